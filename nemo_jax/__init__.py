@@ -1,0 +1,56 @@
+"""Bayesian functional factor analysis with nearly mutually orthogonal (NeMO) process priors.
+
+Names load on first use, so that importing the package, and `nemo-jax --help`, stay instant.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from nemo_jax._errors import ConvergenceWarning, DataError, SamplingError
+
+if TYPE_CHECKING:
+    from nemo_jax._fit import Fit, compare, load
+    from nemo_jax._model import Model
+    from nemo_jax._spec import Concurrent, Historical, Prior
+    from nemo_jax._table import from_matrix, read
+
+__version__ = "0.1.0"
+__all__ = [
+    "Concurrent",
+    "ConvergenceWarning",
+    "DataError",
+    "Fit",
+    "Historical",
+    "Model",
+    "Prior",
+    "SamplingError",
+    "compare",
+    "from_matrix",
+    "load",
+    "read",
+]
+
+_HOMES = {
+    "Concurrent": "_spec",
+    "Fit": "_fit",
+    "Historical": "_spec",
+    "Model": "_model",
+    "Prior": "_spec",
+    "compare": "_fit",
+    "from_matrix": "_table",
+    "load": "_fit",
+    "read": "_table",
+}
+_MODULES = ("gibbs", "numpyro", "process", "simulate")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"nemo_jax.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return import_module(f"nemo_jax.{name}")
+    raise AttributeError(f"module 'nemo_jax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES]

@@ -1,0 +1,13 @@
+"""The errors and warnings that users see."""
+
+
+class DataError(ValueError):
+    """The input cannot be used. The message names the column, row or subject, and the remedy."""
+
+
+class SamplingError(RuntimeError):
+    """The sampler met a value that is not finite, so there is no result to return."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains do not agree yet. The message says on what, and what to try."""
