@@ -1,0 +1,30 @@
+"""The one reader, shared by the API and the command line: a user's table in, numbers out.
+
+    sources → layout (a long table) → one parser per kind of column → records
+
+Nothing here imports JAX.
+"""
+
+from nemo_jax._table.build import new_records, to_records
+from nemo_jax._table.coding import Coding, CovariateColumn
+from nemo_jax._table.describe import describe
+from nemo_jax._table.matrix import from_matrix
+from nemo_jax._table.reader import read, read_numbered
+from nemo_jax._table.records import Records, Schema
+from nemo_jax._table.subjects import match_subjects
+from nemo_jax._table.table import Options
+
+__all__ = [
+    "Coding",
+    "CovariateColumn",
+    "Options",
+    "Records",
+    "Schema",
+    "describe",
+    "from_matrix",
+    "match_subjects",
+    "new_records",
+    "read",
+    "read_numbered",
+    "to_records",
+]

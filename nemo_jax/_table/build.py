@@ -1,0 +1,121 @@
+"""From any table to `Records`, for fitting or for prediction."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nemo_jax._errors import DataError
+from nemo_jax._table.coding import Coding
+from nemo_jax._table.covariates import apply_covariates, apply_rows, learn_covariates, learn_varying
+from nemo_jax._table.layout import long_table
+from nemo_jax._table.notes import remarks
+from nemo_jax._table.phrases import count, quote
+from nemo_jax._table.records import Records, Schema
+from nemo_jax._table.response import apply_response, learn_response
+from nemo_jax._table.subjects import subjects as read_subjects
+from nemo_jax._table.table import Options, Table
+from nemo_jax._table.times import kind_of, times, to_days, zone_of
+
+
+def to_records(data: Any, schema: Schema) -> Records:
+    """Read and check a data set to fit. Raises `DataError` with the cause and the remedy."""
+    table = long_table(data, schema, Options(), required=schema.names)
+    if table.frame.empty:
+        raise DataError("The table has column names but no rows. Check the export.")
+    subject, subjects = read_subjects(table, schema.subject)
+    parsed = times(table, schema.time)
+    time = to_days(parsed)
+    value, levels = learn_response(table, schema.value, schema.family)
+    keep = _placed_rows(table, schema, subject, time, value)
+    covariates, columns = learn_covariates(table, schema.covariates, subject, subjects)
+    varying = {name: learn_varying(table, name) for name in schema.varying}
+    records = Records(
+        subjects=subjects,
+        subject=subject[keep],
+        time=time[keep],
+        value=value[keep],
+        covariates=covariates,
+        varying={name: values[keep] for name, (values, _) in varying.items()},
+        coding=Coding(
+            time_kind=kind_of(parsed),
+            time_zone=zone_of(parsed),
+            levels=levels,
+            columns=columns,
+            varying_levels={name: labels for name, (_, labels) in varying.items()},
+        ),
+    )
+    return replace(records, notes=(*table.notes, *remarks(records, schema)))
+
+
+def new_records(data: Any, schema: Schema, coding: Coding, *, need_value: bool) -> Records:
+    """Read rows to predict, or to condition on, with the coding of a fit. Every row is kept."""
+    table = long_table(data, schema, Options(), required=schema.names[: 3 if need_value else 2])
+    subject, subjects = read_subjects(table, schema.subject)
+    time = coding.days(times(table, schema.time), schema.time)
+    _require(table, schema.subject, subject < 0, "it is missing")
+    _require(table, schema.time, np.isnan(time), "it is missing")
+    value = np.full(len(time), np.nan)
+    if schema.value in table.frame:
+        value = apply_response(table, schema.value, schema.family, coding.levels)
+    return Records(
+        subjects=subjects,
+        subject=subject,
+        time=time,
+        value=value,
+        covariates=apply_covariates(table, coding.columns, subject, subjects),
+        varying={x: apply_rows(table, x, coding.varying_levels[x]) for x in schema.varying},
+        coding=coding,
+        notes=tuple(table.notes),
+    )
+
+
+def _require(table: Table, name: str, lacking: np.ndarray, problem: str) -> None:
+    if lacking.any():
+        others = int(lacking.sum()) - 1
+        more = f" (and in {count(others, 'more row')})" if others else ""
+        raise table.error(
+            name, int(lacking.argmax()), f"{problem}{more}. Fill it in or remove the row."
+        )
+
+
+def _placed_rows(
+    table: Table, schema: Schema, subject: np.ndarray, time: np.ndarray, value: np.ndarray
+) -> np.ndarray:
+    """The rows with a subject and a time, once it is sure that they hold every value."""
+    named, timed, seen = subject >= 0, ~np.isnan(time), ~np.isnan(value)
+    _require(table, schema.subject, ~named & (timed | seen), "the subject is missing")
+    _require(table, schema.time, seen & ~timed, "the row has a value but no time")
+    _check_variation(schema, subject[seen], time[seen], value[seen])
+    for rows, lack in (
+        (named & ~timed, "neither a time nor a value; the subject is kept"),
+        (~named, "no subject, time or value, and cannot be used"),
+    ):
+        if rows.any():
+            first = table.row(int(rows.argmax()))
+            how_many = count(int(rows.sum()), "row has", "rows have")
+            table.notes.append(f"{how_many} {lack} (first at {first}).")
+    return timed
+
+
+def _check_variation(
+    schema: Schema, subject: np.ndarray, time: np.ndarray, value: np.ndarray
+) -> None:
+    if not len(value):
+        raise DataError(f"Column {schema.value!r} has no values. Name the column that holds them.")
+    if subject.min() == subject.max():
+        raise DataError(
+            f"Column {schema.subject!r} has only one subject with values, and a factor model "
+            "needs the curves of at least two. Check that it is the column of ids."
+        )
+    if time.min() == time.max():
+        raise DataError(
+            f"Column {schema.time!r} has a single distinct time among the rows with a value, and "
+            "curves need at least two. Check that it is the column of times."
+        )
+    if value.min() == value.max():
+        shown = f" ({quote(value[0])})" if schema.family in ("gaussian", "count") else ""
+        raise DataError(
+            f"Column {schema.value!r} is constant{shown}, so there is nothing to model. "
+            "Check that it is the column of responses."
+        )

@@ -1,0 +1,93 @@
+"""How a user's labels map to numbers. This is saved in result files, as plain JSON."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._errors import DataError
+from nemo_jax._table.phrases import one_line
+from nemo_jax._table.table import Table
+from nemo_jax._table.times import from_days, kind_of, times, to_days, zone_of
+
+Label = str | int | float | bool
+
+
+@dataclass(frozen=True)
+class CovariateColumn:
+    """A column of the covariate matrix: a number, or a 0/1 mark of `level` against `reference`."""
+
+    covariate: str
+    level: Label | None = None
+    reference: Label | None = None
+
+
+@dataclass(frozen=True)
+class Coding:
+    """All that is needed to read new rows as the fitted ones were read, and to label results."""
+
+    time_kind: str = "number"
+    """`number`, `date` or `duration`."""
+    time_zone: str | None = None
+    levels: tuple[Label, ...] = ()
+    """The labels of a binary (negative, positive) or ordinal response, in order."""
+    columns: tuple[CovariateColumn, ...] = ()
+    varying_levels: dict[str, tuple[Label, ...] | None] = field(default_factory=dict)
+    """For each time-varying column, its labels for 0 and 1, or None if it is continuous."""
+
+    @property
+    def dates(self) -> bool:
+        return self.time_kind == "date"
+
+    def encode_time(self, values: Any) -> np.ndarray:
+        """Times as a float64 vector: numbers as they are, dates and durations in days."""
+        column = pd.Series(values if np.ndim(values) else [values]).reset_index(drop=True)
+        parsed = times(Table(column.to_frame("time")), "time")
+        return to_days(parsed) if kind_of(parsed) == "number" else self.days(parsed, "time")
+
+    def decode_time(self, days: Any) -> np.ndarray:
+        """Floats, datetime64 or timedelta64; with a time zone, an array of pandas Timestamps."""
+        return from_days(np.asarray(days, dtype=np.float64), self.time_kind, self.time_zone)
+
+    def days(self, parsed: pd.Index, name: str) -> np.ndarray:
+        """Parsed times on this coding's axis. They must be of its kind."""
+        kind = kind_of(parsed)
+        if kind != self.time_kind and parsed.notna().any():
+            raise DataError(
+                f"{name!r} holds {kind}s, but the fitted times are {self.time_kind}s. "
+                f"Give {self.time_kind}s."
+            )
+        if zone_of(parsed) and not self.time_zone:
+            raise DataError(f"{name!r} has a time zone and the fitted dates have none. Remove it.")
+        if kind == "date" and self.time_zone and not zone_of(parsed):
+            try:
+                parsed = parsed.tz_localize(self.time_zone)
+            except Exception as error:  # The class depends on the time-zone library in use.
+                raise DataError(f"{name!r} needs a time zone: {one_line(error)}.") from None
+        return to_days(parsed)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "time_kind": self.time_kind,
+            "time_zone": self.time_zone,
+            "levels": list(self.levels),
+            "columns": [asdict(column) for column in self.columns],
+            "varying_levels": {
+                name: None if levels is None else list(levels)
+                for name, levels in self.varying_levels.items()
+            },
+        }
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Coding":
+        return cls(
+            time_kind=saved["time_kind"],
+            time_zone=saved["time_zone"],
+            levels=tuple(saved["levels"]),
+            columns=tuple(CovariateColumn(**column) for column in saved["columns"]),
+            varying_levels={
+                name: None if levels is None else tuple(levels)
+                for name, levels in saved["varying_levels"].items()
+            },
+        )

@@ -1,0 +1,146 @@
+"""Covariates: one value a subject, or one a row for those that vary in time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from natsort import natsorted
+
+from nemo_jax._errors import DataError
+from nemo_jax._table.cells import distinct, is_text
+from nemo_jax._table.coding import CovariateColumn, Label
+from nemo_jax._table.dates import look_like_dates
+from nemo_jax._table.labels import holds_codes, holds_numbers, is_categorical, labelled, recode
+from nemo_jax._table.notes import lookalikes
+from nemo_jax._table.numbers import numbers
+from nemo_jax._table.phrases import count, quote, some
+from nemo_jax._table.scales import scale_ranks, truth
+from nemo_jax._table.table import Table
+
+MOST_CATEGORIES = 50
+
+Levels = tuple[Label, ...] | None
+
+
+def learn_covariates(
+    table: Table, names: Sequence[str], subject: np.ndarray, subjects: np.ndarray
+) -> tuple[np.ndarray, tuple[CovariateColumn, ...]]:
+    """The subjects × columns matrix for a fit, and what its columns mean."""
+    blocks = [np.empty((len(subjects), 0))]
+    columns: list[CovariateColumn] = []
+    for name in names:
+        rows, levels = _learn(table, name, min(MOST_CATEGORIES, max(10, len(subjects) // 2)))
+        values = _per_subject(name, rows, levels, subject, subjects)
+        lacking = subjects[np.isnan(values)]
+        if len(lacking):
+            raise DataError(
+                f"Covariate {name!r} is missing for {count(len(lacking), 'subject')}: "
+                f"{some(lacking)}. Fill it in, or remove those subjects or the covariate."
+            )
+        if values.min() == values.max():
+            raise DataError(f"Covariate {name!r} is the same for every subject. Remove it.")
+        blocks.append(_design(values, levels))
+        if levels is None:
+            columns.append(CovariateColumn(name))
+        else:
+            columns += [CovariateColumn(name, level, levels[0]) for level in levels[1:]]
+            table.notes += lookalikes(name, levels)
+    return np.hstack(blocks), tuple(columns)
+
+
+def apply_covariates(
+    table: Table, columns: Sequence[CovariateColumn], subject: np.ndarray, subjects: np.ndarray
+) -> np.ndarray:
+    """The matrix for new subjects, coded as in the fit, NaN where the table does not say."""
+    blocks = [np.empty((len(subjects), 0))]
+    for name in dict.fromkeys(column.covariate for column in columns):
+        own = [column for column in columns if column.covariate == name]
+        labels = (own[0].reference, *(column.level for column in own))
+        levels = tuple(label for label in labels if label is not None) or None
+        values = _per_subject(name, apply_rows(table, name, levels), levels, subject, subjects)
+        blocks.append(_design(values, levels))
+    return np.hstack(blocks)
+
+
+def learn_varying(table: Table, name: str) -> tuple[np.ndarray, Levels]:
+    """A time-varying column per row, and its labels for 0 and 1 if it is binary."""
+    if holds_numbers(table, name):
+        values, levels = numbers(table, name), None
+    else:
+        values, levels = _learn(table, name, MOST_CATEGORIES)
+    seen = values[~np.isnan(values)]
+    if not len(seen) or seen.min() == seen.max():
+        state = "never changes" if len(seen) else "has no values"
+        raise DataError(f"Time-varying column {name!r} {state}. Remove its term.")
+    if levels is None:
+        return values, (0, 1) if ((seen == 0) | (seen == 1)).all() else None
+    if len(levels) > 2:
+        raise DataError(
+            f"Time-varying column {name!r} holds {some(levels)}, but must be numeric or have two "
+            "labels. Make a 0/1 column for each category."
+        )
+    if truth(levels[1]) != 1:
+        table.notes.append(f"In {name!r}, {quote(levels[0])} is 0 and {quote(levels[1])} is 1.")
+    return values, levels
+
+
+def apply_rows(table: Table, name: str, levels: Levels) -> np.ndarray:
+    """A covariate of new rows, coded as in the fit. An absent column is all NaN."""
+    if name not in table.frame:
+        return np.full(len(table.frame), np.nan)
+    return numbers(table, name) if levels is None else recode(table, name, levels)
+
+
+def _learn(table: Table, name: str, most: int) -> tuple[np.ndarray, Levels]:
+    """Numbers, or indices into categories of which the first is the reference."""
+    if holds_numbers(table, name) and not holds_codes(table, name):
+        return numbers(table, name, ", or give every category a name that is not a number"), None
+    if not is_categorical(table, name) and _holds_dates(table, name):
+        raise DataError(f"Covariate {name!r} holds dates. Turn them into numbers, such as an age.")
+    column = labelled(table, name)
+    labels = column.labels
+    if len(labels) > most:
+        raise DataError(
+            f"Covariate {name!r} has {len(labels):,} categories ({some(labels, 3)}), and at most "
+            f"{most} can be estimated here. Group them, or convert the column to numbers."
+        )
+    answers = [truth(label) for label in labels]
+    if set(answers) == {0, 1} and not {"-1", "0"} <= set(map(str, labels)):
+        return column.ranked([answer or 0 for answer in answers])
+    if is_categorical(table, name):
+        return column.ranked(range(len(labels)))
+    order = natsorted(sorted(labels))
+    return column.ranked(scale_ranks(labels) or [order.index(label) for label in labels])
+
+
+def _holds_dates(table: Table, name: str) -> bool:
+    _, labels = distinct(table.frame[name])
+    if is_text(labels):
+        return len(labels) > 0 and bool(look_like_dates(labels).all())
+    return labels.dtype.kind in "mM"
+
+
+def _per_subject(
+    name: str, rows: np.ndarray, levels: Levels, subject: np.ndarray, subjects: np.ndarray
+) -> np.ndarray:
+    """Each subject's one value, which any of its rows may give."""
+    given = ~np.isnan(rows) & (subject >= 0)
+    rows, subject = rows[given], subject[given]
+    values = np.full(len(subjects), np.nan)
+    values[subject] = rows
+    differs = np.abs(rows - values[subject]) > 1e-12 * np.abs(rows)
+    if differs.any():
+        row = differs.argmax()
+        pair = [x if levels is None else levels[int(x)] for x in (rows[row], values[subject[row]])]
+        raise DataError(
+            f"Covariate {name!r} changes within subject {quote(subjects[subject[row]])} "
+            f"({some(pair)}). Give each subject one value, or use it as a term: "
+            f"Concurrent({name!r}) or Historical({name!r})."
+        )
+    return values
+
+
+def _design(values: np.ndarray, levels: Levels) -> np.ndarray:
+    values = values[:, None]
+    if levels is None:
+        return values
+    return np.where(np.isnan(values), np.nan, values == np.arange(1, len(levels)))

@@ -1,0 +1,110 @@
+"""Dates and durations written as text."""
+
+import re
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._table.cells import matches
+from nemo_jax._table.phrases import quote
+
+Fail = Callable[[np.ndarray, str], Exception]
+"""Makes the error for the first of the marked labels."""
+
+_CLOCK = r"(?:(?:T|,? +)[0-9]{1,2}:[0-9]{2}.*)?"
+_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]*[.]?"
+_YEAR_FIRST = rf"[0-9]{{4}}(?:[-/.][0-9]{{1,2}}[-/.][0-9]{{1,2}}{_CLOCK}|[-/][0-9]{{2}})"
+_YEAR_LAST = rf"([0-9]{{1,2}})[-/.]([0-9]{{1,2}})[-/.]([0-9]{{4}}|[0-9]{{2}})({_CLOCK})"
+_WORDED = (
+    rf"(?:[A-Za-z]+,? )?(?:[0-9]{{1,2}}[-. /]*{_MONTH}[-, /]*(?:[0-9]{{4}}|[0-9]{{2}})"
+    rf"|{_MONTH}[- ](?:[0-9]{{1,2}},? )?[0-9]{{4}}){_CLOCK}"
+)
+_OFFSET = r".*:[0-9]{2}(?:[.][0-9]+)? ?(?:Z|UTC|GMT|[+-][0-9]{2}(?::?[0-9]{2})?)"
+_HOURS = r"[0-9]+:[0-5][0-9](?::[0-5][0-9](?:[.][0-9]+)?)?"
+_DURATION = rf"{_HOURS}|-?[0-9]+ days?(?:,? [+]?{_HOURS})?"
+_REMEDY = (
+    "Pass dayfirst=True or dayfirst=False to nemo.read "
+    "(--dayfirst or --no-dayfirst on the command line)."
+)
+
+
+def look_like_dates(labels: pd.Index) -> np.ndarray:
+    return matches(labels, f"{_YEAR_FIRST}|{_YEAR_LAST}|{_WORDED}")
+
+
+def look_like_durations(labels: pd.Index) -> np.ndarray:
+    return matches(labels, _DURATION)
+
+
+def parse_durations(labels: pd.Index, fail: Fail) -> pd.TimedeltaIndex:
+    """`8:30` is eight and a half hours."""
+    other = ~look_like_durations(labels)
+    if other.any():
+        raise fail(other, "is not a duration like the other times. Write it as hh:mm:ss.")
+    return pd.to_timedelta([re.sub(r"(^| [+]?)(\d+:\d\d)$", r"\1\2:00", text) for text in labels])
+
+
+def parse_dates(labels: pd.Index, dayfirst: bool | None, fail: Fail) -> pd.DatetimeIndex:
+    """Dates in any usual form. Those with an offset from UTC are converted to UTC."""
+    invalid = "is not a date. Correct it, for example as 2024-01-31."
+    other = ~look_like_dates(labels)
+    if other.any():
+        raise fail(other, invalid)
+    aware = matches(labels, _OFFSET)
+    if aware.any() and not aware.all():
+        rare = aware if aware.mean() < 0.5 else ~aware
+        raise fail(rare, "mixes times with and without a time zone. Give all of them one.")
+    text = _year_first(labels, dayfirst, fail)
+    stamps = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+    if stamps.isna().any():
+        stamps = pd.to_datetime([_parse_one(item) for item in text], utc=True)
+    if stamps.isna().any():
+        raise fail(stamps.isna(), invalid)
+    return stamps if aware.any() else stamps.tz_localize(None)
+
+
+def _parse_one(text: str) -> pd.Timestamp:
+    # The general parser would swap an impossible month with the day.
+    if (found := re.match(r"\d{4}[-/.](\d+)", text)) and int(found[1]) > 12:
+        return pd.NaT
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")  # An unknown time zone only warns.
+            return pd.Timestamp(text)
+    except (ValueError, Warning):
+        return pd.NaT
+
+
+def _year_first(labels: pd.Index, dayfirst: bool | None, fail: Fail) -> np.ndarray:
+    """Rewrite dates such as 31/01/2024, with one order of day and month for the whole column."""
+    text = np.array(labels, dtype=object)
+    found = matches(labels, _YEAR_LAST)
+    if not found.any():
+        return text
+    parts = labels[found].str.extract(f"^{_YEAR_LAST}$")
+    first, second, year = (parts[k].to_numpy(np.int64) for k in range(3))
+    short = parts[2].str.len().to_numpy() == 2
+
+    def among(marked: np.ndarray) -> np.ndarray:
+        return np.isin(np.arange(len(text)), np.flatnonzero(found)[marked])
+
+    if dayfirst is None:
+        if short.any():
+            raise fail(among(short), f"has a two-digit year, so its order is unclear. {_REMEDY}")
+        dayfirst = bool((first > 12).any())
+        if dayfirst and (second > 12).any():
+            example = quote(labels[found][(first > 12).argmax()])
+            raise fail(among(second > 12), f"and {example} order day and month differently.")
+        if not dayfirst and (second <= 12).all() and (first != second).any():
+            raise fail(among(first != second), f"may be day/month or month/day. {_REMEDY}")
+    day, month = (first, second) if dayfirst else (second, first)
+    if (month > 12).any():
+        raise fail(among(month > 12), f"is not a date with dayfirst={dayfirst}.")
+    year = year + short * np.where(year < 69, 2000, 1900)
+    text[found] = [
+        f"{y:04}-{m:02}-{d:02}{clock.lstrip(',')}"
+        for y, m, d, clock in zip(year, month, day, parts[3].fillna(""), strict=True)
+    ]
+    return text

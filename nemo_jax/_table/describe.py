@@ -1,0 +1,52 @@
+"""What was read, in a few lines."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nemo_jax._table.cells import as_text
+from nemo_jax._table.phrases import quote, some
+from nemo_jax._table.records import Records, Schema
+
+
+def describe(records: Records, schema: Schema) -> str:
+    """The text that `nemo-jax inspect` prints."""
+    lines = [*_curves(records, schema), *_covariates(records)]
+    lines += [("note", note) for note in records.notes]
+    return "\n".join(f"{label:<10} {text}" for label, text in lines)
+
+
+def _curves(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
+    seen = ~np.isnan(records.value)
+    points = np.bincount(records.subject[seen], minlength=len(records.subjects))
+    yield "subjects", f"{len(records.subjects):,} in {schema.subject!r}: {some(records.subjects)}"
+    yield "rows", f"{len(seen):,}, of which {int(seen.sum()):,} have a value"
+    yield "points", f"{points.min():,} to {points.max():,} a subject, median {np.median(points):g}"
+    ends = records.coding.decode_time([records.time.min(), records.time.max()])
+    first, last = (quote(end) if isinstance(end, float) else as_text(end) for end in ends)
+    distinct = len(np.unique(records.time))
+    yield "time", f"{schema.time!r} from {first} to {last}, {distinct:,} distinct"
+    summary = _summary(records.value, records.coding.levels)
+    yield "value", f"{schema.value!r} ({schema.family}): {summary}"
+
+
+def _covariates(records: Records) -> Iterator[tuple[str, str]]:
+    coding = records.coding
+    for column, values in zip(coding.columns, records.covariates.T, strict=True):
+        if column.level is None:
+            yield "covariate", f"{column.covariate!r}: {_summary(values, None)}"
+        else:
+            contrast = f"{quote(column.level)} against {quote(column.reference)}"
+            share = f"{int(values.sum()):,} of {len(values):,} subjects"
+            yield "covariate", f"{column.covariate!r}: {contrast}, {share}"
+    for name, values in records.varying.items():
+        summary = _summary(values, coding.varying_levels[name])
+        yield "varying", f"{name!r}: {summary}; missing in {int(np.isnan(values).sum()):,}"
+
+
+def _summary(values: np.ndarray, levels: tuple | None) -> str:
+    values = values[~np.isnan(values)]
+    if levels:
+        uses = np.bincount(values.astype(np.int64), minlength=len(levels))
+        return " < ".join(f"{quote(x)} ({n:,})" for x, n in zip(levels, uses, strict=True))
+    return f"mean {values.mean():.6g}, from {values.min():.6g} to {values.max():.6g}"

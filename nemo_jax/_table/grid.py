@@ -1,0 +1,101 @@
+"""Rows of text cells, from a text file or a sheet, as a table under its header."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from nemo_jax._errors import DataError
+from nemo_jax._table.cells import tidy
+from nemo_jax._table.columns import key
+from nemo_jax._table.phrases import count, quote
+from nemo_jax._table.records import Schema
+from nemo_jax._table.table import Options, Table
+
+HEAD = 100
+"""The header is looked for among this many rows."""
+
+Row = tuple[int, list[str]]
+
+_BATCH_CELLS = 10_000
+_REMARK = re.compile(r"```|# |\w+: |(\S+ +){4}")
+
+
+def find_header(rows: Sequence[list[str]], schema: Schema) -> tuple[int, int]:
+    """The position of the header, and how many of the schema's names it holds.
+
+    It is the first row with the most names, a full row being preferred to a title.
+    """
+    names = set(map(key, schema.names))
+    filled = [sum(bool(cell.strip()) for cell in cells) for cells in rows]
+    full = max(2, max(filled) - 1)
+    merits = [
+        (len(names.intersection(map(key, cells))), size >= full)
+        for cells, size in zip(rows, filled, strict=True)
+    ]
+    position = merits.index(max(merits))
+    return position, merits[position][0]
+
+
+def table_from_rows(
+    rows: Iterable[Row], unit: str, name: str, schema: Schema, options: Options
+) -> Table:
+    """Skip blank rows and what stands above the header. `unit` is what messages call a row."""
+    rows = (row for row in rows if "".join(row[1]).strip())
+    head = list(islice(rows, HEAD))
+    if not head:
+        raise DataError(f"{name!r} is empty. Check the export.")
+    position, _ = find_header([cells for _, cells in head], schema)
+    notes = []
+    if position:
+        title = quote(" ".join(filter(None, head[0][1])))
+        notes.append(f"Skipped {count(position, unit)} above the header, starting {title}.")
+    header = [tidy(cell) for cell in head[position][1]]
+    body = _regular(chain(head[position + 1 :], rows), len(header), unit, notes)
+    frame = _frame(body, len(header), unit)
+    kept = [k for k, label in enumerate(header) if label or (frame[k].str.strip() != "").any()]
+    frame = frame[kept].set_axis([header[k] or f"Unnamed: {k}" for k in kept], axis=1)
+    return Table(frame, options, notes, untyped=True)
+
+
+def _regular(rows: Iterable[Row], width: int, unit: str, notes: list[str]) -> Iterator[Row]:
+    """Rows as wide as the header, without comments and footnotes. Adds notes when it is done."""
+    short, remarks = [], []
+    for number, cells in rows:
+        if not any(cells[1:]) and _REMARK.match(cells[0]):
+            remarks.append(f"{unit} {number}, {quote(cells[0])}")
+            continue
+        if len(cells) < width:
+            short.append(number)
+            cells += [""] * (width - len(cells))
+        elif len(cells) > width:
+            if "".join(cells[width:]).strip():
+                raise DataError(
+                    f"{unit.capitalize()} {number} has {len(cells)} fields and the header has "
+                    f"{width}. Name every column, and quote cells that hold the separator."
+                )
+            del cells[width:]
+        yield number, cells
+    if remarks:
+        notes.append(f"Skipped {count(len(remarks), 'comment')} (first at {remarks[0]}).")
+    if short:
+        notes.append(
+            f"{count(len(short), f'{unit} has', f'{unit}s have')} fewer fields than the header "
+            f"(first at {unit} {short[0]}). The last columns are read as empty there."
+        )
+
+
+def _frame(rows: Iterator[Row], width: int, unit: str) -> pd.DataFrame:
+    """Gathered in batches into Arrow arrays, which take a tenth of the memory of Python's text."""
+    numbers, chunks = [np.empty(0, np.int64)], []
+    while batch := list(islice(rows, max(1, _BATCH_CELLS // width))):
+        numbers.append(np.array([number for number, _ in batch]))
+        chunks.append(pa.array([cell for _, cells in batch for cell in cells], pa.large_string()))
+    index = pd.Index(np.concatenate(numbers), name=unit)
+    cells = pa.chunked_array(chunks, pa.large_string()).combine_chunks()
+    starts = np.arange(len(index)) * width
+    columns = {k: pd.array(cells.take(starts + k), dtype="string[pyarrow]") for k in range(width)}
+    return pd.DataFrame(columns, index=index)

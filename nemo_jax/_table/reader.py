@@ -1,0 +1,89 @@
+"""`read`: the long, typed table that a model would see."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._errors import DataError
+from nemo_jax._table.cells import distinct, is_text
+from nemo_jax._table.labels import holds_codes, holds_numbers
+from nemo_jax._table.layout import long_table
+from nemo_jax._table.numbers import numbers
+from nemo_jax._table.records import Schema
+from nemo_jax._table.subjects import subjects
+from nemo_jax._table.table import NOTES, Options, Table
+from nemo_jax._table.times import times
+
+
+def read(
+    data: Any,
+    *,
+    subject: str = "id",
+    time: str = "time",
+    value: str = "value",
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    wide: bool | None = None,
+) -> pd.DataFrame:
+    """Read a file or a table into a long DataFrame, with one row for each measurement.
+
+    `Model.fit` reads its data in the same way. Call this to look at the result first, or to
+    settle what a file leaves ambiguous.
+
+    Args:
+        data: A path to a CSV, TSV, Excel, Parquet or Stata file; or a pandas, polars or xarray
+            table. It may be long or wide.
+        subject: The column of ids. Names match without regard to case and padding.
+        time: The column of times; for a wide table, the name to give it.
+        value: The column of responses, which rows to predict may lack; for a wide table, the
+            name to give it, or the stem of its columns.
+        sheet: A workbook's sheet, by name or by position from 0.
+        encoding: A text file's encoding, such as `"cp1252"`.
+        decimal: The decimal mark, `"."` or `","`.
+        dayfirst: Whether 01/02/2024 is the first of February.
+        wide: Whether there is a row for each subject and a column for each time.
+
+    Raises:
+        DataError: If the input is damaged or ambiguous, with the place and the remedy.
+    """
+    options = Options(sheet, encoding, decimal, dayfirst, wide)
+    return read_numbered(data, Schema(subject, time, value), options).reset_index(drop=True)
+
+
+def read_numbered(data: Any, schema: Schema, options: Options) -> pd.DataFrame:
+    """Like `read`, but indexed by the source's row numbers, so that later errors quote them."""
+    table = long_table(data, schema, options, required=(schema.subject, schema.time))
+    frame = table.frame
+    typed = {k: _typed(table, schema, k) for k in range(frame.shape[1])}
+    result = pd.DataFrame(typed).set_axis(frame.columns, axis=1).set_axis(frame.index)
+    if table.notes:
+        result.attrs[NOTES] = tuple(table.notes)
+    return result
+
+
+def _typed(table: Table, schema: Schema, position: int) -> Any:
+    name, column = table.frame.columns[position], table.frame.iloc[:, position]
+    if name == schema.subject:
+        codes, labels = subjects(table, name)
+        if (codes < 0).any() and labels.dtype.kind in "iu":
+            return pd.array(labels).take(codes, allow_fill=True)
+        return pd.api.extensions.take(labels, codes, allow_fill=True)
+    if name == schema.time:
+        return times(table, name).array
+    if not (is_text(column) or column.dtype == object):
+        return column.array
+    if (table.frame.columns == name).sum() == 1 and holds_numbers(table, name):
+        if name == schema.value:
+            return numbers(table, name)
+        try:
+            if not holds_codes(table, name):
+                return numbers(table, name)
+        except DataError:
+            pass  # It stays text, and the error comes if a model uses it.
+    if not table.untyped:
+        return column.array
+    codes, text = distinct(column)
+    return pd.api.extensions.take(np.array(text, dtype=object), codes, allow_fill=True)

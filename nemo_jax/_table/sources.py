@@ -1,0 +1,65 @@
+"""Whatever the user passes, as a `Table`."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from nemo_jax._errors import DataError
+from nemo_jax._table.columns import key
+from nemo_jax._table.files import load_file
+from nemo_jax._table.phrases import one_line
+from nemo_jax._table.records import Schema
+from nemo_jax._table.table import MATRIX, NOTES, Options, Table
+
+
+def load(data: Any, schema: Schema, options: Options) -> Table:
+    if isinstance(data, str | os.PathLike):
+        table = load_file(Path(data).expanduser(), schema, options)
+    else:
+        frame = _frame(data, schema)
+        table = Table(frame, options, list(frame.attrs.get(NOTES, ())))
+    if not table.untyped:
+        table.frame = _flat(table.frame, schema)
+    return table
+
+
+def _frame(data: Any, schema: Schema) -> pd.DataFrame:
+    library = type(data).__module__.partition(".")[0]
+    if isinstance(data, pd.DataFrame):
+        if data.attrs.get(MATRIX):
+            own = zip(("id", "time", "value"), schema.names, strict=False)
+            return data.rename(columns=dict(own))
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame(schema.value)
+    if library == "xarray":
+        variables = data if hasattr(data, "data_vars") else data.to_dataset(name=schema.value)
+        return variables.to_dataframe().reset_index()
+    if library == "polars" and hasattr(data, "collect"):
+        data = data.collect()
+    if hasattr(data, "to_pandas"):
+        return _frame(data.to_pandas(), schema)
+    if isinstance(data, Mapping) or (
+        isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
+    ):
+        try:
+            return pd.DataFrame(data)
+        except ValueError as error:
+            raise DataError(f"The data do not form a table: {one_line(error)}.") from None
+    raise DataError(
+        f"Cannot read an object of type {type(data).__name__}. Pass a path, a pandas, polars or "
+        "xarray table, or nemo.from_matrix(values, time) for an array."
+    )
+
+
+def _flat(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    """The frame with one row of column names, and with the index levels in use as columns."""
+    if isinstance(frame.columns, pd.MultiIndex):
+        names = [" ".join(map(str, parts)).strip() for parts in frame.columns]
+        frame = frame.set_axis(names, axis=1)
+    wanted = set(map(key, schema.names)) - set(map(key, frame.columns))
+    levels = [name for name in frame.index.names if name is not None and key(name) in wanted]
+    return frame.reset_index(levels) if levels else frame

@@ -1,0 +1,126 @@
+"""Wide tables, with a row for each subject and a column for each time."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._errors import DataError
+from nemo_jax._table.cells import as_text
+from nemo_jax._table.columns import find, key
+from nemo_jax._table.dates import look_like_dates, look_like_durations
+from nemo_jax._table.numbers import look_numeric
+from nemo_jax._table.phrases import count, some
+from nemo_jax._table.records import Schema
+from nemo_jax._table.table import Table
+
+Series = dict[int, str]
+"""The columns of one measurement: their positions, and the time that each name gives."""
+
+
+def lengthen(table: Table, schema: Schema) -> Table:
+    """The table in long form. Unless `wide` is given, only a clearly wide table is reshaped."""
+    header, wide = list(table.frame.columns), table.options.wide
+    if wide is False:
+        return table
+    if wide is None and any(find(header, name) is not None for name in schema.names[1:3]):
+        return table
+    series = _series(header, schema, table.options.decimal)
+    timed = {position for columns in series.values() for position in columns}
+    fixed = [position for position in range(len(header)) if position not in timed]
+    if not series:
+        if wide:
+            raise DataError(
+                f"A wide table needs times in its column names (1, 2 or week_1, week_2), but "
+                f"these are {some(header)}. Rename them."
+            )
+        return table
+    ids, source = _ids(table, schema, fixed)
+    clear = ids.is_unique and (len(timed) > len(fixed) or _stem(schema.value) in series)
+    if wide is None and not clear and "" not in series:
+        return table
+    series = _named(series, schema)
+    long = _stack(table, schema, series, ids, [p for p in fixed if p != source])
+    used = [header[position] for position in series[schema.value]]
+    origin = "the row labels" if source is None else f"column {source + 1}"
+    note = (
+        f"Read as a wide table: subjects from {origin}, and {schema.value!r} at "
+        f"{count(len(used), 'time')} from the columns {some(used, 3)}."
+    )
+    if others := [header[position] for position in fixed if position != source]:
+        note += f" Not read as times: {some(others)}."
+    return replace(table, frame=long, notes=[*table.notes, note])
+
+
+def _stem(name: str) -> str:
+    return key(name).strip(" .-:()")
+
+
+def _series(header: list[Any], schema: Schema, decimal: str | None) -> dict[str, Series]:
+    """Columns grouped by what their names hold besides a time; "" if they hold nothing else."""
+    names = pd.Index([as_text(label, decimal) for label in header], dtype="string[pyarrow]")
+    bare = look_numeric(names) | look_like_dates(names) | look_like_durations(names)
+    reserved = {key(name) for name in (schema.subject, *schema.covariates)}
+    groups: dict[str, Series] = defaultdict(dict)
+    for position, name in enumerate(names):
+        if key(name) in reserved or name.startswith("Unnamed: "):
+            continue
+        if bare[position]:
+            groups[""][position] = name
+        elif found := re.fullmatch(r"(\D*?)(\d{4}-\d\d-\d\d|-?\d+(?:[.,]\d+)?)(\D*)", name):
+            groups[_stem(f"{found[1]} {found[3]}")][position] = found[2]
+    for stem, columns in groups.items():
+        if stem and all(time.startswith("-") for time in columns.values()):  # week-1, week-2
+            columns.update({position: time[1:] for position, time in columns.items()})
+    return {stem: columns for stem, columns in groups.items() if len(columns) > 1}
+
+
+def _named(series: dict[str, Series], schema: Schema) -> dict[str, Series]:
+    """The groups under their names in the long table."""
+    stem = next((s for s in (_stem(schema.value), "") if s in series), None)
+    if stem is None and len(series) > 1:
+        raise DataError(
+            f"The wide table has several sets of columns ({some(list(series))}). "
+            "Name the one to model as the value."
+        )
+    stem = next(iter(series)) if stem is None else stem
+    return {schema.value if s == stem else s or "unnamed": group for s, group in series.items()}
+
+
+def _ids(table: Table, schema: Schema, fixed: list[int]) -> tuple[pd.Series, int | None]:
+    """The subject of each row, and the column that it came from, if any."""
+    frame = table.frame
+    position = find(list(frame.columns), schema.subject)
+    labelled = not table.untyped and frame.index.dtype.kind not in "iu"
+    if position is None and not labelled and 0 in fixed:
+        first = frame.iloc[:, 0]
+        covariate = key(frame.columns[0]) in map(key, schema.covariates)
+        position = 0 if first.is_unique and not covariate else None
+    if position is not None:
+        return frame.iloc[:, position], position
+    return pd.Series(frame.index.to_flat_index()), None
+
+
+def _stack(
+    table: Table, schema: Schema, series: dict[str, Series], ids: pd.Series, fixed: list[int]
+) -> pd.DataFrame:
+    frame = table.frame
+    moments = list(dict.fromkeys(time for group in series.values() for time in group.values()))
+    rows = np.repeat(np.arange(len(frame)), len(moments))
+    slots = np.tile(np.arange(len(moments)), len(frame))
+    long = {
+        schema.subject: ids.array.take(rows),
+        schema.time: pd.array(moments, dtype="string[pyarrow]").take(slots),
+    }
+    for name, group in series.items():
+        block = {time: slot for slot, time in enumerate(group.values())}
+        if len(block) < len(group):
+            raise DataError(f"Two columns of {name!r} name the same time. Rename or remove one.")
+        cells = pd.concat([frame.iloc[:, position] for position in group], ignore_index=True)
+        start = np.array([block.get(time, -1) for time in moments])[slots] * len(frame)
+        long[name] = cells.array.take(np.where(start < 0, -1, start + rows), allow_fill=True)
+    rest = frame.iloc[rows, fixed].reset_index(drop=True)
+    return pd.concat([pd.DataFrame(long), rest], axis=1).set_axis(frame.index[rows])
