@@ -1,0 +1,19 @@
+"""Uniform draws, which cost more on CPU than anything done with them, and their reuse."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+
+def open_uniform(key: PRNGKeyArray, size: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
+    """Uniform draws that are never 0 or 1, and symmetric about 1/2."""
+    return jax.random.uniform(key, size, dtype) + float(jnp.finfo(dtype).eps) / 2
+
+
+def decide(
+    uniform: Float[Array, "*batch"], chance: Float[Array, "*batch"]
+) -> tuple[Bool[Array, "*batch"], Float[Array, "*batch"]]:
+    """An event of probability `chance`, and a uniform draw that is independent of it."""
+    event = uniform < chance
+    return event, jnp.where(event, uniform, uniform - chance) / jnp.where(event, chance, 1 - chance)
