@@ -28,7 +28,7 @@ def as_text(label: Any, decimal: str | None = None) -> str:
     if isinstance(label, bytes):
         return tidy(label.decode(errors="backslashreplace"))
     if isinstance(label, float | np.floating):
-        whole = label.is_integer() and abs(label) < 2**63
+        whole = label.is_integer() and abs(float(label)) < 2**63
         return str(int(label)) if whole else str(label).replace(".", decimal or ".")
     if isinstance(label, np.datetime64):
         label = pd.Timestamp(label)

@@ -6,7 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from nemo_jax._table.cells import as_text, distinct, first_row, fold, is_text, matches, spread
+from nemo_jax._table.cells import (
+    MISSING,
+    as_text,
+    distinct,
+    first_row,
+    fold,
+    is_text,
+    matches,
+    spread,
+)
 from nemo_jax._table.coding import Label
 from nemo_jax._table.numbers import mostly_numbers, numbers
 from nemo_jax._table.phrases import quote, some
@@ -55,7 +64,8 @@ def holds_codes(table: Table, name: str) -> bool:
 def labelled(table: Table, name: str, numeric: bool = False) -> Labelled:
     """A column's labels. With `numeric`, cells are first read as numbers."""
     column = pd.Series(numbers(table, name)) if numeric else table.frame[name]
-    codes, labels = distinct(column)
+    # A category that the user declared, even one called "missing", is a category.
+    codes, labels = distinct(column, [""] if is_categorical(table, name) else MISSING)
     plain = labels.tolist() if labels.dtype.kind in "biuf" else list(map(as_text, labels))
     plain = [int(x) if isinstance(x, float) and x.is_integer() else x for x in plain]
     return Labelled(codes, plain, bool(getattr(column.dtype, "ordered", False)))

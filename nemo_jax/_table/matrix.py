@@ -24,7 +24,7 @@ def from_matrix(values: Any, time: Any, subjects: Any = None) -> pd.DataFrame:
     if subjects is None and isinstance(values, pd.DataFrame):
         subjects = values.index
     if np.ma.isMaskedArray(values):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
         matrix = np.asarray(values)
     except ValueError as error:

@@ -36,7 +36,7 @@ def numbers(table: Table, name: str, remedy: str = "") -> np.ndarray:
             values = spread(labels.to_numpy(np.float64), codes)
     infinite = np.isinf(values)
     if infinite.any():
-        problem = "the value is infinite (a logarithm of zero?). Correct it or leave it empty."
+        problem = "the value is infinite. Correct it or leave it empty."
         raise table.error(name, int(infinite.argmax()), problem)
     return values
 
@@ -93,7 +93,7 @@ def _mark_from_context(table: Table, doubtful: pd.Series) -> str | None:
     points = not doubtful.str.contains(",", regex=False).any()
     if points and table.separator not in (";", "\t"):
         return "."
-    seen = set()
+    seen: set[str] = set()
     for _, column in table.frame.items():
         _, labels = distinct(column.iloc[:10_000], NO_NUMBER)
         if is_text(labels):

@@ -12,7 +12,7 @@ from nemo_jax._table.layout import long_table
 from nemo_jax._table.numbers import numbers
 from nemo_jax._table.records import Schema
 from nemo_jax._table.subjects import subjects
-from nemo_jax._table.table import NOTES, Options, Table
+from nemo_jax._table.table import NOTES, SEPARATOR, Options, Table
 from nemo_jax._table.times import times
 
 
@@ -61,6 +61,8 @@ def read_numbered(data: Any, schema: Schema, options: Options) -> pd.DataFrame:
     result = pd.DataFrame(typed).set_axis(frame.columns, axis=1).set_axis(frame.index)
     if table.notes:
         result.attrs[NOTES] = tuple(table.notes)
+    if table.separator == ";":  # So that a column like 1.234, left as text, stays ambiguous.
+        result.attrs[SEPARATOR] = table.separator
     return result
 
 

@@ -12,7 +12,7 @@ from nemo_jax._table.columns import key
 from nemo_jax._table.files import load_file
 from nemo_jax._table.phrases import one_line
 from nemo_jax._table.records import Schema
-from nemo_jax._table.table import MATRIX, NOTES, Options, Table
+from nemo_jax._table.table import MATRIX, NOTES, SEPARATOR, Options, Table
 
 
 def load(data: Any, schema: Schema, options: Options) -> Table:
@@ -20,7 +20,8 @@ def load(data: Any, schema: Schema, options: Options) -> Table:
         table = load_file(Path(data).expanduser(), schema, options)
     else:
         frame = _frame(data, schema)
-        table = Table(frame, options, list(frame.attrs.get(NOTES, ())))
+        notes = list(frame.attrs.get(NOTES, ()))
+        table = Table(frame, options, notes, separator=frame.attrs.get(SEPARATOR))
     if not table.untyped:
         table.frame = _flat(table.frame, schema)
     return table
@@ -29,10 +30,7 @@ def load(data: Any, schema: Schema, options: Options) -> Table:
 def _frame(data: Any, schema: Schema) -> pd.DataFrame:
     library = type(data).__module__.partition(".")[0]
     if isinstance(data, pd.DataFrame):
-        if data.attrs.get(MATRIX):
-            own = zip(("id", "time", "value"), schema.names, strict=False)
-            return data.rename(columns=dict(own))
-        return data
+        return _as_named(data, schema) if data.attrs.get(MATRIX) else data
     if isinstance(data, pd.Series):
         return data.to_frame(schema.value)
     if library == "xarray":
@@ -53,6 +51,15 @@ def _frame(data: Any, schema: Schema) -> pd.DataFrame:
         f"Cannot read an object of type {type(data).__name__}. Pass a path, a pandas, polars or "
         "xarray table, or nemo.from_matrix(values, time) for an array."
     )
+
+
+def _as_named(matrix: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    """The result of `from_matrix` under the model's names, unless other columns could be meant."""
+    roles = dict(zip(("id", "time", "value"), schema.names, strict=False))
+    if not set(matrix.columns) <= {*roles, *schema.names}:
+        return matrix
+    added = set(matrix.columns) - set(roles)
+    return matrix.rename(columns={own: name for own, name in roles.items() if name not in added})
 
 
 def _flat(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:

@@ -39,6 +39,8 @@ def match_subjects(known: Any, labels: Any) -> np.ndarray:
 
 def _typed(labels: pd.Index, untyped: bool) -> np.ndarray:
     if is_text(labels):
+        if untyped and matches(labels, rf"(?:{_PLAIN_INTEGER})\.0").all():
+            labels = labels.str.removesuffix(".0")
         integers = untyped and matches(labels, _PLAIN_INTEGER).all()
         return labels.to_numpy(object).astype(np.int64 if integers else object)
     values = labels.to_numpy(getattr(labels.dtype, "numpy_dtype", None))

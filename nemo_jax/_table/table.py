@@ -8,6 +8,7 @@ from nemo_jax._errors import DataError
 
 # Keys of `DataFrame.attrs`, through which `read` and `from_matrix` speak to `to_records`.
 NOTES = "nemo_jax.notes"
+SEPARATOR = "nemo_jax.separator"
 MATRIX = "nemo_jax.matrix"
 
 

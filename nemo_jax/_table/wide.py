@@ -45,7 +45,7 @@ def lengthen(table: Table, schema: Schema) -> Table:
     series = _named(series, schema)
     long = _stack(table, schema, series, ids, [p for p in fixed if p != source])
     used = [header[position] for position in series[schema.value]]
-    origin = "the row labels" if source is None else f"column {source + 1}"
+    origin = "the row numbers or labels" if source is None else f"column {source + 1}"
     note = (
         f"Read as a wide table: subjects from {origin}, and {schema.value!r} at "
         f"{count(len(used), 'time')} from the columns {some(used, 3)}."
@@ -87,7 +87,8 @@ def _named(series: dict[str, Series], schema: Schema) -> dict[str, Series]:
             "Name the one to model as the value."
         )
     stem = next(iter(series)) if stem is None else stem
-    return {schema.value if s == stem else s or "unnamed": group for s, group in series.items()}
+    others = {name or "unnamed": group for name, group in series.items() if name != stem}
+    return {schema.value: series[stem], **others}
 
 
 def _ids(table: Table, schema: Schema, fixed: list[int]) -> tuple[pd.Series, int | None]:

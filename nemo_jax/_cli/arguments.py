@@ -1,0 +1,113 @@
+"""The commands and their flags."""
+
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from pathlib import Path
+from typing import Any, NoReturn
+
+from nemo_jax import __version__
+from nemo_jax._cli.console import say
+
+_FAMILIES = ("gaussian", "probit", "logit", "ordinal", "count")
+_READ_FLAGS = ("sheet", "encoding", "decimal", "dayfirst", "wide")
+_SETTING_FLAGS = (
+    *("subject", "time", "value", "family", "covariates", "factors", "grid"),
+    *("chains", "draws", "tune", "thin", "seed", "progress"),
+)
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        say("error", f"{message}. See '{self.prog} --help'.")
+        raise SystemExit(2)
+
+
+def parser() -> ArgumentParser:
+    root = _Parser(prog="nemo-jax", description="Bayesian functional factor analysis of curves.")
+    root.add_argument("--version", action="version", version=f"nemo-jax {__version__}")
+    commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    demo = command("demo", "Fit simulated curves and write a report.")
+    demo.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder nemo-demo")
+    _add_run(demo)
+
+    fit = command("fit", "Fit a data file; write fit.nc, report.html and tables.")
+    _add_data(fit)
+    fit.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for results")
+    _add_run(fit)
+
+    _add_data(command("inspect", "Show what is read from a data file, without sampling."))
+
+    predict = command("predict", "Predict curves at given subjects and times.")
+    add = predict.add_argument
+    add("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
+    add("rows", type=Path, metavar="ROWS", help="a table of subjects and times")
+    add("--given", type=Path, metavar="DATA", help="measurements of subjects not in the fit")
+    add("--out", type=Path, required=True, metavar="FILE.csv", help="file for the predictions")
+    add("--kind", default="curve", help="curve (default), or observation to include noise")
+    add("--prob", type=float, default=0.95, metavar="P", help="mass of the band (default: 0.95)")
+    _add_housekeeping(predict)
+    _add_reading(predict)
+    return root
+
+
+def flag_settings(arguments: Namespace) -> dict[str, Any]:
+    """The flags that were given, shaped like a config file."""
+    given = {name: value for name, value in vars(arguments).items() if value is not None}
+    settings = {name: given[name] for name in _SETTING_FLAGS if name in given}
+    settings["read"] = {name: given[name] for name in _READ_FLAGS if name in given}
+    kinds = ("historical", "concurrent")
+    if terms := [{"kind": kind, "name": name} for kind in kinds for name in given.get(kind, ())]:
+        settings["terms"] = terms
+    return settings
+
+
+def _add_data(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("data", type=Path, metavar="DATA", help="CSV, TSV, Excel, Parquet or Stata; long or wide")
+    add("--config", type=Path, metavar="FILE.toml", help="model and options; flags override it")
+    add = command.add_argument_group("columns").add_argument
+    add("--subject", metavar="C", help="the ids (default: id)")
+    add("--time", metavar="C", help="numbers, dates or durations (default: time)")
+    add("--value", metavar="C", help="the response (default: value)")
+    add("--family", choices=_FAMILIES, help="the kind of response (default: gaussian)")
+    several: dict[str, Any] = {"action": "extend", "nargs": "+", "metavar": "C"}
+    add("--covariate", dest="covariates", help="columns fixed for a subject", **several)
+    add("--historical", help="time-varying columns whose past acts on the response", **several)
+    add("--concurrent", help="time-varying columns that act at the same time", **several)
+    _add_reading(command)
+
+
+def _add_reading(command: ArgumentParser) -> None:
+    add = command.add_argument_group("reading, where a file is ambiguous").add_argument
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--encoding", metavar="NAME", help="such as cp1252")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    add("--dayfirst", action=BooleanOptionalAction, help="01/02/2024 is the first of February")
+    add("--wide", action=BooleanOptionalAction, help="a row a subject, a column a time")
+
+
+def _add_run(command: ArgumentParser) -> None:
+    add = command.add_argument_group("fitting").add_argument
+    add("--factors", type=_factors, metavar="K", help="a number, or auto (default)")
+    add("--grid", type=int, metavar="N", help="points of the working grid")
+    add("--chains", type=int, metavar="N", help="default: 4")
+    add("--draws", type=int, metavar="N", help="draws a chain (default: until converged)")
+    add("--tune", type=int, metavar="N", help="warm-up sweeps a chain")
+    add("--thin", type=int, metavar="N", help="keep every Nth sweep")
+    add("--seed", type=int, metavar="N", help="the same seed gives the same draws")
+    add("--progress", action=BooleanOptionalAction, help="show a progress bar (default)")
+    _add_housekeeping(command)
+
+
+def _add_housekeeping(command: ArgumentParser) -> None:
+    command.add_argument("--overwrite", action="store_true", help="replace an existing result")
+    command.add_argument("--no-cache", action="store_true", help="keep no compiled code on disk")
+
+
+def _factors(text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise ArgumentTypeError(f"{text!r} is neither a whole number nor 'auto'")
+    return text if text == "auto" else int(text)

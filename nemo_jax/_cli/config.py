@@ -1,0 +1,146 @@
+"""Config files: TOML that mirrors `Model` and the options of `Model.fit`."""
+
+import dataclasses
+import inspect
+import os
+import tomllib
+from collections.abc import Callable, Collection, Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import nemo_jax as nemo
+from nemo_jax._errors import DataError
+from nemo_jax._table import Options, Schema
+from nemo_jax._table.encoding import decode
+
+if TYPE_CHECKING:
+    from nemo_jax._model import Model
+
+Settings = dict[str, Any]
+
+_TERMS = {"historical": "Historical", "concurrent": "Concurrent"}
+_TYPES = {
+    **dict.fromkeys(("subject", "time", "value", "family"), (str, "text in quotes")),
+    **dict.fromkeys(
+        ("chains", "draws", "tune", "thin", "seed", "max_sweeps", "shards"), (int, "a whole number")
+    ),
+    "progress": (bool, "true or false"),
+    "prior": (dict, "a [prior] table"),
+    "read": (dict, "a [read] table"),
+    "terms": (list, "a list of [[terms]] tables"),
+    "covariates": (list, 'a list, such as ["sex"]'),
+}
+
+
+def load_config(path: str | os.PathLike[str], **overrides: Any) -> tuple["Model", Settings]:
+    """The model of a config file, and the keyword arguments for its `fit`."""
+    return build(load_settings(path, overrides))
+
+
+def load_settings(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Settings:
+    """The keys of a config file, if there is one, under those of `overrides`."""
+    settings = {} if path is None else _parse(Path(path))
+    for name, (kind, wording) in _TYPES.items():
+        if name in settings and type(settings[name]) is not kind:
+            raise DataError(f"Config key {name!r} must be {wording}, not {settings[name]!r}.")
+    if not all(isinstance(name, str) for name in settings.get("covariates", ())):
+        raise DataError("Config key 'covariates' must list column names in quotes.")
+    return {**settings, **overrides, "read": settings.get("read", {}) | overrides.get("read", {})}
+
+
+def build(settings: Settings) -> tuple["Model", Settings]:
+    """The model that the settings describe, and the keyword arguments for its `fit`."""
+    fields = _fields(nemo.Model)
+    options = set(inspect.signature(nemo.Model.fit).parameters) - {"self", "data"}
+    _refuse_unknown(settings, {*fields, *options, "read"}, "")
+    read_options(settings)
+    model = {name: value for name, value in settings.items() if name in fields}
+    if "prior" in model:
+        model["prior"] = _prior(model["prior"])
+    if "terms" in model:
+        model["terms"] = [_term(term) for term in model["terms"]]
+    return _make(nemo.Model, model, ""), {k: v for k, v in settings.items() if k in options}
+
+
+def read_options(settings: Settings) -> Options:
+    """The `[read]` table."""
+    table = settings.get("read", {})
+    _refuse_unknown(table, _fields(Options), " in [read]")
+    return Options(**table)
+
+
+def schema_of(settings: Settings) -> Schema:
+    """The columns that the settings name. Unlike `build`, this does not load JAX."""
+    return Schema(
+        subject=settings.get("subject", "id"),
+        time=settings.get("time", "time"),
+        value=settings.get("value", "value"),
+        family=settings.get("family", "gaussian"),
+        covariates=tuple(settings.get("covariates", ())),
+        varying=tuple(dict.fromkeys(term["name"] for term in settings.get("terms", ()))),
+    )
+
+
+def _parse(path: Path) -> Settings:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise DataError(f"Cannot read the config {str(path)!r}: {error.strerror}.") from None
+    try:
+        text, guessed = decode(content, path.name, None)
+    except DataError:
+        guessed = ["undecodable"]
+    if guessed:
+        raise DataError(f"The config {path.name!r} is not UTF-8 text. Save it as UTF-8.")
+    try:
+        return tomllib.loads("\n".join(text.splitlines()))
+    except tomllib.TOMLDecodeError as error:
+        raise DataError(f"The config {path.name!r} is not valid TOML: {error}.") from None
+
+
+def _prior(table: Settings) -> Any:
+    _refuse_unknown(table, {*_fields(nemo.Prior), "preset"}, " in [prior]")
+    fields = dict(table)
+    preset = fields.pop("preset", None)
+    if preset not in (None, "paper"):
+        raise DataError(f"Unknown preset {preset!r} in [prior]. The one preset is 'paper'.")
+    return _make(nemo.Prior.paper if preset else nemo.Prior, fields, " in [prior]")
+
+
+def _term(table: Any) -> Any:
+    fields = dict(table) if isinstance(table, dict) else {}
+    kind = str(fields.pop("kind", None))
+    if kind not in _TERMS or not isinstance(fields.get("name"), str):
+        raise DataError(
+            'Each [[terms]] table needs kind = "historical" or "concurrent" and name = "COLUMN", '
+            f"but one holds {table!r}."
+        )
+    term, place = getattr(nemo, _TERMS[kind]), f" in the {kind} term {fields['name']!r}"
+    _refuse_unknown(fields, _fields(term), place)
+    return _make(term, fields, place)
+
+
+def _fields(kind: type) -> set[str]:
+    return {field.name for field in dataclasses.fields(kind) if field.init}
+
+
+def _refuse_unknown(table: Settings, valid: Collection[str], place: str) -> None:
+    for name in table:
+        if name not in valid:
+            near = get_close_matches(name.lower(), valid, n=1)
+            hint = f"Did you mean {near[0]!r}?" if near else f"Use {', '.join(sorted(valid))}."
+            if place and not near and name in _TYPES:
+                hint = "Move it above the first [table]."
+            raise DataError(f"Unknown config key {name!r}{place}. {hint}")
+
+
+def _make(factory: Callable[..., Any], fields: Settings, place: str) -> Any:
+    try:
+        return factory(**{name: _frozen(value) for name, value in fields.items()})
+    except (TypeError, ValueError) as error:
+        raise DataError(f"Invalid setting{place}: {error}") from None
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

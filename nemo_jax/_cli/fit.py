@@ -1,0 +1,44 @@
+"""`nemo-jax fit`."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from nemo_jax._cli.arguments import flag_settings
+from nemo_jax._cli.cache import use_cache
+from nemo_jax._cli.config import Settings, build, load_settings, read_options, schema_of
+from nemo_jax._cli.console import say
+from nemo_jax._cli.folder import ResultFolder
+from nemo_jax._table import read_numbered, to_records
+
+if TYPE_CHECKING:
+    from nemo_jax._model import Model
+
+
+def run(arguments: Namespace) -> int:
+    settings = load_settings(arguments.config, flag_settings(arguments))
+    use_cache(not arguments.no_cache)
+    model, options = build(settings)
+    schema = schema_of(settings)
+    table = read_numbered(arguments.data, schema, read_options(settings))
+    # Checked here too, so that bad data leave no folder and notes come before the wait.
+    for note in to_records(table, schema).notes:
+        say("note", note)
+    return fit_into(arguments.out, model, table, options, arguments.overwrite)
+
+
+def fit_into(
+    path: Path, model: "Model", table: pd.DataFrame, options: Settings, overwrite: bool
+) -> int:
+    """Fit, save and print. Returns the exit status."""
+    folder = ResultFolder(path, overwrite)
+    fit = model.fit(table, **{"checkpoint": folder.checkpoint, **options})
+    written = folder.save(fit)
+    print(fit)
+    print(f"\nWrote to {path}: {', '.join(written)}")
+    if fit.interrupted:
+        say("interrupted", f"The finished draws are saved. To resume, run again with --out {path}")
+        return 130
+    return 0

@@ -1,0 +1,291 @@
+"""The command line, from its arguments to the files it leaves."""
+
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import nemo_jax as nemo
+from nemo_jax._cli import main
+from nemo_jax._cli.cache import private_folder
+from nemo_jax._cli.config import load_config, load_settings
+from nemo_jax._cli.export import write_csv
+from nemo_jax._cli.fit import fit_into
+
+SMALL = ["--factors", "2", "--chains", "2", "--draws", "50", "--tune", "50", "--no-progress"]
+GROWTH = Path(__file__).parents[1] / "configs" / "growth.toml"
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    """A working folder with data in it. Commands run in this process leave JAX's settings alone."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    for command in ("demo", "fit", "predict"):
+        monkeypatch.setattr(f"nemo_jax._cli.{command}.use_cache", lambda enabled: None)
+    rng = np.random.default_rng(0)
+    age = np.arange(1.0, 9)
+    heights = 70 + 7 * age + rng.normal(size=(12, 2)) @ [3 + 0 * age, age - 4]
+    table = nemo.from_matrix(heights + rng.normal(size=(12, 8)), age, ["=1+1", *"abcdefghijk"])
+    table = table.assign(sex=np.repeat(["f", "m"], 48))
+    table.to_csv("data.csv", index=False)
+    table.rename(columns={"time": "age", "value": "height"}).to_csv("heights.csv", index=False)
+
+
+def failure(capsys, *argv, status=2):
+    assert main(argv) == status
+    (line,) = capsys.readouterr().err.splitlines()
+    return line
+
+
+def config(text):
+    Path("model.toml").write_text(text)
+    return "model.toml"
+
+
+def test_help_imports_nothing_heavy():
+    code = (
+        "import sys; from nemo_jax._cli import main; assert main(['fit', '--help']) == 0;"
+        "assert not {'jax', 'numpy', 'pandas'} & set(sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "--covariate" in done.stdout
+
+
+def test_inspect(capsys):
+    flags = ["--time", "age", "--value", "height", "--covariate", "sex"]
+    assert main(["inspect", "heights.csv", *flags]) == 0
+    out = capsys.readouterr().out
+    for part in ("12 in 'id'", "96, of which 96", "'age' from 1 to 8", "'m' against 'f', 6 of 12"):
+        assert part in out
+
+
+def test_reading_flags(capsys):
+    Path("a.csv").write_text("id;time;value\n1;01/02/2024;1,250\n2;03/02/2024;3,750\n")
+    assert "--dayfirst" in failure(capsys, "inspect", "a.csv")
+    assert "--decimal" in failure(capsys, "inspect", "a.csv", "--dayfirst")
+    assert main(["inspect", "a.csv", "--dayfirst", "--decimal", ","]) == 0
+    out = capsys.readouterr().out
+    assert "2024-02-01 to 2024-02-03" in out
+    assert "mean 2.5," in out
+
+
+@pytest.mark.parametrize(
+    ("argv", "message"),
+    [
+        ("", "required: COMMAND"),
+        ("fit data.csv", "--out"),
+        ("fit data.csv --out o --factors many", "'many'"),
+        ("inspect absent.csv", "absent.csv"),
+        ("inspect heights.csv", "no column 'time'"),
+        ("inspect data.csv --family count", "'value', line 2"),
+        ("inspect data.csv --config absent.toml", "absent.toml"),
+        ("predict fit.nc data.csv --out data.csv", "--overwrite"),
+        ("predict fit.nc data.csv --out .", "is a folder"),
+    ],
+)
+def test_bad_input_exits_2_with_one_line(capsys, argv, message):
+    assert message in failure(capsys, *argv.split())
+
+
+def test_flags_beat_the_config():
+    Path("a.toml").write_text(
+        'seed = 1\nchains = 2\n[read]\ndecimal = ","\nwide = true', encoding="utf-8-sig"
+    )
+    settings = load_settings("a.toml", {"seed": 0, "read": {"wide": False}})
+    assert settings == {"seed": 0, "chains": 2, "read": {"decimal": ",", "wide": False}}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("seed = ", "not valid TOML"),
+        ('chains = "4"', "'chains' must be a whole number"),
+        ('covariates = "sex"', "must be a list"),
+    ],
+)
+def test_malformed_config(capsys, text, message):
+    assert message in failure(capsys, "inspect", "data.csv", "--config", config(text))
+
+
+def test_formulas_stay_text_and_numbers_stay_numbers():
+    texts = ["=1+1", "+x", "-2+3", "@x", "\tx", "\rx", "a\r=b", "-7", "007"]
+    table = pd.DataFrame({"=id": texts, "kind": pd.Categorical(texts), "x": -0.1, "n": -3})
+    write_csv(table, Path("a.csv"))
+    with open("a.csv", newline="") as file:
+        header, *rows = csv.reader(file)
+    assert header == ["'=id", "kind", "x", "n"]
+    safe = [f"'{text}" for text in texts[:6]] + texts[6:]
+    assert rows == [[text, text, "-0.1", "-3"] for text in safe]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="POSIX permissions")
+def test_the_cache_is_private_or_absent(tmp_path):
+    folder = private_folder()
+    assert folder == tmp_path / "cache" / "nemo-jax"
+    assert folder.stat().st_mode & 0o777 == 0o700
+    folder.chmod(0o770)
+    assert private_folder() is None
+    folder.chmod(0o700)
+    folder.symlink_to(folder.rename(tmp_path / "elsewhere"))
+    assert private_folder() is None
+
+
+class Stub:
+    """A model and its fit in one, to test the handling of files without sampling."""
+
+    def __init__(self, text, titles=("mean",), interrupted=False):
+        self.text, self.titles, self.interrupted = text, titles, interrupted
+        self.resumed = None
+
+    def fit(self, table, checkpoint):
+        self.resumed = checkpoint.exists()
+        checkpoint.mkdir(exist_ok=True)
+        return self
+
+    def save(self, path, overwrite):
+        path.write_text(self.text)
+
+    report = save
+
+    def tables(self):
+        return {title: pd.DataFrame({"x": [1]}) for title in self.titles}
+
+    def run(self, out="out", overwrite=False):
+        return fit_into(Path(out), self, None, {}, overwrite)
+
+
+def listing(folder="out"):
+    return sorted(path.name for path in Path(folder).glob("[!.]*"))
+
+
+def test_a_result_is_replaced_only_on_request():
+    assert Stub("first", ("mean", "effect a/b")).run() == 0
+    assert listing() == ["effect_a_b.csv", "fit.nc", "mean.csv", "report.html"]
+    second = Stub("second")
+    with pytest.raises(nemo.DataError, match="--overwrite"):
+        second.run()
+    assert second.resumed is None
+    assert second.run(overwrite=True) == 0
+    assert listing() == ["fit.nc", "mean.csv", "report.html"]
+    assert Path("out/fit.nc").read_text() == "second"
+
+
+def test_a_partial_result_does_not_block_resuming():
+    assert Stub("partial", interrupted=True).run() == 130
+    assert "checkpoint" in listing()
+    again = Stub("whole")
+    assert again.run() == 0
+    assert again.resumed
+    assert listing() == ["fit.nc", "mean.csv", "report.html"]
+
+
+def test_the_users_own_files_are_safe():
+    Path("out/checkpoint").mkdir(parents=True)
+    Path("out/mean.csv").write_text("mine")
+    with pytest.raises(nemo.DataError, match="not written by this command"):
+        Stub("x").run(overwrite=True)
+    Path("out/checkpoint").rmdir()
+    Stub("x").run(overwrite=True)
+    assert Path("out/mean.csv").read_text() == "mine"
+    assert "mean-2.csv" in listing()
+
+
+@pytest.mark.parametrize("out", ["data.csv", "data.csv/below"])
+def test_an_unwritable_folder_is_reported_before_sampling(out):
+    model = Stub("x")
+    with pytest.raises(nemo.DataError, match="Cannot write to the folder"):
+        model.run(out)
+    assert model.resumed is None
+
+
+@pytest.mark.parametrize(
+    ("error", "status"), [(nemo.SamplingError("a\nb"), 1), (KeyboardInterrupt(), 130)]
+)
+def test_failed_runs(capsys, monkeypatch, error, status):
+    def run(arguments):
+        raise error
+
+    monkeypatch.setattr("nemo_jax._cli.demo.run", run)
+    assert failure(capsys, "demo", status=status).startswith("nemo-jax: ")
+
+
+class TestWithModel:
+    def test_config_mirrors_the_model(self):
+        text = """
+            family = "probit"
+            covariates = ["sex"]
+            draws = 20
+            [prior]
+            preset = "paper"
+            [[terms]]
+            kind = "historical"
+            name = "fed"
+            factors = 3
+            [[terms]]
+            kind = "concurrent"
+            name = "fever"
+        """
+        terms = (nemo.Historical("fed", factors=3), nemo.Concurrent("fever"))
+        expected = nemo.Model(
+            family="probit", covariates=("sex",), prior=nemo.Prior.paper(), terms=terms
+        )
+        assert load_config(config(text), seed=2) == (expected, {"draws": 20, "seed": 2})
+
+    @pytest.mark.parametrize(
+        ("text", "message"),
+        [
+            ("chians = 2", "key 'chians'. Did you mean 'chains'?"),
+            ("[prior]\npresets = 1", "'presets' in [prior]. Did you mean 'preset'?"),
+            ("[prior]\npreset = 'x'", "Unknown preset"),
+            ("[read]\ndayfrist = true", "Did you mean 'dayfirst'?"),
+            ("[read]\nseed = 1", "Move it above"),
+            ("[[terms]]\nname = 'x'", "needs kind"),
+            ("[[terms]]\nkind = 'historical'\nname = 'x'\nfactor = 1", "Did you mean 'factors'?"),
+            ("factors = -1", "factors"),
+        ],
+    )
+    def test_bad_config(self, capsys, text, message):
+        assert message in failure(capsys, "fit", "data.csv", "--config", config(text), "--out", "o")
+        assert not Path("o").exists()
+
+
+class TestEndToEnd:
+    def test_fit_then_predict(self, capsys):
+        fit = ["fit", "heights.csv", "--config", str(GROWTH), "--out", "out", *SMALL]
+        assert main(fit) == 0
+        assert all(x.startswith("nemo-jax: ") for x in capsys.readouterr().err.splitlines())
+        assert {"fit.nc", "report.html"} < set(listing())
+        assert "checkpoint" not in listing()
+        assert any("'=1+1" in path.read_text() for path in Path("out").glob("*.csv"))
+        assert nemo.load("out/fit.nc").n_factors == 2
+        assert "--overwrite" in failure(capsys, *fit)
+
+        Path("rows.csv").write_text("id,age,sex\nnew,4.5,m\na,2,f\n")
+        Path("given.csv").write_text("id,age,height,sex\nnew,4,98,m\nnew,5,105,m\n")
+        assert main(["predict", "out", "rows.csv", "--given", "given.csv", "--out", "p.csv"]) == 0
+        result = pd.read_csv("p.csv")
+        assert result["id"].tolist() == ["new", "a"]
+        assert result["estimate"].between(result["lower"], result["upper"]).all()
+        assert result["estimate"][0] == pytest.approx(101.5, abs=3)
+
+        capsys.readouterr()
+        Path("rows.csv").write_text("id,age\na,99\n")
+        assert "99" in failure(capsys, "predict", "out/fit.nc", "rows.csv", "--out", "q.csv")
+        assert not Path("q.csv").exists()
+
+    def test_demo_keeps_an_earlier_folder_and_fills_the_cache(self):
+        Path("nemo-demo").mkdir()
+        Path("nemo-demo/fit.nc").write_text("earlier")
+        command = [sys.executable, "-m", "nemo_jax", "demo", *SMALL]
+        done = subprocess.run(command, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        assert Path("nemo-demo/fit.nc").read_text() == "earlier"
+        assert {"fit.nc", "report.html"} < set(listing("nemo-demo-2"))
+        assert listing("cache/nemo-jax")
