@@ -1,0 +1,1 @@
+"""Records become curves on a grid, in standardised units, on the host in float64."""

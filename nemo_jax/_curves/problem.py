@@ -1,0 +1,120 @@
+"""From records to the arrays that a sweep reads."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._curves import bases, cells
+from nemo_jax._curves.constants import constants, padded_size
+from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.rows import evidence_of, place
+from nemo_jax._errors import DataError
+from nemo_jax._spec import Concurrent, Historical, Spec, Term
+from nemo_jax._table import Records
+from nemo_jax.gibbs import _terms
+from nemo_jax.gibbs._layout import NOWHERE
+from nemo_jax.gibbs._problem import Problem
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some subjects' data as a problem of NumPy arrays, and the way back to the records."""
+
+    problem: Problem
+    subjects: np.ndarray  # the record's subject at each position
+    cells: tuple[cells.Cells, ...]  # for each term, with subjects by position
+
+
+def split(spec: Spec, records: Records, frame: Frame, count: int = 1) -> list[Block]:
+    """The data in `count` blocks of whole subjects, as mean-only problems.
+
+    Subjects and rows are put in an order that depends on their numbers alone, so that labels and
+    the order of the input cannot change a single draw.
+    """
+    columns = {"time": frame.time.standardise(records.time), "value": frame.value.standardise(records.value)}
+    columns |= {f"z{i}": frame.varying[name].standardise(z) for i, (name, z) in enumerate(records.varying.items())}
+    table, design = pd.DataFrame(columns, copy=False), frame.design(records.covariates)
+    signature = np.zeros(len(records.subjects), np.uint64)
+    np.add.at(signature, records.subject, pd.util.hash_pandas_object(table, index=False).to_numpy())
+    order = np.lexsort([*design.T, signature])
+    table["subject"] = np.argsort(order)[records.subject]
+    table = table.iloc[np.lexsort([table[name] for name in ("value", "time", "subject")])]
+    blocks = []
+    for first in range(count):
+        own = table if count == 1 else table[table["subject"] % count == first]
+        own = own.assign(subject=own["subject"] // count)
+        blocks.append(_block(spec, records, frame, own, order[first::count], design))
+    return blocks
+
+
+def _block(
+    spec: Spec, records: Records, frame: Frame, table: pd.DataFrame, subjects: np.ndarray, design: np.ndarray
+) -> Block:
+    subject, time, value = (table[name].to_numpy() for name in ("subject", "time", "value"))
+    seen = ~np.isnan(value)
+    rows = place(frame, subject[seen], time[seen], value[seen])
+    problem = Problem(
+        rows=rows,
+        evidence=evidence_of(frame, rows, subjects.size),
+        counted=np.ones(subjects.size),
+        covariates=design[subjects].T,
+        prior=constants(spec.prior, frame, spec.family, frame.value),
+        active=np.int32(0),
+        family=spec.family,
+        levels=len(records.coding.levels),
+    )
+    terms, all_cells = [], []
+    for i, term in enumerate(spec.terms):
+        needed = cells.needs(term, frame, subject[seen], time[seen])
+        own = cells.cells((subject, time, table[f"z{i}"].to_numpy()), needed)
+        binary = records.coding.varying_levels[term.name] is not None
+        if binary and (clash := np.flatnonzero(own.value % 1 > 0)).size:
+            raise DataError(
+                f"{term.name!r} has both of its values at one time for subject "
+                f"{records.subjects[subjects[own.subject[clash[0]]]]}. Keep one."
+            )
+        model = _own_model(spec, term, frame, own, binary, subjects.size)
+        terms.append(_term(term, frame, model, own, needed))
+        all_cells.append(own)
+    return Block(replace(problem, terms=tuple(terms)), subjects, tuple(all_cells))
+
+
+def _own_model(
+    spec: Spec, term: Term, frame: Frame, own: cells.Cells, binary: bool, subjects: int
+) -> Problem:
+    family = "probit" if binary else "gaussian"
+    rows = place(frame, own.subject, own.time, np.nan_to_num(own.value))
+    prior = replace(spec.prior, amplitude=None, mean_amplitude=None, amplitude_scale=None)
+    factors = min(term.factors, len(frame.grid) - 1)
+    return Problem(
+        rows=rows,
+        evidence=evidence_of(frame, rows, subjects),
+        counted=np.ones(subjects),
+        covariates=np.zeros((0, subjects)),
+        prior=constants(prior, frame, family, frame.varying[term.name]),
+        active=np.int32(factors),
+        factors=factors,
+        family=family,
+    )
+
+
+def _term(
+    term: Term, frame: Frame, model: Problem, own: cells.Cells, needed: tuple[np.ndarray, np.ndarray]
+) -> _terms.Term:
+    common: dict[str, Any] = {
+        "model": model,
+        "missing": np.isnan(own.value),
+        "feedback": np.array(float(term.feedback)),
+    }
+    if isinstance(term, Concurrent):
+        basis = bases.splines(term.splines, needed[1])
+        return _terms.ConcurrentTerm(basis=basis, cell=own.needed.astype(np.int32), **common)
+    assert isinstance(term, Historical)
+    size = padded_size(len(frame.grid))
+    extra = (0, size - len(frame.grid))
+    cell = np.full((size, model.counted.size), NOWHERE, np.int32)
+    cell[np.searchsorted(frame.points, needed[1]), needed[0]] = own.needed
+    basis = np.pad(bases.history(term.nodes, frame.points), (extra, extra, (0, 0)))
+    return _terms.HistoricalTerm(basis=basis, cell=cell, **common)

@@ -1,0 +1,73 @@
+"""What is fitted, as plain values."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from numbers import Number
+from typing import Any, Self
+
+from nemo_jax._spec import checks
+from nemo_jax._spec.prior import Prior
+from nemo_jax._spec.terms import TERMS, Term
+from nemo_jax._table import Schema
+
+FAMILIES = ("gaussian", "probit", "logit", "ordinal", "count")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spec:
+    """The fields of `Model`, checked, for the layers below it."""
+
+    subject: str = "id"
+    time: str = "time"
+    value: str = "value"
+    family: str = "gaussian"
+    factors: int | str = "auto"
+    covariates: Sequence[str] = ()
+    terms: Sequence[Term] = ()
+    grid: int | Sequence[Any] | None = None
+    prior: Prior = field(default_factory=Prior)
+
+    def __post_init__(self) -> None:
+        def settle(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        checks.one_of("family", self.family, FAMILIES)
+        if not (isinstance(self.factors, str) and self.factors == "auto"):
+            settle("factors", checks.whole("factors, unless 'auto',", self.factors, 0))
+        lone = isinstance(self.covariates, str)
+        settle("covariates", (self.covariates,) if lone else tuple(self.covariates))
+        settle("terms", (self.terms,) if isinstance(self.terms, Term) else tuple(self.terms))
+        if isinstance(self.grid, Number | str):
+            settle("grid", checks.whole("grid, unless a list of times,", self.grid, 4))
+        elif self.grid is not None:
+            settle("grid", tuple(self.grid))
+        if not isinstance(self.prior, Prior):
+            raise ValueError(f"prior must be a Prior(...), not {self.prior!r}.")
+        for term in self.terms:
+            if type(term) not in TERMS.values():
+                raise ValueError(f"terms must be Historical(...) or Concurrent(...), not {term!r}.")
+        names = [checks.column("A column", name) for name in self._schema.names]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"Column {name!r} has two roles in the model. Give it one.")
+        if self.covariates and self.factors == 0:
+            raise ValueError("covariates act through the factors, so factors cannot be 0.")
+
+    @property
+    def _schema(self) -> Schema:
+        varying = tuple(term.name for term in self.terms)
+        covariates = tuple(self.covariates)
+        return Schema(self.subject, self.time, self.value, self.family, covariates, varying)
+
+    def _to_dict(self) -> dict[str, Any]:
+        kinds = {kind: name for name, kind in TERMS.items()}
+        terms = [{"kind": kinds[type(term)], **asdict(term)} for term in self.terms]
+        return asdict(self) | {"terms": terms}
+
+    @classmethod
+    def _from_dict(cls, saved: dict[str, Any]) -> Self:
+        terms = [
+            TERMS[term["kind"]](**{name: value for name, value in term.items() if name != "kind"})
+            for term in saved["terms"]
+        ]
+        return cls(**saved | {"terms": terms, "prior": Prior(**saved["prior"])})

@@ -1,0 +1,100 @@
+"""The prior, as users state it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from nemo_jax._kernels import KERNELS
+from nemo_jax._spec import checks
+
+_OPTIONAL = (
+    "period",
+    "length_scale",
+    "amplitude",
+    "mean_length_scale",
+    "mean_amplitude",
+    "pooling",
+    "amplitude_scale",
+)
+_POSITIVE = (
+    "length_scale_median",
+    "length_scale_spread",
+    "nu_loadings",
+    "nu_scores",
+    "nugget",
+    "noise_rate",
+    "coefficient_scale",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """The prior of the mean, the loadings and the noise.
+
+    The period and fixed hyperparameters are in the data's units (days, for dates). Everything else
+    is in standardised units, where time spans [0, 1] and Gaussian values have variance 1.
+
+    Attributes:
+        kernel: "matern52", "matern32", "squared_exponential" or "periodic".
+        period: Of the periodic kernel, which needs one.
+        length_scale, amplitude: Fix these for every loading. None learns one for each.
+        mean_length_scale, mean_amplitude: The same for the mean.
+        length_scale_prior: "lognormal", or "paper" for an inverse gamma fitted to the grid.
+        length_scale_median, length_scale_spread: The lognormal's median and its log's sd.
+        pooling: The sd of the loadings' log length scales about their mean. None leaves them
+            independent.
+        amplitude_scale: Of the amplitudes' half-normal. None is 1, or 2 for other families.
+        nu_loadings: The variance that the inner product of two loadings is allowed.
+        nu_scores: The variance that the sum of a factor's scores is allowed.
+        nugget: White noise added to the loadings' kernel, relative to its variance.
+        noise_shape, noise_rate: Of the gamma prior on 1/σ². A shape of -0.5 is flat in σ.
+        coefficient_scale: The prior sd of the coefficients of time-varying terms.
+        max_factors: The most that `factors="auto"` may keep.
+        selection: How it chooses: by likelihood "support", or by the paper's "bands".
+    """
+
+    kernel: str = "matern52"
+    period: float | None = None
+    length_scale: float | None = None
+    amplitude: float | None = None
+    mean_length_scale: float | None = None
+    mean_amplitude: float | None = None
+    length_scale_prior: str = "lognormal"
+    length_scale_median: float = 0.3
+    length_scale_spread: float = 0.7
+    pooling: float | None = 0.3
+    amplitude_scale: float | None = None
+    nu_loadings: float = 1e-12
+    nu_scores: float = 1e-4
+    nugget: float = 1e-5
+    noise_shape: float = -0.5
+    noise_rate: float = 1e-6
+    coefficient_scale: float = 2.0
+    max_factors: int = 16
+    selection: str = "support"
+
+    def __post_init__(self) -> None:
+        checks.one_of("kernel", self.kernel, KERNELS)
+        checks.one_of("length_scale_prior", self.length_scale_prior, ("lognormal", "paper"))
+        checks.one_of("selection", self.selection, ("support", "bands"))
+        given = [name for name in _OPTIONAL if getattr(self, name) is not None]
+        for name in (*given, *_POSITIVE):
+            object.__setattr__(self, name, checks.above(name, getattr(self, name)))
+        object.__setattr__(self, "noise_shape", checks.above("noise_shape", self.noise_shape, -1))
+        object.__setattr__(self, "max_factors", checks.whole("max_factors", self.max_factors, 1))
+        if (self.kernel == "periodic") != (self.period is not None):
+            raise ValueError("kernel='periodic' and period (in the units of time) go together.")
+
+    @classmethod
+    def paper(cls, **changes: Any) -> "Prior":
+        """The settings of Matuk, Herring and Dunson, applied in standardised units."""
+        settings: dict[str, Any] = {
+            "kernel": "squared_exponential",
+            "length_scale_prior": "paper",
+            "pooling": None,
+            "amplitude_scale": 1.0,
+            "nu_loadings": 1e-4,
+            "noise_shape": 1e-6,
+            "max_factors": 8,
+            "selection": "bands",
+        }
+        return cls(**settings | changes)

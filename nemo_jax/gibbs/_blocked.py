@@ -1,0 +1,61 @@
+"""The default sweep: large blocks, and moves along the directions that pin Gibbs steps."""
+
+from jaxtyping import Array
+
+from nemo_jax.gibbs import _observe, _predictor, _regression, _scores
+from nemo_jax.gibbs._functions import draw_functions
+from nemo_jax.gibbs._hamiltonian import hamiltonian, learn_information
+from nemo_jax.gibbs._impute import impute
+from nemo_jax.gibbs._noise import Noise
+from nemo_jax.gibbs._problem import Evidence, Problem
+from nemo_jax.gibbs._rescale import rescale
+from nemo_jax.gibbs._rotate import rotate
+from nemo_jax.gibbs._state import State
+from nemo_jax.gibbs._statistics import statistics
+from nemo_jax.gibbs._targets import Marginal, Unaugmented
+
+
+def observe(
+    noise: Noise, state: State, problem: Problem
+) -> tuple[State, _predictor.Pseudo, Evidence]:
+    """Draw whatever stands between the data and a complete Gaussian problem."""
+    pseudo = _observe.augment(noise, state, problem)
+    if problem.terms:
+        state = impute(noise, state, problem, pseudo)
+    elif problem.family == "gaussian":
+        return state, pseudo, problem.evidence
+    return state, pseudo, _predictor.evidence(state, problem, pseudo)
+
+
+def draw_linear(
+    noise: Noise, state: State, problem: Problem, pseudo: _predictor.Pseudo, evidence: Evidence
+) -> tuple[State, Evidence]:
+    """The regression coefficients with the scores integrated out, then the scores."""
+    given = _scores.conditional(state, problem, evidence, noise.shard_normal(*state.deviations.shape))
+    if state.slopes.size:
+        state, given = _scores.draw_slopes(noise, state, problem, given)
+    if problem.terms:
+        state, given = _regression.draw_coefficients(noise, state, problem, pseudo, evidence, given)
+        evidence = _predictor.evidence(state, problem, pseudo)
+    if problem.factors:
+        state = _scores.draw_deviations(noise, state, problem, given)
+    return state, evidence
+
+
+def sweep(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
+    gaussian = problem.family == "gaussian"
+    if not gaussian:
+        state = _observe.draw_nuisance(noise, state, problem, tune)
+        state = _observe.stretch(noise, state, problem, tune)
+    if problem.leapfrogs and not gaussian:
+        state = learn_information(state, Unaugmented(state, problem), tune)
+        state = hamiltonian(noise, state, problem, Unaugmented(state, problem), tune)
+    state, pseudo, evidence = observe(noise, state, problem)
+    if problem.leapfrogs and gaussian:
+        state = learn_information(state, Marginal(state, problem, evidence), tune)
+        state = hamiltonian(noise, state, problem, Marginal(state, problem, evidence), tune)
+    state, evidence = draw_linear(noise, state, problem, pseudo, evidence)
+    state = rotate(noise, state, problem)
+    state = rescale(noise, state, problem)
+    state = draw_functions(noise, state, problem, statistics(state, problem, evidence), tune)
+    return _observe.draw_sigma(noise, state, problem) if gaussian else state

@@ -1,0 +1,36 @@
+"""What the sweep asks of a family of observations."""
+
+from abc import ABC, abstractmethod
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+PerRow = Float[Array, "row"]
+
+
+class Family(ABC):
+    """A likelihood that becomes Gaussian in the linear predictor, given an auxiliary variable."""
+
+    @abstractmethod
+    def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+        """Up to terms that depend on neither the predictor nor the nuisance parameters."""
+
+    @abstractmethod
+    def augment(
+        self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
+    ) -> tuple[PerRow, PerRow | None]:
+        """Gaussian pseudo-observations of the predictor and their precisions (None if all 1)."""
+
+    @abstractmethod
+    def working(self, value: PerRow, nuisance: Array) -> PerRow:
+        """A rough transform of the values to the predictor's scale, to find a start."""
+
+    def initial_nuisance(self, frequencies: Float[Array, "level"]) -> Float[Array, "nuisance"]:
+        return jnp.zeros(0, frequencies.dtype)
+
+    def log_nuisance_prior(self, nuisance: Array) -> Array:
+        return -((nuisance / 2) ** 2).sum() / 2
+
+    def stretch_nuisance(self, nuisance: Array, log_growth: Array) -> Array:
+        """The nuisance parameters that go with a predictor grown by a factor; a translation."""
+        return nuisance

@@ -1,0 +1,22 @@
+"""Binary values with log odds f, by Polson, Scott and Windle's Pólya-Gamma weights."""
+
+import jax
+from jaxtyping import Array, PRNGKeyArray
+
+from nemo_jax.gibbs._families.base import Family, PerRow
+from nemo_jax.gibbs._variates import polya_gamma_one
+
+
+class Logit(Family):
+    def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+        return jax.nn.log_sigmoid((2 * value - 1) * predictor)
+
+    def augment(
+        self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
+    ) -> tuple[PerRow, PerRow]:
+        """ω ~ PG(1, f)."""
+        weight = polya_gamma_one(key, predictor)
+        return (value - 0.5) / weight, weight
+
+    def working(self, value: PerRow, nuisance: Array) -> PerRow:
+        return 5 * value - 2.5

@@ -1,0 +1,58 @@
+"""Random numbers for one sweep, generated in bulk."""
+
+from math import prod
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from nemo_jax.gibbs._problem import Problem
+
+
+class Noise:
+    """Hands out slices of one vector of standard normals.
+
+    Each call to `jax.random` costs about as much to compile as a whole conditional, so the moves
+    share one. The cursor advances while tracing: take what a loop needs before entering it.
+    Normals are generated in float32, at half the cost, which cuts off tails of mass 1e-7.
+    """
+
+    def __init__(self, key: PRNGKeyArray, problem: Problem, reserve: int = 0):
+        self._key, self._problem, self._reserve = key, problem, reserve
+        self._keys = 0
+        self._pool = jnp.zeros(0, problem.dtype)
+
+    def key(self) -> PRNGKeyArray:
+        """A fresh key, the same on every shard."""
+        self._keys += 1
+        return jax.random.fold_in(self._key, self._keys)
+
+    def shard_key(self) -> PRNGKeyArray:
+        """A fresh key for subjects or rows, different on every shard."""
+        axis = self._problem.axis
+        key = self.key()
+        return key if axis is None else jax.random.fold_in(key, jax.lax.axis_index(axis))
+
+    def normal(self, *shape: int) -> Array:
+        size = prod(shape)
+        if size > self._pool.size:
+            self._pool = self._generate(self.key(), (max(size, self._reserve),))
+        taken, self._pool = self._pool[:size], self._pool[size:]
+        return taken.reshape(shape)
+
+    def shard_normal(self, *shape: int) -> Array:
+        return self._generate(self.shard_key(), shape)
+
+    def exponential(self, *shape: int) -> Array:
+        """Unit exponentials. Metropolis accepts when `log_ratio + exponential > 0`."""
+        first, second = self.normal(2, *shape)
+        return (first**2 + second**2) / 2
+
+    def _generate(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        normals = jax.random.normal(key, (prod(shape),), jnp.float32)
+        return jax.lax.optimization_barrier(normals).astype(self._problem.dtype).reshape(shape)
+
+
+def acceptance(log_ratio: Array) -> Array:
+    """The Metropolis acceptance probability; a failed proposal (NaN) has none."""
+    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))

@@ -1,0 +1,153 @@
+"""Where chains begin: a common optimum of the marginal likelihood, then a scatter around it."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nemo_jax.gibbs import _grid, _kernel, _linalg, _scores
+from nemo_jax.gibbs._families import FAMILIES
+from nemo_jax.gibbs._noise import Noise
+from nemo_jax.gibbs._problem import Problem
+from nemo_jax.gibbs._state import Imputed, State, Tuning
+from nemo_jax.gibbs._statistics import statistics
+
+STEPS = 60
+DISPERSION = 0.2  # of starts, relative to the size of what is dispersed
+
+
+def init(key: PRNGKeyArray, problem: Problem) -> State:
+    """A starting state for one chain. Under `vmap` over keys, the optimisation runs once."""
+    with jax.default_matmul_precision("highest"):
+        state = disperse(Noise(key, problem), optimise(problem), problem)
+    imputed = []
+    for i, term in enumerate(problem.terms):
+        recorded = term.model.rows._replace(present=term.model.rows.present * ~term.missing)
+        seen = replace(term.model, rows=recorded)
+        seen = replace(seen, evidence=_grid.gather_evidence(seen, recorded.value, recorded.present))
+        imputed.append(Imputed(recorded.value, init(jax.random.fold_in(key, 1000 + i), seen)))
+    return state._replace(imputed=tuple(imputed))
+
+
+def blank(problem: Problem) -> State:
+    """A state of the right shapes: zero functions and scores, and typical hyperparameters."""
+    (size, subjects), factors = problem.evidence.linear.shape, problem.factors
+    prior, kind = problem.prior, _kernel.kind(jnp.arange(factors + 1))
+
+    def full(value: float, *shape: int) -> Array:
+        return jnp.full(shape, value, problem.dtype)
+
+    nuisance = full(0, 0)
+    if problem.family != "gaussian":
+        levels = jnp.arange(problem.levels)[:, None]
+        frequencies = problem.total(((problem.rows.value == levels) * problem.rows.present).sum(-1))
+        nuisance = FAMILIES[problem.family].initial_nuisance(frequencies)
+    return State(
+        functions=full(0, size, factors + 1),
+        deviations=full(0, factors, subjects),
+        slopes=full(0, factors, len(problem.covariates)),
+        coefficients=full(0, sum(term.size for term in problem.terms)),
+        rung=prior.ladder.log_mass.argmax(-1).astype(jnp.int32)[kind],
+        amplitude=prior.amplitude[kind],
+        score_variance=full(1, factors),
+        sigma=full(1),
+        nuisance=nuisance,
+        imputed=(),
+        support=full(0, factors),
+        tuning=Tuning(
+            count=full(0),
+            log_hyper_step=full(-1, 2, factors + 1),
+            log_leapfrog_step=full(-2),
+            log_family_step=full(-3, 2),
+            information=full(0, 2, size, size),
+            score_information=full(0, factors, subjects),
+        ),
+        sweeps=jnp.zeros((), jnp.int32),
+    )
+
+
+def optimise(problem: Problem) -> State:
+    """Climb the likelihood with the scores integrated out, under the parent processes' priors.
+
+    Optax's momentum follows the gradient as parameter-expanded EM preconditions it. Other families
+    are fitted as if a rough transform of their values were Gaussian.
+    """
+    state, rows, evidence = blank(problem), problem.rows, problem.evidence
+    if problem.family != "gaussian":
+        working = FAMILIES[problem.family].working(rows.value, state.nuisance)
+        evidence = _grid.gather_evidence(problem, working)
+    count, squares, subjects = problem.total(
+        (rows.present.sum(), evidence.squares.sum(), problem.counted.sum())
+    )
+    roots = _kernel.roots(state, problem)
+    bases, index = roots.matrix, jnp.arange(problem.factors + 1)
+    used = index <= problem.active
+    optimiser = optax.sgd(1.0, momentum=0.3)
+
+    def climb(_: Array, carry: tuple) -> tuple:
+        state, memory = carry
+        given = _scores.conditional(state, problem, evidence)
+        state = state._replace(deviations=given.mean)
+        sums = statistics(state, problem, evidence, given.covariance)
+        gradient = sums.gradient(state.functions)
+        target = state.functions + jax.vmap(_newton_step, (0, 1, 2, 1), 1)(
+            roots, state.functions, jnp.diagonal(sums.bands, axis1=2, axis2=3), gradient
+        )
+        if problem.factors:
+            weights = jnp.concatenate([problem.counted[None], given.mean])
+            second = weights @ weights.T + jnp.pad(given.covariance.sum(-1), ((1, 0), (1, 0)))
+            target @= _linalg.cholesky(problem.total(second) / subjects)
+        updates, memory = optimiser.update((state.functions - target * used) / 2, memory)
+        misfit = squares - state.sigma**2 * (state.functions * (sums.linear + gradient)).sum()
+        floor = 100 * jnp.finfo(problem.dtype).eps * squares
+        variance = (jnp.maximum(misfit, floor) + 2 * problem.prior.noise_rate) / count
+        functions = optax.apply_updates(state.functions, updates)
+        return state._replace(functions=functions, sigma=jnp.sqrt(variance)), memory
+
+    # Loading k begins as a fixed mixture of the prior's components, centred on the kth.
+    component = jnp.arange(bases.shape[-1])
+    mixture = (1 / (1 + (component - index[:, None] + 1) ** 2)).astype(problem.dtype)
+    functions = (roots.vectors * mixture[:, None]).sum(-1).T * (used & (index > 0))
+    carry = (state._replace(functions=functions), optimiser.init(functions))
+    state, _ = lax.fori_loop(0, STEPS, climb, carry)
+    return state if problem.family == "gaussian" else state._replace(sigma=jnp.ones_like(state.sigma))
+
+
+def _newton_step(
+    root: _kernel.Root, function: Float[Array, "grid"], bands: Array, gradient: Float[Array, "grid"]
+) -> Float[Array, "grid"]:
+    basis = root.matrix
+    precision = basis.T @ _grid.multiply(bands[..., None], basis) + _linalg.identity(basis)
+    return basis @ _linalg.gaussian(precision, gradient @ basis - root.whiten(function), 0 * function)
+
+
+def disperse(noise: Noise, state: State, problem: Problem) -> State:
+    """Scatter a state more widely than the posterior, and make its loadings orthogonal."""
+    count, prior = problem.factors + 1, problem.prior
+    kind = _kernel.kind(jnp.arange(count))
+    normal = DISPERSION * noise.normal(count + 3, count)
+    mixing = _linalg.identity(normal) + jnp.tril(normal[:count]).at[0].set(0)
+    functions, deviations = state.functions @ mixing, state.deviations
+    used = jnp.pad(problem.in_use, (1, 0), constant_values=True)
+    functions *= used
+    if problem.factors:
+        loadings = functions[:, 1:]
+        # Idle factors get a negative eigenvalue, so that they stay last and apart.
+        gram = loadings.T @ (prior.quadrature[:, None] * loadings) - jnp.diag(1 - used[1:].astype(problem.dtype))
+        axes = _linalg.eigenvectors(gram)
+        functions = functions.at[:, 1:].set(loadings @ axes * problem.in_use)
+        deviations = axes.T @ deviations
+    sizes = jnp.sqrt(prior.quadrature @ functions**2) + 1e-4
+    amplitude = jnp.where(prior.learn_amplitude[kind], 2 * sizes * jnp.exp(normal[-1]), state.amplitude)
+    rungs = prior.ladder.log_mass.shape[1]
+    rung = state.rung + jnp.round(20 * normal[-2]).astype(jnp.int32) * prior.learn_length[kind]
+    return state._replace(
+        functions=functions,
+        deviations=deviations,
+        amplitude=amplitude,
+        rung=jnp.clip(rung, 0, rungs - 1),
+        sigma=state.sigma * (jnp.exp(normal[-3, 0]) if problem.family == "gaussian" else 1),
+    )

@@ -1,0 +1,69 @@
+"""What a sweep changes: one chain's position and its step sizes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from nemo_jax.gibbs._problem import Problem
+
+
+class Tuning(NamedTuple):
+    """Proposal settings. They change only in sweeps run with `tune=True`."""
+
+    count: Float[Array, ""]  # tuning sweeps so far
+    log_hyper_step: Float[Array, "2 function"]
+    log_leapfrog_step: Float[Array, ""]
+    log_family_step: Float[Array, "2"]  # for the stretch, and for the family's own parameters
+    information: Float[Array, "2 grid grid"]  # about the mean, and about a loading
+    score_information: Float[Array, "factor subject"]
+
+    def gain(self, tune: Array) -> Float[Array, ""]:
+        """The Robbins-Monro weight of this sweep's acceptance rates; zero once tuning is over."""
+        return jnp.where(tune, (self.count + 10) ** -0.6 * 2, 0)
+
+
+class Imputed(NamedTuple):
+    """A time-varying covariate with its gaps filled, and the state of its own model."""
+
+    values: Float[Array, "cell"]
+    model: "State"
+
+
+class State(NamedTuple):
+    """One chain's position, in standardised units. A "function" is the mean or a loading."""
+
+    functions: Float[Array, "grid function"]  # the mean, then the loadings
+    deviations: Float[Array, "factor subject"]  # the scores, less what covariates explain
+    slopes: Float[Array, "factor covariate"]
+    coefficients: Float[Array, "coefficient"]  # of all time-varying terms, in order
+    rung: Int[Array, "function"]
+    amplitude: Float[Array, "function"]
+    score_variance: Float[Array, "factor"]  # 1, except in the paper's sweep
+    sigma: Float[Array, ""]  # 1, except in the Gaussian family
+    nuisance: Float[Array, "nuisance"]  # cut points, or a log dispersion
+    imputed: tuple[Imputed, ...]
+    support: Float[Array, "factor"]  # log likelihood lost by dropping each factor
+    tuning: Tuning
+    sweeps: Int[Array, ""]
+
+    @property
+    def mean(self) -> Float[Array, "grid"]:
+        return self.functions[..., 0]
+
+    @property
+    def loadings(self) -> Float[Array, "grid factor"]:
+        return self.functions[..., 1:]
+
+    def with_loadings(self, loadings: Float[Array, "grid factor"]) -> "State":
+        return self._replace(functions=jnp.concatenate([self.functions[:, :1], loadings], 1))
+
+    def with_tuning(self, **changes: Array) -> "State":
+        return self._replace(tuning=self.tuning._replace(**changes))
+
+    def scores(self, problem: Problem) -> Float[Array, "factor subject"]:
+        return self.deviations + self.slopes @ problem.covariates
+
+    def curves(self, problem: Problem) -> Float[Array, "grid subject"]:
+        """Each subject's curve, without the time-varying terms."""
+        return self.mean[:, None] + self.loadings @ self.scores(problem)

@@ -1,0 +1,40 @@
+"""One sweep of the whole model, the models of its time-varying covariates included."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from nemo_jax.gibbs import _blocked, _paper
+from nemo_jax.gibbs._impute import completed
+from nemo_jax.gibbs._noise import Noise
+from nemo_jax.gibbs._problem import Problem
+from nemo_jax.gibbs._rotate import CANDIDATES
+from nemo_jax.gibbs._state import State
+
+SWEEPS = {"blocked": _blocked.sweep, "paper": _paper.sweep}
+
+
+def step(key: PRNGKeyArray, state: State, problem: Problem, *, tune: Array | bool = False) -> State:
+    """Advance one chain by one sweep. Pure: put it under `jit`, `scan` and `vmap` as you like.
+
+    With `tune`, proposals adapt, and the draws belong to warm-up. The first sweeps of a chain
+    should tune. A failed factorisation shows as NaN in the state.
+    """
+    tune = jnp.asarray(tune)
+    noise = Noise(key, problem, _normals_needed(state, problem))
+    with jax.default_matmul_precision("highest"):
+        imputed = tuple(
+            z._replace(model=step(noise.key(), z.model, completed(term, z), tune=tune))
+            for term, z in zip(problem.terms, state.imputed, strict=True)
+        )
+        state = SWEEPS[problem.sampler](noise, state._replace(imputed=imputed), problem, tune)
+    return state._replace(sweeps=state.sweeps + 1).with_tuning(count=state.tuning.count + tune)
+
+
+def _normals_needed(state: State, problem: Problem) -> int:
+    """A close upper bound; a wrong one would only cost time."""
+    size, count = state.functions.shape
+    functions = count * (size * (2 if problem.leapfrogs else 1) + count + 12)
+    rotations = 4 * CANDIDATES * problem.factors**2
+    regression = state.slopes.size + (size + state.coefficients.size) * bool(problem.terms)
+    return functions + rotations + regression + state.nuisance.size + 12

@@ -1,0 +1,62 @@
+"""A historical term, ∫ β(s, t) z(s) ds over s ≤ t, by quadrature on the grid."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from nemo_jax.gibbs import _grid
+from nemo_jax.gibbs._layout import NOWHERE, Local
+from nemo_jax.gibbs._problem import Problem
+from nemo_jax.gibbs._terms.base import Belief, Term
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class HistoricalTerm(Term):
+    basis: Float[Array, "past grid size"]  # quadrature weights included
+    cell: Int[Array, "past subject"]  # past the last cell where no row depends on it
+
+    @property
+    def size(self) -> int:
+        return self.basis.shape[-1]
+
+    def layout(self) -> dict[str, Local]:
+        return {"basis": Local(), "cell": Local(-1, NOWHERE)}
+
+    def design(self, problem: Problem, values: Array) -> Array:
+        curves = jnp.einsum("pgc,ps->gsc", self.basis, self._on_grid(values))
+        return _grid.read(problem.rows, curves)
+
+    def contribution(self, problem: Problem, values: Array, coefficients: Array) -> Array:
+        return _grid.read(problem.rows, (self.basis @ coefficients).T @ self._on_grid(values))
+
+    def impute(
+        self,
+        problem: Problem,
+        values: Array,
+        coefficients: Array,
+        belief: Belief,
+        residual: Array,
+        weight: Array,
+    ) -> Array:
+        """A cell touches all its subject's later rows, so the times are taken one after another."""
+        bands = _grid.weighted_bands(problem, weight)
+
+        def redraw(gradient: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            effect, old, missing, predictor, normal = inputs
+            pull = _grid.multiply(bands, effect[:, None])
+            curvature = effect @ pull
+            local = Belief(predictor, belief.sigma, normal)
+            new = jnp.where(missing, local.draw(curvature, effect @ gradient + curvature * old), old)
+            return gradient - pull * (new - old), new
+
+        cells = (values, self.missing, belief.predictor, belief.normal)
+        inputs = (self.basis @ coefficients, *map(self._on_grid, cells))
+        _, drawn = lax.scan(redraw, _grid.spread(problem, weight * residual), inputs)
+        return values.at[self.cell].set(drawn, mode="drop")
+
+    def _on_grid(self, cells: Array) -> Array:
+        return cells.at[self.cell].get(mode="fill", fill_value=0)
