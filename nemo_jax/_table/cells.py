@@ -90,5 +90,5 @@ def _tidy_text(labels: pd.Index, decimal: str | None) -> pd.Series:
     text = pd.Series(labels, dtype="string[pyarrow]").str.strip()
     unusual = ~matches(text, "[ -~]*")
     if unusual.any():
-        text[unusual] = [tidy(label) for label in text[unusual]]
+        text = text.mask(unusual, text[unusual].map(tidy))
     return text

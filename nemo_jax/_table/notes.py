@@ -50,7 +50,10 @@ def _gaps(records: Records, schema: Schema) -> Iterator[str]:
 
 def _repeats(records: Records, schema: Schema) -> Iterator[str]:
     seen = ~np.isnan(records.value)
-    codes, moments = pd.factorize(records.time[seen])
+    time = records.time[seen]
+    if np.diff(np.sort(time)).all():  # Spares a slow hashing of millions of distinct times.
+        return
+    codes, moments = pd.factorize(time)
     pairs = np.sort(records.subject[seen] * len(moments) + codes)
     repeated = pairs[1:][pairs[1:] == pairs[:-1]]
     if len(repeated):
