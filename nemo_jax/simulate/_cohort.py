@@ -78,7 +78,7 @@ def _scalar_covariates(
 ) -> tuple[dict[str, np.ndarray], dict[str, Float[np.ndarray, " subject"]]]:
     """Each covariate as the table shows it, and as centred numbers."""
     columns = {"mother_height": rng.normal(151.0, 5.0, subjects).round(1)}
-    numbers = dict(columns)
+    numbers: dict[str, np.ndarray] = dict(columns)
     for name, (earlier, later, chance) in _LEVELS.items():
         numbers[name] = rng.random(subjects) < chance
         columns[name] = np.where(numbers[name], later, earlier)

@@ -25,7 +25,7 @@ def growth(*, seed: int | None = 0, subjects: int = 39) -> Simulation:
     timing = _preece_baines(age, spurt_age=13.9) - _preece_baines(age, spurt_age=14.9)
     late_gain = _preece_baines(age, adult=181.5, at_spurt=168.0) - mean
     # Boys who are tall for their age also tend to mature early, hence the mixed first direction.
-    directions = np.column_stack([0.03 * mean + 0.4 * timing, timing, late_gain])
+    directions = np.column_stack([0.045 * (mean - 55) + 0.4 * timing, timing, late_gain])
     truth = Truth(
         time=age,
         mean=mean,
