@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from nemo_jax._errors import ConvergenceWarning, DataError, SamplingError
 
 if TYPE_CHECKING:
-    from nemo_jax._fit import Fit, compare, load
-    from nemo_jax._model import Model
+    from nemo_jax._fit import Fit, compare
+    from nemo_jax._model import Model, load
     from nemo_jax._spec import Concurrent, Historical, Prior
     from nemo_jax._table import from_matrix, read
 
@@ -38,7 +38,7 @@ _HOMES = {
     "Prior": "_spec",
     "compare": "_fit",
     "from_matrix": "_table",
-    "load": "_fit",
+    "load": "_model",
     "read": "_table",
 }
 _MODULES = ("gibbs", "numpyro", "process", "simulate")

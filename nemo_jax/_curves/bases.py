@@ -7,10 +7,12 @@ from scipy.interpolate import BSpline
 from nemo_jax._curves.interpolation import trapezoid
 
 
-def splines(count: int, time: Float[np.ndarray, "row"]) -> Float[np.ndarray, "row count"]:
+def splines(
+    count: int, time: Float[np.ndarray, "row"], derivative: int = 0
+) -> Float[np.ndarray, "row count"]:
     degree = min(3, count - 1)
     knots = np.pad(np.linspace(0, 1, count - degree + 1), degree, mode="edge")
-    return BSpline(knots, np.eye(count), degree)(time)
+    return BSpline(knots, np.eye(count), degree)(time, derivative)
 
 
 def tents(nodes: int, past: np.ndarray, time: np.ndarray) -> Float[np.ndarray, "*point size"]:

@@ -17,12 +17,14 @@ class Cells(NamedTuple):
     needed: np.ndarray  # for each needed (subject, time), its cell
 
 
-def needs(term: Term, frame: Frame, subject: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def needs(
+    term: Term, frame: Frame, subject: np.ndarray, time: np.ndarray, slopes: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """The subjects and standardised times at which a term reads its covariate, for these rows."""
     if not isinstance(term, Historical):
         return subject, time
     start, stencil = interpolation.stencils(frame.points, time)
-    reach = start + len(stencil) - (np.abs(stencil[::-1]) > 1e-12).argmax(0)
+    reach = start + len(stencil) - (np.abs(stencil[::-1]) > 1e-12).argmax(0) * (not slopes)
     longest = np.zeros(subject.max(initial=-1) + 1, int)
     np.maximum.at(longest, subject, reach)
     subjects, nodes = np.nonzero(np.arange(len(frame.grid)) < longest[:, None])

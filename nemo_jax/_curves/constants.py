@@ -28,10 +28,13 @@ def constants(prior: Prior, frame: Frame, family: str, value: Scale) -> Constant
     return Constants(
         quadrature=np.pad(trapezoid(points), (0, padded_size(points.size) - points.size)),
         ladder=_ladder(prior, frame),
-        pooling=np.array(prior.pooling**-2 if prior.pooling else 0.0),
         learn_length=np.array([length is None for length in lengths]),
         learn_amplitude=np.array([amplitude is None for amplitude in amplitudes]),
-        amplitude=snap(np.array([a / value.spread if a else s for a, s in zip(amplitudes, scales, strict=True)])),
+        amplitude=snap(
+            np.array(
+                [a / value.spread if a else s for a, s in zip(amplitudes, scales, strict=True)]
+            )
+        ),
         nu_loadings=np.array(prior.nu_loadings),
         nu_scores=np.array(prior.nu_scores),
         noise_shape=np.array(prior.noise_shape),
@@ -45,32 +48,40 @@ def log_lengths(prior: Prior, frame: Frame) -> np.ndarray:
     shortest = min(np.median(np.diff(frame.points)) / 2, 0.05)
     free = np.linspace(np.log(max(shortest, 1e-3)), np.log(LONGEST), RUNGS)
     fixed = (prior.mean_length_scale, prior.length_scale)
-    return np.stack([np.full(RUNGS, np.log(each / frame.time.spread)) if each else free for each in fixed])
+    return np.stack(
+        [np.full(RUNGS, np.log(each / frame.time.spread)) if each else free for each in fixed]
+    )
 
 
 def _ladder(prior: Prior, frame: Frame) -> Ladder:
     points, log_length = frame.points, snap(log_lengths(prior, frame))
-    distinct, position = np.unique(log_length, return_inverse=True)
     period = snap(np.array(prior.period / frame.time.spread)) if prior.period else None
-    correlation = kernel_named(prior.kernel)(
-        np.abs(points[:, None] - points), np.exp(distinct)[:, None, None], period
-    )
-    values, vectors = np.linalg.eigh(correlation)
-    values, vectors = values[position][..., ::-1], vectors[position][..., ::-1]
-    nuggets = np.array([min(MEAN_NUGGET, prior.nugget), prior.nugget])[:, None, None]
-    extra = (0, padded_size(points.size) - points.size)
+    weights, extra = trapezoid(points), (0, padded_size(points.size) - points.size)
+    shapes, spreads = [], []
+    for own, nugget in zip(log_length, (min(MEAN_NUGGET, prior.nugget), prior.nugget), strict=True):
+        distinct, position = np.unique(own, return_inverse=True)
+        distance, length = np.abs(points[:, None] - points), np.exp(distinct)[:, None, None]
+        covariance = kernel_named(prior.kernel)(distance, length, period) + nugget * np.eye(
+            points.size
+        )
+        values, vectors = np.linalg.eigh(covariance * np.sqrt(np.outer(weights, weights)))
+        shapes.append((vectors.mT / np.sqrt(weights))[position, ::-1])
+        spreads.append(np.sqrt(values.clip(nugget * weights.min()))[position, ::-1])
     log_mass = _log_mass(prior, points, log_length)
     return Ladder(
         log_length=log_length,
         log_mass=log_mass - logsumexp(log_mass, axis=1, keepdims=True),
-        vectors=np.pad(vectors, ((0, 0), (0, 0), extra, extra)),
-        spreads=np.pad(np.sqrt(values.clip(0) + nuggets), ((0, 0), (0, 0), extra), constant_values=1),
+        shapes=np.pad(shapes, ((0, 0), (0, 0), extra, extra)),
+        spreads=np.pad(spreads, ((0, 0), (0, 0), extra), constant_values=1),
     )
 
 
 def _log_mass(prior: Prior, points: np.ndarray, log_length: np.ndarray) -> np.ndarray:
     if prior.length_scale_prior == "lognormal":
-        return -(((log_length - np.log(prior.length_scale_median)) / prior.length_scale_spread) ** 2) / 2
+        return (
+            -(((log_length - np.log(prior.length_scale_median)) / prior.length_scale_spread) ** 2)
+            / 2
+        )
     # The authors' inverse gamma for l²: mean ± 3 sd spans a third of (smallest step, range).
     low, high = min(np.diff(points).min(), 0.5) / 3, 1 / 3
     mean, sd = (low + high) / 2, (high - low) / 6

@@ -16,9 +16,15 @@ def choose_grid(
         return _fill_gaps(distinct)
     if wanted is None:
         wanted = int(np.clip(8 * np.ceil(points_per_curve / 4), 32, MOST_MERGED))
-    points = _follow(distinct, min(wanted, LARGEST + 1)) if isinstance(wanted, int) else np.unique(wanted)
+    points = (
+        _follow(distinct, min(wanted, LARGEST + 1))
+        if isinstance(wanted, int)
+        else np.unique(wanted)
+    )
     if points.size > LARGEST:
-        raise DataError(f"grid has more than {LARGEST} points, and cost grows as their cube. Use fewer.")
+        raise DataError(
+            f"grid has more than {LARGEST} points, and cost grows as their cube. Use fewer."
+        )
     if not np.isfinite(points).all() or points[0] > distinct[0] or points[-1] < distinct[-1]:
         raise DataError("grid must be finite and reach from the data's first time to their last.")
     return points
@@ -35,5 +41,8 @@ def _fill_gaps(times: np.ndarray) -> np.ndarray:
     steps = np.diff(times)
     widest = max(4 * np.median(steps), (times[-1] - times[0]) / 8)
     pieces = np.where(steps > 1.001 * widest, np.ceil(2 * steps / widest - 1e-6), 1).astype(int)
-    filled = [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(times, times[1:], pieces, strict=False)]
+    filled = [
+        np.linspace(a, b, n, endpoint=False)
+        for a, b, n in zip(times, times[1:], pieces, strict=False)
+    ]
     return np.concatenate([*filled, times[-1:]])

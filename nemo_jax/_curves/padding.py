@@ -1,13 +1,16 @@
 """Blocks padded to round sizes, so that data of nearby sizes share a compiled program."""
 
+from math import prod
 from typing import Any
 
 import jax
 import numpy as np
 
 from nemo_jax._curves.frame import Gather, alone
+from nemo_jax._curves.rows import add_evidence
 from nemo_jax.gibbs._layout import Local, problem_layout
 from nemo_jax.gibbs._problem import Problem
+from nemo_jax.gibbs._state import State
 
 
 def round_up(size: int) -> int:
@@ -17,7 +20,7 @@ def round_up(size: int) -> int:
 
 
 def pad(problems: list[Problem], dtype: Any, gather: Gather = alone) -> list[Problem]:
-    """Give all problems, on all processes, the same shapes, and the working precision."""
+    """Give all problems, on all processes, the same shapes, their evidence and their precision."""
 
     def largest(sizes: list[int]) -> int:
         return int(np.max(gather(np.array([max(sizes)]))))
@@ -25,18 +28,47 @@ def pad(problems: list[Problem], dtype: Any, gather: Gather = alone) -> list[Pro
     subjects = largest([problem.counted.size for problem in problems])
 
     def pad_leaves(local: Local, *leaves: np.ndarray) -> list[np.ndarray]:
-        arrays = [np.asarray(leaf) for leaf in leaves]
-        arrays = [a.astype(dtype, copy=False) if a.dtype.kind == "f" else a for a in arrays]
-        if local.axis is None:
-            return arrays
-        each = -(-largest([a.shape[local.axis] for a in arrays]) // subjects)
-        target = round_up(max(subjects, 8)) * round_up(max(each, 1))
-        widths = [[(0, 0)] * a.ndim for a in arrays]
-        for array, width in zip(arrays, widths, strict=True):
-            width[local.axis] = (0, target - array.shape[local.axis])
-        return [np.pad(a, w, constant_values=local.fill) for a, w in zip(arrays, widths, strict=True)]
+        shape = list(leaves[0].shape)
+        if local.axis is not None:
+            each = -(-largest([leaf.shape[local.axis] for leaf in leaves]) // subjects)
+            shape[local.axis] = round_up(max(subjects, 8)) * round_up(max(each, 1))
+        padded = []
+        for leaf in leaves:
+            array = _aligned(shape, np.dtype(dtype if leaf.dtype.kind == "f" else leaf.dtype))
+            array[...] = local.fill
+            array[tuple(slice(size) for size in leaf.shape)] = leaf
+            padded.append(array)
+        return padded
 
     layout, structure = jax.tree.flatten(problem_layout(problems[0]))
     leaves = zip(layout, *map(jax.tree.leaves, problems), strict=True)
     padded = [pad_leaves(*each) for each in leaves]
-    return [structure.unflatten(own) for own in zip(*padded, strict=True)]
+    results = [structure.unflatten(own) for own in zip(*padded, strict=True)]
+    for problem in results:
+        add_evidence(problem)
+    return results
+
+
+def resize(states: Any, problem: Problem) -> State:
+    """Chains' states for a problem that is padded differently from the one they came from."""
+
+    def fitted(array: np.ndarray, size: int) -> np.ndarray:
+        return np.pad(
+            array[..., :size], [(0, 0)] * (array.ndim - 1) + [(0, max(size - array.shape[-1], 0))]
+        )
+
+    imputed = tuple(
+        z._replace(values=fitted(z.values, term.missing.size), model=resize(z.model, term.model))
+        for z, term in zip(states.imputed, problem.terms, strict=True)
+    )
+    size = problem.counted.size
+    states = states._replace(deviations=fitted(states.deviations, size), imputed=imputed)
+    return states.with_tuning(score_information=fitted(states.tuning.score_information, size))
+
+
+def _aligned(shape: list[int], dtype: np.dtype) -> np.ndarray:
+    """An empty array on a 64-byte boundary, which JAX can use on a CPU without a copy."""
+    size = prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    first = -raw.ctypes.data % 64
+    return raw[first : first + size].view(dtype).reshape(shape)

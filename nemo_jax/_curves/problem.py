@@ -9,7 +9,7 @@ import pandas as pd
 from nemo_jax._curves import bases, cells
 from nemo_jax._curves.constants import constants, padded_size
 from nemo_jax._curves.frame import Frame
-from nemo_jax._curves.rows import evidence_of, place
+from nemo_jax._curves.rows import no_evidence, place
 from nemo_jax._errors import DataError
 from nemo_jax._spec import Concurrent, Historical, Spec, Term
 from nemo_jax._table import Records
@@ -33,8 +33,14 @@ def split(spec: Spec, records: Records, frame: Frame, count: int = 1) -> list[Bl
     Subjects and rows are put in an order that depends on their numbers alone, so that labels and
     the order of the input cannot change a single draw.
     """
-    columns = {"time": frame.time.standardise(records.time), "value": frame.value.standardise(records.value)}
-    columns |= {f"z{i}": frame.varying[name].standardise(z) for i, (name, z) in enumerate(records.varying.items())}
+    columns = {
+        "time": frame.time.standardise(records.time),
+        "value": frame.value.standardise(records.value),
+    }
+    columns |= {
+        f"z{i}": frame.varying[name].standardise(z)
+        for i, (name, z) in enumerate(records.varying.items())
+    }
     table, design = pd.DataFrame(columns, copy=False), frame.design(records.covariates)
     signature = np.zeros(len(records.subjects), np.uint64)
     np.add.at(signature, records.subject, pd.util.hash_pandas_object(table, index=False).to_numpy())
@@ -50,19 +56,25 @@ def split(spec: Spec, records: Records, frame: Frame, count: int = 1) -> list[Bl
 
 
 def _block(
-    spec: Spec, records: Records, frame: Frame, table: pd.DataFrame, subjects: np.ndarray, design: np.ndarray
+    spec: Spec,
+    records: Records,
+    frame: Frame,
+    table: pd.DataFrame,
+    subjects: np.ndarray,
+    design: np.ndarray,
 ) -> Block:
     subject, time, value = (table[name].to_numpy() for name in ("subject", "time", "value"))
     seen = ~np.isnan(value)
     rows = place(frame, subject[seen], time[seen], value[seen])
     problem = Problem(
         rows=rows,
-        evidence=evidence_of(frame, rows, subjects.size),
+        evidence=no_evidence(frame, rows),
         counted=np.ones(subjects.size),
         covariates=design[subjects].T,
         prior=constants(spec.prior, frame, spec.family, frame.value),
         active=np.int32(0),
         family=spec.family,
+        shared=spec.prior.shared,
         levels=len(records.coding.levels),
     )
     terms, all_cells = [], []
@@ -90,18 +102,23 @@ def _own_model(
     factors = min(term.factors, len(frame.grid) - 1)
     return Problem(
         rows=rows,
-        evidence=evidence_of(frame, rows, subjects),
+        evidence=no_evidence(frame, rows),
         counted=np.ones(subjects),
         covariates=np.zeros((0, subjects)),
         prior=constants(prior, frame, family, frame.varying[term.name]),
         active=np.int32(factors),
         factors=factors,
         family=family,
+        shared=prior.shared,
     )
 
 
 def _term(
-    term: Term, frame: Frame, model: Problem, own: cells.Cells, needed: tuple[np.ndarray, np.ndarray]
+    term: Term,
+    frame: Frame,
+    model: Problem,
+    own: cells.Cells,
+    needed: tuple[np.ndarray, np.ndarray],
 ) -> _terms.Term:
     common: dict[str, Any] = {
         "model": model,

@@ -1,11 +1,13 @@
 """Observations placed on the grid."""
 
+from typing import Any
+
 import numpy as np
 
 from nemo_jax._curves import interpolation
 from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.frame import Frame
-from nemo_jax.gibbs._problem import Evidence, Rows
+from nemo_jax.gibbs._problem import Evidence, Problem, Rows
 
 
 def place(frame: Frame, subject: np.ndarray, time: np.ndarray, value: np.ndarray) -> Rows:
@@ -18,13 +20,21 @@ def place(frame: Frame, subject: np.ndarray, time: np.ndarray, value: np.ndarray
     return Rows(subject.astype(index), start.astype(index), stencil, value, np.ones(time.size))
 
 
-def evidence_of(frame: Frame, rows: Rows, subjects: int) -> Evidence:
-    size, count = padded_size(len(frame.grid)), len(rows.stencil)
-    bands, linear = np.zeros((count, size * subjects)), np.zeros(size * subjects)
+def no_evidence(frame: Frame, rows: Rows) -> Evidence:
+    """A placeholder without subjects, for padding to widen and `add_evidence` to fill."""
+    size = padded_size(len(frame.grid))
+    return Evidence(np.zeros((len(rows.stencil), size, 0)), np.zeros((size, 0)), np.zeros(0))
+
+
+def add_evidence(problem: Problem) -> None:
+    """Sum the rows into the evidence in place, since it is the largest thing in memory."""
+    rows: Any = problem.rows
+    bands, linear, squares = (np.asarray(each) for each in problem.evidence)
     for first, weight in enumerate(rows.stencil):
-        cell = (rows.start.astype(np.int64) + first) * subjects + rows.subject
-        np.add.at(linear, cell, weight * rows.value)
-        for second in range(first, count):
-            np.add.at(bands[second - first], cell, weight * rows.stencil[second])
-    squares = np.bincount(rows.subject, rows.value**2, subjects).astype(float)
-    return Evidence(bands.reshape(count, size, subjects), linear.reshape(size, subjects), squares)
+        cell = (rows.start.astype(np.int64) + first) * squares.size + rows.subject
+        np.add.at(linear.reshape(-1), cell, weight * rows.value)
+        for second in range(first, len(bands)):
+            np.add.at(bands[second - first].reshape(-1), cell, weight * rows.stencil[second])
+    np.add.at(squares, rows.subject, rows.value**2)
+    for term in problem.terms:
+        add_evidence(term.model)

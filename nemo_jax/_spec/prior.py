@@ -12,7 +12,6 @@ _OPTIONAL = (
     "amplitude",
     "mean_length_scale",
     "mean_amplitude",
-    "pooling",
     "amplitude_scale",
 )
 _POSITIVE = (
@@ -36,12 +35,11 @@ class Prior:
     Attributes:
         kernel: "matern52", "matern32", "squared_exponential" or "periodic".
         period: Of the periodic kernel, which needs one.
-        length_scale, amplitude: Fix these for every loading. None learns one for each.
+        length_scale, amplitude: Fix these for every loading. None learns them.
         mean_length_scale, mean_amplitude: The same for the mean.
         length_scale_prior: "lognormal", or "paper" for an inverse gamma fitted to the grid.
         length_scale_median, length_scale_spread: The lognormal's median and its log's sd.
-        pooling: The sd of the loadings' log length scales about their mean. None leaves them
-            independent.
+        shared: Whether the loadings have one length scale and amplitude, or each its own.
         amplitude_scale: Of the amplitudes' half-normal. None is 1, or 2 for other families.
         nu_loadings: The variance that the inner product of two loadings is allowed.
         nu_scores: The variance that the sum of a factor's scores is allowed.
@@ -61,21 +59,22 @@ class Prior:
     length_scale_prior: str = "lognormal"
     length_scale_median: float = 0.3
     length_scale_spread: float = 0.7
-    pooling: float | None = 0.3
+    shared: bool = True
     amplitude_scale: float | None = None
     nu_loadings: float = 1e-12
     nu_scores: float = 1e-4
-    nugget: float = 1e-5
+    nugget: float = 1e-7
     noise_shape: float = -0.5
     noise_rate: float = 1e-6
     coefficient_scale: float = 2.0
-    max_factors: int = 16
+    max_factors: int = 12
     selection: str = "support"
 
     def __post_init__(self) -> None:
         checks.one_of("kernel", self.kernel, KERNELS)
         checks.one_of("length_scale_prior", self.length_scale_prior, ("lognormal", "paper"))
         checks.one_of("selection", self.selection, ("support", "bands"))
+        checks.flag("shared", self.shared)
         given = [name for name in _OPTIONAL if getattr(self, name) is not None]
         for name in (*given, *_POSITIVE):
             object.__setattr__(self, name, checks.above(name, getattr(self, name)))
@@ -90,7 +89,8 @@ class Prior:
         settings: dict[str, Any] = {
             "kernel": "squared_exponential",
             "length_scale_prior": "paper",
-            "pooling": None,
+            "shared": False,
+            "nugget": 1e-5,
             "amplitude_scale": 1.0,
             "nu_loadings": 1e-4,
             "noise_shape": 1e-6,

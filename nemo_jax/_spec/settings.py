@@ -26,7 +26,9 @@ class Settings:
             object.__setattr__(self, "seed", secrets.randbits(31))
         least = {"chains": 1, "thin": 1, "seed": 0, "shards": 1}
         optional = {"draws": 4, "tune": 0, "max_sweeps": 4}
-        least |= {name: bound for name, bound in optional.items() if getattr(self, name) is not None}
+        least |= {
+            name: bound for name, bound in optional.items() if getattr(self, name) is not None
+        }
         for name, bound in least.items():
             object.__setattr__(self, name, checks.whole(name, getattr(self, name), bound))
         checks.one_of("sampler", self.sampler, ("blocked", "paper"))

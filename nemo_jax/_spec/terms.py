@@ -1,12 +1,13 @@
 """Terms in time-varying covariates, as users state them."""
 
+from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
 
 from nemo_jax._spec import checks
 
 
 @dataclass(frozen=True)
-class Term:
+class Term(ABC):
     """A binary or continuous column that varies with time.
 
     Attributes:
@@ -24,8 +25,12 @@ class Term:
     def __post_init__(self) -> None:
         checks.column("A term's name", self.name)
         object.__setattr__(self, "factors", checks.whole("A term's factors", self.factors, 0))
-        if not isinstance(self.feedback, bool):
-            raise ValueError(f"feedback must be True or False, not {self.feedback!r}.")
+        checks.flag("feedback", self.feedback)
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of coefficients."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,10 @@ class Historical(Term):
         super().__post_init__()
         object.__setattr__(self, "nodes", checks.whole("nodes", self.nodes, 2))
 
+    @property
+    def size(self) -> int:
+        return self.nodes * (self.nodes + 1) // 2
+
 
 @dataclass(frozen=True)
 class Concurrent(Term):
@@ -57,6 +66,10 @@ class Concurrent(Term):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "splines", checks.whole("splines", self.splines, 1))
+
+    @property
+    def size(self) -> int:
+        return self.splines
 
 
 TERMS: dict[str, type[Term]] = {"historical": Historical, "concurrent": Concurrent}

@@ -10,6 +10,7 @@ from nemo_jax.gibbs._noise import Noise
 from nemo_jax.gibbs._problem import Evidence, Problem
 from nemo_jax.gibbs._rescale import rescale
 from nemo_jax.gibbs._rotate import rotate
+from nemo_jax.gibbs._shared import draw_shared
 from nemo_jax.gibbs._state import State
 from nemo_jax.gibbs._statistics import statistics
 from nemo_jax.gibbs._targets import Marginal, Unaugmented
@@ -31,7 +32,9 @@ def draw_linear(
     noise: Noise, state: State, problem: Problem, pseudo: _predictor.Pseudo, evidence: Evidence
 ) -> tuple[State, Evidence]:
     """The regression coefficients with the scores integrated out, then the scores."""
-    given = _scores.conditional(state, problem, evidence, noise.shard_normal(*state.deviations.shape))
+    given = _scores.conditional(
+        state, problem, evidence, noise.shard_normal(*state.deviations.shape)
+    )
     if state.slopes.size:
         state, given = _scores.draw_slopes(noise, state, problem, given)
     if problem.terms:
@@ -47,15 +50,18 @@ def sweep(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
     if not gaussian:
         state = _observe.draw_nuisance(noise, state, problem, tune)
         state = _observe.stretch(noise, state, problem, tune)
-    if problem.leapfrogs and not gaussian:
+    if problem.hamiltonian and not gaussian:
         state = learn_information(state, Unaugmented(state, problem), tune)
         state = hamiltonian(noise, state, problem, Unaugmented(state, problem), tune)
     state, pseudo, evidence = observe(noise, state, problem)
-    if problem.leapfrogs and gaussian:
+    if problem.hamiltonian and gaussian:
         state = learn_information(state, Marginal(state, problem, evidence), tune)
         state = hamiltonian(noise, state, problem, Marginal(state, problem, evidence), tune)
     state, evidence = draw_linear(noise, state, problem, pseudo, evidence)
     state = rotate(noise, state, problem)
     state = rescale(noise, state, problem)
-    state = draw_functions(noise, state, problem, statistics(state, problem, evidence), tune)
+    sums = statistics(state, problem, evidence)
+    state = draw_functions(noise, state, problem, sums, tune)
+    if problem.factors and problem.shared:
+        state = draw_shared(noise, state, problem, sums, tune)
     return _observe.draw_sigma(noise, state, problem) if gaussian else state

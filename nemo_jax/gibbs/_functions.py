@@ -1,4 +1,4 @@
-"""The mean and each loading, with their hyperparameters."""
+"""The mean and each loading, with any hyperparameters that they have to themselves."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nemo_jax.gibbs import _grid, _kernel, _linalg
+from nemo_jax.gibbs._kernel import MEAN, Index
 from nemo_jax.gibbs._noise import Noise, acceptance
 from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._state import State
 from nemo_jax.gibbs._statistics import Statistics
 
-TURNS = 3  # a function's hyperparameters get a proposal once in this many sweeps
 TARGET_ACCEPTANCE = 0.3
 
 
@@ -25,99 +25,122 @@ class Local(NamedTuple):
     current: Float[Array, "grid"]
     curvature: Float[Array, "band grid"]
     gradient: Float[Array, "grid"]
-    constraints: Float[Array, "grid factor"]
+    constraints: Float[Array, "other grid"]
 
 
-def localise(state: State, problem: Problem, sums: Statistics, k: Array) -> Local:
-    curvature, gradient = sums.for_function(k, state.functions)
-    return Local(state.functions[:, k], curvature, gradient, _kernel.constraints(state, problem, k))
+def localise(state: State, problem: Problem, k: Index, curvature: Array, gradient: Array) -> Local:
+    constraints = _kernel.constraints(state, problem, k)
+    is_mean = isinstance(k, int) and k == MEAN
+    return Local(
+        state.functions[:, k], curvature, gradient, constraints[:0] if is_mean else constraints
+    )
 
 
-def log_normaliser(whitened: Float[Array, "grid factor"], nu: Array) -> Float[Array, ""]:
+def log_normaliser(whitened: Float[Array, "other component"], nu: Array) -> Float[Array, ""]:
     """½ log |νI + H|: up to a constant, minus the log of the penalty's mean under the parent."""
-    gram = whitened.T @ whitened
+    gram = whitened @ whitened.T
     return _linalg.half_log_det(_linalg.cholesky(gram + nu * _linalg.identity(gram)))
 
 
 def draw_function(
-    normal: Float[Array, "grid+factor"], local: Local, root: _kernel.Root, nu: Array
+    normal: Float[Array, "grid+other"], local: Local, root: _kernel.Root, nu: Array
 ) -> tuple[Float[Array, "grid"], Float[Array, ""]]:
-    """A draw from N(P⁻¹b, P⁻¹), P = C⁻¹ + D + AAᵀ/ν, and the log likelihood with it integrated out.
+    """A draw from N(P⁻¹b, P⁻¹), P = C⁻¹ + D + AᵀA/ν, and the log likelihood with it integrated out.
 
-    The penalty enters as noisy observations that Aᵀf is zero (Matheron's rule), which stays stable
+    The penalty enters as noisy observations that Af is zero (Matheron's rule), which stays stable
     as ν → 0. The likelihood is relative to the current function's.
     """
-    size, basis = local.current.size, root.matrix
+    size, basis = local.current.size, root.basis
     position = root.whiten(local.current)
-    precision = basis.T @ _grid.multiply(local.curvature[..., None], basis)
-    factor = _linalg.cholesky(precision + _linalg.identity(precision))
-    whitened = basis.T @ jnp.column_stack([local.gradient, local.constraints])
-    solved = _linalg.forward(factor, whitened.at[:, 0].add(-position))
-    centre, directions = solved[:, 0], solved[:, 1:]
+    factor = _linalg.cholesky(_grid.whitened_precision(local.curvature, basis))
+    rows = jnp.concatenate([local.gradient[None], local.constraints])
+    whitened = jnp.inner(rows, basis)
+    is_first = jnp.arange(len(rows))[:, None] == 0
+    solved = _linalg.forward(factor, (whitened - is_first * position).T).T
+    centre, directions = solved[0], solved[1:]
     change = centre + normal[:size]
-    log_marginal = (centre @ centre - position @ position) / 2 - _linalg.half_log_det(factor)
+    log_marginal = (centre**2 - position**2).sum() / 2 - _linalg.half_log_det(factor)
     if directions.size:
-        gram = directions.T @ directions
+        gram = jnp.inner(directions, directions)
         small = _linalg.cholesky(gram + nu * _linalg.identity(gram))
-        missed = local.current @ local.constraints + centre @ directions
-        drawn = missed + normal[:size] @ directions + jnp.sqrt(nu) * normal[size:]
-        missed, drawn = _linalg.forward(small, jnp.column_stack([missed, drawn])).T
-        change -= directions @ _linalg.backward(small, drawn)
-        log_marginal += log_normaliser(whitened[:, 1:], nu)
-        log_marginal -= missed @ missed / 2 + _linalg.half_log_det(small)
-    return local.current + basis @ _linalg.backward(factor, change), log_marginal
+
+        def missed(change: Array) -> Array:
+            return (local.constraints * local.current + directions * change).sum(-1)
+
+        pull = _linalg.forward(small, missed(change) + jnp.sqrt(nu) * normal[size:])
+        change -= _linalg.backward(small, pull) @ directions
+        log_marginal += log_normaliser(whitened[1:], nu) - _linalg.half_log_det(small)
+        log_marginal -= (_linalg.forward(small, missed(centre)) ** 2).sum() / 2
+    return local.current + _linalg.backward(factor, change) @ basis, log_marginal
 
 
 def propose(
-    normal: Float[Array, "3"], state: State, problem: Problem, k: Array
+    normal: Float[Array, "3"], state: State, problem: Problem, k: Index
 ) -> tuple[Array, Array]:
     """A symmetric step in (rung, log amplitude), roughly along the ridge of equal roughness."""
     prior, kind = problem.prior, _kernel.kind(k)
-    step = jnp.exp(state.tuning.log_hyper_step[0, k])
-    spacing = prior.ladder.log_length[kind, 1] - prior.ladder.log_length[kind, 0]
+    step, spacing = jnp.exp(state.tuning.log_hyper_step[0, k]), _kernel.spacing(problem, k)
     rungs = jnp.where(prior.learn_length[kind], jnp.round(step * normal[0] / spacing), 0)
     growth = (1.5 + normal[1] / 2) * rungs * spacing + step * normal[2] / 2
     amplitude = state.amplitude[k] * jnp.exp(growth * prior.learn_amplitude[kind])
     return state.rung[k] + rungs.astype(state.rung.dtype), amplitude
 
 
+def draw_with_hyperparameters(
+    normal: Float[Array, "5+grid+other"],
+    state: State,
+    problem: Problem,
+    k: Index,
+    local: Local,
+    tune: Array,
+) -> State:
+    """A Metropolis step for (l, τ) with function k integrated out, then the function.
+
+    A loading's prior here is the one given the other loadings.
+    """
+    rung, amplitude = propose(normal[:3], state, problem, k)
+    rungs = jnp.stack([state.rung[k], rung])
+    amplitudes = jnp.stack([state.amplitude[k], amplitude])
+
+    def attempt(hyperparameters: tuple[Array, Array]) -> tuple[Array, Array]:
+        root = _kernel.root(problem, k, *hyperparameters)
+        function, log_marginal = draw_function(normal[5:], local, root, problem.prior.nu_loadings)
+        return function, log_marginal + _kernel.log_hyperprior(problem, k, *hyperparameters)
+
+    functions, log_density = lax.map(attempt, (rungs, amplitudes))
+    log_ratio = log_density[1] - log_density[0]
+    accept = log_ratio + (normal[3] ** 2 + normal[4] ** 2) / 2 > 0
+    nudge = state.tuning.gain(tune) * (acceptance(log_ratio) - TARGET_ACCEPTANCE)
+    own = jnp.arange(len(state.rung)) == k
+    log_step = jnp.minimum(state.tuning.log_hyper_step + own * nudge, 1)
+    return state._replace(
+        functions=jnp.where(
+            own, jnp.where(accept, functions[1], functions[0])[:, None], state.functions
+        ),
+        rung=jnp.where(own & accept, rung, state.rung),
+        amplitude=jnp.where(own & accept, amplitude, state.amplitude),
+    ).with_tuning(log_hyper_step=log_step)
+
+
 def draw_functions(
     noise: Noise, state: State, problem: Problem, sums: Statistics, tune: Array
 ) -> State:
-    """Each function in turn from its Gaussian conditional, given the scores and the others.
-
-    On its turn, a function's length scale and amplitude first take a Metropolis step with the
-    function integrated out, under its prior given the other loadings.
-    """
-    size, count = state.functions.shape
-    normals = noise.normal(count, size + problem.factors)
-    steps, thresholds = noise.normal(count, 3), noise.exponential(count)
-    learn = problem.prior.learn_length | problem.prior.learn_amplitude
-    gain = state.tuning.gain(tune)
+    """Each function in turn from its Gaussian conditional, given the scores and the others."""
+    size, factors = state.loadings.shape
+    local = localise(state, problem, MEAN, *sums.for_function(MEAN, state.functions))
+    state = draw_with_hyperparameters(noise.normal(5 + size), state, problem, MEAN, local, tune)
+    if not factors:
+        return state
+    normals = noise.normal(factors, 5 + size + factors)
+    root = _kernel.current_root(state, problem, 1)
 
     def visit(k: Array, state: State) -> State:
-        local = localise(state, problem, sums, k)
-        rung, amplitude = propose(steps[k], state, problem, k)
-        rungs, amplitudes = jnp.stack([state.rung[k], rung]), jnp.stack([state.amplitude[k], amplitude])
-
-        def attempt(i: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
-            root = _kernel.root(problem, k, rungs[i], amplitudes[i])
-            function, log_density = draw_function(
-                normals[k], local, root, problem.prior.nu_loadings
-            )
-            log_density += _kernel.log_hyperprior(state, problem, k, rungs[i], amplitudes[i])
-            return results[0].at[i].set(function), results[1].at[i].set(log_density)
-
-        turn = learn[_kernel.kind(k)] & ((state.sweeps + k) % TURNS == 0)
-        empty = (jnp.zeros((2, size), problem.dtype), jnp.full(2, jnp.nan, problem.dtype))
-        functions, log_density = lax.fori_loop(0, 1 + turn.astype(jnp.int32), attempt, empty)
-        log_ratio = log_density[1] - log_density[0]
-        chosen = (log_ratio + thresholds[k] > 0).astype(jnp.int32)
-        nudge = turn * gain * (acceptance(log_ratio) - TARGET_ACCEPTANCE)
+        local = localise(state, problem, k, *sums.for_function(k, state.functions))
+        if not problem.shared:
+            return draw_with_hyperparameters(normals[k - 1], state, problem, k, local, tune)
+        loading, _ = draw_function(normals[k - 1, 5:], local, root, problem.prior.nu_loadings)
         return state._replace(
-            functions=state.functions.at[:, k].set(functions[chosen]),
-            rung=state.rung.at[k].set(rungs[chosen]),
-            amplitude=state.amplitude.at[k].set(amplitudes[chosen]),
-        ).with_tuning(log_hyper_step=state.tuning.log_hyper_step.at[0, k].add(nudge))
+            functions=lax.dynamic_update_index_in_dim(state.functions, loading, k, 1)
+        )
 
-    return lax.fori_loop(0, problem.active + 1, visit, state)
+    return lax.fori_loop(1, problem.active + 1, visit, state)

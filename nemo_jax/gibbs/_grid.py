@@ -58,16 +58,25 @@ def gather_evidence(
     return Evidence(bands, spread(problem, weighted), squares)
 
 
-def multiply(bands: Float[Array, "band grid *rest"], x: Float[Array, "grid *rest"]) -> Array:
-    """Qx for a symmetric banded Q. Trailing axes broadcast."""
+def multiply(bands: Float[Array, "band *shape"], x: Float[Array, "*shape"], axis: int = 0) -> Array:
+    """Qx for a symmetric banded Q, with the grid along `axis`. The other axes broadcast."""
     product = bands[0] * x
     for band in range(1, len(bands)):
-        product += bands[band] * _shift(x, band) + _shift(bands[band], -band) * _shift(x, -band)
+        product += bands[band] * _shift(x, band, axis)
+        product += _shift(bands[band], -band, axis) * _shift(x, -band, axis)
     return product
 
 
 def densify(bands: Float[Array, "band grid"]) -> Float[Array, "grid grid"]:
     return multiply(bands[..., None], jnp.eye(bands.shape[1], dtype=bands.dtype))
+
+
+def whitened_precision(
+    bands: Float[Array, "band grid"], basis: Float[Array, "component grid"]
+) -> Array:
+    """I + BQBᵀ."""
+    product = jnp.inner(multiply(bands[:, None], basis, axis=1), basis)
+    return product + jnp.eye(len(basis), dtype=basis.dtype)
 
 
 def grams(

@@ -1,7 +1,8 @@
 """A Hamiltonian move of all functions at once that holds the loadings' inner products fixed.
 
 The integrator is RATTLE. A function's mass is its prior precision plus the Fisher information
-averaged over warm-up, so the coordinates q are close to standard normal.
+averaged over warm-up, so the coordinates q are close to standard normal. All loadings have one mass,
+which is why the move needs them to share their hyperparameters.
 """
 
 from typing import NamedTuple
@@ -23,8 +24,44 @@ REFRESH = 5  # tuning sweeps between estimates of the information
 
 
 class Point(NamedTuple):
-    functions: Float[Array, "function grid"]
+    mean: Float[Array, "1 grid"]
+    loadings: Float[Array, "factor grid"]
     extra: Array
+
+
+class Chart(NamedTuple):
+    """Functions as `origin + q @ basis`, with their whitened values as `white + q @ to_white`."""
+
+    origin: Float[Array, "k grid"]
+    basis: Float[Array, "grid grid"]
+    white: Float[Array, "k grid"]
+    to_white: Float[Array, "grid grid"]
+
+    def functions(self, q: Array) -> Array:
+        return self.origin + q @ self.basis
+
+    def prior_and_force(self, q: Array, gradient: Array) -> tuple[Array, Array]:
+        """The prior's energy, and the force in q from it and from a gradient in the functions."""
+        white = self.white + q @ self.to_white
+        return (white**2).sum() / 2, jnp.inner(gradient, self.basis) - jnp.inner(
+            white, self.to_white
+        )
+
+
+def charts(state: State, problem: Problem) -> tuple[Chart, Chart]:
+    """For the mean, and for the loadings."""
+    roots = [_kernel.current_root(state, problem, min(k, problem.factors)) for k in (0, 1)]
+    variance = 1 + (state.slopes**2).sum() / jnp.maximum(problem.active, 1)
+    information = state.tuning.information * jnp.stack([1, variance])[:, None, None]
+    bases = jnp.stack([root.basis for root in roots])
+    eye = jnp.broadcast_to(_linalg.identity(bases), bases.shape)
+    to_white = _linalg.forward(_linalg.cholesky(bases @ information @ bases.mT + eye), eye)
+    origins = (state.mean[None], state.loadings.T)
+    mean, loadings = (
+        Chart(origin, basis, root.whiten(origin), own)
+        for origin, basis, root, own in zip(origins, to_white @ bases, roots, to_white, strict=True)
+    )
+    return mean, loadings
 
 
 def learn_information(state: State, target: Target, tune: Array) -> State:
@@ -34,7 +71,9 @@ def learn_information(state: State, target: Target, tune: Array) -> State:
 
     def refresh() -> tuple[Array, ...]:
         weight = 4 / (tuning.count / REFRESH + 4)
-        return tuple(a + weight * (b - a) for a, b in zip(old, target.information(state), strict=True))
+        return tuple(
+            a + weight * (b - a) for a, b in zip(old, target.information(state), strict=True)
+        )
 
     new = lax.cond(tune & (tuning.count % REFRESH == 0), refresh, lambda: old)
     return state.with_tuning(information=new[0], score_information=new[1])
@@ -42,64 +81,53 @@ def learn_information(state: State, target: Target, tune: Array) -> State:
 
 def hamiltonian(noise: Noise, state: State, problem: Problem, target: Target, tune: Array) -> State:
     """One trajectory, accepted or refused as a whole."""
-    index = jnp.arange(problem.factors + 1)
-    moving = (index <= problem.active)[:, None]
-    roots = _kernel.roots(state, problem)
-    variance = jnp.pad(1 + (state.slopes**2).sum(-1), (1, 0), constant_values=1)
-    information = state.tuning.information[_kernel.kind(index)] * variance[:, None, None]
-    mass = roots.matrix.swapaxes(1, 2) @ information @ roots.matrix
-    eye = jnp.broadcast_to(_linalg.identity(mass), mass.shape)
-    to_white = _linalg.backward(_linalg.cholesky(mass + eye), eye) * moving[..., None]
-    bases = roots.matrix @ to_white
-    origin = jax.vmap(_kernel.Root.whiten)(roots, state.functions.T)
-    surface = None
-    if problem.factors > 1:
-        surface = Surface(bases[1:], state.loadings, problem.prior.quadrature, problem.in_use)
+    mean, loadings = charts(state, problem)
+    moving = problem.in_use[:, None]
+    surface = Surface(loadings.basis, loadings.origin, problem) if problem.factors > 1 else None
     size = jnp.exp(state.tuning.log_leapfrog_step + noise.normal() / 5)
 
-    def state_at(position: Point) -> State:
-        functions = state.functions + _times(bases, position.functions).T
-        return target.displace(state._replace(functions=functions), position.extra)
+    def state_at(q: Point) -> State:
+        functions = jnp.concatenate([mean.functions(q.mean), loadings.functions(q.loadings)]).T
+        return target.displace(state._replace(functions=functions), q.extra)
 
     def leap(i: Array, carry: tuple) -> tuple:
         """Finish the last step's kick, note the energy, and take a kick and a drift."""
         _, position, momentum, energies = carry
         here = state_at(position)
         log_density, gradient, extra_force = target.evaluate(here)
-        white = origin + _times(to_white, position.functions)
+        mean_gradient, gradient = gradient.T[:1], gradient.T[1:] * moving
         if surface is not None:
-            tangent = surface.tangent(here.loadings)
+            tangent = surface.tangent(here.loadings.T)
             log_density -= tangent.log_volume
-            gradient -= jnp.pad(surface.volume_gradient(tangent), ((0, 0), (1, 0)))
-        force = Point(
-            (bases * gradient.T[..., None] - to_white * white[..., None]).sum(1), extra_force
-        )
+            gradient -= surface.volume_gradient(tangent)
+        mean_energy, mean_force = mean.prior_and_force(position.mean, mean_gradient)
+        energy, loadings_force = loadings.prior_and_force(position.loadings, gradient)
+        force = Point(mean_force, loadings_force, extra_force)
         momentum = _add(momentum, size / 2 * (i > 0), force)
         if surface is not None:
-            projected = surface.project(tangent, momentum.functions[1:])
-            momentum = momentum._replace(functions=momentum.functions.at[1:].set(projected))
-        energy = (white**2 + momentum.functions**2).sum() / 2 + target.kinetic(momentum.extra)
-        energies = energies.at[jnp.minimum(i, 1)].set(energy - log_density)
+            momentum = momentum._replace(loadings=surface.project(tangent, momentum.loadings))
+        energy += mean_energy - log_density + target.kinetic(momentum.extra)
+        energy += ((momentum.mean**2).sum() + (momentum.loadings**2).sum()) / 2
+        energies = jnp.stack([jnp.where(i == 0, energy, energies[0]), energy])
         momentum = _add(momentum, size / 2, force)
         if surface is not None:
-            back = surface.retract(tangent, state_at(_add(position, size, momentum)).loadings)
-            momentum = momentum._replace(functions=momentum.functions.at[1:].add(-back / size))
+            drifted = loadings.functions(position.loadings + size * momentum.loadings)
+            back = surface.retract(tangent, drifted)
+            momentum = momentum._replace(loadings=momentum.loadings - back / size)
         return position, _add(position, size, momentum), momentum, energies
 
-    momentum = Point(noise.normal(*origin.shape) * moving, target.momentum(noise))
+    normal = noise.normal(*state.functions.T.shape)
+    momentum = Point(normal[:1], normal[1:] * moving, target.momentum(noise))
     start = jax.tree.map(jnp.zeros_like, momentum)
     carry = (start, start, momentum, jnp.zeros(2, problem.dtype))
-    end, _, _, energies = lax.fori_loop(0, problem.leapfrogs + 1, leap, carry)
+    steps = target.steps(state)
+    end, _, _, energies = lax.fori_loop(0, steps + (steps > 0), leap, carry)
     log_ratio = energies[0] - energies[1]
     accept = log_ratio + noise.exponential() > 0
-    nudge = state.tuning.gain(tune) * (acceptance(log_ratio) - TARGET_ACCEPTANCE) / 2
+    nudge = (steps > 0) * state.tuning.gain(tune) * (acceptance(log_ratio) - TARGET_ACCEPTANCE) / 2
     log_step = jnp.minimum(state.tuning.log_leapfrog_step + nudge, 0)
     end = jax.tree.map(lambda x: jnp.where(accept, x, 0), end)
     return state_at(end).with_tuning(log_leapfrog_step=log_step)
-
-
-def _times(matrices: Float[Array, "k a b"], vectors: Float[Array, "k b"]) -> Float[Array, "k a"]:
-    return (matrices * vectors[:, None]).sum(-1)
 
 
 def _add(point: Point, size: Array, direction: Point) -> Point:

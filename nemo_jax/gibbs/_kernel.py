@@ -2,73 +2,75 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._state import State
 
+MEAN, LOADING = 0, 1
+Index = Array | int
+
 
 class Root(NamedTuple):
-    """A prior covariance as BBᵀ with B = vectors · diag(spreads).
+    """A prior as f = Σ z_j spreads_j shapes_j, with z standard normal and the shapes orthonormal.
 
-    The columns of B fall off in size, so I + BᵀDB factorises accurately even in float32.
+    The spreads fall off, so with B = `basis`, I + BDBᵀ factorises accurately even in float32.
     """
 
-    vectors: Float[Array, "grid grid"]
-    spreads: Float[Array, "grid"]
+    shapes: Float[Array, "component grid"]
+    spreads: Float[Array, "component"]
+    quadrature: Float[Array, "grid"]
 
     @property
-    def matrix(self) -> Float[Array, "grid grid"]:
-        return self.vectors * self.spreads[..., None, :]
+    def basis(self) -> Float[Array, "component grid"]:
+        return self.spreads[:, None] * self.shapes
 
-    def whiten(self, function: Float[Array, "grid"]) -> Float[Array, "grid"]:
-        return (function @ self.vectors) / self.spreads
+    def coefficients(self, functions: Float[Array, "*k grid"]) -> Float[Array, "*k component"]:
+        return jnp.inner(functions * self.quadrature, self.shapes)
 
-
-def kind(k: Array) -> Array:
-    """0 for the mean, 1 for a loading."""
-    return jnp.minimum(k, 1)
+    def whiten(self, functions: Float[Array, "*k grid"]) -> Float[Array, "*k component"]:
+        return self.coefficients(functions) / self.spreads
 
 
-def root(problem: Problem, k: Array, rung: Array, amplitude: Array) -> Root:
+def kind(k: Index) -> Index:
+    return min(k, LOADING) if isinstance(k, int) else jnp.minimum(k, LOADING)
+
+
+def root(problem: Problem, k: Index, rung: Array, amplitude: Array | float) -> Root:
     ladder = problem.prior.ladder
-    return Root(ladder.vectors[kind(k), rung], amplitude * ladder.spreads[kind(k), rung])
+    spreads = amplitude * ladder.spreads[kind(k), rung]
+    return Root(ladder.shapes[kind(k), rung], spreads, problem.prior.quadrature)
 
 
-def roots(state: State, problem: Problem) -> Root:
-    """The roots of all functions, stacked."""
-    index = jnp.arange(problem.factors + 1)
-    return jax.vmap(root, (None, 0, 0, 0))(problem, index, state.rung, state.amplitude)
+def current_root(state: State, problem: Problem, k: Index) -> Root:
+    return root(problem, k, state.rung[k], state.amplitude[k])
 
 
-def constraints(state: State, problem: Problem, k: Array) -> Float[Array, "grid factor"]:
-    """Columns Wλ_j whose products with function k are penalised; zero where there is none."""
-    others = (jnp.arange(1, problem.factors + 1) != k) & (k > 0)
-    return problem.prior.quadrature[:, None] * state.loadings * others
+def constraints(state: State, problem: Problem, k: Index) -> Float[Array, "factor grid"]:
+    """Rows Wλ_j whose products with loading k are penalised; zero in its own place."""
+    others = jnp.arange(1, problem.factors + 1) != k
+    return others[:, None] * state.loadings.T * problem.prior.quadrature
 
 
-def log_hyperprior(
-    state: State, problem: Problem, k: Array, rung: Array, amplitude: Array
-) -> Float[Array, ""]:
-    """The log prior density of function k's rung and log amplitude, given the other rungs.
-
-    Pooled loadings share one factor of the length scale's prior, which then describes their mean.
-    """
-    prior, ladder = problem.prior, problem.prior.ladder
-    count = jnp.maximum(problem.active, 1).astype(problem.dtype)
-    others = problem.in_use & (jnp.arange(1, problem.factors + 1) != k)
-    gaps = ladder.log_length[1, rung] - ladder.log_length[1, state.rung[1:]]
-    pooled = (k > 0) & (prior.pooling > 0)
-    log_mass = ladder.log_mass[kind(k), rung]
-    log_mass = jnp.where(
-        pooled, (log_mass - prior.pooling * (gaps**2 * others).sum() / 2) / count, log_mass
-    )
-    on_ladder = (rung >= 0) & (rung < ladder.log_mass.shape[1])
-    return jnp.where(on_ladder, log_mass, -jnp.inf) + log_amplitude_prior(problem, k, amplitude)
+def inner_products(loadings: Float[Array, "grid factor"], problem: Problem) -> Array:
+    return (loadings.T * problem.prior.quadrature) @ loadings
 
 
-def log_amplitude_prior(problem: Problem, k: Array, amplitude: Array) -> Array:
+def spacing(problem: Problem, k: Index) -> Float[Array, ""]:
+    """The step in log length scale from one rung to the next."""
+    log_length = problem.prior.ladder.log_length
+    return log_length[kind(k), 1] - log_length[kind(k), 0]
+
+
+def log_hyperprior(problem: Problem, k: Index, rung: Array, amplitude: Array) -> Float[Array, ""]:
+    """The log prior density of function k's rung and log amplitude."""
+    log_mass = problem.prior.ladder.log_mass
+    on_ladder = (rung >= 0) & (rung < log_mass.shape[1])
+    log_mass = jnp.where(on_ladder, log_mass[kind(k), rung], -jnp.inf)
+    return log_mass + log_amplitude_prior(problem, k, amplitude)
+
+
+def log_amplitude_prior(problem: Problem, k: Index, amplitude: Array) -> Array:
     """The density of log τ when τ is half-normal."""
     return jnp.log(amplitude) - (amplitude / problem.prior.amplitude[kind(k)]) ** 2 / 2

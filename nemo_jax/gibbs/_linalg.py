@@ -39,7 +39,8 @@ def _batch_safe(routine: Callable[..., Array]) -> Callable[..., Array]:
     return safe
 
 
-cholesky = _batch_safe(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False))
+# LAPACK wants columns contiguous, which a symmetric matrix's transpose gives without a copy.
+cholesky = _batch_safe(lambda matrix: lax.linalg.cholesky(matrix.mT, symmetrize_input=False))
 eigenvectors = _batch_safe(lambda matrix: jnp.linalg.eigh(matrix)[1][..., ::-1])
 _forward = _batch_safe(lambda a, b: lax.linalg.triangular_solve(a, b, left_side=True, lower=True))
 _backward = _batch_safe(

@@ -1,7 +1,7 @@
 """The surface on which the loadings keep their pairwise inner products.
 
-Loading k moves by basis_k q_k. A pair's inner product is a quadratic in q, and J is the Jacobian
-of all pairs' inner products.
+Loading k moves by q_k · basis. A pair's inner product is then a quadratic in q, and J is the
+Jacobian of all pairs' inner products. Arrays here have a row for each loading.
 """
 
 from typing import NamedTuple
@@ -9,86 +9,92 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from nemo_jax.gibbs import _linalg
+from nemo_jax.gibbs._problem import Problem
 
-MOST_ITERATIONS = 40
+MOST_ITERATIONS = 30
+PerLoading = Float[Array, "factor grid"]
+PerPair = Float[Array, "factor factor"]
 
 
 class Tangent(NamedTuple):
     """The constraints, linearised at one point."""
 
-    normals: Float[Array, "factor grid factor"]  # [k, :, j] is ∂⟨λ_j, λ_k⟩/∂q_k
-    inverse: Float[Array, "pair pair"]  # (JJᵀ)⁻¹
+    normals: PerLoading  # row j is ∂⟨λ_j, λ_k⟩/∂q_k, for any k
+    inverse: Float[Array, "factor*factor factor*factor"]  # (JJᵀ)⁻¹, between symmetric matrices
     log_volume: Float[Array, ""]  # ½ log |JJᵀ|
+
+    def solve(self, misses: PerPair) -> PerPair:
+        return (self.inverse @ misses.ravel()).reshape(misses.shape)
 
 
 class Surface:
-    def __init__(
-        self,
-        bases: Float[Array, "factor grid grid"],
-        loadings: Float[Array, "grid factor"],
-        quadrature: Float[Array, "grid"],
-        in_use: Bool[Array, "factor"],
-    ):
-        size = len(bases)
-        self.bases, self.quadrature = bases, quadrature
-        self.pullbacks = bases.swapaxes(1, 2) * quadrature
+    def __init__(self, basis: Float[Array, "grid grid"], loadings: PerLoading, problem: Problem):
+        size = problem.factors
+        self.basis, self.quadrature = basis, problem.prior.quadrature
         self.first, self.second = np.triu_indices(size, 1)
         self.pair = np.zeros((size, size), np.int32)
-        self.pair[self.first, self.second] = np.arange(self.first.size)
-        self.pair += self.pair.T
-        self.apart = 1 - jnp.eye(size, dtype=bases.dtype)
-        self.idle = ~in_use[self.second]
-        self.level = self._gram(loadings)[self.first, self.second]
+        self.pair[self.first, self.second] = self.pair[self.second, self.first] = range(
+            self.first.size
+        )
+        self.apart = ~np.eye(size, dtype=bool)
+        self.idle = self.second >= problem.active
+        self.level = self._inner(loadings, loadings)
+        sizes = jnp.sqrt(self.level.diagonal())
+        self.tolerance = max(1e-9, 30 * float(jnp.finfo(basis.dtype).eps)) * jnp.outer(sizes, sizes)
 
-    def tangent(self, loadings: Float[Array, "grid factor"]) -> Tangent:
-        normals = (self.pullbacks @ loadings) * self.apart[:, None]
-        blocks = jnp.einsum("kgi,kgj->kij", normals, normals)
+    def tangent(self, loadings: PerLoading) -> Tangent:
+        normals = self._inner(loadings, self.basis)
+        gram = jnp.inner(normals, normals)
         ends = ((self.first, self.second), (self.second, self.first))
-        matrix = jnp.diag(self.idle.astype(loadings.dtype))
-        for own, other in ends:
-            for own_too, other_too in ends:
-                shared = own[:, None] == own_too
-                matrix += blocks[own[:, None], other[:, None], other_too] * shared
-        return Tangent(normals, *_linalg.inverse(matrix))
+        terms = [
+            (own[:, None] == own_too, other[:, None] * len(gram) + other_too)
+            for own, other in ends
+            for own_too, other_too in ends
+        ]
+        # Two pairs have one member in common at most, unless they are the same pair.
+        shared = sum(mask for mask, _ in terms)
+        index = sum(mask * position for mask, position in terms) * (shared == 1)
+        diagonal = gram.diagonal()[self.first] + gram.diagonal()[self.second] + self.idle
+        matrix = jnp.where(
+            shared == 1,
+            gram.ravel()[index] * ~(self.idle | self.idle[:, None]),
+            (shared == 2) * diagonal,
+        )
+        inverse, log_volume = _linalg.inverse(matrix)
+        flat = self.pair.ravel()
+        used = self.apart.ravel() & ~self.idle[flat]
+        return Tangent(normals, inverse[flat[:, None], flat] * (used & used[:, None]), log_volume)
 
-    def volume_gradient(self, tangent: Tangent) -> Float[Array, "grid factor"]:
+    def volume_gradient(self, tangent: Tangent) -> PerLoading:
         """The gradient of `log_volume` in the loadings."""
-        blocks = tangent.inverse[self.pair[:, :, None], self.pair[:, None]] * self.apart[:, None]
-        return jnp.einsum("khg,khj->gj", self.pullbacks, tangent.normals @ blocks)
+        size = len(tangent.normals)
+        weights = (tangent.inverse.reshape((size,) * 4) * ~self.apart[:, None]).sum((1, 3))
+        return weights @ tangent.normals @ self.basis * self.quadrature
 
-    def project(self, tangent: Tangent, momentum: Float[Array, "factor grid"]) -> Array:
+    def project(self, tangent: Tangent, momentum: PerLoading) -> PerLoading:
         """Remove the part of a momentum that would change an inner product."""
-        rates = (tangent.normals * momentum[..., None]).sum(1)
-        multipliers = tangent.inverse @ (rates + rates.T)[self.first, self.second]
-        return momentum - self.along_normals(tangent, multipliers)
+        return momentum - tangent.solve(jnp.inner(tangent.normals, momentum)) @ tangent.normals
 
-    def along_normals(self, tangent: Tangent, multipliers: Float[Array, "pair"]) -> Array:
-        return (tangent.normals * multipliers[self.pair][:, None]).sum(-1)
-
-    def retract(
-        self, tangent: Tangent, loadings: Float[Array, "grid factor"]
-    ) -> Float[Array, "factor grid"]:
+    def retract(self, tangent: Tangent, loadings: PerLoading) -> PerLoading:
         """The step back along the normals that restores the inner products; NaN if none is found."""
-        directions = self.bases @ tangent.normals
-        precision = jnp.finfo(loadings.dtype).eps
-        sizes = jnp.sqrt(self._gram(loadings).diagonal())
-        tolerance = max(1e-10, 30 * precision) * sizes[self.first] * sizes[self.second]
+        directions = tangent.normals @ self.basis
 
         def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             multipliers, _, count = carry
-            moved = loadings - (directions * multipliers[self.pair][:, None]).sum(-1).T
-            miss = self._gram(moved)[self.first, self.second] - self.level
-            return multipliers + tangent.inverse @ miss, (jnp.abs(miss) > tolerance).any(), count + 1
+            moved = loadings - multipliers @ directions
+            misses = (self._inner(moved, moved) - self.level) * self.apart
+            failed = (jnp.abs(misses) > self.tolerance).any()
+            return multipliers + tangent.solve(misses) / 2, failed, count + 1
 
         multipliers, failed, _ = lax.while_loop(
             lambda carry: carry[1] & (carry[2] < MOST_ITERATIONS),
             improve,
             (jnp.zeros_like(self.level), jnp.array(True), jnp.int32(0)),
         )
-        return self.along_normals(tangent, jnp.where(failed, jnp.nan, multipliers))
+        return jnp.where(failed, jnp.nan, multipliers) @ tangent.normals
 
-    def _gram(self, loadings: Array) -> Array:
-        return loadings.T @ (self.quadrature[:, None] * loadings)
+    def _inner(self, left: Array, right: Array) -> Array:
+        return jnp.inner(left * self.quadrature, right)

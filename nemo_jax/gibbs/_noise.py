@@ -20,7 +20,7 @@ class Noise:
     def __init__(self, key: PRNGKeyArray, problem: Problem, reserve: int = 0):
         self._key, self._problem, self._reserve = key, problem, reserve
         self._keys = 0
-        self._pool = jnp.zeros(0, problem.dtype)
+        self._pool: Array | None = None
 
     def key(self) -> PRNGKeyArray:
         """A fresh key, the same on every shard."""
@@ -35,22 +35,34 @@ class Noise:
 
     def normal(self, *shape: int) -> Array:
         size = prod(shape)
-        if size > self._pool.size:
-            self._pool = self._generate(self.key(), (max(size, self._reserve),))
+        if self._pool is None or size > self._pool.size:
+            self._pool = self._generate(self.key(), max(size, self._reserve))
         taken, self._pool = self._pool[:size], self._pool[size:]
         return taken.reshape(shape)
 
     def shard_normal(self, *shape: int) -> Array:
-        return self._generate(self.shard_key(), shape)
+        if self._problem.axis is None:
+            return self.normal(*shape)
+        return self._generate(self.shard_key(), prod(shape)).reshape(shape)
 
     def exponential(self, *shape: int) -> Array:
         """Unit exponentials. Metropolis accepts when `log_ratio + exponential > 0`."""
         first, second = self.normal(2, *shape)
         return (first**2 + second**2) / 2
 
-    def _generate(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        normals = jax.random.normal(key, (prod(shape),), jnp.float32)
-        return jax.lax.optimization_barrier(normals).astype(self._problem.dtype).reshape(shape)
+    def gamma(self, concentration: Array, *shape: int) -> tuple[Array, Array]:
+        """One round of Marsaglia and Tsang's sampler of Gamma(a ≥ 1, 1), and where it succeeded.
+
+        It fails less than once in 30a tries, whatever the state, so a move may then stay put.
+        """
+        centre = concentration - 1 / 3
+        step = self.normal(*shape) * jax.lax.rsqrt(9 * centre)
+        shortfall = 3 * centre * (step * (1 - step * (1 / 2 - step / 3)) - jnp.log1p(step))
+        return centre * (1 + step) ** 3, (step > -1) & (self.exponential(*shape) > shortfall)
+
+    def _generate(self, key: PRNGKeyArray, size: int) -> Array:
+        normals = jax.random.normal(key, (size,), jnp.float32).astype(self._problem.dtype)
+        return jax.lax.optimization_barrier(normals)
 
 
 def acceptance(log_ratio: Array) -> Array:

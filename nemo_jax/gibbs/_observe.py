@@ -8,7 +8,6 @@ from nemo_jax.gibbs._families import FAMILIES
 from nemo_jax.gibbs._noise import Noise, acceptance
 from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._state import State
-from nemo_jax.gibbs._variates import gamma
 
 TARGET_ACCEPTANCE = 0.4
 
@@ -18,8 +17,9 @@ def draw_sigma(noise: Noise, state: State, problem: Problem) -> State:
     rows, prior = problem.rows, problem.prior
     residual = (rows.value - _predictor.predictor(state, problem)) * rows.present
     count, squares = problem.total((rows.present.sum(), residual @ residual))
-    drawn = gamma(noise.key(), prior.noise_shape + count / 2)
-    return state._replace(sigma=jnp.sqrt((prior.noise_rate + squares / 2) / drawn))
+    drawn, valid = noise.gamma(jnp.maximum(prior.noise_shape + count / 2, 1))
+    sigma = jnp.sqrt((prior.noise_rate + squares / 2) / drawn)
+    return state._replace(sigma=jnp.where(valid, sigma, state.sigma))
 
 
 def augment(noise: Noise, state: State, problem: Problem) -> _predictor.Pseudo:
@@ -75,9 +75,11 @@ def stretch(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
         (curves + offset, state.nuisance),
         (jnp.exp(log_growth) * curves + offset, nuisance),
     )
-    log_ratio += _rescale.log_prior_of_growth(state, problem, used * log_growth).sum()
+    log_ratio += _rescale.log_prior_of_growth(state, problem, used * log_growth, True).sum()
     log_ratio -= jnp.expm1(4 * log_growth) * _rescale.penalties(state, problem).sum() / 2
     accept = log_ratio + noise.exponential() > 0
-    state = _rescale.grow(state, problem, jnp.exp(accept * used * log_growth))
+    state = _rescale.grow(
+        state, problem, jnp.exp(accept * (used | problem.shared) * log_growth), True
+    )
     state = state._replace(nuisance=jnp.where(accept, nuisance, state.nuisance))
     return _tuned(state, 0, log_ratio, tune)

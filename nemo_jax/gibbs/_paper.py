@@ -4,54 +4,76 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from nemo_jax.gibbs import _functions, _grid, _kernel, _linalg, _observe, _regression, _scores
-from nemo_jax.gibbs import _predictor
+from nemo_jax.gibbs import (
+    _functions,
+    _grid,
+    _kernel,
+    _linalg,
+    _observe,
+    _predictor,
+    _regression,
+    _scores,
+)
 from nemo_jax.gibbs._blocked import observe
+from nemo_jax.gibbs._kernel import MEAN, Index
 from nemo_jax.gibbs._noise import Noise, acceptance
 from nemo_jax.gibbs._problem import Evidence, Problem
+from nemo_jax.gibbs._shared import draw_shared
 from nemo_jax.gibbs._state import State
-from nemo_jax.gibbs._variates import gamma
 
 TARGET_ACCEPTANCE = 0.234
 VARIANCE_SHAPE, VARIANCE_RATE = 11.0, 10.0  # of 1/ψ
 
 
 def draw_function(
-    normal: Float[Array, "grid+factor"], state: State, problem: Problem, evidence: Evidence, k: Array
+    normal: Float[Array, "grid+factor"],
+    state: State,
+    problem: Problem,
+    evidence: Evidence,
+    k: Index,
 ) -> State:
     """Function k from its Gaussian full conditional."""
     weight = jnp.concatenate([problem.counted[None], state.scores(problem)])[k]
     residual = evidence.linear - _grid.multiply(evidence.bands, state.curves(problem))
     curvature, gradient = problem.total((evidence.bands @ weight**2, residual @ weight))
-    local = _functions.Local(
-        state.functions[:, k],
-        curvature / state.sigma**2,
-        gradient / state.sigma**2,
-        _kernel.constraints(state, problem, k),
+    local = _functions.localise(
+        state, problem, k, curvature / state.sigma**2, gradient / state.sigma**2
     )
-    root = _kernel.root(problem, k, state.rung[k], state.amplitude[k])
-    function, _ = _functions.draw_function(normal, local, root, problem.prior.nu_loadings)
+    root = _kernel.current_root(state, problem, k)
+    function, _ = _functions.draw_function(
+        normal[: local.current.size + len(local.constraints)],
+        local,
+        root,
+        problem.prior.nu_loadings,
+    )
     return state._replace(functions=state.functions.at[:, k].set(function))
 
 
 def draw_hyperparameters(
-    normal: Float[Array, "2"], threshold: Float[Array, "2"], state: State, problem: Problem, k: Array, tune: Array
+    normal: Float[Array, "2"],
+    threshold: Float[Array, "2"],
+    state: State,
+    problem: Problem,
+    k: Index,
+    tune: Array,
 ) -> State:
     """Random walks for function k's length scale, then its amplitude, given the function."""
     prior, kind = problem.prior, _kernel.kind(k)
-    constraints = _kernel.constraints(state, problem, k)
+    constraints = _kernel.constraints(state, problem, k) * (k > MEAN)
     real = prior.quadrature > 0
 
     def log_density(rung: Array, amplitude: Array) -> Array:
         root = _kernel.root(problem, k, rung, amplitude)
         value = -(root.whiten(state.functions[:, k]) ** 2 / 2 + real * jnp.log(root.spreads)).sum()
         if problem.factors:
-            value += _functions.log_normaliser(root.matrix.T @ constraints, prior.nu_loadings)
-        return value + _kernel.log_hyperprior(state, problem, k, rung, amplitude)
+            value += _functions.log_normaliser(
+                jnp.inner(constraints, root.basis), prior.nu_loadings
+            )
+        return value + _kernel.log_hyperprior(problem, k, rung, amplitude)
 
     learn = jnp.stack([prior.learn_length[kind], prior.learn_amplitude[kind]])
     steps = learn * jnp.exp(state.tuning.log_hyper_step[:, k]) * normal
-    spacing = prior.ladder.log_length[kind, 1] - prior.ladder.log_length[kind, 0]
+    spacing = _kernel.spacing(problem, k)
     rung, amplitude = state.rung[k], state.amplitude[k]
     proposed_rung = rung + jnp.round(steps[0] / spacing).astype(rung.dtype)
     length_ratio = log_density(proposed_rung, amplitude) - log_density(rung, amplitude)
@@ -67,7 +89,12 @@ def draw_hyperparameters(
 
 
 def draw_factor(
-    normal: Float[Array, "subject"], slack: Array, state: State, problem: Problem, evidence: Evidence, j: Array
+    normal: Float[Array, "subject"],
+    slack: Array,
+    state: State,
+    problem: Problem,
+    evidence: Evidence,
+    j: Array,
 ) -> State:
     """Factor j's deviations from N(P⁻¹b, P⁻¹), P = diag(λᵀQ_iλ/σ²) + (I + 11ᵀ/ν)/ψ."""
     loading, psi = state.loadings[:, j], state.score_variance[j]
@@ -110,22 +137,30 @@ def sweep(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
     steps, thresholds = noise.normal(count, 2), noise.exponential(count, 2)
     score_normals, slacks = noise.shard_normal(factors, subjects), noise.normal(factors)
     dimension = problem.total(problem.counted.sum()) + len(problem.covariates)
-    gammas = gamma(noise.key(), jnp.full(factors, VARIANCE_SHAPE + dimension / 2))
-
-    def draw_curve(k: Array, state: State) -> State:
-        state = draw_function(normals[k], state, problem, evidence, k)
-        return draw_hyperparameters(steps[k], thresholds[k], state, problem, k, tune)
+    gammas, valid = noise.gamma(VARIANCE_SHAPE + dimension / 2, factors)
 
     def visit(j: Array, state: State) -> State:
-        state = draw_curve(j + 1, state)
+        state = draw_function(normals[j + 1], state, problem, evidence, j + 1)
+        if not problem.shared:
+            state = draw_hyperparameters(
+                steps[j + 1], thresholds[j + 1], state, problem, j + 1, tune
+            )
         state = draw_factor(score_normals[j], slacks[j], state, problem, evidence, j)
         psi = (VARIANCE_RATE + _scores.prior_scatter(state, problem)[j, j] / 2) / gammas[j]
-        psi = jnp.where(problem.prior.learn_amplitude[1], psi, 1)  # ψ only expands the amplitude
+        # ψ only expands a loading's own amplitude: with any other, it would change the prior.
+        psi = jnp.where(
+            problem.prior.learn_amplitude[1] & (not problem.shared) & valid[j],
+            psi,
+            state.score_variance[j],
+        )
         return state._replace(score_variance=state.score_variance.at[j].set(psi))
 
-    state = draw_curve(jnp.int32(0), state)
+    state = draw_function(normals[MEAN], state, problem, evidence, MEAN)
+    state = draw_hyperparameters(steps[MEAN], thresholds[MEAN], state, problem, MEAN, tune)
     if factors:
         state = lax.fori_loop(0, problem.active, visit, state)
+    if factors and problem.shared:
+        state = draw_shared(noise, state, problem, None, tune)
     if state.slopes.size:
         state = draw_slopes(noise, state, problem)
     return _observe.draw_sigma(noise, state, problem) if problem.family == "gaussian" else state

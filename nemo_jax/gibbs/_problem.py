@@ -41,8 +41,8 @@ class Ladder(NamedTuple):
 
     log_length: Float[Array, "2 rung"]
     log_mass: Float[Array, "2 rung"]
-    vectors: Float[Array, "2 rung grid grid"]  # zero on padding
-    spreads: Float[Array, "2 rung grid"]  # root eigenvalues, nugget included
+    shapes: Float[Array, "2 rung component grid"]  # eigenfunctions, zero on padding
+    spreads: Float[Array, "2 rung component"]  # root eigenvalues, nugget included
 
 
 class Constants(NamedTuple):
@@ -50,7 +50,6 @@ class Constants(NamedTuple):
 
     quadrature: Float[Array, "grid"]  # zero on padding
     ladder: Ladder
-    pooling: Float[Array, ""]  # precision of the loadings' log length scales about their mean
     learn_length: Bool[Array, "2"]
     learn_amplitude: Bool[Array, "2"]
     amplitude: Float[Array, "2"]  # the half-normal's scale, or the value if it is not learned
@@ -80,9 +79,10 @@ class Problem:
     terms: tuple["Term", ...] = ()
     factors: int = static(0)
     family: str = static("gaussian")
+    shared: bool = static(True)  # one length scale and amplitude for all loadings
     levels: int = static(0)
     sampler: str = static("blocked")
-    leapfrogs: int = static(0)  # of the Hamiltonian move; 0 leaves it out
+    hamiltonian: bool = static(False)  # whether the sweep includes that move
     axis: str | None = static(None)  # the mesh axis that subjects are sharded over
 
     def total(self, partial: Any) -> Any:

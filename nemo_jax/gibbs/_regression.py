@@ -40,7 +40,11 @@ def draw_coefficients(
     size, count = len(state.mean), state.coefficients.size
     weight = pseudo.precision(state, problem)
     design = jnp.concatenate(
-        [term.design(problem, z.values) for term, z in zip(problem.terms, state.imputed, strict=True)], 1
+        [
+            term.design(problem, z.values)
+            for term, z in zip(problem.terms, state.imputed, strict=True)
+        ],
+        1,
     )
     weighted = design * weight[:, None]
     on_grid = _grid.spread(problem, weighted)
@@ -51,7 +55,9 @@ def draw_coefficients(
             evidence.bands.sum(-1) / state.sigma**2,
             on_grid.sum(1),
             design.T @ weighted,
-            jnp.concatenate([_grid.spread(problem, weight * residual).sum(-1), residual @ weighted]),
+            jnp.concatenate(
+                [_grid.spread(problem, weight * residual).sum(-1), residual @ weighted]
+            ),
         )
     )
     coupling = jnp.concatenate(
@@ -60,9 +66,9 @@ def draw_coefficients(
     response, lost, regained = absorb(problem, given, coupling)
     precision = jnp.block([[_grid.densify(bands), cross], [cross.T, own]]) - lost + regained
 
-    root = _kernel.root(problem, jnp.int32(0), state.rung[0], state.amplitude[0])
+    root = _kernel.current_root(state, problem, _kernel.MEAN)
     scale = problem.prior.coefficient_scale
-    basis = block_diag(root.matrix, scale * jnp.eye(count, dtype=problem.dtype))
+    basis = block_diag(root.basis.T, scale * jnp.eye(count, dtype=problem.dtype))
     position = jnp.concatenate([root.whiten(state.mean), state.coefficients / scale])
     change = basis @ _linalg.gaussian(
         basis.T @ precision @ basis + _linalg.identity(basis),

@@ -4,6 +4,7 @@ With Γ = ΛᵀWΛ = TᵀT and U = ΛT⁻¹, the move is Λ → URT and η → T
 Jacobian is 1, and only the Gaussian process priors and the prior of the scores change.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,7 +15,7 @@ from nemo_jax.gibbs._noise import Noise
 from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._state import State
 
-CANDIDATES = 3  # for each angle; if all are refused, which is rare, the pair stays as it is
+CANDIDATES = 2  # for each angle; if both are refused, at most 1 time in 8, the pair stays
 
 
 def tournament(size: int) -> np.ndarray:
@@ -28,7 +29,10 @@ def tournament(size: int) -> np.ndarray:
 
 
 def draw_angles(
-    normal: Float[Array, "2 candidate k"], threshold: Float[Array, "candidate k"], a: Array, b: Array
+    normal: Float[Array, "2 candidate k"],
+    threshold: Float[Array, "candidate k"],
+    a: Array,
+    b: Array,
 ) -> Float[Array, "k"]:
     """θ in (-π/2, π/2) from exp(-a cos 2θ - b sin 2θ), by rejection from an angular Gaussian."""
     concentration = 2 * jnp.hypot(a, b)
@@ -45,7 +49,7 @@ def draw_angles(
 def rotate(noise: Noise, state: State, problem: Problem) -> State:
     """Turn every pair of factors once, disjoint pairs together.
 
-    The energy is ½ Σ ⟨RᵀA_kR, B_k⟩, with a term for each loading and one for the scores. Angles are
+    The energy is ½ Σ ⟨RᵀA_kR, B_k⟩, with terms for the loadings and one for the scores. Angles are
     drawn exactly as if each B_k were diagonal, as it is when ν → 0, and a Metropolis test on the
     off-diagonal remainder makes the move exact for any ν.
     """
@@ -53,30 +57,41 @@ def rotate(noise: Noise, state: State, problem: Problem) -> State:
     if size < 2:
         return state
     index, eye = jnp.arange(size), jnp.eye(size, dtype=problem.dtype)
-    gram = state.loadings.T @ (problem.prior.quadrature[:, None] * state.loadings)
+    gram = _kernel.inner_products(state.loadings, problem)
     lower = _linalg.cholesky(gram + eye * ~problem.in_use)
     inverse = _linalg.forward(lower, eye)
-    frame = state.loadings @ inverse.T
-    roots = _kernel.roots(state, problem)
-    whitened = jnp.einsum("kgh,gj->khj", roots.vectors[1:], frame) / roots.spreads[1:, :, None]
+    frame = inverse @ state.loadings.T
+
+    def prior_form(k: _kernel.Index) -> Array:
+        whitened = _kernel.current_root(state, problem, k).whiten(frame)
+        return jnp.inner(whitened, whitened)
+
+    if problem.shared:
+        forms, weights = prior_form(1)[None], (lower.T @ lower)[None]
+    else:
+        forms, weights = jax.vmap(prior_form)(index + 1), lower[:, :, None] * lower[:, None]
     scatter = lower.T @ _scores.prior_scatter(state, problem) @ lower
-    forms = jnp.concatenate([jnp.einsum("khi,khj->kij", whitened, whitened), scatter[None]])
-    weights = jnp.concatenate([lower[:, :, None] * lower[:, None], (inverse @ inverse.T)[None]])
+    forms = jnp.concatenate([forms, scatter[None]])
+    weights = jnp.concatenate([weights, (inverse @ inverse.T)[None]])
     diagonals, remainders = (weights * eye).sum(-1), weights * (1 - eye)
 
     def play(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, None]:
         forms, rotation = carry
         partner, normal, threshold, final_threshold = inputs
-        own = jnp.einsum("lk,lij->kij", diagonals, forms)
-        a = own[index, index, index] - own[index, partner, partner]
-        b = own[index, index, partner]
-        angle = draw_angles(normal, threshold, (a + a[partner]) / 4, (b - b[partner]) / 2)
+        paired = index[:, None] == partner
+        gaps = (diagonals[..., None] - diagonals[:, None]) * paired
+        own = (forms * eye).sum(-1, keepdims=True)
+        a, b = (gaps * (own - own.mT)).sum((0, 2)) / 4, (gaps * forms).sum((0, 2)) / 2
+        angle = draw_angles(normal, threshold, a, b)
         angle = jnp.where((index < partner) & (partner < problem.active), angle, 0)
-        angle -= angle[partner]
-        givens = eye * jnp.cos(angle) + (index[:, None] == partner) * jnp.sin(angle)
-        turned = jnp.einsum("lij,ia,jb->lab", forms, givens, givens)
+        angle = angle - (paired * angle).sum(-1)
+        givens = eye * jnp.cos(angle) + paired * jnp.sin(angle)
+        turned = (forms @ givens).mT @ givens
         accept = ((forms - turned) * remainders).sum() / 2 + final_threshold > 0
-        return (jnp.where(accept, turned, forms), jnp.where(accept, rotation @ givens, rotation)), None
+        return (
+            jnp.where(accept, turned, forms),
+            jnp.where(accept, rotation @ givens, rotation),
+        ), None
 
     partners = tournament(size)
     rounds = len(partners)

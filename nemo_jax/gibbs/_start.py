@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from nemo_jax.gibbs import _grid, _kernel, _linalg, _scores
 from nemo_jax.gibbs._families import FAMILIES
@@ -82,8 +82,8 @@ def optimise(problem: Problem) -> State:
     count, squares, subjects = problem.total(
         (rows.present.sum(), evidence.squares.sum(), problem.counted.sum())
     )
-    roots = _kernel.roots(state, problem)
-    bases, index = roots.matrix, jnp.arange(problem.factors + 1)
+    root = _kernel.current_root(state, problem, problem.factors)
+    index = jnp.arange(problem.factors + 1)
     used = index <= problem.active
     optimiser = optax.sgd(1.0, momentum=0.3)
 
@@ -93,9 +93,10 @@ def optimise(problem: Problem) -> State:
         state = state._replace(deviations=given.mean)
         sums = statistics(state, problem, evidence, given.covariance)
         gradient = sums.gradient(state.functions)
-        target = state.functions + jax.vmap(_newton_step, (0, 1, 2, 1), 1)(
-            roots, state.functions, jnp.diagonal(sums.bands, axis1=2, axis2=3), gradient
-        )
+        # With scores of unit variance, every function's curvature is near the mean's.
+        factor = _linalg.cholesky(_grid.whitened_precision(sums.bands[..., 0, 0], root.basis))
+        white = _linalg.forward(factor, root.basis @ gradient - root.whiten(state.functions.T).T)
+        target = state.functions + root.basis.T @ _linalg.backward(factor, white)
         if problem.factors:
             weights = jnp.concatenate([problem.counted[None], given.mean])
             second = weights @ weights.T + jnp.pad(given.covariance.sum(-1), ((1, 0), (1, 0)))
@@ -108,20 +109,14 @@ def optimise(problem: Problem) -> State:
         return state._replace(functions=functions, sigma=jnp.sqrt(variance)), memory
 
     # Loading k begins as a fixed mixture of the prior's components, centred on the kth.
-    component = jnp.arange(bases.shape[-1])
-    mixture = (1 / (1 + (component - index[:, None] + 1) ** 2)).astype(problem.dtype)
-    functions = (roots.vectors * mixture[:, None]).sum(-1).T * (used & (index > 0))
+    component = jnp.arange(len(root.spreads))[:, None]
+    mixture = (0.2 / (1 + (component - index + 1) ** 2)).astype(problem.dtype)
+    functions = root.shapes.T @ mixture * (used & (index > 0))
     carry = (state._replace(functions=functions), optimiser.init(functions))
     state, _ = lax.fori_loop(0, STEPS, climb, carry)
-    return state if problem.family == "gaussian" else state._replace(sigma=jnp.ones_like(state.sigma))
-
-
-def _newton_step(
-    root: _kernel.Root, function: Float[Array, "grid"], bands: Array, gradient: Float[Array, "grid"]
-) -> Float[Array, "grid"]:
-    basis = root.matrix
-    precision = basis.T @ _grid.multiply(bands[..., None], basis) + _linalg.identity(basis)
-    return basis @ _linalg.gaussian(precision, gradient @ basis - root.whiten(function), 0 * function)
+    return (
+        state if problem.family == "gaussian" else state._replace(sigma=jnp.ones_like(state.sigma))
+    )
 
 
 def disperse(noise: Noise, state: State, problem: Problem) -> State:
@@ -136,14 +131,20 @@ def disperse(noise: Noise, state: State, problem: Problem) -> State:
     if problem.factors:
         loadings = functions[:, 1:]
         # Idle factors get a negative eigenvalue, so that they stay last and apart.
-        gram = loadings.T @ (prior.quadrature[:, None] * loadings) - jnp.diag(1 - used[1:].astype(problem.dtype))
+        gram = _kernel.inner_products(loadings, problem) - jnp.diag(
+            1 - used[1:].astype(problem.dtype)
+        )
         axes = _linalg.eigenvectors(gram)
         functions = functions.at[:, 1:].set(loadings @ axes * problem.in_use)
         deviations = axes.T @ deviations
+    source = kind if problem.shared else jnp.arange(count)  # whose hyperparameters each one takes
     sizes = jnp.sqrt(prior.quadrature @ functions**2) + 1e-4
-    amplitude = jnp.where(prior.learn_amplitude[kind], 2 * sizes * jnp.exp(normal[-1]), state.amplitude)
+    amplitude = (2 * sizes * jnp.exp(normal[-1]))[source]
+    amplitude = jnp.where(prior.learn_amplitude[kind], amplitude, state.amplitude)
     rungs = prior.ladder.log_mass.shape[1]
-    rung = state.rung + jnp.round(20 * normal[-2]).astype(jnp.int32) * prior.learn_length[kind]
+    rung = (
+        state.rung + jnp.round(20 * normal[-2, source]).astype(jnp.int32) * prior.learn_length[kind]
+    )
     return state._replace(
         functions=functions,
         deviations=deviations,

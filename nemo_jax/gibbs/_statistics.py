@@ -17,10 +17,14 @@ class Statistics(NamedTuple):
     linear: Float[Array, "grid function"]
 
     def gradient(self, functions: Float[Array, "grid function"]) -> Float[Array, "grid function"]:
-        return self.linear - _grid.multiply(self.bands, functions[:, None]).sum(-1)
+        return self.linear - self.curve(functions)
+
+    def curve(self, functions: Float[Array, "grid function"]) -> Float[Array, "grid function"]:
+        """Σ_l D_kl f_l, for each k."""
+        return _grid.multiply(self.bands, functions[:, None]).sum(-1)
 
     def for_function(
-        self, k: Array, functions: Float[Array, "grid function"]
+        self, k: Array | int, functions: Float[Array, "grid function"]
     ) -> tuple[Float[Array, "band grid"], Float[Array, "grid"]]:
         """The curvature and gradient for function k alone."""
         bands = self.bands[:, :, k]

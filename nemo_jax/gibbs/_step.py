@@ -34,7 +34,9 @@ def step(key: PRNGKeyArray, state: State, problem: Problem, *, tune: Array | boo
 def _normals_needed(state: State, problem: Problem) -> int:
     """A close upper bound; a wrong one would only cost time."""
     size, count = state.functions.shape
-    functions = count * (size * (2 if problem.leapfrogs else 1) + count + 12)
+    functions = count * (size * (2 if problem.hamiltonian else 1) + count + 12)
     rotations = 4 * CANDIDATES * problem.factors**2
     regression = state.slopes.size + (size + state.coefficients.size) * bool(problem.terms)
-    return functions + rotations + regression + state.nuisance.size + 12
+    momenta = bool(problem.hamiltonian) and problem.family != "gaussian"
+    own = state.deviations.size * (1 + momenta) + sum(z.values.size for z in state.imputed)
+    return functions + rotations + regression + state.nuisance.size + 30 + own * (not problem.axis)

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from nemo_jax.gibbs import _grid, _predictor, _regression, _scores
 from nemo_jax.gibbs._families import FAMILIES
@@ -18,9 +18,14 @@ from nemo_jax.gibbs._problem import Evidence, Problem
 from nemo_jax.gibbs._state import State
 from nemo_jax.gibbs._statistics import statistics
 
+FEWEST_STEPS, MOST_STEPS = 3, 8
+
 
 class Target(Protocol):
     """A log density of the functions and of some extra coordinates, scaled to unit mass."""
+
+    def steps(self, state: State) -> Int[Array, ""]:
+        """The trajectory's length. It may depend on the state's tuning only."""
 
     def momentum(self, noise: Noise) -> Array: ...
 
@@ -48,6 +53,14 @@ class Marginal:
             (problem.rows.present.sum(), evidence.squares.sum(), (known / (1 + known)).sum())
         )
         self.scale = (2 * jnp.maximum(self.count - spent, self.count / 10)) ** -0.5
+
+    def steps(self, state: State) -> Array:
+        """Longer the more tightly the data fix the scores, and none when Gibbs steps do as well."""
+        known, subjects = self.problem.total(
+            (state.tuning.score_information.sum(), self.problem.counted.sum())
+        )
+        steps = jnp.round(jnp.sqrt(known / subjects) / 2).astype(jnp.int32)
+        return jnp.where(steps < FEWEST_STEPS, 0, jnp.minimum(steps, MOST_STEPS))
 
     def momentum(self, noise: Noise) -> Array:
         return noise.normal()
@@ -91,6 +104,9 @@ class Unaugmented:
         self.problem, self.offset = problem, _predictor.offset(state, problem)
         moving = problem.in_use[:, None] * problem.counted
         self.scale = moving * (1 + state.tuning.score_information) ** -0.5
+
+    def steps(self, state: State) -> Array:
+        return jnp.int32(MOST_STEPS)
 
     def momentum(self, noise: Noise) -> Array:
         return self._keep_sums(noise.shard_normal(*self.scale.shape) * (self.scale > 0))

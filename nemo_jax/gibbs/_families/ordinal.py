@@ -32,7 +32,9 @@ class Ordinal(Family):
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:
         lower, upper = _interval(value, nuisance)
-        return jnp.where(value == 0, -1, jnp.where(jnp.isinf(upper), lower + 1, (lower + upper) / 2))
+        return jnp.where(
+            value == 0, -1, jnp.where(jnp.isinf(upper), lower + 1, (lower + upper) / 2)
+        )
 
     def initial_nuisance(self, frequencies: Float[Array, "level"]) -> Float[Array, "nuisance"]:
         shares = jnp.cumsum(frequencies + 0.5) / (frequencies + 0.5).sum()

@@ -50,7 +50,9 @@ class HistoricalTerm(Term):
             pull = _grid.multiply(bands, effect[:, None])
             curvature = effect @ pull
             local = Belief(predictor, belief.sigma, normal)
-            new = jnp.where(missing, local.draw(curvature, effect @ gradient + curvature * old), old)
+            new = jnp.where(
+                missing, local.draw(curvature, effect @ gradient + curvature * old), old
+            )
             return gradient - pull * (new - old), new
 
         cells = (values, self.missing, belief.predictor, belief.normal)

@@ -1,0 +1,1 @@
+"""Sweeps become chains: starts, warm-up, the number of factors, and when to stop."""

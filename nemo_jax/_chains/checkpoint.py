@@ -1,0 +1,131 @@
+"""A run's progress on disk, so that a killed run goes on to the very same draws."""
+
+import hashlib
+import json
+import time
+import zipfile
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from nemo_jax._chains import flat
+from nemo_jax._chains.devices import Placement
+from nemo_jax._chains.progress import Progress
+from nemo_jax._chains.run import Run
+from nemo_jax._chains.verdict import Verdict
+from nemo_jax._errors import DataError
+from nemo_jax._files import atomically, writable_folder
+
+VERSION = 1
+INTERVAL = 2.0  # seconds between checkpoints, or longer if writing would take a tenth of the time
+
+
+class Checkpoint:
+    """Each process keeps its last two files, so one generation is whole whenever a process dies."""
+
+    def __init__(self, folder: Path, placement: Placement):
+        self.folder, self.gather = writable_folder(folder), placement.gather
+        self.prefix = f"process{jax.process_index() if placement.processes > 1 else 0}-"
+        self.generation, self.identity = 0, ""
+        self._due = time.monotonic() + INTERVAL
+
+    def resume(self, run: Run, seeded: bool) -> None:
+        """Put a run where the newest whole generation left it. An unseeded run takes its seed."""
+        self.identity = _identity(run)
+        own = np.array([int(path.stem.removeprefix(self.prefix)) for path in self._files()] or [0])
+        common = set.intersection(*(set(each.tolist()) for each in self.gather(own))) - {0}
+        if not common:
+            return
+        self.generation = max(common)
+        path = self._path(self.generation)
+        try:
+            with np.load(path, allow_pickle=False) as file:
+                arrays = dict(file)
+            meta = json.loads(arrays["meta"].item())
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            raise DataError(f"The checkpoint {path} is damaged. Remove it to go on.") from None
+        if meta["version"] > VERSION:
+            raise DataError(
+                f"The checkpoint {path} is from a newer nemo_jax. Upgrade to resume it."
+            )
+        if meta["identity"] != self.identity or (seeded and meta["seed"] != run.settings.seed):
+            raise DataError(
+                f"The checkpoint in {self.folder} is from a run with other data or settings. "
+                "Repeat that run's call to resume it, or use another folder."
+            )
+        saved = meta["progress"]
+        run.settings = replace(run.settings, seed=meta["seed"])
+        restored = {
+            "states": flat.state_from(arrays, "state") if "state.sweeps" in arrays else None,
+            "chunks": (flat.draws_from(arrays, "draws.0"),)
+            if "draws.0.shared.0.sigma" in arrays
+            else (),
+            "verdict": saved["verdict"] and Verdict(**saved["verdict"]),
+            "notes": tuple(saved["notes"]),
+        }
+        run.progress = Progress(**saved | restored)
+
+    def offer(self, run: Run) -> None:
+        """Write if it is time to. All processes decide alike."""
+        due = np.array([run.finished or time.monotonic() > self._due], int)
+        if run.error is None and np.any(self.gather(due)):
+            self.write(run)
+
+    def write(self, run: Run) -> None:
+        began, now = time.monotonic(), run.progress.merged()
+        arrays = flat.flatten(now.chunks, "draws") | (
+            flat.flatten(now.states, "state") if now.states else {}
+        )
+        plain = {
+            each.name: getattr(now, each.name)
+            for each in fields(now)
+            if each.name not in ("states", "chunks")
+        }
+        plain["verdict"] = now.verdict and asdict(now.verdict)
+        meta = {
+            "version": VERSION,
+            "identity": self.identity,
+            "seed": run.settings.seed,
+            "progress": plain,
+        }
+        contents: dict[str, Any] = arrays | {"meta": np.array(json.dumps(meta))}
+        self.generation += 1
+        with (
+            atomically(self._path(self.generation), overwrite=True) as temporary,
+            temporary.open("wb") as file,
+        ):
+            np.savez(file, **contents)
+        for path in set(self._files()) - {self._path(self.generation - back) for back in (0, 1)}:
+            path.unlink()
+        self._due = time.monotonic() + max(INTERVAL, 10 * (time.monotonic() - began))
+
+    def _path(self, generation: int) -> Path:
+        return self.folder / f"{self.prefix}{generation}.npz"
+
+    def _files(self) -> list[Path]:
+        return [
+            path
+            for path in self.folder.glob(f"{self.prefix}*.npz")
+            if path.stem.removeprefix(self.prefix).isdigit()
+        ]
+
+
+def _identity(run: Run) -> str:
+    """A digest of everything but the seed that decides the draws."""
+    settings = asdict(run.settings) | {"seed": None, "chain_method": None}
+    digest = hashlib.sha256(
+        json.dumps([run.spec._to_dict(), settings], default=str, sort_keys=True).encode()
+    )
+    problem = run.data.problem
+    own = [
+        problem.rows,
+        problem.covariates,
+        run.data.positions,
+        [term.model.rows for term in problem.terms],
+    ]
+    for leaf in jax.tree.leaves(own):
+        digest.update(np.ascontiguousarray(leaf))
+    return digest.hexdigest()

@@ -1,0 +1,129 @@
+"""Sizes and lengths that follow from the data: factors, chunks, limits and memory."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import psutil
+
+from nemo_jax._chains.devices import SUBJECT, cores
+from nemo_jax._curves.constants import RUNGS
+from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.prepare import Prepared, configure
+from nemo_jax._errors import DataError
+from nemo_jax._spec import Settings, Spec
+from nemo_jax.gibbs import Problem
+
+DRAWS, TUNE = 1000, 500
+PILOT_SWEEPS = 200  # of warm-up, and again of draws
+MOST_SWEEPS = 20_000
+MOST_SCORES = 10**8  # numbers kept of the subjects' scores; beyond, they are thinned
+LARGE = 10**5  # observations, beyond which default lengths shrink
+
+
+def room(frame: Frame) -> int:
+    """The most factors that the data can hold beside the noise."""
+    return min(len(frame.grid), frame.subjects) - 1
+
+
+def first_ceiling(spec: Spec, frame: Frame) -> int:
+    points = frame.observations / frame.subjects
+    return min(12 if points >= 16 else 8, spec.prior.max_factors, room(frame))
+
+
+def uses_hamiltonian(spec: Spec, frame: Frame) -> bool:
+    """Whether Gibbs steps alone may crawl, and the data are small enough for the remedy to pay."""
+    if not spec.prior.shared or frame.observations > 5 * LARGE:
+        return False
+    return frame.coverage < 0.6 or spec.family != "gaussian"
+
+
+def problem_for(
+    spec: Spec, data: Prepared, sampler: str, shards: int, factors: int, capacity: int
+) -> Problem:
+    problem = configure(data.problem, sampler=sampler, axis=SUBJECT if shards > 1 else None)
+    hamiltonian = sampler == "blocked" and uses_hamiltonian(spec, data.frame)
+    hamiltonian &= capacity > 0 or spec.family != "gaussian"
+    return replace(problem, factors=capacity, active=np.int32(factors), hamiltonian=hamiltonian)
+
+
+def refit_capacity(spec: Spec, data: Prepared, factors: int, capacity: int) -> int:
+    """Keep the pilot's program, with factors idle, unless they cost more than compiling anew."""
+    bands, size, _ = data.problem.evidence.bands.shape
+    passes = 5 if uses_hamiltonian(spec, data.frame) else 1
+
+    def flops(count: int) -> int:
+        return passes * data.frame.subjects * (count + 1) ** 2 * (2 * bands * size + 10 * count)
+
+    return capacity if flops(capacity) - flops(factors) < 2e7 else factors
+
+
+def slots(problem: Problem) -> int:
+    """Draws returned by one call of the program."""
+    numbers = problem.counted.size * (problem.factors + 1) + sum(
+        term.missing.size for term in problem.terms
+    )
+    return int(np.clip(4e6 // numbers, 1, 100))
+
+
+def chunk_sweeps(problem: Problem) -> int:
+    """Sweeps in one call: few enough for a live progress bar and a prompt Ctrl-C."""
+    return int(np.clip(4e6 // problem.rows.value.size, 1, 200))
+
+
+def most_sweeps(settings: Settings, frame: Frame) -> int:
+    return settings.max_sweeps or int(
+        np.clip(MOST_SWEEPS * LARGE / frame.observations, DRAWS, MOST_SWEEPS)
+    )
+
+
+def score_stride(settings: Settings, frame: Frame, factors: int) -> int:
+    """Keep the scores of every so many draws; at least two a chain."""
+    draws = settings.draws or DRAWS
+    stride = -(-settings.chains * draws * frame.subjects * factors // MOST_SCORES)
+    return int(np.clip(stride, 1, draws // 2))
+
+
+def memory(spec: Spec, settings: Settings, frame: Frame, processes: int = 1) -> tuple[float, float]:
+    """Rough bytes for the data and the sweeps' work, and for the kept draws."""
+    wanted = spec.prior.max_factors if isinstance(spec.factors, str) else spec.factors
+    factors, size = min(wanted, room(frame)), len(frame.grid)
+    subjects, rows = frame.subjects / processes, frame.observations / processes
+    bands, draws = 1 if frame.merged else 4, settings.chains * (settings.draws or 2 * DRAWS)
+    data = (subjects * size * (bands + 1) + rows * (bands + 3) + 4 * RUNGS * size**2) * (
+        1 + len(spec.terms)
+    )
+    work = subjects * (3 * (factors + 1) ** 2 + size * (1 + 10 * len(spec.terms)))
+    at_once = (
+        settings.chains if settings.chain_method == "vectorized" else min(settings.chains, cores())
+    )
+    functions = 5 * 8 * draws * size * (factors + 1)
+    scores = 8 * draws * subjects * factors / score_stride(settings, frame, factors)
+    return np.dtype(settings.precision).itemsize * (data + work * at_once), functions + scores
+
+
+def check_memory(spec: Spec, settings: Settings, frame: Frame, processes: int) -> None:
+    """Refuse a run that cannot fit, before it starts."""
+    work, kept = memory(spec, settings, frame, processes)
+    available = psutil.virtual_memory().available
+    if work + kept > available:
+        remedy = (
+            "fewer draws (with thin=) or chains"
+            if kept > work
+            else "a smaller grid, precision='float32' or shards on more machines"
+        )
+        raise DataError(
+            f"This run needs about {(work + kept) / 1e9:.1f} GB of memory and {available / 1e9:.1f} GB "
+            f"is free. Use fewer factors, {remedy}."
+        )
+
+
+def batch_sizes(
+    spec: Spec, settings: Settings, frames: list[Frame], width: int | None
+) -> tuple[int, int]:
+    """Data sets in one call of the program, and data sets in memory at once."""
+    largest = max(sum(memory(spec, settings, frame)) for frame in frames)
+    at_once = int(np.clip(psutil.virtual_memory().available / 2 / largest, 1, len(frames)))
+    # A CPU gains nothing from batches that outgrow its cache, and has threads to fill.
+    width = width or (1 if jax.default_backend() == "cpu" else 64)
+    return min(width, at_once), at_once

@@ -1,0 +1,52 @@
+"""How far a run has come: an immutable value, so that an interrupt never sees half an update."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from nemo_jax._chains.program import Draw
+from nemo_jax._chains.verdict import Verdict
+from nemo_jax.gibbs import State
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    """Arrays have axes (chain, ...) in `states`, and (chain, draw, ...) in `chunks`."""
+
+    stage: str  # "pilot", "main" or "done"
+    factors: int
+    capacity: int
+    tune: int
+    thin: int
+    goal: int  # draws wanted before the next decision
+    stride: int = 1  # scores and imputed cells are kept for draws 0, stride, 2·stride, ...
+    states: State | None = None
+    chunks: tuple[Draw, ...] = ()
+    verdict: Verdict | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def sweeps(self) -> int:
+        return 0 if self.states is None else int(self.states.sweeps[0])
+
+    @property
+    def drawn(self) -> int:
+        return sum(chunk.shared[0].sigma.shape[1] for chunk in self.chunks)
+
+    @property
+    def remaining(self) -> int:
+        """Sweeps until the next decision."""
+        return max(self.tune - self.sweeps, 0) + (self.goal - self.drawn) * self.thin
+
+    def merged(self) -> "Progress":
+        """With all draws in one chunk."""
+        if len(self.chunks) < 2:
+            return self
+        return replace(self, chunks=(jax.tree.map(lambda *x: np.concatenate(x, 1), *self.chunks),))
+
+    def thinned(self) -> "Progress":
+        """With every second draw dropped, and twice the spacing from here on."""
+        chunks: Any = jax.tree.map(lambda x: x[:, ::2].copy(), self.merged().chunks)
+        return replace(self, chunks=chunks, thin=2 * self.thin)

@@ -1,0 +1,78 @@
+"""The loop that drives runs to their end, with a progress bar, checkpoints and Ctrl-C."""
+
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import scipy.linalg  # noqa: F401  Loads the LAPACK that jaxlib calls, for threadpoolctl to find.
+from threadpoolctl import threadpool_limits
+
+from nemo_jax._chains.checkpoint import Checkpoint
+from nemo_jax._chains.devices import Placement
+from nemo_jax._chains.engine import Engine
+from nemo_jax._chains.run import Run
+from nemo_jax._errors import SamplingError
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and then draws a text bar
+    from tqdm.auto import tqdm
+
+
+def sample(
+    runs: list[Run],
+    placement: Placement,
+    *,
+    progress: bool,
+    width: int = 1,
+    checkpoint: Checkpoint | None = None,
+) -> bool:
+    """Advance the runs until all are finished. False if Ctrl-C came first."""
+    x64 = runs[0].problem.dtype == np.float64
+    with (
+        jax.enable_x64(x64),
+        threadpool_limits(1),  # the matrices are small, and the cores have chains to run
+        ThreadPoolExecutor(placement.threads) as pool,
+        tqdm(
+            desc="Compiling", unit=" sweeps", disable=not progress, leave=False, smoothing=0.1
+        ) as bar,
+    ):
+        engine = Engine(placement, pool, width)
+        try:
+            while pending := [run for run in runs if not run.finished]:
+                # Runs that have begun their last stage wait for the rest, to be batched with them.
+                pending = [run for run in pending if run.progress.stage == "pilot"] or pending
+                _show(bar, runs)
+                engine.advance(pending)
+                if checkpoint is not None:
+                    checkpoint.offer(runs[0])
+        except KeyboardInterrupt:
+            pool.shutdown(cancel_futures=True)
+            if checkpoint is not None and placement.processes == 1:
+                checkpoint.write(runs[0])
+            return False
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if placement.processes == 1:
+                raise
+            raise SamplingError(
+                "Another process was lost. Start all of them again with the same call: with a "
+                "checkpoint, they resume."
+            ) from error
+    return True
+
+
+def _show(bar: tqdm, runs: list[Run]) -> None:
+    now = min((run.progress for run in runs if not run.finished), key=lambda each: each.sweeps)
+    if now.states is None:
+        label = "Compiling"
+    elif now.stage == "pilot":
+        label = f"Choosing among {now.factors} factors"
+    else:
+        label = "Warming up" if now.sweeps < now.tune else "Sampling"
+    done = sum(run.progress.sweeps for run in runs)
+    total = done + sum(run.progress.remaining for run in runs if not run.finished)
+    if done < bar.n or bar.total is None:
+        bar.reset(total)
+    bar.total = total
+    bar.set_description(label, refresh=now.states is None)
+    bar.update(done - bar.n)

@@ -1,0 +1,38 @@
+"""Writing files so that a failure never loses what was there."""
+
+import os
+import secrets
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from nemo_jax._errors import DataError
+
+
+def writable_folder(folder: str | os.PathLike[str]) -> Path:
+    """Create the folder if need be, and prove that it takes a file."""
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise DataError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another folder."
+        ) from None
+    return Path(folder)
+
+
+@contextmanager
+def atomically(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Path]:
+    """Yield a temporary path, which takes the place of `path` only once it is complete."""
+    path = Path(path).expanduser()
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
+    temporary = writable_folder(path.parent) / f".{path.name}.{secrets.token_hex(4)}.part"
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

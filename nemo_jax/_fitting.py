@@ -1,0 +1,180 @@
+"""The whole way from tables to results: records, frames, runs, posteriors."""
+
+import json
+import os
+import zlib
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nemo_jax._chains import devices, flat, plan
+from nemo_jax._chains.checkpoint import Checkpoint
+from nemo_jax._chains.program import Shared
+from nemo_jax._chains.run import Run
+from nemo_jax._chains.sample import sample
+from nemo_jax._chains.verdict import Verdict, judge
+from nemo_jax._curves.frame import Frame, measure
+from nemo_jax._curves.padding import resize
+from nemo_jax._curves.prepare import prepare
+from nemo_jax._errors import DataError
+from nemo_jax._posterior import convert
+from nemo_jax._posterior.identified import quantities
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.result import Ending, Result
+from nemo_jax._spec import Settings, Spec
+from nemo_jax._table import Records, to_records
+
+FEWEST_DRAWS = 4  # that diagnostics can be computed from
+
+
+def _settled(settings: Settings) -> tuple[Settings, devices.Placement]:
+    placement = devices.place(settings)
+    seed = (
+        int(placement.gather(np.array([settings.seed]))[0][0])
+        if placement.processes > 1
+        else settings.seed
+    )
+    return replace(
+        settings, seed=seed, precision=settings.precision or devices.default_precision()
+    ), placement
+
+
+def _measured(
+    spec: Spec, settings: Settings, placement: devices.Placement, data: Any
+) -> tuple[Records, Frame]:
+    records = to_records(data, spec._schema)
+    digest = np.array([zlib.crc32(json.dumps(records.coding.to_dict(), default=str).encode())])
+    if np.ptp(placement.gather(digest)):
+        raise DataError(
+            "The processes' tables have different categories. Give each one every category."
+        )
+    frame = measure(spec, records, placement.gather)
+    plan.check_memory(spec, settings, frame, placement.processes)
+    return records, frame
+
+
+def _runs(
+    spec: Spec,
+    settings: Settings,
+    placement: devices.Placement,
+    data: dict[int, tuple[Records, Frame]],
+) -> list[Run]:
+    def verdict(
+        records: Records, frame: Frame, draws: Shared, factors: int, early: bool
+    ) -> Verdict:
+        return judge(
+            quantities(
+                spec, frame, records.coding, convert.common_draws(spec, frame, draws, factors)
+            ),
+            early,
+        )
+
+    prepared = prepare(
+        spec,
+        list(data.values()),
+        settings.precision,
+        settings.shards // placement.processes,
+        placement.gather,
+    )
+    return [
+        Run(spec, settings, own, partial(verdict, *data[number]), number)
+        for number, own in zip(data, prepared, strict=True)
+    ]
+
+
+def _result(run: Run, posterior: Posterior, interrupted: bool) -> Result:
+    now, posterior = run.progress, convert.align(posterior)
+    assert now.states is not None
+    verdict = now.verdict or judge(
+        quantities(run.spec, posterior.frame, posterior.records.coding, posterior.draws)
+    )
+    ending = Ending(run.number, now.capacity, now.tune, now.thin, now.stride, interrupted)
+    return Result(
+        posterior, run.settings, verdict, now.notes, ending, flat.flatten(now.states, "state")
+    )
+
+
+def _sample_one(
+    run: Run, placement: devices.Placement, progress: bool, checkpoint: Checkpoint | None = None
+) -> bool:
+    """Whether Ctrl-C cut the run short. It is passed on if there are no draws to keep."""
+    interrupted = not sample([run], placement, progress=progress, checkpoint=checkpoint)
+    if run.error is not None:
+        raise run.error
+    if interrupted and (run.progress.stage == "pilot" or run.progress.drawn < FEWEST_DRAWS):
+        raise KeyboardInterrupt
+    return interrupted
+
+
+def fit_one(
+    spec: Spec,
+    data: Any,
+    settings: Settings,
+    *,
+    progress: bool,
+    checkpoint: str | os.PathLike[str] | None,
+    seeded: bool,
+) -> Result:
+    settings, placement = _settled(settings)
+    store = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), placement)
+    records, frame = _measured(spec, settings, placement, data)
+    [run] = _runs(spec, settings, placement, {0: (records, frame)})
+    if store is not None:
+        store.resume(run, seeded)
+    interrupted = _sample_one(run, placement, progress, store)
+    return _result(run, convert.convert(run, records), interrupted)
+
+
+def fit_batch(
+    spec: Spec, tables: list[Any], settings: Settings, width: int | None, progress: bool
+) -> list[Result | Exception]:
+    """Each table's result, or the error that stopped it."""
+    settings, placement = _settled(settings)
+    results: list[Result | Exception] = [
+        InterruptedError("Ctrl-C came before this fit ended.")
+    ] * len(tables)
+    data = {}
+    for number, table in enumerate(tables):
+        try:
+            data[number] = _measured(spec, settings, placement, table)
+        except DataError as error:
+            results[number] = error
+    if not data:
+        return results
+    width, at_once = plan.batch_sizes(spec, settings, [frame for _, frame in data.values()], width)
+    waiting = iter(data.items())
+    while group := dict(islice(waiting, at_once)):
+        runs = _runs(spec, settings, placement, group)
+        completed = sample(runs, placement, progress=progress, width=width)
+        for run in filter(lambda run: run.finished, runs):
+            results[run.number] = run.error or _result(
+                run, convert.convert(run, group[run.number][0]), False
+            )
+        if not completed:
+            break
+    return results
+
+
+def extend(result: Result, draws: int, progress: bool) -> Result:
+    old, ending = result.posterior, result.ending
+    settings, placement = _settled(replace(result.settings, draws=draws))
+    plan.check_memory(old.spec, settings, old.frame, placement.processes)
+    [run] = _runs(old.spec, settings, placement, {ending.number: (old.records, old.frame)})
+    run.progress = replace(
+        run.progress,
+        stage="main",
+        factors=old.factors,
+        capacity=ending.capacity,
+        tune=ending.tune,
+        thin=ending.thin,
+        stride=ending.stride,
+        goal=draws,
+        states=resize(flat.state_from(result.states, "state"), run.data.problem),
+        notes=result.notes,
+    )
+    interrupted = _sample_one(run, placement, progress)
+    return _result(run, convert.append(old, convert.convert(run, old.records)), interrupted)

@@ -1,0 +1,173 @@
+"""`Model`, where users begin, and `load`."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from nemo_jax import _fitting
+from nemo_jax._chains import plan
+from nemo_jax._curves.frame import measure
+from nemo_jax._curves.prepare import prepare
+from nemo_jax._errors import ConvergenceWarning
+from nemo_jax._fit import Fit, announce
+from nemo_jax._posterior import result
+from nemo_jax._spec import Settings, Spec, checks
+from nemo_jax._table import to_records
+from nemo_jax.gibbs import Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(Spec):
+    """A functional factor model: each curve is a mean, plus loadings weighted by its scores.
+
+    Attributes:
+        subject, time, value: The columns of a long table.
+        family: "gaussian", "probit", "logit", "ordinal" or "count".
+        factors: A number (0 is a mean alone), or "auto" to over-fit, select and refit.
+        covariates: Columns that are fixed for a subject. The scores are regressed on them.
+        terms: `Historical` and `Concurrent` terms, in columns that vary with time.
+        grid: The size or the times of the working grid. None chooses.
+        prior: A `Prior`.
+    """
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        chains: int = 4,
+        draws: int | None = None,
+        tune: int | None = None,
+        thin: int = 1,
+        seed: int | None = None,
+        sampler: str = "blocked",
+        progress: bool = True,
+        chain_method: str = "auto",
+        precision: str | None = None,
+        max_sweeps: int | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        shards: int = 1,
+    ) -> Fit:
+        """Sample the posterior. Ctrl-C returns the draws made so far.
+
+        Args:
+            data: A table or the path of one; see `read`.
+            chains: Independent chains, from dispersed starts.
+            draws: Draws kept a chain. None takes 1,000, then goes on until the verdict passes,
+                thinning so as to keep at most 2,000.
+            tune: Warm-up sweeps a chain; 500 by default.
+            thin: Sweeps between kept draws.
+            seed: The same seed gives the same draws. An unseeded run records the one it drew.
+            sampler: "blocked", or "paper" for the paper's algorithm as a baseline.
+            progress: Whether to show a progress bar.
+            chain_method: "parallel", "vectorized", "sequential", or "auto" to suit the device.
+            precision: "float64" or "float32". None is float64, except on a TPU.
+            max_sweeps: The most sweeps a chain after warm-up, when `draws` is None. By default
+                20,000, and fewer beyond 100,000 observations.
+            checkpoint: A folder for the run's progress. Repeating the call resumes from it.
+            shards: The number of devices to spread the subjects over.
+
+        Raises:
+            DataError: The data cannot be used, or the run would not fit in memory.
+            SamplingError: A chain met a value that is not finite.
+        """
+        settings = Settings(
+            chains=chains,
+            draws=draws,
+            tune=tune,
+            thin=thin,
+            seed=seed,
+            sampler=sampler,
+            chain_method=chain_method,
+            precision=precision,
+            max_sweeps=max_sweeps,
+            shards=shards,
+        )
+        seeded = seed is not None
+        return announce(
+            Fit(
+                _fitting.fit_one(
+                    self, data, settings, progress=progress, checkpoint=checkpoint, seeded=seeded
+                )
+            )
+        )
+
+    def fit_many(
+        self,
+        tables: Iterable[Any],
+        *,
+        chains: int = 4,
+        draws: int | None = None,
+        tune: int | None = None,
+        thin: int = 1,
+        seed: int | None = None,
+        sampler: str = "blocked",
+        progress: bool = True,
+        chain_method: str = "vectorized",
+        precision: str | None = None,
+        max_sweeps: int | None = None,
+        batch: int | None = None,
+    ) -> list[Fit | Exception]:
+        """Fit many data sets with one compiled program, vmapped over data sets and chains.
+
+        The other arguments are those of `fit`. Each table gets its own factors and its own verdict.
+
+        Args:
+            tables: The data sets.
+            batch: How many go through the program at once. None chooses by device and memory.
+
+        Returns:
+            For each table in order, its `Fit`, or the `DataError` or `SamplingError` that stopped
+            it. After Ctrl-C, tables that were not finished have an `InterruptedError`.
+        """
+        settings = Settings(
+            chains=chains,
+            draws=draws,
+            tune=tune,
+            thin=thin,
+            seed=seed,
+            sampler=sampler,
+            chain_method=chain_method,
+            precision=precision,
+            max_sweeps=max_sweeps,
+        )
+        if isinstance(tables, str | os.PathLike) or hasattr(tables, "columns"):
+            raise ValueError("fit_many takes a list of tables. For one table, use fit.")
+        width = None if batch is None else checks.whole("batch", batch, 1)
+        results = _fitting.fit_batch(self, list(tables), settings, width, progress)
+        fits = [each if isinstance(each, Exception) else Fit(each) for each in results]
+        if failed := [i for i, each in enumerate(fits) if isinstance(each, Exception)]:
+            warnings.warn(
+                f"{len(failed)} of {len(fits)} tables gave no fit. The first is at index {failed[0]}: {fits[failed[0]]}",
+                stacklevel=2,
+            )
+        if doubtful := [
+            i for i, each in enumerate(fits) if isinstance(each, Fit) and not each.converged
+        ]:
+            message = f"{len(doubtful)} of {len(fits)} fits did not converge, the first at index {doubtful[0]}. Print one to see what to try."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return fits
+
+    def problem(self, data: Any, *, sampler: str = "blocked") -> Problem:
+        """The data and prior as arrays, for `nemo_jax.gibbs`.
+
+        They are float64 under `jax.enable_x64(True)`, and float32 otherwise.
+        """
+        if isinstance(self.factors, str):
+            raise ValueError(
+                "A single sweep cannot choose the factors. Give Model(factors=...) a number."
+            )
+        checks.one_of("sampler", sampler, ("blocked", "paper"))
+        records = to_records(data, self._schema)
+        frame = measure(self, records)
+        [prepared] = prepare(self, [(records, frame)], jax.dtypes.canonicalize_dtype(float))
+        factors = min(self.factors, plan.room(frame))
+        return jax.device_put(plan.problem_for(self, prepared, sampler, 1, factors, factors))
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """The `Fit` that `Fit.save` wrote."""
+    return Fit(result.load(path, Model))

@@ -1,0 +1,1 @@
+"""Answers become text, plots and a report."""

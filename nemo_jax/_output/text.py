@@ -1,0 +1,92 @@
+"""A fit in words."""
+
+import numpy as np
+
+from nemo_jax._chains.verdict import LEAST_ESS, MOST_RHAT
+from nemo_jax._posterior import tables
+from nemo_jax._posterior.result import Result
+
+_SEPARATE_MODES = 1.1  # an R-hat that more draws are unlikely to cure
+
+
+def verdict(result: Result) -> str:
+    """Whether the chains converged and, if not, on what and what to try."""
+    found = result.verdict
+    if found.converged:
+        return f"Converged: smallest ESS {found.ess:.0f}, largest R-hat {found.rhat:.3f}."
+    if result.settings.chains == 1:
+        return (
+            f"Not converged: one chain cannot show it (smallest ESS {found.ess:.0f}). Use chains=4."
+        )
+    faults = []
+    if not found.rhat < MOST_RHAT - 1e-3:
+        faults.append(
+            f"R-hat of {found.furthest} is {found.rhat:.3f} (wanted: at most {MOST_RHAT})"
+        )
+    if not found.ess > LEAST_ESS + 1:
+        faults.append(f"ESS of {found.slowest} is {found.ess:.0f} (wanted: at least {LEAST_ESS})")
+    if result.settings.sampler == "paper":
+        remedy = "Use sampler='blocked'."
+    elif found.rhat > _SEPARATE_MODES and result.posterior.draws.sizes["draw"] >= 1000:
+        remedy = "The chains may be in different modes: look at fit.plot_trace(), and try one factor more or fewer."
+    else:
+        remedy = "Draw more, with fit.extend(2000) or a larger draws= or max_sweeps=."
+    return f"Not converged: {'; '.join(faults)}. {remedy}"
+
+
+def cautions(result: Result) -> list[str]:
+    """What else the user should know about how the model met the data."""
+    posterior, found = result.posterior, list(result.notes)
+    draws, frame = posterior.draws, posterior.frame
+    shortest = min(
+        np.median(draws["length_scale"], (0, 1)).min(initial=np.inf),
+        float(draws["mean_length_scale"].median()),
+    )
+    spacing = np.median(np.diff(frame.grid))
+    if not frame.merged and shortest < 2 * spacing:
+        found.append(
+            f"A length scale ({shortest:.3g}) is near the grid's spacing ({spacing:.3g}), so finer "
+            f"detail may be lost. Try Model(grid={2 * len(frame.grid)})."
+        )
+    if result.ending.interrupted:
+        found.append("The run was interrupted; these are the draws made until then.")
+    return found
+
+
+def notes(result: Result) -> list[str]:
+    posterior = result.posterior
+    thinned = (
+        f"To bound memory, scores were kept for {posterior.scores.sizes['draw']} draws a chain."
+    )
+    return [*posterior.records.notes, *cautions(result), *[thinned] * posterior.thinned]
+
+
+def facts(result: Result) -> dict[str, str]:
+    """The data, the model and the run, a line each."""
+    posterior, settings, ending = result.posterior, result.settings, result.ending
+    spec, frame = posterior.spec, posterior.frame
+    first, last = (posterior.time_label(frame.grid[end]) for end in (0, -1))
+    shares = tables.variance_explained(posterior, 0.95)["estimate"]
+    explained = ", ".join(f"{share:.1%}" if share >= 5e-4 else "<0.1%" for share in shares)
+    chosen = " (chosen from the data)" * (spec.factors == "auto")
+    lines = {
+        "Data": f"{frame.observations:,} values of {spec.value} from {frame.subjects:,} subjects, {spec.time} {first} to {last}",
+        "Family": spec.family,
+        "Covariates": ", ".join(
+            [*spec.covariates, *(f"{t.name} ({type(t).__name__.lower()})" for t in spec.terms)]
+        ),
+        "Factors": f"{posterior.factors}{chosen}",
+        "Variance explained": explained,
+        "Noise sd": f"{float(posterior.draws['sigma'].mean()):.4g}"
+        if spec.family == "gaussian"
+        else "",
+        "Run": f"{settings.chains} × {posterior.draws.sizes['draw']:,} draws, thinned by {ending.thin}, after {ending.tune:,} warm-up sweeps; seed {settings.seed}",
+    }
+    return {name: line.replace(", thinned by 1,", "") for name, line in lines.items() if line}
+
+
+def describe(result: Result) -> str:
+    lines = facts(result) | {"Verdict": verdict(result)}
+    width = max(map(len, lines)) + 2
+    rows = [f"{name + ':':<{width}}{line}" for name, line in lines.items()]
+    return "\n".join([*rows, *(f"{'Note:':<{width}}{note}" for note in notes(result))])

@@ -1,0 +1,124 @@
+"""Residuals, and the paper's three posterior predictive checks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._chains import bands
+from nemo_jax._curves.interpolation import trapezoid
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.predictor import fitted_subjects, predictions
+from nemo_jax._posterior.tables import tidy
+
+DRAWS, MOST_SUBJECTS, MOST_BINS = 200, 3000, 16
+
+
+@dataclass(frozen=True, eq=False)
+class Checks:
+    """The data beside data simulated from the fit, for the same subjects at the same times.
+
+    The last three tables have the `observed` statistic, the simulated ones' `estimate`, `lower` and
+    `upper`, and `p_value`, the share of simulated values above the observed one (ties count half).
+
+    Attributes:
+        residuals: Each observation's `fitted` value and `residual`, and the time of its `bin`.
+        magnitude: Each subject's root mean square value.
+        mean: The mean over subjects in each bin of time.
+        eigenvalues: The leading eigenvalues of the pairwise complete covariance between bins.
+    """
+
+    residuals: pd.DataFrame
+    magnitude: pd.DataFrame
+    mean: pd.DataFrame
+    eigenvalues: pd.DataFrame
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Root mean square residual: {np.sqrt((self.residuals['residual'] ** 2).mean()):.4g}"
+        ]
+        for name in ("magnitude", "mean", "eigenvalues"):
+            table = getattr(self, name)
+            inside = table["observed"].between(table["lower"], table["upper"]).sum()
+            lines.append(
+                f"{name}: {inside} of {len(table)} observed values lie in their predictive intervals"
+            )
+        return "\n".join(lines)
+
+
+def _bins(posterior: Posterior, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each time's bin and the bins' mean times: the times themselves if subjects share them."""
+    frame = posterior.frame
+    if frame.merged and frame.coverage > 0.5:
+        distinct, index = np.unique(time, return_inverse=True)
+        return index, distinct
+    edges = np.unique(np.quantile(time, np.linspace(0, 1, MOST_BINS + 1)[1:-1]))
+    index = np.unique(np.searchsorted(edges, time), return_inverse=True)[1]
+    return index, np.bincount(index, time) / np.bincount(index)
+
+
+def _eigenvalues(cells: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    seen = ~np.isnan(cells)
+    centred = np.where(seen, cells - np.nanmean(cells, 0), 0) * np.sqrt(weights)
+    covariance = centred.T @ centred / np.maximum(seen.T.astype(float) @ seen - 1, 1)
+    return np.linalg.eigvalsh(covariance)[::-1][:count]
+
+
+def check(posterior: Posterior, prob: float) -> Checks:
+    spec, records, rng = posterior.spec, posterior.records, np.random.default_rng(0)
+    subjects = fitted_subjects(posterior)
+    if len(records.subjects) > MOST_SUBJECTS:
+        chosen = rng.choice(len(records.subjects), MOST_SUBJECTS, replace=False)
+        subjects = replace(
+            subjects,
+            rows=subjects.rows[subjects.rows["subject"].isin(chosen)],
+            known=subjects.known[subjects.known["subject"].isin(chosen)],
+        )
+    parts = []
+    for predictor, batch in predictions(posterior, subjects, DRAWS):
+        [latent], link = predictor.latent(batch), predictor.curves.link
+        simulated = link.simulate(rng, latent, rng.normal(size=latent.shape))
+        parts.append((batch.rows.index.to_numpy(), link.mean(latent).mean(0), simulated))
+    rows, fitted, simulated = (np.concatenate(each, -1) for each in zip(*parts, strict=True))
+    values = np.concatenate(
+        [records.value[rows][None], simulated]
+    )  # the data, then each simulation
+    members, subject = np.unique(records.subject[rows], return_inverse=True)
+    index, centres = _bins(posterior, records.time[rows])
+    times = records.coding.decode_time(centres)
+
+    def means(group: np.ndarray, each: np.ndarray, size: int = 0) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.bincount(group, each, size) / np.bincount(group, minlength=size)
+
+    def table(name: str, labels: np.ndarray, statistics: list[np.ndarray]) -> pd.DataFrame:
+        observed, replicated = statistics[0], np.stack(statistics[1:])
+        result = tidy([(name, labels), ("observed", observed)], bands.pointwise(replicated, prob))
+        return result.assign(p_value=(np.sign(replicated - observed).mean(0) + 1) / 2)
+
+    cell, shape = subject * centres.size + index, (members.size, centres.size)
+    count, weights = min(max(posterior.factors, 1), centres.size), trapezoid(centres)
+    residuals = {
+        spec.subject: records.subjects[records.subject[rows]],
+        spec.time: records.coding.decode_time(records.time[rows]),
+        "bin": times[index],
+        "fitted": fitted,
+        "residual": values[0] - fitted,
+    }
+    return Checks(
+        residuals=pd.DataFrame(residuals, rows).sort_index().reset_index(drop=True),
+        magnitude=table(
+            spec.subject,
+            records.subjects[members],
+            [np.sqrt(means(subject, each**2)) for each in values],
+        ),
+        mean=table(spec.time, times, [means(index, each) for each in values]),
+        eigenvalues=table(
+            "rank",
+            np.arange(1, count + 1),
+            [
+                _eigenvalues(means(cell, each, np.prod(shape)).reshape(shape), weights, count)
+                for each in values
+            ],
+        ),
+    )

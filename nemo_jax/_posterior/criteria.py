@@ -1,0 +1,168 @@
+"""Estimates of predictive accuracy, from a pointwise log likelihood computed on demand."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from nemo_jax import _arviz
+from nemo_jax._curves import interpolation
+from nemo_jax._errors import DataError
+from nemo_jax._posterior.links import Gaussian
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.predictor import Predictor, fitted_subjects, predictions
+from nemo_jax._spec import checks
+
+RELIABLE_K = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion:
+    """An estimate of the expected log predictive density of new data. Higher is better.
+
+    Attributes:
+        method: "waic" or "loo".
+        by: What is left out: an "observation" or a "subject".
+        elpd, se: The estimate and its standard error. The paper's WAIC is -2 elpd.
+        parameters: The effective number of parameters.
+        pointwise: Each unit's labels and `elpd`, and with "loo" its `pareto_k`.
+    """
+
+    method: str
+    by: str
+    elpd: float
+    se: float
+    parameters: float
+    pointwise: pd.DataFrame = field(repr=False)
+
+
+def log_likelihood(posterior: Posterior, by: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Batches of units (rows or subjects of the records), with their (draw, unit) log likelihoods."""
+    subjects = fitted_subjects(posterior)
+    if checks.one_of("by", by, ("observation", "subject")) == "observation":
+        for predictor, batch in predictions(posterior, subjects):
+            [latent] = predictor.latent(batch)
+            yield (
+                batch.rows.index.to_numpy(),
+                predictor.curves.link.log_likelihood(batch.rows["value"].to_numpy(), latent),
+            )
+        return
+    if posterior.spec.family != "gaussian":
+        raise ValueError("by='subject' integrates the scores out, which needs family='gaussian'.")
+    for predictor, batch in predictions(posterior, subjects):
+        residual = batch.rows["value"].to_numpy() - predictor.read(
+            predictor.expected(batch), batch.rows
+        )
+        residual -= predictor.offset(batch, batch.rows, batch.known)
+        groups = batch.rows.groupby("subject").indices.values()
+        marginals = [
+            _marginal(predictor, batch.rows["time"].to_numpy()[own], residual[:, own])
+            for own in groups
+        ]
+        yield (
+            posterior.records.subject[batch.rows.index[[own[0] for own in groups]]],
+            np.stack(marginals, 1),
+        )
+
+
+def _marginal(predictor: Predictor, time: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """log N(residual; 0, ΛΛᵀ + σ²I) for each draw, by Woodbury's identity."""
+    link = predictor.curves.link
+    assert isinstance(link, Gaussian)
+    scaled = (
+        interpolation.matrix(predictor.frame.points, time)
+        @ predictor.curves.loadings
+        / link.sigma[..., None]
+    )
+    precision, linear = (
+        scaled.mT @ scaled + np.eye(scaled.shape[-1]),
+        scaled.mT @ (residual / link.sigma)[..., None],
+    )
+    explained = (linear * np.linalg.solve(precision, linear)).sum((1, 2))
+    return (
+        link.log_likelihood(residual, np.zeros(1)).sum(-1)
+        + (explained - np.linalg.slogdet(precision)[1]) / 2
+    )
+
+
+def criterion(posterior: Posterior, method: str, by: str) -> Criterion:
+    parts = []
+    for units, draws in log_likelihood(posterior, by):
+        within = logsumexp(draws, 0) - np.log(len(draws))
+        columns = {"within": within, "elpd": within - draws.var(0, ddof=1)}
+        if method == "loo":
+            columns["elpd"], columns["pareto_k"] = _arviz.leave_one_out(draws)
+        parts.append(pd.DataFrame(columns, units))
+    table, spec, records = pd.concat(parts).sort_index(), posterior.spec, posterior.records
+    parameters = float((table.pop("within") - table["elpd"]).sum())
+    if method == "loo" and (unreliable := (table["pareto_k"] > RELIABLE_K).sum()):
+        warnings.warn(
+            f"{unreliable} of {len(table)} {by}s have a Pareto k above {RELIABLE_K}, so their "
+            "leave-one-out estimates may be optimistic.",
+            stacklevel=3,
+        )
+    if by == "observation":
+        table.insert(0, spec.time, records.coding.decode_time(records.time[table.index]))
+    table.insert(
+        0,
+        spec.subject,
+        records.subjects[records.subject[table.index] if by == "observation" else table.index],
+    )
+    return Criterion(
+        method,
+        by,
+        float(table["elpd"].sum()),
+        _sum_error(table["elpd"].to_numpy()),
+        parameters,
+        table.reset_index(drop=True),
+    )
+
+
+def _sum_error(pointwise: np.ndarray) -> float:
+    return float(np.sqrt(pointwise.size * pointwise.var()))
+
+
+def compare(posteriors: Mapping[str, Posterior], method: str, by: str) -> pd.DataFrame:
+    if len(posteriors) < 2:
+        raise ValueError("compare needs at least two fits.")
+    observed = {name: _observed(each) for name, each in posteriors.items()}
+    first = next(iter(posteriors))
+    for name, (rows, _) in observed.items():
+        if not np.array_equal(rows, observed[first][0]):
+            raise DataError(
+                f"{name!r} and {first!r} were fitted to different observations, so they cannot be compared."
+            )
+    if len({each.spec.family == "gaussian" for each in posteriors.values()}) > 1:
+        raise DataError(
+            "A Gaussian fit has a density and the others probabilities, so they cannot be compared."
+        )
+    results = {name: criterion(each, method, by) for name, each in posteriors.items()}
+    pointwise = {
+        name: each.pointwise["elpd"].to_numpy()[
+            observed[name][1] if by == "observation" else slice(None)
+        ]
+        for name, each in results.items()
+    }
+    best = max(results, key=lambda name: results[name].elpd)
+    table = {
+        name: {
+            "elpd": each.elpd,
+            "se": each.se,
+            "parameters": each.parameters,
+            "difference": each.elpd - results[best].elpd,
+            "difference_se": _sum_error(pointwise[name] - pointwise[best]),
+        }
+        for name, each in results.items()
+    }
+    return pd.DataFrame.from_dict(table, orient="index").sort_values("elpd", ascending=False)
+
+
+def _observed(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+    """The observations in an order that does not depend on the input's, and that order."""
+    records = posterior.records
+    rows = np.stack([records.value, records.time, records.subject])[:, ~np.isnan(records.value)]
+    order = np.lexsort(rows)
+    return rows[:, order], order

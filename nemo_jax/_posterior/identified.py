@@ -1,0 +1,73 @@
+"""The quantities that do not depend on how factors are labelled, and the table of them."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nemo_jax._chains import bands
+from nemo_jax._chains.verdict import Quantities, diagnose
+from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.interpolation import trapezoid
+from nemo_jax._posterior.convert import coefficients_name, column_labels
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._spec import Spec
+from nemo_jax._table import Coding
+
+LEADING = 4  # eigenpairs that the verdict covers
+
+
+def eigenpairs(loadings: np.ndarray, quadrature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Root eigenvalues and eigenfunctions of (chain, draw, grid, factor) loadings' covariances.
+
+    Each draw's eigenfunctions take the signs of the pooled covariance's.
+    """
+    root = np.sqrt(quadrature)[:, None]
+    weighted = loadings * root
+    functions, sizes, _ = np.linalg.svd(weighted, full_matrices=False)
+    pooled = np.linalg.eigh(np.tensordot(weighted, weighted, ([0, 1, 3], [0, 1, 3])))[1]
+    pooled = pooled[:, ::-1][:, : sizes.shape[-1]]
+    unweighted = pooled / root
+    pooled *= np.where(unweighted.max(0) < -unweighted.min(0), -1, 1)
+    signs = np.where((functions * pooled).sum(2, keepdims=True) < 0, -1, 1)
+    return sizes, functions * signs / root
+
+
+def quantities(
+    spec: Spec, frame: Frame, coding: Coding, draws: xr.Dataset, leading: int | None = LEADING
+) -> Quantities:
+    found = {
+        name: draws[name].to_numpy() for name in ("mu", "sigma", "dispersion") if name in draws
+    }
+    if "cut_points" in draws:
+        found["cut_points"] = draws["cut_points"].to_numpy()[..., 1:]  # the first is 0
+    if draws.sizes["factor"]:
+        sizes, functions = eigenpairs(draws["loadings"].to_numpy(), trapezoid(np.array(frame.grid)))
+        for k in range(sizes.shape[-1])[:leading]:
+            found[f"root eigenvalue {k + 1}"] = sizes[..., k]
+            found[f"eigenfunction {k + 1}"] = functions[..., k]
+    for i, label in enumerate(column_labels(coding)):
+        found[f"effect of {label}"] = draws["effects"].to_numpy()[..., i]
+    for i, term in enumerate(spec.terms):
+        found[f"coefficients of {term.name}"] = draws[coefficients_name(i)].to_numpy()
+    return found
+
+
+def summary(posterior: Posterior, prob: float) -> pd.DataFrame:
+    arguments = (posterior.spec, posterior.frame, posterior.records.coding, posterior.draws)
+    judged, times = quantities(*arguments), [posterior.time_label(t) for t in posterior.frame.grid]
+    tables = []
+    for name, draws in quantities(*arguments, leading=None).items():
+        flat = draws.reshape(*draws.shape[:2], -1)
+        if not flat.size:
+            continue
+        over_time = name.startswith(("mu", "eigenfunction", "effect"))
+        labels = [
+            f"{name}[{each}]" for each in (times if over_time else range(1, flat.shape[-1] + 1))
+        ]
+        ess, rhat = diagnose(flat)
+        columns = bands.pointwise(np.concatenate(flat), prob)._asdict()
+        columns |= {"r_hat": rhat, "ess_bulk": ess, "in_verdict": name in judged}
+        tables.append(
+            pd.DataFrame(columns, pd.Index(labels if draws.ndim > 2 else [name], name="quantity"))
+        )
+    return pd.concat(tables)

@@ -1,0 +1,163 @@
+"""Everything that a fit holds, and its netCDF file."""
+
+import json
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from nemo_jax import __version__
+from nemo_jax._chains.verdict import Verdict
+from nemo_jax._curves.frame import Frame
+from nemo_jax._errors import DataError
+from nemo_jax._files import atomically
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._spec import Settings, Spec
+from nemo_jax._table import Coding, Records
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Ending:
+    """Where the chains stopped, which is all that `extend` needs to go on."""
+
+    number: int  # of the data set, in a batch
+    capacity: int
+    tune: int
+    thin: int
+    stride: int
+    interrupted: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    posterior: Posterior
+    settings: Settings
+    verdict: Verdict
+    notes: tuple[str, ...]
+    ending: Ending
+    states: dict[str, np.ndarray]
+
+    def public_groups(self) -> dict[str, xr.Dataset]:
+        """The groups of `Fit.idata`."""
+        posterior, records = self.posterior, self.posterior.records
+        rows = {"value": records.value, "time": records.time, "subject_index": records.subject}
+        groups = {
+            "posterior": posterior.draws,
+            "observed_data": xr.Dataset({name: ("row", each) for name, each in rows.items()}),
+        }
+        if posterior.thinned:
+            return groups | {"thinned_scores": posterior.scores.to_dataset()}
+        return groups | {"posterior": posterior.draws.assign(scores=posterior.scores)}
+
+
+def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
+    posterior, records = result.posterior, result.posterior.records
+    model = posterior.spec._to_dict()
+    if model["grid"] is not None and not isinstance(model["grid"], int):
+        grid = records.coding.encode_time(list(model["grid"]))
+        model["grid"] = (
+            grid.tolist()
+            if records.coding.time_kind == "number"
+            else [str(each) for each in records.coding.decode_time(grid)]
+        )
+    description = {
+        "model": model,
+        "frame": posterior.frame.to_dict(),
+        "coding": records.coding.to_dict(),
+        "table_notes": records.notes,
+        "settings": asdict(result.settings),
+        "verdict": asdict(result.verdict),
+        "notes": result.notes,
+        "ending": asdict(result.ending),
+    }
+    attributes = {
+        "nemo_jax_format": FORMAT,
+        "nemo_jax_version": __version__,
+        "description": json.dumps(description),
+    }
+    varying = np.reshape(list(records.varying.values()), (-1, records.time.size))
+    private = {
+        "nemo_covariates": {"fixed": records.covariates, "varying": varying},
+        "nemo_state": result.states,
+    }
+    groups = result.public_groups() | {
+        name: _unlabelled(arrays) for name, arrays in private.items()
+    }
+    groups |= {f"nemo_term{i + 1}": model for i, model in enumerate(posterior.covariates)}
+    with atomically(path, overwrite=overwrite) as temporary:
+        xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups}).to_netcdf(
+            temporary, engine="h5netcdf"
+        )
+
+
+def _unlabelled(arrays: dict[str, np.ndarray]) -> xr.Dataset:
+    return xr.Dataset(
+        {
+            name: ([f"{name}.axis{i}" for i in range(each.ndim)], each)
+            for name, each in arrays.items()
+        }
+    )
+
+
+def load(path: str | os.PathLike[str], kind: type[Spec]) -> Result:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise DataError(f"There is no file {path}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as file:
+            tree = file.load()
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise DataError(
+            f"{path} is truncated, damaged or not a netCDF file. Copy or save it again."
+        ) from None
+    if "nemo_jax_format" not in tree.attrs:
+        raise DataError(f"{path} was not written by Fit.save.")
+    if tree.attrs["nemo_jax_format"] > FORMAT:
+        raise DataError(
+            f"{path} has format {tree.attrs['nemo_jax_format']}, from a newer nemo_jax; this one "
+            f"reads up to format {FORMAT}. Upgrade nemo_jax."
+        )
+    try:
+        return _restore(
+            {name: node.to_dataset().drop_encoding() for name, node in tree.children.items()},
+            json.loads(tree.attrs["description"]),
+            kind,
+        )
+    except (KeyError, json.JSONDecodeError) as error:
+        raise DataError(f"{path} is incomplete ({error}). Copy or save it again.") from None
+
+
+def _restore(groups: dict[str, xr.Dataset], description: dict, kind: type[Spec]) -> Result:
+    spec, draws, rows = (
+        kind._from_dict(description["model"]),
+        groups["posterior"],
+        groups["observed_data"],
+    )
+    scores = groups.get("thinned_scores", draws)["scores"]
+    labels = scores["subject"].to_numpy()
+    records = Records(
+        subjects=labels.astype(object) if labels.dtype.kind in "UT" else labels,
+        subject=rows["subject_index"].to_numpy(),
+        time=rows["time"].to_numpy(),
+        value=rows["value"].to_numpy(),
+        covariates=groups["nemo_covariates"]["fixed"].to_numpy(),
+        varying=dict(
+            zip(spec._schema.varying, groups["nemo_covariates"]["varying"].to_numpy(), strict=True)
+        ),
+        coding=Coding.from_dict(description["coding"]),
+        notes=tuple(description["table_notes"]),
+    )
+    covariates = tuple(groups[f"nemo_term{i + 1}"] for i in range(len(spec.terms)))
+    draws = draws.drop_vars(["scores", "subject"], errors="ignore")
+    return Result(
+        Posterior(spec, records, Frame.from_dict(description["frame"]), draws, scores, covariates),
+        Settings(**description["settings"]),
+        Verdict(**description["verdict"]),
+        tuple(description["notes"]),
+        Ending(**description["ending"]),
+        {str(name): each.to_numpy() for name, each in groups["nemo_state"].items()},
+    )

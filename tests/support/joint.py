@@ -1,0 +1,215 @@
+"""The joint-distribution test of Geweke (2004), run on many independent replicates.
+
+Each replicate draws parameters from the prior and data from the model, in NumPy, so the parameters
+are an exact draw from their posterior. A correct move keeps them so, and every function of
+parameters and data then has the same mean before and after. The replicates are independent, so the
+z-scores of the differences need no estimate of autocorrelation.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import small
+from scipy import stats
+
+from nemo_jax.gibbs import _grid
+from nemo_jax.gibbs._noise import Noise
+from nemo_jax.gibbs._state import Imputed
+from nemo_jax.gibbs._terms import ConcurrentTerm
+
+# With up to 200 statistics, a correct move exceeds this in fewer than 1 test in 500.
+LIMIT = 4.5
+
+
+def draw_hyperparameters(rng, problem, count):
+    prior, size = problem.prior, problem.factors + 1
+    kinds = np.minimum(np.arange(size), 1)
+    mass = np.exp(prior.ladder.log_mass)
+    rung = np.stack([rng.choice(mass.shape[1], count, p=mass[kind]) for kind in kinds], 1)
+    drawn = np.where(prior.learn_amplitude[kinds], np.abs(rng.normal(size=(count, size))), 1)
+    source = kinds if problem.shared else np.arange(size)
+    return rung[:, source].astype(np.int32), (drawn * prior.amplitude[kinds])[:, source]
+
+
+def draw_functions(rng, problem, rung, amplitude):
+    """Each loading given the earlier ones, with the importance weight that makes the set NeMO."""
+    prior, count = problem.prior, len(rung)
+    functions = np.zeros((count, len(prior.quadrature), problem.factors + 1))
+    log_weight, nu = np.zeros(count), prior.nu_loadings
+    for k in range(problem.active + 1):
+        at = (min(k, 1), rung[:, k])
+        root = (
+            prior.ladder.shapes[at].mT * (amplitude[:, k, None] * prior.ladder.spreads[at])[:, None]
+        )
+        white = rng.normal(size=(*root.shape[:2], 1))
+        if k > 1:
+            a = root.mT @ (prior.quadrature[:, None] * functions[..., 1:k])
+            gram = a.mT @ a + nu * np.eye(k - 1)
+            slack = np.sqrt(nu) * rng.normal(size=(count, k - 1, 1))
+            white -= a @ np.linalg.solve(gram, a.mT @ white + slack)
+            log_weight -= np.linalg.slogdet(gram)[1] / 2
+        if k and nu < 1e-6:  # the joint normaliser, in its limit; for large ν it is constant
+            log_weight += (problem.active - 1) * np.log(amplitude[:, k])
+        functions[..., k] = (root @ white)[..., 0]
+    return functions, log_weight
+
+
+def draw_state(rng, problem, count):
+    prior, empty = problem.prior, small.empty_state(problem)
+    state = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], count, 0), empty)
+    rung, amplitude = draw_hyperparameters(rng, problem, count)
+    functions, log_weight = draw_functions(rng, problem, rung, amplitude)
+    psi = state.score_variance
+    if problem.sampler == "paper" and prior.learn_amplitude[1] and not problem.shared:
+        psi = 10 / rng.gamma(11, size=psi.shape)
+    scale = np.sqrt(psi)[..., None] * (np.arange(problem.factors) < problem.active)[:, None]
+    free = rng.normal(size=state.deviations.shape) * problem.counted
+    summed = free.sum(-1) + np.sqrt(prior.nu_scores) * rng.normal(size=free.shape[:2])
+    free -= summed[..., None] * problem.counted / (problem.counted.sum() + prior.nu_scores)
+    sigma = np.sqrt(prior.noise_rate / rng.gamma(prior.noise_shape, size=count))
+    state = state._replace(
+        functions=functions,
+        deviations=scale * free,
+        slopes=scale * rng.normal(size=state.slopes.shape),
+        coefficients=prior.coefficient_scale * rng.normal(size=state.coefficients.shape),
+        rung=rung,
+        amplitude=amplitude,
+        score_variance=psi,
+        sigma=sigma if problem.family == "gaussian" else state.sigma,
+        nuisance=2 * rng.normal(size=state.nuisance.shape) + 2 * (problem.family == "count"),
+        sweeps=np.arange(count, dtype=np.int32),
+    )
+    for term in problem.terms:
+        model, own_weight = draw_state(rng, term.model, count)
+        imputed = Imputed(draw_values(rng, term.model, model), model)
+        state = state._replace(imputed=(*state.imputed, imputed))
+        log_weight += own_weight
+    return state, log_weight
+
+
+def predictor(problem, state):
+    rows, weights = problem.rows, small.reading(problem)
+    scores = state.deviations + state.slopes @ problem.covariates
+    curves = state.functions[..., :1] + state.functions[..., 1:] @ scores
+    total, used = np.zeros((len(curves), len(weights))), 0
+    for term, imputed in zip(problem.terms, state.imputed, strict=True):
+        own = state.coefficients[:, used : used + term.size]
+        used += term.size
+        if isinstance(term, ConcurrentTerm):
+            total += own @ term.basis.T * imputed.values[:, term.cell]
+        else:
+            past = np.pad(imputed.values, ((0, 0), (0, 1)))[
+                :, term.cell.clip(max=term.missing.size)
+            ]
+            curves = curves + np.einsum("pgc,nc,nps->ngs", term.basis, own, past, optimize=True)
+    return total + np.einsum("rg,ngr->nr", weights, curves[..., rows.subject])
+
+
+def cut_points(state):
+    return np.pad(np.exp(state.nuisance).cumsum(-1), ((0, 0), (1, 0)))
+
+
+def draw_values(rng, problem, state):
+    f = predictor(problem, state)
+    noisy = f + state.sigma[:, None] * rng.normal(size=f.shape)
+    match problem.family:
+        case "gaussian":
+            value = noisy
+        case "probit":
+            value = noisy > 0
+        case "logit":
+            value = f + rng.logistic(size=f.shape) > 0
+        case "ordinal":
+            value = (noisy[..., None] > cut_points(state)[:, None]).sum(-1)
+        case "count":
+            size = np.exp(state.nuisance)
+            value = rng.poisson(np.exp(f) * rng.gamma(size, 1 / size, f.shape))
+    return value * problem.rows.present
+
+
+def statistics(problem, state, value):
+    """Functions of parameters and data that wrong moves disturb."""
+    prior, present, used = problem.prior, problem.rows.present > 0, slice(0, problem.active + 1)
+    f, y = predictor(problem, state)[:, present], value[:, present]
+    functions, deviations = state.functions[..., used], state.deviations[:, : problem.active]
+    gram = functions.mT @ (prior.quadrature[:, None] * functions)
+    first, second = np.triu_indices(problem.active, 1)
+    real = functions[:, prior.quadrature > 0]
+    fitted = np.exp(f) if problem.family == "count" else f
+    found = {
+        "size": np.diagonal(gram, axis1=1, axis2=2),
+        "inner product": gram[:, first + 1, second + 1] ** 2,
+        "roughness": (np.diff(real, 2, axis=1) ** 2).sum(1),
+        "roughness share": (np.diff(real, axis=1) ** 2).sum(1) / (real**2).sum(1),
+        "end": real[:, -1] ** 2,
+        "score spread": (deviations**2).sum(-1) / state.score_variance[:, : problem.active],
+        "score product": (deviations @ deviations.mT)[:, first, second] ** 2,
+        "score sum": deviations.sum(-1) ** 2,
+        "slopes": state.slopes[:, : problem.active] ** 2,
+        "coefficients": state.coefficients**2,
+        "rung": state.rung[:, used],
+        "rung gap": np.abs(np.diff(state.rung[:, used])),
+        "amplitude": state.amplitude[:, used],
+        "psi": state.score_variance,
+        "sigma": state.sigma,
+        "nuisance": np.concatenate([state.nuisance, state.nuisance**2], 1),
+        "misfit": ((y - fitted) ** 2).sum(-1) / state.sigma**2,
+        "agreement": (y * f).sum(-1),
+        "predictor": (f**2).sum(-1),
+    }
+    for i, (term, z) in enumerate(zip(problem.terms, state.imputed, strict=True)):
+        own = statistics(term.model, z.model, z.values)
+        found |= {f"term {i} {name}": each for name, each in own.items()}
+        found[f"term {i} imputed"] = z.values[:, term.missing] ** 2
+    return {name: each.reshape(len(f), -1) for name, each in found.items()}
+
+
+def run(move, problem, state, values, repeats):
+    """Apply `move(noise, state, problem)` repeatedly to each replicate."""
+
+    def replicate(problem, key, state, value):
+        problem = replace(problem, rows=problem.rows._replace(value=value))
+        problem = replace(problem, evidence=_grid.gather_evidence(problem, value))
+
+        def once(i, state):
+            return move(Noise(jax.random.fold_in(key, i), problem, 400), state, problem)
+
+        return jax.lax.fori_loop(0, repeats, once, state)
+
+    @jax.jit
+    def everything(problem, *each):
+        return jax.lax.map(lambda one: replicate(problem, *one), each)
+
+    keys = jax.random.split(jax.random.key(1, impl="philox4x32"), len(values))
+    return jax.device_get(everything(problem, keys, state, jnp.asarray(values)))
+
+
+def z_scores(move, problem, replicates=6000, repeats=4, seed=0):
+    """The worst z-score of each statistic that the move changes."""
+    rng = np.random.default_rng(seed)
+    state, log_weight = draw_state(rng, problem, replicates)
+    values = draw_values(rng, problem, state)
+    moved = run(move, problem, state, values, repeats)
+    before, after = statistics(problem, state, values), statistics(problem, moved, values)
+    weight, scores = np.exp(log_weight - log_weight.max())[:, None], {}
+    for name in before:
+        assert np.isfinite(after[name]).all(), f"{name} is not finite"
+        changed = (~np.isclose(before[name], after[name], rtol=1e-4, atol=0)).mean(0) > 0.05
+        if changed.any():
+            ranks = stats.rankdata(np.concatenate([before[name], after[name]])[:, changed], axis=0)
+            difference = weight * (ranks[replicates:] - ranks[:replicates])
+            scores[name] = np.abs(difference.mean(0) / stats.sem(difference)).max()
+    return scores
+
+
+def assert_exact(move, problem, changes, **sizes):
+    """The move leaves the joint distribution alone, and really does change the named statistics."""
+    scores = z_scores(move, problem, **sizes)
+    assert set(changes) <= set(scores), f"unmoved: {set(changes) - set(scores)}"
+    assert max(scores.values()) < LIMIT, {name: round(z, 1) for name, z in scores.items()}
+
+
+def assert_caught(move, problem, **sizes):
+    assert max(z_scores(move, problem, **sizes).values()) > LIMIT

@@ -1,0 +1,74 @@
+"""Small problems for testing the sweep, built as real ones are."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+
+from nemo_jax._curves.frame import measure
+from nemo_jax._curves.padding import pad
+from nemo_jax._curves.problem import split
+from nemo_jax._spec import Prior, Spec
+from nemo_jax._table import to_records
+from nemo_jax.gibbs._start import blank
+
+FIXED = {"length_scale": 0.3, "mean_length_scale": 0.4, "amplitude": 0.8, "mean_amplitude": 0.7}
+
+
+def table(family="gaussian", subjects=7, irregular=False, seed=0):
+    """A few subjects with 1 to 5 rows each on [0, 1], some repeated. The values are placeholders."""
+    rng = np.random.default_rng(seed)
+    subject = np.repeat(np.arange(subjects), 1 + np.arange(subjects) % 5)
+    time = (
+        rng.random(subject.size) if irregular else rng.choice([0.2, 0.35, 0.6, 0.8], subject.size)
+    )
+    time[[0, -1]] = 0, 1
+    value = np.arange(subject.size) % {"ordinal": 4, "count": 5}.get(family, 2)
+    if family == "gaussian":
+        value = (value - value.mean()) / value.std()
+    gaps = np.where(rng.random((2, subject.size)) < 0.4, np.nan, 1)
+    flag = np.floor(time * 7 + subject) % 2
+    return pd.DataFrame(
+        {
+            "id": subject,
+            "time": time,
+            "value": value,
+            "x": rng.normal(size=subjects)[subject],
+            "group": np.array(["a", "b"])[subject % 2],
+            "flag": flag * gaps[0],
+            "dose": rng.normal(size=subject.size) * gaps[1],
+        }
+    )
+
+
+def problem(factors=3, *, prior=None, irregular=False, capacity=None, static=None, **model):
+    settings = FIXED | {"noise_shape": 6.0, "noise_rate": 2.0, "nu_scores": 0.05} | (prior or {})
+    spec = Spec(prior=Prior(**settings), grid=6 if irregular else None, **model)
+    records = to_records(table(spec.family, irregular=irregular), spec._schema)
+    [block] = split(spec, records, measure(spec, records))
+    [padded] = pad([block.problem], np.float64)
+    sizes = {"factors": capacity or factors, "active": np.int32(factors)}
+    return replace(padded, **sizes, **(static or {}))
+
+
+def empty_state(problem):
+    """A state of zeros in NumPy, with proposal settings that suit these small problems."""
+    state = jax.tree.map(np.array, jax.jit(blank)(jax.device_put(problem)))
+    size = len(state.functions)
+    return state.with_tuning(
+        information=np.stack([12 * np.eye(size), 3 * np.eye(size)]),
+        score_information=np.ones_like(state.deviations),
+        log_leapfrog_step=np.array(-1.2),
+        log_family_step=np.array([-1.2, -0.7]),
+        log_hyper_step=np.full_like(state.tuning.log_hyper_step, -0.5),
+    )
+
+
+def reading(problem):
+    """The dense (row, grid) matrix of interpolation weights."""
+    rows = problem.rows
+    dense = np.zeros((rows.value.size, len(problem.prior.quadrature)))
+    for band, weight in enumerate(rows.stencil):
+        dense[np.arange(rows.value.size), rows.start + band] += weight
+    return dense
