@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, cast
 import pandas as pd
 
 from nemo_jax import _fitting
-from nemo_jax._answers import Answers
 from nemo_jax._errors import ConvergenceWarning
 from nemo_jax._output import text
+from nemo_jax._output.card import card
+from nemo_jax._output.plots import Plots
 from nemo_jax._posterior import criteria, result
 from nemo_jax._spec import checks
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from nemo_jax._model import Model
 
 
-class Fit(Answers):
+class Fit(Plots):
     """A fitted model, in the user's units and labels. `Model.fit` and `load` make one."""
 
     @property
@@ -40,8 +41,17 @@ class Fit(Answers):
         """Write one netCDF file, which `load` restores and ArviZ opens. It includes the data."""
         result.save(self._result, path, overwrite)
 
+    def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one self-contained HTML page: the verdict, then each figure, explained."""
+        from nemo_jax._output import report  # matplotlib is slow to import
+
+        report.write(self, path, overwrite)
+
     def __repr__(self) -> str:
         return text.describe(self._result)
+
+    def _repr_html_(self) -> str:
+        return card(self._result)
 
 
 def announce(fit: Fit) -> Fit:

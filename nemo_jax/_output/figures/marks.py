@@ -1,0 +1,58 @@
+"""The colours, bands and lettering that all plots share."""
+
+from collections.abc import Sequence
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+# Okabe and Ito's colours, which stay distinct under colour blindness.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+BLUE, RED, INK, GREY = *_COLOURS[:2], "#222222", "#666666"
+VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def colours(count: int) -> list[Any]:
+    if count <= len(_COLOURS):
+        return list(_COLOURS[:count])
+    return list(colormaps["turbo"](np.linspace(0.05, 0.95, count)))
+
+
+def label(ax: Axes, *, x: str = "", y: str = "", title: str = "") -> None:
+    wide, high = (max(32, int(13 * side / ax.figure.dpi)) for side in ax.bbox.size)  # in letters
+    if x:
+        ax.set_xlabel(fill(x, wide), **VERBATIM)
+    if y:
+        ax.set_ylabel(fill(y, high), **VERBATIM)
+    if title:
+        wrapped = "\n".join(fill(line, wide) for line in title.splitlines())
+        ax.set_title(wrapped, loc="left", fontsize="medium", **VERBATIM)
+
+
+def legend(ax: Axes, handles: Sequence[Any], names: Sequence[Any], **options: Any) -> None:
+    # Names go in afterwards: matplotlib drops an entry that begins with an underscore.
+    options = {"ncols": 1 + len(handles) // 7, "handlelength": 1.3} | options
+    box = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small", **options)
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set(text=str(name), **VERBATIM)
+    for line in box.get_lines():
+        line.set_linewidth(max(line.get_linewidth(), 1.6))
+    box.get_title().set(fontsize="small", **VERBATIM)
+
+
+def band(ax: Axes, x: np.ndarray, values: Any, colour: Any = BLUE) -> Line2D:
+    """A line in its band, from the columns (estimate, lower, upper)."""
+    estimate, lower, upper = np.asarray(values, float).T
+    ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+    return ax.plot(x, estimate, color=colour, linewidth=1.6)[0]
+
+
+def zero(ax: Axes) -> None:
+    ax.axhline(0, color=GREY, linewidth=0.6, zorder=1)
+
+
+def percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 5e-4 else "<0.1%"

@@ -1,0 +1,82 @@
+"""Where the model and the data part: residuals and posterior predictive checks."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from nemo_jax._answers import Answers
+from nemo_jax._output.figures import choose
+from nemo_jax._output.figures.canvas import Canvas
+from nemo_jax._output.figures.marks import BLUE, GREY, INK, RED, label, legend, zero
+from nemo_jax._output.figures.scales import TimeAxis, response_name, whole_numbers
+from nemo_jax._posterior.checks import MOST_SUBJECTS, Checks
+
+MOST_POINTS, GROUPS = 5000, 12
+
+
+def residuals(fit: Answers, canvas: Canvas, *, found: Checks) -> Figure:
+    posterior, axis = fit._posterior, TimeAxis(fit._posterior)
+    fitted, residual = found.residuals.iloc[:, -2:].to_numpy().T
+    by_time, by_fit = canvas.panels(2, same_y=True)
+    spread = pd.Series(residual).groupby(axis.place_labels(found.residuals.iloc[:, 2]))
+    table = spread.quantile(np.array([0.05, 0.25, 0.5, 0.75, 0.95])).unstack()
+    x, (lowest, low, median, high, highest) = table.index.to_numpy(), table.to_numpy().T
+    by_time.vlines(x, lowest, highest, color=BLUE, linewidth=0.8)
+    by_time.vlines(x, low, high, color=BLUE, linewidth=min(5, 110 / x.size))
+    by_time.plot(x, median, ".", color=INK, markersize=4)
+    label(by_time, title="Median, middle 50% and 90%")
+    axis.dress(by_time)
+
+    shown = choose.sample(residual.size, MOST_POINTS)
+    by_fit.scatter(fitted[shown], residual[shown], 5, color=BLUE, alpha=0.3, linewidths=0)
+    groups = np.array_split(np.argsort(fitted), min(GROUPS, fitted.size))
+    trend = np.array([(fitted[own].mean(), residual[own].mean()) for own in groups])
+    by_fit.plot(*trend.T, ".-", color=INK, linewidth=1, markersize=4)
+    points = f"A random {shown.size:,}" if shown.size < residual.size else "Each observation"
+    label(by_fit, x=f"Fitted {response_name(posterior)}", title=f"{points}, and local means")
+    for ax in (by_time, by_fit):
+        zero(ax)
+        label(ax, y=f"Residual of {posterior.spec.value}")
+    _say_sampled(fit, canvas)
+    return canvas.figure
+
+
+def checks(fit: Answers, canvas: Canvas, *, found: Checks) -> Figure:
+    name, axis = fit._posterior.spec.value, TimeAxis(fit._posterior)
+    magnitude, mean, eigenvalues = canvas.panels(3)
+    simulated = found.magnitude.iloc[:, 2].to_numpy()
+    _compare(magnitude, simulated, found.magnitude, "Subjects", centred=True)
+    label(magnitude, x=f"Expected root mean square of {name}", y="Difference from expected")
+    _compare(mean, axis.place_labels(found.mean.iloc[:, 0]), found.mean, "Means", centred=True)
+    label(mean, y=f"Mean of {name}, less expected")
+    axis.dress(mean)
+    _compare(eigenvalues, found.eigenvalues.iloc[:, 0].to_numpy(), found.eigenvalues, "Eigenvalues")
+    label(eigenvalues, x="Rank", y="Eigenvalue of the covariance")
+    eigenvalues.set_xlim(0.5, len(found.eigenvalues) + 0.5)
+    whole_numbers(eigenvalues)
+    keys = [Line2D([], [], color=BLUE, alpha=0.4, linewidth=4)]
+    keys += [Line2D([], [], color=c, marker=m, ms=4, ls="") for c, m in ((INK, "o"), (RED, "D"))]
+    legend(eigenvalues, keys, ["Simulated", "Observed, inside", "Observed, outside"])
+    _say_sampled(fit, canvas)
+    return canvas.figure
+
+
+def _compare(
+    ax: Axes, x: np.ndarray, table: pd.DataFrame, title: str, centred: bool = False
+) -> None:
+    observed, expected, lower, upper = table.iloc[:, 1:5].to_numpy().T
+    inside, crowded = (lower <= observed) & (observed <= upper), x.size > 70
+    if centred:  # or the trend would dwarf the intervals
+        observed, lower, upper = observed - expected, lower - expected, upper - expected
+        zero(ax)
+    width, size = (1, 1.5) if crowded else (min(6, 110 / x.size), 3.5)
+    ax.vlines(x, lower, upper, color=BLUE, alpha=0.2 if crowded else 0.4, linewidth=width)
+    ax.plot(x[inside], observed[inside], "o", color=GREY if crowded else INK, markersize=size)
+    ax.plot(x[~inside], observed[~inside], "D", color=RED, markersize=size + 1)
+    label(ax, title=f"{title}: {inside.sum():,} of {x.size:,} inside")
+
+
+def _say_sampled(fit: Answers, canvas: Canvas) -> None:
+    canvas.sampled(MOST_SUBJECTS, len(fit._posterior.records.subjects))

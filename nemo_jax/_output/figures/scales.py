@@ -1,0 +1,80 @@
+"""Axes of time and of the response, in the user's names and units."""
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from nemo_jax._output.figures.marks import VERBATIM, label
+from nemo_jax._posterior.posterior import Posterior
+
+_PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
+_LINK_SCALES = {"probit": "probit", "logit": "log odds", "ordinal": "latent", "count": "log"}
+
+
+class TimeAxis:
+    """Places the fit's numeric times, which for dates and durations are days."""
+
+    def __init__(self, posterior: Posterior):
+        self._coding, self.grid = posterior.records.coding, np.array(posterior.frame.grid)
+        self.name, self._stretch, self._shift = posterior.spec.time, 1, 0.0
+        if self._coding.dates:
+            self._shift = float(dates.date2num(np.datetime64("1970-01-01")))
+        elif self._coding.time_kind == "duration":
+            span = np.ptp(self.grid)
+            unit = next((unit for unit, n in _PER_DAY.items() if span * n >= 3), "seconds")
+            self.name, self._stretch = f"{self.name} ({unit})", _PER_DAY[unit]
+        self.unit = f"unit of {self.name}" if self._coding.time_kind == "number" else "day"
+
+    def place(self, time: np.ndarray) -> np.ndarray:
+        return time * self._stretch + self._shift
+
+    def place_labels(self, labels: object) -> np.ndarray:
+        """The places of a table's column of times."""
+        return self.place(self._coding.encode_time(labels))
+
+    def labels(self, time: np.ndarray) -> np.ndarray:
+        """Times as the user would give them."""
+        return self._coding.decode_time(time)
+
+    def fine(self, least: int = 90) -> np.ndarray:
+        """The grid, with enough points between for a curve to look smooth."""
+        steps = self.grid.size - 1
+        places = np.linspace(0, steps, steps * -(-least // steps) + 1)
+        return np.interp(places, np.arange(steps + 1), self.grid)
+
+    def dress(self, ax: Axes, side: str = "x", prefix: str = "") -> None:
+        label(ax, **{side: prefix + self.name})
+        axis = ax.xaxis if side == "x" else ax.yaxis
+        if self._coding.dates:
+            zone = getattr(self.labels(self.grid[:1])[0], "tzinfo", None)
+            axis.axis_date(zone)
+            locator = dates.AutoDateLocator(zone, minticks=2, maxticks=6)
+            axis.set_major_locator(locator)
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+
+
+def link_name(posterior: Posterior) -> str:
+    """The response's name, on the scale of the linear predictor."""
+    name, family = posterior.spec.value, posterior.spec.family
+    return f"{name} ({_LINK_SCALES[family]} scale)" if family in _LINK_SCALES else name
+
+
+def response_name(posterior: Posterior) -> str:
+    """The name of the response's expected value."""
+    name, levels = posterior.spec.value, posterior.records.coding.levels
+    return f"P({name} = {levels[1]})" if posterior.spec.family in ("probit", "logit") else name
+
+
+def dress_response(ax: Axes, posterior: Posterior) -> None:
+    label(ax, y=response_name(posterior))
+    family, levels = posterior.spec.family, posterior.records.coding.levels
+    if family == "ordinal":
+        step = -(-len(levels) // 10)
+        ax.set_yticks(range(0, len(levels), step), [str(x) for x in levels[::step]], **VERBATIM)
+    if levels:
+        ax.set_ylim(-0.04 * (len(levels) - 1), 1.04 * (len(levels) - 1))
+
+
+def whole_numbers(ax: Axes) -> None:
+    ax.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))

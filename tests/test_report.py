@@ -1,0 +1,95 @@
+"""The HTML page and the notebook display."""
+
+from base64 import b64decode
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import pytest
+from matplotlib import pyplot
+from test_plots import TIME, VALUE, plain, sampled
+
+import nemo_jax as nemo
+from nemo_jax._output import report
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.parts = [], []
+        self.feed(source)
+        self.text = "".join(part for _, part in self.parts)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        if self.tags and data.strip("\n"):
+            self.parts.append((self.tags[-1][0], data))
+
+    def within(self, name):
+        return [part for tag, part in self.parts if tag == name]
+
+
+def with_result(fit, **changes):
+    return nemo.Fit(replace(fit._result, **changes))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return with_result(sampled(), notes=("<script>alert('é')</script>",))
+
+
+@pytest.fixture(scope="module")
+def page(fit, tmp_path_factory):
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    fit.report(path)
+    return Page(path.read_text(encoding="utf-8"))
+
+
+def test_the_verdict_leads_and_a_failed_one_is_followed_by_the_traces(page):
+    assert page.within("strong")[0] == "Not converged:"
+    assert page.text.index("Not converged") < page.text.index("24 subjects")
+    assert page.within("h2")[0] == "Chains"
+
+
+def test_every_figure_is_embedded_and_explained(page):
+    sources = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
+    assert len(set(sources)) == len(page.within("h2")) == len(page.within("figcaption")) == 12
+    for source in sources:
+        assert b64decode(source.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")
+    assert not any("href" in attributes for _, attributes in page.tags)
+
+
+def test_the_users_words_stay_text(fit, page):
+    for each in (page, Page(fit._repr_html_())):
+        assert not {tag for tag, _ in each.tags} & {"script", "b", "i", "u"}
+        assert all(words in each.text for words in (VALUE, TIME, "<u>fed", *fit.notes))
+
+
+def test_the_notebook_display_says_all_that_print_does(fit):
+    shown = Page(fit._repr_html_()).text
+    assert all(line.partition(":")[2].strip() in shown for line in str(fit).splitlines())
+
+
+def test_a_converged_mean_has_only_the_sections_that_apply(fit, tmp_path):
+    fit = with_result(plain(fit, 0), verdict=replace(fit._result.verdict, ess=900, rhat=1.0))
+    path = tmp_path / "report.html"
+    path.write_text("old")
+    fit.report(path, overwrite=True)
+    page = Page(path.read_text(encoding="utf-8"))
+    assert page.within("strong")[0] == "Converged:"
+    assert ", ".join(page.within("h2")) == (
+        "Data, Missing values, Mean, Subjects, Residuals, Predictive checks, Chains"
+    )
+    assert not pyplot.get_fignums()
+
+
+def test_an_existing_file_survives_a_refusal_and_a_failure(fit, tmp_path, monkeypatch):
+    path = tmp_path / "report.html"
+    path.write_text("mine")
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        fit.report(path)
+    monkeypatch.setattr(report, "_html", lambda section: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        fit.report(path, overwrite=True)
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["mine"]
