@@ -126,7 +126,7 @@ def _term(
         "feedback": np.array(float(term.feedback)),
     }
     if isinstance(term, Concurrent):
-        basis = bases.splines(term.splines, needed[1])
+        basis = bases.splines(term.splines, needed[1]).T
         return _terms.ConcurrentTerm(basis=basis, cell=own.needed.astype(np.int32), **common)
     assert isinstance(term, Historical)
     size = padded_size(len(frame.grid))

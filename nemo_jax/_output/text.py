@@ -38,10 +38,8 @@ def cautions(result: Result) -> list[str]:
     """What else the user should know about how the model met the data."""
     posterior, found = result.posterior, list(result.notes)
     draws, frame = posterior.draws, posterior.frame
-    shortest = min(
-        np.median(draws["length_scale"], (0, 1)).min(initial=np.inf),
-        float(draws["mean_length_scale"].median()),
-    )
+    lengths = np.dstack([draws["mean_length_scale"], draws["length_scale"]])
+    shortest = np.median(lengths, (0, 1)).min()
     spacing = np.median(np.diff(frame.grid))
     if not frame.merged and shortest < 2 * spacing:
         found.append(

@@ -49,6 +49,7 @@ def sweep(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
     gaussian = problem.family == "gaussian"
     if not gaussian:
         state = _observe.draw_nuisance(noise, state, problem, tune)
+    if problem.factors and not gaussian:
         state = _observe.stretch(noise, state, problem, tune)
     if problem.hamiltonian and not gaussian:
         state = learn_information(state, Unaugmented(state, problem), tune)

@@ -1,6 +1,7 @@
 """Between rows and the grid, and the banded algebra that results."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,30 +11,29 @@ from jaxtyping import Array, Float
 from nemo_jax.gibbs._problem import Evidence, Problem, Rows
 
 
-def read(rows: Rows, curves: Float[Array, "grid subject *rest"]) -> Float[Array, "row *rest"]:
+def read(rows: Rows, curves: Float[Array, "*batch grid subject"]) -> Float[Array, "*batch row"]:
     """Each row's value of its subject's curve."""
-    flat = curves.reshape(-1, *curves.shape[2:])
+    if curves.ndim > 2:
+        return lax.map(partial(read, rows), curves)
     subjects = curves.shape[1]
     first = rows.start * subjects + rows.subject
     terms = [
-        _trail(weight, flat.ndim) * flat.at[first + band * subjects].get(mode="promise_in_bounds")
+        weight * curves.ravel().at[first + band * subjects].get(mode="promise_in_bounds")
         for band, weight in enumerate(rows.stencil)
     ]
     return sum(terms[1:], terms[0])
 
 
-def spread(
-    problem: Problem, values: Float[Array, "row *rest"]
-) -> Float[Array, "grid subject *rest"]:
+def spread(problem: Problem, values: Float[Array, "*batch row"]) -> Float[Array, "*batch grid subject"]:
     """The transpose of `read`: add each row's value to the grid points that it reads."""
-    rows = problem.rows
-    size, subjects = problem.evidence.linear.shape
+    if values.ndim > 1:
+        return lax.map(partial(spread, problem), values)
+    rows, (size, subjects) = problem.rows, problem.evidence.linear.shape
     bands = jnp.arange(len(rows.stencil), dtype=rows.start.dtype)[:, None]
     cells = (rows.start + bands) * subjects + rows.subject
-    flat = jnp.zeros((size * subjects, *values.shape[1:]), values.dtype)
-    updates = _trail(rows.stencil, values.ndim + 1) * values
-    flat = flat.at[cells.ravel()].add(updates.reshape(-1, *values.shape[1:]))
-    return flat.reshape(size, subjects, *values.shape[1:])
+    flat = jnp.zeros(size * subjects, values.dtype)
+    flat = flat.at[cells.ravel()].add((rows.stencil * values).ravel(), mode="promise_in_bounds")
+    return flat.reshape(size, subjects)
 
 
 def weighted_bands(
@@ -82,15 +82,20 @@ def whitened_precision(
 def grams(
     evidence: Evidence, functions: Float[Array, "grid function"]
 ) -> Float[Array, "function function subject"]:
-    """FᵀQ_iF for every subject, as one matrix product."""
+    """FᵀQ_iF for every subject."""
     first, second, position = _triangle(functions.shape[1])
-    left, right = functions.T[first], functions.T[second]
+    return pairings(evidence.bands, functions.T[first], functions.T[second])[position]
+
+
+def pairings(
+    bands: Float[Array, "band grid subject"], left: Float[Array, "pair grid"], right: Float[Array, "pair grid"]
+) -> Float[Array, "pair subject"]:
+    """aᵀQ_ib for each pair of rows and every subject, as one matrix product."""
     products = [left * right] + [
         left * _shift(right, band, 1) + right * _shift(left, band, 1)
-        for band in range(1, len(evidence.bands))
+        for band in range(1, len(bands))
     ]
-    flat = evidence.bands.reshape(-1, evidence.bands.shape[-1])
-    return (jnp.concatenate(products, 1) @ flat)[position]
+    return jnp.concatenate(products, 1) @ bands.reshape(-1, bands.shape[-1])
 
 
 def moments(
@@ -112,10 +117,6 @@ def _shift(x: Array, by: int, axis: int = 0) -> Array:
     """x[j + by] along an axis, with zeros beyond the ends."""
     padding = [(-by, by, 0) if each == axis else (0, 0, 0) for each in range(x.ndim)]
     return lax.pad(x, jnp.zeros((), x.dtype), padding)
-
-
-def _trail(x: Array, ndim: int) -> Array:
-    return x.reshape(x.shape + (1,) * (ndim - x.ndim))
 
 
 def _with_stencil(problem: Problem, stencil: Array) -> Problem:

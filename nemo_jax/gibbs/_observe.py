@@ -34,11 +34,13 @@ def augment(noise: Noise, state: State, problem: Problem) -> _predictor.Pseudo:
 
 
 def _log_ratio(
-    problem: Problem, old: tuple[Array, Array], new: tuple[Array, Array]
+    problem: Problem, old: tuple[Array, Array], new: tuple[Array, Array], constants: bool
 ) -> Float[Array, ""]:
     """Of the likelihood and the nuisance prior, between two (predictor, nuisance) pairs."""
     family, rows = FAMILIES[problem.family], problem.rows
     change = family.log_likelihood(rows.value, *new) - family.log_likelihood(rows.value, *old)
+    if constants:
+        change += family.log_constant(rows.value, new[1]) - family.log_constant(rows.value, old[1])
     prior = family.log_nuisance_prior(new[1]) - family.log_nuisance_prior(old[1])
     return problem.total(change @ rows.present) + prior
 
@@ -54,7 +56,7 @@ def draw_nuisance(noise: Noise, state: State, problem: Problem, tune: Array) -> 
         return state
     step = jnp.exp(state.tuning.log_family_step[1]) * noise.normal(state.nuisance.size)
     predictor = _predictor.predictor(state, problem)
-    log_ratio = _log_ratio(problem, (predictor, state.nuisance), (predictor, state.nuisance + step))
+    log_ratio = _log_ratio(problem, (predictor, state.nuisance), (predictor, state.nuisance + step), constants=True)
     accept = log_ratio + noise.exponential() > 0
     return _tuned(state._replace(nuisance=state.nuisance + accept * step), 1, log_ratio, tune)
 
@@ -74,8 +76,10 @@ def stretch(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
         problem,
         (curves + offset, state.nuisance),
         (jnp.exp(log_growth) * curves + offset, nuisance),
+        constants=False,  # no family has both constants and parameters that stretch
     )
-    log_ratio += _rescale.log_prior_of_growth(state, problem, used * log_growth, True).sum()
+    growth = _rescale.Growth(state, problem, carry=True)
+    log_ratio += growth.log_prior(used * log_growth).sum()
     log_ratio -= jnp.expm1(4 * log_growth) * _rescale.penalties(state, problem).sum() / 2
     accept = log_ratio + noise.exponential() > 0
     state = _rescale.grow(

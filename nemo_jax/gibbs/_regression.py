@@ -1,6 +1,7 @@
 """The mean and the coefficients of time-varying terms, with the scores integrated out."""
 
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
@@ -10,22 +11,25 @@ from nemo_jax.gibbs._problem import Evidence, Problem
 from nemo_jax.gibbs._state import State
 
 
-def score_coupling(state: State, evidence: Evidence) -> Float[Array, "factor grid subject"]:
-    """(Q_iΛ)ᵀ/σ²: the precision between each subject's scores and the mean."""
+def score_coupling(state: State, evidence: Evidence) -> Float[Array, "grid factor subject"]:
+    """Q_iΛ/σ²: the precision between each subject's scores and the mean."""
     product = _grid.multiply(evidence.bands[:, :, None], state.loadings[..., None])
-    return product.swapaxes(0, 1) / state.sigma**2
+    return product / state.sigma**2
 
 
 def absorb(
-    problem: Problem, given: _scores.Conditional, coupling: Float[Array, "factor p subject"]
-) -> tuple[Float[Array, "factor p subject"], Float[Array, "p p"], Float[Array, "p p"]]:
+    problem: Problem, given: _scores.Conditional, coupling: Float[Array, "p factor subject"]
+) -> tuple[Float[Array, "p factor subject"], Float[Array, "p p"], Float[Array, "p p"]]:
     """How the scores' means respond to p linear parameters, and the precision that this costs.
 
     The last result is the precision that the sum-to-zero constraint gives back.
     """
-    response = _scores.apply(given.covariance[:, :, None], coupling)
-    lost, summed = problem.total((jnp.einsum("kps,kqs->pq", coupling, response), response.sum(-1)))
-    return response, lost, summed.T @ given.sum_precision @ summed
+    terms = (row * coupling[:, k, None] for k, row in enumerate(given.covariance))
+    # The barrier keeps XLA from recomputing the sum inside the transpose that follows.
+    response = lax.optimization_barrier(sum(terms, jnp.zeros_like(coupling)))
+    products = jnp.tensordot(coupling, response, ((1, 2), (1, 2)))
+    lost, summed = problem.total((products, response @ problem.counted))
+    return response, lost, summed @ given.sum_precision @ summed.T
 
 
 def draw_coefficients(
@@ -39,30 +43,24 @@ def draw_coefficients(
     """(μ, ρ) from their joint Gaussian, given `given`'s covariances for the integrated scores."""
     size, count = len(state.mean), state.coefficients.size
     weight = pseudo.precision(state, problem)
-    design = jnp.concatenate(
-        [
-            term.design(problem, z.values)
-            for term, z in zip(problem.terms, state.imputed, strict=True)
-        ],
-        1,
-    )
-    weighted = design * weight[:, None]
+    terms = zip(problem.terms, state.imputed, strict=True)
+    design = jnp.concatenate([term.design(problem, z.values) for term, z in terms])
+    weighted = design * weight
     on_grid = _grid.spread(problem, weighted)
     typical = state._replace(deviations=given.constrain(given.mean, problem))
     residual = pseudo.value - _predictor.predictor(typical, problem)
     bands, cross, own, linear = problem.total(
         (
             evidence.bands.sum(-1) / state.sigma**2,
-            on_grid.sum(1),
-            design.T @ weighted,
+            (on_grid @ problem.counted).T,
+            jnp.inner(design, weighted),
             jnp.concatenate(
-                [_grid.spread(problem, weight * residual).sum(-1), residual @ weighted]
+                [_grid.spread(problem, weight * residual).sum(-1), weighted @ residual]
             ),
         )
     )
-    coupling = jnp.concatenate(
-        [score_coupling(state, evidence), jnp.einsum("gk,gsc->kcs", state.loadings, on_grid)], 1
-    )
+    loadings = jnp.broadcast_to(state.loadings.T, (count, *state.loadings.T.shape))
+    coupling = jnp.concatenate([score_coupling(state, evidence), loadings @ on_grid])
     response, lost, regained = absorb(problem, given, coupling)
     precision = jnp.block([[_grid.densify(bands), cross], [cross.T, own]]) - lost + regained
 
@@ -79,4 +77,4 @@ def draw_coefficients(
         functions=state.functions.at[:, 0].add(change[:size]),
         coefficients=state.coefficients + change[size:],
     )
-    return state, given._replace(mean=given.mean - jnp.einsum("kps,p->ks", response, change))
+    return state, given._replace(mean=given.mean - jnp.tensordot(change, response, 1))

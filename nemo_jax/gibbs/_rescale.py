@@ -10,74 +10,84 @@ from nemo_jax.gibbs._noise import Noise
 from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._state import State
 
+PerFunction = Float[Array, "function"]
 
-def log_prior_of_growth(
-    state: State, problem: Problem, log_growth: Float[Array, "function"], carry: bool
-) -> Float[Array, "function"]:
+
+class Growth:
     """How each function's prior, with the Jacobian, changes if it grows by a factor c.
 
-    With `carry`, a learned amplitude grows with its function. The normaliser of a loading's prior
-    given the others then changes too, by c^(K-1) for small ν. The penalty itself is not included.
+    The change is power · log c - squares · (c² - 1)/2. With `carry`, a learned amplitude grows with
+    its function, and the normaliser of a loading's prior given the others changes too, by c^(K-1)
+    for small ν. The penalty itself is not included.
     """
-    index, prior = jnp.arange(problem.factors + 1), problem.prior
-    excess = jnp.expm1(2 * log_growth)
 
-    def whiten(k: _kernel.Index, functions: Array) -> Array:
-        return _kernel.current_root(state, problem, k).whiten(functions)
+    def __init__(self, state: State, problem: Problem, carry: bool):
+        index, prior = jnp.arange(problem.factors + 1), problem.prior
+        self.state, self.problem, self.carry = state, problem, carry
+        self.carried = carry & prior.learn_amplitude[_kernel.kind(index)]
+        counts = (index <= 1) | (not problem.shared)  # a shared amplitude has one prior
+        relative = state.amplitude / prior.amplitude[_kernel.kind(index)]
+        self.power = jnp.where(self.carried, counts, (prior.quadrature > 0).sum())
+        self.squares = jnp.where(self.carried, counts * relative**2, (self._whitened() ** 2).sum(-1))
 
-    def reach_of(k: Array) -> Array:
-        root = _kernel.current_root(state, problem, k)
-        return ((root.coefficients(state.functions.T) * root.spreads) ** 2).sum(-1)
+    def log_prior(self, log_growth: PerFunction) -> PerFunction:
+        excess = jnp.expm1(2 * log_growth)
+        change = self.power * log_growth - self.squares * excess / 2
+        if not self.carry:
+            return change
+        index = jnp.arange(self.problem.factors + 1)
+        reach = jax.vmap(self._reach)(index) * ((index[:, None] != index) & (index[:, None] > 0) & (index > 0))
+        share = reach / (reach + self.problem.prior.nu_loadings)
+        return change + self.carried * jnp.log1p(excess[:, None] * share).sum(-1) / 2
 
-    if problem.shared:
-        position = jnp.concatenate(
-            [whiten(0, state.mean[None]), whiten(problem.factors, state.loadings.T)]
-        )
-    else:
-        position = jax.vmap(whiten)(index, state.functions.T)
-    fixed = (prior.quadrature > 0).sum() * log_growth - excess * (position**2).sum(-1) / 2
-    if not carry:
-        return fixed
-    reach = jax.vmap(reach_of)(index)
-    reach *= (index[:, None] != index) & (index[:, None] > 0) & (index > 0)
-    normaliser = jnp.log1p(excess[:, None] * reach / (reach + prior.nu_loadings)).sum(-1) / 2
-    before, after = (
-        _kernel.log_amplitude_prior(problem, index, amplitude)
-        for amplitude in (state.amplitude, state.amplitude * jnp.exp(log_growth))
-    )
-    counts = (index <= 1) | (not problem.shared)  # a shared amplitude has one prior
-    carried = counts * (after - before) + normaliser
-    return jnp.where(prior.learn_amplitude[_kernel.kind(index)], carried, fixed)
+    def apply(self, growth: PerFunction) -> State:
+        amplitude = self.state.amplitude * jnp.where(self.carried, growth, 1)
+        return self.state._replace(functions=self.state.functions * growth, amplitude=amplitude)
+
+    def _whitened(self) -> Float[Array, "function component"]:
+        state, problem = self.state, self.problem
+
+        def whiten(k: _kernel.Index, functions: Array) -> Array:
+            return _kernel.current_root(state, problem, k).whiten(functions)
+
+        if problem.shared:
+            return jnp.concatenate([whiten(0, state.mean[None]), whiten(problem.factors, state.loadings.T)])
+        return jax.vmap(whiten)(jnp.arange(problem.factors + 1), state.functions.T)
+
+    def _reach(self, k: Array) -> PerFunction:
+        """The prior variance of function k's inner product with each function."""
+        root = _kernel.current_root(self.state, self.problem, k)
+        return ((root.coefficients(self.state.functions.T) * root.spreads) ** 2).sum(-1)
 
 
 def penalties(state: State, problem: Problem) -> Float[Array, "factor factor"]:
     """⟨λ_j, λ_k⟩² / 2ν for each pair, not counting inner products that are only round-off."""
     gram = _kernel.inner_products(state.loadings, problem)
-    round_off = (10 * jnp.finfo(problem.dtype).eps) ** 2 * jnp.outer(
-        gram.diagonal(), gram.diagonal()
-    )
+    sizes = 10 * jnp.finfo(problem.dtype).eps * gram.diagonal()
     apart = 1 - jnp.eye(problem.factors, dtype=problem.dtype)
-    return apart * gram**2 / (2 * (problem.prior.nu_loadings + round_off))
-
-
-def grow(state: State, problem: Problem, growth: Float[Array, "function"], carry: bool) -> State:
-    """Multiply the functions and, with `carry`, their amplitudes where those are learned."""
-    learned = carry & problem.prior.learn_amplitude[_kernel.kind(jnp.arange(len(growth)))]
-    amplitude = state.amplitude * jnp.where(learned, growth, 1)
-    return state._replace(functions=state.functions * growth, amplitude=amplitude)
+    return apart * gram**2 / (2 * (problem.prior.nu_loadings + jnp.outer(sizes, sizes)))
 
 
 def rescale(noise: Noise, state: State, problem: Problem) -> State:
-    """λ_k → cλ_k and η_k → η_k/c, proposing 1/c² from the gamma law that the scores imply."""
+    """λ_k → cλ_k and η_k → η_k/c.
+
+    The law of log c is close to power · log c - (ac² + b/c²)/2, where b is the scores' sum of
+    squares. The proposal is a logistic at that curve's mode, whose heavier tails never trap a chain.
+    """
     size = problem.factors
     if not size:
         return state
+    growth = Growth(state, problem, carry=not problem.shared)
     dimension = problem.total(problem.counted.sum()) + len(problem.covariates)
-    squares = _scores.prior_scatter(state, problem).diagonal()
-    drawn, valid = noise.gamma(dimension / 2, size)
-    log_growth = jnp.where(problem.in_use & valid, jnp.log(squares / drawn / 2) / 2, 0)
-    carry = not problem.shared
-    log_ratio = log_prior_of_growth(state, problem, jnp.pad(log_growth, (1, 0)), carry)[1:]
+    a, b = growth.squares[1:], _scores.prior_scatter(state, problem).diagonal()
+    power = growth.power[1:] - dimension - ~growth.carried[1:] * (problem.active - 1)
+    curvature = jnp.sqrt(power**2 + 4 * a * b)
+    centre, width = jnp.log(2 * b / (curvature - power)) / 2, 0.6 * lax.rsqrt(2 * curvature)
+    logistic = jnp.log(noise.exponential(size) / noise.exponential(size))
+    log_growth = jnp.where(problem.in_use, centre + width * logistic, 0)
+    log_ratio = growth.log_prior(jnp.pad(log_growth, (1, 0)))[1:]
+    log_ratio -= dimension * log_growth + b * jnp.expm1(-2 * log_growth) / 2
+    log_ratio += jax.scipy.stats.logistic.logpdf(centre / width) - jax.scipy.stats.logistic.logpdf(logistic)
     margin = log_ratio + noise.exponential(size)
     pairs, squared = penalties(state, problem), jnp.exp(2 * log_growth)
 
@@ -85,7 +95,7 @@ def rescale(noise: Noise, state: State, problem: Problem) -> State:
         accept = margin[k] > (squared[k] - 1) * (pairs[k] * accepted).sum()
         return accepted.at[k].set(jnp.where(accept, squared[k], 1))
 
-    growth = jnp.sqrt(lax.fori_loop(0, size, decide, jnp.ones_like(squared)))
-    return grow(state, problem, jnp.pad(growth, (1, 0), constant_values=1), carry)._replace(
-        deviations=state.deviations / growth[:, None], slopes=state.slopes / growth[:, None]
+    chosen = jnp.sqrt(lax.fori_loop(0, size, decide, jnp.ones_like(squared)))
+    return growth.apply(jnp.pad(chosen, (1, 0), constant_values=1))._replace(
+        deviations=state.deviations / chosen[:, None], slopes=state.slopes / chosen[:, None]
     )

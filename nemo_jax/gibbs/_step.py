@@ -9,8 +9,10 @@ from nemo_jax.gibbs._impute import completed
 from nemo_jax.gibbs._noise import Noise
 from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._rotate import CANDIDATES
-from nemo_jax.gibbs._state import State
+from nemo_jax.gibbs._state import Imputed, State
+from nemo_jax.gibbs._terms import Term
 
+MEAN_ONLY_PERIOD = 4  # sweeps between updates of a covariate's mean alone, which mixes at once
 SWEEPS = {"blocked": _blocked.sweep, "paper": _paper.sweep}
 
 
@@ -23,12 +25,19 @@ def step(key: PRNGKeyArray, state: State, problem: Problem, *, tune: Array | boo
     tune = jnp.asarray(tune)
     noise = Noise(key, problem, _normals_needed(state, problem))
     with jax.default_matmul_precision("highest"):
-        imputed = tuple(
-            z._replace(model=step(noise.key(), z.model, completed(term, z), tune=tune))
-            for term, z in zip(problem.terms, state.imputed, strict=True)
-        )
+        terms = zip(problem.terms, state.imputed, strict=True)
+        imputed = tuple(_step_covariate(noise.key(), z, term, state.sweeps, tune) for term, z in terms)
         state = SWEEPS[problem.sampler](noise, state._replace(imputed=imputed), problem, tune)
     return state._replace(sweeps=state.sweeps + 1).with_tuning(count=state.tuning.count + tune)
+
+
+def _step_covariate(key: PRNGKeyArray, z: Imputed, term: Term, sweeps: Array, tune: Array) -> Imputed:
+    def advanced() -> State:
+        return step(key, z.model, completed(term, z), tune=tune)
+
+    if term.model.factors:
+        return z._replace(model=advanced())
+    return z._replace(model=jax.lax.cond(sweeps % MEAN_ONLY_PERIOD == 0, advanced, lambda: z.model))
 
 
 def _normals_needed(state: State, problem: Problem) -> int:

@@ -98,7 +98,7 @@ def predictor(problem, state):
         own = state.coefficients[:, used : used + term.size]
         used += term.size
         if isinstance(term, ConcurrentTerm):
-            total += own @ term.basis.T * imputed.values[:, term.cell]
+            total += own @ term.basis * imputed.values[:, term.cell]
         else:
             past = np.pad(imputed.values, ((0, 0), (0, 1)))[
                 :, term.cell.clip(max=term.missing.size)

@@ -1,6 +1,7 @@
 """What the sweep asks of a family of observations."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -8,12 +9,24 @@ from jaxtyping import Array, Float, PRNGKeyArray
 PerRow = Float[Array, "row"]
 
 
+def single(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Run an elementwise function in float32, where special functions are several times faster.
+
+    Its errors, of 1e-7 a row, are independent between rows; sums over rows keep full precision.
+    """
+    return lambda *rows: function(*(x.astype(jnp.float32) for x in rows)).astype(rows[0].dtype)
+
+
 class Family(ABC):
     """A likelihood that becomes Gaussian in the linear predictor, given an auxiliary variable."""
 
     @abstractmethod
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
-        """Up to terms that depend on neither the predictor nor the nuisance parameters."""
+        """Up to terms that do not depend on the predictor."""
+
+    def log_constant(self, value: PerRow, nuisance: Array) -> PerRow:
+        """Those terms, where they depend on the nuisance parameters."""
+        return jnp.zeros_like(value)
 
     @abstractmethod
     def augment(

@@ -1,21 +1,23 @@
 """Binary values with log odds f, by Polson, Scott and Windle's Pólya-Gamma weights."""
 
+from functools import partial
+
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
-from nemo_jax.gibbs._families.base import Family, PerRow
+from nemo_jax.gibbs._families.base import Family, PerRow, single
 from nemo_jax.gibbs._variates import polya_gamma_one
 
 
 class Logit(Family):
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
-        return jax.nn.log_sigmoid((2 * value - 1) * predictor)
+        return single(jax.nn.log_sigmoid)((2 * value - 1) * predictor)
 
     def augment(
         self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
     ) -> tuple[PerRow, PerRow]:
         """ω ~ PG(1, f)."""
-        weight = polya_gamma_one(key, predictor)
+        weight = single(partial(polya_gamma_one, key))(predictor)
         return (value - 0.5) / weight, weight
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:

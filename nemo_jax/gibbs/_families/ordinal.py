@@ -3,11 +3,13 @@
 The first cut point is 0, and the nuisance parameters are the logs of the gaps to the others.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from nemo_jax.gibbs._families.base import Family, PerRow
+from nemo_jax.gibbs._families.base import Family, PerRow, single
 from nemo_jax.gibbs._variates import log_normal_mass, truncated_normal
 
 
@@ -21,14 +23,14 @@ def _interval(value: PerRow, nuisance: Array) -> tuple[PerRow, PerRow]:
 class Ordinal(Family):
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         lower, upper = _interval(value, nuisance)
-        return log_normal_mass(lower - predictor, upper - predictor)
+        return single(log_normal_mass)(lower - predictor, upper - predictor)
 
     def augment(
         self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
     ) -> tuple[PerRow, None]:
         """z ~ N(f, 1), truncated to the interval of its category."""
         lower, upper = _interval(value, nuisance)
-        return predictor + truncated_normal(key, lower - predictor, upper - predictor), None
+        return predictor + single(partial(truncated_normal, key))(lower - predictor, upper - predictor), None
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:
         lower, upper = _interval(value, nuisance)

@@ -1,22 +1,24 @@
 """Binary values, P(y = 1) = Φ(f), by Albert and Chib's truncated normals."""
 
-from jax.scipy.special import log_ndtr
+from functools import partial
+
+import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from nemo_jax.gibbs._families.base import Family, PerRow
-from nemo_jax.gibbs._variates import normal_above
+from nemo_jax.gibbs._families.base import Family, PerRow, single
+from nemo_jax.gibbs._variates import log_normal_mass, normal_above
 
 
 class Probit(Family):
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
-        return log_ndtr((2 * value - 1) * predictor)
+        return single(log_normal_mass)((1 - 2 * value) * predictor, jnp.full_like(value, jnp.inf))
 
     def augment(
         self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
     ) -> tuple[PerRow, None]:
         """z ~ N(f, 1), truncated to the side of zero that y names."""
         side = 2 * value - 1
-        return predictor + side * normal_above(key, -side * predictor), None
+        return predictor + side * single(partial(normal_above, key))(-side * predictor), None
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:
         return 3 * value - 1.5

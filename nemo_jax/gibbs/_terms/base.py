@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.special import log_ndtr
+from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float
 
 from nemo_jax.gibbs._layout import Local
@@ -13,26 +13,30 @@ from nemo_jax.gibbs._problem import Problem
 
 
 class Belief(NamedTuple):
-    """What a covariate's own model says of some of its cells, and noise to draw them with."""
+    """What a covariate's own model says of its cells, with the noise to draw them folded in."""
 
-    predictor: Float[Array, "*cell"]
-    sigma: Float[Array, ""] | None  # None for a binary covariate
+    lead: Float[Array, "*cell"]  # binary: the log odds plus a logistic; else: the predictor
     normal: Float[Array, "*cell"]
+    sigma: Float[Array, ""] | None  # None for a binary covariate
+
+    @classmethod
+    def of(cls, predictor: Array, normal: Array, sigma: Array | None) -> "Belief":
+        if sigma is not None:
+            return cls(predictor, normal, sigma)
+        # The probit log odds of a standard normal is a standard logistic.
+        return cls(_probit_log_odds(predictor) + _probit_log_odds(normal), normal, None)
 
     def draw(self, curvature: Array, linear: Array) -> Array:
-        """z from its model's law times the response's likelihood, exp(linear z - curvature z²/2)."""
+        """z from its model's law times the response's likelihood, exp(bz - az²/2)."""
         if self.sigma is None:
-            log_odds = _probit_log_odds(self.predictor) + linear - curvature / 2
-            return (log_odds > _probit_log_odds(self.normal)).astype(log_odds.dtype)
+            return (self.lead + linear - curvature / 2 > 0).astype(linear.dtype)
         precision = self.sigma**-2 + curvature
-        mean = (self.predictor / self.sigma**2 + linear) / precision
-        return mean + self.normal / jnp.sqrt(precision)
+        return (self.lead / self.sigma**2 + linear) / precision + self.normal / jnp.sqrt(precision)
 
 
 def _probit_log_odds(x: Array) -> Array:
-    """Of a standard normal, this is a standard logistic."""
-    minor = log_ndtr(-jnp.abs(x))
-    return jnp.sign(x) * (jnp.log1p(-jnp.exp(minor)) - minor)
+    minor = erfc(jnp.minimum(jnp.abs(x), 12).astype(jnp.float32) * 0.5**0.5) / 2
+    return jnp.sign(x) * jnp.log((1 - minor) / minor)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,8 +61,8 @@ class Term(ABC):
         """Where subjects lie in the arrays that this kind of term adds."""
 
     @abstractmethod
-    def design(self, problem: Problem, values: Float[Array, "cell"]) -> Float[Array, "row size"]:
-        """The design matrix on the response's rows."""
+    def design(self, problem: Problem, values: Float[Array, "cell"]) -> Float[Array, "size row"]:
+        """The transposed design matrix on the response's rows."""
 
     @abstractmethod
     def contribution(
@@ -75,5 +79,9 @@ class Term(ABC):
         belief: Belief,
         residual: Float[Array, "row"],
         weight: Float[Array, "row"],
+        bands: Float[Array, "band grid subject"],
     ) -> Float[Array, "cell"]:
-        """Redraw the missing cells, given the response's residuals and their precisions."""
+        """Redraw the missing cells, given the response's residuals and their precisions.
+
+        `bands` are the same precisions, on the grid.
+        """

@@ -14,21 +14,21 @@ from nemo_jax.gibbs._terms.base import Belief, Term
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class ConcurrentTerm(Term):
-    basis: Float[Array, "row size"]
+    basis: Float[Array, "size row"]
     cell: Int[Array, "row"]
 
     @property
     def size(self) -> int:
-        return self.basis.shape[-1]
+        return self.basis.shape[-2]
 
     def layout(self) -> dict[str, Local]:
-        return {"basis": Local(-2), "cell": Local(-1)}
+        return {"basis": Local(-1), "cell": Local(-1)}
 
     def design(self, problem: Problem, values: Array) -> Array:
-        return self.basis * values[self.cell, None]
+        return self.basis * values[self.cell]
 
     def contribution(self, problem: Problem, values: Array, coefficients: Array) -> Array:
-        return (self.basis @ coefficients) * values[self.cell]
+        return (coefficients @ self.basis) * values[self.cell]
 
     def impute(
         self,
@@ -38,9 +38,10 @@ class ConcurrentTerm(Term):
         belief: Belief,
         residual: Array,
         weight: Array,
+        bands: Array,
     ) -> Array:
         """A cell touches only the rows at its own time, so all cells are drawn at once."""
-        slope, zeros = self.basis @ coefficients, jnp.zeros_like(values)
+        slope, zeros = coefficients @ self.basis, jnp.zeros_like(values)
         curvature = zeros.at[self.cell].add(weight * slope**2)
         linear = zeros.at[self.cell].add(weight * slope * residual) + curvature * values
         return jnp.where(self.missing, belief.draw(curvature, linear), values)

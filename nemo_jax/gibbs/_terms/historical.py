@@ -27,8 +27,8 @@ class HistoricalTerm(Term):
         return {"basis": Local(), "cell": Local(-1, NOWHERE)}
 
     def design(self, problem: Problem, values: Array) -> Array:
-        curves = jnp.einsum("pgc,ps->gsc", self.basis, self._on_grid(values))
-        return _grid.read(problem.rows, curves)
+        curves = self.basis.T.reshape(-1, len(self.cell)) @ self._on_grid(values)
+        return _grid.read(problem.rows, curves.reshape(self.size, *self.cell.shape))
 
     def contribution(self, problem: Problem, values: Array, coefficients: Array) -> Array:
         return _grid.read(problem.rows, (self.basis @ coefficients).T @ self._on_grid(values))
@@ -41,22 +41,19 @@ class HistoricalTerm(Term):
         belief: Belief,
         residual: Array,
         weight: Array,
+        bands: Array,
     ) -> Array:
         """A cell touches all its subject's later rows, so the times are taken one after another."""
-        bands = _grid.weighted_bands(problem, weight)
+        effects = self.basis @ coefficients
 
         def redraw(gradient: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            effect, old, missing, predictor, normal = inputs
-            pull = _grid.multiply(bands, effect[:, None])
-            curvature = effect @ pull
-            local = Belief(predictor, belief.sigma, normal)
-            new = jnp.where(
-                missing, local.draw(curvature, effect @ gradient + curvature * old), old
-            )
-            return gradient - pull * (new - old), new
+            effect, curvature, old, missing, lead, normal = inputs
+            drawn = Belief(lead, normal, belief.sigma).draw(curvature, effect @ gradient + curvature * old)
+            change = lax.optimization_barrier(jnp.where(missing, drawn - old, 0))
+            return gradient - _grid.multiply(bands, effect[:, None]) * change, old + change
 
-        cells = (values, self.missing, belief.predictor, belief.normal)
-        inputs = (self.basis @ coefficients, *map(self._on_grid, cells))
+        cells = (values, self.missing, belief.lead, belief.normal)
+        inputs = (effects, _grid.pairings(bands, effects, effects), *map(self._on_grid, cells))
         _, drawn = lax.scan(redraw, _grid.spread(problem, weight * residual), inputs)
         return values.at[self.cell].set(drawn, mode="drop")
 

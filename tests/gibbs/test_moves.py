@@ -1,0 +1,134 @@
+"""Every move on its own keeps the joint distribution, and a broken one is caught."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import joint
+import numpy as np
+import pytest
+import small
+
+from nemo_jax import Concurrent, Historical
+from nemo_jax.gibbs import _blocked, _hamiltonian, _impute, _manifold, _observe, _paper, _predictor
+from nemo_jax.gibbs import _rescale, _rotate, _shared, _targets
+from nemo_jax.gibbs._statistics import statistics
+
+pytestmark = pytest.mark.usefixtures("float64")
+slow = pytest.mark.slow
+OWN = {"shared": False, "amplitude": None}
+COVARIATES = {"covariates": ["x", "group"]}
+
+
+def shared(noise, state, problem):
+    return _shared.draw_shared(noise, state, problem, statistics(state, problem, problem.evidence), False)
+
+
+def marginal_trajectory(noise, state, problem):
+    state = state.with_tuning(score_information=state.tuning.score_information * 15)
+    target = _targets.Marginal(state, problem, problem.evidence)
+    state = _hamiltonian.hamiltonian(noise, state, problem, target, False)
+    return _blocked.draw_linear(noise, state, problem, None, problem.evidence)[0]
+
+
+def unaugmented_trajectory(noise, state, problem):
+    return _hamiltonian.hamiltonian(noise, state, problem, _targets.Unaugmented(state, problem), False)
+
+
+def stretch(noise, state, problem):
+    return _observe.stretch(noise, state, problem, False)
+
+
+def impute(noise, state, problem):
+    return _impute.impute(noise, state, problem, _predictor.Pseudo(problem.rows.value, None))
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lambda: small.problem(3, capacity=4, **COVARIATES),
+        lambda: small.problem(4, prior=OWN | {"length_scale": None, "nu_loadings": 1e3}),
+    ],
+    ids=["orthogonal", "far from orthogonal"],
+)
+def test_rotation(problem):
+    joint.assert_exact(_rotate.rotate, problem(), ["roughness", "score product"])
+
+
+def test_rotation_that_ignores_the_scores_is_caught(monkeypatch):
+    monkeypatch.setattr(_rotate._scores, "prior_scatter", lambda *_: jnp.zeros((3, 3)))
+    joint.assert_caught(_rotate.rotate, small.problem(3))
+
+
+def test_rotation_meets_every_pair_once():
+    for size in range(2, 14):
+        met = sorted((i, j) for partners in _rotate.tournament(size) for i, j in enumerate(partners) if i < j)
+        assert met == list(zip(*np.triu_indices(size, 1), strict=True))
+
+
+@pytest.mark.parametrize("prior", [{"nu_loadings": 1e-2}, OWN], ids=["fixed amplitude", "own amplitude"])
+def test_scale(prior):
+    problem = small.problem(3, capacity=4, prior=prior, **COVARIATES)
+    joint.assert_exact(_rescale.rescale, problem, ["size", "score spread", "slopes"])
+
+
+def test_scale_without_the_penalty_is_caught(monkeypatch):
+    monkeypatch.setattr(_rescale, "penalties", lambda *_: jnp.zeros((3, 3)))
+    joint.assert_caught(_rescale.rescale, small.problem(3))
+
+
+@pytest.mark.parametrize(
+    ("prior", "changes"),
+    [({}, ["amplitude", "roughness"]), ({"length_scale": None, "nu_loadings": 1e6}, ["amplitude", "rung"])],
+    ids=["small nu", "large nu"],
+)
+def test_shared_hyperparameters(prior, changes):
+    joint.assert_exact(shared, small.problem(3, capacity=4, prior=prior | {"amplitude": None}), changes)
+
+
+def test_resmoothing_without_its_jacobian_is_caught(monkeypatch):
+    resmooth = _shared.resmooth
+    monkeypatch.setattr(_shared, "resmooth", lambda *given: (resmooth(*given)[0], 0.0))
+    joint.assert_caught(shared, small.problem(3, prior={"amplitude": None}))
+
+
+def test_trajectory_with_scores_integrated_out():
+    problem = small.problem(3, capacity=4, irregular=True, **COVARIATES)
+    joint.assert_exact(marginal_trajectory, problem, ["size", "roughness", "sigma"], repeats=2)
+
+
+@slow
+def test_trajectory_without_the_surfaces_volume_is_caught(monkeypatch):
+    tangent = _manifold.Surface.tangent
+    monkeypatch.setattr(_manifold.Surface, "tangent", lambda *given: tangent(*given)._replace(log_volume=0.0))
+    joint.assert_caught(marginal_trajectory, small.problem(3))
+
+
+@slow
+@pytest.mark.parametrize("family", ["probit", "logit", "ordinal", "count"])
+def test_trajectory_without_auxiliary_variables(family):
+    problem = small.problem(2, capacity=3, family=family, irregular=True, **COVARIATES)
+    joint.assert_exact(unaugmented_trajectory, problem, ["size", "score spread"], repeats=1)
+
+
+@pytest.mark.parametrize("prior", [{"amplitude": None, "mean_amplitude": None}, pytest.param({}, marks=slow), pytest.param(OWN, marks=slow)])
+def test_stretch(prior):
+    problem = small.problem(2, capacity=3, family="ordinal", prior=prior)
+    joint.assert_exact(stretch, problem, ["size", "nuisance"], repeats=8)
+
+
+TERMS = [Historical("flag", factors=1), Concurrent("dose", splines=2)]
+SWAPPED = [Concurrent("flag", factors=1), Historical("dose", factors=0, nodes=3)]
+
+
+@pytest.mark.parametrize("terms", [TERMS, SWAPPED], ids=["binary history", "continuous history"])
+def test_imputation(terms):
+    joint.assert_exact(impute, small.problem(1, irregular=True, terms=terms), ["term 0 imputed", "term 1 imputed"], repeats=1)
+
+
+def test_imputation_that_ignores_the_response_is_not_exact():
+    terms = [replace(term, feedback=False) for term in TERMS]
+    joint.assert_caught(impute, small.problem(1, irregular=True, terms=terms), repeats=1)
+
+
+def test_slopes_given_scores():
+    joint.assert_exact(_paper.draw_slopes, small.problem(2, **COVARIATES), ["slopes"], repeats=1)
