@@ -82,8 +82,6 @@ def stretch(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
     log_ratio += growth.log_prior(used * log_growth).sum()
     log_ratio -= jnp.expm1(4 * log_growth) * _rescale.penalties(state, problem).sum() / 2
     accept = log_ratio + noise.exponential() > 0
-    state = _rescale.grow(
-        state, problem, jnp.exp(accept * (used | problem.shared) * log_growth), True
-    )
+    state = growth.apply(jnp.exp(accept * (used | problem.shared) * log_growth))
     state = state._replace(nuisance=jnp.where(accept, nuisance, state.nuisance))
     return _tuned(state, 0, log_ratio, tune)

@@ -18,7 +18,6 @@ from nemo_jax.gibbs._problem import Evidence, Problem
 from nemo_jax.gibbs._state import State
 from nemo_jax.gibbs._statistics import statistics
 
-FEWEST_STEPS, MOST_STEPS = 3, 8
 
 
 class Target(Protocol):
@@ -43,6 +42,12 @@ class Target(Protocol):
         """Estimates, at this state, of `Tuning.information` and `Tuning.score_information`."""
 
 
+def _pinning(state: State, problem: Problem) -> Float[Array, ""]:
+    """How many times more precisely than the prior the data fix an average subject's scores."""
+    known, subjects = problem.total((state.tuning.score_information.sum(), problem.counted.sum()))
+    return known / subjects
+
+
 class Marginal:
     """Gaussian curves with the scores integrated out. The extra coordinate is log σ."""
 
@@ -55,12 +60,9 @@ class Marginal:
         self.scale = (2 * jnp.maximum(self.count - spent, self.count / 10)) ** -0.5
 
     def steps(self, state: State) -> Array:
-        """Longer the more tightly the data fix the scores, and none when Gibbs steps do as well."""
-        known, subjects = self.problem.total(
-            (state.tuning.score_information.sum(), self.problem.counted.sum())
-        )
-        steps = jnp.round(jnp.sqrt(known / subjects) / 2).astype(jnp.int32)
-        return jnp.where(steps < FEWEST_STEPS, 0, jnp.minimum(steps, MOST_STEPS))
+        """None when the scores are loose enough for Gibbs steps to do as well for less."""
+        pinning = _pinning(state, self.problem)
+        return jnp.where(pinning < 30, 0, jnp.clip(jnp.sqrt(pinning) / 1.5, 4, 10)).astype(jnp.int32)
 
     def momentum(self, noise: Noise) -> Array:
         return noise.normal()
@@ -90,8 +92,8 @@ class Marginal:
         coupling = _regression.score_coupling(state, self.evidence)
         _, lost, regained = _regression.absorb(problem, given, coupling)
         free = _grid.densify(problem.total(self.evidence.bands.sum(-1))) / state.sigma**2 - lost
-        variance = jnp.diagonal(given.covariance).T + (1 - problem.counted)
-        return jnp.stack([free + regained, free]), 1 / variance - 1
+        known = _grid.pairings(self.evidence.bands, state.loadings.T, state.loadings.T)
+        return jnp.stack([free + regained, free]), known / state.sigma**2
 
 
 class Unaugmented:
@@ -106,7 +108,7 @@ class Unaugmented:
         self.scale = moving * (1 + state.tuning.score_information) ** -0.5
 
     def steps(self, state: State) -> Array:
-        return jnp.int32(MOST_STEPS)
+        return jnp.clip(5 * jnp.sqrt(_pinning(state, self.problem)), 4, 24).astype(jnp.int32)
 
     def momentum(self, noise: Noise) -> Array:
         return self._keep_sums(noise.shard_normal(*self.scale.shape) * (self.scale > 0))
@@ -132,9 +134,8 @@ class Unaugmented:
         problem, step = self.problem, 0.5
         curvature = self._derivatives(state, -step)[1] - self._derivatives(state, step)[1]
         bands = _grid.weighted_bands(problem, curvature / (2 * step))
-        grams = _grid.grams(problem.evidence._replace(bands=bands), state.loadings)
         summed = _grid.densify(problem.total(bands.sum(-1)))
-        return jnp.stack([summed, summed]), jnp.diagonal(grams).T
+        return jnp.stack([summed, summed]), _grid.pairings(bands, state.loadings.T, state.loadings.T)
 
     def _derivatives(self, state: State, shift: float = 0.0) -> tuple[Array, Array]:
         rows, family = self.problem.rows, FAMILIES[self.problem.family]
