@@ -17,6 +17,7 @@ from nemo_jax._output.card import card
 from nemo_jax._spec import Concurrent, Historical
 
 _DPI, _PIXELS_PER_INCH = 150, 96
+_MODES = 6  # later factors seldom move a curve visibly
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem; color: #222; background: #fff;
@@ -139,12 +140,12 @@ def _factors(fit: Answers) -> Iterator[Section]:
     )
     curved = fit._posterior.spec.family != "gaussian"
     yield Section(
-        "Modes of variation",
+        "Modes of variation" + f" (the first {_MODES})" * (fit.n_factors > _MODES),
         "Each panel shows the curves of subjects who are one standard deviation high or low on "
         "that factor, and average in every other way."
         + curved
         * " On this scale the average subject's curve is not the population's average.",
-        figures.modes(fit, _canvas()),
+        figures.modes(fit, _canvas(), factors=range(1, min(fit.n_factors, _MODES) + 1)),
     )
     marks = "Each point is a subject's" if fit.n_factors > 1 else "The bars count subjects by their"
     yield Section(

@@ -103,7 +103,7 @@ def modes(
         label(ax, title=name)
         dress_response(ax, posterior)
         axis.dress(ax)
-    legend(axes[-1], lines, [f"Score +{score:g}", "Score 0", f"Score −{score:g}"])
+    legend(axes[:3][-1], lines, [f"Score +{score:g}", "Score 0", f"Score −{score:g}"])
     return canvas.figure
 
 

@@ -43,14 +43,21 @@ def effects(
     for term in spec.terms:
         wanted.append((term.name, None))
         if isinstance(term, Historical):
-            ends = axis.grid[0] + np.ptp(axis.grid) * np.array([0.25, 0.5, 1])
-            wanted.append((term.name, axis.labels(ends)))
+            wanted.append((term.name, axis.labels(_ends(axis.grid))))
     if not wanted:
         return canvas.nothing("The model has no covariates.")
     panels = [_panel(fit, name, until, prob, simultaneous) for name, until in wanted]
     for ax, draw in zip(canvas.panels(len(panels)), panels, strict=True):
         draw(ax)
     return canvas.figure
+
+
+def _ends(grid: np.ndarray) -> np.ndarray:
+    """Round times near a quarter, a half and the whole of the range."""
+    span = np.ptp(grid)
+    step = 10 ** (np.floor(np.log10(span)) - 1)
+    ends = np.floor((grid[0] + span * np.array([0.25, 0.5, 1])) / step + 1e-6) * step
+    return ends.clip(max=grid[-1])
 
 
 def _panel(

@@ -48,7 +48,7 @@ def checks(fit: Answers, canvas: Canvas, *, found: Checks) -> Figure:
     magnitude, mean, eigenvalues = canvas.panels(3)
     simulated = found.magnitude.iloc[:, 2].to_numpy()
     _compare(magnitude, simulated, found.magnitude, "Subjects", centred=True)
-    label(magnitude, x=f"Expected root mean square of {name}", y="Difference from expected")
+    label(magnitude, x="Expected root mean square", y="Difference from expected")
     _compare(mean, axis.place_labels(found.mean.iloc[:, 0]), found.mean, "Means", centred=True)
     label(mean, y=f"Mean of {name}, less expected")
     axis.dress(mean)
