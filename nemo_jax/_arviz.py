@@ -9,7 +9,8 @@ import xarray as xr
 
 
 @cache
-def _library() -> Any:
+def library() -> Any:
+    """Import ArviZ."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
         import arviz
@@ -17,20 +18,20 @@ def _library() -> Any:
 
 
 def _is_legacy() -> bool:
-    return _library().__version__.startswith("0.")
+    return library().__version__.startswith("0.")
 
 
 def ess(draws: xr.Dataset) -> xr.Dataset:
-    return _library().ess(draws, method="bulk")
+    return library().ess(draws, method="bulk")
 
 
 def rhat(draws: xr.Dataset) -> xr.Dataset:
-    return _library().rhat(draws, method="rank")
+    return library().rhat(draws, method="rank")
 
 
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:
     """`InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
-    return _library().InferenceData(**groups) if _is_legacy() else xr.DataTree.from_dict(groups)
+    return library().InferenceData(**groups) if _is_legacy() else xr.DataTree.from_dict(groups)
 
 
 def leave_one_out(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,6 +40,6 @@ def leave_one_out(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     data = inference_data({"posterior": group, "log_likelihood": group})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the caller reports large k for all units together
-        result = _library().loo(data, pointwise=True, reff=1.0)
+        result = library().loo(data, pointwise=True, reff=1.0)
     elpd = result.loo_i if _is_legacy() else result.elpd_i
     return np.asarray(elpd), np.asarray(result.pareto_k)

@@ -58,7 +58,7 @@ class Model(Spec):
             chains: Independent chains, from dispersed starts.
             draws: Draws kept a chain. None takes 1,000, then goes on until the verdict passes,
                 thinning so as to keep at most 2,000.
-            tune: Warm-up sweeps a chain; 500 by default.
+            tune: Warm-up sweeps a chain; 400 by default.
             thin: Sweeps between kept draws.
             seed: The same seed gives the same draws. An unseeded run records the one it drew.
             sampler: "blocked", or "paper" for the paper's algorithm as a baseline.

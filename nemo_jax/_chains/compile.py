@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from nemo_jax import _arviz
 from nemo_jax._chains import program
 from nemo_jax._chains.devices import partition
 from nemo_jax._curves.prepare import configure
@@ -92,4 +93,5 @@ def compiled(shapes: tuple, width: int, chains: int, slots: int, mesh: Mesh | No
         advance, start = (
             pool.submit(each.lower().compile, options) for each in (traced.advance, traced.start)
         )
+        _arviz.library()  # needed soon, and this thread has nothing else to do
         return traced._replace(start=start.result(), advance=advance.result())

@@ -14,7 +14,7 @@ from nemo_jax._errors import DataError
 from nemo_jax._spec import Settings, Spec
 from nemo_jax.gibbs import Problem
 
-DRAWS, TUNE = 1000, 500
+DRAWS, TUNE = 1000, 400
 PILOT_SWEEPS = 200  # of warm-up, and again of draws
 MOST_SWEEPS = 20_000
 MOST_SCORES = 10**8  # numbers kept of the subjects' scores; beyond, they are thinned
@@ -26,16 +26,26 @@ def room(frame: Frame) -> int:
     return min(len(frame.grid), frame.subjects) - 1
 
 
+def is_sparse(frame: Frame) -> bool:
+    return frame.coverage < 0.6
+
+
+def most_factors(spec: Spec, frame: Frame) -> int:
+    wanted = spec.prior.max_factors or (8 if is_sparse(frame) else 12)
+    return min(wanted if isinstance(spec.factors, str) else spec.factors, room(frame))
+
+
 def first_ceiling(spec: Spec, frame: Frame) -> int:
-    points = frame.observations / frame.subjects
-    return min(12 if points >= 16 else 8, spec.prior.max_factors, room(frame))
+    """Each higher ceiling costs a compilation, so long Gaussian curves start high."""
+    long = spec.family == "gaussian" and frame.observations > 16 * frame.subjects
+    return min(12 if long else 8, most_factors(spec, frame))
 
 
 def uses_hamiltonian(spec: Spec, frame: Frame) -> bool:
     """Whether Gibbs steps alone may crawl, and the data are small enough for the remedy to pay."""
     if not spec.prior.shared or frame.observations > 5 * LARGE:
         return False
-    return frame.coverage < 0.6 or spec.family != "gaussian"
+    return is_sparse(frame) or spec.family != "gaussian"
 
 
 def problem_for(
@@ -86,8 +96,7 @@ def score_stride(settings: Settings, frame: Frame, factors: int) -> int:
 
 def memory(spec: Spec, settings: Settings, frame: Frame, processes: int = 1) -> tuple[float, float]:
     """Rough bytes for the data and the sweeps' work, and for the kept draws."""
-    wanted = spec.prior.max_factors if isinstance(spec.factors, str) else spec.factors
-    factors, size = min(wanted, room(frame)), len(frame.grid)
+    factors, size = most_factors(spec, frame), len(frame.grid)
     subjects, rows = frame.subjects / processes, frame.observations / processes
     bands, draws = 1 if frame.merged else 4, settings.chains * (settings.draws or 2 * DRAWS)
     data = (subjects * size * (bands + 1) + rows * (bands + 3) + 4 * RUNGS * size**2) * (

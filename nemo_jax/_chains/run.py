@@ -147,11 +147,11 @@ class Run:
         else:
             loadings = np.concatenate(draws.shared[0].functions)[:, : len(frame.grid), 1:]
             factors = selection.by_bands(loadings.astype(float), trapezoid(frame.points))
-        most = min(spec.prior.max_factors, plan.room(frame))
+        most = plan.most_factors(spec, frame)
         if factors == now.factors < most:
             return self._pilot(min(2 * factors, most))
         note = f"All {factors} factors tried are active, so there may be more. Prior(max_factors=...) raises the ceiling."
-        notes = (note,) * (factors == spec.prior.max_factors < plan.room(frame))
+        notes = (note,) * (factors == most < plan.room(frame))
         factors = max(factors, 1) if spec.covariates else factors
         return self._main(
             factors, plan.refit_capacity(spec, self.data, factors, now.capacity), notes

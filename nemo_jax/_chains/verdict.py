@@ -10,7 +10,7 @@ from jaxtyping import Float
 from nemo_jax import _arviz
 
 LEAST_ESS, MOST_RHAT = 400, 1.01
-_MARGIN = 1e-4  # so that round-off in other units cannot overturn a pass
+_MARGIN = 1e-5  # so that round-off in other units cannot overturn a pass
 
 Quantities = dict[str, Float[np.ndarray, "chain draw *rest"]]
 
@@ -25,8 +25,16 @@ class Verdict:
     furthest: str
 
     @property
+    def enough(self) -> bool:
+        return self.ess >= LEAST_ESS + _MARGIN
+
+    @property
+    def agree(self) -> bool:
+        return self.rhat <= MOST_RHAT - _MARGIN
+
+    @property
     def converged(self) -> bool:
-        return bool(self.ess >= LEAST_ESS * (1 + _MARGIN) and self.rhat <= MOST_RHAT - _MARGIN)
+        return self.enough and self.agree
 
 
 def diagnose(draws: Float[np.ndarray, "chain draw *rest"]) -> tuple[np.ndarray, np.ndarray]:

@@ -18,13 +18,10 @@ def verdict(result: Result) -> str:
         return (
             f"Not converged: one chain cannot show it (smallest ESS {found.ess:.0f}). Use chains=4."
         )
-    faults = []
-    if not found.rhat < MOST_RHAT - 1e-3:
-        faults.append(
-            f"R-hat of {found.furthest} is {found.rhat:.3f} (wanted: at most {MOST_RHAT})"
-        )
-    if not found.ess > LEAST_ESS + 1:
-        faults.append(f"ESS of {found.slowest} is {found.ess:.0f} (wanted: at least {LEAST_ESS})")
+    faults = [
+        *[f"R-hat of {found.furthest} is {found.rhat:.4f} (wanted: below {MOST_RHAT})"] * (not found.agree),
+        *[f"ESS of {found.slowest} is {found.ess:.0f} (wanted: above {LEAST_ESS})"] * (not found.enough),
+    ]
     if result.settings.sampler == "paper":
         remedy = "Use sampler='blocked'."
     elif found.rhat > _SEPARATE_MODES and result.posterior.draws.sizes["draw"] >= 1000:

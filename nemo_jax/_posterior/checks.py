@@ -1,6 +1,6 @@
 """Residuals, and the paper's three posterior predictive checks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,8 @@ from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import fitted_subjects, predictions
 from nemo_jax._posterior.tables import tidy
 
-DRAWS, MOST_SUBJECTS, MOST_BINS = 200, 3000, 16
+DRAWS, MOST_BINS = 200, 16
+MOST_SUBJECTS, MOST_ROWS = 3000, 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +68,10 @@ def _eigenvalues(cells: np.ndarray, weights: np.ndarray, count: int) -> np.ndarr
 def check(posterior: Posterior, prob: float) -> Checks:
     spec, records, rng = posterior.spec, posterior.records, np.random.default_rng(0)
     subjects = fitted_subjects(posterior)
-    if len(records.subjects) > MOST_SUBJECTS:
-        chosen = rng.choice(len(records.subjects), MOST_SUBJECTS, replace=False)
-        subjects = replace(
-            subjects,
-            rows=subjects.rows[subjects.rows["subject"].isin(chosen)],
-            known=subjects.known[subjects.known["subject"].isin(chosen)],
-        )
+    order = rng.permutation(len(records.subjects))[:MOST_SUBJECTS]
+    sizes = np.bincount(subjects.rows["subject"], minlength=len(records.subjects))[order]
+    chosen = np.sort(order[np.cumsum(sizes) - sizes < MOST_ROWS])
+    [subjects] = subjects.batches(chosen, np.iinfo(int).max, 0)
     parts = []
     for predictor, batch in predictions(posterior, subjects, DRAWS):
         [latent], link = predictor.latent(batch), predictor.curves.link

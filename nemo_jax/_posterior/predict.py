@@ -33,7 +33,7 @@ def predict(
     shares = np.empty(
         (len(coding.levels) * (spec.family == "ordinal" and not derivative), asked.time.size)
     )
-    for predictor, batch in predictions(posterior, _subjects(posterior, asked, known)):
+    for predictor, batch in predictions(posterior, subjects_of(posterior, asked, known)):
         link, place = predictor.curves.link, batch.rows.index.to_numpy()
         latent, *slope = predictor.latent(batch, (0, 1) if derivative else (0,))
         draws = _slope(link, latent, *slope) if derivative else link.mean(latent)
@@ -73,7 +73,7 @@ def _slope(link: Link, latent: np.ndarray, slope: np.ndarray) -> np.ndarray:
     return slope * (link.mean(latent + 1e-4) - link.mean(latent - 1e-4)) / 2e-4
 
 
-def _subjects(posterior: Posterior, asked: Records, given: Records | None) -> Subjects:
+def subjects_of(posterior: Posterior, asked: Records, given: Records | None) -> Subjects:
     """Gather what the fit and `given` know of the subjects in the rows."""
     records, count = posterior.records, len(asked.subjects)
     fitted = match_subjects(records.subjects, asked.subjects)

@@ -46,7 +46,7 @@ class Prior:
         nugget: White noise added to the loadings' kernel, relative to its variance.
         noise_shape, noise_rate: Of the gamma prior on 1/σ². A shape of -0.5 is flat in σ.
         coefficient_scale: The prior sd of the coefficients of time-varying terms.
-        max_factors: The most that `factors="auto"` may keep.
+        max_factors: The most that `factors="auto"` may keep. None is 12, or 8 for sparse curves.
         selection: How it chooses: by likelihood "support", or by the paper's "bands".
     """
 
@@ -67,7 +67,7 @@ class Prior:
     noise_shape: float = -0.5
     noise_rate: float = 1e-6
     coefficient_scale: float = 2.0
-    max_factors: int = 12
+    max_factors: int | None = None
     selection: str = "support"
 
     def __post_init__(self) -> None:
@@ -79,7 +79,8 @@ class Prior:
         for name in (*given, *_POSITIVE):
             object.__setattr__(self, name, checks.above(name, getattr(self, name)))
         object.__setattr__(self, "noise_shape", checks.above("noise_shape", self.noise_shape, -1))
-        object.__setattr__(self, "max_factors", checks.whole("max_factors", self.max_factors, 1))
+        if self.max_factors is not None:
+            object.__setattr__(self, "max_factors", checks.whole("max_factors", self.max_factors, 1))
         if (self.kernel == "periodic") != (self.period is not None):
             raise ValueError("kernel='periodic' and period (in the units of time) go together.")
 

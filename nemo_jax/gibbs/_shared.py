@@ -22,7 +22,6 @@ from nemo_jax.gibbs._state import State
 from nemo_jax.gibbs._statistics import Statistics
 
 TARGET_ACCEPTANCE = 0.4
-ATTEMPTS = 2
 
 
 class Point(NamedTuple):
@@ -84,7 +83,8 @@ def draw_shared(
     resmooths the loadings to match.
     """
     prior = problem.prior
-    normals, thresholds = noise.normal(2 * ATTEMPTS + 1), noise.exponential(2 * ATTEMPTS + 1)
+    repeats = 2 if problem.hamiltonian else 1  # worth it beside a dearer sweep
+    normals, thresholds = noise.normal(2 * repeats + 1), noise.exponential(2 * repeats + 1)
     steps = jnp.exp(state.tuning.log_hyper_step[:, LOADING])
     gradient = None if sums is None else sums.gradient(state.functions)
 
@@ -118,12 +118,12 @@ def draw_shared(
         log_ratio = log_density - old.log_density + log_jacobian
         accept = log_ratio + thresholds[i] > 0
         new = Point(loadings, rung, amplitude, squares, log_density)
-        rates += kinds * (acceptance(log_ratio) - TARGET_ACCEPTANCE) / ATTEMPTS
+        rates += kinds * (acceptance(log_ratio) - TARGET_ACCEPTANCE) / repeats
         return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old), rates
 
     nowhere = jnp.full((), -jnp.inf, problem.dtype)
     start = Point(state.loadings.T, state.rung[LOADING], state.amplitude[LOADING], nowhere, nowhere)
-    end, rates = lax.fori_loop(0, 2 * ATTEMPTS + 1, attempt, (start, jnp.zeros_like(steps)))
+    end, rates = lax.fori_loop(0, 2 * repeats + 1, attempt, (start, jnp.zeros_like(steps)))
     is_loading = jnp.arange(problem.factors + 1) > 0
     nudge = state.tuning.gain(tune) * rates[:, None] * is_loading
     return (

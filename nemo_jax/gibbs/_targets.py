@@ -62,7 +62,7 @@ class Marginal:
     def steps(self, state: State) -> Array:
         """None when the scores are loose enough for Gibbs steps to do as well for less."""
         pinning = _pinning(state, self.problem)
-        return jnp.where(pinning < 30, 0, jnp.clip(jnp.sqrt(pinning) / 1.5, 4, 10)).astype(jnp.int32)
+        return jnp.where(pinning < 30, 0, jnp.clip(jnp.sqrt(pinning) / 2, 4, 6)).astype(jnp.int32)
 
     def momentum(self, noise: Noise) -> Array:
         return noise.normal()

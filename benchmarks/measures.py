@@ -1,0 +1,88 @@
+"""How one simulated fit is scored against its truth. Each measure gives named numbers."""
+
+from typing import Any
+
+import numpy as np
+from common import score
+
+NEW_SUBJECTS = 10
+
+
+def _columns(table: Any, truth: Any) -> np.ndarray:
+    """(estimate, lower, upper) by (group, time)."""
+    return table[["estimate", "lower", "upper"]].to_numpy().T.reshape(3, -1, truth.time.size)
+
+
+def _integral(values: np.ndarray, truth: Any) -> np.ndarray:
+    return np.trapezoid(values, truth.time)
+
+
+def factors(fit: Any, truth: Any, _: Any) -> dict[str, float]:
+    return {"factors": fit.n_factors}
+
+
+def error(fit: Any, truth: Any, _: Any) -> dict[str, float]:
+    """Integrated squared errors of the mean, and of the loadings scaled to norm 1."""
+    mean = _columns(fit.mean(time=truth.time), truth)[0, 0]
+    found = {"ISE μ": _integral((mean - truth.mean) ** 2, truth)}
+    estimates = _columns(fit.loadings(time=truth.time), truth)[0]
+    for k, pair in enumerate(zip(estimates, truth.loadings.T, strict=False)):
+        ours, true = (each / np.sqrt(_integral(each**2, truth)) for each in pair)
+        found[f"ISE λ{k + 1}"] = 2 - 2 * abs(_integral(ours * true, truth))
+    return found | {f"root {name}": np.sqrt(value) for name, value in found.items()}
+
+
+def multivariate_ess(draws: np.ndarray) -> float:
+    """Of one chain's (draw, element) array, by batch means (Vats, Flegal and Jones, 2019)."""
+    count, size = draws.shape
+    batches = max(int(np.sqrt(count)), 2 * size)  # enough for their covariance to have full rank
+    length = count // batches
+    means = draws[: batches * length].reshape(batches, length, size).mean(1)
+    within, between = (np.linalg.slogdet(np.cov(each.T))[1] for each in (draws, means))
+    return count / length * np.exp((within - between) / size)
+
+
+def mixing(fit: Any, truth: Any, _: Any) -> dict[str, float]:
+    draws = fit.idata.posterior
+    verdict = score(draws, draws["time"], min(4, truth.loadings.shape[1]))
+    first = multivariate_ess(draws["loadings"].to_numpy()[0, ..., 0])
+    return {
+        "mESS λ1 per 1,000": 1000 * first / draws.sizes["draw"],
+        "worst ESS per 1,000": 1000 * verdict.ess / draws["mu"][..., 0].size,
+    } | ({"worst R-hat": verdict.rhat} if draws.sizes["chain"] > 1 else {})
+
+
+def coverage(fit: Any, truth: Any, new: Any) -> dict[str, float]:
+    """The share of times inside 95% pointwise bands, and of curves inside simultaneous ones."""
+    found, ids = {}, new["id"].unique()
+    rows = new.drop(columns=["time", "value"]).drop_duplicates("id")
+    rows = rows.loc[rows.index.repeat(truth.time.size)].assign(time=np.tile(truth.time, ids.size))
+    for kind, simultaneous in (("pointwise", False), ("simultaneous", True)):
+        options = {"time": truth.time, "simultaneous": simultaneous}
+        loadings = _columns(fit.loadings(**options), truth)[:, : truth.loadings.shape[1]]
+        true = truth.loadings.T[: loadings.shape[1]]
+        signs = np.sign(_integral(loadings[0] * true, truth))[:, None]
+        bands = {
+            "mean": (_columns(fit.mean(**options), truth), truth.mean + _shift(fit, truth, new)),
+            "loadings": (loadings, signs * true),
+            "new curves": (_columns(fit.predict(rows, given=new, simultaneous=simultaneous), truth), truth.curves[ids]),
+        }
+        for name, effect in truth.effects.items():
+            bands["effect"] = (_columns(fit.effect(name, **options), truth), effect)
+        for name, ((_, lower, upper), target) in bands.items():
+            inside = (lower <= target) & (target <= upper)
+            found[f"covered: {name}, {kind}"] = (inside.all(-1) if simultaneous else inside).mean()
+    for name, coefficients in truth.coefficients.items():
+        slopes = signs[0] * fit.idata.posterior["slopes"].sel(covariate=name, factor=1).to_numpy()
+        lower, upper = np.quantile(slopes, [0.025, 0.975])
+        found["covered: Θ"] = float(lower <= coefficients[0] <= upper)
+    return found
+
+
+def _shift(fit: Any, truth: Any, new: Any) -> np.ndarray | float:
+    """The truth's mean is at the average covariates of all subjects, the new ones included."""
+    share, pairs = NEW_SUBJECTS / len(truth.scores), zip(fit._posterior.frame.covariates, truth.effects.items(), strict=True)
+    return sum(share * (scale.centre - new[name].mean()) * effect for scale, (name, effect) in pairs)
+
+
+MEASURES = {each.__name__: each for each in (factors, error, mixing, coverage)}
