@@ -16,8 +16,9 @@ from nemo_jax.gibbs._layout import Local, problem_layout, state_layout
 
 
 class Programs(NamedTuple):
-    start: Any
-    advance: Any
+    """`program.start` and `program.advance`, and how their arguments are sharded."""
+
+    calls: list[Any]
     problem_specs: Any
     seed_spec: PartitionSpec
     state_specs: Any
@@ -31,8 +32,8 @@ def signature(problem: Any) -> tuple:
 
 @cache
 def _options() -> dict[str, Any]:
-    """XLA's older CPU emitters compile these programs in two thirds of the time, where they exist."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    """XLA's older CPU emitters, where they exist, compile these programs in 2/3 of the time."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     if jax.default_backend() != "cpu":
         return {}
     try:
@@ -46,52 +47,33 @@ def _specs(layout: Any, tree: Any, per_chain: bool) -> Any:
     return jax.tree.map(lambda local, leaf: partition(local, leaf.ndim, per_chain), layout, tree)
 
 
-def _spread(function: Any, mesh: Mesh | None, inputs: tuple, outputs: Any) -> Any:
-    if mesh is not None:
-        function = jax.shard_map(
-            function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False
-        )
-    return jax.jit(function)
-
-
 def trace(shapes: tuple, width: int, chains: int, slots: int, mesh: Mesh | None) -> Programs:
-    """The programs for `width` problems of one signature with `chains` chains each, not compiled."""
+    """For `width` problems of one signature, each call as a jitted function and its arguments."""
     structure, leaves = shapes
-    problems = structure.unflatten(
-        [jax.ShapeDtypeStruct((width, *shape), dtype) for shape, dtype in leaves]
-    )
+    problems = structure.unflatten([jax.ShapeDtypeStruct((width, *shape), dtype) for shape, dtype in leaves])
     seeds = jax.ShapeDtypeStruct((width, chains, 2), np.uint32)
     counts, tune = jax.ShapeDtypeStruct((slots,), np.int32), jax.ShapeDtypeStruct((), bool)
-    problem_specs = _specs(problem_layout(problems), problems, False)
-    seed_spec, whole = partition(Local(), 3, True), PartitionSpec()
-    state_specs = draw_specs = None
-    if mesh is not None:  # the shardings need the results' ranks, which do not depend on the mesh
-        alone = configure(problems, axis=None)
-        states = jax.eval_shape(program.start, alone, seeds)
-        draws = jax.eval_shape(program.advance, alone, seeds, states, counts, tune)[1]
-        state_specs = _specs(state_layout(states), states, True)
+    start, advance = jax.jit(program.start), jax.jit(program.advance)
+    unsharded = configure(problems, axis=None)
+    states = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), start.eval_shape(unsharded, seeds))
+    specs = (_specs(problem_layout(problems), problems, False), partition(Local(), 3, True), _specs(state_layout(states), states, True))
+    if mesh is not None:
+
+        def sharded(function: Any, inputs: tuple, outputs: Any) -> Any:
+            return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False))
+
+        draws = advance.eval_shape(unsharded, seeds, states, counts, tune)[1]
         draw_specs = _specs(program.draw_layout(len(problems.terms)), draws, True)
-    start = _spread(program.start, mesh, (problem_specs, seed_spec), state_specs).trace(
-        problems, seeds
-    )
-    states = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), start.out_info)
-    inputs = (problem_specs, seed_spec, state_specs, whole, whole)
-    advance = _spread(program.advance, mesh, inputs, (state_specs, draw_specs))
-    return Programs(
-        start,
-        advance.trace(problems, seeds, states, counts, tune),
-        problem_specs,
-        seed_spec,
-        state_specs,
-    )
+        start = sharded(program.start, specs[:2], specs[2])
+        advance = sharded(program.advance, (*specs, PartitionSpec(), PartitionSpec()), (specs[2], draw_specs))
+    return Programs([(start, (problems, seeds)), (advance, (problems, seeds, states, counts, tune))], *specs)
 
 
 @lru_cache(maxsize=32)
 def compiled(shapes: tuple, width: int, chains: int, slots: int, mesh: Mesh | None) -> Programs:
+    """The same, with each call an executable."""
     traced, options = trace(shapes, width, chains, slots, mesh), _options()
     with ThreadPoolExecutor(2) as pool:
-        advance, start = (
-            pool.submit(each.lower().compile, options) for each in (traced.advance, traced.start)
-        )
+        futures = [pool.submit(function.lower(*arguments).compile, options) for function, arguments in traced.calls]
         _arviz.library()  # needed soon, and this thread has nothing else to do
-        return traced._replace(start=start.result(), advance=advance.result())
+        return traced._replace(calls=[future.result() for future in futures])

@@ -63,16 +63,16 @@ class Engine:
             _stack([run.progress.states for run in batch]),
         )
         counts = np.pad(np.array(task.counts, np.int32), (0, slots - len(task.counts)))
-        x64 = batch[0].problem.dtype == np.float64
+        x64, (start, advance) = batch[0].problem.dtype == np.float64, programs.calls
 
         def call(chains: tuple[slice, slice]) -> Any:
             with jax.enable_x64(x64):  # the setting belongs to the thread
                 own = to_devices(seeds[chains], programs.seed_spec, mesh)
                 if not task.counts:
-                    return jax.tree.map(to_host, programs.start(problems, own)), None
+                    return jax.tree.map(to_host, start(problems, own)), None
                 specs = (programs.state_specs, PartitionSpec(None), PartitionSpec())
                 rest = to_devices((_take(states, chains), counts, np.array(task.tune)), specs, mesh)
-                return jax.tree.map(to_host, programs.advance(problems, own, *rest))
+                return jax.tree.map(to_host, advance(problems, own, *rest))
 
         return [
             self.pool.submit(call, np.s_[:, first : first + together])

@@ -30,15 +30,18 @@ def is_sparse(frame: Frame) -> bool:
     return frame.coverage < 0.6
 
 
+def usual_ceiling(frame: Frame) -> int:
+    """With factors near the number of points a curve, the extra ones only soak up uneven noise."""
+    return 12 if frame.observations >= 48 * frame.subjects and not is_sparse(frame) else 8
+
+
 def most_factors(spec: Spec, frame: Frame) -> int:
-    wanted = spec.prior.max_factors or (8 if is_sparse(frame) else 12)
+    wanted = spec.prior.max_factors or usual_ceiling(frame)
     return min(wanted if isinstance(spec.factors, str) else spec.factors, room(frame))
 
 
 def first_ceiling(spec: Spec, frame: Frame) -> int:
-    """Each higher ceiling costs a compilation, so long Gaussian curves start high."""
-    long = spec.family == "gaussian" and frame.observations > 16 * frame.subjects
-    return min(12 if long else 8, most_factors(spec, frame))
+    return min(usual_ceiling(frame), most_factors(spec, frame))
 
 
 def uses_hamiltonian(spec: Spec, frame: Frame) -> bool:

@@ -46,7 +46,7 @@ class Prior:
         nugget: White noise added to the loadings' kernel, relative to its variance.
         noise_shape, noise_rate: Of the gamma prior on 1/σ². A shape of -0.5 is flat in σ.
         coefficient_scale: The prior sd of the coefficients of time-varying terms.
-        max_factors: The most that `factors="auto"` may keep. None is 12, or 8 for sparse curves.
+        max_factors: The most that `factors="auto"` may keep. None is 8, or 12 for long, dense curves.
         selection: How it chooses: by likelihood "support", or by the paper's "bands".
     """
 
@@ -61,8 +61,8 @@ class Prior:
     length_scale_spread: float = 0.7
     shared: bool = True
     amplitude_scale: float | None = None
-    nu_loadings: float = 1e-12
-    nu_scores: float = 1e-4
+    nu_loadings: float = 1e-18
+    nu_scores: float = 1e-8
     nugget: float = 1e-7
     noise_shape: float = -0.5
     noise_rate: float = 1e-6
@@ -94,6 +94,7 @@ class Prior:
             "nugget": 1e-5,
             "amplitude_scale": 1.0,
             "nu_loadings": 1e-4,
+            "nu_scores": 1e-4,
             "noise_shape": 1e-6,
             "max_factors": 8,
             "selection": "bands",

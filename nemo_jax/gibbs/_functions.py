@@ -75,11 +75,12 @@ def draw_function(
 
 
 def propose(
-    normal: Float[Array, "3"], state: State, problem: Problem, k: Index
+    normal: Float[Array, "4"], state: State, problem: Problem, k: Index
 ) -> tuple[Array, Array]:
     """A symmetric step in (rung, log amplitude), roughly along the ridge of equal roughness."""
     prior, kind = problem.prior, _kernel.kind(k)
     step, spacing = jnp.exp(state.tuning.log_hyper_step[0, k]), _kernel.spacing(problem, k)
+    step *= jnp.exp(normal[3] / 2)  # now and then a long step, to cross between modes
     rungs = jnp.where(prior.learn_length[kind], jnp.round(step * normal[0] / spacing), 0)
     growth = (1.5 + normal[1] / 2) * rungs * spacing + step * normal[2] / 2
     amplitude = state.amplitude[k] * jnp.exp(growth * prior.learn_amplitude[kind])
@@ -87,7 +88,7 @@ def propose(
 
 
 def draw_with_hyperparameters(
-    normal: Float[Array, "5+grid+other"],
+    normal: Float[Array, "6+grid+other"],
     state: State,
     problem: Problem,
     k: Index,
@@ -98,18 +99,18 @@ def draw_with_hyperparameters(
 
     A loading's prior here is the one given the other loadings.
     """
-    rung, amplitude = propose(normal[:3], state, problem, k)
+    rung, amplitude = propose(normal[:4], state, problem, k)
     rungs = jnp.stack([state.rung[k], rung])
     amplitudes = jnp.stack([state.amplitude[k], amplitude])
 
     def attempt(hyperparameters: tuple[Array, Array]) -> tuple[Array, Array]:
         root = _kernel.root(problem, k, *hyperparameters)
-        function, log_marginal = draw_function(normal[5:], local, root, problem.prior.nu_loadings)
+        function, log_marginal = draw_function(normal[6:], local, root, problem.prior.nu_loadings)
         return function, log_marginal + _kernel.log_hyperprior(problem, k, *hyperparameters)
 
     functions, log_density = lax.map(attempt, (rungs, amplitudes))
     log_ratio = log_density[1] - log_density[0]
-    accept = log_ratio + (normal[3] ** 2 + normal[4] ** 2) / 2 > 0
+    accept = log_ratio + (normal[4] ** 2 + normal[5] ** 2) / 2 > 0
     nudge = state.tuning.gain(tune) * (acceptance(log_ratio) - TARGET_ACCEPTANCE)
     own = jnp.arange(len(state.rung)) == k
     log_step = jnp.minimum(state.tuning.log_hyper_step + own * nudge, 1)
@@ -128,17 +129,17 @@ def draw_functions(
     """Each function in turn from its Gaussian conditional, given the scores and the others."""
     size, factors = state.loadings.shape
     local = localise(state, problem, MEAN, *sums.for_function(MEAN, state.functions))
-    state = draw_with_hyperparameters(noise.normal(5 + size), state, problem, MEAN, local, tune)
+    state = draw_with_hyperparameters(noise.normal(6 + size), state, problem, MEAN, local, tune)
     if not factors:
         return state
-    normals = noise.normal(factors, 5 + size + factors)
+    normals = noise.normal(factors, 6 + size + factors)
     root = _kernel.current_root(state, problem, 1)
 
     def visit(k: Array, state: State) -> State:
         local = localise(state, problem, k, *sums.for_function(k, state.functions))
         if not problem.shared:
             return draw_with_hyperparameters(normals[k - 1], state, problem, k, local, tune)
-        loading, _ = draw_function(normals[k - 1, 5:], local, root, problem.prior.nu_loadings)
+        loading, _ = draw_function(normals[k - 1, 6:], local, root, problem.prior.nu_loadings)
         return state._replace(
             functions=lax.dynamic_update_index_in_dim(state.functions, loading, k, 1)
         )

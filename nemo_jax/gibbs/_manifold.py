@@ -43,7 +43,7 @@ class Surface:
         self.idle = self.second >= problem.active
         self.level = self._inner(loadings, loadings)
         sizes = jnp.sqrt(self.level.diagonal())
-        self.tolerance = max(1e-9, 30 * float(jnp.finfo(basis.dtype).eps)) * jnp.outer(sizes, sizes)
+        self.tolerance = max(1e-11, 30 * float(jnp.finfo(basis.dtype).eps)) * jnp.outer(sizes, sizes)
 
     def tangent(self, loadings: PerLoading) -> Tangent:
         normals = self._inner(loadings, self.basis)

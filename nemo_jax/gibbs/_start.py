@@ -93,14 +93,15 @@ def optimise(problem: Problem) -> State:
         state = state._replace(deviations=given.mean)
         sums = statistics(state, problem, evidence, given.covariance)
         gradient = sums.gradient(state.functions)
-        # With scores of unit variance, every function's curvature is near the mean's.
+        # Expansion: move the scores' mean and covariance into the functions. Every function's
+        # curvature is then near the mean's, so one factorisation serves them all.
+        weights = jnp.concatenate([problem.counted[None], given.mean])
+        second = weights @ weights.T + jnp.pad(given.covariance.sum(-1), ((1, 0), (1, 0)))
+        expansion = _linalg.cholesky(problem.total(second) / subjects)
+        target, slope = state.functions @ expansion, _linalg.forward(expansion, gradient.T).T
         factor = _linalg.cholesky(_grid.whitened_precision(sums.bands[..., 0, 0], root.basis))
-        white = _linalg.forward(factor, root.basis @ gradient - root.whiten(state.functions.T).T)
-        target = state.functions + root.basis.T @ _linalg.backward(factor, white)
-        if problem.factors:
-            weights = jnp.concatenate([problem.counted[None], given.mean])
-            second = weights @ weights.T + jnp.pad(given.covariance.sum(-1), ((1, 0), (1, 0)))
-            target @= _linalg.cholesky(problem.total(second) / subjects)
+        white = _linalg.forward(factor, root.basis @ slope - root.whiten(target.T).T)
+        target += root.basis.T @ _linalg.backward(factor, white)
         updates, memory = optimiser.update((state.functions - target * used) / 2, memory)
         misfit = squares - state.sigma**2 * (state.functions * (sums.linear + gradient)).sum()
         floor = 100 * jnp.finfo(problem.dtype).eps * squares
@@ -124,8 +125,11 @@ def disperse(noise: Noise, state: State, problem: Problem) -> State:
     count, prior = problem.factors + 1, problem.prior
     kind = _kernel.kind(jnp.arange(count))
     normal = DISPERSION * noise.normal(count + 3, count)
-    mixing = _linalg.identity(normal) + jnp.tril(normal[:count]).at[0].set(0)
+    # The mean moves by a share of the noise: the scores sum to zero, and could not make up for more.
+    mixing = _linalg.identity(normal) + jnp.tril(normal[:count]).at[:, 0].set(0)
     functions, deviations = state.functions @ mixing, state.deviations
+    shapes = _kernel.current_root(state, problem, _kernel.MEAN).shapes[:count]
+    functions = functions.at[:, 0].add(state.sigma * normal[: len(shapes), 0] @ shapes)
     used = jnp.pad(problem.in_use, (1, 0), constant_values=True)
     functions *= used
     if problem.factors:

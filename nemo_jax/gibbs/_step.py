@@ -43,7 +43,7 @@ def _step_covariate(key: PRNGKeyArray, z: Imputed, term: Term, sweeps: Array, tu
 def _normals_needed(state: State, problem: Problem) -> int:
     """A close upper bound; a wrong one would only cost time."""
     size, count = state.functions.shape
-    functions = count * (size * (2 if problem.hamiltonian else 1) + count + 14)
+    functions = count * (size * (2 if problem.hamiltonian else 1) + count + 15)
     rotations = 4 * CANDIDATES * problem.factors**2
     regression = state.slopes.size + (size + state.coefficients.size) * bool(problem.terms)
     momenta = bool(problem.hamiltonian) and problem.family != "gaussian"

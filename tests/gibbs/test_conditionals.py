@@ -239,7 +239,7 @@ def test_hyperparameter_step_against_numerical_integration(broken, monkeypatch):
         def once(state, normal):
             return _functions.draw_with_hyperparameters(normal, state, problem, 2, local, False), None
 
-        end, _ = jax.lax.scan(once, state, jax.random.normal(key, (120, 16)))
+        end, _ = jax.lax.scan(once, state, jax.random.normal(key, (120, 17)))
         return jnp.stack([problem.prior.ladder.log_length[1, end.rung[2]], end.amplitude[2]])
 
     keys = jax.random.split(jax.random.key(0), 600)

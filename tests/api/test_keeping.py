@@ -1,0 +1,146 @@
+"""Nothing is lost: files, checkpoints and interrupts."""
+
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import arviz as az
+import h5py
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import quick
+import xarray as xr
+
+import nemo_jax as nemo
+from nemo_jax._chains.engine import Engine
+
+pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
+TABLE = quick.table()
+FILES = Path(__file__).parent / "files"
+
+
+@pytest.fixture(scope="module")
+def fit():
+    dates = pd.Timestamp("2024-03-20", tz="Europe/Oslo") + pd.to_timedelta(TABLE.index % 12, "D")
+    table = TABLE.assign(id="é/" + TABLE["id"].astype(str), time=dates).rename(columns={"value": "kg/m²"})
+    return quick.fit(table, nemo.Model(factors=2, value="kg/m²"))
+
+
+def test_load_restores_everything(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    loaded = nemo.load(tmp_path / "fit.nc")
+    assert (str(loaded), loaded.model) == (str(fit), fit.model)
+    for name, table in fit.tables().items():
+        pd.testing.assert_frame_equal(loaded.tables()[name], table)
+    quick.assert_same_draws(loaded.extend(10, progress=False), fit.extend(10, progress=False))
+    np.testing.assert_array_equal(az.from_netcdf(tmp_path / "fit.nc").posterior["scores"], quick.draws(fit, "scores"))
+
+
+def test_fit_without_factors_is_saved(tmp_path):
+    fit = quick.fit(nemo.simulate.noise(subjects=24, times=12).table, nemo.Model(prior=nemo.Prior(max_factors=2)))
+    fit.save(tmp_path / "fit.nc")
+    loaded = nemo.load(tmp_path / "fit.nc")
+    assert loaded.n_factors == 0
+    quick.assert_same_draws(loaded.extend(4, progress=False), fit.extend(4, progress=False))
+
+
+def test_format_1_opens_for_ever():
+    fit, expected = nemo.load(FILES / "format1.nc"), pd.read_csv(FILES / "format1.csv")
+    np.testing.assert_allclose(fit.predict(expected[["id", "time"]])["estimate"], expected["estimate"])
+    assert list(fit.effect("group")["level"].unique()) == ["b", "c"]
+
+
+@pytest.mark.slow
+def test_format_1_extends_for_ever():
+    fit = nemo.load(FILES / "format1.nc")
+    longer = fit.extend(20, progress=False)
+    np.testing.assert_array_equal(quick.draws(longer, "mu")[:, :-20], quick.draws(fit, "mu"))
+    assert quick.draws(longer, "sigma")[:, -20:].mean() == pytest.approx(quick.draws(fit, "sigma").mean(), rel=0.3)
+
+
+def test_existing_file_survives_refusal_and_failure(fit, tmp_path, monkeypatch):
+    path = tmp_path / "fit.nc"
+    path.write_text("precious")
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        fit.save(path)
+
+    def fail(tree, target, **_):
+        target.write_text("half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    with pytest.raises(OSError, match="No space"):
+        fit.save(path, overwrite=True)
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["precious"]
+
+
+def test_truncated_newer_and_foreign_files_are_named(fit, tmp_path):
+    whole, cut, foreign = (tmp_path / name for name in ("whole.nc", "cut.nc", "foreign.nc"))
+    fit.save(whole)
+    cut.write_bytes(whole.read_bytes()[:-2000])
+    xr.Dataset({"x": 1}).to_netcdf(foreign, engine="h5netcdf")
+    with h5py.File(whole, "r+") as file:
+        file.attrs["nemo_jax_format"] = 2
+    for path, message in [(cut, "truncated"), (whole, "newer nemo_jax"), (foreign, "not written by")]:
+        with pytest.raises(nemo.DataError, match=message):
+            nemo.load(path)
+
+
+def interrupt_after(monkeypatch, calls):
+    advance, count = Engine.advance, iter(range(10**6))
+
+    def interrupted(*arguments):
+        if next(count) == calls:
+            signal.raise_signal(signal.SIGINT)
+        advance(*arguments)
+
+    monkeypatch.setattr(Engine, "advance", interrupted)
+
+
+def test_ctrl_c_keeps_the_finished_draws_and_a_checkpoint(monkeypatch, tmp_path):
+    interrupt_after(monkeypatch, 4)
+    partial = quick.fit(TABLE, draws=500, seed=None, checkpoint=tmp_path)
+    whole = quick.fit(TABLE, draws=500, seed=partial.seed)
+    assert partial.interrupted
+    np.testing.assert_array_equal(quick.draws(partial, "mu"), quick.draws(whole, "mu")[:, :200])
+    quick.assert_same_draws(quick.fit(TABLE, draws=500, seed=None, checkpoint=tmp_path), whole)
+    with pytest.raises(nemo.DataError, match="other data or settings"):
+        quick.fit(quick.table(1), draws=500, seed=None, checkpoint=tmp_path)
+
+
+def test_ctrl_c_before_any_draw_is_passed_on(monkeypatch):
+    interrupt_after(monkeypatch, 1)
+    with pytest.raises(KeyboardInterrupt):
+        quick.fit(TABLE)
+
+
+def test_killed_run_resumes_to_the_same_draws(tmp_path, monkeypatch):
+    program = f"""
+import sys; sys.path[:0] = {sys.path!r}
+import jax, quick
+jax.config.update("jax_compilation_cache_dir", {jax.config.jax_compilation_cache_dir!r})
+import nemo_jax._chains.checkpoint as checkpoint
+checkpoint.INTERVAL = 0
+quick.fit(quick.table(), draws=600, thin=10, checkpoint={str(tmp_path)!r})
+"""
+    whole = quick.fit(TABLE, draws=600, thin=10)
+    with subprocess.Popen([sys.executable, "-c", program]) as process:
+        while process.poll() is None and not any(int(each.stem[9:]) > 3 for each in tmp_path.glob("process0-*.npz")):
+            time.sleep(0.01)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    first_sweeps, advance = [], Engine.advance
+    monkeypatch.setattr(Engine, "advance", lambda own, runs: (first_sweeps.append(runs[0].progress.sweeps), advance(own, runs)))
+    quick.assert_same_draws(quick.fit(TABLE, draws=600, thin=10, checkpoint=tmp_path), whole)
+    assert first_sweeps[0] > 100
+
+
+def test_unwritable_checkpoint_is_reported_before_sampling(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    interrupt_after(monkeypatch, 0)
+    with pytest.raises(nemo.DataError, match="Cannot write"):
+        quick.fit(TABLE, checkpoint=tmp_path / "file" / "folder")

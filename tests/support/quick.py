@@ -1,0 +1,33 @@
+"""Short fits that share one compiled program: 2 factors, up to 24 subjects, 9 to 16 times."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import nemo_jax as nemo
+
+RUN = {"chains": 2, "draws": 100, "tune": 100, "seed": 1, "progress": False}
+
+
+def table(seed=0, subjects=24, times=12):
+    return nemo.simulate.sine(seed=seed, subjects=subjects, times=times, missing=0).table
+
+
+def fit(data, model=None, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nemo.ConvergenceWarning)
+        return (model or nemo.Model(factors=2)).fit(data, **RUN | options)
+
+
+def draws(fit, name="loadings"):
+    return fit.idata.posterior[name].to_numpy()
+
+
+def assert_same_draws(first, second):
+    for name in ("mu", "loadings", "scores", "sigma"):
+        np.testing.assert_array_equal(draws(first, name), draws(second, name))
+
+
+def rows(subject, time, **columns):
+    return pd.DataFrame({"id": subject, "time": np.atleast_1d(time), **columns})
