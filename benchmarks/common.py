@@ -57,5 +57,9 @@ def print_table(title: str, rows: list[dict[str, Any]]) -> None:
         return str(value)
 
     columns = list(dict.fromkeys(name for row in rows for name in row))
-    lines = [columns, ["---"] * len(columns), *([cell(row.get(c, "")) for c in columns] for row in rows)]
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([cell(row.get(c, "")) for c in columns] for row in rows),
+    ]
     print(f"\n## {title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)

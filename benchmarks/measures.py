@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 from common import score
 
+from nemo_jax._chains.selection import by_bands
+from nemo_jax._curves.interpolation import trapezoid
+
 NEW_SUBJECTS = 10
 
 
@@ -19,6 +22,16 @@ def _integral(values: np.ndarray, truth: Any) -> np.ndarray:
 
 def factors(fit: Any, truth: Any, _: Any) -> dict[str, float]:
     return {"factors": fit.n_factors}
+
+
+def bands(fit: Any, truth: Any, _: Any) -> dict[str, float]:
+    """The number of factors that the paper's rule keeps of an over-fitted model."""
+    draws = fit.idata.posterior
+    return {
+        "factors": by_bands(
+            np.concatenate(draws["loadings"].to_numpy()), trapezoid(draws["time"].to_numpy())
+        )
+    }
 
 
 def error(fit: Any, truth: Any, _: Any) -> dict[str, float]:
@@ -65,7 +78,10 @@ def coverage(fit: Any, truth: Any, new: Any) -> dict[str, float]:
         bands = {
             "mean": (_columns(fit.mean(**options), truth), truth.mean + _shift(fit, truth, new)),
             "loadings": (loadings, signs * true),
-            "new curves": (_columns(fit.predict(rows, given=new, simultaneous=simultaneous), truth), truth.curves[ids]),
+            "new curves": (
+                _columns(fit.predict(rows, given=new, simultaneous=simultaneous), truth),
+                truth.curves[ids],
+            ),
         }
         for name, effect in truth.effects.items():
             bands["effect"] = (_columns(fit.effect(name, **options), truth), effect)
@@ -81,8 +97,13 @@ def coverage(fit: Any, truth: Any, new: Any) -> dict[str, float]:
 
 def _shift(fit: Any, truth: Any, new: Any) -> np.ndarray | float:
     """The truth's mean is at the average covariates of all subjects, the new ones included."""
-    share, pairs = NEW_SUBJECTS / len(truth.scores), zip(fit._posterior.frame.covariates, truth.effects.items(), strict=True)
-    return sum(share * (scale.centre - new[name].mean()) * effect for scale, (name, effect) in pairs)
+    share, pairs = (
+        NEW_SUBJECTS / len(truth.scores),
+        zip(fit._posterior.frame.covariates, truth.effects.items(), strict=True),
+    )
+    return sum(
+        share * (scale.centre - new[name].mean()) * effect for scale, (name, effect) in pairs
+    )
 
 
-MEASURES = {each.__name__: each for each in (factors, error, mixing, coverage)}
+MEASURES = {each.__name__: each for each in (factors, bands, error, mixing, coverage)}

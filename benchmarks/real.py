@@ -35,7 +35,10 @@ def run(path: Path, entry: dict[str, Any], leading: int, whole: bool) -> dict[st
     table, model = pd.read_csv(path), make_model(entry.get("model", {}))
     left_out = (table["holdout"] == 1) & (not whole)
     # Held-out rows stay in the table without their values, so that their times are in range.
-    train, held = table.assign(value=table["value"].mask(left_out)), table[left_out].dropna(subset="value")
+    train, held = (
+        table.assign(value=table["value"].mask(left_out)),
+        table[left_out].dropna(subset="value"),
+    )
     fit = model.fit(train, seed=1, progress=False)
     seconds, draws = time.perf_counter() - began, fit.idata.posterior
     verdict = score(draws, draws["time"], leading)
@@ -51,7 +54,11 @@ def run(path: Path, entry: dict[str, Any], leading: int, whole: bool) -> dict[st
         predicted = fit.predict(held, kind="observation")
         error = float(np.sqrt(((predicted["estimate"] - held["value"]) ** 2).mean()))
         covered = held["value"].between(predicted["lower"], predicted["upper"]).mean()
-        row |= {"RMSE": f"{error:.4g}", "÷ peer": error / entry["peer"], "covered": f"{covered:.1%}"}
+        row |= {
+            "RMSE": f"{error:.4g}",
+            "÷ peer": error / entry["peer"],
+            "covered": f"{covered:.1%}",
+        }
     elif not whole:
         plain = make_model({"family": model.family, "factors": 0})
         mean_only = plain.fit(train, chains=2, draws=250, tune=150, seed=1, progress=False)
@@ -70,7 +77,9 @@ def main() -> None:
     for name in arguments.only or config["data"]:
         entry = config["data"][name]
         path = arguments.folder / f"{entry.get('file', name)}.csv"
-        rows.append({"data": name} | in_new_process(run, path, entry, config["leading"], arguments.whole))
+        rows.append(
+            {"data": name} | in_new_process(run, path, entry, config["leading"], arguments.whole)
+        )
         print(rows[-1], flush=True)
     print_table("Real data", rows)
     if ratios := [row["÷ peer"] for row in rows if "÷ peer" in row]:

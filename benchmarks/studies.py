@@ -40,7 +40,9 @@ def run(name: str, study: dict[str, Any], replicates: int, folder: Path) -> pd.D
         path = own / f"{seeds.start}-{seeds.stop}.json"
         if not path.exists():
             data = [replicate(study, seed) for seed in seeds]
-            fits = model.fit_many([each[0] for each in data], seed=first, progress=False, **study["fit"])
+            fits = model.fit_many(
+                [each[0] for each in data], seed=first, progress=False, **study["fit"]
+            )
             if any(isinstance(fit, InterruptedError) for fit in fits):
                 raise KeyboardInterrupt
             scored = [measure(study, fit, *each[1:]) for fit, each in zip(fits, data, strict=True)]

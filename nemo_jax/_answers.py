@@ -163,7 +163,7 @@ class Answers:
         return criteria.criterion(self._posterior, "loo", by)
 
     def check(self, *, prob: float = 0.95) -> Checks:
-        """Residuals and posterior predictive checks, beyond 3,000 subjects or 200,000 rows on a sample."""
+        """Residuals and posterior predictive checks, on at most 3,000 subjects and 200,000 rows."""
         return check(self._posterior, checks.probability(prob))
 
     def tables(self) -> dict[str, pd.DataFrame]:

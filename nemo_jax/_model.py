@@ -141,13 +141,17 @@ class Model(Spec):
         fits = [each if isinstance(each, Exception) else Fit(each) for each in results]
         if failed := [i for i, each in enumerate(fits) if isinstance(each, Exception)]:
             warnings.warn(
-                f"{len(failed)} of {len(fits)} tables gave no fit. The first is at index {failed[0]}: {fits[failed[0]]}",
+                f"{len(failed)} of {len(fits)} tables gave no fit. The first is at index "
+                f"{failed[0]}: {fits[failed[0]]}",
                 stacklevel=2,
             )
         if doubtful := [
             i for i, each in enumerate(fits) if isinstance(each, Fit) and not each.converged
         ]:
-            message = f"{len(doubtful)} of {len(fits)} fits did not converge, the first at index {doubtful[0]}. Print one to see what to try."
+            message = (
+                f"{len(doubtful)} of {len(fits)} fits did not converge, the first at index "
+                f"{doubtful[0]}. Print one to see what to try."
+            )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return fits
 

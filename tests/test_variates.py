@@ -11,7 +11,6 @@ from nemo_jax.gibbs._variates import (
     _polya_gamma,
     _polya_gamma_one,
     _truncated_normal,
-    gamma,
     log_normal_mass,
     normal_above,
     polya_gamma,
@@ -25,7 +24,6 @@ both_precisions = pytest.mark.parametrize(
     "dtype", [pytest.param(np.float32, marks=pytest.mark.slow), np.float64]
 )
 
-GAMMA_SHAPES = [0.1, 0.5, 0.999, 1.0, 2.5, 50.0, 1e4, 1e7]
 INTERVALS = [
     (-INF, INF),
     (-1.0, 2.0),
@@ -96,25 +94,6 @@ def polya_gamma_fits(draws, b, c, allowance=0.0):
         and abs(errors.mean()) < 4.5 * stats.sem(errors)
         and abs(excess.mean()) < 4.5 * stats.sem(excess)
     )
-
-
-@both_precisions
-def test_gamma(dtype):
-    *rows, tiny, zero, negative = draw(gamma, [*GAMMA_SHAPES, 1e-6, 0, -1], dtype, size=10_000)
-    for shape, draws in zip(GAMMA_SHAPES, rows, strict=True):
-        assert stats.kstest(draws, stats.gamma(shape).cdf).pvalue > LEVEL, shape
-    assert (tiny > 0).all()
-    assert np.isnan([zero, negative]).all()
-
-
-@pytest.mark.slow
-def test_gamma_test_notices_a_missing_rejection_step(monkeypatch):
-    monkeypatch.setattr("nemo_jax.gibbs._variates._gamma._log_remainder", jnp.zeros_like)
-    assert stats.kstest(draw(gamma, [1.0])[0], "expon").pvalue < LEVEL
-
-
-def test_gamma_has_no_loop():
-    assert "while" not in str(jax.make_jaxpr(gamma)(jax.random.key(0), 2))
 
 
 @both_precisions

@@ -127,5 +127,5 @@ def _identity(run: Run) -> str:
         [term.model.rows for term in problem.terms],
     ]
     for leaf in jax.tree.leaves(own):
-        digest.update(np.ascontiguousarray(leaf))
+        digest.update(np.ascontiguousarray(leaf).data)
     return digest.hexdigest()

@@ -50,23 +50,39 @@ def _specs(layout: Any, tree: Any, per_chain: bool) -> Any:
 def trace(shapes: tuple, width: int, chains: int, slots: int, mesh: Mesh | None) -> Programs:
     """For `width` problems of one signature, each call as a jitted function and its arguments."""
     structure, leaves = shapes
-    problems = structure.unflatten([jax.ShapeDtypeStruct((width, *shape), dtype) for shape, dtype in leaves])
+    problems = structure.unflatten(
+        [jax.ShapeDtypeStruct((width, *shape), dtype) for shape, dtype in leaves]
+    )
     seeds = jax.ShapeDtypeStruct((width, chains, 2), np.uint32)
     counts, tune = jax.ShapeDtypeStruct((slots,), np.int32), jax.ShapeDtypeStruct((), bool)
     start, advance = jax.jit(program.start), jax.jit(program.advance)
     unsharded = configure(problems, axis=None)
-    states = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), start.eval_shape(unsharded, seeds))
-    specs = (_specs(problem_layout(problems), problems, False), partition(Local(), 3, True), _specs(state_layout(states), states, True))
+    states = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), start.eval_shape(unsharded, seeds)
+    )
+    specs = (
+        _specs(problem_layout(problems), problems, False),
+        partition(Local(), 3, True),
+        _specs(state_layout(states), states, True),
+    )
     if mesh is not None:
 
         def sharded(function: Any, inputs: tuple, outputs: Any) -> Any:
-            return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False))
+            return jax.jit(
+                jax.shard_map(
+                    function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False
+                )
+            )
 
         draws = advance.eval_shape(unsharded, seeds, states, counts, tune)[1]
         draw_specs = _specs(program.draw_layout(len(problems.terms)), draws, True)
         start = sharded(program.start, specs[:2], specs[2])
-        advance = sharded(program.advance, (*specs, PartitionSpec(), PartitionSpec()), (specs[2], draw_specs))
-    return Programs([(start, (problems, seeds)), (advance, (problems, seeds, states, counts, tune))], *specs)
+        advance = sharded(
+            program.advance, (*specs, PartitionSpec(), PartitionSpec()), (specs[2], draw_specs)
+        )
+    return Programs(
+        [(start, (problems, seeds)), (advance, (problems, seeds, states, counts, tune))], *specs
+    )
 
 
 @lru_cache(maxsize=32)
@@ -74,6 +90,9 @@ def compiled(shapes: tuple, width: int, chains: int, slots: int, mesh: Mesh | No
     """The same, with each call an executable."""
     traced, options = trace(shapes, width, chains, slots, mesh), _options()
     with ThreadPoolExecutor(2) as pool:
-        futures = [pool.submit(function.lower(*arguments).compile, options) for function, arguments in traced.calls]
+        futures = [
+            pool.submit(function.lower(*arguments).compile, options)
+            for function, arguments in traced.calls
+        ]
         _arviz.library()  # needed soon, and this thread has nothing else to do
         return traced._replace(calls=[future.result() for future in futures])

@@ -8,7 +8,7 @@ import numpy as np
 from nemo_jax._chains.program import Draw, Shared
 from nemo_jax.gibbs._state import Imputed, State, Tuning
 
-Arrays = Mapping[str, np.ndarray]
+Arrays = Mapping[str, Any]
 
 
 def flatten(tree: Any, prefix: str) -> dict[str, np.ndarray]:

@@ -1,6 +1,7 @@
 """Sizes and lengths that follow from the data: factors, chunks, limits and memory."""
 
 from dataclasses import replace
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -57,7 +58,9 @@ def problem_for(
     problem = configure(data.problem, sampler=sampler, axis=SUBJECT if shards > 1 else None)
     hamiltonian = sampler == "blocked" and uses_hamiltonian(spec, data.frame)
     hamiltonian &= capacity > 0 or spec.family != "gaussian"
-    return replace(problem, factors=capacity, active=np.int32(factors), hamiltonian=hamiltonian)
+    return replace(
+        problem, factors=capacity, active=cast(Any, np.int32(factors)), hamiltonian=hamiltonian
+    )
 
 
 def refit_capacity(spec: Spec, data: Prepared, factors: int, capacity: int) -> int:
@@ -125,7 +128,8 @@ def check_memory(spec: Spec, settings: Settings, frame: Frame, processes: int) -
             else "a smaller grid, precision='float32' or shards on more machines"
         )
         raise DataError(
-            f"This run needs about {(work + kept) / 1e9:.1f} GB of memory and {available / 1e9:.1f} GB "
+            f"This run needs about {(work + kept) / 1e9:.1f} GB of memory and "
+            f"{available / 1e9:.1f} GB "
             f"is free. Use fewer factors, {remedy}."
         )
 

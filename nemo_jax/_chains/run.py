@@ -41,7 +41,10 @@ class Run:
             self.progress = self._pilot(plan.first_ceiling(spec, data.frame))
         else:
             factors = min(spec.factors, plan.room(data.frame))
-            note = f"The data can hold at most {factors} factors, so {factors} were fitted, not {spec.factors}."
+            note = (
+                f"The data can hold at most {factors} factors, so {factors} were fitted, not "
+                f"{spec.factors}."
+            )
             self.progress = self._main(factors, factors, (note,) * (factors < spec.factors))
 
     @property
@@ -150,7 +153,10 @@ class Run:
         most = plan.most_factors(spec, frame)
         if factors == now.factors < most:
             return self._pilot(min(2 * factors, most))
-        note = f"All {factors} factors tried are active, so there may be more. Prior(max_factors=...) raises the ceiling."
+        note = (
+            f"All {factors} factors tried are active, so there may be more. "
+            "Prior(max_factors=...) raises the ceiling."
+        )
         notes = (note,) * (factors == most < plan.room(frame))
         factors = max(factors, 1) if spec.covariates else factors
         return self._main(

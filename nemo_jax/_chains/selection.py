@@ -10,11 +10,11 @@ BAND_LEVEL = 0.05
 
 
 def by_support(support: Float[np.ndarray, "draw factor"]) -> int:
-    """Count the factors that most draws cannot drop without losing log likelihood.
+    """Count the factors that nine draws in ten cannot drop without losing log likelihood.
 
     Factors are ranked within each draw, so two of similar size that keep trading places both count.
     """
-    return int((np.median(np.sort(support, -1), 0) > LEAST_SUPPORT).sum())
+    return int((np.quantile(np.sort(support, -1), 0.1, axis=0) > LEAST_SUPPORT).sum())
 
 
 def by_bands(loadings: Float[np.ndarray, "draw grid factor"], quadrature: np.ndarray) -> int:

@@ -130,7 +130,7 @@ def _refuse_unknown(table: Settings, valid: Collection[str], place: str) -> None
         if name not in valid:
             near = get_close_matches(name.lower(), valid, n=1)
             hint = f"Did you mean {near[0]!r}?" if near else f"Use {', '.join(sorted(valid))}."
-            if place and not near and name in _TYPES:
+            if place and name in _TYPES:
                 hint = "Move it above the first [table]."
             raise DataError(f"Unknown config key {name!r}{place}. {hint}")
 

@@ -10,7 +10,7 @@ from nemo_jax._cli.console import say
 from nemo_jax._cli.export import require_writable, write_csv
 from nemo_jax._cli.folder import FIT
 from nemo_jax._errors import DataError
-from nemo_jax._table import Schema, read_numbered
+from nemo_jax._table import read_numbered
 from nemo_jax._table.phrases import count
 from nemo_jax._table.table import NOTES
 
@@ -24,9 +24,7 @@ def run(arguments: Namespace) -> int:
     require_writable(out.parent)
     use_cache(not arguments.no_cache)
     fit = nemo.load(arguments.fit / FIT if arguments.fit.is_dir() else arguments.fit)
-    model, options = fit.model, read_options(flag_settings(arguments))
-    varying = tuple(term.name for term in model.terms)
-    schema = Schema(model.subject, model.time, model.value, model.family, model.covariates, varying)
+    schema, options = fit.model._schema, read_options(flag_settings(arguments))
     tables = {}
     for role in ("rows", "given"):
         if path := getattr(arguments, role):

@@ -73,7 +73,7 @@ class Frame:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Frame":
-        restored = {
+        restored: dict[str, Any] = {
             "grid": tuple(saved["grid"]),
             "value": Scale(*saved["value"]),
             "covariates": tuple(Scale(*scale) for scale in saved["covariates"]),
@@ -88,7 +88,7 @@ def measure(spec: Spec, records: Records, gather: Gather = alone) -> Frame:
     counts = np.array([len(records.subjects), seen.sum()])
     subjects, observations = (int(count) for count in np.sum(gather(counts), 0))
     distinct = _distinct(np.concatenate(gather(np.unique(records.time))))
-    wanted = spec.grid
+    wanted: Any = spec.grid
     if wanted is not None and not isinstance(wanted, int):
         wanted = records.coding.encode_time(list(wanted))
     grid = _distinct(choose_grid(distinct, observations / subjects, wanted))

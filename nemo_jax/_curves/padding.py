@@ -43,7 +43,7 @@ def pad(problems: list[Problem], dtype: Any, gather: Gather = alone) -> list[Pro
     layout, structure = jax.tree.flatten(problem_layout(problems[0]))
     leaves = zip(layout, *map(jax.tree.leaves, problems), strict=True)
     padded = [pad_leaves(*each) for each in leaves]
-    results = [structure.unflatten(own) for own in zip(*padded, strict=True)]
+    results = [jax.tree.unflatten(structure, own) for own in zip(*padded, strict=True)]
     for problem in results:
         add_evidence(problem)
     return results

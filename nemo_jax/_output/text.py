@@ -19,13 +19,18 @@ def verdict(result: Result) -> str:
             f"Not converged: one chain cannot show it (smallest ESS {found.ess:.0f}). Use chains=4."
         )
     faults = [
-        *[f"R-hat of {found.furthest} is {found.rhat:.4f} (wanted: below {MOST_RHAT})"] * (not found.agree),
-        *[f"ESS of {found.slowest} is {found.ess:.0f} (wanted: above {LEAST_ESS})"] * (not found.enough),
+        *[f"R-hat of {found.furthest} is {found.rhat:.4f} (wanted: below {MOST_RHAT})"]
+        * (not found.agree),
+        *[f"ESS of {found.slowest} is {found.ess:.0f} (wanted: above {LEAST_ESS})"]
+        * (not found.enough),
     ]
     if result.settings.sampler == "paper":
         remedy = "Use sampler='blocked'."
     elif found.rhat > _SEPARATE_MODES and result.posterior.draws.sizes["draw"] >= 1000:
-        remedy = "The chains may be in different modes: look at fit.plot_trace(), and try one factor more or fewer."
+        remedy = (
+            "The chains may be in different modes: look at fit.plot_trace(), and try one factor "
+            "more or fewer."
+        )
     else:
         remedy = "Draw more, with fit.extend(2000) or a larger draws= or max_sweeps=."
     return f"Not converged: {'; '.join(faults)}. {remedy}"
@@ -65,7 +70,10 @@ def facts(result: Result) -> dict[str, str]:
     explained = ", ".join(f"{share:.1%}" if share >= 5e-4 else "<0.1%" for share in shares)
     chosen = " (chosen from the data)" * (spec.factors == "auto")
     lines = {
-        "Data": f"{frame.observations:,} values of {spec.value} from {frame.subjects:,} subjects, {spec.time} {first} to {last}",
+        "Data": (
+            f"{frame.observations:,} values of {spec.value} from {frame.subjects:,} subjects, "
+            f"{spec.time} {first} to {last}"
+        ),
         "Family": spec.family,
         "Covariates": ", ".join(
             [*spec.covariates, *(f"{t.name} ({type(t).__name__.lower()})" for t in spec.terms)]
@@ -75,7 +83,10 @@ def facts(result: Result) -> dict[str, str]:
         "Noise sd": f"{float(posterior.draws['sigma'].mean()):.4g}"
         if spec.family == "gaussian"
         else "",
-        "Run": f"{settings.chains} × {posterior.draws.sizes['draw']:,} draws, thinned by {ending.thin}, after {ending.tune:,} warm-up sweeps; seed {settings.seed}",
+        "Run": (
+            f"{settings.chains} × {posterior.draws.sizes['draw']:,} draws, thinned by "
+            f"{ending.thin}, after {ending.tune:,} warm-up sweeps; seed {settings.seed}"
+        ),
     }
     return {name: line.replace(", thinned by 1,", "") for name, line in lines.items() if line}
 

@@ -42,7 +42,8 @@ class Checks:
             table = getattr(self, name)
             inside = table["observed"].between(table["lower"], table["upper"]).sum()
             lines.append(
-                f"{name}: {inside} of {len(table)} observed values lie in their predictive intervals"
+                f"{name}: {inside} of {len(table)} observed values lie in their predictive "
+                "intervals"
             )
         return "\n".join(lines)
 
@@ -115,7 +116,7 @@ def check(posterior: Posterior, prob: float) -> Checks:
             "rank",
             np.arange(1, count + 1),
             [
-                _eigenvalues(means(cell, each, np.prod(shape)).reshape(shape), weights, count)
+                _eigenvalues(means(cell, each, shape[0] * shape[1]).reshape(shape), weights, count)
                 for each in values
             ],
         ),

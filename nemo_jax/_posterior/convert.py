@@ -69,7 +69,7 @@ def common_draws(spec: Spec, frame: Frame, own: Shared, factors: int) -> xr.Data
 
 
 def _with_population(draws: xr.Dataset, frame: Frame, rng: np.random.Generator) -> xr.Dataset:
-    """Scores sum to zero, so μ is these subjects' mean. The population's is μ + Λz, z ~ N(0, I/n)."""
+    """μ is the mean of these subjects. The population's is μ + Λz, z ~ N(0, I/n)."""
     loadings = draws["loadings"].to_numpy()
     z = rng.normal(size=(*loadings.shape[:2], loadings.shape[-1], 1)) / np.sqrt(frame.subjects)
     return draws.assign(population_mean=draws["mu"] + (loadings @ z)[..., 0])

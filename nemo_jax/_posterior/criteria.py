@@ -40,7 +40,7 @@ class Criterion:
 
 
 def log_likelihood(posterior: Posterior, by: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Batches of units (rows or subjects of the records), with their (draw, unit) log likelihoods."""
+    """Batches of units (rows or subjects), with their (draw, unit) log likelihoods."""
     subjects = fitted_subjects(posterior)
     if checks.one_of("by", by, ("observation", "subject")) == "observation":
         for predictor, batch in predictions(posterior, subjects):
@@ -133,7 +133,8 @@ def compare(posteriors: Mapping[str, Posterior], method: str, by: str) -> pd.Dat
     for name, (rows, _) in observed.items():
         if not np.array_equal(rows, observed[first][0]):
             raise DataError(
-                f"{name!r} and {first!r} were fitted to different observations, so they cannot be compared."
+                f"{name!r} and {first!r} were fitted to different observations, so they cannot be "
+                "compared."
             )
     if len({each.spec.family == "gaussian" for each in posteriors.values()}) > 1:
         raise DataError(

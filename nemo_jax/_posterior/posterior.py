@@ -88,6 +88,8 @@ class Posterior:
     def time_label(self, time: float) -> str:
         if self.records.coding.time_kind == "number" or np.isnan(time):
             span = self.frame.time.spread  # five digits of the range, wherever it lies
-            digits = 5 + max(int(np.log10(max(abs(self.frame.grid[0]), abs(self.frame.grid[-1])) / span)), 0)
+            digits = 5 + max(
+                int(np.log10(max(abs(self.frame.grid[0]), abs(self.frame.grid[-1])) / span)), 0
+            )
             return f"{time:.{digits + 1}g}"
         return str(pd.Index(self.records.coding.decode_time([time]))[0]).removesuffix(" 00:00:00")

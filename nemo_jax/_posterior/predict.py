@@ -89,7 +89,8 @@ def subjects_of(posterior: Posterior, asked: Records, given: Records | None) -> 
             )
         if count and (place < 0).all() and len(given.subjects):
             raise DataError(
-                f"No subject of given= (such as {given.subjects[0]}) is in the rows to predict. Use the same ids."
+                f"No subject of given= (such as {given.subjects[0]}) is in the rows to predict. "
+                "Use the same ids."
             )
         sources.append((given, np.where(ignored, -1, place)))
     known, covariates = [], asked.covariates.copy()

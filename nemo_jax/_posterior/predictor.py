@@ -42,7 +42,9 @@ class Subjects:
     def batches(self, members: np.ndarray, most_rows: int, grid: int) -> Iterator["Subjects"]:
         """Some of them, renumbered, in batches of bounded size. Rows keep their index."""
         tables = [table.sort_values("subject", kind="stable") for table in (self.rows, self.known)]
-        sizes = sum(np.bincount(t["subject"], minlength=len(self.fitted)) for t in tables) + grid
+        sizes = (
+            np.add(*(np.bincount(t["subject"], minlength=len(self.fitted)) for t in tables)) + grid
+        )
         ends = np.flatnonzero(np.diff(np.cumsum(sizes[members]) // most_rows)) + 1
         for batch in np.split(members, ends) if members.size else ():
             parts = []
@@ -165,7 +167,7 @@ class Predictor:
     def _covariate(
         self, i: int, batch: Subjects, recorded: pd.DataFrame, subject: np.ndarray, time: np.ndarray
     ) -> np.ndarray:
-        """(draw, cell) values: as recorded, else as imputed in the fit, else from their own model."""
+        """(draw, cell) values: as recorded, else as the fit imputed them, else drawn anew."""
         model = self.posterior.covariates[i]
         seen = recorded[["subject", "time", f"z{i}"]].dropna().drop_duplicates(["subject", "time"])
         seen = seen.set_axis(["subject", "time", "value"], axis=1)

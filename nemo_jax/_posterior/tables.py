@@ -77,10 +77,10 @@ def mean_draws(
     def average(time: np.ndarray) -> np.ndarray:
         reader = frame.reader(time)
         centre, sd = mean @ reader.T, np.linalg.norm(reader @ spread, axis=-1)
-        return sum(
-            w * curves.link.mean(centre + x * sd)
-            for x, w in zip(nodes, weights / weights.sum(), strict=True)
-        )
+        total = np.zeros_like(centre)
+        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+            total += weight * curves.link.mean(centre + node * sd)
+        return total
 
     if not derivative:
         return average(time)
@@ -131,7 +131,8 @@ def effect(
     if name not in (known := [*spec.covariates, *terms]):
         hint = get_close_matches(str(name), known, 1) or known
         raise DataError(
-            f"{name!r} is not a covariate of this model. It has {', '.join(map(repr, hint)) or 'none'}."
+            f"{name!r} is not a covariate of this model. It has "
+            f"{', '.join(map(repr, hint)) or 'none'}."
         )
     term, variable = terms.get(name, (None, "effects"))
     if until is not None and not isinstance(term, Historical):

@@ -1,6 +1,6 @@
 """What is fitted, as plain values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from numbers import Number
 from typing import Any, Self
@@ -39,7 +39,7 @@ class Spec:
         settle("terms", (self.terms,) if isinstance(self.terms, Term) else tuple(self.terms))
         if isinstance(self.grid, Number | str):
             settle("grid", checks.whole("grid, unless a list of times,", self.grid, 4))
-        elif self.grid is not None:
+        elif isinstance(self.grid, Iterable):
             settle("grid", tuple(self.grid))
         if not isinstance(self.prior, Prior):
             raise ValueError(f"prior must be a Prior(...), not {self.prior!r}.")
@@ -70,4 +70,5 @@ class Spec:
             TERMS[term["kind"]](**{name: value for name, value in term.items() if name != "kind"})
             for term in saved["terms"]
         ]
-        return cls(**saved | {"terms": terms, "prior": Prior(**saved["prior"])})
+        restored: dict[str, Any] = {"terms": terms, "prior": Prior(**saved["prior"])}
+        return cls(**saved | restored)

@@ -46,7 +46,7 @@ class Prior:
         nugget: White noise added to the loadings' kernel, relative to its variance.
         noise_shape, noise_rate: Of the gamma prior on 1/σ². A shape of -0.5 is flat in σ.
         coefficient_scale: The prior sd of the coefficients of time-varying terms.
-        max_factors: The most that `factors="auto"` may keep. None is 8, or 12 for long, dense curves.
+        max_factors: The ceiling for `factors="auto"`. None is 8, or 12 for long, dense curves.
         selection: How it chooses: by likelihood "support", or by the paper's "bands".
     """
 
@@ -80,7 +80,9 @@ class Prior:
             object.__setattr__(self, name, checks.above(name, getattr(self, name)))
         object.__setattr__(self, "noise_shape", checks.above("noise_shape", self.noise_shape, -1))
         if self.max_factors is not None:
-            object.__setattr__(self, "max_factors", checks.whole("max_factors", self.max_factors, 1))
+            object.__setattr__(
+                self, "max_factors", checks.whole("max_factors", self.max_factors, 1)
+            )
         if (self.kernel == "periodic") != (self.period is not None):
             raise ValueError("kernel='periodic' and period (in the units of time) go together.")
 

@@ -24,7 +24,9 @@ def read(rows: Rows, curves: Float[Array, "*batch grid subject"]) -> Float[Array
     return sum(terms[1:], terms[0])
 
 
-def spread(problem: Problem, values: Float[Array, "*batch row"]) -> Float[Array, "*batch grid subject"]:
+def spread(
+    problem: Problem, values: Float[Array, "*batch row"]
+) -> Float[Array, "*batch grid subject"]:
     """The transpose of `read`: add each row's value to the grid points that it reads."""
     if values.ndim > 1:
         return lax.map(partial(spread, problem), values)
@@ -88,7 +90,9 @@ def grams(
 
 
 def pairings(
-    bands: Float[Array, "band grid subject"], left: Float[Array, "pair grid"], right: Float[Array, "pair grid"]
+    bands: Float[Array, "band grid subject"],
+    left: Float[Array, "pair grid"],
+    right: Float[Array, "pair grid"],
 ) -> Float[Array, "pair subject"]:
     """aᵀQ_ib for each pair of rows and every subject, as one matrix product."""
     products = [left * right] + [

@@ -1,8 +1,8 @@
 """A Hamiltonian move of all functions at once that holds the loadings' inner products fixed.
 
 The integrator is RATTLE. A function's mass is its prior precision plus the Fisher information
-averaged over warm-up, so the coordinates q are close to standard normal. All loadings have one mass,
-which is why the move needs them to share their hyperparameters.
+averaged over warm-up, so the coordinates q are close to standard normal. All loadings have one
+mass, which is why the move needs them to share their hyperparameters.
 """
 
 from typing import NamedTuple
@@ -70,12 +70,12 @@ def learn_information(state: State, target: Target, tune: Array) -> State:
     old = (tuning.information, tuning.score_information)
 
     def refresh() -> tuple[Array, ...]:
-        weight = 4 / (tuning.count / REFRESH + 4)
+        weight = 4 / (tuning.sweeps / REFRESH + 4)
         return tuple(
             a + weight * (b - a) for a, b in zip(old, target.information(state), strict=True)
         )
 
-    new = lax.cond(tune & (tuning.count % REFRESH == 0), refresh, lambda: old)
+    new = lax.cond(tune & (tuning.sweeps % REFRESH == 0), refresh, lambda: old)
     return state.with_tuning(information=new[0], score_information=new[1])
 
 

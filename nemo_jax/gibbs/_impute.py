@@ -16,10 +16,14 @@ def completed(term: Term, imputed: Imputed) -> Problem:
 
 
 def impute(noise: Noise, state: State, problem: Problem, pseudo: _predictor.Pseudo) -> State:
-    """Each missing cell from its full conditional: its own model times the response's likelihood."""
+    """Each gap from its full conditional: its own model times the response's likelihood."""
     residual = pseudo.value - _predictor.predictor(state, problem)
     weight = pseudo.precision(state, problem)
-    bands = problem.evidence.bands / state.sigma**2 if pseudo.weight is None else _grid.weighted_bands(problem, weight)
+    bands = (
+        problem.evidence.bands / state.sigma**2
+        if pseudo.weight is None
+        else _grid.weighted_bands(problem, weight)
+    )
     coefficients = _predictor.term_coefficients(state, problem)
     imputed = []
     for term, (old, model), own in zip(problem.terms, state.imputed, coefficients, strict=True):
@@ -28,7 +32,9 @@ def impute(noise: Noise, state: State, problem: Problem, pseudo: _predictor.Pseu
             noise.shard_normal(old.size),
             model.sigma if term.model.family == "gaussian" else None,
         )
-        new = term.impute(problem, old, own, belief, residual, weight * term.feedback, bands * term.feedback)
+        new = term.impute(
+            problem, old, own, belief, residual, weight * term.feedback, bands * term.feedback
+        )
         residual -= term.contribution(problem, new - old, own)
         imputed.append(Imputed(new, model))
     return state._replace(imputed=tuple(imputed))

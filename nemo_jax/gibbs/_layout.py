@@ -24,10 +24,9 @@ def everywhere(tree: Any, local: Local) -> Any:
 def problem_layout(problem: Problem) -> Any:
     """A `Problem` with a `Local` in place of each array."""
     last = Local(-1)
+    common: dict[str, Any] = {"missing": last, "feedback": Local()}
     terms = tuple(
-        replace(
-            term, model=problem_layout(term.model), missing=last, feedback=Local(), **term.layout()
-        )  # type: ignore[arg-type]
+        replace(term, model=problem_layout(term.model), **common | term.layout())
         for term in problem.terms
     )
     own = {name: getattr(problem, name) for name in ("rows", "evidence", "counted", "covariates")}

@@ -43,7 +43,9 @@ class Surface:
         self.idle = self.second >= problem.active
         self.level = self._inner(loadings, loadings)
         sizes = jnp.sqrt(self.level.diagonal())
-        self.tolerance = max(1e-11, 30 * float(jnp.finfo(basis.dtype).eps)) * jnp.outer(sizes, sizes)
+        self.tolerance = max(1e-11, 30 * float(jnp.finfo(basis.dtype).eps)) * jnp.outer(
+            sizes, sizes
+        )
 
     def tangent(self, loadings: PerLoading) -> Tangent:
         normals = self._inner(loadings, self.basis)
@@ -79,10 +81,10 @@ class Surface:
         return momentum - tangent.solve(jnp.inner(tangent.normals, momentum)) @ tangent.normals
 
     def retract(self, tangent: Tangent, loadings: PerLoading) -> PerLoading:
-        """The step back along the normals that restores the inner products; NaN if none is found."""
+        """The step back along the normals that restores the inner products; NaN if there is none."""
         directions = tangent.normals @ self.basis
 
-        def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def improve(carry: tuple) -> tuple:
             multipliers, _, count = carry
             moved = loadings - multipliers @ directions
             misses = (self._inner(moved, moved) - self.level) * self.apart

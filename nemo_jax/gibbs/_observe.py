@@ -56,7 +56,9 @@ def draw_nuisance(noise: Noise, state: State, problem: Problem, tune: Array) -> 
         return state
     step = jnp.exp(state.tuning.log_family_step[1]) * noise.normal(state.nuisance.size)
     predictor = _predictor.predictor(state, problem)
-    log_ratio = _log_ratio(problem, (predictor, state.nuisance), (predictor, state.nuisance + step), constants=True)
+    log_ratio = _log_ratio(
+        problem, (predictor, state.nuisance), (predictor, state.nuisance + step), constants=True
+    )
     accept = log_ratio + noise.exponential() > 0
     return _tuned(state._replace(nuisance=state.nuisance + accept * step), 1, log_ratio, tune)
 

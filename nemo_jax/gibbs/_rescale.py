@@ -28,7 +28,9 @@ class Growth:
         counts = (index <= 1) | (not problem.shared)  # a shared amplitude has one prior
         relative = state.amplitude / prior.amplitude[_kernel.kind(index)]
         self.power = jnp.where(self.carried, counts, (prior.quadrature > 0).sum())
-        self.squares = jnp.where(self.carried, counts * relative**2, (self._whitened() ** 2).sum(-1))
+        self.squares = jnp.where(
+            self.carried, counts * relative**2, (self._whitened() ** 2).sum(-1)
+        )
 
     def log_prior(self, log_growth: PerFunction) -> PerFunction:
         excess = jnp.expm1(2 * log_growth)
@@ -36,7 +38,9 @@ class Growth:
         if not self.carry:
             return change
         index = jnp.arange(self.problem.factors + 1)
-        reach = jax.vmap(self._reach)(index) * ((index[:, None] != index) & (index[:, None] > 0) & (index > 0))
+        reach = jax.vmap(self._reach)(index) * (
+            (index[:, None] != index) & (index[:, None] > 0) & (index > 0)
+        )
         share = reach / (reach + self.problem.prior.nu_loadings)
         return change + self.carried * jnp.log1p(excess[:, None] * share).sum(-1) / 2
 
@@ -51,7 +55,9 @@ class Growth:
             return _kernel.current_root(state, problem, k).whiten(functions)
 
         if problem.shared:
-            return jnp.concatenate([whiten(0, state.mean[None]), whiten(problem.factors, state.loadings.T)])
+            return jnp.concatenate(
+                [whiten(0, state.mean[None]), whiten(problem.factors, state.loadings.T)]
+            )
         return jax.vmap(whiten)(jnp.arange(problem.factors + 1), state.functions.T)
 
     def _reach(self, k: Array) -> PerFunction:
@@ -72,7 +78,7 @@ def rescale(noise: Noise, state: State, problem: Problem) -> State:
     """λ_k → cλ_k and η_k → η_k/c.
 
     The law of log c is close to power · log c - (ac² + b/c²)/2, where b is the scores' sum of
-    squares. The proposal is a logistic at that curve's mode, whose heavier tails never trap a chain.
+    squares. The proposal is a logistic at that curve's mode, whose heavy tails trap no chain.
     """
     size = problem.factors
     if not size:
@@ -87,7 +93,9 @@ def rescale(noise: Noise, state: State, problem: Problem) -> State:
     log_growth = jnp.where(problem.in_use, centre + width * logistic, 0)
     log_ratio = growth.log_prior(jnp.pad(log_growth, (1, 0)))[1:]
     log_ratio -= dimension * log_growth + b * jnp.expm1(-2 * log_growth) / 2
-    log_ratio += jax.scipy.stats.logistic.logpdf(centre / width) - jax.scipy.stats.logistic.logpdf(logistic)
+    log_ratio += jax.scipy.stats.logistic.logpdf(centre / width) - jax.scipy.stats.logistic.logpdf(
+        logistic
+    )
     margin = log_ratio + noise.exponential(size)
     pairs, squared = penalties(state, problem), jnp.exp(2 * log_growth)
 

@@ -75,7 +75,7 @@ def rotate(noise: Noise, state: State, problem: Problem) -> State:
     weights = jnp.concatenate([weights, (inverse @ inverse.T)[None]])
     diagonals, remainders = (weights * eye).sum(-1), weights * (1 - eye)
 
-    def play(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, None]:
+    def play(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple, None]:
         forms, rotation = carry
         partner, normal, threshold, final_threshold = inputs
         paired = index[:, None] == partner

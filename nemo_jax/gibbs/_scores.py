@@ -52,7 +52,7 @@ def invert(
 
     def eliminate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         matrix, pivots, scatter, row, scaled, pivot = carry
-        others = ((index != k) & (index.T != k))[..., None]
+        others = ((index != k) & (k != index.T))[..., None]
         matrix = matrix * others - row[:, None] * scaled
         if normal is not None:  # the eliminated part of the row is a row of the inverse root
             scatter += (index <= k) * row * (normal[k] * lax.rsqrt(pivot))

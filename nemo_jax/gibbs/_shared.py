@@ -86,7 +86,7 @@ def draw_shared(
     repeats = 2 if problem.hamiltonian else 1  # worth it beside a dearer sweep
     normals, thresholds = noise.normal(2 * repeats + 1), noise.exponential(2 * repeats + 1)
     steps = jnp.exp(state.tuning.log_hyper_step[:, LOADING])
-    gradient = None if sums is None else sums.gradient(state.functions)
+    gradient = 0.0 if sums is None else sums.gradient(state.functions)
 
     def attempt(i: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
         """Attempt 0 only evaluates where the chain is."""

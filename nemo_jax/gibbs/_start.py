@@ -58,7 +58,7 @@ def blank(problem: Problem) -> State:
         imputed=(),
         support=full(0, factors),
         tuning=Tuning(
-            count=full(0),
+            sweeps=full(0),
             log_hyper_step=full(-1, 2, factors + 1),
             log_leapfrog_step=full(-2),
             log_family_step=full(-3, 2),
@@ -125,7 +125,7 @@ def disperse(noise: Noise, state: State, problem: Problem) -> State:
     count, prior = problem.factors + 1, problem.prior
     kind = _kernel.kind(jnp.arange(count))
     normal = DISPERSION * noise.normal(count + 3, count)
-    # The mean moves by a share of the noise: the scores sum to zero, and could not make up for more.
+    # The mean moves by a share of the noise only: scores that sum to zero cannot offset more.
     mixing = _linalg.identity(normal) + jnp.tril(normal[:count]).at[:, 0].set(0)
     functions, deviations = state.functions @ mixing, state.deviations
     shapes = _kernel.current_root(state, problem, _kernel.MEAN).shapes[:count]

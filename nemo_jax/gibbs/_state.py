@@ -11,7 +11,7 @@ from nemo_jax.gibbs._problem import Problem
 class Tuning(NamedTuple):
     """Proposal settings. They change only in sweeps run with `tune=True`."""
 
-    count: Float[Array, ""]  # tuning sweeps so far
+    sweeps: Float[Array, ""]  # of tuning, so far
     log_hyper_step: Float[Array, "2 function"]
     log_leapfrog_step: Float[Array, ""]
     log_family_step: Float[Array, "2"]  # for the stretch, and for the family's own parameters
@@ -20,7 +20,7 @@ class Tuning(NamedTuple):
 
     def gain(self, tune: Array) -> Float[Array, ""]:
         """The Robbins-Monro weight of this sweep's acceptance rates; zero once tuning is over."""
-        return jnp.where(tune, (self.count + 10) ** -0.6 * 2, 0)
+        return jnp.where(tune, (self.sweeps + 10) ** -0.6 * 2, 0)
 
 
 class Imputed(NamedTuple):

@@ -26,12 +26,16 @@ def step(key: PRNGKeyArray, state: State, problem: Problem, *, tune: Array | boo
     noise = Noise(key, problem, _normals_needed(state, problem))
     with jax.default_matmul_precision("highest"):
         terms = zip(problem.terms, state.imputed, strict=True)
-        imputed = tuple(_step_covariate(noise.key(), z, term, state.sweeps, tune) for term, z in terms)
+        imputed = tuple(
+            _step_covariate(noise.key(), z, term, state.sweeps, tune) for term, z in terms
+        )
         state = SWEEPS[problem.sampler](noise, state._replace(imputed=imputed), problem, tune)
-    return state._replace(sweeps=state.sweeps + 1).with_tuning(count=state.tuning.count + tune)
+    return state._replace(sweeps=state.sweeps + 1).with_tuning(sweeps=state.tuning.sweeps + tune)
 
 
-def _step_covariate(key: PRNGKeyArray, z: Imputed, term: Term, sweeps: Array, tune: Array) -> Imputed:
+def _step_covariate(
+    key: PRNGKeyArray, z: Imputed, term: Term, sweeps: Array, tune: Array
+) -> Imputed:
     def advanced() -> State:
         return step(key, z.model, completed(term, z), tune=tune)
 

@@ -19,7 +19,6 @@ from nemo_jax.gibbs._state import State
 from nemo_jax.gibbs._statistics import statistics
 
 
-
 class Target(Protocol):
     """A log density of the functions and of some extra coordinates, scaled to unit mass."""
 
@@ -135,7 +134,9 @@ class Unaugmented:
         curvature = self._derivatives(state, -step)[1] - self._derivatives(state, step)[1]
         bands = _grid.weighted_bands(problem, curvature / (2 * step))
         summed = _grid.densify(problem.total(bands.sum(-1)))
-        return jnp.stack([summed, summed]), _grid.pairings(bands, state.loadings.T, state.loadings.T)
+        return jnp.stack([summed, summed]), _grid.pairings(
+            bands, state.loadings.T, state.loadings.T
+        )
 
     def _derivatives(self, state: State, shift: float = 0.0) -> tuple[Array, Array]:
         rows, family = self.problem.rows, FAMILIES[self.problem.family]

@@ -33,7 +33,9 @@ def test_dates_go_in_and_come_out():
     days = pd.to_datetime("2024-02-27") + pd.to_timedelta(TABLE.index % 12 * 7, "D")
     table = TABLE.assign(time=days)
     fit = quick.fit(table)
-    np.testing.assert_allclose(fit.mean()["estimate"], quick.fit(TABLE).mean()["estimate"], atol=1e-6)
+    np.testing.assert_allclose(
+        fit.mean()["estimate"], quick.fit(TABLE).mean()["estimate"], atol=1e-6
+    )
     assert list(fit.mean()["time"]) == list(days[:12])
     assert fit.predict(quick.rows(3, "2024-03-01"))["time"].item() == pd.Timestamp("2024-03-01")
     with pytest.raises(nemo.DataError, match=r"2025-01-01 is outside the fitted range, 2024-02-27"):
@@ -48,7 +50,11 @@ def test_julian_days():
 
 
 def test_unseen_time_and_subjects_with_one_point_or_none():
-    hidden = (TABLE["time"] == TRUTH.time[5]) | (TABLE["id"] == 0) | ((TABLE["id"] == 1) & (TABLE.index % 12 > 0))
+    hidden = (
+        (TABLE["time"] == TRUTH.time[5])
+        | (TABLE["id"] == 0)
+        | ((TABLE["id"] == 1) & (TABLE.index % 12 > 0))
+    )
     fit = quick.fit(TABLE.assign(value=TABLE["value"].mask(hidden)), draws=500)
     assert_recovers(fit, TABLE[24:], TRUTH.curves[2:].ravel())
     scores = fit.scores().query("factor == 1")
@@ -85,6 +91,8 @@ def test_times_that_share_no_grid():
 
 def test_interpolation_is_accurate_and_stays_bounded():
     time, grid = np.linspace(0, 1, 500), np.linspace(0, 1, 32) ** 1.3
-    np.testing.assert_allclose(interpolation.matrix(grid, time) @ np.sin(6 * grid), np.sin(6 * time), atol=2e-3)
+    np.testing.assert_allclose(
+        interpolation.matrix(grid, time) @ np.sin(6 * grid), np.sin(6 * time), atol=2e-3
+    )
     np.testing.assert_allclose(interpolation.matrix(grid, time, 1) @ grid**2, 2 * time, atol=1e-9)
     assert np.abs(interpolation.matrix(np.array([0, 0.5, 0.500001, 1]), time)).sum(1).max() < 1.5

@@ -75,7 +75,9 @@ def test_simultaneous_band_holds_that_share_of_whole_curves(fit):
 def test_derivative_is_the_slope_in_the_users_units(fit):
     time = np.array([-2.0, 0.3, 1.7])
     above, below = (fit.mean(time=time + step)["estimate"] for step in (1e-3, -1e-3))
-    np.testing.assert_allclose(fit.mean(time=time, derivative=1)["estimate"], (above - below) / 2e-3, atol=1e-4)
+    np.testing.assert_allclose(
+        fit.mean(time=time, derivative=1)["estimate"], (above - below) / 2e-3, atol=1e-4
+    )
 
 
 def test_short_run_warns_and_says_what_to_try():
@@ -113,12 +115,21 @@ def test_extending_gives_the_draws_of_a_longer_run():
 def test_new_values_priors_lengths_and_nearby_sizes_compile_nothing(fit):
     before = compiled.cache_info().misses
     prior = nemo.Prior(kernel="periodic", period=7.0, nu_loadings=1e-8, length_scale=2.0)
-    quick.fit(quick.table(5, 22, 11), nemo.Model(factors=2, prior=prior), seed=9, draws=37, thin=2, chains=3)
+    quick.fit(
+        quick.table(5, 22, 11),
+        nemo.Model(factors=2, prior=prior),
+        seed=9,
+        draws=37,
+        thin=2,
+        chains=3,
+    )
     assert compiled.cache_info().misses == before
 
 
 def test_fixed_hyperparameters_are_in_the_users_units():
-    fixed = quick.fit(TABLE, nemo.Model(factors=2, prior=nemo.Prior(length_scale=2.0, amplitude=0.7)))
+    fixed = quick.fit(
+        TABLE, nemo.Model(factors=2, prior=nemo.Prior(length_scale=2.0, amplitude=0.7))
+    )
     np.testing.assert_allclose(quick.draws(fixed, "length_scale"), 2.0)
     np.testing.assert_allclose(quick.draws(fixed, "amplitude"), 0.7)
     assert quick.draws(fixed, "mean_amplitude").std() > 0
@@ -144,7 +155,7 @@ def test_progress_bar_names_the_stage(capsys):
 
 def test_value_that_is_not_finite_is_an_error():
     with pytest.raises(nemo.SamplingError, match="not finite"):
-        quick.fit(TABLE, nemo.Model(factors=2, prior=nemo.Prior(amplitude=1e200)))
+        quick.fit(TABLE, nemo.Model(factors=2, prior=nemo.Prior(amplitude=1e-300)))
 
 
 def test_run_that_cannot_fit_in_memory_is_refused():
@@ -164,7 +175,7 @@ def test_scores_are_thinned_beyond_a_size_and_predictions_hold(fit, monkeypatch)
 
 def test_auto_over_fits_selects_and_refits():
     model = nemo.Model(prior=nemo.Prior(max_factors=2))
-    both = quick.fit(TABLE, model)
+    both = quick.fit(quick.table(2), model)
     assert both.n_factors == 2
     assert "All 2 factors tried are active" in str(both)
     noise = quick.fit(nemo.simulate.noise(subjects=24, times=12).table, model)
@@ -175,14 +186,16 @@ def test_auto_over_fits_selects_and_refits():
 
 def test_auto_raises_its_ceiling(monkeypatch):
     monkeypatch.setattr(plan, "first_ceiling", lambda *_: 1)
-    assert quick.fit(TABLE, nemo.Model(prior=nemo.Prior(max_factors=2))).n_factors == 2
+    assert quick.fit(quick.table(2), nemo.Model(prior=nemo.Prior(max_factors=2))).n_factors == 2
 
 
 def test_matching_undoes_shuffled_labels_and_signs():
     rng, weights = np.random.default_rng(0), np.full(12, 1 / 12)
     true = np.linalg.qr(rng.normal(size=(12, 3)))[0] * [3, 2, 1.9]
     draws = np.stack([true[:, rng.permutation(3)] * rng.choice([-1, 1], 3) for _ in range(400)])
-    draws = np.dstack([draws + 0.02 * rng.normal(size=draws.shape), 0.02 * rng.normal(size=(400, 12, 1))])
+    draws = np.dstack(
+        [draws + 0.02 * rng.normal(size=draws.shape), 0.02 * rng.normal(size=(400, 12, 1))]
+    )
     order, signs = alignment.match(draws, weights)
     aligned = (np.take_along_axis(draws, order[:, None], 2) * signs[:, None])[..., :3]
     assert np.abs(aligned - true * np.sign((aligned[0] * true).sum(0))).max() < 0.11

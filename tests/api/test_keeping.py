@@ -26,7 +26,9 @@ FILES = Path(__file__).parent / "files"
 @pytest.fixture(scope="module")
 def fit():
     dates = pd.Timestamp("2024-03-20", tz="Europe/Oslo") + pd.to_timedelta(TABLE.index % 12, "D")
-    table = TABLE.assign(id="é/" + TABLE["id"].astype(str), time=dates).rename(columns={"value": "kg/m²"})
+    table = TABLE.assign(id="é/" + TABLE["id"].astype(str), time=dates).rename(
+        columns={"value": "kg/m²"}
+    )
     return quick.fit(table, nemo.Model(factors=2, value="kg/m²"))
 
 
@@ -37,11 +39,16 @@ def test_load_restores_everything(fit, tmp_path):
     for name, table in fit.tables().items():
         pd.testing.assert_frame_equal(loaded.tables()[name], table)
     quick.assert_same_draws(loaded.extend(10, progress=False), fit.extend(10, progress=False))
-    np.testing.assert_array_equal(az.from_netcdf(tmp_path / "fit.nc").posterior["scores"], quick.draws(fit, "scores"))
+    np.testing.assert_array_equal(
+        az.from_netcdf(tmp_path / "fit.nc").posterior["scores"], quick.draws(fit, "scores")
+    )
 
 
 def test_fit_without_factors_is_saved(tmp_path):
-    fit = quick.fit(nemo.simulate.noise(subjects=24, times=12).table, nemo.Model(prior=nemo.Prior(max_factors=2)))
+    fit = quick.fit(
+        nemo.simulate.noise(subjects=24, times=12).table,
+        nemo.Model(prior=nemo.Prior(max_factors=2)),
+    )
     fit.save(tmp_path / "fit.nc")
     loaded = nemo.load(tmp_path / "fit.nc")
     assert loaded.n_factors == 0
@@ -50,7 +57,9 @@ def test_fit_without_factors_is_saved(tmp_path):
 
 def test_format_1_opens_for_ever():
     fit, expected = nemo.load(FILES / "format1.nc"), pd.read_csv(FILES / "format1.csv")
-    np.testing.assert_allclose(fit.predict(expected[["id", "time"]])["estimate"], expected["estimate"])
+    np.testing.assert_allclose(
+        fit.predict(expected[["id", "time"]])["estimate"], expected["estimate"]
+    )
     assert list(fit.effect("group")["level"].unique()) == ["b", "c"]
 
 
@@ -59,7 +68,9 @@ def test_format_1_extends_for_ever():
     fit = nemo.load(FILES / "format1.nc")
     longer = fit.extend(20, progress=False)
     np.testing.assert_array_equal(quick.draws(longer, "mu")[:, :-20], quick.draws(fit, "mu"))
-    assert quick.draws(longer, "sigma")[:, -20:].mean() == pytest.approx(quick.draws(fit, "sigma").mean(), rel=0.3)
+    assert quick.draws(longer, "sigma")[:, -20:].mean() == pytest.approx(
+        quick.draws(fit, "sigma").mean(), rel=0.3
+    )
 
 
 def test_existing_file_survives_refusal_and_failure(fit, tmp_path, monkeypatch):
@@ -85,7 +96,11 @@ def test_truncated_newer_and_foreign_files_are_named(fit, tmp_path):
     xr.Dataset({"x": 1}).to_netcdf(foreign, engine="h5netcdf")
     with h5py.File(whole, "r+") as file:
         file.attrs["nemo_jax_format"] = 2
-    for path, message in [(cut, "truncated"), (whole, "newer nemo_jax"), (foreign, "not written by")]:
+    for path, message in [
+        (cut, "truncated"),
+        (whole, "newer nemo_jax"),
+        (foreign, "not written by"),
+    ]:
         with pytest.raises(nemo.DataError, match=message):
             nemo.load(path)
 
@@ -129,12 +144,18 @@ quick.fit(quick.table(), draws=600, thin=10, checkpoint={str(tmp_path)!r})
 """
     whole = quick.fit(TABLE, draws=600, thin=10)
     with subprocess.Popen([sys.executable, "-c", program]) as process:
-        while process.poll() is None and not any(int(each.stem[9:]) > 3 for each in tmp_path.glob("process0-*.npz")):
+        while process.poll() is None and not any(
+            int(each.stem[9:]) > 3 for each in tmp_path.glob("process0-*.npz")
+        ):
             time.sleep(0.01)
         process.kill()
     assert process.returncode == -signal.SIGKILL
     first_sweeps, advance = [], Engine.advance
-    monkeypatch.setattr(Engine, "advance", lambda own, runs: (first_sweeps.append(runs[0].progress.sweeps), advance(own, runs)))
+    monkeypatch.setattr(
+        Engine,
+        "advance",
+        lambda own, runs: (first_sweeps.append(runs[0].progress.sweeps), advance(own, runs)),
+    )
     quick.assert_same_draws(quick.fit(TABLE, draws=600, thin=10, checkpoint=tmp_path), whole)
     assert first_sweeps[0] > 100
 

@@ -37,7 +37,9 @@ def test_known_subjects_in_the_order_asked(fit):
 def test_new_subject_is_gaussian_conditioning(fit):
     loadings, mean, sigma = (pooled(fit, name) for name in ("loadings", "population_mean", "sigma"))
     covariance = loadings @ loadings.mT
-    gain = covariance[..., :4] @ np.linalg.inv(covariance[:, :4, :4] + sigma[:, None, None] ** 2 * np.eye(4))
+    gain = covariance[..., :4] @ np.linalg.inv(
+        covariance[:, :4, :4] + sigma[:, None, None] ** 2 * np.eye(4)
+    )
     centre = mean + (gain @ (CHILD["value"].to_numpy()[:4] - mean[:, :4])[..., None])[..., 0]
     variance = np.einsum("dtt->dt", covariance - gain @ covariance[:, :4]) + sigma[:, None] ** 2
     found = fit.predict(CHILD, given=CHILD[:4], kind="observation")
@@ -57,8 +59,12 @@ def test_result_does_not_depend_on_the_other_rows(fit):
 
 
 def test_slopes_of_curves(fit):
-    above, below = (fit.predict(quick.rows(3, 0.4 + step))["estimate"].item() for step in (1e-3, -1e-3))
-    assert fit.predict(quick.rows(3, 0.4), derivative=1)["estimate"].item() == pytest.approx((above - below) / 2e-3, abs=1e-4)
+    above, below = (
+        fit.predict(quick.rows(3, 0.4 + step))["estimate"].item() for step in (1e-3, -1e-3)
+    )
+    assert fit.predict(quick.rows(3, 0.4), derivative=1)["estimate"].item() == pytest.approx(
+        (above - below) / 2e-3, abs=1e-4
+    )
 
 
 def test_rows_that_cannot_be_used_are_named(fit):
@@ -80,14 +86,25 @@ def test_rows_that_cannot_be_used_are_named(fit):
     ],
 )
 def test_conditioning_in_other_families_against_quadrature(link, value):
-    value, loading, nodes = np.array(value, float), np.array([2.0, 1.0, -0.5]), np.linspace(-6, 6, 4000)
+    value, loading, nodes = (
+        np.array(value, float),
+        np.array([2.0, 1.0, -0.5]),
+        np.linspace(-6, 6, 4000),
+    )
     mass = np.exp(link.log_likelihood(value, 0.3 + np.outer(nodes, loading)).sum(1) - nodes**2 / 2)
-    drawn = condition.deviations(link, value, np.full((4000, 3), 0.3), np.tile(loading[:, None], (4000, 1, 1)))
-    assert stats.kstest(drawn[:, 0], lambda x: np.interp(x, nodes, mass.cumsum() / mass.sum())).pvalue > 1e-3
+    drawn = condition.deviations(
+        link, value, np.full((4000, 3), 0.3), np.tile(loading[:, None], (4000, 1, 1))
+    )
+    assert (
+        stats.kstest(drawn[:, 0], lambda x: np.interp(x, nodes, mass.cumsum() / mass.sum())).pvalue
+        > 1e-3
+    )
 
 
 def test_waic_by_observation(fit):
-    pointwise = stats.norm.logpdf(TABLE["value"], curves(fit).reshape(1000, -1), pooled(fit, "sigma")[:, None])
+    pointwise = stats.norm.logpdf(
+        TABLE["value"], curves(fit).reshape(1000, -1), pooled(fit, "sigma")[:, None]
+    )
     np.testing.assert_allclose(fit.log_likelihood(), pointwise, atol=1e-6)
     expected = special.logsumexp(pointwise, 0, 1 / 1000) - pointwise.var(0, ddof=1)
     assert fit.waic().elpd == pytest.approx(expected.sum())
@@ -96,16 +113,25 @@ def test_waic_by_observation(fit):
 
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
 def test_by_subject_integrates_the_scores_out(fit):
-    loadings, mean, sigma = (pooled(fit, name)[7] for name in ("loadings", "population_mean", "sigma"))
+    loadings, mean, sigma = (
+        pooled(fit, name)[7] for name in ("loadings", "population_mean", "sigma")
+    )
     law = stats.multivariate_normal(mean, loadings @ loadings.T + sigma**2 * np.eye(12))
-    np.testing.assert_allclose(fit.log_likelihood(by="subject")[7], law.logpdf(TABLE["value"].to_numpy().reshape(24, 12)), atol=1e-6)
+    np.testing.assert_allclose(
+        fit.log_likelihood(by="subject")[7],
+        law.logpdf(TABLE["value"].to_numpy().reshape(24, 12)),
+        atol=1e-6,
+    )
     assert fit.loo(by="subject").elpd == pytest.approx(fit.waic(by="subject").elpd, abs=2)
 
 
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
 def test_compare_prefers_the_better_model_whatever_the_row_order(fit):
     flat = nemo.Model(factors=2, prior=nemo.Prior(amplitude=1e-3))
-    reduced, shuffled = quick.fit(TABLE, flat), quick.fit(TABLE.sample(frac=1, random_state=0), flat)
+    reduced, shuffled = (
+        quick.fit(TABLE, flat),
+        quick.fit(TABLE.sample(frac=1, random_state=0), flat),
+    )
     table = nemo.compare({"reduced": reduced, "shuffled": shuffled, "full": fit})
     assert table.index[0] == "full"
     assert table.loc["reduced", "difference"] < -5 * table.loc["reduced", "difference_se"]
@@ -115,8 +141,13 @@ def test_compare_prefers_the_better_model_whatever_the_row_order(fit):
 
 
 def test_checks_pass_a_good_model_and_catch_a_bad_one(fit):
-    good, bad = fit.check(), quick.fit(TABLE, nemo.Model(factors=2, prior=nemo.Prior(amplitude=1e-3))).check()
+    good, bad = (
+        fit.check(),
+        quick.fit(TABLE, nemo.Model(factors=2, prior=nemo.Prior(amplitude=1e-3))).check(),
+    )
     assert good.eigenvalues["p_value"].between(0.05, 0.95).all()
     assert bad.eigenvalues["p_value"][0] < 0.01
     np.testing.assert_allclose(good.mean["observed"], TABLE.groupby("time")["value"].mean())
-    np.testing.assert_allclose(good.residuals["fitted"] + good.residuals["residual"], TABLE["value"])
+    np.testing.assert_allclose(
+        good.residuals["fitted"] + good.residuals["residual"], TABLE["value"]
+    )

@@ -30,7 +30,9 @@ def simulate(subjects=120):
         "dose": np.where(rng.random(fed.shape) < 0.1, np.nan, dose),
         "curve": curves,
     }
-    return pd.DataFrame({name: np.broadcast_to(each, fed.shape).ravel() for name, each in columns.items()})
+    return pd.DataFrame(
+        {name: np.broadcast_to(each, fed.shape).ravel() for name, each in columns.items()}
+    )
 
 
 TABLE = simulate()
@@ -39,7 +41,9 @@ TABLE = simulate()
 @pytest.fixture(scope="module")
 def fit():
     terms = [nemo.Historical("fed", factors=0), nemo.Concurrent("dose")]
-    return quick.fit(TABLE, nemo.Model(factors=1, covariates=["weight", "group"], terms=terms), draws=400)
+    return quick.fit(
+        TABLE, nemo.Model(factors=1, covariates=["weight", "group"], terms=terms), draws=400
+    )
 
 
 def assert_inside(band, true, most_width):
@@ -59,7 +63,10 @@ def test_effects_are_recovered_in_their_own_units(fit):
 
 
 def test_predictions_include_every_term(fit):
-    assert np.sqrt(((fit.predict(TABLE[["id", "time"]])["estimate"] - TABLE["curve"]) ** 2).mean()) < 0.35
+    assert (
+        np.sqrt(((fit.predict(TABLE[["id", "time"]])["estimate"] - TABLE["curve"]) ** 2).mean())
+        < 0.35
+    )
     new = TABLE[:90].assign(id=-1 - TABLE["id"])
     assert np.sqrt(((fit.predict(new, given=new)["estimate"] - new["curve"]) ** 2).mean()) < 0.7
 
@@ -73,7 +80,7 @@ def test_rows_can_ask_what_if(fit):
 def test_new_subject_needs_its_covariates(fit):
     with pytest.raises(nemo.DataError, match="New subject -1 has no 'weight'"):
         fit.predict(quick.rows(-1, 5.0))
-    with pytest.raises(nemo.DataError, match="'wieght' is not a covariate.*'weight'"):
+    with pytest.raises(nemo.DataError, match=r"'wieght' is not a covariate.*'weight'"):
         fit.effect("wieght")
 
 
@@ -89,7 +96,9 @@ def test_saved_fit_predicts_and_extends_alike(fit, tmp_path):
 def test_tents_reproduce_a_plane_on_the_triangle():
     past, time = np.sort(np.random.default_rng(0).random((2, 200)), 0)
     first, second = np.triu_indices(4)
-    np.testing.assert_allclose(bases.tents(4, past, time) @ (1 + first - 2 * second), 1 + 3 * past - 6 * time, atol=1e-12)
+    np.testing.assert_allclose(
+        bases.tents(4, past, time) @ (1 + first - 2 * second), 1 + 3 * past - 6 * time, atol=1e-12
+    )
 
 
 @pytest.mark.slow
@@ -98,8 +107,15 @@ def test_covariate_recorded_at_other_times_than_the_response():
     level = rng.normal(size=(100, 1)) + 0 * time
     value = np.where(np.arange(12) % 2, rng.normal(2 * level, 0.2), np.nan)
     dose = np.where(np.isnan(value), rng.normal(level, 0.05), np.nan)
-    table = nemo.from_matrix(np.ones_like(value), time).assign(value=value.ravel(), dose=dose.ravel())
-    fit = quick.fit(table, nemo.Model(factors=0, terms=[nemo.Concurrent("dose", factors=1)]), draws=400, tune=400)
+    table = nemo.from_matrix(np.ones_like(value), time).assign(
+        value=value.ravel(), dose=dose.ravel()
+    )
+    fit = quick.fit(
+        table,
+        nemo.Model(factors=0, terms=[nemo.Concurrent("dose", factors=1)]),
+        draws=400,
+        tune=400,
+    )
     assert_inside(fit.effect("dose", simultaneous=True, prob=0.99), 2, 0.2)
 
 
@@ -111,11 +127,18 @@ def test_family_recovers_its_curves(family):
     value, expected = {
         "probit": (np.where(f + rng.normal(size=f.size) > 0, "yes", "no"), special.ndtr(f)),
         "logit": (f + rng.logistic(size=f.size) > 0, special.expit(f)),
-        "ordinal": (np.array(["low", "medium", "high"])[np.digitize(f + rng.normal(size=f.size), [0, 1.5])], special.ndtr(f) + special.ndtr(f - 1.5)),
+        "ordinal": (
+            np.array(["low", "medium", "high"])[np.digitize(f + rng.normal(size=f.size), [0, 1.5])],
+            special.ndtr(f) + special.ndtr(f - 1.5),
+        ),
         "count": (rng.negative_binomial(5, 5 / (5 + np.exp(f))), np.exp(f)),
     }[family]
-    fit = quick.fit(table.assign(value=value), nemo.Model(factors=2, family=family), draws=400, tune=300)
+    fit = quick.fit(
+        table.assign(value=value), nemo.Model(factors=2, family=family), draws=400, tune=300
+    )
     band = fit.predict(table[["id", "time"]])
     assert 0.88 < ((band["lower"] < expected) & (expected < band["upper"])).mean() < 0.995
-    for name, true in {"ordinal": {"cut_points[1]": 1.5}, "count": {"dispersion": 5}}.get(family, {}).items():
+    for name, true in {"ordinal": {"cut_points[1]": 1.5}, "count": {"dispersion": 5}}.get(
+        family, {}
+    ).items():
         assert_inside(fit.summary(prob=0.99).loc[[name]], true, 1.5 * true)

@@ -16,11 +16,21 @@ TERMS = [Historical("flag", factors=1), Concurrent("dose")]
 
 
 def lowered(family, dtype, platform, terms=()):
-    problem = small.problem(2, family=family, irregular=True, covariates=["x"], terms=terms, static={"hamiltonian": True})
+    problem = small.problem(
+        2,
+        family=family,
+        irregular=True,
+        covariates=["x"],
+        terms=terms,
+        static={"hamiltonian": True},
+    )
     problem = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, problem)
     with jax.enable_x64(dtype is np.float64):
         programs = trace(signature(problem), 1, 4, 10, None)
-        exported = [jax.export.export(function, platforms=[platform])(*arguments) for function, arguments in programs.calls]
+        exported = [
+            jax.export.export(function, platforms=[platform])(*arguments)
+            for function, arguments in programs.calls
+        ]
     return "".join(each.mlir_module() for each in exported)
 
 
@@ -48,4 +58,7 @@ def test_float64_on_a_gpu():
 
 
 def test_cpu_only_calls_would_be_noticed():
-    assert any(name.startswith("lapack") for name in faults(lowered("gaussian", np.float32, "cpu"), np.float32))
+    assert any(
+        name.startswith("lapack")
+        for name in faults(lowered("gaussian", np.float32, "cpu"), np.float32)
+    )

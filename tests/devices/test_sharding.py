@@ -47,7 +47,9 @@ def assert_agrees(fit, reference):
     assert agreement.worst_z(fit.idata.posterior, reference.idata.posterior) < agreement.LIMIT
     rows = worker.TABLE[worker.TABLE["id"].isin(fit.scores()["id"])]
     ours, theirs = fit.predict(rows), reference.predict(rows)
-    assert ((ours["estimate"] - theirs["estimate"]).abs() < 0.08 * (theirs["upper"] - theirs["lower"])).all()
+    assert (
+        (ours["estimate"] - theirs["estimate"]).abs() < 0.08 * (theirs["upper"] - theirs["lower"])
+    ).all()
 
 
 @pytest.mark.slow
@@ -65,7 +67,9 @@ def test_two_processes_lose_one_and_resume(reference, tmp_path):
     assert 0 not in exit_codes([first, second])
     kept = {each.name: each.stat().st_mtime for each in tmp_path.glob("checkpoint/*.npz")}
     assert exit_codes(launch_two(tmp_path)) == [0, 0]
-    assert max(int(each.stem[9:]) for each in tmp_path.glob("checkpoint/*.npz")) > max(int(name[9:-4]) for name in kept)
+    assert max(int(each.stem[9:]) for each in tmp_path.glob("checkpoint/*.npz")) > max(
+        int(name[9:-4]) for name in kept
+    )
     fits = [nemo.load(tmp_path / f"{rank}.nc") for rank in (0, 1)]
     assert [fit.scores()["id"].nunique() for fit in fits] == [30, 16]
     np.testing.assert_array_equal(*(quick.draws(fit) for fit in fits))
@@ -77,7 +81,9 @@ def test_what_shards_exchange_does_not_grow_with_the_subjects():
     def exchanged(subjects):
         problem = nemo.Model(factors=2).problem(nemo.simulate.sparse(subjects=subjects).table)
         mesh = Mesh(np.array(jax.devices()[:1]).reshape(1, 1), ("chain", "subject"))
-        function, arguments = trace(signature(configure(problem, axis="subject")), 1, 1, 2, mesh).calls[1]
+        function, arguments = trace(
+            signature(configure(problem, axis="subject")), 1, 1, 2, mesh
+        ).calls[1]
         text = function.lower(*arguments).as_text()
         assert not re.search("all_gather|all_to_all|collective_permute", text)
         return re.findall(r"all_reduce.*?\}\) : \((.*?)\)", text, re.DOTALL)

@@ -14,7 +14,14 @@ import nemo_jax as nemo
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")]
 SUBJECTS, TIME = 15, np.array([0, 0.15, 0.4, 0.55, 0.8, 1])
-PRIOR = {"nu_loadings": 2e-3, "nu_scores": 0.5, "noise_shape": 3.0, "noise_rate": 0.6, "kernel": "squared_exponential", "nugget": 1e-4}
+PRIOR = {
+    "nu_loadings": 2e-3,
+    "nu_scores": 0.5,
+    "noise_shape": 3.0,
+    "noise_rate": 0.6,
+    "kernel": "squared_exponential",
+    "nugget": 1e-4,
+}
 FIXED = {"length_scale": 0.3, "amplitude": 0.6, "mean_length_scale": 0.4, "mean_amplitude": 0.8}
 
 
@@ -29,9 +36,19 @@ def values():
 
 def identified(mean, loadings, scores, sigma):
     covariance = loadings @ loadings.mT
-    inner = np.einsum("cdt,t,cdt->cd", loadings[..., 0], np.gradient(np.r_[0, TIME, 1])[1:-1], loadings[..., 1])
+    inner = np.einsum(
+        "cdt,t,cdt->cd", loadings[..., 0], np.gradient(np.r_[0, TIME, 1])[1:-1], loadings[..., 1]
+    )
     curve = mean + np.einsum("cdtk,cdk->cdt", loadings, scores[:, :, 0])
-    parts = [mean, mean**2, covariance.reshape(*sigma.shape, -1), curve, curve**2, sigma[..., None], inner[..., None] ** 2]
+    parts = [
+        mean,
+        mean**2,
+        covariance.reshape(*sigma.shape, -1),
+        curve,
+        curve**2,
+        sigma[..., None],
+        inner[..., None] ** 2,
+    ]
     return xr.Dataset({"x": (("chain", "draw", "element"), np.concatenate(parts, -1))})
 
 
@@ -48,7 +65,9 @@ def reference(values):
         mean = numpyro.deterministic("mean", root(0.4, 0.8, 1e-8) @ white("a", 6))
         loadings = numpyro.deterministic("loadings", root(0.3, 0.6, 1e-4) @ white("b", 6, 2))
         scores = white("scores", SUBJECTS, 2)
-        sigma = numpyro.deterministic("sigma", numpyro.sample("precision", dist.Gamma(3.0, 0.6)) ** -0.5)
+        sigma = numpyro.deterministic(
+            "sigma", numpyro.sample("precision", dist.Gamma(3.0, 0.6)) ** -0.5
+        )
         numpyro.factor("orthogonal", -(jnp.trapezoid(loadings.prod(1), TIME) ** 2) / (2 * 2e-3))
         numpyro.factor("centred", -(scores.sum(0) ** 2).sum() / (2 * 0.5))
         law = dist.Normal(mean + scores @ loadings.T, sigma).mask(~np.isnan(values))
@@ -56,7 +75,14 @@ def reference(values):
 
     with jax.enable_x64(True):
         kernel = NUTS(model, target_accept_prob=0.9)
-        mcmc = MCMC(kernel, num_warmup=1000, num_samples=4000, num_chains=2, chain_method="vectorized", progress_bar=False)
+        mcmc = MCMC(
+            kernel,
+            num_warmup=1000,
+            num_samples=4000,
+            num_chains=2,
+            chain_method="vectorized",
+            progress_bar=False,
+        )
         mcmc.run(jax.random.key(0))
         draws = jax.device_get(mcmc.get_samples(group_by_chain=True))
     return identified(*(draws[name] for name in ("mean", "loadings", "scores", "sigma")))
@@ -64,10 +90,22 @@ def reference(values):
 
 def worst_z(values, reference, sampler, **changes):
     model = nemo.Model(factors=2, prior=nemo.Prior(**PRIOR | FIXED | changes))
-    fit = model.fit(nemo.from_matrix(values, TIME), chains=2, draws=6000, thin=2, seed=0, sampler=sampler, progress=False)
-    ours = identified(*(fit.idata.posterior[name].to_numpy() for name in ("mu", "loadings", "scores", "sigma")))
+    fit = model.fit(
+        nemo.from_matrix(values, TIME),
+        chains=2,
+        draws=6000,
+        thin=2,
+        seed=0,
+        sampler=sampler,
+        progress=False,
+    )
+    ours = identified(
+        *(fit.idata.posterior[name].to_numpy() for name in ("mu", "loadings", "scores", "sigma"))
+    )
     error = np.hypot(az.mcse(ours)["x"].to_numpy(), az.mcse(reference)["x"].to_numpy())
-    return np.abs((ours - reference.mean(["chain", "draw"])).mean(["chain", "draw"])["x"].to_numpy() / error).max()
+    return np.abs(
+        (ours - reference.mean(["chain", "draw"])).mean(["chain", "draw"])["x"].to_numpy() / error
+    ).max()
 
 
 @pytest.mark.parametrize("sampler", ["blocked", "paper"])

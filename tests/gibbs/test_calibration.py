@@ -24,7 +24,9 @@ REPLICATES, KEPT, SPACING, POOL = 400, 9, 25, 200
 def prior_draws(rng, problem):
     """Hyperparameters from their prior, then loadings by resampling a pool of weighted ones."""
     state, _ = joint.draw_state(rng, problem, REPLICATES)
-    functions, log_weight = joint.draw_functions(rng, problem, *(np.repeat(x, POOL, 0) for x in (state.rung, state.amplitude)))
+    functions, log_weight = joint.draw_functions(
+        rng, problem, *(np.repeat(x, POOL, 0) for x in (state.rung, state.amplitude))
+    )
     chosen = (log_weight + rng.gumbel(size=log_weight.size)).reshape(-1, POOL).argmax(1)
     return state._replace(functions=functions[np.arange(REPLICATES) * POOL + chosen])
 
@@ -40,15 +42,27 @@ def chain(problem, key, value):
         state = jax.lax.fori_loop(0, SPACING, sweep, state)
         return state, state
 
-    states = jax.lax.scan(block, gibbs.init(jax.random.fold_in(key, 0), problem), np.arange(4 + KEPT) < 4)[1]
+    states = jax.lax.scan(
+        block, gibbs.init(jax.random.fold_in(key, 0), problem), np.arange(4 + KEPT) < 4
+    )[1]
     return jax.tree.map(lambda x: x[4:], states)
 
 
 def quantities(problem, state):
     variances = np.sort(problem.prior.quadrature @ state.functions[..., 1:] ** 2)
-    curve = state.functions[:, 2, 0] + (state.functions[:, 2, 1:] * state.deviations[..., 0]).sum(-1)
+    curve = state.functions[:, 2, 0] + (state.functions[:, 2, 1:] * state.deviations[..., 0]).sum(
+        -1
+    )
     covariance = (state.functions[:, 0, 1:] * state.functions[:, 5, 1:]).sum(-1)
-    columns = [*variances.T, state.functions[:, 2, 0], curve, covariance, state.amplitude[:, 1], state.rung[:, 1], state.sigma]
+    columns = [
+        *variances.T,
+        state.functions[:, 2, 0],
+        curve,
+        covariance,
+        state.amplitude[:, 1],
+        state.rung[:, 1],
+        state.sigma,
+    ]
     return np.column_stack(columns)
 
 
@@ -61,12 +75,21 @@ def test_ranks_are_uniform(family):
     sample = jax.jit(lambda problem, *each: jax.lax.map(lambda one: chain(problem, *one), each))
 
     def smallest_p_value(values):
-        states = jax.tree.map(lambda x: np.concatenate(np.asarray(x)), sample(problem, keys, values))
+        states = jax.tree.map(
+            lambda x: np.concatenate(np.asarray(x)), sample(problem, keys, values)
+        )
         draws = quantities(problem, states).reshape(REPLICATES, KEPT, -1)
         true = quantities(problem, truth)[:, None]
         ranks = (draws < true).sum(1) + rng.integers((draws == true).sum(1) + 1)
-        return min(stats.chisquare(np.bincount(each, minlength=KEPT + 1)).pvalue for each in ranks.T)
+        return min(
+            stats.chisquare(np.bincount(each, minlength=KEPT + 1)).pvalue for each in ranks.T
+        )
 
     assert smallest_p_value(joint.draw_values(rng, problem, truth)) > 1e-3
     # Data from curves twice the size that the truth says.
-    assert smallest_p_value(joint.draw_values(rng, problem, truth._replace(functions=2 * truth.functions))) < 1e-3
+    assert (
+        smallest_p_value(
+            joint.draw_values(rng, problem, truth._replace(functions=2 * truth.functions))
+        )
+        < 1e-3
+    )

@@ -15,8 +15,17 @@ import small
 from scipy import linalg, stats
 
 from nemo_jax import Concurrent, Historical
-from nemo_jax.gibbs import _functions, _grid, _kernel, _observe, _paper, _predictor, _regression
-from nemo_jax.gibbs import _scores, _targets
+from nemo_jax.gibbs import (
+    _functions,
+    _grid,
+    _kernel,
+    _observe,
+    _paper,
+    _predictor,
+    _regression,
+    _scores,
+    _targets,
+)
 from nemo_jax.gibbs._noise import Noise
 from nemo_jax.gibbs._statistics import statistics
 
@@ -64,22 +73,34 @@ class Dense:
 
     def __init__(self, problem, state):
         self.problem, self.state, present = problem, state, problem.rows.present > 0
-        self.size, self.count = int((problem.prior.quadrature > 0).sum()), int(problem.counted.sum())
+        self.size, self.count = (
+            int((problem.prior.quadrature > 0).sum()),
+            int(problem.counted.sum()),
+        )
         self.read = small.reading(problem)[present, : self.size]
         self.member = np.eye(self.count)[problem.rows.subject[present]]
         self.value, self.functions = problem.rows.value[present], state.functions[: self.size]
-        self.x, self.weights = problem.covariates[:, : self.count], problem.prior.quadrature[: self.size]
+        self.x, self.weights = (
+            problem.covariates[:, : self.count],
+            problem.prior.quadrature[: self.size],
+        )
         self.scores = state.deviations[:, : self.count] + state.slopes @ self.x
-        self.by_score = np.hstack([each[:, None] * self.member for each in self.functions.T[1:] @ self.read.T])
+        self.by_score = np.hstack(
+            [each[:, None] * self.member for each in self.functions.T[1:] @ self.read.T]
+        )
         self.one_factor = np.eye(self.count) + 1 / problem.prior.nu_scores
         self.score_precision = np.kron(np.eye(problem.factors), self.one_factor)
-        self.residual = self.value - self.read @ self.functions[:, 0] - self.by_score @ self.scores.ravel()
+        self.residual = (
+            self.value - self.read @ self.functions[:, 0] - self.by_score @ self.scores.ravel()
+        )
 
     def covariance(self, k, length, amplitude):
         """Matérn 5/2, from its formula."""
         points = np.r_[0, np.cumsum(_steps(self.weights))]
         r = np.sqrt(5) * np.abs(points[:, None] - points) / length
-        return amplitude**2 * ((1 + r + r**2 / 3) * np.exp(-r) + (1e-7 if k else 1e-8) * np.eye(self.size))
+        return amplitude**2 * (
+            (1 + r + r**2 / 3) * np.exp(-r) + (1e-7 if k else 1e-8) * np.eye(self.size)
+        )
 
     def own_covariance(self, k):
         length = np.exp(self.problem.prior.ladder.log_length[min(k, 1), self.state.rung[k]])
@@ -87,9 +108,16 @@ class Dense:
 
     def function_terms(self, k):
         """Function k's design, the data that it must explain, and the penalty's precision."""
-        design = self.read * (self.member @ self.scores[k - 1] if k else np.ones(len(self.read)))[:, None]
+        design = (
+            self.read
+            * (self.member @ self.scores[k - 1] if k else np.ones(len(self.read)))[:, None]
+        )
         others = self.weights[:, None] * np.delete(self.functions, [0, k], 1) * (k > 0)
-        return design, self.residual + design @ self.functions[:, k], others @ others.T / self.problem.prior.nu_loadings
+        return (
+            design,
+            self.residual + design @ self.functions[:, k],
+            others @ others.T / self.problem.prior.nu_loadings,
+        )
 
 
 def _steps(weights):
@@ -131,9 +159,16 @@ def test_function(draw, k, irregular, dtype):
     problem, state = example(irregular=irregular, prior={"nu_loadings": 1e-6})
     dense = Dense(problem, state)
     design, target, penalty = dense.function_terms(k)
-    precision = np.linalg.inv(dense.own_covariance(k)) + penalty + design.T @ design / state.sigma**2
+    precision = (
+        np.linalg.inv(dense.own_covariance(k)) + penalty + design.T @ design / state.sigma**2
+    )
     found = law(draw(k), problem, state, dtype)
-    assert_law(found, precision, design.T @ target / state.sigma**2, tolerance=1e-7 if dtype is np.float64 else 1e-4)
+    assert_law(
+        found,
+        precision,
+        design.T @ target / state.sigma**2,
+        tolerance=1e-7 if dtype is np.float64 else 1e-4,
+    )
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -142,15 +177,24 @@ def test_scores_and_slopes_jointly(dtype):
     dense = Dense(problem, state)
 
     def draw(noise, state, problem):
-        given = _scores.conditional(state, problem, problem.evidence, noise.normal(*state.deviations.shape))
+        given = _scores.conditional(
+            state, problem, problem.evidence, noise.normal(*state.deviations.shape)
+        )
         state, given = _scores.draw_slopes(noise, state, problem, given)
         state = _scores.draw_deviations(noise, state, problem, given)
         return jnp.concatenate([state.deviations[:, : dense.count].ravel(), state.slopes.ravel()])
 
-    design = np.hstack([dense.by_score, dense.by_score @ np.kron(np.eye(3), dense.x.T)]) / state.sigma
+    design = (
+        np.hstack([dense.by_score, dense.by_score @ np.kron(np.eye(3), dense.x.T)]) / state.sigma
+    )
     precision = linalg.block_diag(dense.score_precision, np.eye(6)) + design.T @ design
     linear = design.T @ (dense.value - dense.read @ dense.functions[:, 0]) / state.sigma
-    assert_law(law(draw, problem, state, dtype), precision, linear, tolerance=1e-7 if dtype is np.float64 else 1e-4)
+    assert_law(
+        law(draw, problem, state, dtype),
+        precision,
+        linear,
+        tolerance=1e-7 if dtype is np.float64 else 1e-4,
+    )
 
 
 def test_one_factor_of_scores():
@@ -160,11 +204,17 @@ def test_one_factor_of_scores():
 
     def draw(noise, state, problem):
         normal, slack = noise.normal(problem.counted.size), noise.normal()
-        return _paper.draw_factor(normal, slack, state, problem, problem.evidence, 1).deviations[1, : dense.count]
+        return _paper.draw_factor(normal, slack, state, problem, problem.evidence, 1).deviations[
+            1, : dense.count
+        ]
 
     design = np.split(dense.by_score, 3, 1)[1]
     linear = design.T @ (dense.residual + design @ dense.scores[1]) / state.sigma**2
-    assert_law(law(draw, problem, state), dense.one_factor / 1.4 + design.T @ design / state.sigma**2, linear)
+    assert_law(
+        law(draw, problem, state),
+        dense.one_factor / 1.4 + design.T @ design / state.sigma**2,
+        linear,
+    )
 
 
 def test_mean_and_coefficients_with_scores_integrated_out():
@@ -181,9 +231,19 @@ def test_mean_and_coefficients_with_scores_integrated_out():
 
     units = jax.tree.map(lambda x: np.repeat(x[None], 5, 0), state)
     units = units._replace(functions=0 * units.functions, coefficients=np.eye(5))
-    design = np.hstack([dense.read, joint.predictor(problem, units).T[present], dense.by_score]) / state.sigma
-    prior = linalg.block_diag(np.linalg.inv(dense.own_covariance(0)), np.eye(5) / 4, dense.score_precision)
-    assert_law(law(draw, problem, state), prior + design.T @ design, design.T @ dense.value / state.sigma, slice(11))
+    design = (
+        np.hstack([dense.read, joint.predictor(problem, units).T[present], dense.by_score])
+        / state.sigma
+    )
+    prior = linalg.block_diag(
+        np.linalg.inv(dense.own_covariance(0)), np.eye(5) / 4, dense.score_precision
+    )
+    assert_law(
+        law(draw, problem, state),
+        prior + design.T @ design,
+        design.T @ dense.value / state.sigma,
+        slice(11),
+    )
 
 
 def test_likelihood_with_scores_integrated_out():
@@ -191,20 +251,39 @@ def test_likelihood_with_scores_integrated_out():
         dense = Dense(problem, state)
         covariance = dense.by_score @ np.linalg.solve(dense.score_precision, dense.by_score.T)
         covariance += state.sigma**2 * np.eye(len(covariance))
-        log_prior = -2 * problem.prior.noise_shape * np.log(state.sigma) - problem.prior.noise_rate / state.sigma**2
-        return stats.multivariate_normal(dense.read @ dense.functions[:, 0], covariance).logpdf(dense.value) + log_prior
+        log_prior = (
+            -2 * problem.prior.noise_shape * np.log(state.sigma)
+            - problem.prior.noise_rate / state.sigma**2
+        )
+        return (
+            stats.multivariate_normal(dense.read @ dense.functions[:, 0], covariance).logpdf(
+                dense.value
+            )
+            + log_prior
+        )
 
     problem, first = example(irregular=True)
     _, second = example(irregular=True, seed=1)
-    fast = jax.jit(lambda problem, state: _targets.Marginal(state, problem, problem.evidence).evaluate(state)[0])
-    assert fast(problem, first) - fast(problem, second) == pytest.approx(exact(problem, first) - exact(problem, second), abs=1e-8)
+    fast = jax.jit(
+        lambda problem, state: _targets.Marginal(state, problem, problem.evidence).evaluate(state)[
+            0
+        ]
+    )
+    assert fast(problem, first) - fast(problem, second) == pytest.approx(
+        exact(problem, first) - exact(problem, second), abs=1e-8
+    )
 
 
 def test_noise():
     problem, state = example(irregular=True)
     residual = Dense(problem, state).residual
     keys = jax.random.split(jax.random.key(0), 20_000)
-    draw = jax.jit(jax.vmap(lambda key, *rest: _observe.draw_sigma(Noise(key, rest[1], 3), *rest).sigma, (0, None, None)))
+    draw = jax.jit(
+        jax.vmap(
+            lambda key, *rest: _observe.draw_sigma(Noise(key, rest[1], 3), *rest).sigma,
+            (0, None, None),
+        )
+    )
     sigma = np.asarray(draw(keys, state, problem))
     moved = sigma[sigma != state.sigma]
     shape, rate = 6 + residual.size / 2, 2 + residual @ residual / 2
@@ -226,7 +305,9 @@ def test_hyperparameter_step_against_numerical_integration(broken, monkeypatch):
         parent = dense.covariance(2, length, 1) * amplitudes[:, None, None] ** 2
         prior = np.linalg.solve(np.eye(dense.size) + parent @ penalty, parent)
         covariance = design @ prior @ design.T + state.sigma**2 * np.eye(target.size)
-        log_mass[rung] -= (np.linalg.slogdet(covariance)[1] + np.linalg.inv(covariance) @ target @ target) / 2
+        log_mass[rung] -= (
+            np.linalg.slogdet(covariance)[1] + np.linalg.inv(covariance) @ target @ target
+        ) / 2
     mass = np.exp(log_mass - log_mass.max())
     expected = np.array([mass.sum(1) @ ladder.log_length[1], mass.sum(0) @ amplitudes]) / mass.sum()
     if broken:
@@ -237,12 +318,16 @@ def test_hyperparameter_step_against_numerical_integration(broken, monkeypatch):
         local = _functions.localise(state, problem, 2, *sums.for_function(2, state.functions))
 
         def once(state, normal):
-            return _functions.draw_with_hyperparameters(normal, state, problem, 2, local, False), None
+            return _functions.draw_with_hyperparameters(
+                normal, state, problem, 2, local, False
+            ), None
 
         end, _ = jax.lax.scan(once, state, jax.random.normal(key, (120, 17)))
         return jnp.stack([problem.prior.ladder.log_length[1, end.rung[2]], end.amplitude[2]])
 
     keys = jax.random.split(jax.random.key(0), 600)
-    ends = np.asarray(jax.jit(lambda *given: jax.lax.map(lambda key: chain(*given, key), keys))(problem, state))
+    ends = np.asarray(
+        jax.jit(lambda *given: jax.lax.map(lambda key: chain(*given, key), keys))(problem, state)
+    )
     worst = np.abs((ends.mean(0) - expected) / stats.sem(ends)).max()
     assert (worst > 4) == broken, worst

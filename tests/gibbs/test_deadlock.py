@@ -31,7 +31,9 @@ for batch, size in [(4, 100), (2000, 10)]:
 
 def run(override, timeout):
     command = [sys.executable, "-c", PROGRAM.format(override=override)]
-    return subprocess.run(command, timeout=timeout, check=True, capture_output=True, text=True).stdout
+    return subprocess.run(
+        command, timeout=timeout, check=True, capture_output=True, text=True
+    ).stdout
 
 
 def test_large_batches_finish():

@@ -9,8 +9,19 @@ import pytest
 import small
 
 from nemo_jax import Concurrent, Historical
-from nemo_jax.gibbs import _blocked, _hamiltonian, _impute, _manifold, _observe, _paper, _predictor
-from nemo_jax.gibbs import _rescale, _rotate, _shared, _targets
+from nemo_jax.gibbs import (
+    _blocked,
+    _hamiltonian,
+    _impute,
+    _manifold,
+    _observe,
+    _paper,
+    _predictor,
+    _rescale,
+    _rotate,
+    _shared,
+    _targets,
+)
 from nemo_jax.gibbs._statistics import statistics
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -20,7 +31,9 @@ COVARIATES = {"covariates": ["x", "group"]}
 
 
 def shared(noise, state, problem):
-    return _shared.draw_shared(noise, state, problem, statistics(state, problem, problem.evidence), False)
+    return _shared.draw_shared(
+        noise, state, problem, statistics(state, problem, problem.evidence), False
+    )
 
 
 def marginal_trajectory(noise, state, problem):
@@ -31,7 +44,9 @@ def marginal_trajectory(noise, state, problem):
 
 
 def unaugmented_trajectory(noise, state, problem):
-    return _hamiltonian.hamiltonian(noise, state, problem, _targets.Unaugmented(state, problem), False)
+    return _hamiltonian.hamiltonian(
+        noise, state, problem, _targets.Unaugmented(state, problem), False
+    )
 
 
 def stretch(noise, state, problem):
@@ -61,11 +76,15 @@ def test_rotation_that_ignores_the_scores_is_caught(monkeypatch):
 
 def test_rotation_meets_every_pair_once():
     for size in range(2, 14):
-        met = sorted((i, j) for partners in _rotate.tournament(size) for i, j in enumerate(partners) if i < j)
+        met = sorted(
+            (i, j) for partners in _rotate.tournament(size) for i, j in enumerate(partners) if i < j
+        )
         assert met == list(zip(*np.triu_indices(size, 1), strict=True))
 
 
-@pytest.mark.parametrize("prior", [{"nu_loadings": 1e-2}, OWN], ids=["fixed amplitude", "own amplitude"])
+@pytest.mark.parametrize(
+    "prior", [{"nu_loadings": 1e-2}, OWN], ids=["fixed amplitude", "own amplitude"]
+)
 def test_scale(prior):
     problem = small.problem(3, capacity=4, prior=prior, **COVARIATES)
     joint.assert_exact(_rescale.rescale, problem, ["size", "score spread", "slopes"])
@@ -78,11 +97,16 @@ def test_scale_without_the_penalty_is_caught(monkeypatch):
 
 @pytest.mark.parametrize(
     ("prior", "changes"),
-    [({}, ["amplitude", "roughness"]), ({"length_scale": None, "nu_loadings": 1e6}, ["amplitude", "rung"])],
+    [
+        ({}, ["amplitude", "roughness"]),
+        ({"length_scale": None, "nu_loadings": 1e6}, ["amplitude", "rung"]),
+    ],
     ids=["small nu", "large nu"],
 )
 def test_shared_hyperparameters(prior, changes):
-    joint.assert_exact(shared, small.problem(3, capacity=4, prior=prior | {"amplitude": None}), changes)
+    joint.assert_exact(
+        shared, small.problem(3, capacity=4, prior=prior | {"amplitude": None}), changes
+    )
 
 
 def test_resmoothing_without_its_jacobian_is_caught(monkeypatch):
@@ -99,7 +123,9 @@ def test_trajectory_with_scores_integrated_out():
 @slow
 def test_trajectory_without_the_surfaces_volume_is_caught(monkeypatch):
     tangent = _manifold.Surface.tangent
-    monkeypatch.setattr(_manifold.Surface, "tangent", lambda *given: tangent(*given)._replace(log_volume=0.0))
+    monkeypatch.setattr(
+        _manifold.Surface, "tangent", lambda *given: tangent(*given)._replace(log_volume=0.0)
+    )
     joint.assert_caught(marginal_trajectory, small.problem(3))
 
 
@@ -110,7 +136,14 @@ def test_trajectory_without_auxiliary_variables(family):
     joint.assert_exact(unaugmented_trajectory, problem, ["size", "score spread"], repeats=1)
 
 
-@pytest.mark.parametrize("prior", [{"amplitude": None, "mean_amplitude": None}, pytest.param({}, marks=slow), pytest.param(OWN, marks=slow)])
+@pytest.mark.parametrize(
+    "prior",
+    [
+        {"amplitude": None, "mean_amplitude": None},
+        pytest.param({}, marks=slow),
+        pytest.param(OWN, marks=slow),
+    ],
+)
 def test_stretch(prior):
     problem = small.problem(2, capacity=3, family="ordinal", prior=prior)
     joint.assert_exact(stretch, problem, ["size", "nuisance"], repeats=8)
@@ -122,7 +155,12 @@ SWAPPED = [Concurrent("flag", factors=1), Historical("dose", factors=0, nodes=3)
 
 @pytest.mark.parametrize("terms", [TERMS, SWAPPED], ids=["binary history", "continuous history"])
 def test_imputation(terms):
-    joint.assert_exact(impute, small.problem(1, irregular=True, terms=terms), ["term 0 imputed", "term 1 imputed"], repeats=1)
+    joint.assert_exact(
+        impute,
+        small.problem(1, irregular=True, terms=terms),
+        ["term 0 imputed", "term 1 imputed"],
+        repeats=1,
+    )
 
 
 def test_imputation_that_ignores_the_response_is_not_exact():

@@ -19,20 +19,31 @@ def sweep(noise, state, problem):
 
 @pytest.mark.parametrize("sampler", ["blocked", "paper"])
 def test_gaussian_with_fixed_hyperparameters(sampler):
-    problem = small.problem(3, irregular=True, prior={"nu_loadings": 1e-4}, static={"sampler": sampler})
+    problem = small.problem(
+        3, irregular=True, prior={"nu_loadings": 1e-4}, static={"sampler": sampler}
+    )
     joint.assert_exact(sweep, problem, [*MOVED, "inner product", "sigma"])
 
 
 @slow
 @pytest.mark.parametrize("sampler", ["blocked", "paper"])
 @pytest.mark.parametrize("shared", [True, False])
-@pytest.mark.parametrize("prior", [FREE | {"nu_loadings": 1e6}, FREE | {"length_scale": 0.3}], ids=["large nu", "small nu"])
+@pytest.mark.parametrize(
+    "prior",
+    [FREE | {"nu_loadings": 1e6}, FREE | {"length_scale": 0.3}],
+    ids=["large nu", "small nu"],
+)
 def test_free_hyperparameters_where_the_normaliser_is_exact(sampler, shared, prior):
-    problem = small.problem(2, prior=prior | {"shared": shared}, covariates=["x"], static={"sampler": sampler})
+    problem = small.problem(
+        2, prior=prior | {"shared": shared}, covariates=["x"], static={"sampler": sampler}
+    )
     joint.assert_exact(sweep, problem, [*MOVED, "amplitude", "rung"])
 
 
-@pytest.mark.parametrize("family", ["probit", *(pytest.param(name, marks=slow) for name in ("logit", "ordinal", "count"))])
+@pytest.mark.parametrize(
+    "family",
+    ["probit", *(pytest.param(name, marks=slow) for name in ("logit", "ordinal", "count"))],
+)
 def test_family(family):
     problem = small.problem(2, family=family, irregular=True, covariates=["x"])
     joint.assert_exact(sweep, problem, [*MOVED, "slopes"])
@@ -42,7 +53,9 @@ def test_family(family):
 @pytest.mark.parametrize("family", ["probit", "logit", "ordinal", "count"])
 def test_family_with_shifted_auxiliary_variables_is_caught(family, monkeypatch):
     augment = FAMILIES[family].augment
-    monkeypatch.setattr(FAMILIES[family], "augment", lambda key, value, f, rest: augment(key, value, f + 0.7, rest))
+    monkeypatch.setattr(
+        FAMILIES[family], "augment", lambda key, value, f, rest: augment(key, value, f + 0.7, rest)
+    )
     joint.assert_caught(sweep, small.problem(1, family=family))
 
 
@@ -57,5 +70,9 @@ def test_family_with_shifted_auxiliary_variables_is_caught(family, monkeypatch):
 )
 def test_everything_together(family, sampler, terms):
     static = {"sampler": sampler, "hamiltonian": sampler == "blocked"}
-    problem = small.problem(2, family=family, irregular=True, covariates=["x"], terms=terms, static=static)
-    joint.assert_exact(sweep, problem, [*MOVED, "coefficients", "term 0 imputed", "term 1 size"], repeats=3)
+    problem = small.problem(
+        2, family=family, irregular=True, covariates=["x"], terms=terms, static=static
+    )
+    joint.assert_exact(
+        sweep, problem, [*MOVED, "coefficients", "term 0 imputed", "term 1 size"], repeats=3
+    )

@@ -10,8 +10,16 @@ LIMIT = 4.7
 
 def _features(posterior):
     loadings = np.asarray(posterior["loadings"])
-    parts = [np.asarray(posterior["mu"]), (loadings**2).sum(-1), (loadings * loadings[:, :, :1]).sum(-1)]
-    parts += [np.asarray(posterior[name]).reshape(*loadings.shape[:2], -1) for name in ("sigma", "effects", "dispersion") if name in posterior]
+    parts = [
+        np.asarray(posterior["mu"]),
+        (loadings**2).sum(-1),
+        (loadings * loadings[:, :, :1]).sum(-1),
+    ]
+    parts += [
+        np.asarray(posterior[name]).reshape(*loadings.shape[:2], -1)
+        for name in ("sigma", "effects", "dispersion")
+        if name in posterior
+    ]
     return np.concatenate(parts, -1)
 
 
@@ -19,5 +27,8 @@ def worst_z(first, second):
     first, second = _features(first), _features(second)
     centre = np.concatenate([*first, *second]).mean(0)
     both = [np.concatenate([each, np.abs(each - centre)], -1) for each in (first, second)]
-    errors = [az.mcse(xr.Dataset({"x": (("chain", "draw", "element"), each)}))["x"].to_numpy() for each in both]
+    errors = [
+        az.mcse(xr.Dataset({"x": (("chain", "draw", "element"), each)}))["x"].to_numpy()
+        for each in both
+    ]
     return np.abs((both[0].mean((0, 1)) - both[1].mean((0, 1))) / np.hypot(*errors)).max()

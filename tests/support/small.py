@@ -17,7 +17,7 @@ FIXED = {"length_scale": 0.3, "mean_length_scale": 0.4, "amplitude": 0.8, "mean_
 
 
 def table(family="gaussian", subjects=7, irregular=False, seed=0):
-    """A few subjects with 1 to 5 rows each on [0, 1], some repeated. The values are placeholders."""
+    """Subjects with 1 to 5 rows each on [0, 1], some repeated. The values are placeholders."""
     rng = np.random.default_rng(seed)
     subject = np.repeat(np.arange(subjects), 1 + np.arange(subjects) % 5)
     time = (

@@ -30,7 +30,9 @@ class Ordinal(Family):
     ) -> tuple[PerRow, None]:
         """z ~ N(f, 1), truncated to the interval of its category."""
         lower, upper = _interval(value, nuisance)
-        return predictor + single(partial(truncated_normal, key))(lower - predictor, upper - predictor), None
+        return predictor + single(partial(truncated_normal, key))(
+            lower - predictor, upper - predictor
+        ), None
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:
         lower, upper = _interval(value, nuisance)

@@ -48,7 +48,9 @@ class HistoricalTerm(Term):
 
         def redraw(gradient: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
             effect, curvature, old, missing, lead, normal = inputs
-            drawn = Belief(lead, normal, belief.sigma).draw(curvature, effect @ gradient + curvature * old)
+            drawn = Belief(lead, normal, belief.sigma).draw(
+                curvature, effect @ gradient + curvature * old
+            )
             change = lax.optimization_barrier(jnp.where(missing, drawn - old, 0))
             return gradient - _grid.multiply(bands, effect[:, None]) * change, old + change
 
