@@ -57,8 +57,11 @@ def _ladder(prior: Prior, frame: Frame) -> Ladder:
     points, log_length = frame.points, snap(log_lengths(prior, frame))
     period = snap(np.array(prior.period / frame.time.spread)) if prior.period else None
     weights, extra = trapezoid(points), (0, padded_size(points.size) - points.size)
+    # A larger nugget gives rough data a false mode, where a huge amplitude turns it into signal.
+    # The smooth kernels need one all the same, or a loading would pin its length scale.
+    most = prior.nugget or (1e-9 if prior.kernel.startswith("matern") else 1e-6)
     shapes, spreads = [], []
-    for own, nugget in zip(log_length, (min(MEAN_NUGGET, prior.nugget), prior.nugget), strict=True):
+    for own, nugget in zip(log_length, (min(MEAN_NUGGET, most), most), strict=True):
         distinct, position = np.unique(own, return_inverse=True)
         distance, length = np.abs(points[:, None] - points), np.exp(distinct)[:, None, None]
         covariance = kernel_named(prior.kernel)(distance, length, period) + nugget * np.eye(

@@ -13,13 +13,13 @@ _OPTIONAL = (
     "mean_length_scale",
     "mean_amplitude",
     "amplitude_scale",
+    "nugget",
 )
 _POSITIVE = (
     "length_scale_median",
     "length_scale_spread",
     "nu_loadings",
     "nu_scores",
-    "nugget",
     "noise_rate",
     "coefficient_scale",
 )
@@ -43,7 +43,8 @@ class Prior:
         amplitude_scale: Of the amplitudes' half-normal. None is 1, or 2 for other families.
         nu_loadings: The variance that the inner product of two loadings is allowed.
         nu_scores: The variance that the sum of a factor's scores is allowed.
-        nugget: White noise added to the loadings' kernel, relative to its variance.
+        nugget: White noise added to the loadings' kernel, relative to its variance. None is 1e-9
+            for the Matérn kernels, and 1e-6 for the smoother ones.
         noise_shape, noise_rate: Of the gamma prior on 1/σ². A shape of -0.5 is flat in σ.
         coefficient_scale: The prior sd of the coefficients of time-varying terms.
         max_factors: The ceiling for `factors="auto"`. None is 8, or 12 for long, dense curves.
@@ -63,7 +64,7 @@ class Prior:
     amplitude_scale: float | None = None
     nu_loadings: float = 1e-18
     nu_scores: float = 1e-8
-    nugget: float = 1e-7
+    nugget: float | None = None
     noise_shape: float = -0.5
     noise_rate: float = 1e-6
     coefficient_scale: float = 2.0
