@@ -66,7 +66,7 @@ class Model(Spec):
             chain_method: "parallel", "vectorized", "sequential", or "auto" to suit the device.
             precision: "float64" or "float32". None is float64, except on a TPU.
             max_sweeps: The most sweeps a chain after warm-up, when `draws` is None. By default
-                20,000, and fewer beyond 100,000 observations.
+                20,000, and fewer where sweeps are costly.
             checkpoint: A folder for the run's progress. Repeating the call resumes from it.
             shards: The number of devices to spread the subjects over.
 

@@ -31,18 +31,20 @@ def is_sparse(frame: Frame) -> bool:
     return frame.coverage < 0.6
 
 
-def usual_ceiling(frame: Frame) -> int:
-    """With factors near the number of points a curve, the extra ones only soak up uneven noise."""
+def usual_ceiling(spec: Spec, frame: Frame) -> int:
+    """Further factors would soak up uneven noise or, in other families, separate the outcomes."""
+    if spec.family != "gaussian":
+        return 4
     return 12 if frame.observations >= 48 * frame.subjects and not is_sparse(frame) else 8
 
 
 def most_factors(spec: Spec, frame: Frame) -> int:
-    wanted = spec.prior.max_factors or usual_ceiling(frame)
+    wanted = spec.prior.max_factors or usual_ceiling(spec, frame)
     return min(wanted if isinstance(spec.factors, str) else spec.factors, room(frame))
 
 
 def first_ceiling(spec: Spec, frame: Frame) -> int:
-    return min(usual_ceiling(frame), most_factors(spec, frame))
+    return min(usual_ceiling(spec, frame), most_factors(spec, frame))
 
 
 def uses_hamiltonian(spec: Spec, frame: Frame) -> bool:
@@ -87,10 +89,10 @@ def chunk_sweeps(problem: Problem) -> int:
     return int(np.clip(4e6 // problem.rows.value.size, 1, 200))
 
 
-def most_sweeps(settings: Settings, frame: Frame) -> int:
-    return settings.max_sweeps or int(
-        np.clip(MOST_SWEEPS * LARGE / frame.observations, DRAWS, MOST_SWEEPS)
-    )
+def most_sweeps(spec: Spec, settings: Settings, frame: Frame) -> int:
+    """Fewer where a sweep costs more, as it does with other families and with terms."""
+    cost = frame.observations * (100 if spec.family != "gaussian" else 30 if spec.terms else 1)
+    return settings.max_sweeps or int(np.clip(MOST_SWEEPS * LARGE / cost, DRAWS, MOST_SWEEPS))
 
 
 def score_stride(settings: Settings, frame: Frame, factors: int) -> int:

@@ -105,7 +105,7 @@ class Run:
 
     def _main(self, factors: int, capacity: int, notes: tuple[str, ...]) -> Progress:
         settings, frame = self.settings, self.data.frame
-        most = max(plan.most_sweeps(settings, frame) // settings.thin, 4)
+        most = max(plan.most_sweeps(self.spec, settings, frame) // settings.thin, 4)
         return Progress(
             stage="main",
             factors=factors,
@@ -168,7 +168,7 @@ class Run:
         if self.settings.draws is not None or self.settings.chains == 1:
             return replace(now.merged(), stage="done")
         left = (
-            plan.most_sweeps(self.settings, self.data.frame) - (now.sweeps - now.tune)
+            plan.most_sweeps(self.spec, self.settings, self.data.frame) - (now.sweeps - now.tune)
         ) // now.thin
         may_go_on = left >= 2
         own = jax.tree.map(

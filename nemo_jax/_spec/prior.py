@@ -47,7 +47,8 @@ class Prior:
             for the Matérn kernels, and 1e-6 for the smoother ones.
         noise_shape, noise_rate: Of the gamma prior on 1/σ². A shape of -0.5 is flat in σ.
         coefficient_scale: The prior sd of the coefficients of time-varying terms.
-        max_factors: The ceiling for `factors="auto"`. None is 8, or 12 for long, dense curves.
+        max_factors: The ceiling for `factors="auto"`. None is 8; 12 for long, dense curves; and
+            4 for other families than the Gaussian.
         selection: How it chooses: by likelihood "support", or by the paper's "bands".
     """
 

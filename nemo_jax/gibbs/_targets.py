@@ -107,7 +107,11 @@ class Unaugmented:
         self.scale = moving * (1 + state.tuning.score_information) ** -0.5
 
     def steps(self, state: State) -> Array:
-        return jnp.clip(5 * jnp.sqrt(_pinning(state, self.problem)), 4, 24).astype(jnp.int32)
+        """Longer the more tightly scores and functions pin each other, as far as cost allows."""
+        affordable = jnp.clip(1e5 / self.problem.total(self.problem.rows.present.sum()), 4, 24)
+        return jnp.clip(5 * jnp.sqrt(_pinning(state, self.problem)), 4, affordable).astype(
+            jnp.int32
+        )
 
     def momentum(self, noise: Noise) -> Array:
         return self._keep_sums(noise.shard_normal(*self.scale.shape) * (self.scale > 0))

@@ -43,7 +43,11 @@ def table(family="gaussian", subjects=7, irregular=False, seed=0):
 
 
 def problem(factors=3, *, prior=None, irregular=False, capacity=None, static=None, **model):
-    settings = FIXED | {"nugget": 1e-7, "noise_shape": 6.0, "noise_rate": 2.0, "nu_scores": 0.05} | (prior or {})
+    settings = (
+        FIXED
+        | {"nugget": 1e-7, "noise_shape": 6.0, "noise_rate": 2.0, "nu_scores": 0.05}
+        | (prior or {})
+    )
     spec = Spec(prior=Prior(**settings), grid=6 if irregular else None, **model)
     records = to_records(table(spec.family, irregular=irregular), spec._schema)
     [block] = split(spec, records, measure(spec, records))
