@@ -63,14 +63,11 @@ def _runs(
     placement: devices.Placement,
     data: dict[int, tuple[Records, Frame]],
 ) -> list[Run]:
-    def verdict(
-        records: Records, frame: Frame, draws: Shared, factors: int, early: bool
-    ) -> Verdict:
+    def verdict(records: Records, frame: Frame, draws: Shared, factors: int) -> Verdict:
         return judge(
             quantities(
                 spec, frame, records.coding, convert.common_draws(spec, frame, draws, factors)
-            ),
-            early,
+            )
         )
 
     prepared = prepare(

@@ -19,8 +19,8 @@ from nemo_jax.gibbs import Problem, State
 
 _SINGLE_PRECISION_BEYOND = 10**7  # numbers kept of the scores
 
-# (draws, factors, whether any failure will do) -> verdict
-Judge = Callable[[Shared, int, bool], Verdict]
+# (draws, factors) -> verdict
+Judge = Callable[[Shared, int], Verdict]
 
 
 class Task(NamedTuple):
@@ -170,12 +170,11 @@ class Run:
         left = (
             plan.most_sweeps(self.spec, self.settings, self.data.frame) - (now.sweeps - now.tune)
         ) // now.thin
-        may_go_on = left >= 2
         own = jax.tree.map(
             lambda *x: np.concatenate(x, 1), *(chunk.shared[0] for chunk in now.chunks)
         )
-        verdict = self.judge(own, now.factors, may_go_on)
-        if verdict.converged or not may_go_on:
+        verdict = self.judge(own, now.factors)
+        if verdict.converged or left < 2:
             return replace(now.merged(), stage="done", verdict=verdict)
         if now.drawn >= 2 * plan.DRAWS:
             now, left = now.thinned(), left // 2
