@@ -1,12 +1,12 @@
 """Compiling the programs for given shapes, once."""
 
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nemo_jax import _arviz
 from nemo_jax._chains import program
@@ -47,15 +47,31 @@ def _specs(layout: Any, tree: Any, per_chain: bool) -> Any:
     return jax.tree.map(lambda local, leaf: partition(local, leaf.ndim, per_chain), layout, tree)
 
 
-def trace(shapes: tuple, width: int, chains: int, slots: int, mesh: Mesh | None) -> Programs:
+def trace(
+    shapes: tuple,
+    width: int,
+    chains: int,
+    slots: int,
+    mesh: Mesh | None,
+    generator: str = "threefry2x32",
+) -> Programs:
     """For `width` problems of one signature, each call as a jitted function and its arguments."""
     structure, leaves = shapes
-    problems = structure.unflatten(
-        [jax.ShapeDtypeStruct((width, *shape), dtype) for shape, dtype in leaves]
-    )
+    processes = 1 if mesh is None else len({device.process_index for device in mesh.devices.flat})
+
+    def whole(local: Local, leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+        """One process's array as the program sees it: batched, with all processes' subjects."""
+        shape = [width, *leaf.shape]
+        if local.axis is not None:
+            shape[local.axis] *= processes
+        return jax.ShapeDtypeStruct(tuple(shape), leaf.dtype)
+
+    own = structure.unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
+    problems = jax.tree.map(whole, problem_layout(own), own)
     seeds = jax.ShapeDtypeStruct((width, chains, 2), np.uint32)
     counts, tune = jax.ShapeDtypeStruct((slots,), np.int32), jax.ShapeDtypeStruct((), bool)
-    start, advance = jax.jit(program.start), jax.jit(program.advance)
+    functions = partial(program.start, generator), partial(program.advance, generator)
+    start, advance = map(jax.jit, functions)
     unsharded = configure(problems, axis=None)
     states = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), start.eval_shape(unsharded, seeds)
@@ -68,17 +84,18 @@ def trace(shapes: tuple, width: int, chains: int, slots: int, mesh: Mesh | None)
     if mesh is not None:
 
         def sharded(function: Any, inputs: tuple, outputs: Any) -> Any:
-            return jax.jit(
-                jax.shard_map(
-                    function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False
-                )
+            mapped = jax.shard_map(
+                function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False
             )
+            # Stated outright, or XLA would take empty arrays to be replicated.
+            given, made = jax.tree.map(partial(NamedSharding, mesh), (inputs, outputs))
+            return jax.jit(mapped, in_shardings=given, out_shardings=made)
 
         draws = advance.eval_shape(unsharded, seeds, states, counts, tune)[1]
         draw_specs = _specs(program.draw_layout(len(problems.terms)), draws, True)
-        start = sharded(program.start, specs[:2], specs[2])
+        start = sharded(functions[0], specs[:2], specs[2])
         advance = sharded(
-            program.advance, (*specs, PartitionSpec(), PartitionSpec()), (specs[2], draw_specs)
+            functions[1], (*specs, PartitionSpec(), PartitionSpec()), (specs[2], draw_specs)
         )
     return Programs(
         [(start, (problems, seeds)), (advance, (problems, seeds, states, counts, tune))], *specs
@@ -88,7 +105,9 @@ def trace(shapes: tuple, width: int, chains: int, slots: int, mesh: Mesh | None)
 @lru_cache(maxsize=32)
 def compiled(shapes: tuple, width: int, chains: int, slots: int, mesh: Mesh | None) -> Programs:
     """The same, with each call an executable."""
-    traced, options = trace(shapes, width, chains, slots, mesh), _options()
+    # On a CPU, Philox has no loop and compiles in half the time; but jax 0.10 cannot shard it.
+    generator = "philox4x32" if mesh is None and jax.default_backend() == "cpu" else "threefry2x32"
+    traced, options = trace(shapes, width, chains, slots, mesh, generator), _options()
     with ThreadPoolExecutor(2) as pool:
         futures = [
             pool.submit(function.lower(*arguments).compile, options)

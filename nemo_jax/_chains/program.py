@@ -63,9 +63,8 @@ def _keep(state: State, problem: Problem) -> Draw:
     return Draw(tuple(shared), tuple(scores), tuple(z.values for z in state.imputed))
 
 
-def _key(seed: Seed, number: Array | int) -> Array:
-    # Philox has no loop on a CPU, and compiles in half the time of JAX's default.
-    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="philox4x32"), number)
+def _key(generator: str, seed: Seed, number: Array | int) -> Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl=generator), number)
 
 
 def _over(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -80,14 +79,15 @@ def _over(function: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
-def start(problems: Problem, seeds: UInt32[Array, "problem chain 2"]) -> State:
+def start(generator: str, problems: Problem, seeds: UInt32[Array, "problem chain 2"]) -> State:
     def chains(problem: Problem, own: Array) -> State:
-        return _over(lambda seed: init(_key(seed, 0), problem))(own)
+        return _over(lambda seed: init(_key(generator, seed, 0), problem))(own)
 
     return _over(chains)(problems, seeds)
 
 
 def advance(
+    generator: str,
     problems: Problem,
     seeds: UInt32[Array, "problem chain 2"],
     states: State,
@@ -102,7 +102,7 @@ def advance(
     def chain(problem: Problem, seed: Seed, state: State) -> tuple[State, Draw]:
         def fill(state: State, count: Array) -> tuple[State, Draw]:
             def sweep(i: Array, state: State) -> State:
-                return step(_key(seed, state.sweeps + 1), state, problem, tune=tune)
+                return step(_key(generator, seed, state.sweeps + 1), state, problem, tune=tune)
 
             state = lax.fori_loop(0, count, sweep, state)
             with jax.default_matmul_precision("highest"):

@@ -18,6 +18,8 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and then draws a text bar
     from tqdm.auto import tqdm
 
+HUGE = 5_000_000  # observations
+
 
 def sample(
     runs: list[Run],
@@ -28,11 +30,13 @@ def sample(
     checkpoint: Checkpoint | None = None,
 ) -> bool:
     """Advance the runs until all are finished. False if Ctrl-C came first."""
+    # One sweep of huge data fills the cores by itself, and two at once would double the memory.
+    threads = 1 if runs[0].data.frame.observations > HUGE else placement.threads
     x64 = runs[0].problem.dtype == np.float64
     with (
         jax.enable_x64(x64),
         threadpool_limits(1),  # the matrices are small, and the cores have chains to run
-        ThreadPoolExecutor(placement.threads) as pool,
+        ThreadPoolExecutor(threads) as pool,
         tqdm(
             desc="Compiling", unit=" sweeps", disable=not progress, leave=False, smoothing=0.1
         ) as bar,

@@ -15,7 +15,7 @@ from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._state import Imputed, State, Tuning
 from nemo_jax.gibbs._statistics import statistics
 
-STEPS = 60
+STEPS, ROWS_VISITED = 60, 6e7  # very large data get fewer steps
 DISPERSION = 0.2  # of starts, relative to the size of what is dispersed
 
 
@@ -114,7 +114,8 @@ def optimise(problem: Problem) -> State:
     mixture = (0.2 / (1 + (component - index + 1) ** 2)).astype(problem.dtype)
     functions = root.shapes.T @ mixture * (used & (index > 0))
     carry = (state._replace(functions=functions), optimiser.init(functions))
-    state, _ = lax.fori_loop(0, STEPS, climb, carry)
+    steps = jnp.clip(ROWS_VISITED / count, STEPS // 4, STEPS).astype(jnp.int32)
+    state, _ = lax.fori_loop(0, steps, climb, carry)
     return (
         state if problem.family == "gaussian" else state._replace(sigma=jnp.ones_like(state.sigma))
     )

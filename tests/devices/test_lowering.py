@@ -10,8 +10,8 @@ import small
 from nemo_jax import Concurrent, Historical
 from nemo_jax._chains.compile import signature, trace
 
-# What a Cholesky factorisation or an eigendecomposition becomes on these devices.
-DEVICE_CALLS = re.compile(r"cu(solver|blas)_\w+|Eigh")
+# What factorisations and the random generator become on these devices.
+DEVICE_CALLS = re.compile(r"cu(solver|blas|)_\w+|Eigh")
 TERMS = [Historical("flag", factors=1), Concurrent("dose")]
 
 
