@@ -26,12 +26,14 @@ def pad(problems: list[Problem], dtype: Any, gather: Gather = alone) -> list[Pro
         return int(np.max(gather(np.array([max(sizes)]))))
 
     subjects = largest([problem.counted.size for problem in problems])
+    width = round_up(max(subjects, 8))
+    width += 8 * (width % 256 == 0)  # rows a power of two apart would all share one cache set
 
     def pad_leaves(local: Local, *leaves: np.ndarray) -> list[np.ndarray]:
         shape = list(leaves[0].shape)
         if local.axis is not None:
             each = -(-largest([leaf.shape[local.axis] for leaf in leaves]) // subjects)
-            shape[local.axis] = round_up(max(subjects, 8)) * round_up(max(each, 1))
+            shape[local.axis] = width * round_up(max(each, 1))
         padded = []
         for leaf in leaves:
             array = _aligned(shape, np.dtype(dtype if leaf.dtype.kind == "f" else leaf.dtype))
