@@ -71,7 +71,7 @@ def trace(
     seeds = jax.ShapeDtypeStruct((width, chains, 2), np.uint32)
     counts, tune = jax.ShapeDtypeStruct((slots,), np.int32), jax.ShapeDtypeStruct((), bool)
     functions = partial(program.start, generator), partial(program.advance, generator)
-    start, advance = map(jax.jit, functions)
+    start, advance = jax.jit(functions[0]), jax.jit(functions[1])
     unsharded = configure(problems, axis=None)
     states = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), start.eval_shape(unsharded, seeds)

@@ -15,7 +15,7 @@ def trapezoid(grid: Float[np.ndarray, "grid"]) -> Float[np.ndarray, "grid"]:
 def _slopes(grid: Float[np.ndarray, "grid"]) -> Float[np.ndarray, "grid grid"]:
     """The slope at each grid point, from its value and its neighbours'."""
     eye, steps = np.eye(grid.size), np.diff(grid)
-    slopes = np.gradient(eye, grid, axis=0, edge_order=2 if grid.size > 2 else 1)
+    slopes = np.asarray(np.gradient(eye, grid, axis=0, edge_order=2 if grid.size > 2 else 1))
     for j in np.flatnonzero(np.abs(np.diff(np.log(steps))) > np.log(_UNEVEN)) + 1:
         slopes[j] = (eye[j + 1] - eye[j - 1]) / (grid[j + 1] - grid[j - 1])
         if j == 1:

@@ -81,7 +81,7 @@ class Surface:
         return momentum - tangent.solve(jnp.inner(tangent.normals, momentum)) @ tangent.normals
 
     def retract(self, tangent: Tangent, loadings: PerLoading) -> PerLoading:
-        """The step back along the normals that restores the inner products; NaN if there is none."""
+        """The step back along the normals that restores the inner products; NaN if none does."""
         directions = tangent.normals @ self.basis
 
         def improve(carry: tuple) -> tuple:

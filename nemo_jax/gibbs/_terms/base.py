@@ -2,13 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float
 
-from nemo_jax.gibbs._layout import Local
 from nemo_jax.gibbs._problem import Problem
 
 
@@ -57,8 +56,8 @@ class Term(ABC):
         """The number of coefficients."""
 
     @abstractmethod
-    def layout(self) -> dict[str, Local]:
-        """Where subjects lie in the arrays that this kind of term adds."""
+    def layout(self) -> dict[str, Any]:
+        """A `Local` for each of the arrays that this kind of term adds."""
 
     @abstractmethod
     def design(self, problem: Problem, values: Float[Array, "cell"]) -> Float[Array, "size row"]:
