@@ -82,7 +82,8 @@ def stretch(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
     )
     growth = _rescale.Growth(state, problem, carry=True)
     log_ratio += growth.log_prior(used * log_growth).sum()
-    log_ratio -= jnp.expm1(4 * log_growth) * _rescale.penalties(state, problem).sum() / 2
+    pairs, hard = _rescale.penalties(state, problem)
+    log_ratio -= jnp.expm1(4 * log_growth) * pairs.sum() / 2 + hard.sum() * log_growth
     accept = log_ratio + noise.exponential() > 0
     state = growth.apply(jnp.exp(accept * (used | problem.shared) * log_growth))
     state = state._replace(nuisance=jnp.where(accept, nuisance, state.nuisance))

@@ -66,12 +66,19 @@ class Growth:
         return ((root.coefficients(self.state.functions.T) * root.spreads) ** 2).sum(-1)
 
 
-def penalties(state: State, problem: Problem) -> Float[Array, "factor factor"]:
-    """⟨λ_j, λ_k⟩² / 2ν for each pair, not counting inner products that are only round-off."""
-    gram = _kernel.inner_products(state.loadings, problem)
-    sizes = 10 * jnp.finfo(problem.dtype).eps * gram.diagonal()
-    apart = 1 - jnp.eye(problem.factors, dtype=problem.dtype)
-    return apart * gram**2 / (2 * (problem.prior.nu_loadings + jnp.outer(sizes, sizes)))
+def penalties(
+    state: State, problem: Problem
+) -> tuple[Float[Array, "factor factor"], Float[Array, "factor"]]:
+    """⟨λ_j, λ_k⟩² / 2ν for each pair, and each loading's number of hard constraints.
+
+    Where √ν is lost in round-off, as in float32, a pair's penalty is its limit instead: a point
+    mass at zero, which scales as 1/c when either loading grows by c.
+    """
+    gram, nu = _kernel.inner_products(state.loadings, problem), problem.prior.nu_loadings
+    sizes = (100 * jnp.finfo(problem.dtype).eps) ** 2 * gram.diagonal()
+    apart = ~jnp.eye(problem.factors, dtype=bool)
+    hard = apart & (jnp.outer(sizes, gram.diagonal()) > nu)
+    return jnp.where(apart & ~hard, gram**2 / (2 * nu), 0), hard.sum(-1).astype(problem.dtype)
 
 
 def rescale(noise: Noise, state: State, problem: Problem) -> State:
@@ -96,8 +103,8 @@ def rescale(noise: Noise, state: State, problem: Problem) -> State:
     log_ratio += jax.scipy.stats.logistic.logpdf(centre / width) - jax.scipy.stats.logistic.logpdf(
         logistic
     )
-    margin = log_ratio + noise.exponential(size)
-    pairs, squared = penalties(state, problem), jnp.exp(2 * log_growth)
+    (pairs, hard), squared = penalties(state, problem), jnp.exp(2 * log_growth)
+    margin = log_ratio - hard * log_growth + noise.exponential(size)
 
     def decide(k: Array, accepted: Array) -> Array:
         accept = margin[k] > (squared[k] - 1) * (pairs[k] * accepted).sum()

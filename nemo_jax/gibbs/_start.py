@@ -143,7 +143,8 @@ def disperse(noise: Noise, state: State, problem: Problem) -> State:
         functions = functions.at[:, 1:].set(loadings @ axes * problem.in_use)
         deviations = axes.T @ deviations
     source = kind if problem.shared else jnp.arange(count)  # whose hyperparameters each one takes
-    sizes = jnp.sqrt(prior.quadrature @ functions**2) + 1e-4
+    # An optimum may shrink weak functions to nothing, and a tiny amplitude would keep them there.
+    sizes = jnp.maximum(jnp.sqrt(prior.quadrature @ functions**2), state.sigma / 2)
     amplitude = (2 * sizes * jnp.exp(normal[-1]))[source]
     amplitude = jnp.where(prior.learn_amplitude[kind], amplitude, state.amplitude)
     rungs = prior.ladder.log_mass.shape[1]

@@ -90,8 +90,13 @@ def test_scale(prior):
     joint.assert_exact(_rescale.rescale, problem, ["size", "score spread", "slopes"])
 
 
+def test_scale_where_the_penalty_is_lost_in_round_off():
+    problem = small.problem(3, capacity=4, prior={"nu_loadings": 1e-40})
+    joint.assert_exact(_rescale.rescale, problem, ["size", "score spread"])
+
+
 def test_scale_without_the_penalty_is_caught(monkeypatch):
-    monkeypatch.setattr(_rescale, "penalties", lambda *_: jnp.zeros((3, 3)))
+    monkeypatch.setattr(_rescale, "penalties", lambda *_: (jnp.zeros((3, 3)), 0.0))
     joint.assert_caught(_rescale.rescale, small.problem(3))
 
 
