@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax.simulate._observe import check_missing, check_sizes, noisy
-from nemo_jax.simulate._quadrature import orthonormalise, trapezoid_weights
+from nemo_jax.simulate._quadrature import orthonormalise
 from nemo_jax.simulate._truth import Simulation, Truth
 
 _NORMS = np.array([1.0, 0.4, 0.25, 0.17, 0.12])
@@ -116,5 +117,5 @@ def _weights_up_to(age: Float[np.ndarray, " time"]) -> Float[np.ndarray, "s time
     """Column t holds the trapezoid weights of the ages from birth to t."""
     weights = np.zeros((len(age), len(age)))
     for end in range(1, len(age) + 1):
-        weights[:end, end - 1] = trapezoid_weights(age[:end])
+        weights[:end, end - 1] = trapezoid(age[:end])
     return weights

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._kernels import squared_exponential
 from nemo_jax.simulate._observe import check_sizes, observe
-from nemo_jax.simulate._quadrature import trapezoid_weights
 from nemo_jax.simulate._truth import Simulation, Truth
 
 _LENGTH_SCALE = 0.4**0.5
@@ -75,7 +75,7 @@ def _draw_truth(
     paths = np.linalg.cholesky(covariance) @ rng.standard_normal((times, 1 + factors))
     mean, loadings = paths[:, 0], paths[:, 1:]
     for k in range(1, factors):
-        earlier = loadings[:, :k].T * trapezoid_weights(time)
+        earlier = loadings[:, :k].T * trapezoid(time)
         cross = covariance @ earlier.T
         loadings[:, k] -= cross @ np.linalg.solve(earlier @ cross, earlier @ loadings[:, k])
     return Truth(
@@ -94,4 +94,4 @@ def _with_norms(truth: Truth, norms: list[float]) -> Truth:
 def _norms(
     loadings: Float[np.ndarray, "time factor"], time: Float[np.ndarray, " time"]
 ) -> Float[np.ndarray, " factor"]:
-    return np.sqrt(trapezoid_weights(time) @ loadings**2)
+    return np.sqrt(trapezoid(time) @ loadings**2)
