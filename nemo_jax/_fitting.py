@@ -170,8 +170,9 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
         thin=ending.thin,
         stride=ending.stride,
         goal=draws,
-        states=resize(flat.state_from(result.states, "state"), run.data.problem),
         notes=result.notes,
     )
+    states = resize(flat.state_from(result.states, "state"), run.problem)
+    run.progress = replace(run.progress, states=states)
     interrupted = _sample_one(run, placement, progress)
     return _result(run, convert.append(old, convert.convert(run, old.records)), interrupted)

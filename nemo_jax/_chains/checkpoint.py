@@ -16,6 +16,7 @@ from nemo_jax._chains.devices import Placement
 from nemo_jax._chains.progress import Progress
 from nemo_jax._chains.run import Run
 from nemo_jax._chains.verdict import Verdict
+from nemo_jax._curves.padding import resize
 from nemo_jax._errors import DataError
 from nemo_jax._files import atomically, writable_folder
 
@@ -67,6 +68,8 @@ class Checkpoint:
             "notes": tuple(saved["notes"]),
         }
         run.progress = Progress(**saved | restored)
+        if run.progress.states is not None:
+            run.progress = replace(run.progress, states=resize(run.progress.states, run.problem))
 
     def offer(self, run: Run) -> None:
         """Write if it is time to. All processes decide alike."""

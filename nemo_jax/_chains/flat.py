@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nemo_jax._chains.program import Draw, Shared
-from nemo_jax.gibbs._state import Imputed, State, Tuning
+from nemo_jax.gibbs._state import Guide, Imputed, State, Tuning
 
 Arrays = Mapping[str, Any]
 
@@ -39,9 +39,11 @@ def state_from(arrays: Arrays, prefix: str) -> State:
         Imputed(arrays[f"{own}.values"], state_from(arrays, f"{own}.model"))
         for own in _members(arrays, f"{prefix}.imputed")
     )
-    return _named(
-        State, arrays, prefix, imputed=imputed, tuning=_named(Tuning, arrays, f"{prefix}.tuning")
-    )
+    names = [f"{prefix}.tuning.guide.{name}" for name in Guide._fields]
+    # A file need not hold the guide; `resize` then makes a blank one.
+    guide = Guide(*(arrays.get(name) for name in names))  # type: ignore[arg-type]
+    tuning = _named(Tuning, arrays, f"{prefix}.tuning", guide=guide)
+    return _named(State, arrays, prefix, imputed=imputed, tuning=tuning)
 
 
 def draws_from(arrays: Arrays, prefix: str) -> Draw:

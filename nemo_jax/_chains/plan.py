@@ -19,6 +19,7 @@ DRAWS, TUNE = 1000, 400
 PILOT_SWEEPS = 200  # of warm-up, and again of draws
 MOST_SWEEPS = 20_000
 MOST_SCORES = 10**8  # numbers kept of the subjects' scores; beyond, they are thinned
+MOST_GUIDE = 3 * 10**7  # numbers in a chain's guide; beyond, there are no trajectories
 LARGE = 10**5  # observations, beyond which default lengths shrink
 
 
@@ -54,12 +55,21 @@ def uses_hamiltonian(spec: Spec, frame: Frame) -> bool:
     return is_sparse(frame) or spec.family != "gaussian"
 
 
+def guide_size(frame: Frame, factors: int) -> int:
+    """Its square matrices count tenfold, since each sweep factorises one."""
+    whole = len(frame.grid) * (factors + 1)
+    return whole * (factors * frame.subjects + 10 * whole)
+
+
 def problem_for(
     spec: Spec, data: Prepared, sampler: str, shards: int, factors: int, capacity: int
 ) -> Problem:
     problem = configure(data.problem, sampler=sampler, axis=SUBJECT if shards > 1 else None)
     hamiltonian = sampler == "blocked" and uses_hamiltonian(spec, data.frame)
-    hamiltonian &= capacity > 0 or spec.family != "gaussian"
+    if spec.family == "gaussian":
+        hamiltonian &= capacity > 0
+    else:
+        hamiltonian &= guide_size(data.frame, capacity) <= MOST_GUIDE
     return replace(
         problem, factors=capacity, active=cast(Any, np.int32(factors)), hamiltonian=hamiltonian
     )
@@ -91,7 +101,7 @@ def chunk_sweeps(problem: Problem) -> int:
 
 def most_sweeps(spec: Spec, settings: Settings, frame: Frame) -> int:
     """Fewer where a sweep costs more, as it does with other families and with terms."""
-    cost = frame.observations * (100 if spec.family != "gaussian" else 30 if spec.terms else 1)
+    cost = frame.observations * (5 if spec.family != "gaussian" or spec.terms else 1)
     return settings.max_sweeps or int(np.clip(MOST_SWEEPS * LARGE / cost, DRAWS, MOST_SWEEPS))
 
 
@@ -114,6 +124,8 @@ def memory(spec: Spec, settings: Settings, frame: Frame, processes: int = 1) -> 
     at_once = (
         settings.chains if settings.chain_method == "vectorized" else min(settings.chains, cores())
     )
+    if spec.family != "gaussian":
+        work += 2 * settings.chains / at_once * min(guide_size(frame, factors), MOST_GUIDE)
     functions = 5 * 8 * draws * size * (factors + 1)
     scores = 8 * draws * subjects * factors / score_stride(settings, frame, factors)
     return np.dtype(settings.precision).itemsize * (data + work * at_once), functions + scores

@@ -10,7 +10,7 @@ from nemo_jax._curves.frame import Gather, alone
 from nemo_jax._curves.rows import add_evidence
 from nemo_jax.gibbs._layout import Local, problem_layout
 from nemo_jax.gibbs._problem import Problem
-from nemo_jax.gibbs._state import State
+from nemo_jax.gibbs._state import Guide, State
 
 
 def round_up(size: int) -> int:
@@ -65,7 +65,14 @@ def resize(states: Any, problem: Problem) -> State:
     )
     size = problem.counted.size
     states = states._replace(deviations=fitted(states.deviations, size), imputed=imputed)
-    return states.with_tuning(score_information=fitted(states.tuning.score_information, size))
+    guide = (
+        np.zeros((len(states.sweeps), *shape), problem.dtype)
+        if old is None
+        else fitted(old, shape[-1])
+        for old, shape in zip(states.tuning.guide, Guide.shapes(problem), strict=True)
+    )
+    known = fitted(states.tuning.score_information, size)
+    return states.with_tuning(score_information=known, guide=Guide(*guide))
 
 
 def _aligned(shape: list[int], dtype: np.dtype) -> np.ndarray:

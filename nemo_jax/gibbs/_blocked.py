@@ -2,10 +2,12 @@
 
 from jaxtyping import Array
 
-from nemo_jax.gibbs import _observe, _predictor, _regression, _scores
+from nemo_jax.gibbs import _guide, _observe, _predictor, _regression, _scores
 from nemo_jax.gibbs._functions import draw_functions
+from nemo_jax.gibbs._guided import guided
 from nemo_jax.gibbs._hamiltonian import hamiltonian, learn_information
 from nemo_jax.gibbs._impute import impute
+from nemo_jax.gibbs._marginal import Marginal
 from nemo_jax.gibbs._noise import Noise
 from nemo_jax.gibbs._problem import Evidence, Problem
 from nemo_jax.gibbs._rescale import rescale
@@ -13,7 +15,6 @@ from nemo_jax.gibbs._rotate import rotate
 from nemo_jax.gibbs._shared import draw_shared
 from nemo_jax.gibbs._state import State
 from nemo_jax.gibbs._statistics import statistics
-from nemo_jax.gibbs._targets import Marginal, Unaugmented
 
 
 def observe(
@@ -51,14 +52,15 @@ def sweep(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
         state = _observe.draw_nuisance(noise, state, problem, tune)
     if problem.factors and not gaussian:
         state = _observe.stretch(noise, state, problem, tune)
-    if problem.hamiltonian and not gaussian:
-        state = learn_information(state, Unaugmented(state, problem), tune)
-        state = hamiltonian(noise, state, problem, Unaugmented(state, problem), tune)
+    if problem.guided:
+        state = guided(noise, _guide.learn(state, problem, tune), problem, tune)
     state, pseudo, evidence = observe(noise, state, problem)
     if problem.hamiltonian and gaussian:
         state = learn_information(state, Marginal(state, problem, evidence), tune)
         state = hamiltonian(noise, state, problem, Marginal(state, problem, evidence), tune)
     state, evidence = draw_linear(noise, state, problem, pseudo, evidence)
+    if problem.guided:
+        state = state._replace(support=_guide.support(state, problem))
     state = rotate(noise, state, problem)
     state = rescale(noise, state, problem)
     sums = statistics(state, problem, evidence)

@@ -128,8 +128,13 @@ def draw_functions(
 ) -> State:
     """Each function in turn from its Gaussian conditional, given the scores and the others."""
     size, factors = state.loadings.shape
-    local = localise(state, problem, MEAN, *sums.for_function(MEAN, state.functions))
-    state = draw_with_hyperparameters(noise.normal(6 + size), state, problem, MEAN, local, tune)
+
+    def draw_mean(state: State, normal: Array) -> tuple[State, None]:
+        local = localise(state, problem, MEAN, *sums.for_function(MEAN, state.functions))
+        return draw_with_hyperparameters(normal, state, problem, MEAN, local, tune), None
+
+    attempts = problem.attempts if problem.guided else 1
+    state, _ = lax.scan(draw_mean, state, noise.normal(attempts, 6 + size), unroll=attempts == 1)
     if not factors:
         return state
     normals = noise.normal(factors, 6 + size + factors)

@@ -85,7 +85,7 @@ def grams(
     evidence: Evidence, functions: Float[Array, "grid function"]
 ) -> Float[Array, "function function subject"]:
     """FᵀQ_iF for every subject."""
-    first, second, position = _triangle(functions.shape[1])
+    first, second, position = triangle(functions.shape[1])
     return pairings(evidence.bands, functions.T[first], functions.T[second])[position]
 
 
@@ -106,11 +106,11 @@ def moments(
     evidence: Evidence, products: Float[Array, "function function subject"]
 ) -> Float[Array, "band grid function function"]:
     """The bands of Σ_i products[k, l, i] Q_i, as one matrix product."""
-    first, second, position = _triangle(len(products))
+    first, second, position = triangle(len(products))
     return jnp.einsum("bgs,ps->bgp", evidence.bands, products[first, second])[..., position]
 
 
-def _triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     first, second = np.triu_indices(size)
     position = np.empty((size, size), np.int32)
     position[first, second] = position[second, first] = np.arange(first.size)

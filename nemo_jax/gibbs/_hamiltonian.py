@@ -1,4 +1,4 @@
-"""A Hamiltonian move of all functions at once that holds the loadings' inner products fixed.
+"""A Hamiltonian move of Gaussian curves' functions that holds the loadings' inner products fixed.
 
 The integrator is RATTLE. A function's mass is its prior precision plus the Fisher information
 averaged over warm-up, so the coordinates q are close to standard normal. All loadings have one
@@ -14,10 +14,10 @@ from jaxtyping import Array, Float
 
 from nemo_jax.gibbs import _kernel, _linalg
 from nemo_jax.gibbs._manifold import Surface
+from nemo_jax.gibbs._marginal import Marginal
 from nemo_jax.gibbs._noise import Noise, acceptance
 from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._state import State
-from nemo_jax.gibbs._targets import Target
 
 TARGET_ACCEPTANCE = 0.75
 REFRESH = 5  # tuning sweeps between estimates of the information
@@ -64,7 +64,7 @@ def charts(state: State, problem: Problem) -> tuple[Chart, Chart]:
     return mean, loadings
 
 
-def learn_information(state: State, target: Target, tune: Array) -> State:
+def learn_information(state: State, target: Marginal, tune: Array) -> State:
     """Fold this state's information into a running mean that forgets early warm-up."""
     tuning = state.tuning
     old = (tuning.information, tuning.score_information)
@@ -79,7 +79,9 @@ def learn_information(state: State, target: Target, tune: Array) -> State:
     return state.with_tuning(information=new[0], score_information=new[1])
 
 
-def hamiltonian(noise: Noise, state: State, problem: Problem, target: Target, tune: Array) -> State:
+def hamiltonian(
+    noise: Noise, state: State, problem: Problem, target: Marginal, tune: Array
+) -> State:
     """One trajectory, accepted or refused as a whole."""
     mean, loadings = charts(state, problem)
     moving = problem.in_use[:, None]
@@ -106,7 +108,7 @@ def hamiltonian(noise: Noise, state: State, problem: Problem, target: Target, tu
         momentum = _add(momentum, size / 2 * (i > 0), force)
         if surface is not None:
             momentum = momentum._replace(loadings=surface.project(tangent, momentum.loadings))
-        energy += mean_energy - log_density + target.kinetic(momentum.extra)
+        energy += mean_energy - log_density + momentum.extra**2 / 2
         energy += ((momentum.mean**2).sum() + (momentum.loadings**2).sum()) / 2
         energies = jnp.stack([jnp.where(i == 0, energy, energies[0]), energy])
         momentum = _add(momentum, size / 2, force)
@@ -116,8 +118,9 @@ def hamiltonian(noise: Noise, state: State, problem: Problem, target: Target, tu
             momentum = momentum._replace(loadings=momentum.loadings - back / size)
         return position, _add(position, size, momentum), momentum, energies
 
-    normal = noise.normal(*state.functions.T.shape)
-    momentum = Point(normal[:1], normal[1:] * moving, target.momentum(noise))
+    # Padding starts at rest at 0. In motion, its energy errors would bias the acceptance.
+    normal = noise.normal(*state.functions.T.shape) * (problem.prior.quadrature > 0)
+    momentum = Point(normal[:1], normal[1:] * moving, noise.normal())
     start = jax.tree.map(jnp.zeros_like, momentum)
     carry = (start, start, momentum, jnp.zeros(2, problem.dtype))
     steps = target.steps(state)

@@ -1,6 +1,7 @@
 """The parameters of the observation model: noise, cut points, dispersion, auxiliary variables."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from nemo_jax.gibbs import _grid, _predictor, _rescale
@@ -33,34 +34,41 @@ def augment(noise: Noise, state: State, problem: Problem) -> _predictor.Pseudo:
     )
 
 
-def _log_ratio(
-    problem: Problem, old: tuple[Array, Array], new: tuple[Array, Array], constants: bool
-) -> Float[Array, ""]:
-    """Of the likelihood and the nuisance prior, between two (predictor, nuisance) pairs."""
-    family, rows = FAMILIES[problem.family], problem.rows
-    change = family.log_likelihood(rows.value, *new) - family.log_likelihood(rows.value, *old)
-    if constants:
-        change += family.log_constant(rows.value, new[1]) - family.log_constant(rows.value, old[1])
-    prior = family.log_nuisance_prior(new[1]) - family.log_nuisance_prior(old[1])
-    return problem.total(change @ rows.present) + prior
+def _log_likelihood(problem: Problem, predictor: Array, nuisance: Array) -> Float[Array, "row"]:
+    rows = problem.rows
+    return FAMILIES[problem.family].log_likelihood(rows.value, predictor, nuisance) * rows.present
 
 
-def _tuned(state: State, which: int, log_ratio: Array, tune: Array) -> State:
-    nudge = state.tuning.gain(tune) * (acceptance(log_ratio) - TARGET_ACCEPTANCE)
+def _tuned(state: State, which: int, rate: Array, tune: Array) -> State:
+    nudge = state.tuning.gain(tune) * (rate - TARGET_ACCEPTANCE)
     return state.with_tuning(log_family_step=state.tuning.log_family_step.at[which].add(nudge))
 
 
 def draw_nuisance(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
-    """A Metropolis step for the cut points or dispersion, auxiliary variables integrated out."""
+    """Metropolis steps for the cut points or dispersion, auxiliary variables integrated out."""
     if not state.nuisance.size:
         return state
-    step = jnp.exp(state.tuning.log_family_step[1]) * noise.normal(state.nuisance.size)
+    family, rows = FAMILIES[problem.family], problem.rows
     predictor = _predictor.predictor(state, problem)
-    log_ratio = _log_ratio(
-        problem, (predictor, state.nuisance), (predictor, state.nuisance + step), constants=True
-    )
-    accept = log_ratio + noise.exponential() > 0
-    return _tuned(state._replace(nuisance=state.nuisance + accept * step), 1, log_ratio, tune)
+
+    def attempt(old: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
+        step, threshold = inputs
+        nuisance = old[0] + step
+        each = _log_likelihood(problem, predictor, nuisance)
+        each += family.log_constant(rows.value, nuisance) * rows.present
+        log_ratio = problem.total((each - old[1]).sum())
+        log_ratio += family.log_nuisance_prior(nuisance) - family.log_nuisance_prior(old[0])
+        accept = log_ratio + threshold > 0
+        new = jnp.where(accept, nuisance, old[0]), jnp.where(accept, each, old[1])
+        return new, acceptance(log_ratio)
+
+    # The first attempt goes nowhere and is always accepted: it evaluates where the chain is.
+    steps = noise.normal(problem.attempts, state.nuisance.size)
+    steps = jnp.pad(jnp.exp(state.tuning.log_family_step[1]) * steps, ((1, 0), (0, 0)))
+    thresholds = jnp.pad(noise.exponential(problem.attempts), (1, 0), constant_values=jnp.inf)
+    start = state.nuisance, jnp.zeros_like(predictor)
+    (nuisance, _), rates = lax.scan(attempt, start, (steps, thresholds))
+    return _tuned(state._replace(nuisance=nuisance), 1, rates[1:].mean(), tune)
 
 
 def stretch(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
@@ -73,13 +81,13 @@ def stretch(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
     used = jnp.pad(problem.in_use, (1, 0), constant_values=True)
     curves = _grid.read(problem.rows, state.curves(problem))
     offset = _predictor.offset(state, problem)
-    nuisance = FAMILIES[problem.family].stretch_nuisance(state.nuisance, log_growth)
-    log_ratio = _log_ratio(
-        problem,
-        (curves + offset, state.nuisance),
-        (jnp.exp(log_growth) * curves + offset, nuisance),
-        constants=False,  # no family has both constants and parameters that stretch
-    )
+    family = FAMILIES[problem.family]
+    nuisance = family.stretch_nuisance(state.nuisance, log_growth)
+    # No family has both a `log_constant` and parameters that stretch.
+    change = _log_likelihood(problem, jnp.exp(log_growth) * curves + offset, nuisance)
+    change -= _log_likelihood(problem, curves + offset, state.nuisance)
+    log_ratio = problem.total(change.sum())
+    log_ratio += family.log_nuisance_prior(nuisance) - family.log_nuisance_prior(state.nuisance)
     growth = _rescale.Growth(state, problem, carry=True)
     log_ratio += growth.log_prior(used * log_growth).sum()
     pairs, hard = _rescale.penalties(state, problem)
@@ -87,4 +95,4 @@ def stretch(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
     accept = log_ratio + noise.exponential() > 0
     state = growth.apply(jnp.exp(accept * (used | problem.shared) * log_growth))
     state = state._replace(nuisance=jnp.where(accept, nuisance, state.nuisance))
-    return _tuned(state, 0, log_ratio, tune)
+    return _tuned(state, 0, acceptance(log_ratio), tune)

@@ -94,5 +94,15 @@ class Problem:
         return jnp.arange(self.factors) < self.active
 
     @property
+    def guided(self) -> bool:
+        """Whether the Hamiltonian move is the one for families that are not Gaussian."""
+        return self.hamiltonian and self.family != "gaussian"
+
+    @property
+    def attempts(self) -> int:
+        """Metropolis proposals for each hyperparameter: more are worth it in a dearer sweep."""
+        return 6 if self.guided else 2 if self.hamiltonian else 1
+
+    @property
     def dtype(self) -> Any:
         return self.counted.dtype

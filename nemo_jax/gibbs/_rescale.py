@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from nemo_jax.gibbs import _kernel, _scores
 from nemo_jax.gibbs._noise import Noise
@@ -66,19 +66,25 @@ class Growth:
         return ((root.coefficients(self.state.functions.T) * root.spreads) ** 2).sum(-1)
 
 
+def hard_pairs(state: State, problem: Problem) -> Bool[Array, "factor factor"]:
+    """The pairs of loadings for which √ν is lost in round-off, as it is in float32."""
+    squares = problem.prior.quadrature @ state.loadings**2
+    lost = jnp.outer((100 * jnp.finfo(problem.dtype).eps) ** 2 * squares, squares)
+    return ~jnp.eye(problem.factors, dtype=bool) & (lost > problem.prior.nu_loadings)
+
+
 def penalties(
     state: State, problem: Problem
 ) -> tuple[Float[Array, "factor factor"], Float[Array, "factor"]]:
     """⟨λ_j, λ_k⟩² / 2ν for each pair, and each loading's number of hard constraints.
 
-    Where √ν is lost in round-off, as in float32, a pair's penalty is its limit instead: a point
-    mass at zero, which scales as 1/c when either loading grows by c.
+    A hard pair's penalty is its limit instead: a point mass at zero, which scales as 1/c when
+    either loading grows by c.
     """
-    gram, nu = _kernel.inner_products(state.loadings, problem), problem.prior.nu_loadings
-    sizes = (100 * jnp.finfo(problem.dtype).eps) ** 2 * gram.diagonal()
-    apart = ~jnp.eye(problem.factors, dtype=bool)
-    hard = apart & (jnp.outer(sizes, gram.diagonal()) > nu)
-    return jnp.where(apart & ~hard, gram**2 / (2 * nu), 0), hard.sum(-1).astype(problem.dtype)
+    gram, hard = _kernel.inner_products(state.loadings, problem), hard_pairs(state, problem)
+    soft = ~jnp.eye(problem.factors, dtype=bool) & ~hard
+    pairs = jnp.where(soft, gram**2 / (2 * problem.prior.nu_loadings), 0)
+    return pairs, hard.sum(-1).astype(problem.dtype)
 
 
 def rescale(noise: Noise, state: State, problem: Problem) -> State:

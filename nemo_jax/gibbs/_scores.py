@@ -19,6 +19,7 @@ class Conditional(NamedTuple):
     covariance: Float[Array, "factor factor subject"]  # zero for padding
     scatter: Float[Array, "factor subject"]  # a zero-mean draw, if normals were supplied
     sum_precision: Float[Array, "factor factor"]  # (Σ covariance + ν I)⁻¹
+    log_sum_volume: Float[Array, ""]  # ½ log |sum_precision|
     log_likelihood: Float[Array, ""]  # without the constraint's pull on the means, or σ's power
 
     def constrain(
@@ -40,7 +41,8 @@ def invert(
 ) -> tuple[Float[Array, "k k subject"], Float[Array, "k subject"], Float[Array, "k subject"]]:
     """Inverses, elimination pivots and zero-mean draws, by Gauss-Jordan across subjects.
 
-    Only the first `count` pivots are eliminated; the rest of each matrix is taken to be I.
+    Only the first `count` pivots are eliminated; the rest of each matrix is taken to be I. Normals
+    of shape (k, draw, 1, subject) give several draws.
     """
     index = jnp.arange(len(precision))[:, None]
 
@@ -60,7 +62,8 @@ def invert(
         return matrix, pivots, scatter, *pivot_row(matrix, k + 1)
 
     ones = jnp.ones_like(precision[0])
-    carry = (precision, ones, 0 * ones, *pivot_row(precision, jnp.int32(0)))
+    scatter = 0 * ones if normal is None else 0 * ones * normal[0]
+    carry = (precision, ones, scatter, *pivot_row(precision, jnp.int32(0)))
     matrix, pivots, scatter, *_ = lax.fori_loop(0, count, eliminate, carry)
     return matrix * jnp.where(index < count, -1, 1)[..., None], pivots, scatter
 
@@ -74,8 +77,8 @@ def conditional(
     misfit = evidence.squares / state.sigma**2 - 2 * projection[0] + gram[0, 0]
     data_precision, linear = gram[1:, 1:], projection[1:] - gram[0, 1:]
     if not problem.factors:
-        log_likelihood = -problem.total(misfit.sum()) / 2
-        return Conditional(linear, data_precision, linear, gram[1:, 1:, 0], log_likelihood)
+        zero, log_likelihood = jnp.zeros_like(state.sigma), -problem.total(misfit.sum()) / 2
+        return Conditional(linear, data_precision, linear, gram[1:, 1:, 0], zero, log_likelihood)
     if len(problem.covariates):
         expected = state.slopes @ problem.covariates
         shift = apply(data_precision, expected)
@@ -88,8 +91,9 @@ def conditional(
     energy = (jnp.log(pivots) - linear * mean).sum(0) + misfit
     summed, energy = problem.total((covariance @ problem.counted, energy.sum()))
     sum_precision, half_log_det = _linalg.inverse(summed + problem.prior.nu_scores * eye)
+    scatter *= problem.counted
     return Conditional(
-        mean, covariance, scatter * problem.counted, sum_precision, -energy / 2 - half_log_det
+        mean, covariance, scatter, sum_precision, -half_log_det, -energy / 2 - half_log_det
     )
 
 
@@ -97,12 +101,15 @@ def draw_deviations(noise: Noise, state: State, problem: Problem, given: Conditi
     """ξ from ∏ N(ξ_i; V_i h_i, V_i) · exp(-|Σ ξ_i|² / 2ν), with each factor's support."""
     slack = jnp.sqrt(problem.prior.nu_scores) * noise.normal(problem.factors)
     deviations = given.constrain(given.mean + given.scatter, problem, slack)
-    # The Savage-Dickey ratio: prior over posterior density of a factor's scores at zero.
+    return state._replace(deviations=deviations, support=support(state, problem, given))
+
+
+def support(state: State, problem: Problem, given: Conditional) -> Float[Array, "factor"]:
+    """The log Savage-Dickey ratio: prior over posterior density of a factor's scores at zero."""
     expected = state.slopes @ problem.covariates
     variance = jnp.diagonal(given.covariance).T + (1 - problem.counted)
     gained = jnp.log(variance) + (given.mean + expected) ** 2 / variance - expected**2
-    support = problem.total(gained @ problem.counted) / 2
-    return state._replace(deviations=deviations, support=support)
+    return problem.total(gained @ problem.counted) / 2
 
 
 def draw_slopes(

@@ -83,7 +83,7 @@ def draw_shared(
     resmooths the loadings to match.
     """
     prior = problem.prior
-    repeats = 2 if problem.hamiltonian else 1  # worth it beside a dearer sweep
+    repeats = problem.attempts
     normals, thresholds = noise.normal(2 * repeats + 1), noise.exponential(2 * repeats + 1)
     steps = jnp.exp(state.tuning.log_hyper_step[:, LOADING])
     gradient = 0.0 if sums is None else sums.gradient(state.functions)

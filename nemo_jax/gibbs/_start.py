@@ -12,7 +12,7 @@ from nemo_jax.gibbs import _grid, _kernel, _linalg, _scores
 from nemo_jax.gibbs._families import FAMILIES
 from nemo_jax.gibbs._noise import Noise
 from nemo_jax.gibbs._problem import Problem
-from nemo_jax.gibbs._state import Imputed, State, Tuning
+from nemo_jax.gibbs._state import Guide, Imputed, State, Tuning
 from nemo_jax.gibbs._statistics import statistics
 
 STEPS, ROWS_VISITED = 60, 6e7  # very large data get fewer steps
@@ -64,6 +64,7 @@ def blank(problem: Problem) -> State:
             log_family_step=full(-3, 2),
             information=full(0, 2, size, size),
             score_information=full(0, factors, subjects),
+            guide=Guide(*(full(0, *shape) for shape in Guide.shapes(problem))),
         ),
         sweeps=jnp.zeros((), jnp.int32),
     )

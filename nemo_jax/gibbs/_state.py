@@ -8,6 +8,34 @@ from jaxtyping import Array, Float, Int
 from nemo_jax.gibbs._problem import Problem
 
 
+class Guide(NamedTuple):
+    """The mean curvature of a likelihood that is not Gaussian. Its grid is empty where unused.
+
+    The axis "all" runs along each function's grid in turn.
+    """
+
+    evidence: Float[Array, "band+1 grid subject"]  # its bands, then its linear part
+    loadings: Float[Array, "grid factor"]  # where the chain was, on average
+    functions: Float[Array, "all all"]
+    coupling: Float[Array, "all factor subject"]
+    scores: Float[Array, "factor factor subject"]
+    information: Float[Array, "all all"]  # about the functions, with the scores integrated out
+
+    @classmethod
+    def shapes(cls, problem: Problem) -> tuple[tuple[int, ...], ...]:
+        (bands, size, subjects), factors = problem.evidence.bands.shape, problem.factors
+        used = problem.guided
+        whole = used * size * (factors + 1)
+        return (
+            (bands + 1, used * size, subjects),
+            (used * size, factors),
+            (whole, whole),
+            (whole, factors, subjects),
+            (used * factors, factors, subjects),
+            (whole, whole),
+        )
+
+
 class Tuning(NamedTuple):
     """Proposal settings. They change only in sweeps run with `tune=True`."""
 
@@ -17,6 +45,7 @@ class Tuning(NamedTuple):
     log_family_step: Float[Array, "2"]  # for the stretch, and for the family's own parameters
     information: Float[Array, "2 grid grid"]  # about the mean, and about a loading
     score_information: Float[Array, "factor subject"]
+    guide: Guide
 
     def gain(self, tune: Array) -> Float[Array, ""]:
         """The Robbins-Monro weight of this sweep's acceptance rates; zero once tuning is over."""
@@ -58,7 +87,7 @@ class State(NamedTuple):
     def with_loadings(self, loadings: Float[Array, "grid factor"]) -> "State":
         return self._replace(functions=jnp.concatenate([self.functions[:, :1], loadings], 1))
 
-    def with_tuning(self, **changes: Array) -> "State":
+    def with_tuning(self, **changes: Array | Guide) -> "State":
         return self._replace(tuning=self.tuning._replace(**changes))
 
     def scores(self, problem: Problem) -> Float[Array, "factor subject"]:

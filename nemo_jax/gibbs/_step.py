@@ -50,6 +50,8 @@ def _normals_needed(state: State, problem: Problem) -> int:
     functions = count * (size * (2 if problem.hamiltonian else 1) + count + 15)
     rotations = 4 * CANDIDATES * problem.factors**2
     regression = state.slopes.size + (size + state.coefficients.size) * bool(problem.terms)
-    momenta = bool(problem.hamiltonian) and problem.family != "gaussian"
-    own = state.deviations.size * (1 + momenta) + sum(z.values.size for z in state.imputed)
-    return functions + rotations + regression + state.nuisance.size + 30 + own * (not problem.axis)
+    hyperparameters = (
+        problem.attempts * (14 + size * problem.guided + state.nuisance.size) + count**2
+    )
+    own = state.deviations.size * (1 + problem.guided) + sum(z.values.size for z in state.imputed)
+    return functions + rotations + regression + hyperparameters + 20 + own * (not problem.axis)

@@ -1,5 +1,6 @@
 """Every move on its own keeps the joint distribution, and a broken one is caught."""
 
+from copy import copy
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -11,16 +12,18 @@ import small
 from nemo_jax import Concurrent, Historical
 from nemo_jax.gibbs import (
     _blocked,
+    _frames,
+    _guided,
     _hamiltonian,
     _impute,
     _manifold,
+    _marginal,
     _observe,
     _paper,
     _predictor,
     _rescale,
     _rotate,
     _shared,
-    _targets,
 )
 from nemo_jax.gibbs._statistics import statistics
 
@@ -38,15 +41,17 @@ def shared(noise, state, problem):
 
 def marginal_trajectory(noise, state, problem):
     state = state.with_tuning(score_information=state.tuning.score_information * 15)
-    target = _targets.Marginal(state, problem, problem.evidence)
+    target = _marginal.Marginal(state, problem, problem.evidence)
     state = _hamiltonian.hamiltonian(noise, state, problem, target, False)
     return _blocked.draw_linear(noise, state, problem, None, problem.evidence)[0]
 
 
-def unaugmented_trajectory(noise, state, problem):
-    return _hamiltonian.hamiltonian(
-        noise, state, problem, _targets.Unaugmented(state, problem), False
-    )
+def guided_trajectory(noise, state, problem):
+    return _guided.guided(noise, state, problem, False)
+
+
+def guided_problem(factors, family="probit", **options):
+    return small.problem(factors, family=family, static={"hamiltonian": True}, **options)
 
 
 def stretch(noise, state, problem):
@@ -134,11 +139,55 @@ def test_trajectory_without_the_surfaces_volume_is_caught(monkeypatch):
     joint.assert_caught(marginal_trajectory, small.problem(3))
 
 
+@pytest.mark.parametrize(
+    ("family", "factors", "nu"),
+    [
+        ("probit", 3, 1e-18),
+        *(
+            pytest.param(*case, marks=slow)
+            for case in [
+                ("probit", 3, 1e-40),
+                ("logit", 3, 1e-2),
+                ("ordinal", 2, 1e-18),
+                ("count", 1, 1e-18),
+            ]
+        ),
+    ],
+)
+def test_trajectory_without_auxiliary_variables(family, factors, nu):
+    options = {"capacity": factors + 1, "irregular": True, "prior": {"nu_loadings": nu}}
+    problem = guided_problem(factors, family, **options, **COVARIATES)
+    joint.assert_exact(guided_trajectory, problem, ["size", "score spread"], repeats=2)
+
+
 @slow
-@pytest.mark.parametrize("family", ["probit", "logit", "ordinal", "count"])
-def test_trajectory_without_auxiliary_variables(family):
-    problem = small.problem(2, capacity=3, family=family, irregular=True, **COVARIATES)
-    joint.assert_exact(unaugmented_trajectory, problem, ["size", "score spread"], repeats=1)
+def test_trajectory_of_a_mean_alone():
+    joint.assert_exact(guided_trajectory, guided_problem(0, "count"), ["size"], repeats=1)
+
+
+@slow
+@pytest.mark.parametrize("left_out", ["penalty", "change of variables"])
+def test_trajectory_with_part_of_its_frame_left_out_is_caught(left_out, monkeypatch):
+    whole = _frames.Frame.log_density
+
+    def part(frame, loadings):
+        frame = copy(frame)
+        if left_out == "penalty":
+            frame.weights *= 0
+        else:
+            frame._facing = lambda _: jnp.full(3, 1e9)
+        return whole(frame, loadings)
+
+    monkeypatch.setattr(_frames.Frame, "log_density", part)
+    joint.assert_caught(guided_trajectory, guided_problem(3), repeats=2)
+
+
+@pytest.mark.parametrize("family", ["ordinal", pytest.param("count", marks=slow)])
+def test_cut_points_and_dispersion(family):
+    def move(noise, state, problem):
+        return _observe.draw_nuisance(noise, state, problem, False)
+
+    joint.assert_exact(move, guided_problem(1, family), ["nuisance"], repeats=1)
 
 
 @pytest.mark.parametrize(

@@ -140,7 +140,7 @@ def statistics(problem, state, value):
     fitted = np.exp(f) if problem.family == "count" else f
     found = {
         "size": np.diagonal(gram, axis1=1, axis2=2),
-        "inner product": gram[:, first + 1, second + 1] ** 2,
+        "inner product": (gram[:, first + 1, second + 1] ** 2).clip(1e-24),  # above round-off
         "roughness": (np.diff(real, 2, axis=1) ** 2).sum(1),
         "roughness share": (np.diff(real, axis=1) ** 2).sum(1) / (real**2).sum(1),
         "end": real[:, -1] ** 2,

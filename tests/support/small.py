@@ -11,6 +11,7 @@ from nemo_jax._curves.padding import pad
 from nemo_jax._curves.problem import split
 from nemo_jax._spec import Prior, Spec
 from nemo_jax._table import to_records
+from nemo_jax.gibbs import _guide
 from nemo_jax.gibbs._start import blank
 
 FIXED = {"length_scale": 0.3, "mean_length_scale": 0.4, "amplitude": 0.8, "mean_amplitude": 0.7}
@@ -60,6 +61,8 @@ def empty_state(problem):
     """A state of zeros in NumPy, with proposal settings that suit these small problems."""
     state = jax.tree.map(np.array, jax.jit(blank)(jax.device_put(problem)))
     size = len(state.functions)
+    if problem.guided:
+        state = state.with_tuning(guide=_some_guide(state, problem))
     return state.with_tuning(
         information=np.stack([12 * np.eye(size), 3 * np.eye(size)]),
         score_information=np.ones_like(state.deviations),
@@ -67,6 +70,15 @@ def empty_state(problem):
         log_family_step=np.array([-1.2, -0.7]),
         log_hyper_step=np.full_like(state.tuning.log_hyper_step, -0.5),
     )
+
+
+def _some_guide(state, problem):
+    """Learnt at one arbitrary state, so it suits no replicate well."""
+    rng, used = np.random.default_rng(0), np.arange(problem.factors + 1) <= problem.active
+    shapes = problem.prior.ladder.shapes[1, 0, : problem.factors + 1].T
+    deviations = rng.normal(size=state.deviations.shape) * problem.counted * used[1:, None]
+    state = state._replace(functions=0.4 * np.roll(shapes, 1, 1) * used, deviations=deviations)
+    return jax.device_get(jax.jit(_guide.learn)(state, problem, True).tuning.guide)
 
 
 def reading(problem):

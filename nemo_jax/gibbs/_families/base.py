@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -24,8 +25,13 @@ class Family(ABC):
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         """Up to terms that do not depend on the predictor."""
 
+    def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+        """The log likelihood's derivative in the predictor."""
+        at = (predictor,), (jnp.ones_like(predictor),)
+        return jax.jvp(lambda f: self.log_likelihood(value, f, nuisance), *at)[1]
+
     def log_constant(self, value: PerRow, nuisance: Array) -> PerRow:
-        """Those terms, where they depend on the nuisance parameters."""
+        """What `log_likelihood` leaves out, where it depends on the nuisance parameters."""
         return jnp.zeros_like(value)
 
     @abstractmethod

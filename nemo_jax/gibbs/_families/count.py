@@ -7,7 +7,6 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nemo_jax.gibbs._families.base import Family, PerRow, single
@@ -16,14 +15,28 @@ from nemo_jax.gibbs._variates import polya_gamma
 _TYPICAL_LOG_DISPERSION = 2.0
 
 
+def _log_gamma(x: Array) -> Array:
+    """log Γ(x) but for a constant, within 1e-8 and quickly: Stirling's series at x + 5."""
+    far = x + 5
+    series = (1 / 12 - (1 / 360 - 1 / (1260 * far**2)) / far**2) / far
+    steps = x / far * ((x + 1) / far) * ((x + 2) / far) * ((x + 3) / far) * ((x + 4) / far)
+    return (x - 0.5) * jnp.log(far) - far + series - jnp.log(steps)
+
+
 class Count(Family):
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         size, log_odds = jnp.exp(nuisance[0]), predictor - nuisance[0]
-        return value * log_odds - (value + size) * jax.nn.softplus(log_odds)
+        rounding = single(jax.nn.softplus)(-jnp.abs(log_odds))
+        return jnp.where(log_odds < 0, value, -size) * log_odds - (value + size) * rounding
+
+    def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+        size, log_odds = jnp.exp(nuisance[0]), predictor - nuisance[0]
+        minor = (value + size) * single(jax.nn.sigmoid)(-jnp.abs(log_odds))
+        return jnp.where(log_odds < 0, value - minor, minor - size)
 
     def log_constant(self, value: PerRow, nuisance: Array) -> PerRow:
         size = jnp.exp(nuisance[0])
-        return gammaln(value + size) - gammaln(size)
+        return _log_gamma(value + size) - _log_gamma(size)
 
     def augment(
         self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array

@@ -13,6 +13,9 @@ class Logit(Family):
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         return single(jax.nn.log_sigmoid)((2 * value - 1) * predictor)
 
+    def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+        return value - single(jax.nn.sigmoid)(predictor)
+
     def augment(
         self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
     ) -> tuple[PerRow, PerRow]:

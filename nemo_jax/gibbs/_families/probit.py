@@ -2,16 +2,19 @@
 
 from functools import partial
 
-import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from nemo_jax.gibbs._families.base import Family, PerRow, single
-from nemo_jax.gibbs._variates import log_normal_mass, normal_above
+from nemo_jax.gibbs._variates import log_normal_cdf, log_normal_cdf_slope, normal_above
 
 
 class Probit(Family):
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
-        return single(log_normal_mass)((1 - 2 * value) * predictor, jnp.full_like(value, jnp.inf))
+        return single(log_normal_cdf)((2 * value - 1) * predictor)
+
+    def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+        side = 2 * value - 1
+        return side * single(log_normal_cdf_slope)(side * predictor)
 
     def augment(
         self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array

@@ -1,0 +1,84 @@
+"""Linear coordinates in which the guide has functions and scores as independent normals."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nemo_jax.gibbs import _kernel, _linalg
+from nemo_jax.gibbs._guide import Spread
+from nemo_jax.gibbs._noise import Noise
+from nemo_jax.gibbs._problem import Problem
+from nemo_jax.gibbs._scores import apply
+from nemo_jax.gibbs._state import State
+
+
+class Point(NamedTuple):
+    functions: Float[Array, "all"]
+    scores: Float[Array, "factor subject"]  # beyond how they follow the functions
+
+
+class Chart:
+    """Centred on a state. The deviations' sums and the `constraints` stay as they are."""
+
+    def __init__(
+        self,
+        state: State,
+        problem: Problem,
+        constraints: Float[Array, "function grid constraint"] | None,
+    ):
+        self.origin, self.problem, guide = state, problem, state.tuning.guide
+        self.coupling, self.spread = guide.coupling, Spread(guide, problem)
+        size, count = state.functions.shape
+        mean, loading = (_kernel.current_root(state, problem, k) for k in (0, count - 1))
+        used = jnp.pad(problem.in_use, (1, 0), constant_values=True)
+        self.moving = (used[:, None] & (problem.prior.quadrature > 0)).ravel()
+        self.bases = jnp.stack([mean.basis] + [loading.basis] * (count - 1)) * used[:, None, None]
+        self.white = jnp.concatenate(
+            [mean.whiten(state.mean), loading.whiten(state.loadings.T).ravel()]
+        )
+
+        def whiten(rows: Array) -> Array:
+            return (self.bases @ rows.reshape(count, size, -1)).reshape(count * size, -1)
+
+        precision = whiten(whiten(guide.information).T)
+        self.root = _linalg.cholesky(precision + _linalg.identity(precision))
+        self.fixed = jnp.zeros((0, count * size), problem.dtype)
+        if constraints is not None:
+            normals = _linalg.forward(self.root, whiten(constraints))
+            gram = normals.T @ normals
+            root = _linalg.cholesky(gram + jnp.diag(gram.diagonal() == 0))
+            self.fixed = _linalg.forward(root, normals.T)
+
+    def momentum(self, noise: Noise) -> Point:
+        functions = self._allowed(noise.normal(self.white.size))
+        return Point(functions, noise.shard_normal(*self.origin.deviations.shape))
+
+    def at(self, point: Point) -> tuple[State, Float[Array, "all"]]:
+        """The state, and its functions whitened by their prior."""
+        origin, spread = self.origin, self.spread
+        white = _linalg.backward(self.root, point.functions)
+        change = jnp.einsum("kc,kcg->kg", white.reshape(self.bases.shape[:2]), self.bases)
+        followed = apply(spread.covariance, jnp.tensordot(change.ravel(), self.coupling, 1))
+        shift = spread.hold_sum(apply(spread.roots, point.scores) - followed)
+        state = origin._replace(
+            functions=origin.functions + change.T, deviations=origin.deviations + shift
+        )
+        return state, self.white + white
+
+    def force(
+        self,
+        on_functions: Float[Array, "grid function"],
+        on_deviations: Float[Array, "factor subject"],
+        white: Float[Array, "all"],
+    ) -> Point:
+        """From a log density's gradients, and from the functions' prior."""
+        spread, on_deviations = self.spread, self.spread.without_pull(on_deviations)
+        followed = jnp.tensordot(self.coupling, apply(spread.covariance, on_deviations), 2)
+        gradient = on_functions.T - self.problem.total(followed).reshape(on_functions.T.shape)
+        whitened = jnp.einsum("kcg,kg->kc", self.bases, gradient).ravel()
+        functions = self._allowed(_linalg.forward(self.root, whitened - white))
+        return Point(functions, apply(spread.roots.swapaxes(0, 1), on_deviations))
+
+    def _allowed(self, direction: Array) -> Array:
+        return (direction - (self.fixed @ direction) @ self.fixed) * self.moving

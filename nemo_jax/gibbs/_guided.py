@@ -1,0 +1,95 @@
+"""A Hamiltonian move of all functions and scores, for the families that are not Gaussian.
+
+Auxiliary variables pin the predictor when outcomes are rare or separated, so this move does without
+them. Its mass is the priors' precision plus the guide's curvature. The true likelihood decides
+acceptance, so a poor guide costs speed only.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from nemo_jax.gibbs import _grid, _predictor
+from nemo_jax.gibbs._chart import Chart, Point
+from nemo_jax.gibbs._families import FAMILIES
+from nemo_jax.gibbs._frames import Frame
+from nemo_jax.gibbs._noise import Noise, acceptance
+from nemo_jax.gibbs._problem import Problem
+from nemo_jax.gibbs._state import State
+
+TARGET_ACCEPTANCE = 0.75
+# Three quarters of a turn. Separated outcomes leave curved ridges, which shorter ones creep along.
+LENGTH, MOST_STEPS = 4.7, 48
+
+
+class Slope(NamedTuple):
+    log_density: Float[Array, ""]
+    on_functions: Float[Array, "grid function"]
+    on_deviations: Float[Array, "factor subject"]
+
+
+def _evaluate(state: State, problem: Problem, offset: Array | float, density: Array) -> Slope:
+    """The likelihood and the deviations' prior. The log density is right only if asked for."""
+    rows, family = problem.rows, FAMILIES[problem.family]
+    at = rows.value, _grid.read(rows, state.curves(problem)) + offset, state.nuisance
+    log_likelihood = lax.cond(
+        density,
+        lambda: family.log_likelihood(*at) @ rows.present,
+        lambda: jnp.zeros((), problem.dtype),
+    )
+    on_curves = _grid.spread(problem, family.slope(*at) * rows.present)
+    weights = jnp.concatenate([problem.counted[None], state.scores(problem)])
+    log_density, on_functions = problem.total(
+        (log_likelihood - (state.deviations**2).sum() / 2, on_curves @ weights.T)
+    )
+    return Slope(log_density, on_functions, state.loadings.T @ on_curves - state.deviations)
+
+
+def guided(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
+    """One trajectory, accepted or refused as a whole."""
+    frame = Frame(noise, state, problem) if problem.factors else None
+    start = state if frame is None else frame.start
+    chart = Chart(start, problem, frame.constraints() if frame and problem.factors > 1 else None)
+    offset, log_step = _predictor.offset(state, problem), state.tuning.log_leapfrog_step
+    size = jnp.exp(log_step + noise.normal() / 5)
+    steps = jnp.minimum(jnp.ceil(LENGTH / jnp.exp(log_step)), MOST_STEPS).astype(jnp.int32)
+
+    def leap(i: Array, carry: tuple) -> tuple:
+        """Finish the last step's kick, note the energy, and take a kick and a drift."""
+        _, position, momentum, energies = carry
+        here, white = chart.at(position)
+        log_density, gradient, on_deviations = _evaluate(here, problem, offset, i % steps == 0)
+        if frame is not None:
+            own, on_loadings = frame.log_density(here.loadings)
+            log_density, gradient = log_density + own, gradient.at[:, 1:].add(on_loadings)
+        force = chart.force(gradient, on_deviations, white)
+        momentum = _add(momentum, size / 2 * (i > 0), force)
+        squares = (momentum.functions**2).sum() + problem.total((momentum.scores**2).sum())
+        energy = (squares + white @ white) / 2 - log_density
+        energies = jnp.stack([jnp.where(i == 0, energy, energies[0]), energy])
+        momentum = _add(momentum, size / 2, force)
+        return (here.functions, here.deviations), _add(position, size, momentum), momentum, energies
+
+    momentum = chart.momentum(noise)
+    zero, energies = jax.tree.map(jnp.zeros_like, momentum), jnp.zeros(2, problem.dtype)
+    learnt = (state.tuning.guide.functions != 0).any()  # not before the first tuning sweep
+    carry = ((start.functions, start.deviations), zero, momentum, energies)
+    (functions, deviations), _, _, energies = lax.fori_loop(0, learnt * (steps + 1), leap, carry)
+    log_ratio = energies[0] - energies[1]
+    accept = learnt & (log_ratio + noise.exponential() > 0)
+    end = start._replace(functions=functions, deviations=deviations)
+    if frame is not None:
+        end, accept = frame.leave(end), accept & frame.holds(end.loadings)
+    moved = {
+        name: jnp.where(accept, getattr(end, name), getattr(state, name))
+        for name in ("functions", "deviations", "slopes")
+    }
+    nudge = state.tuning.gain(tune) * (acceptance(log_ratio) - TARGET_ACCEPTANCE) / 2
+    return state._replace(**moved).with_tuning(log_leapfrog_step=jnp.minimum(log_step + nudge, 0))
+
+
+def _add(point: Point, size: Array, direction: Point) -> Point:
+    return jax.tree.map(lambda x, d: x + size * d, point, direction)

@@ -1,0 +1,45 @@
+"""The log of the standard normal distribution function and its slope, quickly, in float32."""
+
+from math import pi, sqrt
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import erfcx
+
+_KNEE = 3.0
+
+
+def _fit() -> list[float]:
+    """Q(x) exp(x²/2) / t is nearly a polynomial in 2t - 1, where t = knee / (knee + x)."""
+
+    def exact(u: np.ndarray) -> np.ndarray:
+        t = (u + 1) / 2
+        return erfcx(_KNEE * (1 / t - 1) / sqrt(2)) / (2 * t)
+
+    series = np.polynomial.chebyshev.chebinterpolate(exact, 10)
+    return np.polynomial.chebyshev.cheb2poly(series)[::-1].tolist()
+
+
+_COEFFICIENTS = _fit()
+
+
+def _parts(x: Float[Array, "*batch"]) -> tuple[Array, Array]:
+    """Φ(x) and exp(-x²/2), both divided by the latter where x is negative."""
+    t = _KNEE / (_KNEE + jnp.abs(x))
+    series = jnp.zeros_like(x)
+    for coefficient in _COEFFICIENTS:
+        series = series * (2 * t - 1) + coefficient
+    bell = jnp.exp(-(jnp.clip(x, 0, 12) ** 2) / 2)
+    return jnp.where(x < 0, t * series, 1 - t * series * bell), bell
+
+
+def log_normal_cdf(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """log Φ(x), within 1e-6 or one part in 1e6, however far into the tails."""
+    return jnp.log(_parts(x)[0]) - jnp.minimum(x, 0) ** 2 / 2
+
+
+def log_normal_cdf_slope(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """φ(x) / Φ(x)."""
+    cdf, bell = _parts(x)
+    return bell / (sqrt(2 * pi) * cdf)
