@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -56,9 +56,10 @@ class Run:
         now, settings = self.progress, self.settings
         needs_support = now.stage == "pilot" and self.spec.prior.selection == "support"
         sampler = "blocked" if needs_support else settings.sampler
-        return plan.problem_for(
+        problem = plan.problem_for(
             self.spec, self.data, sampler, settings.shards, now.factors, now.capacity
         )
+        return replace(problem, selecting=cast(Any, np.bool_(needs_support)))
 
     @property
     def seeds(self) -> np.ndarray:

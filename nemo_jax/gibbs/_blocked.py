@@ -2,7 +2,7 @@
 
 from jaxtyping import Array
 
-from nemo_jax.gibbs import _guide, _observe, _predictor, _regression, _scores
+from nemo_jax.gibbs import _guide, _observe, _predictor, _regression, _scores, _support
 from nemo_jax.gibbs._functions import draw_functions
 from nemo_jax.gibbs._guided import guided
 from nemo_jax.gibbs._hamiltonian import hamiltonian, learn_information
@@ -47,7 +47,7 @@ def draw_linear(
 
 
 def sweep(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
-    gaussian = problem.family == "gaussian"
+    gaussian, support = problem.family == "gaussian", state.support
     if not gaussian:
         state = _observe.draw_nuisance(noise, state, problem, tune)
     if problem.factors and not gaussian:
@@ -59,8 +59,8 @@ def sweep(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
         state = learn_information(state, Marginal(state, problem, evidence), tune)
         state = hamiltonian(noise, state, problem, Marginal(state, problem, evidence), tune)
     state, evidence = draw_linear(noise, state, problem, pseudo, evidence)
-    if problem.guided:
-        state = state._replace(support=_guide.support(state, problem))
+    if problem.factors and not gaussian:
+        state = _support.update(state, problem, support, tune)
     state = rotate(noise, state, problem)
     state = rescale(noise, state, problem)
     sums = statistics(state, problem, evidence)

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 
 from nemo_jax.gibbs import _frames, _grid, _linalg, _predictor, _regression, _scores
 from nemo_jax.gibbs._families import FAMILIES
-from nemo_jax.gibbs._problem import Evidence, Problem
+from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._state import Guide, State
 from nemo_jax.gibbs._statistics import statistics
 
 _HASTE = 8  # a trace of early warm-up would swamp the flattest directions, so forget fast
-_SECANT = 0.5  # curvature is averaged over this distance to each side of the predictor
+_REACH = 0.5  # curvature is smoothed over this distance, in the predictor
 
 
 class Spread:
@@ -61,34 +61,18 @@ def learn(state: State, problem: Problem, tune: Array) -> State:
     return state.with_tuning(guide=lax.cond(tune, refresh, lambda: old))
 
 
-def support(state: State, problem: Problem) -> Float[Array, "factor"]:
-    """Each factor's support under the averaged evidence.
-
-    Auxiliary variables are drawn to agree with every factor, so their evidence overstates it.
-    """
-    arrays = state.tuning.guide.evidence
-    evidence = Evidence(arrays[:-1], arrays[-1], jnp.zeros_like(problem.counted))
-    return _scores.support(state, problem, _scores.conditional(state, problem, evidence))
-
-
 def _here(state: State, problem: Problem) -> Guide:
-    """The likelihood to second order in the curves, about this state."""
-    curves = _grid.read(problem.rows, state.curves(problem))
-    predictor = curves + _predictor.offset(state, problem)
-    rows, family = problem.rows, FAMILIES[problem.family]
-    below, above = lax.map(
-        lambda shift: family.slope(rows.value, predictor + shift, state.nuisance) * rows.present,
-        jnp.array([-_SECANT, _SECANT], problem.dtype),
+    """The likelihood's Gauss-Newton curvature at this state."""
+    rows, predictor = problem.rows, _predictor.predictor(state, problem)
+    _, curvature = FAMILIES[problem.family].secant(rows.value, predictor, state.nuisance, _REACH)
+    evidence = problem.evidence._replace(
+        bands=_grid.weighted_bands(problem, curvature * rows.present)
     )
-    curvature = jnp.maximum(below - above, 0) / (2 * _SECANT)
-    linear = _grid.spread(problem, (below + above) / 2 + curvature * curves)
-    evidence = Evidence(_grid.weighted_bands(problem, curvature), linear, 0 * problem.counted)
     blocks = jax.vmap(jax.vmap(_grid.densify, 2), 2)(statistics(state, problem, evidence).bands)
     weights = jnp.concatenate([problem.counted[None], state.scores(problem)])
     coupling = weights[:, None, None] * _regression.score_coupling(state, evidence)
     size = state.functions.size
     return Guide(
-        evidence=jnp.concatenate([evidence.bands, linear[None]]),
         loadings=state.loadings,
         functions=blocks.swapaxes(1, 2).reshape(size, size),
         coupling=coupling.reshape(size, *state.deviations.shape),

@@ -38,5 +38,5 @@ def state_layout(state: State) -> Any:
     last: Any = Local(-1)
     imputed = tuple(Imputed(last, state_layout(z.model)) for z in state.imputed)
     layout = everywhere(state, Local())._replace(deviations=last, imputed=imputed)
-    guide = layout.tuning.guide._replace(evidence=last, coupling=last, scores=last)
+    guide = layout.tuning.guide._replace(coupling=last, scores=last)
     return layout.with_tuning(score_information=last, guide=guide)

@@ -76,6 +76,7 @@ class Problem:
     covariates: Float[Array, "covariate subject"]
     prior: Constants
     active: Int[Array, ""]  # factors in use; the other loadings stay zero
+    selecting: Bool[Array, ""]  # whether the factors' support is wanted even where it is dear
     terms: tuple["Term", ...] = ()
     factors: int = static(0)
     family: str = static("gaussian")

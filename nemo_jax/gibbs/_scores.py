@@ -19,7 +19,6 @@ class Conditional(NamedTuple):
     covariance: Float[Array, "factor factor subject"]  # zero for padding
     scatter: Float[Array, "factor subject"]  # a zero-mean draw, if normals were supplied
     sum_precision: Float[Array, "factor factor"]  # (Σ covariance + ν I)⁻¹
-    log_sum_volume: Float[Array, ""]  # ½ log |sum_precision|
     log_likelihood: Float[Array, ""]  # without the constraint's pull on the means, or σ's power
 
     def constrain(
@@ -77,8 +76,8 @@ def conditional(
     misfit = evidence.squares / state.sigma**2 - 2 * projection[0] + gram[0, 0]
     data_precision, linear = gram[1:, 1:], projection[1:] - gram[0, 1:]
     if not problem.factors:
-        zero, log_likelihood = jnp.zeros_like(state.sigma), -problem.total(misfit.sum()) / 2
-        return Conditional(linear, data_precision, linear, gram[1:, 1:, 0], zero, log_likelihood)
+        log_likelihood = -problem.total(misfit.sum()) / 2
+        return Conditional(linear, data_precision, linear, gram[1:, 1:, 0], log_likelihood)
     if len(problem.covariates):
         expected = state.slopes @ problem.covariates
         shift = apply(data_precision, expected)
@@ -92,24 +91,19 @@ def conditional(
     summed, energy = problem.total((covariance @ problem.counted, energy.sum()))
     sum_precision, half_log_det = _linalg.inverse(summed + problem.prior.nu_scores * eye)
     scatter *= problem.counted
-    return Conditional(
-        mean, covariance, scatter, sum_precision, -half_log_det, -energy / 2 - half_log_det
-    )
+    return Conditional(mean, covariance, scatter, sum_precision, -energy / 2 - half_log_det)
 
 
 def draw_deviations(noise: Noise, state: State, problem: Problem, given: Conditional) -> State:
     """ξ from ∏ N(ξ_i; V_i h_i, V_i) · exp(-|Σ ξ_i|² / 2ν), with each factor's support."""
     slack = jnp.sqrt(problem.prior.nu_scores) * noise.normal(problem.factors)
     deviations = given.constrain(given.mean + given.scatter, problem, slack)
-    return state._replace(deviations=deviations, support=support(state, problem, given))
-
-
-def support(state: State, problem: Problem, given: Conditional) -> Float[Array, "factor"]:
-    """The log Savage-Dickey ratio: prior over posterior density of a factor's scores at zero."""
+    # The Savage-Dickey ratio: prior over posterior density of a factor's scores at zero.
     expected = state.slopes @ problem.covariates
     variance = jnp.diagonal(given.covariance).T + (1 - problem.counted)
     gained = jnp.log(variance) + (given.mean + expected) ** 2 / variance - expected**2
-    return problem.total(gained @ problem.counted) / 2
+    support = problem.total(gained @ problem.counted) / 2
+    return state._replace(deviations=deviations, support=support)
 
 
 def draw_slopes(

@@ -14,7 +14,6 @@ class Guide(NamedTuple):
     The axis "all" runs along each function's grid in turn.
     """
 
-    evidence: Float[Array, "band+1 grid subject"]  # its bands, then its linear part
     loadings: Float[Array, "grid factor"]  # where the chain was, on average
     functions: Float[Array, "all all"]
     coupling: Float[Array, "all factor subject"]
@@ -23,11 +22,10 @@ class Guide(NamedTuple):
 
     @classmethod
     def shapes(cls, problem: Problem) -> tuple[tuple[int, ...], ...]:
-        (bands, size, subjects), factors = problem.evidence.bands.shape, problem.factors
+        (size, subjects), factors = problem.evidence.linear.shape, problem.factors
         used = problem.guided
         whole = used * size * (factors + 1)
         return (
-            (bands + 1, used * size, subjects),
             (used * size, factors),
             (whole, whole),
             (whole, factors, subjects),

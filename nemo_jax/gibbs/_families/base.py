@@ -30,6 +30,14 @@ class Family(ABC):
         at = (predictor,), (jnp.ones_like(predictor),)
         return jax.jvp(lambda f: self.log_likelihood(value, f, nuisance), *at)[1]
 
+    def secant(
+        self, value: PerRow, predictor: PerRow, nuisance: Array, reach: float
+    ) -> tuple[PerRow, PerRow]:
+        """The slope, and the curvature averaged over `reach` to each side of the predictor."""
+        shifts = jnp.array([-reach, reach], predictor.dtype)
+        below, above = jax.lax.map(lambda by: self.slope(value, predictor + by, nuisance), shifts)
+        return (below + above) / 2, jnp.maximum(below - above, 0) / (2 * reach)
+
     def log_constant(self, value: PerRow, nuisance: Array) -> PerRow:
         """What `log_likelihood` leaves out, where it depends on the nuisance parameters."""
         return jnp.zeros_like(value)
