@@ -27,7 +27,9 @@ def log_loss(fit: Any, held: Any) -> float:
     return total / len(held)
 
 
-def run(path: Path, entry: dict[str, Any], leading: int, whole: bool) -> dict[str, Any]:
+def run(
+    path: Path, entry: dict[str, Any], leading: int, whole: bool, keep: Path | None
+) -> dict[str, Any]:
     began = time.perf_counter()
     import pandas as pd
 
@@ -41,6 +43,8 @@ def run(path: Path, entry: dict[str, Any], leading: int, whole: bool) -> dict[st
     )
     fit = model.fit(train, seed=1, progress=False)
     seconds, draws = time.perf_counter() - began, fit.idata.posterior
+    if keep:
+        fit.save(keep, overwrite=True)
     verdict = score(draws, draws["time"], leading)
     row = {
         "factors": fit.n_factors,
@@ -62,6 +66,8 @@ def run(path: Path, entry: dict[str, Any], leading: int, whole: bool) -> dict[st
     elif not whole:
         plain = make_model({"family": model.family, "factors": 0})
         mean_only = plain.fit(train, chains=2, draws=250, tune=150, seed=1, progress=False)
+        own = fit._result.verdict  # it also covers the effects, and four eigenpairs
+        row |= {"ESS": own.ess, "R-hat": f"{own.rhat:.3f}"}
         row |= {"log loss": log_loss(fit, held), "mean-only": log_loss(mean_only, held)}
     return row
 
@@ -72,14 +78,15 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="+")
     parser.add_argument("--whole", action="store_true", help="fit all rows, and hold none out")
+    parser.add_argument("--keep", type=Path, help="a folder to save the fits in")
     arguments = parser.parse_args()
     config, rows = read_config(arguments.config), []
     for name in arguments.only or config["data"]:
         entry = config["data"][name]
         path = arguments.folder / f"{entry.get('file', name)}.csv"
-        rows.append(
-            {"data": name} | in_new_process(run, path, entry, config["leading"], arguments.whole)
-        )
+        keep = arguments.keep and arguments.keep / f"{name}.nc"
+        row = in_new_process(run, path, entry, config["leading"], arguments.whole, keep)
+        rows.append({"data": name} | row)
         print(rows[-1], flush=True)
     print_table("Real data", rows)
     if ratios := [row["÷ peer"] for row in rows if "÷ peer" in row]:
