@@ -16,8 +16,9 @@ def writable_folder(folder: str | os.PathLike[str]) -> Path:
         Path(folder).mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
+        cause = "it is a file" if Path(folder).is_file() else error.strerror
         raise DataError(
-            f"Cannot write to {folder}: {error.strerror}. Choose another folder."
+            f"Cannot write to the folder {str(folder)!r}: {cause}. Choose another."
         ) from None
     return Path(folder)
 

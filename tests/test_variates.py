@@ -11,6 +11,8 @@ from nemo_jax.gibbs._variates import (
     _polya_gamma,
     _polya_gamma_one,
     _truncated_normal,
+    log_normal_cdf,
+    log_normal_cdf_slope,
     log_normal_mass,
     normal_above,
     polya_gamma,
@@ -207,3 +209,11 @@ def test_polya_gamma_errors_are_as_documented(tilt):
     for seed, b in enumerate([0.05, 0.3, 1.0, 9.5, 3000.0]):
         draws = draw(polya_gamma, [(b, tilt)], size=size, seed=seed)[0]
         assert polya_gamma_fits(draws, b, tilt, allowance=0.002), b
+
+
+def test_log_cdf_and_its_slope_hold_far_into_both_tails():
+    x = np.concatenate([np.linspace(-40, 20, 6001), [-1e4, 1e4]]).astype(np.float32)
+    wide = x.astype(float)
+    slope = np.sqrt(2 / np.pi) / special.erfcx(-wide / np.sqrt(2))
+    np.testing.assert_allclose(log_normal_cdf(x), special.log_ndtr(wide), rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(log_normal_cdf_slope(x), slope, rtol=1e-6, atol=1e-6)

@@ -33,7 +33,7 @@ def is_sparse(frame: Frame) -> bool:
 
 
 def usual_ceiling(spec: Spec, frame: Frame) -> int:
-    """Further factors would soak up uneven noise or, in other families, separate the outcomes."""
+    """Further factors would soak up uneven noise or, in other families, cost too much."""
     if spec.family != "gaussian":
         return 4
     return 12 if frame.observations >= 48 * frame.subjects and not is_sparse(frame) else 8

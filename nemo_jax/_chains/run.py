@@ -59,6 +59,8 @@ class Run:
         problem = plan.problem_for(
             self.spec, self.data, sampler, settings.shards, now.factors, now.capacity
         )
+        if self.spec.family == "gaussian" or not isinstance(self.spec.factors, str):
+            return problem
         return replace(problem, selecting=cast(Any, np.bool_(needs_support)))
 
     @property

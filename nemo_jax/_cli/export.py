@@ -1,14 +1,12 @@
 """CSV files that are safe to open in a spreadsheet."""
 
-import os
 import re
-import tempfile
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from nemo_jax._errors import DataError
+from nemo_jax._files import atomically
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"-[0-9]+\.?[0-9]*")
@@ -27,24 +25,8 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 
 def write_whole(path: Path, text: str) -> None:
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        draft.write_bytes(text.encode())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def require_writable(folder: Path) -> None:
-    """Create a folder if need be, and fail now if a file cannot be written there."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        cause = "it is a file" if folder.is_file() else error.strerror
-        raise DataError(
-            f"Cannot write to the folder {str(folder)!r}: {cause}. Choose another --out."
-        ) from None
+    with atomically(path, overwrite=True) as temporary:
+        temporary.write_bytes(text.encode())
 
 
 def _inert(cell: Any) -> Any:

@@ -8,8 +8,9 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from nemo_jax._cli.export import require_writable, write_csv, write_whole
+from nemo_jax._cli.export import write_csv, write_whole
 from nemo_jax._errors import DataError
+from nemo_jax._files import writable_folder
 
 if TYPE_CHECKING:
     from nemo_jax._fit import Fit
@@ -21,7 +22,7 @@ class ResultFolder:
     """A place for one run. Creating it fails if the run could not be saved there."""
 
     def __init__(self, path: Path, overwrite: bool) -> None:
-        require_writable(path)
+        writable_folder(path)
         self.path, self.checkpoint = path, path / CHECKPOINT
         self._ours, self._complete = self._read_ledger()
         for name in (FIT, REPORT):

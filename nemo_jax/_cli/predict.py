@@ -7,9 +7,10 @@ from nemo_jax._cli.arguments import flag_settings
 from nemo_jax._cli.cache import use_cache
 from nemo_jax._cli.config import read_options
 from nemo_jax._cli.console import say
-from nemo_jax._cli.export import require_writable, write_csv
+from nemo_jax._cli.export import write_csv
 from nemo_jax._cli.folder import FIT
 from nemo_jax._errors import DataError
+from nemo_jax._files import writable_folder
 from nemo_jax._table import read_numbered
 from nemo_jax._table.phrases import count
 from nemo_jax._table.table import NOTES
@@ -21,7 +22,7 @@ def run(arguments: Namespace) -> int:
         raise DataError(f"{str(out)!r} is a folder. Give --out the name of a CSV file.")
     if out.exists() and not arguments.overwrite:
         raise DataError(f"{str(out)!r} exists. Pass --overwrite, or choose another --out.")
-    require_writable(out.parent)
+    writable_folder(out.parent)
     use_cache(not arguments.no_cache)
     fit = nemo.load(arguments.fit / FIT if arguments.fit.is_dir() else arguments.fit)
     schema, options = fit.model._schema, read_options(flag_settings(arguments))

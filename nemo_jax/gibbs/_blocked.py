@@ -59,7 +59,7 @@ def sweep(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
         state = learn_information(state, Marginal(state, problem, evidence), tune)
         state = hamiltonian(noise, state, problem, Marginal(state, problem, evidence), tune)
     state, evidence = draw_linear(noise, state, problem, pseudo, evidence)
-    if problem.factors and not gaussian:
+    if problem.factors and problem.selecting is not None:
         state = _support.update(state, problem, support, tune)
     state = rotate(noise, state, problem)
     state = rescale(noise, state, problem)

@@ -76,8 +76,8 @@ class Problem:
     covariates: Float[Array, "covariate subject"]
     prior: Constants
     active: Int[Array, ""]  # factors in use; the other loadings stay zero
-    selecting: Bool[Array, ""]  # whether the factors' support is wanted even where it is dear
     terms: tuple["Term", ...] = ()
+    selecting: Bool[Array, ""] | None = None  # whether to run `_support`; None leaves it out
     factors: int = static(0)
     family: str = static("gaussian")
     shared: bool = static(True)  # one length scale and amplitude for all loadings

@@ -16,6 +16,7 @@ from nemo_jax.gibbs import _grid, _predictor, _scores
 from nemo_jax.gibbs._families import FAMILIES
 from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._state import State
+from nemo_jax.gibbs._variates._normal_tail import patch
 
 PERIOD = 10  # sweeps between evaluations, each of which costs as much as a few sweeps
 MOST_ITERATIONS, TOLERANCE = 30, 0.05
@@ -33,8 +34,8 @@ class Iterate(NamedTuple):
 
 def update(state: State, problem: Problem, old: Array, tune: Array) -> State:
     """Evaluate the support now and then while selecting factors, and keep `old` between."""
-    due = problem.selecting & ~tune & ((state.sweeps - state.tuning.sweeps) % PERIOD == 0)
-    return state._replace(support=lax.cond(due, lambda: support(state, problem), lambda: old))
+    due = ~tune & ((state.sweeps - state.tuning.sweeps) % PERIOD == 0) & problem.selecting
+    return state._replace(support=patch(old, due, lambda: support(state, problem)))
 
 
 def support(state: State, problem: Problem) -> Float[Array, "factor"]:

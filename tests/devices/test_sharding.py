@@ -59,6 +59,15 @@ def test_chains_and_subjects_over_four_devices(reference, tmp_path):
 
 
 @pytest.mark.slow
+def test_counts_over_two_devices(tmp_path):
+    assert exit_codes([launch(tmp_path / "counts", 2, 2)]) == [0]
+    sharded = nemo.load(tmp_path / "counts" / "0.nc")
+    whole = quick.fit(worker.COUNTS, worker.COUNT_MODEL, **worker.RUN | {"draws": 1500})
+    assert sharded.n_factors == whole.n_factors
+    assert_agrees(sharded, whole)
+
+
+@pytest.mark.slow
 def test_two_processes_lose_one_and_resume(reference, tmp_path):
     first, second = launch_two(tmp_path)
     while second.poll() is None and not list(tmp_path.glob("checkpoint/process1-[2-9].npz")):

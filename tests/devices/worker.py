@@ -10,6 +10,8 @@ import nemo_jax as nemo
 
 TABLE = nemo.simulate.sparse(subjects=46, times=12, points=4).table.assign(x=lambda t: t["id"] % 5)
 MODEL = nemo.Model(factors=2, covariates=["x"])
+COUNTS = TABLE.assign(value=(TABLE["value"] / 3).round().clip(0))
+COUNT_MODEL = nemo.Model(family="count", covariates=["x"])  # for an OUT that is named "counts"
 RUN = {"chains": 2, "draws": 500, "tune": 150, "progress": False}
 
 if __name__ == "__main__":
@@ -17,7 +19,8 @@ if __name__ == "__main__":
     out, devices, shards, *cluster = Path(sys.argv[1]), *map(int, sys.argv[2:])
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", devices)
-    table, rank = TABLE, 0
+    table, model = (COUNTS, COUNT_MODEL) if out.name == "counts" else (TABLE, MODEL)
+    rank = 0
     if cluster:
         port, rank = cluster
         address = f"127.0.0.1:{port}"
@@ -30,6 +33,6 @@ if __name__ == "__main__":
             heartbeat_timeout_seconds=20,
             shutdown_timeout_seconds=20,
         )
-        table = TABLE[(TABLE["id"] < 30) == (rank == 0)]
-    fit = MODEL.fit(table, seed=3, shards=shards, checkpoint=out / "checkpoint", **RUN)
+        table = table[(table["id"] < 30) == (rank == 0)]
+    fit = model.fit(table, seed=3, shards=shards, checkpoint=out / "checkpoint", **RUN)
     fit.save(out / f"{rank}.nc")

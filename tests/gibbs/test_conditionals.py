@@ -19,12 +19,12 @@ from nemo_jax.gibbs import (
     _functions,
     _grid,
     _kernel,
+    _marginal,
     _observe,
     _paper,
     _predictor,
     _regression,
     _scores,
-    _targets,
 )
 from nemo_jax.gibbs._noise import Noise
 from nemo_jax.gibbs._statistics import statistics
@@ -265,7 +265,7 @@ def test_likelihood_with_scores_integrated_out():
     problem, first = example(irregular=True)
     _, second = example(irregular=True, seed=1)
     fast = jax.jit(
-        lambda problem, state: _targets.Marginal(state, problem, problem.evidence).evaluate(state)[
+        lambda problem, state: _marginal.Marginal(state, problem, problem.evidence).evaluate(state)[
             0
         ]
     )

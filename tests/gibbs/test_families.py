@@ -1,0 +1,76 @@
+"""The families' likelihoods against SciPy's, and the support that is computed from them."""
+
+import jax
+import joint
+import numpy as np
+import pytest
+import small
+from scipy import special, stats
+
+from nemo_jax.gibbs import _support
+from nemo_jax.gibbs._families import FAMILIES
+
+pytestmark = pytest.mark.usefixtures("float64")
+CUTS = np.array([-np.inf, 0, 0.5, 2, np.inf])
+
+
+def count(value, f, size):
+    return stats.nbinom.logpmf(value, size, size / (size + np.exp(f)))
+
+
+def ordinal(value, f):
+    level = value.astype(int)
+    return np.log(special.ndtr(CUTS[level + 1] - f) - special.ndtr(CUTS[level] - f))
+
+
+@pytest.mark.parametrize(
+    ("family", "values", "nuisance", "exact"),
+    [
+        ("probit", [0, 1], [], lambda y, f: special.log_ndtr((2 * y - 1) * f)),
+        ("logit", [0, 1], [], lambda y, f: special.log_expit((2 * y - 1) * f)),
+        ("ordinal", [0, 1, 2, 3], np.log([0.5, 1.5]), ordinal),
+        ("count", [0, 1, 7, 900], [-3.0], lambda y, f: count(y, f, np.exp(-3))),
+        ("count", [0, 1, 7, 900], [9.0], lambda y, f: count(y, f, np.exp(9))),
+    ],
+)
+def test_likelihood_and_slope(family, values, nuisance, exact):
+    value, f = (
+        each.ravel() for each in np.meshgrid(np.array(values, float), np.linspace(-4, 5, 19))
+    )
+    own, at = FAMILIES[family], jax.device_put((value, f, np.array(nuisance, float)))
+    found = (
+        own.log_likelihood(*at)
+        + own.log_constant(at[0], at[2])
+        - special.gammaln(value + 1) * (family == "count")
+    )
+    np.testing.assert_allclose(found, exact(value, f), rtol=1e-5, atol=1e-4)
+    slope = (exact(value, f + 1e-4) - exact(value, f - 1e-4)) / 2e-4
+    np.testing.assert_allclose(own.slope(*at), slope, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("family", ["probit", "count"])
+def test_support_is_the_marginal_likelihood_that_each_factor_adds(family):
+    problem = small.problem(2, capacity=3, family=family, covariates=["x"])
+    states, _ = joint.draw_state(np.random.default_rng(3), problem, 1)
+    state = jax.tree.map(lambda x: x[0], states)
+    state = state.with_loadings(state.loadings * [1, 4, 0])  # so that the order is not the index
+    rows, reading = problem.rows, small.reading(problem)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
+    grid = np.stack([each.ravel() for each in np.meshgrid(nodes, nodes)])
+    mass = np.outer(weights, weights).ravel() / (2 * np.pi)
+
+    def by_quadrature(kept):
+        loadings, shifts = reading @ state.loadings[:, :2] * kept, state.slopes @ problem.covariates
+        expected = reading @ state.mean + (loadings * shifts[:2, rows.subject].T).sum(1)
+        f, y = expected[:, None] + loadings @ grid, rows.value[:, None]
+        each = special.log_ndtr((2 * y - 1) * f)
+        if family == "count":
+            each = count(y, f.clip(-30, 30), np.exp(state.nuisance))
+        member = (rows.subject == np.arange(7)[:, None]) * rows.present
+        return special.logsumexp(member @ each, 1, mass).sum()
+
+    none, larger, both = map(by_quadrature, ([0, 0], [0, 1], [1, 1]))
+    found = jax.jit(_support.support)(state, problem)
+    assert abs(larger - none) > 1
+    # Laplace's method errs by a few hundredths for each of the seven subjects.
+    np.testing.assert_allclose(found, [both - larger, larger - none, 0], atol=0.3)
