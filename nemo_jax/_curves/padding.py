@@ -65,7 +65,7 @@ def resize(states: Any, problem: Problem) -> State:
     )
     size = problem.counted.size
     states = states._replace(deviations=fitted(states.deviations, size), imputed=imputed)
-    guide = (
+    guide: Any = (
         np.zeros((len(states.sweeps), *shape), problem.dtype)
         if old is None
         else fitted(old, shape[-1])

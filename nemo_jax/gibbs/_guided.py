@@ -5,7 +5,7 @@ them. Its mass is the priors' precision plus the guide's curvature. The true lik
 acceptance, so a poor guide costs speed only.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +83,7 @@ def guided(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
     end = start._replace(functions=functions, deviations=deviations)
     if frame is not None:
         end, accept = frame.leave(end), accept & frame.holds(end.loadings)
-    moved = {
+    moved: dict[str, Any] = {
         name: jnp.where(accept, getattr(end, name), getattr(state, name))
         for name in ("functions", "deviations", "slopes")
     }

@@ -1,5 +1,7 @@
 """The mean and the coefficients of time-varying terms, with the scores integrated out."""
 
+from typing import Protocol
+
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
@@ -11,6 +13,16 @@ from nemo_jax.gibbs._problem import Evidence, Problem
 from nemo_jax.gibbs._state import State
 
 
+class Scatter(Protocol):
+    """The scores' covariances, and the precision of their sum."""
+
+    @property
+    def covariance(self) -> Float[Array, "factor factor subject"]: ...
+
+    @property
+    def sum_precision(self) -> Float[Array, "factor factor"]: ...
+
+
 def score_coupling(state: State, evidence: Evidence) -> Float[Array, "grid factor subject"]:
     """Q_iΛ/σ²: the precision between each subject's scores and the mean."""
     product = _grid.multiply(evidence.bands[:, :, None], state.loadings[..., None])
@@ -18,7 +30,7 @@ def score_coupling(state: State, evidence: Evidence) -> Float[Array, "grid facto
 
 
 def absorb(
-    problem: Problem, given: _scores.Conditional, coupling: Float[Array, "p factor subject"]
+    problem: Problem, given: Scatter, coupling: Float[Array, "p factor subject"]
 ) -> tuple[Float[Array, "p factor subject"], Float[Array, "p p"], Float[Array, "p p"]]:
     """How the scores' means respond to p linear parameters, and the precision that this costs.
 

@@ -1,6 +1,6 @@
 """What a sweep changes: one chain's position and its step sizes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -85,7 +85,7 @@ class State(NamedTuple):
     def with_loadings(self, loadings: Float[Array, "grid factor"]) -> "State":
         return self._replace(functions=jnp.concatenate([self.functions[:, :1], loadings], 1))
 
-    def with_tuning(self, **changes: Array | Guide) -> "State":
+    def with_tuning(self, **changes: Any) -> "State":
         return self._replace(tuning=self.tuning._replace(**changes))
 
     def scores(self, problem: Problem) -> Float[Array, "factor subject"]:

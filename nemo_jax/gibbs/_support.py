@@ -34,6 +34,7 @@ class Iterate(NamedTuple):
 
 def update(state: State, problem: Problem, old: Array, tune: Array) -> State:
     """Evaluate the support now and then while selecting factors, and keep `old` between."""
+    assert problem.selecting is not None
     due = ~tune & ((state.sweeps - state.tuning.sweeps) % PERIOD == 0) & problem.selecting
     return state._replace(support=patch(old, due, lambda: support(state, problem)))
 

@@ -12,13 +12,9 @@ _KNEE = 3.0
 
 def _fit() -> list[float]:
     """Q(x) exp(x²/2) / t is nearly a polynomial in 2t - 1, where t = knee / (knee + x)."""
-
-    def exact(u: np.ndarray) -> np.ndarray:
-        t = (u + 1) / 2
-        return erfcx(_KNEE * (1 / t - 1) / sqrt(2)) / (2 * t)
-
-    series = np.polynomial.chebyshev.chebinterpolate(exact, 10)
-    return np.polynomial.chebyshev.cheb2poly(series)[::-1].tolist()
+    nodes = np.polynomial.chebyshev.chebpts1(11)
+    t = (nodes + 1) / 2
+    return np.polyfit(nodes, erfcx(_KNEE * (1 / t - 1) / sqrt(2)) / (2 * t), 10).tolist()
 
 
 _COEFFICIENTS = _fit()
