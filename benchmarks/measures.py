@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from common import score
+from scipy.special import log_ndtr, logsumexp
 
 from nemo_jax._chains.selection import by_bands
 from nemo_jax._curves.interpolation import trapezoid
@@ -31,6 +32,30 @@ def bands(fit: Any, truth: Any, _: Any) -> dict[str, float]:
         "factors": by_bands(
             np.concatenate(draws["loadings"].to_numpy()), trapezoid(draws["time"].to_numpy())
         )
+    }
+
+
+def visible(fit: Any, truth: Any, _: Any) -> dict[str, float]:
+    """Of a probit design with two factors: the log likelihood that the true second one adds."""
+    records = fit._posterior.records
+    nodes, weights = np.polynomial.hermite_e.hermegauss(100)
+    scores, mass = (
+        np.reshape(np.meshgrid(nodes, nodes), (2, -1)),
+        np.outer(weights, weights).ravel(),
+    )
+    counts = np.zeros((2, len(records.subjects), truth.time.size))
+    at = records.value.astype(int), records.subject, np.searchsorted(truth.time, records.time)
+    np.add.at(counts, at, 1)
+
+    def log_likelihood(kept: int) -> float:
+        f = truth.mean[:, None] + truth.loadings[:, :kept] @ scores[:kept]
+        return logsumexp(counts[0] @ log_ndtr(-f) + counts[1] @ log_ndtr(f), 1, mass).sum()
+
+    gain = log_likelihood(2) - log_likelihood(1)
+    return {
+        "share where it adds under 5": gain < 5,
+        "share where it adds under 20": gain < 20,
+        "share of the rest with 2 chosen": fit.n_factors == 2 if gain >= 20 else np.nan,
     }
 
 
@@ -106,4 +131,4 @@ def _shift(fit: Any, truth: Any, new: Any) -> np.ndarray | float:
     )
 
 
-MEASURES = {each.__name__: each for each in (factors, bands, error, mixing, coverage)}
+MEASURES = {each.__name__: each for each in (factors, bands, visible, error, mixing, coverage)}

@@ -67,7 +67,7 @@ def summarise(results: pd.DataFrame) -> list[dict[str, Any]]:
             text = ", ".join(f"{count:.0f}: {share:.0%}" for count, share in shares.items())
         elif name == "failed":
             text = f"{column.sum():.0f} of {len(column)}"
-        elif str(name).startswith("covered"):
+        elif str(name).startswith(("covered", "share")):
             text = f"{column.mean():.1%} ± {column.sem():.1%}"
         else:
             text = "{:.3g} ({:.3g}, {:.3g})".format(*column.quantile([0.5, 0.25, 0.75]))

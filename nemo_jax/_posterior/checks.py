@@ -77,7 +77,7 @@ def check(posterior: Posterior, prob: float) -> Checks:
     for predictor, batch in predictions(posterior, subjects, DRAWS):
         [latent], link = predictor.latent(batch), predictor.curves.link
         simulated = link.simulate(rng, latent, rng.normal(size=latent.shape))
-        parts.append((batch.rows.index.to_numpy(), link.mean(latent).mean(0), simulated))
+        parts.append((batch.rows.index.to_numpy(), link.estimate(link.mean(latent)), simulated))
     rows, fitted, simulated = (np.concatenate(each, -1) for each in zip(*parts, strict=True))
     values = np.concatenate(
         [records.value[rows][None], simulated]

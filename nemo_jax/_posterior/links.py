@@ -13,6 +13,10 @@ class Link(ABC):
     @abstractmethod
     def mean(self, predictor: np.ndarray) -> np.ndarray: ...
 
+    def estimate(self, means: np.ndarray) -> np.ndarray:
+        """One number for draws of a subject's expected value."""
+        return means.mean(0)
+
     @abstractmethod
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray: ...
 
@@ -100,6 +104,10 @@ class Count(Link):
 
     def mean(self, predictor: np.ndarray) -> np.ndarray:
         return np.exp(predictor)
+
+    def estimate(self, means: np.ndarray) -> np.ndarray:
+        """The median. A few draws can carry a rate's mean far beyond its own interval."""
+        return np.median(means, 0)
 
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
         size, log_odds = self.size, predictor - np.log(self.size)

@@ -37,7 +37,7 @@ def predict(
         link, place = predictor.curves.link, batch.rows.index.to_numpy()
         latent, *slope = predictor.latent(batch, (0, 1) if derivative else (0,))
         draws = _slope(link, latent, *slope) if derivative else link.mean(latent)
-        estimate = draws.mean(0)
+        estimate = link.estimate(draws)
         if noisy:
             rng, count = np.random.default_rng(0), len(latent)
             draws = link.simulate(
@@ -45,7 +45,11 @@ def predict(
             )
         if simultaneous:
             for own in batch.rows.groupby("subject").indices.values():
-                band[:, place[own]] = bands.simultaneous(draws[:, own], prob)
+                band[:, place[own]] = (
+                    bands.simultaneous(draws[:, own], prob)
+                    if noisy or derivative
+                    else _whole_curve(link, latent[:, own], prob)
+                )
         else:
             discrete = noisy and not isinstance(link, Gaussian)
             band[:, place] = bands.pointwise(draws, prob, discrete)
@@ -65,6 +69,13 @@ def predict(
         if isinstance(rows, pd.DataFrame) and len(rows) == len(table)
         else table
     )
+
+
+def _whole_curve(link: Link, latent: np.ndarray, prob: float) -> np.ndarray:
+    """A simultaneous band on the response's scale, which cannot leave the response's range."""
+    if isinstance(link, Ordinal):  # its link differs between draws
+        return np.clip(bands.simultaneous(link.mean(latent), prob), 0, link.cuts.shape[1])
+    return link.mean(np.array(bands.simultaneous(latent, prob)))
 
 
 def _slope(link: Link, latent: np.ndarray, slope: np.ndarray) -> np.ndarray:

@@ -139,6 +139,10 @@ def test_family_recovers_its_curves(family):
     )
     band = fit.predict(table[["id", "time"]])
     assert 0.88 < ((band["lower"] < expected) & (expected < band["upper"])).mean() < 0.995
+    whole = fit.predict(quick.rows(-1, truth.time), simultaneous=True)  # a subject without data
+    assert (whole["lower"] >= 0).all()
+    assert whole["estimate"].between(whole["lower"], whole["upper"]).all()
+    assert (whole["upper"] <= {"ordinal": 2, "count": np.inf}.get(family, 1)).all()
     for name, true in {"ordinal": {"cut_points[1]": 1.5}, "count": {"dispersion": 5}}.get(
         family, {}
     ).items():
