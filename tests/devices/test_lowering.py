@@ -11,7 +11,7 @@ from nemo_jax import Concurrent, Historical
 from nemo_jax._chains.compile import signature, trace
 
 # What factorisations and the random generator become on these devices.
-DEVICE_CALLS = re.compile(r"cu(solver|blas|)_\w+|Eigh")
+DEVICE_CALLS = re.compile(r"cu(solver|blas|)_\w+|Eigh|Qr|LuDecomposition|\w+HouseholderReflectors")
 TERMS = [Historical("flag", factors=1), Concurrent("dose")]
 
 
@@ -22,7 +22,7 @@ def lowered(family, dtype, platform, terms=()):
         irregular=True,
         covariates=["x"],
         terms=terms,
-        static={"hamiltonian": True},
+        static={"hamiltonian": True, "selecting": None if family == "gaussian" else np.True_},
     )
     problem = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, problem)
     with jax.enable_x64(dtype is np.float64):

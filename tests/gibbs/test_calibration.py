@@ -68,7 +68,9 @@ def quantities(problem, state):
 
 @pytest.mark.parametrize("family", ["gaussian", "probit"])
 def test_ranks_are_uniform(family):
-    problem = small.problem(2, family=family, prior=dict.fromkeys(small.FIXED))
+    problem = small.problem(
+        2, family=family, prior=dict.fromkeys(small.FIXED), static={"hamiltonian": True}
+    )
     rng = np.random.default_rng(0)
     truth = prior_draws(rng, problem)
     keys = jax.random.split(jax.random.key(0, impl="philox4x32"), REPLICATES)

@@ -5,7 +5,7 @@ import joint
 import numpy as np
 import pytest
 import small
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 from nemo_jax.gibbs import _support
 from nemo_jax.gibbs._families import FAMILIES
@@ -49,28 +49,35 @@ def test_likelihood_and_slope(family, values, nuisance, exact):
 
 
 @pytest.mark.parametrize("family", ["probit", "count"])
-def test_support_is_the_marginal_likelihood_that_each_factor_adds(family):
+def test_support_is_the_marginal_likelihood_that_each_factor_adds(family, monkeypatch):
     problem = small.problem(2, capacity=3, family=family, covariates=["x"])
     states, _ = joint.draw_state(np.random.default_rng(3), problem, 1)
     state = jax.tree.map(lambda x: x[0], states)
-    state = state.with_loadings(state.loadings * [1, 4, 0])  # so that the order is not the index
+    state = state._replace(functions=state.functions * [1, 1, 4, 0])  # largest second
     rows, reading = problem.rows, small.reading(problem)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
-    grid = np.stack([each.ravel() for each in np.meshgrid(nodes, nodes)])
-    mass = np.outer(weights, weights).ravel() / (2 * np.pi)
+    shifts = (state.slopes @ problem.covariates)[:2]
 
-    def by_quadrature(kept):
-        loadings, shifts = reading @ state.loadings[:, :2] * kept, state.slopes @ problem.covariates
-        expected = reading @ state.mean + (loadings * shifts[:2, rows.subject].T).sum(1)
-        f, y = expected[:, None] + loadings @ grid, rows.value[:, None]
-        each = special.log_ndtr((2 * y - 1) * f)
-        if family == "count":
-            each = count(y, f.clip(-30, 30), np.exp(state.nuisance))
-        member = (rows.subject == np.arange(7)[:, None]) * rows.present
-        return special.logsumexp(member @ each, 1, mass).sum()
+    def laplace(kept, subject):
+        own = (rows.subject == subject) & (rows.present > 0)
+        loadings, y = reading[own] @ state.loadings[:, :2] * kept, rows.value[own]
 
-    none, larger, both = map(by_quadrature, ([0, 0], [0, 1], [1, 1]))
+        def energy(deviations):
+            f = reading[own] @ state.mean + loadings @ (deviations + shifts[:, subject])
+            each = special.log_ndtr((2 * y - 1) * f)
+            if family == "count":
+                each = count(y, f, np.exp(state.nuisance))
+            return deviations @ deviations / 2 - each.sum()
+
+        mode = optimize.minimize(energy, np.zeros(2))
+        hessian = optimize.approx_fprime(
+            mode.x, lambda x: optimize.approx_fprime(x, energy, 1e-4), 1e-4
+        )
+        return -mode.fun - np.linalg.slogdet(hessian)[1] / 2
+
+    none, larger, both = (
+        sum(laplace(kept, i) for i in range(7)) for kept in ([0, 0], [0, 1], [1, 1])
+    )
+    monkeypatch.setattr(_support, "TOLERANCE", 1e-5)
     found = jax.jit(_support.support)(state, problem)
-    assert abs(larger - none) > 1
-    # Laplace's method errs by a few hundredths for each of the seven subjects.
-    np.testing.assert_allclose(found, [both - larger, larger - none, 0], atol=0.3)
+    assert min(abs(both - larger), abs(larger - none)) > 0.1
+    np.testing.assert_allclose(found, [both - larger, larger - none, 0], atol=0.01)
