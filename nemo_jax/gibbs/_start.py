@@ -8,12 +8,13 @@ import optax
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from nemo_jax.gibbs import _grid, _kernel, _linalg, _scores
+from nemo_jax.gibbs import _grid, _kernel, _linalg, _predictor, _scores
 from nemo_jax.gibbs._families import FAMILIES
 from nemo_jax.gibbs._noise import Noise
 from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._state import Guide, Imputed, State, Tuning
 from nemo_jax.gibbs._statistics import statistics
+from nemo_jax.gibbs._terms import Term
 
 STEPS, ROWS_VISITED = 60, 6e7  # very large data get fewer steps
 DISPERSION = 0.2  # of starts, relative to the size of what is dispersed
@@ -23,13 +24,24 @@ def init(key: PRNGKeyArray, problem: Problem) -> State:
     """A starting state for one chain. Under `vmap` over keys, the optimisation runs once."""
     with jax.default_matmul_precision("highest"):
         state = disperse(Noise(key, problem), optimise(problem), problem)
-    imputed = []
-    for i, term in enumerate(problem.terms):
-        recorded = term.model.rows._replace(present=term.model.rows.present * ~term.missing)
-        seen = replace(term.model, rows=recorded)
-        seen = replace(seen, evidence=_grid.gather_evidence(seen, recorded.value, recorded.present))
-        imputed.append(Imputed(recorded.value, init(jax.random.fold_in(key, 1000 + i), seen)))
-    return state._replace(imputed=tuple(imputed))
+        imputed = tuple(
+            _fill(jax.random.fold_in(key, 1000 + i), term) for i, term in enumerate(problem.terms)
+        )
+    return state._replace(imputed=imputed)
+
+
+def _fill(key: PRNGKeyArray, term: Term) -> Imputed:
+    """Start a covariate's model on the recorded cells, and draw the others from its optimum.
+
+    The first sweep takes them as data, so any step from the recorded ones would dent the model.
+    """
+    recorded = term.model.rows._replace(present=term.model.rows.present * ~term.missing)
+    seen = replace(term.model, rows=recorded)
+    seen = replace(seen, evidence=_grid.gather_evidence(seen, recorded.value, recorded.present))
+    noise, best = Noise(key, seen), optimise(seen)
+    drawn = _predictor.predictor(best, seen) + best.sigma * noise.shard_normal(term.missing.size)
+    drawn = drawn if seen.family == "gaussian" else drawn > 0
+    return Imputed(jnp.where(term.missing, drawn, recorded.value), disperse(noise, best, seen))
 
 
 def blank(problem: Problem) -> State:

@@ -45,7 +45,7 @@ def exit_codes(processes):
 
 def assert_agrees(fit, reference):
     assert agreement.worst_z(fit.idata.posterior, reference.idata.posterior) < agreement.LIMIT
-    rows = worker.TABLE[worker.TABLE["id"].isin(fit.scores()["id"])]
+    rows = worker.TABLE.loc[worker.TABLE["id"].isin(fit.scores()["id"]), ["id", "time"]]
     ours, theirs = fit.predict(rows), reference.predict(rows)
     assert (
         (ours["estimate"] - theirs["estimate"]).abs() < 0.08 * (theirs["upper"] - theirs["lower"])

@@ -66,8 +66,8 @@ def quantities(problem, state):
     return np.column_stack(columns)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "probit"])
-def test_ranks_are_uniform(family):
+@pytest.mark.parametrize(("family", "wrong_size"), [("gaussian", 2), ("probit", 0.2)])
+def test_ranks_are_uniform(family, wrong_size):
     problem = small.problem(
         2, family=family, prior=dict.fromkeys(small.FIXED), static={"hamiltonian": True}
     )
@@ -88,10 +88,10 @@ def test_ranks_are_uniform(family):
         )
 
     assert smallest_p_value(joint.draw_values(rng, problem, truth)) > 1e-3
-    # Data from curves twice the size that the truth says.
+    # Data from curves of another size than the truth says. Binary values hide growth.
     assert (
         smallest_p_value(
-            joint.draw_values(rng, problem, truth._replace(functions=2 * truth.functions))
+            joint.draw_values(rng, problem, truth._replace(functions=wrong_size * truth.functions))
         )
         < 1e-3
     )

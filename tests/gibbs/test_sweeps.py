@@ -53,8 +53,11 @@ def test_family(family):
 @pytest.mark.parametrize("family", ["probit", "logit", "ordinal", "count"])
 def test_family_with_shifted_auxiliary_variables_is_caught(family, monkeypatch):
     augment = FAMILIES[family].augment
+    shift = 3 if family == "logit" else 0.7  # its weights change slowly with the predictor
     monkeypatch.setattr(
-        FAMILIES[family], "augment", lambda key, value, f, rest: augment(key, value, f + 0.7, rest)
+        FAMILIES[family],
+        "augment",
+        lambda key, value, f, rest: augment(key, value, f + shift, rest),
     )
     joint.assert_caught(sweep, small.problem(1, family=family))
 

@@ -78,7 +78,9 @@ def _some_guide(state, problem):
     shapes = problem.prior.ladder.shapes[1, 0, : problem.factors + 1].T
     deviations = rng.normal(size=state.deviations.shape) * problem.counted * used[1:, None]
     state = state._replace(functions=0.4 * np.roll(shapes, 1, 1) * used, deviations=deviations)
-    return jax.device_get(jax.jit(_guide.learn)(state, problem, True).tuning.guide)
+    return jax.device_get(
+        jax.jit(_guide.learn)(state, replace(problem, terms=()), True).tuning.guide
+    )
 
 
 def reading(problem):

@@ -15,12 +15,20 @@ from nemo_jax.gibbs._variates import polya_gamma
 _TYPICAL_LOG_DISPERSION = 2.0
 
 
-def _log_gamma(x: Array) -> Array:
-    """log Γ(x) but for a constant, within 1e-8 and quickly: Stirling's series at x + 5."""
-    far = x + 5
-    series = (1 / 12 - (1 / 360 - 1 / (1260 * far**2)) / far**2) / far
-    steps = x / far * ((x + 1) / far) * ((x + 2) / far) * ((x + 3) / far) * ((x + 4) / far)
-    return (x - 0.5) * jnp.log(far) - far + series - jnp.log(steps)
+def _log_rising(size: Array, count: Array) -> Array:
+    """log Γ(size + count) - log Γ(size), quickly, and without cancellation when the size is huge.
+
+    Stirling's series, taken 5 further on, is within 1e-8.
+    """
+
+    def small_terms(x: Array) -> Array:
+        far = x + 5
+        steps = x / far * ((x + 1) / far) * ((x + 2) / far) * ((x + 3) / far) * ((x + 4) / far)
+        return (1 / 12 - (1 / 360 - 1 / (1260 * far**2)) / far**2) / far - jnp.log(steps)
+
+    growth = jnp.log1p(count / (size + 5))
+    large_terms = (size + count - 0.5) * growth + count * (jnp.log(size + 5) - 1)
+    return large_terms + small_terms(size + count) - small_terms(size)
 
 
 class Count(Family):
@@ -35,8 +43,7 @@ class Count(Family):
         return jnp.where(log_odds < 0, value - minor, minor - size)
 
     def log_constant(self, value: PerRow, nuisance: Array) -> PerRow:
-        size = jnp.exp(nuisance[0])
-        return _log_gamma(value + size) - _log_gamma(size)
+        return _log_rising(jnp.exp(nuisance[0]), value)
 
     def augment(
         self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
