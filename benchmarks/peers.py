@@ -51,11 +51,15 @@ def fdapy(times: Curves, values: Curves) -> Fitted:
 
 
 def pflm(times: Curves, values: Curves) -> Fitted:
-    """PACE, with its defaults."""
+    """PACE, with its defaults. It refuses curves of one point, so those get the mean."""
     from pflm.fpca import FunctionalPCA
 
-    model = FunctionalPCA().fit(times, values)
-    yield model.smoothed_model_result_obs_.grid, model.fitted_y_mat_.T
+    longer = [i for i, own in enumerate(times) if own.size > 1]
+    model = FunctionalPCA().fit([times[i] for i in longer], [values[i] for i in longer])
+    smoothed = model.smoothed_model_result_obs_
+    fitted = np.tile(smoothed.mu, (len(times), 1))
+    fitted[longer] = model.fitted_y_mat_.T
+    yield smoothed.grid, fitted
 
 
 PEERS = {"scikit-fda": scikit_fda, "FDApy": fdapy, "pflm": pflm}

@@ -19,7 +19,7 @@ def by_support(support: Float[np.ndarray, "draw factor"]) -> int:
 
 def by_bands(loadings: Float[np.ndarray, "draw grid factor"], quadrature: np.ndarray) -> int:
     """The paper's rule: count loadings whose simultaneous band, at level 0.05/K, leaves zero."""
-    order, signs = alignment.match(loadings, quadrature)
+    order, signs = alignment.match(loadings, quadrature, nearest=True)
     aligned = np.take_along_axis(loadings, order[:, None], 2) * signs[:, None]
     band = bands.simultaneous(aligned, 1 - BAND_LEVEL / loadings.shape[-1])
     return int(((band.lower > 0) | (band.upper < 0)).any(0).sum())
