@@ -202,6 +202,17 @@ def test_matching_undoes_shuffled_labels_and_signs():
     assert selection.by_bands(draws, weights) == 3
 
 
+@pytest.mark.parametrize("nearest", [False, True])
+def test_a_weak_factor_among_idle_ones_is_lost_by_nearest_matching_only(nearest):
+    rng, weights = np.random.default_rng(0), np.ones(12)
+    weak = np.eye(12)[0] * rng.choice([-0.5, 0.5], (2000, 1)) + 0.15 * rng.normal(size=(2000, 12))
+    idle = rng.normal(size=(2000, 12, 3)) * [0.2, 0.1, 0.02]
+    draws = np.dstack([idle, weak])
+    order, signs = alignment.match(draws, weights, nearest)
+    first = (np.take_along_axis(draws, order[:, None], 2) * signs[:, None]).mean(0)[:, 0]
+    assert (np.abs(first - 0.5 * np.eye(12)[0]).max() < 0.02) != nearest  # 6 standard errors
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
