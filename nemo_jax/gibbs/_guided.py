@@ -13,14 +13,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nemo_jax.gibbs import _grid, _predictor
-from nemo_jax.gibbs._chart import Chart, Point
+from nemo_jax.gibbs._chart import Chart
 from nemo_jax.gibbs._families import FAMILIES
 from nemo_jax.gibbs._frames import Frame
-from nemo_jax.gibbs._noise import Noise, acceptance
+from nemo_jax.gibbs._leapfrog import shift, tune_step
+from nemo_jax.gibbs._noise import Noise
 from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._state import State
 
-TARGET_ACCEPTANCE = 0.75
 # Three quarters of a turn. Separated outcomes leave curved ridges, which shorter ones creep along.
 LENGTH, MOST_STEPS = 4.7, 48
 
@@ -66,12 +66,17 @@ def guided(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
             own, on_loadings = frame.log_density(here.loadings)
             log_density, gradient = log_density + own, gradient.at[:, 1:].add(on_loadings)
         force = chart.force(gradient, on_deviations, white)
-        momentum = _add(momentum, size / 2 * (i > 0), force)
+        momentum = shift(momentum, size / 2 * (i > 0), force)
         squares = (momentum.functions**2).sum() + problem.total((momentum.scores**2).sum())
         energy = (squares + white @ white) / 2 - log_density
         energies = jnp.stack([jnp.where(i == 0, energy, energies[0]), energy])
-        momentum = _add(momentum, size / 2, force)
-        return (here.functions, here.deviations), _add(position, size, momentum), momentum, energies
+        momentum = shift(momentum, size / 2, force)
+        return (
+            (here.functions, here.deviations),
+            shift(position, size, momentum),
+            momentum,
+            energies,
+        )
 
     momentum = chart.momentum(noise)
     zero, energies = jax.tree.map(jnp.zeros_like, momentum), jnp.zeros(2, problem.dtype)
@@ -87,9 +92,4 @@ def guided(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
         name: jnp.where(accept, getattr(end, name), getattr(state, name))
         for name in ("functions", "deviations", "slopes")
     }
-    nudge = state.tuning.gain(tune) * (acceptance(log_ratio) - TARGET_ACCEPTANCE) / 2
-    return state._replace(**moved).with_tuning(log_leapfrog_step=jnp.minimum(log_step + nudge, 0))
-
-
-def _add(point: Point, size: Array, direction: Point) -> Point:
-    return jax.tree.map(lambda x, d: x + size * d, point, direction)
+    return tune_step(state._replace(**moved), log_ratio, tune)

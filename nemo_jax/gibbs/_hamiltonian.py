@@ -13,13 +13,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nemo_jax.gibbs import _kernel, _linalg
+from nemo_jax.gibbs._leapfrog import shift, tune_step
 from nemo_jax.gibbs._manifold import Surface
 from nemo_jax.gibbs._marginal import Marginal
-from nemo_jax.gibbs._noise import Noise, acceptance
+from nemo_jax.gibbs._noise import Noise
 from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._state import State
 
-TARGET_ACCEPTANCE = 0.75
 REFRESH = 5  # tuning sweeps between estimates of the information
 
 
@@ -105,18 +105,18 @@ def hamiltonian(
         mean_energy, mean_force = mean.prior_and_force(position.mean, mean_gradient)
         energy, loadings_force = loadings.prior_and_force(position.loadings, gradient)
         force = Point(mean_force, loadings_force, extra_force)
-        momentum = _add(momentum, size / 2 * (i > 0), force)
+        momentum = shift(momentum, size / 2 * (i > 0), force)
         if surface is not None:
             momentum = momentum._replace(loadings=surface.project(tangent, momentum.loadings))
         energy += mean_energy - log_density + momentum.extra**2 / 2
         energy += ((momentum.mean**2).sum() + (momentum.loadings**2).sum()) / 2
         energies = jnp.stack([jnp.where(i == 0, energy, energies[0]), energy])
-        momentum = _add(momentum, size / 2, force)
+        momentum = shift(momentum, size / 2, force)
         if surface is not None:
             drifted = loadings.functions(position.loadings + size * momentum.loadings)
             back = surface.retract(tangent, drifted)
             momentum = momentum._replace(loadings=momentum.loadings - back / size)
-        return position, _add(position, size, momentum), momentum, energies
+        return position, shift(position, size, momentum), momentum, energies
 
     # Padding starts at rest at 0. In motion, its energy errors would bias the acceptance.
     normal = noise.normal(*state.functions.T.shape) * (problem.prior.quadrature > 0)
@@ -127,11 +127,5 @@ def hamiltonian(
     end, _, _, energies = lax.fori_loop(0, steps + (steps > 0), leap, carry)
     log_ratio = energies[0] - energies[1]
     accept = log_ratio + noise.exponential() > 0
-    nudge = (steps > 0) * state.tuning.gain(tune) * (acceptance(log_ratio) - TARGET_ACCEPTANCE) / 2
-    log_step = jnp.minimum(state.tuning.log_leapfrog_step + nudge, 0)
     end = jax.tree.map(lambda x: jnp.where(accept, x, 0), end)
-    return state_at(end).with_tuning(log_leapfrog_step=log_step)
-
-
-def _add(point: Point, size: Array, direction: Point) -> Point:
-    return jax.tree.map(lambda x, d: x + size * d, point, direction)
+    return tune_step(state_at(end), log_ratio, tune & (steps > 0))
