@@ -27,6 +27,8 @@ class Model(Spec):
     Attributes:
         subject, time, value: The columns of a long table.
         family: "gaussian", "probit", "logit", "ordinal" or "count".
+        extra_zeros: Whether counts have zeros beyond the negative binomial's. "auto" adds them
+            where the data clearly show them.
         factors: A number (0 is a mean alone), or "auto" to over-fit, select and refit.
         covariates: Columns that are fixed for a subject. The scores are regressed on them.
         terms: `Historical` and `Concurrent` terms, in columns that vary with time.

@@ -39,10 +39,12 @@ def state_from(arrays: Arrays, prefix: str) -> State:
         Imputed(arrays[f"{own}.values"], state_from(arrays, f"{own}.model"))
         for own in _members(arrays, f"{prefix}.imputed")
     )
-    names = [f"{prefix}.tuning.guide.{name}" for name in Guide._fields]
-    # A file need not hold the guide; `resize` then makes a blank one.
-    guide = Guide(*(arrays.get(name) for name in names))  # type: ignore[arg-type]
-    tuning = _named(Tuning, arrays, f"{prefix}.tuning", guide=guide)
+    # A file need not hold what warm-up learnt of the likelihood; `resize` then makes blanks.
+    learnt: Any = (arrays.get(f"{prefix}.tuning.guide.{name}") for name in Guide._fields)
+    information = arrays.get(f"{prefix}.tuning.nuisance_information")
+    tuning = _named(
+        Tuning, arrays, f"{prefix}.tuning", guide=Guide(*learnt), nuisance_information=information
+    )
     return _named(State, arrays, prefix, imputed=imputed, tuning=tuning)
 
 

@@ -10,7 +10,7 @@ from nemo_jax._cli.console import say
 _FAMILIES = ("gaussian", "probit", "logit", "ordinal", "count")
 _READ_FLAGS = ("sheet", "encoding", "decimal", "dayfirst", "wide")
 _SETTING_FLAGS = (
-    *("subject", "time", "value", "family", "covariates", "factors", "grid"),
+    *("subject", "time", "value", "family", "extra_zeros", "covariates", "factors", "grid"),
     *("chains", "draws", "tune", "thin", "seed", "progress"),
 )
 
@@ -73,6 +73,7 @@ def _add_data(command: ArgumentParser) -> None:
     add("--time", metavar="C", help="numbers, dates or durations (default: time)")
     add("--value", metavar="C", help="the response (default: value)")
     add("--family", choices=_FAMILIES, help="the kind of response (default: gaussian)")
+    add("--extra-zeros", action=BooleanOptionalAction, help="in counts (default: if they show)")
     several: dict[str, Any] = {"action": "extend", "nargs": "+", "metavar": "C"}
     add("--covariate", dest="covariates", help="columns fixed for a subject", **several)
     add("--historical", help="time-varying columns whose past acts on the response", **several)

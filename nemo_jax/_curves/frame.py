@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nemo_jax._curves import interpolation
+from nemo_jax._curves import interpolation, zeros
 from nemo_jax._curves.grid import MOST_MERGED, choose_grid
 from nemo_jax._errors import DataError
 from nemo_jax._spec import Spec
@@ -48,6 +48,11 @@ class Frame:
     observations: int
     level: float  # the mean of the response
     coverage: float  # the share of the grid that an average subject is observed near
+    extra_zeros: bool = False  # whether counts have them
+
+    def likelihood(self, family: str) -> str:
+        """The name of the observation model that a family stands for on these data."""
+        return "inflated" if self.extra_zeros else family
 
     @property
     def time(self) -> Scale:
@@ -120,7 +125,16 @@ def measure(spec: Spec, records: Records, gather: Gather = alone) -> Frame:
         observations=observations,
         level=value.centre,
         coverage=float(np.sum(gather(np.array([visited.sum()]))) / (subjects * grid.size)),
+        extra_zeros=_extra_zeros(spec, nearest, records.value[seen], gather),
     )
+
+
+def _extra_zeros(spec: Spec, place: np.ndarray, value: np.ndarray, gather: Gather) -> bool:
+    if spec.family != "count" or spec.extra_zeros != "auto":
+        return spec.extra_zeros is True
+    pairs, repeats = np.unique(place + 1j * value, return_counts=True)
+    tally = pairs.real.astype(int), pairs.imag, repeats
+    return zeros.are_extra(*(np.concatenate(gather(each)) for each in tally))
 
 
 def _distinct(times: np.ndarray) -> np.ndarray:

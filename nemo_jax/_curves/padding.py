@@ -71,6 +71,9 @@ def resize(states: Any, problem: Problem) -> State:
         else fitted(old, shape[-1])
         for old, shape in zip(states.tuning.guide, Guide.shapes(problem), strict=True)
     )
+    if states.tuning.nuisance_information is None:
+        blank = np.zeros((*states.nuisance.shape, states.nuisance.shape[1]), problem.dtype)
+        states = states.with_tuning(nuisance_information=blank)
     known = fitted(states.tuning.score_information, size)
     return states.with_tuning(score_information=known, guide=Guide(*guide))
 

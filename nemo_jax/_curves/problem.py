@@ -73,7 +73,7 @@ def _block(
         covariates=design[subjects].T,
         prior=constants(spec.prior, frame, spec.family, frame.value),
         active=np.int32(0),
-        family=spec.family,
+        family=frame.likelihood(spec.family),
         shared=spec.prior.shared,
         levels=len(records.coding.levels),
     )

@@ -48,6 +48,11 @@ def cautions(result: Result) -> list[str]:
             f"A length scale ({shortest:.3g}) is near the grid's spacing ({spacing:.3g}), so finer "
             f"detail may be lost. Try Model(grid={2 * len(frame.grid)})."
         )
+    if frame.extra_zeros and posterior.spec.extra_zeros == "auto":
+        found.append(
+            "There are too many zeros for a negative binomial alone, so extra ones are modelled. "
+            "Model(extra_zeros=False) turns that off."
+        )
     if result.ending.interrupted:
         found.append("The run was interrupted; these are the draws made until then.")
     return found
@@ -74,7 +79,7 @@ def facts(result: Result) -> dict[str, str]:
             f"{frame.observations:,} values of {spec.value} from {frame.subjects:,} subjects, "
             f"{spec.time} {first} to {last}"
         ),
-        "Family": spec.family,
+        "Family": spec.family + ", with extra zeros" * frame.extra_zeros,
         "Covariates": ", ".join(
             [*spec.covariates, *(f"{t.name} ({type(t).__name__.lower()})" for t in spec.terms)]
         ),

@@ -36,22 +36,25 @@ def _factor_model(own: Shared, frame: Frame, family: str, factors: int, value: S
         "mu": ((*EACH, "time"), functions[..., 0] + value.centre),
         "loadings": ((*EACH, "time", "factor"), functions[..., 1:]),
     }
-    nuisance = np.exp(np.asarray(own.nuisance, float))
+    nuisance = np.asarray(own.nuisance, float)
     if family == "gaussian":
         variables["sigma"] = (EACH, np.asarray(own.sigma, float) * value.spread)
     elif family == "ordinal":
         variables["cut_points"] = (
             (*EACH, "cut"),
-            np.pad(nuisance.cumsum(-1), ((0, 0), (0, 0), (1, 0))),
+            np.pad(np.exp(nuisance).cumsum(-1), ((0, 0), (0, 0), (1, 0))),
         )
-    elif family == "count":
-        variables["dispersion"] = (EACH, nuisance[..., 0])
+    elif family in ("count", "inflated"):
+        variables["dispersion"] = (EACH, np.exp(nuisance[..., 0]))
+    if family == "inflated":
+        variables["zero_intercept"] = (EACH, nuisance[..., 1])
+        variables["zero_slope"] = (EACH, -np.abs(nuisance[..., 2]))
     return xr.Dataset(variables)
 
 
 def common_draws(spec: Spec, frame: Frame, own: Shared, factors: int) -> xr.Dataset:
     """What the verdict looks at: everything but the subjects' own and the hyperparameters."""
-    draws = _factor_model(own, frame, spec.family, factors, frame.value)
+    draws = _factor_model(own, frame, frame.likelihood(spec.family), factors, frame.value)
     if spec.covariates:
         slopes = np.asarray(own.slopes[:, :, :factors], float) / [
             scale.spread for scale in frame.covariates

@@ -35,9 +35,8 @@ def eigenpairs(loadings: np.ndarray, quadrature: np.ndarray) -> tuple[np.ndarray
 def quantities(
     spec: Spec, frame: Frame, coding: Coding, draws: xr.Dataset, leading: int | None = LEADING
 ) -> Quantities:
-    found = {
-        name: draws[name].to_numpy() for name in ("mu", "sigma", "dispersion") if name in draws
-    }
+    plain = ("mu", "sigma", "dispersion", "zero_intercept", "zero_slope")
+    found = {name: draws[name].to_numpy() for name in plain if name in draws}
     if "cut_points" in draws:
         found["cut_points"] = draws["cut_points"].to_numpy()[..., 1:]  # the first is 0
     if draws.sizes["factor"]:
@@ -52,22 +51,25 @@ def quantities(
     return found
 
 
-def summary(posterior: Posterior, prob: float) -> pd.DataFrame:
+def labelled(posterior: Posterior, leading: int | None) -> dict[str, tuple[list[str], np.ndarray]]:
+    """For each quantity, its elements' names and their (chain, draw, element) array."""
     arguments = (posterior.spec, posterior.frame, posterior.records.coding, posterior.draws)
-    judged, times = quantities(*arguments), [posterior.time_label(t) for t in posterior.frame.grid]
-    tables = []
-    for name, draws in quantities(*arguments, leading=None).items():
-        flat = draws.reshape(*draws.shape[:2], -1)
-        if not flat.size:
-            continue
-        over_time = name.startswith(("mu", "eigenfunction", "effect"))
-        labels = [
-            f"{name}[{each}]" for each in (times if over_time else range(1, flat.shape[-1] + 1))
-        ]
-        ess, rhat = diagnose(flat)
-        columns = bands.pointwise(np.concatenate(flat), prob)._asdict()
+    times, found = [posterior.time_label(t) for t in posterior.frame.grid], {}
+    for name, draws in quantities(*arguments, leading).items():
+        if draws.ndim == 2:
+            found[name] = [name], draws[..., None]
+        elif draws.size:
+            over_time = name.startswith(("mu", "eigenfunction", "effect"))
+            places = times if over_time else range(1, draws.shape[-1] + 1)
+            found[name] = [f"{name}[{each}]" for each in places], draws
+    return found
+
+
+def summary(posterior: Posterior, prob: float) -> pd.DataFrame:
+    judged, tables = labelled(posterior, LEADING), []
+    for name, (labels, draws) in labelled(posterior, None).items():
+        ess, rhat = diagnose(draws)
+        columns = bands.pointwise(np.concatenate(draws), prob)._asdict()
         columns |= {"r_hat": rhat, "ess_bulk": ess, "in_verdict": name in judged}
-        tables.append(
-            pd.DataFrame(columns, pd.Index(labels if draws.ndim > 2 else [name], name="quantity"))
-        )
+        tables.append(pd.DataFrame(columns, pd.Index(labels, name="quantity")))
     return pd.concat(tables)

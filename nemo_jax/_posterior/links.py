@@ -121,10 +121,37 @@ class Count(Link):
         return rng.poisson(np.minimum(rate, self._LARGEST)).astype(float)
 
 
+class Inflated(Count):
+    """Counts, or else extra zeros, whose log odds are linear in the predictor."""
+
+    parameters = ("dispersion", "zero_intercept", "zero_slope")
+
+    def __init__(self, size: np.ndarray, intercept: np.ndarray, slope: np.ndarray):
+        super().__init__(size)
+        self.intercept, self.slope = intercept[:, None], slope[:, None]
+
+    def _log_odds(self, predictor: np.ndarray) -> np.ndarray:
+        return self.intercept + self.slope * predictor
+
+    def mean(self, predictor: np.ndarray) -> np.ndarray:
+        return np.exp(predictor) * special.expit(-self._log_odds(predictor))
+
+    def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+        plain, odds = super().log_likelihood(value, predictor), self._log_odds(predictor)
+        return np.where(value == 0, np.logaddexp(plain, odds), plain) + special.log_expit(-odds)
+
+    def simulate(
+        self, rng: np.random.Generator, predictor: np.ndarray, normal: np.ndarray
+    ) -> np.ndarray:
+        counted = special.ndtr(normal) > special.expit(self._log_odds(predictor))
+        return counted * super().simulate(rng, predictor, normal)
+
+
 LINKS: dict[str, type[Link]] = {
     "gaussian": Gaussian,
     "probit": Probit,
     "logit": Logit,
     "ordinal": Ordinal,
     "count": Count,
+    "inflated": Inflated,
 }

@@ -63,7 +63,7 @@ class Posterior:
         return slice(None, None, -(-self.size // most) if most else None)
 
     def curves(self, most: int | None = None) -> Curves:
-        return curves_of(self.draws, self.spec.family, self.some(most))
+        return curves_of(self.draws, self.frame.likelihood(self.spec.family), self.some(most))
 
     def times(self, time: Any = None) -> np.ndarray:
         """The user's times as numbers, all within the fitted range; by default, the grid."""

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from nemo_jax._chains import bands
 from nemo_jax._errors import DataError
-from nemo_jax._posterior.links import Gaussian, Link, Ordinal
+from nemo_jax._posterior.links import Gaussian, Inflated, Link, Ordinal
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Subjects, predictions, table_of
 from nemo_jax._posterior.tables import tidy
@@ -73,8 +73,9 @@ def predict(
 
 def _whole_curve(link: Link, latent: np.ndarray, prob: float) -> np.ndarray:
     """A simultaneous band on the response's scale, which cannot leave the response's range."""
-    if isinstance(link, Ordinal):  # its link differs between draws
-        return np.clip(bands.simultaneous(link.mean(latent), prob), 0, link.cuts.shape[1])
+    if isinstance(link, Ordinal | Inflated):  # these links differ between draws
+        highest = link.cuts.shape[1] if isinstance(link, Ordinal) else None
+        return np.clip(bands.simultaneous(link.mean(latent), prob), 0, highest)
     return link.mean(np.array(bands.simultaneous(latent, prob)))
 
 

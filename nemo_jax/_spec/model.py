@@ -21,6 +21,7 @@ class Spec:
     time: str = "time"
     value: str = "value"
     family: str = "gaussian"
+    extra_zeros: bool | str = "auto"
     factors: int | str = "auto"
     covariates: Sequence[str] = ()
     terms: Sequence[Term] = ()
@@ -32,6 +33,10 @@ class Spec:
             object.__setattr__(self, name, value)
 
         checks.one_of("family", self.family, FAMILIES)
+        if not (isinstance(self.extra_zeros, str) and self.extra_zeros == "auto"):
+            checks.flag("extra_zeros, unless 'auto',", self.extra_zeros)
+            if self.extra_zeros and self.family != "count":
+                raise ValueError("extra_zeros=True needs family='count'.")
         if not (isinstance(self.factors, str) and self.factors == "auto"):
             settle("factors", checks.whole("factors, unless 'auto',", self.factors, 0))
         lone = isinstance(self.covariates, str)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nemo_jax.gibbs import _kernel, _linalg
+from nemo_jax.gibbs._families import FAMILIES
 from nemo_jax.gibbs._guide import Spread
 from nemo_jax.gibbs._noise import Noise
 from nemo_jax.gibbs._problem import Problem
@@ -32,20 +33,23 @@ class Chart:
         size, count = state.functions.shape
         mean, loading = (_kernel.current_root(state, problem, k) for k in (0, count - 1))
         used = jnp.pad(problem.in_use, (1, 0), constant_values=True)
-        self.moving = (used[:, None] & (problem.prior.quadrature > 0)).ravel()
         self.bases = jnp.stack([mean.basis] + [loading.basis] * (count - 1)) * used[:, None, None]
+        self.scales = jnp.array(FAMILIES[problem.family].steered, problem.dtype)
+        steered = self.scales.size
+        self.moving = jnp.append(used[:, None] & (problem.prior.quadrature > 0), self.scales > 0)
         self.white = jnp.concatenate(
-            [mean.whiten(state.mean), loading.whiten(state.loadings.T).ravel()]
+            [
+                mean.whiten(state.mean),
+                loading.whiten(state.loadings.T).ravel(),
+                state.nuisance[state.nuisance.size - steered :] / self.scales,
+            ]
         )
-
-        def whiten(rows: Array) -> Array:
-            return (self.bases @ rows.reshape(count, size, -1)).reshape(count * size, -1)
-
-        precision = whiten(whiten(guide.information).T)
+        precision = self._whiten(self._whiten(guide.information).T)
         self.root = _linalg.cholesky(precision + _linalg.identity(precision))
-        self.fixed = jnp.zeros((0, count * size), problem.dtype)
+        self.fixed = jnp.zeros((0, self.white.size), problem.dtype)
         if constraints is not None:
-            normals = _linalg.forward(self.root, whiten(constraints))
+            flat = jnp.pad(constraints.reshape(count * size, -1), ((0, steered), (0, 0)))
+            normals = _linalg.forward(self.root, self._whiten(flat))
             gram = normals.T @ normals
             root = _linalg.cholesky(gram + jnp.diag(gram.diagonal() == 0))
             self.fixed = _linalg.forward(root, normals.T)
@@ -58,27 +62,35 @@ class Chart:
         """The state, and its functions whitened by their prior."""
         origin, spread = self.origin, self.spread
         white = _linalg.backward(self.root, point.functions)
-        change = jnp.einsum("kc,kcg->kg", white.reshape(self.bases.shape[:2]), self.bases)
-        followed = apply(spread.covariance, jnp.tensordot(change.ravel(), self.coupling, 1))
-        shift = spread.hold_sum(apply(spread.roots, point.scores) - followed)
+        own, steered = jnp.split(white, [origin.functions.size])
+        change = jnp.einsum("kc,kcg->kg", own.reshape(self.bases.shape[:2]), self.bases)
+        steered *= self.scales
+        pull = jnp.tensordot(jnp.append(change, steered), self.coupling, 1)
+        shift = spread.hold_sum(apply(spread.roots, point.scores) - apply(spread.covariance, pull))
         state = origin._replace(
-            functions=origin.functions + change.T, deviations=origin.deviations + shift
+            functions=origin.functions + change.T,
+            deviations=origin.deviations + shift,
+            nuisance=origin.nuisance + jnp.pad(steered, (origin.nuisance.size - steered.size, 0)),
         )
         return state, self.white + white
 
     def force(
         self,
-        on_functions: Float[Array, "grid function"],
+        on_functions: Float[Array, "all"],
         on_deviations: Float[Array, "factor subject"],
         white: Float[Array, "all"],
     ) -> Point:
         """From a log density's gradients, and from the functions' prior."""
         spread, on_deviations = self.spread, self.spread.without_pull(on_deviations)
         followed = jnp.tensordot(self.coupling, apply(spread.covariance, on_deviations), 2)
-        gradient = on_functions.T - self.problem.total(followed).reshape(on_functions.T.shape)
-        whitened = jnp.einsum("kcg,kg->kc", self.bases, gradient).ravel()
+        whitened = self._whiten((on_functions - self.problem.total(followed))[:, None])[:, 0]
         functions = self._allowed(_linalg.forward(self.root, whitened - white))
         return Point(functions, apply(spread.roots.swapaxes(0, 1), on_deviations))
+
+    def _whiten(self, gradients: Float[Array, "all n"]) -> Float[Array, "all n"]:
+        own, steered = jnp.split(gradients, [self.origin.functions.size])
+        white = self.bases @ own.reshape(*self.bases.shape[:2], -1)
+        return jnp.concatenate([white.reshape(own.shape), self.scales[:, None] * steered])
 
     def _allowed(self, direction: Array) -> Array:
         return (direction - (self.fixed @ direction) @ self.fixed) * self.moving

@@ -15,7 +15,6 @@ from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._state import Guide, State
 from nemo_jax.gibbs._statistics import statistics
 
-_HASTE = 8  # a trace of early warm-up would swamp the flattest directions, so forget fast
 _REACH = 0.5  # curvature is smoothed over this distance, in the predictor
 
 
@@ -47,14 +46,13 @@ class Spread:
 
 def learn(state: State, problem: Problem, tune: Array) -> State:
     """Fold this state into running means that forget early warm-up."""
-    old, sweeps = state.tuning.guide, state.tuning.sweeps
+    old, weight = state.tuning.guide, state.tuning.weight
 
     def refresh() -> Guide:
         facing = state
         if problem.factors:
             references = _frames.references(old, problem)
             facing = _frames.turn(state, _frames.towards(references, state.loadings, problem))
-        weight = _HASTE / (sweeps + _HASTE)
         new = jax.tree.map(lambda a, b: a + weight * (b - a), old, _here(facing, problem))
         return new._replace(information=_information(new, problem))
 
@@ -63,19 +61,28 @@ def learn(state: State, problem: Problem, tune: Array) -> State:
 
 def _here(state: State, problem: Problem) -> Guide:
     """The likelihood's Gauss-Newton curvature at this state."""
-    rows, predictor = problem.rows, _predictor.predictor(state, problem)
-    _, curvature = FAMILIES[problem.family].secant(rows.value, predictor, state.nuisance, _REACH)
+    rows, family = problem.rows, FAMILIES[problem.family]
+    at = _predictor.predictor(state, problem), state.nuisance, _REACH
+    _, curvature = family.secant(rows.value, *at)
     evidence = problem.evidence._replace(
         bands=_grid.weighted_bands(problem, curvature * rows.present)
     )
     blocks = jax.vmap(jax.vmap(_grid.densify, 2), 2)(statistics(state, problem, evidence).bands)
     weights = jnp.concatenate([problem.counted[None], state.scores(problem)])
-    coupling = weights[:, None, None] * _regression.score_coupling(state, evidence)
     size = state.functions.size
+    functions = blocks.swapaxes(1, 2).reshape(size, size)
+    coupling = weights[:, None, None] * _regression.score_coupling(state, evidence)
+    coupling = coupling.reshape(size, *state.deviations.shape)
+    if family.steered:
+        shared, own = family.steered_curvature(*at)
+        on_curves = _grid.spread(problem, shared * rows.present)
+        cross, own = problem.total(((weights @ on_curves.mT).reshape(-1, size), own @ rows.present))
+        functions = jnp.block([[functions, cross.T], [cross, own]])
+        coupling = jnp.concatenate([coupling, state.loadings.T @ on_curves])
     return Guide(
         loadings=state.loadings,
-        functions=blocks.swapaxes(1, 2).reshape(size, size),
-        coupling=coupling.reshape(size, *state.deviations.shape),
+        functions=functions,
+        coupling=coupling,
         scores=_grid.grams(evidence, state.functions)[1:, 1:],
         information=state.tuning.guide.information,
     )

@@ -23,11 +23,13 @@ from nemo_jax.gibbs._state import State
 
 # Three quarters of a turn. Separated outcomes leave curved ridges, which shorter ones creep along.
 LENGTH, MOST_STEPS = 4.7, 48
+_MOVED = ("functions", "deviations", "nuisance")
 
 
 class Slope(NamedTuple):
     log_density: Float[Array, ""]
     on_functions: Float[Array, "grid function"]
+    on_steered: Float[Array, "steered"]
     on_deviations: Float[Array, "factor subject"]
 
 
@@ -42,10 +44,12 @@ def _evaluate(state: State, problem: Problem, offset: Array | float, density: Ar
     )
     on_curves = _grid.spread(problem, family.slope(*at) * rows.present)
     weights = jnp.concatenate([problem.counted[None], state.scores(problem)])
-    log_density, on_functions = problem.total(
-        (log_likelihood - (state.deviations**2).sum() / 2, on_curves @ weights.T)
+    common = (
+        log_likelihood - (state.deviations**2).sum() / 2,
+        on_curves @ weights.T,
+        family.steered_slopes(*at) @ rows.present,
     )
-    return Slope(log_density, on_functions, state.loadings.T @ on_curves - state.deviations)
+    return Slope(*problem.total(common), state.loadings.T @ on_curves - state.deviations)
 
 
 def guided(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
@@ -61,18 +65,20 @@ def guided(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
         """Finish the last step's kick, note the energy, and take a kick and a drift."""
         _, position, momentum, energies = carry
         here, white = chart.at(position)
-        log_density, gradient, on_deviations = _evaluate(here, problem, offset, i % steps == 0)
+        log_density, gradient, on_steered, on_deviations = _evaluate(
+            here, problem, offset, i % steps == 0
+        )
         if frame is not None:
             own, on_loadings = frame.log_density(here.loadings)
             log_density, gradient = log_density + own, gradient.at[:, 1:].add(on_loadings)
-        force = chart.force(gradient, on_deviations, white)
+        force = chart.force(jnp.append(gradient.T, on_steered), on_deviations, white)
         momentum = shift(momentum, size / 2 * (i > 0), force)
         squares = (momentum.functions**2).sum() + problem.total((momentum.scores**2).sum())
         energy = (squares + white @ white) / 2 - log_density
         energies = jnp.stack([jnp.where(i == 0, energy, energies[0]), energy])
         momentum = shift(momentum, size / 2, force)
         return (
-            (here.functions, here.deviations),
+            {name: getattr(here, name) for name in _MOVED},
             shift(position, size, momentum),
             momentum,
             energies,
@@ -81,15 +87,15 @@ def guided(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
     momentum = chart.momentum(noise)
     zero, energies = jax.tree.map(jnp.zeros_like, momentum), jnp.zeros(2, problem.dtype)
     learnt = (state.tuning.guide.functions != 0).any()  # not before the first tuning sweep
-    carry = ((start.functions, start.deviations), zero, momentum, energies)
-    (functions, deviations), _, _, energies = lax.fori_loop(0, learnt * (steps + 1), leap, carry)
+    carry = ({name: getattr(start, name) for name in _MOVED}, zero, momentum, energies)
+    reached, _, _, energies = lax.fori_loop(0, learnt * (steps + 1), leap, carry)
     log_ratio = energies[0] - energies[1]
     accept = learnt & (log_ratio + noise.exponential() > 0)
-    end = start._replace(functions=functions, deviations=deviations)
+    end = start._replace(**reached)
     if frame is not None:
         end, accept = frame.leave(end), accept & frame.holds(end.loadings)
     moved: dict[str, Any] = {
         name: jnp.where(accept, getattr(end, name), getattr(state, name))
-        for name in ("functions", "deviations", "slopes")
+        for name in (*_MOVED, "slopes")
     }
     return tune_step(state._replace(**moved), log_ratio, tune)

@@ -1,16 +1,19 @@
 """The parameters of the observation model: noise, cut points, dispersion, auxiliary variables."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from nemo_jax.gibbs import _grid, _predictor, _rescale
+from nemo_jax.gibbs import _grid, _linalg, _predictor, _rescale
 from nemo_jax.gibbs._families import FAMILIES
 from nemo_jax.gibbs._noise import Noise, acceptance
 from nemo_jax.gibbs._problem import Problem
 from nemo_jax.gibbs._state import State
 
 TARGET_ACCEPTANCE = 0.4
+_NUDGE = 1e-3  # for differences of log likelihoods that are good to 1e-7
 
 
 def draw_sigma(noise: Noise, state: State, problem: Problem) -> State:
@@ -44,26 +47,45 @@ def _tuned(state: State, which: int, rate: Array, tune: Array) -> State:
     return state.with_tuning(log_family_step=state.tuning.log_family_step.at[which].add(nudge))
 
 
+def _whole_log_likelihood(problem: Problem, predictor: Array, nuisance: Array) -> Array:
+    constant = FAMILIES[problem.family].log_constant(problem.rows.value, nuisance)
+    return _log_likelihood(problem, predictor, nuisance) + constant * problem.rows.present
+
+
+def _learn_information(state: State, problem: Problem, predictor: Array, tune: Array) -> State:
+    """A running mean of the products of the rows' gradients in the nuisance parameters."""
+    old, size = state.tuning.nuisance_information, state.nuisance.size
+
+    def refresh() -> Array:
+        points = state.nuisance + _NUDGE * jnp.eye(size + 1, size, dtype=problem.dtype)
+        each = lax.map(partial(_whole_log_likelihood, problem, predictor), points)
+        gradients = (each[:-1] - each[-1]) / _NUDGE
+        return old + state.tuning.weight * (problem.total(gradients @ gradients.T) - old)
+
+    return state.with_tuning(nuisance_information=lax.cond(tune, refresh, lambda: old))
+
+
 def draw_nuisance(noise: Noise, state: State, problem: Problem, tune: Array) -> State:
-    """Metropolis steps for the cut points or dispersion, auxiliary variables integrated out."""
+    """Metropolis steps for the family's own parameters, auxiliary variables integrated out."""
     if not state.nuisance.size:
         return state
-    family, rows = FAMILIES[problem.family], problem.rows
-    predictor = _predictor.predictor(state, problem)
+    family, predictor = FAMILIES[problem.family], _predictor.predictor(state, problem)
+    state = _learn_information(state, problem, predictor, tune)
 
     def attempt(old: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
         step, threshold = inputs
         nuisance = old[0] + step
-        each = _log_likelihood(problem, predictor, nuisance)
-        each += family.log_constant(rows.value, nuisance) * rows.present
+        each = _whole_log_likelihood(problem, predictor, nuisance)
         log_ratio = problem.total((each - old[1]).sum())
         log_ratio += family.log_nuisance_prior(nuisance) - family.log_nuisance_prior(old[0])
         accept = log_ratio + threshold > 0
         new = jnp.where(accept, nuisance, old[0]), jnp.where(accept, each, old[1])
         return new, acceptance(log_ratio)
 
+    information = state.tuning.nuisance_information
+    root = _linalg.cholesky(information + _linalg.identity(information))
+    steps = _linalg.backward(root, noise.normal(state.nuisance.size, problem.attempts)).T
     # The first attempt goes nowhere and is always accepted: it evaluates where the chain is.
-    steps = noise.normal(problem.attempts, state.nuisance.size)
     steps = jnp.pad(jnp.exp(state.tuning.log_family_step[1]) * steps, ((1, 0), (0, 0)))
     thresholds = jnp.pad(noise.exponential(problem.attempts), (1, 0), constant_values=jnp.inf)
     start = state.nuisance, jnp.zeros_like(predictor)

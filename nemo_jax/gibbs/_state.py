@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from nemo_jax.gibbs._families import FAMILIES
 from nemo_jax.gibbs._problem import Problem
+
+_HASTE = 8
 
 
 class Guide(NamedTuple):
     """The mean curvature of a likelihood that is not Gaussian. Its grid is empty where unused.
 
-    The axis "all" runs along each function's grid in turn.
+    The axis "all" runs along each function's grid in turn, then the family's steered parameters.
     """
 
     loadings: Float[Array, "grid factor"]  # where the chain was, on average
@@ -24,7 +27,7 @@ class Guide(NamedTuple):
     def shapes(cls, problem: Problem) -> tuple[tuple[int, ...], ...]:
         (size, subjects), factors = problem.evidence.linear.shape, problem.factors
         used = problem.guided
-        whole = used * size * (factors + 1)
+        whole = size * (factors + 1) + len(FAMILIES[problem.family].steered) if used else 0
         return (
             (used * size, factors),
             (whole, whole),
@@ -41,6 +44,7 @@ class Tuning(NamedTuple):
     log_hyper_step: Float[Array, "2 function"]
     log_leapfrog_step: Float[Array, ""]
     log_family_step: Float[Array, "2"]  # for the stretch, and for the family's own parameters
+    nuisance_information: Float[Array, "nuisance nuisance"]  # given the predictor
     information: Float[Array, "2 grid grid"]  # about the mean, and about a loading
     score_information: Float[Array, "factor subject"]
     guide: Guide
@@ -48,6 +52,11 @@ class Tuning(NamedTuple):
     def gain(self, tune: Array) -> Float[Array, ""]:
         """The Robbins-Monro weight of this sweep's acceptance rates; zero once tuning is over."""
         return jnp.where(tune, (self.sweeps + 10) ** -0.6 * 2, 0)
+
+    @property
+    def weight(self) -> Float[Array, ""]:
+        """Of this sweep in a running mean. Early warm-up would swamp flat directions: forget it."""
+        return _HASTE / (self.sweeps + _HASTE)
 
 
 class Imputed(NamedTuple):
@@ -68,7 +77,7 @@ class State(NamedTuple):
     amplitude: Float[Array, "function"]
     score_variance: Float[Array, "factor"]  # 1, except in the paper's sweep
     sigma: Float[Array, ""]  # 1, except in the Gaussian family
-    nuisance: Float[Array, "nuisance"]  # cut points, or a log dispersion
+    nuisance: Float[Array, "nuisance"]  # the family's own parameters
     imputed: tuple[Imputed, ...]
     support: Float[Array, "factor"]  # log likelihood lost by dropping each factor
     tuning: Tuning

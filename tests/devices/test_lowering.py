@@ -44,7 +44,7 @@ def faults(text, dtype):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("family", ["gaussian", "probit", "logit", "ordinal", "count"])
+@pytest.mark.parametrize("family", ["gaussian", "probit", "logit", "ordinal", "count", "inflated"])
 def test_float32(family, platform):
     text = lowered(family, np.float32, platform, TERMS if family == "gaussian" else ())
     assert "stablehlo.while" in text

@@ -25,6 +25,7 @@ from nemo_jax.gibbs import (
     _rotate,
     _shared,
 )
+from nemo_jax.gibbs._families import FAMILIES
 from nemo_jax.gibbs._statistics import statistics
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -161,6 +162,19 @@ def test_trajectory_without_auxiliary_variables(family, factors, nu):
 
 
 @slow
+@pytest.mark.parametrize("factors", [0, 2])
+def test_trajectory_carries_the_odds_of_extra_zeros(factors):
+    problem = guided_problem(factors, "inflated", irregular=True)
+    joint.assert_exact(guided_trajectory, problem, ["size", "nuisance"], repeats=2)
+
+
+@slow
+def test_trajectory_with_a_wrong_prior_for_those_odds_is_caught(monkeypatch):
+    monkeypatch.setattr(FAMILIES["inflated"], "steered", (10.0, 3.0))
+    joint.assert_caught(guided_trajectory, guided_problem(0, "inflated"), repeats=2)
+
+
+@slow
 def test_trajectory_of_a_mean_alone():
     joint.assert_exact(guided_trajectory, guided_problem(0, "count"), ["size"], repeats=1)
 
@@ -182,8 +196,10 @@ def test_trajectory_with_part_of_its_frame_left_out_is_caught(left_out, monkeypa
     joint.assert_caught(guided_trajectory, guided_problem(3), repeats=2)
 
 
-@pytest.mark.parametrize("family", ["ordinal", pytest.param("count", marks=slow)])
-def test_cut_points_and_dispersion(family):
+@pytest.mark.parametrize(
+    "family", ["ordinal", *(pytest.param(name, marks=slow) for name in ("count", "inflated"))]
+)
+def test_parameters_of_the_family(family):
     def move(noise, state, problem):
         return _observe.draw_nuisance(noise, state, problem, False)
 

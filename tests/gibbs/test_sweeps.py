@@ -42,7 +42,10 @@ def test_free_hyperparameters_where_the_normaliser_is_exact(sampler, shared, pri
 
 @pytest.mark.parametrize(
     "family",
-    ["probit", *(pytest.param(name, marks=slow) for name in ("logit", "ordinal", "count"))],
+    [
+        "probit",
+        *(pytest.param(name, marks=slow) for name in ("logit", "ordinal", "count", "inflated")),
+    ],
 )
 def test_family(family):
     problem = small.problem(2, family=family, irregular=True, covariates=["x"])
@@ -50,7 +53,7 @@ def test_family(family):
 
 
 @slow
-@pytest.mark.parametrize("family", ["probit", "logit", "ordinal", "count"])
+@pytest.mark.parametrize("family", FAMILIES)
 def test_family_with_shifted_auxiliary_variables_is_caught(family, monkeypatch):
     augment = FAMILIES[family].augment
     shift = 3 if family == "logit" else 0.7  # its weights change slowly with the predictor

@@ -21,6 +21,7 @@ from nemo_jax.gibbs._terms import ConcurrentTerm
 
 # With up to 200 statistics, a correct move exceeds this in fewer than 1 test in 500.
 LIMIT = 4.5
+NUISANCE_PRIORS = {"count": (2, 2), "inflated": ([2, 0, 0], [2, 10, 5])}
 
 
 def draw_hyperparameters(rng, problem, count):
@@ -69,6 +70,7 @@ def draw_state(rng, problem, count):
     summed = free.sum(-1) + np.sqrt(prior.nu_scores) * rng.normal(size=free.shape[:2])
     free -= summed[..., None] * problem.counted / (problem.counted.sum() + prior.nu_scores)
     sigma = np.sqrt(prior.noise_rate / rng.gamma(prior.noise_shape, size=count))
+    centre, spread = NUISANCE_PRIORS.get(problem.family, (0, 2))
     state = state._replace(
         functions=functions,
         deviations=scale * free,
@@ -78,7 +80,7 @@ def draw_state(rng, problem, count):
         amplitude=amplitude,
         score_variance=psi,
         sigma=sigma if problem.family == "gaussian" else state.sigma,
-        nuisance=2 * rng.normal(size=state.nuisance.shape) + 2 * (problem.family == "count"),
+        nuisance=centre + spread * rng.normal(size=state.nuisance.shape),
         sweeps=np.arange(count, dtype=np.int32),
     )
     for term in problem.terms:
@@ -123,9 +125,12 @@ def draw_values(rng, problem, state):
             value = f + rng.logistic(size=f.shape) > 0
         case "ordinal":
             value = (noisy[..., None] > cut_points(state)[:, None]).sum(-1)
-        case "count":
-            size = np.exp(state.nuisance)
+        case "count" | "inflated":
+            size = np.exp(state.nuisance[:, :1])
             value = rng.poisson(np.exp(f) * rng.gamma(size, 1 / size, f.shape))
+    if problem.family == "inflated":
+        odds = state.nuisance[:, 1:2] - np.abs(state.nuisance[:, 2:]) * f
+        value *= odds + rng.logistic(size=f.shape) < 0
     return value * problem.rows.present
 
 
@@ -137,7 +142,7 @@ def statistics(problem, state, value):
     gram = functions.mT @ (prior.quadrature[:, None] * functions)
     first, second = np.triu_indices(problem.active, 1)
     real = functions[:, prior.quadrature > 0]
-    fitted = np.exp(f) if problem.family == "count" else f
+    fitted = np.exp(f) if problem.family in NUISANCE_PRIORS else f
     found = {
         "size": np.diagonal(gram, axis1=1, axis2=2),
         "inner product": (gram[:, first + 1, second + 1] ** 2).clip(1e-24),  # above round-off

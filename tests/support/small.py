@@ -49,6 +49,8 @@ def problem(factors=3, *, prior=None, irregular=False, capacity=None, static=Non
         | {"nugget": 1e-7, "noise_shape": 6.0, "noise_rate": 2.0, "nu_scores": 0.05}
         | (prior or {})
     )
+    if model.get("family") == "inflated":
+        model |= {"family": "count", "extra_zeros": True}
     spec = Spec(prior=Prior(**settings), grid=6 if irregular else None, **model)
     records = to_records(table(spec.family, irregular=irregular), spec._schema)
     [block] = split(spec, records, measure(spec, records))
@@ -66,6 +68,7 @@ def empty_state(problem):
     return state.with_tuning(
         information=np.stack([12 * np.eye(size), 3 * np.eye(size)]),
         score_information=np.ones_like(state.deviations),
+        nuisance_information=np.full_like(state.tuning.nuisance_information, 0.5),
         log_leapfrog_step=np.array(-1.2),
         log_family_step=np.array([-1.2, -0.7]),
         log_hyper_step=np.full_like(state.tuning.log_hyper_step, -0.5),

@@ -38,19 +38,10 @@ def trace(fit: Answers, canvas: Canvas, *, quantities: Any = None) -> Figure:
 
 
 def _traces(fit: Answers, leading: int | None) -> Traces:
-    posterior, traces = fit._posterior, {}
-    times = [posterior.time_label(time) for time in posterior.frame.grid]
-    found = identified.quantities(
-        posterior.spec, posterior.frame, posterior.records.coding, posterior.draws, leading
-    )
-    for name, draws in found.items():
-        if draws.ndim == 2:
-            traces[name] = {name: draws}
-        elif draws.size:
-            over_time = name.startswith(("mu", "eigenfunction", "effect"))
-            labels = times if over_time else range(1, draws.shape[-1] + 1)
-            traces[name] = {f"{name}[{each}]": draws[..., i] for i, each in enumerate(labels)}
-    return traces
+    return {
+        name: dict(zip(labels, np.moveaxis(draws, -1, 0), strict=True))
+        for name, (labels, draws) in identified.labelled(fit._posterior, leading).items()
+    }
 
 
 def _disagreement(draws: np.ndarray) -> float:

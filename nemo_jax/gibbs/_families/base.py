@@ -21,6 +21,9 @@ def single(function: Callable[..., Array]) -> Callable[..., Array]:
 class Family(ABC):
     """A likelihood that becomes Gaussian in the linear predictor, given an auxiliary variable."""
 
+    # Trajectories also move the last few nuisance parameters, whose priors are N(0, steered²).
+    steered: tuple[float, ...] = ()
+
     @abstractmethod
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         """Up to terms that do not depend on the predictor."""
@@ -37,6 +40,18 @@ class Family(ABC):
         shifts = jnp.array([-reach, reach], predictor.dtype)
         below, above = jax.lax.map(lambda by: self.slope(value, predictor + by, nuisance), shifts)
         return (below + above) / 2, jnp.maximum(below - above, 0) / (2 * reach)
+
+    def steered_slopes(
+        self, value: PerRow, predictor: PerRow, nuisance: Array
+    ) -> Float[Array, "steered row"]:
+        return jnp.zeros((0, value.size), value.dtype)
+
+    def steered_curvature(
+        self, predictor: PerRow, nuisance: Array, reach: float
+    ) -> tuple[Float[Array, "steered row"], Float[Array, "steered steered row"]]:
+        """Between those parameters and the predictor, and among them, to go with `secant`'s."""
+        none = jnp.zeros((0, predictor.size), predictor.dtype)
+        return none, none[:, None] * none
 
     def log_constant(self, value: PerRow, nuisance: Array) -> PerRow:
         """What `log_likelihood` leaves out, where it depends on the nuisance parameters."""
