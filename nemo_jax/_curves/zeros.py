@@ -39,6 +39,6 @@ def _gain(value: np.ndarray, repeats: np.ndarray) -> float:
         bounds = [(None, None), (-7, 7), (None, None)][: len(start)]
         return optimize.minimize(loss, start, bounds=bounds).fun
 
-    level, share = np.log(np.average(value, 0, repeats)), np.average(zero, 0, repeats)
+    level, share = np.log(value @ repeats / repeats.sum()), repeats[zero].sum() / repeats.sum()
     inflated = least(level - np.log1p(-share), 0, special.logit(share))
     return max(least(level, 0) - inflated, 0) * repeats.sum()

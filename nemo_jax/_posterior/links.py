@@ -96,7 +96,7 @@ class Ordinal(Link):
 
 
 class Count(Link):
-    parameters = ("dispersion",)
+    parameters: ClassVar[tuple[str, ...]] = ("dispersion",)
     _LARGEST = 1e15  # of a rate; NumPy cannot draw counts much beyond
 
     def __init__(self, size: np.ndarray):

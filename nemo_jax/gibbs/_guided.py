@@ -49,7 +49,8 @@ def _evaluate(state: State, problem: Problem, offset: Array | float, density: Ar
         on_curves @ weights.T,
         family.steered_slopes(*at) @ rows.present,
     )
-    return Slope(*problem.total(common), state.loadings.T @ on_curves - state.deviations)
+    on_deviations = state.loadings.T @ on_curves - state.deviations
+    return Slope._make((*problem.total(common), on_deviations))
 
 
 def guided(noise: Noise, state: State, problem: Problem, tune: Array) -> State:

@@ -43,6 +43,7 @@ def test_the_option_is_checked():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
 @pytest.mark.parametrize("odds", [(-1.5, -0.1), (13.0, -5.0)], ids=["constant", "in runs"])
 def test_they_are_recovered_and_kept_in_the_file(odds, tmp_path):
     table, expected = counts(*odds)
