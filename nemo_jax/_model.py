@@ -58,9 +58,9 @@ class Model(Spec):
         Args:
             data: A table or the path of one; see `read`.
             chains: Independent chains, from dispersed starts.
-            draws: Draws kept a chain. None takes 1,000, then goes on until the verdict passes,
-                thinning so as to keep at most 2,000.
-            tune: Warm-up sweeps a chain; 400 by default.
+            draws: Draws kept a chain. None takes 1,000 (400 of large, dense Gaussian data), then
+                goes on until the verdict passes, thinning so as to keep at most 2,000.
+            tune: Warm-up sweeps a chain; by default 400, or 80 for such data.
             thin: Sweeps between kept draws.
             seed: The same seed gives the same draws. An unseeded run records the one it drew.
             sampler: "blocked", or "paper" for the paper's algorithm as a baseline.

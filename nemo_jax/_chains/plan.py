@@ -1,7 +1,7 @@
 """Sizes and lengths that follow from the data: factors, chunks, limits and memory."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -15,12 +15,19 @@ from nemo_jax._errors import DataError
 from nemo_jax._spec import Settings, Spec
 from nemo_jax.gibbs import Problem
 
-DRAWS, TUNE = 1000, 400
-PILOT_SWEEPS = 200  # of warm-up, and again of draws
+DRAWS = 1000
 MOST_SWEEPS = 20_000
 MOST_SCORES = 10**8  # numbers kept of the subjects' scores; beyond, they are thinned
 MOST_GUIDE = 3 * 10**7  # numbers in a chain's guide; beyond, there are no trajectories
 LARGE = 10**5  # observations, beyond which default lengths shrink
+
+
+class Lengths(NamedTuple):
+    """Sweeps of a default run, until its first verdict."""
+
+    pilot: int = 200  # of warm-up, and again of draws
+    tune: int = 400
+    draws: int = DRAWS
 
 
 def room(frame: Frame) -> int:
@@ -99,10 +106,23 @@ def chunk_sweeps(problem: Problem) -> int:
     return int(np.clip(4e6 // problem.rows.value.size, 1, 200))
 
 
+def sweep_cost(spec: Spec, frame: Frame) -> int:
+    """In Gaussian observations. A sweep costs more with other families and with terms."""
+    return frame.observations * (5 if spec.family != "gaussian" or spec.terms else 1)
+
+
+def lengths(spec: Spec, settings: Settings, frame: Frame) -> Lengths:
+    """Shorter where sweeps are costly, and the data so rich that Gibbs steps mix at once."""
+    rich = spec.family == "gaussian" and not is_sparse(frame) and sweep_cost(spec, frame) > LARGE
+    usual = spec.prior.shared and spec.prior.selection == "support"
+    if rich and usual and settings.sampler == "blocked":
+        return Lengths(pilot=30, tune=80, draws=400)
+    return Lengths()
+
+
 def most_sweeps(spec: Spec, settings: Settings, frame: Frame) -> int:
-    """Fewer where a sweep costs more, as it does with other families and with terms."""
-    cost = frame.observations * (5 if spec.family != "gaussian" or spec.terms else 1)
-    return settings.max_sweeps or int(np.clip(MOST_SWEEPS * LARGE / cost, DRAWS, MOST_SWEEPS))
+    affordable = MOST_SWEEPS * LARGE / sweep_cost(spec, frame)
+    return settings.max_sweeps or int(np.clip(affordable, DRAWS, MOST_SWEEPS))
 
 
 def score_stride(settings: Settings, frame: Frame, factors: int) -> int:

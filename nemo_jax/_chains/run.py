@@ -36,7 +36,7 @@ class Run:
     def __init__(self, spec: Spec, settings: Settings, data: Prepared, judge: Judge, number: int):
         self.spec, self.settings, self.data, self.number = spec, settings, data, number
         self.error: Exception | None = None
-        self.judge = judge
+        self.judge, self.lengths = judge, plan.lengths(spec, settings, data.frame)
         if isinstance(spec.factors, str):
             self.progress = self._pilot(plan.first_ceiling(spec, data.frame))
         else:
@@ -104,7 +104,8 @@ class Run:
         main = self._main(factors, factors, ())
         if self.spec.prior.selection == "bands":  # their far tails need a full run
             return replace(main, stage="pilot")
-        return replace(main, stage="pilot", tune=plan.PILOT_SWEEPS, goal=plan.PILOT_SWEEPS, thin=1)
+        sweeps = self.lengths.pilot
+        return replace(main, stage="pilot", tune=sweeps, goal=sweeps, thin=1)
 
     def _main(self, factors: int, capacity: int, notes: tuple[str, ...]) -> Progress:
         settings, frame = self.settings, self.data.frame
@@ -113,9 +114,9 @@ class Run:
             stage="main",
             factors=factors,
             capacity=capacity,
-            tune=plan.TUNE if settings.tune is None else settings.tune,
+            tune=self.lengths.tune if settings.tune is None else settings.tune,
             thin=settings.thin,
-            goal=settings.draws or min(plan.DRAWS, most),
+            goal=settings.draws or min(self.lengths.draws, most),
             stride=plan.score_stride(settings, frame, factors),
             notes=notes,
         )
@@ -181,4 +182,4 @@ class Run:
             return replace(now.merged(), stage="done", verdict=verdict)
         if now.drawn >= 2 * plan.DRAWS:
             now, left = now.thinned(), left // 2
-        return replace(now, goal=now.drawn + min(plan.DRAWS // 2, left))
+        return replace(now, goal=now.drawn + min(now.drawn // 2, plan.DRAWS // 2, left))

@@ -173,6 +173,18 @@ def test_scores_are_thinned_beyond_a_size_and_predictions_hold(fit, monkeypatch)
     assert ((ours["upper"] - ours["lower"]) / width).mean() == pytest.approx(1, abs=0.05)
 
 
+def test_large_dense_data_start_short_and_go_on_until_converged(fit, monkeypatch):
+    monkeypatch.setattr(plan, "LARGE", len(TABLE) - 1)
+    short = nemo.Model(factors=2).fit(TABLE, seed=1, progress=False)
+    assert short.converged
+    assert "after 80 warm-up" in str(short)
+    assert "after 400 warm-up" in str(fit)
+    assert short.idata.posterior.sizes["draw"] < 1000
+    ours, full = short.mean(), fit.mean()
+    # Monte Carlo error is about a sixtieth of the band's width.
+    assert ((ours - full)["estimate"].abs() < (full["upper"] - full["lower"]) / 15).all()
+
+
 def test_auto_over_fits_selects_and_refits():
     model = nemo.Model(prior=nemo.Prior(max_factors=2))
     both = quick.fit(quick.table(2), model)
