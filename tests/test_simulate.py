@@ -119,6 +119,11 @@ def test_sparse_needs_little_more_memory_than_its_table(irregular):
     assert peak < 2 * table.memory_usage().sum()
 
 
+def test_binary_amplitude_scales_the_curves():
+    one, three = (simulate.binary(amplitude=size).truth.curves for size in (1, 3))
+    np.testing.assert_allclose(three, 3 * one, atol=1e-3)
+
+
 def test_binary_values_are_probit():
     table, truth = simulate.binary(subjects=3000)
     assert set(table["value"]) == {0, 1}
@@ -188,6 +193,7 @@ def test_no_subject_loses_every_time():
         ("dense", {"subjects": 0}, "subjects"),
         ("growth", {"subjects": 2.5}, "subjects"),
         ("binary", {"times": 1}, "times"),
+        ("binary", {"amplitude": 0}, "amplitude"),
         ("sparse", {"points": 31}, "irregular=True"),
         ("gaussian", {"missing": 25}, "missing"),
         ("cohort", {"missing": -0.1}, "missing"),

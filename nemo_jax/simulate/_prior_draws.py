@@ -28,15 +28,22 @@ def gaussian(
 
 
 def binary(
-    *, seed: int | None = 0, subjects: int = 100, times: int = 30, missing: float = 0.25
+    *,
+    seed: int | None = 0,
+    subjects: int = 100,
+    times: int = 30,
+    missing: float = 0.25,
+    amplitude: float = 10**0.5,
 ) -> Simulation:
     """Values of 0 and 1 from a probit model with two random smooth loadings on [0, 2].
 
-    The mean and loadings have prior variance 10. Each subject lacks the share `missing` of the
-    grid's times.
+    The mean and loadings have prior sd `amplitude`: √10 in the paper, and 1 in its authors' script.
+    Each subject lacks the share `missing` of the grid's times.
     """
+    if not 0 < amplitude < np.inf:
+        raise ValueError(f"amplitude must be a positive number; got {amplitude!r}.")
     rng = np.random.default_rng(seed)
-    truth = _draw_truth(rng, subjects, times, factors=2, amplitude=10**0.5)
+    truth = _draw_truth(rng, subjects, times, factors=2, amplitude=amplitude)
     table = observe(rng, truth, missing)
     return Simulation(table.assign(value=(table["value"] > 0).astype(np.int64)), truth)
 
