@@ -1,11 +1,15 @@
 """A new subject's scores given its own observations, one draw for each draw of the model."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
+from scipy.special import logsumexp, softmax
 
 from nemo_jax._posterior.links import Gaussian, Link
 
 NEWTON_STEPS, CANDIDATES = 25, 24
+BORROWED_MODES = 3
 _HEAVY_TAILS = 8  # degrees of freedom of the candidates
 
 
@@ -24,7 +28,7 @@ def deviations(
 ) -> Float[np.ndarray, "draw factor"]:
     """ξ from N(0, I) times the likelihood of values whose predictor is `expected` + Λξ.
 
-    Exact for Gaussian curves. For the others, candidates come from a Student t at the mode and one
+    Exact for Gaussian curves. For the others, candidates come from a Student t at each mode and one
     is chosen by its importance weight. All subjects get the same random numbers, so that none's
     result depends on who else is predicted.
     """
@@ -39,28 +43,76 @@ def deviations(
         linear += np.linalg.cholesky(precision) @ antithetic(rng, draws, factors, 1)
         return np.linalg.solve(precision, linear)[..., 0]
 
-    def log_likelihood(scores: np.ndarray, shift: float = 0.0) -> np.ndarray:
-        return link.log_likelihood(value, expected + (loadings @ scores)[..., 0] + shift)
+    target = _Target(link, value, expected, loadings)
+    modes = [target.mode(np.zeros((draws, factors, 1)))] if link.concave else target.modes(rng)
+    candidates = np.concatenate([mode.sample(rng) for mode in modes])
+    log_weight = np.stack([target.log_density(each) for each in candidates])
+    log_weight -= logsumexp([mode.log_density(candidates) for mode in modes], 0)
+    chosen = (log_weight + rng.gumbel(size=log_weight.shape)).argmax(0)
+    return candidates[chosen, np.arange(draws), :, 0]
 
-    mode, step = np.zeros((draws, factors, 1)), 0.01
-    for _ in range(NEWTON_STEPS):
-        below, here, above = (log_likelihood(mode, shift) for shift in (-step, 0, step))
-        slope, curvature = (
-            (above - below) / (2 * step),
-            (2 * here - above - below).clip(0) / step**2,
-        )
-        precision = loadings.mT @ (curvature[..., None] * loadings) + eye
-        change = np.linalg.solve(precision, loadings.mT @ slope[..., None] - mode)
-        furthest = np.abs(loadings @ change).max(1, keepdims=True)
-        mode += change / np.maximum(furthest / 2, 1)
-        if furthest.max() < 0.01:
-            break
-    white = rng.normal(size=(CANDIDATES, draws, factors, 1))
-    white /= np.sqrt(rng.chisquare(_HEAVY_TAILS, (CANDIDATES, draws, 1, 1)) / _HEAVY_TAILS)
-    candidates = mode + np.linalg.inv(np.linalg.cholesky(precision)).mT @ white
-    log_weight = np.stack([log_likelihood(each).sum(-1) for each in candidates])
-    log_weight -= (candidates**2).sum((2, 3)) / 2
-    log_weight += (_HEAVY_TAILS + factors) / 2 * np.log1p((white**2).sum((2, 3)) / _HEAVY_TAILS)
-    return candidates[
-        (log_weight + rng.gumbel(size=log_weight.shape)).argmax(0), np.arange(draws), :, 0
-    ]
+
+class _Mode(NamedTuple):
+    """A Student t for each draw of the model."""
+
+    centre: Float[np.ndarray, "draw factor 1"]
+    root: Float[np.ndarray, "draw factor factor"]  # of the precision
+
+    @property
+    def log_height(self) -> Float[np.ndarray, " draw"]:
+        return np.log(np.diagonal(self.root, 0, 1, 2)).sum(1)
+
+    def sample(self, rng: np.random.Generator) -> Float[np.ndarray, "candidate draw factor 1"]:
+        white = rng.normal(size=(CANDIDATES, *self.centre.shape))
+        white /= np.sqrt(rng.chisquare(_HEAVY_TAILS, (*white.shape[:2], 1, 1)) / _HEAVY_TAILS)
+        return self.centre + np.linalg.inv(self.root).mT @ white
+
+    def log_density(self, scores: np.ndarray) -> Float[np.ndarray, "candidate draw"]:
+        squares = ((self.root.mT @ (scores - self.centre)) ** 2).sum((2, 3))
+        power = (_HEAVY_TAILS + self.centre.shape[1]) / 2
+        return self.log_height - power * np.log1p(squares / _HEAVY_TAILS)
+
+
+class _Target(NamedTuple):
+    link: Link
+    value: Float[np.ndarray, "row"]
+    expected: Float[np.ndarray, "draw row"]
+    loadings: Float[np.ndarray, "draw row factor"]
+
+    def predictor(self, scores: np.ndarray) -> Float[np.ndarray, "draw row"]:
+        return self.expected + (self.loadings @ scores)[..., 0]
+
+    def log_density(self, scores: np.ndarray) -> Float[np.ndarray, " draw"]:
+        each = self.link.log_likelihood(self.value, self.predictor(scores))
+        return each.sum(1) - (scores**2).sum((1, 2)) / 2
+
+    def mode(self, scores: np.ndarray) -> _Mode:
+        """By damped Newton steps, with derivatives by differences."""
+        loadings, eye, step = self.loadings, np.eye(scores.shape[1]), 0.01
+        for _ in range(NEWTON_STEPS):
+            near = np.add.outer([-step, 0, step], self.predictor(scores))
+            below, here, above = self.link.log_likelihood(self.value, near)
+            slope = (above - below) / (2 * step)
+            curvature = (2 * here - above - below).clip(0) / step**2
+            precision = loadings.mT @ (curvature[..., None] * loadings) + eye
+            change = np.linalg.solve(precision, loadings.mT @ slope[..., None] - scores)
+            furthest = np.abs(loadings @ change).max(1, keepdims=True)
+            scores = scores + change / np.maximum(furthest / 2, 1)
+            if furthest.max() < 0.01:
+                break
+        return _Mode(scores, np.linalg.cholesky(precision))
+
+    def modes(self, rng: np.random.Generator) -> list[_Mode]:
+        """Each draw climbs from a random start, and then from the curves that other draws reached.
+
+        Those are picked in strata of the mass found there, so that lesser modes get their turn.
+        """
+        draws, _, factors = self.loadings.shape
+        own = self.mode(2 * rng.normal(size=(draws, factors, 1)))
+        log_mass = self.log_density(own.centre) - own.log_height
+        order = log_mass.argsort()
+        places = (np.arange(BORROWED_MODES)[:, None] + rng.random(draws)) / BORROWED_MODES
+        lenders = order[softmax(log_mass[order] / 2).cumsum()[:-1].searchsorted(places)]
+        curves = self.predictor(own.centre)[lenders]
+        starts = np.linalg.pinv(self.loadings) @ (curves - self.expected)[..., None]
+        return [own, *map(self.mode, starts)]

@@ -9,6 +9,7 @@ from scipy import special
 
 class Link(ABC):
     parameters: ClassVar[tuple[str, ...]] = ()  # the posterior variables that it is made from
+    concave: ClassVar[bool] = True  # the log likelihood, in the predictor
 
     @abstractmethod
     def mean(self, predictor: np.ndarray) -> np.ndarray: ...
@@ -125,6 +126,7 @@ class Inflated(Count):
     """Counts, or else extra zeros, whose log odds are linear in the predictor."""
 
     parameters = ("dispersion", "zero_intercept", "zero_slope")
+    concave = False
 
     def __init__(self, size: np.ndarray, intercept: np.ndarray, slope: np.ndarray):
         super().__init__(size)

@@ -84,6 +84,7 @@ def test_rows_that_cannot_be_used_are_named(fit):
         (links.Ordinal(np.tile([0, 0.8], (4000, 1))), [2, 1, 0]),
         (links.Count(np.full(4000, 3.0)), [40, 0, 7]),
         (links.Inflated(*np.full((4000, 3), [3.0, 4, -5]).T), [9, 0, 0]),
+        (links.Inflated(*np.full((4000, 3), [30.0, -8, -0.1]).T), [0, 9, 0]),  # two modes
     ],
 )
 def test_conditioning_in_other_families_against_quadrature(link, value):
