@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nemo_jax import process
-from nemo_jax.process import Process
+from nemo_jax.process import Process, _chain, _process
 
 TIME = np.array([0.0, 0.1, 0.35, 0.5, 0.9, 1.0, 1.4])
 WEIGHTS = np.trapezoid(np.eye(7), TIME)
@@ -149,10 +148,10 @@ def test_joint_draws_match_rejection_sampling(time, factors, nu):
 @pytest.mark.parametrize("move", [None, "_propose_pair", "_propose_swap"])
 def test_joint_test_notices_a_move_that_is_always_accepted(move, monkeypatch):
     if move:
-        honest = getattr(process, move)
-        monkeypatch.setattr(process, move, lambda *arguments: (honest(*arguments)[0], jnp.inf))
+        honest = getattr(_chain, move)
+        monkeypatch.setattr(_chain, move, lambda *arguments: (honest(*arguments)[0], jnp.inf))
     # Bypass the compiled chain, which would not see the change.
-    monkeypatch.setattr(process, "_run_chain", process._run_chain.__wrapped__)
+    monkeypatch.setattr(_process, "run_chain", _chain.run_chain.__wrapped__)
     time = [0.0, 1.0]
     prior = make(time, factors=2, length_scale=[1.0, 0.7], amplitude=[1.0, 0.5], nu=1e-6)
     exact = rejection_draws(prior, time, 1e-6, 1_500_000)
