@@ -121,7 +121,7 @@ def fit_one(
     records, frame = _measured(spec, settings, placement, data)
     [run] = _runs(spec, settings, placement, {0: (records, frame)})
     if store is not None:
-        store.resume(run, seeded)
+        store.resume(run, records, seeded)
     interrupted = _sample_one(run, placement, progress, store)
     return _result(run, convert.convert(run, records), interrupted)
 

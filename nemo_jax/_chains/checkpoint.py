@@ -4,7 +4,7 @@ import hashlib
 import json
 import time
 import zipfile
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from nemo_jax._chains.verdict import Verdict
 from nemo_jax._curves.padding import resize
 from nemo_jax._errors import DataError
 from nemo_jax._files import atomically, writable_folder
+from nemo_jax._table import Records
 
 VERSION = 1
 INTERVAL = 2.0  # seconds between checkpoints, or longer if writing would take a tenth of the time
@@ -33,9 +34,9 @@ class Checkpoint:
         self.generation, self.identity = 0, ""
         self._due = time.monotonic() + INTERVAL
 
-    def resume(self, run: Run, seeded: bool) -> None:
+    def resume(self, run: Run, records: Records, seeded: bool) -> None:
         """Put a run where the newest whole generation left it. An unseeded run takes its seed."""
-        self.identity = _identity(run)
+        self.identity = _identity(run, records)
         own = np.array([int(path.stem.removeprefix(self.prefix)) for path in self._files()] or [0])
         common = set.intersection(*(set(each.tolist()) for each in self.gather(own))) - {0}
         if not common:
@@ -116,19 +117,23 @@ class Checkpoint:
         ]
 
 
-def _identity(run: Run) -> str:
-    """A digest of everything but the seed that decides the draws."""
-    settings = asdict(run.settings) | {"seed": None, "chain_method": None}
-    digest = hashlib.sha256(
-        json.dumps([run.spec._to_dict(), settings], default=str, sort_keys=True).encode()
-    )
-    problem = run.data.problem
-    own = [
-        problem.rows,
-        problem.covariates,
-        run.data.positions,
-        [term.model.rows for term in problem.terms],
-    ]
-    for leaf in jax.tree.leaves(own):
-        digest.update(np.ascontiguousarray(leaf).data)
+def _identity(run: Run, records: Records) -> str:
+    """A digest of the options but the seed, and of the data before any arithmetic on them."""
+    ignored = {"seed", "chain_method"}
+    settings = {name: own for name, own in _chosen(run.settings).items() if name not in ignored}
+    options = [_chosen(run.spec), settings]
+    digest = hashlib.sha256(json.dumps(options, default=str, sort_keys=True).encode())
+    rows = np.stack([records.subject, records.time, records.value, *records.varying.values()])
+    for numbers in (rows[:, np.lexsort(rows)], records.covariates):
+        digest.update(np.nan_to_num(numbers, nan=np.inf).astype("<f8").tobytes())
     return digest.hexdigest()
+
+
+def _chosen(option: Any) -> Any:
+    """Without the fields left at their defaults, so that a release may add one."""
+    if isinstance(option, tuple):
+        return [{type(own).__name__: _chosen(own)} if is_dataclass(own) else own for own in option]
+    if not is_dataclass(option):
+        return option
+    values = ((each, getattr(option, each.name)) for each in fields(option))
+    return {each.name: _chosen(own) for each, own in values if own != each.default}

@@ -1,5 +1,6 @@
 """Nothing is lost: files, checkpoints and interrupts."""
 
+import shutil
 import signal
 import subprocess
 import sys
@@ -125,6 +126,19 @@ def test_ctrl_c_keeps_the_finished_draws_and_a_checkpoint(monkeypatch, tmp_path)
     quick.assert_same_draws(quick.fit(TABLE, draws=500, seed=None, checkpoint=tmp_path), whole)
     with pytest.raises(nemo.DataError, match="other data or settings"):
         quick.fit(quick.table(1), draws=500, seed=None, checkpoint=tmp_path)
+
+
+def test_checkpoint_1_resumes_for_ever(tmp_path):
+    table, saved = pd.read_csv(FILES / "checkpoint1.csv"), FILES / "checkpoint1.npz"
+    shutil.copy(saved, tmp_path / "process0-1.npz")
+    with pytest.raises(nemo.DataError, match="other data or settings"):
+        quick.fit(table, nemo.Model(factors=2, prior=nemo.Prior(nugget=0.1)), checkpoint=tmp_path)
+    fit = quick.fit(table[::-1], checkpoint=tmp_path)
+    before = np.load(saved)["draws.0.shared.0.sigma"] * fit._posterior.frame.value.spread
+    sigma = quick.draws(fit, "sigma")
+    assert before.shape[1] < sigma.shape[1]
+    np.testing.assert_allclose(sigma[:, : before.shape[1]], before)
+    assert sigma[:, before.shape[1] :].mean() == pytest.approx(before.mean(), rel=0.05)
 
 
 def test_ctrl_c_before_any_draw_is_passed_on(monkeypatch):
