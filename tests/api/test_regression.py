@@ -134,8 +134,10 @@ def test_family_recovers_its_curves(family):
         ),
         "count": (rng.negative_binomial(5, 5 / (5 + np.exp(f))), np.exp(f)),
     }[family]
+    # The dispersion's interval is about 7.25 wide, with a Monte Carlo error of 0.6 at 400 draws.
+    draws = 20_000 if family == "count" else 400
     fit = quick.fit(
-        table.assign(value=value), nemo.Model(factors=2, family=family), draws=400, tune=300
+        table.assign(value=value), nemo.Model(factors=2, family=family), draws=draws, tune=300
     )
     band = fit.predict(table[["id", "time"]])
     assert 0.88 < ((band["lower"] < expected) & (expected < band["upper"])).mean() < 0.995
