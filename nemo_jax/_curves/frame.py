@@ -114,7 +114,7 @@ def measure(spec: Spec, records: Records, gather: Gather = alone) -> Frame:
         ),
         value=value if spec.family == "gaussian" else Scale(),
         covariates=tuple(
-            scale if column.level is None else Scale(scale.centre)
+            Scale(scale.centre) if column.indicator else scale
             for column, scale in zip(records.coding.columns, covariates, strict=True)
         ),
         varying={

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nemo_jax._errors import DataError
+from nemo_jax._table.censoring import split_censoring
 from nemo_jax._table.coding import Coding
 from nemo_jax._table.covariates import apply_covariates, apply_rows, learn_covariates, learn_varying
 from nemo_jax._table.layout import long_table
@@ -26,9 +27,10 @@ def to_records(data: Any, schema: Schema) -> Records:
     subject, subjects = read_subjects(table, schema.subject)
     parsed = times(table, schema.time)
     time = to_days(parsed)
+    table, censored = split_censoring(table, schema)
     value, levels = learn_response(table, schema.value, schema.family)
     keep = _placed_rows(table, schema, subject, time, value)
-    covariates, columns = learn_covariates(table, schema.covariates, subject, subjects)
+    covariates, columns, part_levels = learn_covariates(table, schema, subject, subjects)
     varying = {name: learn_varying(table, name) for name in schema.varying}
     records = Records(
         subjects=subjects,
@@ -43,7 +45,9 @@ def to_records(data: Any, schema: Schema) -> Records:
             levels=levels,
             columns=columns,
             varying_levels={name: labels for name, (_, labels) in varying.items()},
+            part_levels=part_levels,
         ),
+        censored=None if censored is None else censored[keep],
     )
     return replace(records, notes=(*table.notes, *remarks(records, schema)))
 
@@ -55,6 +59,7 @@ def new_records(data: Any, schema: Schema, coding: Coding, *, need_value: bool) 
     time = coding.days(times(table, schema.time), schema.time)
     _require(table, schema.subject, subject < 0, "it is missing")
     _require(table, schema.time, np.isnan(time), "it is missing")
+    table, censored = split_censoring(table, schema)
     value = np.full(len(time), np.nan)
     if schema.value in table.frame:
         value = apply_response(table, schema.value, schema.family, coding.levels)
@@ -63,10 +68,11 @@ def new_records(data: Any, schema: Schema, coding: Coding, *, need_value: bool) 
         subject=subject,
         time=time,
         value=value,
-        covariates=apply_covariates(table, coding.columns, subject, subjects),
+        covariates=apply_covariates(table, coding, subject, subjects),
         varying={x: apply_rows(table, x, coding.varying_levels[x]) for x in schema.varying},
         coding=coding,
         notes=tuple(table.notes),
+        censored=censored,
     )
 
 

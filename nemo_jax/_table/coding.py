@@ -1,6 +1,6 @@
 """How a user's labels map to numbers. This is saved in result files, as plain JSON."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from nemo_jax._table.table import Table
 from nemo_jax._table.times import from_days, kind_of, times, to_days, zone_of
 
 Label = str | int | float | bool
+Levels = tuple[Label, ...] | None
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,22 @@ class CovariateColumn:
     covariate: str
     level: Label | None = None
     reference: Label | None = None
+    parts: tuple[tuple[str, Label | None], ...] = ()
+    """For an interaction, the columns that it multiplies, each with its level if it has levels."""
+
+    @property
+    def indicator(self) -> bool:
+        """Whether the column is a 0/1 mark, and so has no unit."""
+        return self.level is not None and all(level is not None for _, level in self.parts)
+
+    def to_dict(self) -> dict[str, Any]:
+        saved = {"covariate": self.covariate, "level": self.level, "reference": self.reference}
+        return saved | ({"parts": [list(part) for part in self.parts]} if self.parts else {})
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "CovariateColumn":
+        parts = tuple((name, level) for name, level in saved.get("parts", ()))
+        return cls(saved["covariate"], saved["level"], saved["reference"], parts)
 
 
 @dataclass(frozen=True)
@@ -33,8 +50,10 @@ class Coding:
     levels: tuple[Label, ...] = ()
     """The labels of a binary (negative, positive) or ordinal response, in order."""
     columns: tuple[CovariateColumn, ...] = ()
-    varying_levels: dict[str, tuple[Label, ...] | None] = field(default_factory=dict)
+    varying_levels: dict[str, Levels] = field(default_factory=dict)
     """For each time-varying column, its labels for 0 and 1, or None if it is continuous."""
+    part_levels: dict[str, Levels] = field(default_factory=dict)
+    """For each column in an interaction, its categories, or None if it holds numbers."""
 
     @property
     def dates(self) -> bool:
@@ -68,16 +87,14 @@ class Coding:
         return to_days(parsed)
 
     def to_dict(self) -> dict[str, Any]:
+        later = {"part_levels": _each(list, self.part_levels)}
         return {
             "time_kind": self.time_kind,
             "time_zone": self.time_zone,
             "levels": list(self.levels),
-            "columns": [asdict(column) for column in self.columns],
-            "varying_levels": {
-                name: None if levels is None else list(levels)
-                for name, levels in self.varying_levels.items()
-            },
-        }
+            "columns": [column.to_dict() for column in self.columns],
+            "varying_levels": _each(list, self.varying_levels),
+        } | {name: value for name, value in later.items() if value}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Coding":
@@ -85,9 +102,11 @@ class Coding:
             time_kind=saved["time_kind"],
             time_zone=saved["time_zone"],
             levels=tuple(saved["levels"]),
-            columns=tuple(CovariateColumn(**column) for column in saved["columns"]),
-            varying_levels={
-                name: None if levels is None else tuple(levels)
-                for name, levels in saved["varying_levels"].items()
-            },
+            columns=tuple(map(CovariateColumn.from_dict, saved["columns"])),
+            varying_levels=_each(tuple, saved["varying_levels"]),
+            part_levels=_each(tuple, saved.get("part_levels", {})),
         )
+
+
+def _each(kind: type, levels: dict[str, Any]) -> dict[str, Any]:
+    return {name: None if labels is None else kind(labels) for name, labels in levels.items()}

@@ -7,58 +7,53 @@ from natsort import natsorted
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells import distinct, is_text
-from nemo_jax._table.coding import CovariateColumn, Label
+from nemo_jax._table.coding import Coding, CovariateColumn, Levels
+from nemo_jax._table.columns import find
 from nemo_jax._table.dates import look_like_dates
+from nemo_jax._table.interactions import Variables, interaction_columns, multiply, parts_of
 from nemo_jax._table.labels import holds_codes, holds_numbers, is_categorical, labelled, recode
 from nemo_jax._table.notes import lookalikes
 from nemo_jax._table.numbers import numbers
 from nemo_jax._table.phrases import count, quote, some
+from nemo_jax._table.records import Schema
 from nemo_jax._table.scales import scale_ranks, truth
 from nemo_jax._table.table import Table
 
 MOST_CATEGORIES = 50
 
-Levels = tuple[Label, ...] | None
-
 
 def learn_covariates(
-    table: Table, names: Sequence[str], subject: np.ndarray, subjects: np.ndarray
-) -> tuple[np.ndarray, tuple[CovariateColumn, ...]]:
-    """The subjects × columns matrix for a fit, and what its columns mean."""
-    blocks = [np.empty((len(subjects), 0))]
-    columns: list[CovariateColumn] = []
-    for name in names:
-        rows, levels = _learn(table, name, min(MOST_CATEGORIES, max(10, len(subjects) // 2)))
-        values = _per_subject(name, rows, levels, subject, subjects)
-        lacking = subjects[np.isnan(values)]
-        if len(lacking):
-            raise DataError(
-                f"Covariate {name!r} is missing for {count(len(lacking), 'subject')}: "
-                f"{some(lacking)}. Fill it in, or remove those subjects or the covariate."
-            )
-        if values.min() == values.max():
-            raise DataError(f"Covariate {name!r} is the same for every subject. Remove it.")
-        blocks.append(_design(values, levels))
-        if levels is None:
-            columns.append(CovariateColumn(name))
-        else:
-            columns += [CovariateColumn(name, level, levels[0]) for level in levels[1:]]
-            table.notes += lookalikes(name, levels)
-    return np.hstack(blocks), tuple(columns)
+    table: Table, schema: Schema, subject: np.ndarray, subjects: np.ndarray
+) -> tuple[np.ndarray, tuple[CovariateColumn, ...], dict[str, Levels]]:
+    """The subjects × columns matrix, what its columns mean, and the levels within interactions."""
+    terms = {name: parts_of(list(table.frame.columns), name, schema) for name in schema.covariates}
+    variables = {
+        name: _learn_fixed(table, name, subject, subjects)
+        for name in dict.fromkeys(part for parts in terms.values() for part in parts)
+    }
+    found = {name: _main_columns(name, variables[name][1]) for name in terms if name in variables}
+    main = _design([column for own in found.values() for column in own], variables, len(subjects))
+    found |= interaction_columns(terms, variables, main, table.notes)
+    columns = tuple(column for name in terms for column in found[name])
+    part_levels = {name: variables[name][1] for column in columns for name, _ in column.parts}
+    return _design(columns, variables, len(subjects)), columns, part_levels
 
 
 def apply_covariates(
-    table: Table, columns: Sequence[CovariateColumn], subject: np.ndarray, subjects: np.ndarray
+    table: Table, coding: Coding, subject: np.ndarray, subjects: np.ndarray
 ) -> np.ndarray:
     """The matrix for new subjects, coded as in the fit, NaN where the table does not say."""
-    blocks = [np.empty((len(subjects), 0))]
-    for name in dict.fromkeys(column.covariate for column in columns):
-        own = [column for column in columns if column.covariate == name]
-        labels = (own[0].reference, *(column.level for column in own))
-        levels = tuple(label for label in labels if label is not None) or None
-        values = _per_subject(name, apply_rows(table, name, levels), levels, subject, subjects)
-        blocks.append(_design(values, levels))
-    return np.hstack(blocks)
+    known = dict(coding.part_levels)
+    for column in coding.columns:
+        if not column.parts and column.covariate not in known:
+            own = (each.level for each in coding.columns if each.covariate == column.covariate)
+            labels = tuple(label for label in (column.reference, *own) if label is not None)
+            known[column.covariate] = labels or None
+    variables = {}
+    for name, levels in known.items():
+        rows = apply_rows(table, name, levels)
+        variables[name] = _per_subject(name, rows, levels, subject, subjects), levels
+    return _design(coding.columns, variables, len(subjects))
 
 
 def learn_varying(table: Table, name: str) -> tuple[np.ndarray, Levels]:
@@ -85,9 +80,28 @@ def learn_varying(table: Table, name: str) -> tuple[np.ndarray, Levels]:
 
 def apply_rows(table: Table, name: str, levels: Levels) -> np.ndarray:
     """A covariate of new rows, coded as in the fit. An absent column is all NaN."""
-    if name not in table.frame:
+    position = find(list(table.frame.columns), name)
+    if position is None:
         return np.full(len(table.frame), np.nan)
+    name = table.frame.columns[position]
     return numbers(table, name) if levels is None else recode(table, name, levels)
+
+
+def _learn_fixed(
+    table: Table, name: str, subject: np.ndarray, subjects: np.ndarray
+) -> tuple[np.ndarray, Levels]:
+    rows, levels = _learn(table, name, min(MOST_CATEGORIES, max(10, len(subjects) // 2)))
+    values = _per_subject(name, rows, levels, subject, subjects)
+    lacking = subjects[np.isnan(values)]
+    if len(lacking):
+        raise DataError(
+            f"Covariate {name!r} is missing for {count(len(lacking), 'subject')}: "
+            f"{some(lacking)}. Fill it in, or remove those subjects or the covariate."
+        )
+    if values.min() == values.max():
+        raise DataError(f"Covariate {name!r} is the same for every subject. Remove it.")
+    table.notes += lookalikes(name, levels or ())
+    return values, levels
 
 
 def _learn(table: Table, name: str, most: int) -> tuple[np.ndarray, Levels]:
@@ -139,8 +153,11 @@ def _per_subject(
     return values
 
 
-def _design(values: np.ndarray, levels: Levels) -> np.ndarray:
-    values = values[:, None]
+def _main_columns(name: str, levels: Levels) -> list[CovariateColumn]:
     if levels is None:
-        return values
-    return np.where(np.isnan(values), np.nan, values == np.arange(1, len(levels)))
+        return [CovariateColumn(name)]
+    return [CovariateColumn(name, level, levels[0]) for level in levels[1:]]
+
+
+def _design(columns: Sequence[CovariateColumn], variables: Variables, size: int) -> np.ndarray:
+    return np.column_stack([np.empty((size, 0)), *(multiply(x, variables) for x in columns)])

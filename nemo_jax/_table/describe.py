@@ -33,8 +33,9 @@ def _curves(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
 def _covariates(records: Records) -> Iterator[tuple[str, str]]:
     coding = records.coding
     for column, values in zip(coding.columns, records.covariates.T, strict=True):
-        if column.level is None:
-            yield "covariate", f"{column.covariate!r}: {_summary(values, None)}"
+        if not column.indicator:
+            level = "" if column.level is None else f" in {quote(column.level)}"
+            yield "covariate", f"{column.covariate!r}{level}: {_summary(values, None)}"
         else:
             contrast = f"{quote(column.level)} against {quote(column.reference)}"
             share = f"{int(values.sum()):,} of {len(values):,} subjects"

@@ -21,14 +21,12 @@ def long_table(data: Any, schema: Schema, options: Options, required: Collection
     _refuse_totals(table, schema.subject)
     table = lengthen(table, schema)
     header = list(table.frame.columns)
-    roles = ["subject", "time", "value", *["covariate"] * len(schema.covariates)]
-    roles += ["time-varying covariate"] * len(schema.varying)
     taken: dict[int, str] = {}
     names = header.copy()
-    for name, role in zip(schema.names, roles, strict=True):
+    for name, role in schema.roles:
         position = columns.find(header, name)
         if position is None:
-            if name in required:
+            if name in required and not (role == "covariate" and ":" in name):
                 raise columns.unknown(header, name, role)
             continue
         if position in taken and not taken[position] == role == "time-varying covariate":

@@ -1,5 +1,7 @@
 """Numbers, however they were typed: decimal commas, grouped thousands, typographic signs."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -39,6 +41,12 @@ def numbers(table: Table, name: str, remedy: str = "") -> np.ndarray:
         problem = "the value is infinite. Correct it or leave it empty."
         raise table.error(name, int(infinite.argmax()), problem)
     return values
+
+
+def spell(value: float) -> str:
+    """A number as text that reads back the same whatever the rest of its table is like."""
+    text = repr(float(value)).removesuffix(".0")
+    return text + "0" if re.fullmatch(_EITHER, text) else text
 
 
 def look_numeric(labels: pd.Index) -> np.ndarray:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells import distinct, is_text
+from nemo_jax._table.censoring import censored_text
 from nemo_jax._table.labels import holds_codes, holds_numbers
 from nemo_jax._table.layout import long_table
 from nemo_jax._table.numbers import numbers
@@ -77,6 +78,8 @@ def _typed(table: Table, schema: Schema, position: int) -> Any:
         return times(table, name).array
     if not (is_text(column) or column.dtype == object):
         return column.array
+    if name == schema.value and (text := censored_text(table, name)) is not None:
+        return text
     if (table.frame.columns == name).sum() == 1 and holds_numbers(table, name):
         if name == schema.value:
             return numbers(table, name)

@@ -9,7 +9,10 @@ from nemo_jax._table.coding import Coding
 
 @dataclass(frozen=True)
 class Schema:
-    """The columns that a model uses. `covariates` are fixed for a subject, `varying` are not."""
+    """The columns that a model uses. `covariates` are fixed for a subject, `varying` are not.
+
+    A covariate such as "sex:arm" is an interaction, unless the table has a column of that name.
+    """
 
     subject: str
     time: str
@@ -17,10 +20,28 @@ class Schema:
     family: str = "gaussian"
     covariates: tuple[str, ...] = ()
     varying: tuple[str, ...] = ()
+    censored: str | None = None
+
+    @property
+    def roles(self) -> list[tuple[str, str]]:
+        """Each name, with what messages call its role."""
+        return [
+            (self.subject, "subject"),
+            (self.time, "time"),
+            (self.value, "value"),
+            *((name, "covariate") for name in self.covariates),
+            *((name, "time-varying covariate") for name in self.varying),
+            *([] if self.censored is None else [(self.censored, "censoring")]),
+        ]
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (self.subject, self.time, self.value, *self.covariates, *self.varying)
+        return tuple(name for name, _ in self.roles)
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The covariates, and the columns that they name if they are interactions."""
+        return (*self.covariates, *(part for name in self.covariates for part in name.split(":")))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,3 +63,5 @@ class Records:
     coding: Coding
     notes: tuple[str, ...] = ()
     """Sentences on what the user should know about how the table was read."""
+    censored: np.ndarray | None = None
+    """Per row, as int8: -1 if the truth is below `value`, 1 if above, else 0. None if all are 0."""

@@ -67,6 +67,6 @@ def _flat(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     if isinstance(frame.columns, pd.MultiIndex):
         names = [" ".join(map(str, parts)).strip() for parts in frame.columns]
         frame = frame.set_axis(names, axis=1)
-    wanted = set(map(key, schema.names)) - set(map(key, frame.columns))
+    wanted = set(map(key, schema.names + schema.parts)) - set(map(key, frame.columns))
     levels = [name for name in frame.index.names if name is not None and key(name) in wanted]
     return frame.reset_index(levels) if levels else frame

@@ -63,7 +63,7 @@ def _series(header: list[Any], schema: Schema, decimal: str | None) -> dict[str,
     """Columns grouped by what their names hold besides a time; "" if they hold nothing else."""
     names = pd.Index([as_text(label, decimal) for label in header], dtype="string[pyarrow]")
     bare = look_numeric(names) | look_like_dates(names) | look_like_durations(names)
-    reserved = {key(name) for name in (schema.subject, *schema.covariates)}
+    reserved = {key(name) for name in (schema.subject, *schema.parts)}
     groups: dict[str, Series] = defaultdict(dict)
     for position, name in enumerate(names):
         if key(name) in reserved or name.startswith("Unnamed: "):
@@ -98,7 +98,7 @@ def _ids(table: Table, schema: Schema, fixed: list[int]) -> tuple[pd.Series, int
     labelled = not table.untyped and frame.index.dtype.kind not in "iu"
     if position is None and not labelled and 0 in fixed:
         first = frame.iloc[:, 0]
-        covariate = key(frame.columns[0]) in map(key, schema.covariates)
+        covariate = key(frame.columns[0]) in map(key, schema.parts)
         position = 0 if first.is_unique and not covariate else None
     if position is not None:
         return frame.iloc[:, position], position

@@ -65,7 +65,7 @@ def test_a_likely_code_for_missing_is_noted():
     ("data", "roles", "message"),
     [
         (table(value=[1, 2, np.inf, 4, 5, 6]), {}, "'value', row 2: the value is infinite"),
-        (table(value=[1, 2, "<5", 4, 5, 6]), {}, "'value', row 2: '<5' is not a number"),
+        (table(value=[1, 2, "~5", 4, 5, 6]), {}, "'value', row 2: '~5' is not a number"),
         (table(value=["yes", "no"] * 3), {}, "family 'probit'"),
         (table(value=3), {}, "'value' is constant"),
         (table(value=NAN), {}, "'value' has no values"),

@@ -91,7 +91,9 @@ def _contrast(posterior: Posterior, name: str) -> str:
     if not columns or columns[0].level is None:
         return f"{name}: per unit"
     level = "each level" if columns[1:] else columns[0].level
-    return f"{name}: {level} against {columns[0].reference}"
+    unit = "" if columns[0].indicator else "per unit, "
+    against = "" if columns[0].reference is None else f" against {columns[0].reference}"
+    return f"{name}: {unit}{level}{against}"
 
 
 def _curves(
