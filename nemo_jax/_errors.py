@@ -9,5 +9,9 @@ class SamplingError(RuntimeError):
     """The sampler met a value that is not finite, so there is no result to return."""
 
 
+class DataWarning(UserWarning):
+    """The data may not have been read as they were meant. The message says how to settle it."""
+
+
 class ConvergenceWarning(UserWarning):
     """The chains do not agree yet. The message says on what, and what to try."""

@@ -17,6 +17,7 @@ from nemo_jax._chains.program import Shared
 from nemo_jax._chains.run import Run
 from nemo_jax._chains.sample import sample
 from nemo_jax._chains.verdict import Verdict, judge
+from nemo_jax._curves import period
 from nemo_jax._curves.frame import Frame, measure
 from nemo_jax._curves.padding import resize
 from nemo_jax._curves.prepare import prepare
@@ -26,7 +27,7 @@ from nemo_jax._posterior.identified import quantities
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.result import Ending, Result
 from nemo_jax._spec import Settings, Spec
-from nemo_jax._table import Records, to_records
+from nemo_jax._table import Records, announce_doubts, to_records
 
 FEWEST_DRAWS = 4  # that diagnostics can be computed from
 
@@ -46,7 +47,8 @@ def _settled(settings: Settings) -> tuple[Settings, devices.Placement]:
 def _measured(
     spec: Spec, settings: Settings, placement: devices.Placement, data: Any
 ) -> tuple[Records, Frame]:
-    records = to_records(data, spec._schema)
+    records = period.checked(spec.prior, to_records(data, spec._schema))
+    announce_doubts(records.notes, stacklevel=4)
     digest = np.array([zlib.crc32(json.dumps(records.coding.to_dict(), default=str).encode())])
     if np.ptp(placement.gather(digest)):
         raise DataError(

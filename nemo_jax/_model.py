@@ -25,7 +25,7 @@ class Model(Spec):
     """A functional factor model: each curve is a mean, plus loadings weighted by its scores.
 
     Attributes:
-        subject, time, value: The columns of a long table.
+        subject, time, value: The columns of a long table. `subject` may be a list of columns.
         family: "gaussian", "probit", "logit", "ordinal" or "count".
         extra_zeros: Whether counts have zeros beyond the negative binomial's. "auto" adds them
             where the data clearly show them.

@@ -69,7 +69,7 @@ def _add_data(command: ArgumentParser) -> None:
     add("data", type=Path, metavar="DATA", help="CSV, TSV, Excel, Parquet or Stata; long or wide")
     add("--config", type=Path, metavar="FILE.toml", help="model and options; flags override it")
     add = command.add_argument_group("columns").add_argument
-    add("--subject", metavar="C", help="the ids (default: id)")
+    add("--subject", action="append", metavar="C", help="the ids (default: id); may be repeated")
     add("--time", metavar="C", help="numbers, dates or durations (default: time)")
     add("--value", metavar="C", help="the response (default: value)")
     add("--family", choices=_FAMILIES, help="the kind of response (default: gaussian)")

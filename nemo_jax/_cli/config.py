@@ -21,7 +21,7 @@ Settings = dict[str, Any]
 
 _TERMS = {"historical": "Historical", "concurrent": "Concurrent"}
 _TYPES = {
-    **dict.fromkeys(("subject", "time", "value", "family"), (str, "text in quotes")),
+    **dict.fromkeys(("time", "value", "family"), (str, "text in quotes")),
     **dict.fromkeys(
         ("chains", "draws", "tune", "thin", "seed", "max_sweeps", "shards"), (int, "a whole number")
     ),
@@ -44,6 +44,8 @@ def load_settings(path: str | os.PathLike[str] | None, overrides: Mapping[str, A
     for name, (kind, wording) in _TYPES.items():
         if name in settings and type(settings[name]) is not kind:
             raise DataError(f"Config key {name!r} must be {wording}, not {settings[name]!r}.")
+    if not (ids := _ids(settings)) or not all(isinstance(name, str) for name in ids):
+        raise DataError("Config key 'subject' must be text in quotes, or a list of such.")
     if not all(isinstance(name, str) for name in settings.get("covariates", ())):
         raise DataError("Config key 'covariates' must list column names in quotes.")
     return {**settings, **overrides, "read": settings.get("read", {}) | overrides.get("read", {})}
@@ -73,13 +75,18 @@ def read_options(settings: Settings) -> Options:
 def schema_of(settings: Settings) -> Schema:
     """The columns that the settings name. Unlike `build`, this does not load JAX."""
     return Schema(
-        subject=settings.get("subject", "id"),
+        subject=_ids(settings),
         time=settings.get("time", "time"),
         value=settings.get("value", "value"),
         family=settings.get("family", "gaussian"),
         covariates=tuple(settings.get("covariates", ())),
         varying=tuple(dict.fromkeys(term["name"] for term in settings.get("terms", ()))),
     )
+
+
+def _ids(settings: Settings) -> tuple[str, ...]:
+    subject = settings.get("subject", "id")
+    return tuple(subject) if isinstance(subject, list) else (subject,)
 
 
 def _parse(path: Path) -> Settings:
@@ -130,7 +137,7 @@ def _refuse_unknown(table: Settings, valid: Collection[str], place: str) -> None
         if name not in valid:
             near = get_close_matches(name.lower(), valid, n=1)
             hint = f"Did you mean {near[0]!r}?" if near else f"Use {', '.join(sorted(valid))}."
-            if place and name in _TYPES:
+            if place and name in {"subject", *_TYPES}:
                 hint = "Move it above the first [table]."
             raise DataError(f"Unknown config key {name!r}{place}. {hint}")
 

@@ -12,6 +12,7 @@ from nemo_jax._cli.config import Settings, build, load_settings, read_options, s
 from nemo_jax._cli.console import say
 from nemo_jax._cli.folder import ResultFolder
 from nemo_jax._table import read_numbered, to_records
+from nemo_jax._table.phrases import Doubt
 
 if TYPE_CHECKING:
     from nemo_jax._model import Model
@@ -25,7 +26,8 @@ def run(arguments: Namespace) -> int:
     table = read_numbered(arguments.data, schema, read_options(settings))
     # Checked here too, so that bad data leave no folder and notes come before the wait.
     for note in to_records(table, schema).notes:
-        say("note", note)
+        if not isinstance(note, Doubt):  # Those come from the fit, as warnings.
+            say("note", note)
     return fit_into(arguments.out, model, table, options, arguments.overwrite)
 
 

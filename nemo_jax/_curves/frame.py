@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nemo_jax._curves import interpolation, zeros
+from nemo_jax._curves import interpolation, period, zeros
 from nemo_jax._curves.grid import MOST_MERGED, choose_grid
 from nemo_jax._errors import DataError
 from nemo_jax._spec import Spec
@@ -49,6 +49,7 @@ class Frame:
     level: float  # the mean of the response
     coverage: float  # the share of the grid that an average subject is observed near
     extra_zeros: bool = False  # whether counts have them
+    period: float | None = None  # after which whole curves repeat
 
     def likelihood(self, family: str) -> str:
         """The name of the observation model that a family stands for on these data."""
@@ -63,9 +64,18 @@ class Frame:
         """The grid in standardised time."""
         return self.time.standardise(np.array(self.grid))
 
+    def wrap(self, time: np.ndarray) -> np.ndarray:
+        """The user's times, those beyond the grid moved by whole periods if curves repeat."""
+        if self.period is None:
+            return time
+        first, last = self.grid[0], self.grid[-1]
+        beyond = np.abs(time - time.clip(first, last)) > _RESOLUTION * (last - first)
+        return np.where(beyond, first + (time - first) % self.period, time)
+
     def reader(self, time: np.ndarray, derivative: int = 0) -> np.ndarray:
         """The matrix that takes values on the grid to values, or slopes, at the user's times."""
-        weights = interpolation.matrix(self.points, self.time.standardise(time), derivative)
+        standard = self.time.standardise(self.wrap(time))
+        weights = interpolation.matrix(self.points, standard, derivative)
         return weights / self.time.spread**derivative
 
     def design(self, covariates: np.ndarray) -> np.ndarray:
@@ -96,7 +106,9 @@ def measure(spec: Spec, records: Records, gather: Gather = alone) -> Frame:
     wanted: Any = spec.grid
     if wanted is not None and not isinstance(wanted, int):
         wanted = records.coding.encode_time(list(wanted))
-    grid = _distinct(choose_grid(distinct, observations / subjects, wanted))
+    cycle = None if spec.terms else spec.prior.period  # a term's covariate does not repeat
+    reach = period.whole_cycle(distinct, None if isinstance(wanted, np.ndarray) else cycle)
+    grid = _distinct(choose_grid(reach, observations / subjects, wanted))
     time = Scale(grid[0], grid[-1] - grid[0])
     nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, records.time[seen])
     visited = np.zeros((len(records.subjects), grid.size), bool)
@@ -126,6 +138,7 @@ def measure(spec: Spec, records: Records, gather: Gather = alone) -> Frame:
         level=value.centre,
         coverage=float(np.sum(gather(np.array([visited.sum()]))) / (subjects * grid.size)),
         extra_zeros=_extra_zeros(spec, nearest, records.value[seen], gather),
+        period=cycle,
     )
 
 

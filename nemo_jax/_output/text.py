@@ -5,6 +5,7 @@ import numpy as np
 from nemo_jax._chains.verdict import LEAST_ESS, MOST_RHAT
 from nemo_jax._posterior import tables
 from nemo_jax._posterior.result import Result
+from nemo_jax._table.describe import contrast, event
 
 _SEPARATE_MODES = 1.1  # an R-hat that more draws are unlikely to cure
 
@@ -69,7 +70,7 @@ def notes(result: Result) -> list[str]:
 def facts(result: Result) -> dict[str, str]:
     """The data, the model and the run, a line each."""
     posterior, settings, ending = result.posterior, result.settings, result.ending
-    spec, frame = posterior.spec, posterior.frame
+    spec, frame, coding = posterior.spec, posterior.frame, posterior.records.coding
     first, last = (posterior.time_label(frame.grid[end]) for end in (0, -1))
     shares = tables.variance_explained(posterior, 0.95)["estimate"]
     explained = ", ".join(f"{share:.1%}" if share >= 5e-4 else "<0.1%" for share in shares)
@@ -79,9 +80,14 @@ def facts(result: Result) -> dict[str, str]:
             f"{frame.observations:,} values of {spec.value} from {frame.subjects:,} subjects, "
             f"{spec.time} {first} to {last}"
         ),
-        "Family": spec.family + ", with extra zeros" * frame.extra_zeros,
+        "Family": spec.family
+        + ", with extra zeros" * frame.extra_zeros
+        + event(coding, spec.family),
         "Covariates": ", ".join(
-            [*spec.covariates, *(f"{t.name} ({type(t).__name__.lower()})" for t in spec.terms)]
+            [
+                *(contrast(coding, name) for name in spec.covariates),
+                *(f"{t.name} ({type(t).__name__.lower()})" for t in spec.terms),
+            ]
         ),
         "Factors": f"{posterior.factors}{chosen}",
         "Variance explained": explained,

@@ -10,6 +10,7 @@ from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import fitted_subjects, predictions
 from nemo_jax._posterior.tables import tidy
+from nemo_jax._table import id_columns
 
 DRAWS, MOST_BINS = 200, 16
 MOST_SUBJECTS, MOST_ROWS = 3000, 200_000
@@ -98,7 +99,7 @@ def check(posterior: Posterior, prob: float) -> Checks:
     cell, shape = subject * centres.size + index, (members.size, centres.size)
     count, weights = min(max(posterior.factors, 1), centres.size), trapezoid(centres)
     residuals = {
-        spec.subject: records.subjects[records.subject[rows]],
+        **id_columns(records, spec._schema, records.subject[rows]),
         spec.time: records.coding.decode_time(records.time[rows]),
         "bin": times[index],
         "fitted": fitted,
@@ -107,7 +108,7 @@ def check(posterior: Posterior, prob: float) -> Checks:
     return Checks(
         residuals=pd.DataFrame(residuals, rows).sort_index().reset_index(drop=True),
         magnitude=table(
-            spec.subject,
+            spec._schema.subject_name,
             records.subjects[members],
             [np.sqrt(means(subject, each**2)) for each in values],
         ),

@@ -15,6 +15,7 @@ from nemo_jax._posterior.links import Gaussian
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Predictor, fitted_subjects, predictions
 from nemo_jax._spec import checks
+from nemo_jax._table import id_columns
 
 RELIABLE_K = 0.7
 
@@ -106,11 +107,9 @@ def criterion(posterior: Posterior, method: str, by: str) -> Criterion:
         )
     if by == "observation":
         table.insert(0, spec.time, records.coding.decode_time(records.time[table.index]))
-    table.insert(
-        0,
-        spec.subject,
-        records.subjects[records.subject[table.index] if by == "observation" else table.index],
-    )
+    whose = records.subject[table.index] if by == "observation" else table.index
+    for place, (name, ids) in enumerate(id_columns(records, spec._schema, whose).items()):
+        table.insert(place, name, ids)
     return Criterion(
         method,
         by,

@@ -66,19 +66,19 @@ class Posterior:
         return curves_of(self.draws, self.frame.likelihood(self.spec.family), self.some(most))
 
     def times(self, time: Any = None) -> np.ndarray:
-        """The user's times as numbers, all within the fitted range; by default, the grid."""
-        return (
-            np.array(self.frame.grid)
-            if time is None
-            else self.in_range(self.records.coding.encode_time(time))
-        )
+        """The user's times as numbers, in range or whole periods from it; by default, the grid."""
+        if time is None:
+            return np.array(self.frame.grid)
+        asked = self.records.coding.encode_time(time)
+        return np.where(self.frame.wrap(asked) == asked, self.in_range(asked), asked)
 
     def in_range(self, time: np.ndarray) -> np.ndarray:
         first, last = self.frame.grid[0], self.frame.grid[-1]
+        asked, time = time, self.frame.wrap(time)
         slack = 1e-9 * (last - first)
         outside = ~((time >= first - slack) & (time <= last + slack))
         if outside.any():
-            bad, low, high = (self.time_label(each) for each in (time[outside][0], first, last))
+            bad, low, high = (self.time_label(each) for each in (asked[outside][0], first, last))
             raise DataError(
                 f"{self.spec.time} = {bad} is outside the fitted range, {low} to {high}. Leave it "
                 "out, or refit with a grid= that reaches it."

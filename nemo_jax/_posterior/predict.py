@@ -13,7 +13,7 @@ from nemo_jax._posterior.links import Gaussian, Inflated, Link, Ordinal
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Subjects, predictions, table_of
 from nemo_jax._posterior.tables import tidy
-from nemo_jax._table import Records, match_subjects, new_records
+from nemo_jax._table import Records, id_columns, match_subjects, new_records
 
 
 def predict(
@@ -58,7 +58,7 @@ def predict(
             assert isinstance(link, Ordinal)
             share[place] = np.exp(link.log_likelihood(np.full(place.size, level), latent)).mean(0)
     index = [
-        (spec.subject, asked.subjects[asked.subject]),
+        *id_columns(asked, spec._schema, asked.subject).items(),
         (spec.time, coding.decode_time(asked.time)),
     ]
     table = tidy(index, bands.Band(*band))

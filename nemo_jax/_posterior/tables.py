@@ -14,6 +14,7 @@ from nemo_jax._errors import DataError
 from nemo_jax._posterior.convert import coefficients_name
 from nemo_jax._posterior.posterior import Posterior, pooled
 from nemo_jax._spec import Concurrent, Historical, checks
+from nemo_jax._table import id_columns
 
 FEW_DRAWS = 200  # below which intervals for thinned scores use the normal approximation
 _SUBJECTS_AT_ONCE = 2000
@@ -110,8 +111,9 @@ def scores(posterior: Posterior, prob: float) -> pd.DataFrame:
             parts.append(bands.Band(mean, mean - width, mean + width))
         else:
             parts.append(_band(draws, prob, False))
+    each = np.repeat(np.arange(len(subjects)), factors.size)
     index = [
-        (posterior.spec.subject, np.repeat(subjects, factors.size)),
+        *id_columns(posterior.records, posterior.spec._schema, each).items(),
         ("factor", np.tile(factors, len(subjects))),
     ]
     return tidy(index, bands.Band(*map(np.concatenate, zip(*parts, strict=True))))

@@ -17,7 +17,7 @@ FAMILIES = ("gaussian", "probit", "logit", "ordinal", "count")
 class Spec:
     """The fields of `Model`, checked, for the layers below it."""
 
-    subject: str = "id"
+    subject: str | Sequence[str] = "id"
     time: str = "time"
     value: str = "value"
     family: str = "gaussian"
@@ -39,6 +39,10 @@ class Spec:
                 raise ValueError("extra_zeros=True needs family='count'.")
         if not (isinstance(self.factors, str) and self.factors == "auto"):
             settle("factors", checks.whole("factors, unless 'auto',", self.factors, 0))
+        if isinstance(self.subject, list | tuple) and self.subject:
+            settle("subject", tuple(self.subject) if self.subject[1:] else self.subject[0])
+        else:
+            checks.column("subject", self.subject)
         lone = isinstance(self.covariates, str)
         settle("covariates", (self.covariates,) if lone else tuple(self.covariates))
         settle("terms", (self.terms,) if isinstance(self.terms, Term) else tuple(self.terms))
@@ -62,7 +66,8 @@ class Spec:
     def _schema(self) -> Schema:
         varying = tuple(term.name for term in self.terms)
         covariates = tuple(self.covariates)
-        return Schema(self.subject, self.time, self.value, self.family, covariates, varying)
+        subject = self.subject if isinstance(self.subject, str) else tuple(self.subject)
+        return Schema(subject, self.time, self.value, self.family, covariates, varying)
 
     def _to_dict(self) -> dict[str, Any]:
         kinds = {kind: name for name, kind in TERMS.items()}

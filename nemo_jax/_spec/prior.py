@@ -1,11 +1,17 @@
 """The prior, as users state it."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from nemo_jax._kernels import KERNELS
 from nemo_jax._spec import checks
 
+TIMES = ("period", "length_scale", "mean_length_scale")
 _OPTIONAL = (
     "period",
     "length_scale",
@@ -25,6 +31,19 @@ _POSITIVE = (
 )
 
 
+class Days(float):
+    """A length of time that was given as a duration, and so suits only dates and durations."""
+
+
+def _length(name: str, value: Any) -> float:
+    if isinstance(value, str) and value.rstrip()[-1:].isalpha():  # "24h", as a config gives it
+        with suppress(ValueError):
+            value = pd.Timedelta(value)
+    if isinstance(value, timedelta | np.timedelta64):
+        return Days(checks.above(name, pd.Timedelta(value) / pd.Timedelta(days=1)))
+    return value if isinstance(value, Days) else checks.above(name, value)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Prior:
     """The prior of the mean, the loadings and the noise.
@@ -34,7 +53,8 @@ class Prior:
 
     Attributes:
         kernel: "matern52", "matern32", "squared_exponential" or "periodic".
-        period: Of the periodic kernel, which needs one.
+        period: Of the periodic kernel, which needs one. With dates or clock times, it and the
+            length scales may be durations, such as `pandas.Timedelta("24h")` or "24h".
         length_scale, amplitude: Fix these for every loading. None learns them.
         mean_length_scale, mean_amplitude: The same for the mean.
         length_scale_prior: "lognormal", or "paper" for an inverse gamma fitted to the grid.
@@ -79,7 +99,8 @@ class Prior:
         checks.flag("shared", self.shared)
         given = [name for name in _OPTIONAL if getattr(self, name) is not None]
         for name in (*given, *_POSITIVE):
-            object.__setattr__(self, name, checks.above(name, getattr(self, name)))
+            check = _length if name in TIMES else checks.above
+            object.__setattr__(self, name, check(name, getattr(self, name)))
         object.__setattr__(self, "noise_shape", checks.above("noise_shape", self.noise_shape, -1))
         if self.max_factors is not None:
             object.__setattr__(

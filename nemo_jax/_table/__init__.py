@@ -9,9 +9,10 @@ from nemo_jax._table.build import new_records, to_records
 from nemo_jax._table.coding import Coding, CovariateColumn
 from nemo_jax._table.describe import describe
 from nemo_jax._table.matrix import from_matrix
+from nemo_jax._table.notes import announce_doubts
 from nemo_jax._table.reader import read, read_numbered
 from nemo_jax._table.records import Records, Schema
-from nemo_jax._table.subjects import match_subjects
+from nemo_jax._table.subjects import id_columns, match_subjects
 from nemo_jax._table.table import Options
 
 __all__ = [
@@ -20,8 +21,10 @@ __all__ = [
     "Options",
     "Records",
     "Schema",
+    "announce_doubts",
     "describe",
     "from_matrix",
+    "id_columns",
     "match_subjects",
     "new_records",
     "read",

@@ -14,7 +14,7 @@ from nemo_jax._table.notes import remarks
 from nemo_jax._table.phrases import count, quote
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.response import apply_response, learn_response
-from nemo_jax._table.subjects import subjects as read_subjects
+from nemo_jax._table.subjects import identify
 from nemo_jax._table.table import Options, Table
 from nemo_jax._table.times import kind_of, times, to_days, zone_of
 
@@ -24,7 +24,7 @@ def to_records(data: Any, schema: Schema) -> Records:
     table = long_table(data, schema, Options(), required=schema.names)
     if table.frame.empty:
         raise DataError("The table has column names but no rows. Check the export.")
-    subject, subjects = read_subjects(table, schema.subject)
+    subject, subjects, id_types = identify(table, schema.ids)
     parsed = times(table, schema.time)
     time = to_days(parsed)
     table, censored = split_censoring(table, schema)
@@ -46,6 +46,7 @@ def to_records(data: Any, schema: Schema) -> Records:
             columns=columns,
             varying_levels={name: labels for name, (_, labels) in varying.items()},
             part_levels=part_levels,
+            id_types=id_types,
         ),
         censored=None if censored is None else censored[keep],
     )
@@ -54,10 +55,11 @@ def to_records(data: Any, schema: Schema) -> Records:
 
 def new_records(data: Any, schema: Schema, coding: Coding, *, need_value: bool) -> Records:
     """Read rows to predict, or to condition on, with the coding of a fit. Every row is kept."""
-    table = long_table(data, schema, Options(), required=schema.names[: 3 if need_value else 2])
-    subject, subjects = read_subjects(table, schema.subject)
+    required = (*schema.ids, schema.time, *[schema.value] * need_value)
+    table = long_table(data, schema, Options(), required)
+    subject, subjects, id_types = identify(table, schema.ids)
     time = coding.days(times(table, schema.time), schema.time)
-    _require(table, schema.subject, subject < 0, "it is missing")
+    _require(table, schema.subject_name, subject < 0, "it is missing")
     _require(table, schema.time, np.isnan(time), "it is missing")
     table, censored = split_censoring(table, schema)
     value = np.full(len(time), np.nan)
@@ -70,7 +72,7 @@ def new_records(data: Any, schema: Schema, coding: Coding, *, need_value: bool) 
         value=value,
         covariates=apply_covariates(table, coding, subject, subjects),
         varying={x: apply_rows(table, x, coding.varying_levels[x]) for x in schema.varying},
-        coding=coding,
+        coding=replace(coding, id_types=id_types),
         notes=tuple(table.notes),
         censored=censored,
     )
@@ -90,7 +92,7 @@ def _placed_rows(
 ) -> np.ndarray:
     """The rows with a subject and a time, once it is sure that they hold every value."""
     named, timed, seen = subject >= 0, ~np.isnan(time), ~np.isnan(value)
-    _require(table, schema.subject, ~named & (timed | seen), "the subject is missing")
+    _require(table, schema.subject_name, ~named & (timed | seen), "the subject is missing")
     _require(table, schema.time, seen & ~timed, "the row has a value but no time")
     _check_variation(schema, subject[seen], time[seen], value[seen])
     for rows, lack in (
@@ -111,7 +113,7 @@ def _check_variation(
         raise DataError(f"Column {schema.value!r} has no values. Name the column that holds them.")
     if subject.min() == subject.max():
         raise DataError(
-            f"Column {schema.subject!r} has only one subject with values, and a factor model "
+            f"Column {schema.subject_name!r} has only one subject with values, and a factor model "
             "needs the curves of at least two. Check that it is the column of ids."
         )
     if time.min() == time.max():

@@ -54,6 +54,8 @@ class Coding:
     """For each time-varying column, its labels for 0 and 1, or None if it is continuous."""
     part_levels: dict[str, Levels] = field(default_factory=dict)
     """For each column in an interaction, its categories, or None if it holds numbers."""
+    id_types: tuple[str, ...] = ()
+    """If several columns name a subject, the NumPy type of each."""
 
     @property
     def dates(self) -> bool:
@@ -87,7 +89,7 @@ class Coding:
         return to_days(parsed)
 
     def to_dict(self) -> dict[str, Any]:
-        later = {"part_levels": _each(list, self.part_levels)}
+        later = {"part_levels": _each(list, self.part_levels), "id_types": list(self.id_types)}
         return {
             "time_kind": self.time_kind,
             "time_zone": self.time_zone,
@@ -105,6 +107,7 @@ class Coding:
             columns=tuple(map(CovariateColumn.from_dict, saved["columns"])),
             varying_levels=_each(tuple, saved["varying_levels"]),
             part_levels=_each(tuple, saved.get("part_levels", {})),
+            id_types=tuple(saved.get("id_types", ())),
         )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nemo_jax._table.cells import as_text
+from nemo_jax._table.coding import Coding
 from nemo_jax._table.phrases import quote, some
 from nemo_jax._table.records import Records, Schema
 
@@ -16,10 +17,28 @@ def describe(records: Records, schema: Schema) -> str:
     return "\n".join(f"{label:<10} {text}" for label, text in lines)
 
 
+def event(coding: Coding, family: str) -> str:
+    """What follows a family's name: the event of a binary response, or the order of its levels."""
+    if not coding.levels:
+        return ""
+    if family == "ordinal":
+        return f", {' < '.join(map(quote, coding.levels))}"
+    return f", for the probability of {quote(coding.levels[1])} against {quote(coding.levels[0])}"
+
+
+def contrast(coding: Coding, covariate: str) -> str:
+    """A covariate's name, with the level that its effects are measured against."""
+    reference = next(c.reference for c in coding.columns if c.covariate == covariate)
+    return covariate if reference is None else f"{covariate} (against {quote(reference)})"
+
+
 def _curves(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
     seen = ~np.isnan(records.value)
     points = np.bincount(records.subject[seen], minlength=len(records.subjects))
-    yield "subjects", f"{len(records.subjects):,} in {schema.subject!r}: {some(records.subjects)}"
+    yield (
+        "subjects",
+        f"{len(records.subjects):,} in {schema.subject_name!r}: {some(records.subjects)}",
+    )
     yield "rows", f"{len(seen):,}, of which {int(seen.sum()):,} have a value"
     yield "points", f"{points.min():,} to {points.max():,} a subject, median {np.median(points):g}"
     ends = records.coding.decode_time([records.time.min(), records.time.max()])

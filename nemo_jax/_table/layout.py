@@ -18,7 +18,7 @@ _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 def long_table(data: Any, schema: Schema, options: Options, required: Collection[str]) -> Table:
     """Load `data`, lengthen it if it is wide, and find the columns of `schema`."""
     table = load(data, schema, options)
-    _refuse_totals(table, schema.subject)
+    _refuse_totals(table, schema.ids[0])
     table = lengthen(table, schema)
     header = list(table.frame.columns)
     taken: dict[int, str] = {}

@@ -1,23 +1,32 @@
 """Sentences on what is legal in a table but worth a second look."""
 
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nemo_jax._table.phrases import count, quote, some
+from nemo_jax._errors import DataWarning
+from nemo_jax._table.phrases import Doubt, count, quote, some
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.scales import word
 
 _MISSING_CODES = (-9999, -999, -99, -9, 99, 999, 9999, 99999)
 
 
+def announce_doubts(notes: Iterable[str], stacklevel: int) -> None:
+    """Warn of the likely misreads, while there is still time to stop the fit."""
+    for note in notes:
+        if isinstance(note, Doubt):
+            warnings.warn(str(note), DataWarning, stacklevel=stacklevel + 1)
+
+
 def remarks(records: Records, schema: Schema) -> Iterator[str]:
     """The notes on a whole data set."""
     yield from _gaps(records, schema)
     yield from _repeats(records, schema)
-    yield from lookalikes(schema.subject, records.subjects)
+    yield from lookalikes(schema.subject_name, records.subjects)
     yield from _missing_codes(schema.value, records.value)
     yield from _disguised_dates(records, schema)
     yield from _collinear(records)

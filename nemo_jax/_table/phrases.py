@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 
 
+class Doubt(str):
+    """A note on a likely misreading. `fit` also gives it as a warning, before it samples."""
+
+
 def quote(label: Any) -> str:
     """A label as it appears in a message: short, on one line, and in quotes if it is text."""
     if not isinstance(label, str):

@@ -1,9 +1,11 @@
 """`read`: the long, typed table that a model would see."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells import distinct, is_text
@@ -20,7 +22,7 @@ from nemo_jax._table.times import times
 def read(
     data: Any,
     *,
-    subject: str = "id",
+    subject: str | Sequence[str] = "id",
     time: str = "time",
     value: str = "value",
     sheet: str | int | None = None,
@@ -37,7 +39,8 @@ def read(
     Args:
         data: A path to a CSV, TSV, Excel, Parquet or Stata file; or a pandas, polars or xarray
             table. It may be long or wide.
-        subject: The column of ids. Names match without regard to case and padding.
+        subject: The column of ids, or several that together name a subject. Names match without
+            regard to case and padding.
         time: The column of times; for a wide table, the name to give it.
         value: The column of responses, which rows to predict may lack; for a wide table, the
             name to give it, or the stem of its columns.
@@ -51,12 +54,15 @@ def read(
         DataError: If the input is damaged or ambiguous, with the place and the remedy.
     """
     options = Options(sheet, encoding, decimal, dayfirst, wide)
-    return read_numbered(data, Schema(subject, time, value), options).reset_index(drop=True)
+    ids: Any = tuple(subject) if is_list_like(subject) else (subject,)
+    if not ids:
+        raise DataError("subject is an empty list. Name the column of ids.")
+    return read_numbered(data, Schema(ids, time, value), options).reset_index(drop=True)
 
 
 def read_numbered(data: Any, schema: Schema, options: Options) -> pd.DataFrame:
     """Like `read`, but indexed by the source's row numbers, so that later errors quote them."""
-    table = long_table(data, schema, options, required=(schema.subject, schema.time))
+    table = long_table(data, schema, options, required=(*schema.ids, schema.time))
     frame = table.frame
     typed = {k: _typed(table, schema, k) for k in range(frame.shape[1])}
     result = pd.DataFrame(typed).set_axis(frame.columns, axis=1).set_axis(frame.index)
@@ -69,7 +75,7 @@ def read_numbered(data: Any, schema: Schema, options: Options) -> pd.DataFrame:
 
 def _typed(table: Table, schema: Schema, position: int) -> Any:
     name, column = table.frame.columns[position], table.frame.iloc[:, position]
-    if name == schema.subject:
+    if name in schema.ids:
         codes, labels = subjects(table, name)
         if (codes < 0).any() and labels.dtype.kind in "iu":
             return pd.array(labels).take(codes, allow_fill=True)

@@ -14,7 +14,7 @@ class Schema:
     A covariate such as "sex:arm" is an interaction, unless the table has a column of that name.
     """
 
-    subject: str
+    subject: str | tuple[str, ...]
     time: str
     value: str
     family: str = "gaussian"
@@ -23,10 +23,20 @@ class Schema:
     censored: str | None = None
 
     @property
+    def ids(self) -> tuple[str, ...]:
+        """The columns that together name a subject."""
+        return (self.subject,) if isinstance(self.subject, str) else self.subject
+
+    @property
+    def subject_name(self) -> str:
+        """What messages and figures call the subject."""
+        return "/".join(self.ids)
+
+    @property
     def roles(self) -> list[tuple[str, str]]:
         """Each name, with what messages call its role."""
         return [
-            (self.subject, "subject"),
+            *((name, "subject") for name in self.ids),
             (self.time, "time"),
             (self.value, "value"),
             *((name, "covariate") for name in self.covariates),
@@ -49,7 +59,10 @@ class Records:
     """A table as numbers. Arrays with one entry per row keep the order of the input."""
 
     subjects: np.ndarray
-    """The distinct labels, sorted naturally. Text is an array of `str` objects."""
+    """The distinct labels, sorted naturally. Text is an array of `str` objects.
+
+    Where several columns name a subject, the labels are like "north/7". See `id_columns`.
+    """
     subject: np.ndarray
     """Per row, an index into `subjects`."""
     time: np.ndarray

@@ -55,7 +55,7 @@ def _frame(data: Any, schema: Schema) -> pd.DataFrame:
 
 def _as_named(matrix: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     """The result of `from_matrix` under the model's names, unless other columns could be meant."""
-    roles = dict(zip(("id", "time", "value"), schema.names, strict=False))
+    roles = {"id": schema.ids[-1], "time": schema.time, "value": schema.value}
     if not set(matrix.columns) <= {*roles, *schema.names}:
         return matrix
     added = set(matrix.columns) - set(roles)

@@ -1,12 +1,16 @@
 """Subject labels: reading, ordering and matching them."""
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from natsort import index_natsorted
+from pandas.api.types import is_list_like
 
 from nemo_jax._table.cells import as_text, distinct, is_text, matches, spread
+from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.table import Table
 
 _PLAIN_INTEGER = "0|-?[1-9][0-9]{0,17}"
@@ -29,12 +33,47 @@ def subjects(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     return spread(rank, codes, -1), typed[order]
 
 
+def identify(table: Table, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    """Like `subjects`, for columns that together name a subject; and the types of several."""
+    columns = [subjects(table, name) for name in names]
+    if len(columns) == 1:
+        return *columns[0], ()
+    named = np.flatnonzero(np.all([codes >= 0 for codes, _ in columns], axis=0))
+    rank = np.zeros(len(named), np.int64)
+    for codes, labels in columns:
+        rank = pd.factorize(rank * len(labels) + codes[named], sort=True)[0]
+    subject, row = np.full(len(table.frame), -1), np.empty(rank.max(initial=-1) + 1, np.int64)
+    subject[named], row[rank] = rank, named
+    parts = zip(*(labels[codes[row]] for codes, labels in columns), strict=True)
+    joined = np.array([_text(each) for each in parts], object)
+    return subject, joined, tuple(str(labels.dtype) for _, labels in columns)
+
+
+def id_columns(records: Records, schema: Schema, index: Any) -> dict[str, np.ndarray]:
+    """The user's columns of ids, for the subjects at these positions."""
+    if len(schema.ids) == 1:
+        return {schema.ids[0]: records.subjects[index]}
+    split = [re.findall(r"(?:\\.|[^/\\])+", label, re.DOTALL) for label in records.subjects]
+    columns = {}
+    for k, (name, kind) in enumerate(zip(schema.ids, records.coding.id_types, strict=True)):
+        text = np.array([re.sub(r"\\(.)", r"\1", parts[k]) for parts in split], object)
+        columns[name] = (text == "True" if kind == "bool" else text.astype(kind))[index]
+    return columns
+
+
 def match_subjects(known: Any, labels: Any) -> np.ndarray:
     """The position of each label in `known`, or -1. The number 7 matches "7", but not "007"."""
     position = {as_text(label): index for index, label in enumerate(known)}
-    codes, unique = pd.factorize(pd.Series(labels if np.ndim(labels) else [labels]))
-    found = [position.get(as_text(label), -1) for label in unique]
+    codes, unique = pd.factorize(pd.Series(labels if is_list_like(labels) else [labels]))
+    found = [position.get(_text(label), -1) for label in unique]
     return spread(np.array(found, dtype=np.int64), codes, -1)
+
+
+def _text(label: Any) -> str:
+    """A label as text. The parts of a tuple are escaped, so that no two tuples read alike."""
+    if not isinstance(label, tuple):
+        return as_text(label)
+    return "/".join(re.sub(r"([/\\])", r"\\\1", as_text(part)) for part in label)
 
 
 def _typed(labels: pd.Index, untyped: bool) -> np.ndarray:

@@ -26,7 +26,7 @@ def lengthen(table: Table, schema: Schema) -> Table:
     header, wide = list(table.frame.columns), table.options.wide
     if wide is False:
         return table
-    if wide is None and any(find(header, name) is not None for name in schema.names[1:3]):
+    if wide is None and any(find(header, name) is not None for name in (schema.time, schema.value)):
         return table
     series = _series(header, schema, table.options.decimal)
     timed = {position for columns in series.values() for position in columns}
@@ -39,7 +39,9 @@ def lengthen(table: Table, schema: Schema) -> Table:
             )
         return table
     ids, source = _ids(table, schema, fixed)
-    clear = ids.is_unique and (len(timed) > len(fixed) or _stem(schema.value) in series)
+    outer = [p for name in schema.ids[:-1] if (p := find(header, name)) is not None]
+    pairs = pd.MultiIndex.from_arrays([ids.array, *(table.frame.iloc[:, p].array for p in outer)])
+    clear = pairs.is_unique and (len(timed) > len(fixed) or _stem(schema.value) in series)
     if wide is None and not clear and "" not in series:
         return table
     series = _named(series, schema)
@@ -63,7 +65,7 @@ def _series(header: list[Any], schema: Schema, decimal: str | None) -> dict[str,
     """Columns grouped by what their names hold besides a time; "" if they hold nothing else."""
     names = pd.Index([as_text(label, decimal) for label in header], dtype="string[pyarrow]")
     bare = look_numeric(names) | look_like_dates(names) | look_like_durations(names)
-    reserved = {key(name) for name in (schema.subject, *schema.parts)}
+    reserved = {key(name) for name in (*schema.ids, *schema.parts)}
     groups: dict[str, Series] = defaultdict(dict)
     for position, name in enumerate(names):
         if key(name) in reserved or name.startswith("Unnamed: "):
@@ -94,11 +96,11 @@ def _named(series: dict[str, Series], schema: Schema) -> dict[str, Series]:
 def _ids(table: Table, schema: Schema, fixed: list[int]) -> tuple[pd.Series, int | None]:
     """The subject of each row, and the column that it came from, if any."""
     frame = table.frame
-    position = find(list(frame.columns), schema.subject)
+    position = find(list(frame.columns), schema.ids[-1])
     labelled = not table.untyped and frame.index.dtype.kind not in "iu"
     if position is None and not labelled and 0 in fixed:
         first = frame.iloc[:, 0]
-        covariate = key(frame.columns[0]) in map(key, schema.parts)
+        covariate = key(frame.columns[0]) in map(key, schema.ids + schema.parts)
         position = 0 if first.is_unique and not covariate else None
     if position is not None:
         return frame.iloc[:, position], position
@@ -113,7 +115,7 @@ def _stack(
     rows = np.repeat(np.arange(len(frame)), len(moments))
     slots = np.tile(np.arange(len(moments)), len(frame))
     long = {
-        schema.subject: ids.array.take(rows),
+        schema.ids[-1]: ids.array.take(rows),
         schema.time: pd.array(moments, dtype="string[pyarrow]").take(slots),
     }
     for name, group in series.items():

@@ -26,9 +26,10 @@ def listed(name: str, given: Any) -> list[Any]:
 
 def named_subjects(posterior: Posterior, given: Any) -> np.ndarray:
     labels = listed("subjects", given)
-    places = match_subjects(posterior.records.subjects, np.array(labels, object))
+    places = match_subjects(posterior.records.subjects, labels)
     if (places < 0).any():
-        raise DataError(f"{posterior.spec.subject} {labels[places.argmin()]} is not in the fit.")
+        name = posterior.spec._schema.subject_name
+        raise DataError(f"{name} {labels[places.argmin()]} is not in the fit.")
     return places
 
 

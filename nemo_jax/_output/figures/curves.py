@@ -14,6 +14,7 @@ from nemo_jax._output.figures.factors import factor_names
 from nemo_jax._output.figures.marks import BLUE, INK, RED, band, colours, label, legend, zero
 from nemo_jax._output.figures.scales import TimeAxis, dress_response, link_name, response_name
 from nemo_jax._spec import Concurrent, checks
+from nemo_jax._table import id_columns
 
 SUBJECTS, MOST_SUBJECTS, MODE_DRAWS = 6, 60, 1000
 
@@ -123,17 +124,17 @@ def subjects(
     times = [np.union1d(axis.grid, records.time[own]) if jumps else axis.fine() for own in rows]
     sizes = [time.size for time in times]
     asked = {
-        spec.subject: np.repeat(records.subjects[chosen], sizes),
+        **id_columns(records, spec._schema, np.repeat(chosen, sizes)),
         spec.time: axis.labels(np.concatenate(times)),
     }
     table = fit.predict(pd.DataFrame(asked), kind=kind, prob=prob)
-    fitted = np.split(table.iloc[:, 2:5].to_numpy(), np.cumsum(sizes)[:-1])
+    fitted = np.split(table.iloc[:, len(asked) : len(asked) + 3].to_numpy(), np.cumsum(sizes)[:-1])
     axes = canvas.panels(chosen.size, same_y=True)
     for ax, place, own, time, values in zip(axes, chosen, rows, times, fitted, strict=True):
         band(ax, axis.place(time), values)
         dots: dict[str, Any] = {"ms": 5} if own.size <= 100 else {"ms": 2, "alpha": 0.35}
         ax.plot(axis.place(records.time[own]), records.value[own], ".", color=INK, **dots)
-        label(ax, title=f"{spec.subject} {records.subjects[place]}")
+        label(ax, title=f"{spec._schema.subject_name} {records.subjects[place]}")
         dress_response(ax, posterior)
         axis.dress(ax)
     if subjects is None:

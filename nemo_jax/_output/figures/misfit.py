@@ -20,7 +20,7 @@ def residuals(fit: Answers, canvas: Canvas, *, found: Checks) -> Figure:
     posterior, axis = fit._posterior, TimeAxis(fit._posterior)
     fitted, residual = found.residuals.iloc[:, -2:].to_numpy().T
     by_time, by_fit = canvas.panels(2, same_y=True)
-    spread = pd.Series(residual).groupby(axis.place_labels(found.residuals.iloc[:, 2]))
+    spread = pd.Series(residual).groupby(axis.place_labels(found.residuals.iloc[:, -3]))
     table = spread.quantile(np.array([0.05, 0.25, 0.5, 0.75, 0.95])).unstack()
     x, (lowest, low, median, high, highest) = table.index.to_numpy(), table.to_numpy().T
     by_time.vlines(x, lowest, highest, color=BLUE, linewidth=0.8)

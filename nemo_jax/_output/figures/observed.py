@@ -65,7 +65,7 @@ def _strips(ax: Axes, posterior: Posterior, axis: TimeAxis, rows: list[np.ndarra
         rasterized=True,
     )
     ax.add_collection(tiles)
-    label(ax, y=f"{posterior.spec.subject}, sorted by mean")
+    label(ax, y=f"{posterior.spec._schema.subject_name}, sorted by mean")
     ax.set_yticks([])
     keys = [Patch(color=shade) for shade in shades[::-1]]
     legend(
