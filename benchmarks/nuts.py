@@ -11,10 +11,11 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 from nemo_jax import gibbs
-from nemo_jax.gibbs import _grid, _kernel
+from nemo_jax.gibbs._target import priors
+from nemo_jax.gibbs._target.rows import read_rows
 
 
-def model(problem: gibbs.Problem, roots: list[_kernel.Root]) -> None:
+def model(problem: gibbs.Problem, roots: list[priors.Root]) -> None:
     """Functions are whitened. The density is the sweep's own, term for term."""
     prior, rows = problem.prior, problem.rows
     size, subjects = problem.evidence.linear.shape
@@ -28,11 +29,11 @@ def model(problem: gibbs.Problem, roots: list[_kernel.Root]) -> None:
     )
     scores = white("scores", problem.factors, subjects)
     sigma = numpyro.sample("sigma", dist.ImproperUniform(dist.constraints.positive, (), ()))
-    products = jnp.triu(_kernel.inner_products(loadings, problem), 1)
+    products = jnp.triu(priors.inner_products(loadings, problem), 1)
     energy = (products**2).sum() / prior.nu_loadings + (
         (scores @ problem.counted) ** 2
     ).sum() / prior.nu_scores
-    residual = (rows.value - _grid.read(rows, mean[:, None] + loadings @ scores)) * rows.present
+    residual = (rows.value - read_rows(rows, mean[:, None] + loadings @ scores)) * rows.present
     energy += (residual @ residual + 2 * prior.noise_rate) / sigma**2
     numpyro.factor(
         "rest", -energy / 2 - (rows.present.sum() + 2 * prior.noise_shape + 1) * jnp.log(sigma)
@@ -52,7 +53,7 @@ def sample(
     state, step = jax.jit(gibbs.init)(jax.random.key(0), problem), jax.jit(gibbs.step)
     for key in jax.random.split(jax.random.key(1), 200):
         state = step(key, state, problem, tune=True)
-    roots = [_kernel.current_root(state, problem, k) for k in (0, 1)]
+    roots = [priors.current_root(state, problem, k) for k in (0, 1)]
     start = {
         "a": roots[0].whiten(state.mean),
         "b": roots[1].whiten(state.loadings.T),

@@ -7,25 +7,28 @@ import jax
 from jax.extend import core
 
 from nemo_jax import gibbs
-from nemo_jax.gibbs import _blocked, _functions, _observe, _rescale, _rotate, _shared
-from nemo_jax.gibbs._noise import Noise
-from nemo_jax.gibbs._statistics import statistics
+from nemo_jax.gibbs._moves.functions import draw_functions
+from nemo_jax.gibbs._moves.rescale import rescale
+from nemo_jax.gibbs._moves.rotate import rotate
+from nemo_jax.gibbs._moves.shared import draw_shared
+from nemo_jax.gibbs._moves.sigma import draw_sigma
+from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._sweeps.blocked import draw_linear
+from nemo_jax.gibbs._target.statistics import statistics
 
 REPEATS = 300
 _HEAVY = {"dot_general", "cholesky", "triangular_solve", "scatter-add", "custom_vmap_call"}
 
 MOVES = {
-    "scores": lambda noise, s, p, _: _blocked.draw_linear(noise, s, p, None, p.evidence)[0],
-    "rotations": lambda noise, s, p, _: _rotate.rotate(noise, s, p),
-    "scale": lambda noise, s, p, _: _rescale.rescale(noise, s, p),
-    "statistics and functions": lambda noise, s, p, _: _functions.draw_functions(
-        noise, s, p, statistics(s, p, p.evidence), False
+    "scores": lambda random, s, p, _: draw_linear(random, s, p, None, p.evidence)[0],
+    "rotations": lambda random, s, p, _: rotate(random, s, p),
+    "scale": lambda random, s, p, _: rescale(random, s, p),
+    "statistics and functions": lambda random, s, p, _: draw_functions(
+        random, s, p, statistics(s, p, p.evidence), False
     ),
-    "shared hyperparameters": lambda noise, s, p, sums: _shared.draw_shared(
-        noise, s, p, sums, False
-    ),
-    "noise": lambda noise, s, p, _: _observe.draw_sigma(noise, s, p),
-    "whole sweep": lambda noise, s, p, _: gibbs.step(noise.key(), s, p),
+    "shared hyperparameters": lambda random, s, p, sums: draw_shared(random, s, p, sums, False),
+    "noise": lambda random, s, p, _: draw_sigma(random, s, p),
+    "whole sweep": lambda random, s, p, _: gibbs.step(random.key(), s, p),
 }
 
 
@@ -52,7 +55,7 @@ def profile(problem: gibbs.Problem) -> list[dict[str, Any]]:
     for name, move in MOVES.items():
 
         def once(i: Any, given: tuple, move: Any = move) -> tuple:
-            return move(Noise(jax.random.fold_in(key, i), given[1], 500), *given), *given[1:]
+            return move(Randomness(jax.random.fold_in(key, i), given[1], 500), *given), *given[1:]
 
         given = (state, problem, sums)
         repeated = jax.jit(lambda given, once=once: jax.lax.fori_loop(0, REPEATS, once, given)[0])

@@ -12,7 +12,7 @@ from nemo_jax import _arviz
 from nemo_jax._chains import program
 from nemo_jax._chains.devices import partition
 from nemo_jax._curves.prepare import configure
-from nemo_jax.gibbs._layout import Local, problem_layout, state_layout
+from nemo_jax.gibbs._target.layout import Local, problem_layout, state_layout
 
 
 class Programs(NamedTuple):

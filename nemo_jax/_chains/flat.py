@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nemo_jax._chains.program import Draw, Shared
-from nemo_jax.gibbs._state import Guide, Imputed, State, Tuning
+from nemo_jax.gibbs._target.state import Guide, Imputed, State, Tuning
 
 Arrays = Mapping[str, Any]
 

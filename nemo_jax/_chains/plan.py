@@ -41,7 +41,7 @@ def is_sparse(frame: Frame) -> bool:
 
 def usual_ceiling(spec: Spec, frame: Frame) -> int:
     """Further factors would soak up uneven noise or, in other families, cost too much."""
-    if spec.family != "gaussian":
+    if not spec._family.direct:
         return 4
     return 12 if frame.observations >= 48 * frame.subjects and not is_sparse(frame) else 8
 
@@ -59,7 +59,7 @@ def uses_hamiltonian(spec: Spec, frame: Frame) -> bool:
     """Whether Gibbs steps alone may crawl, and the data are small enough for the remedy to pay."""
     if not spec.prior.shared or frame.observations > 5 * LARGE:
         return False
-    return is_sparse(frame) or spec.family != "gaussian"
+    return is_sparse(frame) or not spec._family.direct
 
 
 def guide_size(frame: Frame, factors: int) -> int:
@@ -73,7 +73,7 @@ def problem_for(
 ) -> Problem:
     problem = configure(data.problem, sampler=sampler, axis=SUBJECT if shards > 1 else None)
     hamiltonian = sampler == "blocked" and uses_hamiltonian(spec, data.frame)
-    if spec.family == "gaussian":
+    if spec._family.direct:
         hamiltonian &= capacity > 0
     else:
         hamiltonian &= guide_size(data.frame, capacity) <= MOST_GUIDE
@@ -108,12 +108,12 @@ def chunk_sweeps(problem: Problem) -> int:
 
 def sweep_cost(spec: Spec, frame: Frame) -> int:
     """In Gaussian observations. A sweep costs more with other families and with terms."""
-    return frame.observations * (5 if spec.family != "gaussian" or spec.terms else 1)
+    return frame.observations * (5 if not spec._family.direct or spec.terms else 1)
 
 
 def lengths(spec: Spec, settings: Settings, frame: Frame) -> Lengths:
     """Shorter where sweeps are costly, and the data so rich that Gibbs steps mix at once."""
-    rich = spec.family == "gaussian" and not is_sparse(frame) and sweep_cost(spec, frame) > LARGE
+    rich = spec._family.direct and not is_sparse(frame) and sweep_cost(spec, frame) > LARGE
     usual = spec.prior.shared and spec.prior.selection == "support"
     if rich and usual and settings.sampler == "blocked":
         return Lengths(pilot=30, tune=80, draws=400)
@@ -144,7 +144,7 @@ def memory(spec: Spec, settings: Settings, frame: Frame, processes: int = 1) -> 
     at_once = (
         settings.chains if settings.chain_method == "vectorized" else min(settings.chains, cores())
     )
-    if spec.family != "gaussian":
+    if not spec._family.direct:
         work += 2 * settings.chains / at_once * min(guide_size(frame, factors), MOST_GUIDE)
     functions = 5 * 8 * draws * size * (factors + 1)
     scores = 8 * draws * subjects * factors / score_stride(settings, frame, factors)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from nemo_jax.gibbs import Problem, State, init, step
-from nemo_jax.gibbs._layout import Local, everywhere
+from nemo_jax.gibbs._target.layout import Local, everywhere
 
 Seed = UInt32[Array, "2"]
 

@@ -59,7 +59,7 @@ class Run:
         problem = plan.problem_for(
             self.spec, self.data, sampler, settings.shards, now.factors, now.capacity
         )
-        if self.spec.family == "gaussian" or not isinstance(self.spec.factors, str):
+        if self.spec._family.direct or not isinstance(self.spec.factors, str):
             return problem
         return replace(problem, selecting=cast(Any, np.bool_(needs_support)))
 
@@ -139,7 +139,7 @@ class Run:
         )
         imputed = (
             own[:, kept][..., term.missing].astype(
-                np.int8 if term.model.family == "probit" else np.float32
+                np.float32 if term.model.family.direct else np.int8
             )
             for own, term in zip(draws.imputed, data.problem.terms, strict=True)
         )

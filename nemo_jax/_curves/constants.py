@@ -5,9 +5,10 @@ from scipy.special import logsumexp
 
 from nemo_jax._curves.frame import Frame, Scale, snap
 from nemo_jax._curves.interpolation import trapezoid
+from nemo_jax._families.base import Family
 from nemo_jax._kernels import kernel_named
 from nemo_jax._spec import Prior
-from nemo_jax.gibbs._problem import Constants, Ladder
+from nemo_jax.gibbs._target.problem import Constants, Ladder
 
 RUNGS = 72
 LONGEST = 6.0  # in units of the time range
@@ -18,13 +19,11 @@ def padded_size(points: int) -> int:
     return -(-points // 8) * 8
 
 
-def constants(prior: Prior, frame: Frame, family: str, value: Scale) -> Constants:
+def constants(prior: Prior, frame: Frame, family: Family, value: Scale) -> Constants:
     points = frame.points
     lengths = (prior.mean_length_scale, prior.length_scale)
     amplitudes = (prior.mean_amplitude, prior.amplitude)
-    scale = prior.amplitude_scale or (1.0 if family == "gaussian" else 2.0)
-    # Counts are not centred, so their mean curve must be able to reach the log of their level.
-    scales = (max(scale, abs(np.log(frame.level))) if family == "count" else scale, scale)
+    scales = family.amplitudes(prior.amplitude_scale, frame.level)
     return Constants(
         quadrature=np.pad(trapezoid(points), (0, padded_size(points.size) - points.size)),
         ladder=_ladder(prior, frame),

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nemo_jax._curves import interpolation, period, zeros
+from nemo_jax._curves import interpolation, period
 from nemo_jax._curves.grid import MOST_MERGED, choose_grid
 from nemo_jax._errors import DataError
+from nemo_jax._families import WITH_EXTRA_ZEROS, Family, zeros
 from nemo_jax._spec import Spec
 from nemo_jax._table import Records
 
@@ -51,9 +52,9 @@ class Frame:
     extra_zeros: bool = False  # whether counts have them
     period: float | None = None  # after which whole curves repeat
 
-    def likelihood(self, family: str) -> str:
-        """The name of the observation model that a family stands for on these data."""
-        return "inflated" if self.extra_zeros else family
+    def family(self, spec: Spec) -> Family:
+        """The observation model that a model's family stands for on these data."""
+        return WITH_EXTRA_ZEROS[spec.family] if self.extra_zeros else spec._family
 
     @property
     def time(self) -> Scale:
@@ -124,7 +125,7 @@ def measure(spec: Spec, records: Records, gather: Gather = alone) -> Frame:
             distinct.size <= max(grid.size, MOST_MERGED)
             and np.isin(time.standardise(distinct), time.standardise(grid)).all()
         ),
-        value=value if spec.family == "gaussian" else Scale(),
+        value=value if spec._family.direct else Scale(),
         covariates=tuple(
             Scale(scale.centre) if column.indicator else scale
             for column, scale in zip(records.coding.columns, covariates, strict=True)
@@ -143,7 +144,7 @@ def measure(spec: Spec, records: Records, gather: Gather = alone) -> Frame:
 
 
 def _extra_zeros(spec: Spec, place: np.ndarray, value: np.ndarray, gather: Gather) -> bool:
-    if spec.family != "count" or spec.extra_zeros != "auto":
+    if spec.family not in WITH_EXTRA_ZEROS or spec.extra_zeros != "auto":
         return spec.extra_zeros is True
     pairs, repeats = np.unique(place + 1j * value, return_counts=True)
     tally = pairs.real.astype(int), pairs.imag, repeats

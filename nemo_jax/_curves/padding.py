@@ -8,9 +8,9 @@ import numpy as np
 
 from nemo_jax._curves.frame import Gather, alone
 from nemo_jax._curves.rows import add_evidence
-from nemo_jax.gibbs._layout import Local, problem_layout
-from nemo_jax.gibbs._problem import Problem
-from nemo_jax.gibbs._state import Guide, State
+from nemo_jax.gibbs._target.layout import Local, problem_layout
+from nemo_jax.gibbs._target.problem import Problem
+from nemo_jax.gibbs._target.state import Guide, State
 
 
 def round_up(size: int) -> int:

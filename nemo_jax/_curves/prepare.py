@@ -12,8 +12,8 @@ from nemo_jax._curves.padding import pad
 from nemo_jax._curves.problem import Block, split
 from nemo_jax._spec import Spec
 from nemo_jax._table import Records
-from nemo_jax.gibbs._layout import Local, problem_layout
-from nemo_jax.gibbs._problem import Problem
+from nemo_jax.gibbs._target.layout import Local, problem_layout
+from nemo_jax.gibbs._target.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,12 @@ from nemo_jax._curves.constants import constants, padded_size
 from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.rows import no_evidence, place
 from nemo_jax._errors import DataError
+from nemo_jax._families import covariate_family
 from nemo_jax._spec import Concurrent, Historical, Spec, Term
 from nemo_jax._table import Records
-from nemo_jax.gibbs import _terms
-from nemo_jax.gibbs._layout import NOWHERE
-from nemo_jax.gibbs._problem import Problem
+from nemo_jax.gibbs._target import terms as kinds
+from nemo_jax.gibbs._target.layout import NOWHERE
+from nemo_jax.gibbs._target.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,9 @@ def _block(
         evidence=no_evidence(frame, rows),
         counted=np.ones(subjects.size),
         covariates=design[subjects].T,
-        prior=constants(spec.prior, frame, spec.family, frame.value),
+        prior=constants(spec.prior, frame, spec._family, frame.value),
         active=np.int32(0),
-        family=frame.likelihood(spec.family),
+        family=frame.family(spec),
         shared=spec.prior.shared,
         levels=len(records.coding.levels),
     )
@@ -96,7 +97,7 @@ def _block(
 def _own_model(
     spec: Spec, term: Term, frame: Frame, own: cells.Cells, binary: bool, subjects: int
 ) -> Problem:
-    family = "probit" if binary else "gaussian"
+    family = covariate_family(binary)
     rows = place(frame, own.subject, own.time, np.nan_to_num(own.value))
     prior = replace(spec.prior, amplitude=None, mean_amplitude=None, amplitude_scale=None)
     factors = min(term.factors, len(frame.grid) - 1)
@@ -119,7 +120,7 @@ def _term(
     model: Problem,
     own: cells.Cells,
     needed: tuple[np.ndarray, np.ndarray],
-) -> _terms.Term:
+) -> kinds.Term:
     common: dict[str, Any] = {
         "model": model,
         "missing": np.isnan(own.value),
@@ -127,11 +128,11 @@ def _term(
     }
     if isinstance(term, Concurrent):
         basis = bases.splines(term.splines, needed[1]).T
-        return _terms.ConcurrentTerm(basis=basis, cell=own.needed.astype(np.int32), **common)
+        return kinds.ConcurrentTerm(basis=basis, cell=own.needed.astype(np.int32), **common)
     assert isinstance(term, Historical)
     size = padded_size(len(frame.grid))
     extra = (0, size - len(frame.grid))
     cell = np.full((size, model.counted.size), NOWHERE, np.int32)
     cell[np.searchsorted(frame.points, needed[1]), needed[0]] = own.needed
     basis = np.pad(bases.history(term.nodes, frame.points), (extra, extra, (0, 0)))
-    return _terms.HistoricalTerm(basis=basis, cell=cell, **common)
+    return kinds.HistoricalTerm(basis=basis, cell=cell, **common)

@@ -7,7 +7,7 @@ import numpy as np
 from nemo_jax._curves import interpolation
 from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.frame import Frame
-from nemo_jax.gibbs._problem import Evidence, Problem, Rows
+from nemo_jax.gibbs._target.problem import Evidence, Problem, Rows
 
 
 def place(frame: Frame, subject: np.ndarray, time: np.ndarray, value: np.ndarray) -> Rows:

@@ -138,7 +138,7 @@ def _factors(fit: Answers) -> Iterator[Section]:
         "the curve (its sign is a convention).",
         figures.loadings(fit, _canvas()),
     )
-    curved = fit._posterior.spec.family != "gaussian"
+    curved = not fit._posterior.spec._family.direct
     yield Section(
         "Modes of variation" + f" (the first {_MODES})" * (fit.n_factors > _MODES),
         "Each panel shows the curves of subjects who are one standard deviation high or low on "
@@ -183,7 +183,7 @@ def _adequacy(fit: Answers) -> Iterator[Section]:
         figures.subjects(fit, _canvas()),
     )
     found = fit.check()
-    if fit._posterior.spec.family == "gaussian":
+    if fit._posterior.spec._family.direct:
         expected = "should centre on zero with an even spread"
     else:
         expected = "should average zero, though they fall in stripes because values are discrete"

@@ -80,9 +80,7 @@ def facts(result: Result) -> dict[str, str]:
             f"{frame.observations:,} values of {spec.value} from {frame.subjects:,} subjects, "
             f"{spec.time} {first} to {last}"
         ),
-        "Family": spec.family
-        + ", with extra zeros" * frame.extra_zeros
-        + event(coding, spec.family),
+        "Family": posterior.family.title + event(coding, spec.family),
         "Covariates": ", ".join(
             [
                 *(contrast(coding, name) for name in spec.covariates),
@@ -91,9 +89,7 @@ def facts(result: Result) -> dict[str, str]:
         ),
         "Factors": f"{posterior.factors}{chosen}",
         "Variance explained": explained,
-        "Noise sd": f"{float(posterior.draws['sigma'].mean()):.4g}"
-        if spec.family == "gaussian"
-        else "",
+        "Noise sd": f"{float(posterior.draws['sigma'].mean()):.4g}" if spec._family.direct else "",
         "Run": (
             f"{settings.chains} × {posterior.draws.sizes['draw']:,} draws, thinned by "
             f"{ending.thin}, after {ending.tune:,} warm-up sweeps; seed {settings.seed}"

@@ -6,10 +6,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
-from nemo_jax._posterior.links import Gaussian, Link
+from nemo_jax._families import Link
+from nemo_jax.gibbs._numerics import newton
 
-NEWTON_STEPS, CANDIDATES = 25, 24
+CANDIDATES = 24
 BORROWED_MODES = 3
+_SETTLED = 1e-3  # the gain in log density that a search may leave; the weights correct the rest
 _HEAVY_TAILS = 8  # degrees of freedom of the candidates
 
 
@@ -36,10 +38,10 @@ def deviations(
     rng, eye = np.random.default_rng(seed), np.eye(factors)
     if not value.size or not factors:
         return antithetic(rng, draws, factors)
-    if isinstance(link, Gaussian):
-        scaled = loadings / link.sigma[..., None]
+    if (weight := link.precision()) is not None:
+        scaled = loadings * np.sqrt(weight)[..., None]
         precision = scaled.mT @ scaled + eye
-        linear = scaled.mT @ ((value - expected) / link.sigma)[..., None]
+        linear = scaled.mT @ ((value - expected) * np.sqrt(weight))[..., None]
         linear += np.linalg.cholesky(precision) @ antithetic(rng, draws, factors, 1)
         return np.linalg.solve(precision, linear)[..., 0]
 
@@ -87,20 +89,22 @@ class _Target(NamedTuple):
         return each.sum(1) - (scores**2).sum((1, 2)) / 2
 
     def mode(self, scores: np.ndarray) -> _Mode:
-        """By damped Newton steps, with derivatives by differences."""
-        loadings, eye, step = self.loadings, np.eye(scores.shape[1]), 0.01
-        for _ in range(NEWTON_STEPS):
-            near = np.add.outer([-step, 0, step], self.predictor(scores))
-            below, here, above = self.link.log_likelihood(self.value, near)
-            slope = (above - below) / (2 * step)
-            curvature = (2 * here - above - below).clip(0) / step**2
-            precision = loadings.mT @ (curvature[..., None] * loadings) + eye
-            change = np.linalg.solve(precision, loadings.mT @ slope[..., None] - scores)
-            furthest = np.abs(loadings @ change).max(1, keepdims=True)
-            scores = scores + change / np.maximum(furthest / 2, 1)
-            if furthest.max() < 0.01:
-                break
-        return _Mode(scores, np.linalg.cholesky(precision))
+        start = self._expand(scores[..., 0].T)
+        end = newton.climb(self._expand, start, lambda promise: promise.max() > _SETTLED)
+        return _Mode(end.position.T[..., None], np.linalg.cholesky(end.curvature.T))
+
+    def _expand(self, position: Float[np.ndarray, "factor draw"]) -> newton.Iterate:
+        """With derivatives by differences, and steps that move no predictor by more than 2."""
+        scores, loadings, nudge = position.T[..., None], self.loadings, 0.01
+        near = np.add.outer([-nudge, 0, nudge], self.predictor(scores))
+        below, here, above = self.link.log_likelihood(self.value, near)
+        curvature = (2 * here - above - below).clip(0) / nudge**2
+        precision = loadings.mT @ (curvature[..., None] * loadings) + np.eye(len(position))
+        gradient = loadings.mT @ ((above - below) / (2 * nudge))[..., None] - scores
+        step = np.linalg.solve(precision, gradient)
+        step /= np.maximum(np.abs(loadings @ step).max(1, keepdims=True) / 2, 1)
+        height, promise = here.sum(1) - (position**2).sum(0) / 2, (step * gradient).sum((1, 2)) / 2
+        return newton.Iterate(position, height, step[..., 0].T, promise, precision.T)
 
     def modes(self, rng: np.random.Generator) -> list[_Mode]:
         """Each draw climbs from a random start, and then from the curves that other draws reached.

@@ -12,6 +12,8 @@ from nemo_jax._chains.program import Shared
 from nemo_jax._chains.run import Run
 from nemo_jax._curves.frame import Frame, Scale
 from nemo_jax._curves.interpolation import trapezoid
+from nemo_jax._families import covariate_family
+from nemo_jax._families.base import Family
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import Historical, Spec
 from nemo_jax._table import Coding, Records
@@ -28,7 +30,9 @@ def column_labels(coding: Coding) -> list[str]:
     return [c.covariate if c.level is None else f"{c.covariate}[{c.level}]" for c in coding.columns]
 
 
-def _factor_model(own: Shared, frame: Frame, family: str, factors: int, value: Scale) -> xr.Dataset:
+def _factor_model(
+    own: Shared, frame: Frame, family: Family, factors: int, value: Scale
+) -> xr.Dataset:
     functions = (
         np.asarray(own.functions[:, :, : len(frame.grid), : factors + 1], float) * value.spread
     )
@@ -36,25 +40,15 @@ def _factor_model(own: Shared, frame: Frame, family: str, factors: int, value: S
         "mu": ((*EACH, "time"), functions[..., 0] + value.centre),
         "loadings": ((*EACH, "time", "factor"), functions[..., 1:]),
     }
-    nuisance = np.asarray(own.nuisance, float)
-    if family == "gaussian":
-        variables["sigma"] = (EACH, np.asarray(own.sigma, float) * value.spread)
-    elif family == "ordinal":
-        variables["cut_points"] = (
-            (*EACH, "cut"),
-            np.pad(np.exp(nuisance).cumsum(-1), ((0, 0), (0, 0), (1, 0))),
-        )
-    elif family in ("count", "inflated"):
-        variables["dispersion"] = (EACH, np.exp(nuisance[..., 0]))
-    if family == "inflated":
-        variables["zero_intercept"] = (EACH, nuisance[..., 1])
-        variables["zero_slope"] = (EACH, -np.abs(nuisance[..., 2]))
+    parameters = np.asarray(own.sigma, float) * value.spread, np.asarray(own.nuisance, float)
+    for name, (dimensions, draws) in family.variables(*parameters).items():
+        variables[name] = ((*EACH, *dimensions), draws)
     return xr.Dataset(variables)
 
 
 def common_draws(spec: Spec, frame: Frame, own: Shared, factors: int) -> xr.Dataset:
     """What the verdict looks at: everything but the subjects' own and the hyperparameters."""
-    draws = _factor_model(own, frame, frame.likelihood(spec.family), factors, frame.value)
+    draws = _factor_model(own, frame, frame.family(spec), factors, frame.value)
     if spec.covariates:
         slopes = np.asarray(own.slopes[:, :, :factors], float) / [
             scale.spread for scale in frame.covariates
@@ -116,7 +110,11 @@ def convert(run: Run, records: Records) -> Posterior:
         zip(run.data.problem.terms, run.data.gaps, strict=True)
     ):
         model = _factor_model(
-            raw.shared[i + 1], frame, term.model.family, term.model.factors, Scale()
+            raw.shared[i + 1],
+            frame,
+            covariate_family(not term.model.family.direct),
+            term.model.factors,
+            Scale(),
         )
         model["scores"] = (("chain", "scored_draw", "subject", "factor"), raw.scores[i + 1].mT)
         model["imputed"] = (("chain", "scored_draw", "gap"), raw.imputed[i])

@@ -11,7 +11,6 @@ from scipy.special import logsumexp
 from nemo_jax import _arviz
 from nemo_jax._curves import interpolation
 from nemo_jax._errors import DataError
-from nemo_jax._posterior.links import Gaussian
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Predictor, fitted_subjects, predictions
 from nemo_jax._spec import checks
@@ -51,7 +50,7 @@ def log_likelihood(posterior: Posterior, by: str) -> Iterator[tuple[np.ndarray, 
                 predictor.curves.link.log_likelihood(batch.rows["value"].to_numpy(), latent),
             )
         return
-    if posterior.spec.family != "gaussian":
+    if not posterior.spec._family.direct:
         raise ValueError("by='subject' integrates the scores out, which needs family='gaussian'.")
     for predictor, batch in predictions(posterior, subjects):
         residual = batch.rows["value"].to_numpy() - predictor.read(
@@ -72,15 +71,16 @@ def log_likelihood(posterior: Posterior, by: str) -> Iterator[tuple[np.ndarray, 
 def _marginal(predictor: Predictor, time: np.ndarray, residual: np.ndarray) -> np.ndarray:
     """log N(residual; 0, ΛΛᵀ + σ²I) for each draw, by Woodbury's identity."""
     link = predictor.curves.link
-    assert isinstance(link, Gaussian)
+    weight = link.precision()
+    assert weight is not None
     scaled = (
         interpolation.matrix(predictor.frame.points, time)
         @ predictor.curves.loadings
-        / link.sigma[..., None]
+        * np.sqrt(weight)[..., None]
     )
     precision, linear = (
         scaled.mT @ scaled + np.eye(scaled.shape[-1]),
-        scaled.mT @ (residual / link.sigma)[..., None],
+        scaled.mT @ (residual * np.sqrt(weight))[..., None],
     )
     explained = (linear * np.linalg.solve(precision, linear)).sum((1, 2))
     return (
@@ -135,7 +135,7 @@ def compare(posteriors: Mapping[str, Posterior], method: str, by: str) -> pd.Dat
                 f"{name!r} and {first!r} were fitted to different observations, so they cannot be "
                 "compared."
             )
-    if len({each.spec.family == "gaussian" for each in posteriors.values()}) > 1:
+    if len({each.spec._family.direct for each in posteriors.values()}) > 1:
         raise DataError(
             "A Gaussian fit has a density and the others probabilities, so they cannot be compared."
         )

@@ -35,10 +35,7 @@ def eigenpairs(loadings: np.ndarray, quadrature: np.ndarray) -> tuple[np.ndarray
 def quantities(
     spec: Spec, frame: Frame, coding: Coding, draws: xr.Dataset, leading: int | None = LEADING
 ) -> Quantities:
-    plain = ("mu", "sigma", "dispersion", "zero_intercept", "zero_slope")
-    found = {name: draws[name].to_numpy() for name in plain if name in draws}
-    if "cut_points" in draws:
-        found["cut_points"] = draws["cut_points"].to_numpy()[..., 1:]  # the first is 0
+    found = {"mu": draws["mu"].to_numpy()} | frame.family(spec).judged(draws)
     if draws.sizes["factor"]:
         sizes, functions = eigenpairs(draws["loadings"].to_numpy(), trapezoid(np.array(frame.grid)))
         for k in range(sizes.shape[-1])[:leading]:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from nemo_jax._curves.frame import Frame
 from nemo_jax._errors import DataError
-from nemo_jax._posterior.links import LINKS, Link
+from nemo_jax._families import Family, Link
 from nemo_jax._spec import Spec
 from nemo_jax._table import Records
 
@@ -28,8 +28,8 @@ def pooled(array: xr.DataArray) -> np.ndarray:
     return array.to_numpy().reshape(array.shape[0] * array.shape[1], *array.shape[2:])
 
 
-def curves_of(draws: xr.Dataset, family: str, pick: Any = slice(None)) -> Curves:
-    link = LINKS[family]
+def curves_of(draws: xr.Dataset, family: Family, pick: Any = slice(None)) -> Curves:
+    link = family.link
     parameters = [pooled(draws[name])[pick] for name in link.parameters]
     arrays = (pooled(draws[name])[pick] for name in ("mu", "population_mean", "loadings"))
     mean, population, loadings = arrays
@@ -44,6 +44,10 @@ class Posterior:
     draws: xr.Dataset
     scores: xr.DataArray  # (chain, draw, subject, factor), perhaps for some of the draws only
     covariates: tuple[xr.Dataset, ...]  # each time-varying covariate's own model, standardised
+
+    @property
+    def family(self) -> Family:
+        return self.frame.family(self.spec)
 
     @property
     def factors(self) -> int:
@@ -63,7 +67,7 @@ class Posterior:
         return slice(None, None, -(-self.size // most) if most else None)
 
     def curves(self, most: int | None = None) -> Curves:
-        return curves_of(self.draws, self.frame.likelihood(self.spec.family), self.some(most))
+        return curves_of(self.draws, self.family, self.some(most))
 
     def times(self, time: Any = None) -> np.ndarray:
         """The user's times as numbers, in range or whole periods from it; by default, the grid."""

@@ -1,6 +1,7 @@
 """Predictions for rows that the user supplies."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ from scipy.special import ndtri
 
 from nemo_jax._chains import bands
 from nemo_jax._errors import DataError
-from nemo_jax._posterior.links import Gaussian, Inflated, Link, Ordinal
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Subjects, predictions, table_of
 from nemo_jax._posterior.tables import tidy
@@ -30,13 +30,12 @@ def predict(
     asked = new_records(rows, spec._schema, coding, need_value=False)
     known = None if given is None else new_records(given, spec._schema, coding, need_value=True)
     band = np.empty((3, asked.time.size))
-    shares = np.empty(
-        (len(coding.levels) * (spec.family == "ordinal" and not derivative), asked.time.size)
-    )
+    listed = () if derivative else posterior.family.ticks(coding.levels)
+    shares = np.empty((len(listed), asked.time.size))
     for predictor, batch in predictions(posterior, subjects_of(posterior, asked, known)):
         link, place = predictor.curves.link, batch.rows.index.to_numpy()
         latent, *slope = predictor.latent(batch, (0, 1) if derivative else (0,))
-        draws = _slope(link, latent, *slope) if derivative else link.mean(latent)
+        draws = slope[0] * link.slope(latent) if derivative else link.mean(latent)
         estimate = link.estimate(draws)
         if noisy:
             rng, count = np.random.default_rng(0), len(latent)
@@ -48,41 +47,26 @@ def predict(
                 band[:, place[own]] = (
                     bands.simultaneous(draws[:, own], prob)
                     if noisy or derivative
-                    else _whole_curve(link, latent[:, own], prob)
+                    else link.whole_band(partial(bands.simultaneous, prob=prob), latent[:, own])
                 )
         else:
-            discrete = noisy and not isinstance(link, Gaussian)
+            discrete = noisy and not posterior.family.direct
             band[:, place] = bands.pointwise(draws, prob, discrete)
         band[0, place] = estimate
         for level, share in enumerate(shares):
-            assert isinstance(link, Ordinal)
             share[place] = np.exp(link.log_likelihood(np.full(place.size, level), latent)).mean(0)
     index = [
         *id_columns(asked, spec._schema, asked.subject).items(),
         (spec.time, coding.decode_time(asked.time)),
     ]
     table = tidy(index, bands.Band(*band))
-    for label, share in zip(coding.levels, shares, strict=False):
+    for label, share in zip(listed, shares, strict=True):
         table[f"p[{label}]"] = share
     return (
         table.set_axis(rows.index)
         if isinstance(rows, pd.DataFrame) and len(rows) == len(table)
         else table
     )
-
-
-def _whole_curve(link: Link, latent: np.ndarray, prob: float) -> np.ndarray:
-    """A simultaneous band on the response's scale, which cannot leave the response's range."""
-    if isinstance(link, Ordinal | Inflated):  # these links differ between draws
-        highest = link.cuts.shape[1] if isinstance(link, Ordinal) else None
-        return np.clip(bands.simultaneous(link.mean(latent), prob), 0, highest)
-    return link.mean(np.array(bands.simultaneous(latent, prob)))
-
-
-def _slope(link: Link, latent: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    if isinstance(link, Gaussian):
-        return slope
-    return slope * (link.mean(latent + 1e-4) - link.mean(latent - 1e-4)) / 2e-4
 
 
 def subjects_of(posterior: Posterior, asked: Records, given: Records | None) -> Subjects:

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from nemo_jax._curves import bases, cells, interpolation
+from nemo_jax._families import covariate_family
 from nemo_jax._posterior import condition
 from nemo_jax._posterior.convert import coefficients_name
 from nemo_jax._posterior.posterior import Curves, Posterior, curves_of, pooled
@@ -191,7 +192,7 @@ class Predictor:
             ]
             gaps = gaps[place < 0]
         if gaps.size:
-            curves = curves_of(model, "gaussian" if "sigma" in model else "probit", self.pick)
+            curves = curves_of(model, covariate_family("sigma" not in model), self.pick)
             if self.stored:
                 latent = self._stored(curves, model["scores"], batch)
             else:

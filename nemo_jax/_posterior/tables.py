@@ -63,7 +63,7 @@ def mean_draws(
 ) -> np.ndarray:
     curves, frame = posterior.curves(), posterior.frame
     mean = curves.population if population else curves.mean
-    if not response or posterior.spec.family == "gaussian":
+    if not response or posterior.spec._family.direct:
         return mean @ frame.reader(time, derivative).T
     # The average over subjects of the response, whose predictor is normal at each time.
     spread = curves.loadings

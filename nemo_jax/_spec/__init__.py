@@ -1,4 +1,4 @@
-"""What users ask for, as frozen and checked values. Nothing here imports JAX."""
+"""What users ask for, as frozen and checked values."""
 
 from nemo_jax._spec.model import Spec
 from nemo_jax._spec.prior import Prior

@@ -5,12 +5,11 @@ from dataclasses import asdict, dataclass, field
 from numbers import Number
 from typing import Any, Self
 
+from nemo_jax._families import FAMILIES, WITH_EXTRA_ZEROS, Family
 from nemo_jax._spec import checks
 from nemo_jax._spec.prior import Prior
 from nemo_jax._spec.terms import TERMS, Term
 from nemo_jax._table import Schema
-
-FAMILIES = ("gaussian", "probit", "logit", "ordinal", "count")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +34,7 @@ class Spec:
         checks.one_of("family", self.family, FAMILIES)
         if not (isinstance(self.extra_zeros, str) and self.extra_zeros == "auto"):
             checks.flag("extra_zeros, unless 'auto',", self.extra_zeros)
-            if self.extra_zeros and self.family != "count":
+            if self.extra_zeros and self.family not in WITH_EXTRA_ZEROS:
                 raise ValueError("extra_zeros=True needs family='count'.")
         if not (isinstance(self.factors, str) and self.factors == "auto"):
             settle("factors", checks.whole("factors, unless 'auto',", self.factors, 0))
@@ -61,6 +60,10 @@ class Spec:
                 raise ValueError(f"Column {name!r} has two roles in the model. Give it one.")
         if self.covariates and self.factors == 0:
             raise ValueError("covariates act through the factors, so factors cannot be 0.")
+
+    @property
+    def _family(self) -> Family:
+        return FAMILIES[self.family]
 
     @property
     def _schema(self) -> Schema:

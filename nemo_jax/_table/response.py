@@ -27,13 +27,13 @@ def apply_response(table: Table, name: str, family: str, levels: tuple[Label, ..
     return recode(table, name, levels) if levels else learn_response(table, name, family)[0]
 
 
-def _gaussian(table: Table, name: str) -> Coded:
+def continuous(table: Table, name: str) -> Coded:
     if holds_numbers(table, name):
         return numbers(table, name), ()
     return numbers(table, name, ", or for labels choose the family 'probit' or 'ordinal'"), ()
 
 
-def _count(table: Table, name: str) -> Coded:
+def whole(table: Table, name: str) -> Coded:
     values = numbers(table, name)
     wrong = (values < 0) | (values > np.floor(values))
     if wrong.any():
@@ -43,7 +43,7 @@ def _count(table: Table, name: str) -> Coded:
     return values, ()
 
 
-def _binary(table: Table, name: str) -> Coded:
+def binary(table: Table, name: str) -> Coded:
     column = labelled(table, name, holds_numbers(table, name))
     labels = column.labels
     answers = [truth(label) for label in labels]
@@ -68,7 +68,7 @@ def _binary(table: Table, name: str) -> Coded:
     )
 
 
-def _ordinal(table: Table, name: str) -> Coded:
+def ordered(table: Table, name: str) -> Coded:
     column = labelled(table, name, holds_numbers(table, name))
     labels = column.labels
     if len(labels) > MOST_LEVELS:
@@ -86,7 +86,7 @@ def _ordinal(table: Table, name: str) -> Coded:
     if ranks := scale_ranks(labels):
         return column.ranked(ranks)
     if {truth(label) for label in labels} == {0, 1}:
-        return _binary(table, name)
+        return binary(table, name)
     raise DataError(
         f"The order of the levels of {name!r} ({some(labels)}) is unknown. Write them as numbers, "
         "or use pandas.Categorical(column, categories=[lowest, ..., highest], ordered=True)."
@@ -94,9 +94,9 @@ def _ordinal(table: Table, name: str) -> Coded:
 
 
 _FAMILIES = {
-    "gaussian": _gaussian,
-    "probit": _binary,
-    "logit": _binary,
-    "ordinal": _ordinal,
-    "count": _count,
+    "gaussian": continuous,
+    "probit": binary,
+    "logit": binary,
+    "ordinal": ordered,
+    "count": whole,
 }

@@ -9,9 +9,9 @@
 fields of `State` and `Problem` are private.
 """
 
-from nemo_jax.gibbs._problem import Problem
-from nemo_jax.gibbs._start import init
-from nemo_jax.gibbs._state import State
-from nemo_jax.gibbs._step import step
+from nemo_jax.gibbs._sweeps.start import init
+from nemo_jax.gibbs._sweeps.step import step
+from nemo_jax.gibbs._target.problem import Problem
+from nemo_jax.gibbs._target.state import State
 
 __all__ = ["Problem", "State", "init", "step"]

@@ -7,7 +7,12 @@ import quick
 from scipy import special, stats
 
 import nemo_jax as nemo
-from nemo_jax._posterior import condition, links
+from nemo_jax._families.count import CountLink
+from nemo_jax._families.inflated import InflatedLink
+from nemo_jax._families.logit import LogitLink
+from nemo_jax._families.ordinal import OrdinalLink
+from nemo_jax._families.probit import ProbitLink
+from nemo_jax._posterior import condition
 
 TABLE = quick.table()
 CHILD = TABLE[TABLE["id"] == 3].assign(id="new")
@@ -79,12 +84,12 @@ def test_rows_that_cannot_be_used_are_named(fit):
 @pytest.mark.parametrize(
     ("link", "value"),
     [
-        (links.Probit(), [1, 1, 0]),
-        (links.Logit(), [1, 1, 1]),
-        (links.Ordinal(np.tile([0, 0.8], (4000, 1))), [2, 1, 0]),
-        (links.Count(np.full(4000, 3.0)), [40, 0, 7]),
-        (links.Inflated(*np.full((4000, 3), [3.0, 4, -5]).T), [9, 0, 0]),
-        (links.Inflated(*np.full((4000, 3), [30.0, -8, -0.1]).T), [0, 9, 0]),  # two modes
+        (ProbitLink(), [1, 1, 0]),
+        (LogitLink(), [1, 1, 1]),
+        (OrdinalLink(np.tile([0, 0.8], (4000, 1))), [2, 1, 0]),
+        (CountLink(np.full(4000, 3.0)), [40, 0, 7]),
+        (InflatedLink(*np.full((4000, 3), [3.0, 4, -5]).T), [9, 0, 0]),
+        (InflatedLink(*np.full((4000, 3), [30.0, -8, -0.1]).T), [0, 9, 0]),  # two modes
     ],
 )
 def test_conditioning_in_other_families_against_quadrature(link, value):

@@ -15,7 +15,7 @@ import small
 from scipy import stats
 
 from nemo_jax import gibbs
-from nemo_jax.gibbs import _grid
+from nemo_jax.gibbs._target.evidence import gather_evidence
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 REPLICATES, KEPT, SPACING, POOL = 400, 9, 25, 200
@@ -33,7 +33,7 @@ def prior_draws(rng, problem):
 
 def chain(problem, key, value):
     problem = replace(problem, rows=problem.rows._replace(value=value))
-    problem = replace(problem, evidence=_grid.gather_evidence(problem, value))
+    problem = replace(problem, evidence=gather_evidence(problem, value))
 
     def block(state, tune):
         def sweep(_, state):

@@ -12,28 +12,28 @@ import joint
 import numpy as np
 import pytest
 import small
-from scipy import linalg, stats
+from scipy import stats
+from scipy.linalg import block_diag
 
 from nemo_jax import Concurrent, Historical
-from nemo_jax.gibbs import (
-    _functions,
-    _grid,
-    _kernel,
-    _marginal,
-    _observe,
-    _paper,
-    _predictor,
-    _regression,
-    _scores,
-)
-from nemo_jax.gibbs._noise import Noise
-from nemo_jax.gibbs._statistics import statistics
+from nemo_jax.gibbs._moves.functions import draw_function, draw_with_hyperparameters, localise
+from nemo_jax.gibbs._moves.marginal_trajectory.density import Marginal
+from nemo_jax.gibbs._moves.regression import draw_coefficients
+from nemo_jax.gibbs._moves.scores import draw_deviations, draw_slopes
+from nemo_jax.gibbs._moves.sigma import draw_sigma
+from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._sweeps.paper import draw_factor, draw_one_function
+from nemo_jax.gibbs._target import priors
+from nemo_jax.gibbs._target.evidence import Pseudo, gather_evidence
+from nemo_jax.gibbs._target.predictor import curve_evidence
+from nemo_jax.gibbs._target.scores import score_conditional
+from nemo_jax.gibbs._target.statistics import statistics
 
 pytestmark = pytest.mark.usefixtures("float64")
 NORMALS = 64
 
 
-class Given(Noise):
+class Given(Randomness):
     def __init__(self, normals, problem):
         super().__init__(None, problem)
         self._pool = normals
@@ -45,12 +45,12 @@ def example(factors=3, seed=0, **options):
     states, _ = joint.draw_state(rng, problem, 1)
     value = joint.draw_values(rng, problem, states)[0]
     problem = replace(problem, rows=problem.rows._replace(value=value))
-    evidence = jax.device_get(jax.jit(_grid.gather_evidence)(problem, value))
+    evidence = jax.device_get(jax.jit(gather_evidence)(problem, value))
     return replace(problem, evidence=evidence), jax.tree.map(lambda x: x[0], states)
 
 
 def law(draw, problem, state, dtype=np.float64):
-    """The mean and covariance of `draw(noise, state, problem)`."""
+    """The mean and covariance of `draw(random, state, problem)`."""
     inputs = (problem, state, np.eye(NORMALS + 1, NORMALS, -1))
     inputs = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, inputs)
 
@@ -128,20 +128,20 @@ def _steps(weights):
 
 
 def blocked_function(k):
-    def draw(noise, state, problem):
+    def draw(random, state, problem):
         sums = statistics(state, problem, problem.evidence)
-        local = _functions.localise(state, problem, k, *sums.for_function(k, state.functions))
-        normal = noise.normal(local.current.size + len(local.constraints))
-        root = _kernel.current_root(state, problem, k)
-        return _functions.draw_function(normal, local, root, problem.prior.nu_loadings)[0][:6]
+        local = localise(state, problem, k, *sums.for_function(k, state.functions))
+        normal = random.normal(local.current.size + len(local.constraints))
+        root = priors.current_root(state, problem, k)
+        return draw_function(normal, local, root, problem.prior.nu_loadings)[0][:6]
 
     return draw
 
 
 def paper_function(k):
-    def draw(noise, state, problem):
-        normal = noise.normal(len(state.functions) + problem.factors)
-        return _paper.draw_function(normal, state, problem, problem.evidence, k).functions[:6, k]
+    def draw(random, state, problem):
+        normal = random.normal(len(state.functions) + problem.factors)
+        return draw_one_function(normal, state, problem, problem.evidence, k).functions[:6, k]
 
     return draw
 
@@ -176,18 +176,18 @@ def test_scores_and_slopes_jointly(dtype):
     problem, state = example(irregular=True, covariates=["x", "group"])
     dense = Dense(problem, state)
 
-    def draw(noise, state, problem):
-        given = _scores.conditional(
-            state, problem, problem.evidence, noise.normal(*state.deviations.shape)
+    def draw(random, state, problem):
+        given = score_conditional(
+            state, problem, problem.evidence, random.normal(*state.deviations.shape)
         )
-        state, given = _scores.draw_slopes(noise, state, problem, given)
-        state = _scores.draw_deviations(noise, state, problem, given)
+        state, given = draw_slopes(random, state, problem, given)
+        state = draw_deviations(random, state, problem, given)
         return jnp.concatenate([state.deviations[:, : dense.count].ravel(), state.slopes.ravel()])
 
     design = (
         np.hstack([dense.by_score, dense.by_score @ np.kron(np.eye(3), dense.x.T)]) / state.sigma
     )
-    precision = linalg.block_diag(dense.score_precision, np.eye(6)) + design.T @ design
+    precision = block_diag(dense.score_precision, np.eye(6)) + design.T @ design
     linear = design.T @ (dense.value - dense.read @ dense.functions[:, 0]) / state.sigma
     assert_law(
         law(draw, problem, state, dtype),
@@ -202,9 +202,9 @@ def test_one_factor_of_scores():
     state = state._replace(score_variance=np.array([0.7, 1.4, 2.0]))
     dense = Dense(problem, state)
 
-    def draw(noise, state, problem):
-        normal, slack = noise.normal(problem.counted.size), noise.normal()
-        return _paper.draw_factor(normal, slack, state, problem, problem.evidence, 1).deviations[
+    def draw(random, state, problem):
+        normal, slack = random.normal(problem.counted.size), random.normal()
+        return draw_factor(normal, slack, state, problem, problem.evidence, 1).deviations[
             1, : dense.count
         ]
 
@@ -222,11 +222,11 @@ def test_mean_and_coefficients_with_scores_integrated_out():
     problem, state = example(2, irregular=True, terms=terms)
     dense, present = Dense(problem, state), problem.rows.present > 0
 
-    def draw(noise, state, problem):
-        pseudo = _predictor.Pseudo(problem.rows.value, None)
-        evidence = _predictor.evidence(state, problem, pseudo)
-        given = _scores.conditional(state, problem, evidence)
-        state, _ = _regression.draw_coefficients(noise, state, problem, pseudo, evidence, given)
+    def draw(random, state, problem):
+        pseudo = Pseudo(problem.rows.value, None)
+        evidence = curve_evidence(state, problem, pseudo)
+        given = score_conditional(state, problem, evidence)
+        state, _ = draw_coefficients(random, state, problem, pseudo, evidence, given)
         return jnp.concatenate([state.mean[:6], state.coefficients])
 
     units = jax.tree.map(lambda x: np.repeat(x[None], 5, 0), state)
@@ -235,9 +235,7 @@ def test_mean_and_coefficients_with_scores_integrated_out():
         np.hstack([dense.read, joint.predictor(problem, units).T[present], dense.by_score])
         / state.sigma
     )
-    prior = linalg.block_diag(
-        np.linalg.inv(dense.own_covariance(0)), np.eye(5) / 4, dense.score_precision
-    )
+    prior = block_diag(np.linalg.inv(dense.own_covariance(0)), np.eye(5) / 4, dense.score_precision)
     assert_law(
         law(draw, problem, state),
         prior + design.T @ design,
@@ -265,9 +263,7 @@ def test_likelihood_with_scores_integrated_out():
     problem, first = example(irregular=True)
     _, second = example(irregular=True, seed=1)
     fast = jax.jit(
-        lambda problem, state: _marginal.Marginal(state, problem, problem.evidence).evaluate(state)[
-            0
-        ]
+        lambda problem, state: Marginal(state, problem, problem.evidence).evaluate(state)[0]
     )
     assert fast(problem, first) - fast(problem, second) == pytest.approx(
         exact(problem, first) - exact(problem, second), abs=1e-8
@@ -280,7 +276,7 @@ def test_noise():
     keys = jax.random.split(jax.random.key(0), 20_000)
     draw = jax.jit(
         jax.vmap(
-            lambda key, *rest: _observe.draw_sigma(Noise(key, rest[1], 3), *rest).sigma,
+            lambda key, *rest: draw_sigma(Randomness(key, rest[1], 3), *rest).sigma,
             (0, None, None),
         )
     )
@@ -311,16 +307,14 @@ def test_hyperparameter_step_against_numerical_integration(broken, monkeypatch):
     mass = np.exp(log_mass - log_mass.max())
     expected = np.array([mass.sum(1) @ ladder.log_length[1], mass.sum(0) @ amplitudes]) / mass.sum()
     if broken:
-        monkeypatch.setattr(_functions, "log_normaliser", lambda *_: 0.0)
+        monkeypatch.setattr("nemo_jax.gibbs._moves.functions.log_normaliser", lambda *_: 0.0)
 
     def chain(problem, state, key):
         sums = statistics(state, problem, problem.evidence)
-        local = _functions.localise(state, problem, 2, *sums.for_function(2, state.functions))
+        local = localise(state, problem, 2, *sums.for_function(2, state.functions))
 
         def once(state, normal):
-            return _functions.draw_with_hyperparameters(
-                normal, state, problem, 2, local, False
-            ), None
+            return draw_with_hyperparameters(normal, state, problem, 2, local, False), None
 
         end, _ = jax.lax.scan(once, state, jax.random.normal(key, (120, 17)))
         return jnp.stack([problem.prior.ladder.log_length[1, end.rung[2]], end.amplitude[2]])

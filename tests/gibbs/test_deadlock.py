@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nemo_jax.gibbs import _linalg
+from nemo_jax.gibbs._numerics import linalg
 
 PROGRAM = """
 import os
 if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
 import jax, jax.numpy as jnp
-from nemo_jax.gibbs._linalg import cholesky, forward
+from nemo_jax.gibbs._numerics.linalg import cholesky, forward
 {override}
 
 def three(scale, size):
@@ -45,11 +45,11 @@ def test_large_batches_finish():
 @pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="only jaxlib 0.10 hangs")
 def test_these_sizes_hang_without_the_guard():
     with pytest.raises(subprocess.TimeoutExpired):
-        run("import nemo_jax.gibbs._linalg as guard; guard._LARGE = 10**12", 40)
+        run("import nemo_jax.gibbs._numerics.linalg as guard; guard._LARGE = 10**12", 40)
 
 
 def test_nested_batches_give_the_same_factors():
     rng = np.random.default_rng(0)
     roots = np.tril(rng.normal(size=(3, 4, 40, 40))) / 10 + 3 * np.eye(40)
-    found = jax.jit(jax.vmap(jax.vmap(_linalg.cholesky)))(jnp.asarray(roots @ roots.mT))
+    found = jax.jit(jax.vmap(jax.vmap(linalg.cholesky)))(jnp.asarray(roots @ roots.mT))
     np.testing.assert_allclose(found, roots, atol=1e-4)

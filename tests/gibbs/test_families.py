@@ -7,8 +7,7 @@ import pytest
 import small
 from scipy import optimize, special, stats
 
-from nemo_jax.gibbs import _support
-from nemo_jax.gibbs._families import FAMILIES
+from nemo_jax.gibbs._moves.support import laplace_support
 
 pytestmark = pytest.mark.usefixtures("float64")
 CUTS = np.array([-np.inf, 0, 0.5, 2, np.inf])
@@ -44,7 +43,7 @@ def test_likelihood_and_slope(family, values, nuisance, exact):
     value, f = (
         each.ravel() for each in np.meshgrid(np.array(values, float), np.linspace(-4, 5, 19))
     )
-    own, at = FAMILIES[family], jax.device_put((value, f, np.array(nuisance, float)))
+    own, at = small.FAMILIES[family], jax.device_put((value, f, np.array(nuisance, float)))
     found = (
         own.log_likelihood(*at)
         + own.log_constant(at[0], at[2])
@@ -57,7 +56,7 @@ def test_likelihood_and_slope(family, values, nuisance, exact):
 
 def test_slopes_in_the_odds_of_extra_zeros():
     value, f = np.array([0.0, 0, 0, 5]), np.array([-1.0, 1, 3, 2])
-    found = FAMILIES["inflated"].steered_slopes(value, f, np.array([np.log(3), 4, 2]))
+    found = small.FAMILIES["inflated"].steered_slopes(value, f, np.array([np.log(3), 4, 2]))
     exact = optimize.approx_fprime([4, 2], lambda own: inflated(value, f, *own), 1e-6)
     np.testing.assert_allclose(found.T, exact, atol=1e-4)
 
@@ -91,7 +90,7 @@ def test_support_is_the_marginal_likelihood_that_each_factor_adds(family, monkey
     none, larger, both = (
         sum(laplace(kept, i) for i in range(7)) for kept in ([0, 0], [0, 1], [1, 1])
     )
-    monkeypatch.setattr(_support, "TOLERANCE", 1e-5)
-    found = jax.jit(_support.support)(state, problem)
+    monkeypatch.setattr("nemo_jax.gibbs._moves.support.TOLERANCE", 1e-5)
+    found = jax.jit(laplace_support)(state, problem)
     assert min(abs(both - larger), abs(larger - none)) > 0.1
     np.testing.assert_allclose(found, [both - larger, larger - none, 0], atol=0.01)

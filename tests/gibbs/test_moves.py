@@ -10,23 +10,21 @@ import pytest
 import small
 
 from nemo_jax import Concurrent, Historical
-from nemo_jax.gibbs import (
-    _blocked,
-    _frames,
-    _guided,
-    _hamiltonian,
-    _impute,
-    _manifold,
-    _marginal,
-    _observe,
-    _paper,
-    _predictor,
-    _rescale,
-    _rotate,
-    _shared,
-)
-from nemo_jax.gibbs._families import FAMILIES
-from nemo_jax.gibbs._statistics import statistics
+from nemo_jax.gibbs._moves.guided_trajectory.facing import Facing
+from nemo_jax.gibbs._moves.guided_trajectory.move import guided_trajectory
+from nemo_jax.gibbs._moves.impute import impute
+from nemo_jax.gibbs._moves.marginal_trajectory.density import Marginal
+from nemo_jax.gibbs._moves.marginal_trajectory.move import marginal_trajectory
+from nemo_jax.gibbs._moves.marginal_trajectory.surface import Surface
+from nemo_jax.gibbs._moves.nuisance import draw_nuisance
+from nemo_jax.gibbs._moves.rescale import rescale
+from nemo_jax.gibbs._moves.rotate import rotate, tournament
+from nemo_jax.gibbs._moves.shared import draw_shared, resmooth
+from nemo_jax.gibbs._moves.stretch import stretch
+from nemo_jax.gibbs._sweeps.blocked import draw_linear
+from nemo_jax.gibbs._sweeps.paper import draw_slopes_given_scores
+from nemo_jax.gibbs._target.evidence import Pseudo
+from nemo_jax.gibbs._target.statistics import statistics
 
 pytestmark = pytest.mark.usefixtures("float64")
 slow = pytest.mark.slow
@@ -34,33 +32,31 @@ OWN = {"shared": False, "amplitude": None}
 COVARIATES = {"covariates": ["x", "group"]}
 
 
-def shared(noise, state, problem):
-    return _shared.draw_shared(
-        noise, state, problem, statistics(state, problem, problem.evidence), False
-    )
+def shared(random, state, problem):
+    return draw_shared(random, state, problem, statistics(state, problem, problem.evidence), False)
 
 
-def marginal_trajectory(noise, state, problem):
+def marginal(random, state, problem):
     state = state.with_tuning(score_information=state.tuning.score_information * 15)
-    target = _marginal.Marginal(state, problem, problem.evidence)
-    state = _hamiltonian.hamiltonian(noise, state, problem, target, False)
-    return _blocked.draw_linear(noise, state, problem, None, problem.evidence)[0]
+    target = Marginal(state, problem, problem.evidence)
+    state = marginal_trajectory(random, state, problem, target, False)
+    return draw_linear(random, state, problem, None, problem.evidence)[0]
 
 
-def guided_trajectory(noise, state, problem):
-    return _guided.guided(noise, state, problem, False)
+def guided(random, state, problem):
+    return guided_trajectory(random, state, problem, False)
 
 
 def guided_problem(factors, family="probit", **options):
     return small.problem(factors, family=family, static={"hamiltonian": True}, **options)
 
 
-def stretch(noise, state, problem):
-    return _observe.stretch(noise, state, problem, False)
+def stretching(random, state, problem):
+    return stretch(random, state, problem, False)
 
 
-def impute(noise, state, problem):
-    return _impute.impute(noise, state, problem, _predictor.Pseudo(problem.rows.value, None))
+def imputation(random, state, problem):
+    return impute(random, state, problem, Pseudo(problem.rows.value, None))
 
 
 @pytest.mark.parametrize(
@@ -72,18 +68,18 @@ def impute(noise, state, problem):
     ids=["orthogonal", "far from orthogonal"],
 )
 def test_rotation(problem):
-    joint.assert_exact(_rotate.rotate, problem(), ["roughness", "score product"])
+    joint.assert_exact(rotate, problem(), ["roughness", "score product"])
 
 
 def test_rotation_that_ignores_the_scores_is_caught(monkeypatch):
-    monkeypatch.setattr(_rotate._scores, "prior_scatter", lambda *_: jnp.zeros((3, 3)))
-    joint.assert_caught(_rotate.rotate, small.problem(3))
+    monkeypatch.setattr("nemo_jax.gibbs._moves.rotate.prior_scatter", lambda *_: jnp.zeros((3, 3)))
+    joint.assert_caught(rotate, small.problem(3))
 
 
 def test_rotation_meets_every_pair_once():
     for size in range(2, 14):
         met = sorted(
-            (i, j) for partners in _rotate.tournament(size) for i, j in enumerate(partners) if i < j
+            (i, j) for partners in tournament(size) for i, j in enumerate(partners) if i < j
         )
         assert met == list(zip(*np.triu_indices(size, 1), strict=True))
 
@@ -93,17 +89,19 @@ def test_rotation_meets_every_pair_once():
 )
 def test_scale(prior):
     problem = small.problem(3, capacity=4, prior=prior, **COVARIATES)
-    joint.assert_exact(_rescale.rescale, problem, ["size", "score spread", "slopes"])
+    joint.assert_exact(rescale, problem, ["size", "score spread", "slopes"])
 
 
 def test_scale_where_the_penalty_is_lost_in_round_off():
     problem = small.problem(3, capacity=4, prior={"nu_loadings": 1e-40})
-    joint.assert_exact(_rescale.rescale, problem, ["size", "score spread"])
+    joint.assert_exact(rescale, problem, ["size", "score spread"])
 
 
 def test_scale_without_the_penalty_is_caught(monkeypatch):
-    monkeypatch.setattr(_rescale, "penalties", lambda *_: (jnp.zeros((3, 3)), 0.0))
-    joint.assert_caught(_rescale.rescale, small.problem(3))
+    monkeypatch.setattr(
+        "nemo_jax.gibbs._moves.rescale.penalties", lambda *_: (jnp.zeros((3, 3)), 0.0)
+    )
+    joint.assert_caught(rescale, small.problem(3))
 
 
 @pytest.mark.parametrize(
@@ -121,23 +119,22 @@ def test_shared_hyperparameters(prior, changes):
 
 
 def test_resmoothing_without_its_jacobian_is_caught(monkeypatch):
-    resmooth = _shared.resmooth
-    monkeypatch.setattr(_shared, "resmooth", lambda *given: (resmooth(*given)[0], 0.0))
+    monkeypatch.setattr(
+        "nemo_jax.gibbs._moves.shared.resmooth", lambda *given: (resmooth(*given)[0], 0.0)
+    )
     joint.assert_caught(shared, small.problem(3, prior={"amplitude": None}))
 
 
 def test_trajectory_with_scores_integrated_out():
     problem = small.problem(3, capacity=4, irregular=True, **COVARIATES)
-    joint.assert_exact(marginal_trajectory, problem, ["size", "roughness", "sigma"], repeats=2)
+    joint.assert_exact(marginal, problem, ["size", "roughness", "sigma"], repeats=2)
 
 
 @slow
 def test_trajectory_without_the_surfaces_volume_is_caught(monkeypatch):
-    tangent = _manifold.Surface.tangent
-    monkeypatch.setattr(
-        _manifold.Surface, "tangent", lambda *given: tangent(*given)._replace(log_volume=0.0)
-    )
-    joint.assert_caught(marginal_trajectory, small.problem(3))
+    tangent = Surface.tangent
+    monkeypatch.setattr(Surface, "tangent", lambda *given: tangent(*given)._replace(log_volume=0.0))
+    joint.assert_caught(marginal, small.problem(3))
 
 
 @pytest.mark.parametrize(
@@ -158,31 +155,31 @@ def test_trajectory_without_the_surfaces_volume_is_caught(monkeypatch):
 def test_trajectory_without_auxiliary_variables(family, factors, nu):
     options = {"capacity": factors + 1, "irregular": True, "prior": {"nu_loadings": nu}}
     problem = guided_problem(factors, family, **options, **COVARIATES)
-    joint.assert_exact(guided_trajectory, problem, ["size", "score spread"], repeats=2)
+    joint.assert_exact(guided, problem, ["size", "score spread"], repeats=2)
 
 
 @slow
 @pytest.mark.parametrize("factors", [0, 2])
 def test_trajectory_carries_the_odds_of_extra_zeros(factors):
     problem = guided_problem(factors, "inflated", irregular=True)
-    joint.assert_exact(guided_trajectory, problem, ["size", "nuisance"], repeats=2)
+    joint.assert_exact(guided, problem, ["size", "nuisance"], repeats=2)
 
 
 @slow
 def test_trajectory_with_a_wrong_prior_for_those_odds_is_caught(monkeypatch):
-    monkeypatch.setattr(FAMILIES["inflated"], "steered", (10.0, 3.0))
-    joint.assert_caught(guided_trajectory, guided_problem(0, "inflated"), repeats=2)
+    monkeypatch.setattr(type(small.FAMILIES["inflated"]), "steered", (10.0, 3.0))
+    joint.assert_caught(guided, guided_problem(0, "inflated"), repeats=2)
 
 
 @slow
 def test_trajectory_of_a_mean_alone():
-    joint.assert_exact(guided_trajectory, guided_problem(0, "count"), ["size"], repeats=1)
+    joint.assert_exact(guided, guided_problem(0, "count"), ["size"], repeats=1)
 
 
 @slow
 @pytest.mark.parametrize("left_out", ["penalty", "change of variables"])
 def test_trajectory_with_part_of_its_frame_left_out_is_caught(left_out, monkeypatch):
-    whole = _frames.Frame.log_density
+    whole = Facing.log_density
 
     def part(frame, loadings):
         frame = copy(frame)
@@ -192,16 +189,16 @@ def test_trajectory_with_part_of_its_frame_left_out_is_caught(left_out, monkeypa
             frame._facing = lambda _: jnp.full(3, 1e9)
         return whole(frame, loadings)
 
-    monkeypatch.setattr(_frames.Frame, "log_density", part)
-    joint.assert_caught(guided_trajectory, guided_problem(3), repeats=2)
+    monkeypatch.setattr(Facing, "log_density", part)
+    joint.assert_caught(guided, guided_problem(3), repeats=2)
 
 
 @pytest.mark.parametrize(
     "family", ["ordinal", *(pytest.param(name, marks=slow) for name in ("count", "inflated"))]
 )
 def test_parameters_of_the_family(family):
-    def move(noise, state, problem):
-        return _observe.draw_nuisance(noise, state, problem, False)
+    def move(random, state, problem):
+        return draw_nuisance(random, state, problem, False)
 
     joint.assert_exact(move, guided_problem(1, family), ["nuisance"], repeats=1)
 
@@ -216,7 +213,7 @@ def test_parameters_of_the_family(family):
 )
 def test_stretch(prior):
     problem = small.problem(2, capacity=3, family="ordinal", prior=prior)
-    joint.assert_exact(stretch, problem, ["size", "nuisance"], repeats=8)
+    joint.assert_exact(stretching, problem, ["size", "nuisance"], repeats=8)
 
 
 TERMS = [Historical("flag", factors=1), Concurrent("dose", splines=2)]
@@ -226,7 +223,7 @@ SWAPPED = [Concurrent("flag", factors=1), Historical("dose", factors=0, nodes=3)
 @pytest.mark.parametrize("terms", [TERMS, SWAPPED], ids=["binary history", "continuous history"])
 def test_imputation(terms):
     joint.assert_exact(
-        impute,
+        imputation,
         small.problem(1, irregular=True, terms=terms),
         ["term 0 imputed", "term 1 imputed"],
         repeats=1,
@@ -235,8 +232,10 @@ def test_imputation(terms):
 
 def test_imputation_that_ignores_the_response_is_not_exact():
     terms = [replace(term, feedback=False) for term in TERMS]
-    joint.assert_caught(impute, small.problem(1, irregular=True, terms=terms), repeats=1)
+    joint.assert_caught(imputation, small.problem(1, irregular=True, terms=terms), repeats=1)
 
 
 def test_slopes_given_scores():
-    joint.assert_exact(_paper.draw_slopes, small.problem(2, **COVARIATES), ["slopes"], repeats=1)
+    joint.assert_exact(
+        draw_slopes_given_scores, small.problem(2, **COVARIATES), ["slopes"], repeats=1
+    )

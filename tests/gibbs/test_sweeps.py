@@ -5,7 +5,6 @@ import pytest
 import small
 
 from nemo_jax import Concurrent, Historical, gibbs
-from nemo_jax.gibbs._families import FAMILIES
 
 pytestmark = pytest.mark.usefixtures("float64")
 slow = pytest.mark.slow
@@ -13,8 +12,8 @@ MOVED = ["size", "roughness", "score spread"]
 FREE = dict.fromkeys(small.FIXED)
 
 
-def sweep(noise, state, problem):
-    return gibbs.step(noise.key(), state, problem)
+def sweep(random, state, problem):
+    return gibbs.step(random.key(), state, problem)
 
 
 @pytest.mark.parametrize("sampler", ["blocked", "paper"])
@@ -53,14 +52,14 @@ def test_family(family):
 
 
 @slow
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", ["probit", "logit", "ordinal", "count", "inflated"])
 def test_family_with_shifted_auxiliary_variables_is_caught(family, monkeypatch):
-    augment = FAMILIES[family].augment
+    augment = small.FAMILIES[family].augment
     shift = 3 if family == "logit" else 0.7  # its weights change slowly with the predictor
     monkeypatch.setattr(
-        FAMILIES[family],
+        type(small.FAMILIES[family]),
         "augment",
-        lambda key, value, f, rest: augment(key, value, f + shift, rest),
+        lambda _, key, value, f, rest: augment(key, value, f + shift, rest),
     )
     joint.assert_caught(sweep, small.problem(1, family=family))
 

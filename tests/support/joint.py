@@ -14,14 +14,18 @@ import numpy as np
 import small
 from scipy import stats
 
-from nemo_jax.gibbs import _grid
-from nemo_jax.gibbs._noise import Noise
-from nemo_jax.gibbs._state import Imputed
-from nemo_jax.gibbs._terms import ConcurrentTerm
+from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._target.evidence import gather_evidence
+from nemo_jax.gibbs._target.state import Imputed
+from nemo_jax.gibbs._target.terms.concurrent import ConcurrentTerm
 
 # With up to 200 statistics, a correct move exceeds this in fewer than 1 test in 500.
 LIMIT = 4.5
 NUISANCE_PRIORS = {"count": (2, 2), "inflated": ([2, 0, 0], [2, 10, 5])}
+
+
+def family_name(problem):
+    return type(problem.family).__name__.lower()
 
 
 def draw_hyperparameters(rng, problem, count):
@@ -70,7 +74,7 @@ def draw_state(rng, problem, count):
     summed = free.sum(-1) + np.sqrt(prior.nu_scores) * rng.normal(size=free.shape[:2])
     free -= summed[..., None] * problem.counted / (problem.counted.sum() + prior.nu_scores)
     sigma = np.sqrt(prior.noise_rate / rng.gamma(prior.noise_shape, size=count))
-    centre, spread = NUISANCE_PRIORS.get(problem.family, (0, 2))
+    centre, spread = NUISANCE_PRIORS.get(family_name(problem), (0, 2))
     state = state._replace(
         functions=functions,
         deviations=scale * free,
@@ -79,7 +83,7 @@ def draw_state(rng, problem, count):
         rung=rung,
         amplitude=amplitude,
         score_variance=psi,
-        sigma=sigma if problem.family == "gaussian" else state.sigma,
+        sigma=sigma if family_name(problem) == "gaussian" else state.sigma,
         nuisance=centre + spread * rng.normal(size=state.nuisance.shape),
         sweeps=np.arange(count, dtype=np.int32),
     )
@@ -116,7 +120,7 @@ def cut_points(state):
 def draw_values(rng, problem, state):
     f = predictor(problem, state)
     noisy = f + state.sigma[:, None] * rng.normal(size=f.shape)
-    match problem.family:
+    match family_name(problem):
         case "gaussian":
             value = noisy
         case "probit":
@@ -128,7 +132,7 @@ def draw_values(rng, problem, state):
         case "count" | "inflated":
             size = np.exp(state.nuisance[:, :1])
             value = rng.poisson(np.exp(f) * rng.gamma(size, 1 / size, f.shape))
-    if problem.family == "inflated":
+    if family_name(problem) == "inflated":
         odds = state.nuisance[:, 1:2] - np.abs(state.nuisance[:, 2:]) * f
         value *= odds + rng.logistic(size=f.shape) < 0
     return value * problem.rows.present
@@ -142,7 +146,7 @@ def statistics(problem, state, value):
     gram = functions.mT @ (prior.quadrature[:, None] * functions)
     first, second = np.triu_indices(problem.active, 1)
     real = functions[:, prior.quadrature > 0]
-    fitted = np.exp(f) if problem.family in NUISANCE_PRIORS else f
+    fitted = np.exp(f) if family_name(problem) in NUISANCE_PRIORS else f
     found = {
         "size": np.diagonal(gram, axis1=1, axis2=2),
         "inner product": (gram[:, first + 1, second + 1] ** 2).clip(1e-24),  # above round-off
@@ -172,14 +176,14 @@ def statistics(problem, state, value):
 
 
 def run(move, problem, state, values, repeats):
-    """Apply `move(noise, state, problem)` repeatedly to each replicate."""
+    """Apply `move(random, state, problem)` repeatedly to each replicate."""
 
     def replicate(problem, key, state, value):
         problem = replace(problem, rows=problem.rows._replace(value=value))
-        problem = replace(problem, evidence=_grid.gather_evidence(problem, value))
+        problem = replace(problem, evidence=gather_evidence(problem, value))
 
         def once(i, state):
-            return move(Noise(jax.random.fold_in(key, i), problem, 400), state, problem)
+            return move(Randomness(jax.random.fold_in(key, i), problem, 400), state, problem)
 
         return jax.lax.fori_loop(0, repeats, once, state)
 

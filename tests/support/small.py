@@ -6,14 +6,16 @@ import jax
 import numpy as np
 import pandas as pd
 
+from nemo_jax import _families
 from nemo_jax._curves.frame import measure
 from nemo_jax._curves.padding import pad
 from nemo_jax._curves.problem import split
 from nemo_jax._spec import Prior, Spec
 from nemo_jax._table import to_records
-from nemo_jax.gibbs import _guide
-from nemo_jax.gibbs._start import blank
+from nemo_jax.gibbs._moves.guided_trajectory.guide import learn_guide
+from nemo_jax.gibbs._sweeps.start import blank
 
+FAMILIES = _families.FAMILIES | {"inflated": _families.WITH_EXTRA_ZEROS["count"]}
 FIXED = {"length_scale": 0.3, "mean_length_scale": 0.4, "amplitude": 0.8, "mean_amplitude": 0.7}
 
 
@@ -82,7 +84,7 @@ def _some_guide(state, problem):
     deviations = rng.normal(size=state.deviations.shape) * problem.counted * used[1:, None]
     state = state._replace(functions=0.4 * np.roll(shapes, 1, 1) * used, deviations=deviations)
     return jax.device_get(
-        jax.jit(_guide.learn)(state, replace(problem, terms=()), True).tuning.guide
+        jax.jit(learn_guide)(state, replace(problem, terms=()), True).tuning.guide
     )
 
 

@@ -9,7 +9,6 @@ from nemo_jax._output.figures.marks import VERBATIM, label
 from nemo_jax._posterior.posterior import Posterior
 
 _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
-_LINK_SCALES = {"probit": "probit", "logit": "log odds", "ordinal": "latent", "count": "log"}
 
 
 class TimeAxis:
@@ -56,20 +55,19 @@ class TimeAxis:
 
 def link_name(posterior: Posterior) -> str:
     """The response's name, on the scale of the linear predictor."""
-    name, family = posterior.spec.value, posterior.spec.family
-    return f"{name} ({_LINK_SCALES[family]} scale)" if family in _LINK_SCALES else name
+    name, scale = posterior.spec.value, posterior.family.scale
+    return f"{name} ({scale} scale)" if scale else name
 
 
 def response_name(posterior: Posterior) -> str:
     """The name of the response's expected value."""
-    name, levels = posterior.spec.value, posterior.records.coding.levels
-    return f"P({name} = {levels[1]})" if posterior.spec.family in ("probit", "logit") else name
+    return posterior.family.mean_name(posterior.spec.value, posterior.records.coding.levels)
 
 
 def dress_response(ax: Axes, posterior: Posterior) -> None:
     label(ax, y=response_name(posterior))
-    family, levels = posterior.spec.family, posterior.records.coding.levels
-    if family == "ordinal":
+    levels = posterior.records.coding.levels
+    if posterior.family.ticks(levels):
         step = -(-len(levels) // 10)
         ax.set_yticks(range(0, len(levels), step), [str(x) for x in levels[::step]], **VERBATIM)
     if levels:

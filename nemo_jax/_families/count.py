@@ -1,0 +1,110 @@
+"""Negative binomial counts with mean exp(f), by Pólya-Gamma weights.
+
+The nuisance parameter is log r, where the variance is mean + mean²/r.
+"""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy import special
+
+from nemo_jax._families.base import Family, Link
+from nemo_jax._table import response
+from nemo_jax._table.response import Coded
+from nemo_jax._table.table import Table
+from nemo_jax.gibbs._numerics.variates import polya_gamma
+from nemo_jax.gibbs._target.likelihood import PerRow, single
+
+_TYPICAL_LOG_DISPERSION = 2.0
+
+
+def _log_rising(size: Array, count: Array) -> Array:
+    """log Γ(size + count) - log Γ(size), quickly, and without cancellation when the size is huge.
+
+    Stirling's series, taken 5 further on, is within 1e-8.
+    """
+
+    def small_terms(x: Array) -> Array:
+        far = x + 5
+        steps = x / far * ((x + 1) / far) * ((x + 2) / far) * ((x + 3) / far) * ((x + 4) / far)
+        return (1 / 12 - (1 / 360 - 1 / (1260 * far**2)) / far**2) / far - jnp.log(steps)
+
+    growth = jnp.log1p(count / (size + 5))
+    large_terms = (size + count - 0.5) * growth + count * (jnp.log(size + 5) - 1)
+    return large_terms + small_terms(size + count) - small_terms(size)
+
+
+class CountLink(Link):
+    parameters: ClassVar[tuple[str, ...]] = ("dispersion",)
+    _LARGEST = 1e15  # of a rate; NumPy cannot draw counts much beyond
+
+    def __init__(self, size: np.ndarray):
+        self.size = size[:, None]
+
+    def mean(self, predictor: np.ndarray) -> np.ndarray:
+        return np.exp(predictor)
+
+    def estimate(self, means: np.ndarray) -> np.ndarray:
+        """The median. A few draws can carry a rate's mean far beyond its own interval."""
+        return np.median(means, 0)
+
+    def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+        size, log_odds = self.size, predictor - np.log(self.size)
+        ways = special.gammaln(value + size) - special.gammaln(size) - special.gammaln(value + 1)
+        return ways + value * log_odds - (value + size) * np.logaddexp(0, log_odds)
+
+    def simulate(
+        self, rng: np.random.Generator, predictor: np.ndarray, normal: np.ndarray
+    ) -> np.ndarray:
+        rate = np.exp(predictor) * rng.gamma(self.size, 1 / self.size, predictor.shape)
+        return rng.poisson(np.minimum(rate, self._LARGEST)).astype(float)
+
+
+class Count(Family):
+    name, scale = "count", "log"
+    link: ClassVar[type[Link]] = CountLink
+
+    def read(self, table: Table, name: str) -> Coded:
+        return response.whole(table, name)
+
+    def amplitudes(self, scale: float | None, level: float) -> tuple[float, float]:
+        """Counts are not centred, so the mean must be able to reach the log of their level."""
+        mean, loadings = super().amplitudes(scale, level)
+        return max(mean, abs(np.log(level))), loadings
+
+    def variables(self, sigma: np.ndarray, nuisance: np.ndarray) -> dict[str, Any]:
+        return {"dispersion": ((), np.exp(nuisance[..., 0]))}
+
+    def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+        size, log_odds = jnp.exp(nuisance[0]), predictor - nuisance[0]
+        rounding = single(jax.nn.softplus)(-jnp.abs(log_odds))
+        return jnp.where(log_odds < 0, value, -size) * log_odds - (value + size) * rounding
+
+    def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+        size, log_odds = jnp.exp(nuisance[0]), predictor - nuisance[0]
+        minor = (value + size) * single(jax.nn.sigmoid)(-jnp.abs(log_odds))
+        return jnp.where(log_odds < 0, value - minor, minor - size)
+
+    def log_constant(self, value: PerRow, nuisance: Array) -> PerRow:
+        return _log_rising(jnp.exp(nuisance[0]), value)
+
+    def augment(
+        self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
+    ) -> tuple[PerRow, PerRow]:
+        """ω ~ PG(y + r, f - log r)."""
+        size = jnp.exp(nuisance[0])
+        weight = single(partial(polya_gamma, key))(value + size, predictor - nuisance[0])
+        return (value - size) / (2 * weight) + nuisance[0], weight
+
+    def working(self, value: PerRow, nuisance: Array) -> PerRow:
+        return jnp.log(value + 0.5)
+
+    def initial_nuisance(self, frequencies: Float[Array, "level"]) -> Float[Array, "nuisance"]:
+        return jnp.full(1, _TYPICAL_LOG_DISPERSION, frequencies.dtype)
+
+    def log_nuisance_prior(self, nuisance: Array) -> Array:
+        return super().log_nuisance_prior(nuisance - _TYPICAL_LOG_DISPERSION)

@@ -1,0 +1,40 @@
+"""Binary values with log odds f, by Polson, Scott and Windle's Pólya-Gamma weights."""
+
+from functools import partial
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+from scipy import special
+
+from nemo_jax._families.probit import Probit, ProbitLink
+from nemo_jax.gibbs._numerics.variates import polya_gamma_one
+from nemo_jax.gibbs._target.likelihood import PerRow, single
+
+
+class LogitLink(ProbitLink):
+    def mean(self, predictor: np.ndarray) -> np.ndarray:
+        return special.expit(predictor)
+
+    def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+        return special.log_expit((2 * value - 1) * predictor)
+
+
+class Logit(Probit):
+    name, link, scale = "logit", LogitLink, "log odds"
+
+    def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+        return single(jax.nn.log_sigmoid)((2 * value - 1) * predictor)
+
+    def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+        return value - single(jax.nn.sigmoid)(predictor)
+
+    def augment(
+        self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
+    ) -> tuple[PerRow, PerRow]:
+        """ω ~ PG(1, f)."""
+        weight = single(partial(polya_gamma_one, key))(predictor)
+        return (value - 0.5) / weight, weight
+
+    def working(self, value: PerRow, nuisance: Array) -> PerRow:
+        return 5 * value - 2.5

@@ -1,0 +1,102 @@
+"""Ordered categories: y counts the cut points below a latent N(f, 1).
+
+The first cut point is 0, and the nuisance parameters are the logs of the gaps to the others.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy import special
+
+from nemo_jax._families.base import Family, Link
+from nemo_jax._table import response
+from nemo_jax._table.response import Coded
+from nemo_jax._table.table import Table
+from nemo_jax.gibbs._numerics.variates import log_normal_mass, truncated_normal
+from nemo_jax.gibbs._target.likelihood import PerRow, single
+
+
+def _interval(value: PerRow, nuisance: Array) -> tuple[PerRow, PerRow]:
+    ends = jnp.array([-jnp.inf, 0, jnp.inf], nuisance.dtype)
+    cuts = jnp.concatenate([ends[:2], jnp.cumsum(jnp.exp(nuisance)), ends[2:]])
+    level = value.astype(jnp.int32)
+    return cuts[level], cuts[level + 1]
+
+
+class OrdinalLink(Link):
+    """Values are positions in the order of the categories, from 0."""
+
+    parameters = ("cut_points",)
+
+    def __init__(self, cuts: np.ndarray):
+        self.cuts = cuts
+        self.ends = np.pad(cuts, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+
+    def mean(self, predictor: np.ndarray) -> np.ndarray:
+        return np.sum([special.ndtr(predictor - cut[:, None]) for cut in self.cuts.T], 0)
+
+    def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+        level = value.astype(int)
+        lower, upper = self.ends[:, level] - predictor, self.ends[:, level + 1] - predictor
+        # Mirrored into the lower tail, where the difference does not cancel.
+        small, large = (
+            special.log_ndtr(np.minimum(a, -b)) for a, b in ((lower, upper), (upper, lower))
+        )
+        return large + np.log(-np.expm1(small - large))
+
+    def simulate(
+        self, rng: np.random.Generator, predictor: np.ndarray, normal: np.ndarray
+    ) -> np.ndarray:
+        return np.sum([predictor + normal > cut[:, None] for cut in self.cuts.T], 0, dtype=float)
+
+    def whole_band(self, band: Callable[[np.ndarray], Any], predictor: np.ndarray) -> np.ndarray:
+        return np.clip(band(self.mean(predictor)), 0, self.cuts.shape[1])
+
+
+class Ordinal(Family):
+    name, link, scale = "ordinal", OrdinalLink, "latent"
+
+    def read(self, table: Table, name: str) -> Coded:
+        return response.ordered(table, name)
+
+    def variables(self, sigma: np.ndarray, nuisance: np.ndarray) -> dict[str, Any]:
+        cuts = np.pad(np.exp(nuisance).cumsum(-1), ((0, 0), (0, 0), (1, 0)))
+        return {"cut_points": (("cut",), cuts)}
+
+    def judged(self, draws: xr.Dataset) -> dict[str, np.ndarray]:
+        return {"cut_points": draws["cut_points"].to_numpy()[..., 1:]}  # the first is 0
+
+    def ticks(self, levels: tuple) -> tuple:
+        return levels
+
+    def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+        lower, upper = _interval(value, nuisance)
+        return single(log_normal_mass)(lower - predictor, upper - predictor)
+
+    def augment(
+        self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
+    ) -> tuple[PerRow, None]:
+        """z ~ N(f, 1), truncated to the interval of its category."""
+        lower, upper = _interval(value, nuisance)
+        return predictor + single(partial(truncated_normal, key))(
+            lower - predictor, upper - predictor
+        ), None
+
+    def working(self, value: PerRow, nuisance: Array) -> PerRow:
+        lower, upper = _interval(value, nuisance)
+        return jnp.where(
+            value == 0, -1, jnp.where(jnp.isinf(upper), lower + 1, (lower + upper) / 2)
+        )
+
+    def initial_nuisance(self, frequencies: Float[Array, "level"]) -> Float[Array, "nuisance"]:
+        shares = jnp.cumsum(frequencies + 0.5) / (frequencies + 0.5).sum()
+        return jnp.log(1.4 * jnp.diff(ndtri(shares[:-1])))
+
+    def stretch_nuisance(self, nuisance: Array, log_growth: Array) -> Array:
+        return nuisance + log_growth

@@ -1,0 +1,54 @@
+"""Binary values, P(y = 1) = Φ(f), by Albert and Chib's truncated normals."""
+
+from functools import partial
+
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+from scipy import special
+
+from nemo_jax._families.base import Family, Link
+from nemo_jax._table import response
+from nemo_jax._table.response import Coded
+from nemo_jax._table.table import Table
+from nemo_jax.gibbs._numerics.variates import log_normal_cdf, log_normal_cdf_slope, normal_above
+from nemo_jax.gibbs._target.likelihood import PerRow, single
+
+
+class ProbitLink(Link):
+    def mean(self, predictor: np.ndarray) -> np.ndarray:
+        return special.ndtr(predictor)
+
+    def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+        return special.log_ndtr((2 * value - 1) * predictor)
+
+    def simulate(
+        self, rng: np.random.Generator, predictor: np.ndarray, normal: np.ndarray
+    ) -> np.ndarray:
+        return (special.ndtr(normal) < self.mean(predictor)).astype(float)
+
+
+class Probit(Family):
+    name, link, scale = "probit", ProbitLink, "probit"
+
+    def read(self, table: Table, name: str) -> Coded:
+        return response.binary(table, name)
+
+    def mean_name(self, column: str, levels: tuple) -> str:
+        return f"P({column} = {levels[1]})"
+
+    def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+        return single(log_normal_cdf)((2 * value - 1) * predictor)
+
+    def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+        side = 2 * value - 1
+        return side * single(log_normal_cdf_slope)(side * predictor)
+
+    def augment(
+        self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
+    ) -> tuple[PerRow, PerRow | None]:
+        """z ~ N(f, 1), truncated to the side of zero that y names."""
+        side = 2 * value - 1
+        return predictor + side * single(partial(normal_above, key))(-side * predictor), None
+
+    def working(self, value: PerRow, nuisance: Array) -> PerRow:
+        return 3 * value - 1.5

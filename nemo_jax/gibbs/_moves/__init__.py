@@ -1,0 +1,1 @@
+"""One file a move. Each leaves the posterior invariant."""

@@ -1,0 +1,155 @@
+"""The mean and each loading, with any hyperparameters that they have to themselves."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from nemo_jax.gibbs._numerics import banded, linalg
+from nemo_jax.gibbs._numerics.randomness import Randomness, acceptance
+from nemo_jax.gibbs._target import priors
+from nemo_jax.gibbs._target.priors import MEAN, Index
+from nemo_jax.gibbs._target.problem import Problem
+from nemo_jax.gibbs._target.state import State
+from nemo_jax.gibbs._target.statistics import Statistics
+
+TARGET_ACCEPTANCE = 0.3
+
+
+class Expansion(NamedTuple):
+    """The log likelihood of one function, expanded about its current value.
+
+    Working with the change keeps every term of moderate size when the noise is tiny.
+    """
+
+    current: Float[Array, "grid"]
+    curvature: Float[Array, "band grid"]
+    gradient: Float[Array, "grid"]
+    constraints: Float[Array, "other grid"]
+
+
+def localise(
+    state: State, problem: Problem, k: Index, curvature: Array, gradient: Array
+) -> Expansion:
+    constraints = priors.constraints(state, problem, k)
+    is_mean = isinstance(k, int) and k == MEAN
+    return Expansion(
+        state.functions[:, k], curvature, gradient, constraints[:0] if is_mean else constraints
+    )
+
+
+def log_normaliser(whitened: Float[Array, "other component"], nu: Array) -> Float[Array, ""]:
+    """½ log |νI + H|: up to a constant, minus the log of the penalty's mean under the parent."""
+    gram = whitened @ whitened.T
+    return linalg.half_log_det(linalg.cholesky(gram + nu * linalg.identity(gram)))
+
+
+def draw_function(
+    normal: Float[Array, "grid+other"], local: Expansion, root: priors.Root, nu: Array
+) -> tuple[Float[Array, "grid"], Float[Array, ""]]:
+    """A draw from N(P⁻¹b, P⁻¹), P = C⁻¹ + D + AᵀA/ν, and the log likelihood with it integrated out.
+
+    The penalty enters as noisy observations that Af is zero (Matheron's rule), which stays stable
+    as ν → 0. The likelihood is relative to the current function's.
+    """
+    size, basis = local.current.size, root.basis
+    position = root.whiten(local.current)
+    factor = linalg.cholesky(banded.whitened_precision(local.curvature, basis))
+    rows = jnp.concatenate([local.gradient[None], local.constraints])
+    whitened = jnp.inner(rows, basis)
+    is_first = jnp.arange(len(rows))[:, None] == 0
+    solved = linalg.forward(factor, (whitened - is_first * position).T).T
+    centre, directions = solved[0], solved[1:]
+    change = centre + normal[:size]
+    log_marginal = (centre**2 - position**2).sum() / 2 - linalg.half_log_det(factor)
+    if directions.size:
+        gram = jnp.inner(directions, directions)
+        small = linalg.cholesky(gram + nu * linalg.identity(gram))
+
+        def missed(change: Array) -> Array:
+            return (local.constraints * local.current + directions * change).sum(-1)
+
+        pull = linalg.forward(small, missed(change) + jnp.sqrt(nu) * normal[size:])
+        change -= linalg.backward(small, pull) @ directions
+        log_marginal += log_normaliser(whitened[1:], nu) - linalg.half_log_det(small)
+        log_marginal -= (linalg.forward(small, missed(centre)) ** 2).sum() / 2
+    return local.current + linalg.backward(factor, change) @ basis, log_marginal
+
+
+def propose(
+    normal: Float[Array, "4"], state: State, problem: Problem, k: Index
+) -> tuple[Array, Array]:
+    """A symmetric step in (rung, log amplitude), roughly along the ridge of equal roughness."""
+    prior, kind = problem.prior, priors.kind(k)
+    step, spacing = jnp.exp(state.tuning.log_hyper_step[0, k]), priors.spacing(problem, k)
+    step *= jnp.exp(normal[3] / 2)  # now and then a long step, to cross between modes
+    rungs = jnp.where(prior.learn_length[kind], jnp.round(step * normal[0] / spacing), 0)
+    growth = (1.5 + normal[1] / 2) * rungs * spacing + step * normal[2] / 2
+    amplitude = state.amplitude[k] * jnp.exp(growth * prior.learn_amplitude[kind])
+    return state.rung[k] + rungs.astype(state.rung.dtype), amplitude
+
+
+def draw_with_hyperparameters(
+    normal: Float[Array, "6+grid+other"],
+    state: State,
+    problem: Problem,
+    k: Index,
+    local: Expansion,
+    tune: Array,
+) -> State:
+    """A Metropolis step for (l, τ) with function k integrated out, then the function.
+
+    A loading's prior here is the one given the other loadings.
+    """
+    rung, amplitude = propose(normal[:4], state, problem, k)
+    rungs = jnp.stack([state.rung[k], rung])
+    amplitudes = jnp.stack([state.amplitude[k], amplitude])
+
+    def attempt(hyperparameters: tuple[Array, Array]) -> tuple[Array, Array]:
+        root = priors.root(problem, k, *hyperparameters)
+        function, log_marginal = draw_function(normal[6:], local, root, problem.prior.nu_loadings)
+        return function, log_marginal + priors.log_hyperprior(problem, k, *hyperparameters)
+
+    functions, log_density = lax.map(attempt, (rungs, amplitudes))
+    log_ratio = log_density[1] - log_density[0]
+    accept = log_ratio + (normal[4] ** 2 + normal[5] ** 2) / 2 > 0
+    nudge = state.tuning.gain(tune) * (acceptance(log_ratio) - TARGET_ACCEPTANCE)
+    own = jnp.arange(len(state.rung)) == k
+    log_step = jnp.minimum(state.tuning.log_hyper_step + own * nudge, 1)
+    return state._replace(
+        functions=jnp.where(
+            own, jnp.where(accept, functions[1], functions[0])[:, None], state.functions
+        ),
+        rung=jnp.where(own & accept, rung, state.rung),
+        amplitude=jnp.where(own & accept, amplitude, state.amplitude),
+    ).with_tuning(log_hyper_step=log_step)
+
+
+def draw_functions(
+    random: Randomness, state: State, problem: Problem, sums: Statistics, tune: Array
+) -> State:
+    """Each function in turn from its Gaussian conditional, given the scores and the others."""
+    size, factors = state.loadings.shape
+
+    def draw_mean(state: State, normal: Array) -> tuple[State, None]:
+        local = localise(state, problem, MEAN, *sums.for_function(MEAN, state.functions))
+        return draw_with_hyperparameters(normal, state, problem, MEAN, local, tune), None
+
+    attempts = problem.attempts if problem.guided else 1
+    state, _ = lax.scan(draw_mean, state, random.normal(attempts, 6 + size), unroll=attempts == 1)
+    if not factors:
+        return state
+    normals = random.normal(factors, 6 + size + factors)
+    root = priors.current_root(state, problem, 1)
+
+    def visit(k: Array, state: State) -> State:
+        local = localise(state, problem, k, *sums.for_function(k, state.functions))
+        if not problem.shared:
+            return draw_with_hyperparameters(normals[k - 1], state, problem, k, local, tune)
+        loading, _ = draw_function(normals[k - 1, 6:], local, root, problem.prior.nu_loadings)
+        return state._replace(
+            functions=lax.dynamic_update_index_in_dim(state.functions, loading, k, 1)
+        )
+
+    return lax.fori_loop(1, problem.active + 1, visit, state)

@@ -1,0 +1,1 @@
+"""Hamiltonian moves of functions and scores, with the auxiliary variables integrated out."""

@@ -1,0 +1,1 @@
+"""Hamiltonian moves of the functions, with the scores integrated out."""

@@ -1,0 +1,102 @@
+"""The surface on which the loadings keep their pairwise inner products.
+
+Loading k moves by q_k · basis. A pair's inner product is then a quadratic in q, and J is the
+Jacobian of all pairs' inner products. Arrays here have a row for each loading.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from nemo_jax.gibbs._numerics import linalg
+from nemo_jax.gibbs._target.problem import Problem
+
+MOST_ITERATIONS = 30
+PerLoading = Float[Array, "factor grid"]
+PerPair = Float[Array, "factor factor"]
+
+
+class Tangent(NamedTuple):
+    """The constraints, linearised at one point."""
+
+    normals: PerLoading  # row j is ∂⟨λ_j, λ_k⟩/∂q_k, for any k
+    inverse: Float[Array, "factor*factor factor*factor"]  # (JJᵀ)⁻¹, between symmetric matrices
+    log_volume: Float[Array, ""]  # ½ log |JJᵀ|
+
+    def solve(self, misses: PerPair) -> PerPair:
+        return (self.inverse @ misses.ravel()).reshape(misses.shape)
+
+
+class Surface:
+    def __init__(self, basis: Float[Array, "grid grid"], loadings: PerLoading, problem: Problem):
+        size = problem.factors
+        self.basis, self.quadrature = basis, problem.prior.quadrature
+        self.first, self.second = np.triu_indices(size, 1)
+        self.pair = np.zeros((size, size), np.int32)
+        self.pair[self.first, self.second] = self.pair[self.second, self.first] = range(
+            self.first.size
+        )
+        self.apart = ~np.eye(size, dtype=bool)
+        self.idle = self.second >= problem.active
+        self.level = self._inner(loadings, loadings)
+        sizes = jnp.sqrt(self.level.diagonal())
+        self.tolerance = max(1e-11, 30 * float(jnp.finfo(basis.dtype).eps)) * jnp.outer(
+            sizes, sizes
+        )
+
+    def tangent(self, loadings: PerLoading) -> Tangent:
+        normals = self._inner(loadings, self.basis)
+        gram = jnp.inner(normals, normals)
+        ends = ((self.first, self.second), (self.second, self.first))
+        terms = [
+            (own[:, None] == own_too, other[:, None] * len(gram) + other_too)
+            for own, other in ends
+            for own_too, other_too in ends
+        ]
+        # Two pairs have one member in common at most, unless they are the same pair.
+        shared = sum(mask for mask, _ in terms)
+        index = sum(mask * position for mask, position in terms) * (shared == 1)
+        diagonal = gram.diagonal()[self.first] + gram.diagonal()[self.second] + self.idle
+        matrix = jnp.where(
+            shared == 1,
+            gram.ravel()[index] * ~(self.idle | self.idle[:, None]),
+            (shared == 2) * diagonal,
+        )
+        inverse, log_volume = linalg.inverse(matrix)
+        flat = self.pair.ravel()
+        used = self.apart.ravel() & ~self.idle[flat]
+        return Tangent(normals, inverse[flat[:, None], flat] * (used & used[:, None]), log_volume)
+
+    def volume_gradient(self, tangent: Tangent) -> PerLoading:
+        """The gradient of `log_volume` in the loadings."""
+        size = len(tangent.normals)
+        weights = (tangent.inverse.reshape((size,) * 4) * ~self.apart[:, None]).sum((1, 3))
+        return weights @ tangent.normals @ self.basis * self.quadrature
+
+    def project(self, tangent: Tangent, momentum: PerLoading) -> PerLoading:
+        """Remove the part of a momentum that would change an inner product."""
+        return momentum - tangent.solve(jnp.inner(tangent.normals, momentum)) @ tangent.normals
+
+    def retract(self, tangent: Tangent, loadings: PerLoading) -> PerLoading:
+        """The step back along the normals that restores the inner products; NaN if none does."""
+        directions = tangent.normals @ self.basis
+
+        def improve(carry: tuple) -> tuple:
+            multipliers, _, count = carry
+            moved = loadings - multipliers @ directions
+            misses = (self._inner(moved, moved) - self.level) * self.apart
+            failed = (jnp.abs(misses) > self.tolerance).any()
+            return multipliers + tangent.solve(misses) / 2, failed, count + 1
+
+        multipliers, failed, _ = lax.while_loop(
+            lambda carry: carry[1] & (carry[2] < MOST_ITERATIONS),
+            improve,
+            (jnp.zeros_like(self.level), jnp.array(True), jnp.int32(0)),
+        )
+        return jnp.where(failed, jnp.nan, multipliers) @ tangent.normals
+
+    def _inner(self, left: Array, right: Array) -> Array:
+        return jnp.inner(left * self.quadrature, right)

@@ -1,0 +1,1 @@
+"""Algebra and random numbers that know nothing of the model."""

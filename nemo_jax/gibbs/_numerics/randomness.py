@@ -1,0 +1,79 @@
+"""Random numbers for one sweep, generated in bulk."""
+
+from math import prod
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+
+class Setting(Protocol):
+    """The precision of a sweep, and the mesh axis that its subjects are sharded over."""
+
+    @property
+    def dtype(self) -> Any: ...
+
+    @property
+    def axis(self) -> str | None: ...
+
+
+class Randomness:
+    """Hands out slices of one vector of standard normals.
+
+    Each call to `jax.random` costs about as much to compile as a whole conditional, so the moves
+    share one. The cursor advances while tracing: take what a loop needs before entering it.
+    Normals are generated in float32, at half the cost, which cuts off tails of mass 1e-7.
+    """
+
+    def __init__(self, key: PRNGKeyArray, setting: Setting, reserve: int = 0):
+        self._key, self._setting, self._reserve = key, setting, reserve
+        self._keys = 0
+        self._pool: Array | None = None
+
+    def key(self) -> PRNGKeyArray:
+        """A fresh key, the same on every shard."""
+        self._keys += 1
+        return jax.random.fold_in(self._key, self._keys)
+
+    def shard_key(self) -> PRNGKeyArray:
+        """A fresh key for subjects or rows, different on every shard."""
+        axis = self._setting.axis
+        key = self.key()
+        return key if axis is None else jax.random.fold_in(key, jax.lax.axis_index(axis))
+
+    def normal(self, *shape: int) -> Array:
+        size = prod(shape)
+        if self._pool is None or size > self._pool.size:
+            self._pool = self._generate(self.key(), max(size, self._reserve))
+        taken, self._pool = self._pool[:size], self._pool[size:]
+        return taken.reshape(shape)
+
+    def shard_normal(self, *shape: int) -> Array:
+        if self._setting.axis is None:
+            return self.normal(*shape)
+        return self._generate(self.shard_key(), prod(shape)).reshape(shape)
+
+    def exponential(self, *shape: int) -> Array:
+        """Unit exponentials. Metropolis accepts when `log_ratio + exponential > 0`."""
+        first, second = self.normal(2, *shape)
+        return (first**2 + second**2) / 2
+
+    def gamma(self, concentration: Array, *shape: int) -> tuple[Array, Array]:
+        """One round of Marsaglia and Tsang's sampler of Gamma(a ≥ 1, 1), and where it succeeded.
+
+        It fails less than once in 30a tries, whatever the state, so a move may then stay put.
+        """
+        centre = concentration - 1 / 3
+        step = self.normal(*shape) * jax.lax.rsqrt(9 * centre)
+        shortfall = 3 * centre * (step * (1 - step * (1 / 2 - step / 3)) - jnp.log1p(step))
+        return centre * (1 + step) ** 3, (step > -1) & (self.exponential(*shape) > shortfall)
+
+    def _generate(self, key: PRNGKeyArray, size: int) -> Array:
+        normals = jax.random.normal(key, (size,), jnp.float32).astype(self._setting.dtype)
+        return jax.lax.optimization_barrier(normals)
+
+
+def acceptance(log_ratio: Array) -> Array:
+    """The Metropolis acceptance probability; a failed proposal (NaN) has none."""
+    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))

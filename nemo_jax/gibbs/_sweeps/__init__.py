@@ -1,0 +1,1 @@
+"""Where chains start, and the orders in which moves are made."""

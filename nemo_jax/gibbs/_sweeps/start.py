@@ -1,0 +1,173 @@
+"""Where chains begin: a common optimum of the marginal likelihood, then a scatter around it."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from nemo_jax.gibbs._numerics import banded, linalg
+from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._target import priors
+from nemo_jax.gibbs._target.evidence import gather_evidence
+from nemo_jax.gibbs._target.predictor import linear_predictor
+from nemo_jax.gibbs._target.problem import Problem
+from nemo_jax.gibbs._target.scores import score_conditional
+from nemo_jax.gibbs._target.state import Guide, Imputed, State, Tuning
+from nemo_jax.gibbs._target.statistics import statistics
+from nemo_jax.gibbs._target.terms import Term
+
+STEPS, ROWS_VISITED = 60, 6e7  # very large data get fewer steps
+DISPERSION = 0.2  # of starts, relative to the size of what is dispersed
+
+
+def init(key: PRNGKeyArray, problem: Problem) -> State:
+    """A starting state for one chain. Under `vmap` over keys, the optimisation runs once."""
+    with jax.default_matmul_precision("highest"):
+        state = disperse(Randomness(key, problem), optimise(problem), problem)
+        imputed = tuple(
+            _fill(jax.random.fold_in(key, 1000 + i), term) for i, term in enumerate(problem.terms)
+        )
+    return state._replace(imputed=imputed)
+
+
+def _fill(key: PRNGKeyArray, term: Term) -> Imputed:
+    """Start a covariate's model on the recorded cells, and draw the others from its optimum.
+
+    The first sweep takes them as data, so any step from the recorded ones would dent the model.
+    """
+    recorded = term.model.rows._replace(present=term.model.rows.present * ~term.missing)
+    seen = replace(term.model, rows=recorded)
+    seen = replace(seen, evidence=gather_evidence(seen, recorded.value, recorded.present))
+    random, best = Randomness(key, seen), optimise(seen)
+    drawn = linear_predictor(best, seen) + best.sigma * random.shard_normal(term.missing.size)
+    drawn = drawn if seen.family.direct else drawn > 0
+    return Imputed(jnp.where(term.missing, drawn, recorded.value), disperse(random, best, seen))
+
+
+def blank(problem: Problem) -> State:
+    """A state of the right shapes: zero functions and scores, and typical hyperparameters."""
+    (size, subjects), factors = problem.evidence.linear.shape, problem.factors
+    prior, kind = problem.prior, priors.kind(jnp.arange(factors + 1))
+
+    def full(value: float, *shape: int) -> Array:
+        return jnp.full(shape, value, problem.dtype)
+
+    levels = jnp.arange(problem.levels)[:, None]
+    frequencies = problem.total(((problem.rows.value == levels) * problem.rows.present).sum(-1))
+    nuisance = problem.family.initial_nuisance(frequencies)
+    return State(
+        functions=full(0, size, factors + 1),
+        deviations=full(0, factors, subjects),
+        slopes=full(0, factors, len(problem.covariates)),
+        coefficients=full(0, sum(term.size for term in problem.terms)),
+        rung=prior.ladder.log_mass.argmax(-1).astype(jnp.int32)[kind],
+        amplitude=prior.amplitude[kind],
+        score_variance=full(1, factors),
+        sigma=full(1),
+        nuisance=nuisance,
+        imputed=(),
+        support=full(0, factors),
+        tuning=Tuning(
+            sweeps=full(0),
+            log_hyper_step=full(-1, 2, factors + 1),
+            log_leapfrog_step=full(-2),
+            log_family_step=jnp.array([-3, 0], problem.dtype),
+            nuisance_information=full(0, nuisance.size, nuisance.size),
+            information=full(0, 2, size, size),
+            score_information=full(0, factors, subjects),
+            guide=Guide(*(full(0, *shape) for shape in Guide.shapes(problem))),
+        ),
+        sweeps=jnp.zeros((), jnp.int32),
+    )
+
+
+def optimise(problem: Problem) -> State:
+    """Climb the likelihood with the scores integrated out, under the parent processes' priors.
+
+    Optax's momentum follows the gradient as parameter-expanded EM preconditions it. Other families
+    are fitted as if a rough transform of their values were Gaussian.
+    """
+    state, rows, evidence = blank(problem), problem.rows, problem.evidence
+    if not problem.family.direct:
+        working = problem.family.working(rows.value, state.nuisance)
+        evidence = gather_evidence(problem, working)
+    count, squares, subjects = problem.total(
+        (rows.present.sum(), evidence.squares.sum(), problem.counted.sum())
+    )
+    root = priors.current_root(state, problem, problem.factors)
+    index = jnp.arange(problem.factors + 1)
+    used = index <= problem.active
+    optimiser = optax.sgd(1.0, momentum=0.3)
+
+    def climb(_: Array, carry: tuple) -> tuple:
+        state, memory = carry
+        given = score_conditional(state, problem, evidence)
+        state = state._replace(deviations=given.mean)
+        sums = statistics(state, problem, evidence, given.covariance)
+        gradient = sums.gradient(state.functions)
+        # Expansion: move the scores' mean and covariance into the functions. Every function's
+        # curvature is then near the mean's, so one factorisation serves them all.
+        weights = jnp.concatenate([problem.counted[None], given.mean])
+        second = weights @ weights.T + jnp.pad(given.covariance.sum(-1), ((1, 0), (1, 0)))
+        expansion = linalg.cholesky(problem.total(second) / subjects)
+        target, slope = state.functions @ expansion, linalg.forward(expansion, gradient.T).T
+        factor = linalg.cholesky(banded.whitened_precision(sums.bands[..., 0, 0], root.basis))
+        white = linalg.forward(factor, root.basis @ slope - root.whiten(target.T).T)
+        target += root.basis.T @ linalg.backward(factor, white)
+        updates, memory = optimiser.update((state.functions - target * used) / 2, memory)
+        misfit = squares - state.sigma**2 * (state.functions * (sums.linear + gradient)).sum()
+        floor = 100 * jnp.finfo(problem.dtype).eps * squares
+        variance = (jnp.maximum(misfit, floor) + 2 * problem.prior.noise_rate) / count
+        functions = optax.apply_updates(state.functions, updates)
+        return state._replace(functions=functions, sigma=jnp.sqrt(variance)), memory
+
+    # Loading k begins as a fixed mixture of the prior's components, centred on the kth.
+    component = jnp.arange(len(root.spreads))[:, None]
+    mixture = (0.2 / (1 + (component - index + 1) ** 2)).astype(problem.dtype)
+    functions = root.shapes.T @ mixture * (used & (index > 0))
+    carry = (state._replace(functions=functions), optimiser.init(functions))
+    steps = jnp.clip(ROWS_VISITED / count, STEPS // 4, STEPS).astype(jnp.int32)
+    state, _ = lax.fori_loop(0, steps, climb, carry)
+    return state if problem.family.direct else state._replace(sigma=jnp.ones_like(state.sigma))
+
+
+def disperse(random: Randomness, state: State, problem: Problem) -> State:
+    """Scatter a state more widely than the posterior, and make its loadings orthogonal."""
+    count, prior = problem.factors + 1, problem.prior
+    kind = priors.kind(jnp.arange(count))
+    normal = DISPERSION * random.normal(count + 3, count)
+    # The mean moves by a share of the noise only: scores that sum to zero cannot offset more.
+    mixing = linalg.identity(normal) + jnp.tril(normal[:count]).at[:, 0].set(0)
+    functions, deviations = state.functions @ mixing, state.deviations
+    shapes = priors.current_root(state, problem, priors.MEAN).shapes[:count]
+    functions = functions.at[:, 0].add(state.sigma * normal[: len(shapes), 0] @ shapes)
+    used = jnp.pad(problem.in_use, (1, 0), constant_values=True)
+    functions *= used
+    if problem.factors:
+        loadings = functions[:, 1:]
+        # Idle factors get a negative eigenvalue, so that they stay last and apart.
+        gram = priors.inner_products(loadings, problem) - jnp.diag(
+            1 - used[1:].astype(problem.dtype)
+        )
+        axes = linalg.eigenvectors(gram)
+        functions = functions.at[:, 1:].set(loadings @ axes * problem.in_use)
+        deviations = axes.T @ deviations
+    source = kind if problem.shared else jnp.arange(count)  # whose hyperparameters each one takes
+    # An optimum may shrink weak functions to nothing, and a tiny amplitude would keep them there.
+    sizes = jnp.maximum(jnp.sqrt(prior.quadrature @ functions**2), state.sigma / 2)
+    amplitude = (2 * sizes * jnp.exp(normal[-1]))[source]
+    amplitude = jnp.where(prior.learn_amplitude[kind], amplitude, state.amplitude)
+    rungs = prior.ladder.log_mass.shape[1]
+    rung = (
+        state.rung + jnp.round(20 * normal[-2, source]).astype(jnp.int32) * prior.learn_length[kind]
+    )
+    return state._replace(
+        functions=functions,
+        deviations=deviations,
+        amplitude=amplitude,
+        rung=jnp.clip(rung, 0, rungs - 1),
+        sigma=state.sigma * (jnp.exp(normal[-3, 0]) if problem.family.direct else 1),
+    )

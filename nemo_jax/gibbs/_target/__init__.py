@@ -1,0 +1,1 @@
+"""What is sampled: the data, the state, the priors and the likelihood."""

@@ -1,0 +1,110 @@
+"""What a sweep reads: curves on a grid and the prior, as arrays in standardised units.
+
+Subjects lie along the last axis, so that small per-subject algebra vectorises across them. Every
+axis may be padded, which lets problems of nearby sizes share one compiled program.
+"""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+if TYPE_CHECKING:
+    from nemo_jax.gibbs._target.likelihood import Likelihood
+    from nemo_jax.gibbs._target.terms import Term
+
+
+class Rows(NamedTuple):
+    """Observations, each reading a few neighbouring grid points of its subject's curve."""
+
+    subject: Int[Array, "row"]
+    start: Int[Array, "row"]
+    stencil: Float[Array, "band row"]
+    value: Float[Array, "row"]
+    present: Float[Array, "row"]  # 0 for padding
+
+
+class Evidence(NamedTuple):
+    """Subject i's log likelihood for its curve f, as -(squares - 2 f·linear + f·Qf) / 2σ²."""
+
+    bands: Float[Array, "band grid subject"]  # bands[b, j, i] is Q_i[j, j + b]
+    linear: Float[Array, "grid subject"]
+    squares: Float[Array, "subject"]
+
+
+class Ladder(NamedTuple):
+    """The kernel's eigendecomposition at each length scale ("rung") that the prior allows.
+
+    Axes of length 2 hold the mean's entry, then the loadings'.
+    """
+
+    log_length: Float[Array, "2 rung"]
+    log_mass: Float[Array, "2 rung"]
+    shapes: Float[Array, "2 rung component grid"]  # eigenfunctions, zero on padding
+    spreads: Float[Array, "2 rung component"]  # root eigenvalues, nugget included
+
+
+class Constants(NamedTuple):
+    """The prior's numbers. They are data, so changing one compiles nothing."""
+
+    quadrature: Float[Array, "grid"]  # zero on padding
+    ladder: Ladder
+    learn_length: Bool[Array, "2"]
+    learn_amplitude: Bool[Array, "2"]
+    amplitude: Float[Array, "2"]  # the half-normal's scale, or the value if it is not learned
+    nu_loadings: Float[Array, ""]
+    nu_scores: Float[Array, ""]
+    noise_shape: Float[Array, ""]
+    noise_rate: Float[Array, ""]
+    coefficient_scale: Float[Array, ""]
+
+
+def static(default: Any) -> Any:
+    """A dataclass field that selects the compiled program."""
+    return field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """Everything a sweep needs besides the state: a pytree, made by `Model.problem`."""
+
+    rows: Rows
+    evidence: Evidence  # of the rows as they are, with unit weights
+    counted: Float[Array, "subject"]  # 0 for padding
+    covariates: Float[Array, "covariate subject"]
+    prior: Constants
+    active: Int[Array, ""]  # factors in use; the other loadings stay zero
+    terms: tuple["Term", ...] = ()
+    selecting: Bool[Array, ""] | None = None  # whether to run `update_support`; None leaves it out
+    factors: int = static(0)
+    family: "Likelihood" = field(metadata={"static": True})
+    shared: bool = static(True)  # one length scale and amplitude for all loadings
+    levels: int = static(0)
+    sampler: str = static("blocked")
+    hamiltonian: bool = static(False)  # whether the sweep includes that move
+    axis: str | None = static(None)  # the mesh axis that subjects are sharded over
+
+    def total(self, partial: Any) -> Any:
+        """Complete sums over subjects. This is all that shards ever exchange."""
+        return partial if self.axis is None else jax.lax.psum(partial, self.axis)
+
+    @property
+    def in_use(self) -> Bool[Array, "factor"]:
+        return jnp.arange(self.factors) < self.active
+
+    @property
+    def guided(self) -> bool:
+        """Whether the Hamiltonian move is the one for families that are not Gaussian."""
+        return self.hamiltonian and not self.family.direct
+
+    @property
+    def attempts(self) -> int:
+        """Metropolis proposals for each hyperparameter: more are worth it in a dearer sweep."""
+        return 6 if self.guided else 2 if self.hamiltonian else 1
+
+    @property
+    def dtype(self) -> Any:
+        return self.counted.dtype
