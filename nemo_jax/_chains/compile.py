@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from nemo_jax import _arviz
 from nemo_jax._chains import program
 from nemo_jax._chains.devices import partition
 from nemo_jax._curves.prepare import configure
@@ -113,5 +112,4 @@ def compiled(shapes: tuple, width: int, chains: int, slots: int, mesh: Mesh | No
             pool.submit(function.lower(*arguments).compile, options)
             for function, arguments in traced.calls
         ]
-        _arviz.library()  # needed soon, and this thread has nothing else to do
         return traced._replace(calls=[future.result() for future in futures])

@@ -5,7 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from nemo_jax._chains import bands
-from nemo_jax._chains.verdict import Quantities, diagnose
+from nemo_jax._chains.diagnostics import diagnose
+from nemo_jax._chains.verdict import Quantities
 from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._posterior.convert import coefficients_name, column_labels

@@ -1,10 +1,13 @@
-"""The verdict looks closely at a few elements only, yet is ArviZ's verdict on all of them."""
+"""The verdict has ArviZ's figures, for the worst of all elements."""
 
+import arviz as az
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import signal
 
-from nemo_jax._chains.verdict import diagnose, judge
+from nemo_jax._chains.diagnostics import diagnose
+from nemo_jax._chains.verdict import judge
 
 
 def autoregressive(rng, persistence, elements):
@@ -17,6 +20,21 @@ def test_one_bad_element_among_many(fault):
     good, odd = autoregressive(rng, 0.5, 60), autoregressive(rng, 0.88 if fault == "slow" else 0, 1)
     odd[0] = {"shifted": odd[0] + 0.4, "wider": odd[0] * 1.6, "stuck": 0.1}.get(fault, odd[0])
     verdict, (ess, rhat) = judge({"good": good, "odd": odd}), diagnose(np.dstack([good, odd]))
-    assert (verdict.ess, verdict.rhat) == (ess.min(), rhat.max())
+    assert (verdict.ess, verdict.rhat) == pytest.approx((ess.min(), rhat.max()))
     assert verdict.converged == (fault == "none")
     assert fault == "none" or "odd" in (verdict.slowest, verdict.furthest)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # ArviZ's, for the constant element
+@pytest.mark.parametrize("chains", [1, 2, 4])
+@pytest.mark.parametrize("draws", [4, 7, 10, 33, 1001])
+def test_figures_are_those_of_arviz(chains, draws):
+    rng = np.random.default_rng(draws)
+    smooth = np.dstack([autoregressive(rng, own, 4) for own in (-0.9, 0, 0.6, 0.999)])
+    tied, constant = np.round(smooth / 2), np.ones((4, 1001, 1))
+    values = np.dstack([smooth, tied, constant])[:chains, :draws]
+    dataset = xr.Dataset({"x": (("chain", "draw", "element"), values)})
+    ess, rhat = diagnose(values)
+    np.testing.assert_allclose(ess, az.ess(dataset, method="bulk")["x"])
+    expected = az.rhat(dataset, method="rank")["x"] if chains > 1 else np.nan
+    np.testing.assert_allclose(rhat.clip(max=1e6), np.clip(expected, 0, 1e6))  # 1 / round-off
