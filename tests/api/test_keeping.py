@@ -106,6 +106,14 @@ def test_truncated_newer_and_foreign_files_are_named(fit, tmp_path):
             nemo.load(path)
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_is_heard():
+    """A shell starts its background jobs with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def interrupt_after(monkeypatch, calls):
     advance, count = Engine.advance, iter(range(10**6))
 
