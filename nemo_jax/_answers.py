@@ -31,8 +31,8 @@ class Answers:
 
     @cached_property
     def idata(self) -> Any:
-        """The draws for ArviZ: `InferenceData`, or a `DataTree` on ArviZ 1.x."""
-        return _arviz.inference_data(self._result.public_groups())
+        """A copy of the draws for ArviZ: `InferenceData`, or a `DataTree` on ArviZ 1.x."""
+        return _arviz.inference_data(self._result.for_arviz())
 
     @property
     def n_factors(self) -> int:

@@ -2,9 +2,10 @@
 
 import os
 import secrets
+import stat
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nemo_jax._errors import DataError
@@ -25,15 +26,35 @@ def writable_folder(folder: str | os.PathLike[str]) -> Path:
 
 @contextmanager
 def atomically(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Path]:
-    """Yield a temporary path, which takes the place of `path` only once it is complete."""
+    """Yield a temporary path, which takes the place of `path` only once it is complete.
+
+    A file that is replaced keeps its permissions, and its successor is private until then.
+    """
     path = Path(path).expanduser()
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
     temporary = writable_folder(path.parent) / f".{path.name}.{secrets.token_hex(4)}.part"
+    old = path.stat() if path.exists() else None
     try:
+        if old is not None:
+            temporary.touch(0o600)
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
+        if old is not None:
+            _inherit(temporary, old)
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _inherit(path: Path, old: os.stat_result) -> None:
+    """Open a file to those who could open the old one, and to no other group."""
+    mode = stat.S_IMODE(old.st_mode)
+    if path.stat().st_gid != old.st_gid:
+        try:
+            os.chown(path, -1, old.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG
+    with suppress(PermissionError):  # some network and FAT drives have no modes to set
+        path.chmod(mode)

@@ -1,5 +1,7 @@
 """A fit in words."""
 
+import sys
+
 import numpy as np
 
 from nemo_jax._chains.verdict import LEAST_ESS, MOST_RHAT
@@ -91,7 +93,7 @@ def facts(result: Result) -> dict[str, str]:
         "Variance explained": explained,
         "Noise sd": f"{float(posterior.draws['sigma'].mean()):.4g}" if spec._family.direct else "",
         "Run": (
-            f"{settings.chains} × {posterior.draws.sizes['draw']:,} draws, thinned by "
+            f"{settings.chains} x {posterior.draws.sizes['draw']:,} draws, thinned by "
             f"{ending.thin}, after {ending.tune:,} warm-up sweeps; seed {settings.seed}"
         ),
     }
@@ -99,7 +101,10 @@ def facts(result: Result) -> dict[str, str]:
 
 
 def describe(result: Result) -> str:
+    """For printing: a character of the user's labels that the console lacks becomes its escape."""
     lines = facts(result) | {"Verdict": verdict(result)}
     width = max(map(len, lines)) + 2
     rows = [f"{name + ':':<{width}}{line}" for name, line in lines.items()]
-    return "\n".join([*rows, *(f"{'Note:':<{width}}{note}" for note in notes(result))])
+    whole = "\n".join([*rows, *(f"{'Note:':<{width}}{note}" for note in notes(result))])
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return whole.encode(encoding, "backslashreplace").decode(encoding)

@@ -16,7 +16,12 @@ from nemo_jax._posterior.predictor import Predictor, fitted_subjects, prediction
 from nemo_jax._spec import checks
 from nemo_jax._table import id_columns
 
-RELIABLE_K = 0.7
+# For each method, the figure that shows an estimate to be unreliable and the bound that ArviZ puts
+# on it, after Vehtari, Gelman and Gabry (2017).
+_UNRELIABLE = {
+    "loo": ("pareto_k", 0.7, "a Pareto k", "leave-one-out"),
+    "waic": ("variance", 0.4, "a log likelihood with posterior variance", "WAIC"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +33,8 @@ class Criterion:
         by: What is left out: an "observation" or a "subject".
         elpd, se: The estimate and its standard error. The paper's WAIC is -2 elpd.
         parameters: The effective number of parameters.
-        pointwise: Each unit's labels and `elpd`, and with "loo" its `pareto_k`.
+        pointwise: Each unit's labels and `elpd`, and what shows how far to trust it: with "loo"
+            its `pareto_k`, and with "waic" the posterior `variance` of its log likelihood.
     """
 
     method: str
@@ -90,19 +96,21 @@ def _marginal(predictor: Predictor, time: np.ndarray, residual: np.ndarray) -> n
 
 
 def criterion(posterior: Posterior, method: str, by: str) -> Criterion:
-    parts = []
+    parts, (column, bound, figure, title) = [], _UNRELIABLE[method]
     for units, draws in log_likelihood(posterior, by):
         within = logsumexp(draws, 0) - np.log(len(draws))
-        columns = {"within": within, "elpd": within - draws.var(0, ddof=1)}
         if method == "loo":
-            columns["elpd"], columns["pareto_k"] = _arviz.leave_one_out(draws)
-        parts.append(pd.DataFrame(columns, units))
+            elpd, doubt = _arviz.leave_one_out(draws)
+        else:
+            doubt = draws.var(0, ddof=1)
+            elpd = within - doubt
+        parts.append(pd.DataFrame({"within": within, "elpd": elpd, column: doubt}, units))
     table, spec, records = pd.concat(parts).sort_index(), posterior.spec, posterior.records
     parameters = float((table.pop("within") - table["elpd"]).sum())
-    if method == "loo" and (unreliable := (table["pareto_k"] > RELIABLE_K).sum()):
+    if unreliable := (table[column] > bound).sum():
         warnings.warn(
-            f"{unreliable} of {len(table)} {by}s have a Pareto k above {RELIABLE_K}, so their "
-            "leave-one-out estimates may be optimistic.",
+            f"{unreliable} of {len(table)} {by}s have {figure} above {bound}, so their {title} "
+            "estimates may be optimistic.",
             stacklevel=3,
         )
     if by == "observation":

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from nemo_jax import __version__
@@ -41,8 +42,17 @@ class Result:
     ending: Ending
     states: dict[str, np.ndarray]
 
+    def for_arviz(self) -> dict[str, xr.Dataset]:
+        """The groups of `Fit.idata`: copies, with the rows' times in the form of the grid's."""
+        records = self.posterior.records
+        groups = {name: own.copy(deep=True) for name, own in self.public_groups().items()}
+        time = pd.Index(records.coding.decode_time(records.time))
+        time = time.tz_convert(None) if records.coding.time_zone else time
+        groups["observed_data"]["time"] = ("row", time.to_numpy(copy=True))
+        return groups
+
     def public_groups(self) -> dict[str, xr.Dataset]:
-        """The groups of `Fit.idata`."""
+        """The draws and the rows, whose dates and durations are in days, as the file has them."""
         posterior, records = self.posterior, self.posterior.records
         rows = {"value": records.value, "time": records.time, "subject_index": records.subject}
         groups = {
@@ -103,17 +113,28 @@ def _unlabelled(arrays: dict[str, np.ndarray]) -> xr.Dataset:
     )
 
 
-def load(path: str | os.PathLike[str], kind: type[Spec]) -> Result:
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise DataError(f"There is no file {path}.")
+def _read(path: Path) -> xr.DataTree:
+    # Nanoseconds, the default, reach only from 1678 to 2262.
+    dates = xr.coders.CFDatetimeCoder(time_unit="us")
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as file:
-            tree = file.load()
+        # Given a name, HDF5 would fail to lock a file that is open elsewhere.
+        stream = path.open("rb")
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}.") from None
+    try:
+        with stream, xr.open_datatree(stream, engine="h5netcdf", decode_times=dates) as file:
+            return file.load()
     except (OSError, ValueError, KeyError, RuntimeError):
         raise DataError(
             f"{path} is truncated, damaged or not a netCDF file. Copy or save it again."
         ) from None
+
+
+def load(path: str | os.PathLike[str], kind: type[Spec]) -> Result:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise DataError(f"There is no file {path}.")
+    tree = _read(path)
     if "nemo_jax_format" not in tree.attrs:
         raise DataError(f"{path} was not written by Fit.save.")
     if tree.attrs["nemo_jax_format"] > FORMAT:
