@@ -7,13 +7,14 @@ import pytest
 from scipy import special, stats
 
 from nemo_jax.gibbs._numerics.variates import (
+    _normal_tail,
     _polya_gamma,
+    _polya_gamma_one,
     _truncated_normal,
     log_normal_cdf,
     log_normal_cdf_slope,
     log_normal_mass,
     normal_above,
-    normal_tail,
     polya_gamma,
     polya_gamma_one,
     truncated_normal,
@@ -129,7 +130,7 @@ def test_tail_quantiles_are_exact_to_rounding():
 
 def test_the_tail_branch_is_skipped_under_nested_vmap():
     def patched(x):
-        return normal_tail.patch(x, x > 0, lambda: -x)
+        return _normal_tail.patch(x, x > 0, lambda: -x)
 
     mapped = jax.vmap(jax.vmap(patched))
     x = np.array([[[-1.0, 2.0], [-3.0, -4.0]]])
@@ -196,7 +197,7 @@ def test_polya_gamma_test_notices_a_gamma_law_with_the_right_moments():
 def test_polya_gamma_tests_notice_broken_samplers(monkeypatch):
     monkeypatch.setattr(_polya_gamma, "_poisson", lambda uniform, normal, mean: mean)
     assert not polya_gamma_fits(draw(polya_gamma, [(4, 0)], size=50_000)[0], 4, 0, allowance=0.003)
-    monkeypatch.setattr(polya_gamma_one, "_LEVY_TAIL", 0.09)
+    monkeypatch.setattr(_polya_gamma_one, "_LEVY_TAIL", 0.09)
     assert not polya_gamma_fits(draw(polya_gamma_one, [0.0], size=50_000)[0], 1, 0)
 
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nemo_jax.gibbs._numerics import batched, newton
-from nemo_jax.gibbs._numerics.variates.normal_tail import patch
+from nemo_jax.gibbs._numerics.variates._normal_tail import patch
 from nemo_jax.gibbs._target.evidence import grams
 from nemo_jax.gibbs._target.predictor import term_offset
 from nemo_jax.gibbs._target.problem import Problem

@@ -3,11 +3,11 @@
 Each works under `jit`, `vmap` and `scan`, and returns the floating type of its arguments.
 """
 
-from nemo_jax.gibbs._numerics.variates.normal_cdf import log_normal_cdf, log_normal_cdf_slope
-from nemo_jax.gibbs._numerics.variates.normal_mass import log_normal_mass
-from nemo_jax.gibbs._numerics.variates.polya_gamma import polya_gamma
-from nemo_jax.gibbs._numerics.variates.polya_gamma_one import polya_gamma_one
-from nemo_jax.gibbs._numerics.variates.truncated_normal import normal_above, truncated_normal
+from nemo_jax.gibbs._numerics.variates._normal_cdf import log_normal_cdf, log_normal_cdf_slope
+from nemo_jax.gibbs._numerics.variates._normal_mass import log_normal_mass
+from nemo_jax.gibbs._numerics.variates._polya_gamma import polya_gamma
+from nemo_jax.gibbs._numerics.variates._polya_gamma_one import polya_gamma_one
+from nemo_jax.gibbs._numerics.variates._truncated_normal import normal_above, truncated_normal
 
 __all__ = [
     "log_normal_cdf",

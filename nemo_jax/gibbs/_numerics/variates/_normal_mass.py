@@ -5,7 +5,13 @@ from math import log, pi
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from nemo_jax.gibbs._numerics.variates.normal_tail import FAR, mills_ratio, patch, reflect, survival
+from nemo_jax.gibbs._numerics.variates._normal_tail import (
+    FAR,
+    mills_ratio,
+    patch,
+    reflect,
+    survival,
+)
 
 _LOG_ROOT_TWO_PI = log(2 * pi) / 2
 # Infinite bounds are moved here, where they are as good as infinite and gradients stay finite.

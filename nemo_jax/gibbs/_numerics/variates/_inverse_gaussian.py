@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nemo_jax.gibbs._numerics.variates.uniform import decide
+from nemo_jax.gibbs._numerics.variates._uniform import decide
 
 
 def inverse_gaussian(

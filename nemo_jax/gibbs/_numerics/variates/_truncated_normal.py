@@ -4,8 +4,14 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from nemo_jax.gibbs._numerics.variates.normal_tail import FAR, mills_ratio, patch, reflect, survival
-from nemo_jax.gibbs._numerics.variates.uniform import open_uniform
+from nemo_jax.gibbs._numerics.variates._normal_tail import (
+    FAR,
+    mills_ratio,
+    patch,
+    reflect,
+    survival,
+)
+from nemo_jax.gibbs._numerics.variates._uniform import open_uniform
 
 
 def truncated_normal(
