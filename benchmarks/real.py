@@ -49,7 +49,7 @@ def run(
     row = {
         "factors": fit.n_factors,
         "seconds": seconds,
-        "sweeps a chain": int(fit._result.states["state.sweeps"][0]),
+        "sweeps a chain": int(fit._result.states.sweeps[0]),
         "verdict": "converged" if fit.converged else "not converged",
         "ESS": verdict.ess,
         "R-hat": f"{verdict.rhat:.3f}",

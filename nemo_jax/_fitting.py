@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from nemo_jax._chains import devices, flat, plan
+from nemo_jax._chains import devices, plan
 from nemo_jax._chains.checkpoint import Checkpoint
 from nemo_jax._chains.program import Shared
+from nemo_jax._chains.progress import Ending
 from nemo_jax._chains.run import Run
 from nemo_jax._chains.sample import sample
 from nemo_jax._chains.verdict import Verdict, judge
@@ -25,7 +26,7 @@ from nemo_jax._errors import DataError
 from nemo_jax._posterior import convert
 from nemo_jax._posterior.identified import quantities
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.result import Ending, Result
+from nemo_jax._posterior.result import Result
 from nemo_jax._spec import Settings, Spec
 from nemo_jax._table import Records, announce_doubts, to_records
 
@@ -92,9 +93,7 @@ def _result(run: Run, posterior: Posterior, interrupted: bool) -> Result:
         quantities(run.spec, posterior.frame, posterior.records.coding, posterior.draws)
     )
     ending = Ending(run.number, now.capacity, now.tune, now.thin, now.stride, interrupted)
-    return Result(
-        posterior, run.settings, verdict, now.notes, ending, flat.flatten(now.states, "state")
-    )
+    return Result(posterior, run.settings, verdict, now.notes, ending, now.states)
 
 
 def _sample_one(
@@ -174,7 +173,7 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
         goal=draws,
         notes=result.notes,
     )
-    states = resize(flat.state_from(result.states, "state"), run.problem)
+    states = resize(result.states, run.problem)
     run.progress = replace(run.progress, states=states)
     interrupted = _sample_one(run, placement, progress)
     return _result(run, convert.append(old, convert.convert(run, old.records)), interrupted)

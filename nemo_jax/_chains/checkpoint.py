@@ -4,15 +4,17 @@ import hashlib
 import json
 import time
 import zipfile
-from dataclasses import asdict, fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from nemo_jax._chains import flat
+from nemo_jax._chains import file_format
 from nemo_jax._chains.devices import Placement
+from nemo_jax._chains.file_format import Saved, describe, fields_of
+from nemo_jax._chains.program import Draw
 from nemo_jax._chains.progress import Progress
 from nemo_jax._chains.run import Run
 from nemo_jax._chains.verdict import Verdict
@@ -20,8 +22,8 @@ from nemo_jax._curves.padding import resize
 from nemo_jax._errors import DataError
 from nemo_jax._files import atomically, writable_folder
 from nemo_jax._table import Records
+from nemo_jax.gibbs import State
 
-VERSION = 1
 INTERVAL = 2.0  # seconds between checkpoints, or longer if writing would take a tenth of the time
 
 
@@ -46,29 +48,30 @@ class Checkpoint:
         try:
             with np.load(path, allow_pickle=False) as file:
                 arrays = dict(file)
-            meta = json.loads(arrays["meta"].item())
+            meta = json.loads(arrays.pop("meta").item())
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             raise DataError(f"The checkpoint {path} is damaged. Remove it to go on.") from None
-        if meta["version"] > VERSION:
-            raise DataError(
-                f"The checkpoint {path} is from a newer nemo_jax. Upgrade to resume it."
-            )
+        with file_format.understanding(path):
+            saved = Saved(meta, arrays)
+            file_format.upgrade(saved, file_format.readable(meta["version"], path))
+            self._restore(run, saved, seeded)
+
+    def _restore(self, run: Run, saved: Saved, seeded: bool) -> None:
+        meta = saved.description
         if meta["identity"] != self.identity or (seeded and meta["seed"] != run.settings.seed):
             raise DataError(
                 f"The checkpoint in {self.folder} is from a run with other data or settings. "
                 "Repeat that run's call to resume it, or use another folder."
             )
-        saved = meta["progress"]
+        plain = fields_of(Progress, meta["progress"])
         run.settings = replace(run.settings, seed=meta["seed"])
         restored = {
-            "states": flat.state_from(arrays, "state") if "state.sweeps" in arrays else None,
-            "chunks": (flat.draws_from(arrays, "draws.0"),)
-            if "draws.0.shared.0.sigma" in arrays
-            else (),
-            "verdict": saved["verdict"] and Verdict(**saved["verdict"]),
-            "notes": tuple(saved["notes"]),
+            "states": saved.get("state", State) if saved.has("state") else None,
+            "chunks": saved.get("draws", tuple[Draw, ...]),
+            "verdict": plain["verdict"] and Verdict(**fields_of(Verdict, plain["verdict"])),
+            "notes": tuple(plain["notes"]),
         }
-        run.progress = Progress(**saved | restored)
+        run.progress = Progress(**plain | restored)
         if run.progress.states is not None:
             run.progress = replace(run.progress, states=resize(run.progress.states, run.problem))
 
@@ -80,21 +83,16 @@ class Checkpoint:
 
     def write(self, run: Run) -> None:
         began, now = time.monotonic(), run.progress.merged()
-        arrays = flat.flatten(now.chunks, "draws") | (
-            flat.flatten(now.states, "state") if now.states else {}
-        )
-        plain = {
-            each.name: getattr(now, each.name)
-            for each in fields(now)
-            if each.name not in ("states", "chunks")
-        }
-        plain["verdict"] = now.verdict and asdict(now.verdict)
         meta = {
-            "version": VERSION,
+            "version": file_format.FORMAT,
             "identity": self.identity,
             "seed": run.settings.seed,
-            "progress": plain,
+            "progress": describe(now) | {"verdict": now.verdict and describe(now.verdict)},
         }
+        saved = Saved(meta, {})
+        saved.put("draws", now.chunks)
+        saved.put("state", now.states or ())
+        meta, arrays = saved.to_store()
         contents: dict[str, Any] = arrays | {"meta": np.array(json.dumps(meta))}
         self.generation += 1
         with (

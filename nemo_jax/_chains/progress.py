@@ -50,3 +50,15 @@ class Progress:
         """With every second draw dropped, and twice the spacing from here on."""
         chunks: Any = jax.tree.map(lambda x: x[:, ::2].copy(), self.merged().chunks)
         return replace(self, chunks=chunks, thin=2 * self.thin)
+
+
+@dataclass(frozen=True)
+class Ending:
+    """Where the chains stopped, which is all that `extend` needs to go on."""
+
+    number: int  # of the data set, in a batch
+    capacity: int
+    tune: int
+    thin: int
+    stride: int
+    interrupted: bool

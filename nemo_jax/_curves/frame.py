@@ -1,7 +1,7 @@
 """The map between the user's units and the standardised ones that the sweep works in."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,9 +83,6 @@ class Frame:
         """Subjects' covariates, standardised."""
         centre, spread = np.reshape(self.covariates, (-1, 2)).T
         return snap((covariates - centre) / spread)
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Frame":

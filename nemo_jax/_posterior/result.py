@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from nemo_jax import __version__
+from nemo_jax._chains import file_format
+from nemo_jax._chains.file_format import Arrays, Saved, describe, fields_of
+from nemo_jax._chains.progress import Ending
 from nemo_jax._chains.verdict import Verdict
 from nemo_jax._curves.frame import Frame
 from nemo_jax._errors import DataError
@@ -17,20 +20,7 @@ from nemo_jax._files import atomically
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import Settings, Spec
 from nemo_jax._table import Coding, Records
-
-FORMAT = 1
-
-
-@dataclass(frozen=True)
-class Ending:
-    """Where the chains stopped, which is all that `extend` needs to go on."""
-
-    number: int  # of the data set, in a batch
-    capacity: int
-    tune: int
-    thin: int
-    stride: int
-    interrupted: bool
+from nemo_jax.gibbs import State
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +30,7 @@ class Result:
     verdict: Verdict
     notes: tuple[str, ...]
     ending: Ending
-    states: dict[str, np.ndarray]
+    states: State  # (chain, ...)
 
     def for_arviz(self) -> dict[str, xr.Dataset]:
         """The groups of `Fit.idata`: copies, with the rows' times in the form of the grid's."""
@@ -76,23 +66,26 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
         )
     description = {
         "model": model,
-        "frame": posterior.frame.to_dict(),
+        "frame": describe(posterior.frame),
         "coding": records.coding.to_dict(),
         "table_notes": records.notes,
-        "settings": asdict(result.settings),
-        "verdict": asdict(result.verdict),
+        "settings": describe(result.settings),
+        "verdict": describe(result.verdict),
         "notes": result.notes,
-        "ending": asdict(result.ending),
+        "ending": describe(result.ending),
     }
+    saved = Saved(description, {})
+    saved.put("state", result.states)
+    description, states = saved.to_store()
     attributes = {
-        "nemo_jax_format": FORMAT,
+        "nemo_jax_format": file_format.FORMAT,
         "nemo_jax_version": __version__,
         "description": json.dumps(description),
     }
     varying = np.reshape(list(records.varying.values()), (-1, records.time.size))
     private = {
         "nemo_covariates": {"fixed": records.covariates, "varying": varying},
-        "nemo_state": result.states,
+        "nemo_state": states,
     }
     groups = result.public_groups() | {
         name: _unlabelled(arrays) for name, arrays in private.items()
@@ -137,22 +130,17 @@ def load(path: str | os.PathLike[str], kind: type[Spec]) -> Result:
     tree = _read(path)
     if "nemo_jax_format" not in tree.attrs:
         raise DataError(f"{path} was not written by Fit.save.")
-    if tree.attrs["nemo_jax_format"] > FORMAT:
-        raise DataError(
-            f"{path} has format {tree.attrs['nemo_jax_format']}, from a newer nemo_jax; this one "
-            f"reads up to format {FORMAT}. Upgrade nemo_jax."
-        )
-    try:
-        return _restore(
-            {name: node.to_dataset().drop_encoding() for name, node in tree.children.items()},
-            json.loads(tree.attrs["description"]),
-            kind,
-        )
-    except (KeyError, json.JSONDecodeError) as error:
-        raise DataError(f"{path} is incomplete ({error}). Copy or save it again.") from None
+    groups = {name: node.to_dataset().drop_encoding() for name, node in tree.children.items()}
+    with file_format.understanding(path):
+        version = file_format.readable(tree.attrs["nemo_jax_format"], path)
+        states: Arrays = {str(name): own.to_numpy() for name, own in groups["nemo_state"].items()}
+        saved = Saved(json.loads(tree.attrs["description"]), states, groups)
+        file_format.upgrade(saved, version)
+        return _restore(saved, kind)
 
 
-def _restore(groups: dict[str, xr.Dataset], description: dict, kind: type[Spec]) -> Result:
+def _restore(saved: Saved, kind: type[Spec]) -> Result:
+    groups, description = saved.groups, saved.description
     spec, draws, rows = (
         kind._from_dict(description["model"]),
         groups["posterior"],
@@ -174,11 +162,12 @@ def _restore(groups: dict[str, xr.Dataset], description: dict, kind: type[Spec])
     )
     covariates = tuple(groups[f"nemo_term{i + 1}"] for i in range(len(spec.terms)))
     draws = draws.drop_vars(["scores", "subject"], errors="ignore")
+    frame = Frame.from_dict(fields_of(Frame, description["frame"]))
     return Result(
-        Posterior(spec, records, Frame.from_dict(description["frame"]), draws, scores, covariates),
-        Settings(**description["settings"]),
-        Verdict(**description["verdict"]),
+        Posterior(spec, records, frame, draws, scores, covariates),
+        Settings(**fields_of(Settings, description["settings"])),
+        Verdict(**fields_of(Verdict, description["verdict"])),
         tuple(description["notes"]),
-        Ending(**description["ending"]),
-        {str(name): each.to_numpy() for name, each in groups["nemo_state"].items()},
+        Ending(**fields_of(Ending, description["ending"])),
+        saved.get("state", State),
     )

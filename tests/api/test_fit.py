@@ -94,7 +94,7 @@ def test_one_chain_is_never_called_converged():
 def test_default_run_thins_and_stops_at_its_limit(monkeypatch):
     monkeypatch.setattr("nemo_jax._chains.verdict.LEAST_ESS", 10**6)
     limited = quick.fit(TABLE, draws=None, max_sweeps=3000)
-    assert limited._result.states["state.sweeps"][0] == 3100
+    assert limited._result.states.sweeps[0] == 3100
     assert quick.draws(limited).shape[1] == quick.draws(limited, "scores").shape[1] == 1500
     assert not limited.converged
 
@@ -138,9 +138,8 @@ def test_fixed_hyperparameters_are_in_the_users_units():
 def test_proposals_adapt_in_warm_up_only():
     short, long = (quick.fit(TABLE, draws=draws)._result.states for draws in (10, 100))
     untuned = quick.fit(TABLE, tune=0)._result.states
-    name = "state.tuning.log_hyper_step"
-    np.testing.assert_array_equal(short[name], long[name])
-    assert not np.allclose(short[name], untuned[name])
+    np.testing.assert_array_equal(short.tuning.log_hyper_step, long.tuning.log_hyper_step)
+    assert not np.allclose(short.tuning.log_hyper_step, untuned.tuning.log_hyper_step)
 
 
 def test_fitting_changes_no_global_setting(fit):

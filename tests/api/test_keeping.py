@@ -96,7 +96,7 @@ def test_truncated_newer_and_foreign_files_are_named(fit, tmp_path):
     cut.write_bytes(whole.read_bytes()[:-2000])
     xr.Dataset({"x": 1}).to_netcdf(foreign, engine="h5netcdf")
     with h5py.File(whole, "r+") as file:
-        file.attrs["nemo_jax_format"] = 2
+        file.attrs["nemo_jax_format"] += 1
     for path, message in [
         (cut, "truncated"),
         (whole, "newer nemo_jax"),
