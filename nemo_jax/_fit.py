@@ -3,24 +3,51 @@
 import os
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, cast
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
 import pandas as pd
 
-from nemo_jax import _fitting
+from nemo_jax import _arviz, _fitting
 from nemo_jax._errors import ConvergenceWarning
 from nemo_jax._output import text
 from nemo_jax._output.card import card
-from nemo_jax._output.plots import Plots
-from nemo_jax._posterior import criteria, result
+from nemo_jax._posterior import criteria, identified, result, tables
+from nemo_jax._posterior.checks import Checks, check
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.predict import predict
+from nemo_jax._posterior.result import Result
 from nemo_jax._spec import checks
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from nemo_jax._model import Model
 
 
-class Fit(Plots):
-    """A fitted model, in the user's units and labels. `Model.fit` and `load` make one."""
+class Fit:
+    """A fitted model, in the user's units and labels. `Model.fit` and `load` make one.
+
+    Tables are tidy: index columns, then the posterior mean `estimate`, `lower` and `upper`.
+    Functions of time are given on the grid, or at `time=`. Their bands hold `prob` at each time
+    or, with `simultaneous=True`, for the whole curve.
+
+    Each plot returns its matplotlib figure. `ax` is an Axes to draw in, or a list with one for each
+    panel. `factors` is a number or several, counted from 1.
+    """
+
+    def __init__(self, result: Result):
+        self._result = result
+
+    @property
+    def _posterior(self) -> Posterior:
+        return self._result.posterior
+
+    @cached_property
+    def idata(self) -> Any:
+        """A copy of the draws for ArviZ: `InferenceData`, or a `DataTree` on ArviZ 1.x."""
+        return _arviz.inference_data(self._result.for_arviz())
 
     @property
     def model(self) -> "Model":
@@ -30,6 +57,258 @@ class Fit(Plots):
     def notes(self) -> tuple[str, ...]:
         """What the user should know about how the data were read and fitted."""
         return tuple(text.notes(self._result))
+
+    @property
+    def n_factors(self) -> int:
+        return self._posterior.factors
+
+    @property
+    def converged(self) -> bool:
+        """Whether ESS ≥ 400 and R-hat ≤ 1.01 for all that `summary` marks `in_verdict`."""
+        return self._result.verdict.converged
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this run, whether it was given or drawn."""
+        return int(self._result.settings.seed or 0)
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C cut the run short."""
+        return self._result.ending.interrupted
+
+    # Tables and predictions
+
+    def summary(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """The quantities that do not depend on how factors are labelled, with R-hat and ESS."""
+        return identified.summary(self._posterior, checks.probability(prob))
+
+    def mean(
+        self,
+        *,
+        time: Any = None,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        derivative: int = 0,
+        of: str = "population",
+        scale: str = "link",
+    ) -> pd.DataFrame:
+        """The mean curve, at average covariates and without exposure to time-varying ones.
+
+        Args:
+            derivative: 1 gives the slope, per unit of time (per day, for dates).
+            of: The "population" that the subjects came from, or the "sample" of them.
+            scale: For families other than Gaussian, "link" is the linear predictor's scale, and
+                "response" is the average over subjects of the probability, count or category.
+        """
+        population = checks.one_of("of", of, ("population", "sample")) == "population"
+        response = checks.one_of("scale", scale, ("link", "response")) == "response"
+        times = self._posterior.times(time)
+        draws = tables.mean_draws(
+            self._posterior, times, population, response, tables.check_derivative(derivative)
+        )
+        return tables.over_time(self._posterior, times, draws, prob, simultaneous)
+
+    def loadings(
+        self, *, time: Any = None, prob: float = 0.95, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """What a score of 1 on each factor adds to a curve. Factors count from 1, largest first."""
+        return tables.loadings(self._posterior, self._posterior.times(time), prob, simultaneous)
+
+    def scores(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Each subject's scores. They have variance 1 about what covariates explain."""
+        return tables.scores(self._posterior, prob)
+
+    def variance_explained(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Each factor's share of the variance between curves, net of noise and covariates."""
+        return tables.variance_explained(self._posterior, prob)
+
+    def effect(
+        self,
+        name: str,
+        *,
+        time: Any = None,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        until: Any = None,
+    ) -> pd.DataFrame:
+        """What a covariate adds to the curve: per unit, or for each `level` against the first.
+
+        A `Historical` term gives its surface, by `exposure_time` and time. With `until=`, one or
+        more times, it gives the effect of exposure from the start of the range until then.
+        """
+        return tables.effect(
+            self._posterior, name, self._posterior.times(time), until, prob, simultaneous
+        )
+
+    def predict(
+        self,
+        rows: Any,
+        *,
+        given: Any = None,
+        kind: str = "curve",
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        derivative: int = 0,
+    ) -> pd.DataFrame:
+        """One prediction for each row, in order, on the response's scale.
+
+        Args:
+            rows: A table of subjects and times, and for new subjects their covariates.
+            given: Observations of subjects who are not in the fit. They are conditioned on without
+                refitting. A new subject with none is a random member of the population.
+            kind: "curve" for the subject's expected value, "observation" to add noise.
+            simultaneous: Whether a band holds all of a subject's rows at once.
+            derivative: 1 gives the curve's slope, per unit of time (per day, for dates).
+        """
+        noisy = checks.one_of("kind", kind, ("curve", "observation")) == "observation"
+        if tables.check_derivative(derivative) and noisy:
+            raise ValueError("Noise has no derivative. Use kind='curve' with derivative=1.")
+        prob = checks.probability(prob)
+        return predict(
+            self._posterior,
+            rows,
+            given,
+            noisy=noisy,
+            prob=prob,
+            derivative=derivative,
+            simultaneous=simultaneous,
+        )
+
+    def log_likelihood(self, *, by: str = "observation") -> np.ndarray:
+        """A (draw, unit) array, with chains joined and units as in `waic(by=by).pointwise`."""
+        units, draws = zip(*criteria.log_likelihood(self._posterior, by), strict=True)
+        return np.concatenate(draws, 1)[:, np.argsort(np.concatenate(units))]
+
+    def waic(self, *, by: str = "observation") -> criteria.Criterion:
+        """Predictive accuracy for a new "observation" of these subjects, or a new "subject"."""
+        return criteria.criterion(self._posterior, "waic", by)
+
+    def loo(self, *, by: str = "observation") -> criteria.Criterion:
+        """As `waic`, by Pareto-smoothed leave-one-out cross-validation."""
+        return criteria.criterion(self._posterior, "loo", by)
+
+    def check(self, *, prob: float = 0.95) -> Checks:
+        """Residuals and posterior predictive checks, on at most 3,000 subjects and 200,000 rows."""
+        return check(self._posterior, checks.probability(prob))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tidy tables by name, as `nemo-jax fit` writes them."""
+        spec = self._posterior.spec
+        found = {
+            "summary": self.summary().reset_index(),
+            "mean": self.mean(),
+            "loadings": self.loadings(),
+            "scores": self.scores(),
+            "variance_explained": self.variance_explained(),
+        }
+        names = [*spec.covariates, *(term.name for term in spec.terms)]
+        return found | {f"effect_{name}": self.effect(name) for name in names}
+
+    # Plots
+
+    def _draw(self, plot: str, ax: Any, **options: Any) -> "Figure":
+        from nemo_jax._output import figures  # matplotlib is slow to import
+
+        return getattr(figures, plot)(self, figures.Canvas(ax), **options)
+
+    def plot_data(self, *, ax: Any = None) -> "Figure":
+        """The observations: a line for each subject, or a row of tiles if values are categories."""
+        return self._draw("data", ax)
+
+    def plot_missing(self, *, ax: Any = None) -> "Figure":
+        """The share of subjects who lack the response, or a time-varying covariate, over time."""
+        return self._draw("missing", ax)
+
+    def plot_mean(
+        self,
+        *,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        derivative: int = 0,
+        of: str = "population",
+        scale: str = "link",
+        ax: Any = None,
+    ) -> "Figure":
+        """The mean curve, or with `derivative=1` its slope. The options are those of `mean`."""
+        return self._draw(
+            "mean",
+            ax,
+            prob=prob,
+            simultaneous=simultaneous,
+            derivative=derivative,
+            of=of,
+            scale=scale,
+        )
+
+    def plot_loadings(
+        self, *, factors: Any = None, prob: float = 0.95, simultaneous: bool = False, ax: Any = None
+    ) -> "Figure":
+        """A panel for each loading. Given one Axes, it draws them all there."""
+        return self._draw("loadings", ax, factors=factors, prob=prob, simultaneous=simultaneous)
+
+    def plot_modes(
+        self, *, factors: Any = None, score: float = 1.0, prob: float = 0.95, ax: Any = None
+    ) -> "Figure":
+        """For each factor, the curves of subjects with 0 and ±`score`, on the response's scale."""
+        return self._draw("modes", ax, factors=factors, score=score, prob=prob)
+
+    def plot_scree(self, *, prob: float = 0.95, ax: Any = None) -> "Figure":
+        """Each factor's share of the variance between curves."""
+        return self._draw("scree", ax, prob=prob)
+
+    def plot_scores(self, *, factors: Any = None, ax: Any = None) -> "Figure":
+        """Subjects' mean scores on each pair of the first four factors, or a histogram of one."""
+        return self._draw("scores", ax, factors=factors)
+
+    def plot_subjects(
+        self, subjects: Any = None, *, kind: str = "curve", prob: float = 0.95, ax: Any = None
+    ) -> "Figure":
+        """Fitted curves over the observations, for one id, several, or six at random.
+
+        With `kind="observation"` the band includes noise, as in `predict`.
+        """
+        return self._draw("subjects", ax, subjects=subjects, kind=kind, prob=prob)
+
+    def plot_effect(
+        self,
+        name: str,
+        *,
+        until: Any = None,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        ax: Any = None,
+    ) -> "Figure":
+        """`effect(name)`: a curve, one for each level, or a `Historical` term's surface.
+
+        With `until=`, a `Historical` term has a curve for exposure up to each of those times.
+        """
+        return self._draw(
+            "effect", ax, name=name, until=until, prob=prob, simultaneous=simultaneous
+        )
+
+    def plot_effects(
+        self, *, prob: float = 0.95, simultaneous: bool = False, ax: Any = None
+    ) -> "Figure":
+        """A panel for each effect. A `Historical` term has two: its surface, and exposures."""
+        return self._draw("effects", ax, prob=prob, simultaneous=simultaneous)
+
+    def plot_residuals(self, *, ax: Any = None) -> "Figure":
+        """Two panels: residuals against time, and against fitted values."""
+        return self._draw("residuals", ax, found=self.check())
+
+    def plot_checks(self, *, prob: float = 0.95, ax: Any = None) -> "Figure":
+        """Three panels, one for each posterior predictive check of `check`."""
+        return self._draw("checks", ax, found=self.check(prob=prob))
+
+    def plot_trace(self, *, quantities: Any = None, ax: Any = None) -> "Figure":
+        """The chains' draws of some rows of `summary`; by default, six on which they differ most.
+
+        A name without its index, such as "mu", stands for its element on which they differ most.
+        """
+        return self._draw("trace", ax, quantities=quantities)
+
+    # Going on, keeping and showing
 
     def extend(self, draws: int, *, progress: bool = True) -> "Fit":
         """A new fit with this many more draws a chain. This one is left as it is."""

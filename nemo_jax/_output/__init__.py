@@ -1,1 +1,1 @@
-"""Answers become text, plots and a report."""
+"""A fit as text, plots and a report."""

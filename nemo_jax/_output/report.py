@@ -5,16 +5,18 @@ from base64 import b64encode
 from collections.abc import Iterator
 from html import escape
 from io import BytesIO
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from matplotlib.figure import Figure
 
 from nemo_jax import __version__
-from nemo_jax._answers import Answers
 from nemo_jax._files import atomically
 from nemo_jax._output import figures
 from nemo_jax._output.card import card
 from nemo_jax._spec import Concurrent, Historical
+
+if TYPE_CHECKING:
+    from nemo_jax._fit import Fit
 
 _DPI, _PIXELS_PER_INCH = 150, 96
 _MODES = 6  # later factors seldom move a curve visibly
@@ -39,12 +41,12 @@ class Section(NamedTuple):
     figure: Figure
 
 
-def write(fit: Answers, path: str | os.PathLike[str], overwrite: bool) -> None:
+def write(fit: "Fit", path: str | os.PathLike[str], overwrite: bool) -> None:
     with atomically(path, overwrite=overwrite) as temporary:
         temporary.write_text(_page(fit), encoding="utf-8")
 
 
-def _page(fit: Answers) -> str:
+def _page(fit: "Fit") -> str:
     spec = fit._posterior.spec
     title = escape(f"{spec.value} by {spec.time}")
     doubt = "<p>Until the chains agree, treat every estimate and band below as provisional.</p>"
@@ -84,7 +86,7 @@ def _canvas() -> figures.Canvas:
     return figures.Canvas(pyplot=False)
 
 
-def _sections(fit: Answers) -> Iterator[Section]:
+def _sections(fit: "Fit") -> Iterator[Section]:
     """The traces come first when they are the thing to look at."""
     trace = Section(
         "Chains",
@@ -100,7 +102,7 @@ def _sections(fit: Answers) -> Iterator[Section]:
         yield trace
 
 
-def _data(fit: Answers) -> Iterator[Section]:
+def _data(fit: "Fit") -> Iterator[Section]:
     spec = fit._posterior.spec
     if fit._posterior.records.coding.levels:
         marks = f"Each row is a subject, and each tile is one observation of {spec.value}."
@@ -122,7 +124,7 @@ def _data(fit: Answers) -> Iterator[Section]:
     )
 
 
-def _factors(fit: Answers) -> Iterator[Section]:
+def _factors(fit: "Fit") -> Iterator[Section]:
     if not fit.n_factors:
         return
     if fit.n_factors > 1:
@@ -156,7 +158,7 @@ def _factors(fit: Answers) -> Iterator[Section]:
     )
 
 
-def _effects(fit: Answers) -> Iterator[Section]:
+def _effects(fit: "Fit") -> Iterator[Section]:
     spec = fit._posterior.spec
     if not spec.covariates and not spec.terms:
         return
@@ -175,7 +177,7 @@ def _effects(fit: Answers) -> Iterator[Section]:
     yield Section("Effects", sentence, figures.effects(fit, _canvas()))
 
 
-def _adequacy(fit: Answers) -> Iterator[Section]:
+def _adequacy(fit: "Fit") -> Iterator[Section]:
     yield Section(
         "Subjects",
         "Dots are a subject's observations and the line is their fitted curve; the band leaves "

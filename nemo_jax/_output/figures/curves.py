@@ -1,12 +1,11 @@
 """Fitted functions of time: the mean, the loadings, their modes, and subjects' curves."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from nemo_jax._answers import Answers
 from nemo_jax._chains import bands
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
@@ -16,11 +15,14 @@ from nemo_jax._output.figures.scales import TimeAxis, dress_response, link_name,
 from nemo_jax._spec import Concurrent, checks
 from nemo_jax._table import id_columns
 
+if TYPE_CHECKING:
+    from nemo_jax._fit import Fit
+
 SUBJECTS, MOST_SUBJECTS, MODE_DRAWS = 6, 60, 1000
 
 
 def mean(
-    fit: Answers,
+    fit: "Fit",
     canvas: Canvas,
     *,
     prob: float = 0.95,
@@ -54,7 +56,7 @@ def mean(
 
 
 def loadings(
-    fit: Answers,
+    fit: "Fit",
     canvas: Canvas,
     *,
     factors: Any = None,
@@ -86,7 +88,7 @@ def loadings(
 
 
 def modes(
-    fit: Answers, canvas: Canvas, *, factors: Any = None, score: float = 1.0, prob: float = 0.95
+    fit: "Fit", canvas: Canvas, *, factors: Any = None, score: float = 1.0, prob: float = 0.95
 ) -> Figure:
     posterior, axis = fit._posterior, TimeAxis(fit._posterior)
     score, prob = checks.above("score", score), checks.probability(prob)
@@ -109,7 +111,7 @@ def modes(
 
 
 def subjects(
-    fit: Answers, canvas: Canvas, *, subjects: Any = None, kind: str = "curve", prob: float = 0.95
+    fit: "Fit", canvas: Canvas, *, subjects: Any = None, kind: str = "curve", prob: float = 0.95
 ) -> Figure:
     posterior, spec, records = fit._posterior, fit._posterior.spec, fit._posterior.records
     if subjects is None:

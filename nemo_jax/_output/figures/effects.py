@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,18 +11,20 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.tri import Triangulation
 
-from nemo_jax._answers import Answers
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import VERBATIM, band, colours, label, legend, zero
 from nemo_jax._output.figures.scales import TimeAxis, link_name
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import Historical
 
+if TYPE_CHECKING:
+    from nemo_jax._fit import Fit
+
 SURFACE_POINTS, _HATCH = 31, "\\" * 3
 
 
 def effect(
-    fit: Answers,
+    fit: "Fit",
     canvas: Canvas,
     *,
     name: str,
@@ -36,7 +38,7 @@ def effect(
 
 
 def effects(
-    fit: Answers, canvas: Canvas, *, prob: float = 0.95, simultaneous: bool = False
+    fit: "Fit", canvas: Canvas, *, prob: float = 0.95, simultaneous: bool = False
 ) -> Figure:
     spec, axis = fit._posterior.spec, TimeAxis(fit._posterior)
     wanted: list[tuple[str, Any]] = [(name, None) for name in spec.covariates]
@@ -61,7 +63,7 @@ def _ends(grid: np.ndarray) -> np.ndarray:
 
 
 def _panel(
-    fit: Answers, name: str, until: Any, prob: float, simultaneous: bool
+    fit: "Fit", name: str, until: Any, prob: float, simultaneous: bool
 ) -> Callable[[Axes], None]:
     """The numbers come first, so that a bad argument leaves no empty figure open."""
     posterior, axis = fit._posterior, TimeAxis(fit._posterior)

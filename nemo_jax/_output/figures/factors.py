@@ -1,27 +1,29 @@
 """How large the factors are, and where the subjects lie on them."""
 
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from nemo_jax._answers import Answers
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import BLUE, GREY, INK, label, percent, zero
 from nemo_jax._posterior.posterior import pooled
 
+if TYPE_CHECKING:
+    from nemo_jax._fit import Fit
+
 MOST_POINTS, PAIRED = 3000, 4
 
 
-def factor_names(fit: Answers, chosen: list[int]) -> list[str]:
+def factor_names(fit: "Fit", chosen: list[int]) -> list[str]:
     shares = fit.variance_explained()["estimate"]
     return [f"Factor {k + 1} ({percent(shares[k])})" for k in chosen]
 
 
-def scree(fit: Answers, canvas: Canvas, *, prob: float = 0.95) -> Figure:
+def scree(fit: "Fit", canvas: Canvas, *, prob: float = 0.95) -> Figure:
     if not fit.n_factors:
         return canvas.nothing(choose.NO_FACTORS)
     factor, estimate, lower, upper = fit.variance_explained(prob=prob).to_numpy().T
@@ -39,7 +41,7 @@ def scree(fit: Answers, canvas: Canvas, *, prob: float = 0.95) -> Figure:
     return canvas.figure
 
 
-def scores(fit: Answers, canvas: Canvas, *, factors: Any = None) -> Figure:
+def scores(fit: "Fit", canvas: Canvas, *, factors: Any = None) -> Figure:
     posterior, total = fit._posterior, len(fit._posterior.records.subjects)
     if not (chosen := choose.named_factors(posterior, factors, 2 if canvas.single else PAIRED)):
         return canvas.nothing(choose.NO_FACTORS)

@@ -1,22 +1,26 @@
 """Where the model and the data part: residuals and posterior predictive checks."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from nemo_jax._answers import Answers
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import BLUE, GREY, INK, RED, label, legend, zero
 from nemo_jax._output.figures.scales import TimeAxis, response_name, whole_numbers
 from nemo_jax._posterior.checks import MOST_SUBJECTS, Checks
 
+if TYPE_CHECKING:
+    from nemo_jax._fit import Fit
+
 MOST_POINTS, GROUPS = 5000, 12
 
 
-def residuals(fit: Answers, canvas: Canvas, *, found: Checks) -> Figure:
+def residuals(fit: "Fit", canvas: Canvas, *, found: Checks) -> Figure:
     posterior, axis = fit._posterior, TimeAxis(fit._posterior)
     fitted, residual = found.residuals.iloc[:, -2:].to_numpy().T
     by_time, by_fit = canvas.panels(2, same_y=True)
@@ -43,7 +47,7 @@ def residuals(fit: Answers, canvas: Canvas, *, found: Checks) -> Figure:
     return canvas.figure
 
 
-def checks(fit: Answers, canvas: Canvas, *, found: Checks) -> Figure:
+def checks(fit: "Fit", canvas: Canvas, *, found: Checks) -> Figure:
     name, axis = fit._posterior.spec.value, TimeAxis(fit._posterior)
     magnitude, mean, eigenvalues = canvas.panels(3)
     simulated = found.magnitude.iloc[:, 2].to_numpy()
@@ -78,5 +82,5 @@ def _compare(
     label(ax, title=f"{title}: {inside.sum():,} of {x.size:,} inside")
 
 
-def _say_sampled(fit: Answers, canvas: Canvas) -> None:
+def _say_sampled(fit: "Fit", canvas: Canvas) -> None:
     canvas.sampled(MOST_SUBJECTS, len(fit._posterior.records.subjects))

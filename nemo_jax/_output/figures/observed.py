@@ -1,6 +1,7 @@
 """The data as they were read, and their gaps."""
 
 from itertools import cycle
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import colormaps
@@ -10,17 +11,19 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from nemo_jax._answers import Answers
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import BLUE, colours, label, legend
 from nemo_jax._output.figures.scales import TimeAxis
 from nemo_jax._posterior.posterior import Posterior
 
+if TYPE_CHECKING:
+    from nemo_jax._fit import Fit
+
 MOST_CURVES, MOST_STRIPS, MOST_POINTS, BINS = 500, 100, 60_000, 20
 
 
-def data(fit: Answers, canvas: Canvas) -> Figure:
+def data(fit: "Fit", canvas: Canvas) -> Figure:
     posterior, frame = fit._posterior, fit._posterior.frame
     categories, total = bool(posterior.records.coding.levels), len(posterior.records.subjects)
     affordable = max(10, MOST_POINTS * frame.subjects // frame.observations)
@@ -73,7 +76,7 @@ def _strips(ax: Axes, posterior: Posterior, axis: TimeAxis, rows: list[np.ndarra
     )
 
 
-def missing(fit: Answers, canvas: Canvas) -> Figure:
+def missing(fit: "Fit", canvas: Canvas) -> Figure:
     posterior, records = fit._posterior, fit._posterior.records
     ax, axis = canvas.panel(), TimeAxis(posterior)
     if posterior.frame.merged:

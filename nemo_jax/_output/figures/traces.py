@@ -1,16 +1,18 @@
 """Each chain's draws in order."""
 
 from difflib import get_close_matches
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from nemo_jax._answers import Answers
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import colours, label, legend
 from nemo_jax._posterior import identified
+
+if TYPE_CHECKING:
+    from nemo_jax._fit import Fit
 
 PANELS = 6
 
@@ -18,7 +20,7 @@ PANELS = 6
 Traces = dict[str, dict[str, np.ndarray]]
 
 
-def trace(fit: Answers, canvas: Canvas, *, quantities: Any = None) -> Figure:
+def trace(fit: "Fit", canvas: Canvas, *, quantities: Any = None) -> Figure:
     if quantities is None:
         shown = _doubtful(fit, 1 if canvas.single else PANELS)
     else:
@@ -37,7 +39,7 @@ def trace(fit: Answers, canvas: Canvas, *, quantities: Any = None) -> Figure:
     return canvas.figure
 
 
-def _traces(fit: Answers, leading: int | None) -> Traces:
+def _traces(fit: "Fit", leading: int | None) -> Traces:
     return {
         name: dict(zip(labels, np.moveaxis(draws, -1, 0), strict=True))
         for name, (labels, draws) in identified.labelled(fit._posterior, leading).items()
@@ -54,7 +56,7 @@ def _worst(elements: dict[str, np.ndarray]) -> tuple[str, np.ndarray]:
     return max(elements.items(), key=lambda element: _disagreement(element[1]))
 
 
-def _doubtful(fit: Answers, count: int) -> dict[str, np.ndarray]:
+def _doubtful(fit: "Fit", count: int) -> dict[str, np.ndarray]:
     """The quantities that the verdict names, then those on which the chains differ most."""
     worst = {name: _worst(each) for name, each in _traces(fit, identified.LEADING).items()}
     named = (fit._result.verdict.furthest, fit._result.verdict.slowest)
@@ -62,7 +64,7 @@ def _doubtful(fit: Answers, count: int) -> dict[str, np.ndarray]:
     return dict(worst[name] for name in order[:count])
 
 
-def _named(fit: Answers, names: list[Any]) -> dict[str, np.ndarray]:
+def _named(fit: "Fit", names: list[Any]) -> dict[str, np.ndarray]:
     traces, shown = _traces(fit, None), []
     rows = {row: draws for elements in traces.values() for row, draws in elements.items()}
     for name in names:
