@@ -8,7 +8,7 @@ from nemo_jax import __version__
 from nemo_jax._cli.console import say
 
 _FAMILIES = ("gaussian", "probit", "logit", "ordinal", "count")
-_READ_FLAGS = ("sheet", "encoding", "decimal", "dayfirst", "wide")
+_READ_FLAGS = ("sheet", "encoding", "decimal", "dayfirst", "wide", "missing")
 _SETTING_FLAGS = (
     *("subject", "time", "value", "family", "extra_zeros", "covariates", "factors", "grid"),
     *("chains", "draws", "tune", "thin", "seed", "progress"),
@@ -66,7 +66,7 @@ def flag_settings(arguments: Namespace) -> dict[str, Any]:
 
 def _add_data(command: ArgumentParser) -> None:
     add = command.add_argument
-    add("data", type=Path, metavar="DATA", help="CSV, TSV, Excel, Parquet or Stata; long or wide")
+    add("data", type=Path, metavar="DATA", help="text, Excel, Parquet, Stata, SPSS, SAS or R")
     add("--config", type=Path, metavar="FILE.toml", help="model and options; flags override it")
     add = command.add_argument_group("columns").add_argument
     add("--subject", action="append", metavar="C", help="the ids (default: id); may be repeated")
@@ -88,6 +88,7 @@ def _add_reading(command: ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     add("--dayfirst", action=BooleanOptionalAction, help="01/02/2024 is the first of February")
     add("--wide", action=BooleanOptionalAction, help="a row a subject, a column a time")
+    add("--missing", action="extend", nargs="+", metavar="CODE", help="such as -99 999 refused")
 
 
 def _add_run(command: ArgumentParser) -> None:

@@ -137,6 +137,8 @@ def _refuse_unknown(table: Settings, valid: Collection[str], place: str) -> None
         if name not in valid:
             near = get_close_matches(name.lower(), valid, n=1)
             hint = f"Did you mean {near[0]!r}?" if near else f"Use {', '.join(sorted(valid))}."
+            if not place and name in _fields(Options):
+                hint = "Move it into a [read] table."
             if place and name in {"subject", *_TYPES}:
                 hint = "Move it above the first [table]."
             raise DataError(f"Unknown config key {name!r}{place}. {hint}")

@@ -8,17 +8,21 @@ import numpy as np
 from nemo_jax._errors import DataError
 from nemo_jax._table.censoring import split_censoring
 from nemo_jax._table.coding import Coding
+from nemo_jax._table.columns import key
 from nemo_jax._table.covariates import apply_covariates, apply_rows, learn_covariates, learn_varying
 from nemo_jax._table.layout import long_table
 from nemo_jax._table.notes import remarks
 from nemo_jax._table.phrases import count, quote
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.response import apply_response, learn_response
+from nemo_jax._table.size import within_memory
 from nemo_jax._table.subjects import identify
 from nemo_jax._table.table import Options, Table
 from nemo_jax._table.times import kind_of, times, to_days, zone_of
+from nemo_jax._table.value_labels import without_refusals
 
 
+@within_memory
 def to_records(data: Any, schema: Schema) -> Records:
     """Read and check a data set to fit. Raises `DataError` with the cause and the remedy."""
     table = long_table(data, schema, Options(), required=schema.names)
@@ -28,6 +32,7 @@ def to_records(data: Any, schema: Schema) -> Records:
     parsed = times(table, schema.time)
     time = to_days(parsed)
     table, censored = split_censoring(table, schema)
+    table = without_refusals(table, schema.value)
     value, levels = learn_response(table, schema.value, schema.family)
     keep = _placed_rows(table, schema, subject, time, value)
     covariates, columns, part_levels = learn_covariates(table, schema, subject, subjects)
@@ -50,7 +55,12 @@ def to_records(data: Any, schema: Schema) -> Records:
         ),
         censored=None if censored is None else censored[keep],
     )
-    return replace(records, notes=(*table.notes, *remarks(records, schema)))
+    used = set(map(key, (*schema.names, *part_levels)))
+    unused = np.array([key(name) not in used for name in table.frame.columns])
+    idle = set(table.frame.columns[unused]) - {None}
+    notes = [note for note in table.notes if getattr(note, "column", None) not in idle]
+    notes += remarks(records, schema, table.frame.loc[keep, unused])
+    return replace(records, notes=tuple(dict.fromkeys(notes)))
 
 
 def new_records(data: Any, schema: Schema, coding: Coding, *, need_value: bool) -> Records:
@@ -64,6 +74,7 @@ def new_records(data: Any, schema: Schema, coding: Coding, *, need_value: bool) 
     table, censored = split_censoring(table, schema)
     value = np.full(len(time), np.nan)
     if schema.value in table.frame:
+        table = without_refusals(table, schema.value, coding.levels)
         value = apply_response(table, schema.value, schema.family, coding.levels)
     return Records(
         subjects=subjects,

@@ -1,7 +1,7 @@
 """The distinct labels of a column, tidied, with the usual spellings of missing removed."""
 
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from datetime import date, datetime, time
 from typing import Any
 
@@ -18,6 +18,8 @@ _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\u200e\u200f\u2060\ufeff"))
 
 def tidy(text: str) -> str:
     """Text without what its author cannot see: padding, and two spellings of one accent."""
+    if text.isascii() and "\0" not in text:
+        return text.strip()
     return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
 
 
@@ -46,6 +48,21 @@ def fold(label: Any) -> str:
 
 def is_text(labels: pd.Index | pd.Series) -> bool:
     return isinstance(labels.dtype, pd.StringDtype)
+
+
+def is_nested(column: pd.Series) -> bool:
+    return is_list(first := first_cell(column)) or isinstance(first, Mapping)
+
+
+def is_list(cell: Any) -> bool:
+    return isinstance(cell, list | np.ndarray)
+
+
+def first_cell(column: pd.Series) -> Any:
+    """The first cell that holds something, if the column's type allows lists."""
+    arrow = isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "O"
+    cells = column[column.notna()] if arrow or column.dtype == object else ()
+    return next((cell for cell in cells if not is_list(cell) or len(cell)), None)
 
 
 def distinct(

@@ -1,13 +1,11 @@
 """Values known only to lie below or above a limit."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from nemo_jax._table.cells import distinct, first_row, is_text, matches, spread
 from nemo_jax._table.labels import labelled
-from nemo_jax._table.numbers import NO_NUMBER, look_numeric, numbers, spell
+from nemo_jax._table.numbers import NO_NUMBER, look_numeric, numbers, plain_numbers, spell
 from nemo_jax._table.phrases import count, quote
 from nemo_jax._table.records import Schema
 from nemo_jax._table.scales import word
@@ -41,7 +39,7 @@ def split_censoring(table: Table, schema: Schema) -> tuple[Table, np.ndarray | N
     if schema.censored is not None and schema.censored in table.frame:
         sides = _with_column(plain, schema.value, schema.censored, sides)
     if not sides.any():
-        return table, None
+        return plain, None
     if schema.family != "gaussian":
         raise table.error(
             schema.value,
@@ -74,6 +72,8 @@ def _split_cells(table: Table, name: str) -> tuple[Table, np.ndarray]:
     exact = table, np.zeros(len(column), np.int8)
     if column.dtype.kind in "biuf":
         return exact
+    if (plain := plain_numbers(table, name)) is not None:
+        return table.with_column(name, plain), exact[1]
     codes, labels = distinct(column, NO_NUMBER, table.options.decimal)
     if not is_text(labels):
         return exact
@@ -89,9 +89,8 @@ def _split_cells(table: Table, name: str) -> tuple[Table, np.ndarray]:
         problem = f"{quote(labels[codes[row]])} does not say what the limit is. {_GIVE_LIMIT}"
         raise table.error(name, row, problem)
     sides = np.where(matches(labels, f"{_BELOW}.*"), -1, 1) * (signed & numeric)
-    frame = table.frame.copy(deep=False)
-    frame[name] = limits.where(numeric, labels).array.take(codes, allow_fill=True)
-    return replace(table, frame=frame), spread(sides, codes, 0).astype(np.int8)
+    cells = limits.where(numeric, labels).array.take(codes, allow_fill=True)
+    return table.with_column(name, cells), spread(sides, codes, 0).astype(np.int8)
 
 
 def _with_column(table: Table, value: str, name: str, from_cells: np.ndarray) -> np.ndarray:

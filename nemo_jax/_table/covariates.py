@@ -3,20 +3,21 @@
 from collections.abc import Sequence
 
 import numpy as np
-from natsort import natsorted
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells import distinct, is_text
 from nemo_jax._table.coding import Coding, CovariateColumn, Levels
 from nemo_jax._table.columns import find
 from nemo_jax._table.dates import look_like_dates
+from nemo_jax._table.far import far_note, far_values
 from nemo_jax._table.interactions import Variables, interaction_columns, multiply, parts_of
 from nemo_jax._table.labels import holds_codes, holds_numbers, is_categorical, labelled, recode
+from nemo_jax._table.nested import refuse_nested
 from nemo_jax._table.notes import lookalikes
 from nemo_jax._table.numbers import numbers
 from nemo_jax._table.phrases import count, quote, some
 from nemo_jax._table.records import Schema
-from nemo_jax._table.scales import scale_ranks, truth
+from nemo_jax._table.scales import truth, usual_ranks
 from nemo_jax._table.table import Table
 
 MOST_CATEGORIES = 50
@@ -28,7 +29,7 @@ def learn_covariates(
     """The subjects × columns matrix, what its columns mean, and the levels within interactions."""
     terms = {name: parts_of(list(table.frame.columns), name, schema) for name in schema.covariates}
     variables = {
-        name: _learn_fixed(table, name, subject, subjects)
+        name: _learn_fixed(table, name, schema, subject, subjects)
         for name in dict.fromkeys(part for parts in terms.values() for part in parts)
     }
     found = {name: _main_columns(name, variables[name][1]) for name in terms if name in variables}
@@ -88,19 +89,26 @@ def apply_rows(table: Table, name: str, levels: Levels) -> np.ndarray:
 
 
 def _learn_fixed(
-    table: Table, name: str, subject: np.ndarray, subjects: np.ndarray
+    table: Table, name: str, schema: Schema, subject: np.ndarray, subjects: np.ndarray
 ) -> tuple[np.ndarray, Levels]:
+    refuse_nested(table, name, schema)
     rows, levels = _learn(table, name, min(MOST_CATEGORIES, max(10, len(subjects) // 2)))
     values = _per_subject(name, rows, levels, subject, subjects)
     lacking = subjects[np.isnan(values)]
     if len(lacking):
+        ids = schema.ids[0] if len(schema.ids) == 1 else list(schema.ids)
         raise DataError(
             f"Covariate {name!r} is missing for {count(len(lacking), 'subject')}: "
-            f"{some(lacking)}. Fill it in, or remove those subjects or the covariate."
+            f"{some(lacking)}. Fill it in, or remove the covariate. To go on without those "
+            "subjects, take table = nemo.read(...) and fit "
+            f"table[table.groupby({ids!r})[{name!r}].transform('count') > 0]"
         )
     if values.min() == values.max():
         raise DataError(f"Covariate {name!r} is the same for every subject. Remove it.")
     table.notes += lookalikes(name, levels or ())
+    if levels is None and len(far := far_values(values)):
+        first = f"subject {quote(subjects[np.isin(values, far).argmax()])}"
+        table.notes.append(far_note(name, far, int(np.isin(rows, far).sum()), first))
     return values, levels
 
 
@@ -122,8 +130,7 @@ def _learn(table: Table, name: str, most: int) -> tuple[np.ndarray, Levels]:
         return column.ranked([answer or 0 for answer in answers])
     if is_categorical(table, name):
         return column.ranked(range(len(labels)))
-    order = natsorted(sorted(labels))
-    return column.ranked(scale_ranks(labels) or [order.index(label) for label in labels])
+    return column.ranked(usual_ranks(labels))
 
 
 def _holds_dates(table: Table, name: str) -> bool:

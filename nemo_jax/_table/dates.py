@@ -3,9 +3,12 @@
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from nemo_jax._table.cells import matches
 from nemo_jax._table.phrases import quote
@@ -21,9 +24,15 @@ _WORDED = (
     rf"(?:[A-Za-z]+,? )?(?:[0-9]{{1,2}}[-. /]*{_MONTH}[-, /]*(?:[0-9]{{4}}|[0-9]{{2}})"
     rf"|{_MONTH}[- ](?:[0-9]{{1,2}},? )?[0-9]{{4}}){_CLOCK}"
 )
-_OFFSET = r".*:[0-9]{2}(?:[.][0-9]+)? ?(?:Z|UTC|GMT|[+-][0-9]{2}(?::?[0-9]{2})?)"
+_OFFSET = r".*:[0-9]{2}(?:[.][0-9]+)?(?: ?(?i:[ap]m))? *(?:Z|UTC|GMT|[+-][0-9]{2}(?::?[0-9]{2})?)"
+_ISO_OFFSET = r".*[0-9][+-][0-9]{2}:[0-9]{2}"
 _HOURS = r"[0-9]+:[0-5][0-9](?::[0-5][0-9](?:[.][0-9]+)?)?"
-_DURATION = rf"{_HOURS}|-?[0-9]+ days?(?:,? [+]?{_HOURS})?"
+_HALF_DAY = "(0?[0-9]|1[0-2])((?:[:.][0-5][0-9]){0,2})[ \u00a0\u202f]*([AaPp])[.]? ?[Mm][.]?"
+_DURATION = rf"{_HOURS}|{_HALF_DAY}|-?[0-9]+ days?(?:,? [+]?{_HOURS})?"
+_NAMED_OFFSET = re.compile(
+    r"(?<=[0-9Mm]) *\(?(?i:UTC|GMT)? ?([-+−–]) ?([0-9]{1,2})(?::?([0-9]{2}))?\)?(?: \(.*\))?$"
+)
+_SHORT_YEAR = re.compile(rf"^(.*?[0-9][-. /]*{_MONTH}[-, /]*)([0-9]{{2}})(?={_CLOCK}$)")
 _REMEDY = (
     "Pass dayfirst=True or dayfirst=False to nemo.read "
     "(--dayfirst or --no-dayfirst on the command line)."
@@ -39,11 +48,30 @@ def look_like_durations(labels: pd.Index) -> np.ndarray:
 
 
 def parse_durations(labels: pd.Index, fail: Fail) -> pd.TimedeltaIndex:
-    """`8:30` is eight and a half hours."""
+    """`8:30` is eight and a half hours, and `8:30 PM` twelve more."""
     other = ~look_like_durations(labels)
     if other.any():
         raise fail(other, "is not a duration like the other times. Write it as hh:mm:ss.")
-    return pd.to_timedelta([re.sub(r"(^| [+]?)(\d+:\d\d)$", r"\1\2:00", text) for text in labels])
+    clock = (re.sub(f"^{_HALF_DAY}$", _whole_day, text) for text in labels)
+    return pd.to_timedelta([re.sub(r"(^| [+]?)(\d+:\d\d)$", r"\1\2:00", text) for text in clock])
+
+
+def _whole_day(found: re.Match[str]) -> str:
+    hour = int(found[1]) % 12 + 12 * (found[3] in "Pp")
+    return f"{hour}{found[2].replace('.', ':') or ':00'}"
+
+
+def plain_dates(column: pd.Series) -> pd.DatetimeIndex | None:
+    """A text column of ISO dates with no quirk, by a far quicker way. Otherwise None."""
+    if not matches(column.iloc[:1].dropna(), _YEAR_FIRST).any():
+        return None
+    text = pa.array(column.mask(column == "").array)
+    for zone in (None, "UTC"):  # Each cast refuses the other's text.
+        kind = pa.timestamp("us", zone)
+        with suppress(pa.ArrowInvalid):
+            text[:1].cast(kind)  # Failing on a whole column is slow.
+            return pd.DatetimeIndex(text.cast(kind).to_pandas())
+    return None
 
 
 def parse_dates(labels: pd.Index, dayfirst: bool | None, fail: Fail) -> pd.DatetimeIndex:
@@ -52,6 +80,8 @@ def parse_dates(labels: pd.Index, dayfirst: bool | None, fail: Fail) -> pd.Datet
     other = ~look_like_dates(labels)
     if other.any():
         raise fail(other, invalid)
+    labels = _rewritten(labels, r".*:[0-9]{2}.*[-+−–].*", _plain_offset, unless=_ISO_OFFSET)
+    labels = _rewritten(labels, _WORDED, _full_year)
     aware = matches(labels, _OFFSET)
     if aware.any() and not aware.all():
         rare = aware if aware.mean() < 0.5 else ~aware
@@ -65,9 +95,40 @@ def parse_dates(labels: pd.Index, dayfirst: bool | None, fail: Fail) -> pd.Datet
     return stamps if aware.any() else stamps.tz_localize(None)
 
 
+def _rewritten(
+    labels: pd.Index, pattern: str, rewrite: Callable[[str], str], unless: str = ""
+) -> pd.Index:
+    chosen = matches(labels, pattern)
+    if not chosen.any():
+        return labels
+    chosen = chosen & ~matches(labels, unless)
+    text = np.array(labels, dtype=object)
+    text[chosen] = [rewrite(item) for item in text[chosen]]
+    return pd.Index(text, dtype=labels.dtype)
+
+
+def _plain_offset(text: str) -> str:
+    """`UTC+2` is two hours ahead, as people mean it. The general parser takes it to be behind."""
+    return _NAMED_OFFSET.sub(
+        lambda x: f" {'+' if x[1] == '+' else '-'}{int(x[2]):02}:{x[3] or '00'}", text
+    )
+
+
+def _full_year(text: str) -> str:
+    """The general parser would choose the century by today's date."""
+    return _SHORT_YEAR.sub(lambda found: f"{found[1]}{_century(int(found[2]))}", text)
+
+
+def _century(year: Any) -> Any:
+    """69 to 99 are 19xx, as in POSIX."""
+    return year + 1900 + 100 * (year < 69)
+
+
 def _parse_one(text: str) -> pd.Timestamp:
     # The general parser would swap an impossible month with the day.
     if (found := re.match(r"\d{4}[-/.](\d+)", text)) and int(found[1]) > 12:
+        return pd.NaT
+    if re.search(r":[0-9]{2}.*[A-Za-z]{3}[-+][0-9]", text):  # It would reverse the sign of CET+1.
         return pd.NaT
     try:
         with warnings.catch_warnings():
@@ -102,7 +163,7 @@ def _year_first(labels: pd.Index, dayfirst: bool | None, fail: Fail) -> np.ndarr
     day, month = (first, second) if dayfirst else (second, first)
     if (month > 12).any():
         raise fail(among(month > 12), f"is not a date with dayfirst={dayfirst}.")
-    year = year + short * np.where(year < 69, 2000, 1900)
+    year = np.where(short, _century(year), year)
     text[found] = [
         f"{y:04}-{m:02}-{d:02}{clock.lstrip(',')}"
         for y, m, d, clock in zip(year, month, day, parts[3].fillna(""), strict=True)

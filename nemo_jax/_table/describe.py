@@ -46,7 +46,8 @@ def _curves(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
     distinct = len(np.unique(records.time))
     yield "time", f"{schema.time!r} from {first} to {last}, {distinct:,} distinct"
     summary = _summary(records.value, records.coding.levels)
-    yield "value", f"{schema.value!r} ({schema.family}): {summary}"
+    binary = "" if schema.family == "ordinal" else event(records.coding, schema.family)
+    yield "value", f"{schema.value!r} ({schema.family}{binary}): {summary}"
 
 
 def _covariates(records: Records) -> Iterator[tuple[str, str]]:

@@ -1,72 +1,97 @@
-"""Files, told apart by their content rather than their names."""
+"""Files, told apart by their content rather than their names, wherever it tells."""
 
 import gzip
-import io
-import warnings
+import zlib
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
 from nemo_jax._errors import DataError
-from nemo_jax._table.columns import key
+from nemo_jax._table import packages
+from nemo_jax._table.arrow import from_arrow
 from nemo_jax._table.delimited import read_delimited
 from nemo_jax._table.phrases import one_line
 from nemo_jax._table.records import Schema
+from nemo_jax._table.size import check_size, free_memory
 from nemo_jax._table.table import Options, Table
+from nemo_jax._table.value_labels import apply_labels
 from nemo_jax._table.workbook import read_workbook
 
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_FOREIGN = {".json", ".nc", ".pdf", ".pkl", ".rda", ".rdata", ".rds", ".sas7bdat", ".sav", ".xpt"}
+_FOREIGN = {".json", ".nc", ".pdf", ".pkl"}
+# Each kind's opening bytes, its suffixes, and its name in pyreadstat.
+_KINDS: dict[str, tuple[tuple[bytes, ...], tuple[str, ...], str | None]] = {
+    "Parquet": ((b"PAR1",), (".parquet",), None),
+    "Stata": ((b"<stata_dta>",), (".dta",), None),
+    "SPSS": ((b"$FL2", b"$FL3"), (".sav", ".zsav"), "sav"),
+    "SAS transport": ((b"HEADER RECORD*******LIB",), (".xpt",), "xport"),
+    "SAS": ((), (".sas7bdat",), "sas7bdat"),
+    "R": ((b"RDX2\n", b"RDX3\n", b"X\n\0\0\0"), (".rds", ".rda", ".rdata"), None),
+}
+_BLOCK = 1 << 24
 
 
 def load_file(path: Path, schema: Schema, options: Options) -> Table:
-    content = _content(path)
+    content, suffix = _content(path), path.suffix.lower()
     if content.startswith(_WORKBOOK):
         return read_workbook(content, path.name, schema, options)
     if options.sheet is not None:
         raise DataError(f"{path.name!r} is not a workbook, so it has no sheets. Leave out sheet.")
-    suffix = path.suffix.lower()
-    stata = content.startswith(b"<stata_dta>") or suffix == ".dta"
-    if not (stata or content.startswith(b"PAR1") or suffix == ".parquet"):
+    kinds = [kind for kind, (marks, _, _) in _KINDS.items() if content.startswith(marks)]
+    kinds += [kind for kind, (_, suffixes, _) in _KINDS.items() if suffix in suffixes]
+    if not kinds:
         return read_delimited(content, path.name, schema, options)
     try:
-        frame = _stata(content, schema) if stata else pd.read_parquet(io.BytesIO(content))
-    except Exception as error:  # A damaged file fails in many ways inside these libraries.
-        kind = "Stata" if stata else "Parquet"
+        frame, labels = _typed(kinds[0], path, content, schema)
+    except (DataError, MemoryError):
+        raise
+    except ModuleNotFoundError as error:
         raise DataError(
-            f"{path.name!r} is not a whole {kind} file ({one_line(error)}). Export it again."
+            f"Reading {kinds[0]} files needs {error.name}: pip install 'nemo-jax[formats]'."
+        ) from None
+    except Exception as error:  # A damaged file fails in many ways inside these libraries.
+        raise DataError(
+            f"{path.name!r} is not a whole {kinds[0]} file ({one_line(error)}). Export it again."
         ) from None
     if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
         frame.index = pd.RangeIndex(1, len(frame) + 1)
-    return Table(frame, options)
+    table = Table(frame, options)
+    apply_labels(table, labels, schema)
+    return table
+
+
+def _typed(kind: str, path: Path, content: bytes, schema: Schema) -> packages.Loaded:
+    if reader := _KINDS[kind][2]:
+        return packages.read_spss_or_sas(path, reader)
+    if kind == "Stata":
+        return packages.read_stata(content)
+    if kind == "R":
+        return packages.read_r(path, schema)
+    from pyarrow.parquet import ParquetFile  # slow to import
+
+    file = ParquetFile(pa.BufferReader(content))
+    rows = file.metadata.num_rows
+    check_size(path.name, 4 * rows * file.metadata.num_columns, rows, free_memory())  # as if text
+    return from_arrow(file.read(use_pandas_metadata=True)), {}
 
 
 def _content(path: Path) -> bytes:
+    """A file's bytes, unpacked a block at a time, so that one too large is refused early."""
+    blocks, size, lines, free = [], 0, 0, free_memory()
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            if path.suffix.lower() in _FOREIGN:
+                raise DataError(
+                    f"Cannot read {path.suffix} files. Save {path.name!r} as CSV or Parquet."
+                )
+            stream = gzip.open(file) if file.peek(2).startswith(b"\x1f\x8b") else file  # noqa: SIM115
+            while block := stream.read(_BLOCK):
+                blocks.append(block)
+                size, lines = size + len(block), lines + block.count(b"\n")
+                check_size(path.name, size, lines, free)
+    except (gzip.BadGzipFile, zlib.error, EOFError) as error:
+        raise DataError(f"{path.name!r} is a damaged gzip file: {one_line(error)}.") from None
     except OSError as error:
         raise DataError(f"Cannot read {str(path)!r}: {error.strerror}. Check the path.") from None
-    if path.suffix.lower() in _FOREIGN:
-        raise DataError(f"Cannot read {path.suffix} files. Save {path.name!r} as CSV or Parquet.")
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.decompress(content)
-        except Exception as error:
-            raise DataError(f"{path.name!r} is a damaged gzip file: {one_line(error)}.") from None
-    return content
-
-
-def _stata(content: bytes, schema: Schema) -> pd.DataFrame:
-    """Value labels replace codes only where every code has one, and never for the time."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.CategoricalConversionWarning)
-        frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
-        try:
-            labelled = pd.read_stata(io.BytesIO(content))
-        except ValueError:  # Two codes share a label.
-            return frame
-    for name, column in labelled.select_dtypes("category").items():
-        complete = all(isinstance(label, str) for label in column.cat.categories)
-        if complete and key(name) != key(schema.time):
-            frame[name] = column
-    return frame
+    return b"".join(blocks)

@@ -1,7 +1,7 @@
 """Rows of text cells, from a text file or a sheet, as a table under its header."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 import numpy as np
@@ -11,7 +11,7 @@ import pyarrow as pa
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells import tidy
 from nemo_jax._table.columns import key
-from nemo_jax._table.phrases import count, quote
+from nemo_jax._table.phrases import Doubt, count, quote
 from nemo_jax._table.records import Schema
 from nemo_jax._table.table import Options, Table
 
@@ -19,6 +19,8 @@ HEAD = 100
 """The header is looked for among this many rows."""
 
 Row = tuple[int, list[str]]
+Quick = Callable[[int, int], pd.DataFrame | None]
+"""Reads all rows from a given number on, of a given width, at once; None if they are irregular."""
 
 _BATCH_CELLS = 10_000
 _REMARK = re.compile(r"```|# |\w+: |(\S+ +){4}")
@@ -41,7 +43,12 @@ def find_header(rows: Sequence[list[str]], schema: Schema) -> tuple[int, int]:
 
 
 def table_from_rows(
-    rows: Iterable[Row], unit: str, name: str, schema: Schema, options: Options
+    rows: Iterable[Row],
+    unit: str,
+    name: str,
+    schema: Schema,
+    options: Options,
+    quick: Quick | None = None,
 ) -> Table:
     """Skip blank rows and what stands above the header. `unit` is what messages call a row."""
     rows = (row for row in rows if "".join(row[1]).strip())
@@ -54,11 +61,25 @@ def table_from_rows(
         title = quote(" ".join(filter(None, head[0][1])))
         notes.append(f"Skipped {count(position, unit)} above the header, starting {title}.")
     header = [tidy(cell) for cell in head[position][1]]
-    body = _regular(chain(head[position + 1 :], rows), len(header), unit, notes)
-    frame = _frame(body, len(header), unit)
+    frame = quick(head[position + 1][0], len(header)) if quick and head[position + 1 :] else None
+    frame = None if frame is None else _without_blanks(frame)
+    if frame is None:
+        body = _regular(chain(head[position + 1 :], rows), len(header), unit, notes)
+        frame = _frame(body, len(header), unit)
     kept = [k for k, label in enumerate(header) if label or (frame[k].str.strip() != "").any()]
     frame = frame[kept].set_axis([header[k] or f"Unnamed: {k}" for k in kept], axis=1)
     return Table(frame, options, notes, untyped=True)
+
+
+def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame | None:
+    """A frame that was read in one go, less its blank rows; None if it has comments."""
+    bare = frame
+    for k in frame.columns[:0:-1]:
+        bare = bare.iloc[np.flatnonzero((bare[k] == "") | bare[k].str.isspace())]
+    first = bare[0].str.strip()
+    if any(map(_REMARK.match, bare[0])):
+        return None
+    return frame.drop(first.index[first == ""]) if len(bare) else frame
 
 
 def _regular(rows: Iterable[Row], width: int, unit: str, notes: list[str]) -> Iterator[Row]:
@@ -83,8 +104,10 @@ def _regular(rows: Iterable[Row], width: int, unit: str, notes: list[str]) -> It
         notes.append(f"Skipped {count(len(remarks), 'comment')} (first at {remarks[0]}).")
     if short:
         notes.append(
-            f"{count(len(short), f'{unit} has', f'{unit}s have')} fewer fields than the header "
-            f"(first at {unit} {short[0]}). The last columns are read as empty there."
+            Doubt(
+                f"{count(len(short), f'{unit} has', f'{unit}s have')} fewer fields than the header "
+                f"(first at {unit} {short[0]}). The last columns are read as empty there."
+            )
         )
 
 

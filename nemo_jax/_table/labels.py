@@ -17,7 +17,7 @@ from nemo_jax._table.cells import (
     spread,
 )
 from nemo_jax._table.coding import Label
-from nemo_jax._table.numbers import mostly_numbers, numbers
+from nemo_jax._table.numbers import mostly_numbers, numbers, plain_numbers
 from nemo_jax._table.phrases import quote, some
 from nemo_jax._table.scales import truth, word
 from nemo_jax._table.table import Table
@@ -48,12 +48,15 @@ def holds_numbers(table: Table, name: str) -> bool:
     column = table.frame[name]
     if column.dtype.kind in "iuf" or is_categorical(table, name):
         return not is_categorical(table, name)
-    return mostly_numbers(distinct(column)[1])
+    return plain_numbers(table, name) is not None or mostly_numbers(distinct(column)[1])
 
 
 def holds_codes(table: Table, name: str) -> bool:
     """Whether digits name categories: 01, 02 in a file, or integers that a user keeps as text."""
     if table.frame[name].dtype.kind in "iuf":
+        return False
+    plain = plain_numbers(table, name)
+    if plain is not None and (plain % 1 > 0).any():
         return False
     _, labels = distinct(table.frame[name])
     if not is_text(labels) or not matches(labels, "[0-9]+").all():

@@ -6,19 +6,22 @@ from typing import Any
 from nemo_jax._errors import DataError
 from nemo_jax._table import columns
 from nemo_jax._table.cells import fold
+from nemo_jax._table.missing import blank_codes
+from nemo_jax._table.nested import refuse_nested, unnest
 from nemo_jax._table.phrases import quote
 from nemo_jax._table.records import Schema
+from nemo_jax._table.scales import SUMMARIES
 from nemo_jax._table.sources import load
 from nemo_jax._table.table import Options, Table
 from nemo_jax._table.wide import lengthen
-
-_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
 def long_table(data: Any, schema: Schema, options: Options, required: Collection[str]) -> Table:
     """Load `data`, lengthen it if it is wide, and find the columns of `schema`."""
     table = load(data, schema, options)
     _refuse_totals(table, schema.ids[0])
+    if not table.untyped:
+        table = unnest(table, schema)
     table = lengthen(table, schema)
     header = list(table.frame.columns)
     taken: dict[int, str] = {}
@@ -36,6 +39,9 @@ def long_table(data: Any, schema: Schema, options: Options, required: Collection
             )
         taken[position], names[position] = role, name
     table.frame = table.frame.set_axis(names, axis=1)
+    for position in taken:
+        refuse_nested(table, names[position], schema)
+    blank_codes(table, schema)
     return table
 
 
@@ -46,7 +52,7 @@ def _refuse_totals(table: Table, subject: str) -> None:
     for position in {0, columns.find(list(table.frame.columns), subject) or 0}:
         cells = table.frame.iloc[:, position]
         last = cells.iloc[-1]
-        if fold(last).rstrip(":") in _SUMMARIES and (cells == last).sum() == 1:
+        if fold(last).rstrip(":") in SUMMARIES and (cells == last).sum() == 1:
             raise DataError(
                 f"The last row ({table.row(len(cells) - 1)}, {quote(last)}) looks like a summary "
                 "of the others. Remove it, or rename it if it is a subject."

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._errors import DataWarning
+from nemo_jax._table.cells import as_text
+from nemo_jax._table.far import LARGE, far_note, far_values
 from nemo_jax._table.phrases import Doubt, count, quote, some
 from nemo_jax._table.records import Records, Schema
+from nemo_jax._table.repeats import repeats
 from nemo_jax._table.scales import word
-
-_MISSING_CODES = (-9999, -999, -99, -9, 99, 999, 9999, 99999)
+from nemo_jax._table.time_notes import time_notes
 
 
 def announce_doubts(notes: Iterable[str], stacklevel: int) -> None:
@@ -22,13 +24,13 @@ def announce_doubts(notes: Iterable[str], stacklevel: int) -> None:
             warnings.warn(str(note), DataWarning, stacklevel=stacklevel + 1)
 
 
-def remarks(records: Records, schema: Schema) -> Iterator[str]:
-    """The notes on a whole data set."""
+def remarks(records: Records, schema: Schema, others: pd.DataFrame) -> Iterator[str]:
+    """The notes on a whole data set. `others` has the columns that the model does not use."""
     yield from _gaps(records, schema)
-    yield from _repeats(records, schema)
+    yield from repeats(records, schema, others)
     yield from lookalikes(schema.subject_name, records.subjects)
-    yield from _missing_codes(schema.value, records.value)
-    yield from _disguised_dates(records, schema)
+    yield from _far(records, schema)
+    yield from time_notes(records, schema)
     yield from _collinear(records)
 
 
@@ -41,7 +43,9 @@ def lookalikes(name: str, labels: Sequence[Any] | np.ndarray) -> list[str]:
         other = seen.setdefault(word(label), label)
         if other != label:
             pair = f"{quote(other)} and {quote(label)}"
-            return [f"In {name!r}, {pair} are kept apart. If they are one, spell them alike."]
+            return [
+                Doubt(f"In {name!r}, {pair} are kept apart. If they are one, spell them alike.")
+            ]
     return []
 
 
@@ -57,44 +61,26 @@ def _gaps(records: Records, schema: Schema) -> Iterator[str]:
         yield "No subject has two values, so curves cannot be told apart from noise."
 
 
-def _repeats(records: Records, schema: Schema) -> Iterator[str]:
-    seen = ~np.isnan(records.value)
-    time = records.time[seen]
-    if np.diff(np.sort(time)).all():  # Spares a slow hashing of millions of distinct times.
-        return
-    codes, moments = pd.factorize(time)
-    pairs = np.sort(records.subject[seen] * len(moments) + codes)
-    repeated = pairs[1:][pairs[1:] == pairs[:-1]]
-    if len(repeated):
-        yield (
-            f"{count(len(repeated), 'row repeats', 'rows repeat')} a subject's {schema.time!r} "
-            f"(first in subject {quote(records.subjects[repeated[0] // len(moments)])}). "
-            "Each counts as a separate measurement."
-        )
-
-
-def _missing_codes(name: str, values: np.ndarray) -> Iterator[str]:
-    low, high = np.nanmin(values), np.nanmax(values)
-    for code in {low, high}.intersection(_MISSING_CODES):
-        rest = values[(values != code) & ~np.isnan(values)]
-        if len(rest) and np.abs(rest - code).min() > np.ptp(rest):
-            yield (
-                f"{name!r} holds {code:g}, far from its other values. It is read as a number: "
-                "if it means missing, leave those cells empty."
-            )
-
-
-def _disguised_dates(records: Records, schema: Schema) -> Iterator[str]:
-    low, high = records.time.min(), records.time.max()
-    if records.coding.time_kind != "number":
-        return
-    if low >= 19000101 and high <= 21001231:
-        form = "dates without separators"
-    elif low >= 29221 and high <= 54789:  # 1980 to 2050
-        form = "a spreadsheet's serial dates"
-    else:
-        return
-    yield f"{schema.time!r} is read as numbers. If they are {form}, write them as 2024-01-31."
+def _far(records: Records, schema: Schema) -> Iterator[str]:
+    value, levels = records.value, records.coding.levels
+    if levels:  # Only numbers can be far.
+        numbers = [np.nan if isinstance(level, str) else level for level in levels]
+        value = np.array([*numbers, np.nan], float)[np.nan_to_num(value, nan=-1).astype(int)]
+    if records.censored is not None:
+        value = np.where(records.censored == 0, value, np.nan)
+    least = LARGE if schema.family == "count" else 0
+    columns = [
+        (schema.value, value, far_values(value, least)),
+        (schema.time, records.time, far_values(records.time, LARGE, slips=False)),
+        *((name, values, far_values(values)) for name, values in records.varying.items()),
+    ]
+    for name, values, far in columns:
+        if len(far):
+            rows = np.flatnonzero(np.isin(values, far))
+            subject = quote(records.subjects[records.subject[rows[0]]])
+            [time] = records.coding.decode_time(records.time[rows[:1]])
+            when = quote(time) if isinstance(time, float) else as_text(time)
+            yield far_note(name, far, len(rows), f"subject {subject}, {schema.time} {when}")
 
 
 def _collinear(records: Records) -> Iterator[str]:

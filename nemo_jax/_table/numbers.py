@@ -4,8 +4,10 @@ import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from nemo_jax._table.cells import MISSING, distinct, first_row, is_text, matches, spread
+from nemo_jax._table.cells import MISSING, distinct, first_row, is_nested, is_text, matches, spread
 from nemo_jax._table.phrases import quote
 from nemo_jax._table.table import Table
 
@@ -19,6 +21,8 @@ _NUMBER = {
     for mark, group in _GROUPING.items()
 }
 _EITHER = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+_USUAL_GAPS = ["", "NA", "N/A", "NaN", "nan", "NULL", "."]
+_TOP = 1000  # cells, which nearly always settle a column's decimal mark
 _REMEDY = "Pass decimal='.' or decimal=',' to nemo.read (--decimal on the command line)."
 
 
@@ -27,6 +31,8 @@ def numbers(table: Table, name: str, remedy: str = "") -> np.ndarray:
     column = table.frame[name]
     if column.dtype.kind in "biuf":
         values = column.to_numpy(np.float64, na_value=np.nan, copy=True)
+    elif (plain := plain_numbers(table, name)) is not None:
+        values = plain
     else:
         codes, labels = distinct(column, NO_NUMBER, table.options.decimal)
         if labels.dtype.kind in "mM" and len(labels):
@@ -40,6 +46,40 @@ def numbers(table: Table, name: str, remedy: str = "") -> np.ndarray:
     if infinite.any():
         problem = "the value is infinite. Correct it or leave it empty."
         raise table.error(name, int(infinite.argmax()), problem)
+    return values
+
+
+def plain_numbers(table: Table, name: str) -> np.ndarray | None:
+    """A text column of finite numbers with no quirk, by a far quicker way. Otherwise None."""
+    column = table.frame[name]
+    if not is_text(column):
+        return None
+    top = column.iloc[:_TOP].dropna()
+    top = top[~top.isin(_USUAL_GAPS)]
+    marks = [mark for mark, pattern in _NUMBER.items() if matches(top, pattern).all()]
+    if not len(top) or not marks:
+        return None
+    text, mark = pa.array(column.array), table.options.decimal or marks[0]
+    if table.options.decimal is None and len(marks) == 2:
+        mark = "" if table.separator in (";", "\t") else "."  # 1.234 may be a thousand and more.
+    if mark != "." and pc.any(pc.match_substring(text, ".")).as_py():
+        return None
+    if mark == ",":
+        text = pc.replace_substring(text, ",", ".")
+    text = pc.if_else(pc.is_in(text, pa.array(_USUAL_GAPS)), None, text)
+    try:
+        values = np.array(pc.cast(text, pa.float64()))
+    except pa.ArrowInvalid:
+        return None
+    return None if np.isinf(values).any() else values
+
+
+def each_number(labels: pd.Index, decimal: str | None) -> np.ndarray:
+    """Each label as a number, NaN if it is none. Unless `decimal` says, the point comes first."""
+    text, values = _plain(labels), np.full(len(labels), np.nan)
+    for mark in decimal or ",.":
+        valid = matches(text, _NUMBER[mark])
+        values[valid] = _convert(text[valid], mark)
     return values
 
 
@@ -92,6 +132,10 @@ def _parse(table: Table, name: str, codes: np.ndarray, labels: pd.Index, remedy:
             if settled is None:
                 raise fail(either, f"may hold a decimal mark or a thousands mark. {_REMEDY}")
             mark = settled
+    return _convert(text, mark)
+
+
+def _convert(text: pd.Series, mark: str) -> np.ndarray:
     text = text.str.replace(_GROUPING[mark], "", regex=True).str.replace(",", ".", regex=False)
     return text.astype("float64[pyarrow]").to_numpy(np.float64)
 
@@ -103,6 +147,8 @@ def _mark_from_context(table: Table, doubtful: pd.Series) -> str | None:
         return "."
     seen: set[str] = set()
     for _, column in table.frame.items():
+        if is_nested(column):
+            continue
         _, labels = distinct(column.iloc[:10_000], NO_NUMBER)
         if is_text(labels):
             fits = [mark for mark in _NUMBER if matches(_plain(labels), _NUMBER[mark]).all()]

@@ -9,6 +9,15 @@ import numpy as np
 class Doubt(str):
     """A note on a likely misreading. `fit` also gives it as a warning, before it samples."""
 
+    column: str | None = None
+    """If set, the note matters only to a model that uses this column."""
+
+    @classmethod
+    def about(cls, column: str, text: str) -> "Doubt":
+        note = cls(text)
+        note.column = column
+        return note
+
 
 def quote(label: Any) -> str:
     """A label as it appears in a message: short, on one line, and in quotes if it is text."""

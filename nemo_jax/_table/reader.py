@@ -1,6 +1,6 @@
 """`read`: the long, typed table that a model would see."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,13 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from nemo_jax._errors import DataError
-from nemo_jax._table.cells import distinct, is_text
+from nemo_jax._table.cells import distinct, is_nested, is_text
 from nemo_jax._table.censoring import censored_text
 from nemo_jax._table.labels import holds_codes, holds_numbers
 from nemo_jax._table.layout import long_table
-from nemo_jax._table.numbers import numbers
+from nemo_jax._table.numbers import numbers, plain_numbers
 from nemo_jax._table.records import Schema
+from nemo_jax._table.size import within_memory
 from nemo_jax._table.subjects import subjects
 from nemo_jax._table.table import NOTES, SEPARATOR, Options, Table
 from nemo_jax._table.times import times
@@ -30,6 +31,7 @@ def read(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     wide: bool | None = None,
+    missing: Sequence[float | str] | Mapping[str, Sequence[float | str]] | None = None,
 ) -> pd.DataFrame:
     """Read a file or a table into a long DataFrame, with one row for each measurement.
 
@@ -37,8 +39,8 @@ def read(
     settle what a file leaves ambiguous.
 
     Args:
-        data: A path to a CSV, TSV, Excel, Parquet or Stata file; or a pandas, polars or xarray
-            table. It may be long or wide.
+        data: A path to a CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R file; or a pandas, polars
+            or xarray table. It may be long or wide.
         subject: The column of ids, or several that together name a subject. Names match without
             regard to case and padding.
         time: The column of times; for a wide table, the name to give it.
@@ -48,18 +50,21 @@ def read(
         encoding: A text file's encoding, such as `"cp1252"`.
         decimal: The decimal mark, `"."` or `","`.
         dayfirst: Whether 01/02/2024 is the first of February.
-        wide: Whether there is a row for each subject and a column for each time.
+        wide: Whether there is a row for each subject and a column for each time, or the reverse.
+        missing: Codes that mean missing, such as `[-99, 999]`, in every column but the ids; or
+            codes by column, such as `{"age": [999]}`.
 
     Raises:
         DataError: If the input is damaged or ambiguous, with the place and the remedy.
     """
-    options = Options(sheet, encoding, decimal, dayfirst, wide)
+    options = Options(sheet, encoding, decimal, dayfirst, wide, missing)
     ids: Any = tuple(subject) if is_list_like(subject) else (subject,)
     if not ids:
         raise DataError("subject is an empty list. Name the column of ids.")
     return read_numbered(data, Schema(ids, time, value), options).reset_index(drop=True)
 
 
+@within_memory
 def read_numbered(data: Any, schema: Schema, options: Options) -> pd.DataFrame:
     """Like `read`, but indexed by the source's row numbers, so that later errors quote them."""
     table = long_table(data, schema, options, required=(*schema.ids, schema.time))
@@ -82,11 +87,15 @@ def _typed(table: Table, schema: Schema, position: int) -> Any:
         return pd.api.extensions.take(labels, codes, allow_fill=True)
     if name == schema.time:
         return times(table, name).array
-    if not (is_text(column) or column.dtype == object):
+    if not (is_text(column) or column.dtype == object) or is_nested(column):
         return column.array
-    if name == schema.value and (text := censored_text(table, name)) is not None:
-        return text
-    if (table.frame.columns == name).sum() == 1 and holds_numbers(table, name):
+    alone = (table.frame.columns == name).sum() == 1
+    if name == schema.value:
+        if (plain := plain_numbers(table, name)) is not None:
+            return plain
+        if (text := censored_text(table, name)) is not None:
+            return text
+    if alone and holds_numbers(table, name):
         if name == schema.value:
             return numbers(table, name)
         try:

@@ -1,7 +1,10 @@
 """Words whose order is common knowledge."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
+
+from natsort import natsorted
 
 from nemo_jax._table.cells import fold
 
@@ -9,6 +12,14 @@ _NEGATIVE = {"0", "-1", "no", "n", "false", "f", "negative", "neg", "absent", "o
 _NEGATIVE |= {"fail", "inactive", "none", "nein", "non", "nee"}
 _POSITIVE = {"1", "yes", "y", "true", "t", "positive", "pos", "present", "on", "success"}
 _POSITIVE |= {"pass", "active", "any", "ja", "oui", "si", "sí"}
+
+SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+_NO_ANSWER = re.compile(
+    r"\b(?:refus(?:ed|al)|declined|(?:do(?:n['’`´]?t| not)|does(?:n['’]?t| not)) (?:know|apply)|dk"
+    r"|(?:not |in)applicable|not (?:answered|asked|ascertained|stated|reported|in universe)"
+    r"|no (?:answer|response)|non-?response|prefer not|can(?:['’]?t|not) (?:say|choose))\b"
+    r"|^\W*(?:[0-9]+\W+)?(?:(?:system )?missing(?: data| value)?|unknown|skip(?:ped)?|n/?a)\W*$"
+)
 
 # Steps from lowest to highest. A slash separates words that cannot be ranked against each other.
 _SCALES = (
@@ -47,6 +58,17 @@ def truth(label: Any) -> int | None:
     """1 for a way of saying yes, 0 for a way of saying no, otherwise None."""
     key = word(label)
     return 1 if key in _POSITIVE else 0 if key in _NEGATIVE else None
+
+
+def is_no_answer(label: Any) -> bool:
+    """Whether a label is a survey's way of saying that there is no answer."""
+    return bool(_NO_ANSWER.search(word(label)))
+
+
+def usual_ranks(labels: Sequence[Any]) -> list[int]:
+    """The order of categories that nobody declared: a well-known scale's, or the natural one."""
+    place = {label: rank for rank, label in enumerate(natsorted(sorted(labels)))}
+    return scale_ranks(labels) or [place[label] for label in labels]
 
 
 def scale_ranks(labels: Sequence[Any]) -> list[int] | None:

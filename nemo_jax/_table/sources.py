@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from nemo_jax._errors import DataError
+from nemo_jax._table.arrow import from_arrow
 from nemo_jax._table.columns import key
 from nemo_jax._table.files import load_file
 from nemo_jax._table.phrases import one_line
@@ -38,19 +40,33 @@ def _frame(data: Any, schema: Schema) -> pd.DataFrame:
         return variables.to_dataframe().reset_index()
     if library == "polars" and hasattr(data, "collect"):
         data = data.collect()
+    if library == "polars" and hasattr(data, "columns"):
+        data = data.to_arrow()
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return from_arrow(pa.table(data))
     if hasattr(data, "to_pandas"):
         return _frame(data.to_pandas(), schema)
     if isinstance(data, Mapping) or (
         isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
     ):
         try:
-            return pd.DataFrame(data)
+            return _from_python(data, schema)
         except ValueError as error:
             raise DataError(f"The data do not form a table: {one_line(error)}.") from None
     raise DataError(
         f"Cannot read an object of type {type(data).__name__}. Pass a path, a pandas, polars or "
         "xarray table, or nemo.from_matrix(values, time) for an array."
     )
+
+
+def _from_python(data: Any, schema: Schema) -> pd.DataFrame:
+    """Ids stay as they were given, where one None would have made floats of them."""
+    frame = pd.DataFrame(data)
+    for name in frame.columns[[key(name) in map(key, schema.ids) for name in frame.columns]]:
+        cells = data[name] if isinstance(data, Mapping) else [row.get(name) for row in data]
+        if frame[name].dtype.kind == "f" and isinstance(cells, list | tuple):
+            frame[name] = pd.Series(cells, frame.index, object)
+    return frame
 
 
 def _as_named(matrix: pd.DataFrame, schema: Schema) -> pd.DataFrame:

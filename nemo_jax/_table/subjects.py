@@ -10,6 +10,7 @@ from natsort import index_natsorted
 from pandas.api.types import is_list_like
 
 from nemo_jax._table.cells import as_text, distinct, is_text, matches, spread
+from nemo_jax._table.phrases import Doubt
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.table import Table
 
@@ -25,6 +26,13 @@ def subjects(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     if is_text(labels) and table.untyped:
         kept = np.flatnonzero(~labels.isin(_NO_ID))
     typed = _typed(labels[kept], table.untyped)
+    if _rounded(typed):
+        table.notes.append(
+            Doubt(
+                f"The ids in {name!r} seem to have been stored as floating-point numbers, which "
+                "round long ids, so subjects may have merged. Export them as text."
+            )
+        )
     order = np.argsort(typed, kind="stable")
     if typed.dtype == object:  # Sorted as text first, to settle ties such as 007 and 7.
         order = order[np.array(index_natsorted(typed[order]), dtype=np.int64)]
@@ -64,7 +72,10 @@ def id_columns(records: Records, schema: Schema, index: Any) -> dict[str, np.nda
 def match_subjects(known: Any, labels: Any) -> np.ndarray:
     """The position of each label in `known`, or -1. The number 7 matches "7", but not "007"."""
     position = {as_text(label): index for index, label in enumerate(known)}
-    codes, unique = pd.factorize(pd.Series(labels if is_list_like(labels) else [labels]))
+    kind = object if isinstance(labels, list) else None
+    codes, unique = pd.factorize(
+        pd.Series(labels if is_list_like(labels) else [labels], dtype=kind)
+    )
     found = [position.get(_text(label), -1) for label in unique]
     return spread(np.array(found, dtype=np.int64), codes, -1)
 
@@ -76,6 +87,17 @@ def _text(label: Any) -> str:
     return "/".join(re.sub(r"([/\\])", r"\\\1", as_text(part)) for part in label)
 
 
+def _rounded(labels: np.ndarray) -> bool:
+    """Whether ids are too long for a float to tell apart, and yet all are a float's values."""
+    if labels.dtype == object:
+        return any(re.fullmatch(r"\d[.,]\d+[eE]\+\d\d", str(label)) for label in labels[:100])
+    if labels.dtype.kind == "f":
+        return bool((np.spacing(np.abs(labels)) > 1).any())
+    long = labels[labels > 2**53].tolist() if labels.dtype.kind in "iu" else []
+    # A spreadsheet keeps 15 digits. Fewer than five ids could all be round by chance.
+    return len(long) >= 5 and all(int(float(x)) == x or not str(x)[15:].strip("0") for x in long)
+
+
 def _typed(labels: pd.Index, untyped: bool) -> np.ndarray:
     if is_text(labels):
         if untyped and matches(labels, rf"(?:{_PLAIN_INTEGER})\.0").all():
@@ -84,6 +106,6 @@ def _typed(labels: pd.Index, untyped: bool) -> np.ndarray:
         return labels.to_numpy(object).astype(np.int64 if integers else object)
     values = labels.to_numpy(getattr(labels.dtype, "numpy_dtype", None))
     # One empty cell is enough for pandas to turn integer ids into floats.
-    if values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and (values % 1 == 0).all():
+    if values.dtype.kind == "f" and not _rounded(values) and (values % 1 == 0).all():
         return values.astype(np.int64)
     return values

@@ -1,8 +1,12 @@
 """A table on its way in, with what is known about where it came from."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any
 
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from nemo_jax._errors import DataError
 
@@ -10,6 +14,13 @@ from nemo_jax._errors import DataError
 NOTES = "nemo_jax.notes"
 SEPARATOR = "nemo_jax.separator"
 MATRIX = "nemo_jax.matrix"
+
+
+def codes_of(given: Any) -> tuple[Any, ...]:
+    codes = tuple(given) if is_list_like(given) else (given,)
+    if not all(isinstance(code, str | Real) and not isinstance(code, bool) for code in codes):
+        raise DataError(f"missing must list numbers or text, such as [-99, 999], not {given!r}.")
+    return codes
 
 
 @dataclass(frozen=True)
@@ -21,8 +32,12 @@ class Options:
     decimal: str | None = None
     dayfirst: bool | None = None
     wide: bool | None = None
+    missing: Any = None
+    """Codes for every column but the ids, or a mapping from a column's name to its own."""
 
     def __post_init__(self) -> None:
+        if not isinstance(self.missing, Mapping | None):
+            object.__setattr__(self, "missing", codes_of(self.missing))
         if self.decimal not in (None, ".", ","):
             raise DataError(f"decimal must be '.' or ',', not {self.decimal!r}.")
         for name in ("dayfirst", "wide"):
@@ -42,6 +57,12 @@ class Table:
     untyped: bool = False
     """The source has no column types, so the text `7` stands for the number."""
     separator: str | None = None
+
+    def with_column(self, name: str, cells: Any) -> "Table":
+        """A table that shares this one's notes. The user's frame is left as it is."""
+        frame = self.frame.copy(deep=False)
+        frame[name] = cells
+        return replace(self, frame=frame)
 
     def row(self, position: int) -> str:
         unit = "line" if self.frame.index.name == "line" else "row"

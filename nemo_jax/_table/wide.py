@@ -12,13 +12,19 @@ from nemo_jax._errors import DataError
 from nemo_jax._table.cells import as_text
 from nemo_jax._table.columns import find, key
 from nemo_jax._table.dates import look_like_dates, look_like_durations
+from nemo_jax._table.numbered import splits, stem_of, unhyphenated
 from nemo_jax._table.numbers import look_numeric
-from nemo_jax._table.phrases import count, some
+from nemo_jax._table.phrases import Doubt, count, some
 from nemo_jax._table.records import Schema
 from nemo_jax._table.table import Table
+from nemo_jax._table.transposed import stack_subjects
 
 Series = dict[int, str]
 """The columns of one measurement: their positions, and the time that each name gives."""
+
+_TIME_WORD = re.compile(
+    r"\b(?:t|time|date|age|sec|min|(?:second|minute|hour|hr|day|week|month|year)s?)\b"
+)
 
 
 def lengthen(table: Table, schema: Schema) -> Table:
@@ -26,9 +32,14 @@ def lengthen(table: Table, schema: Schema) -> Table:
     header, wide = list(table.frame.columns), table.options.wide
     if wide is False:
         return table
-    if wide is None and any(find(header, name) is not None for name in (schema.time, schema.value)):
+    if (stacked := stack_subjects(table, schema)) is not None:
+        return stacked
+    if wide is None and find(header, schema.time) is not None:
         return table
     series = _series(header, schema, table.options.decimal)
+    has_value = find(header, schema.value) is not None
+    if wide is None and has_value and stem_of(schema.value) not in series:
+        return table
     timed = {position for columns in series.values() for position in columns}
     fixed = [position for position in range(len(header)) if position not in timed]
     if not series:
@@ -41,9 +52,21 @@ def lengthen(table: Table, schema: Schema) -> Table:
     ids, source = _ids(table, schema, fixed)
     outer = [p for name in schema.ids[:-1] if (p := find(header, name)) is not None]
     pairs = pd.MultiIndex.from_arrays([ids.array, *(table.frame.iloc[:, p].array for p in outer)])
-    clear = pairs.is_unique and (len(timed) > len(fixed) or _stem(schema.value) in series)
-    if wide is None and not clear and "" not in series:
+    clear = pairs.is_unique and (len(timed) > len(fixed) or stem_of(schema.value) in series)
+    if wide is None and not clear and ("" not in series or has_value):
         return table
+    doubts = _check_unnumbered(table, schema, series)
+    if (
+        source is not None
+        and key(header[source]) != key(schema.ids[-1])
+        and _TIME_WORD.search(key(header[source]))
+    ):
+        doubts.append(
+            Doubt(
+                f"The subjects were taken from {header[source]!r}. If it holds the times, and each "
+                f"other column is a subject, pass time={header[source]!r} (--time)."
+            )
+        )
     series = _named(series, schema)
     long = _stack(table, schema, series, ids, [p for p in fixed if p != source])
     used = [header[position] for position in series[schema.value]]
@@ -54,11 +77,7 @@ def lengthen(table: Table, schema: Schema) -> Table:
     )
     if others := [header[position] for position in fixed if position != source]:
         note += f" Not read as times: {some(others)}."
-    return replace(table, frame=long, notes=[*table.notes, note])
-
-
-def _stem(name: str) -> str:
-    return key(name).strip(" .-:()")
+    return replace(table, frame=long, notes=[*table.notes, note, *doubts])
 
 
 def _series(header: list[Any], schema: Schema, decimal: str | None) -> dict[str, Series]:
@@ -66,23 +85,52 @@ def _series(header: list[Any], schema: Schema, decimal: str | None) -> dict[str,
     names = pd.Index([as_text(label, decimal) for label in header], dtype="string[pyarrow]")
     bare = look_numeric(names) | look_like_dates(names) | look_like_durations(names)
     reserved = {key(name) for name in (*schema.ids, *schema.parts)}
-    groups: dict[str, Series] = defaultdict(dict)
-    for position, name in enumerate(names):
-        if key(name) in reserved or name.startswith("Unnamed: "):
-            continue
-        if bare[position]:
-            groups[""][position] = name
-        elif found := re.fullmatch(r"(\D*?)(\d{4}-\d\d-\d\d|-?\d+(?:[.,]\d+)?)(\D*)", name):
-            groups[_stem(f"{found[1]} {found[3]}")][position] = found[2]
-    for stem, columns in groups.items():
-        if stem and all(time.startswith("-") for time in columns.values()):  # week-1, week-2
-            columns.update({position: time[1:] for position, time in columns.items()})
-    return {stem: columns for stem, columns in groups.items() if len(columns) > 1}
+    readings = {
+        position: [("", name)] if bare[position] else splits(name, schema.value)
+        for position, name in enumerate(names)
+        if key(name) not in reserved and not name.startswith("Unnamed: ")
+    }
+
+    def grouped(place: int) -> dict[str, Series]:
+        groups: dict[str, Series] = defaultdict(dict)
+        for position, options in readings.items():
+            if options:
+                stem, time = options[-min(place, len(options))]
+                groups[stem][position] = time
+        return {stem: columns for stem, columns in groups.items() if len(columns) > 1}
+
+    # Of several numbers in a name, as in hba1c_12, the time is the one that makes a series.
+    best = max(
+        map(grouped, range(1, max([1, *map(len, readings.values())]) + 1)),
+        key=lambda groups: (stem_of(schema.value) in groups, sum(map(len, groups.values()))),
+    )
+    return {
+        stem: dict(zip(own, unhyphenated(names[list(own)], list(own.values())), strict=True))
+        for stem, own in best.items()
+    }
+
+
+def _check_unnumbered(table: Table, schema: Schema, series: dict[str, Series]) -> list[str]:
+    """A column named like a series but for the number, as `cesd` is beside `cesd1`, `cesd2`."""
+    header = list(table.frame.columns)
+    notes: list[str] = []
+    for name in header:
+        if (stem := stem_of(name)) and stem in series:
+            problem = (
+                f"Column {name!r} needs a time in its name, as "
+                f"{some([header[position] for position in series[stem]], 2)} have. Rename it, "
+                f"for example to '{name}0' if it is the baseline"
+            )
+            if stem in map(stem_of, (schema.value, *schema.varying)):
+                raise DataError(f"{problem}.")
+            if stem not in map(stem_of, schema.parts):
+                notes.append(Doubt(f"{problem}. As it is, it is not part of the curves."))
+    return notes
 
 
 def _named(series: dict[str, Series], schema: Schema) -> dict[str, Series]:
     """The groups under their names in the long table."""
-    stem = next((s for s in (_stem(schema.value), "") if s in series), None)
+    stem = next((s for s in (stem_of(schema.value), "") if s in series), None)
     if stem is None and len(series) > 1:
         raise DataError(
             f"The wide table has several sets of columns ({some(list(series))}). "

@@ -1,8 +1,11 @@
 """Excel and OpenDocument workbooks."""
 
 import io
+from collections.abc import Sequence
+from datetime import date, datetime, time
 from typing import Any
 
+import pandas as pd
 from python_calamine import CalamineWorkbook
 
 from nemo_jax._errors import DataError
@@ -20,7 +23,7 @@ def read_workbook(content: bytes, name: str, schema: Schema, options: Options) -
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         wanted = _wanted(book.sheet_names, options.sheet)
         sheets = {title: _cells(book.get_sheet_by_name(title), options) for title in wanted}
-    except DataError:
+    except (DataError, MemoryError):
         raise
     except Exception as error:  # A damaged or locked file fails in many ways.
         raise DataError(
@@ -51,12 +54,28 @@ def _wanted(titles: list[str], sheet: str | int | None) -> list[str]:
     return named
 
 
+def _elapsed(column: Sequence[Any]) -> Sequence[Any]:
+    """Under a clock format, 24 hours and more come as the first days of the calendar."""
+    days = [cell for cell in column if isinstance(cell, date)]
+    years = {day.year for day in days}
+    if years not in ({1900}, {1904}):
+        return column
+    clocked = any(isinstance(day, datetime) for day in days) and years == {1900}
+    if not clocked and not any(isinstance(cell, time) for cell in column):
+        return column
+
+    def since_zero(day: date) -> pd.Timedelta:
+        # Excel counts a 29 February 1900, which never was.
+        zero = "1904-01-01" if day.year == 1904 else "1899-12-31" if day.month < 3 else "1899-12-30"
+        return pd.Timestamp(day) - pd.Timestamp(zero)
+
+    return [since_zero(cell) if isinstance(cell, date) else cell for cell in column]
+
+
 def _cells(sheet: Any, options: Options) -> list[list[str]]:
     """Cells as text, like a CSV file's. A cell merged down a column fills its rows."""
-    rows = [
-        [as_text(cell, options.decimal) for cell in row]
-        for row in sheet.to_python(skip_empty_area=False)
-    ]
+    columns = map(_elapsed, zip(*sheet.to_python(skip_empty_area=False), strict=True))
+    rows = [[as_text(cell, options.decimal) for cell in row] for row in zip(*columns, strict=True)]
     for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
         if left == right:
             for row in rows[top + 1 : bottom + 1]:

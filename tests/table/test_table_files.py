@@ -1,14 +1,16 @@
 """A file as people save it gives what a clean one gives, or a message that names the cause."""
 
 import gzip
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import psutil
 import pytest
 
 import nemo_jax as nemo
-from nemo_jax._table import Schema, to_records
+from nemo_jax._table import Schema, grid, to_records
 
 SCHEMA = Schema("id", "time", "value", covariates=("sex",))
 CLEAN = """id,time,value,sex
@@ -207,3 +209,52 @@ def test_merged_ids_fill_their_rows(tmp_path):
     book.active.merge_cells("A2:A3")
     book.save(tmp_path / "a.xlsx")
     assert nemo.read(tmp_path / "a.xlsx")["id"].tolist() == ["007", "007", "7"]
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [
+        ("Ayşe", "cp1254"),
+        ("Çağla Işıl Gökhan", "cp1254"),
+        ("Michał Żaneta", "cp1250"),
+        ("Dvořák Jiří", "cp1250"),
+        ("Jānis Bērziņš", "cp1257"),
+        ("Hélène Bjørn Muñoz", "cp1252"),
+        ("Þór Guðrún", "cp1252"),
+    ],
+)
+def test_code_pages_are_told_apart(save, names, encoding):
+    text = "id,time,value\n" + "".join(f"{name},0,1\n{name},1,2\n" for name in names.split())
+    assert nemo.read(save(text.encode(encoding)))["id"].tolist()[::2] == names.split()
+
+
+@pytest.mark.parametrize("form", ["h:mm", "[h]:mm"])
+def test_elapsed_hours_in_a_workbook(tmp_path, form):
+    book, hours = openpyxl.Workbook(), [0, 8, 24, 40]
+    book.active.append(["id", "time", "value"])
+    for hour in hours:
+        book.active.append([1, hour / 24, 5])
+        book.active.cell(book.active.max_row, 2).number_format = form
+    book.save(tmp_path / "a.xlsx")
+    assert (nemo.read(tmp_path / "a.xlsx")["time"] / pd.Timedelta("1h")).tolist() == hours
+
+
+@pytest.mark.parametrize(
+    "form", ["clean", "windows lines", "decimal commas", "title", "thousands commas"]
+)
+def test_a_regular_file_is_not_read_row_by_row(save, monkeypatch, form):
+    monkeypatch.delattr(grid, "_regular")
+    assert_clean(save(SAVED[form]))
+
+
+def test_line_numbers_count_blank_lines_and_lines_within_a_cell(save):
+    for text in (CLEAN.replace("f\nbob", "f\n\nbob"), CLEAN.replace("f\nbob", '"f\n"\nbob')):
+        with pytest.raises(nemo.DataError, match="'value', line 6"):
+            nemo.read(save(text.replace("1100", "many")))
+
+
+def test_a_file_too_large_is_refused_before_it_is_unpacked(save, monkeypatch):
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=10**8))
+    cut_short = gzip.compress(b"id,time,value\n" + b"1,2,3\n" * 4_000_000, 1)[:-8]
+    with pytest.raises(nemo.DataError, match=r"too large.*0\.1 GB.*million of its rows"):
+        nemo.read(save(cut_short))

@@ -142,3 +142,60 @@ def test_the_input_is_left_alone():
 def test_reading_does_not_import_jax():
     code = "import sys, nemo_jax._table; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("form", ["hba1c_{}", "cd4 week {}", "m{}_spo2", "il-6 ({} h)"])
+def test_a_stem_may_hold_digits(form):
+    assert_expected(wide([form.format(time) for time in (0, 1.5, 12)]))
+
+
+def test_the_digits_of_the_value_are_not_a_time():
+    table = wide(["cd4.0", "cd4.1.5", "cd4.12"], cd8_0=1, cd8_12=2)
+    assert_expected(table, Schema("id", "time", "cd4"))
+
+
+def test_an_unnumbered_column_needs_a_time():
+    table = wide(["cesd", "cesd1", "cesd2"], cesd3=1.0)
+    for options in ({}, {"wide": True}):
+        with pytest.raises(nemo.DataError, match="'cesd' needs a time"):
+            nemo.read(table, value="cesd", **options)
+    assert "'cesd' needs a time" in to_records(table, SCHEMA).notes[1]
+
+
+@pytest.mark.parametrize("names", [["S1", "S2", "S3"], [101, 102, 103], ["ann", "bob", "cy"]])
+def test_a_column_for_each_subject(names):
+    values = np.arange(12.0).reshape(3, 4)
+    table = pd.DataFrame({"hour": [0, 1, 2, 4], **dict(zip(names, values, strict=True)), "mean": 1})
+    for data in (table, table.set_index("hour")):
+        records = to_records(data, Schema("id", "hour", "value"))
+        assert records.subjects[records.subject].tolist() == np.repeat(names, 4).tolist()
+        assert records.time.tolist() == [0, 1, 2, 4] * 3
+        assert records.value.tolist() == values.ravel().tolist()
+
+
+def test_times_taken_for_subjects_are_noted():
+    table = wide(["S1", "S2", "S3"]).assign(id=[0, 1]).rename(columns={"id": "hour"})
+    assert "pass time='hour'" in to_records(table, SCHEMA).notes[1]
+
+
+def test_a_long_table_with_other_names_has_no_subjects_in_its_columns():
+    with pytest.raises(nemo.DataError, match="no column 'id'"):
+        nemo.read({"child": [1, 1, 2], "time": [1, 2, 3], "kg": [3, 4, 5]})
+
+
+def test_lists_in_cells(tmp_path):
+    lists = {"id": IDS, "time": [TIMES] * 2, "value": VALUES.tolist(), "tags": [["x"], []]}
+    records = (
+        pl.DataFrame(LONG)
+        .group_by("id", maintain_order=True)
+        .agg(pl.struct("time", "value").alias("visits"))
+    )
+    pd.DataFrame(lists).to_parquet(tmp_path / "a.parquet")
+    unused = pl.DataFrame(LONG).with_columns(a=pl.struct("time"), b=pl.concat_list("time", "time"))
+    for data in (lists, pl.DataFrame(lists), tmp_path / "a.parquet", records, unused):
+        assert_expected(data)
+        assert_expected(nemo.read(data))
+    with pytest.raises(nemo.DataError, match="'value', row 1: the list is not as long"):
+        nemo.read(lists | {"value": [[1, 2, 3], [4, 5]]})
+    with pytest.raises(nemo.DataError, match="'b' holds lists"):
+        to_records(unused, Schema("id", "time", "b"))

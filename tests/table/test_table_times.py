@@ -67,7 +67,7 @@ def test_dayfirst_leaves_iso_dates_alone():
         (["2024-01-01", "2024-13-02", "2024-03-01"], "row 1: '2024-13-02' is not a date"),
         (["2024-01-01", "45300", "2024-03-01"], "row 1: '45300' is not a date"),
         (["2024-01-01 10:00Z", "2024-01-02 10:00", "2024-01-03 10:00"], "time zone"),
-        (["1", "baseline", "2"], "row 1: 'baseline' is not a number"),
+        (["1", "later", "2"], "row 1: 'later' is not a number"),
         ([1, np.inf, 2], "infinite"),
         ([1, np.nan, 2], "row 1: the row has a value but no time"),
         (["2024-01-01", None, "2024-03-01"], "row 1: the row has a value but no time"),
@@ -118,3 +118,60 @@ def test_new_times_must_be_of_the_fitted_kind():
         new_records(table([1, 2, 3]), SCHEMA, dated, need_value=False)
     with pytest.raises(nemo.DataError, match="has a time zone"):
         dated.encode_time(DAYS.tz_localize("UTC"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("2020-01-01 12:00 UTC+02:00", "2020-01-01 12:00 GMT+2", "2020-01-01T15:30:00 UTC+5:30"),
+        *("2020-01-01 07:00 utc−3", "01 Jan 2020 12:00 PM GMT+2", "2020-01-01 12:00 (UTC+02:00)"),
+        "Wed Jan 01 2020 12:00:00 GMT+0200 (Eastern European Time)",
+    ],
+)
+def test_an_offset_after_the_name_of_utc(text):
+    assert nemo.read(table([text] * 3))["time"][0] == pd.Timestamp("2020-01-01 10:00Z")
+
+
+def test_an_offset_from_another_zone_is_not_guessed():
+    with pytest.raises(nemo.DataError, match="is not a date"):
+        nemo.read(table(["2020-01-01 12:00 CET+1"] * 3))
+
+
+@pytest.mark.parametrize("form", ["%d-%b-%y", "%d%b%y", "%d %B %y %H:%M", "%a, %d %b %y"])
+def test_two_digit_years_have_one_rule(form):
+    days = pd.to_datetime(["1970-01-01", "1969-12-31", "2012-03-04"])
+    assert nemo.read(table(days.strftime(form)))["time"].tolist() == days.tolist()
+
+
+def test_a_two_digit_year_in_the_future_is_noted():
+    records = to_records(table(["01-Jan-68", "01-Jan-69", "01-Jan-70"]), SCHEMA)
+    assert "'01-Jan-68' is read as 2068" in records.notes[0]
+
+
+def test_half_days():
+    records = to_records(table(["12:30 AM", "12 p.m.", "6:00:00\u202fPM"]), SCHEMA)
+    np.testing.assert_allclose(24 * records.time, [0.5, 12, 18])
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        (["Week0", "Week4", "week 12"], [0, 4, 12]),
+        (["Baseline", "1 month", "1.5 months"], [0, 1, 1.5]),
+        (["Day -7", "Day 1", "BL"], [-7, 1, 0]),
+        (["visit-1", "visit-2", "visit-3"], [1, 2, 3]),
+        (["baseline", "3", "6"], [0, 3, 6]),
+    ],
+)
+def test_labels_of_visits(labels, expected):
+    records = to_records(table(labels), SCHEMA)
+    assert records.time.tolist() == expected
+    assert ("is read as time 0" in " ".join(records.notes)) == (
+        0 in expected and "Week0" not in labels
+    )
+    assert records.coding.encode_time(labels).tolist() == expected
+
+
+def test_labels_in_two_units_are_refused():
+    with pytest.raises(nemo.DataError, match="all in one unit"):
+        to_records(table(["Day 3", "Week 1", "Week 2"]), SCHEMA)

@@ -1,0 +1,55 @@
+"""Numbers that lie far outside the rest of their column: codes for missing, and typing slips."""
+
+import re
+from itertools import product
+
+import numpy as np
+
+from nemo_jax._table.phrases import Doubt, count, some
+
+# Nines, eights or sevens, as in 99, -88, 997 and 999.9; and the small negatives of surveys.
+_CODE = re.compile(r"-?(?:9+[0-9]|9+\.9+|7+|8+|9|66+)|-[1-9]|-11+|-?3276[78]")
+_MOST = 5  # distinct far values at each end; more are a part of the distribution
+_APART = 3  # times the others' range or, for what looks like a code, their widest gap
+_ENOUGH = 10  # distinct values, before their range says what is far
+LARGE = 77
+"""Smaller codes are also ordinary times and counts."""
+
+
+def looks_like_code(value: float) -> bool:
+    return bool(_CODE.fullmatch(f"{value:.7g}"))
+
+
+def far_values(values: np.ndarray, least_code: float = 0, slips: bool = True) -> np.ndarray:
+    """The few values at either end that a wide gap parts from all the others."""
+    levels = np.unique(values[~np.isnan(values)])
+    size, steps, best = len(levels), np.diff(levels), (0, 0)
+
+    def is_far(outer: np.ndarray, edge: float, rest: np.ndarray, widest: float) -> bool:
+        if not len(outer):
+            return True
+        gap, span = np.abs(outer - edge).min(), rest[-1] - rest[0]
+        if all(looks_like_code(value) and abs(value) >= least_code for value in outer):
+            return gap > min(span, _APART * widest)
+        # The tail of a skewed column is far on its own scale, but not on the log scale.
+        middle = rest[len(rest) // 2]
+        skewed = middle > 0 and edge == rest[-1] and (edge + gap) / edge < edge / middle
+        return slips and len(rest) >= _ENOUGH and gap > _APART * span and not skewed
+
+    for low, high in product(range(_MOST + 1), repeat=2):
+        rest = levels[low : max(size - high, 0)]
+        if low + high > sum(best) and len(rest) >= 2:
+            widest = steps[low : size - high - 1].max()
+            ends = (levels[:low], rest[0]), (levels[size - high :], rest[-1])
+            if all(is_far(outer, edge, rest, widest) for outer, edge in ends):
+                best = low, high
+    return np.concatenate([levels[: best[0]], levels[size - best[1] :]])
+
+
+def far_note(name: str, far: np.ndarray, rows: int, first: str) -> Doubt:
+    codes = [f"{value:.10g}" for value in far]
+    return Doubt(
+        f"{name!r} holds {some(far, 2 * _MOST)}, far from its other values, in "
+        f"{count(rows, 'row')} (first in {first}). Correct any slip. For a code that means "
+        f"missing, pass missing=[{', '.join(codes)}] to nemo.read (--missing {' '.join(codes)})."
+    )

@@ -1,0 +1,52 @@
+"""How large a table may be. It is read whole, so the limit is set by the free memory."""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import psutil
+
+from nemo_jax._errors import DataError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Measured at the peak of reading and checking text with three short columns, the costliest kind.
+_PER_BYTE, _PER_LINE = 5, 150
+_REMEDY = "Keep fewer columns, subjects or times, or use a machine with more memory."
+
+
+def free_memory() -> int:
+    free = psutil.virtual_memory().available
+    if sys.platform == "linux":
+        process = psutil.Process()
+        cap = process.rlimit(psutil.RLIMIT_AS)[0]
+        if cap != psutil.RLIM_INFINITY:
+            free = min(free, cap - process.memory_info().vms)
+    return max(free, 0)
+
+
+def check_size(name: str, size: int, lines: int, free: int) -> None:
+    """Refuse a file of which this much, in bytes and lines, is already too much."""
+    needed = _PER_BYTE * size + _PER_LINE * lines
+    if needed > free:
+        share = free / needed
+        raise DataError(
+            f"{name!r} is too large to read: the {free / 1e9:.1f} GB of free memory hold about "
+            f"{share * lines / 1e6:.3g} million of its rows ({share * size / 1e6:,.0f} MB of "
+            f"text). {_REMEDY}"
+        )
+
+
+def within_memory(read: Callable[P, T]) -> Callable[P, T]:
+    """Blame the table, and not the sampler, if memory runs out all the same."""
+
+    @wraps(read)
+    def guarded(*arguments: P.args, **options: P.kwargs) -> T:
+        try:
+            return read(*arguments, **options)
+        except MemoryError:
+            raise DataError(f"The table is too large to read: memory ran out. {_REMEDY}") from None
+
+    return guarded

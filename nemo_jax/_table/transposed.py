@@ -1,0 +1,67 @@
+"""Tables with a row for each time and a column for each subject."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._errors import DataError
+from nemo_jax._table.cells import as_text, fold, is_nested
+from nemo_jax._table.columns import find, key
+from nemo_jax._table.labels import holds_numbers
+from nemo_jax._table.phrases import Doubt, count, some
+from nemo_jax._table.records import Schema
+from nemo_jax._table.scales import SUMMARIES
+from nemo_jax._table.table import Table
+from nemo_jax._table.times import times, to_days
+
+
+def stack_subjects(table: Table, schema: Schema) -> Table | None:
+    """The long table, if this one has the times, but neither the subjects nor the values."""
+    frame, header = table.frame, list(table.frame.columns)
+    clock = find(header, schema.time)
+    named = any(find(header, name) is not None for name in (*schema.ids, schema.value))
+    if clock is None or named or len(schema.ids) > 1 or not frame.columns.is_unique:
+        return None
+    reserved = set(map(key, schema.names + schema.parts))
+    numeric = [
+        name
+        for name in header
+        if key(name) not in reserved
+        and fold(name) not in SUMMARIES
+        and not str(name).startswith("Unnamed: ")
+        and not is_nested(frame[name])
+        and holds_numbers(table, name)
+    ]
+    numbered = [name for name in numeric if any(map(str.isdigit, as_text(name)))]
+    series = len(numbered) > max(1, len(numeric) / 2)
+    subjects = numbered if series else numeric
+    if len(subjects) < 2 or not (
+        table.options.wide or _is_clear(table, header[clock], numeric, series)
+    ):
+        return None
+    chosen = frame.columns.isin(subjects)
+    long = frame.iloc[np.tile(np.arange(len(frame)), len(subjects)), ~chosen].copy(deep=False)
+    long.insert(0, schema.ids[0], pd.Index(subjects).repeat(len(frame)).array)
+    long[schema.value] = pd.concat([frame[name] for name in subjects]).array
+    note = (
+        f"Read as a table with a column for each subject: {count(len(subjects), 'subject')} "
+        f"({some(subjects, 3)}), at the times in {schema.time!r}."
+    )
+    if others := [name for name in frame.columns[~chosen] if name != header[clock]]:
+        note += f" Not read as subjects: {some(others)}."
+    if not (series or table.options.wide):
+        note = Doubt(f"{note} If they are not subjects, name the columns of ids and of values.")
+    return replace(table, frame=long, notes=[*table.notes, note])
+
+
+def _is_clear(table: Table, time: str, numeric: list[str], series: bool) -> bool:
+    """Times in order, each once; and more columns than a long table's ids and values."""
+    if len(numeric) < 3 and not series:
+        return False
+    try:
+        moments = to_days(times(replace(table, notes=[]), time))
+    except DataError:
+        return series
+    steps = np.diff(moments[~np.isnan(moments)])
+    return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())

@@ -1,0 +1,195 @@
+"""Tables that invite a wrong answer are read rightly, or get a note that names the cause."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import nemo_jax as nemo
+from nemo_jax._cli import main
+from nemo_jax._table import Schema, to_records
+
+PLAIN = Schema("id", "time", "value")
+
+
+def curves(times=range(6), subjects=20):
+    rng, size = np.random.default_rng(0), len(times)
+    return pd.DataFrame(
+        {
+            "id": np.repeat(np.arange(1, subjects + 1), size),
+            "time": list(times) * subjects,
+            "value": rng.normal(55, 5, subjects * size).round(2),
+            "age": np.repeat(rng.integers(20, 70, subjects), size),
+        }
+    )
+
+
+def notes(data, schema=PLAIN):
+    return " ".join(to_records(data, schema).notes)
+
+
+def warned(data, schema=PLAIN):
+    """The notes that `fit` gives as warnings too."""
+    found = to_records(data, schema).notes
+    return " ".join(note for note in found if type(note) is not str)
+
+
+def test_long_ids_never_pass_through_a_float(tmp_path):
+    ids = [10**16 + k for k in range(6)]
+    columns = {"id": [*ids, None], "time": [*range(6), None], "value": [*range(6), None]}
+    frame = pl.DataFrame(columns)
+    frame.write_parquet(tmp_path / "a.parquet")
+    for data in (tmp_path / "a.parquet", frame, frame.to_arrow(), columns, frame.to_dicts()):
+        for table in (data, nemo.read(data)):
+            assert to_records(table, PLAIN).subjects.tolist() == ids
+            assert not warned(table)
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        1e16 + 2 * np.arange(6),
+        np.float32(2e7) + 2 * np.arange(6, dtype="f"),
+        ["1.2E+16", "1.3E+16"] * 3,
+    ],
+)
+def test_ids_that_came_as_floats_are_doubted(ids):
+    assert "may have merged" in warned({"id": ids, "time": range(6), "value": range(6)})
+
+
+def test_the_reference_does_not_follow_the_order_of_rows(tmp_path):
+    data = curves().assign(arm=lambda x: np.where(x.id < 9, "placebo", "drug"))
+    schema = Schema("id", "time", "value", covariates=("arm",))
+    for rows in (data, data[::-1]):
+        frame = pl.from_pandas(rows).with_columns(pl.col("arm").cast(pl.Categorical))
+        frame.write_parquet(tmp_path / "a.parquet")
+        for source in (frame, tmp_path / "a.parquet"):
+            assert to_records(source, schema).coding.columns[0].reference == "drug"
+    data.astype({"arm": pd.CategoricalDtype(["placebo", "drug"])}).to_parquet(
+        tmp_path / "b.parquet"
+    )
+    assert to_records(tmp_path / "b.parquet", schema).coding.columns[0].reference == "placebo"
+
+
+@pytest.mark.parametrize("codes", [[-99, -88], [-9, 999], [997, 998, 999], [-1], [12345], [531.5]])
+def test_far_values_are_named_and_can_be_blanked(tmp_path, codes):
+    data = curves()
+    data.loc[52 : 51 + len(codes), "value"] = codes
+    if codes == [-1]:
+        data["value"] = data["value"].where(data["value"] < 0, data["value"] + 20)
+    assert f"holds {', '.join(map(str, codes))}, far" in warned(data)
+    assert "subject 9, time 4" in warned(data)
+    data.to_csv(tmp_path / "a.csv", sep=";", decimal=",", index=False)
+    for source in (data, tmp_path / "a.csv"):
+        table = nemo.read(source, missing=codes)
+        assert np.flatnonzero(table["value"].isna()).tolist() == [52 + k for k in range(len(codes))]
+        assert not warned(table)
+    assert data["value"].notna().all()
+
+
+def test_codes_are_noted_in_every_column_in_use():
+    data = curves().assign(dose=lambda x: x.value / 10)
+    data.loc[data.id <= 2, "age"], data.loc[7, "dose"], data.loc[9, "time"] = 999, -99, 9999
+    found = warned(data, Schema("id", "time", "value", covariates=("age",), varying=("dose",)))
+    for part in ("'age' holds 999,", "'dose' holds -99,", "'time' holds 9999,"):
+        assert part in found
+    assert "'age'" not in notes(data)
+
+
+def test_skewed_columns_are_seldom_doubted():
+    rng, data = np.random.default_rng(1), curves()
+    draws = [rng.lognormal(0, 2, len(data)) for _ in range(20)]
+    draws += [rng.negative_binomial(1, 0.05, len(data)) for _ in range(20)]
+    assert sum(bool(warned(data.assign(value=each))) for each in draws) <= 2
+    assert "999" in warned(data.assign(value=[999, *draws[-1][1:]]))
+
+
+def test_codes_spare_ids_and_ordinary_times():
+    data = curves(range(95, 101), subjects=100).assign(age=99, note="refused")
+    table = nemo.read(data, missing=[99, "Refused"])
+    assert table.isna().all().tolist() == [False, False, False, True, True]
+    assert table[["id", "time"]].notna().all(axis=None)
+    assert nemo.read(data, missing={"note": "refused"})["age"].notna().all()
+    with pytest.raises(nemo.DataError, match="missing must list"):
+        nemo.read(data, missing=[None])
+
+
+def test_codes_and_several_ids_on_the_command_line(tmp_path, capsys):
+    data = pd.concat([curves().assign(site=site) for site in "ab"], ignore_index=True)
+    data.loc[:1, "value"] = [-99, -88]
+    data.to_csv(path := tmp_path / "a.csv", index=False)
+    (config := tmp_path / "a.toml").write_text(
+        'subject = ["site", "id"]\n[read]\nmissing = [-99, -88]'
+    )
+    for flags in (
+        ["--subject", "site", "--subject", "id", "--missing", "-99", "-88"],
+        ["--config", str(config)],
+    ):
+        assert main(["inspect", str(path), *flags]) == 0
+        shown = capsys.readouterr().out
+        assert "40 in 'site/id'" in shown
+        assert "240, of which 238 have a value" in shown
+
+
+def test_the_error_for_a_missing_covariate_offers_a_way_on():
+    data, schema = curves(), Schema("id", "time", "value", covariates=("age",))
+    table = data.assign(age=data["age"].where(data["id"] > 2))
+    way = "table[table.groupby('id')['age'].transform('count') > 0]"
+    with pytest.raises(nemo.DataError, match="missing for 2 subjects") as caught:
+        to_records(table, schema)
+    assert str(caught.value).endswith(way)
+    assert len(to_records(eval(way), schema).subjects) == 18
+
+
+def test_the_column_that_separates_repeats_is_named():
+    data = pd.concat([curves().assign(param=name) for name in ("height", "weight")])
+    data = data.assign(row=range(240), noise=np.random.default_rng(0).integers(2, size=240))
+    assert "separates them is 'param' (" in warned(data.sample(frac=1, random_state=0))
+    both = pd.concat([data.assign(eye=eye) for eye in "LR"])
+    assert "separates them is 'param' and 'eye'" in warned(both)
+    assert "Each counts as a separate" in notes(data.drop(columns="param"))
+
+
+def test_ids_shared_by_sites():
+    data = pd.concat([curves().assign(site=site) for site in ("north", "south")])
+    data["time"] += np.random.default_rng(0).uniform(size=240)
+    data.iloc[[0, 120], 1] = 0  # the same by chance
+    assert "subject=['id', 'site']" in warned(data)
+    table = nemo.read(data, subject=["site", "id"])
+    records = to_records(table, Schema(("site", "id"), "time", "value"))
+    assert (len(records.subjects), records.notes) == (40, ())
+    assert records.subjects[[1, 19, 20]].tolist() == ["north/2", "north/20", "south/1"]
+    phases = curves().assign(phase=lambda x: np.where(x.time < 3, "run-in", "main"))
+    assert not notes(phases.sort_values("phase", kind="stable"))
+
+
+@pytest.mark.parametrize(
+    ("times", "note"),
+    [
+        (["0800", "0845", "0910"], "clock times"),
+        ([800, 830, 900, 930], "clock times"),
+        (["20:00", "22:00", "00:00", "07:00"], "wrap round midnight"),
+        (["01:00", "03:00", "10:00 PM"], "wrap round midnight"),
+        ([f"{hour % 24}:00" for hour in range(9, 33)], "wrap round midnight"),
+        ([21, 22, 23, 0, 1], "wrap round midnight"),
+    ],
+)
+def test_clock_times_that_mislead(times, note):
+    for data in (curves(times), nemo.read(curves(times))):
+        assert warned(data).count(note) == 1
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        [0, 15, 30, 120, 240],
+        [0, 7, 14, 28, 56, 112],
+        range(400, 700, 50),
+        range(2000, 2024),
+        ["08:00", "09:00", "17:00"],
+        [f"{hour}:00" for hour in range(24)],
+    ],
+)
+def test_ordinary_times_pass(times):
+    assert not notes(curves(times))
+    assert not notes(curves(times).sample(frac=1, random_state=0))

@@ -1,0 +1,132 @@
+"""The files of Stata, SPSS, SAS and R, with their value labels."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+import rdata
+from rdata.conversion import to_r
+from rdata.parser import RObject
+
+import nemo_jax as nemo
+from nemo_jax._table import Schema, describe, to_records
+
+FRAME = pd.DataFrame({"id": [1.0, 1, 2, 2, 3, 3], "time": [0.0, 1] * 3, "value": np.arange(6) / 2})
+REFUSALS = {-9: "Refused", -8: "Don't know"}
+
+
+@pytest.fixture(params=["dta", "sav"])
+def labelled(request, tmp_path):
+    def write(labels, **columns):
+        path, frame = tmp_path / f"a.{request.param}", FRAME.assign(**columns)
+        if request.param == "dta":
+            frame.to_stata(path, write_index=False, value_labels=labels)
+        else:
+            pyreadstat.write_sav(frame, path, variable_value_labels=labels)
+        return path
+
+    return write
+
+
+def both(path, family="gaussian", **roles):
+    schema = Schema("id", "time", "value", family, **roles)
+    direct, through = (to_records(data, schema) for data in (path, nemo.read(path)))
+    assert direct.notes == through.notes
+    return through
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("a.sav", pyreadstat.write_sav),
+        ("a.xpt", pyreadstat.write_xport),
+        ("a.rds", lambda frame, path: rdata.write_rds(path, frame)),
+        ("a.RData", lambda frame, path: rdata.write_rda(path, {"visits": frame, "n": 3})),
+    ],
+)
+def test_formats(tmp_path, monkeypatch, name, write):
+    frame = FRAME.assign(arm=pd.array(list("aabbaa"), dtype="string[python]"))
+    frame.columns = frame.columns.astype(object)
+    write(frame, path := tmp_path / name)
+    assert nemo.read(path).to_dict("list") == frame.to_dict("list")
+    path.write_text("something else")
+    with pytest.raises(nemo.DataError, match="is not a whole"):
+        nemo.read(path)
+    monkeypatch.setitem(sys.modules, "pyreadstat", None)
+    monkeypatch.setitem(sys.modules, "rdata", None)
+    with pytest.raises(nemo.DataError, match=r"nemo-jax\[formats\]"):
+        nemo.read(path)
+
+
+def test_the_classes_of_r(tmp_path):
+    """A tibble of bit64 ids, a Date, a haven_labelled, a POSIXct and a difftime."""
+    ids, as_made = 10**16 + np.arange(3), {RObject: lambda made, _: made}
+
+    def vector(values, attributes):
+        converter = to_r.ConverterFromPythonToR(constructor_dict=as_made)
+        r_object = converter.convert_to_r_object(values)
+        r_object.attributes = converter.convert_to_r_attributes(attributes)
+        r_object.info.attributes, r_object.info.object = True, "class" in attributes
+        return r_object
+
+    labels = vector(np.array([-9.0]), {"names": "Refused"})
+    days = np.array([19753, 19754, np.nan])
+    columns = {
+        "id": vector(ids.view(float), {"class": "integer64"}),
+        "time": vector(days, {"class": "Date"}),
+        "value": vector(np.array([1.0, -9, 3]), {"labels": labels, "class": "haven_labelled"}),
+        "at": vector(
+            86400 * days, {"class": np.array(["POSIXct", "POSIXt"]), "tzone": "Asia/Tokyo"}
+        ),
+        "wait": vector(np.ones(3), {"class": "difftime", "units": "hours"}),
+    }
+    about = {"names": np.array(list(columns)), "row.names": np.arange(1, 4, dtype=np.int32)}
+    tibble = vector(list(columns.values()), about | {"class": np.array(["tbl_df", "data.frame"])})
+    rdata.write_rds(tmp_path / "a.rds", tibble, constructor_dict=as_made)
+    table = nemo.read(tmp_path / "a.rds")
+    assert table["id"].tolist() == ids.tolist()
+    assert table["time"].tolist()[::2] == [pd.Timestamp("2024-01-31"), pd.NaT]
+    np.testing.assert_array_equal(table["value"], [1, np.nan, 3])
+    assert str(table["at"][0]) == "2024-01-31 09:00:00+09:00"
+    assert table["wait"][0] == pd.Timedelta("1h")
+
+
+def test_refusals_are_not_levels(labelled):
+    labels = REFUSALS | {1: "Poor", 2: "Fair", 3: "Good", 9: "Not applicable"}
+    records = both(labelled({"value": labels}, value=[1, -9, -8, 2, 3, 9]), "ordinal")
+    assert records.coding.levels == ("Poor", "Fair", "Good")
+    np.testing.assert_array_equal(records.value, [0, np.nan, np.nan, 1, 2, np.nan])
+    assert "'Refused', \"Don't know\", 'Not applicable' read as missing" in records.notes[0]
+
+
+def test_refusals_are_not_scores(labelled):
+    records = both(labelled({"value": REFUSALS}, value=[0, -9, 4, -8, 7, 10]))
+    np.testing.assert_array_equal(records.value, [0, np.nan, 4, np.nan, 7, 10])
+    assert "-9 'Refused'" in records.notes[0]
+
+
+def test_refusals_in_other_words_are_named(labelled):
+    path = labelled({"value": {-8: "Vet ikke", 1: "Lav", 2: "Middels"}}, value=[1, 2, -8] * 2)
+    assert "-8 'Vet ikke'" in both(path, "ordinal").notes[0]
+    table = nemo.read(path, missing=["Vet ikke"])
+    records = to_records(table, Schema("id", "time", "value", "ordinal"))
+    assert records.coding.levels == ("Lav", "Middels")
+
+
+def test_a_refusal_is_not_the_reference(labelled):
+    path = labelled({"area": REFUSALS | {1: "Town", 2: "Farm"}}, area=[-9, -9, 1, 1, 2, 2])
+    assert both(path, covariates=("area",)).coding.columns[0].reference == "Town"
+
+
+def test_a_partly_labelled_column_is_noted_where_it_is_used(labelled):
+    path = labelled({"region": {1: "North", 2: "South"}}, region=[1, 1, 2, 2, 4, 4])
+    assert "others have none (4)" in both(path, covariates=("region",)).notes[0]
+    assert both(path).notes == ()
+
+
+def test_the_event_is_named(labelled):
+    records = both(labelled({"value": {1: "Smoker", 2: "Non-smoker"}}, value=[1, 2] * 3), "logit")
+    text = describe(records, Schema("id", "time", "value", "logit"))
+    assert "probability of 'Non-smoker' against 'Smoker'" in text
