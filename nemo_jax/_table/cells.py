@@ -51,11 +51,12 @@ def is_text(labels: pd.Index | pd.Series) -> bool:
 
 
 def is_nested(column: pd.Series) -> bool:
-    return is_list(first := first_cell(column)) or isinstance(first, Mapping)
+    """Whether cells hold lists or records. A tuple may be a label."""
+    return isinstance(first_cell(column), list | np.ndarray | Mapping | set)
 
 
 def is_list(cell: Any) -> bool:
-    return isinstance(cell, list | np.ndarray)
+    return isinstance(cell, list | tuple | np.ndarray)
 
 
 def first_cell(column: pd.Series) -> Any:
@@ -77,7 +78,10 @@ def distinct(
         used = column.cat.remove_unused_categories()
         codes, labels = used.cat.codes.to_numpy(np.int64), used.cat.categories
     else:
-        codes, labels = pd.factorize(column)
+        try:
+            codes, labels = pd.factorize(column)
+        except TypeError:  # A stray list cannot be hashed.
+            codes, labels = pd.factorize(column.map(str, na_action="ignore"))
     if labels.dtype == object or isinstance(labels.dtype, pd.ArrowDtype):
         labels = pd.Index(labels.tolist(), tupleize_cols=False)
     if labels.dtype.kind in "biufmM":

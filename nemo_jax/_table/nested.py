@@ -8,7 +8,7 @@ import pandas as pd
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells import first_cell, is_list, is_nested
-from nemo_jax._table.columns import find
+from nemo_jax._table.columns import find, key
 from nemo_jax._table.records import Schema
 from nemo_jax._table.table import Table
 
@@ -43,7 +43,7 @@ def _explode(table: Table, leader: int, schema: Schema) -> Table:
     long = frame.iloc[np.repeat(np.arange(len(frame)), sizes)].copy(deep=False)
     used = {find(list(frame.columns), name) for name in schema.names}
     for position, (name, column) in enumerate(frame.items()):
-        if not is_list(first_cell(column)):
+        if not is_list(first_cell(column)) or key(name) in map(key, schema.ids):
             continue
         unequal = _sizes(column) != sizes
         if not unequal.any():

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from nemo_jax._table.cells import is_nested
+from nemo_jax._table.cells import distinct, is_nested
 from nemo_jax._table.phrases import Doubt, count, quote, some
 from nemo_jax._table.records import Records, Schema
 
@@ -82,7 +82,7 @@ def _separating(
         return np.bincount(subject).astype(bool).sum() < group.max() + 1 <= len(group) / 2
 
     groups = {
-        name: split(subject, pd.factorize(column)[0])
+        name: split(subject, distinct(column)[0])
         for name, column in others.loc[:, ~others.columns.duplicated(keep=False)].items()
         if not is_nested(column)
     }

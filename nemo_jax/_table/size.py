@@ -12,8 +12,8 @@ from nemo_jax._errors import DataError
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Measured at the peak of reading and checking text with three short columns, the costliest kind.
-_PER_BYTE, _PER_LINE = 5, 150
+# The peak of address space in reading and checking text, fitted to files of 14 and 50 bytes a line.
+_PER_BYTE, _PER_LINE = 6, 220
 _REMEDY = "Keep fewer columns, subjects or times, or use a machine with more memory."
 
 

@@ -1,6 +1,8 @@
 """Tables with a row for each time and a column for each subject."""
 
+import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,7 +37,11 @@ def stack_subjects(table: Table, schema: Schema) -> Table | None:
     ]
     numbered = [name for name in numeric if any(map(str.isdigit, as_text(name)))]
     series = len(numbered) > max(1, len(numeric) / 2)
-    subjects = numbered if series else numeric
+    # One of a series is a subject even if its cells are all empty, or all below a limit.
+    stems = set(map(_stem, numbered))
+    subjects = (
+        [x for x in header if _stem(x) in stems and key(x) not in reserved] if series else numeric
+    )
     if len(subjects) < 2 or not (
         table.options.wide or _is_clear(table, header[clock], numeric, series)
     ):
@@ -53,6 +59,10 @@ def stack_subjects(table: Table, schema: Schema) -> Table | None:
     if not (series or table.options.wide):
         note = Doubt(f"{note} If they are not subjects, name the columns of ids and of values.")
     return replace(table, frame=long, notes=[*table.notes, note])
+
+
+def _stem(name: Any) -> str:
+    return re.sub(r"\d+", "0", key(name))
 
 
 def _is_clear(table: Table, time: str, numeric: list[str], series: bool) -> bool:

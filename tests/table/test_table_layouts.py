@@ -173,6 +173,11 @@ def test_a_column_for_each_subject(names):
         assert records.value.tolist() == values.ravel().tolist()
 
 
+def test_a_subject_s_column_may_hold_no_plain_number():
+    table = {"time": [0, 1], "S1": [1, 2], "S2": [3, 4], "S3": ["<1", "<1"], "S4": [None, None]}
+    assert to_records(table, SCHEMA).subjects.tolist() == ["S1", "S2", "S3", "S4"]
+
+
 def test_times_taken_for_subjects_are_noted():
     table = wide(["S1", "S2", "S3"]).assign(id=[0, 1]).rename(columns={"id": "hour"})
     assert "pass time='hour'" in to_records(table, SCHEMA).notes[1]
@@ -192,7 +197,8 @@ def test_lists_in_cells(tmp_path):
     )
     pd.DataFrame(lists).to_parquet(tmp_path / "a.parquet")
     unused = pl.DataFrame(LONG).with_columns(a=pl.struct("time"), b=pl.concat_list("time", "time"))
-    for data in (lists, pl.DataFrame(lists), tmp_path / "a.parquet", records, unused):
+    tuples = lists | {"time": [tuple(TIMES)] * 2, "stray": [1, [2]], "set": [{1}, {2}]}
+    for data in (lists, tuples, pl.DataFrame(lists), tmp_path / "a.parquet", records, unused):
         assert_expected(data)
         assert_expected(nemo.read(data))
     with pytest.raises(nemo.DataError, match="'value', row 1: the list is not as long"):
