@@ -35,8 +35,8 @@ def guess(content: bytes) -> str | None:
     # A few names are too little for the library to tell the Latin pages apart. But under the right
     # one their accents tend to belong to one language.
     odd = b"".join(runs)
-    fitting = [page for page, letters in _ALPHABETS if _spelled_in(odd, page, letters)]
-    if _is_western(odd):
+    fitting = [page for page, letters in _ALPHABETS if _spelled_in(sample, page, letters)]
+    if _is_western(sample):
         return "cp1252"
     scores = [(match.chaos, match.coherence) for match in found]
     if best in fitting and scores.count(scores[0]) == 1:
@@ -53,4 +53,6 @@ def _is_western(content: bytes) -> bool:
 
 def _spelled_in(content: bytes, page: str, letters: str) -> bool:
     known = letters + letters.upper() + _SYMBOLS
-    return all(x.isascii() or x in known for x in set(content.decode(page, "replace")))
+    text = content.decode(page, "replace")
+    # Ordinal marks, as in 1º, end a word.
+    return all(x.isascii() or x in known for x in set(text)) and not re.search("[ªº][a-z]", text)

@@ -216,6 +216,7 @@ def test_merged_ids_fill_their_rows(tmp_path):
     [
         ("Ayşe", "cp1254"),
         ("Çağla Işıl Gökhan", "cp1254"),
+        ("Ştefan Mureşan", "cp1250"),
         ("Michał Żaneta", "cp1250"),
         ("Dvořák Jiří", "cp1250"),
         ("Jānis Bērziņš", "cp1257"),
