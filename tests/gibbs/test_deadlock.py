@@ -1,5 +1,6 @@
 """jaxlib 0.10 hangs when several large batched LAPACK calls run at once on few cores."""
 
+import re
 import subprocess
 import sys
 
@@ -16,7 +17,6 @@ if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
 import jax, jax.numpy as jnp
 from nemo_jax.gibbs._numerics.linalg import cholesky, forward
-{override}
 
 def three(scale, size):
     matrices = [(scale + i) * jnp.eye(size) + 0.01 for i in (1, 2, 3)]
@@ -29,23 +29,25 @@ for batch, size in [(4, 100), (2000, 10)]:
 """
 
 
-def run(override, timeout):
-    command = [sys.executable, "-c", PROGRAM.format(override=override)]
-    return subprocess.run(
-        command, timeout=timeout, check=True, capture_output=True, text=True
-    ).stdout
-
-
 def test_large_batches_finish():
-    first, second = map(float, run("", 180).split())
+    command = [sys.executable, "-c", PROGRAM]
+    done = subprocess.run(command, timeout=180, check=True, capture_output=True, text=True)
+    first, second = map(float, done.stdout.split())
     assert first == pytest.approx(second, rel=1e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="only jaxlib 0.10 hangs")
-def test_these_sizes_hang_without_the_guard():
-    with pytest.raises(subprocess.TimeoutExpired):
-        run("import nemo_jax.gibbs._numerics.linalg as guard; guard._LARGE = 10**12", 40)
+@pytest.mark.parametrize(("batch", "size"), [(4, 100), (2000, 10)])
+def test_lapack_is_given_one_matrix_at_a_time(batch, size):
+    """The hang is a race, so finishing proves little. This is what prevents it."""
+
+    def operands(function):
+        matrices = jax.ShapeDtypeStruct((batch, size, size), np.float32)
+        traced = jax.jit(jax.vmap(function)).trace(matrices)
+        text = traced.lower(lowering_platforms=("cpu",)).as_text()
+        return set(re.findall(r"custom_call @lapack.* : \(tensor<(\w+)xf32>", text))
+
+    assert operands(lambda each: linalg.forward(linalg.cholesky(each), each)) == {f"{size}x{size}"}
+    assert operands(jnp.linalg.cholesky) == {f"{batch}x{size}x{size}"}
 
 
 def test_nested_batches_give_the_same_factors():
