@@ -137,6 +137,29 @@ def test_the_cache_is_private_or_absent(tmp_path):
     assert private_folder() is None
 
 
+def test_a_truncated_cache_entry_is_written_anew():
+    program = """
+from pathlib import Path
+import jax, nemo_jax._cli.demo as demo
+from nemo_jax._cli import main
+
+def run(arguments):
+    demo.use_cache(True)
+    for _ in range(2):
+        jax.clear_caches()
+        jax.jit(lambda: 1).lower().compile()
+        [entry] = Path("cache/nemo-jax").glob("*-cache")
+        print(entry.stat().st_size)
+        entry.write_bytes(entry.read_bytes()[:20])
+
+demo.run = run
+main(["demo"])
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert "warning" not in done.stderr
+    assert [int(size) > 20 for size in done.stdout.split()] == [True, True]
+
+
 class Stub:
     """A model and its fit in one, to test the handling of files without sampling."""
 

@@ -4,6 +4,8 @@ import io
 import sys
 from typing import Any
 
+from nemo_jax._cli.cache import discard_unreadable
+
 
 def prepare_streams() -> None:
     """Let a terminal that cannot show a character show its escape, instead of failing."""
@@ -17,4 +19,5 @@ def say(kind: str, message: object) -> None:
 
 
 def show_warning(message: Warning | str, *_place: Any, **_stream: Any) -> None:
-    say("warning", message)
+    if not discard_unreadable(str(message)):
+        say("warning", message)
