@@ -33,8 +33,8 @@ from nemo_jax._table import Records, announce_doubts, to_records
 FEWEST_DRAWS = 4  # that diagnostics can be computed from
 
 
-def _settled(settings: Settings) -> tuple[Settings, devices.Placement]:
-    placement = devices.place(settings)
+def _settled(settings: Settings, tables: int = 1) -> tuple[Settings, devices.Placement]:
+    placement = devices.place(settings, tables)
     seed = (
         int(placement.gather(np.array([settings.seed]))[0][0])
         if placement.processes > 1
@@ -56,7 +56,7 @@ def _measured(
             "The processes' tables have different categories. Give each one every category."
         )
     frame = measure(spec, records, placement.gather)
-    plan.check_memory(spec, settings, frame, placement.processes)
+    plan.check_memory(spec, settings, frame, placement)
     return records, frame
 
 
@@ -131,7 +131,7 @@ def fit_batch(
     spec: Spec, tables: list[Any], settings: Settings, width: int | None, progress: bool
 ) -> list[Result | Exception]:
     """Each table's result, or the error that stopped it."""
-    settings, placement = _settled(settings)
+    settings, placement = _settled(settings, max(min(width or len(tables), len(tables)), 1))
     results: list[Result | Exception] = [
         InterruptedError("Ctrl-C came before this fit ended.")
     ] * len(tables)
@@ -143,7 +143,8 @@ def fit_batch(
             results[number] = error
     if not data:
         return results
-    width, at_once = plan.batch_sizes(spec, settings, [frame for _, frame in data.values()], width)
+    frames = [frame for _, frame in data.values()]
+    width, at_once = plan.batch_sizes(spec, settings, frames, placement, width)
     waiting = iter(data.items())
     while group := dict(islice(waiting, at_once)):
         runs = _runs(spec, settings, placement, group)
@@ -160,7 +161,7 @@ def fit_batch(
 def extend(result: Result, draws: int, progress: bool) -> Result:
     old, ending = result.posterior, result.ending
     settings, placement = _settled(replace(result.settings, draws=draws))
-    plan.check_memory(old.spec, settings, old.frame, placement.processes)
+    plan.check_memory(old.spec, settings, old.frame, placement)
     [run] = _runs(old.spec, settings, placement, {ending.number: (old.records, old.frame)})
     run.progress = replace(
         run.progress,

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from nemo_jax._chains import program
-from nemo_jax._chains.devices import partition
+from nemo_jax._chains import philox, program
+from nemo_jax._chains.devices import Target, partition
 from nemo_jax._curves.prepare import configure
 from nemo_jax.gibbs._target.layout import Local, problem_layout, state_layout
 
@@ -33,8 +33,6 @@ def signature(problem: Any) -> tuple:
 def _options() -> dict[str, Any]:
     """XLA's older CPU emitters, where they exist, compile these programs in 2/3 of the time."""
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if jax.default_backend() != "cpu":
-        return {}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
@@ -52,7 +50,7 @@ def trace(
     chains: int,
     slots: int,
     mesh: Mesh | None,
-    generator: str = "threefry2x32",
+    generator: Any = philox.PORTABLE,
 ) -> Programs:
     """For `width` problems of one signature, each call as a jitted function and its arguments."""
     structure, leaves = shapes
@@ -102,12 +100,15 @@ def trace(
 
 
 @lru_cache(maxsize=32)
-def compiled(shapes: tuple, width: int, chains: int, slots: int, mesh: Mesh | None) -> Programs:
+def compiled(shapes: tuple, width: int, chains: int, slots: int, target: Target) -> Programs:
     """The same, with each call an executable."""
-    # On a CPU, Philox has no loop and compiles in half the time; but jax 0.10 cannot shard it.
-    generator = "philox4x32" if mesh is None and jax.default_backend() == "cpu" else "threefry2x32"
-    traced, options = trace(shapes, width, chains, slots, mesh, generator), _options()
-    with ThreadPoolExecutor(2) as pool:
+    mesh = target if isinstance(target, Mesh) else None
+    device: Any = target if mesh is None else mesh.local_devices[0]
+    on_cpu = device.platform == "cpu"
+    generator = philox.NATIVE if on_cpu and mesh is None else philox.PORTABLE
+    with jax.default_device(device), ThreadPoolExecutor(2) as pool:
+        traced = trace(shapes, width, chains, slots, mesh, generator)
+        options = _options() if on_cpu else {}
         futures = [
             pool.submit(function.lower(*arguments).compile, options)
             for function, arguments in traced.calls

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass
-from math import gcd
+from math import ceil, prod
 from typing import Any
 
 import jax
@@ -14,7 +14,12 @@ from nemo_jax._curves.frame import Gather, alone
 from nemo_jax._spec import Settings
 from nemo_jax.gibbs._target.layout import Local
 
-CHAIN, SUBJECT = "chain", "subject"
+PROBLEM, CHAIN, SUBJECT = "problem", "chain", "subject"
+
+# A mesh with those three axes, or a single device.
+Target = Mesh | Any
+
+_first_process: int | None = None  # to place a run; a forked child inherits it
 
 
 @dataclass(frozen=True)
@@ -23,47 +28,100 @@ class Placement:
 
     together: int  # chains in one call of a program
     threads: int  # calls in flight at once
-    mesh: Mesh | None
+    target: Target
     processes: int
+    on_cpu: bool
 
     @property
     def gather(self) -> Gather:
         return alone if self.processes == 1 else _gather
 
+    @property
+    def devices(self) -> list[Any]:
+        """Those of this process."""
+        return self.target.local_devices if isinstance(self.target, Mesh) else [self.target]
+
+    def along(self, axis: str) -> int:
+        """The number of devices that share out the data sets, the chains or the subjects."""
+        return self.target.shape[axis] if isinstance(self.target, Mesh) else 1
+
+
+def _preferred() -> Any:
+    """The device that `jax.default_device` names, if any."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+def platform() -> str:
+    preferred = _preferred()
+    return jax.default_backend() if preferred is None else preferred.platform
+
 
 def default_precision() -> str:
-    return "float32" if jax.default_backend() == "tpu" else "float64"
+    return "float32" if platform() == "tpu" else "float64"
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def place(settings: Settings) -> Placement:
-    """A thread a chain on a CPU; elsewhere, vectorised chains shared out over the devices."""
-    processes = jax.process_count() if settings.shards > 1 else 1
-    devices = jax.devices() if processes > 1 else jax.local_devices()
-    if settings.shards > len(devices) or (processes > 1 and settings.shards != len(devices)):
+def _refuse_fork() -> None:
+    global _first_process
+    _first_process = _first_process or os.getpid()
+    if _first_process != os.getpid():
+        raise RuntimeError(
+            "This process was forked from one that had already fitted, and JAX would hang in it. "
+            "Start workers with multiprocessing.get_context('spawn'), or use Model.fit_many."
+        )
+
+
+def _offered(shards: int, processes: int) -> list[Any]:
+    """Every device; or under `jax.default_device` that one, and the next if shards need them."""
+    if processes > 1:
+        return jax.devices()
+    if (preferred := _preferred()) is None:
+        return jax.local_devices()
+    alike = jax.local_devices(backend=preferred.platform)
+    first = alike.index(preferred)
+    return (alike[first:] + alike[:first])[:shards]
+
+
+def place(settings: Settings, tables: int = 1) -> Placement:
+    """Devices go to the shards, then to parallel chains, then to as many as `tables` data sets.
+
+    A CPU runs each parallel chain by itself, on a thread; other devices vectorise their share.
+    """
+    _refuse_fork()
+    chains, shards = settings.chains, settings.shards
+    processes = jax.process_count() if shards > 1 else 1
+    devices = _offered(shards, processes)
+    if shards > len(devices) or (processes > 1 and shards != len(devices)):
         raise ValueError(
-            f"shards={settings.shards} does not suit the {len(devices)} devices that JAX sees. "
+            f"shards={shards} does not suit the {len(devices)} devices that JAX sees. "
             "Use at most one shard a device, and exactly one if there are several processes."
         )
-    on_cpu, method = jax.default_backend() == "cpu", settings.chain_method
+    on_cpu, method, lanes = platform() == "cpu", settings.chain_method, len(devices) // shards
     if method == "auto":
         method = "parallel" if on_cpu or len(devices) > 1 else "vectorized"
-    groups = gcd(settings.chains, len(devices) // settings.shards) if method == "parallel" else 1
-    if groups * settings.shards > 1:
-        grid = np.array(devices[: groups * settings.shards]).reshape(groups, settings.shards)
-        together = settings.chains if method == "vectorized" or not on_cpu else groups
-        return Placement(together, 1, Mesh(grid, (CHAIN, SUBJECT)), processes)
+    # The busiest device sets the pace, so take the fewest that leave it the least to do.
+    share = ceil(chains / lanes)
+    groups = ceil(chains / share) if method == "parallel" else 1
+    shape = 1 if method == "sequential" else min(lanes // groups, tables), groups, shards
+    used = devices[: prod(shape)]
+    target = Mesh(np.reshape(used, shape), (PROBLEM, CHAIN, SUBJECT)) if used[1:] else used[0]
     if method == "vectorized":
-        return Placement(settings.chains, cores() if on_cpu else 1, None, 1)
-    return Placement(1, cores() if method == "parallel" else 1, None, 1)
+        together = chains
+    else:
+        together = groups * share if method == "parallel" and used[1:] and not on_cpu else groups
+    # Shards wait for one another, so two calls in flight could wait for ever.
+    serial = method == "sequential" or shards > 1 or (together >= chains and not on_cpu)
+    threads = 1 if serial else ceil(cores() / len(used))
+    return Placement(together, threads, target, processes, on_cpu)
 
 
 def partition(local: Local, ndim: int, per_chain: bool) -> PartitionSpec:
     """The sharding of an array with axes (problem, [chain,] ...)."""
-    axes: list[str | None] = [None] * ndim
+    axes: list[str | None] = [PROBLEM, *[None] * (ndim - 1)]
     if per_chain:
         axes[1] = CHAIN
     if local.axis is not None:
@@ -71,13 +129,13 @@ def partition(local: Local, ndim: int, per_chain: bool) -> PartitionSpec:
     return PartitionSpec(*axes)
 
 
-def to_devices(tree: Any, specs: Any, mesh: Mesh | None) -> Any:
+def to_devices(tree: Any, specs: Any, target: Target) -> Any:
     """Each process supplies its own subjects."""
-    if mesh is None:
-        return jax.device_put(tree)
+    if not isinstance(target, Mesh):
+        return jax.device_put(tree, target)
 
     def put(array: np.ndarray, spec: PartitionSpec) -> jax.Array:
-        sharding = NamedSharding(mesh, spec)
+        sharding = NamedSharding(target, spec)
         if sharding.is_fully_addressable:
             return jax.device_put(array, sharding)
         shape = [

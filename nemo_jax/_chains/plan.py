@@ -3,15 +3,14 @@
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
-import jax
 import numpy as np
-import psutil
 
-from nemo_jax._chains.devices import SUBJECT, cores
+from nemo_jax._chains.devices import CHAIN, PROBLEM, SUBJECT, Placement
 from nemo_jax._curves.constants import RUNGS
 from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.prepare import Prepared, configure
 from nemo_jax._errors import DataError
+from nemo_jax._memory import free_memory
 from nemo_jax._spec import Settings, Spec
 from nemo_jax.gibbs import Problem
 
@@ -19,6 +18,7 @@ DRAWS = 1000
 MOST_SWEEPS = 20_000
 MOST_SCORES = 10**8  # numbers kept of the subjects' scores; beyond, they are thinned
 MOST_GUIDE = 3 * 10**7  # numbers in a chain's guide; beyond, there are no trajectories
+BATCH = 64  # data sets on an accelerator at once; a CPU gains nothing from outgrowing its cache
 LARGE = 10**5  # observations, beyond which default lengths shrink
 
 
@@ -132,8 +132,16 @@ def score_stride(settings: Settings, frame: Frame, factors: int) -> int:
     return int(np.clip(stride, 1, draws // 2))
 
 
-def memory(spec: Spec, settings: Settings, frame: Frame, processes: int = 1) -> tuple[float, float]:
-    """Rough bytes for the data and the sweeps' work, and for the kept draws."""
+class Need(NamedTuple):
+    """Rough bytes for one data set."""
+
+    host: float  # for the data, and on a CPU for the sweeps' work
+    kept: float  # on the host too, for the draws
+    device: float  # on each accelerator, for its share of the data and the work
+
+
+def memory(spec: Spec, settings: Settings, frame: Frame, placement: Placement) -> Need:
+    processes = placement.processes
     factors, size = most_factors(spec, frame), len(frame.grid)
     subjects, rows = frame.subjects / processes, frame.observations / processes
     bands, draws = 1 if frame.merged else 4, settings.chains * (settings.draws or 2 * DRAWS)
@@ -141,39 +149,57 @@ def memory(spec: Spec, settings: Settings, frame: Frame, processes: int = 1) -> 
         1 + len(spec.terms)
     )
     work = subjects * (3 * (factors + 1) ** 2 + size * (1 + 10 * len(spec.terms)))
-    at_once = (
-        settings.chains if settings.chain_method == "vectorized" else min(settings.chains, cores())
-    )
-    if not spec._family.direct:
-        work += 2 * settings.chains / at_once * min(guide_size(frame, factors), MOST_GUIDE)
+    guide = 0 if spec._family.direct else 2 * min(guide_size(frame, factors), MOST_GUIDE)
+    at_once = min(placement.together * placement.threads, settings.chains)
     functions = 5 * 8 * draws * size * (factors + 1)
     scores = 8 * draws * subjects * factors / score_stride(settings, frame, factors)
-    return np.dtype(settings.precision).itemsize * (data + work * at_once), functions + scores
+    item, host = np.dtype(settings.precision).itemsize, data + settings.chains * guide
+    if placement.on_cpu:
+        return Need(item * (host + at_once * work), functions + scores, 0)
+    own = data + at_once / placement.along(CHAIN) * (work + guide)
+    return Need(item * host, functions + scores, item * own * processes / placement.along(SUBJECT))
 
 
-def check_memory(spec: Spec, settings: Settings, frame: Frame, processes: int) -> None:
+def _free_on_devices(placement: Placement) -> float:
+    """On the fullest. A CPU, and some accelerators, report no limit."""
+    stats = [device.memory_stats() or {} for device in placement.devices]
+    return min(own.get("bytes_limit", np.inf) - own.get("bytes_in_use", 0) for own in stats)
+
+
+def check_memory(spec: Spec, settings: Settings, frame: Frame, placement: Placement) -> None:
     """Refuse a run that cannot fit, before it starts."""
-    work, kept = memory(spec, settings, frame, processes)
-    available = psutil.virtual_memory().available
-    if work + kept > available:
-        remedy = (
-            "fewer draws (with thin=) or chains"
-            if kept > work
-            else "a smaller grid, precision='float32' or shards on more machines"
-        )
-        raise DataError(
-            f"This run needs about {(work + kept) / 1e9:.1f} GB of memory and "
-            f"{available / 1e9:.1f} GB "
-            f"is free. Use fewer factors, {remedy}."
-        )
+    need, smaller = memory(spec, settings, frame, placement), "a smaller grid, precision='float32'"
+    on_host = (
+        "fewer draws (with thin=) or chains"
+        if need.kept > need.host
+        else f"{smaller} or shards on more machines"
+    )
+    on_device = f"{smaller}, chain_method='sequential' or more shards"
+    for where, needed, free, remedy in (
+        ("memory", need.host + need.kept, free_memory(), on_host),
+        ("memory on each accelerator", need.device, _free_on_devices(placement), on_device),
+    ):
+        if needed > free:
+            raise DataError(
+                f"This run needs about {needed / 1e9:.1f} GB of {where} and {free / 1e9:.1f} GB "
+                f"is free. Use fewer factors, {remedy}."
+            )
 
 
 def batch_sizes(
-    spec: Spec, settings: Settings, frames: list[Frame], width: int | None
+    spec: Spec, settings: Settings, frames: list[Frame], placement: Placement, width: int | None
 ) -> tuple[int, int]:
-    """Data sets in one call of the program, and data sets in memory at once."""
-    largest = max(sum(memory(spec, settings, frame)) for frame in frames)
-    at_once = int(np.clip(psutil.virtual_memory().available / 2 / largest, 1, len(frames)))
-    # A CPU gains nothing from batches that outgrow its cache, and has threads to fill.
-    width = width or (1 if jax.default_backend() == "cpu" else 64)
-    return min(width, at_once), at_once
+    """Data sets in one call of the program, and data sets in memory at once.
+
+    They take at most half of what is free, since the estimates are rough.
+    """
+    needs, across = (
+        [memory(spec, settings, own, placement) for own in frames],
+        placement.along(PROBLEM),
+    )
+    largest = max(own.host + own.kept for own in needs)
+    at_once = int(np.clip(free_memory() / 2 / largest, 1, len(frames)))
+    if width is None and not placement.on_cpu:
+        fitting = _free_on_devices(placement) / 2 / max(own.device for own in needs)
+        width = across * int(np.clip(fitting, 1, BATCH))
+    return across * -(-min(width or across, at_once) // across), at_once

@@ -63,7 +63,7 @@ def _keep(state: State, problem: Problem) -> Draw:
     return Draw(tuple(shared), tuple(scores), tuple(z.values for z in state.imputed))
 
 
-def _key(generator: str, seed: Seed, number: Array | int) -> Array:
+def _key(generator: Any, seed: Seed, number: Array | int) -> Array:
     return jax.random.fold_in(jax.random.wrap_key_data(seed, impl=generator), number)
 
 
@@ -79,7 +79,7 @@ def _over(function: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
-def start(generator: str, problems: Problem, seeds: UInt32[Array, "problem chain 2"]) -> State:
+def start(generator: Any, problems: Problem, seeds: UInt32[Array, "problem chain 2"]) -> State:
     def chains(problem: Problem, own: Array) -> State:
         return _over(lambda seed: init(_key(generator, seed, 0), problem))(own)
 
@@ -87,7 +87,7 @@ def start(generator: str, problems: Problem, seeds: UInt32[Array, "problem chain
 
 
 def advance(
-    generator: str,
+    generator: Any,
     problems: Problem,
     seeds: UInt32[Array, "problem chain 2"],
     states: State,

@@ -1,5 +1,7 @@
 """The loop that drives runs to their end, with a progress bar, checkpoints and Ctrl-C."""
 
+import re
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -19,6 +21,12 @@ with warnings.catch_warnings():
     from tqdm.auto import tqdm
 
 HUGE = 5_000_000  # observations
+# How Gloo, NCCL and JAX's coordinator say that a peer has gone. No type of error tells.
+_LOST = re.compile(
+    r"connection (closed|reset|refused)|broken pipe|socket closed|remote process exited|heartbeat"
+    r"|gloo.*timed out|^(unavailable|deadline_exceeded)\b",
+    re.IGNORECASE,
+)
 
 
 def sample(
@@ -32,13 +40,14 @@ def sample(
     """Advance the runs until all are finished. False if Ctrl-C came first."""
     # One sweep of huge data fills the cores by itself, and two at once would double the memory.
     threads = 1 if runs[0].data.frame.observations > HUGE else placement.threads
+    shown = progress and _watched()
     x64 = runs[0].problem.dtype == np.float64
     with (
         jax.enable_x64(x64),
         threadpool_limits(1),  # the matrices are small, and the cores have chains to run
         ThreadPoolExecutor(threads) as pool,
         tqdm(
-            desc="Compiling", unit=" sweeps", disable=not progress, leave=False, smoothing=0.1
+            desc="Compiling", unit=" sweeps", disable=not shown, leave=False, smoothing=0.1
         ) as bar,
     ):
         engine = Engine(placement, pool, width)
@@ -56,13 +65,19 @@ def sample(
                 checkpoint.write(runs[0])
             return False
         except (jax.errors.JaxRuntimeError, ValueError) as error:
-            if placement.processes == 1:
+            if placement.processes == 1 or not _LOST.search(str(error)):
                 raise
             raise SamplingError(
                 "Another process was lost. Start all of them again with the same call: with a "
                 "checkpoint, they resume."
             ) from error
     return True
+
+
+def _watched() -> bool:
+    """Whether a bar would reach a terminal or a notebook, and not a log or a pipe."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
 
 
 def _show(bar: tqdm, runs: list[Run]) -> None:

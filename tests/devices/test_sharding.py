@@ -89,7 +89,7 @@ def test_two_processes_lose_one_and_resume(reference, tmp_path):
 def test_what_shards_exchange_does_not_grow_with_the_subjects():
     def exchanged(subjects):
         problem = nemo.Model(factors=2).problem(nemo.simulate.sparse(subjects=subjects).table)
-        mesh = Mesh(np.array(jax.devices()[:1]).reshape(1, 1), ("chain", "subject"))
+        mesh = Mesh(np.array(jax.devices()[:1]).reshape(1, 1, 1), ("problem", "chain", "subject"))
         function, arguments = trace(
             signature(configure(problem, axis="subject")), 1, 1, 2, mesh
         ).calls[1]
