@@ -8,12 +8,13 @@ import pandas as pd
 import pyarrow as pa
 
 from nemo_jax._errors import DataError
+from nemo_jax._memory import free_memory
 from nemo_jax._table import packages
 from nemo_jax._table.arrow import from_arrow
 from nemo_jax._table.delimited import read_delimited
 from nemo_jax._table.phrases import one_line
 from nemo_jax._table.records import Schema
-from nemo_jax._table.size import check_size, free_memory
+from nemo_jax._table.size import check_size
 from nemo_jax._table.table import Options, Table
 from nemo_jax._table.value_labels import apply_labels
 from nemo_jax._table.workbook import read_workbook

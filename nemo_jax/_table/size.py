@@ -1,11 +1,8 @@
 """How large a table may be. It is read whole, so the limit is set by the free memory."""
 
-import sys
 from collections.abc import Callable
 from functools import wraps
 from typing import ParamSpec, TypeVar
-
-import psutil
 
 from nemo_jax._errors import DataError
 
@@ -15,16 +12,6 @@ T = TypeVar("T")
 # The peak of address space in reading and checking text, fitted to files of 14 and 50 bytes a line.
 _PER_BYTE, _PER_LINE = 6, 220
 _REMEDY = "Keep fewer columns, subjects or times, or use a machine with more memory."
-
-
-def free_memory() -> int:
-    free = psutil.virtual_memory().available
-    if sys.platform == "linux":
-        process = psutil.Process()
-        cap = process.rlimit(psutil.RLIMIT_AS)[0]
-        if cap != psutil.RLIM_INFINITY:
-            free = min(free, cap - process.memory_info().vms)
-    return max(free, 0)
 
 
 def check_size(name: str, size: int, lines: int, free: int) -> None:
