@@ -305,6 +305,8 @@ class TestEndToEnd:
 
     def test_demo_keeps_an_earlier_folder_and_fills_the_cache(self):
         Path("nemo-demo").mkdir()
+        Path("cache").mkdir()
+        Path("cache/arviz").touch()  # where importing ArviZ 0.23 needs a folder
         Path("nemo-demo/fit.nc").write_text("earlier")
         command = [sys.executable, "-m", "nemo_jax", "demo", *SMALL]
         done = subprocess.run(command, capture_output=True, text=True)
