@@ -21,8 +21,8 @@ def log_loss(fit: Any, held: Any) -> float:
     posterior, total = fit._posterior, 0.0
     rows = new_records(held, posterior.spec._schema, posterior.records.coding, need_value=True)
     for predictor, batch in predictions(posterior, subjects_of(posterior, rows, None), 1000):
-        [latent] = predictor.latent(batch)
-        draws = predictor.curves.link.log_likelihood(batch.rows["value"].to_numpy(), latent)
+        link, [latent] = predictor.latent(batch)
+        draws = link.log_likelihood(batch.rows["value"].to_numpy(), latent)
         total -= (logsumexp(draws, 0) - np.log(len(draws))).sum()
     return total / len(held)
 

@@ -6,22 +6,24 @@ Names load on first use, so that importing the package, and `nemo-jax --help`, s
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from nemo_jax._errors import ConvergenceWarning, DataError, SamplingError
+from nemo_jax._errors import ConvergenceWarning, DataError, DataWarning, SamplingError
 
 if TYPE_CHECKING:
     from nemo_jax._fit import Fit, compare
     from nemo_jax._model import Model, load
-    from nemo_jax._spec import Concurrent, Historical, Prior
+    from nemo_jax._spec import Concurrent, Historical, Noise, Prior
     from nemo_jax._table import from_matrix, read
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Concurrent",
     "ConvergenceWarning",
     "DataError",
+    "DataWarning",
     "Fit",
     "Historical",
     "Model",
+    "Noise",
     "Prior",
     "SamplingError",
     "compare",
@@ -35,6 +37,7 @@ _HOMES = {
     "Fit": "_fit",
     "Historical": "_spec",
     "Model": "_model",
+    "Noise": "_spec",
     "Prior": "_spec",
     "compare": "_fit",
     "from_matrix": "_table",

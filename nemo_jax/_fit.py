@@ -13,7 +13,7 @@ from nemo_jax import _arviz, _fitting
 from nemo_jax._errors import ConvergenceWarning
 from nemo_jax._output import text
 from nemo_jax._output.card import card
-from nemo_jax._posterior import criteria, identified, result, tables
+from nemo_jax._posterior import criteria, effects, identified, noise, result, tables
 from nemo_jax._posterior.checks import Checks, check
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predict import predict
@@ -131,15 +131,32 @@ class Fit:
         prob: float = 0.95,
         simultaneous: bool = False,
         until: Any = None,
+        over: Any = None,
     ) -> pd.DataFrame:
         """What a covariate adds to the curve: per unit, or for each `level` against the first.
 
         A `Historical` term gives its surface, by `exposure_time` and time. With `until=`, one or
         more times, it gives the effect of exposure from the start of the range until then.
+
+        With `over=(first, last)`, the effect is averaged over that window: one row for each level.
         """
-        return tables.effect(
-            self._posterior, name, self._posterior.times(time), until, prob, simultaneous
-        )
+        return effects.effect(self._posterior, name, time, until, over, prob, simultaneous)
+
+    def noise(
+        self, *, time: Any = None, prob: float = 0.95, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """The scale of a typical subject's noise over time: its sd, unless tails are heavy."""
+        times = self._posterior.times(time)
+        draws = noise.scale_draws(self._posterior, times)
+        return tables.over_time(self._posterior, times, draws, prob, simultaneous)
+
+    def outliers(self) -> pd.DataFrame:
+        """The rows that heavy tails discount, worst first. Without heavy tails there are none.
+
+        Each has its `value`, its `fitted` value, their distance `z` in sds of the ordinary noise,
+        and its `weight`, where a row on its curve has 1.
+        """
+        return self._result.outliers.copy()
 
     def predict(
         self,

@@ -14,12 +14,13 @@ import numpy as np
 from nemo_jax._chains import devices, plan
 from nemo_jax._chains.checkpoint import Checkpoint
 from nemo_jax._chains.program import Shared
-from nemo_jax._chains.progress import Ending
+from nemo_jax._chains.progress import Ending, Progress
 from nemo_jax._chains.run import Run
 from nemo_jax._chains.sample import sample
 from nemo_jax._chains.verdict import Verdict, judge
 from nemo_jax._curves import period
-from nemo_jax._curves.frame import Frame, measure
+from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.measure import measure
 from nemo_jax._curves.padding import resize
 from nemo_jax._curves.prepare import prepare
 from nemo_jax._errors import DataError
@@ -45,9 +46,7 @@ def _settled(settings: Settings, tables: int = 1) -> tuple[Settings, devices.Pla
     ), placement
 
 
-def _measured(
-    spec: Spec, settings: Settings, placement: devices.Placement, data: Any
-) -> tuple[Records, Frame]:
+def _read(spec: Spec, placement: devices.Placement, data: Any) -> Records:
     records = period.checked(spec.prior, to_records(data, spec._schema))
     announce_doubts(records.notes, stacklevel=4)
     digest = np.array([zlib.crc32(json.dumps(records.coding.to_dict(), default=str).encode())])
@@ -55,9 +54,16 @@ def _measured(
         raise DataError(
             "The processes' tables have different categories. Give each one every category."
         )
-    frame = measure(spec, records, placement.gather)
+    censored = records.censored is not None
+    if np.any(placement.gather(np.array([censored], int))) and not censored:
+        records = replace(records, censored=np.zeros(records.time.size, np.int8))  # one program
+    return records
+
+
+def _frame(spec: Spec, settings: Settings, placement: devices.Placement, records: Records) -> Frame:
+    frame = measure(spec, records, placement.gather, paper=settings.sampler == "paper")
     plan.check_memory(spec, settings, frame, placement)
-    return records, frame
+    return frame
 
 
 def _runs(
@@ -66,11 +72,9 @@ def _runs(
     placement: devices.Placement,
     data: dict[int, tuple[Records, Frame]],
 ) -> list[Run]:
-    def verdict(records: Records, frame: Frame, draws: Shared, factors: int) -> Verdict:
+    def verdict(records: Records, frame: Frame, draws: Shared, now: Progress) -> Verdict:
         return judge(
-            quantities(
-                spec, frame, records.coding, convert.common_draws(spec, frame, draws, factors)
-            )
+            quantities(spec, frame, records.coding, convert.common_draws(spec, frame, draws, now))
         )
 
     prepared = prepare(
@@ -92,7 +96,9 @@ def _result(run: Run, posterior: Posterior, interrupted: bool) -> Result:
     verdict = now.verdict or judge(
         quantities(run.spec, posterior.frame, posterior.records.coding, posterior.draws)
     )
-    ending = Ending(run.number, now.capacity, now.tune, now.thin, now.stride, interrupted)
+    ending = Ending(
+        run.number, now.capacity, now.tune, now.thin, now.stride, interrupted, now.noise
+    )
     return Result(posterior, run.settings, verdict, now.notes, ending, now.states)
 
 
@@ -119,10 +125,13 @@ def fit_one(
 ) -> Result:
     settings, placement = _settled(settings)
     store = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), placement)
-    records, frame = _measured(spec, settings, placement, data)
-    [run] = _runs(spec, settings, placement, {0: (records, frame)})
-    if store is not None:
-        store.resume(run, records, seeded)
+    records = _read(spec, placement, data)
+
+    def begin(frame: Frame | None) -> Run:
+        frame = frame or _frame(spec, settings, placement, records)
+        return _runs(spec, settings, placement, {0: (records, frame)})[0]
+
+    run = begin(None) if store is None else store.resume(spec, settings, records, seeded, begin)
     interrupted = _sample_one(run, placement, progress, store)
     return _result(run, convert.convert(run, records), interrupted)
 
@@ -138,7 +147,8 @@ def fit_batch(
     data = {}
     for number, table in enumerate(tables):
         try:
-            data[number] = _measured(spec, settings, placement, table)
+            records = _read(spec, placement, table)
+            data[number] = records, _frame(spec, settings, placement, records)
         except DataError as error:
             results[number] = error
     if not data:
@@ -172,6 +182,7 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
         thin=ending.thin,
         stride=ending.stride,
         goal=draws,
+        noise=tuple(ending.noise),
         notes=result.notes,
     )
     states = resize(result.states, run.problem)

@@ -10,7 +10,7 @@ import jax
 
 from nemo_jax import _fitting
 from nemo_jax._chains import plan
-from nemo_jax._curves.frame import measure
+from nemo_jax._curves.measure import measure
 from nemo_jax._curves.prepare import prepare
 from nemo_jax._errors import ConvergenceWarning
 from nemo_jax._fit import Fit, announce
@@ -30,10 +30,15 @@ class Model(Spec):
         extra_zeros: Whether counts have zeros beyond the negative binomial's. "auto" adds them
             where the data clearly show them.
         factors: A number (0 is a mean alone), or "auto" to over-fit, select and refit.
-        covariates: Columns that are fixed for a subject. The scores are regressed on them.
+        covariates: Columns that are fixed for a subject, or interactions such as "sex:arm".
         terms: `Historical` and `Concurrent` terms, in columns that vary with time.
         grid: The size or the times of the working grid. None chooses.
         prior: A `Prior`.
+        noise: Of Gaussian values: "auto" for what the data call for, "constant", or a `Noise`.
+        censored: A column with -1 where the truth is below the value, 1 where it is above, and 0
+            where the value is exact. Cells such as "<5" say the same without one.
+        effects: "free" lets a covariate's effect have any shape. With "factors" it is a
+            combination of the loadings, as in the paper.
     """
 
     def fit(
@@ -160,6 +165,7 @@ class Model(Spec):
     def problem(self, data: Any, *, sampler: str = "blocked") -> Problem:
         """The data and prior as arrays, for `nemo_jax.gibbs`.
 
+        With no pilot to choose by, "auto" noise is constant and the "auto" clock linear.
         They are float64 under `jax.enable_x64(True)`, and float32 otherwise.
         """
         if isinstance(self.factors, str):
@@ -168,10 +174,11 @@ class Model(Spec):
             )
         checks.one_of("sampler", sampler, ("blocked", "paper"))
         records = to_records(data, self._schema)
-        frame = measure(self, records)
+        frame = measure(self, records, paper=sampler == "paper", choose=False)
         [prepared] = prepare(self, [(records, frame)], jax.dtypes.canonicalize_dtype(float))
         factors = min(self.factors, plan.room(frame))
-        return jax.device_put(plan.problem_for(self, prepared, sampler, 1, factors, factors))
+        parts = tuple(map(bool, frame.noise)) * any(frame.noise)
+        return jax.device_put(plan.problem_for(self, prepared, sampler, 1, factors, factors, parts))
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import time
 import zipfile
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,12 @@ from nemo_jax._chains.program import Draw
 from nemo_jax._chains.progress import Progress
 from nemo_jax._chains.run import Run
 from nemo_jax._chains.verdict import Verdict
+from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.measure import measure
 from nemo_jax._curves.padding import resize
 from nemo_jax._errors import DataError
 from nemo_jax._files import atomically, writable_folder
+from nemo_jax._spec import Settings, Spec
 from nemo_jax._table import Records
 from nemo_jax.gibbs import State
 
@@ -36,13 +40,23 @@ class Checkpoint:
         self.generation, self.identity = 0, ""
         self._due = time.monotonic() + INTERVAL
 
-    def resume(self, run: Run, records: Records, seeded: bool) -> None:
-        """Put a run where the newest whole generation left it. An unseeded run takes its seed."""
-        self.identity = _identity(run, records)
+    def resume(
+        self,
+        spec: Spec,
+        settings: Settings,
+        records: Records,
+        seeded: bool,
+        begin: Callable[[Frame | None], Run],
+    ) -> Run:
+        """A run from where the newest whole generation left it. An unseeded one takes its seed.
+
+        It keeps the frame that it had, whatever this release would choose.
+        """
+        self.identity = _identity(spec, settings, records)
         own = np.array([int(path.stem.removeprefix(self.prefix)) for path in self._files()] or [0])
         common = set.intersection(*(set(each.tolist()) for each in self.gather(own))) - {0}
         if not common:
-            return
+            return begin(None)
         self.generation = max(common)
         path = self._path(self.generation)
         try:
@@ -54,15 +68,19 @@ class Checkpoint:
         with file_format.understanding(path):
             saved = Saved(meta, arrays)
             file_format.upgrade(saved, file_format.readable(meta["version"], path))
-            self._restore(run, saved, seeded)
+            if meta["identity"] != self.identity or (seeded and meta["seed"] != settings.seed):
+                raise DataError(
+                    f"The checkpoint in {self.folder} is from a run with other data or settings. "
+                    "Repeat that run's call to resume it, or use another folder."
+                )
+            if meta["frame"] is None:
+                frame = measure(spec, records, self.gather, paper=True, choose=False)
+            else:
+                frame = Frame.from_dict(fields_of(Frame, meta["frame"]))
+            return self._restore(begin(frame), saved)
 
-    def _restore(self, run: Run, saved: Saved, seeded: bool) -> None:
+    def _restore(self, run: Run, saved: Saved) -> Run:
         meta = saved.description
-        if meta["identity"] != self.identity or (seeded and meta["seed"] != run.settings.seed):
-            raise DataError(
-                f"The checkpoint in {self.folder} is from a run with other data or settings. "
-                "Repeat that run's call to resume it, or use another folder."
-            )
         plain = fields_of(Progress, meta["progress"])
         run.settings = replace(run.settings, seed=meta["seed"])
         restored = {
@@ -70,10 +88,12 @@ class Checkpoint:
             "chunks": saved.get("draws", tuple[Draw, ...]),
             "verdict": plain["verdict"] and Verdict(**fields_of(Verdict, plain["verdict"])),
             "notes": tuple(plain["notes"]),
+            "noise": tuple(plain.get("noise", ())),
         }
         run.progress = Progress(**plain | restored)
         if run.progress.states is not None:
             run.progress = replace(run.progress, states=resize(run.progress.states, run.problem))
+        return run
 
     def offer(self, run: Run) -> None:
         """Write if it is time to. All processes decide alike."""
@@ -87,6 +107,7 @@ class Checkpoint:
             "version": file_format.FORMAT,
             "identity": self.identity,
             "seed": run.settings.seed,
+            "frame": describe(run.data.frame),
             "progress": describe(now) | {"verdict": now.verdict and describe(now.verdict)},
         }
         saved = Saved(meta, {})
@@ -115,13 +136,15 @@ class Checkpoint:
         ]
 
 
-def _identity(run: Run, records: Records) -> str:
+def _identity(spec: Spec, settings: Settings, records: Records) -> str:
     """A digest of the options but the seed, and of the data before any arithmetic on them."""
     ignored = {"seed", "chain_method"}
-    settings = {name: own for name, own in _chosen(run.settings).items() if name not in ignored}
-    options = [_chosen(run.spec), settings]
+    options = [_chosen(spec), {k: own for k, own in _chosen(settings).items() if k not in ignored}]
+    options[0]["prior"].pop("paper_model", None)  # `Prior.paper()` set none in format 1
     digest = hashlib.sha256(json.dumps(options, default=str, sort_keys=True).encode())
     rows = np.stack([records.subject, records.time, records.value, *records.varying.values()])
+    if records.censored is not None:
+        rows = np.vstack([rows, records.censored])
     for numbers in (rows[:, np.lexsort(rows)], records.covariates):
         digest.update(np.nan_to_num(numbers, nan=np.inf).astype("<f8").tobytes())
     return digest.hexdigest()

@@ -20,9 +20,9 @@ from nemo_jax._chains.verdict import Verdict
 from nemo_jax._curves.frame import Frame
 from nemo_jax._errors import DataError
 from nemo_jax._spec import Settings
-from nemo_jax.gibbs._target.state import Guide, Imputed, State, Tuning
+from nemo_jax.gibbs._target.state import Guide, Imputed, NoiseState, State, Tuning
 
-FORMAT = 1
+FORMAT = 2
 
 Arrays = dict[str, np.ndarray | None]
 
@@ -43,6 +43,15 @@ NAMES: dict[type, dict[str, str]] = {
         "support": "support",
         "tuning": "tuning",
         "sweeps": "sweeps",
+        "effects": "effects",
+        "noise": "noise",
+    },
+    NoiseState: {
+        "profile": "profile",
+        "tails": "tails",
+        "spread": "spread",
+        "subjects": "subjects",
+        "rows": "rows",
     },
     Tuning: {
         "sweeps": "sweeps",
@@ -62,7 +71,7 @@ NAMES: dict[type, dict[str, str]] = {
         "information": "information",
     },
     Imputed: {"values": "values", "model": "model"},
-    Draw: {"shared": "shared", "scores": "scores", "imputed": "imputed"},
+    Draw: {"shared": "shared", "scores": "scores", "imputed": "imputed", "scales": "scales"},
     Shared: {
         "functions": "functions",
         "slopes": "slopes",
@@ -72,6 +81,10 @@ NAMES: dict[type, dict[str, str]] = {
         "sigma": "sigma",
         "nuisance": "nuisance",
         "support": "support",
+        "effects": "effects",
+        "profile": "profile",
+        "tails": "tails",
+        "spread": "spread",
     },
     Settings: {
         "chains": "chains",
@@ -97,6 +110,13 @@ NAMES: dict[type, dict[str, str]] = {
         "coverage": "coverage",
         "extra_zeros": "extra_zeros",
         "period": "period",
+        "bend": "bend",
+        "refined": "refined",
+        "noise": "noise",
+        "counts": "counts",
+        "free_effects": "free_effects",
+        "mixing": "mixing",
+        "rank": "rank",
     },
     Verdict: {"ess": "ess", "rhat": "rhat", "slowest": "slowest", "furthest": "furthest"},
     Ending: {
@@ -106,6 +126,7 @@ NAMES: dict[type, dict[str, str]] = {
         "thin": "thin",
         "stride": "stride",
         "interrupted": "interrupted",
+        "noise": "noise",
     },
     Progress: {
         "stage": "stage",
@@ -115,6 +136,7 @@ NAMES: dict[type, dict[str, str]] = {
         "thin": "thin",
         "goal": "goal",
         "stride": "stride",
+        "noise": "noise",
         "verdict": "verdict",
         "notes": "notes",
     },
@@ -191,8 +213,31 @@ def _before_the_guide(saved: Saved) -> None:
         saved.supply_state(f"tuning.guide.{name}")
 
 
+def _before_uneven_noise(saved: Saved) -> None:
+    """Format 1 had constant noise, effects through the factors and the linear clock."""
+
+    def nothing(own: Any) -> np.ndarray:
+        return np.zeros((*own["sigma"].shape, 0), own["sigma"].dtype)
+
+    for supply, prefix in ((saved.supply_state, "noise."), (saved.supply_draws, "")):
+        supply("effects", lambda own: own["functions"][..., :0])
+        supply(f"{prefix}profile", nothing)
+        for name in ("tails", "spread"):
+            supply(prefix + name, lambda own: np.zeros_like(own["sigma"]))
+    for name in ("noise.subjects", "noise.rows"):
+        saved.supply_state(name, nothing)
+    if model := saved.description.get("model"):
+        model |= {"noise": "constant", "effects": "factors"}
+        model["prior"]["clock"] = "linear"
+    else:  # a checkpoint, whose frame is measured anew
+        saved.description["frame"] = None
+
+
 # In order, each with the last format whose files need it. A migration edits a `Saved` in place.
-MIGRATIONS: list[tuple[int, Callable[[Saved], None]]] = [(1, _before_the_guide)]
+MIGRATIONS: list[tuple[int, Callable[[Saved], None]]] = [
+    (1, _before_the_guide),
+    (1, _before_uneven_noise),
+]
 
 
 def readable(version: int, path: Path) -> int:

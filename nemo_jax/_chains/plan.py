@@ -14,7 +14,8 @@ from nemo_jax._memory import free_memory
 from nemo_jax._spec import Settings, Spec
 from nemo_jax.gibbs import Problem
 
-DRAWS = 1000
+DRAWS = 1000  # a default run keeps at most twice as many a chain, and thins beyond
+CEILINGS = (4, 6, 8, 12, 16, 24, 32)  # a pilot's factors; few, so that data sets share programs
 MOST_SWEEPS = 20_000
 MOST_SCORES = 10**8  # numbers kept of the subjects' scores; beyond, they are thinned
 MOST_GUIDE = 3 * 10**7  # numbers in a chain's guide; beyond, there are no trajectories
@@ -25,9 +26,11 @@ LARGE = 10**5  # observations, beyond which default lengths shrink
 class Lengths(NamedTuple):
     """Sweeps of a default run, until its first verdict."""
 
-    pilot: int = 200  # of warm-up, and again of draws
-    tune: int = 400
-    draws: int = DRAWS
+    pilot_tune: int
+    pilot_draws: int
+    tune: int  # from the start
+    retune: int  # from where a pilot ended
+    draws: int
 
 
 def room(frame: Frame) -> int:
@@ -39,20 +42,37 @@ def is_sparse(frame: Frame) -> bool:
     return frame.coverage < 0.6
 
 
-def usual_ceiling(spec: Spec, frame: Frame) -> int:
-    """Further factors would soak up uneven noise or, in other families, cost too much."""
-    if not spec._family.direct:
-        return 4
-    return 12 if frame.observations >= 48 * frame.subjects and not is_sparse(frame) else 8
-
-
 def most_factors(spec: Spec, frame: Frame) -> int:
-    wanted = spec.prior.max_factors or usual_ceiling(spec, frame)
-    return min(wanted if isinstance(spec.factors, str) else spec.factors, room(frame))
+    """The most factors that a fit may have.
+
+    By default no more than can be told from the noise. That is Ledermann's bound on the grid, and
+    half of a curve's points: beyond, factors fit some times exactly and the noise there collapses.
+    Nor more than a sweep can afford: trajectories and many subjects both make factors dear.
+    """
+    if not isinstance(spec.factors, str):
+        return min(spec.factors, room(frame))
+    size = len(frame.grid)
+    identified = max(int(size + 0.5 - np.sqrt(2 * size + 0.25)), 3)
+    identified = min(identified, max(frame.observations // (2 * frame.subjects), 6))
+    affordable = 8 if not spec._family.direct else 16 if is_sparse(frame) else CEILINGS[-1]
+    affordable = min(affordable, max(int(8000 / np.sqrt(frame.subjects)), 8))
+    return min(spec.prior.max_factors or min(identified, affordable), room(frame))
 
 
 def first_ceiling(spec: Spec, frame: Frame) -> int:
-    return min(usual_ceiling(spec, frame), most_factors(spec, frame))
+    """A little above the sketch's guess, since a pilot that proves too small is run again."""
+    if spec.prior.selection == "bands":  # the paper's rule depends on the ceiling
+        wanted = 8
+    elif not spec._family.direct:
+        wanted = 4
+    else:
+        wanted = 6 if frame.rank is None else frame.rank + 1 + frame.rank // 3
+    return ceiling(spec, frame, wanted)
+
+
+def ceiling(spec: Spec, frame: Frame, wanted: int) -> int:
+    rounded = min((each for each in CEILINGS if each >= wanted), default=wanted)
+    return min(rounded, most_factors(spec, frame))
 
 
 def uses_hamiltonian(spec: Spec, frame: Frame) -> bool:
@@ -69,28 +89,52 @@ def guide_size(frame: Frame, factors: int) -> int:
 
 
 def problem_for(
-    spec: Spec, data: Prepared, sampler: str, shards: int, factors: int, capacity: int
+    spec: Spec,
+    data: Prepared,
+    sampler: str,
+    shards: int,
+    factors: int,
+    capacity: int,
+    noise: tuple[bool, ...],
 ) -> Problem:
+    """With `factors` of `capacity` in use, and these parts of the noise; none if they are ()."""
     problem = configure(data.problem, sampler=sampler, axis=SUBJECT if shards > 1 else None)
     hamiltonian = sampler == "blocked" and uses_hamiltonian(spec, data.frame)
     if spec._family.direct:
         hamiltonian &= capacity > 0
     else:
         hamiltonian &= guide_size(data.frame, capacity) <= MOST_GUIDE
+    uneven = problem.uneven if noise else None
     return replace(
-        problem, factors=capacity, active=cast(Any, np.int32(factors)), hamiltonian=hamiltonian
+        problem,
+        factors=capacity,
+        active=cast(Any, np.int32(factors)),
+        hamiltonian=hamiltonian,
+        uneven=uneven and uneven._replace(parts=cast(Any, np.array(noise))),
+        collapsed=collapses(data.frame, capacity),
     )
 
 
-def refit_capacity(spec: Spec, data: Prepared, factors: int, capacity: int) -> int:
-    """Keep the pilot's program, with factors idle, unless they cost more than compiling anew."""
+def collapses(frame: Frame, factors: int) -> bool:
+    """Whether free effects are few enough to be drawn with the scores integrated out.
+
+    That costs the square of their number. It is worth more where subjects have few points.
+    """
+    extra = (len(frame.covariates) * frame.free_effects + 1) ** 2 - 1
+    return extra * len(frame.grid) ** 2 * factors < (2e5 if is_sparse(frame) else 2e4)
+
+
+def keeps_program(spec: Spec, data: Prepared, factors: int, capacity: int, uneven: bool) -> bool:
+    """Whether to go on in the pilot's program, with parts idle, and spare a compilation."""
     bands, size, _ = data.problem.evidence.bands.shape
     passes = 5 if uses_hamiltonian(spec, data.frame) else 1
 
     def flops(count: int) -> int:
         return passes * data.frame.subjects * (count + 1) ** 2 * (2 * bands * size + 10 * count)
 
-    return capacity if flops(capacity) - flops(factors) < 2e7 else factors
+    # Summing the rows anew in each sweep takes as long as this many flops a row and band.
+    weighing = 300 * bands * data.frame.observations * (any(data.frame.noise) and not uneven)
+    return flops(capacity) - flops(factors) + weighing < 4e6
 
 
 def slots(problem: Problem) -> int:
@@ -112,12 +156,21 @@ def sweep_cost(spec: Spec, frame: Frame) -> int:
 
 
 def lengths(spec: Spec, settings: Settings, frame: Frame) -> Lengths:
-    """Shorter where sweeps are costly, and the data so rich that Gibbs steps mix at once."""
-    rich = spec._family.direct and not is_sparse(frame) and sweep_cost(spec, frame) > LARGE
-    usual = spec.prior.shared and spec.prior.selection == "support"
-    if rich and usual and settings.sampler == "blocked":
-        return Lengths(pilot=30, tune=80, draws=400)
-    return Lengths()
+    """Warm-up is as long as the slowest tuning needs, and 250 draws a chain fix a 95% band."""
+    if settings.sampler == "paper" or not spec.prior.shared or spec.prior.selection == "bands":
+        return Lengths(200, 200, 400, 400, DRAWS)  # these mix slowly
+    if not spec._family.direct:  # the guide is an average, and support is known every tenth sweep
+        return Lengths(150, 100, 300, 150, 250)
+    if is_sparse(frame):  # a trajectory's mass and step
+        return Lengths(100, 60, 200, 60, 250)
+    return Lengths(
+        *((30, 30, 60, 20) if sweep_cost(spec, frame) > LARGE else (80, 50, 150, 40)), 250
+    )
+
+
+def more_draws(drawn: int, shortfall: float) -> int:
+    """After a failed verdict. The shortfall is a noisy guess, so growth is between 20 and 50%."""
+    return int(min(drawn * np.clip(np.nan_to_num(shortfall, nan=2) - 1, 0.2, 0.5), DRAWS // 2))
 
 
 def most_sweeps(spec: Spec, settings: Settings, frame: Frame) -> int:

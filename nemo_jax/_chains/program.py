@@ -29,6 +29,10 @@ class Shared(NamedTuple):
     sigma: Float[Array, ""]
     nuisance: Float[Array, "nuisance"]
     support: Float[Array, "factor"]
+    effects: Float[Array, "grid covariate"]
+    profile: Float[Array, "wave"]
+    tails: Float[Array, ""]
+    spread: Float[Array, ""]
 
 
 class Draw(NamedTuple):
@@ -37,11 +41,12 @@ class Draw(NamedTuple):
     shared: tuple[Shared, ...]
     scores: tuple[Float[Array, "factor subject"], ...]
     imputed: tuple[Float[Array, "cell"], ...]
+    scales: tuple[Float[Array, "subject"], ...]  # of the response's noise, if they may differ
 
 
 def draw_layout(terms: int) -> Any:
     shared = Shared(*[Local()] * len(Shared._fields))  # type: ignore[arg-type]
-    own = everywhere(((0,) * (terms + 1), (0,) * terms), Local(-1))
+    own = everywhere(((0,) * (terms + 1), (0,) * terms, (0,)), Local(-1))
     return Draw((shared,) * (terms + 1), *own)
 
 
@@ -58,9 +63,22 @@ def _keep(state: State, problem: Problem) -> Draw:
             deviations=own.deviations / spread[:, None],
             slopes=own.slopes / spread[:, None],
         )
-        shared.append(Shared(*(getattr(own, name) for name in Shared._fields)))
+        own = _along_loadings(own, own_problem) if own.effects.size else own
+        parts = own._asdict() | own.noise._asdict()
+        shared.append(Shared(*(parts[name] for name in Shared._fields)))
         scores.append(own.scores(own_problem))
-    return Draw(tuple(shared), tuple(scores), tuple(z.values for z in state.imputed))
+    imputed, scales = tuple(z.values for z in state.imputed), (state.noise.subjects**-0.5,)
+    return Draw(tuple(shared), tuple(scores), imputed, scales)
+
+
+def _along_loadings(state: State, problem: Problem) -> State:
+    """The same curves, with all of the effects that lies along the loadings in the slopes."""
+    weighted = state.loadings.T * problem.prior.quadrature
+    sizes = (weighted * state.loadings.T).sum(1, keepdims=True)
+    along = weighted @ state.effects / jnp.where(sizes > 0, sizes, 1)
+    return state._replace(
+        slopes=state.slopes + along, effects=state.effects - state.loadings @ along
+    )
 
 
 def _key(generator: Any, seed: Seed, number: Array | int) -> Array:

@@ -22,6 +22,7 @@ class Progress:
     thin: int
     goal: int  # draws wanted before the next decision
     stride: int = 1  # scores and imputed cells are kept for draws 0, stride, 2·stride, ...
+    noise: tuple[bool, ...] = ()  # the parts in use, or () for a program without any
     states: State | None = None
     chunks: tuple[Draw, ...] = ()
     verdict: Verdict | None = None
@@ -62,3 +63,4 @@ class Ending:
     thin: int
     stride: int
     interrupted: bool
+    noise: tuple[bool, ...] = ()

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from nemo_jax._chains import plan, selection
+from nemo_jax._chains.carry import carry_over
 from nemo_jax._chains.program import Draw, Shared
 from nemo_jax._chains.progress import Progress
 from nemo_jax._chains.verdict import Verdict
@@ -19,8 +20,7 @@ from nemo_jax.gibbs import Problem, State
 
 _SINGLE_PRECISION_BEYOND = 10**7  # numbers kept of the scores
 
-# (draws, factors) -> verdict
-Judge = Callable[[Shared, int], Verdict]
+Judge = Callable[[Shared, Progress], Verdict]
 
 
 class Task(NamedTuple):
@@ -31,21 +31,16 @@ class Task(NamedTuple):
 
 
 class Run:
-    """With `factors="auto"`, a pilot over-fits and selects, and the main stage refits."""
+    """A pilot over-fits whatever is "auto" and selects, and the main stage goes on from there."""
 
     def __init__(self, spec: Spec, settings: Settings, data: Prepared, judge: Judge, number: int):
         self.spec, self.settings, self.data, self.number = spec, settings, data, number
         self.error: Exception | None = None
         self.judge, self.lengths = judge, plan.lengths(spec, settings, data.frame)
-        if isinstance(spec.factors, str):
-            self.progress = self._pilot(plan.first_ceiling(spec, data.frame))
-        else:
-            factors = min(spec.factors, plan.room(data.frame))
-            note = (
-                f"The data can hold at most {factors} factors, so {factors} were fitted, not "
-                f"{spec.factors}."
-            )
-            self.progress = self._main(factors, factors, (note,) * (factors < spec.factors))
+        self.choosing = isinstance(spec.factors, str)
+        factors = (plan.first_ceiling if self.choosing else plan.most_factors)(spec, data.frame)
+        stage = self._pilot if self.choosing or "auto" in data.frame.noise else self._main
+        self.progress = stage(factors)
 
     @property
     def finished(self) -> bool:
@@ -53,13 +48,16 @@ class Run:
 
     @property
     def problem(self) -> Problem:
-        now, settings = self.progress, self.settings
+        return self._problem(self.progress)
+
+    def _problem(self, now: Progress) -> Problem:
+        settings = self.settings
         needs_support = now.stage == "pilot" and self.spec.prior.selection == "support"
         sampler = "blocked" if needs_support else settings.sampler
         problem = plan.problem_for(
-            self.spec, self.data, sampler, settings.shards, now.factors, now.capacity
+            self.spec, self.data, sampler, settings.shards, now.factors, now.capacity, now.noise
         )
-        if self.spec._family.direct or not isinstance(self.spec.factors, str):
+        if self.spec._family.direct or not self.choosing:
             return problem
         return replace(problem, selecting=cast(Any, np.bool_(needs_support)))
 
@@ -67,7 +65,7 @@ class Run:
     def seeds(self) -> np.ndarray:
         """A key for each chain, different in each stage."""
         now = self.progress
-        path = (self.number, now.factors if now.stage == "pilot" else 0)
+        path = (self.number, now.factors + 1 if now.stage == "pilot" else 0)
         sequence = np.random.SeedSequence(self.settings.seed, spawn_key=path)
         return np.stack([own.generate_state(2) for own in sequence.spawn(self.settings.chains)])
 
@@ -101,32 +99,46 @@ class Run:
         self.progress = now
 
     def _pilot(self, factors: int) -> Progress:
-        main = self._main(factors, factors, ())
+        main = replace(self._main(factors), stage="pilot")
         if self.spec.prior.selection == "bands":  # their far tails need a full run
-            return replace(main, stage="pilot")
-        sweeps = self.lengths.pilot
-        return replace(main, stage="pilot", tune=sweeps, goal=sweeps, thin=1)
+            return main
+        return replace(main, tune=self.lengths.pilot_tune, goal=self.lengths.pilot_draws, thin=1)
 
-    def _main(self, factors: int, capacity: int, notes: tuple[str, ...]) -> Progress:
+    def _main(self, factors: int) -> Progress:
         settings, frame = self.settings, self.data.frame
         most = max(plan.most_sweeps(self.spec, settings, frame) // settings.thin, 4)
         return Progress(
             stage="main",
             factors=factors,
-            capacity=capacity,
+            capacity=factors,
             tune=self.lengths.tune if settings.tune is None else settings.tune,
             thin=settings.thin,
             goal=settings.draws or min(self.lengths.draws, most),
             stride=plan.score_stride(settings, frame, factors),
-            notes=notes,
+            noise=tuple(map(bool, frame.noise)) * any(frame.noise),
+            notes=self._notes(factors),
         )
+
+    def _notes(self, factors: int) -> tuple[str, ...]:
+        spec, frame = self.spec, self.data.frame
+        if not isinstance(spec.factors, str) and factors < spec.factors:
+            return (
+                f"The data can hold at most {factors} factors, so {factors} were fitted, not "
+                f"{spec.factors}.",
+            )
+        if self.choosing and factors == plan.most_factors(spec, frame) < plan.room(frame):
+            return (
+                f"All {factors} factors tried are active, so there may be more. "
+                "Prior(max_factors=...) raises the ceiling.",
+            )
+        return ()
 
     def _trim(self, draws: Draw, count: int) -> Draw:
         """Drop unused slots and padding, and put subjects in the records' order."""
         now, data = self.progress, self.data
         shared = jax.tree.map(lambda x: x[:, :count].copy(), draws.shared)
         if now.stage == "pilot":
-            return Draw(shared, (), ())
+            return Draw(shared, (), (), ())
         kept = slice(-now.drawn % now.stride, count, now.stride)
         many = (
             self.settings.chains * plan.DRAWS * data.positions.size * now.factors
@@ -137,6 +149,7 @@ class Run:
             own[:, kept, :size][..., data.positions]
             for own, size in zip(draws.scores, sizes, strict=True)
         )
+        scales = (draws.scales[0][:, kept][..., data.positions],) if any(now.noise[2:]) else ()
         imputed = (
             own[:, kept][..., term.missing].astype(
                 np.float32 if term.model.family.direct else np.int8
@@ -144,31 +157,41 @@ class Run:
             for own, term in zip(draws.imputed, data.problem.terms, strict=True)
         )
         return Draw(
-            shared, tuple(own.astype(np.float32) if many else own for own in scores), tuple(imputed)
+            shared,
+            tuple(own.astype(np.float32) if many else own for own in scores),
+            tuple(imputed),
+            scales,
         )
 
     def _select(self, now: Progress) -> Progress:
-        spec, frame, [draws] = self.spec, self.data.frame, now.chunks
-        if spec.prior.selection == "support":
-            factors = selection.by_support(np.concatenate(draws.shared[0].support))
-        else:
-            loadings = np.concatenate(draws.shared[0].functions)[:, : len(frame.grid), 1:]
-            factors = selection.by_bands(loadings.astype(float), trapezoid(frame.points))
-        most = plan.most_factors(spec, frame)
-        if factors == now.factors < most:
-            return self._pilot(min(2 * factors, most))
-        note = (
-            f"All {factors} factors tried are active, so there may be more. "
-            "Prior(max_factors=...) raises the ceiling."
-        )
-        notes = (note,) * (factors == most < plan.room(frame))
-        factors = max(factors, 1) if spec.covariates else factors
-        return self._main(
-            factors, plan.refit_capacity(spec, self.data, factors, now.capacity), notes
-        )
+        spec, frame, draws = self.spec, self.data.frame, now.chunks[0].shared[0]
+        factors = self._count(draws) if self.choosing else now.factors
+        if factors == now.factors < plan.most_factors(spec, frame):
+            return self._pilot(plan.ceiling(spec, frame, 2 * factors))
+        if spec.covariates and not frame.free_effects:
+            factors = max(factors, 1)
+        main = self._main(factors)
+        if (uneven := self.data.problem.uneven) is not None:
+            shown = zip(frame.noise, selection.noise_parts(draws, uneven), strict=True)
+            main = replace(main, noise=tuple(own is True or seen for own, seen in shown))
+        if plan.keeps_program(spec, self.data, factors, now.capacity, any(main.noise)):
+            main = replace(main, capacity=now.capacity)
+        elif not any(main.noise):
+            main = replace(main, noise=())
+        if self.settings.sampler == "paper" or spec.prior.selection == "bands":
+            return main  # the paper refits from the start
+        tune = self.lengths.retune if self.settings.tune is None else self.settings.tune
+        return replace(main, tune=tune, states=carry_over(now.states, self._problem(main)))
+
+    def _count(self, draws: Shared) -> int:
+        if self.spec.prior.selection == "support":
+            return selection.by_support(np.concatenate(draws.support))
+        frame = self.data.frame
+        loadings = np.concatenate(draws.functions)[:, : len(frame.grid), 1:]
+        return selection.by_bands(loadings.astype(float), trapezoid(frame.points))
 
     def _decide(self, now: Progress) -> Progress:
-        """Stop, or go on a while, thinning so as to keep between 1,000 and 2,000 draws."""
+        """Stop, or go on a while, thinning so as to keep at most 2,000 draws."""
         if self.settings.draws is not None or self.settings.chains == 1:
             return replace(now.merged(), stage="done")
         left = (
@@ -177,9 +200,11 @@ class Run:
         own = jax.tree.map(
             lambda *x: np.concatenate(x, 1), *(chunk.shared[0] for chunk in now.chunks)
         )
-        verdict = self.judge(own, now.factors)
+        verdict = self.judge(own, now)
         if verdict.converged or left < 2:
             return replace(now.merged(), stage="done", verdict=verdict)
         if now.drawn >= 2 * plan.DRAWS:
             now, left = now.thinned(), left // 2
-        return replace(now, goal=now.drawn + min(now.drawn // 2, plan.DRAWS // 2, left))
+        return replace(
+            now, goal=now.drawn + min(plan.more_draws(now.drawn, verdict.shortfall), left)
+        )

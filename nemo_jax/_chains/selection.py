@@ -1,12 +1,17 @@
-"""How many of an over-fitted model's factors the data support."""
+"""What an over-fitted pilot shows to be needed: how many factors, and which parts of the noise."""
 
 import numpy as np
 from jaxtyping import Float
 
 from nemo_jax._chains import alignment, bands
+from nemo_jax._chains.program import Shared
+from nemo_jax.gibbs._moves.noise import LEAST
+from nemo_jax.gibbs._target.problem import Unevenness
 
 LEAST_SUPPORT = 3.0
 BAND_LEVEL = 0.05
+LEAST_WALD = 22.5  # χ² on six degrees of freedom, at 1 in 1,000
+LEAST_PROFILE, LEAST_SPREAD = 0.05, 0.1  # sds of the log scale; less would change no interval
 
 
 def by_support(support: Float[np.ndarray, "draw factor"]) -> int:
@@ -23,3 +28,20 @@ def by_bands(loadings: Float[np.ndarray, "draw grid factor"], quadrature: np.nda
     aligned = np.take_along_axis(loadings, order[:, None], 2) * signs[:, None]
     band = bands.simultaneous(aligned, 1 - BAND_LEVEL / loadings.shape[-1])
     return int(((band.lower > 0) | (band.upper < 0)).any(0).sum())
+
+
+def noise_parts(draws: Shared, model: Unevenness) -> tuple[bool, bool, bool]:
+    """Whether noise clearly varies over time, has heavy tails, and varies by subject.
+
+    Tails count however slight they are, since one gross outlier in many rows makes them so.
+    """
+    profile, counts = np.concatenate(draws.profile).astype(float), np.asarray(model.at_point)
+    mean, rows = profile.mean(0), counts.sum()
+    wald = mean @ np.linalg.pinv(np.cov(profile.T)) @ mean
+    variation = np.sqrt((mean @ model.basis) ** 2 @ counts / rows)
+    tails, spread = (np.quantile(each, 0.025) for each in (draws.tails, draws.spread))
+    return (
+        bool(wald > LEAST_WALD and variation > LEAST_PROFILE),
+        bool(tails > LEAST + 1 / np.sqrt(rows)),  # a further standard error from normal
+        bool(spread > LEAST_SPREAD),
+    )

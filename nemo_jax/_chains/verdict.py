@@ -31,6 +31,11 @@ class Verdict:
         return self.rhat <= MOST_RHAT - _MARGIN
 
     @property
+    def shortfall(self) -> float:
+        """About how many times longer the chains must be."""
+        return max(LEAST_ESS / self.ess, (self.rhat - 1) / (MOST_RHAT - 1))
+
+    @property
     def converged(self) -> bool:
         return self.enough and self.agree
 

@@ -73,12 +73,13 @@ def read_options(settings: Settings) -> Options:
 
 
 def schema_of(settings: Settings) -> Schema:
-    """The columns that the settings name. Unlike `build`, this does not load JAX."""
+    """The columns that the settings name. Unlike `build`, this loads JAX only for a family."""
     return Schema(
         subject=_ids(settings),
         time=settings.get("time", "time"),
         value=settings.get("value", "value"),
-        family=settings.get("family", "gaussian"),
+        family=_accepted(settings["family"]) if "family" in settings else Schema.family,
+        censored=settings.get("censored"),
         covariates=tuple(settings.get("covariates", ())),
         varying=tuple(dict.fromkeys(term["name"] for term in settings.get("terms", ()))),
     )
@@ -87,6 +88,13 @@ def schema_of(settings: Settings) -> Schema:
 def _ids(settings: Settings) -> tuple[str, ...]:
     subject = settings.get("subject", "id")
     return tuple(subject) if isinstance(subject, list) else (subject,)
+
+
+def _accepted(name: str) -> Any:
+    from nemo_jax._families import FAMILIES
+    from nemo_jax._spec import checks
+
+    return FAMILIES[checks.one_of("family", name, FAMILIES)].accepts
 
 
 def _parse(path: Path) -> Settings:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nemo_jax._curves import interpolation
 from nemo_jax._curves.frame import Frame
 from nemo_jax._spec import Historical, Term
 
@@ -23,7 +22,7 @@ def needs(
     """The subjects and standardised times at which a term reads its covariate, for these rows."""
     if not isinstance(term, Historical):
         return subject, time
-    start, stencil = interpolation.stencils(frame.points, time)
+    start, stencil = frame.stencils(time)
     reach = start + len(stencil) - (np.abs(stencil[::-1]) > 1e-12).argmax(0) * (not slopes)
     longest = np.zeros(subject.max(initial=-1) + 1, int)
     np.maximum.at(longest, subject, reach)

@@ -13,6 +13,7 @@ from nemo_jax.gibbs._target.problem import Constants, Ladder
 RUNGS = 72
 LONGEST = 6.0  # in units of the time range
 MEAN_NUGGET = 1e-8
+EFFECT_LENGTH = 0.3  # with it, intervals for a bump a tenth of the range wide cover as they should
 
 
 def padded_size(points: int) -> int:
@@ -24,6 +25,7 @@ def constants(prior: Prior, frame: Frame, family: Family, value: Scale) -> Const
     lengths = (prior.mean_length_scale, prior.length_scale)
     amplitudes = (prior.mean_amplitude, prior.amplitude)
     scales = family.amplitudes(prior.amplitude_scale, frame.level)
+    shapes, spreads = _decompose(frame, _effect_covariance(frame)[None], MEAN_NUGGET)
     return Constants(
         quadrature=np.pad(trapezoid(points), (0, padded_size(points.size) - points.size)),
         ladder=_ladder(prior, frame),
@@ -39,12 +41,36 @@ def constants(prior: Prior, frame: Frame, family: Family, value: Scale) -> Const
         noise_shape=np.array(prior.noise_shape),
         noise_rate=np.array(prior.noise_rate),
         coefficient_scale=np.array(prior.coefficient_scale),
+        effect_shapes=shapes[0],
+        effect_spreads=scales[1] * spreads[0],
+    )
+
+
+def _effect_covariance(frame: Frame) -> np.ndarray:
+    """Rough, and never learnt: a prior that learnt that an effect is flat would erase bumps."""
+    distance = np.abs(frame.readings[:, None] - frame.readings)
+    if frame.period:
+        period = snap(np.array(frame.period / frame.time.spread))
+        distance = period / np.pi * np.abs(np.sin(np.pi * distance / period))
+    return kernel_named("matern32")(distance, EFFECT_LENGTH, None)
+
+
+def _decompose(frame: Frame, kernels: np.ndarray, nugget: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each kernel's eigenfunctions and root eigenvalues, largest first, and padded."""
+    weights, size = trapezoid(frame.points), len(frame.grid)
+    covariance = (kernels + nugget * np.eye(size)) * np.sqrt(np.outer(weights, weights))
+    values, vectors = np.linalg.eigh(covariance)
+    extra, spreads = (0, padded_size(size) - size), np.sqrt(values.clip(nugget * weights.min()))
+    return (
+        np.pad((vectors.mT / np.sqrt(weights))[:, ::-1], ((0, 0), extra, extra)),
+        np.pad(spreads[:, ::-1], ((0, 0), extra), constant_values=1),
     )
 
 
 def log_lengths(prior: Prior, frame: Frame) -> np.ndarray:
     """The log length scales on offer to the mean and the loadings, in standardised time."""
-    shortest = min(np.median(np.diff(frame.points)) / 2, 0.05)
+    steps = np.diff(frame.readings)
+    shortest = min((steps.min() if frame.refined else np.median(steps)) / 2, 0.05)
     free = np.linspace(np.log(max(shortest, 1e-3)), np.log(LONGEST), RUNGS)
     fixed = (prior.mean_length_scale, prior.length_scale)
     return np.stack(
@@ -53,9 +79,8 @@ def log_lengths(prior: Prior, frame: Frame) -> np.ndarray:
 
 
 def _ladder(prior: Prior, frame: Frame) -> Ladder:
-    points, log_length = frame.points, snap(log_lengths(prior, frame))
+    points, log_length = frame.readings, snap(log_lengths(prior, frame))
     period = snap(np.array(prior.period / frame.time.spread)) if prior.period else None
-    weights, extra = trapezoid(points), (0, padded_size(points.size) - points.size)
     # A larger nugget gives rough data a false mode, where a huge amplitude turns it into signal.
     # The smooth kernels need one all the same, or a loading would pin its length scale.
     most = prior.nugget or (1e-9 if prior.kernel.startswith("matern") else 1e-6)
@@ -63,18 +88,15 @@ def _ladder(prior: Prior, frame: Frame) -> Ladder:
     for own, nugget in zip(log_length, (min(MEAN_NUGGET, most), most), strict=True):
         distinct, position = np.unique(own, return_inverse=True)
         distance, length = np.abs(points[:, None] - points), np.exp(distinct)[:, None, None]
-        covariance = kernel_named(prior.kernel)(distance, length, period) + nugget * np.eye(
-            points.size
-        )
-        values, vectors = np.linalg.eigh(covariance * np.sqrt(np.outer(weights, weights)))
-        shapes.append((vectors.mT / np.sqrt(weights))[position, ::-1])
-        spreads.append(np.sqrt(values.clip(nugget * weights.min()))[position, ::-1])
+        found = _decompose(frame, kernel_named(prior.kernel)(distance, length, period), nugget)
+        shapes.append(found[0][position])
+        spreads.append(found[1][position])
     log_mass = _log_mass(prior, points, log_length)
     return Ladder(
         log_length=log_length,
         log_mass=log_mass - logsumexp(log_mass, axis=1, keepdims=True),
-        shapes=np.pad(shapes, ((0, 0), (0, 0), extra, extra)),
-        spreads=np.pad(spreads, ((0, 0), (0, 0), extra), constant_values=1),
+        shapes=np.stack(shapes),
+        spreads=np.stack(spreads),
     )
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nemo_jax._curves import clock
 from nemo_jax._errors import DataError
 
 MOST_MERGED = 64
@@ -9,7 +10,7 @@ LARGEST = 512
 
 
 def choose_grid(
-    distinct: np.ndarray, points_per_curve: float, wanted: int | np.ndarray | None
+    distinct: np.ndarray, points_per_curve: float, wanted: int | np.ndarray | None, bend: float = 0
 ) -> np.ndarray:
     """The distinct times themselves while they are few, and a working grid beyond that."""
     if wanted is None and distinct.size <= MOST_MERGED:
@@ -17,7 +18,7 @@ def choose_grid(
     if wanted is None:
         wanted = int(np.clip(8 * np.ceil(points_per_curve / 4), 32, MOST_MERGED))
     points = (
-        _follow(distinct, min(wanted, LARGEST + 1))
+        _follow(distinct, min(wanted, LARGEST + 1), bend)
         if isinstance(wanted, int)
         else np.unique(wanted)
     )
@@ -30,9 +31,9 @@ def choose_grid(
     return points
 
 
-def _follow(distinct: np.ndarray, size: int) -> np.ndarray:
-    """Points spaced halfway between evenly and at the quantiles of the distinct times."""
-    even = (distinct - distinct[0]) / (distinct[-1] - distinct[0])
+def _follow(distinct: np.ndarray, size: int, bend: float) -> np.ndarray:
+    """Points spaced halfway between evenly on the clock and at the distinct times' quantiles."""
+    even = clock.reading((distinct - distinct[0]) / (distinct[-1] - distinct[0]), bend)
     return np.interp(np.linspace(0, 2, size), even + np.linspace(0, 1, distinct.size), distinct)
 
 

@@ -56,11 +56,10 @@ def stencils(
 
 
 def matrix(
-    grid: Float[np.ndarray, "grid"], time: Float[np.ndarray, "row"], derivative: int = 0
+    size: int, start: Int[np.ndarray, "row"], weights: Float[np.ndarray, "band row"]
 ) -> Float[np.ndarray, "row grid"]:
-    """The same weights as a dense matrix."""
-    start, weights = stencils(grid, time, derivative)
-    dense = np.zeros((time.size, grid.size))
+    """Stencils as a dense matrix."""
+    dense = np.zeros((start.size, size))
     for band, weight in enumerate(weights):
-        dense[np.arange(time.size), start + band] = weight
+        dense[np.arange(start.size), start + band] = weight
     return dense

@@ -10,7 +10,7 @@ from nemo_jax._curves.frame import Gather, alone
 from nemo_jax._curves.rows import add_evidence
 from nemo_jax.gibbs._target.layout import Local, problem_layout
 from nemo_jax.gibbs._target.problem import Problem
-from nemo_jax.gibbs._target.state import Guide, State
+from nemo_jax.gibbs._target.state import Guide, NoiseState, State
 
 
 def round_up(size: int) -> int:
@@ -54,10 +54,9 @@ def pad(problems: list[Problem], dtype: Any, gather: Gather = alone) -> list[Pro
 def resize(states: Any, problem: Problem) -> State:
     """Chains' states for a problem that is padded differently from the one they came from."""
 
-    def fitted(array: np.ndarray, size: int) -> np.ndarray:
-        return np.pad(
-            array[..., :size], [(0, 0)] * (array.ndim - 1) + [(0, max(size - array.shape[-1], 0))]
-        )
+    def fitted(array: np.ndarray, size: int, fill: int = 0) -> np.ndarray:
+        widths = [(0, 0)] * (array.ndim - 1) + [(0, max(size - array.shape[-1], 0))]
+        return np.pad(array[..., :size], widths, constant_values=fill)
 
     imputed = tuple(
         z._replace(values=fitted(z.values, term.missing.size), model=resize(z.model, term.model))
@@ -65,6 +64,13 @@ def resize(states: Any, problem: Problem) -> State:
     )
     size = problem.counted.size
     states = states._replace(deviations=fitted(states.deviations, size), imputed=imputed)
+    noise, (waves, subjects, rows) = states.noise, NoiseState.sizes(problem)
+    noise = noise._replace(
+        profile=fitted(noise.profile, waves),
+        subjects=fitted(noise.subjects, subjects, 1),
+        rows=fitted(noise.rows, rows, 1),
+    )
+    states = states._replace(noise=noise)
     guide: Any = (
         np.zeros((len(states.sweeps), *shape), problem.dtype)
         if old is None

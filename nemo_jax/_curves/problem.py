@@ -9,6 +9,8 @@ import pandas as pd
 from nemo_jax._curves import bases, cells
 from nemo_jax._curves.constants import constants, padded_size
 from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.measure import signatures
+from nemo_jax._curves.noise import unevenness
 from nemo_jax._curves.rows import no_evidence, place
 from nemo_jax._errors import DataError
 from nemo_jax._families import covariate_family
@@ -17,6 +19,8 @@ from nemo_jax._table import Records
 from nemo_jax.gibbs._target import terms as kinds
 from nemo_jax.gibbs._target.layout import NOWHERE
 from nemo_jax.gibbs._target.problem import Problem
+
+_ORDER = ("side", "value", "time", "subject")  # of rows, by the last first
 
 
 @dataclass(frozen=True)
@@ -42,12 +46,12 @@ def split(spec: Spec, records: Records, frame: Frame, count: int = 1) -> list[Bl
         f"z{i}": frame.varying[name].standardise(z)
         for i, (name, z) in enumerate(records.varying.items())
     }
+    if records.censored is not None:
+        columns["side"] = records.censored
     table, design = pd.DataFrame(columns, copy=False), frame.design(records.covariates)
-    signature = np.zeros(len(records.subjects), np.uint64)
-    np.add.at(signature, records.subject, pd.util.hash_pandas_object(table, index=False).to_numpy())
-    order = np.lexsort([*design.T, signature])
+    order = np.lexsort([*design.T, signatures(records.subject, table, len(records.subjects))])
     table["subject"] = np.argsort(order)[records.subject]
-    table = table.iloc[np.lexsort([table[name] for name in ("value", "time", "subject")])]
+    table = table.iloc[np.lexsort([table[name] for name in _ORDER if name in table])]
     blocks = []
     for first in range(count):
         own = table if count == 1 else table[table["subject"] % count == first]
@@ -77,6 +81,11 @@ def _block(
         family=frame.family(spec),
         shared=spec.prior.shared,
         levels=len(records.coding.levels),
+        free_effects=frame.free_effects,
+        uneven=unevenness(frame, subject[seen], time[seen], subjects.size)
+        if any(frame.noise)
+        else None,
+        side=table["side"].to_numpy(float)[seen] if "side" in table else None,
     )
     terms, all_cells = [], []
     for i, term in enumerate(spec.terms):

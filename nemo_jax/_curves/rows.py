@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from nemo_jax._curves import interpolation
 from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.frame import Frame
 from nemo_jax.gibbs._target.problem import Evidence, Problem, Rows
@@ -15,7 +14,7 @@ def place(frame: Frame, subject: np.ndarray, time: np.ndarray, value: np.ndarray
     if frame.merged:
         start, stencil = np.searchsorted(frame.points, time), np.ones((1, time.size))
     else:
-        start, stencil = interpolation.stencils(frame.points, time)
+        start, stencil = frame.stencils(time)
     index = np.int32
     return Rows(subject.astype(index), start.astype(index), stencil, value, np.ones(time.size))
 

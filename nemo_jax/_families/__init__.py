@@ -11,9 +11,9 @@ from nemo_jax._families.probit import Probit
 __all__ = ["FAMILIES", "WITH_EXTRA_ZEROS", "Family", "Link", "covariate_family"]
 
 FAMILIES: dict[str, Family] = {
-    family.name: family for family in (Gaussian(), Probit(), Logit(), Ordinal(), Count())
+    family.accepts.name: family for family in (Gaussian(), Probit(), Logit(), Ordinal(), Count())
 }
-WITH_EXTRA_ZEROS: dict[str, Family] = {Count.name: Inflated()}
+WITH_EXTRA_ZEROS: dict[str, Family] = {Count.accepts.name: Inflated()}
 
 
 def covariate_family(binary: bool) -> Family:

@@ -2,20 +2,28 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from nemo_jax._table.response import Coded
-from nemo_jax._table.table import Table
+from nemo_jax._table.response import Accepted
 from nemo_jax.gibbs._target.likelihood import Likelihood
+
+
+class ScaleProposal(NamedTuple):
+    """For each draw, a normal for the log of a subject's noise scale, and that log's prior."""
+
+    centre: np.ndarray
+    width: np.ndarray
+    log_prior: Callable[[np.ndarray], np.ndarray]
 
 
 class Link(ABC):
     """A family's observation model at a fit's draws, in NumPy. Arrays end in (draw, row)."""
 
     parameters: ClassVar[tuple[str, ...]] = ()  # the posterior variables that it is made from
+    optional: ClassVar[tuple[str, ...]] = ()  # those that it takes by keyword, where a fit has them
     concave: ClassVar[bool] = True  # the log likelihood, in the predictor
 
     @abstractmethod
@@ -33,9 +41,43 @@ class Link(ABC):
         """A simultaneous band of the mean, which cannot leave the response's range."""
         return self.mean(np.array(band(predictor)))
 
+    def for_rows(self, reader: Callable[[], np.ndarray], side: np.ndarray) -> "Link":
+        """At rows whose times have this (row, grid) interpolation, and that are censored thus."""
+        return self
+
+    def scaled(self, by: np.ndarray) -> "Link":
+        """For subjects whose noise is known to be this many times the typical one's."""
+        return self
+
+    def standardise(self, residual: np.ndarray) -> np.ndarray:
+        """In units of the noise's scale, where there is one."""
+        return residual
+
     def precision(self) -> np.ndarray | None:
-        """Of the noise, if values are the predictor plus Gaussian noise."""
+        """Of the noise, if values are the predictor plus normal noise of a known scale."""
         return None
+
+    def starts(self, value: np.ndarray, expected: np.ndarray) -> list[np.ndarray]:
+        """Precisions with which least squares gives starts for finding a subject's scores."""
+        return [np.zeros_like(expected)]
+
+    def expand(self, value: np.ndarray, predictor: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The log likelihood, its slope, a curvature that is not negative, and the longest step."""
+        return *self._differences(value, predictor, 0.01), np.array(2.0)
+
+    def _differences(self, value: np.ndarray, predictor: np.ndarray, by: Any) -> tuple:
+        below, here, above = (self.log_likelihood(value, predictor + i * by) for i in (-1, 0, 1))
+        return here, (above - below) / (2 * by), (2 * here - above - below).clip(0) / by**2
+
+    def scale_proposal(self, residual: np.ndarray, spent: np.ndarray) -> "ScaleProposal | None":
+        """Where a subject's own noise scale may lie, if it has one that is unknown."""
+        return None
+
+    def complete(
+        self, rng: np.random.Generator, value: np.ndarray, predictor: np.ndarray
+    ) -> np.ndarray:
+        """The values, with a draw in place of each that is censored."""
+        return value
 
     @abstractmethod
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray: ...
@@ -50,13 +92,9 @@ class Link(ABC):
 class Family(Likelihood):
     """The values that a family accepts, its parameters as users see them, and its labels."""
 
-    name: ClassVar[str]
+    accepts: ClassVar[Accepted]
     link: ClassVar[type[Link]]
     scale: ClassVar[str | None] = None  # of the predictor, as an axis names it
-
-    @abstractmethod
-    def read(self, table: Table, name: str) -> Coded:
-        """A column's values as numbers, and the labels that they stand for."""
 
     def amplitudes(self, scale: float | None, level: float) -> tuple[float, float]:
         """The half-normal scales of the mean's and the loadings' amplitudes.
@@ -65,22 +103,26 @@ class Family(Likelihood):
         """
         return scale or 2.0, scale or 2.0
 
+    def rough(self, value: np.ndarray, standardise: Callable[..., np.ndarray]) -> np.ndarray:
+        """Values of order one that bend in time about as the predictor does."""
+        return standardise(value)
+
     def variables(self, sigma: np.ndarray, nuisance: np.ndarray) -> dict[str, Any]:
         """`link.parameters` as (further dimensions, draws), from σ in the user's units."""
         return {}
 
     def judged(self, draws: xr.Dataset) -> dict[str, np.ndarray]:
         """The parameters that the verdict covers."""
-        return {name: draws[name].to_numpy() for name in self.link.parameters}
+        return {
+            name: draws[name].to_numpy()
+            for name in (*self.link.parameters, *self.link.optional)
+            if name in draws
+        }
 
     @property
     def title(self) -> str:
-        return self.name
+        return self.accepts.name
 
     def mean_name(self, column: str, levels: tuple) -> str:
         """What an axis calls the expected value."""
         return column
-
-    def ticks(self, levels: tuple) -> tuple:
-        """The labels of 0, 1, 2, ... on that axis, if the values are ordered categories."""
-        return ()

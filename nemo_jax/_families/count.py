@@ -3,6 +3,7 @@
 The nuisance parameter is log r, where the variance is mean + mean²/r.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
 
@@ -14,28 +15,11 @@ from scipy import special
 
 from nemo_jax._families.base import Family, Link
 from nemo_jax._table import response
-from nemo_jax._table.response import Coded
-from nemo_jax._table.table import Table
-from nemo_jax.gibbs._numerics.variates import polya_gamma
+from nemo_jax._table.response import Accepted
+from nemo_jax.gibbs._numerics.variates import log_rising, polya_gamma
 from nemo_jax.gibbs._target.likelihood import PerRow, single
 
 _TYPICAL_LOG_DISPERSION = 2.0
-
-
-def _log_rising(size: Array, count: Array) -> Array:
-    """log Γ(size + count) - log Γ(size), quickly, and without cancellation when the size is huge.
-
-    Stirling's series, taken 5 further on, is within 1e-8.
-    """
-
-    def small_terms(x: Array) -> Array:
-        far = x + 5
-        steps = x / far * ((x + 1) / far) * ((x + 2) / far) * ((x + 3) / far) * ((x + 4) / far)
-        return (1 / 12 - (1 / 360 - 1 / (1260 * far**2)) / far**2) / far - jnp.log(steps)
-
-    growth = jnp.log1p(count / (size + 5))
-    large_terms = (size + count - 0.5) * growth + count * (jnp.log(size + 5) - 1)
-    return large_terms + small_terms(size + count) - small_terms(size)
 
 
 class CountLink(Link):
@@ -65,16 +49,16 @@ class CountLink(Link):
 
 
 class Count(Family):
-    name, scale = "count", "log"
+    accepts, scale = Accepted("count", response.whole, skewed=True), "log"
     link: ClassVar[type[Link]] = CountLink
-
-    def read(self, table: Table, name: str) -> Coded:
-        return response.whole(table, name)
 
     def amplitudes(self, scale: float | None, level: float) -> tuple[float, float]:
         """Counts are not centred, so the mean must be able to reach the log of their level."""
         mean, loadings = super().amplitudes(scale, level)
         return max(mean, abs(np.log(level))), loadings
+
+    def rough(self, value: np.ndarray, standardise: Callable[..., np.ndarray]) -> np.ndarray:
+        return np.log(value + 0.5)
 
     def variables(self, sigma: np.ndarray, nuisance: np.ndarray) -> dict[str, Any]:
         return {"dispersion": ((), np.exp(nuisance[..., 0]))}
@@ -90,7 +74,7 @@ class Count(Family):
         return jnp.where(log_odds < 0, value - minor, minor - size)
 
     def log_constant(self, value: PerRow, nuisance: Array) -> PerRow:
-        return _log_rising(jnp.exp(nuisance[0]), value)
+        return log_rising(jnp.exp(nuisance[0]), value)
 
     def augment(
         self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array

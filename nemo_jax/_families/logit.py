@@ -1,5 +1,6 @@
 """Binary values with log odds f, by Polson, Scott and Windle's Pólya-Gamma weights."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -21,7 +22,8 @@ class LogitLink(ProbitLink):
 
 
 class Logit(Probit):
-    name, link, scale = "logit", LogitLink, "log odds"
+    accepts = replace(Probit.accepts, name="logit")
+    link, scale = LogitLink, "log odds"
 
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         return single(jax.nn.log_sigmoid)((2 * value - 1) * predictor)

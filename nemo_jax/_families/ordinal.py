@@ -16,8 +16,7 @@ from scipy import special
 
 from nemo_jax._families.base import Family, Link
 from nemo_jax._table import response
-from nemo_jax._table.response import Coded
-from nemo_jax._table.table import Table
+from nemo_jax._table.response import Accepted
 from nemo_jax.gibbs._numerics.variates import log_normal_mass, truncated_normal
 from nemo_jax.gibbs._target.likelihood import PerRow, single
 
@@ -60,10 +59,8 @@ class OrdinalLink(Link):
 
 
 class Ordinal(Family):
-    name, link, scale = "ordinal", OrdinalLink, "latent"
-
-    def read(self, table: Table, name: str) -> Coded:
-        return response.ordered(table, name)
+    accepts = Accepted("ordinal", response.ordered, ordered=True)
+    link, scale = OrdinalLink, "latent"
 
     def variables(self, sigma: np.ndarray, nuisance: np.ndarray) -> dict[str, Any]:
         cuts = np.pad(np.exp(nuisance).cumsum(-1), ((0, 0), (0, 0), (1, 0)))
@@ -71,9 +68,6 @@ class Ordinal(Family):
 
     def judged(self, draws: xr.Dataset) -> dict[str, np.ndarray]:
         return {"cut_points": draws["cut_points"].to_numpy()[..., 1:]}  # the first is 0
-
-    def ticks(self, levels: tuple) -> tuple:
-        return levels
 
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         lower, upper = _interval(value, nuisance)

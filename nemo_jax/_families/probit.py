@@ -8,8 +8,7 @@ from scipy import special
 
 from nemo_jax._families.base import Family, Link
 from nemo_jax._table import response
-from nemo_jax._table.response import Coded
-from nemo_jax._table.table import Table
+from nemo_jax._table.response import Accepted
 from nemo_jax.gibbs._numerics.variates import log_normal_cdf, log_normal_cdf_slope, normal_above
 from nemo_jax.gibbs._target.likelihood import PerRow, single
 
@@ -28,10 +27,8 @@ class ProbitLink(Link):
 
 
 class Probit(Family):
-    name, link, scale = "probit", ProbitLink, "probit"
-
-    def read(self, table: Table, name: str) -> Coded:
-        return response.binary(table, name)
+    accepts = Accepted("probit", response.binary)
+    link, scale = ProbitLink, "probit"
 
     def mean_name(self, column: str, levels: tuple) -> str:
         return f"P({column} = {levels[1]})"

@@ -6,8 +6,10 @@ import numpy as np
 
 from nemo_jax._chains.verdict import LEAST_ESS, MOST_RHAT
 from nemo_jax._posterior import tables
+from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.result import Result
 from nemo_jax._table.describe import contrast, event
+from nemo_jax._table.phrases import count
 
 _SEPARATE_MODES = 1.1  # an R-hat that more draws are unlikely to cure
 
@@ -45,7 +47,8 @@ def cautions(result: Result) -> list[str]:
     draws, frame = posterior.draws, posterior.frame
     lengths = np.dstack([draws["mean_length_scale"], draws["length_scale"]])
     shortest = np.median(lengths, (0, 1)).min()
-    spacing = np.median(np.diff(frame.grid))
+    steps = np.diff(frame.readings) * frame.time.spread
+    spacing = steps.min() if frame.refined else np.median(steps)
     if not frame.merged and shortest < 2 * spacing:
         found.append(
             f"A length scale ({shortest:.3g}) is near the grid's spacing ({spacing:.3g}), so finer "
@@ -56,9 +59,39 @@ def cautions(result: Result) -> list[str]:
             "There are too many zeros for a negative binomial alone, so extra ones are modelled. "
             "Model(extra_zeros=False) turns that off."
         )
+    if len(result.outliers):
+        found.append(_outliers(result))
     if result.ending.interrupted:
         found.append("The run was interrupted; these are the draws made until then.")
     return found
+
+
+def _outliers(result: Result) -> str:
+    table, posterior = result.outliers, result.posterior
+    *ids, time, value, fitted, _, _ = (table.iloc[:1, i] for i in range(table.shape[1]))
+    subject = "/".join(str(each.iloc[0]) for each in ids)
+    at = posterior.time_label(posterior.records.coding.encode_time(time)[0])
+    return (
+        f"{count(len(table), 'value is', 'values are')} discounted as far from the curve; "
+        f"fit.outliers() has the list. The furthest is subject {subject}, {posterior.spec.time} "
+        f"{at}: {value.iloc[0]:g}, where {fitted.iloc[0]:.4g} is expected."
+    )
+
+
+def _noise(posterior: Posterior) -> str:
+    """Its typical scale, and how it departs from constant and normal."""
+    draws, parts = posterior.draws, []
+    if "noise_scale" in draws:
+        scale = draws["noise_scale"].mean(("chain", "draw")).to_numpy()
+        parts.append(f"from {scale.min():.3g} to {scale.max():.3g} over {posterior.spec.time}")
+    if "noise_df" in draws:
+        parts.append(f"heavy tails ({float(draws['noise_df'].median()):.1f} degrees of freedom)")
+    if "noise_spread" in draws:
+        parts.append(
+            f"differs by subject (sd of its log {float(draws['noise_spread'].mean()):.2f})"
+        )
+    chosen = " (chosen from the data)" * ("auto" in posterior.frame.noise)
+    return f"{float(draws['sigma'].mean()):.4g}, {', '.join(parts) or 'constant'}{chosen}"
 
 
 def notes(result: Result) -> list[str]:
@@ -82,7 +115,7 @@ def facts(result: Result) -> dict[str, str]:
             f"{frame.observations:,} values of {spec.value} from {frame.subjects:,} subjects, "
             f"{spec.time} {first} to {last}"
         ),
-        "Family": posterior.family.title + event(coding, spec.family),
+        "Family": posterior.family.title + event(coding, posterior.family.accepts),
         "Covariates": ", ".join(
             [
                 *(contrast(coding, name) for name in spec.covariates),
@@ -91,7 +124,9 @@ def facts(result: Result) -> dict[str, str]:
         ),
         "Factors": f"{posterior.factors}{chosen}",
         "Variance explained": explained,
-        "Noise sd": f"{float(posterior.draws['sigma'].mean()):.4g}" if spec._family.direct else "",
+        "Noise sd": _noise(posterior) if spec._family.direct else "",
+        "Clock": "log, since the curves change fastest early" * bool(frame.bend),
+        "Grid": f"{len(frame.grid)} points, finer where the curves bend" * frame.refined,
         "Run": (
             f"{settings.chains} x {posterior.draws.sizes['draw']:,} draws, thinned by "
             f"{ending.thin}, after {ending.tune:,} warm-up sweeps; seed {settings.seed}"

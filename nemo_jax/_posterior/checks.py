@@ -22,6 +22,7 @@ class Checks:
 
     The last three tables have the `observed` statistic, the simulated ones' `estimate`, `lower` and
     `upper`, and `p_value`, the share of simulated values above the observed one (ties count half).
+    A censored value is replaced by one draw of what it may have been.
 
     Attributes:
         residuals: Each observation's `fitted` value and `residual`, and the time of its `bin`.
@@ -76,13 +77,13 @@ def check(posterior: Posterior, prob: float) -> Checks:
     [subjects] = subjects.batches(chosen, np.iinfo(int).max, 0)
     parts = []
     for predictor, batch in predictions(posterior, subjects, DRAWS):
-        [latent], link = predictor.latent(batch), predictor.curves.link
+        link, [latent] = predictor.latent(batch)
         simulated = link.simulate(rng, latent, rng.normal(size=latent.shape))
-        parts.append((batch.rows.index.to_numpy(), link.estimate(link.mean(latent)), simulated))
-    rows, fitted, simulated = (np.concatenate(each, -1) for each in zip(*parts, strict=True))
-    values = np.concatenate(
-        [records.value[rows][None], simulated]
-    )  # the data, then each simulation
+        completed = link.complete(rng, batch.rows["value"].to_numpy(), latent)
+        seen, fitted = np.broadcast_to(completed, latent.shape)[0], link.estimate(link.mean(latent))
+        parts.append((batch.rows.index.to_numpy(), seen, fitted, simulated))
+    rows, seen, fitted, simulated = (np.concatenate(each, -1) for each in zip(*parts, strict=True))
+    values = np.concatenate([seen[None], simulated])  # the data, then each simulation
     members, subject = np.unique(records.subject[rows], return_inverse=True)
     index, centres = _bins(posterior, records.time[rows])
     times = records.coding.decode_time(centres)

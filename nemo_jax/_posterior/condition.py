@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import logsumexp, softmax
+from scipy.special import gammaln, logsumexp, softmax
 
 from nemo_jax._families import Link
 from nemo_jax.gibbs._numerics import newton
@@ -21,37 +21,58 @@ def antithetic(rng: np.random.Generator, draws: int, *shape: int) -> np.ndarray:
     return np.concatenate([half, -half], 1).reshape(2 * len(half), *shape)[:draws]
 
 
-def deviations(
+class Own(NamedTuple):
+    """For each draw of the model, one draw of what belongs to a subject."""
+
+    deviations: Float[np.ndarray, "draw factor"]
+    scale: Float[np.ndarray, " draw"]  # of its noise
+    log_marginal: Float[np.ndarray, " draw"]  # of its values, with both integrated out
+
+
+def subject(
     link: Link,
     value: Float[np.ndarray, "row"],
     expected: Float[np.ndarray, "draw row"],
     loadings: Float[np.ndarray, "draw row factor"],
     seed: int = 0,
-) -> Float[np.ndarray, "draw factor"]:
+) -> Own:
     """ξ from N(0, I) times the likelihood of values whose predictor is `expected` + Λξ.
 
-    Exact for Gaussian curves. For the others, candidates come from a Student t at each mode and one
-    is chosen by its importance weight. All subjects get the same random numbers, so that none's
-    result depends on who else is predicted.
+    Exact for normal noise of known scale. Otherwise candidates come from a Student t at each mode
+    and one is chosen by its importance weight. All subjects get the same random numbers, so that
+    none's result depends on who else is predicted.
     """
     draws, _, factors = loadings.shape
-    rng, eye = np.random.default_rng(seed), np.eye(factors)
-    if not value.size or not factors:
-        return antithetic(rng, draws, factors)
+    rng, target = np.random.default_rng(seed), _Target(link, value, expected, loadings)
     if (weight := link.precision()) is not None:
-        scaled = loadings * np.sqrt(weight)[..., None]
-        precision = scaled.mT @ scaled + eye
-        linear = scaled.mT @ ((value - expected) * np.sqrt(weight))[..., None]
-        linear += np.linalg.cholesky(precision) @ antithetic(rng, draws, factors, 1)
-        return np.linalg.solve(precision, linear)[..., 0]
+        mode = target.least_squares(weight)
+        scatter = np.linalg.solve(mode.root.mT, antithetic(rng, draws, factors, 1))
+        log_marginal = target.log_density(mode.centre) - mode.log_height
+        return Own((mode.centre + scatter)[..., 0], np.ones(draws), log_marginal)
 
-    target = _Target(link, value, expected, loadings)
-    modes = [target.mode(np.zeros((draws, factors, 1)))] if link.concave else target.modes(rng)
+    starts = [target.least_squares(weight).centre for weight in link.starts(value, expected)]
+    modes = list(map(target.mode, starts)) if link.concave or not value.size else target.modes(rng)
+    log_scale, log_weight = np.zeros((2, CANDIDATES * len(modes), draws))
+    best = np.argmax([target.log_density(mode.centre) for mode in modes], 0)
+    centre = np.stack([mode.centre for mode in modes])[best, np.arange(draws)]
+    spent = factors - (np.linalg.inv(modes[0].root) ** 2).sum((1, 2))
+    if (proposal := link.scale_proposal(value - target.predictor(centre), spent)) is not None:
+        likely = target._replace(link=link.scaled(np.exp(proposal.centre)[:, None]))
+        modes, normal = (
+            [likely.mode(mode.centre) for mode in modes],
+            rng.normal(size=log_scale.shape),
+        )
+        log_scale = proposal.centre + proposal.width * normal
+        log_weight = proposal.log_prior(log_scale) + np.log(proposal.width)
+        log_weight += (normal**2 + np.log(2 * np.pi)) / 2
     candidates = np.concatenate([mode.sample(rng) for mode in modes])
-    log_weight = np.stack([target.log_density(each) for each in candidates])
+    for i, (scores, scale) in enumerate(zip(candidates, np.exp(log_scale), strict=True)):
+        log_weight[i] += target._replace(link=link.scaled(scale[:, None])).log_density(scores)
     log_weight -= logsumexp([mode.log_density(candidates) for mode in modes], 0)
-    chosen = (log_weight + rng.gumbel(size=log_weight.shape)).argmax(0)
-    return candidates[chosen, np.arange(draws), :, 0]
+    chosen = (log_weight + rng.gumbel(size=log_weight.shape)).argmax(0), np.arange(draws)
+    log_marginal = logsumexp(log_weight, 0) - np.log(CANDIDATES)
+    deviations = candidates[chosen][..., 0] if value.size else antithetic(rng, draws, factors)
+    return Own(deviations, np.exp(log_scale[chosen]), log_marginal)
 
 
 class _Mode(NamedTuple):
@@ -70,9 +91,11 @@ class _Mode(NamedTuple):
         return self.centre + np.linalg.inv(self.root).mT @ white
 
     def log_density(self, scores: np.ndarray) -> Float[np.ndarray, "candidate draw"]:
+        """Up to (2π)^(-K/2), which the target also leaves out."""
         squares = ((self.root.mT @ (scores - self.centre)) ** 2).sum((2, 3))
-        power = (_HEAVY_TAILS + self.centre.shape[1]) / 2
-        return self.log_height - power * np.log1p(squares / _HEAVY_TAILS)
+        half, power = _HEAVY_TAILS / 2, (_HEAVY_TAILS + self.centre.shape[1]) / 2
+        constant = gammaln(power) - gammaln(half) - (power - half) * np.log(half)
+        return constant + self.log_height - power * np.log1p(squares / _HEAVY_TAILS)
 
 
 class _Target(NamedTuple):
@@ -88,21 +111,25 @@ class _Target(NamedTuple):
         each = self.link.log_likelihood(self.value, self.predictor(scores))
         return each.sum(1) - (scores**2).sum((1, 2)) / 2
 
+    def least_squares(self, weight: np.ndarray) -> _Mode:
+        """The mode if values were the predictor plus normal noise of this precision."""
+        weighted = self.loadings * weight[..., None]
+        precision = weighted.mT @ self.loadings + np.eye(weighted.shape[-1])
+        linear = weighted.mT @ (self.value - self.expected)[..., None]
+        return _Mode(np.linalg.solve(precision, linear), np.linalg.cholesky(precision))
+
     def mode(self, scores: np.ndarray) -> _Mode:
         start = self._expand(scores[..., 0].T)
         end = newton.climb(self._expand, start, lambda promise: promise.max() > _SETTLED)
         return _Mode(end.position.T[..., None], np.linalg.cholesky(end.curvature.T))
 
     def _expand(self, position: Float[np.ndarray, "factor draw"]) -> newton.Iterate:
-        """With derivatives by differences, and steps that move no predictor by more than 2."""
-        scores, loadings, nudge = position.T[..., None], self.loadings, 0.01
-        near = np.add.outer([-nudge, 0, nudge], self.predictor(scores))
-        below, here, above = self.link.log_likelihood(self.value, near)
-        curvature = (2 * here - above - below).clip(0) / nudge**2
+        scores, loadings = position.T[..., None], self.loadings
+        here, slope, curvature, longest = self.link.expand(self.value, self.predictor(scores))
         precision = loadings.mT @ (curvature[..., None] * loadings) + np.eye(len(position))
-        gradient = loadings.mT @ ((above - below) / (2 * nudge))[..., None] - scores
+        gradient = loadings.mT @ slope[..., None] - scores
         step = np.linalg.solve(precision, gradient)
-        step /= np.maximum(np.abs(loadings @ step).max(1, keepdims=True) / 2, 1)
+        step /= np.maximum(np.abs(loadings @ step).max(1, keepdims=True, initial=0) / longest, 1)
         height, promise = here.sum(1) - (position**2).sum(0) / 2, (step * gradient).sum((1, 2)) / 2
         return newton.Iterate(position, height, step[..., 0].T, promise, precision.T)
 

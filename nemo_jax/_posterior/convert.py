@@ -9,7 +9,9 @@ import xarray as xr
 
 from nemo_jax._chains import alignment
 from nemo_jax._chains.program import Shared
+from nemo_jax._chains.progress import Progress
 from nemo_jax._chains.run import Run
+from nemo_jax._curves import noise
 from nemo_jax._curves.frame import Frame, Scale
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._families import covariate_family
@@ -46,15 +48,25 @@ def _factor_model(
     return xr.Dataset(variables)
 
 
-def common_draws(spec: Spec, frame: Frame, own: Shared, factors: int) -> xr.Dataset:
+def common_draws(spec: Spec, frame: Frame, own: Shared, now: Progress) -> xr.Dataset:
     """What the verdict looks at: everything but the subjects' own and the hyperparameters."""
+    factors = now.factors
     draws = _factor_model(own, frame, frame.family(spec), factors, frame.value)
+    over_time, heavy_tails, by_subject = now.noise or (False,) * 3
+    if over_time:
+        profile = np.exp(np.asarray(own.profile, float) @ noise.basis(frame))
+        draws["noise_scale"] = ((*EACH, "time"), draws["sigma"].to_numpy()[..., None] * profile)
+    if heavy_tails:
+        draws["noise_df"] = (EACH, 1 / np.asarray(own.tails, float))
+    if by_subject:
+        draws["noise_spread"] = (EACH, np.asarray(own.spread, float))
     if spec.covariates:
-        slopes = np.asarray(own.slopes[:, :, :factors], float) / [
-            scale.spread for scale in frame.covariates
-        ]
+        slopes = np.asarray(own.slopes[:, :, :factors], float) @ frame.to_design.T
+        effects = draws["loadings"].to_numpy() @ slopes
+        if frame.free_effects:
+            effects += own.effects[:, :, : len(frame.grid)] @ frame.to_design.T * frame.value.spread
         draws["slopes"] = ((*EACH, "factor", "covariate"), slopes)
-        draws["effects"] = ((*EACH, "time", "covariate"), draws["loadings"].to_numpy() @ slopes)
+        draws["effects"] = ((*EACH, "time", "covariate"), effects)
     used = 0
     for i, term in enumerate(spec.terms):
         unit = frame.value.spread / frame.varying[term.name].spread
@@ -78,7 +90,7 @@ def convert(run: Run, records: Records) -> Posterior:
     [raw] = now.merged().chunks
     rng = np.random.default_rng([run.settings.seed or 0, run.number, now.sweeps])
     own, used = raw.shared[0], slice(now.factors + 1)
-    draws = _with_population(common_draws(spec, frame, own, now.factors), frame, rng)
+    draws = _with_population(common_draws(spec, frame, own, now), frame, rng)
     ladder = np.exp(np.asarray(run.data.problem.prior.ladder.log_length, float)) * frame.time.spread
     amplitude = np.asarray(own.amplitude[..., used], float) * frame.value.spread
     draws["mean_length_scale"] = (EACH, ladder[0, own.rung[..., 0]])
@@ -120,7 +132,11 @@ def convert(run: Run, records: Records) -> Posterior:
         model["imputed"] = (("chain", "scored_draw", "gap"), raw.imputed[i])
         model = model.assign_coords(gap_subject=("gap", subject), gap_time=("gap", times))
         covariates.append(_with_population(model, frame, rng))
-    return Posterior(spec, records, frame, draws, scores, tuple(covariates))
+    scales = None
+    if raw.scales:
+        labels = {name: scores[name] for name in scores.dims[:3]}
+        scales = xr.DataArray(raw.scales[0], labels, scores.dims[:3])
+    return Posterior(spec, records, frame, draws, scores, tuple(covariates), scales)
 
 
 def align(posterior: Posterior) -> Posterior:
@@ -159,4 +175,5 @@ def append(first: Posterior, second: Posterior) -> Posterior:
         draws=join(first.draws, second.draws),
         scores=join(first.scores, second.scores),
         covariates=covariates,
+        scales=None if first.scales is None else join(first.scales, second.scales),
     )

@@ -9,10 +9,9 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from nemo_jax import _arviz
-from nemo_jax._curves import interpolation
 from nemo_jax._errors import DataError
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import Predictor, fitted_subjects, predictions
+from nemo_jax._posterior.predictor import fitted_subjects, predictions
 from nemo_jax._spec import checks
 from nemo_jax._table import id_columns
 
@@ -47,52 +46,17 @@ class Criterion:
 
 def log_likelihood(posterior: Posterior, by: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Batches of units (rows or subjects), with their (draw, unit) log likelihoods."""
-    subjects = fitted_subjects(posterior)
-    if checks.one_of("by", by, ("observation", "subject")) == "observation":
-        for predictor, batch in predictions(posterior, subjects):
-            [latent] = predictor.latent(batch)
-            yield (
-                batch.rows.index.to_numpy(),
-                predictor.curves.link.log_likelihood(batch.rows["value"].to_numpy(), latent),
-            )
-        return
-    if not posterior.spec._family.direct:
+    by_subject = checks.one_of("by", by, ("observation", "subject")) == "subject"
+    if by_subject and not posterior.family.direct:
         raise ValueError("by='subject' integrates the scores out, which needs family='gaussian'.")
-    for predictor, batch in predictions(posterior, subjects):
-        residual = batch.rows["value"].to_numpy() - predictor.read(
-            predictor.expected(batch), batch.rows
-        )
-        residual -= predictor.offset(batch, batch.rows, batch.known)
-        groups = batch.rows.groupby("subject").indices.values()
-        marginals = [
-            _marginal(predictor, batch.rows["time"].to_numpy()[own], residual[:, own])
-            for own in groups
-        ]
-        yield (
-            posterior.records.subject[batch.rows.index[[own[0] for own in groups]]],
-            np.stack(marginals, 1),
-        )
-
-
-def _marginal(predictor: Predictor, time: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    """log N(residual; 0, ΛΛᵀ + σ²I) for each draw, by Woodbury's identity."""
-    link = predictor.curves.link
-    weight = link.precision()
-    assert weight is not None
-    scaled = (
-        interpolation.matrix(predictor.frame.points, time)
-        @ predictor.curves.loadings
-        * np.sqrt(weight)[..., None]
-    )
-    precision, linear = (
-        scaled.mT @ scaled + np.eye(scaled.shape[-1]),
-        scaled.mT @ (residual * np.sqrt(weight))[..., None],
-    )
-    explained = (linear * np.linalg.solve(precision, linear)).sum((1, 2))
-    return (
-        link.log_likelihood(residual, np.zeros(1)).sum(-1)
-        + (explained - np.linalg.slogdet(precision)[1]) / 2
-    )
+    for predictor, batch in predictions(posterior, fitted_subjects(posterior)):
+        rows = batch.rows.index.to_numpy()
+        if by_subject:
+            seen, first = np.unique(batch.rows["subject"], return_index=True)
+            yield posterior.records.subject[rows[first]], predictor.conditioned(batch)[2][:, seen]
+        else:
+            link, [latent] = predictor.latent(batch)
+            yield rows, link.log_likelihood(batch.rows["value"].to_numpy(), latent)
 
 
 def criterion(posterior: Posterior, method: str, by: str) -> Criterion:

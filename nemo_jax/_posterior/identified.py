@@ -57,7 +57,7 @@ def labelled(posterior: Posterior, leading: int | None) -> dict[str, tuple[list[
         if draws.ndim == 2:
             found[name] = [name], draws[..., None]
         elif draws.size:
-            over_time = name.startswith(("mu", "eigenfunction", "effect"))
+            over_time = name.startswith(("mu", "noise_scale", "eigenfunction", "effect"))
             places = times if over_time else range(1, draws.shape[-1] + 1)
             found[name] = [f"{name}[{each}]" for each in places], draws
     return found

@@ -1,6 +1,6 @@
 """The draws together with the data that they describe."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,9 +31,10 @@ def pooled(array: xr.DataArray) -> np.ndarray:
 def curves_of(draws: xr.Dataset, family: Family, pick: Any = slice(None)) -> Curves:
     link = family.link
     parameters = [pooled(draws[name])[pick] for name in link.parameters]
+    options = {name: pooled(draws[name])[pick] for name in link.optional if name in draws}
     arrays = (pooled(draws[name])[pick] for name in ("mu", "population_mean", "loadings"))
     mean, population, loadings = arrays
-    return Curves(mean, population, loadings, link(*parameters))
+    return Curves(mean, population, loadings, link(*parameters, **options))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class Posterior:
     draws: xr.Dataset
     scores: xr.DataArray  # (chain, draw, subject, factor), perhaps for some of the draws only
     covariates: tuple[xr.Dataset, ...]  # each time-varying covariate's own model, standardised
+    scales: xr.DataArray | None = None  # (chain, draw, subject), of the noise; kept with the scores
 
     @property
     def family(self) -> Family:
@@ -65,6 +67,18 @@ class Posterior:
     def some(self, most: int | None) -> Any:
         """An index of evenly spaced pooled draws."""
         return slice(None, None, -(-self.size // most) if most else None)
+
+    def scored(self, most: int) -> "Posterior":
+        """With only some draws a chain, all of which have scores."""
+        step = -(-self.scores.sizes["draw"] // most)
+        kept = self.scores["draw"][::step]
+        covariates = tuple(
+            own.isel(draw=kept.to_numpy(), scored_draw=slice(None, None, step))
+            for own in self.covariates
+        )
+        scales = None if self.scales is None else self.scales.sel(draw=kept)
+        draws, scores = self.draws.sel(draw=kept), self.scores.sel(draw=kept)
+        return replace(self, draws=draws, scores=scores, covariates=covariates, scales=scales)
 
     def curves(self, most: int | None = None) -> Curves:
         return curves_of(self.draws, self.family, self.some(most))

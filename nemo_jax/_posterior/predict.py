@@ -30,11 +30,11 @@ def predict(
     asked = new_records(rows, spec._schema, coding, need_value=False)
     known = None if given is None else new_records(given, spec._schema, coding, need_value=True)
     band = np.empty((3, asked.time.size))
-    listed = () if derivative else posterior.family.ticks(coding.levels)
+    listed = coding.levels * (posterior.family.accepts.ordered and not derivative)
     shares = np.empty((len(listed), asked.time.size))
     for predictor, batch in predictions(posterior, subjects_of(posterior, asked, known)):
-        link, place = predictor.curves.link, batch.rows.index.to_numpy()
-        latent, *slope = predictor.latent(batch, (0, 1) if derivative else (0,))
+        place = batch.rows.index.to_numpy()
+        link, (latent, *slope) = predictor.latent(batch, (0, 1) if derivative else (0,))
         draws = slope[0] * link.slope(latent) if derivative else link.mean(latent)
         estimate = link.estimate(draws)
         if noisy:

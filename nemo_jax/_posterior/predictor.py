@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nemo_jax._curves import bases, cells, interpolation
+from nemo_jax._curves import bases, cells
 from nemo_jax._families import covariate_family
+from nemo_jax._families.base import Link
 from nemo_jax._posterior import condition
 from nemo_jax._posterior.convert import coefficients_name
 from nemo_jax._posterior.posterior import Curves, Posterior, curves_of, pooled
@@ -22,10 +24,13 @@ CONDITIONED_DRAWS = 1000  # used for subjects whose scores must be drawn afresh
 def table_of(
     posterior: Posterior, records: Records, rows: np.ndarray | slice = slice(None)
 ) -> pd.DataFrame:
-    """Rows as subject, standardised time, value, and standardised covariates z0, z1, ..."""
+    """Rows as subject, standardised time, value, side, and standardised covariates z0, z1, ..."""
     frame = posterior.frame
     time = frame.time.standardise(posterior.in_range(records.time[rows]))
     columns = {"subject": records.subject[rows], "time": time, "value": records.value[rows]}
+    columns["side"] = (
+        np.zeros(time.size, np.int8) if records.censored is None else records.censored[rows]
+    )
     for i, term in enumerate(posterior.spec.terms):
         columns[f"z{i}"] = frame.varying[term.name].standardise(records.varying[term.name][rows])
     return pd.DataFrame(columns)
@@ -69,14 +74,31 @@ class Predictor:
             members, NUMBERS_AT_ONCE // len(self.curves.mean), len(self.frame.grid)
         )
 
-    def on_grid(self, batch: Subjects) -> np.ndarray:
-        """(draw, grid, subject) curves, without the time-varying terms."""
-        if self.stored:
-            return self._stored(self.curves, self.posterior.scores, batch)
+    def on_grid(self, batch: Subjects) -> tuple[np.ndarray, np.ndarray]:
+        """(draw, grid, subject) curves without the terms, and (draw, subject) noise scales."""
+        if not self.stored:
+            return self.conditioned(batch)[:2]
+        posterior, draws = self.posterior, self.posterior.draws
+        curves = self._stored(self.curves, posterior.scores, batch)
+        if posterior.spec.covariates and self.frame.free_effects:
+            along = self.curves.loadings @ pooled(draws["slopes"])[self.pick]
+            curves += (pooled(draws["effects"])[self.pick] - along) @ self._centred(batch).T
+        if posterior.scales is None:
+            return curves, np.ones((1, len(batch.fitted)))
+        return curves, pooled(posterior.scales[:, :, batch.fitted])[self.pick]
+
+    def conditioned(self, batch: Subjects) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same given the known rows alone, and the (draw, subject) log likelihood of those."""
         seen = batch.known.dropna(subset="value")
-        return self._conditioned(
-            self.curves, self.expected(batch), seen, self.offset(batch, seen, batch.known)
-        )
+        offset = self.offset(batch, seen, batch.known)
+        return self._conditioned(self.curves, self.expected(batch), seen, offset)
+
+    def _centred(self, batch: Subjects) -> np.ndarray:
+        return batch.covariates - [scale.centre for scale in self.frame.covariates]
+
+    def _link(self, link: Link, rows: pd.DataFrame) -> Link:
+        reader = partial(self.frame.matrix, rows["time"].to_numpy())
+        return link.for_rows(reader, rows["side"].to_numpy())
 
     def expected(self, batch: Subjects) -> np.ndarray:
         """(draw, grid, subject) population means for these subjects' covariates."""
@@ -84,14 +106,13 @@ class Predictor:
         expected = np.broadcast_to(self.curves.population[..., None], shape)
         if not self.posterior.spec.covariates:
             return expected
-        centred = batch.covariates - [scale.centre for scale in self.frame.covariates]
-        return expected + pooled(self.posterior.draws["effects"])[self.pick] @ centred.T
+        return (
+            expected + pooled(self.posterior.draws["effects"])[self.pick] @ self._centred(batch).T
+        )
 
     def read(self, curves: np.ndarray, rows: pd.DataFrame, derivative: int = 0) -> np.ndarray:
         """(draw, row) values of (draw, grid, subject) curves."""
-        start, stencil = interpolation.stencils(
-            self.frame.points, rows["time"].to_numpy(), derivative
-        )
+        start, stencil = self.frame.stencils(rows["time"].to_numpy(), derivative)
         subject, total = rows["subject"].to_numpy(), np.zeros((len(curves), len(rows)))
         for band, weight in enumerate(stencil):
             total += curves[:, start + band, subject] * weight
@@ -128,10 +149,16 @@ class Predictor:
                 total += self.read(kernel @ past, rows, derivative)
         return total
 
-    def latent(self, batch: Subjects, derivatives: tuple[int, ...] = (0,)) -> list[np.ndarray]:
-        """(draw, row) predictors or their slopes. Covariates in the rows overrule known ones."""
-        curves, recorded = self.on_grid(batch), pd.concat([batch.rows, batch.known])
-        return [
+    def latent(
+        self, batch: Subjects, derivatives: tuple[int, ...] = (0,)
+    ) -> tuple[Link, list[np.ndarray]]:
+        """The rows' link, and their (draw, row) predictors or the slopes of those.
+
+        Covariates in the rows overrule known ones.
+        """
+        (curves, scales), recorded = self.on_grid(batch), pd.concat([batch.rows, batch.known])
+        link = self._link(self.curves.link, batch.rows)
+        return link.scaled(scales[:, batch.rows["subject"].to_numpy()]), [
             self.read(curves, batch.rows, d) + self.offset(batch, batch.rows, recorded, d)
             for d in derivatives
         ]
@@ -149,21 +176,16 @@ class Predictor:
         seen: pd.DataFrame,
         offset: np.ndarray | float,
         seed: int = 0,
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         centre, value = self.read(expected, seen) + offset, seen["value"].to_numpy()
-        reader, subject = (
-            interpolation.matrix(self.frame.points, seen["time"].to_numpy()),
-            seen["subject"].to_numpy(),
-        )
-        scores = []
+        reader, subject = self.frame.matrix(seen["time"].to_numpy()), seen["subject"].to_numpy()
+        found = []
         for each in range(expected.shape[-1]):
             own = subject == each
-            scores.append(
-                condition.deviations(
-                    curves.link, value[own], centre[:, own], reader[own] @ curves.loadings, seed
-                )
-            )
-        return expected + curves.loadings @ np.stack(scores, -1)
+            link, loadings = self._link(curves.link, seen[own]), reader[own] @ curves.loadings
+            found.append(condition.subject(link, value[own], centre[:, own], loadings, seed))
+        deviations, scales, log_marginal = (np.stack(x, -1) for x in zip(*found, strict=True))
+        return expected + curves.loadings @ deviations, scales, log_marginal
 
     def _covariate(
         self, i: int, batch: Subjects, recorded: pd.DataFrame, subject: np.ndarray, time: np.ndarray
@@ -197,7 +219,7 @@ class Predictor:
                 latent = self._stored(curves, model["scores"], batch)
             else:
                 expected = np.repeat(curves.population[..., None], len(batch.fitted), -1)
-                latent = self._conditioned(curves, expected, seen, 0.0, seed=i + 1)
+                latent = self._conditioned(curves, expected, seen.assign(side=0), 0.0, i + 1)[0]
             predictor = self.read(
                 latent, pd.DataFrame({"subject": own.subject[gaps], "time": own.time[gaps]})
             )

@@ -3,6 +3,7 @@
 import json
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from nemo_jax._chains.verdict import Verdict
 from nemo_jax._curves.frame import Frame
 from nemo_jax._errors import DataError
 from nemo_jax._files import atomically
+from nemo_jax._posterior import noise
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import Settings, Spec
 from nemo_jax._table import Coding, Records
@@ -32,6 +34,10 @@ class Result:
     ending: Ending
     states: State  # (chain, ...)
 
+    @cached_property
+    def outliers(self) -> pd.DataFrame:
+        return noise.outliers(self.posterior)
+
     def for_arviz(self) -> dict[str, xr.Dataset]:
         """The groups of `Fit.idata`: copies, with the rows' times in the form of the grid's."""
         records = self.posterior.records
@@ -45,13 +51,18 @@ class Result:
         """The draws and the rows, whose dates and durations are in days, as the file has them."""
         posterior, records = self.posterior, self.posterior.records
         rows = {"value": records.value, "time": records.time, "subject_index": records.subject}
+        if records.censored is not None:
+            rows["censored"] = records.censored
+        own = {"scores": posterior.scores}
+        if posterior.scales is not None:
+            own["subject_noise"] = posterior.scales
         groups = {
             "posterior": posterior.draws,
             "observed_data": xr.Dataset({name: ("row", each) for name, each in rows.items()}),
         }
         if posterior.thinned:
-            return groups | {"thinned_scores": posterior.scores.to_dataset()}
-        return groups | {"posterior": posterior.draws.assign(scores=posterior.scores)}
+            return groups | {"thinned_scores": xr.Dataset(own)}
+        return groups | {"posterior": posterior.draws.assign(own)}
 
 
 def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
@@ -146,7 +157,8 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
         groups["posterior"],
         groups["observed_data"],
     )
-    scores = groups.get("thinned_scores", draws)["scores"]
+    own = groups.get("thinned_scores", draws)
+    scores, scales = own["scores"], own.get("subject_noise")
     labels = scores["subject"].to_numpy()
     records = Records(
         subjects=labels.astype(object) if labels.dtype.kind in "UT" else labels,
@@ -159,12 +171,13 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
         ),
         coding=Coding.from_dict(description["coding"]),
         notes=tuple(description["table_notes"]),
+        censored=rows["censored"].to_numpy() if "censored" in rows else None,
     )
     covariates = tuple(groups[f"nemo_term{i + 1}"] for i in range(len(spec.terms)))
-    draws = draws.drop_vars(["scores", "subject"], errors="ignore")
+    draws = draws.drop_vars(["scores", "subject_noise", "subject"], errors="ignore")
     frame = Frame.from_dict(fields_of(Frame, description["frame"]))
     return Result(
-        Posterior(spec, records, frame, draws, scores, covariates),
+        Posterior(spec, records, frame, draws, scores, covariates, scales),
         Settings(**fields_of(Settings, description["settings"])),
         Verdict(**fields_of(Verdict, description["verdict"])),
         tuple(description["notes"]),

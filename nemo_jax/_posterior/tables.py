@@ -1,6 +1,5 @@
 """Tidy tables of the mean, loadings, scores and effects: index columns, then a band."""
 
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -8,12 +7,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 from nemo_jax._chains import bands
-from nemo_jax._curves import bases
 from nemo_jax._curves.interpolation import trapezoid
-from nemo_jax._errors import DataError
-from nemo_jax._posterior.convert import coefficients_name
 from nemo_jax._posterior.posterior import Posterior, pooled
-from nemo_jax._spec import Concurrent, Historical, checks
+from nemo_jax._spec import checks
 from nemo_jax._table import id_columns
 
 FEW_DRAWS = 200  # below which intervals for thinned scores use the normal approximation
@@ -21,12 +17,18 @@ _SUBJECTS_AT_ONCE = 2000
 
 
 def tidy(index: list[tuple[str, Any]], band: bands.Band) -> pd.DataFrame:
-    columns = [*index, *((name, np.ravel(values)) for name, values in band._asdict().items())]
+    return frame_of(
+        [*index, *((name, np.ravel(values)) for name, values in band._asdict().items())]
+    )
+
+
+def frame_of(columns: list[tuple[str, Any]]) -> pd.DataFrame:
+    """A user's column may have the same name as one of ours."""
     table = pd.DataFrame({i: values for i, (_, values) in enumerate(columns)})
     return table.set_axis([name for name, _ in columns], axis=1)
 
 
-def _band(draws: np.ndarray, prob: float, simultaneous: bool) -> bands.Band:
+def band_of(draws: np.ndarray, prob: float, simultaneous: bool) -> bands.Band:
     return (bands.simultaneous if simultaneous else bands.pointwise)(
         draws, checks.probability(prob)
     )
@@ -41,7 +43,7 @@ def over_time(
     groups: tuple[str, Any] | None = None,
 ) -> pd.DataFrame:
     """From draws with axes (draw, time) or (draw, time, group), one group after another."""
-    band, labels = _band(draws, prob, simultaneous), posterior.records.coding.decode_time(time)
+    band, labels = band_of(draws, prob, simultaneous), posterior.records.coding.decode_time(time)
     if groups is None:
         return tidy([(posterior.spec.time, labels)], band)
     name, members = groups
@@ -110,7 +112,7 @@ def scores(posterior: Posterior, prob: float) -> pd.DataFrame:
             )
             parts.append(bands.Band(mean, mean - width, mean + width))
         else:
-            parts.append(_band(draws, prob, False))
+            parts.append(band_of(draws, prob, False))
     each = np.repeat(np.arange(len(subjects)), factors.size)
     index = [
         *id_columns(posterior.records, posterior.spec._schema, each).items(),
@@ -122,63 +124,4 @@ def scores(posterior: Posterior, prob: float) -> pd.DataFrame:
 def variance_explained(posterior: Posterior, prob: float) -> pd.DataFrame:
     variances = trapezoid(posterior.frame.points) @ posterior.curves().loadings ** 2
     shares = variances / variances.sum(-1, keepdims=True)
-    return tidy([("factor", posterior.draws["factor"].to_numpy())], _band(shares, prob, False))
-
-
-def effect(
-    posterior: Posterior, name: str, time: np.ndarray, until: Any, prob: float, simultaneous: bool
-) -> pd.DataFrame:
-    spec, frame = posterior.spec, posterior.frame
-    terms = {term.name: (term, coefficients_name(i)) for i, term in enumerate(spec.terms)}
-    if name not in (known := [*spec.covariates, *terms]):
-        hint = get_close_matches(str(name), known, 1) or known
-        raise DataError(
-            f"{name!r} is not a covariate of this model. It has "
-            f"{', '.join(map(repr, hint)) or 'none'}."
-        )
-    term, variable = terms.get(name, (None, "effects"))
-    if until is not None and not isinstance(term, Historical):
-        raise ValueError(f"until= applies to Historical terms, and {name!r} is not one.")
-    draws, standard = pooled(posterior.draws[variable]), frame.time.standardise(time)
-    if isinstance(term, Concurrent):
-        return over_time(
-            posterior, time, draws @ bases.splines(term.splines, standard).T, prob, simultaneous
-        )
-    if isinstance(term, Historical) and until is not None:
-        ends = posterior.times(until)
-        histories = [
-            bases.history(term.nodes, frame.points, end).sum(0)
-            for end in frame.time.standardise(ends)
-        ]
-        curves = np.einsum(
-            "tg,ugc,dc->dtu",
-            frame.reader(time),
-            np.stack(histories) * frame.time.spread,
-            draws,
-            optimize=True,
-        )
-        return over_time(
-            posterior,
-            time,
-            curves,
-            prob,
-            simultaneous,
-            ("until", posterior.records.coding.decode_time(ends)),
-        )
-    if isinstance(term, Historical):
-        past, now = np.nonzero(time[:, None] <= time)
-        surface = draws @ bases.tents(term.nodes, standard[past], standard[now]).T
-        labels = posterior.records.coding.decode_time(time)
-        return tidy(
-            [("exposure_time", labels[past]), (spec.time, labels[now])],
-            _band(surface, prob, simultaneous),
-        )
-    columns = {
-        i: c.level for i, c in enumerate(posterior.records.coding.columns) if c.covariate == name
-    }
-    curves, levels = frame.reader(time) @ draws[..., list(columns)], list(columns.values())
-    if levels == [None]:
-        return over_time(posterior, time, curves[..., 0], prob, simultaneous)
-    return over_time(
-        posterior, time, curves, prob, simultaneous, ("level", np.array(levels, object))
-    )
+    return tidy([("factor", posterior.draws["factor"].to_numpy())], band_of(shares, prob, False))

@@ -41,3 +41,9 @@ def column(name: str, value: Any) -> str:
     if not isinstance(value, str) or not value:
         raise ValueError(f"{name} must be the name of a column, not {value!r}.")
     return value
+
+
+def flag_or_auto(name: str, value: Any) -> bool | str:
+    if isinstance(value, str) and value == "auto":
+        return value
+    return flag(f"{name}, unless 'auto',", value)

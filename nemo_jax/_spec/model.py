@@ -7,9 +7,17 @@ from typing import Any, Self
 
 from nemo_jax._families import FAMILIES, WITH_EXTRA_ZEROS, Family
 from nemo_jax._spec import checks
+from nemo_jax._spec.noise import Noise
 from nemo_jax._spec.prior import Prior
 from nemo_jax._spec.terms import TERMS, Term
 from nemo_jax._table import Schema
+
+
+class Default(str):
+    """A choice that the user left alone, and that the paper's settings may therefore overrule."""
+
+
+FREE = Default("free")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,16 +34,25 @@ class Spec:
     terms: Sequence[Term] = ()
     grid: int | Sequence[Any] | None = None
     prior: Prior = field(default_factory=Prior)
+    noise: Noise | str = "auto"
+    censored: str | None = None
+    effects: str = FREE
 
     def __post_init__(self) -> None:
         def settle(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 
         checks.one_of("family", self.family, FAMILIES)
-        if not (isinstance(self.extra_zeros, str) and self.extra_zeros == "auto"):
-            checks.flag("extra_zeros, unless 'auto',", self.extra_zeros)
-            if self.extra_zeros and self.family not in WITH_EXTRA_ZEROS:
-                raise ValueError("extra_zeros=True needs family='count'.")
+        extra_zeros = checks.flag_or_auto("extra_zeros", self.extra_zeros)
+        if extra_zeros is True and self.family not in WITH_EXTRA_ZEROS:
+            raise ValueError("extra_zeros=True needs family='count'.")
+        checks.one_of("effects", self.effects, ("free", "factors"))
+        if not isinstance(self.noise, Noise):
+            checks.one_of("noise, unless a Noise(...),", self.noise, ("auto", "constant"))
+        elif True in self.noise._parts and not self._family.direct:
+            raise ValueError(
+                f"noise= describes Gaussian values, and the family is {self.family!r}."
+            )
         if not (isinstance(self.factors, str) and self.factors == "auto"):
             settle("factors", checks.whole("factors, unless 'auto',", self.factors, 0))
         if isinstance(self.subject, list | tuple) and self.subject:
@@ -58,8 +75,22 @@ class Spec:
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(f"Column {name!r} has two roles in the model. Give it one.")
-        if self.covariates and self.factors == 0:
-            raise ValueError("covariates act through the factors, so factors cannot be 0.")
+        self._free_effects(self.prior.paper_model)
+
+    def _free_effects(self, paper: bool) -> bool:
+        free = self.effects == "free" and not (paper and isinstance(self.effects, Default))
+        if self.covariates and self.factors == 0 and not free:
+            raise ValueError(
+                "covariates act through the factors, so factors cannot be 0. effects='free' lets "
+                "them act alone."
+            )
+        return free
+
+    def _noise_parts(self, paper: bool) -> tuple[bool | str, ...]:
+        if self._family.direct and isinstance(self.noise, Noise):
+            return self.noise._parts
+        chosen = self._family.direct and self.noise == "auto" and not paper
+        return ("auto" if chosen else False,) * 3
 
     @property
     def _family(self) -> Family:
@@ -70,12 +101,15 @@ class Spec:
         varying = tuple(term.name for term in self.terms)
         covariates = tuple(self.covariates)
         subject = self.subject if isinstance(self.subject, str) else tuple(self.subject)
-        return Schema(subject, self.time, self.value, self.family, covariates, varying)
+        return Schema(
+            subject, self.time, self.value, self._family.accepts, covariates, varying, self.censored
+        )
 
     def _to_dict(self) -> dict[str, Any]:
         kinds = {kind: name for name, kind in TERMS.items()}
         terms = [{"kind": kinds[type(term)], **asdict(term)} for term in self.terms]
-        return asdict(self) | {"terms": terms}
+        effects = None if isinstance(self.effects, Default) else self.effects
+        return asdict(self) | {"terms": terms, "effects": effects}
 
     @classmethod
     def _from_dict(cls, saved: dict[str, Any]) -> Self:
@@ -84,4 +118,7 @@ class Spec:
             for term in saved["terms"]
         ]
         restored: dict[str, Any] = {"terms": terms, "prior": Prior(**saved["prior"])}
+        restored["effects"] = saved["effects"] or FREE
+        if isinstance(saved["noise"], dict):
+            restored["noise"] = Noise(**saved["noise"])
         return cls(**saved | restored)

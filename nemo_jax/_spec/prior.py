@@ -67,9 +67,11 @@ class Prior:
             for the Matérn kernels, and 1e-6 for the smoother ones.
         noise_shape, noise_rate: Of the gamma prior on 1/σ². A shape of -0.5 is flat in σ.
         coefficient_scale: The prior sd of the coefficients of time-varying terms.
-        max_factors: The ceiling for `factors="auto"`. None is 8; 12 for long, dense curves; and
-            4 for other families than the Gaussian.
+        max_factors: The ceiling for `factors="auto"`. None lets it rise with the data.
         selection: How it chooses: by likelihood "support", or by the paper's "bands".
+        clock: The time on which the kernel measures distance: "linear", "log" for curves that
+            change fast early and slowly late, or "auto" to choose from the data.
+        paper_model: Whether the defaults of the noise, the effects and the clock are the paper's.
     """
 
     kernel: str = "matern52"
@@ -91,12 +93,18 @@ class Prior:
     coefficient_scale: float = 2.0
     max_factors: int | None = None
     selection: str = "support"
+    clock: str = "auto"
+    paper_model: bool = False
 
     def __post_init__(self) -> None:
         checks.one_of("kernel", self.kernel, KERNELS)
         checks.one_of("length_scale_prior", self.length_scale_prior, ("lognormal", "paper"))
         checks.one_of("selection", self.selection, ("support", "bands"))
+        checks.one_of("clock", self.clock, ("auto", "linear", "log"))
         checks.flag("shared", self.shared)
+        checks.flag("paper_model", self.paper_model)
+        if self.clock == "log" and self.kernel == "periodic":
+            raise ValueError("Curves that repeat need the linear clock, not clock='log'.")
         given = [name for name in _OPTIONAL if getattr(self, name) is not None]
         for name in (*given, *_POSITIVE):
             check = _length if name in TIMES else checks.above
@@ -123,5 +131,6 @@ class Prior:
             "noise_shape": 1e-6,
             "max_factors": 8,
             "selection": "bands",
+            "paper_model": True,
         }
         return cls(**settings | changes)

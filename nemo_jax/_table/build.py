@@ -14,7 +14,6 @@ from nemo_jax._table.layout import long_table
 from nemo_jax._table.notes import remarks
 from nemo_jax._table.phrases import count, quote
 from nemo_jax._table.records import Records, Schema
-from nemo_jax._table.response import apply_response, learn_response
 from nemo_jax._table.size import within_memory
 from nemo_jax._table.subjects import identify
 from nemo_jax._table.table import Options, Table
@@ -33,8 +32,9 @@ def to_records(data: Any, schema: Schema) -> Records:
     time = to_days(parsed)
     table, censored = split_censoring(table, schema)
     table = without_refusals(table, schema.value)
-    value, levels = learn_response(table, schema.value, schema.family)
-    keep = _placed_rows(table, schema, subject, time, value)
+    value, levels = schema.family.read(table, schema.value)
+    keep, seen = _placed_rows(table, schema, subject, time, value), ~np.isnan(value)
+    _check_variation(schema, subject[seen], time[seen], value[seen], bool(levels))
     covariates, columns, part_levels = learn_covariates(table, schema, subject, subjects)
     varying = {name: learn_varying(table, name) for name in schema.varying}
     records = Records(
@@ -75,7 +75,7 @@ def new_records(data: Any, schema: Schema, coding: Coding, *, need_value: bool) 
     value = np.full(len(time), np.nan)
     if schema.value in table.frame:
         table = without_refusals(table, schema.value, coding.levels)
-        value = apply_response(table, schema.value, schema.family, coding.levels)
+        value = schema.family.recode(table, schema.value, coding.levels)
     return Records(
         subjects=subjects,
         subject=subject,
@@ -105,7 +105,6 @@ def _placed_rows(
     named, timed, seen = subject >= 0, ~np.isnan(time), ~np.isnan(value)
     _require(table, schema.subject_name, ~named & (timed | seen), "the subject is missing")
     _require(table, schema.time, seen & ~timed, "the row has a value but no time")
-    _check_variation(schema, subject[seen], time[seen], value[seen])
     for rows, lack in (
         (named & ~timed, "neither a time nor a value; the subject is kept"),
         (~named, "no subject, time or value, and cannot be used"),
@@ -118,7 +117,7 @@ def _placed_rows(
 
 
 def _check_variation(
-    schema: Schema, subject: np.ndarray, time: np.ndarray, value: np.ndarray
+    schema: Schema, subject: np.ndarray, time: np.ndarray, value: np.ndarray, labelled: bool
 ) -> None:
     if not len(value):
         raise DataError(f"Column {schema.value!r} has no values. Name the column that holds them.")
@@ -133,7 +132,7 @@ def _check_variation(
             "curves need at least two. Check that it is the column of times."
         )
     if value.min() == value.max():
-        shown = f" ({quote(value[0])})" if schema.family in ("gaussian", "count") else ""
+        shown = "" if labelled else f" ({quote(value[0])})"
         raise DataError(
             f"Column {schema.value!r} is constant{shown}, so there is nothing to model. "
             "Check that it is the column of responses."

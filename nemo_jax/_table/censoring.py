@@ -32,7 +32,7 @@ def split_censoring(table: Table, schema: Schema) -> tuple[Table, np.ndarray | N
     if schema.value not in table.frame:
         return table, None
     categories = isinstance(table.frame[schema.value].dtype, pd.CategoricalDtype)
-    if categories and schema.family != "gaussian":  # "<5" may name a level.
+    if categories and not schema.family.limits:  # "<5" may name a level.
         plain, sides = table, np.zeros(len(table.frame), np.int8)
     else:
         plain, sides = _split_cells(table, schema.value)
@@ -40,12 +40,13 @@ def split_censoring(table: Table, schema: Schema) -> tuple[Table, np.ndarray | N
         sides = _with_column(plain, schema.value, schema.censored, sides)
     if not sides.any():
         return plain, None
-    if schema.family != "gaussian":
+    if not schema.family.limits:
         raise table.error(
             schema.value,
             int((sides != 0).argmax()),
-            f"the value is censored, which the family 'gaussian' allows and {schema.family!r} "
-            "does not. Choose that family, or give exact values or ordered categories.",
+            f"the value is censored, which the family 'gaussian' allows and "
+            f"{schema.family.name!r} does not. Choose that family, or give exact values or "
+            "ordered categories.",
         )
     table.notes.append(
         f"{count(int(np.count_nonzero(sides)), 'row is', 'rows are')} censored: the true "

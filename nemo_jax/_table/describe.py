@@ -8,6 +8,7 @@ from nemo_jax._table.cells import as_text
 from nemo_jax._table.coding import Coding
 from nemo_jax._table.phrases import quote, some
 from nemo_jax._table.records import Records, Schema
+from nemo_jax._table.response import Accepted
 
 
 def describe(records: Records, schema: Schema) -> str:
@@ -17,11 +18,11 @@ def describe(records: Records, schema: Schema) -> str:
     return "\n".join(f"{label:<10} {text}" for label, text in lines)
 
 
-def event(coding: Coding, family: str) -> str:
+def event(coding: Coding, family: Accepted) -> str:
     """What follows a family's name: the event of a binary response, or the order of its levels."""
     if not coding.levels:
         return ""
-    if family == "ordinal":
+    if family.ordered:
         return f", {' < '.join(map(quote, coding.levels))}"
     return f", for the probability of {quote(coding.levels[1])} against {quote(coding.levels[0])}"
 
@@ -46,8 +47,8 @@ def _curves(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
     distinct = len(np.unique(records.time))
     yield "time", f"{schema.time!r} from {first} to {last}, {distinct:,} distinct"
     summary = _summary(records.value, records.coding.levels)
-    binary = "" if schema.family == "ordinal" else event(records.coding, schema.family)
-    yield "value", f"{schema.value!r} ({schema.family}{binary}): {summary}"
+    binary = "" if schema.family.ordered else event(records.coding, schema.family)
+    yield "value", f"{schema.value!r} ({schema.family.name}{binary}): {summary}"
 
 
 def _covariates(records: Records) -> Iterator[tuple[str, str]]:

@@ -68,7 +68,7 @@ def _far(records: Records, schema: Schema) -> Iterator[str]:
         value = np.array([*numbers, np.nan], float)[np.nan_to_num(value, nan=-1).astype(int)]
     if records.censored is not None:
         value = np.where(records.censored == 0, value, np.nan)
-    least = LARGE if schema.family == "count" else 0
+    least = LARGE if schema.family.skewed else 0
     columns = [
         (schema.value, value, far_values(value, least)),
         (schema.time, records.time, far_values(records.time, LARGE, slips=False)),

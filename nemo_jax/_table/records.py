@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nemo_jax._table.coding import Coding
+from nemo_jax._table.response import NUMBERS, Accepted
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class Schema:
     subject: str | tuple[str, ...]
     time: str
     value: str
-    family: str = "gaussian"
+    family: Accepted = NUMBERS
     covariates: tuple[str, ...] = ()
     varying: tuple[str, ...] = ()
     censored: str | None = None

@@ -1,5 +1,8 @@
 """The response column, as each family needs it."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from nemo_jax._errors import DataError
@@ -15,16 +18,19 @@ MOST_LEVELS = 30
 Coded = tuple[np.ndarray, tuple[Label, ...]]
 
 
-def learn_response(table: Table, name: str, family: str) -> Coded:
-    """The response per row, and the labels that its codes stand for."""
-    if family not in _FAMILIES:
-        raise DataError(f"Unknown family {family!r}. Choose one of {some(list(_FAMILIES))}.")
-    return _FAMILIES[family](table, name)
+@dataclass(frozen=True)
+class Accepted:
+    """What a family accepts as its response."""
 
+    name: str  # of the family, for messages
+    read: Callable[[Table, str], Coded]  # a number for each row, and the labels of the numbers
+    limits: bool = False  # whether values may be censored
+    ordered: bool = False  # whether labels are levels in order, and not an event and its absence
+    skewed: bool = False  # whether a value far above the rest is ordinary
 
-def apply_response(table: Table, name: str, family: str, levels: tuple[Label, ...]) -> np.ndarray:
-    """The response of new rows, coded as in the fit."""
-    return recode(table, name, levels) if levels else learn_response(table, name, family)[0]
+    def recode(self, table: Table, name: str, levels: tuple[Label, ...]) -> np.ndarray:
+        """The response of new rows, coded as in the fit."""
+        return recode(table, name, levels) if levels else self.read(table, name)[0]
 
 
 def continuous(table: Table, name: str) -> Coded:
@@ -93,10 +99,4 @@ def ordered(table: Table, name: str) -> Coded:
     )
 
 
-_FAMILIES = {
-    "gaussian": continuous,
-    "probit": binary,
-    "logit": binary,
-    "ordinal": ordered,
-    "count": whole,
-}
+NUMBERS = Accepted("gaussian", continuous, limits=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax import _families
-from nemo_jax._curves.frame import measure
+from nemo_jax._curves.measure import measure
 from nemo_jax._curves.padding import pad
 from nemo_jax._curves.problem import split
 from nemo_jax._spec import Prior, Spec

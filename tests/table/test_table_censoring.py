@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import nemo_jax as nemo
+from nemo_jax._families import FAMILIES
 from nemo_jax._table import Schema, new_records, to_records
 
 PLAIN = Schema("id", "time", "value")
@@ -58,7 +59,11 @@ def test_a_limit_must_be_given(cell):
 @pytest.mark.parametrize(
     ("data", "schema", "message"),
     [
-        (table([1, 2, "<3", 4, 5, 6]), Schema("id", "time", "value", "count"), "'count' does not"),
+        (
+            table([1, 2, "<3", 4, 5, 6]),
+            Schema("id", "time", "value", FAMILIES["count"].accepts),
+            "'count' does not",
+        ),
         (table(range(6), side=[True, False] * 3), FLAGGED, "True is not a side"),
         (table([1, 2, "<3", 4, 5, 6], side=[0, 0, 1, 0, 0, 0]), FLAGGED, "the other side"),
         (table([1, 2, None, 4, 5, 6], side=[0, 0, 1, 0, 0, 0]), FLAGGED, "Put the limit there"),
@@ -73,6 +78,8 @@ def test_censoring_that_cannot_be_used(data, schema, message):
 def test_ordered_categories_may_be_named_by_their_limits():
     levels = ["<5", "5", ">5"]
     data = table(pd.Categorical(levels * 2, levels, ordered=True))
-    records = to_records(nemo.read(data), Schema("id", "time", "value", "ordinal"))
+    records = to_records(
+        nemo.read(data), Schema("id", "time", "value", FAMILIES["ordinal"].accepts)
+    )
     assert records.coding.levels == tuple(levels)
     assert records.censored is None

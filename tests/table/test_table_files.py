@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 import nemo_jax as nemo
+from nemo_jax._families import FAMILIES
 from nemo_jax._table import Schema, grid, to_records
 
 SCHEMA = Schema("id", "time", "value", covariates=("sex",))
@@ -181,7 +182,9 @@ def test_stata_labels_name_categories_but_not_times(tmp_path):
     frame = pd.DataFrame({"id": [1, 1, 2, 2], "time": [0, 6, 0, 6], "value": [2, 1, 3, 1]})
     labels = {"time": {0: "start", 6: "end"}, "value": {1: "c", 2: "b", 3: "a"}}
     frame.to_stata(tmp_path / "a.dta", write_index=False, value_labels=labels)
-    records = to_records(tmp_path / "a.dta", Schema("id", "time", "value", "ordinal"))
+    records = to_records(
+        tmp_path / "a.dta", Schema("id", "time", "value", FAMILIES["ordinal"].accepts)
+    )
     assert records.coding.levels == ("c", "b", "a")
     assert records.time.tolist() == [0, 6, 0, 6]
 

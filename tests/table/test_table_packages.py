@@ -11,6 +11,7 @@ from rdata.conversion import to_r
 from rdata.parser import RObject
 
 import nemo_jax as nemo
+from nemo_jax._families import FAMILIES
 from nemo_jax._table import Schema, describe, to_records
 
 FRAME = pd.DataFrame({"id": [1.0, 1, 2, 2, 3, 3], "time": [0.0, 1] * 3, "value": np.arange(6) / 2})
@@ -31,7 +32,7 @@ def labelled(request, tmp_path):
 
 
 def both(path, family="gaussian", **roles):
-    schema = Schema("id", "time", "value", family, **roles)
+    schema = Schema("id", "time", "value", FAMILIES[family].accepts, **roles)
     direct, through = (to_records(data, schema) for data in (path, nemo.read(path)))
     assert direct.notes == through.notes
     return through
@@ -111,7 +112,7 @@ def test_refusals_in_other_words_are_named(labelled):
     path = labelled({"value": {-8: "Vet ikke", 1: "Lav", 2: "Middels"}}, value=[1, 2, -8] * 2)
     assert "-8 'Vet ikke'" in both(path, "ordinal").notes[0]
     table = nemo.read(path, missing=["Vet ikke"])
-    records = to_records(table, Schema("id", "time", "value", "ordinal"))
+    records = to_records(table, Schema("id", "time", "value", FAMILIES["ordinal"].accepts))
     assert records.coding.levels == ("Lav", "Middels")
 
 
@@ -128,5 +129,5 @@ def test_a_partly_labelled_column_is_noted_where_it_is_used(labelled):
 
 def test_the_event_is_named(labelled):
     records = both(labelled({"value": {1: "Smoker", 2: "Non-smoker"}}, value=[1, 2] * 3), "logit")
-    text = describe(records, Schema("id", "time", "value", "logit"))
+    text = describe(records, Schema("id", "time", "value", FAMILIES["logit"].accepts))
     assert "probability of 'Non-smoker' against 'Smoker'" in text

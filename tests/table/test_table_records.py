@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 
 import nemo_jax as nemo
+from nemo_jax._families import FAMILIES
 from nemo_jax._table import Coding, Schema, describe, match_subjects, new_records, to_records
 
 NAN = np.nan
@@ -19,7 +20,7 @@ def table(**columns):
 
 
 def schema(family="gaussian", **roles):
-    return Schema("id", "time", "value", family, **roles)
+    return Schema("id", "time", "value", FAMILIES[family].accepts, **roles)
 
 
 def ordered(values, categories):
@@ -71,7 +72,6 @@ def test_a_likely_code_for_missing_is_noted():
         (table(value=NAN), {}, "'value' has no values"),
         (table(id="a"), {}, "only one subject"),
         (table(id=[1, 1, None, 2, 3, 3]), {}, "'id', row 2: the subject is missing"),
-        (table(), {"family": "poisson"}, "Unknown family"),
         (table(value=[1, 2, 2.5, 4, 5, 6]), {"family": "count"}, "row 2: 2.5 is not a count"),
         (table(value=[1, 2, -1, 4, 5, 6]), {"family": "count"}, "row 2: -1 is not a count"),
         (table(value=[1, 2] * 3), {"family": "probit"}, "unclear which is the event"),

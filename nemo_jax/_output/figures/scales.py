@@ -67,7 +67,7 @@ def response_name(posterior: Posterior) -> str:
 def dress_response(ax: Axes, posterior: Posterior) -> None:
     label(ax, y=response_name(posterior))
     levels = posterior.records.coding.levels
-    if posterior.family.ticks(levels):
+    if posterior.family.accepts.ordered:
         step = -(-len(levels) // 10)
         ax.set_yticks(range(0, len(levels), step), [str(x) for x in levels[::step]], **VERBATIM)
     if levels:

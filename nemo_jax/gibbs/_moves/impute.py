@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 from nemo_jax.gibbs._numerics.randomness import Randomness
-from nemo_jax.gibbs._target.evidence import Pseudo, gather_evidence
+from nemo_jax.gibbs._target.evidence import Observed, gather_evidence
 from nemo_jax.gibbs._target.predictor import linear_predictor, term_coefficients
 from nemo_jax.gibbs._target.problem import Problem
-from nemo_jax.gibbs._target.rows import weighted_bands
 from nemo_jax.gibbs._target.state import Imputed, State
 from nemo_jax.gibbs._target.terms import Term
 from nemo_jax.gibbs._target.terms.base import Belief
@@ -18,15 +17,11 @@ def completed(term: Term, imputed: Imputed) -> Problem:
     return replace(model, evidence=gather_evidence(model, imputed.values))
 
 
-def impute(random: Randomness, state: State, problem: Problem, pseudo: Pseudo) -> State:
+def impute(random: Randomness, state: State, problem: Problem, observed: Observed) -> State:
     """Each gap from its full conditional: its own model times the response's likelihood."""
-    residual = pseudo.value - linear_predictor(state, problem)
-    weight = pseudo.precision(state, problem)
-    bands = (
-        problem.evidence.bands / state.sigma**2
-        if pseudo.weight is None
-        else weighted_bands(problem, weight)
-    )
+    residual = observed.value - linear_predictor(state, problem)
+    weight = observed.precision(state, problem)
+    bands = observed.evidence.bands / state.sigma**2
     coefficients = term_coefficients(state, problem)
     imputed = []
     for term, (old, model), own in zip(problem.terms, state.imputed, coefficients, strict=True):

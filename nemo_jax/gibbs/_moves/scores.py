@@ -1,9 +1,12 @@
-"""The scores of all subjects and factors at once, and their regression on covariates."""
+"""The scores of all subjects and factors at once, and what can stand in for them."""
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
 from nemo_jax.gibbs._numerics import batched, linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._target import priors
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.scores import ScoreConditional
 from nemo_jax.gibbs._target.state import State
@@ -16,29 +19,57 @@ def draw_deviations(
     slack = jnp.sqrt(problem.prior.nu_scores) * random.normal(problem.factors)
     deviations = given.constrain(given.mean + given.scatter, problem, slack)
     # The Savage-Dickey ratio: prior over posterior density of a factor's scores at zero.
-    expected = state.slopes @ problem.covariates
+    # A free effect does not need a factor to carry it, so there only the deviations count.
+    expected = state.slopes @ problem.covariates * (not problem.free_effects)
     variance = jnp.diagonal(given.covariance).T + (1 - problem.counted)
     gained = jnp.log(variance) + (given.mean + expected) ** 2 / variance - expected**2
     support = problem.total(gained @ problem.counted) / 2
     return state._replace(deviations=deviations, support=support)
 
 
-def draw_slopes(
+def draw_along_loadings(
     random: Randomness, state: State, problem: Problem, given: ScoreConditional
 ) -> tuple[State, ScoreConditional]:
-    """Θ from its Gaussian conditional with the deviations integrated out; its prior is N(0, I)."""
-    x, size = problem.covariates, state.slopes.size
-    resolved = linalg.identity(given.sum_precision)[..., None] * problem.counted - given.covariance
-    precision, leverage, linear, summed = problem.total(
-        (
-            jnp.einsum("kls,pqs->kplq", resolved, x[:, None] * x).reshape(size, size),
-            jnp.einsum("kls,ps->kpl", resolved, x).reshape(size, -1),
-            (given.mean @ x.T).ravel(),
-            given.mean.sum(-1),
-        )
+    """Θ, and the parts of the mean and the free effects that lie along the loadings.
+
+    Scores can stand in for all of these, so they come from their joint Gaussian with the deviations
+    integrated out. The move adds Λa to the mean, δ to Θ and ΛB to the effects.
+    """
+    count, free = len(problem.covariates), state.effects.shape[1]
+    x = jnp.concatenate([problem.counted[None], problem.covariates])
+    eye = linalg.identity(given.sum_precision)
+    resolved = eye[..., None] * problem.counted - given.covariance
+    products, linear = problem.total(
+        (jnp.einsum("kls,pqs->pkql", resolved, x[:, None] * x), x @ given.mean.T)
     )
-    precision += leverage @ given.sum_precision @ leverage.T + linalg.identity(precision)
-    linear += leverage @ (given.sum_precision @ summed) - state.slopes.ravel()
-    change = linalg.gaussian(precision, linear, random.normal(size)).reshape(state.slopes.shape)
-    mean = given.mean - batched.apply(resolved, change @ x)
-    return state._replace(slopes=state.slopes + change), given._replace(mean=mean)
+    leverage = products[:, :, 0]
+    products += jnp.tensordot(leverage @ given.sum_precision, leverage, (2, 2))
+    linear += leverage @ (given.sum_precision @ linear[0])
+
+    def prior_along(root: priors.Root, functions: Array) -> tuple[Array, Array]:
+        """The precision and the gradient that each function's prior gives its step."""
+        white = root.whiten(state.loadings.T)
+        precision = jnp.inner(white, white) + jnp.diag(~problem.in_use)
+        gradient = -jnp.inner(root.whiten(functions.T), white)
+        return jnp.broadcast_to(precision, (len(gradient), *eye.shape)), gradient
+
+    parts = [
+        prior_along(priors.current_root(state, problem, priors.MEAN), state.functions[:, :1]),
+        (jnp.broadcast_to(eye, (count, *eye.shape)), -state.slopes.T),
+        prior_along(priors.effect_root(problem), state.effects),
+    ]
+    own, gradient = (jnp.concatenate(each) for each in zip(*parts, strict=True))
+    column = np.r_[: 1 + count, 1 : 1 + free]  # of x, that each step is multiplied by
+    diagonal = np.eye(column.size, dtype=bool)[:, None, :, None]
+    precision = products[column][:, :, column] + diagonal * own[:, :, None]
+    linear = (linear[column] + gradient).ravel()
+    steps = linalg.gaussian(precision.reshape(linear.size, -1), linear, random.normal(linear.size))
+    # In float32 a rough loading can defeat the factorisation, whatever the steps' present values.
+    steps = jnp.where(jnp.isfinite(steps).all(), steps, 0).reshape(column.size, -1).T
+    on_mean, on_slopes, on_effects = jnp.split(steps, [1, 1 + count], 1)
+    state = state._replace(
+        functions=state.functions.at[:, :1].add(state.loadings @ on_mean),
+        slopes=state.slopes + on_slopes,
+        effects=state.effects + state.loadings @ on_effects,
+    )
+    return state, given._replace(mean=given.mean - batched.apply(resolved, steps @ x[column]))

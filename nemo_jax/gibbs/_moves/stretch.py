@@ -6,7 +6,7 @@ from jaxtyping import Array
 from nemo_jax.gibbs._moves.nuisance import row_log_likelihood, tune_family_step
 from nemo_jax.gibbs._numerics.randomness import Randomness, acceptance
 from nemo_jax.gibbs._target.growth import Growth, penalties
-from nemo_jax.gibbs._target.predictor import term_offset
+from nemo_jax.gibbs._target.predictor import row_offset
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.rows import read_rows
 from nemo_jax.gibbs._target.state import State
@@ -21,7 +21,7 @@ def stretch(random: Randomness, state: State, problem: Problem, tune: Array) -> 
     log_growth = jnp.exp(state.tuning.log_family_step[0]) * random.normal()
     used = jnp.pad(problem.in_use, (1, 0), constant_values=True)
     own = read_rows(problem.rows, state.curves(problem))
-    offset = term_offset(state, problem)
+    offset = row_offset(state, problem)
     family = problem.family
     nuisance = family.stretch_nuisance(state.nuisance, log_growth)
     # No family has both a `log_constant` and parameters that stretch.

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from nemo_jax.gibbs._numerics import batched, newton
 from nemo_jax.gibbs._numerics.variates._normal_tail import patch
 from nemo_jax.gibbs._target.evidence import grams
-from nemo_jax.gibbs._target.predictor import term_offset
+from nemo_jax.gibbs._target.predictor import row_offset
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.rows import read_rows, spread_rows, weighted_bands
 from nemo_jax.gibbs._target.state import State
@@ -30,6 +30,9 @@ def update_support(state: State, problem: Problem, old: Array, tune: Array) -> S
 
 def laplace_support(state: State, problem: Problem) -> Float[Array, "factor"]:
     """The log likelihood that each factor adds to the larger ones."""
+    if state.effects.size:  # a free effect stays when a factor goes
+        effects = state.effects + state.loadings @ state.slopes
+        state = state._replace(effects=effects, slopes=0 * state.slopes)
     sizes = problem.prior.quadrature @ state.loadings**2
     rank = jnp.argsort(jnp.argsort(-sizes))
 
@@ -43,7 +46,7 @@ def laplace_support(state: State, problem: Problem) -> Float[Array, "factor"]:
 
 def _integrate(state: State, problem: Problem) -> tuple[Array, Float[Array, "subject"]]:
     """The deviations' modes, and each subject's log marginal likelihood."""
-    offset, ones = term_offset(state, problem), jnp.ones_like(problem.counted)
+    offset, ones = row_offset(state, problem), jnp.ones_like(problem.counted)
     end = newton.climb(
         lambda deviations: _expand(state._replace(deviations=deviations), problem, offset),
         newton.Iterate(state.deviations, -jnp.inf * ones, 0 * state.deviations, ones, 0 * ones),

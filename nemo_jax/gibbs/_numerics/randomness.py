@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from nemo_jax.gibbs._numerics.variates import gamma_candidate
+
 
 class Setting(Protocol):
     """The precision of a sweep, and the mesh axis that its subjects are sharded over."""
@@ -60,14 +62,8 @@ class Randomness:
         return (first**2 + second**2) / 2
 
     def gamma(self, concentration: Array, *shape: int) -> tuple[Array, Array]:
-        """One round of Marsaglia and Tsang's sampler of Gamma(a ≥ 1, 1), and where it succeeded.
-
-        It fails less than once in 30a tries, whatever the state, so a move may then stay put.
-        """
-        centre = concentration - 1 / 3
-        step = self.normal(*shape) * jax.lax.rsqrt(9 * centre)
-        shortfall = 3 * centre * (step * (1 - step * (1 / 2 - step / 3)) - jnp.log1p(step))
-        return centre * (1 + step) ** 3, (step > -1) & (self.exponential(*shape) > shortfall)
+        """A candidate from Gamma(a ≥ 1, 1), and where it is valid. Elsewhere a move stays put."""
+        return gamma_candidate(concentration, self.normal(*shape), self.exponential(*shape))
 
     def _generate(self, key: PRNGKeyArray, size: int) -> Array:
         normals = jax.random.normal(key, (size,), jnp.float32).astype(self._setting.dtype)

@@ -6,16 +6,16 @@ from jaxtyping import Array, Float
 
 from nemo_jax.gibbs._moves.functions import draw_function, localise, log_normaliser
 from nemo_jax.gibbs._moves.nuisance import draw_nuisance
-from nemo_jax.gibbs._moves.regression import draw_coefficients
+from nemo_jax.gibbs._moves.regression import draw_regression
 from nemo_jax.gibbs._moves.shared import draw_shared
 from nemo_jax.gibbs._numerics import banded, linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness, acceptance
 from nemo_jax.gibbs._sweeps.blocked import observe
 from nemo_jax.gibbs._target import priors
-from nemo_jax.gibbs._target.predictor import curve_evidence, multipliers
+from nemo_jax.gibbs._target.predictor import multipliers, net_evidence
 from nemo_jax.gibbs._target.priors import MEAN, Index
 from nemo_jax.gibbs._target.problem import Evidence, Problem
-from nemo_jax.gibbs._target.scores import ScoreConditional, prior_scatter
+from nemo_jax.gibbs._target.scores import prior_scatter
 from nemo_jax.gibbs._target.state import State
 
 TARGET_ACCEPTANCE = 0.234
@@ -117,14 +117,12 @@ def draw_slopes_given_scores(random: Randomness, state: State, problem: Problem)
 
 def paper_sweep(random: Randomness, state: State, problem: Problem, tune: Array) -> State:
     state = draw_nuisance(random, state, problem, tune)
-    state, pseudo, evidence = observe(random, state, problem)
+    state, observed = observe(random, state, problem)
     size, count = state.functions.shape
     factors, subjects = state.deviations.shape
-    if problem.terms:  # scores without variance make the joint draw a plain conditional
-        none = jnp.zeros((factors, factors, subjects), problem.dtype)
-        known = ScoreConditional(state.deviations, none, none.sum(0), none[..., 0], none.sum())
-        state, _ = draw_coefficients(random, state, problem, pseudo, evidence, known)
-        evidence = curve_evidence(state, problem, pseudo)
+    if problem.has_regression:
+        state, _ = draw_regression(random, state, problem, observed, None)
+    evidence = net_evidence(state, problem, observed)
     normals = random.normal(count, size + factors)
     steps, thresholds = random.normal(count, 2), random.exponential(count, 2)
     score_normals, slacks = random.shard_normal(factors, subjects), random.normal(factors)
@@ -155,4 +153,4 @@ def paper_sweep(random: Randomness, state: State, problem: Problem, tune: Array)
         state = draw_shared(random, state, problem, None, tune)
     if state.slopes.size:
         state = draw_slopes_given_scores(random, state, problem)
-    return problem.family.finish(random, state, problem)
+    return problem.family.finish(random, state, problem, observed, tune)

@@ -14,12 +14,14 @@ from nemo_jax.gibbs._target import priors
 from nemo_jax.gibbs._target.evidence import gather_evidence
 from nemo_jax.gibbs._target.predictor import linear_predictor
 from nemo_jax.gibbs._target.problem import Problem
+from nemo_jax.gibbs._target.rows import read_rows
 from nemo_jax.gibbs._target.scores import score_conditional
-from nemo_jax.gibbs._target.state import Guide, Imputed, State, Tuning
+from nemo_jax.gibbs._target.state import Guide, Imputed, NoiseState, State, Tuning
 from nemo_jax.gibbs._target.statistics import statistics
 from nemo_jax.gibbs._target.terms import Term
 
 STEPS, ROWS_VISITED = 60, 6e7  # very large data get fewer steps
+START_UNEVEN = 0.2  # of 1/ν and of the subjects' spread: the middle of what real data show
 DISPERSION = 0.2  # of starts, relative to the size of what is dispersed
 
 
@@ -58,8 +60,10 @@ def blank(problem: Problem) -> State:
     levels = jnp.arange(problem.levels)[:, None]
     frequencies = problem.total(((problem.rows.value == levels) * problem.rows.present).sum(-1))
     nuisance = problem.family.initial_nuisance(frequencies)
+    waves, owners, rows = NoiseState.sizes(problem)
     return State(
         functions=full(0, size, factors + 1),
+        effects=full(0, size, len(problem.covariates) * problem.free_effects),
         deviations=full(0, factors, subjects),
         slopes=full(0, factors, len(problem.covariates)),
         coefficients=full(0, sum(term.size for term in problem.terms)),
@@ -67,6 +71,7 @@ def blank(problem: Problem) -> State:
         amplitude=prior.amplitude[kind],
         score_variance=full(1, factors),
         sigma=full(1),
+        noise=NoiseState(full(0, waves), full(0), full(0), full(1, owners), full(1, rows)),
         nuisance=nuisance,
         imputed=(),
         support=full(0, factors),
@@ -88,15 +93,17 @@ def optimise(problem: Problem) -> State:
     """Climb the likelihood with the scores integrated out, under the parent processes' priors.
 
     Optax's momentum follows the gradient as parameter-expanded EM preconditions it. Other families
-    are fitted as if a rough transform of their values were Gaussian.
+    are fitted as if a rough transform of their values were Gaussian. Where tails may be heavy, rows
+    are weighted from the first step on, before a factor can form around an outlier.
     """
-    state, rows, evidence = blank(problem), problem.rows, problem.evidence
+    state, rows, plain, uneven = blank(problem), problem.rows, problem.evidence, problem.uneven
     if not problem.family.direct:
         working = problem.family.working(rows.value, state.nuisance)
-        evidence = gather_evidence(problem, working)
-    count, squares, subjects = problem.total(
-        (rows.present.sum(), evidence.squares.sum(), problem.counted.sum())
-    )
+        plain = gather_evidence(problem, working)
+    count, subjects = problem.total((rows.present.sum(), problem.counted.sum()))
+    if uneven is not None:
+        tails, spread = (START_UNEVEN * uneven.parts[1:]).astype(problem.dtype)
+        state = state._replace(noise=state.noise._replace(tails=tails, spread=spread))
     root = priors.current_root(state, problem, problem.factors)
     index = jnp.arange(problem.factors + 1)
     used = index <= problem.active
@@ -104,8 +111,13 @@ def optimise(problem: Problem) -> State:
 
     def climb(_: Array, carry: tuple) -> tuple:
         state, memory = carry
+        evidence = (
+            plain if uneven is None else gather_evidence(problem, rows.value, state.noise.rows)
+        )
+        squares = problem.total(evidence.squares.sum())
         given = score_conditional(state, problem, evidence)
         state = state._replace(deviations=given.mean)
+        noise = state.noise if uneven is None else _reweigh(state, problem)
         sums = statistics(state, problem, evidence, given.covariance)
         gradient = sums.gradient(state.functions)
         # Expansion: move the scores' mean and covariance into the functions. Every function's
@@ -122,16 +134,26 @@ def optimise(problem: Problem) -> State:
         floor = 100 * jnp.finfo(problem.dtype).eps * squares
         variance = (jnp.maximum(misfit, floor) + 2 * problem.prior.noise_rate) / count
         functions = optax.apply_updates(state.functions, updates)
-        return state._replace(functions=functions, sigma=jnp.sqrt(variance)), memory
+        return state._replace(functions=functions, sigma=jnp.sqrt(variance), noise=noise), memory
 
     # Loading k begins as a fixed mixture of the prior's components, centred on the kth.
     component = jnp.arange(len(root.spreads))[:, None]
     mixture = (0.2 / (1 + (component - index + 1) ** 2)).astype(problem.dtype)
     functions = root.shapes.T @ mixture * (used & (index > 0))
-    carry = (state._replace(functions=functions), optimiser.init(functions))
+    state = state._replace(functions=functions)
+    if uneven is not None:
+        state = state._replace(noise=_reweigh(state, problem))
+    carry = (state, optimiser.init(functions))
     steps = jnp.clip(ROWS_VISITED / count, STEPS // 4, STEPS).astype(jnp.int32)
     state, _ = lax.fori_loop(0, steps, climb, carry)
     return state if problem.family.direct else state._replace(sigma=jnp.ones_like(state.sigma))
+
+
+def _reweigh(state: State, problem: Problem) -> NoiseState:
+    """With the rows' precisions at their means, given the residuals."""
+    rows, tails = problem.rows, state.noise.tails
+    squares = ((rows.value - read_rows(rows, state.curves(problem))) / state.sigma) ** 2
+    return state.noise._replace(rows=(1 + tails) / (1 + tails * squares))
 
 
 def disperse(random: Randomness, state: State, problem: Problem) -> State:

@@ -50,7 +50,8 @@ def _normals_needed(state: State, problem: Problem) -> int:
     size, count = state.functions.shape
     functions = count * (size * (2 if problem.hamiltonian else 1) + count + 15)
     rotations = 4 * CANDIDATES * problem.factors**2
-    regression = state.slopes.size + (size + state.coefficients.size) * bool(problem.terms)
+    regression = count + 2 * state.slopes.size + state.effects.size + state.coefficients.size
+    regression += size * problem.has_regression + 40 * (problem.uneven is not None)
     hyperparameters = (
         problem.attempts * (14 + size * problem.guided + state.nuisance.size) + count**2
     )

@@ -12,27 +12,43 @@ from nemo_jax.gibbs._target.rows import spread_rows, weighted_bands
 from nemo_jax.gibbs._target.state import State
 
 
-class Pseudo(NamedTuple):
-    """Gaussian observations of the predictor, with precision weight/σ²."""
+class Observed(NamedTuple):
+    """Gaussian observations of the predictor, with precision weight/σ², and their sums."""
 
     value: Float[Array, "row"]
     weight: Float[Array, "row"] | None  # None if all 1
+    evidence: Evidence
+
+    @classmethod
+    def of(cls, problem: Problem, value: Array, weight: Array | None) -> "Observed":
+        if value is problem.rows.value and weight is None:
+            return cls(value, None, problem.evidence)
+        return cls(value, weight, gather_evidence(problem, value, weight))
 
     def precision(self, state: State, problem: Problem) -> Float[Array, "row"]:
         return problem.rows.present * (1 if self.weight is None else self.weight) / state.sigma**2
 
 
 def gather_evidence(
-    problem: Problem, value: Float[Array, "row"], weight: Float[Array, "row"] | None = None
+    problem: Problem,
+    value: Float[Array, "row"],
+    weight: Float[Array, "row"] | None = None,
+    bands: Float[Array, "band grid subject"] | None = None,
 ) -> Evidence:
-    """The evidence of Gaussian pseudo-observations with the given precisions (1 by default)."""
+    """Of observations with these precisions (1 by default), whose bands may be known already."""
     rows = problem.rows
-    weighted = value * rows.present * (1 if weight is None else weight)
-    bands = problem.evidence.bands
-    if weight is not None:
-        bands = weighted_bands(problem, weight * rows.present)
-    squares = jnp.zeros_like(problem.counted).at[rows.subject].add(weighted * value)
-    return Evidence(bands, spread_rows(problem, weighted), squares)
+    precision = rows.present * (1 if weight is None else weight)
+    if bands is None:
+        bands = problem.evidence.bands if weight is None else weighted_bands(problem, precision)
+    squares = jnp.zeros_like(problem.counted).at[rows.subject].add(precision * value**2)
+    return Evidence(bands, spread_rows(problem, precision * value), squares)
+
+
+def without(evidence: Evidence, part: Float[Array, "grid subject"]) -> Evidence:
+    """The evidence about what remains of the curves when a known part is taken off."""
+    linear = evidence.linear - banded.multiply(evidence.bands, part)
+    squares = evidence.squares - (part * (evidence.linear + linear)).sum(0)
+    return Evidence(evidence.bands, linear, squares)
 
 
 def grams(

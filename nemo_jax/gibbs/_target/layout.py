@@ -30,7 +30,11 @@ def problem_layout(problem: Problem) -> Any:
         for term in problem.terms
     )
     own = {name: getattr(problem, name) for name in ("rows", "evidence", "counted", "covariates")}
-    return replace(everywhere(problem, Local()), terms=terms, **everywhere(own, last))
+    own["side"] = problem.side
+    layout = replace(everywhere(problem, Local()), terms=terms, **everywhere(own, last))
+    return replace(
+        layout, uneven=layout.uneven and layout.uneven._replace(nearest=last, of_subject=last)
+    )
 
 
 def state_layout(state: State) -> Any:
@@ -38,5 +42,6 @@ def state_layout(state: State) -> Any:
     last: Any = Local(-1)
     imputed = tuple(Imputed(last, state_layout(z.model)) for z in state.imputed)
     layout = everywhere(state, Local())._replace(deviations=last, imputed=imputed)
+    layout = layout._replace(noise=layout.noise._replace(subjects=last, rows=last))
     guide = layout.tuning.guide._replace(coupling=last, scores=last)
     return layout.with_tuning(score_information=last, guide=guide)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nemo_jax.gibbs._numerics.randomness import Randomness
-from nemo_jax.gibbs._target.evidence import Pseudo
+from nemo_jax.gibbs._target.evidence import Observed
 from nemo_jax.gibbs._target.predictor import linear_predictor
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.state import State
@@ -35,12 +35,14 @@ class Likelihood(ABC):
     # Trajectories also move the last few nuisance parameters, whose priors are N(0, steered²).
     steered: ClassVar[tuple[float, ...]] = ()
 
-    def observe(self, random: Randomness, state: State, problem: Problem) -> Pseudo:
+    def observe(self, random: Randomness, state: State, problem: Problem) -> Observed:
         """The auxiliary variables, from their conditional."""
         at = problem.rows.value, linear_predictor(state, problem), state.nuisance
-        return Pseudo(*self.augment(random.shard_key(), *at))
+        return Observed.of(problem, *self.augment(random.shard_key(), *at))
 
-    def finish(self, random: Randomness, state: State, problem: Problem) -> State:
+    def finish(
+        self, random: Randomness, state: State, problem: Problem, observed: Observed, tune: Array
+    ) -> State:
         """The family's last move of a sweep."""
         return state
 

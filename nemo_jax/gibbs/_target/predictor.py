@@ -1,19 +1,27 @@
-"""The linear predictor: functions on the grid, each with its multiplier, plus any terms."""
+"""The linear predictor: functions on the grid, each with its multiplier, plus any terms.
+
+The moves of the mean and the loadings see the rest of it as an offset, taken off the evidence.
+"""
 
 from itertools import accumulate
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nemo_jax.gibbs._target.evidence import Pseudo, gather_evidence
+from nemo_jax.gibbs._target.evidence import Observed, gather_evidence, without
 from nemo_jax.gibbs._target.problem import Evidence, Problem
 from nemo_jax.gibbs._target.rows import read_rows
 from nemo_jax.gibbs._target.state import State
 
 
 def multipliers(state: State, problem: Problem) -> Float[Array, "function subject"]:
-    """What each function is multiplied by in each curve: 1 for the mean, a score for a loading."""
+    """What each of `state.functions` is multiplied by: 1 for the mean, a score for a loading."""
     return jnp.concatenate([problem.counted[None], state.scores(problem)])
+
+
+def grid_offsets(state: State, problem: Problem) -> list[Float[Array, "grid subject"]]:
+    """The other functions times their multipliers."""
+    return [state.effects @ problem.covariates] if state.effects.size else []
 
 
 def term_coefficients(state: State, problem: Problem) -> list[Array]:
@@ -27,10 +35,23 @@ def term_offset(state: State, problem: Problem) -> Float[Array, "row"] | float:
     return sum((term.contribution(problem, z.values, c) for term, z, c in parts), 0.0)
 
 
+def row_offset(state: State, problem: Problem) -> Float[Array, "row"] | float:
+    """All of the predictor but `state.curves`."""
+    on_grid = (read_rows(problem.rows, each) for each in grid_offsets(state, problem))
+    return sum(on_grid, term_offset(state, problem))
+
+
 def linear_predictor(state: State, problem: Problem) -> Float[Array, "row"]:
-    return read_rows(problem.rows, state.curves(problem)) + term_offset(state, problem)
+    curves = sum(grid_offsets(state, problem), state.curves(problem))
+    return read_rows(problem.rows, curves) + term_offset(state, problem)
 
 
-def curve_evidence(state: State, problem: Problem, pseudo: Pseudo) -> Evidence:
-    """The evidence about the subjects' curves, once the time-varying terms are taken off."""
-    return gather_evidence(problem, pseudo.value - term_offset(state, problem), pseudo.weight)
+def net_evidence(state: State, problem: Problem, observed: Observed) -> Evidence:
+    """The evidence about `state.curves`, once the rest of the predictor is taken off."""
+    evidence = observed.evidence
+    if problem.terms:
+        value = observed.value - term_offset(state, problem)
+        evidence = gather_evidence(problem, value, observed.weight, evidence.bands)
+    for offset in grid_offsets(state, problem):
+        evidence = without(evidence, offset)
+    return evidence

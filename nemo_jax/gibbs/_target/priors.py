@@ -47,6 +47,11 @@ def current_root(state: State, problem: Problem, k: Index) -> Root:
     return root(problem, k, state.rung[k], state.amplitude[k])
 
 
+def effect_root(problem: Problem) -> Root:
+    prior = problem.prior
+    return Root(prior.effect_shapes, prior.effect_spreads, prior.quadrature)
+
+
 def constraints(state: State, problem: Problem, k: Index) -> Float[Array, "factor grid"]:
     """Rows Wλ_j whose products with loading k are penalised; zero in its own place."""
     others = jnp.arange(1, problem.factors + 1) != k

@@ -26,6 +26,16 @@ class Rows(NamedTuple):
     present: Float[Array, "row"]  # 0 for padding
 
 
+class Unevenness(NamedTuple):
+    """How Gaussian noise may depart from one scale and normal tails."""
+
+    parts: Bool[Array, "3"]  # whether it varies over time, has heavy tails, varies by subject
+    basis: Float[Array, "wave grid"]  # of the log scale over time; coefficients are N(0, 1)
+    at_point: Float[Array, "grid"]  # the number of rows nearest to each point, on all shards
+    nearest: Int[Array, "row"]
+    of_subject: Float[Array, "subject"]  # the number of rows
+
+
 class Evidence(NamedTuple):
     """Subject i's log likelihood for its curve f, as -(squares - 2 f·linear + f·Qf) / 2σ²."""
 
@@ -59,6 +69,8 @@ class Constants(NamedTuple):
     noise_shape: Float[Array, ""]
     noise_rate: Float[Array, ""]
     coefficient_scale: Float[Array, ""]
+    effect_shapes: Float[Array, "component grid"]  # of the free part of a covariate's effect
+    effect_spreads: Float[Array, "component"]
 
 
 def static(default: Any) -> Any:
@@ -78,11 +90,15 @@ class Problem:
     prior: Constants
     active: Int[Array, ""]  # factors in use; the other loadings stay zero
     terms: tuple["Term", ...] = ()
+    uneven: Unevenness | None = None
+    side: Float[Array, "row"] | None = None  # -1 or 1 where the truth is below or above the value
     selecting: Bool[Array, ""] | None = None  # whether to run `update_support`; None leaves it out
     factors: int = static(0)
     family: "Likelihood" = field(metadata={"static": True})
     shared: bool = static(True)  # one length scale and amplitude for all loadings
     levels: int = static(0)
+    free_effects: bool = static(False)  # whether effects may leave the span of the loadings
+    collapsed: bool = static(True)  # whether they, and terms, are drawn with scores integrated out
     sampler: str = static("blocked")
     hamiltonian: bool = static(False)  # whether the sweep includes that move
     axis: str | None = static(None)  # the mesh axis that subjects are sharded over
@@ -94,6 +110,10 @@ class Problem:
     @property
     def in_use(self) -> Bool[Array, "factor"]:
         return jnp.arange(self.factors) < self.active
+
+    @property
+    def has_regression(self) -> bool:
+        return bool(self.terms) or (self.free_effects and len(self.covariates) > 0)
 
     @property
     def guided(self) -> bool:

@@ -58,6 +58,25 @@ class Tuning(NamedTuple):
         return _HASTE / (self.sweeps + _HASTE)
 
 
+class NoiseState(NamedTuple):
+    """A row's noise has variance σ² exp(2h(t)) / (its subject's precision × its own).
+
+    The arrays are empty where the noise is even.
+    """
+
+    profile: Float[Array, "wave"]  # the coefficients of h
+    tails: Float[Array, ""]  # 1 over the degrees of freedom; 0 is normal
+    spread: Float[Array, ""]  # about the sd of subjects' log scales
+    subjects: Float[Array, "subject"]
+    rows: Float[Array, "row"]
+
+    @staticmethod
+    def sizes(problem: Problem) -> tuple[int, int, int]:
+        """Of the waves, the subjects and the rows."""
+        model = problem.uneven
+        return (len(model.basis), model.of_subject.size, model.nearest.size) if model else (0, 0, 0)
+
+
 class Imputed(NamedTuple):
     """A time-varying covariate with its gaps filled, and the state of its own model."""
 
@@ -69,6 +88,7 @@ class State(NamedTuple):
     """One chain's position, in standardised units. A "function" is the mean or a loading."""
 
     functions: Float[Array, "grid function"]  # the mean, then the loadings
+    effects: Float[Array, "grid covariate"]  # beyond the loadings × slopes; none if not free
     deviations: Float[Array, "factor subject"]  # the scores, less what covariates explain
     slopes: Float[Array, "factor covariate"]
     coefficients: Float[Array, "coefficient"]  # of all time-varying terms, in order
@@ -76,6 +96,7 @@ class State(NamedTuple):
     amplitude: Float[Array, "function"]
     score_variance: Float[Array, "factor"]  # 1, except in the paper's sweep
     sigma: Float[Array, ""]  # 1, except in the Gaussian family
+    noise: NoiseState
     nuisance: Float[Array, "nuisance"]  # the family's own parameters
     imputed: tuple[Imputed, ...]
     support: Float[Array, "factor"]  # log likelihood lost by dropping each factor
@@ -100,5 +121,5 @@ class State(NamedTuple):
         return self.deviations + self.slopes @ problem.covariates
 
     def curves(self, problem: Problem) -> Float[Array, "grid subject"]:
-        """Each subject's curve, without the time-varying terms."""
+        """The mean plus the factors' part of each subject's curve."""
         return self.mean[:, None] + self.loadings @ self.scores(problem)

@@ -16,7 +16,7 @@ from nemo_jax.gibbs._moves.guided_trajectory.chart import Chart
 from nemo_jax.gibbs._moves.guided_trajectory.facing import Facing
 from nemo_jax.gibbs._moves.leapfrog import along, tune_step
 from nemo_jax.gibbs._numerics.randomness import Randomness
-from nemo_jax.gibbs._target.predictor import multipliers, term_offset
+from nemo_jax.gibbs._target.predictor import multipliers, row_offset
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.rows import read_rows, spread_rows
 from nemo_jax.gibbs._target.state import State
@@ -58,7 +58,7 @@ def guided_trajectory(random: Randomness, state: State, problem: Problem, tune: 
     facing = Facing(random, state, problem) if problem.factors else None
     start = state if facing is None else facing.start
     chart = Chart(start, problem, facing.constraints() if facing and problem.factors > 1 else None)
-    offset, log_step = term_offset(state, problem), state.tuning.log_leapfrog_step
+    offset, log_step = row_offset(state, problem), state.tuning.log_leapfrog_step
     size = jnp.exp(log_step + random.normal() / 5)
     steps = jnp.minimum(jnp.ceil(LENGTH / jnp.exp(log_step)), MOST_STEPS).astype(jnp.int32)
 

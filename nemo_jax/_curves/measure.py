@@ -1,0 +1,178 @@
+"""Looking at a data set to find its frame."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._curves import period, survey
+from nemo_jax._curves.frame import Frame, Gather, Scale, alone, nearest, snap
+from nemo_jax._curves.grid import MOST_MERGED, choose_grid
+from nemo_jax._curves.sketch import Sketch, sketch
+from nemo_jax._errors import DataError
+from nemo_jax._families import WITH_EXTRA_ZEROS, zeros
+from nemo_jax._spec import Prior, Spec
+from nemo_jax._table import Records
+
+SKETCHED_ROWS, SKETCHED_SUBJECTS = 40_000, 100  # the sketch takes the more of the two
+FENCE = 8  # sds from the mean, beyond which a value does not widen the scale of heavy-tailed data
+
+
+def measure(
+    spec: Spec,
+    records: Records,
+    gather: Gather = alone,
+    *,
+    paper: bool = False,
+    choose: bool = True,
+) -> Frame:
+    """The frame of a data set, whose subjects may be spread over processes.
+
+    With `paper`, defaults are the paper's. Without `choose`, all that is "auto" is its simplest.
+    """
+    paper |= spec.prior.paper_model
+    noise = tuple(part if choose else part is True for part in spec._noise_parts(paper))
+    seen = ~np.isnan(records.value)
+    counts = np.array([len(records.subjects), seen.sum()])
+    subjects, observations = (int(count) for count in np.sum(gather(counts), 0))
+    distinct = _distinct(np.concatenate(gather(np.unique(records.time))))
+    wanted: Any = spec.grid
+    if wanted is not None and not isinstance(wanted, int):
+        wanted = records.coding.encode_time(list(wanted))
+    cycle = None if spec.terms else spec.prior.period  # a term's covariate does not repeat
+    reach = period.whole_cycle(distinct, None if isinstance(wanted, np.ndarray) else cycle)
+    grid = _distinct(choose_grid(reach, observations / subjects, wanted))
+    time = Scale(grid[0], grid[-1] - grid[0])
+    value = _scale(spec.value, records.value, gather, fenced=bool(noise[1]))
+    bend, rank, added = 0.0, None, np.empty(0)
+    if choose or spec.prior.clock == "log":
+        share = max(SKETCHED_ROWS / observations, SKETCHED_SUBJECTS / subjects)
+        found = _sketch(spec, records, time, value, share, gather)
+        if spec.prior.clock == "log" or (_may_bend(spec.prior) and not paper):
+            bend = survey.choose_bend(found, spec.prior)
+        rank, grid = (
+            found.rank,
+            _distinct(choose_grid(reach, observations / subjects, wanted, bend)),
+        )
+        if choose and not paper and wanted is None and reach.size > MOST_MERGED:
+            added = survey.refine(time.standardise(grid), found, bend)
+            grid = _distinct(np.append(grid, time.centre + time.spread * added))
+    place = nearest(time.standardise(grid), time.standardise(records.time[seen]))
+    visited = np.zeros((len(records.subjects), grid.size), bool)
+    visited[records.subject[seen], place] = True
+    covariates = [
+        _scale(column.covariate, values, gather)
+        for column, values in zip(records.coding.columns, records.covariates.T, strict=True)
+    ]
+    frame = Frame(
+        grid=tuple(grid.tolist()),
+        merged=bool(
+            distinct.size <= max(grid.size, MOST_MERGED)
+            and np.isin(time.standardise(distinct), time.standardise(grid)).all()
+        ),
+        value=value if spec._family.direct else Scale(),
+        covariates=tuple(
+            Scale(scale.centre) if column.indicator else scale
+            for column, scale in zip(records.coding.columns, covariates, strict=True)
+        ),
+        varying={
+            name: Scale() if records.coding.varying_levels[name] else _scale(name, values, gather)
+            for name, values in records.varying.items()
+        },
+        subjects=subjects,
+        observations=observations,
+        level=value.centre,
+        coverage=float(np.sum(gather(np.array([visited.sum()]))) / (subjects * grid.size)),
+        extra_zeros=_extra_zeros(spec, place, records.value[seen], gather),
+        period=cycle,
+        bend=bend,
+        refined=bool(added.size),
+        noise=noise,
+        counts=tuple(np.sum(gather(np.bincount(place, minlength=grid.size)), 0).tolist()),
+        free_effects=spec._free_effects(paper),
+        rank=rank,
+    )
+    return replace(frame, mixing=_mixing(records, frame.design(records.covariates), gather))
+
+
+def _mixing(records: Records, design: np.ndarray, gather: Gather) -> tuple[tuple[float, ...], ...]:
+    """Rid each interaction of what the columns of lower order explain.
+
+    A raw product is nearly one of its parts, and independent priors would shrink the two wrongly.
+    """
+    columns = records.coding.columns
+    orders = np.array([max(len(column.parts), 1) for column in columns])
+    if not (orders > 1).any():
+        return ()
+    gram = np.sum(gather((design.T @ design).ravel()), 0).reshape(orders.size, -1)
+    mixing = np.eye(orders.size)
+    for j in np.flatnonzero(orders > 1):
+        lower = orders < orders[j]
+        own = np.eye(orders.size)[j]
+        own[lower] = -np.linalg.lstsq(gram[np.ix_(lower, lower)], gram[lower, j])[0]
+        if (left := own @ gram @ own / gram[j, j]) > 1e-9:  # else the others explain it all
+            mixing[:, j] = own if columns[j].indicator else own / np.sqrt(left)
+    return tuple(map(tuple, snap(mixing).tolist()))
+
+
+def _may_bend(prior: Prior) -> bool:
+    """A period or a length scale in the user's units is one on the linear clock."""
+    return prior.clock == "auto" and not (
+        prior.period or prior.length_scale or prior.mean_length_scale
+    )
+
+
+def _sketch(
+    spec: Spec, records: Records, time: Scale, value: Scale, share: float, gather: Gather
+) -> Sketch:
+    """Of a share of the subjects, picked by their data so that labels and order do not matter."""
+    seen, family = ~np.isnan(records.value), spec._family
+    subject, at = records.subject[seen], time.standardise(records.time[seen])
+    values = family.rough(records.value[seen], value.standardise)
+    if share < 1:
+        rows = pd.DataFrame({"time": at, "value": values}, copy=False)
+        kept = (signatures(subject, rows, len(records.subjects)) < share * 2.0**64)[subject]
+        subject, at, values = subject[kept], at[kept], values[kept]
+    parts = gather(subject)
+    subject = np.concatenate([own * len(parts) + i for i, own in enumerate(parts)])
+    at, values = (np.concatenate(gather(each)) for each in (at, values))
+    return sketch(subject, at, values, family.direct)
+
+
+def signatures(subject: np.ndarray, rows: pd.DataFrame, subjects: int) -> np.ndarray:
+    """For each subject, a hash of its rows that does not depend on their order."""
+    sums = np.zeros(subjects, np.uint64)
+    np.add.at(sums, subject, pd.util.hash_pandas_object(rows, index=False).to_numpy())
+    return sums
+
+
+def _extra_zeros(spec: Spec, place: np.ndarray, value: np.ndarray, gather: Gather) -> bool:
+    if spec.family not in WITH_EXTRA_ZEROS or spec.extra_zeros != "auto":
+        return spec.extra_zeros is True
+    pairs, repeats = np.unique(place + 1j * value, return_counts=True)
+    tally = pairs.real.astype(int), pairs.imag, repeats
+    return zeros.are_extra(*(np.concatenate(gather(each)) for each in tally))
+
+
+def _distinct(times: np.ndarray) -> np.ndarray:
+    """Sorted, with times that differ only by round-off taken as one."""
+    times = np.unique(times)
+    return times[np.unique(Scale(times[0], np.ptp(times)).standardise(times), return_index=True)[1]]
+
+
+def _scale(name: str, values: np.ndarray, gather: Gather, fenced: bool = False) -> Scale:
+    """The mean and sd; with `fenced`, of the values that are not gross outliers."""
+    values = np.sort(values[~np.isnan(values)])  # sums then do not depend on the order of rows
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        count, total = np.sum(gather(np.array([values.size, values.sum()])), 0)
+        squares = np.sum(gather(np.array([((values - total / count) ** 2).sum()])))
+    if not 0 < squares < np.inf:
+        raise DataError(f"{name!r} varies too little or too much to standardise. Change its units.")
+    scale = Scale(float(total / count), float(np.sqrt(squares / count)))
+    inside = abs(values - scale.centre) < FENCE * scale.spread if fenced else None
+    if inside is not None and not np.all(gather(np.array([inside.all()], int))):
+        with suppress(DataError):  # nothing varies but the outliers
+            return _scale(name, values[inside], gather, fenced)
+    return scale

@@ -1,0 +1,89 @@
+"""The clock and the grid that suit a sketch of the curves."""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from nemo_jax._curves import clock, interpolation
+from nemo_jax._curves.sketch import Sketch
+from nemo_jax._kernels import kernel_named
+from nemo_jax._spec import Prior
+
+BENDS = (4.0, 16.0, 64.0, 256.0, 1024.0)
+# The log marginal likelihood that a bent clock must gain. The sketch is rough, and a bend that is
+# not needed costs a little accuracy late in the range.
+LEAST_GAIN = 10.0
+CLOCK_BINS = 48  # enough to see a bend; the cost is their cube
+
+MOST_POINTS = 128  # of a refined grid; a sweep's cost grows as their cube
+STANDS_OUT = 4.0  # times the typical cell's misfit. Roughness everywhere is left to the noise.
+# A cell's mean square misfit, as a share of one observation's variance, that is worth refining a
+# grid for; and then, that is worth one more point.
+GROSS, MATERIAL = 0.5, 0.02
+LEAST_VARIANCE = 1e-3  # of standardised values. Misfit far below it cannot be seen in any result.
+UNEVEN = 2.5  # the largest ratio of neighbouring steps that refining may create
+
+
+def choose_bend(found: Sketch, prior: Prior) -> float:
+    """The bend under which the sketch is likeliest, unless the linear clock is nearly as good."""
+    group = np.arange(found.time.size) * min(CLOCK_BINS / found.time.size, 1) // 1
+    members = (group == np.unique(group)[:, None]) * found.rows / found.variance
+    precision = members.sum(1)
+    time, functions = (members / precision[:, None] @ x for x in (found.time, found.functions))
+    scores = [_evidence(clock.reading(time, c), functions, precision, prior) for c in (0, *BENDS)]
+    best = int(np.argmax(scores[1:]))
+    needed = prior.clock == "log" or scores[1 + best] > scores[0] + LEAST_GAIN
+    return BENDS[best] if needed else 0.0
+
+
+def _evidence(
+    read: np.ndarray, functions: np.ndarray, precision: np.ndarray, prior: Prior
+) -> float:
+    """The log marginal likelihood, with one (l, τ) for the mean and one for the components."""
+    log_length, amplitude = np.linspace(np.log(0.02), np.log(4), 12), np.geomspace(0.03, 4, 16)
+    log_prior = -(
+        ((log_length - np.log(prior.length_scale_median)) / prior.length_scale_spread) ** 2
+    )
+    log_prior = (log_prior[:, None] - amplitude**2) / 2 + np.log(amplitude)
+    root, distance = np.sqrt(precision)[:, None], abs(read[:, None] - read)
+    kernel = kernel_named(prior.kernel)(distance, np.exp(log_length)[:, None, None], None)
+    values, vectors = np.linalg.eigh(root * kernel * root.T)
+    variance = (1 + values.clip(0)[:, None] * amplitude[:, None] ** 2)[..., None]
+    each = (
+        -(np.log(variance) + (vectors.mT @ (root * functions))[:, None] ** 2 / variance).sum(2) / 2
+    )
+    return float(sum(logsumexp(log_prior + own) for own in (each[..., 0], each[..., 1:].sum(-1))))
+
+
+def refine(points: np.ndarray, found: Sketch, bend: float) -> np.ndarray:
+    """The points to add to a grid: it halves the cells in which it cannot follow the sketch."""
+    grid = given = clock.reading(points, bend)
+    variance = np.maximum(found.variance, LEAST_VARIANCE)
+    read, root = clock.reading(found.time, bend), np.sqrt(found.rows / variance)[:, None]
+    while True:
+        reader = root * interpolation.matrix(grid.size, *interpolation.stencils(grid, read))
+        target = root * found.functions
+        squares = ((target - reader @ np.linalg.lstsq(reader, target)[0]) ** 2).sum(1)
+        cell = np.searchsorted(grid, read, "right").clip(1, grid.size - 1) - 1
+        bins, misfit, rows = (
+            np.bincount(cell, x, grid.size - 1) for x in (None, squares, found.rows)
+        )
+        expected, mean = bins * target.shape[1], misfit / np.maximum(bins, 1)
+        coarse = misfit > expected + 5 * np.sqrt(2 * expected) + 10  # χ², at about 1 in 100,000
+        coarse &= mean > STANDS_OUT * np.median(mean[bins > 0])
+        coarse &= misfit > (GROSS if grid is given else MATERIAL) * rows
+        coarse &= np.diff(grid) > 1.2 * np.interp(grid[:-1], read[:-1], np.diff(read))
+        worst = np.argsort(-misfit * coarse)[: min(coarse.sum(), (MOST_POINTS - grid.size) // 2)]
+        if not worst.size or grid.size >= MOST_POINTS:
+            return clock.time_at(np.setdiff1d(grid, given), bend)
+        grid = _halved(grid, worst)
+
+
+def _halved(grid: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """With these cells halved, and any neighbours that would be left much wider."""
+    while cells.size:
+        middles = (grid[cells] + grid[cells + 1]) / 2
+        grid = np.union1d(grid, middles)
+        steps, new = np.pad(np.diff(grid), 1), np.searchsorted(grid, middles)
+        wider = steps[np.r_[new - 1, new + 2]] > UNEVEN * steps[np.r_[new, new]]
+        cells = np.unique(np.r_[new - 2, new + 1][wider])
+    return grid

@@ -1,0 +1,198 @@
+"""Gaussian noise: its scale σ, and how it varies over time, by subject and from row to row.
+
+Rows' precisions are Gamma(ν/2, ν/2), which makes the noise a Student t. Subjects' are Gamma(a, a),
+with a = 1/(2 × spread)². The priors of 1/ν and of the spread are flat.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._numerics.variates import gamma, log_rising
+from nemo_jax.gibbs._target.likelihood import single
+from nemo_jax.gibbs._target.problem import Problem, Unevenness
+from nemo_jax.gibbs._target.state import NoiseState, State
+
+# Of both 1/ν and the spread. Below, noise cannot be told from even. Above, ν < 2 has no variance,
+# and a < 1 would let a subject's scale collapse.
+LEAST, MOST = 0.005, 0.5
+ATTEMPTS = 2
+_LONGEST_STEP = 0.5  # of the log scale at any time, in one proposal's drift
+
+Squares = Float[Array, "row"]  # of residuals, in units of their present scale
+
+
+def by_time(noise: NoiseState, model: Unevenness) -> Float[Array, "row"]:
+    return jnp.exp(-2 * noise.profile @ model.basis)[model.nearest]
+
+
+def row_weights(state: State, problem: Problem) -> Float[Array, "row"] | None:
+    """Each row's precision, in units of 1/σ²."""
+    noise, model = state.noise, problem.uneven
+    if model is None:
+        return None
+    return by_time(noise, model) * noise.subjects[problem.rows.subject] * noise.rows
+
+
+def draw_noise(
+    random: Randomness, state: State, problem: Problem, residual: Float[Array, "row"], tune: Array
+) -> State:
+    """Every part in turn, given the residuals."""
+    squares, model = residual**2 * problem.rows.present, problem.uneven
+
+    def weighted(state: State) -> Squares:
+        weight = row_weights(state, problem)
+        return squares / state.sigma**2 * (1 if weight is None else weight)
+
+    if model is not None:
+        state = draw_profile(random, state, problem, model, weighted(state), tune)
+        state = draw_tails(random, state, problem, model, weighted(state), tune)
+        state = draw_subjects(random, state, problem, model, weighted(state))
+    return draw_sigma(random, state, problem, weighted(state))
+
+
+def draw_sigma(random: Randomness, state: State, problem: Problem, squares: Squares) -> State:
+    """1/σ² ~ Gamma(shape + N/2, rate + weighted RSS/2)."""
+    prior = problem.prior
+    count, total = problem.total((problem.rows.present.sum(), squares.sum()))
+    drawn, valid = random.gamma(jnp.maximum(prior.noise_shape + count / 2, 1))
+    sigma = jnp.sqrt((prior.noise_rate + total * state.sigma**2 / 2) / drawn)
+    return state._replace(sigma=jnp.where(valid, sigma, state.sigma))
+
+
+def draw_profile(
+    random: Randomness,
+    state: State,
+    problem: Problem,
+    model: Unevenness,
+    squares: Squares,
+    tune: Array,
+) -> State:
+    """A Metropolis-Hastings step for h, proposed by one step of Fisher scoring plus its error.
+
+    The basis makes the information diagonal. Warm-up accepts every proposal, since from far out in
+    the tails the way back is too unlikely for any to pass.
+    """
+    old, basis = state.noise.profile, model.basis
+    sums = problem.total(jnp.zeros_like(model.at_point).at[model.nearest].add(squares))
+    information = 1 + 2 * basis**2 @ model.at_point
+
+    def expand(profile: Array) -> tuple[Array, Array]:
+        """The log density, and the centre of a proposal from here."""
+        rise = (profile - old) @ basis
+        scaled = sums * jnp.exp(-2 * rise)
+        log_density = -(rise * model.at_point + (scaled - sums) / 2).sum() - profile @ profile / 2
+        drift = (basis @ (scaled - model.at_point) - profile) / information
+        return log_density, profile + drift / jnp.maximum(
+            abs(drift @ basis).max() / _LONGEST_STEP, 1
+        )
+
+    normal = random.normal(old.size)
+    before, centre = expand(old)
+    new = centre + normal * lax.rsqrt(information)
+    after, back = expand(new)
+    log_ratio = after - before + (normal**2 - information * (old - back) ** 2).sum() / 2
+    accept = model.parts[0] & (tune | (log_ratio + random.exponential() > 0))
+    return state._replace(noise=state.noise._replace(profile=jnp.where(accept, new, old)))
+
+
+def _walk(
+    log_density: Callable[[Array], Array], start: Array, steps: Array, thresholds: Array
+) -> Array:
+    """Random-walk Metropolis between `LEAST` and `MOST`, reflected at both."""
+
+    def attempt(old: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
+        width = MOST - LEAST
+        point = MOST - abs((old[0] + inputs[0] - LEAST) % (2 * width) - width)
+        height = log_density(point)
+        accept = height - old[1] + inputs[1] > 0
+        return (jnp.where(accept, point, old[0]), jnp.where(accept, height, old[1])), None
+
+    # The first attempt goes nowhere and is always accepted: it evaluates where the chain is.
+    inputs = jnp.pad(steps, (1, 0)), jnp.pad(thresholds, (1, 0))
+    return lax.scan(attempt, (start, jnp.full_like(start, -jnp.inf)), inputs)[0][0]
+
+
+def _log_sigma_prior(problem: Problem, sigma: Array) -> Array:
+    """The density of log σ."""
+    return -2 * problem.prior.noise_shape * jnp.log(sigma) - problem.prior.noise_rate / sigma**2
+
+
+def draw_tails(
+    random: Randomness,
+    state: State,
+    problem: Problem,
+    model: Unevenness,
+    squares: Squares,
+    tune: Array,
+) -> State:
+    """1/ν with the rows' precisions integrated out, then those: Gamma((ν + 1)/2, (ν + z²)/2).
+
+    σ moves with ν so as to keep σ(1 + 1/ν), along which the two are least correlated. A row then
+    carries about one unit of information on 1/ν, which sets the step.
+    """
+    noise, count = state.noise, model.at_point.sum()
+    # Warm-up also needs steps that can cross the range, however many rows there are.
+    sizes = jnp.maximum(2.4 * lax.rsqrt(count), tune * 0.05 * (jnp.arange(ATTEMPTS) == 0))
+    walk = sizes * random.normal(ATTEMPTS), random.exponential(ATTEMPTS)
+    key = random.shard_key()
+
+    def moved() -> tuple[Array, Array, Array]:
+        bare = squares / noise.rows
+
+        def growth(tails: Array) -> Array:
+            return (1 + noise.tails) / (1 + tails)
+
+        def log_density(tails: Array) -> Array:
+            half = 1 / (2 * tails)
+            each = single(jnp.log1p)(bare * (tails / growth(tails) ** 2))
+            constant = log_rising(half, 0.5) - jnp.log(half) / 2 - jnp.log(growth(tails))
+            log_likelihood = count * constant - (half + 0.5) * problem.total(each.sum())
+            return log_likelihood + _log_sigma_prior(problem, state.sigma * growth(tails))
+
+        tails = _walk(log_density, noise.tails, *walk)
+        drawn = gamma(key, jnp.full_like(bare, (1 / tails + 1) / 2))
+        rows = 2 * drawn / (1 / tails + bare / growth(tails) ** 2)
+        return tails, rows, state.sigma * growth(tails)
+
+    kept = noise.tails, noise.rows, state.sigma
+    tails, rows, sigma = lax.cond(model.parts[1], moved, lambda: kept)
+    return state._replace(noise=noise._replace(tails=tails, rows=rows), sigma=sigma)
+
+
+def draw_subjects(
+    random: Randomness, state: State, problem: Problem, model: Unevenness, squares: Squares
+) -> State:
+    """The spread with subjects' precisions integrated out, then those: Gamma(a + n/2, a + Σz²/2).
+
+    Last, they and σ² are multiplied by one number, which leaves the likelihood as it is.
+    """
+    noise, prior, half = state.noise, problem.prior, model.of_subject / 2
+    counted = half > 0
+    sums = jnp.zeros_like(half).at[problem.rows.subject].add(squares) / noise.subjects / 2
+    subjects = problem.total(counted.sum(dtype=problem.dtype))
+    size = 2.4 * jnp.sqrt((0.05 + subjects / model.at_point.sum()) / subjects)  # 2.4 rough sds
+    walk = size * random.normal(ATTEMPTS), random.exponential(ATTEMPTS)
+
+    def log_density(spread: Array) -> Array:
+        a = (2 * spread) ** -2
+        each = log_rising(a, half) - half * jnp.log(a) - (a + half) * jnp.log1p(sums / a)
+        return problem.total(each.sum())
+
+    spread = _walk(log_density, jnp.maximum(noise.spread, LEAST), *walk)
+    a = (2 * spread) ** -2
+    precisions = gamma(random.shard_key(), a + half) / (a + sums)
+    shape = subjects * a - prior.noise_shape
+    drawn, valid = random.gamma(jnp.maximum(shape, 1))
+    growth = drawn / (a * problem.total((precisions * counted).sum()))
+    log_ratio = prior.noise_rate / state.sigma**2 * (1 - 1 / growth)
+    growth = jnp.where(valid & (shape >= 1) & (log_ratio + random.exponential() > 0), growth, 1)
+    on = model.parts[2]
+    noise = noise._replace(
+        spread=jnp.where(on, spread, noise.spread),
+        subjects=jnp.where(on & counted, precisions * growth, noise.subjects),
+    )
+    return state._replace(noise=noise, sigma=state.sigma * jnp.where(on, jnp.sqrt(growth), 1))

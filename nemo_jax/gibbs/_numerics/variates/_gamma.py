@@ -1,0 +1,33 @@
+"""Gamma draws by Marsaglia and Tsang's method, for a whole array at a time."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nemo_jax.gibbs._numerics.variates._uniform import open_uniform
+
+
+def gamma_candidate(concentration: Array, normal: Array, exponential: Array) -> tuple[Array, Array]:
+    """One round for Gamma(a ≥ 1, 1), and where it succeeded. It fails under once in 20a tries."""
+    centre = concentration - 1 / 3
+    step = normal * lax.rsqrt(9 * centre)
+    shortfall = 3 * centre * (step * (1 - step * (1 / 2 - step / 3)) - jnp.log1p(step))
+    return centre * (1 + step) ** 3, (step > -1) & (exponential > shortfall)
+
+
+def gamma(key: PRNGKeyArray, concentration: Float[Array, "n"]) -> Float[Array, "n"]:
+    """Elementwise draws from Gamma(a ≥ 1, 1), computed in float32. A NaN gives NaN."""
+    single = concentration.astype(jnp.float32)
+
+    def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        drawn, count = carry
+        uniforms = open_uniform(jax.random.fold_in(key, count), (2, single.size), jnp.float32)
+        first, second = lax.optimization_barrier(uniforms)
+        normal = lax.optimization_barrier(2**0.5 * lax.erf_inv(2 * first - 1))
+        candidate, valid = gamma_candidate(single, normal, -jnp.log(second))
+        return jnp.where((drawn == 0) & valid, candidate, drawn), count + 1
+
+    start = 0 * single, jnp.int32(0)
+    drawn, _ = lax.while_loop(lambda carry: (carry[0] == 0).any(), retry, start)
+    return drawn.astype(concentration.dtype)
