@@ -156,7 +156,7 @@ class Fit:
         Each has its `value`, its `fitted` value, their distance `z` in sds of the ordinary noise,
         and its `weight`, where a row on its curve has 1.
         """
-        return self._result.outliers.copy()
+        return self._result.outliers.reset_index(drop=True)
 
     def predict(
         self,

@@ -61,6 +61,10 @@ class Link(ABC):
         """Precisions with which least squares gives starts for finding a subject's scores."""
         return [np.zeros_like(expected)]
 
+    def dissent(self, residual: np.ndarray) -> np.ndarray | None:
+        """Precisions for one more start, that believes the rows which a mode discounts."""
+        return None
+
     def expand(self, value: np.ndarray, predictor: np.ndarray) -> tuple[np.ndarray, ...]:
         """The log likelihood, its slope, a curvature that is not negative, and the longest step."""
         return *self._differences(value, predictor, 0.01), np.array(2.0)

@@ -76,12 +76,22 @@ class GaussianLink(Link):
         return each
 
     def _log_beyond(self, z: np.ndarray) -> np.ndarray:
-        return special.log_ndtr(-z) if self.df is None else np.log(special.stdtr(self.df, -z))
+        if self.df is None:
+            return special.log_ndtr(-z)
+        # Before a t's tail underflows, go on by its power law.
+        near = np.minimum(z, edge := np.sqrt(self.df) * np.exp(np.minimum(600 / self.df, 100)))
+        power = np.log(self.df + np.maximum(z, edge) ** 2) - np.log(self.df + edge**2)
+        return np.log(special.stdtr(self.df, -near)) - self.df / 2 * power
 
     def starts(self, value: np.ndarray, expected: np.ndarray) -> list[np.ndarray]:
         """With heavy tails, one start believes every value and one believes none."""
         believed = np.broadcast_to(self.sigma**-2, expected.shape)
         return [believed] if self.df is None else [believed, 0 * believed]
+
+    def dissent(self, residual: np.ndarray) -> np.ndarray | None:
+        if self.df is None:
+            return None
+        return residual**2 / (self.df * self.sigma**2 + residual**2) / self.sigma**2
 
     def expand(self, value: np.ndarray, predictor: np.ndarray) -> tuple[np.ndarray, ...]:
         here, slope, curvature = self._differences(value, predictor, 0.01 * self.sigma)

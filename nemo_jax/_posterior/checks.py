@@ -10,7 +10,7 @@ from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import fitted_subjects, predictions
 from nemo_jax._posterior.tables import tidy
-from nemo_jax._table import id_columns
+from nemo_jax._table import Records, id_columns
 
 DRAWS, MOST_BINS = 200, 16
 MOST_SUBJECTS, MOST_ROWS = 3000, 200_000
@@ -68,13 +68,21 @@ def _eigenvalues(cells: np.ndarray, weights: np.ndarray, count: int) -> np.ndarr
     return np.linalg.eigvalsh(covariance)[::-1][:count]
 
 
+def _chosen(records: Records, rng: np.random.Generator) -> np.ndarray:
+    order = rng.permutation(len(records.subjects))[:MOST_SUBJECTS]
+    sizes = np.bincount(records.subject[~np.isnan(records.value)], minlength=len(records.subjects))
+    return np.sort(order[np.cumsum(sizes[order]) - sizes[order] < MOST_ROWS])
+
+
+def checked_rows(records: Records) -> np.ndarray:
+    """The place in the records of each row of `Checks.residuals`."""
+    chosen = _chosen(records, np.random.default_rng(0))
+    return np.flatnonzero(np.isin(records.subject, chosen) & ~np.isnan(records.value))
+
+
 def check(posterior: Posterior, prob: float) -> Checks:
     spec, records, rng = posterior.spec, posterior.records, np.random.default_rng(0)
-    subjects = fitted_subjects(posterior)
-    order = rng.permutation(len(records.subjects))[:MOST_SUBJECTS]
-    sizes = np.bincount(subjects.rows["subject"], minlength=len(records.subjects))[order]
-    chosen = np.sort(order[np.cumsum(sizes) - sizes < MOST_ROWS])
-    [subjects] = subjects.batches(chosen, np.iinfo(int).max, 0)
+    [subjects] = fitted_subjects(posterior).batches(_chosen(records, rng), np.iinfo(int).max, 0)
     parts = []
     for predictor, batch in predictions(posterior, subjects, DRAWS):
         link, [latent] = predictor.latent(batch)

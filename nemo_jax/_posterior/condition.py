@@ -52,6 +52,8 @@ def subject(
 
     starts = [target.least_squares(weight).centre for weight in link.starts(value, expected)]
     modes = list(map(target.mode, starts)) if link.concave or not value.size else target.modes(rng)
+    if (weight := link.dissent(value - target.predictor(modes[0].centre))) is not None:
+        modes.append(target.mode(target.least_squares(weight).centre))
     log_scale, log_weight = np.zeros((2, CANDIDATES * len(modes), draws))
     best = np.argmax([target.log_density(mode.centre) for mode in modes], 0)
     centre = np.stack([mode.centre for mode in modes])[best, np.arange(draws)]

@@ -27,7 +27,10 @@ def scale_draws(posterior: Posterior, time: np.ndarray) -> np.ndarray:
 
 
 def outliers(posterior: Posterior) -> pd.DataFrame:
-    """Rows further from their curve than normal noise with the same quartiles would put any."""
+    """Rows further from their curve than normal noise with the same quartiles would put any.
+
+    The index has their places in the records.
+    """
     spec, records = posterior.spec, posterior.records
     fitted, distance, weight = np.zeros((3, records.time.size))
     if "noise_df" in posterior.draws:
@@ -51,4 +54,4 @@ def outliers(posterior: Posterior) -> pd.DataFrame:
             ("z", distance[far]),
             ("weight", weight[far]),
         ]
-    )
+    ).set_axis(far)

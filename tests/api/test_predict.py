@@ -99,9 +99,9 @@ def test_conditioning_in_other_families_against_quadrature(link, value):
         np.linspace(-6, 6, 4000),
     )
     mass = np.exp(link.log_likelihood(value, 0.3 + np.outer(nodes, loading)).sum(1) - nodes**2 / 2)
-    drawn = condition.deviations(
+    drawn = condition.subject(
         link, value, np.full((4000, 3), 0.3), np.tile(loading[:, None], (4000, 1, 1))
-    )
+    ).deviations
     assert (
         stats.kstest(drawn[:, 0], lambda x: np.interp(x, nodes, mass.cumsum() / mass.sum())).pvalue
         > 1e-3
