@@ -11,23 +11,25 @@ from nemo_jax.gibbs._moves.functions import draw_functions
 from nemo_jax.gibbs._moves.rescale import rescale
 from nemo_jax.gibbs._moves.rotate import rotate
 from nemo_jax.gibbs._moves.shared import draw_shared
-from nemo_jax.gibbs._moves.sigma import draw_sigma
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._sweeps.blocked import draw_linear
+from nemo_jax.gibbs._target.evidence import Observed
 from nemo_jax.gibbs._target.statistics import statistics
 
 REPEATS = 300
 _HEAVY = {"dot_general", "cholesky", "triangular_solve", "scatter-add", "custom_vmap_call"}
 
 MOVES = {
-    "scores": lambda random, s, p, _: draw_linear(random, s, p, None, p.evidence)[0],
+    "scores": lambda random, s, p, _: draw_linear(random, s, p, Observed.of(p, p.rows.value, None)),
     "rotations": lambda random, s, p, _: rotate(random, s, p),
     "scale": lambda random, s, p, _: rescale(random, s, p),
     "statistics and functions": lambda random, s, p, _: draw_functions(
         random, s, p, statistics(s, p, p.evidence), False
     ),
     "shared hyperparameters": lambda random, s, p, sums: draw_shared(random, s, p, sums, False),
-    "noise": lambda random, s, p, _: draw_sigma(random, s, p),
+    "noise": lambda random, s, p, _: p.family.finish(
+        random, s, p, Observed.of(p, p.rows.value, None), False
+    ),
     "whole sweep": lambda random, s, p, _: gibbs.step(random.key(), s, p),
 }
 

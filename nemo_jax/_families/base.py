@@ -117,11 +117,7 @@ class Family(Likelihood):
 
     def judged(self, draws: xr.Dataset) -> dict[str, np.ndarray]:
         """The parameters that the verdict covers."""
-        return {
-            name: draws[name].to_numpy()
-            for name in (*self.link.parameters, *self.link.optional)
-            if name in draws
-        }
+        return {name: draws[name].to_numpy() for name in self.link.parameters}
 
     @property
     def title(self) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 from jax import lax
 from jaxtyping import Array
 from scipy import special
@@ -149,6 +150,10 @@ class Gaussian(Family):
 
     def variables(self, sigma: np.ndarray, nuisance: np.ndarray) -> dict[str, Any]:
         return {"sigma": ((), sigma)}
+
+    def judged(self, draws: xr.Dataset) -> dict[str, np.ndarray]:
+        """Like the length scales, the degrees of freedom and the spread are hyperparameters."""
+        return {name: draws[name].to_numpy() for name in ("sigma", "noise_scale") if name in draws}
 
     def observe(self, random: Randomness, state: State, problem: Problem) -> Observed:
         """A censored value is drawn from its normal, truncated to the far side of the limit."""

@@ -42,6 +42,10 @@ def quantities(
         for k in range(sizes.shape[-1])[:leading]:
             found[f"root eigenvalue {k + 1}"] = sizes[..., k]
             found[f"eigenfunction {k + 1}"] = functions[..., k]
+    if leading is None:
+        found |= {
+            name: draws[name].to_numpy() for name in ("noise_df", "noise_spread") if name in draws
+        }
     for i, label in enumerate(column_labels(coding)):
         found[f"effect of {label}"] = draws["effects"].to_numpy()[..., i]
     for i, term in enumerate(spec.terms):

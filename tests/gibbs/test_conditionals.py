@@ -18,14 +18,14 @@ from scipy.linalg import block_diag
 from nemo_jax import Concurrent, Historical
 from nemo_jax.gibbs._moves.functions import draw_function, draw_with_hyperparameters, localise
 from nemo_jax.gibbs._moves.marginal_trajectory.density import Marginal
-from nemo_jax.gibbs._moves.regression import draw_coefficients
-from nemo_jax.gibbs._moves.scores import draw_deviations, draw_slopes
-from nemo_jax.gibbs._moves.sigma import draw_sigma
+from nemo_jax.gibbs._moves.noise import draw_noise
+from nemo_jax.gibbs._moves.regression import draw_regression
+from nemo_jax.gibbs._moves.scores import draw_along_loadings, draw_deviations
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._sweeps.paper import draw_factor, draw_one_function
 from nemo_jax.gibbs._target import priors
-from nemo_jax.gibbs._target.evidence import Pseudo, gather_evidence
-from nemo_jax.gibbs._target.predictor import curve_evidence
+from nemo_jax.gibbs._target.evidence import Observed, gather_evidence
+from nemo_jax.gibbs._target.predictor import net_evidence
 from nemo_jax.gibbs._target.scores import score_conditional
 from nemo_jax.gibbs._target.statistics import statistics
 
@@ -93,6 +93,12 @@ class Dense:
         self.residual = (
             self.value - self.read @ self.functions[:, 0] - self.by_score @ self.scores.ravel()
         )
+
+    def effect_covariance(self):
+        """Matérn 3/2 with length scale 0.3, from its formula."""
+        points = np.r_[0, np.cumsum(_steps(self.weights))]
+        r = np.sqrt(3) * np.abs(points[:, None] - points) / 0.3
+        return (1 + r) * np.exp(-r) + 1e-8 * np.eye(self.size)
 
     def covariance(self, k, length, amplitude):
         """Matérn 5/2, from its formula."""
@@ -172,26 +178,42 @@ def test_function(draw, k, irregular, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_scores_and_slopes_jointly(dtype):
-    problem, state = example(irregular=True, covariates=["x", "group"])
-    dense = Dense(problem, state)
+def test_scores_and_all_that_lies_along_the_loadings(dtype):
+    problem, state = example(irregular=True, covariates=["x", "group"], effects="free")
+    dense, observed = Dense(problem, state), Observed.of(problem, problem.rows.value, None)
+    loadings, effects = dense.functions[:, 1:], state.effects[: dense.size]
+    coordinates = np.linalg.pinv(loadings).astype(dtype)
 
-    def draw(random, state, problem):
-        given = score_conditional(
-            state, problem, problem.evidence, random.normal(*state.deviations.shape)
+    def draw(random, old, problem):
+        evidence = net_evidence(old, problem, observed._replace(evidence=problem.evidence))
+        given = score_conditional(old, problem, evidence, random.normal(*old.deviations.shape))
+        new, given = draw_along_loadings(random, old, problem, given)
+        new = draw_deviations(random, new, problem, given)
+        steps = (
+            coordinates @ x[: dense.size] for x in (new.mean - old.mean, new.effects - old.effects)
         )
-        state, given = draw_slopes(random, state, problem, given)
-        state = draw_deviations(random, state, problem, given)
-        return jnp.concatenate([state.deviations[:, : dense.count].ravel(), state.slopes.ravel()])
+        return jnp.concatenate([new.deviations[:, : dense.count], new.slopes, *steps], None)
 
-    design = (
-        np.hstack([dense.by_score, dense.by_score @ np.kron(np.eye(3), dense.x.T)]) / state.sigma
+    by_covariate = dense.by_score @ np.kron(np.eye(3), dense.x.T)
+    design = np.hstack([dense.by_score, by_covariate, dense.read @ loadings, by_covariate])
+    rest = dense.read @ dense.functions[:, 0] + (
+        dense.read @ effects * (dense.member @ dense.x.T)
+    ).sum(1)
+    on_mean, on_effects = (
+        np.linalg.solve(each, loadings).T
+        for each in (dense.own_covariance(0), dense.effect_covariance())
     )
-    precision = block_diag(dense.score_precision, np.eye(6)) + design.T @ design
-    linear = design.T @ (dense.value - dense.read @ dense.functions[:, 0]) / state.sigma
+    prior = block_diag(
+        dense.score_precision,
+        np.eye(6),
+        on_mean @ loadings,
+        np.kron(on_effects @ loadings, np.eye(2)),
+    )
+    linear = design.T @ (dense.value - rest) / state.sigma**2
+    linear[-9:] -= np.concatenate([on_mean @ dense.functions[:, 0], on_effects @ effects], None)
     assert_law(
         law(draw, problem, state, dtype),
-        precision,
+        prior + design.T @ design / state.sigma**2,
         linear,
         tolerance=1e-7 if dtype is np.float64 else 1e-4,
     )
@@ -217,30 +239,40 @@ def test_one_factor_of_scores():
     )
 
 
-def test_mean_and_coefficients_with_scores_integrated_out():
+@pytest.mark.parametrize("collapsed", [True, False])
+def test_mean_effects_and_coefficients_under_uneven_noise(collapsed):
     terms = [Historical("flag", factors=0, nodes=2), Concurrent("dose", splines=2)]
-    problem, state = example(2, irregular=True, terms=terms)
+    options = {"covariates": ["x"], "effects": "free", "noise": small.UNEVEN}
+    problem, state = example(2, irregular=True, terms=terms, **options)
     dense, present = Dense(problem, state), problem.rows.present > 0
 
     def draw(random, state, problem):
-        pseudo = Pseudo(problem.rows.value, None)
-        evidence = curve_evidence(state, problem, pseudo)
-        given = score_conditional(state, problem, evidence)
-        state, _ = draw_coefficients(random, state, problem, pseudo, evidence, given)
-        return jnp.concatenate([state.mean[:6], state.coefficients])
+        observed = problem.family.observe(random, state, problem)
+        given = score_conditional(state, problem, net_evidence(state, problem, observed))
+        state, _ = draw_regression(random, state, problem, observed, given if collapsed else None)
+        return jnp.concatenate([state.mean[:6], state.effects[:6, 0], state.coefficients])
 
     units = jax.tree.map(lambda x: np.repeat(x[None], 5, 0), state)
-    units = units._replace(functions=0 * units.functions, coefficients=np.eye(5))
-    design = (
-        np.hstack([dense.read, joint.predictor(problem, units).T[present], dense.by_score])
-        / state.sigma
+    units = units._replace(
+        functions=0 * units.functions, effects=0 * units.effects, coefficients=np.eye(5)
     )
-    prior = block_diag(np.linalg.inv(dense.own_covariance(0)), np.eye(5) / 4, dense.score_precision)
+    blocks = [
+        dense.read,
+        dense.read * (dense.member @ dense.x.T),
+        joint.predictor(problem, units).T[present],
+    ]
+    precisions = [
+        *map(np.linalg.inv, (dense.own_covariance(0), dense.effect_covariance())),
+        np.eye(5) / 4,
+    ]
+    known = state.slopes @ dense.x if collapsed else dense.scores
+    sd = joint.noise_sd(problem, state)[present]
+    design = np.hstack(blocks + [dense.by_score] * collapsed) / sd[:, None]
     assert_law(
         law(draw, problem, state),
-        prior + design.T @ design,
-        design.T @ dense.value / state.sigma,
-        slice(11),
+        block_diag(*precisions, *[dense.score_precision] * collapsed) + design.T @ design,
+        design.T @ ((dense.value - dense.by_score @ known.ravel()) / sd),
+        slice(17),
     )
 
 
@@ -273,10 +305,11 @@ def test_likelihood_with_scores_integrated_out():
 def test_noise():
     problem, state = example(irregular=True)
     residual = Dense(problem, state).residual
+    padded = np.pad(residual, (0, problem.rows.value.size - residual.size))
     keys = jax.random.split(jax.random.key(0), 20_000)
     draw = jax.jit(
         jax.vmap(
-            lambda key, *rest: draw_sigma(Randomness(key, rest[1], 3), *rest).sigma,
+            lambda key, *rest: draw_noise(Randomness(key, rest[1], 3), *rest, padded, False).sigma,
             (0, None, None),
         )
     )

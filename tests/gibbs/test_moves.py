@@ -23,7 +23,7 @@ from nemo_jax.gibbs._moves.shared import draw_shared, resmooth
 from nemo_jax.gibbs._moves.stretch import stretch
 from nemo_jax.gibbs._sweeps.blocked import draw_linear
 from nemo_jax.gibbs._sweeps.paper import draw_slopes_given_scores
-from nemo_jax.gibbs._target.evidence import Pseudo
+from nemo_jax.gibbs._target.evidence import Observed
 from nemo_jax.gibbs._target.statistics import statistics
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -40,7 +40,7 @@ def marginal(random, state, problem):
     state = state.with_tuning(score_information=state.tuning.score_information * 15)
     target = Marginal(state, problem, problem.evidence)
     state = marginal_trajectory(random, state, problem, target, False)
-    return draw_linear(random, state, problem, None, problem.evidence)[0]
+    return draw_linear(random, state, problem, Observed.of(problem, problem.rows.value, None))
 
 
 def guided(random, state, problem):
@@ -56,7 +56,7 @@ def stretching(random, state, problem):
 
 
 def imputation(random, state, problem):
-    return impute(random, state, problem, Pseudo(problem.rows.value, None))
+    return impute(random, state, problem, Observed.of(problem, problem.rows.value, None))
 
 
 @pytest.mark.parametrize(

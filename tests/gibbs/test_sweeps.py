@@ -16,12 +16,27 @@ def sweep(random, state, problem):
     return gibbs.step(random.key(), state, problem)
 
 
-@pytest.mark.parametrize("sampler", ["blocked", "paper"])
+@pytest.mark.parametrize("sampler", [pytest.param("blocked", marks=slow), "paper"])
 def test_gaussian_with_fixed_hyperparameters(sampler):
     problem = small.problem(
         3, irregular=True, prior={"nu_loadings": 1e-4}, static={"sampler": sampler}
     )
     joint.assert_exact(sweep, problem, [*MOVED, "inner product", "sigma"])
+
+
+@pytest.mark.parametrize(
+    "static",
+    [
+        {"hamiltonian": True},
+        pytest.param({"collapsed": False}, marks=slow),
+        pytest.param({"sampler": "paper"}, marks=slow),
+    ],
+    ids=str,
+)
+def test_uneven_noise_limits_and_free_effects(static):
+    options = {"noise": small.UNEVEN, "effects": "free", "covariates": ["x"], "limits": True}
+    problem = small.problem(2, irregular=True, prior={"clock": "log"}, static=static, **options)
+    joint.assert_exact(sweep, problem, [*MOVED, "effects", "profile", "tails", "spread"], repeats=2)
 
 
 @slow
@@ -47,8 +62,8 @@ def test_free_hyperparameters_where_the_normaliser_is_exact(sampler, shared, pri
     ],
 )
 def test_family(family):
-    problem = small.problem(2, family=family, irregular=True, covariates=["x"])
-    joint.assert_exact(sweep, problem, [*MOVED, "slopes"])
+    problem = small.problem(2, family=family, irregular=True, covariates=["x"], effects="free")
+    joint.assert_exact(sweep, problem, [*MOVED, "slopes", "effects"])
 
 
 @slow
@@ -75,8 +90,9 @@ def test_family_with_shifted_auxiliary_variables_is_caught(family, monkeypatch):
 )
 def test_everything_together(family, sampler, terms):
     static = {"sampler": sampler, "hamiltonian": sampler == "blocked"}
+    options = {"effects": "free", "noise": small.UNEVEN if family == "gaussian" else "constant"}
     problem = small.problem(
-        2, family=family, irregular=True, covariates=["x"], terms=terms, static=static
+        2, family=family, irregular=True, covariates=["x"], terms=terms, static=static, **options
     )
     joint.assert_exact(
         sweep, problem, [*MOVED, "coefficients", "term 0 imputed", "term 1 size"], repeats=3

@@ -14,6 +14,7 @@ import numpy as np
 import small
 from scipy import stats
 
+from nemo_jax.gibbs._moves.noise import LEAST, MOST
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target.evidence import gather_evidence
 from nemo_jax.gibbs._target.state import Imputed
@@ -61,6 +62,29 @@ def draw_functions(rng, problem, rung, amplitude):
     return functions, log_weight
 
 
+def draw_noise_state(rng, problem, even):
+    over_time, heavy, by_subject = problem.uneven.parts
+    tails, spread = rng.uniform(LEAST, MOST, (2, len(even.tails), 1))
+    half, a = 1 / (2 * tails), (2 * spread) ** -2
+    real = by_subject & (problem.uneven.of_subject > 0)
+    return even._replace(
+        profile=over_time * rng.normal(size=even.profile.shape),
+        tails=heavy * tails[:, 0],
+        spread=by_subject * spread[:, 0],
+        subjects=np.where(real, rng.gamma(a, 1 / a, even.subjects.shape), 1),
+        rows=np.where(heavy, rng.gamma(half, 1 / half, even.rows.shape), 1),
+    )
+
+
+def noise_sd(problem, state):
+    """Of each row, given its precision."""
+    sd, noise, model = state.sigma[..., None], state.noise, problem.uneven
+    if model is None:
+        return sd
+    precision = noise.subjects[..., problem.rows.subject] * noise.rows
+    return sd * np.exp(noise.profile @ model.basis)[..., model.nearest] / np.sqrt(precision)
+
+
 def draw_state(rng, problem, count):
     prior, empty = problem.prior, small.empty_state(problem)
     state = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], count, 0), empty)
@@ -83,6 +107,12 @@ def draw_state(rng, problem, count):
         rung=rung,
         amplitude=amplitude,
         score_variance=psi,
+        effects=(
+            rng.normal(size=state.effects.mT.shape) * prior.effect_spreads @ prior.effect_shapes
+        ).mT,
+        noise=state.noise
+        if problem.uneven is None
+        else draw_noise_state(rng, problem, state.noise),
         sigma=sigma if family_name(problem) == "gaussian" else state.sigma,
         nuisance=centre + spread * rng.normal(size=state.nuisance.shape),
         sweeps=np.arange(count, dtype=np.int32),
@@ -99,6 +129,7 @@ def predictor(problem, state):
     rows, weights = problem.rows, small.reading(problem)
     scores = state.deviations + state.slopes @ problem.covariates
     curves = state.functions[..., :1] + state.functions[..., 1:] @ scores
+    curves = curves + state.effects @ problem.covariates[: state.effects.shape[-1]]
     total, used = np.zeros((len(curves), len(weights))), 0
     for term, imputed in zip(problem.terms, state.imputed, strict=True):
         own = state.coefficients[:, used : used + term.size]
@@ -119,10 +150,10 @@ def cut_points(state):
 
 def draw_values(rng, problem, state):
     f = predictor(problem, state)
-    noisy = f + state.sigma[:, None] * rng.normal(size=f.shape)
+    noisy = f + noise_sd(problem, state) * rng.normal(size=f.shape)
     match family_name(problem):
         case "gaussian":
-            value = noisy
+            value = noisy if problem.side is None else noisy.clip(*small.LIMITS)
         case "probit":
             value = noisy > 0
         case "logit":
@@ -147,6 +178,8 @@ def statistics(problem, state, value):
     first, second = np.triu_indices(problem.active, 1)
     real = functions[:, prior.quadrature > 0]
     fitted = np.exp(f) if family_name(problem) in NUISANCE_PRIORS else f
+    noise, loadings = state.noise, functions[..., 1:].mT
+    sd = np.broadcast_to(noise_sd(problem, state), value.shape)[:, present]
     found = {
         "size": np.diagonal(gram, axis1=1, axis2=2),
         "inner product": (gram[:, first + 1, second + 1] ** 2).clip(1e-24),  # above round-off
@@ -164,7 +197,17 @@ def statistics(problem, state, value):
         "psi": state.score_variance,
         "sigma": state.sigma,
         "nuisance": np.concatenate([state.nuisance, state.nuisance**2], 1),
-        "misfit": ((y - fitted) ** 2).sum(-1) / state.sigma**2,
+        "misfit": (((y - fitted) / sd) ** 2).sum(-1),
+        "effects": np.concatenate([state.effects**2, np.diff(state.effects, axis=1) ** 2], 1).sum(
+            1
+        ),
+        "effects along": (loadings * prior.quadrature @ state.effects) ** 2,
+        "mean along": gram[:, 0, 1:] ** 2,
+        "profile": np.concatenate([noise.profile, noise.profile**2], 1),
+        "tails": noise.tails,
+        "spread": noise.spread,
+        "subject noise": np.stack([np.log(noise.subjects).sum(1), (noise.subjects**2).sum(1)], 1),
+        "row noise": np.log(noise.rows[:, present[: noise.rows.shape[1]]]).sum(1),
         "agreement": (y * f).sum(-1),
         "predictor": (f**2).sum(-1),
     }
@@ -180,6 +223,9 @@ def run(move, problem, state, values, repeats):
 
     def replicate(problem, key, state, value):
         problem = replace(problem, rows=problem.rows._replace(value=value))
+        if problem.side is not None:
+            low, high = small.LIMITS
+            problem = replace(problem, side=1.0 * (value == high) - (value == low))
         problem = replace(problem, evidence=gather_evidence(problem, value))
 
         def once(i, state):

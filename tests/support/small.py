@@ -10,12 +10,14 @@ from nemo_jax import _families
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.padding import pad
 from nemo_jax._curves.problem import split
-from nemo_jax._spec import Prior, Spec
+from nemo_jax._spec import Noise, Prior, Spec
 from nemo_jax._table import to_records
 from nemo_jax.gibbs._moves.guided_trajectory.guide import learn_guide
 from nemo_jax.gibbs._sweeps.start import blank
 
 FAMILIES = _families.FAMILIES | {"inflated": _families.WITH_EXTRA_ZEROS["count"]}
+UNEVEN = Noise(over_time=True, heavy_tails=True, by_subject=True)
+LIMITS = (-0.4, 0.9)
 FIXED = {"length_scale": 0.3, "mean_length_scale": 0.4, "amplitude": 0.8, "mean_amplitude": 0.7}
 
 
@@ -45,7 +47,9 @@ def table(family="gaussian", subjects=7, irregular=False, seed=0):
     )
 
 
-def problem(factors=3, *, prior=None, irregular=False, capacity=None, static=None, **model):
+def problem(
+    factors=3, *, prior=None, irregular=False, capacity=None, static=None, limits=False, **model
+):
     settings = (
         FIXED
         | {"nugget": 1e-7, "noise_shape": 6.0, "noise_rate": 2.0, "nu_scores": 0.05}
@@ -53,11 +57,14 @@ def problem(factors=3, *, prior=None, irregular=False, capacity=None, static=Non
     )
     if model.get("family") == "inflated":
         model |= {"family": "count", "extra_zeros": True}
+    model = {"effects": "factors"} | model
     spec = Spec(prior=Prior(**settings), grid=6 if irregular else None, **model)
     records = to_records(table(spec.family, irregular=irregular), spec._schema)
-    [block] = split(spec, records, measure(spec, records))
+    [block] = split(spec, records, measure(spec, records, choose=False))
     [padded] = pad([block.problem], np.float64)
     sizes = {"factors": capacity or factors, "active": np.int32(factors)}
+    if limits:  # each replicate's values set the sides
+        sizes["side"] = np.zeros_like(padded.rows.value)
     return replace(padded, **sizes, **(static or {}))
 
 

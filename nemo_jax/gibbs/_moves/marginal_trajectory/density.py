@@ -13,6 +13,8 @@ from nemo_jax.gibbs._target.scores import absorb, score_conditional, score_coupl
 from nemo_jax.gibbs._target.state import State
 from nemo_jax.gibbs._target.statistics import statistics
 
+LENGTH, MOST_STEPS = 2.8, 6
+
 
 class Marginal:
     """A log density of the functions and of one extra coordinate, log σ scaled to unit mass."""
@@ -26,11 +28,9 @@ class Marginal:
         self.scale = (2 * jnp.maximum(self.count - spent, self.count / 10)) ** -0.5
 
     def steps(self, state: State) -> Int[Array, ""]:
-        """None when the scores are loose enough for Gibbs steps to do as well for less."""
-        own = (state.tuning.score_information.sum(), self.problem.counted.sum())
-        known, subjects = self.problem.total(own)
-        pinning = known / subjects  # how many times tighter than the prior the data fix the scores
-        return jnp.where(pinning < 30, 0, jnp.clip(jnp.sqrt(pinning) / 2, 4, 6)).astype(jnp.int32)
+        """Enough for a little under half a turn, after which a normal target has forgotten."""
+        steps = jnp.round(LENGTH * jnp.exp(-state.tuning.log_leapfrog_step))
+        return jnp.minimum(steps, MOST_STEPS).astype(jnp.int32)
 
     def displace(self, state: State, extra: Array) -> State:
         return state._replace(sigma=state.sigma * jnp.exp(self.scale * extra))

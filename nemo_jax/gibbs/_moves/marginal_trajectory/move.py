@@ -125,8 +125,8 @@ def marginal_trajectory(
     start = jax.tree.map(jnp.zeros_like, momentum)
     carry = (start, start, momentum, jnp.zeros(2, problem.dtype))
     steps = target.steps(state)
-    end, _, _, energies = lax.fori_loop(0, steps + (steps > 0), leap, carry)
+    end, _, _, energies = lax.fori_loop(0, steps + 1, leap, carry)
     log_ratio = energies[0] - energies[1]
     accept = log_ratio + random.exponential() > 0
     end = jax.tree.map(lambda x: jnp.where(accept, x, 0), end)
-    return tune_step(state_at(end), log_ratio, tune & (steps > 0))
+    return tune_step(state_at(end), log_ratio, tune)

@@ -20,14 +20,16 @@ def gamma(key: PRNGKeyArray, concentration: Float[Array, "n"]) -> Float[Array, "
     """Elementwise draws from Gamma(a ≥ 1, 1), computed in float32. A NaN gives NaN."""
     single = concentration.astype(jnp.float32)
 
-    def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        drawn, count = carry
-        uniforms = open_uniform(jax.random.fold_in(key, count), (2, single.size), jnp.float32)
-        first, second = lax.optimization_barrier(uniforms)
-        normal = lax.optimization_barrier(2**0.5 * lax.erf_inv(2 * first - 1))
-        candidate, valid = gamma_candidate(single, normal, -jnp.log(second))
-        return jnp.where((drawn == 0) & valid, candidate, drawn), count + 1
+    def uniforms(count: Array | int) -> Array:
+        return open_uniform(jax.random.fold_in(key, count), (2, single.size), jnp.float32)
 
-    start = 0 * single, jnp.int32(0)
-    drawn, _ = lax.while_loop(lambda carry: (carry[0] == 0).any(), retry, start)
+    def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Uniforms are made a round ahead: fused with their use, they are made twice over."""
+        drawn, (first, second), count = carry
+        normal = 2**0.5 * lax.erf_inv(2 * first - 1)
+        candidate, valid = gamma_candidate(single, normal, -jnp.log(second))
+        return jnp.where((drawn == 0) & valid, candidate, drawn), uniforms(count), count + 1
+
+    start = 0 * single, uniforms(0), jnp.int32(1)
+    drawn, _, _ = lax.while_loop(lambda carry: (carry[0] == 0).any(), retry, start)
     return drawn.astype(concentration.dtype)
