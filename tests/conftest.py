@@ -1,4 +1,6 @@
+import os
 import warnings
+from pathlib import Path
 
 import jax
 import pytest
@@ -6,10 +8,15 @@ import pytest
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilation_cache(tmp_path_factory):
-    """Compiling takes most of the time, so parallel workers share what they compile."""
+    """Compiling takes most of the time, so workers and child processes share what they compile.
+
+    NEMO_JAX_TEST_CACHE names a folder in which it outlasts the run.
+    """
     folder = tmp_path_factory.getbasetemp()
     folder = folder.parent if folder.name.startswith("popen-") else folder
-    jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
+    folder = Path(os.environ.get("NEMO_JAX_TEST_CACHE") or folder).resolve()
+    os.environ["NEMO_JAX_CACHE"] = str(folder)
+    jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))  # for the tests' own `jit`
     # A worker may look for an entry while another is writing it; it then compiles for itself.
     warnings.filterwarnings("ignore", "Error reading persistent compilation cache")
 

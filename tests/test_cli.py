@@ -11,7 +11,6 @@ import pytest
 
 import nemo_jax as nemo
 from nemo_jax._cli import main
-from nemo_jax._cli.cache import private_folder
 from nemo_jax._cli.config import load_config, load_settings
 from nemo_jax._cli.export import write_csv
 from nemo_jax._cli.fit import fit_into
@@ -125,19 +124,9 @@ def test_formulas_stay_text_and_numbers_stay_numbers():
     assert rows == [[text, text, "-0.1", "-3"] for text in safe]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="POSIX permissions")
-def test_the_cache_is_private_or_absent(tmp_path):
-    folder = private_folder()
-    assert folder == tmp_path / "cache" / "nemo-jax"
-    assert folder.stat().st_mode & 0o777 == 0o700
-    folder.chmod(0o770)
-    assert private_folder() is None
-    folder.chmod(0o700)
-    folder.symlink_to(folder.rename(tmp_path / "elsewhere"))
-    assert private_folder() is None
-
-
-def test_a_truncated_cache_entry_is_written_anew():
+def test_a_truncated_entry_of_jaxs_cache_is_written_anew(monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "chosen")
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     program = """
 from pathlib import Path
 import jax, nemo_jax._cli.demo as demo
@@ -148,7 +137,7 @@ def run(arguments):
     for _ in range(2):
         jax.clear_caches()
         jax.jit(lambda: 1).lower().compile()
-        [entry] = Path("cache/nemo-jax").glob("*-cache")
+        [entry] = Path("chosen").glob("*-cache")
         print(entry.stat().st_size)
         entry.write_bytes(entry.read_bytes()[:20])
 
@@ -303,7 +292,8 @@ class TestEndToEnd:
         assert "99" in failure(capsys, "predict", "out/fit.nc", "rows.csv", "--out", "q.csv")
         assert not Path("q.csv").exists()
 
-    def test_demo_keeps_an_earlier_folder_and_fills_the_cache(self):
+    def test_demo_keeps_an_earlier_folder_and_fills_the_cache(self, monkeypatch):
+        monkeypatch.delenv("NEMO_JAX_CACHE")
         Path("nemo-demo").mkdir()
         Path("cache").mkdir()
         Path("cache/arviz").touch()  # where importing ArviZ 0.23 needs a folder

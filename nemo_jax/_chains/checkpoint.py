@@ -112,7 +112,7 @@ class Checkpoint:
         }
         saved = Saved(meta, {})
         saved.put("draws", now.chunks)
-        saved.put("state", now.states or ())
+        saved.put("state", jax.tree.map(np.asarray, now.states or ()))
         meta, arrays = saved.to_store()
         contents: dict[str, Any] = arrays | {"meta": np.array(json.dumps(meta))}
         self.generation += 1

@@ -1,6 +1,8 @@
 """Compiling the programs for given shapes, once."""
 
-from concurrent.futures import ThreadPoolExecutor
+import secrets
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -8,19 +10,22 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from nemo_jax._chains import cache as kept
 from nemo_jax._chains import philox, program
 from nemo_jax._chains.devices import Target, partition
 from nemo_jax._curves.prepare import configure
 from nemo_jax.gibbs._target.layout import Local, problem_layout, state_layout
 
+SEED_SPEC = partition(Local(), 3, True)
+# XLA's older emitters compile these programs in 2/3 of the time.
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
-class Programs(NamedTuple):
-    """`program.start` and `program.advance`, and how their arguments are sharded."""
 
-    calls: list[Any]
-    problem_specs: Any
-    seed_spec: PartitionSpec
-    state_specs: Any
+class Call(NamedTuple):
+    """A jitted function, and the shapes of its arguments."""
+
+    function: Any
+    arguments: tuple
 
 
 def signature(problem: Any) -> tuple:
@@ -29,30 +34,19 @@ def signature(problem: Any) -> tuple:
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-@cache
-def _options() -> dict[str, Any]:
-    """XLA's older CPU emitters, where they exist, compile these programs in 2/3 of the time."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
-
-
 def _specs(layout: Any, tree: Any, per_chain: bool) -> Any:
     return jax.tree.map(lambda local, leaf: partition(local, leaf.ndim, per_chain), layout, tree)
 
 
-def trace(
-    shapes: tuple,
-    width: int,
-    chains: int,
-    slots: int,
-    mesh: Mesh | None,
-    generator: Any = philox.PORTABLE,
-) -> Programs:
-    """For `width` problems of one signature, each call as a jitted function and its arguments."""
+def problem_specs(problems: Any) -> Any:
+    return _specs(problem_layout(problems), problems, False)
+
+
+def state_specs(states: Any) -> Any:
+    return _specs(state_layout(states), states, True)
+
+
+def _problems(shapes: tuple, width: int, mesh: Mesh | None) -> Any:
     structure, leaves = shapes
     processes = 1 if mesh is None else len({device.process_index for device in mesh.devices.flat})
 
@@ -64,53 +58,106 @@ def trace(
         return jax.ShapeDtypeStruct(tuple(shape), leaf.dtype)
 
     own = structure.unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
-    problems = jax.tree.map(whole, problem_layout(own), own)
-    seeds = jax.ShapeDtypeStruct((width, chains, 2), np.uint32)
-    counts, tune = jax.ShapeDtypeStruct((slots,), np.int32), jax.ShapeDtypeStruct((), bool)
-    functions = partial(program.start, generator), partial(program.advance, generator)
-    start, advance = jax.jit(functions[0]), jax.jit(functions[1])
-    unsharded = configure(problems, axis=None)
-    states = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), start.eval_shape(unsharded, seeds)
-    )
-    specs = (
-        _specs(problem_layout(problems), problems, False),
-        partition(Local(), 3, True),
-        _specs(state_layout(states), states, True),
-    )
-    if mesh is not None:
+    return jax.tree.map(whole, problem_layout(own), own)
 
-        def sharded(function: Any, inputs: tuple, outputs: Any) -> Any:
-            mapped = jax.shard_map(
-                function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False
-            )
-            # Stated outright, or XLA would take empty arrays to be replicated.
-            given, made = jax.tree.map(partial(NamedSharding, mesh), (inputs, outputs))
-            return jax.jit(mapped, in_shardings=given, out_shardings=made)
 
-        draws = advance.eval_shape(unsharded, seeds, states, counts, tune)[1]
-        draw_specs = _specs(program.draw_layout(len(problems.terms)), draws, True)
-        start = sharded(functions[0], specs[:2], specs[2])
-        advance = sharded(
-            functions[1], (*specs, PartitionSpec(), PartitionSpec()), (specs[2], draw_specs)
+def _jit(
+    function: Callable[..., Any], name: str, mesh: Mesh | None = None, specs: tuple = ()
+) -> Any:
+    """With a mesh, `specs` are those of the arguments and of the results."""
+    shardings = {}
+    if mesh:
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=specs[0], out_specs=specs[1], check_vma=False
         )
-    return Programs(
-        [(start, (problems, seeds)), (advance, (problems, seeds, states, counts, tune))], *specs
+        # Stated outright, or XLA would take empty arrays to be replicated.
+        given, made = jax.tree.map(partial(NamedSharding, mesh), specs)
+        shardings = {"in_shardings": given, "out_shardings": made}
+
+    def named(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    named.__name__ = name
+    return jax.jit(named, **shardings)
+
+
+@cache
+def _starter(generator: Any) -> Any:
+    """One function, so that JAX traces it once for its own program and for the states' shapes."""
+    return jax.jit(partial(program.start, generator))
+
+
+def trace(
+    shapes: tuple,
+    width: int,
+    chains: int,
+    slots: int,
+    mesh: Mesh | None,
+    generator: Any = philox.PORTABLE,
+    name: str = "nemo",
+) -> Call:
+    """For `width` problems of one signature, `program.advance`; without slots, `program.start`."""
+    problems = _problems(shapes, width, mesh)
+    unsharded, start = configure(problems, axis=None), _starter(generator)
+    seeds = jax.ShapeDtypeStruct((width, chains, 2), np.uint32)
+    states = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((width, chains, *x.shape[2:]), x.dtype),
+        start.eval_shape(unsharded, seeds.update(shape=(width, program.STARTS, 2))),
     )
+    given, made = (problem_specs(problems), SEED_SPEC), state_specs(states)
+    if not slots:
+        return Call(_jit(start, name, mesh, (given, made)), (problems, seeds))
+    advance = partial(program.advance, generator)
+    rest = seeds, states, jax.ShapeDtypeStruct((slots,), np.int32), jax.ShapeDtypeStruct((), bool)
+    specs: tuple = ()
+    if mesh:
+        draws = jax.eval_shape(advance, unsharded, *rest)[1]
+        draw_specs = _specs(program.draw_layout(len(problems.terms)), draws, True)
+        specs = (*given, made, PartitionSpec(), PartitionSpec()), (made, draw_specs)
+    return Call(_jit(advance, name, mesh, specs), (problems, *rest))
 
 
-@lru_cache(maxsize=32)
-def compiled(shapes: tuple, width: int, chains: int, slots: int, target: Target) -> Programs:
-    """The same, with each call an executable."""
+@cache
+def _is_known(option: str, value: Any) -> bool:
+    """XLA's options come and go."""
+    try:
+        jax.jit(lambda: 0).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@lru_cache(maxsize=64)
+def compiled(shapes: tuple, width: int, chains: int, slots: int, target: Target) -> Future:
+    """The same as an executable: from the disk, or compiled while the caller goes on."""
     mesh = target if isinstance(target, Mesh) else None
-    device: Any = target if mesh is None else mesh.local_devices[0]
-    on_cpu = device.platform == "cpu"
+    devices: list[Any] = list(mesh.devices.flat) if mesh else [target]
+    on_cpu = devices[0].platform == "cpu"
     generator = philox.NATIVE if on_cpu and mesh is None else philox.PORTABLE
-    with jax.default_device(device), ThreadPoolExecutor(2) as pool:
-        traced = trace(shapes, width, chains, slots, mesh, generator)
-        options = _options() if on_cpu else {}
-        futures = [
-            pool.submit(function.lower(*arguments).compile, options)
-            for function, arguments in traced.calls
-        ]
-        return traced._replace(calls=[future.result() for future in futures])
+    wanted, grid = CPU_OPTIONS if on_cpu else {}, mesh and mesh.devices.shape
+    with jax.default_device(mesh.local_devices[0] if mesh else target):
+        entry = kept.entry(shapes[0], devices, shapes[1], width, chains, slots, grid, wanted)
+        if entry and (found := kept.load(entry, devices)):
+            ready: Future = Future()
+            ready.set_result(found)
+            return ready
+        # What JAX's own cache serves is saved without its machine code. A new name is not in it.
+        name = f"nemo_{secrets.token_hex(8)}" if entry else "nemo"
+        function, arguments = trace(shapes, width, chains, slots, mesh, generator, name)
+        lowered = function.lower(*arguments)
+        options = dict(each for each in wanted.items() if _is_known(*each))
+
+    def finish() -> Any:
+        try:
+            executable = lowered.compile(options)
+        except Exception:
+            compiled.cache_clear()  # a later call should try again
+            raise
+        if entry:
+            kept.save(entry, executable)
+        return executable
+
+    thread = ThreadPoolExecutor(1)
+    future = thread.submit(finish)
+    thread.shutdown(wait=False)
+    return future

@@ -1,7 +1,10 @@
 """Carrying out runs' tasks, with like tasks batched into one call and calls spread over threads."""
 
 from collections import defaultdict
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import lcm
 from typing import Any
 
 import jax
@@ -9,8 +12,9 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from nemo_jax._chains import plan
-from nemo_jax._chains.compile import compiled, signature
-from nemo_jax._chains.devices import Placement, to_devices, to_host
+from nemo_jax._chains.compile import SEED_SPEC, compiled, problem_specs, signature, state_specs
+from nemo_jax._chains.devices import CHAIN, Placement, to_devices, to_host
+from nemo_jax._chains.program import STARTS
 from nemo_jax._chains.run import Run, Task
 
 
@@ -25,65 +29,157 @@ def _take(tree: Any, index: Any) -> Any:
 def _span(first: int, size: int, chains: int) -> Any:
     """An index of `size` chains. Where they run out, copies of the last fill the call."""
     last = first + size
-    return slice(first, last) if last <= chains else np.arange(first, last).clip(max=chains - 1)
+    own = slice(first, last) if last <= chains else np.arange(first, last).clip(max=chains - 1)
+    return np.s_[:, own]
+
+
+class Remote:
+    """An array of one run's chains, which stays on the devices unless it is read."""
+
+    def __init__(self, groups: tuple[jax.Array, ...], row: int, chains: int):
+        self.groups, self.row, self.chains = groups, row, chains
+
+    @cached_property
+    def value(self) -> np.ndarray:
+        return np.concatenate([to_host(own)[self.row] for own in self.groups])[: self.chains]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.value, dtype, copy=copy)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.value[index]
+
+
+def fetch(states: Any) -> Any:
+    return jax.tree.map(np.asarray, states)
+
+
+@dataclass(frozen=True)
+class Flight:
+    """A batch on the devices, and its task in hand. The lists run over groups of chains."""
+
+    problems: Any
+    seeds: list[Any]
+    results: list[Future]  # states on the devices, and draws on the host
+    task: Task | None = None  # None once the runs have received it
 
 
 class Engine:
     def __init__(self, placement: Placement, pool: Executor, width: int):
         """`width` data sets go through each call."""
         self.placement, self.pool, self.width = placement, pool, width
-        self._resident: dict[tuple, Any] = {}
+        # By the identity of the states that the runs were given, which are held to keep it valid.
+        self._resident: dict[tuple[int, ...], tuple[list[Any], Flight]] = {}
 
     def advance(self, runs: list[Run]) -> None:
         """Do one task of each run."""
         alike = defaultdict(list)
         for run in runs:
-            alike[signature(run.problem), run.task()].append(run)
+            now = run.progress  # a call's chains share their counts of sweeps
+            counters = now.sweeps, min(now.sweeps, now.tune)
+            alike[signature(run.problem), run.task(), counters].append(run)
         previous, self._resident = self._resident, {}
-        calls = []
-        for (shapes, task), members in alike.items():
+        flights = []
+        for (_, task, _), members in alike.items():
             for first in range(0, len(members), self.width):
                 batch = members[first : first + self.width]
-                calls.append((batch, task, self._submit(batch, shapes, task, previous)))
-        for batch, task, futures in calls:
-            results = [future.result() for future in futures]
-            joined = jax.tree.map(lambda *x: np.concatenate(x, 1), *results)
-            states, draws = _take(joined, np.s_[:, : batch[0].settings.chains])
-            for i, run in enumerate(batch):
-                run.receive(task, _take(states, i), _take(draws, i))
+                _, flight = previous.pop(_identity(batch), (None, None))
+                flights.append((batch, task, self._launch(batch, task, flight)))
+        previous.clear()
+        while flights:
+            self._land(*flights.pop(0), alone=len(runs) == 1)
 
-    def _submit(
-        self, batch: list[Run], shapes: tuple, task: Task, previous: dict[tuple, Any]
-    ) -> list:
-        target, together = self.placement.target, self.placement.together
-        batch = batch + batch[-1:] * (self.width - len(batch))
-        slots = plan.slots(batch[0].problem)
-        programs = compiled(shapes, self.width, together, slots, target)
-        key = (shapes, *((run.number, run.progress.factors) for run in batch))
-        if key not in previous:
-            previous[key] = to_devices(
-                _stack([run.problem for run in batch]), programs.problem_specs, target
+    def _launch(self, batch: list[Run], task: Task, flight: Flight | None) -> Flight:
+        if not task.counts:
+            return self._start(batch)
+        if flight is None or flight.task not in (None, task):
+            flight = self._upload(batch)
+        return flight if flight.task else self._follow(batch[0], flight, task)
+
+    def _land(self, batch: list[Run], task: Task, flight: Flight, alone: bool) -> None:
+        first, sweeps = batch[0], sum(task.counts)
+        following = replace(flight, task=None)
+        # Queued now, a chain need wait neither for the others nor for the host. Not so between
+        # processes, which must exchange their sums and their checkpoints in one order.
+        if alone and self.placement.processes == 1 and 0 < sweeps < first.progress.remaining:
+            following = self._follow(first, flight, first.task(after=sweeps))
+        states, draws = zip(*(each.result() for each in flight.results), strict=True)
+        given, chains = [], first.settings.chains
+        for row, run in enumerate(batch):
+            own = jax.tree.map(lambda *x, row=row: Remote(x, row, chains), *states)
+            # A decision may read anything, and a start is not yet in groups.
+            given.append(fetch(own) if sweeps in (0, run.progress.remaining) else own)
+            drawn = jax.tree.map(
+                lambda *x, row=row: np.concatenate([each[row] for each in x])[:chains], *draws
             )
-        problems = self._resident[key] = previous[key]
-        seeds, states = (
-            _stack([run.seeds for run in batch]),
-            _stack([run.progress.states for run in batch]),
-        )
-        counts = np.pad(np.array(task.counts, np.int32), (0, slots - len(task.counts)))
-        x64, (start, advance) = batch[0].problem.dtype == np.float64, programs.calls
+            run.receive(task, given[-1], drawn)
+        if sweeps:
+            self._resident[tuple(map(id, given))] = given, following
 
-        def call(chains: tuple[slice, Any]) -> Any:
+    def _filled(self, batch: list[Run]) -> list[Run]:
+        return batch + batch[-1:] * (self.width - len(batch))
+
+    def _problems(self, batch: list[Run]) -> Any:
+        problems = _stack([run.problem for run in self._filled(batch)])
+        return to_devices(problems, problem_specs(problems), self.placement.target)
+
+    def _program(self, run: Run, chains: int, slots: int) -> Future:
+        return compiled(signature(run.problem), self.width, chains, slots, self.placement.target)
+
+    def _advancing(self, run: Run) -> Future:
+        return self._program(run, self.placement.together, plan.slots(run.problem))
+
+    def _submit(self, run: Run, function: Any, *arguments: Any) -> Future:
+        x64 = run.problem.dtype == np.float64
+
+        def call() -> Any:
             with jax.enable_x64(x64):  # the setting belongs to the thread
-                own = to_devices(seeds[chains], programs.seed_spec, target)
-                if not task.counts:
-                    return jax.tree.map(to_host, start(problems, own)), None
-                specs = (programs.state_specs, PartitionSpec(None), PartitionSpec())
-                rest = to_devices(
-                    (_take(states, chains), counts, np.array(task.tune)), specs, target
-                )
-                return jax.tree.map(to_host, advance(problems, own, *rest))
+                return function(*arguments)
 
-        return [
-            self.pool.submit(call, np.s_[:, _span(first, together, seeds.shape[1])])
-            for first in range(0, seeds.shape[1], together)
-        ]
+        return self.pool.submit(call)
+
+    def _start(self, batch: list[Run]) -> Flight:
+        """All chains in one call, whatever their method, so that they share its optimisation."""
+        run, unit = batch[0], lcm(STARTS, self.placement.along(CHAIN))
+        chains = -(-run.settings.chains // unit) * unit
+        self._advancing(run)  # it takes the longest to compile, so it goes first
+        program, problems = self._program(run, chains, 0).result(), self._problems(batch)
+        seeds = _stack([own.seeds for own in self._filled(batch)])
+        seeds = to_devices(
+            seeds[_span(0, chains, seeds.shape[1])], SEED_SPEC, self.placement.target
+        )
+        return Flight(problems, [], [self._submit(run, lambda: (program(problems, seeds), None))])
+
+    def _upload(self, batch: list[Run]) -> Flight:
+        target, together = self.placement.target, self.placement.together
+        seeds = _stack([run.seeds for run in self._filled(batch)])
+        states = _stack([fetch(run.progress.states) for run in self._filled(batch)])
+        flight = Flight(self._problems(batch), [], [])
+        for first in range(0, seeds.shape[1], together):
+            group = _span(first, together, seeds.shape[1])
+            flight.seeds.append(to_devices(seeds[group], SEED_SPEC, target))
+            flight.results.append(Future())
+            own = to_devices(_take(states, group), state_specs(states), target)
+            flight.results[-1].set_result((own, None))
+        return flight
+
+    def _follow(self, run: Run, flight: Flight, task: Task) -> Flight:
+        """The pool takes calls in order, so the one that each waits for has already begun."""
+        program, count = self._advancing(run).result(), len(task.counts)
+        counts = np.pad(np.array(task.counts, np.int32), (0, plan.slots(run.problem) - count))
+        specs, problems = (PartitionSpec(None), PartitionSpec()), flight.problems
+        orders = to_devices((counts, np.array(task.tune)), specs, self.placement.target)
+
+        def call(seeds: Any, before: Future) -> tuple[Any, Any]:
+            states, draws = jax.block_until_ready(
+                program(problems, seeds, before.result()[0], *orders)
+            )
+            kept = None if task.tune else draws
+            return states, jax.tree.map(lambda x: to_host(x)[:, :, :count], kept)
+
+        groups = zip(flight.seeds, flight.results, strict=True)
+        return replace(flight, results=[self._submit(run, call, *own) for own in groups], task=task)
+
+
+def _identity(batch: list[Run]) -> tuple[int, ...]:
+    return tuple(id(run.progress.states) for run in batch)

@@ -16,6 +16,7 @@ from nemo_jax.gibbs import Problem, State, init, step
 from nemo_jax.gibbs._target.layout import Local, everywhere
 
 Seed = UInt32[Array, "2"]
+STARTS = 4  # chains are started in multiples of the default number, so that fewer share a program
 
 
 class Shared(NamedTuple):
@@ -115,7 +116,10 @@ def advance(
     """Fill each slot with a draw, after that slot's number of sweeps.
 
     A sweep's key depends on its number alone, so chunks of any length give the same chain.
+    All chains must have made as many sweeps. They then take a branch on that count together, where
+    `vmap` would run both sides of it in every sweep.
     """
+    done, tuned = states.sweeps[0, 0], states.tuning.sweeps[0, 0]
 
     def chain(problem: Problem, seed: Seed, state: State) -> tuple[State, Draw]:
         def fill(state: State, count: Array) -> tuple[State, Draw]:
@@ -126,7 +130,7 @@ def advance(
             with jax.default_matmul_precision("highest"):
                 return state, _keep(state, problem)
 
-        return lax.scan(fill, state, sweeps)
+        return lax.scan(fill, state._replace(sweeps=done).with_tuning(sweeps=tuned), sweeps)
 
     def chains(problem: Problem, *own: Any) -> tuple[State, Draw]:
         return _over(lambda seed, state: chain(problem, seed, state))(*own)

@@ -69,16 +69,16 @@ class Run:
         sequence = np.random.SeedSequence(self.settings.seed, spawn_key=path)
         return np.stack([own.generate_state(2) for own in sequence.spawn(self.settings.chains)])
 
-    def task(self) -> Task:
+    def task(self, after: int = 0) -> Task:
+        """The next one, or the one that follows so many more sweeps, before any decision."""
         now, problem = self.progress, self.problem
         if now.states is None:
             return Task()
         sweeps = plan.chunk_sweeps(problem)
-        if now.sweeps < now.tune:
-            return Task((min(sweeps, now.tune - now.sweeps),), tune=True)
-        return Task(
-            (now.thin,) * min(plan.slots(problem), max(sweeps // now.thin, 1), now.goal - now.drawn)
-        )
+        if now.sweeps + after < now.tune:
+            return Task((min(sweeps, now.tune - now.sweeps - after),), tune=True)
+        left = (now.remaining - after) // now.thin
+        return Task((now.thin,) * min(plan.slots(problem), max(sweeps // now.thin, 1), left))
 
     def receive(self, task: Task, states: State, draws: Draw | None) -> None:
         # Only values common to all shards are checked, so that all processes agree.

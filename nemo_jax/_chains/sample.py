@@ -4,6 +4,7 @@ import re
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from nemo_jax._chains.checkpoint import Checkpoint
 from nemo_jax._chains.devices import Placement
-from nemo_jax._chains.engine import Engine
+from nemo_jax._chains.engine import Engine, fetch
 from nemo_jax._chains.run import Run
 from nemo_jax._errors import SamplingError
 
@@ -61,6 +62,8 @@ def sample(
                     checkpoint.offer(runs[0])
         except KeyboardInterrupt:
             pool.shutdown(cancel_futures=True)
+            for run in runs:
+                run.progress = replace(run.progress, states=fetch(run.progress.states))
             if checkpoint is not None and placement.processes == 1:
                 checkpoint.write(runs[0])
             return False

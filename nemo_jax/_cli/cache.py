@@ -1,8 +1,6 @@
-"""JAX's compilation cache, which spares later runs the wait for compiling."""
+"""The command line's say over compiled code on disk."""
 
-import os
 import re
-import stat
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,14 +8,11 @@ _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for 
 
 
 def use_cache(enabled: bool) -> None:
-    """Turn the cache on, unless it is refused. A folder that the user gave JAX is kept."""
-    import jax
-
+    """JAX's switch turns off the package's cache, and JAX's own if the user gave it a folder."""
     if not enabled:
+        import jax
+
         jax.config.update("jax_enable_compilation_cache", False)
-    elif not os.environ.get("JAX_COMPILATION_CACHE_DIR") and (folder := private_folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 def discard_unreadable(warning: str) -> bool:
@@ -36,18 +31,3 @@ def discard_unreadable(warning: str) -> bool:
             entry.unlink(missing_ok=True)
         return True
     return False
-
-
-def private_folder() -> Path | None:
-    """The cache folder, or None unless it is this user's alone: JAX runs what it finds there."""
-    if not hasattr(os, "getuid"):
-        return None
-    try:
-        base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-        folder = (base if base.is_absolute() else Path.home() / ".cache") / "nemo-jax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = folder.lstat()
-    except (OSError, RuntimeError):
-        return None
-    private = found.st_uid == os.getuid() and stat.S_IMODE(found.st_mode) == 0o700
-    return folder if private and stat.S_ISDIR(found.st_mode) else None

@@ -26,10 +26,10 @@ def lowered(family, dtype, platform, terms=()):
     )
     problem = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, problem)
     with jax.enable_x64(dtype is np.float64):
-        programs = trace(signature(problem), 1, 4, 10, None)
+        calls = [trace(signature(problem), 1, 4, slots, None) for slots in (0, 10)]
         exported = [
             jax.export.export(function, platforms=[platform])(*arguments)
-            for function, arguments in programs.calls
+            for function, arguments in calls
         ]
     return "".join(each.mlir_module() for each in exported)
 

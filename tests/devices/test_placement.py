@@ -17,7 +17,7 @@ import nemo_jax as nemo
 from nemo_jax import _memory
 from nemo_jax._chains import devices, plan, sample
 from nemo_jax._chains.engine import Engine
-from nemo_jax._curves.frame import measure
+from nemo_jax._curves.measure import measure
 from nemo_jax._spec import Settings
 from nemo_jax._table import to_records
 
