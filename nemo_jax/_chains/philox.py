@@ -19,6 +19,8 @@ from jaxtyping import Array, UInt32
 NATIVE = "philox4x32"
 
 _ROUNDS = 10
+# On a CPU, looped rounds compile far sooner and cost some 60 ns more a block: 0.25 ms at this many.
+_MANY = 4096
 _MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
 _KEY_STEP = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
 
@@ -33,15 +35,25 @@ def _product(constant: int, word: Array) -> tuple[Array, Array]:
     return (word >> 16) * upper + (middle >> 16) + carry, word * np.uint32(constant)
 
 
+def _round(_: Array | int, carried: tuple[Array, ...]) -> tuple[Array, ...]:
+    key, a, b, c, d = carried
+    (high_a, low_a), (high_c, low_c) = map(_product, _MULTIPLIERS, (a, c))
+    return key + _KEY_STEP, high_c ^ b ^ key[0], low_c, high_a ^ d ^ key[1], low_a
+
+
+def _unrolled(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+    for i in range(_ROUNDS):
+        carried = _round(i, carried)
+    return carried
+
+
 @partial(jax.jit, static_argnames="word")
 def _encrypt(key: Key, word: int, counter: Array) -> tuple[Array, ...]:
     """Four random words for each block that has `counter` as that word and zeros as the rest."""
-    a, b, c, d = (counter if i == word else jnp.zeros_like(counter) for i in range(4))
-    for _ in range(_ROUNDS):  # as a loop in the program, they take several times as long on a CPU
-        (high_a, low_a), (high_c, low_c) = map(_product, _MULTIPLIERS, (a, c))
-        a, b, c, d = high_c ^ b ^ key[0], low_c, high_a ^ d ^ key[1], low_a
-        key = key + _KEY_STEP
-    return a, b, c, d
+    carried = key, *(counter if i == word else jnp.zeros_like(counter) for i in range(4))
+    looped = partial(lax.fori_loop, 0, _ROUNDS, _round)
+    on_cpu = looped if counter.size < _MANY else _unrolled
+    return lax.platform_dependent(carried, cpu=on_cpu, default=_unrolled)[1:]
 
 
 def _places(shape: tuple[int, ...]) -> Array:

@@ -18,7 +18,9 @@ def test_portable_bits_are_jaxs(float64):
     def bits(generator, seed):
         key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl=generator), 2**31 + 5)
         first, second = jax.random.split(key)
-        return jax.random.bits(first, (50, 3), np.uint32), jax.random.bits(second, (7,), np.uint64)
+        return jax.random.bits(first, (2000, 3), np.uint32), jax.random.bits(
+            second, (7,), np.uint64
+        )
 
     seeds = np.array([[0, 0], [2**32 - 1, 2**32 - 1], [12345, 2**31]], np.uint32)
     native, portable = (
