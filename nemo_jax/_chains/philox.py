@@ -1,8 +1,8 @@
 """The one random generator of all chains, Philox 4x32-10 (Salmon, Moraes, Dror and Shaw, 2011).
 
 JAX's own compiles fastest and serves a single CPU device; but it takes the high half of a product
-with an operation that jaxlib 0.10 cannot shard. `PORTABLE` gives the same bits from plain 32-bit
-arithmetic, for every other placement.
+with an operation that cannot be sharded before jax 0.12.1. For those versions, `PORTABLE` gives the
+same bits from plain 32-bit arithmetic, on every other placement.
 """
 
 from functools import partial
@@ -73,7 +73,7 @@ def _random_bits(key: Key, width: int, shape: tuple[int, ...]) -> Array:
     return (a ^ b ^ c ^ d).astype(f"uint{width}")
 
 
-PORTABLE = define_prng_impl(
+_PLAIN = define_prng_impl(
     key_shape=(2,),
     seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl=NATIVE)),
     split=lambda key, shape: _fold_in(key, _places(shape)),
@@ -82,3 +82,5 @@ PORTABLE = define_prng_impl(
     name="nemo_philox4x32",
     tag="nphx",
 )
+# 0.12.1 also makes 64-bit numbers in another way, so there the twin above would not be one.
+PORTABLE = NATIVE if jax.__version_info__ >= (0, 12, 1) else _PLAIN

@@ -14,6 +14,7 @@ from nemo_jax._chains import philox
 pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
 
 
+@pytest.mark.skipif(philox.PORTABLE == philox.NATIVE, reason="this JAX can shard its own")
 def test_portable_bits_are_jaxs(float64):
     def bits(generator, seed):
         key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl=generator), 2**31 + 5)
