@@ -87,10 +87,16 @@ def check(posterior: Posterior, prob: float) -> Checks:
     for predictor, batch in predictions(posterior, subjects, DRAWS):
         link, [latent] = predictor.latent(batch)
         simulated = link.simulate(rng, latent, rng.normal(size=latent.shape))
-        completed = link.complete(rng, batch.rows["value"].to_numpy(), latent)
-        seen, fitted = np.broadcast_to(completed, latent.shape)[0], link.estimate(link.mean(latent))
-        parts.append((batch.rows.index.to_numpy(), seen, fitted, simulated))
-    rows, seen, fitted, simulated = (np.concatenate(each, -1) for each in zip(*parts, strict=True))
+        value, fitted = batch.rows["value"].to_numpy(), link.estimate(link.mean(latent))
+        # Residuals are drawn about the mean curve, or its error would pass for wider noise.
+        seen, near = (
+            np.atleast_2d(link.complete(rng, value, curve))[0]
+            for curve in (latent, np.broadcast_to(latent.mean(0), latent.shape))
+        )
+        parts.append((batch.rows.index.to_numpy(), seen, fitted, near - fitted, simulated))
+    rows, seen, fitted, residual, simulated = (
+        np.concatenate(each, -1) for each in zip(*parts, strict=True)
+    )
     values = np.concatenate([seen[None], simulated])  # the data, then each simulation
     members, subject = np.unique(records.subject[rows], return_inverse=True)
     index, centres = _bins(posterior, records.time[rows])
@@ -112,7 +118,7 @@ def check(posterior: Posterior, prob: float) -> Checks:
         spec.time: records.coding.decode_time(records.time[rows]),
         "bin": times[index],
         "fitted": fitted,
-        "residual": values[0] - fitted,
+        "residual": residual,
     }
     return Checks(
         residuals=pd.DataFrame(residuals, rows).sort_index().reset_index(drop=True),
