@@ -153,8 +153,8 @@ class Fit:
     def outliers(self) -> pd.DataFrame:
         """The rows that heavy tails discount, worst first. Without heavy tails there are none.
 
-        Each has its `value`, its `fitted` value, their distance `z` in sds of the ordinary noise,
-        and its `weight`, where a row on its curve has 1.
+        Each has its `value`, its `fitted` value, their distance `z` in sds of the ordinary noise
+        and the curve's error, and its `weight`, where a row on its curve has 1.
         """
         return self._result.outliers.reset_index(drop=True)
 
@@ -219,6 +219,8 @@ class Fit:
             "scores": self.scores(),
             "variance_explained": self.variance_explained(),
         }
+        if self._posterior.family.direct:
+            found |= {"noise": self.noise(), "outliers": self.outliers()}
         names = [*spec.covariates, *(term.name for term in spec.terms)]
         return found | {f"effect_{name}": self.effect(name) for name in names}
 
@@ -309,6 +311,16 @@ class Fit:
     ) -> "Figure":
         """A panel for each effect. A `Historical` term has two: its surface, and exposures."""
         return self._draw("effects", ax, prob=prob, simultaneous=simultaneous)
+
+    def plot_noise(
+        self, *, prob: float = 0.95, simultaneous: bool = False, ax: Any = None
+    ) -> "Figure":
+        """The scale of the noise over time, and its range among subjects if they differ."""
+        return self._draw("noise", ax, prob=prob, simultaneous=simultaneous)
+
+    def plot_outliers(self, *, prob: float = 0.95, ax: Any = None) -> "Figure":
+        """A panel for each of the six subjects with the worst `outliers`. Bands include noise."""
+        return self._draw("outliers", ax, prob=prob)
 
     def plot_residuals(self, *, ax: Any = None) -> "Figure":
         """Two panels: residuals against time, and against fitted values."""

@@ -10,6 +10,7 @@ from io import BytesIO
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib import dates, pyplot
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -76,6 +77,24 @@ def plain(fit, factors):
         draws=draws,
         scores=scores,
         covariates=(),
+    )
+
+
+def troubled(fit):
+    """With uneven noise, two outliers (rows 31 and 60) and two limits (rows 24 and 30)."""
+    old = fit._posterior
+    value, side = old.records.value.copy(), np.zeros(24 * 8, np.int8)
+    value[[31, 60]] += [1000, -4]
+    side[[24, 30]] = -1, 1
+    sigma, rise = old.draws["sigma"], xr.DataArray(np.linspace(1, 1.5, 8), dims="time")
+    own = xr.DataArray(np.linspace(0.9, 1.1, 24), dims="subject")
+    return altered(
+        fit,
+        records=replace(old.records, value=value, censored=side),
+        draws=old.draws.assign(
+            noise_scale=sigma * rise, noise_df=0 * sigma + 4, noise_spread=0 * sigma + 0.1
+        ),
+        scales=(0 * sigma + 1) * own,
     )
 
 
@@ -241,6 +260,68 @@ def test_residuals_and_checks_are_those_of_check(fit):
         assert_allclose(ax.lines[-1].get_ydata(), (each["observed"] - centre)[outside])
 
 
+def marks(ax):
+    """The heights of the flagged values, by what the key calls them."""
+    named = (line for line in ax.lines if not line.get_label().startswith("_"))
+    return {line.get_label(): line.get_ydata().tolist() for line in named}
+
+
+def test_noise_is_its_table_between_the_quiet_and_the_noisy_subjects(fit, binary):
+    fit = troubled(fit)
+    [ax] = fit.plot_noise(prob=0.5).axes
+    expected = fit.noise(time=times_of(ax.lines[0]), prob=0.5)
+    assert_band(ax, expected)
+    assert_allclose(ax.lines[2].get_ydata(), 1.09 * expected["estimate"], rtol=0.005)
+    assert "4.0 degrees of freedom" in ax.get_title("left")
+    assert binary.plot_noise().axes[0].texts[0].get_text().startswith("The model has no noise")
+
+
+def test_limits_and_outliers_are_marked_and_leave_the_scale_alone(fit):
+    fit = troubled(fit)
+    value, residual = fit._posterior.records.value, fit.check().residuals["residual"].to_numpy()
+    residual = pd.Series(residual, np.flatnonzero(~np.isnan(value)))
+    limits = {"Below a limit": 24, "Above a limit": 30}
+    for ax, heights, rows in (
+        (fit.plot_data().axes[0], value, limits | {"Outlier": 60}),
+        (fit.plot_subjects("$_$3<").axes[0], value, limits),
+        (fit.plot_residuals().axes[1], residual, limits),
+    ):
+        found = marks(ax)
+        assert [text.get_text() for text in ax.figure.legends[0].get_texts()] == list(found)
+        assert found["Outlier, off the scale"][0] < ax.get_ylim()[1] < 50
+        assert ax.texts[0].get_text() == f"{heights[31]:.4g}"
+        assert all(found[name] == [heights[row]] for name, row in rows.items())
+
+
+def test_outliers_are_shown_on_their_subjects_worst_first(fit):
+    fit, own = troubled(fit), Figure().subplots()
+    assert fit.outliers()[SUBJECT].tolist() == ["$_$3<", "$_$7<"]
+    axes = fit.plot_outliers().axes
+    assert [ax.get_title("left") for ax in axes] == ["_child $_$3<", "_child $_$7<"]
+    assert marks(axes[1]) == {"Outlier": [fit.outliers()["value"][1]]}
+    fit.plot_outliers(ax=own)
+    assert own.get_title("left").startswith("The worst 1 of 2 subjects")
+
+
+@pytest.mark.parametrize("bend", [0, 64])
+def test_a_crowded_start_is_spread_out_on_a_log_clock(fit, bend):
+    fit, visits = recoded(plain(fit, 2), time_kind="number"), [0, 0.5, 1, 2, 4, 8, 24, 72]
+    old = fit._posterior
+    fit = altered(
+        fit,
+        records=replace(old.records, time=np.tile(visits, 24)),
+        frame=replace(old.frame, grid=tuple(visits), bend=bend),
+    )
+    [ax] = fit.plot_mean().axes
+    assert_band(ax, fit.mean(time=ax.lines[0].get_xdata()))
+    assert any("log clock" in text for text in words(ax.figure)) == bool(bend)
+    start, early, end = ax.transData.transform([[0, 0], [4, 0], [72, 0]])[:, 0]
+    share = np.log1p(bend * 4 / 72) / np.log1p(bend) if bend else 4 / 72
+    assert (early - start) / (end - start) == pytest.approx(share)
+    assert fit.plot_data().axes[0].get_xlim() == pytest.approx(ax.get_xlim())
+    assert not bend or ax.get_xticks().tolist()[:3] == [0, 2, 5]
+
+
 def test_traces_are_rows_of_the_summary_and_begin_with_the_verdicts(fit):
     summary, verdict = fit.summary(), fit._result.verdict
     axes = fit.plot_trace().axes
@@ -278,7 +359,7 @@ def test_columns_may_share_a_name_with_a_tables_own(fit):
 @pytest.mark.parametrize("name", PLOTS)
 def test_a_mean_alone_has_every_plot_or_a_reason(fit, name):
     ax = getattr(plain(fit, 0), name)().axes[0]
-    if name in ("plot_loadings", "plot_modes", "plot_scree", "plot_scores", "plot_effects"):
+    if name[5:] in ("loadings", "modes", "scree", "scores", "effects", "outliers"):
         assert ax.texts[0].get_text().startswith("The model has no")
     else:
         assert ax.has_data()

@@ -6,7 +6,7 @@ from html.parser import HTMLParser
 
 import pytest
 from matplotlib import pyplot
-from test_plots import TIME, VALUE, plain, sampled
+from test_plots import SUBJECT, TIME, VALUE, plain, sampled, troubled
 
 import nemo_jax as nemo
 from nemo_jax._output import report
@@ -36,7 +36,7 @@ def with_result(fit, **changes):
 
 @pytest.fixture(scope="module")
 def fit():
-    return with_result(sampled(), notes=("<script>alert('é')</script>",))
+    return with_result(troubled(sampled()), notes=("<script>alert('é')</script>",))
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def test_the_verdict_leads_and_a_failed_one_is_followed_by_the_traces(page):
 
 def test_every_figure_is_embedded_and_explained(page):
     sources = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(set(sources)) == len(page.within("h2")) == len(page.within("figcaption")) == 12
+    assert len(set(sources)) == len(page.within("h2")) == len(page.within("figcaption")) == 14
     for source in sources:
         assert b64decode(source.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")
     assert not any("href" in attributes for _, attributes in page.tags)
@@ -66,13 +66,21 @@ def test_the_users_words_stay_text(fit, page):
         assert all(words in each.text for words in (VALUE, TIME, "<u>fed", *fit.notes))
 
 
+def test_outliers_are_listed(fit, page):
+    assert {"Noise", "Outliers"} < set(page.within("h2"))
+    header, cells = ([x for x in page.within(tag) if x.strip()] for tag in ("th", "td"))
+    assert header[-6:] == [SUBJECT, TIME, "value", "fitted", "z", "weight"]
+    first = cells[-12:-6]
+    assert (first[0], first[2]) == ("$_$3<", f"{fit.outliers()['value'][0]:.6g}")
+
+
 def test_the_notebook_display_says_all_that_print_does(fit):
     shown = Page(fit._repr_html_()).text
     assert all(line.partition(":")[2].strip() in shown for line in str(fit).splitlines())
 
 
 def test_a_converged_mean_has_only_the_sections_that_apply(fit, tmp_path):
-    fit = with_result(plain(fit, 0), verdict=replace(fit._result.verdict, ess=900, rhat=1.0))
+    fit = with_result(plain(sampled(), 0), verdict=replace(fit._result.verdict, ess=900, rhat=1.0))
     path = tmp_path / "report.html"
     path.write_text("old")
     fit.report(path, overwrite=True)

@@ -7,6 +7,7 @@ from html import escape
 from io import BytesIO
 from typing import TYPE_CHECKING, NamedTuple
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 from nemo_jax import __version__
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _DPI, _PIXELS_PER_INCH = 150, 96
 _MODES = 6  # later factors seldom move a curve visibly
+_OUTLIERS = 10  # listed; the table has them all
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem; color: #222; background: #fff;
@@ -31,6 +33,8 @@ figure { margin: 0 }
 figcaption { max-width: 48rem; margin-bottom: .6rem }
 img { max-width: 100%; height: auto }
 td { overflow-wrap: anywhere }
+section table { margin-top: .6rem; border-collapse: collapse }
+section th, section td { padding: .1rem 0 .1rem 1.5rem; text-align: right }
 footer { margin-top: 2rem; color: #666; font-size: .85rem }
 """
 
@@ -39,6 +43,7 @@ class Section(NamedTuple):
     title: str
     sentence: str
     figure: Figure
+    table: pd.DataFrame | None = None
 
 
 def write(fit: "Fit", path: str | os.PathLike[str], overwrite: bool) -> None:
@@ -76,10 +81,15 @@ def _html(section: Section) -> str:
     section.figure.savefig(image, format="png", dpi=_DPI, facecolor="white")
     width = round(section.figure.get_figwidth() * _PIXELS_PER_INCH)
     source = f"data:image/png;base64,{b64encode(image.getvalue()).decode()}"
+    table = "" if section.table is None else _table(section.table)
     return (
         f"<section><h2>{title}</h2><figure><figcaption>{escape(section.sentence)}</figcaption>"
-        f'<img alt="Plot: {title}" width="{width}" src="{source}"></figure></section>\n'
+        f'<img alt="Plot: {title}" width="{width}" src="{source}"></figure>{table}</section>\n'
     )
+
+
+def _table(table: pd.DataFrame) -> str:
+    return table.to_html(index=False, border=0, float_format="{:.6g}".format, escape=True)
 
 
 def _canvas() -> figures.Canvas:
@@ -96,7 +106,7 @@ def _sections(fit: "Fit") -> Iterator[Section]:
     )
     if not fit.converged:
         yield trace
-    for part in (_data, _factors, _effects, _adequacy):
+    for part in (_data, _factors, _effects, _noise, _adequacy):
         yield from part(fit)
     if fit.converged:
         yield trace
@@ -108,6 +118,10 @@ def _data(fit: "Fit") -> Iterator[Section]:
         marks = f"Each row is a subject, and each tile is one observation of {spec.value}."
     else:
         marks = f"Each line joins one subject's observations of {spec.value}."
+    if fit._posterior.records.censored is not None:
+        marks += " A triangle is a limit: the true value lies beyond it, the way that it points."
+    if len(fit._result.outliers):
+        marks += " Crosses are outliers, which the lines pass by."
     yield Section("Data", marks, figures.data(fit, _canvas()))
     yield Section(
         "Missing values",
@@ -177,6 +191,32 @@ def _effects(fit: "Fit") -> Iterator[Section]:
     yield Section("Effects", sentence, figures.effects(fit, _canvas()))
 
 
+def _noise(fit: "Fit") -> Iterator[Section]:
+    if _uneven(fit):
+        yield Section(
+            "Noise",
+            "This is how far single observations scatter about a subject's curve. Where it is "
+            "large, observations count for less and predictions of them are wider.",
+            figures.noise(fit, _canvas()),
+        )
+    if len(table := fit.outliers()):
+        listed = f"the worst {_OUTLIERS} of {len(table):,}" if len(table) > _OUTLIERS else "them"
+        yield Section(
+            "Outliers",
+            "Crosses are values so far from their subject's curve that the fit discounts them; "
+            f"check them against their source. Bands include noise. The table lists {listed}: z is "
+            "the distance in standard deviations of ordinary noise, and a value on its curve has "
+            "weight 1.",
+            figures.outliers(fit, _canvas()),
+            table[:_OUTLIERS].round({"z": 1, "weight": 3}),
+        )
+
+
+def _uneven(fit: "Fit") -> bool:
+    """Whether the noise has more than one scale."""
+    return "noise_scale" in fit._posterior.draws or fit._posterior.scales is not None
+
+
 def _adequacy(fit: "Fit") -> Iterator[Section]:
     yield Section(
         "Subjects",
@@ -186,13 +226,16 @@ def _adequacy(fit: "Fit") -> Iterator[Section]:
     )
     found = fit.check()
     if fit._posterior.spec._family.direct:
-        expected = "should centre on zero with an even spread"
+        expected = "should centre on zero" + " with an even spread" * (not _uneven(fit))
     else:
         expected = "should average zero, though they fall in stripes because values are discrete"
+    drawn = " A censored value's residual is one draw of what it may have been."
     yield Section(
         "Residuals",
         f"Observed less fitted values {expected}; a trend over time is something that the model "
-        "misses, while a slight rise with the fitted value is normal.",
+        "misses, while a slight rise with the fitted value is normal."
+        + drawn
+        * (fit._posterior.records.censored is not None),
         figures.residuals(fit, _canvas(), found=found),
     )
     yield Section(

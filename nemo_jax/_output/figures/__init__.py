@@ -8,6 +8,7 @@ from nemo_jax._output.figures.curves import loadings, mean, modes, subjects
 from nemo_jax._output.figures.effects import effect, effects
 from nemo_jax._output.figures.factors import scores, scree
 from nemo_jax._output.figures.misfit import checks, residuals
+from nemo_jax._output.figures.noise import noise, outliers
 from nemo_jax._output.figures.observed import data, missing
 from nemo_jax._output.figures.traces import trace
 
@@ -21,6 +22,8 @@ __all__ = [
     "mean",
     "missing",
     "modes",
+    "noise",
+    "outliers",
     "residuals",
     "scores",
     "scree",

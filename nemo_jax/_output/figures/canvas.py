@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nemo_jax._output.figures.marks import GREY, label
+from nemo_jax._output.figures.marks import GREY, label, legend
 
 _ALONE, _PANEL = (6.0, 3.8), (3.3, 2.6)  # inches
 
@@ -85,6 +85,15 @@ class Canvas:
         else:
             first = self._axes[0]
             label(first, title=f"{text}\n{first.get_title('left')}".strip())
+
+    def key(self, handles: list[Any]) -> None:
+        """A legend of marks, set apart so that its own are not taken for data."""
+        names = [handle.get_label() for handle in handles]
+        if handles and self._given is None:
+            place = {"loc": "outside lower right", "ncols": len(handles)}
+            legend(self.figure, handles, names, handletextpad=0.3, **place)
+        elif handles:
+            legend(self._axes[-1], handles, names, handletextpad=0.3, frameon=True)
 
     def nothing(self, reason: str) -> Figure:
         """A sentence in place of a plot."""

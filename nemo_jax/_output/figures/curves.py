@@ -10,6 +10,7 @@ from nemo_jax._chains import bands
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.factors import factor_names
+from nemo_jax._output.figures.flags import Flags
 from nemo_jax._output.figures.marks import BLUE, INK, RED, band, colours, label, legend, zero
 from nemo_jax._output.figures.scales import TimeAxis, dress_response, link_name, response_name
 from nemo_jax._spec import Concurrent, checks
@@ -113,13 +114,22 @@ def modes(
 def subjects(
     fit: "Fit", canvas: Canvas, *, subjects: Any = None, kind: str = "curve", prob: float = 0.95
 ) -> Figure:
-    posterior, spec, records = fit._posterior, fit._posterior.spec, fit._posterior.records
+    posterior, records = fit._posterior, fit._posterior.records
     if subjects is None:
         chosen = choose.sample(len(records.subjects), 1 if canvas.single else SUBJECTS)
     else:
         chosen = choose.named_subjects(posterior, subjects)
     if chosen.size > MOST_SUBJECTS:
         raise ValueError(f"One figure holds at most {MOST_SUBJECTS} subjects, not {chosen.size}.")
+    subject_panels(fit, canvas, chosen, kind, prob)
+    if subjects is None:
+        canvas.sampled(chosen.size, len(records.subjects))
+    return canvas.figure
+
+
+def subject_panels(fit: "Fit", canvas: Canvas, chosen: np.ndarray, kind: str, prob: float) -> None:
+    """For each of these subjects, the fitted curve over the observations."""
+    posterior, spec, records = fit._posterior, fit._posterior.spec, fit._posterior.records
     axis, rows = TimeAxis(posterior), choose.observations(posterior, chosen)
     # A concurrent covariate is known only where it was recorded, so the curve goes through there.
     jumps = any(isinstance(term, Concurrent) for term in spec.terms)
@@ -131,14 +141,15 @@ def subjects(
     }
     table = fit.predict(pd.DataFrame(asked), kind=kind, prob=prob)
     fitted = np.split(table.iloc[:, len(asked) : len(asked) + 3].to_numpy(), np.cumsum(sizes)[:-1])
-    axes = canvas.panels(chosen.size, same_y=True)
+    axes, flags, every = canvas.panels(chosen.size, same_y=True), Flags(fit), np.concatenate(rows)
+    heights = np.append(np.concatenate(fitted), records.value[every[flags.believed(every)]])
     for ax, place, own, time, values in zip(axes, chosen, rows, times, fitted, strict=True):
         band(ax, axis.place(time), values)
         dots: dict[str, Any] = {"ms": 5} if own.size <= 100 else {"ms": 2, "alpha": 0.35}
-        ax.plot(axis.place(records.time[own]), records.value[own], ".", color=INK, **dots)
+        x, y, exact = axis.place(records.time[own]), records.value[own], flags.exact(own)
+        ax.plot(x[exact], y[exact], ".", color=INK, **dots)
+        flags.draw(ax, own, x, y, heights)
         label(ax, title=f"{spec._schema.subject_name} {records.subjects[place]}")
         dress_response(ax, posterior)
         axis.dress(ax)
-    if subjects is None:
-        canvas.sampled(chosen.size, len(records.subjects))
-    return canvas.figure
+    canvas.key(flags.drawn)

@@ -69,7 +69,7 @@ def _panel(
     posterior, axis = fit._posterior, TimeAxis(fit._posterior)
     historical = any(isinstance(t, Historical) and t.name == name for t in posterior.spec.terms)
     surface = historical and until is None
-    time = np.linspace(axis.grid[0], axis.grid[-1], SURFACE_POINTS) if surface else axis.fine()
+    time = axis.even(SURFACE_POINTS) if surface else axis.fine()
     table = fit.effect(
         name, time=axis.labels(time), until=until, prob=prob, simultaneous=simultaneous
     )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
@@ -32,10 +33,10 @@ def label(ax: Axes, *, x: str = "", y: str = "", title: str = "") -> None:
         ax.set_title(wrapped, loc="left", fontsize="medium", **VERBATIM)
 
 
-def legend(ax: Axes, handles: Sequence[Any], names: Sequence[Any], **options: Any) -> None:
+def legend(ax: Axes | Figure, handles: Sequence[Any], names: Sequence[Any], **options: Any) -> None:
     # Names go in afterwards: matplotlib drops an entry that begins with an underscore.
-    options = {"ncols": 1 + len(handles) // 7, "handlelength": 1.3} | options
-    box = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small", **options)
+    options = {"ncols": 1 + len(handles) // 7, "handlelength": 1.3, "frameon": False} | options
+    box = ax.legend(handles, ["-"] * len(handles), fontsize="small", **options)
     for text, name in zip(box.get_texts(), names, strict=True):
         text.set(text=str(name), **VERBATIM)
     for line in box.get_lines():

@@ -10,9 +10,10 @@ from matplotlib.lines import Line2D
 
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
+from nemo_jax._output.figures.flags import Flags
 from nemo_jax._output.figures.marks import BLUE, GREY, INK, RED, label, legend, zero
 from nemo_jax._output.figures.scales import TimeAxis, response_name, whole_numbers
-from nemo_jax._posterior.checks import MOST_SUBJECTS, Checks
+from nemo_jax._posterior.checks import MOST_SUBJECTS, Checks, checked_rows
 
 if TYPE_CHECKING:
     from nemo_jax._fit import Fit
@@ -24,7 +25,10 @@ def residuals(fit: "Fit", canvas: Canvas, *, found: Checks) -> Figure:
     posterior, axis = fit._posterior, TimeAxis(fit._posterior)
     fitted, residual = found.residuals.iloc[:, -2:].to_numpy().T
     by_time, by_fit = canvas.panels(2, same_y=True)
-    spread = pd.Series(residual).groupby(axis.place_labels(found.residuals.iloc[:, -3]))
+    flags, rows = Flags(fit), checked_rows(posterior.records)
+    believed = np.flatnonzero(flags.believed(rows))
+    bins = axis.place_labels(found.residuals.iloc[:, -3])
+    spread = pd.Series(residual[believed]).groupby(bins[believed])
     table = spread.quantile(np.array([0.05, 0.25, 0.5, 0.75, 0.95])).unstack()
     x, (lowest, low, median, high, highest) = table.index.to_numpy(), table.to_numpy().T
     by_time.vlines(x, lowest, highest, color=BLUE, linewidth=0.8)
@@ -34,10 +38,14 @@ def residuals(fit: "Fit", canvas: Canvas, *, found: Checks) -> Figure:
     axis.dress(by_time)
 
     shown = choose.sample(residual.size, MOST_POINTS)
-    by_fit.scatter(fitted[shown], residual[shown], 5, color=BLUE, alpha=0.3, linewidths=0)
-    groups = np.array_split(np.argsort(fitted), min(GROUPS, fitted.size))
+    dots = shown[flags.exact(rows[shown])]
+    by_fit.scatter(fitted[dots], residual[dots], 5, color=BLUE, alpha=0.3, linewidths=0)
+    marked = np.union1d(shown, np.flatnonzero(~flags.believed(rows)))
+    flags.draw(by_fit, rows[marked], fitted[marked], residual[marked], residual[believed])
+    canvas.key(flags.drawn)
+    groups = np.array_split(believed[np.argsort(fitted[believed])], min(GROUPS, believed.size))
     trend = np.array([(fitted[own].mean(), residual[own].mean()) for own in groups])
-    by_fit.plot(*trend.T, ".-", color=INK, linewidth=1, markersize=4)
+    by_fit.plot(*trend.T, ".-", color=INK, linewidth=1, markersize=4, zorder=3)
     points = f"A random {shown.size:,}" if shown.size < residual.size else "Each observation"
     label(by_fit, x=f"Fitted {response_name(posterior)}", title=f"{points}, and local means")
     for ax in (by_time, by_fit):

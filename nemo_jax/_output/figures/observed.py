@@ -13,6 +13,7 @@ from matplotlib.ticker import PercentFormatter
 
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
+from nemo_jax._output.figures.flags import Flags
 from nemo_jax._output.figures.marks import BLUE, colours, label, legend
 from nemo_jax._output.figures.scales import TimeAxis
 from nemo_jax._posterior.posterior import Posterior
@@ -29,22 +30,30 @@ def data(fit: "Fit", canvas: Canvas) -> Figure:
     affordable = max(10, MOST_POINTS * frame.subjects // frame.observations)
     chosen = choose.sample(total, min(MOST_STRIPS if categories else MOST_CURVES, affordable))
     ax, axis = canvas.panel(), TimeAxis(posterior)
-    (_strips if categories else _curves)(
-        ax, posterior, axis, choose.observations(posterior, chosen)
-    )
+    rows = choose.observations(posterior, chosen)
+    if categories:
+        _strips(ax, posterior, axis, rows)
+    else:
+        _curves(ax, posterior, axis, rows, flags := Flags(fit))
+        canvas.key(flags.drawn)
     ax.autoscale_view()
     axis.dress(ax)
     canvas.sampled(chosen.size, total)
     return canvas.figure
 
 
-def _curves(ax: Axes, posterior: Posterior, axis: TimeAxis, rows: list[np.ndarray]) -> None:
-    records = posterior.records
+def _curves(
+    ax: Axes, posterior: Posterior, axis: TimeAxis, rows: list[np.ndarray], flags: Flags
+) -> None:
+    records, every = posterior.records, np.concatenate(rows)
+    rows = [own[flags.believed(own)] for own in rows]
     curves = [np.c_[axis.place(records.time[own]), records.value[own]] for own in rows]
     alpha = float(np.clip(3 / np.sqrt(len(rows)), 0.2, 0.8))
     ax.add_collection(LineCollection(curves, colors=BLUE, linewidths=0.6, alpha=alpha))
     if dotted := [curve for curve in curves if len(curve) <= 15]:
         ax.plot(*np.concatenate(dotted).T, ".", color=BLUE, markersize=2.5, alpha=alpha)
+    values = records.value[every]
+    flags.draw(ax, every, axis.place(records.time[every]), values, values[flags.believed(every)])
     label(ax, y=posterior.spec.value)
 
 
@@ -54,9 +63,10 @@ def _strips(ax: Axes, posterior: Posterior, axis: TimeAxis, rows: list[np.ndarra
     rows = sorted(rows, key=lambda own: records.value[own].mean() if own.size else -1)
     every = np.concatenate(rows)
     times = [axis.grid] if posterior.frame.merged else [records.time[own] for own in rows]
-    gaps = np.concatenate([np.diff(np.unique(each)) for each in times])
-    width = min(np.median(gaps) if gaps.size else np.inf, np.ptp(axis.grid) / 25)
-    x = axis.place(records.time[every, None] + width * np.array([-0.5, 0.5, 0.5, -0.5]))
+    gaps = np.concatenate([np.diff(axis.share(np.unique(each))) for each in times])
+    width = min(np.median(gaps) if gaps.size else np.inf, 1 / 25)
+    sides = axis.share(records.time[every, None]) + width * np.array([-0.5, 0.5, 0.5, -0.5])
+    x = axis.place(axis.time_at(sides))
     height = np.repeat(np.arange(1, len(rows) + 1), [own.size for own in rows])
     y = height[:, None] + np.array([-0.5, -0.5, 0.5, 0.5])
     shades = colormaps["YlGnBu"](np.linspace(0.25, 0.95, len(levels)))
@@ -82,9 +92,9 @@ def missing(fit: "Fit", canvas: Canvas) -> Figure:
     if posterior.frame.merged:
         centres, where = axis.grid, "at each time"
     else:
-        edges = np.linspace(axis.grid[0], axis.grid[-1], BINS + 1)
-        centres, where = (edges[1:] + edges[:-1]) / 2, "in each period"
-    nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, records.time)
+        centres, where = axis.even(2 * BINS + 1)[1::2], "in each period"
+    along = axis.share(centres)
+    nearest = np.searchsorted((along[1:] + along[:-1]) / 2, axis.share(records.time))
     # The grid may have points of its own, at which nothing was meant to be measured.
     shown = np.unique(nearest) if posterior.frame.merged else np.arange(BINS)
     columns, lines = {posterior.spec.value: records.value, **records.varying}, []

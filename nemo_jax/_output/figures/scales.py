@@ -3,16 +3,23 @@
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FixedLocator, MaxNLocator
 
+from nemo_jax._curves import clock
 from nemo_jax._output.figures.marks import VERBATIM, label
 from nemo_jax._posterior.posterior import Posterior
 
 _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
+CROWDED = 0.15  # the share of the range that, if half the rows lie in it, a linear axis would blur
+TICKS = 6
 
 
 class TimeAxis:
-    """Places the fit's numeric times, which for dates and durations are days."""
+    """Places the fit's numeric times, which for dates and durations are days.
+
+    The axis follows a log clock where it must. Places are the same either way, so that users can
+    draw on it.
+    """
 
     def __init__(self, posterior: Posterior):
         self._coding, self.grid = posterior.records.coding, np.array(posterior.frame.grid)
@@ -24,6 +31,25 @@ class TimeAxis:
             unit = next((unit for unit, n in _PER_DAY.items() if span * n >= 3), "seconds")
             self.name, self._stretch = f"{self.name} ({unit})", _PER_DAY[unit]
         self.unit = f"unit of {self.name}" if self._coding.time_kind == "number" else "day"
+        frame, self._scale, self._bend = posterior.frame, posterior.frame.time, 0.0
+        crowded = frame.bend and self.share(np.median(posterior.records.time)) < CROWDED
+        if crowded and not self._coding.dates:  # any more would only stretch the grid's first step
+            self._bend = min(frame.bend, 1 / frame.points[1])
+
+    def share(self, time: np.ndarray) -> np.ndarray:
+        """How far along the axis times lie, from 0 to 1. Before the range it goes on evenly."""
+        own = (time - self._scale.centre) / self._scale.spread
+        before = np.minimum(own, 0) * clock.rate(np.zeros(()), self._bend)
+        return clock.reading(np.maximum(own, 0), self._bend) + before
+
+    def time_at(self, share: np.ndarray) -> np.ndarray:
+        before = np.minimum(share, 0) / clock.rate(np.zeros(()), self._bend)
+        own = clock.time_at(np.maximum(share, 0), self._bend) + before
+        return self._scale.centre + self._scale.spread * own
+
+    def even(self, count: int) -> np.ndarray:
+        """Times at equal distances along the axis."""
+        return self.time_at(np.linspace(0, 1, count)).clip(self.grid[0], self.grid[-1])
 
     def place(self, time: np.ndarray) -> np.ndarray:
         return time * self._stretch + self._shift
@@ -40,17 +66,39 @@ class TimeAxis:
         """The grid, with enough points between for a curve to look smooth."""
         steps = self.grid.size - 1
         places = np.linspace(0, steps, steps * -(-least // steps) + 1)
-        return np.interp(places, np.arange(steps + 1), self.grid)
+        if not self._bend:
+            return np.interp(places, np.arange(steps + 1), self.grid)
+        return np.union1d(self.grid, self.even(2 * least)[1:-1])
 
     def dress(self, ax: Axes, side: str = "x", prefix: str = "") -> None:
-        label(ax, **{side: prefix + self.name})
+        label(ax, **{side: prefix + self.name + " (on a log clock)" * bool(self._bend)})
         axis = ax.xaxis if side == "x" else ax.yaxis
+        if self._bend:
+            (ax.set_xscale if side == "x" else ax.set_yscale)(
+                "function",
+                functions=(
+                    lambda place: self.share(place / self._stretch),
+                    lambda share: self.place(self.time_at(share)),
+                ),
+            )
+            axis.set_major_locator(FixedLocator(self._round_places()))
+            axis.set_major_formatter("{x:.12g}")
+            ax.autoscale_view()  # margins were measured on the linear axis
         if self._coding.dates:
             zone = getattr(self.labels(self.grid[:1])[0], "tzinfo", None)
             axis.axis_date(zone)
             locator = dates.AutoDateLocator(zone, minticks=2, maxticks=6)
             axis.set_major_locator(locator)
             axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+
+    def _round_places(self) -> list[float]:
+        """The roundest number in the middle half of each of some even stretches of the axis."""
+        shares = (np.arange(TICKS)[:, None] + [-0.25, 0.25]) / (TICKS - 1)
+        found = []
+        for low, high in self.place(self.time_at(shares.clip(0, 1))):
+            steps = 10 ** np.floor(np.log10(high - low)) * np.array([100, 50, 10, 5, 2, 1])
+            found.append(next(x for x in np.ceil(low / steps) * steps if x <= high) + 0.0)
+        return found
 
 
 def link_name(posterior: Posterior) -> str:
