@@ -4,6 +4,7 @@ import csv
 import subprocess
 import sys
 from pathlib import Path
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import pytest
 
 import nemo_jax as nemo
 from nemo_jax._cli import main
+from nemo_jax._cli.arguments import flag_settings, parser
 from nemo_jax._cli.config import load_config, load_settings
 from nemo_jax._cli.export import write_csv
 from nemo_jax._cli.fit import fit_into
@@ -27,11 +29,15 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     for command in ("demo", "fit", "predict"):
         monkeypatch.setattr(f"nemo_jax._cli.{command}.use_cache", lambda enabled: None)
+    write_children(12, 8)
+
+
+def write_children(count, years):
     rng = np.random.default_rng(0)
-    age = np.arange(1.0, 9)
-    heights = 70 + 7 * age + rng.normal(size=(12, 2)) @ [3 + 0 * age, age - 4]
-    table = nemo.from_matrix(heights + rng.normal(size=(12, 8)), age, ["=1+1", *"abcdefghijk"])
-    table = table.assign(sex=np.repeat(["f", "m"], 48))
+    age, names = np.arange(1.0, years + 1), ["=1+1", *ascii_lowercase[: count - 1]]
+    heights = 70 + 7 * age + rng.normal(size=(count, 2)) @ [3 + 0 * age, age - 4]
+    table = nemo.from_matrix(heights + rng.normal(size=heights.shape), age, names)
+    table = table.assign(sex=np.repeat(["f", "m"], heights.size // 2))
     table.to_csv("data.csv", index=False)
     table.rename(columns={"time": "age", "value": "height"}).to_csv("heights.csv", index=False)
 
@@ -65,6 +71,18 @@ def test_inspect(capsys):
         assert part in out
 
 
+def test_inspect_shows_limits_and_interactions(capsys):
+    table = pd.read_csv("data.csv")
+    table.assign(side=-1 * (table.index < 3), arm=table.index // 8 % 2 == 1).to_csv("trial.csv")
+    flags = "--censored side --covariate sex arm sex:arm --noise constant --clock log"
+    keys = config('censored = "side"\ncovariates = ["sex", "arm", "sex:arm"]\neffects = "factors"')
+    for options in (flags.split(), ["--config", keys]):
+        assert main(["inspect", "trial.csv", *options]) == 0
+        out = capsys.readouterr().out
+        assert "3 rows are censored" in out
+        assert "'sex:arm': 'm:True'" in out
+
+
 def test_reading_flags(capsys):
     Path("a.csv").write_text("id;time;value\n1;01/02/2024;1,250\n2;03/02/2024;3,750\n")
     assert "--dayfirst" in failure(capsys, "inspect", "a.csv")
@@ -84,6 +102,9 @@ def test_reading_flags(capsys):
         ("inspect absent.csv", "absent.csv"),
         ("inspect heights.csv", "no column 'time'"),
         ("inspect data.csv --family count", "'value', line 2"),
+        ("inspect data.csv --family poisson", "one of gaussian, probit"),
+        ("inspect data.csv --censored side", "no column 'side'"),
+        ("fit data.csv --out o --noise loud", "'constant'"),
         ("inspect data.csv --config absent.toml", "absent.toml"),
         ("predict fit.nc data.csv --out data.csv", "--overwrite"),
         ("predict fit.nc data.csv --out .", "is a folder"),
@@ -250,6 +271,24 @@ class TestWithModel:
         )
         assert load_config(config(text), seed=2) == (expected, {"draws": 20, "seed": 2})
 
+    def test_noise_effects_and_clock_by_key_and_by_flag(self):
+        text = """
+            censored = "side"
+            effects = "factors"
+            [noise]
+            heavy_tails = true
+            [prior]
+            clock = "linear"
+            nugget = 0.1
+        """
+        noise, prior = nemo.Noise(heavy_tails=True), nemo.Prior(clock="linear", nugget=0.1)
+        expected = nemo.Model(censored="side", effects="factors", noise=noise, prior=prior)
+        assert load_config(config(text))[0] == expected
+        flags = "inspect x --censored c --noise constant --effects free --clock log"
+        found = load_config(config(text), **flag_settings(parser().parse_args(flags.split())))[0]
+        prior = nemo.Prior(clock="log", nugget=0.1)
+        assert found == nemo.Model(censored="c", noise="constant", prior=prior)
+
     @pytest.mark.parametrize(
         ("text", "message"),
         [
@@ -261,6 +300,12 @@ class TestWithModel:
             ("[[terms]]\nname = 'x'", "needs kind"),
             ("[[terms]]\nkind = 'historical'\nname = 'x'\nfactor = 1", "Did you mean 'factors'?"),
             ("factors = -1", "factors"),
+            ("[noise]\nheavy_tail = true", "Did you mean 'heavy_tails'?"),
+            ("[noise]\nover_time = 'yes'", "in [noise]: over_time"),
+            ("noise = true", "auto, constant"),
+            ("heavy_tails = true", "into a [noise] table"),
+            ("clock = 'log'", "into a [prior] table"),
+            ("censored = 1", "text in quotes"),
         ],
     )
     def test_bad_config(self, capsys, text, message):
@@ -270,10 +315,11 @@ class TestWithModel:
 
 class TestEndToEnd:
     def test_fit_then_predict(self, capsys):
+        write_children(24, 12)  # a shape that other tests compile too
         fit = ["fit", "heights.csv", "--config", str(GROWTH), "--out", "out", *SMALL]
         assert main(fit) == 0
         assert all(x.startswith("nemo-jax: ") for x in capsys.readouterr().err.splitlines())
-        assert {"fit.nc", "report.html"} < set(listing())
+        assert {"fit.nc", "report.html", "noise.csv", "outliers.csv"} < set(listing())
         assert "checkpoint" not in listing()
         assert any("'=1+1" in path.read_text() for path in Path("out").glob("*.csv"))
         assert nemo.load("out/fit.nc").n_factors == 2

@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 from nemo_jax import __version__
 from nemo_jax._cli.console import say
 
-_FAMILIES = ("gaussian", "probit", "logit", "ordinal", "count")
 _READ_FLAGS = ("sheet", "encoding", "decimal", "dayfirst", "wide", "missing")
 _SETTING_FLAGS = (
     *("subject", "time", "value", "family", "extra_zeros", "covariates", "factors", "grid"),
+    *("censored", "noise", "effects"),
     *("chains", "draws", "tune", "thin", "seed", "progress"),
 )
 
@@ -58,6 +58,8 @@ def flag_settings(arguments: Namespace) -> dict[str, Any]:
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     settings = {name: given[name] for name in _SETTING_FLAGS if name in given}
     settings["read"] = {name: given[name] for name in _READ_FLAGS if name in given}
+    if "clock" in given:
+        settings["prior"] = {"clock": given["clock"]}
     kinds = ("historical", "concurrent")
     if terms := [{"kind": kind, "name": name} for kind in kinds for name in given.get(kind, ())]:
         settings["terms"] = terms
@@ -72,12 +74,18 @@ def _add_data(command: ArgumentParser) -> None:
     add("--subject", action="append", metavar="C", help="the ids (default: id); may be repeated")
     add("--time", metavar="C", help="numbers, dates or durations (default: time)")
     add("--value", metavar="C", help="the response (default: value)")
-    add("--family", choices=_FAMILIES, help="the kind of response (default: gaussian)")
-    add("--extra-zeros", action=BooleanOptionalAction, help="in counts (default: if they show)")
+    add("--censored", metavar="C", help="-1 where the truth is below the value, 1 above, else 0")
     several: dict[str, Any] = {"action": "extend", "nargs": "+", "metavar": "C"}
-    add("--covariate", dest="covariates", help="columns fixed for a subject", **several)
+    add("--covariate", dest="covariates", help="fixed for a subject; a:b interacts", **several)
     add("--historical", help="time-varying columns whose past acts on the response", **several)
     add("--concurrent", help="time-varying columns that act at the same time", **several)
+    add = command.add_argument_group("model").add_argument
+    # `Model` checks the family, since loading the families would slow down --help.
+    add("--family", metavar="NAME", help="gaussian (default), probit, logit, ordinal, count")
+    add("--extra-zeros", action=BooleanOptionalAction, help="in counts (default: if they show)")
+    add("--noise", choices=("auto", "constant"), help="default: auto, what the data call for")
+    add("--effects", choices=("free", "factors"), help="of any shape (default), or the loadings'")
+    add("--clock", choices=("auto", "linear", "log"), help="log suits curves that start fast")
     _add_reading(command)
 
 

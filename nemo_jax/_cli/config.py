@@ -21,7 +21,7 @@ Settings = dict[str, Any]
 
 _TERMS = {"historical": "Historical", "concurrent": "Concurrent"}
 _TYPES = {
-    **dict.fromkeys(("time", "value", "family"), (str, "text in quotes")),
+    **dict.fromkeys(("time", "value", "family", "censored", "effects"), (str, "text in quotes")),
     **dict.fromkeys(
         ("chains", "draws", "tune", "thin", "seed", "max_sweeps", "shards"), (int, "a whole number")
     ),
@@ -48,7 +48,10 @@ def load_settings(path: str | os.PathLike[str] | None, overrides: Mapping[str, A
         raise DataError("Config key 'subject' must be text in quotes, or a list of such.")
     if not all(isinstance(name, str) for name in settings.get("covariates", ())):
         raise DataError("Config key 'covariates' must list column names in quotes.")
-    return {**settings, **overrides, "read": settings.get("read", {}) | overrides.get("read", {})}
+    merged = {**settings, **overrides}
+    for name in {"read", "prior"} & settings.keys() & overrides.keys():
+        merged[name] = settings[name] | overrides[name]
+    return {"read": {}} | merged
 
 
 def build(settings: Settings) -> tuple["Model", Settings]:
@@ -60,6 +63,9 @@ def build(settings: Settings) -> tuple["Model", Settings]:
     model = {name: value for name, value in settings.items() if name in fields}
     if "prior" in model:
         model["prior"] = _prior(model["prior"])
+    if isinstance(model.get("noise"), dict):
+        _refuse_unknown(model["noise"], _fields(nemo.Noise), " in [noise]")
+        model["noise"] = _make(nemo.Noise, model["noise"], " in [noise]")
     if "terms" in model:
         model["terms"] = [_term(term) for term in model["terms"]]
     return _make(nemo.Model, model, ""), {k: v for k, v in settings.items() if k in options}
@@ -147,7 +153,11 @@ def _refuse_unknown(table: Settings, valid: Collection[str], place: str) -> None
             hint = f"Did you mean {near[0]!r}?" if near else f"Use {', '.join(sorted(valid))}."
             if not place and name in _fields(Options):
                 hint = "Move it into a [read] table."
-            if place and name in {"subject", *_TYPES}:
+            if not place and name in _fields(nemo.Prior):
+                hint = "Move it into a [prior] table."
+            if not place and name in _fields(nemo.Noise):
+                hint = "Move it into a [noise] table."
+            if place and name in {"subject", "noise", *_TYPES}:
                 hint = "Move it above the first [table]."
             raise DataError(f"Unknown config key {name!r}{place}. {hint}")
 
