@@ -73,6 +73,7 @@ def test_few_long_curves():
     assert_recovers(quick.fit(table), table, truth.curves.ravel(), within=0.04)
 
 
+@slow
 def test_more_factors_than_the_data_can_hold():
     table = TABLE[(TABLE["id"] < 2) & (TABLE.index % 12 < 2)]
     fit = quick.fit(table, nemo.Model(factors=5))
@@ -81,6 +82,7 @@ def test_more_factors_than_the_data_can_hold():
     assert np.isfinite(fit.predict(table)["upper"]).all()
 
 
+@slow
 def test_times_that_share_no_grid():
     table, truth = nemo.simulate.sparse(subjects=60, irregular=True)
     fit = quick.fit(table, nemo.Model(factors=0))
@@ -90,9 +92,10 @@ def test_times_that_share_no_grid():
 
 
 def test_interpolation_is_accurate_and_stays_bounded():
+    def matrix(grid, time, derivative=0):
+        return interpolation.matrix(grid.size, *interpolation.stencils(grid, time, derivative))
+
     time, grid = np.linspace(0, 1, 500), np.linspace(0, 1, 32) ** 1.3
-    np.testing.assert_allclose(
-        interpolation.matrix(grid, time) @ np.sin(6 * grid), np.sin(6 * time), atol=2e-3
-    )
-    np.testing.assert_allclose(interpolation.matrix(grid, time, 1) @ grid**2, 2 * time, atol=1e-9)
-    assert np.abs(interpolation.matrix(np.array([0, 0.5, 0.500001, 1]), time)).sum(1).max() < 1.5
+    np.testing.assert_allclose(matrix(grid, time) @ np.sin(6 * grid), np.sin(6 * time), atol=2e-3)
+    np.testing.assert_allclose(matrix(grid, time, 1) @ grid**2, 2 * time, atol=1e-9)
+    assert np.abs(matrix(np.array([0, 0.5, 0.500001, 1]), time)).sum(1).max() < 1.5

@@ -18,7 +18,7 @@ def test_batch_agrees_with_single_fits_and_survives_failures(monkeypatch):
     tables = [
         quick.table(5),
         quick.table(1).assign(value=1.0),
-        quick.table(2, 20),
+        quick.table(2, 22),
         quick.table(3),
         quick.table(4),
     ]
@@ -26,12 +26,9 @@ def test_batch_agrees_with_single_fits_and_survives_failures(monkeypatch):
     receive = Run.receive
 
     def poisoned(run, task, states, draws):
-        receive(
-            run,
-            task,
-            states._replace(functions=states.functions * (np.nan if run.number == 3 else 1)),
-            draws,
-        )
+        if run.number == 3:
+            states = states._replace(functions=np.asarray(states.functions) * np.nan)
+        receive(run, task, states, draws)
 
     monkeypatch.setattr(Run, "receive", poisoned)
     with pytest.warns(UserWarning, match="2 of 5 tables gave no fit"):

@@ -6,6 +6,8 @@ import quick
 from scipy import special
 
 import nemo_jax as nemo
+from nemo_jax._families.count import Count
+from nemo_jax._families.inflated import Inflated
 
 
 def counts(intercept=None, slope=0.0, level=3.0, scale=0.5, seed=0):
@@ -18,24 +20,24 @@ def counts(intercept=None, slope=0.0, level=3.0, scale=0.5, seed=0):
 
 
 def likelihood(table, **options):
-    return nemo.Model(family="count", factors=1, **options).problem(table).family
+    return type(nemo.Model(family="count", factors=1, **options).problem(table).family)
 
 
 @pytest.mark.parametrize("level", [-2, 1, 4])
 @pytest.mark.parametrize("scale", [0.2, 1, 4])
 def test_plain_counts_get_none_however_many_zeros_they_have(level, scale):
-    assert likelihood(counts(level=level, scale=scale)[0]) == "count"
+    assert likelihood(counts(level=level, scale=scale)[0]) is Count
 
 
 @pytest.mark.parametrize("odds", [(-1.5, 0.0), (13.0, -5.0)], ids=["constant", "in runs"])
 def test_clear_ones_are_found_unless_refused(odds):
     table, _ = counts(*odds)
-    assert likelihood(table) == "inflated"
-    assert likelihood(table, extra_zeros=False) == "count"
+    assert likelihood(table) is Inflated
+    assert likelihood(table, extra_zeros=False) is Count
 
 
 def test_the_option_is_checked():
-    assert likelihood(counts()[0], extra_zeros=True) == "inflated"
+    assert likelihood(counts()[0], extra_zeros=True) is Inflated
     with pytest.raises(ValueError, match="needs family='count'"):
         nemo.Model(extra_zeros=True)
     with pytest.raises(ValueError, match="True or False"):

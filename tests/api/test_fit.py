@@ -1,5 +1,7 @@
 """A fit as users see it."""
 
+import sys
+
 import arviz as az
 import jax
 import numpy as np
@@ -8,6 +10,7 @@ import quick
 import xarray as xr
 
 import nemo_jax as nemo
+from nemo_jax import _fitting
 from nemo_jax._chains import alignment, plan, selection
 from nemo_jax._chains.compile import compiled
 
@@ -147,7 +150,10 @@ def test_fitting_changes_no_global_setting(fit):
     assert quick.draws(fit).dtype == np.float64
 
 
-def test_progress_bar_names_the_stage(capsys):
+def test_progress_bar_names_the_stage_in_a_terminal_only(capsys, monkeypatch):
+    quick.fit(TABLE, progress=True)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     quick.fit(TABLE, progress=True)
     assert "Compiling" in capsys.readouterr().err
 
@@ -174,11 +180,20 @@ def test_scores_are_thinned_beyond_a_size_and_predictions_hold(fit, monkeypatch)
 
 def test_large_dense_data_start_short_and_go_on_until_converged(fit, monkeypatch):
     monkeypatch.setattr(plan, "LARGE", len(TABLE) - 1)
+    judged, judge = [], _fitting.judge
+
+    def watched(quantities):
+        judged.append((quantities["mu"].shape[1], judge(quantities)))
+        return judged[-1][1]
+
+    monkeypatch.setattr(_fitting, "judge", watched)
     short = nemo.Model(factors=2).fit(TABLE, seed=1, progress=False)
     assert short.converged
-    assert "after 80 warm-up" in str(short)
-    assert "after 400 warm-up" in str(fit)
-    assert short.idata.posterior.sizes["draw"] < 1000
+    assert "after 20 warm-up" in str(short)
+    assert "after 40 warm-up" in str(fit)
+    draws, verdicts = zip(*judged, strict=True)
+    assert (draws[0], draws[-1]) == (250, short.idata.posterior.sizes["draw"])
+    assert not any(each.converged for each in verdicts[:-1])
     ours, full = short.mean(), fit.mean()
     # Monte Carlo error is about a sixtieth of the band's width.
     assert ((ours - full)["estimate"].abs() < (full["upper"] - full["lower"]) / 15).all()
@@ -195,6 +210,7 @@ def test_auto_over_fits_selects_and_refits():
     assert noise.predict(quick.rows(3, 0.5))["estimate"].item() == pytest.approx(0, abs=0.3)
 
 
+@pytest.mark.slow
 def test_auto_raises_its_ceiling(monkeypatch):
     monkeypatch.setattr(plan, "first_ceiling", lambda *_: 1)
     assert quick.fit(quick.table(2), nemo.Model(prior=nemo.Prior(max_factors=2))).n_factors == 2
@@ -229,7 +245,12 @@ def test_a_weak_factor_among_idle_ones_is_lost_by_nearest_matching_only(nearest)
     [
         (lambda: nemo.Model(family="poisson"), "family must be one of"),
         (lambda: nemo.Model(factors=-1), "factors"),
-        (lambda: nemo.Model(factors=0, covariates=["x"]), "through the factors"),
+        (lambda: nemo.Model(factors=0, covariates=["x"], effects="factors"), "through the factors"),
+        (lambda: nemo.Model(effects="any"), "effects must be one of"),
+        (lambda: nemo.Model(noise="t"), "noise, unless a Noise"),
+        (lambda: nemo.Noise(heavy_tails=1), "heavy_tails"),
+        (lambda: nemo.Model(family="count", noise=nemo.Noise(over_time=True)), "Gaussian values"),
+        (lambda: nemo.Prior(clock="log", kernel="periodic", period=1), "linear clock"),
         (lambda: nemo.Model(covariates=["time"]), "two roles"),
         (lambda: nemo.Prior(kernel="periodic"), "period"),
         (lambda: nemo.Prior(nu_loadings=0), "nu_loadings"),

@@ -22,6 +22,7 @@ from nemo_jax._chains.engine import Engine
 pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
 TABLE = quick.table()
 FILES = Path(__file__).parent / "files"
+RELEASED = Path(__file__).parents[1] / "release" / "files"
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +63,16 @@ def test_format_1_opens_for_ever():
         fit.predict(expected[["id", "time"]])["estimate"], expected["estimate"]
     )
     assert list(fit.effect("group")["level"].unique()) == ["b", "c"]
+
+
+@pytest.mark.parametrize("path", [FILES / "format1.nc", RELEASED / "irregular.nc"])
+def test_format_1_keeps_the_papers_model(path):
+    fit = nemo.load(path)
+    model, frame = fit.model, fit._posterior.frame
+    assert (model.noise, model.effects, model.prior.clock) == ("constant", "factors", "linear")
+    assert not any([*frame.noise, frame.free_effects, frame.bend])
+    np.testing.assert_allclose(fit.noise()["estimate"], quick.draws(fit, "sigma").mean())
+    assert fit.outliers().empty
 
 
 @pytest.mark.slow
@@ -106,27 +117,8 @@ def test_truncated_newer_and_foreign_files_are_named(fit, tmp_path):
             nemo.load(path)
 
 
-@pytest.fixture(autouse=True)
-def ctrl_c_is_heard():
-    """A shell starts its background jobs with SIGINT ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
-def interrupt_after(monkeypatch, calls):
-    advance, count = Engine.advance, iter(range(10**6))
-
-    def interrupted(*arguments):
-        if next(count) == calls:
-            signal.raise_signal(signal.SIGINT)
-        advance(*arguments)
-
-    monkeypatch.setattr(Engine, "advance", interrupted)
-
-
 def test_ctrl_c_keeps_the_finished_draws_and_a_checkpoint(monkeypatch, tmp_path):
-    interrupt_after(monkeypatch, 4)
+    quick.interrupt(monkeypatch, lambda now: now.stage == "main" and now.drawn == 200)
     partial = quick.fit(TABLE, draws=500, seed=None, checkpoint=tmp_path)
     whole = quick.fit(TABLE, draws=500, seed=partial.seed)
     assert partial.interrupted
@@ -145,12 +137,13 @@ def test_checkpoint_1_resumes_for_ever(tmp_path):
     before = np.load(saved)["draws.0.shared.0.sigma"] * fit._posterior.frame.value.spread
     sigma = quick.draws(fit, "sigma")
     assert before.shape[1] < sigma.shape[1]
+    assert (fit._result.ending.noise, fit._posterior.frame.bend) == ((), 0)  # the paper's model
     np.testing.assert_allclose(sigma[:, : before.shape[1]], before)
     assert sigma[:, before.shape[1] :].mean() == pytest.approx(before.mean(), rel=0.05)
 
 
 def test_ctrl_c_before_any_draw_is_passed_on(monkeypatch):
-    interrupt_after(monkeypatch, 1)
+    quick.interrupt(monkeypatch, lambda now: now.stage == "main")
     with pytest.raises(KeyboardInterrupt):
         quick.fit(TABLE)
 
@@ -167,23 +160,24 @@ quick.fit(quick.table(), draws=600, thin=10, checkpoint={str(tmp_path)!r})
     whole = quick.fit(TABLE, draws=600, thin=10)
     with subprocess.Popen([sys.executable, "-c", program]) as process:
         while process.poll() is None and not any(
-            int(each.stem[9:]) > 3 for each in tmp_path.glob("process0-*.npz")
+            int(each.stem[9:]) > 5 for each in tmp_path.glob("process0-*.npz")
         ):
             time.sleep(0.01)
         process.kill()
     assert process.returncode == -signal.SIGKILL
-    first_sweeps, advance = [], Engine.advance
+    first, advance = [], Engine.advance
     monkeypatch.setattr(
         Engine,
         "advance",
-        lambda own, runs: (first_sweeps.append(runs[0].progress.sweeps), advance(own, runs)),
+        lambda own, runs: (first.append(runs[0].progress), advance(own, runs)),
     )
     quick.assert_same_draws(quick.fit(TABLE, draws=600, thin=10, checkpoint=tmp_path), whole)
-    assert first_sweeps[0] > 100
+    assert first[0].stage == "main"
+    assert first[0].sweeps > 100
 
 
 def test_unwritable_checkpoint_is_reported_before_sampling(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
-    interrupt_after(monkeypatch, 0)
+    quick.interrupt(monkeypatch, lambda now: True)
     with pytest.raises(nemo.DataError, match="Cannot write"):
         quick.fit(TABLE, checkpoint=tmp_path / "file" / "folder")

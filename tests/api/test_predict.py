@@ -148,10 +148,8 @@ def test_compare_prefers_the_better_model_whatever_the_row_order(fit):
 
 
 def test_checks_pass_a_good_model_and_catch_a_bad_one(fit):
-    good, bad = (
-        fit.check(),
-        quick.fit(TABLE, nemo.Model(factors=2, prior=nemo.Prior(amplitude=1e-3))).check(),
-    )
+    flat = nemo.Model(factors=2, noise="constant", prior=nemo.Prior(amplitude=1e-3))
+    good, bad = fit.check(), quick.fit(TABLE, flat).check()
     assert good.eigenvalues["p_value"].between(0.05, 0.95).all()
     assert bad.eigenvalues["p_value"][0] < 0.01
     np.testing.assert_allclose(good.mean["observed"], TABLE.groupby("time")["value"].mean())

@@ -64,7 +64,7 @@ def test_a_period_may_be_a_duration(period):
 
 
 def test_a_likely_misread_is_a_warning_before_sampling(monkeypatch):
-    def stop(*_):
+    def stop(*_, **__):
         raise InterruptedError
 
     monkeypatch.setattr(_fitting, "measure", stop)

@@ -10,10 +10,10 @@ from release_answers import FILES
 
 import nemo_jax as nemo
 
-pytestmark = [
-    pytest.mark.parametrize("case", answers.CASES),
-    pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning", "ignore:.*may be optimistic"),
-]
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::nemo_jax.ConvergenceWarning", "ignore:.*may be optimistic"
+)
+each_case = pytest.mark.parametrize("case", answers.CASES)
 
 
 @cache
@@ -22,6 +22,7 @@ def saved(case):
     return nemo.load(FILES / f"{case}.nc"), answers.read_data(case), recorded
 
 
+@each_case
 def test_same_answers(case):
     fit, data, recorded = saved(case)
     assert answers.facts(fit) == recorded["facts"]
@@ -37,6 +38,7 @@ def test_same_answers(case):
                 assert found[column][row] == near, (name, column, row)
 
 
+@each_case
 def test_no_column_is_lost(case):
     fit, data, recorded = saved(case)
     tables = answers.exact_tables(fit, data) | answers.drawn_tables(fit, data)
@@ -45,6 +47,7 @@ def test_no_column_is_lost(case):
         assert [each for each in tables[name].columns if each in columns] == columns, name
 
 
+@each_case
 def test_results_keep_their_attributes(case):
     fit, data, _ = saved(case)
     found = fit.waic()
@@ -53,10 +56,15 @@ def test_results_keep_their_attributes(case):
     assert min(found.se, found.parameters) > 0
 
 
+@pytest.mark.parametrize(
+    "case",  # each compiles a program of its own
+    [answers.CASES[0], *(pytest.param(own, marks=pytest.mark.slow) for own in answers.CASES[1:])],
+)
 def test_extends_in_the_same_posterior(case, tmp_path):
     fit = saved(case)[0]
     fit.extend(100, progress=False).save(tmp_path / "longer.nc")
     before, after = fit.idata.posterior, nemo.load(tmp_path / "longer.nc").idata.posterior
+    assert set(after.data_vars) == set(before.data_vars)
     kept = before.sizes["draw"]
     np.testing.assert_array_equal(after["mu"][:, :kept], before["mu"])
     # These do not depend on the factors' signs, and are near enough to normal for a bound in sds.

@@ -1,11 +1,13 @@
 """Short fits that share one compiled program: 2 factors, up to 24 subjects, 9 to 16 times."""
 
+import signal
 import warnings
 
 import numpy as np
 import pandas as pd
 
 import nemo_jax as nemo
+from nemo_jax._chains.engine import Engine
 
 RUN = {"chains": 2, "draws": 100, "tune": 100, "seed": 1, "progress": False}
 
@@ -27,6 +29,19 @@ def draws(fit, name="loadings"):
 def assert_same_draws(first, second):
     for name in ("mu", "loadings", "scores", "sigma"):
         np.testing.assert_array_equal(draws(first, name), draws(second, name))
+
+
+def interrupt(monkeypatch, when):
+    """Press Ctrl-C once, before the first task at which the run's progress satisfies `when`."""
+    advance, pressed = Engine.advance, []
+
+    def interrupted(engine, runs):
+        if not pressed and when(runs[0].progress):
+            pressed.append(True)
+            signal.raise_signal(signal.SIGINT)
+        advance(engine, runs)
+
+    monkeypatch.setattr(Engine, "advance", interrupted)
 
 
 def rows(subject, time, **columns):
