@@ -1,5 +1,6 @@
 """Compiling the programs for given shapes, once."""
 
+import os
 import secrets
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -17,8 +18,13 @@ from nemo_jax._curves.prepare import configure
 from nemo_jax.gibbs._target.layout import Local, problem_layout, state_layout
 
 SEED_SPEC = partition(Local(), 3, True)
-# XLA's older emitters compile these programs in 2/3 of the time.
-CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# The older emitters compile these programs in 2/3 of the time, and fewer passes of LLVM save up to
+# a quarter of the rest. Sweeps are as fast; at level 0 they take nearly three times as long.
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
 
 
 class Call(NamedTuple):
@@ -118,8 +124,10 @@ def trace(
 
 
 @cache
-def _is_known(option: str, value: Any) -> bool:
-    """XLA's options come and go."""
+def _applies(option: str, value: Any) -> bool:
+    """XLA's options come and go, and one that the user has set stays as it is."""
+    if option in os.environ.get("XLA_FLAGS", ""):
+        return False
     try:
         jax.jit(lambda: 0).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
@@ -145,7 +153,7 @@ def compiled(shapes: tuple, width: int, chains: int, slots: int, target: Target)
         name = f"nemo_{secrets.token_hex(8)}" if entry else "nemo"
         function, arguments = trace(shapes, width, chains, slots, mesh, generator, name)
         lowered = function.lower(*arguments)
-        options = dict(each for each in wanted.items() if _is_known(*each))
+        options = dict(each for each in wanted.items() if _applies(*each))
 
     def finish() -> Any:
         try:

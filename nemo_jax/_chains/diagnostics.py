@@ -6,8 +6,9 @@ needs a folder to write to, which a fit should not.
 
 import numpy as np
 from jaxtyping import Float
-from scipy.fft import next_fast_len
 from scipy.special import ndtri
+
+from nemo_jax._curves.padding import round_up
 
 Halves = Float[np.ndarray, "element half_chain draw"]
 
@@ -50,7 +51,7 @@ def _variances(scores: Halves) -> tuple[np.ndarray, np.ndarray]:
 def _ess(scores: Halves) -> np.ndarray:
     """By Geyer's initial monotone sequence: autocorrelations in pairs, while those are positive."""
     length, size, (total, within) = scores.shape[2], scores[0].size, _variances(scores)
-    padded = 2 * next_fast_len(length, real=True)
+    padded = 2 * round_up(length)  # its prime factors are small
     power = np.abs(np.fft.rfft(scores - scores.mean(2, keepdims=True), padded)) ** 2
     covariance = np.fft.irfft(power.mean(1))[:, : 2 * max((length - 1) // 2, 1)] / length
     correlation = 1 - (within[:, None] - covariance) / total[:, None]

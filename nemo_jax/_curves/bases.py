@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.interpolate import BSpline
 
 from nemo_jax._curves.interpolation import trapezoid
 
@@ -10,6 +9,8 @@ from nemo_jax._curves.interpolation import trapezoid
 def splines(
     count: int, time: Float[np.ndarray, "row"], derivative: int = 0
 ) -> Float[np.ndarray, "row count"]:
+    from scipy.interpolate import BSpline  # slow to import, and most fits have no terms
+
     degree = min(3, count - 1)
     knots = np.pad(np.linspace(0, 1, count - degree + 1), degree, mode="edge")
     return BSpline(knots, np.eye(count), degree)(time, derivative)

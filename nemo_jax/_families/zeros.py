@@ -5,7 +5,7 @@ binomial fitted to them has a heavier lower tail, so zeros that it cannot explai
 """
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 MOST_WINDOWS, WINDOW_SIZE = 10, 200
 # The share allows for a subject's counts not being independent.
@@ -23,6 +23,8 @@ def are_extra(place: np.ndarray, value: np.ndarray, repeats: np.ndarray) -> bool
 
 def _gain(value: np.ndarray, repeats: np.ndarray) -> float:
     """The log likelihood that a share of extra zeros adds to one negative binomial's."""
+    from scipy import optimize  # slow to import, and only counts need it
+
     zero = value == 0
     if zero.all() or not zero.any():
         return 0.0

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
@@ -96,6 +95,8 @@ def optimise(problem: Problem) -> State:
     are fitted as if a rough transform of their values were Gaussian. Where tails may be heavy, rows
     are weighted from the first step on, before a factor can form around an outlier.
     """
+    import optax  # slow to import, and a program from the disk is not traced
+
     state, rows, plain, uneven = blank(problem), problem.rows, problem.evidence, problem.uneven
     if not problem.family.direct:
         working = problem.family.working(rows.value, state.nuisance)
