@@ -17,6 +17,7 @@ from nemo_jax._chains.program import Shared
 from nemo_jax._chains.progress import Ending, Progress
 from nemo_jax._chains.run import Run
 from nemo_jax._chains.sample import sample
+from nemo_jax._chains.threads import serial_blas
 from nemo_jax._chains.verdict import Verdict, judge
 from nemo_jax._curves import period
 from nemo_jax._curves.frame import Frame
@@ -48,7 +49,7 @@ def _settled(settings: Settings, tables: int = 1) -> tuple[Settings, devices.Pla
 
 def _read(spec: Spec, placement: devices.Placement, data: Any) -> Records:
     records = period.checked(spec.prior, to_records(data, spec._schema))
-    announce_doubts(records.notes, stacklevel=4)
+    announce_doubts(records.notes, stacklevel=5)
     digest = np.array([zlib.crc32(json.dumps(records.coding.to_dict(), default=str).encode())])
     if np.ptp(placement.gather(digest)):
         raise DataError(
@@ -114,6 +115,7 @@ def _sample_one(
     return interrupted
 
 
+@serial_blas()
 def fit_one(
     spec: Spec,
     data: Any,
@@ -136,10 +138,13 @@ def fit_one(
     return _result(run, convert.convert(run, records), interrupted)
 
 
+@serial_blas()
 def fit_batch(
     spec: Spec, tables: list[Any], settings: Settings, width: int | None, progress: bool
 ) -> list[Result | Exception]:
     """Each table's result, or the error that stopped it."""
+    if settings.chain_method == "vectorized" and width is None and devices.platform() == "cpu":
+        settings = replace(settings, chain_method="parallel")  # the same chains, sooner
     settings, placement = _settled(settings, max(min(width or len(tables), len(tables)), 1))
     results: list[Result | Exception] = [
         InterruptedError("Ctrl-C came before this fit ended.")
@@ -168,6 +173,7 @@ def fit_batch(
     return results
 
 
+@serial_blas()
 def extend(result: Result, draws: int, progress: bool) -> Result:
     old, ending = result.posterior, result.ending
     settings, placement = _settled(replace(result.settings, draws=draws))

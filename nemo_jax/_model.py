@@ -124,7 +124,8 @@ class Model(Spec):
 
         Args:
             tables: The data sets.
-            batch: How many go through the program at once. None chooses by device and memory.
+            batch: How many go through the program at once. None chooses by device and memory. On a
+                CPU, where vmapping is slower, it gives each chain of each table a call of its own.
 
         Returns:
             For each table in order, its `Fit`, or the `DataError` or `SamplingError` that stopped

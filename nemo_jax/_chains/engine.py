@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import PartitionSpec
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from nemo_jax._chains import plan
 from nemo_jax._chains.compile import SEED_SPEC, compiled, problem_specs, signature, state_specs
@@ -33,7 +34,7 @@ def _span(first: int, size: int, chains: int) -> Any:
     return np.s_[:, own]
 
 
-class Remote:
+class Remote(NDArrayOperatorsMixin):
     """An array of one run's chains, which stays on the devices unless it is read."""
 
     def __init__(self, groups: tuple[jax.Array, ...], row: int, chains: int):
@@ -45,6 +46,9 @@ class Remote:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.value, dtype, copy=copy)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return getattr(ufunc, method)(*fetch(inputs), **options)
 
     def __getitem__(self, index: Any) -> Any:
         return self.value[index]

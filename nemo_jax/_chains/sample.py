@@ -8,8 +8,6 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-import scipy.linalg  # noqa: F401  Loads the LAPACK that jaxlib calls, for threadpoolctl to find.
-from threadpoolctl import threadpool_limits
 
 from nemo_jax._chains.checkpoint import Checkpoint
 from nemo_jax._chains.devices import Placement
@@ -45,7 +43,6 @@ def sample(
     x64 = runs[0].problem.dtype == np.float64
     with (
         jax.enable_x64(x64),
-        threadpool_limits(1),  # the matrices are small, and the cores have chains to run
         ThreadPoolExecutor(threads) as pool,
         tqdm(
             desc="Compiling", unit=" sweeps", disable=not shown, leave=False, smoothing=0.1

@@ -1,5 +1,7 @@
 """The prior as arrays on the grid."""
 
+from functools import cache
+
 import numpy as np
 from scipy.special import logsumexp
 
@@ -84,13 +86,16 @@ def _ladder(prior: Prior, frame: Frame) -> Ladder:
     # A larger nugget gives rough data a false mode, where a huge amplitude turns it into signal.
     # The smooth kernels need one all the same, or a loading would pin its length scale.
     most = prior.nugget or (1e-9 if prior.kernel.startswith("matern") else 1e-6)
-    shapes, spreads = [], []
-    for own, nugget in zip(log_length, (min(MEAN_NUGGET, most), most), strict=True):
+
+    @cache  # by default the mean's ladder is the loadings'
+    def decomposed(own: tuple[float, ...], nugget: float) -> list[np.ndarray]:
         distinct, position = np.unique(own, return_inverse=True)
         distance, length = np.abs(points[:, None] - points), np.exp(distinct)[:, None, None]
         found = _decompose(frame, kernel_named(prior.kernel)(distance, length, period), nugget)
-        shapes.append(found[0][position])
-        spreads.append(found[1][position])
+        return [each[position] for each in found]
+
+    nuggets = min(MEAN_NUGGET, most), most
+    shapes, spreads = zip(*map(decomposed, map(tuple, log_length), nuggets), strict=True)
     log_mass = _log_mass(prior, points, log_length)
     return Ladder(
         log_length=log_length,

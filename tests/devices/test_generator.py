@@ -65,7 +65,7 @@ def test_three_chains_on_two_devices(tmp_path):
 
 @pytest.mark.slow
 def test_data_sets_over_devices_with_vectorised_chains(tmp_path):
-    call = "nemo.Model(factors=2).fit_many(map(quick.table, range(3)), **quick.RUN)"
+    call = "nemo.Model(factors=2).fit_many(map(quick.table, range(3)), batch=2, **quick.RUN)"
     fits, used = on_devices(2, f"fits = {call}", tmp_path)
     assert used == ["0", "1"]
     tables = map(quick.table, range(3))
