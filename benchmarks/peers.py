@@ -1,4 +1,4 @@
-"""Held-out RMSE of other Python packages, on the rows that benchmarks/real.py holds out.
+"""Held-out RMSE of other Python packages, on the rows that configs/real.toml holds out.
 
 Install benchmarks/peers.txt in an environment of its own; nemo_jax is not needed. Where a package
 leaves a choice to its user, several are tried, and the one that scores best is reported.
