@@ -7,7 +7,7 @@ import jax
 from jax.extend import core
 
 from nemo_jax import gibbs
-from nemo_jax.gibbs._moves.functions import draw_functions
+from nemo_jax.gibbs._moves.functions import draw_loadings
 from nemo_jax.gibbs._moves.rescale import rescale
 from nemo_jax.gibbs._moves.rotate import rotate
 from nemo_jax.gibbs._moves.shared import draw_shared
@@ -23,13 +23,11 @@ MOVES = {
     "scores": lambda random, s, p, _: draw_linear(random, s, p, Observed.of(p, p.rows.value, None)),
     "rotations": lambda random, s, p, _: rotate(random, s, p),
     "scale": lambda random, s, p, _: rescale(random, s, p),
-    "statistics and functions": lambda random, s, p, _: draw_functions(
+    "statistics and loadings": lambda random, s, p, _: draw_loadings(
         random, s, p, statistics(s, p, p.evidence), False
     ),
     "shared hyperparameters": lambda random, s, p, sums: draw_shared(random, s, p, sums, False),
-    "noise": lambda random, s, p, _: p.family.finish(
-        random, s, p, Observed.of(p, p.rows.value, None), False
-    ),
+    "noise": lambda random, s, p, _: p.family.finish(random, s, p, p.rows.value, False),
     "whole sweep": lambda random, s, p, _: gibbs.step(random.key(), s, p),
 }
 

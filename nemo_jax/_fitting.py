@@ -13,14 +13,14 @@ import numpy as np
 
 from nemo_jax._chains import devices, plan
 from nemo_jax._chains.checkpoint import Checkpoint
-from nemo_jax._chains.program import Shared
+from nemo_jax._chains.draws import Shared
 from nemo_jax._chains.progress import Ending, Progress
 from nemo_jax._chains.run import Run
 from nemo_jax._chains.sample import sample
 from nemo_jax._chains.threads import serial_blas
 from nemo_jax._chains.verdict import Verdict, judge
 from nemo_jax._curves import period
-from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.frame import Frame, Gather, alone
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.padding import resize
 from nemo_jax._curves.prepare import prepare
@@ -47,16 +47,29 @@ def _settled(settings: Settings, tables: int = 1) -> tuple[Settings, devices.Pla
     ), placement
 
 
-def _read(spec: Spec, placement: devices.Placement, data: Any) -> Records:
+def read(spec: Spec, data: Any, gather: Gather = alone) -> Records:
+    """The records of every outcome, with the notes of all in the first."""
+    first, *others = (_read_outcome(own, data, gather) for own in spec._outcomes)
+    for own, records in zip(spec._outcomes[1:], others, strict=True):
+        rows = ((getattr(first, name), getattr(records, name)) for name in ("subject", "time"))
+        if not all(np.array_equal(*pair) for pair in rows):
+            raise DataError(
+                f"Outcome {own.value!r} has rows of its own. Put all in one long table."
+            )
+    notes = dict.fromkeys(note for each in (first, *others) for note in each.notes)
+    announce_doubts(notes, stacklevel=5)
+    return replace(first, notes=tuple(notes), others=tuple(others))
+
+
+def _read_outcome(spec: Spec, data: Any, gather: Gather) -> Records:
     records = period.checked(spec.prior, to_records(data, spec._schema))
-    announce_doubts(records.notes, stacklevel=5)
     digest = np.array([zlib.crc32(json.dumps(records.coding.to_dict(), default=str).encode())])
-    if np.ptp(placement.gather(digest)):
+    if np.ptp(gather(digest)):
         raise DataError(
             "The processes' tables have different categories. Give each one every category."
         )
     censored = records.censored is not None
-    if np.any(placement.gather(np.array([censored], int))) and not censored:
+    if np.any(gather(np.array([censored], int))) and not censored:
         records = replace(records, censored=np.zeros(records.time.size, np.int8))  # one program
     return records
 
@@ -73,10 +86,10 @@ def _runs(
     placement: devices.Placement,
     data: dict[int, tuple[Records, Frame]],
 ) -> list[Run]:
-    def verdict(records: Records, frame: Frame, draws: Shared, now: Progress) -> Verdict:
-        return judge(
-            quantities(spec, frame, records.coding, convert.common_draws(spec, frame, draws, now))
-        )
+    def verdict(
+        records: Records, frame: Frame, draws: tuple[Shared, ...], now: Progress
+    ) -> Verdict:
+        return judge(quantities(convert.common(spec, records, frame, draws, now)))
 
     prepared = prepare(
         spec,
@@ -94,13 +107,18 @@ def _runs(
 def _result(run: Run, posterior: Posterior, interrupted: bool) -> Result:
     now, posterior = run.progress, convert.align(posterior)
     assert now.states is not None
-    verdict = now.verdict or judge(
-        quantities(run.spec, posterior.frame, posterior.records.coding, posterior.draws)
-    )
+    verdict = now.verdict or judge(quantities(posterior.outcomes))
     ending = Ending(
-        run.number, now.capacity, now.tune, now.thin, now.stride, interrupted, now.noise
+        run.number,
+        now.capacity,
+        now.tune,
+        now.thin,
+        now.stride,
+        interrupted,
+        now.noise,
+        now.between_capacity,
     )
-    return Result(posterior, run.settings, verdict, now.notes, ending, now.states)
+    return Result(run.spec, posterior, run.settings, verdict, now.notes, ending, now.states)
 
 
 def _sample_one(
@@ -126,8 +144,9 @@ def fit_one(
     seeded: bool,
 ) -> Result:
     settings, placement = _settled(settings)
+    plan.check_sampler(spec, settings.sampler)
     store = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), placement)
-    records = _read(spec, placement, data)
+    records = read(spec, data, placement.gather)
 
     def begin(frame: Frame | None) -> Run:
         frame = frame or _frame(spec, settings, placement, records)
@@ -146,13 +165,14 @@ def fit_batch(
     if settings.chain_method == "vectorized" and width is None and devices.platform() == "cpu":
         settings = replace(settings, chain_method="parallel")  # the same chains, sooner
     settings, placement = _settled(settings, max(min(width or len(tables), len(tables)), 1))
+    plan.check_sampler(spec, settings.sampler)
     results: list[Result | Exception] = [
         InterruptedError("Ctrl-C came before this fit ended.")
     ] * len(tables)
     data = {}
     for number, table in enumerate(tables):
         try:
-            records = _read(spec, placement, table)
+            records = read(spec, table, placement.gather)
             data[number] = records, _frame(spec, settings, placement, records)
         except DataError as error:
             results[number] = error
@@ -177,12 +197,15 @@ def fit_batch(
 def extend(result: Result, draws: int, progress: bool) -> Result:
     old, ending = result.posterior, result.ending
     settings, placement = _settled(replace(result.settings, draws=draws))
-    plan.check_memory(old.spec, settings, old.frame, placement)
-    [run] = _runs(old.spec, settings, placement, {ending.number: (old.records, old.frame)})
+    records, frame = old.whole
+    plan.check_memory(result.model, settings, frame, placement)
+    [run] = _runs(result.model, settings, placement, {ending.number: (records, frame)})
     run.progress = replace(
         run.progress,
         stage="main",
-        factors=old.factors,
+        factors=old.factors - old.between,
+        between=old.between,
+        between_capacity=ending.between_capacity,
         capacity=ending.capacity,
         tune=ending.tune,
         thin=ending.thin,
@@ -194,4 +217,4 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
     states = resize(result.states, run.problem)
     run.progress = replace(run.progress, states=states)
     interrupted = _sample_one(run, placement, progress)
-    return _result(run, convert.append(old, convert.convert(run, old.records)), interrupted)
+    return _result(run, convert.append(old, convert.convert(run, records)), interrupted)

@@ -16,7 +16,6 @@ from nemo_jax._errors import ConvergenceWarning
 from nemo_jax._fit import Fit, announce
 from nemo_jax._posterior import result
 from nemo_jax._spec import Settings, Spec, checks
-from nemo_jax._table import to_records
 from nemo_jax.gibbs import Problem
 
 
@@ -25,12 +24,17 @@ class Model(Spec):
     """A functional factor model: each curve is a mean, plus loadings weighted by its scores.
 
     Attributes:
-        subject, time, value: The columns of a long table. `subject` may be a list of columns.
-        family: "gaussian", "probit", "logit", "ordinal" or "count".
+        subject, time, value: The columns of a long table. `subject` may be a list of columns, and
+            `value` a list of outcomes.
+        visit: The column that tells a subject's curves apart, if it has several.
+        family: "gaussian", "probit", "logit", "ordinal" or "count". With several outcomes, also
+            a dict by outcome, in which those left out are Gaussian.
         extra_zeros: Whether counts have zeros beyond the negative binomial's. "auto" adds them
             where the data clearly show them.
         factors: A number (0 is a mean alone), or "auto" to over-fit, select and refit.
-        covariates: Columns that are fixed for a subject, or interactions such as "sex:arm".
+            With `visit`, also a pair: between subjects, and between visits.
+        covariates: Columns that are fixed for a subject (or for a visit), or
+            interactions such as "sex:arm".
         terms: `Historical` and `Concurrent` terms, in columns that vary with time.
         grid: The size or the times of the working grid. None chooses.
         prior: A `Prior`.
@@ -169,17 +173,17 @@ class Model(Spec):
         With no pilot to choose by, "auto" noise is constant and the "auto" clock linear.
         They are float64 under `jax.enable_x64(True)`, and float32 otherwise.
         """
-        if isinstance(self.factors, str):
+        if "auto" in self._wanted:
             raise ValueError(
                 "A single sweep cannot choose the factors. Give Model(factors=...) a number."
             )
         checks.one_of("sampler", sampler, ("blocked", "paper"))
-        records = to_records(data, self._schema)
+        plan.check_sampler(self, sampler)
+        records = _fitting.read(self, data)
         frame = measure(self, records, paper=sampler == "paper", choose=False)
         [prepared] = prepare(self, [(records, frame)], jax.dtypes.canonicalize_dtype(float))
-        factors = min(self.factors, plan.room(frame))
-        parts = tuple(map(bool, frame.noise)) * any(frame.noise)
-        return jax.device_put(plan.problem_for(self, prepared, sampler, 1, factors, factors, parts))
+        size = plan.full_size(frame, plan.most_factors(self, frame))
+        return jax.device_put(plan.problem_for(self, prepared, sampler, 1, size))
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

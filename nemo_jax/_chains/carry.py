@@ -10,8 +10,21 @@ from nemo_jax.gibbs import Problem, State
 
 def carry_over(states: Any, problem: Problem) -> State:
     """Each chain keeps its largest factors, the parts of the noise in use, and its step sizes."""
-    sizes = np.asarray(problem.prior.quadrature) @ states.loadings**2
-    order = np.argsort(-sizes, 1, kind="stable")[:, : problem.factors]
+    outcomes = list(zip(states.outcomes, problem.outcomes, strict=True))
+    kept = _largest(outcomes)
+    if problem.between is not None:
+        levels = _largest([(own.between[0], each.subject_level) for own, each in outcomes])
+        kept = [own._replace(between=(level,)) for own, level in zip(kept, levels, strict=True)]
+    return resize(kept[0]._replace(others=tuple(kept[1:])), problem)
+
+
+def _largest(outcomes: list[tuple[Any, Problem]]) -> list[State]:
+    sizes = sum(np.asarray(problem.prior.quadrature) @ own.loadings**2 for own, problem in outcomes)
+    order = np.argsort(-sizes, 1, kind="stable")
+    return [_keep(own, problem, order[:, : problem.factors]) for own, problem in outcomes]
+
+
+def _keep(states: Any, problem: Problem, order: np.ndarray) -> State:
     used = np.arange(problem.factors) < problem.active
 
     def pick(array: np.ndarray, axis: int, mean: bool = False, idle: bool = False) -> np.ndarray:
@@ -24,7 +37,7 @@ def carry_over(states: Any, problem: Problem) -> State:
 
     noise, tuning = states.noise, states.tuning
     over_time, tails, by_subject = problem.uneven.parts if problem.uneven else (False,) * 3
-    states = states._replace(
+    return states._replace(
         functions=pick(states.functions, 2, mean=True, idle=True),
         deviations=pick(states.deviations, 1, idle=True),
         slopes=pick(states.slopes, 1, idle=True),
@@ -46,4 +59,3 @@ def carry_over(states: Any, problem: Problem) -> State:
         score_information=pick(tuning.score_information, 1, idle=True),
         guide=(None,) * len(tuning.guide),
     )
-    return resize(states, problem)

@@ -14,8 +14,8 @@ import numpy as np
 
 from nemo_jax._chains import file_format
 from nemo_jax._chains.devices import Placement
+from nemo_jax._chains.draws import Draw
 from nemo_jax._chains.file_format import Saved, describe, fields_of
-from nemo_jax._chains.program import Draw
 from nemo_jax._chains.progress import Progress
 from nemo_jax._chains.run import Run
 from nemo_jax._chains.verdict import Verdict
@@ -76,7 +76,7 @@ class Checkpoint:
             if meta["frame"] is None:
                 frame = measure(spec, records, self.gather, paper=True, choose=False)
             else:
-                frame = Frame.from_dict(fields_of(Frame, meta["frame"]))
+                frame = file_format.frame_from(meta["frame"])
             return self._restore(begin(frame), saved)
 
     def _restore(self, run: Run, saved: Saved) -> Run:
@@ -107,7 +107,7 @@ class Checkpoint:
             "version": file_format.FORMAT,
             "identity": self.identity,
             "seed": run.settings.seed,
-            "frame": describe(run.data.frame),
+            "frame": file_format.describe_frame(run.data.frame),
             "progress": describe(now) | {"verdict": now.verdict and describe(now.verdict)},
         }
         saved = Saved(meta, {})
@@ -143,8 +143,8 @@ def _identity(spec: Spec, settings: Settings, records: Records) -> str:
     options[0]["prior"].pop("paper_model", None)  # `Prior.paper()` set none in format 1
     digest = hashlib.sha256(json.dumps(options, default=str, sort_keys=True).encode())
     rows = np.stack([records.subject, records.time, records.value, *records.varying.values()])
-    if records.censored is not None:
-        rows = np.vstack([rows, records.censored])
+    sides = [each.censored for each in records.outcomes if each.censored is not None]
+    rows = np.vstack([rows, *(each.value for each in records.others), *sides])
     for numbers in (rows[:, np.lexsort(rows)], records.covariates):
         digest.update(np.nan_to_num(numbers, nan=np.inf).astype("<f8").tobytes())
     return digest.hexdigest()

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from nemo_jax._chains import cache as kept
 from nemo_jax._chains import philox, program
 from nemo_jax._chains.devices import Target, partition
+from nemo_jax._chains.draws import draw_layout
 from nemo_jax._curves.prepare import configure
 from nemo_jax.gibbs._target.layout import Local, problem_layout, state_layout
 
@@ -118,7 +119,7 @@ def trace(
     specs: tuple = ()
     if mesh:
         draws = jax.eval_shape(advance, unsharded, *rest)[1]
-        draw_specs = _specs(program.draw_layout(len(problems.terms)), draws, True)
+        draw_specs = _specs(draw_layout(problems), draws, True)
         specs = (*given, made, PartitionSpec(), PartitionSpec()), (made, draw_specs)
     return Call(_jit(advance, name, mesh, specs), (problems, *rest))
 

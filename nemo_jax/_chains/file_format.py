@@ -14,7 +14,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from nemo_jax._chains.program import Draw, Shared
+from nemo_jax._chains.draws import Draw, Shared
 from nemo_jax._chains.progress import Ending, Progress
 from nemo_jax._chains.verdict import Verdict
 from nemo_jax._curves.frame import Frame
@@ -45,6 +45,8 @@ NAMES: dict[type, dict[str, str]] = {
         "sweeps": "sweeps",
         "effects": "effects",
         "noise": "noise",
+        "between": "between",
+        "others": "others",
     },
     NoiseState: {
         "profile": "profile",
@@ -117,6 +119,9 @@ NAMES: dict[type, dict[str, str]] = {
         "free_effects": "free_effects",
         "mixing": "mixing",
         "rank": "rank",
+        "owners": "owners",
+        "fixed": "fixed",
+        "others": "others",
     },
     Verdict: {"ess": "ess", "rhat": "rhat", "slowest": "slowest", "furthest": "furthest"},
     Ending: {
@@ -126,6 +131,7 @@ NAMES: dict[type, dict[str, str]] = {
         "thin": "thin",
         "stride": "stride",
         "interrupted": "interrupted",
+        "between_capacity": "between_capacity",
         "noise": "noise",
     },
     Progress: {
@@ -134,6 +140,8 @@ NAMES: dict[type, dict[str, str]] = {
         "capacity": "capacity",
         "tune": "tune",
         "thin": "thin",
+        "between": "between",
+        "between_capacity": "between_capacity",
         "goal": "goal",
         "stride": "stride",
         "noise": "noise",
@@ -268,6 +276,15 @@ def fields_of(kind: type, described: Mapping[str, Any]) -> dict[str, Any]:
     if unknown := sorted(described.keys() - NAMES[kind].keys()):
         raise ValueError(f"{unknown[0]!r} is unknown")
     return {NAMES[kind][name]: value for name, value in described.items()}
+
+
+def describe_frame(frame: Frame) -> dict[str, Any]:
+    return describe(frame) | {"others": [describe(each) for each in frame.others]}
+
+
+def frame_from(described: Mapping[str, Any]) -> Frame:
+    others = tuple(map(frame_from, described.get("others", ())))
+    return Frame.from_dict(fields_of(Frame, described) | {"others": others})
 
 
 @contextmanager

@@ -1,11 +1,12 @@
 """Sizes and lengths that follow from the data: factors, chunks, limits and memory."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nemo_jax._chains.devices import CHAIN, PROBLEM, SUBJECT, Placement
+from nemo_jax._chains.progress import Size
 from nemo_jax._curves.constants import RUNGS
 from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.prepare import Prepared, configure
@@ -33,53 +34,82 @@ class Lengths(NamedTuple):
     draws: int
 
 
-def room(frame: Frame) -> int:
-    """The most factors that the data can hold beside the noise."""
-    return min(len(frame.grid), frame.subjects) - 1
+def room(frame: Frame) -> tuple[int, ...]:
+    """At each level, the most factors that the data can hold beside the noise."""
+    points = len(frame.grid) * len(frame.outcomes)
+    return tuple(min(points, units) - 1 for units in (frame.subjects, frame.owners) if units)
+
+
+def observations(frame: Frame) -> int:
+    return sum(each.observations for each in frame.outcomes)
 
 
 def is_sparse(frame: Frame) -> bool:
-    return frame.coverage < 0.6
+    return min(each.coverage for each in frame.outcomes) < 0.6
 
 
-def most_factors(spec: Spec, frame: Frame) -> int:
-    """The most factors that a fit may have.
+def most_factors(spec: Spec, frame: Frame) -> tuple[int, ...]:
+    """At each level, the most factors that a fit may have.
 
     By default no more than can be told from the noise. That is Ledermann's bound on the grid, and
     half of a curve's points: beyond, factors fit some times exactly and the noise there collapses.
-    Nor more than a sweep can afford: trajectories and many subjects both make factors dear.
+    Nor more than a sweep can afford: trajectories, visits and many subjects all make factors dear.
     """
-    if not isinstance(spec.factors, str):
-        return min(spec.factors, room(frame))
-    size = len(frame.grid)
+    size, outcomes = len(frame.grid) * len(frame.outcomes), len(frame.outcomes)
     identified = max(int(size + 0.5 - np.sqrt(2 * size + 0.25)), 3)
-    identified = min(identified, max(frame.observations // (2 * frame.subjects), 6))
-    affordable = 8 if not spec._family.direct else 16 if is_sparse(frame) else CEILINGS[-1]
+    identified = min(identified, max(observations(frame) // (2 * frame.subjects), 3 + 3 * outcomes))
+    affordable = 12 if frame.owners else 16 if is_sparse(frame) else CEILINGS[-1]
+    affordable = affordable if spec._direct or frame.others else 8
     affordable = min(affordable, max(int(8000 / np.sqrt(frame.subjects)), 8))
-    return min(spec.prior.max_factors or min(identified, affordable), room(frame))
+    usual = spec.prior.max_factors or min(identified, affordable)
+    return tuple(
+        min(usual if isinstance(wanted, str) else wanted, held)
+        for wanted, held in zip(spec._wanted, room(frame), strict=True)
+    )
 
 
-def first_ceiling(spec: Spec, frame: Frame) -> int:
+def first_ceilings(spec: Spec, frame: Frame) -> tuple[int, ...]:
     """A little above the sketch's guess, since a pilot that proves too small is run again."""
+    ranks = [
+        each.rank if each.rank is not None else 3 if frame.others else 4 for each in frame.outcomes
+    ]
+    wanted = sum(ranks) + 1 + max(ranks) // 3
     if spec.prior.selection == "bands":  # the paper's rule depends on the ceiling
         wanted = 8
-    elif not spec._family.direct:
+    elif not (spec._direct or frame.others):
         wanted = 4
-    else:
-        wanted = 6 if frame.rank is None else frame.rank + 1 + frame.rank // 3
-    return ceiling(spec, frame, wanted)
+    return ceilings(spec, frame, [wanted] * len(spec._wanted))
 
 
-def ceiling(spec: Spec, frame: Frame, wanted: int) -> int:
-    rounded = min((each for each in CEILINGS if each >= wanted), default=wanted)
-    return min(rounded, most_factors(spec, frame))
+def ceilings(spec: Spec, frame: Frame, least: list[int]) -> tuple[int, ...]:
+    """For a pilot with at least so many factors at each level whose number is to be chosen."""
+    return tuple(
+        min(most, min((x for x in CEILINGS if x >= own), default=own)) if wanted == "auto" else most
+        for wanted, own, most in zip(spec._wanted, least, most_factors(spec, frame), strict=True)
+    )
+
+
+def full_size(frame: Frame, counts: tuple[int, ...]) -> Size:
+    """With all noise that is on offer. Visits need room for a factor at each level."""
+    noise = tuple(bool(part) for each in frame.outcomes for part in each.noise)
+    size = Size(factors=counts[0], capacity=counts[0], noise=noise * any(noise))
+    if not frame.owners:
+        return size
+    return replace(
+        size, capacity=max(counts[0], 1), between=counts[1], between_capacity=max(counts[1], 1)
+    )
+
+
+def check_sampler(spec: Spec, sampler: str) -> None:
+    if sampler == "paper" and (spec.visit is not None or len(spec._outcomes) > 1):
+        raise ValueError("sampler='paper' fits neither visit= nor several outcomes. Leave it out.")
 
 
 def uses_hamiltonian(spec: Spec, frame: Frame) -> bool:
     """Whether Gibbs steps alone may crawl, and the data are small enough for the remedy to pay."""
-    if not spec.prior.shared or frame.observations > 5 * LARGE:
+    if not spec.prior.shared or observations(frame) > 5 * LARGE:
         return False
-    return is_sparse(frame) or not spec._family.direct
+    return is_sparse(frame) or not spec._direct
 
 
 def guide_size(frame: Frame, factors: int) -> int:
@@ -88,53 +118,59 @@ def guide_size(frame: Frame, factors: int) -> int:
     return whole * (factors * frame.subjects + 10 * whole)
 
 
-def problem_for(
-    spec: Spec,
-    data: Prepared,
-    sampler: str,
-    shards: int,
-    factors: int,
-    capacity: int,
-    noise: tuple[bool, ...],
-) -> Problem:
-    """With `factors` of `capacity` in use, and these parts of the noise; none if they are ()."""
-    problem = configure(data.problem, sampler=sampler, axis=SUBJECT if shards > 1 else None)
-    hamiltonian = sampler == "blocked" and uses_hamiltonian(spec, data.frame)
-    if spec._family.direct:
-        hamiltonian &= capacity > 0
-    else:
-        hamiltonian &= guide_size(data.frame, capacity) <= MOST_GUIDE
-    uneven = problem.uneven if noise else None
-    return replace(
-        problem,
-        factors=capacity,
-        active=cast(Any, np.int32(factors)),
-        hamiltonian=hamiltonian,
-        uneven=uneven and uneven._replace(parts=cast(Any, np.array(noise))),
-        collapsed=collapses(data.frame, capacity),
+def problem_for(spec: Spec, data: Prepared, sampler: str, shards: int, size: Size) -> Problem:
+    frame, problem = (
+        data.frame,
+        configure(data.problem, sampler=sampler, axis=SUBJECT if shards > 1 else None),
     )
+    hamiltonian = sampler == "blocked" and uses_hamiltonian(spec, frame)
+    if spec._direct or frame.others:
+        hamiltonian &= size.capacity > 0
+    else:
+        hamiltonian &= guide_size(frame, size.capacity) <= MOST_GUIDE
+
+    def sized(number: int, own: Any) -> Problem:
+        uneven = own.uneven if size.noise else None
+        return replace(
+            own,
+            factors=size.capacity,
+            active=np.int32(size.factors),
+            between=own.between
+            and replace(own.between, factors=size.between_capacity, active=np.int32(size.between)),
+            hamiltonian=hamiltonian,
+            uneven=uneven and uneven._replace(parts=np.array(size.parts(number))),
+            collapsed=collapses(frame, size.capacity),
+        )
+
+    first, *others = (sized(*each) for each in enumerate(problem.outcomes))
+    return replace(first, others=tuple(others))
 
 
 def collapses(frame: Frame, factors: int) -> bool:
     """Whether free effects are few enough to be drawn with the scores integrated out.
 
     That costs the square of their number. It is worth more where subjects have few points.
+    Outcomes could not then be drawn side by side.
     """
     extra = (len(frame.covariates) * frame.free_effects + 1) ** 2 - 1
-    return extra * len(frame.grid) ** 2 * factors < (2e5 if is_sparse(frame) else 2e4)
+    cheap = extra * len(frame.grid) ** 2 * factors < (2e5 if is_sparse(frame) else 2e4)
+    return cheap and not frame.others
 
 
-def keeps_program(spec: Spec, data: Prepared, factors: int, capacity: int, uneven: bool) -> bool:
+def keeps_program(spec: Spec, data: Prepared, pilot: Size, main: Size) -> bool:
     """Whether to go on in the pilot's program, with parts idle, and spare a compilation."""
-    bands, size, _ = data.problem.evidence.bands.shape
-    passes = 5 if uses_hamiltonian(spec, data.frame) else 1
+    frame, (bands, size, _) = data.frame, data.problem.evidence.bands.shape
+    passes = len(frame.outcomes) * (5 if uses_hamiltonian(spec, frame) else 1)
 
-    def flops(count: int) -> int:
-        return passes * data.frame.subjects * (count + 1) ** 2 * (2 * bands * size + 10 * count)
+    def flops(own: Size) -> int:
+        count = own.capacity + own.between_capacity
+        # Summing the rows anew in each sweep takes as long as this many flops a row and band.
+        weighing = 300 * bands * observations(frame) * any(own.noise)
+        return (
+            passes * frame.subjects * (count + 1) ** 2 * (2 * bands * size + 10 * count) + weighing
+        )
 
-    # Summing the rows anew in each sweep takes as long as this many flops a row and band.
-    weighing = 300 * bands * data.frame.observations * (any(data.frame.noise) and not uneven)
-    return flops(capacity) - flops(factors) + weighing < 4e6
+    return flops(pilot) - flops(main) < 4e6
 
 
 def slots(problem: Problem) -> int:
@@ -152,14 +188,14 @@ def chunk_sweeps(problem: Problem) -> int:
 
 def sweep_cost(spec: Spec, frame: Frame) -> int:
     """In Gaussian observations. A sweep costs more with other families and with terms."""
-    return frame.observations * (5 if not spec._family.direct or spec.terms else 1)
+    return observations(frame) * (5 if not spec._direct or spec.terms else 1)
 
 
 def lengths(spec: Spec, settings: Settings, frame: Frame) -> Lengths:
     """Warm-up is as long as the slowest tuning needs, and 250 draws a chain fix a 95% band."""
     if settings.sampler == "paper" or not spec.prior.shared or spec.prior.selection == "bands":
         return Lengths(200, 200, 400, 400, DRAWS)  # these mix slowly
-    if not spec._family.direct:  # the guide is an average, and support is known every tenth sweep
+    if not spec._direct:  # the guide is an average, and support is known every tenth sweep
         return Lengths(150, 100, 300, 150, 250)
     if is_sparse(frame):  # a trajectory's mass and step
         return Lengths(100, 60, 200, 60, 250)
@@ -195,14 +231,14 @@ class Need(NamedTuple):
 
 def memory(spec: Spec, settings: Settings, frame: Frame, placement: Placement) -> Need:
     processes = placement.processes
-    factors, size = most_factors(spec, frame), len(frame.grid)
-    subjects, rows = frame.subjects / processes, frame.observations / processes
+    factors, size = sum(most_factors(spec, frame)), len(frame.grid) * len(frame.outcomes)
+    subjects, rows = frame.subjects / processes, observations(frame) / processes
     bands, draws = 1 if frame.merged else 4, settings.chains * (settings.draws or 2 * DRAWS)
     data = (subjects * size * (bands + 1) + rows * (bands + 3) + 4 * RUNGS * size**2) * (
         1 + len(spec.terms)
     )
     work = subjects * (3 * (factors + 1) ** 2 + size * (1 + 10 * len(spec.terms)))
-    guide = 0 if spec._family.direct else 2 * min(guide_size(frame, factors), MOST_GUIDE)
+    guide = 0 if spec._direct else 2 * min(guide_size(frame, factors), MOST_GUIDE)
     at_once = min(placement.together * placement.threads, settings.chains)
     functions = 5 * 8 * draws * size * (factors + 1)
     scores = 8 * draws * subjects * factors / score_stride(settings, frame, factors)

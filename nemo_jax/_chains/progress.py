@@ -6,23 +6,48 @@ from typing import Any
 import jax
 import numpy as np
 
-from nemo_jax._chains.program import Draw
+from nemo_jax._chains.draws import Draw
 from nemo_jax._chains.verdict import Verdict
 from nemo_jax.gibbs import State
 
 
 @dataclass(frozen=True, kw_only=True)
-class Progress:
+class Size:
+    """How much of a program is in use. With visits, `between` counts the subjects' factors."""
+
+    factors: int
+    capacity: int
+    between: int = 0
+    between_capacity: int = 0
+    noise: tuple[bool, ...] = ()  # three parts for each outcome, or () for a program without any
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """The factors at each level, in the order of `Spec._wanted`."""
+        return (self.factors, self.between) if self.between_capacity else (self.factors,)
+
+    @property
+    def columns(self) -> list[np.ndarray]:
+        """Where a draw has each level's factors in use."""
+        return [self.between_capacity + np.arange(self.factors), np.arange(self.between)]
+
+    @property
+    def used(self) -> np.ndarray:
+        return np.concatenate(self.columns[::-1])
+
+    def parts(self, outcome: int) -> tuple[bool, ...]:
+        return tuple(self.noise[3 * outcome : 3 * outcome + 3]) or (False,) * 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress(Size):
     """Arrays have axes (chain, ...) in `states`, and (chain, draw, ...) in `chunks`."""
 
     stage: str  # "pilot", "main" or "done"
-    factors: int
-    capacity: int
     tune: int
     thin: int
     goal: int  # draws wanted before the next decision
     stride: int = 1  # scores and imputed cells are kept for draws 0, stride, 2·stride, ...
-    noise: tuple[bool, ...] = ()  # the parts in use, or () for a program without any
     states: State | None = None
     chunks: tuple[Draw, ...] = ()
     verdict: Verdict | None = None
@@ -64,3 +89,4 @@ class Ending:
     stride: int
     interrupted: bool
     noise: tuple[bool, ...] = ()
+    between_capacity: int = 0

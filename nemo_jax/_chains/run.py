@@ -1,7 +1,7 @@
 """One data set's way from a start to a verdict, as a sequence of tasks for the programs."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 
 from nemo_jax._chains import plan, selection
 from nemo_jax._chains.carry import carry_over
-from nemo_jax._chains.program import Draw, Shared
+from nemo_jax._chains.draws import Draw, Shared
 from nemo_jax._chains.progress import Progress
 from nemo_jax._chains.verdict import Verdict
 from nemo_jax._curves.interpolation import trapezoid
@@ -20,7 +20,7 @@ from nemo_jax.gibbs import Problem, State
 
 _SINGLE_PRECISION_BEYOND = 10**7  # numbers kept of the scores
 
-Judge = Callable[[Shared, Progress], Verdict]
+Judge = Callable[[tuple[Shared, ...], Progress], Verdict]
 
 
 class Task(NamedTuple):
@@ -37,10 +37,10 @@ class Run:
         self.spec, self.settings, self.data, self.number = spec, settings, data, number
         self.error: Exception | None = None
         self.judge, self.lengths = judge, plan.lengths(spec, settings, data.frame)
-        self.choosing = isinstance(spec.factors, str)
-        factors = (plan.first_ceiling if self.choosing else plan.most_factors)(spec, data.frame)
-        stage = self._pilot if self.choosing or "auto" in data.frame.noise else self._main
-        self.progress = stage(factors)
+        self.choosing = "auto" in spec._wanted
+        piloted = self.choosing or any("auto" in each.noise for each in data.frame.outcomes)
+        stage = self._pilot if piloted else self._main
+        self.progress = stage(plan.first_ceilings(spec, data.frame))
 
     @property
     def finished(self) -> bool:
@@ -54,10 +54,8 @@ class Run:
         settings = self.settings
         needs_support = now.stage == "pilot" and self.spec.prior.selection == "support"
         sampler = "blocked" if needs_support else settings.sampler
-        problem = plan.problem_for(
-            self.spec, self.data, sampler, settings.shards, now.factors, now.capacity, now.noise
-        )
-        if self.spec._family.direct or not self.choosing:
+        problem = plan.problem_for(self.spec, self.data, sampler, settings.shards, now)
+        if self.spec._direct or not self.choosing:
             return problem
         return replace(problem, selecting=cast(Any, np.bool_(needs_support)))
 
@@ -65,7 +63,7 @@ class Run:
     def seeds(self) -> np.ndarray:
         """A key for each chain, different in each stage."""
         now = self.progress
-        path = (self.number, now.factors + 1 if now.stage == "pilot" else 0)
+        path = (self.number, sum(now.counts) + 1 if now.stage == "pilot" else 0)
         sequence = np.random.SeedSequence(self.settings.seed, spawn_key=path)
         return np.stack([own.generate_state(2) for own in sequence.spawn(self.settings.chains)])
 
@@ -82,7 +80,7 @@ class Run:
 
     def receive(self, task: Task, states: State, draws: Draw | None) -> None:
         # Only values common to all shards are checked, so that all processes agree.
-        common = [states, *(z.model for z in states.imputed)]
+        common = [*states.outcomes, *states.between, *(z.model for z in states.imputed)]
         if not all(
             np.isfinite(own.functions).all() and np.isfinite(own.sigma).all() for own in common
         ):
@@ -98,40 +96,44 @@ class Run:
             now = self._select(now.merged()) if now.stage == "pilot" else self._decide(now)
         self.progress = now
 
-    def _pilot(self, factors: int) -> Progress:
-        main = replace(self._main(factors), stage="pilot")
+    def _pilot(self, counts: tuple[int, ...]) -> Progress:
+        main = replace(self._main(counts), stage="pilot")
         if self.spec.prior.selection == "bands":  # their far tails need a full run
             return main
         return replace(main, tune=self.lengths.pilot_tune, goal=self.lengths.pilot_draws, thin=1)
 
-    def _main(self, factors: int) -> Progress:
+    def _main(self, counts: tuple[int, ...]) -> Progress:
         settings, frame = self.settings, self.data.frame
         most = max(plan.most_sweeps(self.spec, settings, frame) // settings.thin, 4)
         return Progress(
             stage="main",
-            factors=factors,
-            capacity=factors,
+            **asdict(plan.full_size(frame, counts)),
             tune=self.lengths.tune if settings.tune is None else settings.tune,
             thin=settings.thin,
             goal=settings.draws or min(self.lengths.draws, most),
-            stride=plan.score_stride(settings, frame, factors),
-            noise=tuple(map(bool, frame.noise)) * any(frame.noise),
-            notes=self._notes(factors),
+            stride=plan.score_stride(settings, frame, sum(counts)),
+            notes=tuple(self._notes(counts)),
         )
 
-    def _notes(self, factors: int) -> tuple[str, ...]:
+    def _notes(self, counts: tuple[int, ...]) -> Iterator[str]:
         spec, frame = self.spec, self.data.frame
-        if not isinstance(spec.factors, str) and factors < spec.factors:
-            return (
-                f"The data can hold at most {factors} factors, so {factors} were fitted, not "
-                f"{spec.factors}.",
-            )
-        if self.choosing and factors == plan.most_factors(spec, frame) < plan.room(frame):
-            return (
-                f"All {factors} factors tried are active, so there may be more. "
-                "Prior(max_factors=...) raises the ceiling.",
-            )
-        return ()
+        names = (
+            ("factors between visits", "factors between subjects") if frame.owners else ("factors",)
+        )
+        limits = zip(plan.most_factors(spec, frame), plan.room(frame), strict=True)
+        for name, wanted, count, (most, room) in zip(
+            names, spec._wanted, counts, limits, strict=True
+        ):
+            if not isinstance(wanted, str) and count < wanted:
+                yield (
+                    f"The data can hold at most {count} {name}, so {count} were fitted, "
+                    f"not {wanted}."
+                )
+            elif isinstance(wanted, str) and count == most < room:
+                yield (
+                    f"All {count} {name} tried are active, so there may be more. "
+                    "Prior(max_factors=...) raises the ceiling."
+                )
 
     def _trim(self, draws: Draw, count: int) -> Draw:
         """Drop unused slots and padding, and put subjects in the records' order."""
@@ -141,15 +143,18 @@ class Run:
             return Draw(shared, (), (), ())
         kept = slice(-now.drawn % now.stride, count, now.stride)
         many = (
-            self.settings.chains * plan.DRAWS * data.positions.size * now.factors
+            self.settings.chains * plan.DRAWS * data.positions.size * now.used.size
             > _SINGLE_PRECISION_BEYOND
         )
-        sizes = (now.factors, *(term.model.factors for term in data.problem.terms))
+        columns = (now.used, *(slice(None) for _ in data.problem.terms))
         scores = (
-            own[:, kept, :size][..., data.positions]
-            for own, size in zip(draws.scores, sizes, strict=True)
+            own[:, kept][:, :, used][..., data.positions]
+            for own, used in zip(draws.scores, columns, strict=True)
         )
-        scales = (draws.scales[0][:, kept][..., data.positions],) if any(now.noise[2:]) else ()
+        scales = tuple(
+            own[:, kept][..., data.positions[: None if now.parts(i)[2] else 0]]
+            for i, own in enumerate(draws.scales)
+        )
         imputed = (
             own[:, kept][..., term.missing].astype(
                 np.float32 if term.model.family.direct else np.int8
@@ -164,28 +169,40 @@ class Run:
         )
 
     def _select(self, now: Progress) -> Progress:
-        spec, frame, draws = self.spec, self.data.frame, now.chunks[0].shared[0]
-        factors = self._count(draws) if self.choosing else now.factors
-        if factors == now.factors < plan.most_factors(spec, frame):
-            return self._pilot(plan.ceiling(spec, frame, 2 * factors))
+        spec, frame, shared = self.spec, self.data.frame, now.chunks[0].shared
+        counts = tuple(
+            self._count(shared[0], columns) if wanted == "auto" else columns.size
+            for wanted, columns in zip(spec._wanted, now.columns, strict=False)
+        )
+        doubled = [
+            tried * (1 + (own == tried)) for own, tried in zip(counts, now.counts, strict=True)
+        ]
+        if (higher := plan.ceilings(spec, frame, doubled)) != now.counts:
+            return self._pilot(higher)
         if spec.covariates and not frame.free_effects:
-            factors = max(factors, 1)
-        main = self._main(factors)
-        if (uneven := self.data.problem.uneven) is not None:
-            shown = zip(frame.noise, selection.noise_parts(draws, uneven), strict=True)
-            main = replace(main, noise=tuple(own is True or seen for own, seen in shown))
-        if plan.keeps_program(spec, self.data, factors, now.capacity, any(main.noise)):
-            main = replace(main, capacity=now.capacity)
-        elif not any(main.noise):
-            main = replace(main, noise=())
+            counts = (max(counts[0], 1),)
+        main = self._main(counts)
+        outcomes = zip(frame.outcomes, self.data.problem.outcomes, shared, strict=False)
+        noise = tuple(
+            part
+            for own, problem, draws in outcomes
+            for part in selection.noise_parts(own.noise, draws, problem.uneven)
+        )
+        main = replace(main, noise=noise * any(noise))
+        if plan.keeps_program(spec, self.data, now, main):
+            capacities: dict[str, Any] = {
+                "capacity": now.capacity,
+                "between_capacity": now.between_capacity,
+            }
+            main = replace(main, noise=noise * bool(now.noise), **capacities)
         if self.settings.sampler == "paper" or spec.prior.selection == "bands":
             return main  # the paper refits from the start
         tune = self.lengths.retune if self.settings.tune is None else self.settings.tune
         return replace(main, tune=tune, states=carry_over(now.states, self._problem(main)))
 
-    def _count(self, draws: Shared) -> int:
+    def _count(self, draws: Shared, columns: np.ndarray) -> int:
         if self.spec.prior.selection == "support":
-            return selection.by_support(np.concatenate(draws.support))
+            return selection.by_support(np.concatenate(draws.support)[:, columns])
         frame = self.data.frame
         loadings = np.concatenate(draws.functions)[:, : len(frame.grid), 1:]
         return selection.by_bands(loadings.astype(float), trapezoid(frame.points))
@@ -197,9 +214,7 @@ class Run:
         left = (
             plan.most_sweeps(self.spec, self.settings, self.data.frame) - (now.sweeps - now.tune)
         ) // now.thin
-        own = jax.tree.map(
-            lambda *x: np.concatenate(x, 1), *(chunk.shared[0] for chunk in now.chunks)
-        )
+        own = jax.tree.map(lambda *x: np.concatenate(x, 1), *(chunk.shared for chunk in now.chunks))
         verdict = self.judge(own, now)
         if verdict.converged or left < 2:
             return replace(now.merged(), stage="done", verdict=verdict)

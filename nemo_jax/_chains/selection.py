@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nemo_jax._chains import alignment, bands
-from nemo_jax._chains.program import Shared
+from nemo_jax._chains.draws import Shared
 from nemo_jax.gibbs._moves.noise import LEAST
 from nemo_jax.gibbs._target.problem import Unevenness
 
@@ -30,18 +30,23 @@ def by_bands(loadings: Float[np.ndarray, "draw grid factor"], quadrature: np.nda
     return int(((band.lower > 0) | (band.upper < 0)).any(0).sum())
 
 
-def noise_parts(draws: Shared, model: Unevenness) -> tuple[bool, bool, bool]:
+def noise_parts(
+    asked: tuple[bool | str, ...], draws: Shared, model: Unevenness | None
+) -> list[bool]:
     """Whether noise clearly varies over time, has heavy tails, and varies by subject.
 
     Tails count however slight they are, since one gross outlier in many rows makes them so.
     """
+    if model is None:
+        return [False] * 3
     profile, counts = np.concatenate(draws.profile).astype(float), np.asarray(model.at_point)
     mean, rows = profile.mean(0), counts.sum()
     wald = mean @ np.linalg.pinv(np.cov(profile.T)) @ mean
     variation = np.sqrt((mean @ model.basis) ** 2 @ counts / rows)
     tails, spread = (np.quantile(each, 0.025) for each in (draws.tails, draws.spread))
-    return (
+    shown = (
         bool(wald > LEAST_WALD and variation > LEAST_PROFILE),
         bool(tails > LEAST + 1 / np.sqrt(rows)),  # a further standard error from normal
         bool(spread > LEAST_SPREAD),
     )
+    return [own is True or seen for own, seen in zip(asked, shown, strict=True)]

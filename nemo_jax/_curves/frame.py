@@ -1,7 +1,7 @@
 """The map between the user's units and the standardised ones that the sweep works in."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +59,13 @@ class Frame:
     free_effects: bool = False
     mixing: tuple[tuple[float, ...], ...] = ()  # from standardised covariates to the design's
     rank: int | None = None  # a first guess at the number of factors in dense curves
+    owners: int = 0  # with visits, the subjects; `subjects` then counts the visits
+    fixed: tuple[bool, ...] = ()  # with visits, the covariates that no subject has two values of
+    others: tuple["Frame", ...] = ()  # of further outcomes, which have the same grid
+
+    @property
+    def outcomes(self) -> tuple["Frame", ...]:
+        return replace(self, others=()), *self.others
 
     def family(self, spec: Spec) -> Family:
         """The observation model that a model's family stands for on these data."""
@@ -117,6 +124,7 @@ class Frame:
             "grid": tuple(saved["grid"]),
             "noise": tuple(saved.get("noise", cls.noise)),
             "mixing": tuple(map(tuple, saved.get("mixing", ()))),
+            "fixed": tuple(saved.get("fixed", ())),
             "counts": tuple(saved.get("counts", ())),
             "value": Scale(*saved["value"]),
             "covariates": tuple(Scale(*scale) for scale in saved["covariates"]),

@@ -14,7 +14,7 @@ from nemo_jax._curves.sketch import Sketch, sketch
 from nemo_jax._errors import DataError
 from nemo_jax._families import WITH_EXTRA_ZEROS, zeros
 from nemo_jax._spec import Prior, Spec
-from nemo_jax._table import Records
+from nemo_jax._table import Records, owners_of
 
 SKETCHED_ROWS, SKETCHED_SUBJECTS = 40_000, 100  # the sketch takes the more of the two
 FENCE = 8  # sds from the mean, beyond which a value does not widen the scale of heavy-tailed data
@@ -31,7 +31,26 @@ def measure(
     """The frame of a data set, whose subjects may be spread over processes.
 
     With `paper`, defaults are the paper's. Without `choose`, all that is "auto" is its simplest.
+    Several outcomes share the finest of the grids that they would have alone.
     """
+    outcomes = list(zip(spec._outcomes, records.outcomes, strict=True))
+    frames = [_measure(*each, gather, paper, choose) for each in outcomes]
+    finest = max(frames, key=lambda frame: len(frame.grid))
+    first, *others = (
+        frame if frame.grid == finest.grid else _measure(*each, gather, paper, choose, finest)
+        for frame, each in zip(frames, outcomes, strict=True)
+    )
+    return replace(first, others=tuple(others))
+
+
+def _measure(
+    spec: Spec,
+    records: Records,
+    gather: Gather,
+    paper: bool,
+    choose: bool,
+    like: Frame | None = None,
+) -> Frame:
     paper |= spec.prior.paper_model
     noise = tuple(part if choose else part is True for part in spec._noise_parts(paper))
     seen = ~np.isnan(records.value)
@@ -59,6 +78,7 @@ def measure(
         if choose and not paper and wanted is None and reach.size > MOST_MERGED:
             added = survey.refine(time.standardise(grid), found, bend)
             grid = _distinct(np.append(grid, time.centre + time.spread * added))
+    grid = grid if like is None else np.array(like.grid)
     place = nearest(time.standardise(grid), time.standardise(records.time[seen]))
     visited = np.zeros((len(records.subjects), grid.size), bool)
     visited[records.subject[seen], place] = True
@@ -88,12 +108,18 @@ def measure(
         extra_zeros=_extra_zeros(spec, place, records.value[seen], gather),
         period=cycle,
         bend=bend,
-        refined=bool(added.size),
+        refined=bool(added.size) if like is None else like.refined,
         noise=noise,
         counts=tuple(np.sum(gather(np.bincount(place, minlength=grid.size)), 0).tolist()),
         free_effects=spec._free_effects(paper),
         rank=rank,
     )
+    if spec.visit is not None:
+        owner = owners_of(records.subjects, True)
+        first = np.unique(owner, return_index=True)[1]
+        fixed = (records.covariates == records.covariates[first[owner]]).all(0)
+        owners = int(np.sum(gather(np.array([first.size]))))
+        frame = replace(frame, owners=owners, fixed=tuple(np.all(gather(1 * fixed), 0).tolist()))
     return replace(frame, mixing=_mixing(records, frame.design(records.covariates), gather))
 
 

@@ -26,7 +26,7 @@ def basis(frame: Frame) -> Float[np.ndarray, "wave grid"]:
     return np.linalg.eigh(waves * counts @ waves.T)[1].T @ waves
 
 
-def unevenness(frame: Frame, subject: np.ndarray, time: np.ndarray, subjects: int) -> Unevenness:
+def unevenness(frame: Frame, owner: np.ndarray, time: np.ndarray, subjects: int) -> Unevenness:
     """For rows with these subjects and standardised times."""
     extra = 0, padded_size(len(frame.grid)) - len(frame.grid)
     return Unevenness(
@@ -34,5 +34,6 @@ def unevenness(frame: Frame, subject: np.ndarray, time: np.ndarray, subjects: in
         basis=np.pad(basis(frame), ((0, 0), extra)),
         at_point=np.pad(np.array(frame.counts, float), extra),
         nearest=nearest(frame.points, time).astype(np.int32),
-        of_subject=np.bincount(subject, minlength=subjects).astype(float),
+        owner=owner.astype(np.int32),
+        of_subject=np.bincount(owner, minlength=subjects).astype(float),
     )

@@ -31,7 +31,9 @@ def pad(problems: list[Problem], dtype: Any, gather: Gather = alone) -> list[Pro
 
     def pad_leaves(local: Local, *leaves: np.ndarray) -> list[np.ndarray]:
         shape = list(leaves[0].shape)
-        if local.axis is not None:
+        if local.owners and problems[0].between is not None:
+            shape[-1] = round_up(max(largest([leaf.shape[-1] for leaf in leaves]), 8))
+        elif local.axis is not None:
             each = -(-largest([leaf.shape[local.axis] for leaf in leaves]) // subjects)
             shape[local.axis] = width * round_up(max(each, 1))
         padded = []
@@ -70,7 +72,9 @@ def resize(states: Any, problem: Problem) -> State:
         subjects=fitted(noise.subjects, subjects, 1),
         rows=fitted(noise.rows, rows, 1),
     )
-    states = states._replace(noise=noise)
+    between = tuple(resize(own, problem.subject_level) for own in states.between)
+    others = tuple(map(resize, states.others, problem.others))
+    states = states._replace(noise=noise, between=between, others=others)
     guide: Any = (
         np.zeros((len(states.sweeps), *shape), problem.dtype)
         if old is None

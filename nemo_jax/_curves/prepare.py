@@ -76,6 +76,7 @@ def _join(blocks: list[Block], padded: list[Problem], frame: Frame) -> Prepared:
 
 
 def configure(problem: Problem, **shared: Any) -> Problem:
-    """Set static fields on a problem and on the models of its covariates alike."""
+    """Set static fields on a problem and on its other outcomes and its covariates' models alike."""
     terms = tuple(replace(term, model=replace(term.model, **shared)) for term in problem.terms)
-    return replace(problem, terms=terms, **shared)
+    others = tuple(replace(other, **shared) for other in problem.others)
+    return replace(problem, terms=terms, others=others, **shared)

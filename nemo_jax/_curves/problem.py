@@ -15,11 +15,12 @@ from nemo_jax._curves.rows import no_evidence, place
 from nemo_jax._errors import DataError
 from nemo_jax._families import covariate_family
 from nemo_jax._spec import Concurrent, Historical, Spec, Term
-from nemo_jax._table import Records
+from nemo_jax._table import Records, owners_of
 from nemo_jax.gibbs._target import terms as kinds
 from nemo_jax.gibbs._target.layout import NOWHERE
-from nemo_jax.gibbs._target.problem import Problem
+from nemo_jax.gibbs._target.problem import Between, Problem
 
+_FREE = 1e20  # a variance for a sum of scores that no number of curves comes near
 _ORDER = ("side", "value", "time", "subject")  # of rows, by the last first
 
 
@@ -38,6 +39,29 @@ def split(spec: Spec, records: Records, frame: Frame, count: int = 1) -> list[Bl
     Subjects and rows are put in an order that depends on their numbers alone, so that labels and
     the order of the input cannot change a single draw.
     """
+    outcomes = list(zip(spec._outcomes, records.outcomes, frame.outcomes, strict=True))
+    tables, design = [_table(*each[1:]) for each in outcomes], frame.design(records.covariates)
+    size, owner = len(records.subjects), owners_of(records.subjects, spec.visit is not None)
+    signature = np.sum([signatures(records.subject, table, size) for table in tables], 0)
+    order = np.lexsort([*design.T, signature])
+    owner[order] = pd.factorize(owner[order])[0]
+    order = order[np.argsort(owner[order], kind="stable")]
+    blocks = []
+    for first in range(count):
+        members, place = order[owner[order] % count == first], np.full(size, -1)
+        place[members] = np.arange(members.size)
+        own, parts = place[records.subject], []
+        for outcome, table in zip(outcomes, tables, strict=True):
+            table = table.assign(subject=own)
+            table = table if count == 1 else table[own >= 0]
+            table = table.iloc[np.lexsort([table[name] for name in _ORDER if name in table])]
+            parts.append(_block(*outcome, table, members, design, owner[members] // count))
+        problem = replace(parts[0].problem, others=tuple(each.problem for each in parts[1:]))
+        blocks.append(replace(parts[0], problem=problem))
+    return blocks
+
+
+def _table(records: Records, frame: Frame) -> pd.DataFrame:
     columns = {
         "time": frame.time.standardise(records.time),
         "value": frame.value.standardise(records.value),
@@ -48,16 +72,21 @@ def split(spec: Spec, records: Records, frame: Frame, count: int = 1) -> list[Bl
     }
     if records.censored is not None:
         columns["side"] = records.censored
-    table, design = pd.DataFrame(columns, copy=False), frame.design(records.covariates)
-    order = np.lexsort([*design.T, signatures(records.subject, table, len(records.subjects))])
-    table["subject"] = np.argsort(order)[records.subject]
-    table = table.iloc[np.lexsort([table[name] for name in _ORDER if name in table])]
-    blocks = []
-    for first in range(count):
-        own = table if count == 1 else table[table["subject"] % count == first]
-        own = own.assign(subject=own["subject"] // count)
-        blocks.append(_block(spec, records, frame, own, order[first::count], design))
-    return blocks
+    return pd.DataFrame(columns, copy=False)
+
+
+def _nested(problem: Problem, frame: Frame, owner: np.ndarray) -> Problem:
+    """The subjects' scores sum to zero, and the visits' are free."""
+    between = Between(
+        owner=owner.astype(np.int32),
+        counted=np.ones(owner.max(initial=-1) + 1),
+        fixed=np.array(frame.fixed, bool),
+        nu_scores=problem.prior.nu_scores,
+        active=np.int32(0),
+    )
+    return replace(
+        problem, between=between, prior=problem.prior._replace(nu_scores=np.array(_FREE))
+    )
 
 
 def _block(
@@ -67,6 +96,7 @@ def _block(
     table: pd.DataFrame,
     subjects: np.ndarray,
     design: np.ndarray,
+    owner: np.ndarray,
 ) -> Block:
     subject, time, value = (table[name].to_numpy() for name in ("subject", "time", "value"))
     seen = ~np.isnan(value)
@@ -82,11 +112,12 @@ def _block(
         shared=spec.prior.shared,
         levels=len(records.coding.levels),
         free_effects=frame.free_effects,
-        uneven=unevenness(frame, subject[seen], time[seen], subjects.size)
+        uneven=unevenness(frame, owner[subject[seen]], time[seen], owner.max(initial=-1) + 1)
         if any(frame.noise)
         else None,
         side=table["side"].to_numpy(float)[seen] if "side" in table else None,
     )
+    problem = problem if spec.visit is None else _nested(problem, frame, owner)
     terms, all_cells = [], []
     for i, term in enumerate(spec.terms):
         needed = cells.needs(term, frame, subject[seen], time[seen])

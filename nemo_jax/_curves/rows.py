@@ -37,3 +37,5 @@ def add_evidence(problem: Problem) -> None:
     np.add.at(squares, rows.subject, rows.value**2)
     for term in problem.terms:
         add_evidence(term.model)
+    for other in problem.others:
+        add_evidence(other)

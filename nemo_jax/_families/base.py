@@ -45,6 +45,10 @@ class Link(ABC):
         """At rows whose times have this (row, grid) interpolation, and that are censored thus."""
         return self
 
+    def pieces(self) -> list[tuple["Link", slice]]:
+        """Each outcome's link, and its rows."""
+        return [(self, slice(None))]
+
     def scaled(self, by: np.ndarray) -> "Link":
         """For subjects whose noise is known to be this many times the typical one's."""
         return self

@@ -17,8 +17,7 @@ from nemo_jax._table import response
 from nemo_jax.gibbs._moves.noise import draw_noise, row_weights
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.variates import normal_above
-from nemo_jax.gibbs._target.evidence import Observed
-from nemo_jax.gibbs._target.likelihood import PerRow, single
+from nemo_jax.gibbs._target.likelihood import PerRow, Pseudo, single
 from nemo_jax.gibbs._target.predictor import linear_predictor
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.state import State
@@ -155,7 +154,7 @@ class Gaussian(Family):
         """Like the length scales, the degrees of freedom and the spread are hyperparameters."""
         return {name: draws[name].to_numpy() for name in ("sigma", "noise_scale") if name in draws}
 
-    def observe(self, random: Randomness, state: State, problem: Problem) -> Observed:
+    def observe(self, random: Randomness, state: State, problem: Problem) -> Pseudo:
         """A censored value is drawn from its normal, truncated to the far side of the limit."""
         value, weight, side = problem.rows.value, row_weights(state, problem), problem.side
         if side is not None:
@@ -164,12 +163,15 @@ class Gaussian(Family):
             bound = jnp.where(side == 0, 0, (value - centre) / step)
             drawn = centre + step * single(partial(normal_above, random.shard_key()))(bound)
             value = jnp.where(side == 0, value, drawn)
-        return Observed.of(problem, value, weight)
+        return value, weight
+
+    def linearise(self, state: State, problem: Problem, drawn: Pseudo) -> Pseudo:
+        return drawn
 
     def finish(
-        self, random: Randomness, state: State, problem: Problem, observed: Observed, tune: Array
+        self, random: Randomness, state: State, problem: Problem, value: PerRow, tune: Array
     ) -> State:
-        residual = observed.value - linear_predictor(state, problem)
+        residual = value - linear_predictor(state, problem)
         return draw_noise(random, state, problem, residual, tune)
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:

@@ -1,12 +1,13 @@
 """A fit in words."""
 
 import sys
+from collections.abc import Callable
 
 import numpy as np
 
 from nemo_jax._chains.verdict import LEAST_ESS, MOST_RHAT
-from nemo_jax._posterior import tables
-from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior import variance
+from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.result import Result
 from nemo_jax._table.describe import contrast, event
 from nemo_jax._table.phrases import count
@@ -43,7 +44,16 @@ def verdict(result: Result) -> str:
 
 def cautions(result: Result) -> list[str]:
     """What else the user should know about how the model met the data."""
-    posterior, found = result.posterior, list(result.notes)
+    found = list(result.notes)
+    for name, own in result.by_outcome.items():
+        found += [f"{name}: " * bool(own.posterior.others) + note for note in _about_outcome(own)]
+    if result.ending.interrupted:
+        found.append("The run was interrupted; these are the draws made until then.")
+    return found
+
+
+def _about_outcome(result: Result) -> list[str]:
+    posterior, found = result.posterior, []
     draws, frame = posterior.draws, posterior.frame
     lengths = np.dstack([draws["mean_length_scale"], draws["length_scale"]])
     shortest = np.median(lengths, (0, 1)).min()
@@ -61,8 +71,6 @@ def cautions(result: Result) -> list[str]:
         )
     if len(result.outliers):
         found.append(_outliers(result))
-    if result.ending.interrupted:
-        found.append("The run was interrupted; these are the draws made until then.")
     return found
 
 
@@ -99,7 +107,26 @@ def notes(result: Result) -> list[str]:
     thinned = (
         f"To bound memory, scores were kept for {posterior.scores.sizes['draw']} draws a chain."
     )
-    return [*posterior.records.notes, *cautions(result), *[thinned] * posterior.thinned]
+    return [*posterior.outcomes[0].records.notes, *cautions(result), *[thinned] * posterior.thinned]
+
+
+def _by_level(posterior: Posterior, line: Callable[[Posterior], str]) -> str:
+    found = {level: line(posterior.level(level)) for level in posterior.levels}
+    where = {level: f" between {level}s" * (len(found) > 1) for level in found}
+    return "; ".join(text + where[level] for level, text in found.items() if text)
+
+
+def _explained(posterior: Posterior) -> str:
+    """Of all outcomes together."""
+    loadings, quadrature = end_to_end(posterior.outcomes)
+    sizes = quadrature @ loadings**2
+    shares = (sizes / sizes.sum(-1, keepdims=True)).mean((0, 1))
+    return ", ".join(f"{share:.1%}" if share >= 5e-4 else "<0.1%" for share in shares)
+
+
+def _between(posterior: Posterior) -> str:
+    share, lower, upper = variance.between_share(posterior, None, True, 0.95, False).iloc[0]
+    return f"{share:.0%} of the curves' variance ({lower:.0%} to {upper:.0%})"
 
 
 def facts(result: Result) -> dict[str, str]:
@@ -107,25 +134,35 @@ def facts(result: Result) -> dict[str, str]:
     posterior, settings, ending = result.posterior, result.settings, result.ending
     spec, frame, coding = posterior.spec, posterior.frame, posterior.records.coding
     first, last = (posterior.time_label(frame.grid[end]) for end in (0, -1))
-    shares = tables.variance_explained(posterior, 0.95)["estimate"]
-    explained = ", ".join(f"{share:.1%}" if share >= 5e-4 else "<0.1%" for share in shares)
-    chosen = " (chosen from the data)" * (spec.factors == "auto")
+    outcomes = {name: own.posterior for name, own in result.by_outcome.items()}
+    values = ", ".join(f"{own.frame.observations:,} values of {x}" for x, own in outcomes.items())
+    units = f"{frame.subjects:,} subjects"
+    if frame.owners:
+        units = f"{frame.subjects:,} visits of {frame.owners:,} subjects"
+
+    def each(line: Callable[[Posterior], str]) -> str:
+        found = {name: text for name, own in outcomes.items() if (text := line(own))}
+        return "; ".join(
+            f"{name}: " * bool(posterior.others) + text for name, text in found.items()
+        )
+
     lines = {
-        "Data": (
-            f"{frame.observations:,} values of {spec.value} from {frame.subjects:,} subjects, "
-            f"{spec.time} {first} to {last}"
+        "Data": f"{values} from {units}, {spec.time} {first} to {last}",
+        "Family": each(
+            lambda own: own.family.title + event(own.records.coding, own.family.accepts)
         ),
-        "Family": posterior.family.title + event(coding, posterior.family.accepts),
         "Covariates": ", ".join(
             [
                 *(contrast(coding, name) for name in spec.covariates),
                 *(f"{t.name} ({type(t).__name__.lower()})" for t in spec.terms),
             ]
         ),
-        "Factors": f"{posterior.factors}{chosen}",
-        "Variance explained": explained,
-        "Noise sd": _noise(posterior) if spec._family.direct else "",
-        "Clock": "log, since the curves change fastest early" * bool(frame.bend),
+        "Factors": _by_level(posterior, lambda own: str(own.factors))
+        + " (chosen from the data)" * ("auto" in spec._wanted),
+        "Variance explained": _by_level(posterior, _explained),
+        "Between subjects": each(_between) if frame.owners and posterior.factors else "",
+        "Noise sd": each(lambda own: _noise(own) if own.family.direct else ""),
+        "Clock": each(lambda own: "log, as the curves change fastest early" * bool(own.frame.bend)),
         "Grid": f"{len(frame.grid)} points, finer where the curves bend" * frame.refined,
         "Run": (
             f"{settings.chains} x {posterior.draws.sizes['draw']:,} draws, thinned by "

@@ -8,7 +8,8 @@ import pandas as pd
 from nemo_jax._chains import bands
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import fitted_subjects, predictions
+from nemo_jax._posterior.predictor import predictions
+from nemo_jax._posterior.subjects import fitted_subjects
 from nemo_jax._posterior.tables import tidy
 from nemo_jax._table import Records, id_columns
 

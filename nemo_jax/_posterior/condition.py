@@ -25,8 +25,33 @@ class Own(NamedTuple):
     """For each draw of the model, one draw of what belongs to a subject."""
 
     deviations: Float[np.ndarray, "draw factor"]
-    scale: Float[np.ndarray, " draw"]  # of its noise
+    scale: Float[np.ndarray, "draw outcome"]  # of its noise
     log_marginal: Float[np.ndarray, " draw"]  # of its values, with both integrated out
+
+
+class Scales:
+    """A proposal for a subject's own log noise scale in each outcome; 0 where it has none."""
+
+    def __init__(self, link: Link, residual: Float[np.ndarray, "draw row"], spent: np.ndarray):
+        """The scores take up `spent` degrees of freedom, shared out evenly over the rows."""
+        self.centre, self.unknown = np.zeros((len(residual), len(link.pieces()))), {}
+        for i, (own, rows) in enumerate(link.pieces()):
+            share = residual[:, rows].size / max(residual.size, 1)
+            if (proposal := own.scale_proposal(residual[:, rows], spent * share)) is not None:
+                self.centre[:, i], self.unknown[i] = proposal.centre, proposal
+
+    def sample(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """(count, draw, outcome) candidates, and the log of their prior over the proposal."""
+        log_scale, log_weight = (
+            np.tile(self.centre, (count, 1, 1)),
+            np.zeros((count, len(self.centre))),
+        )
+        for i, proposal in self.unknown.items():
+            normal = rng.normal(size=log_weight.shape)
+            log_scale[..., i] += proposal.width * normal
+            log_weight += proposal.log_prior(log_scale[..., i]) + np.log(proposal.width)
+            log_weight += (normal**2 + np.log(2 * np.pi)) / 2
+        return log_scale, log_weight
 
 
 def subject(
@@ -48,28 +73,25 @@ def subject(
         mode = target.least_squares(weight)
         scatter = np.linalg.solve(mode.root.mT, antithetic(rng, draws, factors, 1))
         log_marginal = target.log_density(mode.centre) - mode.log_height
-        return Own((mode.centre + scatter)[..., 0], np.ones(draws), log_marginal)
+        return Own(
+            (mode.centre + scatter)[..., 0], np.ones((draws, len(link.pieces()))), log_marginal
+        )
 
     starts = [target.least_squares(weight).centre for weight in link.starts(value, expected)]
     modes = list(map(target.mode, starts)) if link.concave or not value.size else target.modes(rng)
     if (weight := link.dissent(value - target.predictor(modes[0].centre))) is not None:
         modes.append(target.mode(target.least_squares(weight).centre))
-    log_scale, log_weight = np.zeros((2, CANDIDATES * len(modes), draws))
     best = np.argmax([target.log_density(mode.centre) for mode in modes], 0)
     centre = np.stack([mode.centre for mode in modes])[best, np.arange(draws)]
     spent = factors - (np.linalg.inv(modes[0].root) ** 2).sum((1, 2))
-    if (proposal := link.scale_proposal(value - target.predictor(centre), spent)) is not None:
-        likely = target._replace(link=link.scaled(np.exp(proposal.centre)[:, None]))
-        modes, normal = (
-            [likely.mode(mode.centre) for mode in modes],
-            rng.normal(size=log_scale.shape),
-        )
-        log_scale = proposal.centre + proposal.width * normal
-        log_weight = proposal.log_prior(log_scale) + np.log(proposal.width)
-        log_weight += (normal**2 + np.log(2 * np.pi)) / 2
+    scales = Scales(link, value - target.predictor(centre), spent)
+    if scales.unknown:
+        likely = target._replace(link=link.scaled(np.exp(scales.centre)))
+        modes = [likely.mode(mode.centre) for mode in modes]
+    log_scale, log_weight = scales.sample(rng, CANDIDATES * len(modes))
     candidates = np.concatenate([mode.sample(rng) for mode in modes])
     for i, (scores, scale) in enumerate(zip(candidates, np.exp(log_scale), strict=True)):
-        log_weight[i] += target._replace(link=link.scaled(scale[:, None])).log_density(scores)
+        log_weight[i] += target._replace(link=link.scaled(scale)).log_density(scores)
     log_weight -= logsumexp([mode.log_density(candidates) for mode in modes], 0)
     chosen = (log_weight + rng.gumbel(size=log_weight.shape)).argmax(0), np.arange(draws)
     log_marginal = logsumexp(log_weight, 0) - np.log(CANDIDATES)
@@ -131,7 +153,9 @@ class _Target(NamedTuple):
         precision = loadings.mT @ (curvature[..., None] * loadings) + np.eye(len(position))
         gradient = loadings.mT @ slope[..., None] - scores
         step = np.linalg.solve(precision, gradient)
-        step /= np.maximum(np.abs(loadings @ step).max(1, keepdims=True, initial=0) / longest, 1)
+        step /= np.maximum(
+            (abs(loadings @ step) / longest[..., None]).max(1, keepdims=True, initial=0), 1
+        )
         height, promise = here.sum(1) - (position**2).sum(0) / 2, (step * gradient).sum((1, 2)) / 2
         return newton.Iterate(position, height, step[..., 0].T, promise, precision.T)
 

@@ -8,17 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from nemo_jax._chains import alignment
-from nemo_jax._chains.program import Shared
-from nemo_jax._chains.progress import Progress
+from nemo_jax._chains.draws import Draw, Shared
+from nemo_jax._chains.progress import Size
 from nemo_jax._chains.run import Run
 from nemo_jax._curves import noise
 from nemo_jax._curves.frame import Frame, Scale
-from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Family
-from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.posterior import Common, Posterior, end_to_end
 from nemo_jax._spec import Historical, Spec
 from nemo_jax._table import Coding, Records
+from nemo_jax.gibbs import Problem
 
 EACH = ("chain", "draw")
 _SIGNED = ("loadings", "scores", "slopes")
@@ -33,10 +33,10 @@ def column_labels(coding: Coding) -> list[str]:
 
 
 def _factor_model(
-    own: Shared, frame: Frame, family: Family, factors: int, value: Scale
+    own: Shared, frame: Frame, family: Family, used: np.ndarray, value: Scale
 ) -> xr.Dataset:
     functions = (
-        np.asarray(own.functions[:, :, : len(frame.grid), : factors + 1], float) * value.spread
+        np.asarray(own.functions[:, :, : len(frame.grid), np.r_[0, used + 1]], float) * value.spread
     )
     variables: dict[str, Any] = {
         "mu": ((*EACH, "time"), functions[..., 0] + value.centre),
@@ -48,11 +48,25 @@ def _factor_model(
     return xr.Dataset(variables)
 
 
-def common_draws(spec: Spec, frame: Frame, own: Shared, now: Progress) -> xr.Dataset:
+def common(
+    spec: Spec, records: Records, frame: Frame, shared: tuple[Shared, ...], now: Size
+) -> list[Common]:
     """What the verdict looks at: everything but the subjects' own and the hyperparameters."""
-    factors = now.factors
-    draws = _factor_model(own, frame, frame.family(spec), factors, frame.value)
-    over_time, heavy_tails, by_subject = now.noise or (False,) * 3
+    outcomes = zip(spec._outcomes, records.outcomes, frame.outcomes, shared, strict=False)
+    return [
+        Common(spec, records, frame, _common_draws(spec, frame, own, now, now.parts(i)))
+        for i, (spec, records, frame, own) in enumerate(outcomes)
+    ]
+
+
+def _common_draws(
+    spec: Spec, frame: Frame, own: Shared, now: Size, parts: tuple[bool, ...]
+) -> xr.Dataset:
+    draws = _factor_model(own, frame, frame.family(spec), now.used, frame.value)
+    if frame.owners:
+        level = np.repeat(np.array(["subject", "visit"], object), [now.between, now.factors])
+        draws = draws.assign_coords(level=("factor", level))
+    over_time, heavy_tails, by_subject = parts
     if over_time:
         profile = np.exp(np.asarray(own.profile, float) @ noise.basis(frame))
         draws["noise_scale"] = ((*EACH, "time"), draws["sigma"].to_numpy()[..., None] * profile)
@@ -61,7 +75,7 @@ def common_draws(spec: Spec, frame: Frame, own: Shared, now: Progress) -> xr.Dat
     if by_subject:
         draws["noise_spread"] = (EACH, np.asarray(own.spread, float))
     if spec.covariates:
-        slopes = np.asarray(own.slopes[:, :, :factors], float) @ frame.to_design.T
+        slopes = np.asarray(own.slopes[:, :, now.used], float) @ frame.to_design.T
         effects = draws["loadings"].to_numpy() @ slopes
         if frame.free_effects:
             effects += own.effects[:, :, : len(frame.grid)] @ frame.to_design.T * frame.value.spread
@@ -77,73 +91,81 @@ def common_draws(spec: Spec, frame: Frame, own: Shared, now: Progress) -> xr.Dat
     return draws
 
 
-def _with_population(draws: xr.Dataset, frame: Frame, rng: np.random.Generator) -> xr.Dataset:
+def _with_population(draws: xr.Dataset, units: int, rng: np.random.Generator) -> xr.Dataset:
     """μ is the mean of these subjects. The population's is μ + Λz, z ~ N(0, I/n)."""
     loadings = draws["loadings"].to_numpy()
-    z = rng.normal(size=(*loadings.shape[:2], loadings.shape[-1], 1)) / np.sqrt(frame.subjects)
+    if "level" in draws.coords:  # the visits' scores do not sum to zero
+        loadings = loadings[..., draws["level"].to_numpy() == "subject"]
+    z = rng.normal(size=(*loadings.shape[:2], loadings.shape[-1], 1)) / np.sqrt(units)
     return draws.assign(population_mean=draws["mu"] + (loadings @ z)[..., 0])
 
 
 def convert(run: Run, records: Records) -> Posterior:
     """A run's draws, not yet aligned."""
-    spec, frame, now = run.spec, run.data.frame, run.progress
-    [raw] = now.merged().chunks
-    rng = np.random.default_rng([run.settings.seed or 0, run.number, now.sweeps])
-    own, used = raw.shared[0], slice(now.factors + 1)
-    draws = _with_population(common_draws(spec, frame, own, now), frame, rng)
-    ladder = np.exp(np.asarray(run.data.problem.prior.ladder.log_length, float)) * frame.time.spread
-    amplitude = np.asarray(own.amplitude[..., used], float) * frame.value.spread
+    now, problem = run.progress, run.data.problem
+    [raw], posteriors = now.merged().chunks, []
+    for i, own in enumerate(common(run.spec, records, run.data.frame, raw.shared, now)):
+        # The outcomes share the population's scores, so each starts from the same numbers.
+        rng = np.random.default_rng([run.settings.seed or 0, run.number, now.sweeps])
+        draws = _with_population(own.draws, own.frame.owners or own.frame.subjects, rng)
+        draws = _labelled(replace(own, draws=draws), raw.shared[i], problem.outcomes[i], now.used)
+        labels = {
+            "chain": draws["chain"],
+            "draw": draws["draw"][:: now.stride],
+            "subject": records.subjects,
+        }
+        scores = xr.DataArray(
+            raw.scores[0].mT, labels | {"factor": draws["factor"]}, (*labels, "factor"), "scores"
+        )
+        scales = xr.DataArray(raw.scales[i], labels, tuple(labels)) if now.parts(i)[2] else None
+        covariates = tuple(_covariate(run, raw, j, rng) for j in range(len(problem.terms)))
+        posteriors.append(
+            Posterior(own.spec, own.records, own.frame, draws, scores, covariates, scales)
+        )
+    return replace(posteriors[0], others=tuple(posteriors[1:]))
+
+
+def _labelled(outcome: Common, own: Shared, problem: Problem, used: np.ndarray) -> xr.Dataset:
+    """With the hyperparameters, and the user's labels."""
+    draws, frame, coding = outcome.draws, outcome.frame, outcome.records.coding
+    ladder = np.exp(np.asarray(problem.prior.ladder.log_length, float)) * frame.time.spread
+    amplitude = np.asarray(own.amplitude, float) * frame.value.spread
     draws["mean_length_scale"] = (EACH, ladder[0, own.rung[..., 0]])
     draws["mean_amplitude"] = (EACH, amplitude[..., 0])
-    draws["length_scale"] = ((*EACH, "factor"), ladder[1, own.rung[..., used][..., 1:]])
-    draws["amplitude"] = ((*EACH, "factor"), amplitude[..., 1:])
-    time = pd.Index(records.coding.decode_time(frame.grid))
+    draws["length_scale"] = ((*EACH, "factor"), ladder[1, own.rung[..., used + 1]])
+    draws["amplitude"] = ((*EACH, "factor"), amplitude[..., used + 1])
+    time = pd.Index(coding.decode_time(frame.grid))
     draws = draws.assign_coords(
         chain=np.arange(draws.sizes["chain"]),
         draw=np.arange(draws.sizes["draw"]),
-        time=time.tz_convert(None) if records.coding.time_zone else time,
-        factor=np.arange(1, now.factors + 1),
+        time=time.tz_convert(None) if coding.time_zone else time,
+        factor=np.arange(1, used.size + 1),
     )
-    if spec.covariates:
-        draws = draws.assign_coords(covariate=np.array(column_labels(records.coding), object))
-    coords = {
-        "chain": draws["chain"],
-        "draw": draws["draw"][:: now.stride],
-        "factor": draws["factor"],
-    }
-    scores = xr.DataArray(
-        raw.scores[0].mT,
-        coords | {"subject": records.subjects},
-        (*EACH, "subject", "factor"),
-        "scores",
-    )
-    covariates = []
-    for i, (term, (subject, times)) in enumerate(
-        zip(run.data.problem.terms, run.data.gaps, strict=True)
-    ):
-        model = _factor_model(
-            raw.shared[i + 1],
-            frame,
-            covariate_family(not term.model.family.direct),
-            term.model.factors,
-            Scale(),
-        )
-        model["scores"] = (("chain", "scored_draw", "subject", "factor"), raw.scores[i + 1].mT)
-        model["imputed"] = (("chain", "scored_draw", "gap"), raw.imputed[i])
-        model = model.assign_coords(gap_subject=("gap", subject), gap_time=("gap", times))
-        covariates.append(_with_population(model, frame, rng))
-    scales = None
-    if raw.scales:
-        labels = {name: scores[name] for name in scores.dims[:3]}
-        scales = xr.DataArray(raw.scales[0], labels, scores.dims[:3])
-    return Posterior(spec, records, frame, draws, scores, tuple(covariates), scales)
+    if outcome.spec.covariates:
+        draws = draws.assign_coords(covariate=np.array(column_labels(coding), object))
+    return draws
+
+
+def _covariate(run: Run, raw: Draw, i: int, rng: np.random.Generator) -> xr.Dataset:
+    """The draws of a time-varying covariate's own model."""
+    frame, own, (subject, times) = run.data.frame, run.data.problem.terms[i].model, run.data.gaps[i]
+    family = covariate_family(not own.family.direct)
+    model = _factor_model(raw.shared[i + 1], frame, family, np.arange(own.factors), Scale())
+    model["scores"] = (("chain", "scored_draw", "subject", "factor"), raw.scores[i + 1].mT)
+    model["imputed"] = (("chain", "scored_draw", "gap"), raw.imputed[i])
+    model = model.assign_coords(gap_subject=("gap", subject), gap_time=("gap", times))
+    return _with_population(model, frame.subjects, rng)
 
 
 def align(posterior: Posterior) -> Posterior:
-    """Give the factors one order and one sign in all draws."""
-    order, signs = alignment.match(
-        posterior.draws["loadings"].to_numpy(), trapezoid(posterior.frame.points)
+    """Give each level's factors one order and one sign in all draws."""
+    loadings, quadrature = end_to_end(posterior.outcomes)
+    levels = [np.arange(posterior.factors)[own] for own in posterior.levels.values()]
+    matches = [alignment.match(loadings[..., own], quadrature) for own in levels]
+    order = np.concatenate(
+        [own[found] for own, (found, _) in zip(levels, matches, strict=True)], -1
     )
+    signs = np.concatenate([found for _, found in matches], -1)
 
     def arranged(array: xr.DataArray) -> xr.DataArray:
         if "factor" not in array.dims:
@@ -155,9 +177,11 @@ def align(posterior: Posterior) -> Posterior:
             values *= np.expand_dims(signs[:, rows], others).astype(values.dtype)
         return array.copy(data=values)
 
-    return replace(
-        posterior, draws=posterior.draws.map(arranged), scores=arranged(posterior.scores)
+    scores = arranged(posterior.scores)
+    first, *others = (
+        replace(own, draws=own.draws.map(arranged), scores=scores) for own in posterior.outcomes
     )
+    return replace(first, others=tuple(others))
 
 
 def append(first: Posterior, second: Posterior) -> Posterior:
@@ -175,5 +199,6 @@ def append(first: Posterior, second: Posterior) -> Posterior:
         draws=join(first.draws, second.draws),
         scores=join(first.scores, second.scores),
         covariates=covariates,
+        others=tuple(map(append, first.others, second.others)),
         scales=None if first.scales is None else join(first.scales, second.scales),
     )

@@ -1,8 +1,8 @@
 """Estimates of predictive accuracy, from a pointwise log likelihood computed on demand."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,8 @@ from scipy.special import logsumexp
 from nemo_jax import _arviz
 from nemo_jax._errors import DataError
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import fitted_subjects, predictions
+from nemo_jax._posterior.predictor import predictions
+from nemo_jax._posterior.subjects import fitted_subjects
 from nemo_jax._spec import checks
 from nemo_jax._table import id_columns
 
@@ -44,24 +45,41 @@ class Criterion:
     pointwise: pd.DataFrame = field(repr=False)
 
 
-def log_likelihood(posterior: Posterior, by: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Batches of units (rows or subjects), with their (draw, unit) log likelihoods."""
+def log_likelihood(
+    posterior: Posterior, by: str, names: Sequence[str] = ()
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Batches of units (rows or subjects), with their (draw, unit) log likelihoods.
+
+    The rows of the outcomes `names` are counted one outcome after another. A subject is counted by
+    one of its curves, and has all its visits and outcomes.
+    """
     by_subject = checks.one_of("by", by, ("observation", "subject")) == "subject"
-    if by_subject and not posterior.family.direct:
+    if by_subject and not all(own.family.direct for own in posterior.outcomes):
         raise ValueError("by='subject' integrates the scores out, which needs family='gaussian'.")
-    for predictor, batch in predictions(posterior, fitted_subjects(posterior)):
-        rows = batch.rows.index.to_numpy()
-        if by_subject:
-            seen, first = np.unique(batch.rows["subject"], return_index=True)
-            yield posterior.records.subject[rows[first]], predictor.conditioned(batch)[2][:, seen]
-        else:
+    if by_subject:
+        subjects = fitted_subjects(posterior)
+        seen = subjects.known.dropna(subset="value")
+        subjects = replace(subjects, rows=seen, sibling=np.full_like(subjects.sibling, -1))
+        for predictor, batch in predictions(posterior, subjects):
+            _, first = np.unique(batch.owner[batch.rows["subject"]], return_index=True)
+            curves = posterior.records.subject[batch.rows.index[first]]
+            yield (
+                curves,
+                predictor.conditioned(batch).log_marginal[:, batch.rows["subject"].iloc[first]],
+            )
+        return
+    for number, name in enumerate(names or [own.spec.value for own in posterior.outcomes]):
+        own = posterior.outcome(name)
+        for predictor, batch in predictions(own, fitted_subjects(own)):
             link, [latent] = predictor.latent(batch)
-            yield rows, link.log_likelihood(batch.rows["value"].to_numpy(), latent)
+            units = number * own.records.time.size + batch.rows.index.to_numpy()
+            yield units, link.log_likelihood(batch.rows["value"].to_numpy(), latent)
 
 
-def criterion(posterior: Posterior, method: str, by: str) -> Criterion:
+def criterion(posterior: Posterior, method: str, by: str, names: Sequence[str] = ()) -> Criterion:
+    """`names` are the outcomes to cover, if the model has a list of them."""
     parts, (column, bound, figure, title) = [], _UNRELIABLE[method]
-    for units, draws in log_likelihood(posterior, by):
+    for units, draws in log_likelihood(posterior, by, names):
         within = logsumexp(draws, 0) - np.log(len(draws))
         if method == "loo":
             elpd, doubt = _arviz.leave_one_out(draws)
@@ -78,10 +96,15 @@ def criterion(posterior: Posterior, method: str, by: str) -> Criterion:
             stacklevel=3,
         )
     if by == "observation":
-        table.insert(0, spec.time, records.coding.decode_time(records.time[table.index]))
-    whose = records.subject[table.index] if by == "observation" else table.index
-    for place, (name, ids) in enumerate(id_columns(records, spec._schema, whose).items()):
-        table.insert(place, name, ids)
+        outcome, rows = np.divmod(table.index, records.time.size)
+        labels = [("outcome", np.array(names, object)[outcome])] if names else []
+        labels += id_columns(records, spec._schema, records.subject[rows]).items()
+        labels.append((spec.time, records.coding.decode_time(records.time[rows])))
+    else:
+        ids = id_columns(records, spec._schema, table.index)
+        labels = [(name, own) for name, own in ids.items() if name != spec.visit]
+    for place, (name, own) in enumerate(labels):
+        table.insert(place, name, own, allow_duplicates=True)
     return Criterion(
         method,
         by,
@@ -99,7 +122,11 @@ def _sum_error(pointwise: np.ndarray) -> float:
 def compare(posteriors: Mapping[str, Posterior], method: str, by: str) -> pd.DataFrame:
     if len(posteriors) < 2:
         raise ValueError("compare needs at least two fits.")
-    observed = {name: _observed(each) for name, each in posteriors.items()}
+    # Visits match the subjects of a model that pools them, or else of one that keeps them apart.
+    pools = len({each.owners.max() for each in posteriors.values()}) == 1
+    observed = {
+        name: _observed(each, pools or by == "subject") for name, each in posteriors.items()
+    }
     first = next(iter(posteriors))
     for name, (rows, _) in observed.items():
         if not np.array_equal(rows, observed[first][0]):
@@ -107,7 +134,7 @@ def compare(posteriors: Mapping[str, Posterior], method: str, by: str) -> pd.Dat
                 f"{name!r} and {first!r} were fitted to different observations, so they cannot be "
                 "compared."
             )
-    if len({each.spec._family.direct for each in posteriors.values()}) > 1:
+    if len({tuple(own.family.direct for own in x.outcomes) for x in posteriors.values()}) > 1:
         raise DataError(
             "A Gaussian fit has a density and the others probabilities, so they cannot be compared."
         )
@@ -132,9 +159,13 @@ def compare(posteriors: Mapping[str, Posterior], method: str, by: str) -> pd.Dat
     return pd.DataFrame.from_dict(table, orient="index").sort_values("elpd", ascending=False)
 
 
-def _observed(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+def _observed(posterior: Posterior, by_owner: bool) -> tuple[np.ndarray, np.ndarray]:
     """The observations in an order that does not depend on the input's, and that order."""
-    records = posterior.records
-    rows = np.stack([records.value, records.time, records.subject])[:, ~np.isnan(records.value)]
+    records, outcomes = posterior.records, posterior.outcomes
+    labels = records.time, posterior.owners[records.subject] if by_owner else records.subject
+    rows = np.hstack(
+        [[own.records.value, *labels, 0 * records.time + i] for i, own in enumerate(outcomes)]
+    )
+    rows = rows[:, ~np.isnan(rows[0])]
     order = np.lexsort(rows)
     return rows[:, order], order

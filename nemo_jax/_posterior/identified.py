@@ -1,18 +1,15 @@
 """The quantities that do not depend on how factors are labelled, and the table of them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from nemo_jax._chains import bands
 from nemo_jax._chains.diagnostics import diagnose
 from nemo_jax._chains.verdict import Quantities
-from nemo_jax._curves.frame import Frame
-from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._posterior.convert import coefficients_name, column_labels
-from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._spec import Spec
-from nemo_jax._table import Coding
+from nemo_jax._posterior.posterior import Common, Posterior, end_to_end
 
 LEADING = 4  # eigenpairs that the verdict covers
 
@@ -33,31 +30,40 @@ def eigenpairs(loadings: np.ndarray, quadrature: np.ndarray) -> tuple[np.ndarray
     return sizes, functions * signs / root
 
 
-def quantities(
-    spec: Spec, frame: Frame, coding: Coding, draws: xr.Dataset, leading: int | None = LEADING
-) -> Quantities:
-    found = {"mu": draws["mu"].to_numpy()} | frame.family(spec).judged(draws)
-    if draws.sizes["factor"]:
-        sizes, functions = eigenpairs(draws["loadings"].to_numpy(), trapezoid(np.array(frame.grid)))
+def quantities(outcomes: Sequence[Common], leading: int | None = LEADING) -> Quantities:
+    """With several outcomes, eigenpairs are those of all together, standardised."""
+    first, several = outcomes[0], len(outcomes) > 1
+    names = [f" of {own.spec.value}" * several for own in outcomes]
+    found: Quantities = {}
+    for own, of in zip(outcomes, names, strict=True):
+        plain = {"mu": own.draws["mu"].to_numpy()} | own.frame.family(own.spec).judged(own.draws)
+        found |= {name + of: draws for name, draws in plain.items()}
+    loadings, quadrature = end_to_end(outcomes)
+    loadings *= 1 if several else first.frame.value.spread
+    for level, columns in first.levels.items():
+        if not loadings[..., columns].size:
+            continue
+        sizes, functions = eigenpairs(loadings[..., columns], quadrature * first.frame.time.spread)
+        where = f" between {level}s" * bool(first.frame.owners)
         for k in range(sizes.shape[-1])[:leading]:
-            found[f"root eigenvalue {k + 1}"] = sizes[..., k]
-            found[f"eigenfunction {k + 1}"] = functions[..., k]
-    if leading is None:
-        found |= {
-            name: draws[name].to_numpy() for name in ("noise_df", "noise_spread") if name in draws
-        }
-    for i, label in enumerate(column_labels(coding)):
-        found[f"effect of {label}"] = draws["effects"].to_numpy()[..., i]
-    for i, term in enumerate(spec.terms):
-        found[f"coefficients of {term.name}"] = draws[coefficients_name(i)].to_numpy()
+            found[f"root eigenvalue {k + 1}{where}"] = sizes[..., k]
+            for of, piece in zip(names, np.split(functions[..., k], len(names), -1), strict=True):
+                found[f"eigenfunction {k + 1}{where}{of}"] = piece
+    for own, of in zip(outcomes, names, strict=True):
+        for name in ("noise_df", "noise_spread") * (leading is None):
+            found |= {name + of: own.draws[name].to_numpy()} if name in own.draws else {}
+        for i, label in enumerate(column_labels(own.records.coding)):
+            on = f" on {own.spec.value}" * several
+            found[f"effect of {label}{on}"] = own.draws["effects"].to_numpy()[..., i]
+    for i, term in enumerate(first.spec.terms):
+        found[f"coefficients of {term.name}"] = first.draws[coefficients_name(i)].to_numpy()
     return found
 
 
 def labelled(posterior: Posterior, leading: int | None) -> dict[str, tuple[list[str], np.ndarray]]:
     """For each quantity, its elements' names and their (chain, draw, element) array."""
-    arguments = (posterior.spec, posterior.frame, posterior.records.coding, posterior.draws)
     times, found = [posterior.time_label(t) for t in posterior.frame.grid], {}
-    for name, draws in quantities(*arguments, leading).items():
+    for name, draws in quantities(posterior.outcomes, leading).items():
         if draws.ndim == 2:
             found[name] = [name], draws[..., None]
         elif draws.size:

@@ -5,7 +5,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from nemo_jax._posterior.posterior import Posterior, pooled
-from nemo_jax._posterior.predictor import fitted_subjects, predictions
+from nemo_jax._posterior.predictor import predictions
+from nemo_jax._posterior.subjects import fitted_subjects
 from nemo_jax._posterior.tables import frame_of
 from nemo_jax._table import id_columns
 

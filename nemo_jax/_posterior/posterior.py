@@ -1,6 +1,8 @@
 """The draws together with the data that they describe."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._errors import DataError
 from nemo_jax._families import Family, Link
-from nemo_jax._spec import Spec
-from nemo_jax._table import Records
+from nemo_jax._spec import Spec, checks
+from nemo_jax._table import Records, owners_of
 
 
 class Curves(NamedTuple):
@@ -38,22 +41,80 @@ def curves_of(draws: xr.Dataset, family: Family, pick: Any = slice(None)) -> Cur
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class Common:
+    """One outcome's draws of what all subjects have in common. The subjects' factors are first."""
+
     spec: Spec
     records: Records
     frame: Frame
     draws: xr.Dataset
-    scores: xr.DataArray  # (chain, draw, subject, factor), perhaps for some of the draws only
-    covariates: tuple[xr.Dataset, ...]  # each time-varying covariate's own model, standardised
-    scales: xr.DataArray | None = None  # (chain, draw, subject), of the noise; kept with the scores
-
-    @property
-    def family(self) -> Family:
-        return self.frame.family(self.spec)
 
     @property
     def factors(self) -> int:
         return self.draws.sizes["factor"]
+
+    @property
+    def between(self) -> int:
+        """With visits, the factors between subjects."""
+        return int((self.draws["level"] == "subject").sum()) if self.frame.owners else 0
+
+    @property
+    def levels(self) -> dict[str, slice]:
+        """The factors at each level."""
+        if not self.frame.owners:
+            return {"subject": slice(None)}
+        return {"subject": slice(self.between), "visit": slice(self.between, None)}
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior(Common):
+    """Of one outcome. With visits, its "subjects" are visits, and each has all the scores."""
+
+    scores: xr.DataArray  # (chain, draw, subject, factor), perhaps for some of the draws only
+    covariates: tuple[xr.Dataset, ...]  # each time-varying covariate's own model, standardised
+    scales: xr.DataArray | None = None  # (chain, draw, subject), of the noise; kept with the scores
+    others: tuple["Posterior", ...] = ()  # of the other outcomes, which have the same scores
+
+    @property
+    def outcomes(self) -> list["Posterior"]:
+        """Each on its own, in the sampler's order."""
+        return sorted([replace(self, others=()), *self.others], key=lambda own: own.spec.value)
+
+    def outcome(self, name: str) -> "Posterior":
+        """With that outcome in front."""
+        others = {own.spec.value: own for own in self.outcomes}
+        return replace(
+            others.pop(checks.one_of("outcome", name, list(others))), others=tuple(others.values())
+        )
+
+    @property
+    def whole(self) -> tuple[Records, Frame]:
+        """Of all outcomes, as the sampler takes them."""
+        first, *others = self.outcomes
+        return (
+            replace(first.records, others=tuple(own.records for own in others)),
+            replace(first.frame, others=tuple(own.frame for own in others)),
+        )
+
+    def level(self, name: str) -> "Posterior":
+        """With that level's factors alone, counted from 1."""
+        columns = self.levels[checks.one_of("level", name, self.levels)]
+
+        def cut(array: Any) -> Any:
+            own = array.isel(factor=columns)
+            return own.assign_coords(factor=np.arange(1, own.sizes["factor"] + 1))
+
+        others = tuple(own.level(name) for own in self.others)
+        return replace(self, draws=cut(self.draws), scores=cut(self.scores), others=others)
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """Each curve's subject, numbered from 0."""
+        return owners_of(self.records.subjects, self.spec.visit is not None)
+
+    @property
+    def family(self) -> Family:
+        return self.frame.family(self.spec)
 
     @property
     def size(self) -> int:
@@ -78,7 +139,14 @@ class Posterior:
         )
         scales = None if self.scales is None else self.scales.sel(draw=kept)
         draws, scores = self.draws.sel(draw=kept), self.scores.sel(draw=kept)
-        return replace(self, draws=draws, scores=scores, covariates=covariates, scales=scales)
+        return replace(
+            self,
+            draws=draws,
+            scores=scores,
+            covariates=covariates,
+            scales=scales,
+            others=tuple(own.scored(most) for own in self.others),
+        )
 
     def curves(self, most: int | None = None) -> Curves:
         return curves_of(self.draws, self.family, self.some(most))
@@ -111,3 +179,9 @@ class Posterior:
             )
             return f"{time:.{digits + 1}g}"
         return str(pd.Index(self.records.coding.decode_time([time]))[0]).removesuffix(" 00:00:00")
+
+
+def end_to_end(outcomes: Sequence[Common]) -> tuple[np.ndarray, np.ndarray]:
+    """(chain, draw, grid, factor) standardised loadings of all outcomes, and their quadrature."""
+    loadings = [own.draws["loadings"].to_numpy() / own.frame.value.spread for own in outcomes]
+    return np.concatenate(loadings, 2), np.tile(trapezoid(outcomes[0].frame.points), len(outcomes))

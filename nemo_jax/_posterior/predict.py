@@ -1,6 +1,5 @@
 """Predictions for rows that the user supplies."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -9,11 +8,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from nemo_jax._chains import bands
-from nemo_jax._errors import DataError
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import Subjects, predictions, table_of
+from nemo_jax._posterior.predictor import predictions
+from nemo_jax._posterior.subjects import asked_rows, read_given, subjects_of
 from nemo_jax._posterior.tables import tidy
-from nemo_jax._table import Records, id_columns, match_subjects, new_records
+from nemo_jax._table import id_columns
 
 
 def predict(
@@ -27,8 +26,8 @@ def predict(
     simultaneous: bool,
 ) -> pd.DataFrame:
     spec, coding = posterior.spec, posterior.records.coding
-    asked = new_records(rows, spec._schema, coding, need_value=False)
-    known = None if given is None else new_records(given, spec._schema, coding, need_value=True)
+    asked = asked_rows(posterior, rows)
+    known = None if given is None else read_given(posterior, given)
     band = np.empty((3, asked.time.size))
     listed = coding.levels * (posterior.family.accepts.ordered and not derivative)
     shares = np.empty((len(listed), asked.time.size))
@@ -67,44 +66,3 @@ def predict(
         if isinstance(rows, pd.DataFrame) and len(rows) == len(table)
         else table
     )
-
-
-def subjects_of(posterior: Posterior, asked: Records, given: Records | None) -> Subjects:
-    """Gather what the fit and `given` know of the subjects in the rows."""
-    records, count = posterior.records, len(asked.subjects)
-    fitted = match_subjects(records.subjects, asked.subjects)
-    sources = [(records, fitted)]
-    if given is not None:
-        place = match_subjects(given.subjects, asked.subjects)
-        if (ignored := (place >= 0) & (fitted >= 0)).any():
-            warnings.warn(
-                f"given= has rows for {ignored.sum()} subjects who are in the fit, such as "
-                f"{asked.subjects[ignored][0]}. They are predicted from the fitted data instead; "
-                "give them new ids to use those rows.",
-                stacklevel=4,
-            )
-        if count and (place < 0).all() and len(given.subjects):
-            raise DataError(
-                f"No subject of given= (such as {given.subjects[0]}) is in the rows to predict. "
-                "Use the same ids."
-            )
-        sources.append((given, np.where(ignored, -1, place)))
-    known, covariates = [], asked.covariates.copy()
-    for source, place in sources:
-        number = np.full(len(source.subjects), -1)
-        number[place[place >= 0]] = np.flatnonzero(place >= 0)
-        table = table_of(posterior, source, number[source.subject] >= 0)
-        known.append(table.assign(subject=number[table["subject"]]))
-        covariates[place >= 0] = np.where(
-            np.isnan(source.covariates[place[place >= 0]]),
-            covariates[place >= 0],
-            source.covariates[place[place >= 0]],
-        )
-    for column, values in zip(records.coding.columns, covariates.T, strict=True):
-        if np.isnan(values).any():
-            raise DataError(
-                f"New subject {asked.subjects[np.isnan(values)][0]} has no {column.covariate!r}. "
-                "Add it to the rows or to given=."
-            )
-    stored = np.full(count, -1) if posterior.thinned else fitted
-    return Subjects(table_of(posterior, asked), pd.concat(known), covariates, stored)

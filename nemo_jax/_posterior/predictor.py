@@ -1,64 +1,45 @@
 """Draws of the linear predictor for any subjects at any times, a batch of subjects at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.linalg import block_diag
 
 from nemo_jax._curves import bases, cells
 from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Link
-from nemo_jax._posterior import condition
+from nemo_jax._families.joined import Joined
+from nemo_jax._posterior import condition, nested
 from nemo_jax._posterior.convert import coefficients_name
 from nemo_jax._posterior.posterior import Curves, Posterior, curves_of, pooled
+from nemo_jax._posterior.subjects import Subjects
 from nemo_jax._spec import Concurrent, Historical
-from nemo_jax._table import Records
 
 NUMBERS_AT_ONCE = 4_000_000
 CONDITIONED_DRAWS = 1000  # used for subjects whose scores must be drawn afresh
 
 
-def table_of(
-    posterior: Posterior, records: Records, rows: np.ndarray | slice = slice(None)
-) -> pd.DataFrame:
-    """Rows as subject, standardised time, value, side, and standardised covariates z0, z1, ..."""
-    frame = posterior.frame
-    time = frame.time.standardise(posterior.in_range(records.time[rows]))
-    columns = {"subject": records.subject[rows], "time": time, "value": records.value[rows]}
-    columns["side"] = (
-        np.zeros(time.size, np.int8) if records.censored is None else records.censored[rows]
-    )
-    for i, term in enumerate(posterior.spec.terms):
-        columns[f"z{i}"] = frame.varying[term.name].standardise(records.varying[term.name][rows])
-    return pd.DataFrame(columns)
+class Conditioned(NamedTuple):
+    """What subjects' known rows say of them. The last axis runs over the subjects."""
+
+    curves: np.ndarray  # (draw, grid), without the time-varying terms
+    scales: np.ndarray  # (draw,), of the noise
+    deviations: np.ndarray  # (draw, factor)
+    log_marginal: np.ndarray  # (draw,); with visits, the whole owner's
 
 
-@dataclass(frozen=True)
-class Subjects:
-    """Subjects numbered from 0: the rows asked for, and what is known of them."""
+class Seen(NamedTuple):
+    """One outcome's known rows, for a batch of subjects."""
 
     rows: pd.DataFrame
-    known: pd.DataFrame
-    covariates: np.ndarray  # (subject, column), in the user's units
-    fitted: np.ndarray  # each one's place among the fit's stored scores, or -1
-
-    def batches(self, members: np.ndarray, most_rows: int, grid: int) -> Iterator["Subjects"]:
-        """Some of them, renumbered, in batches of bounded size. Rows keep their index."""
-        tables = [table.sort_values("subject", kind="stable") for table in (self.rows, self.known)]
-        sizes = (
-            np.add(*(np.bincount(t["subject"], minlength=len(self.fitted)) for t in tables)) + grid
-        )
-        ends = np.flatnonzero(np.diff(np.cumsum(sizes[members]) // most_rows)) + 1
-        for batch in np.split(members, ends) if members.size else ():
-            parts = []
-            for table in tables:
-                part = table.iloc[slice(*table["subject"].searchsorted([batch[0], batch[-1] + 1]))]
-                part = part[part["subject"].isin(batch)]
-                parts.append(part.assign(subject=np.searchsorted(batch, part["subject"])))
-            yield Subjects(parts[0], parts[1], self.covariates[batch], self.fitted[batch])
+    link: Link
+    loadings: np.ndarray  # (draw, grid, factor)
+    expected: np.ndarray  # (draw, grid, subject), if all deviations are zero
+    offset: np.ndarray  # (draw, row)
 
 
 class Predictor:
@@ -66,6 +47,7 @@ class Predictor:
 
     def __init__(self, posterior: Posterior, stored: bool, most_draws: int | None = None):
         most = most_draws or (None if stored else CONDITIONED_DRAWS)
+        self.most = most
         self.posterior, self.stored, self.pick = posterior, stored, posterior.some(most)
         self.curves, self.frame = posterior.curves(most), posterior.frame
 
@@ -83,15 +65,98 @@ class Predictor:
         if posterior.spec.covariates and self.frame.free_effects:
             along = self.curves.loadings @ pooled(draws["slopes"])[self.pick]
             curves += (pooled(draws["effects"])[self.pick] - along) @ self._centred(batch).T
-        if posterior.scales is None:
-            return curves, np.ones((1, len(batch.fitted)))
-        return curves, pooled(posterior.scales[:, :, batch.fitted])[self.pick]
+        return curves, self._stored_scales(batch.fitted)
 
-    def conditioned(self, batch: Subjects) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The same given the known rows alone, and the (draw, subject) log likelihood of those."""
-        seen = batch.known.dropna(subset="value")
-        offset = self.offset(batch, seen, batch.known)
-        return self._conditioned(self.curves, self.expected(batch), seen, offset)
+    def conditioned(self, batch: Subjects) -> Conditioned:
+        """Given the known rows of every outcome, and the stored scores of any sibling visit."""
+        outcomes = [Predictor(own, self.stored, self.most) for own in self.posterior.outcomes]
+        mine = [own.posterior.spec.value for own in outcomes].index(self.posterior.spec.value)
+        parts = [own._seen(batch, i) for i, own in enumerate(outcomes)]
+        found = []
+        for members in np.split(
+            np.arange(batch.owner.size), np.flatnonzero(np.diff(batch.owner)) + 1
+        ):
+            if self.frame.owners:
+                found += self._two_levels(outcomes, parts, batch, members)
+            else:
+                found.append(self._one_level(parts, members))
+        deviations, scales, log_marginal = (np.stack(x, -1) for x in zip(*found, strict=True))
+        curves = parts[mine].expected + self.curves.loadings @ deviations
+        return Conditioned(curves, scales[:, mine], deviations, log_marginal)
+
+    def _seen(self, batch: Subjects, outcome: int) -> Seen:
+        known = batch.known[batch.known["outcome"] == outcome]
+        rows, expected = known.dropna(subset="value"), self.expected(batch)
+        if self.frame.owners:  # stored scores are about the mean of the fitted subjects
+            expected = expected + (self.curves.mean - self.curves.population)[..., None] * (
+                batch.sibling >= 0
+            )
+        return Seen(
+            rows, self.curves.link, self.curves.loadings, expected, self.offset(batch, rows, known)
+        )
+
+    def _evidence(self, parts: list[Seen], members: Any) -> tuple[Link, nested.Visits]:
+        """Some subjects' rows, with the outcomes end to end."""
+        links, tables, expected, readers = [], [], [], []
+        for part in parts:
+            own = part.rows["subject"].isin(members).to_numpy()
+            tables.append(rows := part.rows[own])
+            links.append(self._link(part.link, rows))
+            expected.append(self.read(part.expected, rows) + part.offset[:, own])
+            readers.append(self.frame.matrix(rows["time"].to_numpy()))
+        rows = pd.concat(tables)
+        return links[0] if len(links) == 1 else Joined(
+            links, list(map(len, tables))
+        ), nested.Visits(
+            rows["value"].to_numpy(),
+            np.concatenate(expected, 1),
+            block_diag(*readers),
+            np.concatenate([part.loadings for part in parts], 1)
+            if parts[1:]
+            else parts[0].loadings,
+            self.posterior.between,
+            list(rows.groupby("subject").indices.values()),
+        )
+
+    def _one_level(self, parts: list[Seen], members: Any, seed: int = 0) -> condition.Own:
+        link, own = self._evidence(parts, members)
+        return condition.subject(link, own.value, own.expected, own.reader @ own.loadings, seed)
+
+    def _two_levels(
+        self, outcomes: list["Predictor"], parts: list[Seen], batch: Subjects, members: np.ndarray
+    ) -> list[condition.Own]:
+        """The subject's scores first, and then each visit's given those."""
+        count = self.posterior.between
+        if (sibling := batch.sibling[members[0]]) < 0:
+            shared = nested.shared_scores(*self._evidence(parts, members))
+        else:
+            scores = pooled(self.posterior.scores[:, :, sibling])[self.pick]
+            deviations = (scores - self.explained(batch)[..., members[0]])[:, :count]
+            scales = np.concatenate([own._stored_scales([sibling]) for own in outcomes], 1)
+            shared = condition.Own(deviations, scales, np.full(len(scores), np.nan))
+        found = []
+        for number, member in enumerate(members):
+            link, own = self._evidence(parts, [member])
+            upper, lower = np.split(own.reader @ own.loadings, [count], -1)
+            expected = own.expected + (upper @ shared.deviations[..., None])[..., 0]
+            visit = condition.subject(
+                link.scaled(shared.scale), own.value, expected, lower, 3 + number
+            )
+            found.append(
+                shared._replace(deviations=np.hstack([shared.deviations, visit.deviations]))
+            )
+        return found
+
+    def explained(self, batch: Subjects) -> np.ndarray:
+        """(draw, factor, subject) scores that the covariates explain."""
+        if not self.posterior.spec.covariates:
+            return np.zeros((1, 1, len(batch.fitted)))
+        return pooled(self.posterior.draws["slopes"])[self.pick] @ self._centred(batch).T
+
+    def _stored_scales(self, places: Any) -> np.ndarray:
+        if self.posterior.scales is None:
+            return np.ones((len(self.curves.mean), len(places)))
+        return pooled(self.posterior.scales[:, :, places])[self.pick]
 
     def _centred(self, batch: Subjects) -> np.ndarray:
         return batch.covariates - [scale.centre for scale in self.frame.covariates]
@@ -169,24 +234,6 @@ class Predictor:
             + curves.loadings @ pooled(scores[:, :, batch.fitted])[self.pick].mT
         )
 
-    def _conditioned(
-        self,
-        curves: Curves,
-        expected: np.ndarray,
-        seen: pd.DataFrame,
-        offset: np.ndarray | float,
-        seed: int = 0,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        centre, value = self.read(expected, seen) + offset, seen["value"].to_numpy()
-        reader, subject = self.frame.matrix(seen["time"].to_numpy()), seen["subject"].to_numpy()
-        found = []
-        for each in range(expected.shape[-1]):
-            own = subject == each
-            link, loadings = self._link(curves.link, seen[own]), reader[own] @ curves.loadings
-            found.append(condition.subject(link, value[own], centre[:, own], loadings, seed))
-        deviations, scales, log_marginal = (np.stack(x, -1) for x in zip(*found, strict=True))
-        return expected + curves.loadings @ deviations, scales, log_marginal
-
     def _covariate(
         self, i: int, batch: Subjects, recorded: pd.DataFrame, subject: np.ndarray, time: np.ndarray
     ) -> np.ndarray:
@@ -219,20 +266,16 @@ class Predictor:
                 latent = self._stored(curves, model["scores"], batch)
             else:
                 expected = np.repeat(curves.population[..., None], len(batch.fitted), -1)
-                latent = self._conditioned(curves, expected, seen.assign(side=0), 0.0, i + 1)[0]
+                nothing = np.zeros((len(expected), len(seen)))
+                part = Seen(seen.assign(side=0), curves.link, curves.loadings, expected, nothing)
+                found = [self._one_level([part], [j], i + 1) for j in range(len(batch.fitted))]
+                latent = expected + curves.loadings @ np.stack([x.deviations for x in found], -1)
             predictor = self.read(
                 latent, pd.DataFrame({"subject": own.subject[gaps], "time": own.time[gaps]})
             )
             rng = np.random.default_rng([i, 1])
             values[:, gaps] = curves.link.simulate(rng, predictor, rng.normal(size=predictor.shape))
         return values[:, own.needed]
-
-
-def fitted_subjects(posterior: Posterior) -> Subjects:
-    """The fit's own subjects, asked for at their observed rows."""
-    table, count = table_of(posterior, posterior.records), len(posterior.records.subjects)
-    fitted = np.full(count, -1) if posterior.thinned else np.arange(count)
-    return Subjects(table.dropna(subset="value"), table, posterior.records.covariates, fitted)
 
 
 def predictions(

@@ -2,7 +2,8 @@
 
 import json
 import os
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -15,7 +16,6 @@ from nemo_jax._chains import file_format
 from nemo_jax._chains.file_format import Arrays, Saved, describe, fields_of
 from nemo_jax._chains.progress import Ending
 from nemo_jax._chains.verdict import Verdict
-from nemo_jax._curves.frame import Frame
 from nemo_jax._errors import DataError
 from nemo_jax._files import atomically
 from nemo_jax._posterior import noise
@@ -27,6 +27,7 @@ from nemo_jax.gibbs import State
 
 @dataclass(frozen=True, eq=False)
 class Result:
+    model: Spec  # with all its outcomes
     posterior: Posterior
     settings: Settings
     verdict: Verdict
@@ -36,7 +37,15 @@ class Result:
 
     @cached_property
     def outliers(self) -> pd.DataFrame:
+        """Of the outcome in front."""
         return noise.outliers(self.posterior)
+
+    @cached_property
+    def by_outcome(self) -> dict[str, "Result"]:
+        """With each outcome in front, in the user's order."""
+        if not self.model._joint:
+            return {self.model.value: self}
+        return {x: replace(self, posterior=self.posterior.outcome(x)) for x in self.model.value}
 
     def for_arviz(self) -> dict[str, xr.Dataset]:
         """The groups of `Fit.idata`: copies, with the rows' times in the form of the grid's."""
@@ -50,24 +59,42 @@ class Result:
     def public_groups(self) -> dict[str, xr.Dataset]:
         """The draws and the rows, whose dates and durations are in days, as the file has them."""
         posterior, records = self.posterior, self.posterior.records
-        rows = {"value": records.value, "time": records.time, "subject_index": records.subject}
-        if records.censored is not None:
-            rows["censored"] = records.censored
-        own = {"scores": posterior.scores}
-        if posterior.scales is not None:
-            own["subject_noise"] = posterior.scales
-        groups = {
-            "posterior": posterior.draws,
-            "observed_data": xr.Dataset({name: ("row", each) for name, each in rows.items()}),
-        }
+        draws = self._stacked(lambda own: own.draws)
+        rows = self._stacked(lambda own: _rows(own.records))
+        rows = rows.assign(time=("row", records.time), subject_index=("row", records.subject))
+        own = {"scores": posterior.scores, **self._stacked(lambda own: xr.Dataset(_scales(own)))}
         if posterior.thinned:
-            return groups | {"thinned_scores": xr.Dataset(own)}
-        return groups | {"posterior": posterior.draws.assign(own)}
+            return {"posterior": draws, "observed_data": rows, "thinned_scores": xr.Dataset(own)}
+        return {"posterior": draws.assign(own), "observed_data": rows}
+
+    def _stacked(self, make: Callable[[Posterior], xr.Dataset]) -> xr.Dataset:
+        """With a last axis for outcomes, if they are a list; NaN where one lacks a variable."""
+        if not self.model._joint:
+            return make(self.posterior)
+        parts = [make(own.posterior) for own in self.by_outcome.values()]
+        parts = [own.assign_coords(cut=own["cut"]) if "cut" in own.dims else own for own in parts]
+        outcome = pd.Index(self.model.value, object, name="outcome")
+        whole = xr.concat(
+            parts, outcome, data_vars="all", coords="minimal", compat="override", join="outer"
+        )
+        if "slopes" in whole:  # they belong to the scores, which the outcomes share
+            whole["slopes"] = parts[0]["slopes"]
+        return whole.transpose(..., "outcome", missing_dims="ignore")
+
+
+def _rows(records: Records) -> xr.Dataset:
+    rows = {"value": records.value, "censored": records.censored}
+    return xr.Dataset({name: ("row", each) for name, each in rows.items() if each is not None})
+
+
+def _scales(posterior: Posterior) -> dict[str, xr.DataArray]:
+    return {} if posterior.scales is None else {"subject_noise": posterior.scales}
 
 
 def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
-    posterior, records = result.posterior, result.posterior.records
-    model = posterior.spec._to_dict()
+    posterior = result.posterior.outcome(result.model._outcomes[0].value)
+    records = posterior.records
+    model = result.model._to_dict()
     if model["grid"] is not None and not isinstance(model["grid"], int):
         grid = records.coding.encode_time(list(model["grid"]))
         model["grid"] = (
@@ -77,8 +104,9 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
         )
     description = {
         "model": model,
-        "frame": describe(posterior.frame),
+        "frame": file_format.describe_frame(posterior.whole[1]),
         "coding": records.coding.to_dict(),
+        "other_codings": [own.records.coding.to_dict() for own in posterior.others],
         "table_notes": records.notes,
         "settings": describe(result.settings),
         "verdict": describe(result.verdict),
@@ -102,6 +130,9 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
         name: _unlabelled(arrays) for name, arrays in private.items()
     }
     groups |= {f"nemo_term{i + 1}": model for i, model in enumerate(posterior.covariates)}
+    for i, own in enumerate(posterior.outcomes * result.model._joint):
+        groups[f"nemo_outcome{i + 1}"] = own.draws
+        groups[f"nemo_outcome{i + 1}_own"] = _rows(own.records).assign(_scales(own))
     with atomically(path, overwrite=overwrite) as temporary:
         xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups}).to_netcdf(
             temporary, engine="h5netcdf"
@@ -152,32 +183,34 @@ def load(path: str | os.PathLike[str], kind: type[Spec]) -> Result:
 
 def _restore(saved: Saved, kind: type[Spec]) -> Result:
     groups, description = saved.groups, saved.description
-    spec, draws, rows = (
-        kind._from_dict(description["model"]),
-        groups["posterior"],
-        groups["observed_data"],
-    )
-    own = groups.get("thinned_scores", draws)
-    scores, scales = own["scores"], own.get("subject_noise")
-    labels = scores["subject"].to_numpy()
-    records = Records(
-        subjects=labels.astype(object) if labels.dtype.kind in "UT" else labels,
-        subject=rows["subject_index"].to_numpy(),
-        time=rows["time"].to_numpy(),
-        value=rows["value"].to_numpy(),
-        covariates=groups["nemo_covariates"]["fixed"].to_numpy(),
-        varying=dict(
-            zip(spec._schema.varying, groups["nemo_covariates"]["varying"].to_numpy(), strict=True)
-        ),
-        coding=Coding.from_dict(description["coding"]),
-        notes=tuple(description["table_notes"]),
-        censored=rows["censored"].to_numpy() if "censored" in rows else None,
-    )
-    covariates = tuple(groups[f"nemo_term{i + 1}"] for i in range(len(spec.terms)))
-    draws = draws.drop_vars(["scores", "subject_noise", "subject"], errors="ignore")
-    frame = Frame.from_dict(fields_of(Frame, description["frame"]))
+    model, rows = kind._from_dict(description["model"]), groups["observed_data"]
+    kept, fixed = groups.get("thinned_scores", groups["posterior"]), groups["nemo_covariates"]
+    labels = kept["subject"].to_numpy()
+    frames = file_format.frame_from(description["frame"]).outcomes
+    codings = [description["coding"], *description.get("other_codings", ())]
+    covariates = tuple(groups[f"nemo_term{i + 1}"] for i in range(len(model.terms)))
+    outcomes = []
+    for i, (spec, frame, coding) in enumerate(zip(model._outcomes, frames, codings, strict=True)):
+        draws, own, scales = groups["posterior"], rows, kept.get("subject_noise")
+        if model._joint:
+            draws, own = groups[f"nemo_outcome{i + 1}"], groups[f"nemo_outcome{i + 1}_own"]
+            scales = own.get("subject_noise")
+        records = Records(
+            subjects=labels.astype(object) if labels.dtype.kind in "UT" else labels,
+            subject=rows["subject_index"].to_numpy(),
+            time=rows["time"].to_numpy(),
+            value=own["value"].to_numpy(),
+            covariates=fixed["fixed"].to_numpy(),
+            varying=dict(zip(spec._schema.varying, fixed["varying"].to_numpy(), strict=True)),
+            coding=Coding.from_dict(coding),
+            notes=tuple(description["table_notes"]),
+            censored=own["censored"].to_numpy() if "censored" in own else None,
+        )
+        draws = draws.drop_vars(["scores", "subject_noise", "subject"], errors="ignore")
+        outcomes.append(Posterior(spec, records, frame, draws, kept["scores"], covariates, scales))
     return Result(
-        Posterior(spec, records, frame, draws, scores, covariates, scales),
+        model,
+        replace(outcomes[0], others=tuple(outcomes[1:])),
         Settings(**fields_of(Settings, description["settings"])),
         Verdict(**fields_of(Verdict, description["verdict"])),
         tuple(description["notes"]),

@@ -4,16 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from nemo_jax._chains import bands
-from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._posterior.posterior import Posterior, pooled
 from nemo_jax._spec import checks
-from nemo_jax._table import id_columns
-
-FEW_DRAWS = 200  # below which intervals for thinned scores use the normal approximation
-_SUBJECTS_AT_ONCE = 2000
 
 
 def tidy(index: list[tuple[str, Any]], band: bands.Band) -> pd.DataFrame:
@@ -100,28 +94,23 @@ def loadings(
     )
 
 
-def scores(posterior: Posterior, prob: float) -> pd.DataFrame:
-    subjects, factors = posterior.records.subjects, posterior.draws["factor"].to_numpy()
-    parts = []
-    for first in range(0, len(subjects), _SUBJECTS_AT_ONCE):
-        draws = pooled(posterior.scores[:, :, first : first + _SUBJECTS_AT_ONCE])
-        if posterior.thinned and len(draws) < FEW_DRAWS:
-            mean, width = (
-                draws.mean(0, dtype=float),
-                ndtri((1 + checks.probability(prob)) / 2) * draws.std(0, ddof=1),
-            )
-            parts.append(bands.Band(mean, mean - width, mean + width))
-        else:
-            parts.append(band_of(draws, prob, False))
-    each = np.repeat(np.arange(len(subjects)), factors.size)
-    index = [
-        *id_columns(posterior.records, posterior.spec._schema, each).items(),
-        ("factor", np.tile(factors, len(subjects))),
-    ]
-    return tidy(index, bands.Band(*map(np.concatenate, zip(*parts, strict=True))))
+def gathered(column: str, tables: dict[Any, pd.DataFrame], labelled: bool) -> pd.DataFrame:
+    """Tables one after another, with their keys in a first column; or the one table as it is.
 
-
-def variance_explained(posterior: Posterior, prob: float) -> pd.DataFrame:
-    variances = trapezoid(posterior.frame.points) @ posterior.curves().loadings ** 2
-    shares = variances / variances.sum(-1, keepdims=True)
-    return tidy([("factor", posterior.draws["factor"].to_numpy())], band_of(shares, prob, False))
+    Some may have columns that others lack. Those keep their type, with missing values.
+    """
+    if not labelled:
+        [table] = tables.values()
+        return table
+    parts = [table.copy() for table in tables.values()]
+    for key, table in zip(tables, parts, strict=True):
+        table.insert(0, column, key, allow_duplicates=True)
+    if all(table.columns.equals(parts[0].columns) for table in parts):
+        return pd.concat(parts, ignore_index=True)
+    widest = max(parts, key=lambda table: table.shape[1]).columns
+    whole = [name for table in parts for name, kind in table.dtypes.items() if kind.kind in "iu"]
+    gappy = {name: "Int64" for name in whole if any(name not in table for table in parts)}
+    joined = pd.concat(
+        [x.astype({k: v for k, v in gappy.items() if k in x}) for x in parts], ignore_index=True
+    )
+    return joined[[*widest, *joined.columns.difference(widest, sort=False)]]

@@ -1,7 +1,8 @@
 """What is fitted, as plain values."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from numbers import Number
 from typing import Any, Self
 
@@ -20,16 +21,22 @@ class Default(str):
 FREE = Default("free")
 
 
+def _factors(value: Any) -> int | str:
+    if isinstance(value, str) and value == "auto":
+        return value
+    return checks.whole("factors, unless 'auto',", value, 0)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Spec:
     """The fields of `Model`, checked, for the layers below it."""
 
     subject: str | Sequence[str] = "id"
     time: str = "time"
-    value: str = "value"
-    family: str = "gaussian"
+    value: Any = "value"
+    family: Any = "gaussian"
     extra_zeros: bool | str = "auto"
-    factors: int | str = "auto"
+    factors: Any = "auto"
     covariates: Sequence[str] = ()
     terms: Sequence[Term] = ()
     grid: int | Sequence[Any] | None = None
@@ -37,24 +44,36 @@ class Spec:
     noise: Noise | str = "auto"
     censored: str | None = None
     effects: str = FREE
+    visit: str | None = None
 
     def __post_init__(self) -> None:
         def settle(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 
-        checks.one_of("family", self.family, FAMILIES)
+        if isinstance(self.value, list | tuple):
+            settle("value", tuple(checks.column("An outcome", name) for name in self.value))
+        if isinstance(self.family, Mapping):
+            settle("family", dict(self.family))
+        families = self._families()
         extra_zeros = checks.flag_or_auto("extra_zeros", self.extra_zeros)
-        if extra_zeros is True and self.family not in WITH_EXTRA_ZEROS:
+        if extra_zeros is True and not WITH_EXTRA_ZEROS.keys() & families.values():
             raise ValueError("extra_zeros=True needs family='count'.")
         checks.one_of("effects", self.effects, ("free", "factors"))
         if not isinstance(self.noise, Noise):
             checks.one_of("noise, unless a Noise(...),", self.noise, ("auto", "constant"))
-        elif True in self.noise._parts and not self._family.direct:
+        elif True in self.noise._parts and not any(FAMILIES[x].direct for x in families.values()):
             raise ValueError(
                 f"noise= describes Gaussian values, and the family is {self.family!r}."
             )
-        if not (isinstance(self.factors, str) and self.factors == "auto"):
-            settle("factors", checks.whole("factors, unless 'auto',", self.factors, 0))
+        if not isinstance(self.factors, list | tuple):
+            settle("factors", _factors(self.factors))
+        elif self.visit is not None and len(self.factors) == 2:
+            settle("factors", tuple(map(_factors, self.factors)))
+        else:
+            raise ValueError(
+                "factors may be a pair, between subjects and between visits, only with visit=; "
+                f"not {self.factors!r}."
+            )
         if isinstance(self.subject, list | tuple) and self.subject:
             settle("subject", tuple(self.subject) if self.subject[1:] else self.subject[0])
         else:
@@ -71,13 +90,79 @@ class Spec:
         for term in self.terms:
             if type(term) not in TERMS.values():
                 raise ValueError(f"terms must be Historical(...) or Concurrent(...), not {term!r}.")
-        names = [checks.column("A column", name) for name in self._schema.names]
+        self._refuse_combinations()
+        schema = self._outcomes[0]._schema if self._joint else self._schema
+        names = [checks.column("A column", name) for name in (*schema.names, *sorted(families)[1:])]
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(f"Column {name!r} has two roles in the model. Give it one.")
         self._free_effects(self.prior.paper_model)
 
+    def _families(self) -> dict[str, str]:
+        """Each outcome's."""
+        names = self.value if self._joint else (checks.column("value", self.value),)
+        if not names or len(set(names)) < len(names):
+            raise ValueError(f"value must list each outcome once, not {self.value!r}.")
+        given = (
+            self.family
+            if isinstance(self.family, dict) and self._joint
+            else dict.fromkeys(names, self.family)
+        )
+        if unknown := sorted(given.keys() - set(names)):
+            raise ValueError(
+                f"family names {unknown[0]!r}, which is not among value={list(names)}."
+            )
+        return {x: checks.one_of("family", given.get(x, Spec.family), FAMILIES) for x in names}
+
+    def _refuse_combinations(self) -> None:
+        several = self._joint and len(self.value) > 1
+        for model, used in (("visit=", self.visit is not None), ("several outcomes", several)):
+            if used and (not self.prior.shared or self.prior.selection == "bands"):
+                raise ValueError(
+                    f"A model with {model} needs a prior with shared=True and selection='support'."
+                )
+        if self.visit is not None and self.effects != "free":
+            raise ValueError("A model with visit= needs effects='free'.")
+        if several and self.terms:
+            raise ValueError("Several outcomes cannot have terms. Make the column an outcome too.")
+        if several and self.censored is not None:
+            raise ValueError(
+                "With several outcomes, write limits in the cells, as <5, not in censored=."
+            )
+
+    @property
+    def _joint(self) -> bool:
+        return isinstance(self.value, tuple)
+
+    @cached_property
+    def _outcomes(self) -> tuple[Self, ...]:
+        """A model for each outcome, in an order that does not depend on the user's."""
+        if not self._joint:
+            return (self,)
+        return tuple(
+            replace(
+                self,
+                value=name,
+                family=family,
+                extra_zeros=self.extra_zeros if family in WITH_EXTRA_ZEROS else "auto",
+                noise=self.noise if FAMILIES[family].direct else "auto",
+            )
+            for name, family in sorted(self._families().items())
+        )
+
+    @property
+    def _wanted(self) -> tuple[int | str, ...]:
+        """The factors of the curves themselves, and with visits then the subjects'."""
+        if isinstance(self.factors, tuple):
+            return self.factors[::-1]
+        return (self.factors,) * (1 if self.visit is None else 2)
+
+    @property
+    def _direct(self) -> bool:
+        return all(each._family.direct for each in self._outcomes)
+
     def _free_effects(self, paper: bool) -> bool:
+        paper &= self.visit is None
         free = self.effects == "free" and not (paper and isinstance(self.effects, Default))
         if self.covariates and self.factors == 0 and not free:
             raise ValueError(
@@ -102,7 +187,14 @@ class Spec:
         covariates = tuple(self.covariates)
         subject = self.subject if isinstance(self.subject, str) else tuple(self.subject)
         return Schema(
-            subject, self.time, self.value, self._family.accepts, covariates, varying, self.censored
+            subject,
+            self.time,
+            self.value,
+            self._family.accepts,
+            covariates,
+            varying,
+            self.censored,
+            self.visit,
         )
 
     def _to_dict(self) -> dict[str, Any]:

@@ -12,8 +12,9 @@ from nemo_jax._table.matrix import from_matrix
 from nemo_jax._table.notes import announce_doubts
 from nemo_jax._table.reader import read, read_numbered
 from nemo_jax._table.records import Records, Schema
-from nemo_jax._table.subjects import id_columns, match_subjects
+from nemo_jax._table.subjects import as_labels, id_columns, match_subjects
 from nemo_jax._table.table import Options
+from nemo_jax._table.visits import owner_labels, owners_of
 
 __all__ = [
     "Coding",
@@ -22,11 +23,14 @@ __all__ = [
     "Records",
     "Schema",
     "announce_doubts",
+    "as_labels",
     "describe",
     "from_matrix",
     "id_columns",
     "match_subjects",
     "new_records",
+    "owner_labels",
+    "owners_of",
     "read",
     "read_numbered",
     "to_records",

@@ -19,6 +19,7 @@ from nemo_jax._table.subjects import identify
 from nemo_jax._table.table import Options, Table
 from nemo_jax._table.times import kind_of, times, to_days, zone_of
 from nemo_jax._table.value_labels import without_refusals
+from nemo_jax._table.visits import check_nesting, require_labels
 
 
 @within_memory
@@ -27,6 +28,7 @@ def to_records(data: Any, schema: Schema) -> Records:
     table = long_table(data, schema, Options(), required=schema.names)
     if table.frame.empty:
         raise DataError("The table has column names but no rows. Check the export.")
+    require_labels(table, schema)
     subject, subjects, id_types = identify(table, schema.ids)
     parsed = times(table, schema.time)
     time = to_days(parsed)
@@ -35,6 +37,9 @@ def to_records(data: Any, schema: Schema) -> Records:
     value, levels = schema.family.read(table, schema.value)
     keep, seen = _placed_rows(table, schema, subject, time, value), ~np.isnan(value)
     _check_variation(schema, subject[seen], time[seen], value[seen], bool(levels))
+    table.notes += check_nesting(
+        schema, subjects[np.unique(subject[seen])] if schema.visit else subjects
+    )
     covariates, columns, part_levels = learn_covariates(table, schema, subject, subjects)
     varying = {name: learn_varying(table, name) for name in schema.varying}
     records = Records(
@@ -67,6 +72,7 @@ def new_records(data: Any, schema: Schema, coding: Coding, *, need_value: bool) 
     """Read rows to predict, or to condition on, with the coding of a fit. Every row is kept."""
     required = (*schema.ids, schema.time, *[schema.value] * need_value)
     table = long_table(data, schema, Options(), required)
+    require_labels(table, schema)
     subject, subjects, id_types = identify(table, schema.ids)
     time = coding.days(times(table, schema.time), schema.time)
     _require(table, schema.subject_name, subject < 0, "it is missing")
@@ -81,7 +87,7 @@ def new_records(data: Any, schema: Schema, coding: Coding, *, need_value: bool) 
         subject=subject,
         time=time,
         value=value,
-        covariates=apply_covariates(table, coding, subject, subjects),
+        covariates=apply_covariates(table, schema, coding, subject, subjects),
         varying={x: apply_rows(table, x, coding.varying_levels[x]) for x in schema.varying},
         coding=replace(coding, id_types=id_types),
         notes=tuple(table.notes),

@@ -41,7 +41,7 @@ def learn_covariates(
 
 
 def apply_covariates(
-    table: Table, coding: Coding, subject: np.ndarray, subjects: np.ndarray
+    table: Table, schema: Schema, coding: Coding, subject: np.ndarray, subjects: np.ndarray
 ) -> np.ndarray:
     """The matrix for new subjects, coded as in the fit, NaN where the table does not say."""
     known = dict(coding.part_levels)
@@ -53,7 +53,7 @@ def apply_covariates(
     variables = {}
     for name, levels in known.items():
         rows = apply_rows(table, name, levels)
-        variables[name] = _per_subject(name, rows, levels, subject, subjects), levels
+        variables[name] = _per_subject(name, rows, levels, subject, subjects, _unit(schema)), levels
     return _design(coding.columns, variables, len(subjects))
 
 
@@ -93,14 +93,14 @@ def _learn_fixed(
 ) -> tuple[np.ndarray, Levels]:
     refuse_nested(table, name, schema)
     rows, levels = _learn(table, name, min(MOST_CATEGORIES, max(10, len(subjects) // 2)))
-    values = _per_subject(name, rows, levels, subject, subjects)
+    values = _per_subject(name, rows, levels, subject, subjects, _unit(schema))
     lacking = subjects[np.isnan(values)]
     if len(lacking):
         ids = schema.ids[0] if len(schema.ids) == 1 else list(schema.ids)
         raise DataError(
-            f"Covariate {name!r} is missing for {count(len(lacking), 'subject')}: "
+            f"Covariate {name!r} is missing for {count(len(lacking), _unit(schema))}: "
             f"{some(lacking)}. Fill it in, or remove the covariate. To go on without those "
-            "subjects, take table = nemo.read(...) and fit "
+            f"{_unit(schema)}s, take table = nemo.read(...) and fit "
             f"table[table.groupby({ids!r})[{name!r}].transform('count') > 0]"
         )
     if values.min() == values.max():
@@ -140,8 +140,17 @@ def _holds_dates(table: Table, name: str) -> bool:
     return labels.dtype.kind in "mM"
 
 
+def _unit(schema: Schema) -> str:
+    return "subject" if schema.visit is None else "visit"
+
+
 def _per_subject(
-    name: str, rows: np.ndarray, levels: Levels, subject: np.ndarray, subjects: np.ndarray
+    name: str,
+    rows: np.ndarray,
+    levels: Levels,
+    subject: np.ndarray,
+    subjects: np.ndarray,
+    unit: str,
 ) -> np.ndarray:
     """Each subject's one value, which any of its rows may give."""
     given = ~np.isnan(rows) & (subject >= 0)
@@ -153,8 +162,8 @@ def _per_subject(
         row = differs.argmax()
         pair = [x if levels is None else levels[int(x)] for x in (rows[row], values[subject[row]])]
         raise DataError(
-            f"Covariate {name!r} changes within subject {quote(subjects[subject[row]])} "
-            f"({some(pair)}). Give each subject one value, or use it as a term: "
+            f"Covariate {name!r} changes within {unit} {quote(subjects[subject[row]])} "
+            f"({some(pair)}). Give each {unit} one value, or use it as a term: "
             f"Concurrent({name!r}) or Historical({name!r})."
         )
     return values

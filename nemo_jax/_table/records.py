@@ -1,6 +1,6 @@
 """What a model asks of a table, and what it gets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,11 +22,13 @@ class Schema:
     covariates: tuple[str, ...] = ()
     varying: tuple[str, ...] = ()
     censored: str | None = None
+    visit: str | None = None
 
     @property
     def ids(self) -> tuple[str, ...]:
-        """The columns that together name a subject."""
-        return (self.subject,) if isinstance(self.subject, str) else self.subject
+        """The columns that together name a curve: its subject, and then any visit."""
+        subject = (self.subject,) if isinstance(self.subject, str) else self.subject
+        return subject if self.visit is None else (*subject, self.visit)
 
     @property
     def subject_name(self) -> str:
@@ -37,7 +39,8 @@ class Schema:
     def roles(self) -> list[tuple[str, str]]:
         """Each name, with what messages call its role."""
         return [
-            *((name, "subject") for name in self.ids),
+            *((name, "subject") for name in self.ids[: len(self.ids) - (self.visit is not None)]),
+            *([] if self.visit is None else [(self.visit, "visit")]),
             (self.time, "time"),
             (self.value, "value"),
             *((name, "covariate") for name in self.covariates),
@@ -79,3 +82,9 @@ class Records:
     """Sentences on what the user should know about how the table was read."""
     censored: np.ndarray | None = None
     """Per row, as int8: -1 if the truth is below `value`, 1 if above, else 0. None if all are 0."""
+    others: tuple["Records", ...] = ()
+    """Further outcomes, in the same rows."""
+
+    @property
+    def outcomes(self) -> tuple["Records", ...]:
+        return replace(self, others=()), *self.others

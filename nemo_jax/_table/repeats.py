@@ -45,9 +45,18 @@ def repeats(records: Records, schema: Schema, others: pd.DataFrame) -> Iterator[
     note += (
         f"What separates them is {' and '.join(map(quote, names))} "
         f"({some(others[names[0]].iloc[rows[sample]].dropna().unique().tolist(), 3)}), but they "
-        f"are pooled. To keep them apart, use subject={[*schema.ids, *names]}; or keep the rows "
-        "of one kind."
+        "are pooled. "
     )
+    if schema.visit is None and len(names) == 1:
+        note += f"If they are repeated curves of one subject, use visit={names[0]!r}. "
+        note += f"To keep them wholly apart, use subject={[*schema.ids, *names]}; or keep"
+    else:
+        note += (
+            "Keep"
+            if schema.visit
+            else f"To keep them apart, use subject={[*schema.ids, *names]}; or keep"
+        )
+    note += " the rows of one kind."
     yield Doubt(note) if curves else note
 
 

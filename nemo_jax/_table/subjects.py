@@ -69,6 +69,11 @@ def id_columns(records: Records, schema: Schema, index: Any) -> dict[str, np.nda
     return columns
 
 
+def as_labels(subjects: np.ndarray) -> np.ndarray:
+    """As text, by which subjects of different tables are matched."""
+    return np.array([as_text(label) for label in subjects], object)
+
+
 def match_subjects(known: Any, labels: Any) -> np.ndarray:
     """The position of each label in `known`, or -1. The number 7 matches "7", but not "007"."""
     position = {as_text(label): index for index, label in enumerate(known)}

@@ -1,4 +1,4 @@
-"""The simulation designs of Matuk, Herring and Dunson, each giving a long table and its truth.
+"""Designs, most of them Matuk, Herring and Dunson's: each gives a table and its truth.
 
 >>> from nemo_jax import simulate
 >>> table, truth = simulate.dense(seed=1)
@@ -7,13 +7,16 @@
 from nemo_jax.simulate._cohort import cohort
 from nemo_jax.simulate._growth import growth
 from nemo_jax.simulate._noise import noise
+from nemo_jax.simulate._outcomes import outcomes
 from nemo_jax.simulate._prior_draws import binary, gaussian, regression
 from nemo_jax.simulate._sine import sine
 from nemo_jax.simulate._splines import dense, sparse
-from nemo_jax.simulate._truth import Simulation, Truth
+from nemo_jax.simulate._truth import Simulation, Simulations, Truth
+from nemo_jax.simulate._visits import visits
 
 __all__ = [
     "Simulation",
+    "Simulations",
     "Truth",
     "binary",
     "cohort",
@@ -21,7 +24,9 @@ __all__ = [
     "gaussian",
     "growth",
     "noise",
+    "outcomes",
     "regression",
     "sine",
     "sparse",
+    "visits",
 ]

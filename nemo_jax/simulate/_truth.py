@@ -45,3 +45,10 @@ class Simulation(NamedTuple):
 
     table: pd.DataFrame
     truth: Truth
+
+
+class Simulations(NamedTuple):
+    """A long table, and a truth for each of its levels or outcomes, by name."""
+
+    table: pd.DataFrame
+    truth: dict[str, Truth]

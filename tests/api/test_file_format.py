@@ -13,8 +13,8 @@ import pytest
 
 import nemo_jax as nemo
 from nemo_jax._chains import file_format
+from nemo_jax._chains.draws import Draw
 from nemo_jax._chains.file_format import NAMES, Saved
-from nemo_jax._chains.program import Draw
 from nemo_jax.gibbs import State
 
 TERMS = Path(__file__).parents[1] / "release" / "files" / "dates_and_terms.nc"

@@ -137,9 +137,9 @@ def blocked_function(k):
     def draw(random, state, problem):
         sums = statistics(state, problem, problem.evidence)
         local = localise(state, problem, k, *sums.for_function(k, state.functions))
-        normal = random.normal(local.current.size + len(local.constraints))
+        normals = random.normal(local.current.size), random.normal(len(local.constraints))
         root = priors.current_root(state, problem, k)
-        return draw_function(normal, local, root, problem.prior.nu_loadings)[0][:6]
+        return draw_function(*normals, local, root, problem)[0][:6]
 
     return draw
 
@@ -247,7 +247,7 @@ def test_mean_effects_and_coefficients_under_uneven_noise(collapsed):
     dense, present = Dense(problem, state), problem.rows.present > 0
 
     def draw(random, state, problem):
-        observed = problem.family.observe(random, state, problem)
+        observed = Observed.of(problem, *problem.family.observe(random, state, problem))
         given = score_conditional(state, problem, net_evidence(state, problem, observed))
         state, _ = draw_regression(random, state, problem, observed, given if collapsed else None)
         return jnp.concatenate([state.mean[:6], state.effects[:6, 0], state.coefficients])

@@ -19,8 +19,8 @@ PARTS = ["profile", "tails", "spread", "subject noise", "row noise", "sigma"]
 
 
 def move(random, state, problem):
-    observed = problem.family.observe(random, state, problem)
-    return problem.family.finish(random, state, problem, observed, False)
+    value, _ = problem.family.observe(random, state, problem)
+    return problem.family.finish(random, state, problem, value, False)
 
 
 def uneven(**options):

@@ -9,7 +9,6 @@ z-scores of the differences need no estimate of autocorrelation.
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import small
 from scipy import stats
@@ -39,27 +38,52 @@ def draw_hyperparameters(rng, problem, count):
     return rung[:, source].astype(np.int32), (drawn * prior.amplitude[kinds])[:, source]
 
 
-def draw_functions(rng, problem, rung, amplitude):
-    """Each loading given the earlier ones, with the importance weight that makes the set NeMO."""
-    prior, count = problem.prior, len(rung)
-    functions = np.zeros((count, len(prior.quadrature), problem.factors + 1))
-    log_weight, nu = np.zeros(count), prior.nu_loadings
+def draw_functions(rng, problems, states):
+    """Each loading given the earlier ones, with the importance weight that makes the set NeMO.
+
+    The outcomes' grids are laid end to end.
+    """
+    problem, count = problems[0], len(states[0].rung)
+    quadrature, nu = np.tile(problem.prior.quadrature, len(problems)), problem.prior.nu_loadings
+    functions, log_weight = np.zeros((count, quadrature.size, problem.factors + 1)), np.zeros(count)
     for k in range(problem.active + 1):
-        at = (min(k, 1), rung[:, k])
-        root = (
-            prior.ladder.shapes[at].mT * (amplitude[:, k, None] * prior.ladder.spreads[at])[:, None]
-        )
+        root = np.zeros((count, quadrature.size, quadrature.size))
+        blocks = np.split(np.arange(quadrature.size), len(problems))
+        for own, state, block in zip(problems, states, blocks, strict=True):
+            ladder, at = own.prior.ladder, (min(k, 1), state.rung[:, k])
+            spreads = state.amplitude[:, k, None] * ladder.spreads[at]
+            root[:, block[:, None], block] = ladder.shapes[at].mT * spreads[:, None]
         white = rng.normal(size=(*root.shape[:2], 1))
         if k > 1:
-            a = root.mT @ (prior.quadrature[:, None] * functions[..., 1:k])
+            a = root.mT @ (quadrature[:, None] * functions[..., 1:k])
             gram = a.mT @ a + nu * np.eye(k - 1)
             slack = np.sqrt(nu) * rng.normal(size=(count, k - 1, 1))
             white -= a @ np.linalg.solve(gram, a.mT @ white + slack)
             log_weight -= np.linalg.slogdet(gram)[1] / 2
         if k and nu < 1e-6:  # the joint normaliser, in its limit; for large ν it is constant
-            log_weight += (problem.active - 1) * np.log(amplitude[:, k])
+            log_weight += (problem.active - 1) * np.log(states[0].amplitude[:, k])
         functions[..., k] = (root @ white)[..., 0]
-    return functions, log_weight
+    return np.split(functions, len(problems), 1), log_weight
+
+
+def draw_level(rng, problems, states):
+    """The factors' part of each outcome's states."""
+    problem, prior, count = problems[0], problems[0].prior, len(states[0].rung)
+    drawn = [draw_hyperparameters(rng, own, count) for own in problems]
+    states = [s._replace(rung=r, amplitude=a) for s, (r, a) in zip(states, drawn, strict=True)]
+    functions, log_weight = draw_functions(rng, problems, states)
+    psi = states[0].score_variance
+    if problem.sampler == "paper" and prior.learn_amplitude[1] and not problem.shared:
+        psi = 10 / rng.gamma(11, size=psi.shape)
+    scale = np.sqrt(psi)[..., None] * (np.arange(problem.factors) < problem.active)[:, None]
+    free = rng.normal(size=states[0].deviations.shape) * problem.counted
+    summed = free.sum(-1) + np.sqrt(prior.nu_scores) * rng.normal(size=free.shape[:2])
+    free -= summed[..., None] * problem.counted / (problem.counted.sum() + prior.nu_scores)
+    slopes = scale * rng.normal(size=states[0].slopes.shape)
+    common = {"deviations": scale * free, "slopes": slopes, "score_variance": psi}
+    return [
+        s._replace(functions=f, **common) for s, f in zip(states, functions, strict=True)
+    ], log_weight
 
 
 def draw_noise_state(rng, problem, even):
@@ -81,48 +105,46 @@ def noise_sd(problem, state):
     sd, noise, model = state.sigma[..., None], state.noise, problem.uneven
     if model is None:
         return sd
-    precision = noise.subjects[..., problem.rows.subject] * noise.rows
+    precision = noise.subjects[..., model.owner] * noise.rows
     return sd * np.exp(noise.profile @ model.basis)[..., model.nearest] / np.sqrt(precision)
 
 
 def draw_state(rng, problem, count):
-    prior, empty = problem.prior, small.empty_state(problem)
-    state = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], count, 0), empty)
-    rung, amplitude = draw_hyperparameters(rng, problem, count)
-    functions, log_weight = draw_functions(rng, problem, rung, amplitude)
-    psi = state.score_variance
-    if problem.sampler == "paper" and prior.learn_amplitude[1] and not problem.shared:
-        psi = 10 / rng.gamma(11, size=psi.shape)
-    scale = np.sqrt(psi)[..., None] * (np.arange(problem.factors) < problem.active)[:, None]
-    free = rng.normal(size=state.deviations.shape) * problem.counted
-    summed = free.sum(-1) + np.sqrt(prior.nu_scores) * rng.normal(size=free.shape[:2])
-    free -= summed[..., None] * problem.counted / (problem.counted.sum() + prior.nu_scores)
-    sigma = np.sqrt(prior.noise_rate / rng.gamma(prior.noise_shape, size=count))
-    centre, spread = NUISANCE_PRIORS.get(family_name(problem), (0, 2))
-    state = state._replace(
-        functions=functions,
-        deviations=scale * free,
-        slopes=scale * rng.normal(size=state.slopes.shape),
-        coefficients=prior.coefficient_scale * rng.normal(size=state.coefficients.shape),
-        rung=rung,
-        amplitude=amplitude,
-        score_variance=psi,
-        effects=(
-            rng.normal(size=state.effects.mT.shape) * prior.effect_spreads @ prior.effect_shapes
-        ).mT,
-        noise=state.noise
-        if problem.uneven is None
-        else draw_noise_state(rng, problem, state.noise),
-        sigma=sigma if family_name(problem) == "gaussian" else state.sigma,
-        nuisance=centre + spread * rng.normal(size=state.nuisance.shape),
-        sweeps=np.arange(count, dtype=np.int32),
-    )
+    problems = problem.outcomes
+    empty = [small.empty_state(own) for own in problems]
+    states = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], count, 0), empty)
+    states, log_weight = draw_level(rng, problems, states)
+    if problem.between is not None:
+        upper = [own.subject_level for own in problems]
+        levels, own_weight = draw_level(rng, upper, [own.between[0] for own in states])
+        levels = [
+            x._replace(functions=x.functions * (np.arange(upper[0].factors + 1) > 0))
+            for x in levels
+        ]
+        states = [own._replace(between=(x,)) for own, x in zip(states, levels, strict=True)]
+        log_weight += own_weight
+    state, *others = (draw_rest(rng, *each) for each in zip(problems, states, strict=True))
     for term in problem.terms:
         model, own_weight = draw_state(rng, term.model, count)
         imputed = Imputed(draw_values(rng, term.model, model), model)
         state = state._replace(imputed=(*state.imputed, imputed))
         log_weight += own_weight
-    return state, log_weight
+    return state._replace(others=tuple(others)), log_weight
+
+
+def draw_rest(rng, problem, state):
+    prior, count = problem.prior, len(state.sigma)
+    sigma = np.sqrt(prior.noise_rate / rng.gamma(prior.noise_shape, size=count))
+    centre, spread = NUISANCE_PRIORS.get(family_name(problem), (0, 2))
+    effects = rng.normal(size=state.effects.mT.shape) * prior.effect_spreads @ prior.effect_shapes
+    return state._replace(
+        coefficients=prior.coefficient_scale * rng.normal(size=state.coefficients.shape),
+        effects=effects.mT,
+        noise=draw_noise_state(rng, problem, state.noise) if problem.uneven else state.noise,
+        sigma=sigma if problem.family.direct else state.sigma,
+        nuisance=centre + spread * rng.normal(size=state.nuisance.shape),
+        sweeps=np.arange(count, dtype=np.int32),
+    )
 
 
 def predictor(problem, state):
@@ -130,6 +152,9 @@ def predictor(problem, state):
     scores = state.deviations + state.slopes @ problem.covariates
     curves = state.functions[..., :1] + state.functions[..., 1:] @ scores
     curves = curves + state.effects @ problem.covariates[: state.effects.shape[-1]]
+    for level in state.between:
+        own = level.deviations[..., problem.between.owner] + level.slopes @ problem.covariates
+        curves = curves + level.loadings @ own
     total, used = np.zeros((len(curves), len(weights))), 0
     for term, imputed in zip(problem.terms, state.imputed, strict=True):
         own = state.coefficients[:, used : used + term.size]
@@ -211,6 +236,24 @@ def statistics(problem, state, value):
         "agreement": (y * f).sum(-1),
         "predictor": (f**2).sum(-1),
     }
+    for level in state.between:
+        upper, scores = level.loadings[..., : problem.between.active], level.deviations
+        products = upper.mT * prior.quadrature
+        own = products @ upper
+        found |= {
+            "subject size": np.sort(np.diagonal(own, axis1=1, axis2=2)),
+            "subject inner product": (np.triu(own, 1) ** 2).sum((1, 2)).clip(1e-24),
+            "subject roughness": (np.diff(upper[:, prior.quadrature > 0], 2, axis=1) ** 2).sum(
+                (1, 2)
+            ),
+            "subject scores": np.stack([(scores**2).sum((1, 2)), (scores.sum(2) ** 2).sum(1)], 1),
+            "subject slopes": (level.slopes**2).sum((1, 2)),
+            "subject amplitude": level.amplitude[:, 1],
+            "overlap": ((products @ functions) ** 2).sum(1),
+            "score overlap": ((scores[..., problem.between.owner] @ deviations.mT) ** 2).sum(
+                (1, 2)
+            ),
+        }
     for i, (term, z) in enumerate(zip(problem.terms, state.imputed, strict=True)):
         own = statistics(term.model, z.model, z.values)
         found |= {f"term {i} {name}": each for name, each in own.items()}
@@ -218,15 +261,31 @@ def statistics(problem, state, value):
     return {name: each.reshape(len(f), -1) for name, each in found.items()}
 
 
+def all_statistics(problem, state, values):
+    found = {}
+    for i, each in enumerate(zip(problem.outcomes, state.outcomes, values, strict=True)):
+        found |= {f"outcome {i} " * bool(i) + x: own for x, own in statistics(*each).items()}
+    if problem.others:
+        whole = np.concatenate([own.loadings for own in state.outcomes], 1)
+        gram = whole.mT * np.tile(problem.prior.quadrature, len(values)) @ whole
+        found["joint inner product"] = (np.triu(gram, 1) ** 2).sum((1, 2)).clip(1e-24)[:, None]
+    return found
+
+
+def with_values(problem, value):
+    problem = replace(problem, rows=problem.rows._replace(value=value))
+    if problem.side is not None:
+        low, high = small.LIMITS
+        problem = replace(problem, side=1.0 * (value == high) - (value == low))
+    return replace(problem, evidence=gather_evidence(problem, value))
+
+
 def run(move, problem, state, values, repeats):
     """Apply `move(random, state, problem)` repeatedly to each replicate."""
 
-    def replicate(problem, key, state, value):
-        problem = replace(problem, rows=problem.rows._replace(value=value))
-        if problem.side is not None:
-            low, high = small.LIMITS
-            problem = replace(problem, side=1.0 * (value == high) - (value == low))
-        problem = replace(problem, evidence=gather_evidence(problem, value))
+    def replicate(problem, key, state, values):
+        first, *others = map(with_values, problem.outcomes, values)
+        problem = replace(first, others=tuple(others))
 
         def once(i, state):
             return move(Randomness(jax.random.fold_in(key, i), problem, 400), state, problem)
@@ -237,17 +296,19 @@ def run(move, problem, state, values, repeats):
     def everything(problem, *each):
         return jax.lax.map(lambda one: replicate(problem, *one), each)
 
-    keys = jax.random.split(jax.random.key(1, impl="philox4x32"), len(values))
-    return jax.device_get(everything(problem, keys, state, jnp.asarray(values)))
+    keys = jax.random.split(jax.random.key(1, impl="philox4x32"), len(values[0]))
+    return jax.device_get(everything(problem, keys, state, values))
 
 
 def z_scores(move, problem, replicates=6000, repeats=4, seed=0):
     """The worst z-score of each statistic that the move changes."""
     rng = np.random.default_rng(seed)
     state, log_weight = draw_state(rng, problem, replicates)
-    values = draw_values(rng, problem, state)
+    values = [
+        draw_values(rng, *each) for each in zip(problem.outcomes, state.outcomes, strict=True)
+    ]
     moved = run(move, problem, state, values, repeats)
-    before, after = statistics(problem, state, values), statistics(problem, moved, values)
+    before, after = (all_statistics(problem, own, values) for own in (state, moved))
     weight, scores = np.exp(log_weight - log_weight.max())[:, None], {}
     for name in before:
         assert np.isfinite(after[name]).all(), f"{name} is not finite"
@@ -263,7 +324,7 @@ def assert_exact(move, problem, changes, **sizes):
     """The move leaves the joint distribution alone, and really does change the named statistics."""
     scores = z_scores(move, problem, **sizes)
     assert set(changes) <= set(scores), f"unmoved: {set(changes) - set(scores)}"
-    assert max(scores.values()) < LIMIT, {name: round(z, 1) for name, z in scores.items()}
+    assert max(scores.values()) < LIMIT, {name: f"{z:.1f}" for name, z in scores.items() if z > 3}
 
 
 def assert_caught(move, problem, **sizes):

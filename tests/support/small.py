@@ -10,8 +10,8 @@ from nemo_jax import _families
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.padding import pad
 from nemo_jax._curves.problem import split
+from nemo_jax._fitting import read
 from nemo_jax._spec import Noise, Prior, Spec
-from nemo_jax._table import to_records
 from nemo_jax.gibbs._moves.guided_trajectory.guide import learn_guide
 from nemo_jax.gibbs._sweeps.start import blank
 
@@ -48,7 +48,15 @@ def table(family="gaussian", subjects=7, irregular=False, seed=0):
 
 
 def problem(
-    factors=3, *, prior=None, irregular=False, capacity=None, static=None, limits=False, **model
+    factors=3,
+    *,
+    prior=None,
+    irregular=False,
+    capacity=None,
+    static=None,
+    limits=False,
+    between=2,
+    **model,
 ):
     settings = (
         FIXED
@@ -57,15 +65,35 @@ def problem(
     )
     if model.get("family") == "inflated":
         model |= {"family": "count", "extra_zeros": True}
-    model = {"effects": "factors"} | model
+    model = {"effects": "free" if "visit" in model else "factors"} | model
     spec = Spec(prior=Prior(**settings), grid=6 if irregular else None, **model)
-    records = to_records(table(spec.family, irregular=irregular), spec._schema)
+    records = read(spec, outcomes(spec, irregular))
     [block] = split(spec, records, measure(spec, records, choose=False))
     [padded] = pad([block.problem], np.float64)
-    sizes = {"factors": capacity or factors, "active": np.int32(factors)}
-    if limits:  # each replicate's values set the sides
-        sizes["side"] = np.zeros_like(padded.rows.value)
-    return replace(padded, **sizes, **(static or {}))
+
+    def sized(own):
+        sizes = {"factors": capacity or factors, "active": np.int32(factors)}
+        if limits:  # each replicate's values set the sides
+            sizes["side"] = np.zeros_like(own.rows.value)
+        if own.between is not None:
+            sizes["between"] = replace(
+                own.between, factors=between + bool(capacity), active=np.int32(between)
+            )
+        return replace(own, **sizes, **{"collapsed": not padded.others} | (static or {}))
+
+    first, *others = map(sized, padded.outcomes)
+    return replace(first, others=tuple(others))
+
+
+def outcomes(spec, irregular):
+    """With visits, the seven curves belong to four subjects. Later outcomes lack some rows."""
+    rows = table(irregular=irregular)
+    for i, own in enumerate(spec._outcomes):
+        values = table(own.family, irregular=irregular)["value"]
+        rows[own.value] = values.mask((rows.index % 4 == 1) & (i > 0))
+    if spec.visit:
+        rows[spec.visit], rows["id"] = rows["id"], np.array([0, 1, 0, 1, 2, 3, 0])[rows["id"]]
+    return rows
 
 
 def empty_state(problem):
@@ -74,7 +102,8 @@ def empty_state(problem):
     size = len(state.functions)
     if problem.guided:
         state = state.with_tuning(guide=_some_guide(state, problem))
-    return state.with_tuning(
+    between = tuple(own.with_tuning(log_family_step=np.full(2, -0.3)) for own in state.between)
+    return state._replace(between=between).with_tuning(
         information=np.stack([12 * np.eye(size), 3 * np.eye(size)]),
         score_information=np.ones_like(state.deviations),
         nuisance_information=np.full_like(state.tuning.nuisance_information, 0.5),

@@ -46,14 +46,18 @@ def log_normaliser(whitened: Float[Array, "other component"], nu: Array) -> Floa
 
 
 def draw_function(
-    normal: Float[Array, "grid+other"], local: Expansion, root: priors.Root, nu: Array
+    normal: Float[Array, "grid"],
+    slack: Float[Array, "other"],
+    local: Expansion,
+    root: priors.Root,
+    problem: Problem,
 ) -> tuple[Float[Array, "grid"], Float[Array, ""]]:
     """A draw from N(P⁻¹b, P⁻¹), P = C⁻¹ + D + AᵀA/ν, and the log likelihood with it integrated out.
 
     The penalty enters as noisy observations that Af is zero (Matheron's rule), which stays stable
     as ν → 0. The likelihood is relative to the current function's.
     """
-    size, basis = local.current.size, root.basis
+    basis, nu = root.basis, problem.prior.nu_loadings
     position = root.whiten(local.current)
     factor = linalg.cholesky(banded.whitened_precision(local.curvature, basis))
     rows = jnp.concatenate([local.gradient[None], local.constraints])
@@ -61,16 +65,16 @@ def draw_function(
     is_first = jnp.arange(len(rows))[:, None] == 0
     solved = linalg.forward(factor, (whitened - is_first * position).T).T
     centre, directions = solved[0], solved[1:]
-    change = centre + normal[:size]
+    change = centre + normal
     log_marginal = (centre**2 - position**2).sum() / 2 - linalg.half_log_det(factor)
     if directions.size:
-        gram = jnp.inner(directions, directions)
+        gram = problem.across(jnp.inner(directions, directions))
         small = linalg.cholesky(gram + nu * linalg.identity(gram))
 
         def missed(change: Array) -> Array:
-            return (local.constraints * local.current + directions * change).sum(-1)
+            return problem.across((local.constraints * local.current + directions * change).sum(-1))
 
-        pull = linalg.forward(small, missed(change) + jnp.sqrt(nu) * normal[size:])
+        pull = linalg.forward(small, missed(change) + jnp.sqrt(nu) * slack)
         change -= linalg.backward(small, pull) @ directions
         log_marginal += log_normaliser(whitened[1:], nu) - linalg.half_log_det(small)
         log_marginal -= (linalg.forward(small, missed(centre)) ** 2).sum() / 2
@@ -108,7 +112,8 @@ def draw_with_hyperparameters(
 
     def attempt(hyperparameters: tuple[Array, Array]) -> tuple[Array, Array]:
         root = priors.root(problem, k, *hyperparameters)
-        function, log_marginal = draw_function(normal[6:], local, root, problem.prior.nu_loadings)
+        own, slack = jnp.split(normal[6:], [local.current.size])
+        function, log_marginal = draw_function(own, slack, local, root, problem)
         return function, log_marginal + priors.log_hyperprior(problem, k, *hyperparameters)
 
     functions, log_density = lax.map(attempt, (rungs, amplitudes))
@@ -126,28 +131,36 @@ def draw_with_hyperparameters(
     ).with_tuning(log_hyper_step=log_step)
 
 
-def draw_functions(
+def draw_mean(
     random: Randomness, state: State, problem: Problem, sums: Statistics, tune: Array
 ) -> State:
-    """Each function in turn from its Gaussian conditional, given the scores and the others."""
-    size, factors = state.loadings.shape
+    """The mean and its (l, τ), given the scores and the loadings."""
 
-    def draw_mean(state: State, normal: Array) -> tuple[State, None]:
+    def attempt(state: State, normal: Array) -> tuple[State, None]:
         local = localise(state, problem, MEAN, *sums.for_function(MEAN, state.functions))
         return draw_with_hyperparameters(normal, state, problem, MEAN, local, tune), None
 
     attempts = problem.attempts if problem.guided else 1
-    state, _ = lax.scan(draw_mean, state, random.normal(attempts, 6 + size), unroll=attempts == 1)
-    if not factors:
-        return state
-    normals = random.normal(factors, 6 + size + factors)
+    normals = random.own.normal(attempts, 6 + len(state.mean))
+    return lax.scan(attempt, state, normals, unroll=attempts == 1)[0]
+
+
+def draw_loadings(
+    random: Randomness, state: State, problem: Problem, sums: Statistics, tune: Array
+) -> State:
+    """Each loading in turn from its Gaussian conditional, given the scores and the others."""
+    size, factors = state.loadings.shape
+    normals, slacks = random.own.normal(factors, 6 + size), random.normal(factors, factors)
     root = priors.current_root(state, problem, 1)
 
     def visit(k: Array, state: State) -> State:
         local = localise(state, problem, k, *sums.for_function(k, state.functions))
+        normal, slack = normals[k - 1], slacks[k - 1]
         if not problem.shared:
-            return draw_with_hyperparameters(normals[k - 1], state, problem, k, local, tune)
-        loading, _ = draw_function(normals[k - 1, 6:], local, root, problem.prior.nu_loadings)
+            return draw_with_hyperparameters(
+                jnp.append(normal, slack), state, problem, k, local, tune
+            )
+        loading, _ = draw_function(normal[6:], slack, local, root, problem)
         return state._replace(
             functions=lax.dynamic_update_index_in_dim(state.functions, loading, k, 1)
         )

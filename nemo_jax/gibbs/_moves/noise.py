@@ -34,7 +34,7 @@ def row_weights(state: State, problem: Problem) -> Float[Array, "row"] | None:
     noise, model = state.noise, problem.uneven
     if model is None:
         return None
-    return by_time(noise, model) * noise.subjects[problem.rows.subject] * noise.rows
+    return by_time(noise, model) * noise.subjects[model.owner] * noise.rows
 
 
 def draw_noise(
@@ -172,7 +172,7 @@ def draw_subjects(
     """
     noise, prior, half = state.noise, problem.prior, model.of_subject / 2
     counted = half > 0
-    sums = jnp.zeros_like(half).at[problem.rows.subject].add(squares) / noise.subjects / 2
+    sums = jnp.zeros_like(half).at[model.owner].add(squares) / noise.subjects / 2
     subjects = problem.total(counted.sum(dtype=problem.dtype))
     size = 2.4 * jnp.sqrt((0.05 + subjects / model.at_point.sum()) / subjects)  # 2.4 rough sds
     walk = size * random.normal(ATTEMPTS), random.exponential(ATTEMPTS)

@@ -66,7 +66,7 @@ def rotate(random: Randomness, state: State, problem: Problem) -> State:
 
     def prior_form(k: priors.Index) -> Array:
         whitened = priors.current_root(state, problem, k).whiten(frame)
-        return jnp.inner(whitened, whitened)
+        return problem.across(jnp.inner(whitened, whitened))
 
     if problem.shared:
         forms, weights = prior_form(1)[None], (lower.T @ lower)[None]

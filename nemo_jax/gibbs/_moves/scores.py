@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from nemo_jax.gibbs._numerics import batched, linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
@@ -18,13 +18,16 @@ def draw_deviations(
     """ξ from ∏ N(ξ_i; V_i h_i, V_i) · exp(-|Σ ξ_i|² / 2ν), with each factor's support."""
     slack = jnp.sqrt(problem.prior.nu_scores) * random.normal(problem.factors)
     deviations = given.constrain(given.mean + given.scatter, problem, slack)
-    # The Savage-Dickey ratio: prior over posterior density of a factor's scores at zero.
+    return state._replace(deviations=deviations, support=support_of(state, problem, given))
+
+
+def support_of(state: State, problem: Problem, given: ScoreConditional) -> Float[Array, "factor"]:
+    """The log Savage-Dickey ratio: prior over posterior density of a factor's scores at zero."""
     # A free effect does not need a factor to carry it, so there only the deviations count.
-    expected = state.slopes @ problem.covariates * (not problem.free_effects)
+    expected = 0.0 if problem.free_effects else state.slopes @ problem.covariates
     variance = jnp.diagonal(given.covariance).T + (1 - problem.counted)
     gained = jnp.log(variance) + (given.mean + expected) ** 2 / variance - expected**2
-    support = problem.total(gained @ problem.counted) / 2
-    return state._replace(deviations=deviations, support=support)
+    return problem.total(gained @ problem.counted) / 2
 
 
 def draw_along_loadings(
@@ -35,7 +38,6 @@ def draw_along_loadings(
     Scores can stand in for all of these, so they come from their joint Gaussian with the deviations
     integrated out. The move adds Λa to the mean, δ to Θ and ΛB to the effects.
     """
-    count, free = len(problem.covariates), state.effects.shape[1]
     x = jnp.concatenate([problem.counted[None], problem.covariates])
     eye = linalg.identity(given.sum_precision)
     resolved = eye[..., None] * problem.counted - given.covariance
@@ -45,17 +47,37 @@ def draw_along_loadings(
     leverage = products[:, :, 0]
     products += jnp.tensordot(leverage @ given.sum_precision, leverage, (2, 2))
     linear += leverage @ (given.sum_precision @ linear[0])
+    state, slopes, steps = step_along(random, state, state, problem, products, linear)
+    mean = given.mean - batched.apply(resolved, steps @ x)
+    return state._replace(slopes=slopes), given._replace(mean=mean)
+
+
+def step_along(
+    random: Randomness,
+    state: State,
+    level: State,
+    problem: Problem,
+    products: Float[Array, "column factor column factor"],
+    linear: Float[Array, "column factor"],
+) -> tuple[State, Float[Array, "factor covariate"], Float[Array, "factor column"]]:
+    """Move the mean, the effects and a level's slopes, along that level's loadings.
+
+    The log likelihood's curvature and gradient are in the whole steps for a column of ones and for
+    each covariate. The results are the state, the level's slopes and those whole steps.
+    """
+    count, free = len(problem.covariates), state.effects.shape[1]
+    eye = jnp.eye(problem.factors, dtype=problem.dtype)
 
     def prior_along(root: priors.Root, functions: Array) -> tuple[Array, Array]:
         """The precision and the gradient that each function's prior gives its step."""
-        white = root.whiten(state.loadings.T)
-        precision = jnp.inner(white, white) + jnp.diag(~problem.in_use)
-        gradient = -jnp.inner(root.whiten(functions.T), white)
+        white = root.whiten(level.loadings.T)
+        precision = problem.across(jnp.inner(white, white)) + jnp.diag(~problem.in_use)
+        gradient = -problem.across(jnp.inner(root.whiten(functions.T), white))
         return jnp.broadcast_to(precision, (len(gradient), *eye.shape)), gradient
 
     parts = [
         prior_along(priors.current_root(state, problem, priors.MEAN), state.functions[:, :1]),
-        (jnp.broadcast_to(eye, (count, *eye.shape)), -state.slopes.T),
+        (jnp.broadcast_to(eye, (count, *eye.shape)), -level.slopes.T),
         prior_along(priors.effect_root(problem), state.effects),
     ]
     own, gradient = (jnp.concatenate(each) for each in zip(*parts, strict=True))
@@ -68,8 +90,7 @@ def draw_along_loadings(
     steps = jnp.where(jnp.isfinite(steps).all(), steps, 0).reshape(column.size, -1).T
     on_mean, on_slopes, on_effects = jnp.split(steps, [1, 1 + count], 1)
     state = state._replace(
-        functions=state.functions.at[:, :1].add(state.loadings @ on_mean),
-        slopes=state.slopes + on_slopes,
-        effects=state.effects + state.loadings @ on_effects,
+        functions=state.functions.at[:, :1].add(level.loadings @ on_mean),
+        effects=state.effects + level.loadings @ on_effects,
     )
-    return state, given._replace(mean=given.mean - batched.apply(resolved, steps @ x[column]))
+    return state, level.slopes + on_slopes, steps @ np.eye(1 + count, dtype=bool)[column]

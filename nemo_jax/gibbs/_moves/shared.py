@@ -39,14 +39,14 @@ def log_prior(
     """Of loadings, given in the rung's shapes, and their hyperparameters; without the penalty."""
     prior = problem.prior
     spreads = amplitude * prior.ladder.spreads[LOADING, rung]
-    reach = jnp.inner(coefficients * spreads, coefficients * spreads)
+    reach = problem.across(jnp.inner(coefficients * spreads, coefficients * spreads))
     root = linalg.cholesky(reach + prior.nu_loadings * linalg.identity(reach))
     # Leaving out row and column k multiplies a determinant by the inverse's kth diagonal entry.
     diagonal = (linalg.forward(root, linalg.identity(root)) ** 2).sum(0)
     normalisers = linalg.half_log_det(root) + jnp.log(diagonal) / 2
-    each = normalisers - ((prior.quadrature > 0) * jnp.log(spreads)).sum()
-    each -= ((coefficients / spreads) ** 2).sum(-1) / 2
-    return (problem.in_use * each).sum() + priors.log_hyperprior(problem, LOADING, rung, amplitude)
+    each = ((prior.quadrature > 0) * jnp.log(spreads) + (coefficients / spreads) ** 2 / 2).sum(-1)
+    own = priors.log_hyperprior(problem, LOADING, rung, amplitude) - (problem.in_use * each).sum()
+    return (problem.in_use * normalisers).sum() + problem.across(own)
 
 
 def resmooth(
@@ -66,10 +66,10 @@ def resmooth(
     stretches = jnp.where(real, jnp.sqrt((1 + informed) / (growth**-2 + informed)), 1)
     before = root.coefficients(loadings)
     both = jnp.stack([before, before * stretches])
-    old, new = linalg.cholesky(both @ both.mT + jnp.diag(~problem.in_use))
+    old, new = linalg.cholesky(problem.across(both @ both.mT) + jnp.diag(~problem.in_use))
     after = old @ linalg.forward(new, both[1])
-    powers = real.sum() + problem.active - 1 - 2 * jnp.arange(problem.factors)
-    log_jacobian = problem.active * jnp.log(stretches).sum()
+    powers = problem.across(real.sum()) + problem.active - 1 - 2 * jnp.arange(problem.factors)
+    log_jacobian = problem.active * problem.across(jnp.log(stretches).sum())
     log_jacobian -= (powers * jnp.log(new.diagonal() / old.diagonal())).sum()
     return loadings + (after - before) @ root.shapes, log_jacobian
 
@@ -85,7 +85,7 @@ def draw_shared(
     """
     prior = problem.prior
     repeats = problem.attempts
-    normals, thresholds = random.normal(2 * repeats + 1), random.exponential(2 * repeats + 1)
+    normals, thresholds = random.own.normal(2 * repeats + 1), random.exponential(2 * repeats + 1)
     steps = jnp.exp(state.tuning.log_hyper_step[:, LOADING])
     gradient = 0.0 if sums is None else sums.gradient(state.functions)
 
@@ -110,7 +110,7 @@ def draw_shared(
                 problem, loadings, root, curvature, jnp.exp(log_growth)
             )
             change = jnp.pad(loadings.T - state.loadings, ((0, 0), (1, 0)))
-            log_likelihood = (change * (gradient - sums.curve(change) / 2)).sum()
+            log_likelihood = problem.across((change * (gradient - sums.curve(change) / 2)).sum())
         coefficients = root.coefficients(loadings)
         squares = ((old.amplitude * coefficients / root.spreads) ** 2).sum()
         ridge = jnp.where(kinds[0] & prior.learn_amplitude[LOADING], squares / old.squares, 1)

@@ -9,23 +9,57 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from nemo_jax.gibbs._moves.between import eliminate, subject_conditional
+from nemo_jax.gibbs._moves.scores import support_of
 from nemo_jax.gibbs._numerics import batched, newton
 from nemo_jax.gibbs._numerics.variates._normal_tail import patch
-from nemo_jax.gibbs._target.evidence import grams
-from nemo_jax.gibbs._target.predictor import row_offset
+from nemo_jax.gibbs._target.evidence import Observed, grams
+from nemo_jax.gibbs._target.likelihood import Pseudo
+from nemo_jax.gibbs._target.outcomes import observe_with
+from nemo_jax.gibbs._target.predictor import net_evidence, row_offset
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.rows import read_rows, spread_rows, weighted_bands
+from nemo_jax.gibbs._target.scores import score_conditional
 from nemo_jax.gibbs._target.state import State
 
 PERIOD = 10  # sweeps between evaluations, each of which costs as much as a few sweeps
 TOLERANCE = 0.05  # of the log likelihood; support is compared with 3
 
 
-def update_support(state: State, problem: Problem, old: Array, tune: Array) -> State:
-    """Evaluate the support now and then while selecting factors, and keep `old` between."""
+def update_support(
+    state: State, problem: Problem, observed: Observed, old: State, tune: Array
+) -> State:
+    """Evaluate the support now and then while selecting factors, and keep `old`'s between."""
     assert problem.selecting is not None
     due = ~tune & ((state.sweeps - state.tuning.sweeps) % PERIOD == 0) & problem.selecting
-    return state._replace(support=patch(old, due, lambda: laplace_support(state, problem)))
+
+    def evaluate() -> Array:
+        if problem.kinds or state.between:
+            return linearised_support(state, problem, observed)
+        return laplace_support(state, problem)
+
+    kept = jnp.concatenate([each.support for each in (old, *old.between)])
+    own, upper = jnp.split(patch(kept, due, evaluate), [problem.factors])
+    between = tuple(level._replace(support=upper) for level in state.between)
+    return state._replace(support=own, between=between)
+
+
+def linearised_support(state: State, problem: Problem, observed: Observed) -> Array:
+    """The Gaussian family's support, with the likelihood expanded about this state.
+
+    It serves for visits and for several outcomes. The subjects' factors come last.
+    """
+
+    def linearise(state: State, problem: Problem) -> Pseudo:
+        return problem.family.linearise(state, problem, (observed.value, observed.weight))
+
+    evidence = net_evidence(state, problem, observe_with(linearise, state, problem))
+    given = score_conditional(state, problem, evidence)
+    found = [support_of(state, problem, given)]
+    for level in state.between:
+        upper = subject_conditional(state, problem, eliminate(state, problem, evidence, given))
+        found.append(support_of(level, problem.subject_level, upper))
+    return jnp.concatenate(found)
 
 
 def laplace_support(state: State, problem: Problem) -> Float[Array, "factor"]:

@@ -1,5 +1,6 @@
 """Random numbers for one sweep, generated in bulk."""
 
+from functools import cached_property
 from math import prod
 from typing import Any, Protocol
 
@@ -11,13 +12,16 @@ from nemo_jax.gibbs._numerics.variates import gamma_candidate
 
 
 class Setting(Protocol):
-    """The precision of a sweep, and the mesh axis that its subjects are sharded over."""
+    """The precision of a sweep, and the axes that its subjects and outcomes are spread over."""
 
     @property
     def dtype(self) -> Any: ...
 
     @property
     def axis(self) -> str | None: ...
+
+    @property
+    def outcome_axis(self) -> str | None: ...
 
 
 class Randomness:
@@ -37,6 +41,14 @@ class Randomness:
         """A fresh key, the same on every shard."""
         self._keys += 1
         return jax.random.fold_in(self._key, self._keys)
+
+    @cached_property
+    def own(self) -> "Randomness":
+        """Numbers that differ between outcomes."""
+        if (axis := self._setting.outcome_axis) is None:
+            return self
+        key = jax.random.fold_in(self.key(), jax.lax.axis_index(axis))
+        return Randomness(key, self._setting, self._reserve)
 
     def shard_key(self) -> PRNGKeyArray:
         """A fresh key for subjects or rows, different on every shard."""

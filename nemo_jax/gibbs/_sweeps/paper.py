@@ -35,12 +35,8 @@ def draw_one_function(
     curvature, gradient = problem.total((evidence.bands @ weight**2, residual @ weight))
     local = localise(state, problem, k, curvature / state.sigma**2, gradient / state.sigma**2)
     root = priors.current_root(state, problem, k)
-    function, _ = draw_function(
-        normal[: local.current.size + len(local.constraints)],
-        local,
-        root,
-        problem.prior.nu_loadings,
-    )
+    own, slack = normal[: local.current.size], normal[local.current.size :]
+    function, _ = draw_function(own, slack[: len(local.constraints)], local, root, problem)
     return state._replace(functions=state.functions.at[:, k].set(function))
 
 
@@ -153,4 +149,4 @@ def paper_sweep(random: Randomness, state: State, problem: Problem, tune: Array)
         state = draw_shared(random, state, problem, None, tune)
     if state.slopes.size:
         state = draw_slopes_given_scores(random, state, problem)
-    return problem.family.finish(random, state, problem, observed, tune)
+    return problem.family.finish(random, state, problem, observed.value, tune)

@@ -1,6 +1,7 @@
 """Where chains begin: a common optimum of the marginal likelihood, then a scatter around it."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from nemo_jax.gibbs._numerics import banded, linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target import priors
 from nemo_jax.gibbs._target.evidence import gather_evidence
+from nemo_jax.gibbs._target.outcomes import over_outcomes
 from nemo_jax.gibbs._target.predictor import linear_predictor
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.rows import read_rows
@@ -27,11 +29,49 @@ DISPERSION = 0.2  # of starts, relative to the size of what is dispersed
 def init(key: PRNGKeyArray, problem: Problem) -> State:
     """A starting state for one chain. Under `vmap` over keys, the optimisation runs once."""
     with jax.default_matmul_precision("highest"):
-        state = disperse(Randomness(key, problem), optimise(problem), problem)
+        states = [blank(own) for own in problem.outcomes]
+        first, *others = map(_working, states, problem.outcomes)
+        state = states[0]._replace(others=tuple(states[1:]))
+        state = over_outcomes(partial(_start, key), state, replace(first, others=tuple(others)))
         imputed = tuple(
             _fill(jax.random.fold_in(key, 1000 + i), term) for i, term in enumerate(problem.terms)
         )
     return state._replace(imputed=imputed)
+
+
+def _working(state: State, problem: Problem) -> Problem:
+    """With a rough transform of the values, which the start fits as if it were Gaussian."""
+    if problem.family.direct:
+        return problem
+    return _with_values(problem, problem.family.working(problem.rows.value, state.nuisance))
+
+
+def _with_values(problem: Problem, value: Array, weight: Array | None = None) -> Problem:
+    rows = problem.rows._replace(value=value)
+    return replace(problem, rows=rows, evidence=gather_evidence(problem, value, weight))
+
+
+def _start(key: PRNGKeyArray, state: State, problem: Problem) -> State:
+    """With visits, the subjects' factors are fitted first, and the visits' to what they leave."""
+    random = Randomness(key, problem)
+    if problem.between is None:
+        return disperse(random, optimise(state, problem), problem)
+    [level], rows, upper = state.between, problem.rows, problem.subject_level
+    pooled = replace(
+        upper,
+        uneven=problem.uneven,
+        rows=rows._replace(subject=problem.between.owner[rows.subject]),
+        covariates=jnp.zeros((len(upper.covariates), upper.counted.size), upper.dtype),
+    )
+    pooled = _with_values(pooled, rows.value, rows.present)
+    best = optimise(level._replace(noise=state.noise), pooled)
+    rest = _with_values(problem, rows.value - read_rows(pooled.rows, best.curves(pooled)))
+    state = disperse(random, optimise(state._replace(between=()), rest), rest)
+    scattered = disperse(random, best, pooled)
+    level = level.with_loadings(scattered.loadings)._replace(
+        **{name: getattr(scattered, name) for name in ("deviations", "rung", "amplitude")}
+    )
+    return state._replace(functions=state.functions.at[:, 0].add(best.mean), between=(level,))
 
 
 def _fill(key: PRNGKeyArray, term: Term) -> Imputed:
@@ -42,7 +82,8 @@ def _fill(key: PRNGKeyArray, term: Term) -> Imputed:
     recorded = term.model.rows._replace(present=term.model.rows.present * ~term.missing)
     seen = replace(term.model, rows=recorded)
     seen = replace(seen, evidence=gather_evidence(seen, recorded.value, recorded.present))
-    random, best = Randomness(key, seen), optimise(seen)
+    random, empty = Randomness(key, seen), blank(seen)
+    best = optimise(empty, _working(empty, seen))
     drawn = linear_predictor(best, seen) + best.sigma * random.shard_normal(term.missing.size)
     drawn = drawn if seen.family.direct else drawn > 0
     return Imputed(jnp.where(term.missing, drawn, recorded.value), disperse(random, best, seen))
@@ -50,7 +91,7 @@ def _fill(key: PRNGKeyArray, term: Term) -> Imputed:
 
 def blank(problem: Problem) -> State:
     """A state of the right shapes: zero functions and scores, and typical hyperparameters."""
-    (size, subjects), factors = problem.evidence.linear.shape, problem.factors
+    size, subjects, factors = problem.prior.quadrature.size, problem.counted.size, problem.factors
     prior, kind = problem.prior, priors.kind(jnp.arange(factors + 1))
 
     def full(value: float, *shape: int) -> Array:
@@ -85,22 +126,26 @@ def blank(problem: Problem) -> State:
             guide=Guide(*(full(0, *shape) for shape in Guide.shapes(problem))),
         ),
         sweeps=jnp.zeros((), jnp.int32),
+        between=(_blank_level(problem),) if problem.between else (),
     )
 
 
-def optimise(problem: Problem) -> State:
+def _blank_level(problem: Problem) -> State:
+    """The subjects' factors have no noise, effects or family parameters of their own."""
+    level = blank(replace(problem.subject_level, free_effects=False))
+    none = level.tuning.nuisance_information[:0, :0]
+    return level._replace(nuisance=level.nuisance[:0]).with_tuning(nuisance_information=none)
+
+
+def optimise(state: State, problem: Problem) -> State:
     """Climb the likelihood with the scores integrated out, under the parent processes' priors.
 
-    Optax's momentum follows the gradient as parameter-expanded EM preconditions it. Other families
-    are fitted as if a rough transform of their values were Gaussian. Where tails may be heavy, rows
-    are weighted from the first step on, before a factor can form around an outlier.
+    Optax's momentum follows the gradient as parameter-expanded EM preconditions it. Where tails may
+    be heavy, rows are weighted from the first step on, before a factor can form around an outlier.
     """
     import optax  # slow to import, and a program from the disk is not traced
 
-    state, rows, plain, uneven = blank(problem), problem.rows, problem.evidence, problem.uneven
-    if not problem.family.direct:
-        working = problem.family.working(rows.value, state.nuisance)
-        plain = gather_evidence(problem, working)
+    rows, plain, uneven = problem.rows, problem.evidence, problem.uneven
     count, subjects = problem.total((rows.present.sum(), problem.counted.sum()))
     if uneven is not None:
         tails, spread = (START_UNEVEN * uneven.parts[1:]).astype(problem.dtype)
@@ -145,9 +190,9 @@ def optimise(problem: Problem) -> State:
     if uneven is not None:
         state = state._replace(noise=_reweigh(state, problem))
     carry = (state, optimiser.init(functions))
-    steps = jnp.clip(ROWS_VISITED / count, STEPS // 4, STEPS).astype(jnp.int32)
+    steps = jnp.clip(ROWS_VISITED / problem.across(count), STEPS // 4, STEPS).astype(jnp.int32)
     state, _ = lax.fori_loop(0, steps, climb, carry)
-    return state if problem.family.direct else state._replace(sigma=jnp.ones_like(state.sigma))
+    return state._replace(sigma=jnp.where(problem.direct, state.sigma, 1))
 
 
 def _reweigh(state: State, problem: Problem) -> NoiseState:
@@ -192,5 +237,5 @@ def disperse(random: Randomness, state: State, problem: Problem) -> State:
         deviations=deviations,
         amplitude=amplitude,
         rung=jnp.clip(rung, 0, rungs - 1),
-        sigma=state.sigma * (jnp.exp(normal[-3, 0]) if problem.family.direct else 1),
+        sigma=state.sigma * jnp.exp(normal[-3, 0] * problem.direct),
     )

@@ -1,5 +1,7 @@
 """One sweep of the whole model, the models of its time-varying covariates included."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
@@ -9,6 +11,7 @@ from nemo_jax.gibbs._moves.rotate import CANDIDATES
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._sweeps.blocked import blocked_sweep
 from nemo_jax.gibbs._sweeps.paper import paper_sweep
+from nemo_jax.gibbs._target.outcomes import over_outcomes
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.state import Imputed, State
 from nemo_jax.gibbs._target.terms import Term
@@ -23,7 +26,10 @@ def step(key: PRNGKeyArray, state: State, problem: Problem, *, tune: Array | boo
     With `tune`, proposals adapt, and the draws belong to warm-up. The first sweeps of a chain
     should tune. A failed factorisation shows as NaN in the state.
     """
-    tune = jnp.asarray(tune)
+    return over_outcomes(partial(_step, key, jnp.asarray(tune)), state, problem)
+
+
+def _step(key: PRNGKeyArray, tune: Array, state: State, problem: Problem) -> State:
     random = Randomness(key, problem, _normals_needed(state, problem))
     with jax.default_matmul_precision("highest"):
         terms = zip(problem.terms, state.imputed, strict=True)
@@ -31,7 +37,13 @@ def step(key: PRNGKeyArray, state: State, problem: Problem, *, tune: Array | boo
             _step_covariate(random.key(), z, term, state.sweeps, tune) for term, z in terms
         )
         state = SWEEPS[problem.sampler](random, state._replace(imputed=imputed), problem, tune)
-    return state._replace(sweeps=state.sweeps + 1).with_tuning(sweeps=state.tuning.sweeps + tune)
+    return _counted(state, tune)
+
+
+def _counted(state: State, tune: Array) -> State:
+    between = tuple(_counted(level, tune) for level in state.between)
+    state = state._replace(sweeps=state.sweeps + 1, between=between)
+    return state.with_tuning(sweeps=state.tuning.sweeps + tune)
 
 
 def _step_covariate(
@@ -56,4 +68,6 @@ def _normals_needed(state: State, problem: Problem) -> int:
         problem.attempts * (14 + size * problem.guided + state.nuisance.size) + count**2
     )
     own = state.deviations.size * (1 + problem.guided) + sum(z.values.size for z in state.imputed)
+    for level in state.between:
+        functions += _normals_needed(level, problem.subject_level) + count * level.slopes.shape[0]
     return functions + rotations + regression + hyperparameters + 20 + own * (not problem.axis)

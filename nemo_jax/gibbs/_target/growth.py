@@ -25,10 +25,10 @@ class Growth:
         self.carried = carry & prior.learn_amplitude[priors.kind(index)]
         counts = (index <= 1) | (not problem.shared)  # a shared amplitude has one prior
         relative = state.amplitude / prior.amplitude[priors.kind(index)]
-        self.power = jnp.where(self.carried, counts, (prior.quadrature > 0).sum())
-        self.squares = jnp.where(
-            self.carried, counts * relative**2, (self._whitened() ** 2).sum(-1)
-        )
+        self.power = jnp.where(self.carried, counts, problem.across((prior.quadrature > 0).sum()))
+        self.squares = problem.across((self._whitened() ** 2).sum(-1))
+        if carry:
+            self.squares = jnp.where(self.carried, counts * relative**2, self.squares)
 
     def log_prior(self, log_growth: PerFunction) -> PerFunction:
         excess = jnp.expm1(2 * log_growth)
@@ -66,7 +66,7 @@ class Growth:
 
 def hard_pairs(state: State, problem: Problem) -> Bool[Array, "factor factor"]:
     """The pairs of loadings for which √ν is lost in round-off, as it is in float32."""
-    squares = problem.prior.quadrature @ state.loadings**2
+    squares = problem.across(problem.prior.quadrature @ state.loadings**2)
     lost = jnp.outer((100 * jnp.finfo(problem.dtype).eps) ** 2 * squares, squares)
     return ~jnp.eye(problem.factors, dtype=bool) & (lost > problem.prior.nu_loadings)
 

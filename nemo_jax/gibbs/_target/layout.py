@@ -15,6 +15,7 @@ NOWHERE = 2**30  # an index past the end of any array
 class Local:
     axis: int | None = None  # counted from the end; None if the array is common to all subjects
     fill: int = 0
+    owners: bool = False  # whether it runs over the subjects even where curves are visits
 
 
 def everywhere(tree: Any, local: Local) -> Any:
@@ -23,7 +24,7 @@ def everywhere(tree: Any, local: Local) -> Any:
 
 def problem_layout(problem: Problem) -> Any:
     """A `Problem` with a `Local` in place of each array."""
-    last = Local(-1)
+    last: Any = Local(-1)
     common: dict[str, Any] = {"missing": last, "feedback": Local()}
     terms = tuple(
         replace(term, model=problem_layout(term.model), **common | term.layout())
@@ -32,8 +33,13 @@ def problem_layout(problem: Problem) -> Any:
     own = {name: getattr(problem, name) for name in ("rows", "evidence", "counted", "covariates")}
     own["side"] = problem.side
     layout = replace(everywhere(problem, Local()), terms=terms, **everywhere(own, last))
+    owners: Any = Local(-1, owners=True)
     return replace(
-        layout, uneven=layout.uneven and layout.uneven._replace(nearest=last, of_subject=last)
+        layout,
+        uneven=layout.uneven
+        and layout.uneven._replace(nearest=last, owner=last, of_subject=owners),
+        between=layout.between and replace(layout.between, owner=last, counted=owners),
+        others=tuple(map(problem_layout, problem.others)),
     )
 
 
@@ -43,5 +49,9 @@ def state_layout(state: State) -> Any:
     imputed = tuple(Imputed(last, state_layout(z.model)) for z in state.imputed)
     layout = everywhere(state, Local())._replace(deviations=last, imputed=imputed)
     layout = layout._replace(noise=layout.noise._replace(subjects=last, rows=last))
+    nested: Any = {
+        name: tuple(map(state_layout, getattr(state, name))) for name in ("between", "others")
+    }
+    layout = layout._replace(**nested)
     guide = layout.tuning.guide._replace(coupling=last, scores=last)
     return layout.with_tuning(score_information=last, guide=guide)

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nemo_jax.gibbs._numerics.randomness import Randomness
-from nemo_jax.gibbs._target.evidence import Observed
 from nemo_jax.gibbs._target.predictor import linear_predictor
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.state import State
 
 PerRow = Float[Array, "row"]
+Pseudo = tuple[PerRow, PerRow | None]  # Gaussian observations, and their weights unless all are 1
+
+_FLATTEST = 1e-3  # a curvature; with less, an observation would be too far out for float32
 
 
 def single(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -35,15 +37,22 @@ class Likelihood(ABC):
     # Trajectories also move the last few nuisance parameters, whose priors are N(0, steered²).
     steered: ClassVar[tuple[float, ...]] = ()
 
-    def observe(self, random: Randomness, state: State, problem: Problem) -> Observed:
+    def observe(self, random: Randomness, state: State, problem: Problem) -> Pseudo:
         """The auxiliary variables, from their conditional."""
         at = problem.rows.value, linear_predictor(state, problem), state.nuisance
-        return Observed.of(problem, *self.augment(random.shard_key(), *at))
+        return self.augment(random.shard_key(), *at)
+
+    def linearise(self, state: State, problem: Problem, drawn: Pseudo) -> Pseudo:
+        """Observations with the likelihood's slope and curvature here, to judge factors by."""
+        predictor = linear_predictor(state, problem)
+        slope, curvature = self.secant(problem.rows.value, predictor, state.nuisance, 0.5)
+        curvature = jnp.maximum(curvature, _FLATTEST)
+        return predictor + slope / curvature, curvature
 
     def finish(
-        self, random: Randomness, state: State, problem: Problem, observed: Observed, tune: Array
+        self, random: Randomness, state: State, problem: Problem, value: PerRow, tune: Array
     ) -> State:
-        """The family's last move of a sweep."""
+        """The family's last move of a sweep, given the values that `observe` gave."""
         return state
 
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:

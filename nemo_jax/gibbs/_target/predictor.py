@@ -19,9 +19,22 @@ def multipliers(state: State, problem: Problem) -> Float[Array, "function subjec
     return jnp.concatenate([problem.counted[None], state.scores(problem)])
 
 
+def subject_scores(state: State, problem: Problem) -> Float[Array, "factor subject"]:
+    """The multipliers of the subjects' loadings at each visit."""
+    assert problem.between is not None
+    [level] = state.between
+    own = level.deviations[:, problem.between.owner] * problem.counted
+    return own + level.slopes @ problem.covariates
+
+
 def grid_offsets(state: State, problem: Problem) -> list[Float[Array, "grid subject"]]:
-    """The other functions times their multipliers."""
-    return [state.effects @ problem.covariates] if state.effects.size else []
+    """The other functions times their multipliers, summed; or nothing, if there are none."""
+    pairs = [(state.effects, problem.covariates)] * bool(state.effects.size)
+    pairs += [(level.loadings, subject_scores(state, problem)) for level in state.between]
+    if not pairs:
+        return []
+    functions, weights = zip(*pairs, strict=True)
+    return [jnp.concatenate(functions, 1) @ jnp.concatenate(weights)]
 
 
 def term_coefficients(state: State, problem: Problem) -> list[Array]:

@@ -59,7 +59,7 @@ def constraints(state: State, problem: Problem, k: Index) -> Float[Array, "facto
 
 
 def inner_products(loadings: Float[Array, "grid factor"], problem: Problem) -> Array:
-    return (loadings.T * problem.prior.quadrature) @ loadings
+    return problem.across((loadings.T * problem.prior.quadrature) @ loadings)
 
 
 def spacing(problem: Problem, k: Index) -> Float[Array, ""]:

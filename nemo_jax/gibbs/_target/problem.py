@@ -4,7 +4,7 @@ Subjects lie along the last axis, so that small per-subject algebra vectorises a
 axis may be padded, which lets problems of nearby sizes share one compiled program.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -14,6 +14,9 @@ from jaxtyping import Array, Bool, Float, Int
 if TYPE_CHECKING:
     from nemo_jax.gibbs._target.likelihood import Likelihood
     from nemo_jax.gibbs._target.terms import Term
+
+
+OUTCOME = "outcome"  # the name of the axis that outcomes are mapped over
 
 
 class Rows(NamedTuple):
@@ -33,7 +36,8 @@ class Unevenness(NamedTuple):
     basis: Float[Array, "wave grid"]  # of the log scale over time; coefficients are N(0, 1)
     at_point: Float[Array, "grid"]  # the number of rows nearest to each point, on all shards
     nearest: Int[Array, "row"]
-    of_subject: Float[Array, "subject"]  # the number of rows
+    owner: Int[Array, "row"]  # the subject, even where curves are visits
+    of_subject: Float[Array, "owner"]  # the number of rows
 
 
 class Evidence(NamedTuple):
@@ -80,6 +84,26 @@ def static(default: Any) -> Any:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
+class Between:
+    """The subjects and their factors, where the problem's own "subjects" are visits."""
+
+    owner: Int[Array, "subject"]
+    counted: Float[Array, "owner"]
+    fixed: Bool[Array, "covariate"]  # whether it is the same at all of a subject's visits
+    nu_scores: Float[Array, ""]
+    active: Int[Array, ""]
+    factors: int = static(0)
+
+
+class Kind(NamedTuple):
+    """A family among those of several outcomes."""
+
+    family: "Likelihood"
+    nuisance: int  # the number of its parameters
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
 class Problem:
     """Everything a sweep needs besides the state: a pytree, made by `Model.problem`."""
 
@@ -92,6 +116,10 @@ class Problem:
     terms: tuple["Term", ...] = ()
     uneven: Unevenness | None = None
     side: Float[Array, "row"] | None = None  # -1 or 1 where the truth is below or above the value
+    between: Between | None = None
+    others: tuple["Problem", ...] = ()  # further outcomes, on the same grid, with the same scores
+    kind: Int[Array, ""] | None = None  # inside `over_outcomes`, this one's place in `kinds`
+    kinds: tuple[Kind, ...] = static(())
     selecting: Bool[Array, ""] | None = None  # whether to run `update_support`; None leaves it out
     factors: int = static(0)
     family: "Likelihood" = field(metadata={"static": True})
@@ -107,6 +135,47 @@ class Problem:
         """Complete sums over subjects. This is all that shards ever exchange."""
         return partial if self.axis is None else jax.lax.psum(partial, self.axis)
 
+    def across(self, partial: Any) -> Any:
+        """Complete sums over the grid, which runs on through the other outcomes."""
+        return jax.lax.psum(partial, OUTCOME) if self.kinds else partial
+
+    @property
+    def outcome_axis(self) -> str | None:
+        return OUTCOME if self.kinds else None
+
+    @property
+    def outcomes(self) -> tuple["Problem", ...]:
+        return replace(self, others=()), *self.others
+
+    @property
+    def direct(self) -> Array | bool:
+        """Whether this outcome's values are the predictor plus noise."""
+        if not self.kinds:
+            return self.family.direct
+        return jnp.array([each.family.direct for each in self.kinds])[self.kind]
+
+    @property
+    def subject_level(self) -> "Problem":
+        """As the moves of the subjects' factors see it. Rows and covariates stay the visits'."""
+        own = self.between
+        assert own is not None
+        sizes: dict[str, Any] = {
+            "counted": own.counted,
+            "active": own.active,
+            "factors": own.factors,
+        }
+        prior = self.prior._replace(nu_scores=own.nu_scores)
+        return replace(
+            self,
+            prior=prior,
+            between=None,
+            others=(),
+            terms=(),
+            uneven=None,
+            hamiltonian=False,
+            **sizes,
+        )
+
     @property
     def in_use(self) -> Bool[Array, "factor"]:
         return jnp.arange(self.factors) < self.active
@@ -117,8 +186,8 @@ class Problem:
 
     @property
     def guided(self) -> bool:
-        """Whether the Hamiltonian move is the one for families that are not Gaussian."""
-        return self.hamiltonian and not self.family.direct
+        """Whether the Hamiltonian move is the one for a single outcome with a link."""
+        return self.hamiltonian and not (self.family.direct or self.kinds or self.others)
 
     @property
     def attempts(self) -> int:

@@ -32,7 +32,7 @@ def spread_rows(
     """The transpose of `read_rows`: add each row's value to the grid points that it reads."""
     if values.ndim > 1:
         return lax.map(partial(spread_rows, problem), values)
-    rows, (size, subjects) = problem.rows, problem.evidence.linear.shape
+    rows, size, subjects = problem.rows, problem.prior.quadrature.size, problem.counted.size
     bands = jnp.arange(len(rows.stencil), dtype=rows.start.dtype)[:, None]
     cells = (rows.start + bands) * subjects + rows.subject
     flat = jnp.zeros(size * subjects, values.dtype)

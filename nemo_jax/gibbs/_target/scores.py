@@ -36,6 +36,7 @@ def score_conditional(
     gram = grams(evidence, state.functions) / state.sigma**2
     projection = state.functions.T @ evidence.linear / state.sigma**2
     misfit = evidence.squares / state.sigma**2 - 2 * projection[0] + gram[0, 0]
+    gram, projection, misfit = problem.across((gram, projection, misfit))
     data_precision, linear = gram[1:, 1:], projection[1:] - gram[0, 1:]
     if not problem.factors:
         log_likelihood = -problem.total(misfit.sum()) / 2
@@ -45,7 +46,18 @@ def score_conditional(
         shift = batched.apply(data_precision, expected)
         misfit += (expected * (shift - 2 * linear)).sum(0)
         linear -= shift
-    eye = linalg.identity(gram[1:, 1:, 0])
+    return conditional_of(problem, data_precision, linear, misfit, normal)
+
+
+def conditional_of(
+    problem: Problem,
+    data_precision: Float[Array, "factor factor subject"],
+    linear: Float[Array, "factor subject"],
+    misfit: Float[Array, "subject"] | float,
+    normal: Array | None,
+) -> ScoreConditional:
+    """From each subject's log likelihood for its deviations, ξ·linear - (ξ·Pξ + misfit)/2."""
+    eye = linalg.identity(data_precision[..., 0])
     covariance, pivots, scatter = batched.invert(
         data_precision + eye[..., None], normal, problem.active
     )

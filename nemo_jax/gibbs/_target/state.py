@@ -24,7 +24,11 @@ class Guide(NamedTuple):
 
     @classmethod
     def shapes(cls, problem: Problem) -> tuple[tuple[int, ...], ...]:
-        (size, subjects), factors = problem.evidence.linear.shape, problem.factors
+        size, subjects, factors = (
+            problem.prior.quadrature.size,
+            problem.counted.size,
+            problem.factors,
+        )
         used = problem.guided
         whole = size * (factors + 1) + len(problem.family.steered) if used else 0
         return (
@@ -102,6 +106,12 @@ class State(NamedTuple):
     support: Float[Array, "factor"]  # log likelihood lost by dropping each factor
     tuning: Tuning
     sweeps: Int[Array, ""]
+    between: tuple["State", ...] = ()  # with visits, one for the subjects' factors; its mean is 0
+    others: tuple["State", ...] = ()  # for further outcomes; the scores are the same in all
+
+    @property
+    def outcomes(self) -> tuple["State", ...]:
+        return self._replace(others=()), *self.others
 
     @property
     def mean(self) -> Float[Array, "grid"]:
@@ -116,6 +126,12 @@ class State(NamedTuple):
 
     def with_tuning(self, **changes: Any) -> "State":
         return self._replace(tuning=self.tuning._replace(**changes))
+
+    def turned(self, rotation: Float[Array, "factor factor"]) -> "State":
+        """The same curves, with the loadings multiplied by an orthogonal matrix."""
+        return self.with_loadings(self.loadings @ rotation)._replace(
+            deviations=rotation.T @ self.deviations, slopes=rotation.T @ self.slopes
+        )
 
     def scores(self, problem: Problem) -> Float[Array, "factor subject"]:
         return self.deviations + self.slopes @ problem.covariates

@@ -40,9 +40,18 @@ def statistics(
     covariance: Float[Array, "factor factor subject"] | None = None,
 ) -> Statistics:
     """Statistics given the scores or, with their `covariance`, averaged over them."""
-    weights = multipliers(state, problem)
+    return statistics_for(multipliers(state, problem), state.sigma, problem, evidence, covariance)
+
+
+def statistics_for(
+    weights: Float[Array, "function subject"],
+    sigma: Float[Array, ""],
+    problem: Problem,
+    evidence: Evidence,
+    covariance: Float[Array, "factor factor subject"] | None = None,
+) -> Statistics:
     products = weights[:, None] * weights
     if covariance is not None:
         products += jnp.pad(covariance, ((1, 0), (1, 0), (0, 0)))
     bands, linear = problem.total((moments(evidence, products), evidence.linear @ weights.T))
-    return Statistics(bands / state.sigma**2, linear / state.sigma**2)
+    return Statistics(bands / sigma**2, linear / sigma**2)

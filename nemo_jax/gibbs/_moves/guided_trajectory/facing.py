@@ -20,14 +20,6 @@ Loadings = Float[Array, "grid factor"]
 Square = Float[Array, "factor factor"]
 
 
-def turn(state: State, rotation: Square) -> State:
-    """The same curves, with the loadings multiplied by an orthogonal matrix."""
-    state = state.with_loadings(state.loadings @ rotation)
-    return state._replace(
-        deviations=rotation.T @ state.deviations, slopes=rotation.T @ state.slopes
-    )
-
-
 def references(guide: Guide, problem: Problem) -> Loadings:
     """The dual basis of the guide's loadings, weighting each time by what the data say there."""
     weighted = problem.total(guide.coupling[: len(guide.loadings)].sum(-1))
@@ -51,7 +43,7 @@ class Facing:
     def __init__(self, random: Randomness, state: State, problem: Problem):
         self.problem, self.references = problem, references(state.tuning.guide, problem)
         rotation = towards(self.references, state.loadings, problem)
-        self.start = turn(state, rotation)
+        self.start = state.turned(rotation)
         sizes, self.axes = self._principal(self.start.loadings)
         self.rest = rest = (rotation @ self.axes).T
 
@@ -88,7 +80,7 @@ class Facing:
 
     def leave(self, state: State) -> State:
         _, axes = self._principal(state.loadings)
-        return turn(state, axes * jnp.where((axes * self.axes).sum(0) < 0, -1, 1) @ self.rest)
+        return state.turned(axes * jnp.where((axes * self.axes).sum(0) < 0, -1, 1) @ self.rest)
 
     def _facing(self, loadings: Loadings) -> Float[Array, "factor"]:
         return (self.references * loadings).sum(0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from nemo_jax.gibbs._moves.guided_trajectory.facing import references, towards, turn
+from nemo_jax.gibbs._moves.guided_trajectory.facing import references, towards
 from nemo_jax.gibbs._numerics import banded, batched, linalg
 from nemo_jax.gibbs._target.evidence import grams
 from nemo_jax.gibbs._target.predictor import linear_predictor, multipliers
@@ -55,7 +55,7 @@ def learn_guide(state: State, problem: Problem, tune: Array) -> State:
     def refresh() -> Guide:
         facing = state
         if problem.factors:
-            facing = turn(state, towards(references(old, problem), state.loadings, problem))
+            facing = state.turned(towards(references(old, problem), state.loadings, problem))
         new = jax.tree.map(lambda a, b: a + weight * (b - a), old, _here(facing, problem))
         return new._replace(information=_information(new, problem))
 

@@ -25,7 +25,7 @@ class Marginal:
         self.count, self.squares, spent = problem.total(
             (problem.rows.present.sum(), evidence.squares.sum(), (known / (1 + known)).sum())
         )
-        self.scale = (2 * jnp.maximum(self.count - spent, self.count / 10)) ** -0.5
+        self.scale = problem.direct / jnp.sqrt(2 * jnp.maximum(self.count - spent, self.count / 10))
 
     def steps(self, state: State) -> Int[Array, ""]:
         """Enough for a little under half a turn, after which a normal target has forgotten."""
@@ -45,7 +45,7 @@ class Marginal:
         summed = problem.total(given.mean.sum(-1))
         power, rate = self.count + 2 * prior.noise_shape, prior.noise_rate / state.sigma**2
         log_density = given.log_likelihood - summed @ given.sum_precision @ summed / 2
-        log_density -= power * jnp.log(state.sigma) + rate
+        log_density -= problem.across(power * jnp.log(state.sigma) + rate)
         typical = state._replace(deviations=given.constrain(given.mean, problem))
         sums = statistics(typical, problem, self.evidence, given.covariance)
         gradient = sums.gradient(state.functions)

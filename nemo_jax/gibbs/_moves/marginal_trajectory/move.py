@@ -109,8 +109,9 @@ def marginal_trajectory(
         momentum = along(momentum, size / 2 * (i > 0), force)
         if surface is not None:
             momentum = momentum._replace(loadings=surface.project(tangent, momentum.loadings))
-        energy += mean_energy - log_density + momentum.extra**2 / 2
+        energy += mean_energy + momentum.extra**2 / 2
         energy += ((momentum.mean**2).sum() + (momentum.loadings**2).sum()) / 2
+        energy = problem.across(energy) - log_density
         energies = jnp.stack([jnp.where(i == 0, energy, energies[0]), energy])
         momentum = along(momentum, size / 2, force)
         if surface is not None:
@@ -120,8 +121,8 @@ def marginal_trajectory(
         return position, along(position, size, momentum), momentum, energies
 
     # Padding starts at rest at 0. In motion, its energy errors would bias the acceptance.
-    normal = random.normal(*state.functions.T.shape) * (problem.prior.quadrature > 0)
-    momentum = Coordinates(normal[:1], normal[1:] * moving, random.normal())
+    normal = random.own.normal(*state.functions.T.shape) * (problem.prior.quadrature > 0)
+    momentum = Coordinates(normal[:1], normal[1:] * moving, random.own.normal())
     start = jax.tree.map(jnp.zeros_like, momentum)
     carry = (start, start, momentum, jnp.zeros(2, problem.dtype))
     steps = target.steps(state)

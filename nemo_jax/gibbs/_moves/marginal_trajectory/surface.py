@@ -34,6 +34,7 @@ class Surface:
     def __init__(self, basis: Float[Array, "grid grid"], loadings: PerLoading, problem: Problem):
         size = problem.factors
         self.basis, self.quadrature = basis, problem.prior.quadrature
+        self.across = problem.across
         self.first, self.second = np.triu_indices(size, 1)
         self.pair = np.zeros((size, size), np.int32)
         self.pair[self.first, self.second] = self.pair[self.second, self.first] = range(
@@ -48,8 +49,8 @@ class Surface:
         )
 
     def tangent(self, loadings: PerLoading) -> Tangent:
-        normals = self._inner(loadings, self.basis)
-        gram = jnp.inner(normals, normals)
+        normals = jnp.inner(loadings * self.quadrature, self.basis)
+        gram = self.across(jnp.inner(normals, normals))
         ends = ((self.first, self.second), (self.second, self.first))
         terms = [
             (own[:, None] == own_too, other[:, None] * len(gram) + other_too)
@@ -78,7 +79,8 @@ class Surface:
 
     def project(self, tangent: Tangent, momentum: PerLoading) -> PerLoading:
         """Remove the part of a momentum that would change an inner product."""
-        return momentum - tangent.solve(jnp.inner(tangent.normals, momentum)) @ tangent.normals
+        rates = self.across(jnp.inner(tangent.normals, momentum))
+        return momentum - tangent.solve(rates) @ tangent.normals
 
     def retract(self, tangent: Tangent, loadings: PerLoading) -> PerLoading:
         """The step back along the normals that restores the inner products; NaN if none does."""
@@ -99,4 +101,4 @@ class Surface:
         return jnp.where(failed, jnp.nan, multipliers) @ tangent.normals
 
     def _inner(self, left: Array, right: Array) -> Array:
-        return jnp.inner(left * self.quadrature, right)
+        return self.across(jnp.inner(left * self.quadrature, right))

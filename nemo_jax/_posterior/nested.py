@@ -1,0 +1,95 @@
+"""A subject's own scores given all its visits, one draw for each draw of the model."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from nemo_jax._families import Link
+from nemo_jax._posterior.condition import Own, Scales, antithetic
+from nemo_jax.gibbs._numerics import newton
+
+_SETTLED = 1e-2  # the gain in log density that the search may leave
+
+
+class Visits(NamedTuple):
+    """A subject's rows. Its predictor is `expected` + `reader` × loadings × a visit's scores."""
+
+    value: Float[np.ndarray, "row"]
+    expected: Float[np.ndarray, "draw row"]
+    reader: Float[np.ndarray, "row grid"]
+    loadings: Float[np.ndarray, "draw grid factor"]
+    between: int  # the first factors, whose scores all visits share
+    rows: list[np.ndarray]  # of each visit
+
+    def _split(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own = position[self.between :].T
+        shape = len(own), len(self.rows), self.loadings.shape[-1] - self.between
+        return position[: self.between].T[..., None], own.reshape(shape).swapaxes(0, 1)[..., None]
+
+    def predictor(self, position: Float[np.ndarray, "score draw"]) -> np.ndarray:
+        (shared, own), predictor = self._split(position), self.expected.copy()
+        for rows, scores in zip(self.rows, own, strict=True):
+            curve = self.loadings @ np.concatenate([shared, scores], 1)
+            predictor[:, rows] += curve[..., 0] @ self.reader[rows].T
+        return predictor
+
+    def expand(self, link: Link, position: Float[np.ndarray, "score draw"]) -> newton.Iterate:
+        """A Newton step, by eliminating each visit's scores in turn.
+
+        The curvature kept is the shared scores' precision, flattened, and then the log determinant
+        of the whole.
+        """
+        (shared, own), count = self._split(position), self.between
+        here, slope, curvature, _ = link.expand(self.value, self.predictor(position))
+        precision, gradient = np.tile(np.eye(count), (len(here), 1, 1)), -shared
+        log_det, promise, solved = np.zeros(len(here)), np.zeros(len(here)), []
+        for rows, scores in zip(self.rows, own, strict=True):
+            design = self.reader[rows] @ self.loadings
+            whole, pull = (
+                design.mT @ (curvature[:, rows, None] * design),
+                design.mT @ slope[:, rows, None],
+            )
+            inner, cross = (
+                whole[:, count:, count:] + np.eye(scores.shape[1]),
+                whole[:, count:, :count],
+            )
+            right = np.concatenate([pull[:, count:] - scores, cross], 2)
+            solved.append(np.linalg.solve(inner, right))
+            precision += whole[:, :count, :count] - cross.mT @ solved[-1][..., 1:]
+            gradient = gradient + pull[:, :count] - cross.mT @ solved[-1][..., :1]
+            log_det += np.linalg.slogdet(inner)[1]
+            promise += (right[..., 0] * solved[-1][..., 0]).sum(1) / 2
+        step = np.linalg.solve(precision, gradient)
+        steps = np.concatenate([step, *(x[..., :1] - x[..., 1:] @ step for x in solved)], 1)
+        log_det += np.linalg.slogdet(precision)[1]
+        return newton.Iterate(
+            position,
+            here.sum(1) - (position**2).sum(0) / 2,
+            steps[..., 0].T,
+            promise + (step * gradient).sum((1, 2)) / 2,
+            np.column_stack([precision.reshape(len(here), -1), log_det]).T,
+        )
+
+    def mode(self, link: Link, start: np.ndarray) -> newton.Iterate:
+        expand = partial(self.expand, link)
+        with np.errstate(over="ignore", invalid="ignore"):  # a step too far is shortened
+            return newton.climb(expand, expand(start), lambda promise: promise.max() > _SETTLED)
+
+
+def shared_scores(link: Link, visits: Visits) -> Own:
+    """Exact for normal noise of known scale, and otherwise by Laplace's method."""
+    (draws, _, factors), count = visits.loadings.shape, visits.between
+    rng, size = np.random.default_rng(2), count + len(visits.rows) * (factors - count)
+    end = visits.mode(link, np.zeros((size, draws)))
+    # Each score takes up about as much of a degree of freedom as the average one does.
+    spent = size * (1 - np.exp(-end.curvature[-1] / max(size, 1)))
+    scales = Scales(link, visits.value - visits.predictor(end.position), spent)
+    [log_scale], [log_weight] = scales.sample(rng, 1)
+    if scales.unknown:
+        end = visits.mode(link.scaled(np.exp(log_scale)), end.position)
+    root = np.linalg.cholesky(end.curvature[:-1].T.reshape(draws, count, count))
+    scatter = np.linalg.solve(root.mT, antithetic(rng, draws, count, 1))[..., 0]
+    log_marginal = end.height - end.curvature[-1] / 2 + log_weight
+    return Own(end.position[:count].T + scatter, np.exp(log_scale), log_marginal)

@@ -1,0 +1,68 @@
+"""Tables of the scores of fitted subjects, and of new ones."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from nemo_jax._chains import bands
+from nemo_jax._posterior.posterior import Posterior, pooled
+from nemo_jax._posterior.predictor import Predictor
+from nemo_jax._posterior.subjects import given_subjects, read_given
+from nemo_jax._posterior.tables import band_of, tidy
+from nemo_jax._spec import checks
+from nemo_jax._table import Records, id_columns
+
+FEW_DRAWS = 200  # below which intervals for thinned scores use the normal approximation
+_SUBJECTS_AT_ONCE = 2000
+
+
+def fitted_scores(posterior: Posterior, level: str, prob: float) -> pd.DataFrame:
+    """Of the fitted subjects, or their visits."""
+    own, parts = posterior.level(level), []
+    curves = _units(posterior.owners, level)
+    for first in range(0, curves.size, _SUBJECTS_AT_ONCE):
+        draws = pooled(own.scores[:, :, curves[first : first + _SUBJECTS_AT_ONCE]])
+        if posterior.thinned and len(draws) < FEW_DRAWS:
+            mean = draws.mean(0, dtype=float)
+            width = ndtri((1 + checks.probability(prob)) / 2) * draws.std(0, ddof=1)
+            parts.append(bands.Band(mean, mean - width, mean + width))
+        else:
+            parts.append(band_of(draws, prob, False))
+    return _score_table(own, posterior.records, curves, level, parts)
+
+
+def given_scores(
+    posterior: Posterior, given: Any, levels: list[str], prob: float
+) -> dict[str, pd.DataFrame]:
+    """At each level, of the subjects in a table, from its rows alone."""
+    records = read_given(posterior, given)
+    subjects, predictor = given_subjects(posterior, records), Predictor(posterior, stored=False)
+    parts: dict[str, list[bands.Band]] = {level: [] for level in levels}
+    for batch in predictor.batches(subjects, np.arange(subjects.owner.size)):
+        draws = (predictor.conditioned(batch).deviations + predictor.explained(batch)).mT
+        for level, found in parts.items():
+            own = draws[:, _units(batch.owner, level), posterior.levels[level]]
+            found.append(band_of(own, prob, False))
+    return {
+        level: _score_table(
+            posterior.level(level), records[0], _units(subjects.owner, level), level, own
+        )
+        for level, own in parts.items()
+    }
+
+
+def _units(owner: np.ndarray, level: str) -> np.ndarray:
+    """The curves that stand for a level: one for each subject, or all."""
+    return np.unique(owner, return_index=True)[1] if level == "subject" else np.arange(owner.size)
+
+
+def _score_table(
+    posterior: Posterior, records: Records, curves: np.ndarray, level: str, parts: list[bands.Band]
+) -> pd.DataFrame:
+    spec, factors = posterior.spec, posterior.draws["factor"].to_numpy()
+    ids = id_columns(records, spec._schema, np.repeat(curves, factors.size))
+    index = [(name, own) for name, own in ids.items() if level == "visit" or name != spec.visit]
+    band = bands.Band(*map(np.concatenate, zip(*parts, strict=True)))
+    return tidy([*index, ("factor", np.tile(factors, curves.size))], band)

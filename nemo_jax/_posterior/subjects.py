@@ -1,0 +1,189 @@
+"""The subjects whose curves are asked for, and what is known of them. With visits, each is one."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._errors import DataError
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._table import Records, as_labels, new_records, owner_labels
+
+
+def table_of(
+    posterior: Posterior, records: Records, rows: np.ndarray | slice = slice(None)
+) -> pd.DataFrame:
+    """Rows as subject, standardised time, value, side, and standardised covariates z0, z1, ..."""
+    frame = posterior.frame
+    time = frame.time.standardise(posterior.in_range(records.time[rows]))
+    columns = {"subject": records.subject[rows], "time": time, "value": records.value[rows]}
+    columns["side"] = (
+        np.zeros(time.size, np.int8) if records.censored is None else records.censored[rows]
+    )
+    for i, term in enumerate(posterior.spec.terms):
+        columns[f"z{i}"] = frame.varying[term.name].standardise(records.varying[term.name][rows])
+    return pd.DataFrame(columns)
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """Subjects numbered from 0: the rows asked for, and what is known of them."""
+
+    rows: pd.DataFrame
+    known: pd.DataFrame  # of every outcome, with its number
+    covariates: np.ndarray  # (subject, column), in the user's units
+    fitted: np.ndarray  # each one's place among the fit's stored scores, or -1
+    owner: np.ndarray  # ascending; equal for the visits of one subject
+    sibling: np.ndarray  # the place of a visit whose stored scores between subjects it has, or -1
+
+    def batches(self, members: np.ndarray, most_rows: int, grid: int) -> Iterator["Subjects"]:
+        """Some of them, renumbered, in bounded batches of whole owners. Rows keep their index."""
+        tables = [table.sort_values("subject", kind="stable") for table in (self.rows, self.known)]
+        sizes = (
+            np.add(*(np.bincount(t["subject"], minlength=len(self.fitted)) for t in tables)) + grid
+        )
+        lasts = np.flatnonzero(np.diff(self.owner[members], append=-1))
+        ends = lasts[:-1][np.diff(np.cumsum(sizes[members])[lasts] // most_rows) > 0] + 1
+        for batch in np.split(members, ends) if members.size else ():
+            parts = []
+            for table in tables:
+                part = table.iloc[slice(*table["subject"].searchsorted([batch[0], batch[-1] + 1]))]
+                part = part[part["subject"].isin(batch)]
+                parts.append(part.assign(subject=np.searchsorted(batch, part["subject"])))
+            yield Subjects(
+                parts[0],
+                parts[1],
+                *(x[batch] for x in (self.covariates, self.fitted, self.owner, self.sibling)),
+            )
+
+
+def fitted_subjects(posterior: Posterior) -> Subjects:
+    """The fit's own subjects, asked for at their observed rows."""
+    rows, count = table_of(posterior, posterior.records), len(posterior.records.subjects)
+    known = _known(posterior, [own.records for own in posterior.outcomes], np.arange(count))
+    fitted, covariates = (
+        np.full(count, -1) if posterior.thinned else np.arange(count),
+        posterior.records.covariates,
+    )
+    return Subjects(
+        rows.dropna(subset="value"), known, covariates, fitted, posterior.owners, fitted
+    )
+
+
+def asked_rows(posterior: Posterior, data: Any, need_value: bool = False) -> Records:
+    return new_records(
+        data, posterior.spec._schema, posterior.records.coding, need_value=need_value
+    )
+
+
+def read_given(posterior: Posterior, data: Any) -> list[Records]:
+    """Each outcome's records. Of several outcomes, some may be absent."""
+    found = [asked_rows(own, data, not posterior.others) for own in posterior.outcomes]
+    if posterior.others and all(np.isnan(own.value).all() for own in found):
+        names = ", ".join(repr(own.spec.value) for own in posterior.outcomes)
+        raise DataError(f"given= has no values of any outcome ({names}).")
+    return found
+
+
+def _known(posterior: Posterior, sources: list[Records], number: np.ndarray) -> pd.DataFrame:
+    """Every outcome's rows of the subjects that have a number, under that number."""
+    tables = [
+        table_of(posterior, own, number[own.subject] >= 0).assign(outcome=i)
+        for i, own in enumerate(sources)
+    ]
+    table = pd.concat(tables)
+    return table.assign(subject=number[table["subject"]])
+
+
+def _owners(posterior: Posterior, curves: np.ndarray) -> np.ndarray:
+    """Labels that are equal for the curves of one subject, in whichever table."""
+    return as_labels(curves) if posterior.spec.visit is None else owner_labels(curves)
+
+
+def given_subjects(posterior: Posterior, given: list[Records]) -> Subjects:
+    """As new subjects, whether or not their ids are in the fit."""
+    first, count = given[0], len(given[0].subjects)
+    covariates = _complete(posterior, first.covariates, first.subjects)
+    known, none = _known(posterior, given, np.arange(count)), np.full(count, -1)
+    owner = pd.factorize(_owners(posterior, first.subjects))[0]
+    return Subjects(table_of(posterior, first), known, covariates, none, owner, none)
+
+
+def subjects_of(posterior: Posterior, asked: Records, given: list[Records] | None) -> Subjects:
+    """Gather what the fit and `given` know of the subjects in the rows."""
+    sources = [[own.records for own in posterior.outcomes], *([] if given is None else [given])]
+    tables = [asked, *(own[0] for own in sources)]
+    curves = pd.concat(
+        pd.DataFrame(
+            {
+                "label": as_labels(own.subjects),
+                "owner": _owners(posterior, own.subjects),
+                "source": i,
+            }
+        )
+        for i, own in enumerate(tables)
+    )
+    owners = curves["owner"][curves["source"] == 0].unique()
+    curves = curves[curves["owner"].isin(owners)]
+    in_fit, in_given = (curves[curves["source"] == i] for i in (1, 2))
+    if given is not None and len(owners) and len(given[0].subjects) and in_given.empty:
+        raise DataError(
+            f"No subject of given= (such as {given[0].subjects[0]}) is in the rows to predict. "
+            "Use the same ids."
+        )
+    if len(ignored := in_given["label"][in_given["label"].isin(in_fit["label"])]):
+        warnings.warn(
+            f"given= has rows for {len(ignored)} subjects who are in the fit, such as "
+            f"{ignored.iloc[0]}. They are predicted from the fitted data instead; "
+            "give them new ids to use those rows.",
+            stacklevel=6,
+        )
+    news = in_given[~in_given["label"].isin(ignored)]
+    # A subject's stored scores serve unless there are none, or it has new rows to learn from.
+    anew = owners if posterior.thinned else news["owner"]
+    needed = (curves["source"] == 0) | curves["owner"].isin(anew)
+    whole = curves[needed].drop_duplicates("label")
+    whole = whole.assign(owner_number=pd.factorize(whole["owner"])[0]).sort_values(
+        "owner_number", kind="stable"
+    )
+    labels, stored = pd.Index(whole["label"]), ~whole["owner"].isin(anew).to_numpy()
+
+    numbers, covariates = [], np.full((len(whole), asked.covariates.shape[1]), np.nan)
+    for own, found in zip(tables, (curves[curves["source"] == 0], in_fit, news), strict=False):
+        numbers.append(number := np.full(len(own.subjects), -1))
+        number[found.index] = labels.get_indexer(found["label"])
+        values, place = own.covariates[number >= 0], number[number >= 0]
+        covariates[place] = np.where(np.isnan(values), covariates[place], values)
+    fitted, sibling = np.full(len(whole), -1), in_fit.drop_duplicates("owner")
+    fitted[numbers[1][numbers[1] >= 0]] = np.flatnonzero(numbers[1] >= 0)
+    place = pd.Index(sibling["owner"]).get_indexer(whole["owner"])
+    sibling, owner = np.append(sibling.index, -1)[place], whole["owner_number"].to_numpy()
+    if (fixed := np.flatnonzero(posterior.frame.fixed)).size:  # any of a subject's visits tells
+        covariates[np.ix_(sibling >= 0, fixed)] = tables[1].covariates[
+            np.ix_(sibling[sibling >= 0], fixed)
+        ]
+        covariates[:, fixed] = pd.DataFrame(covariates[:, fixed]).groupby(owner).transform("first")
+    known = [_known(posterior, *each) for each in zip(sources, numbers[1:], strict=True)]
+    rows = table_of(posterior, asked)
+    return Subjects(
+        rows.assign(subject=numbers[0][rows["subject"]]),
+        pd.concat(known),
+        _complete(posterior, covariates, labels.to_numpy()),
+        np.where(stored, fitted, -1),
+        owner,
+        np.where(stored, sibling, -1),
+    )
+
+
+def _complete(posterior: Posterior, covariates: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    for column, values in zip(posterior.records.coding.columns, covariates.T, strict=True):
+        if np.isnan(values).any():
+            unit = "subject" if posterior.spec.visit is None else "visit"
+            raise DataError(
+                f"New {unit} {labels[np.isnan(values)][0]} has no {column.covariate!r}. "
+                "Add it to the rows or to given=."
+            )
+    return covariates

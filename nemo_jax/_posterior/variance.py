@@ -1,0 +1,65 @@
+"""How the variance between curves divides, and their covariance."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._chains import bands
+from nemo_jax._curves.interpolation import trapezoid
+from nemo_jax._posterior.posterior import Posterior, end_to_end
+from nemo_jax._posterior.tables import band_of, over_time, tidy
+
+
+def variance_explained(posterior: Posterior, prob: float) -> pd.DataFrame:
+    variances = trapezoid(posterior.frame.points) @ posterior.curves().loadings ** 2
+    shares = variances / variances.sum(-1, keepdims=True)
+    return tidy([("factor", posterior.draws["factor"].to_numpy())], band_of(shares, prob, False))
+
+
+def outcome_shares(outcomes: list[Posterior], prob: float) -> pd.DataFrame:
+    """Each standardised outcome's share of each factor."""
+    loadings, quadrature = end_to_end(outcomes)
+    squares = quadrature[:, None] * np.concatenate(loadings) ** 2
+    sizes = np.stack([own.sum(1) for own in np.split(squares, len(outcomes), 1)], -1)
+    factors, names = outcomes[0].draws["factor"].to_numpy(), [own.spec.value for own in outcomes]
+    index = [
+        ("factor", np.repeat(factors, len(names))),
+        ("outcome", np.tile(np.array(names, object), factors.size)),
+    ]
+    return tidy(index, band_of(sizes / sizes.sum(-1, keepdims=True), prob, False))
+
+
+def between_share(
+    posterior: Posterior, time: Any, overall: bool, prob: float, simultaneous: bool
+) -> pd.DataFrame:
+    if posterior.spec.visit is None:
+        raise ValueError("between_share needs a model with visit=.")
+    if overall and time is not None:
+        raise ValueError("overall=True is for the whole range, so it cannot go with time=.")
+    times = posterior.times(time)
+    squares = (posterior.frame.reader(times) @ posterior.curves().loadings) ** 2
+    squares = (trapezoid(times) @ squares)[:, None] if overall else squares
+    with np.errstate(invalid="ignore"):  # with no factors, there is no variance to share
+        shares = squares[..., : posterior.between].sum(-1) / squares.sum(-1)
+    if overall:
+        return tidy([], band_of(shares, prob, False))
+    table = over_time(posterior, times, shares, prob, simultaneous)
+    table.iloc[:, 1:] = table.iloc[:, 1:].clip(0, 1)
+    return table
+
+
+def covariance(
+    first: Posterior, second: Posterior, time: Any, correlation: bool, prob: float
+) -> pd.DataFrame:
+    """Between one outcome's curve and another's, or its own, net of noise and covariates."""
+    times = first.times(time)
+    left, right = (own.frame.reader(times) @ own.curves().loadings for own in (first, second))
+    if correlation:
+        with np.errstate(invalid="ignore"):
+            left, right = (x / np.linalg.norm(x, axis=-1, keepdims=True) for x in (left, right))
+    rows = [band_of((right @ left[:, j, :, None])[..., 0], prob, False) for j in range(times.size)]
+    labels, name = first.records.coding.decode_time(times), first.spec.time
+    pairs = np.divmod(np.arange(times.size**2), times.size)
+    index = [(name, labels[pairs[0]]), (f"{name}_2", labels[pairs[1]])]
+    return tidy(index, bands.Band(*map(np.concatenate, zip(*rows, strict=True))))
