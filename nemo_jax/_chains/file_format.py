@@ -118,6 +118,8 @@ NAMES: dict[type, dict[str, str]] = {
         "counts": "counts",
         "free_effects": "free_effects",
         "mixing": "mixing",
+        "censored": "censored",
+        "detail": "detail",
         "rank": "rank",
         "owners": "owners",
         "fixed": "fixed",

@@ -16,7 +16,7 @@ from nemo_jax._spec import Settings, Spec
 from nemo_jax.gibbs import Problem
 
 DRAWS = 1000  # a default run keeps at most twice as many a chain, and thins beyond
-CEILINGS = (4, 6, 8, 12, 16, 24, 32)  # a pilot's factors; few, so that data sets share programs
+CEILINGS = (4, 6, 8, 12, 16, 24)  # a pilot's factors; few, so that data sets share programs
 MOST_SWEEPS = 20_000
 MOST_SCORES = 10**8  # numbers kept of the subjects' scores; beyond, they are thinned
 MOST_GUIDE = 3 * 10**7  # numbers in a chain's guide; beyond, there are no trajectories
@@ -44,6 +44,11 @@ def observations(frame: Frame) -> int:
     return sum(each.observations for each in frame.outcomes)
 
 
+def is_plain(spec: Spec, frame: Frame) -> bool:
+    """Whether every value is the predictor plus noise, with no link or limit in between."""
+    return spec._direct and not any(each.censored for each in frame.outcomes)
+
+
 def is_sparse(frame: Frame) -> bool:
     return min(each.coverage for each in frame.outcomes) < 0.6
 
@@ -52,12 +57,13 @@ def most_factors(spec: Spec, frame: Frame) -> tuple[int, ...]:
     """At each level, the most factors that a fit may have.
 
     By default no more than can be told from the noise. That is Ledermann's bound on the grid, and
-    half of a curve's points: beyond, factors fit some times exactly and the noise there collapses.
+    a third of a long curve's points: beyond, factors and noise trade places, and chains crawl.
     Nor more than a sweep can afford: trajectories, visits and many subjects all make factors dear.
     """
     size, outcomes = len(frame.grid) * len(frame.outcomes), len(frame.outcomes)
     identified = max(int(size + 0.5 - np.sqrt(2 * size + 0.25)), 3)
-    identified = min(identified, max(observations(frame) // (2 * frame.subjects), 3 + 3 * outcomes))
+    points = observations(frame) // frame.subjects
+    identified = min(identified, max(points // 3, min(points // 2, 8), 3 + 3 * outcomes))
     affordable = 12 if frame.owners else 16 if is_sparse(frame) else CEILINGS[-1]
     affordable = affordable if spec._direct or frame.others else 8
     affordable = min(affordable, max(int(8000 / np.sqrt(frame.subjects)), 8))
@@ -109,7 +115,7 @@ def uses_hamiltonian(spec: Spec, frame: Frame) -> bool:
     """Whether Gibbs steps alone may crawl, and the data are small enough for the remedy to pay."""
     if not spec.prior.shared or observations(frame) > 5 * LARGE:
         return False
-    return is_sparse(frame) or not spec._direct
+    return is_sparse(frame) or not is_plain(spec, frame)
 
 
 def guide_size(frame: Frame, factors: int) -> int:
@@ -124,7 +130,7 @@ def problem_for(spec: Spec, data: Prepared, sampler: str, shards: int, size: Siz
         configure(data.problem, sampler=sampler, axis=SUBJECT if shards > 1 else None),
     )
     hamiltonian = sampler == "blocked" and uses_hamiltonian(spec, frame)
-    if spec._direct or frame.others:
+    if is_plain(spec, frame) or frame.others:
         hamiltonian &= size.capacity > 0
     else:
         hamiltonian &= guide_size(frame, size.capacity) <= MOST_GUIDE
@@ -188,14 +194,14 @@ def chunk_sweeps(problem: Problem) -> int:
 
 def sweep_cost(spec: Spec, frame: Frame) -> int:
     """In Gaussian observations. A sweep costs more with other families and with terms."""
-    return observations(frame) * (5 if not spec._direct or spec.terms else 1)
+    return observations(frame) * (5 if not is_plain(spec, frame) or spec.terms else 1)
 
 
 def lengths(spec: Spec, settings: Settings, frame: Frame) -> Lengths:
     """Warm-up is as long as the slowest tuning needs, and 250 draws a chain fix a 95% band."""
     if settings.sampler == "paper" or not spec.prior.shared or spec.prior.selection == "bands":
         return Lengths(200, 200, 400, 400, DRAWS)  # these mix slowly
-    if not spec._direct:  # the guide is an average, and support is known every tenth sweep
+    if not is_plain(spec, frame):  # the guide is an average, and support is known every tenth sweep
         return Lengths(150, 100, 300, 150, 250)
     if is_sparse(frame):  # a trajectory's mass and step
         return Lengths(100, 60, 200, 60, 250)
@@ -238,7 +244,7 @@ def memory(spec: Spec, settings: Settings, frame: Frame, placement: Placement) -
         1 + len(spec.terms)
     )
     work = subjects * (3 * (factors + 1) ** 2 + size * (1 + 10 * len(spec.terms)))
-    guide = 0 if spec._direct else 2 * min(guide_size(frame, factors), MOST_GUIDE)
+    guide = 0 if is_plain(spec, frame) else 2 * min(guide_size(frame, factors), MOST_GUIDE)
     at_once = min(placement.together * placement.threads, settings.chains)
     functions = 5 * 8 * draws * size * (factors + 1)
     scores = 8 * draws * subjects * factors / score_stride(settings, frame, factors)

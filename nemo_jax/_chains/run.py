@@ -55,7 +55,7 @@ class Run:
         needs_support = now.stage == "pilot" and self.spec.prior.selection == "support"
         sampler = "blocked" if needs_support else settings.sampler
         problem = plan.problem_for(self.spec, self.data, sampler, settings.shards, now)
-        if self.spec._direct or not self.choosing:
+        if plan.is_plain(self.spec, self.data.frame) or not self.choosing:
             return problem
         return replace(problem, selecting=cast(Any, np.bool_(needs_support)))
 

@@ -56,7 +56,9 @@ class Frame:
         False,
     )  # the parts of a `Noise` that are on offer
     counts: tuple[int, ...] = ()  # of the observations nearest to each grid point
+    censored: bool = False
     free_effects: bool = False
+    detail: float | None = None  # a short length scale to start from, where the curves show one
     mixing: tuple[tuple[float, ...], ...] = ()  # from standardised covariates to the design's
     rank: int | None = None  # a first guess at the number of factors in dense curves
     owners: int = 0  # with visits, the subjects; `subjects` then counts the visits

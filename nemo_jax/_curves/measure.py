@@ -65,7 +65,7 @@ def _measure(
     grid = _distinct(choose_grid(reach, observations / subjects, wanted))
     time = Scale(grid[0], grid[-1] - grid[0])
     value = _scale(spec.value, records.value, gather, fenced=bool(noise[1]))
-    bend, rank, added = 0.0, None, np.empty(0)
+    bend, rank, detail, added = 0.0, None, None, np.empty(0)
     if choose or spec.prior.clock == "log":
         share = max(SKETCHED_ROWS / observations, SKETCHED_SUBJECTS / subjects)
         found = _sketch(spec, records, time, value, share, gather)
@@ -78,6 +78,7 @@ def _measure(
         if choose and not paper and wanted is None and reach.size > MOST_MERGED:
             added = survey.refine(time.standardise(grid), found, bend)
             grid = _distinct(np.append(grid, time.centre + time.spread * added))
+        detail = survey.detail(found, spec.prior, bend, time.standardise(grid), bool(added.size))
     grid = grid if like is None else np.array(like.grid)
     place = nearest(time.standardise(grid), time.standardise(records.time[seen]))
     visited = np.zeros((len(records.subjects), grid.size), bool)
@@ -113,6 +114,8 @@ def _measure(
         counts=tuple(np.sum(gather(np.bincount(place, minlength=grid.size)), 0).tolist()),
         free_effects=spec._free_effects(paper),
         rank=rank,
+        censored=records.censored is not None,
+        detail=detail,
     )
     if spec.visit is not None:
         owner = owners_of(records.subjects, True)

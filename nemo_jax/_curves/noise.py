@@ -13,8 +13,8 @@ WAVES = 6  # three rises and falls over the range; with more, noise could vanish
 def basis(frame: Frame) -> Float[np.ndarray, "wave grid"]:
     """Shapes of the log scale over time, whose coefficients are N(0, 1).
 
-    Wave j along the grid has sd 1/j. The waves are centred on the observations, so that σ is their
-    typical scale, and mixed so that the observations inform each coefficient separately.
+    Wave j along the grid has sd 1/j. The waves are centred on the observations, so that they are
+    independent of σ, and mixed so that the observations inform each coefficient separately.
     """
     order, counts = np.arange(1, WAVES + 1)[:, None], np.array(frame.counts)
     phase = np.pi * order * np.linspace(0, 1, counts.size)

@@ -1,9 +1,13 @@
 """The clock and the grid that suit a sketch of the curves."""
 
+from dataclasses import replace
+
 import numpy as np
+from jaxtyping import Float
 from scipy.special import logsumexp
 
 from nemo_jax._curves import clock, interpolation
+from nemo_jax._curves.frame import snap
 from nemo_jax._curves.sketch import Sketch
 from nemo_jax._kernels import kernel_named
 from nemo_jax._spec import Prior
@@ -12,6 +16,7 @@ BENDS = (4.0, 16.0, 64.0, 256.0, 1024.0)
 # The log marginal likelihood that a bent clock must gain. The sketch is rough, and a bend that is
 # not needed costs a little accuracy late in the range.
 LEAST_GAIN = 10.0
+LENGTHS, AMPLITUDES = np.geomspace(0.02, 4, 12), np.geomspace(0.03, 4, 16)  # summed over
 CLOCK_BINS = 48  # enough to see a bend; the cost is their cube
 
 MOST_POINTS = 128  # of a refined grid; a sweep's cost grows as their cube
@@ -25,33 +30,44 @@ UNEVEN = 2.5  # the largest ratio of neighbouring steps that refining may create
 
 def choose_bend(found: Sketch, prior: Prior) -> float:
     """The bend under which the sketch is likeliest, unless the linear clock is nearly as good."""
-    group = np.arange(found.time.size) * min(CLOCK_BINS / found.time.size, 1) // 1
-    members = (group == np.unique(group)[:, None]) * found.rows / found.variance
-    precision = members.sum(1)
-    time, functions = (members / precision[:, None] @ x for x in (found.time, found.functions))
-    scores = [_evidence(clock.reading(time, c), functions, precision, prior) for c in (0, *BENDS)]
+    scores = [logsumexp(_evidence(found, bend, prior), 1).sum() for bend in (0, *BENDS)]
     best = int(np.argmax(scores[1:]))
     needed = prior.clock == "log" or scores[1 + best] > scores[0] + LEAST_GAIN
     return BENDS[best] if needed else 0.0
 
 
-def _evidence(
-    read: np.ndarray, functions: np.ndarray, precision: np.ndarray, prior: Prior
-) -> float:
-    """The log marginal likelihood, with one (l, τ) for the mean and one for the components."""
-    log_length, amplitude = np.linspace(np.log(0.02), np.log(4), 12), np.geomspace(0.03, 4, 16)
-    log_prior = -(
-        ((log_length - np.log(prior.length_scale_median)) / prior.length_scale_spread) ** 2
+def detail(found: Sketch, prior: Prior, bend: float, points: np.ndarray, refined: bool) -> float:
+    """The length scale of the mean's finest feature, for chains to start from.
+
+    Started smoother, they would take a peak that all subjects share for so many outliers.
+    """
+    if refined:
+        return float(snap(3 * np.diff(clock.reading(points, bend)).min()))
+    return float(
+        LENGTHS[
+            _evidence(found, bend, replace(prior, kernel=Prior.kernel, period=None))[0].argmax()
+        ]
     )
-    log_prior = (log_prior[:, None] - amplitude**2) / 2 + np.log(amplitude)
-    root, distance = np.sqrt(precision)[:, None], abs(read[:, None] - read)
-    kernel = kernel_named(prior.kernel)(distance, np.exp(log_length)[:, None, None], None)
+
+
+def _evidence(found: Sketch, bend: float, prior: Prior) -> Float[np.ndarray, "2 length"]:
+    """The log likelihood and prior of each length scale, for the mean and for the components."""
+    group = np.arange(found.time.size) * min(CLOCK_BINS / found.time.size, 1) // 1
+    members = (group == np.unique(group)[:, None]) * found.rows / found.variance
+    precision = members.sum(1)[:, None]
+    read, functions = (
+        clock.reading(members @ found.time / precision[:, 0], bend),
+        members @ found.functions / precision,
+    )
+    log_prior = -((np.log(LENGTHS / prior.length_scale_median) / prior.length_scale_spread) ** 2)
+    log_prior = (log_prior[:, None] - AMPLITUDES**2) / 2 + np.log(AMPLITUDES)
+    root, distance = np.sqrt(precision), abs(read[:, None] - read)
+    kernel = kernel_named(prior.kernel)(distance, LENGTHS[:, None, None], None)
     values, vectors = np.linalg.eigh(root * kernel * root.T)
-    variance = (1 + values.clip(0)[:, None] * amplitude[:, None] ** 2)[..., None]
-    each = (
-        -(np.log(variance) + (vectors.mT @ (root * functions))[:, None] ** 2 / variance).sum(2) / 2
-    )
-    return float(sum(logsumexp(log_prior + own) for own in (each[..., 0], each[..., 1:].sum(-1))))
+    variance = (1 + values.clip(0)[:, None] * AMPLITUDES[:, None] ** 2)[..., None]
+    squares = (vectors.mT @ (root * functions))[:, None] ** 2
+    each = -(np.log(variance) + squares / variance).sum(2) / 2
+    return logsumexp(log_prior + np.stack([each[..., 0], each[..., 1:].sum(-1)]), -1)
 
 
 def refine(points: np.ndarray, found: Sketch, bend: float) -> np.ndarray:

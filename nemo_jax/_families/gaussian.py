@@ -7,7 +7,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 from jax import lax
 from jaxtyping import Array
 from scipy import special
@@ -16,7 +15,7 @@ from nemo_jax._families.base import Family, Link, ScaleProposal
 from nemo_jax._table import response
 from nemo_jax.gibbs._moves.noise import draw_noise, row_weights
 from nemo_jax.gibbs._numerics.randomness import Randomness
-from nemo_jax.gibbs._numerics.variates import normal_above
+from nemo_jax.gibbs._numerics.variates import log_normal_cdf, log_normal_cdf_slope, normal_above
 from nemo_jax.gibbs._target.likelihood import PerRow, Pseudo, single
 from nemo_jax.gibbs._target.predictor import linear_predictor
 from nemo_jax.gibbs._target.problem import Problem
@@ -150,23 +149,32 @@ class Gaussian(Family):
     def variables(self, sigma: np.ndarray, nuisance: np.ndarray) -> dict[str, Any]:
         return {"sigma": ((), sigma)}
 
-    def judged(self, draws: xr.Dataset) -> dict[str, np.ndarray]:
-        """Like the length scales, the degrees of freedom and the spread are hyperparameters."""
-        return {name: draws[name].to_numpy() for name in ("sigma", "noise_scale") if name in draws}
-
     def observe(self, random: Randomness, state: State, problem: Problem) -> Pseudo:
         """A censored value is drawn from its normal, truncated to the far side of the limit."""
         value, weight, side = problem.rows.value, row_weights(state, problem), problem.side
         if side is not None:
             centre = linear_predictor(state, problem)
-            step = side * state.sigma * (1 if weight is None else lax.rsqrt(weight))
+            step = side * self.given(state, problem)[1]
             bound = jnp.where(side == 0, 0, (value - centre) / step)
             drawn = centre + step * single(partial(normal_above, random.shard_key()))(bound)
             value = jnp.where(side == 0, value, drawn)
         return value, weight
 
+    def given(self, state: State, problem: Problem) -> tuple[Any, Array]:
+        """Each row's side, and its noise's sd."""
+        weight, side = row_weights(state, problem), 0.0 if problem.side is None else problem.side
+        return side, state.sigma * (1 if weight is None else lax.rsqrt(weight))
+
+    def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Any) -> PerRow:
+        side, z = nuisance[0], (predictor - value) / nuisance[1]
+        return jnp.where(side == 0, -(z**2) / 2, single(log_normal_cdf)(side * z))
+
+    def slope(self, value: PerRow, predictor: PerRow, nuisance: Any) -> PerRow:
+        (side, sd), z = nuisance, (predictor - value) / nuisance[1]
+        return jnp.where(side == 0, -z, side * single(log_normal_cdf_slope)(side * z)) / sd
+
     def linearise(self, state: State, problem: Problem, drawn: Pseudo) -> Pseudo:
-        return drawn
+        return drawn if problem.side is None else super().linearise(state, problem, drawn)
 
     def finish(
         self, random: Randomness, state: State, problem: Problem, value: PerRow, tune: Array

@@ -45,7 +45,7 @@ def _surprise(value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
     return _extra(value, predictor, nuisance) - _sigmoid(_log_odds(predictor, nuisance))
 
 
-def _information(predictor: PerRow, nuisance: Array, reach: float) -> PerRow:
+def _information(predictor: PerRow, nuisance: Array, reach: Array | float) -> PerRow:
     """About the log odds, were it known which zeros are extra."""
     near = -jnp.abs(_log_odds(predictor, nuisance))
     return (_sigmoid(near + reach) - _sigmoid(near - reach)) / (2 * reach)
@@ -105,7 +105,7 @@ class Inflated(Count):
         return (1 - _extra(*at)) * _COUNT.slope(*at) - jnp.abs(nuisance[2]) * _surprise(*at)
 
     def secant(
-        self, value: PerRow, predictor: PerRow, nuisance: Array, reach: float
+        self, value: PerRow, predictor: PerRow, nuisance: Array, reach: Array | float
     ) -> tuple[PerRow, PerRow]:
         """A zero's likelihood is not concave, so this takes the extra zeros as known."""
         at = value, predictor, nuisance
@@ -117,7 +117,7 @@ class Inflated(Count):
         return _design(predictor, nuisance) * _surprise(value, predictor, nuisance)
 
     def steered_curvature(
-        self, predictor: PerRow, nuisance: Array, reach: float
+        self, predictor: PerRow, nuisance: Array, reach: Array | float
     ) -> tuple[Array, Array]:
         design = _design(predictor, nuisance)
         weighted = design * _information(predictor, nuisance, reach)

@@ -19,6 +19,7 @@ from nemo_jax._posterior.posterior import Common, Posterior, end_to_end
 from nemo_jax._spec import Historical, Spec
 from nemo_jax._table import Coding, Records
 from nemo_jax.gibbs import Problem
+from nemo_jax.gibbs._moves.noise import variance_over_time
 
 EACH = ("chain", "draw")
 _SIGNED = ("loadings", "scores", "slopes")
@@ -68,8 +69,11 @@ def _common_draws(
         draws = draws.assign_coords(level=("factor", level))
     over_time, heavy_tails, by_subject = parts
     if over_time:
-        profile = np.exp(np.asarray(own.profile, float) @ noise.basis(frame))
-        draws["noise_scale"] = ((*EACH, "time"), draws["sigma"].to_numpy()[..., None] * profile)
+        counts = np.array(frame.counts, float)
+        variance = variance_over_time(np.asarray(own.profile, float), noise.basis(frame), counts)
+        variance *= draws["sigma"].to_numpy()[..., None] ** 2
+        draws["noise_scale"] = ((*EACH, "time"), np.sqrt(variance))
+        draws["sigma"] = (EACH, np.sqrt(variance @ counts / counts.sum()))  # over the observations
     if heavy_tails:
         draws["noise_df"] = (EACH, 1 / np.asarray(own.tails, float))
     if by_subject:

@@ -50,7 +50,7 @@ def quantities(outcomes: Sequence[Common], leading: int | None = LEADING) -> Qua
             for of, piece in zip(names, np.split(functions[..., k], len(names), -1), strict=True):
                 found[f"eigenfunction {k + 1}{where}{of}"] = piece
     for own, of in zip(outcomes, names, strict=True):
-        for name in ("noise_df", "noise_spread") * (leading is None):
+        for name in own.frame.family(own.spec).link.optional * (leading is None):
             found |= {name + of: own.draws[name].to_numpy()} if name in own.draws else {}
         for i, label in enumerate(column_labels(own.records.coding)):
             on = f" on {own.spec.value}" * several

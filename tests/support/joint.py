@@ -106,7 +106,9 @@ def noise_sd(problem, state):
     if model is None:
         return sd
     precision = noise.subjects[..., model.owner] * noise.rows
-    return sd * np.exp(noise.profile @ model.basis)[..., model.nearest] / np.sqrt(precision)
+    plain = np.exp(2 * noise.profile @ model.basis)
+    variance = (plain + 0.04 * np.average(plain, -1, model.at_point, keepdims=True)) / 1.04
+    return sd * np.sqrt(variance[..., model.nearest] / precision)
 
 
 def draw_state(rng, problem, count):

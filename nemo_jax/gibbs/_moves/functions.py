@@ -15,6 +15,8 @@ from nemo_jax.gibbs._target.state import State
 from nemo_jax.gibbs._target.statistics import Statistics
 
 TARGET_ACCEPTANCE = 0.3
+# Where scores pin the loadings, this speeds them by as much. More would slow their roughness.
+OVERSHOOT = 0.6
 
 
 class Expansion(NamedTuple):
@@ -51,11 +53,13 @@ def draw_function(
     local: Expansion,
     root: priors.Root,
     problem: Problem,
+    overshoot: float = 0.0,
 ) -> tuple[Float[Array, "grid"], Float[Array, ""]]:
     """A draw from N(P⁻¹b, P⁻¹), P = C⁻¹ + D + AᵀA/ν, and the log likelihood with it integrated out.
 
     The penalty enters as noisy observations that Af is zero (Matheron's rule), which stays stable
-    as ν → 0. The likelihood is relative to the current function's.
+    as ν → 0. The likelihood is relative to the current function's. With `overshoot`, the draw is
+    Adler's over-relaxed one: that share of the way to the mean is travelled again beyond it.
     """
     basis, nu = root.basis, problem.prior.nu_loadings
     position = root.whiten(local.current)
@@ -65,16 +69,19 @@ def draw_function(
     is_first = jnp.arange(len(rows))[:, None] == 0
     solved = linalg.forward(factor, (whitened - is_first * position).T).T
     centre, directions = solved[0], solved[1:]
-    change = centre + normal
+    reach, scatter = 1 + overshoot, (1 - overshoot**2) ** 0.5
+    change = reach * centre + scatter * normal
     log_marginal = (centre**2 - position**2).sum() / 2 - linalg.half_log_det(factor)
     if directions.size:
         gram = problem.across(jnp.inner(directions, directions))
         small = linalg.cholesky(gram + nu * linalg.identity(gram))
 
-        def missed(change: Array) -> Array:
-            return problem.across((local.constraints * local.current + directions * change).sum(-1))
+        def missed(change: Array, share: float = 1.0) -> Array:
+            return problem.across(
+                (share * local.constraints * local.current + directions * change).sum(-1)
+            )
 
-        pull = linalg.forward(small, missed(change) + jnp.sqrt(nu) * slack)
+        pull = linalg.forward(small, missed(change, reach) + scatter * jnp.sqrt(nu) * slack)
         change -= linalg.backward(small, pull) @ directions
         log_marginal += log_normaliser(whitened[1:], nu) - linalg.half_log_det(small)
         log_marginal -= (linalg.forward(small, missed(centre)) ** 2).sum() / 2
@@ -148,7 +155,7 @@ def draw_mean(
 def draw_loadings(
     random: Randomness, state: State, problem: Problem, sums: Statistics, tune: Array
 ) -> State:
-    """Each loading in turn from its Gaussian conditional, given the scores and the others."""
+    """Each loading in turn, over-relaxed in its conditional given the scores and the others."""
     size, factors = state.loadings.shape
     normals, slacks = random.own.normal(factors, 6 + size), random.normal(factors, factors)
     root = priors.current_root(state, problem, 1)
@@ -160,7 +167,7 @@ def draw_loadings(
             return draw_with_hyperparameters(
                 jnp.append(normal, slack), state, problem, k, local, tune
             )
-        loading, _ = draw_function(normal[6:], slack, local, root, problem)
+        loading, _ = draw_function(normal[6:], slack, local, root, problem, OVERSHOOT)
         return state._replace(
             functions=lax.dynamic_update_index_in_dim(state.functions, loading, k, 1)
         )

@@ -5,7 +5,9 @@ with a = 1/(2 × spread)². The priors of 1/ν and of the spread are flat.
 """
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -19,14 +21,24 @@ from nemo_jax.gibbs._target.state import NoiseState, State
 # Of both 1/ν and the spread. Below, noise cannot be told from even. Above, ν < 2 has no variance,
 # and a < 1 would let a subject's scale collapse.
 LEAST, MOST = 0.005, 0.5
+# The least scale at any time, as a share of the root mean square. Without one the noise collapses
+# where values are tied or factors fit them exactly, and chains crawl.
+FLOOR = 0.2
+OVERSHOOT = 0.5  # of a proposal's centre. With more, the information's errors cost acceptance.
 ATTEMPTS = 2
 _LONGEST_STEP = 0.5  # of the log scale at any time, in one proposal's drift
 
 Squares = Float[Array, "row"]  # of residuals, in units of their present scale
 
 
+def variance_over_time(profile: Any, basis: Any, at_point: Any) -> Any:
+    """At each grid point, in units of σ². It takes NumPy or JAX arrays, and batches of profiles."""
+    plain = profile.__array_namespace__().exp(2 * profile @ basis)
+    return (plain + FLOOR**2 * (plain @ at_point / at_point.sum())[..., None]) / (1 + FLOOR**2)
+
+
 def by_time(noise: NoiseState, model: Unevenness) -> Float[Array, "row"]:
-    return jnp.exp(-2 * noise.profile @ model.basis)[model.nearest]
+    return (1 / variance_over_time(noise.profile, model.basis, model.at_point))[model.nearest]
 
 
 def row_weights(state: State, problem: Problem) -> Float[Array, "row"] | None:
@@ -71,30 +83,39 @@ def draw_profile(
     squares: Squares,
     tune: Array,
 ) -> State:
-    """A Metropolis-Hastings step for h, proposed by one step of Fisher scoring plus its error.
+    """A Metropolis-Hastings step for v, with the rows' precisions integrated out.
 
-    The basis makes the information diagonal. Warm-up accepts every proposal, since from far out in
-    the tails the way back is too unlikely for any to pass.
+    The proposal is over-relaxed about one step of Fisher scoring, whose information the basis makes
+    diagonal. Warm-up accepts every proposal, since from far out in the tails the way back is too
+    unlikely for any to pass.
     """
-    old, basis = state.noise.profile, model.basis
-    sums = problem.total(jnp.zeros_like(model.at_point).at[model.nearest].add(squares))
-    information = 1 + 2 * basis**2 @ model.at_point
+    old, basis, tails = state.noise.profile, model.basis, state.noise.tails
+    variance, bare = variance_over_time(old, basis, model.at_point), squares / state.noise.rows
+    information = 1 + 2 * basis**2 @ model.at_point / (1 + 3 * tails)
 
     def expand(profile: Array) -> tuple[Array, Array]:
         """The log density, and the centre of a proposal from here."""
-        rise = (profile - old) @ basis
-        scaled = sums * jnp.exp(-2 * rise)
-        log_density = -(rise * model.at_point + (scaled - sums) / 2).sum() - profile @ profile / 2
-        drift = (basis @ (scaled - model.at_point) - profile) / information
-        return log_density, profile + drift / jnp.maximum(
-            abs(drift @ basis).max() / _LONGEST_STEP, 1
+        rise, pull = jax.vjp(
+            lambda x: jnp.log(variance_over_time(x, basis, model.at_point) / variance), profile
         )
+        scaled = bare * jnp.exp(-rise)[model.nearest]
+        energy = jnp.where(tails > 0, (1 + 1 / tails) * single(jnp.log1p)(tails * scaled), scaled)
+        weighted = (
+            jnp.zeros_like(rise).at[model.nearest].add(scaled * (1 + tails) / (1 + tails * scaled))
+        )
+        total, weighted = problem.total((energy.sum(), weighted))
+        drift = (pull((weighted - model.at_point) / 2)[0] - profile) / information
+        drift /= jnp.maximum(abs(drift @ basis).max() / _LONGEST_STEP, 1)
+        return -(rise @ model.at_point + total + profile @ profile) / 2, profile + (
+            1 + overshoot
+        ) * drift
 
-    normal = random.normal(old.size)
+    overshoot, normal = jnp.where(tune, 0, OVERSHOOT).astype(old.dtype), random.normal(old.size)
+    precision = information / (1 - overshoot**2)
     before, centre = expand(old)
-    new = centre + normal * lax.rsqrt(information)
+    new = centre + normal * lax.rsqrt(precision)
     after, back = expand(new)
-    log_ratio = after - before + (normal**2 - information * (old - back) ** 2).sum() / 2
+    log_ratio = after - before + (normal**2 - precision * (old - back) ** 2).sum() / 2
     accept = model.parts[0] & (tune | (log_ratio + random.exponential() > 0))
     return state._replace(noise=state.noise._replace(profile=jnp.where(accept, new, old)))
 

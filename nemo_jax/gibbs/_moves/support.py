@@ -1,4 +1,4 @@
-"""Each factor's support in the families that are not Gaussian.
+"""Each factor's support where values are seen through a link or a limit.
 
 Auxiliary variables are drawn to agree with every factor, so support given them is too large. Here
 the true likelihood is integrated over each subject's scores by Laplace's method, with the factors
@@ -34,7 +34,7 @@ def update_support(
     due = ~tune & ((state.sweeps - state.tuning.sweeps) % PERIOD == 0) & problem.selecting
 
     def evaluate() -> Array:
-        if problem.kinds or state.between:
+        if problem.kinds or state.between or problem.family.direct:
             return linearised_support(state, problem, observed)
         return laplace_support(state, problem)
 
@@ -47,7 +47,7 @@ def update_support(
 def linearised_support(state: State, problem: Problem, observed: Observed) -> Array:
     """The Gaussian family's support, with the likelihood expanded about this state.
 
-    It serves for visits and for several outcomes. The subjects' factors come last.
+    It serves for visits, limits and several outcomes. The subjects' factors come last.
     """
 
     def linearise(state: State, problem: Problem) -> Pseudo:

@@ -107,7 +107,7 @@ def blank(problem: Problem) -> State:
         deviations=full(0, factors, subjects),
         slopes=full(0, factors, len(problem.covariates)),
         coefficients=full(0, sum(term.size for term in problem.terms)),
-        rung=prior.ladder.log_mass.argmax(-1).astype(jnp.int32)[kind],
+        rung=prior.ladder.start[kind],
         amplitude=prior.amplitude[kind],
         score_variance=full(1, factors),
         sigma=full(1),

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -42,12 +42,18 @@ class Likelihood(ABC):
         at = problem.rows.value, linear_predictor(state, problem), state.nuisance
         return self.augment(random.shard_key(), *at)
 
+    def given(self, state: State, problem: Problem) -> Any:
+        """What `log_likelihood` and its derivatives take as their `nuisance`."""
+        return state.nuisance
+
     def linearise(self, state: State, problem: Problem, drawn: Pseudo) -> Pseudo:
         """Observations with the likelihood's slope and curvature here, to judge factors by."""
         predictor = linear_predictor(state, problem)
-        slope, curvature = self.secant(problem.rows.value, predictor, state.nuisance, 0.5)
+        slope, curvature = self.secant(
+            problem.rows.value, predictor, self.given(state, problem), state.sigma / 2
+        )
         curvature = jnp.maximum(curvature, _FLATTEST)
-        return predictor + slope / curvature, curvature
+        return predictor + slope / curvature, curvature * state.sigma**2
 
     def finish(
         self, random: Randomness, state: State, problem: Problem, value: PerRow, tune: Array
@@ -55,9 +61,9 @@ class Likelihood(ABC):
         """The family's last move of a sweep, given the values that `observe` gave."""
         return state
 
+    @abstractmethod
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
-        """Up to terms that do not depend on the predictor. A family with a link needs it."""
-        raise NotImplementedError
+        """Up to terms that do not depend on the predictor."""
 
     def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         """The log likelihood's derivative in the predictor."""
@@ -65,7 +71,7 @@ class Likelihood(ABC):
         return jax.jvp(lambda f: self.log_likelihood(value, f, nuisance), *at)[1]
 
     def secant(
-        self, value: PerRow, predictor: PerRow, nuisance: Array, reach: float
+        self, value: PerRow, predictor: PerRow, nuisance: Array, reach: Array | float
     ) -> tuple[PerRow, PerRow]:
         """The slope, and the curvature averaged over `reach` to each side of the predictor."""
         shifts = jnp.array([-reach, reach], predictor.dtype)
@@ -78,7 +84,7 @@ class Likelihood(ABC):
         return jnp.zeros((0, value.size), value.dtype)
 
     def steered_curvature(
-        self, predictor: PerRow, nuisance: Array, reach: float
+        self, predictor: PerRow, nuisance: Array, reach: Array | float
     ) -> tuple[Float[Array, "steered row"], Float[Array, "steered steered row"]]:
         """Between those parameters and the predictor, and among them, to go with `secant`'s."""
         none = jnp.zeros((0, predictor.size), predictor.dtype)

@@ -56,6 +56,7 @@ class Ladder(NamedTuple):
 
     log_length: Float[Array, "2 rung"]
     log_mass: Float[Array, "2 rung"]
+    start: Int[Array, "2"]  # the rung that chains begin near
     shapes: Float[Array, "2 rung component grid"]  # eigenfunctions, zero on padding
     spreads: Float[Array, "2 rung component"]  # root eigenvalues, nugget included
 
@@ -186,8 +187,9 @@ class Problem:
 
     @property
     def guided(self) -> bool:
-        """Whether the Hamiltonian move is the one for a single outcome with a link."""
-        return self.hamiltonian and not (self.family.direct or self.kinds or self.others)
+        """Whether the Hamiltonian move is the one for a single outcome with a link or limits."""
+        latent = self.side is not None or not self.family.direct
+        return self.hamiltonian and latent and not (self.kinds or self.others)
 
     @property
     def attempts(self) -> int:

@@ -63,12 +63,12 @@ class Tuning(NamedTuple):
 
 
 class NoiseState(NamedTuple):
-    """A row's noise has variance σ² exp(2h(t)) / (its subject's precision × its own).
+    """A row's noise has variance σ² v(t) / (its subject's precision × its own).
 
     The arrays are empty where the noise is even.
     """
 
-    profile: Float[Array, "wave"]  # the coefficients of h
+    profile: Float[Array, "wave"]  # the coefficients of log v
     tails: Float[Array, ""]  # 1 over the degrees of freedom; 0 is normal
     spread: Float[Array, ""]  # about the sd of subjects' log scales
     subjects: Float[Array, "subject"]

@@ -19,7 +19,7 @@ from nemo_jax.gibbs._target.scores import absorb, score_coupling
 from nemo_jax.gibbs._target.state import Guide, State
 from nemo_jax.gibbs._target.statistics import statistics
 
-_REACH = 0.5  # curvature is smoothed over this distance, in the predictor
+_REACH = 0.5  # curvature is smoothed over this many times the noise's scale
 
 
 class Spread:
@@ -65,7 +65,8 @@ def learn_guide(state: State, problem: Problem, tune: Array) -> State:
 def _here(state: State, problem: Problem) -> Guide:
     """The likelihood's Gauss-Newton curvature at this state."""
     rows, family = problem.rows, problem.family
-    at = linear_predictor(state, problem), state.nuisance, _REACH
+    at = linear_predictor(state, problem), family.given(state, problem), _REACH * state.sigma
+    state = state._replace(sigma=jnp.ones_like(state.sigma))  # the curvature includes it
     _, curvature = family.secant(rows.value, *at)
     evidence = problem.evidence._replace(bands=weighted_bands(problem, curvature * rows.present))
     blocks = jax.vmap(jax.vmap(banded.densify, 2), 2)(statistics(state, problem, evidence).bands)

@@ -1,4 +1,4 @@
-"""A Hamiltonian move of all functions and scores, for the families that are not Gaussian.
+"""A Hamiltonian move of all functions and scores, for links and censored values.
 
 Auxiliary variables pin the predictor when outcomes are rare or separated, so this move does without
 them. Its mass is the priors' precision plus the guide's curvature. The true likelihood decides
@@ -36,7 +36,7 @@ class Slope(NamedTuple):
 def _evaluate(state: State, problem: Problem, offset: Array | float, density: Array) -> Slope:
     """The likelihood and the deviations' prior. The log density is right only if asked for."""
     rows, family = problem.rows, problem.family
-    at = rows.value, read_rows(rows, state.curves(problem)) + offset, state.nuisance
+    at = rows.value, read_rows(rows, state.curves(problem)) + offset, family.given(state, problem)
     log_likelihood = lax.cond(
         density,
         lambda: family.log_likelihood(*at) @ rows.present,
