@@ -12,6 +12,8 @@ from typing import Any
 
 import pandas as pd
 from common import RESULTS, make_model, print_table, read_config
+from design_measures import MEASURES as DESIGN_MEASURES
+from designs import DESIGNS
 from measures import MEASURES, NEW_SUBJECTS
 
 import nemo_jax as nemo
@@ -25,7 +27,8 @@ def replicate(study: dict[str, Any], seed: int) -> tuple[pd.DataFrame, Any, pd.D
     extra = NEW_SUBJECTS * ("coverage" in study["measures"])
     if extra:
         options["subjects"] = options.get("subjects", 100) + extra
-    table, truth = getattr(nemo.simulate, study["design"])(seed=seed, **options)
+    design = DESIGNS.get(study["design"]) or getattr(nemo.simulate, study["design"])
+    table, truth = design(seed=seed, **options)
     new = table["id"] >= len(truth.scores) - extra
     return table[~new], truth, table[new]
 
@@ -55,7 +58,7 @@ def run(name: str, study: dict[str, Any], replicates: int, folder: Path) -> pd.D
 def measure(study: dict[str, Any], fit: Any, truth: Any, new: pd.DataFrame) -> dict[str, float]:
     if isinstance(fit, Exception):
         return {"failed": 1}
-    parts = [MEASURES[name](fit, truth, new) for name in study["measures"]]
+    parts = [(MEASURES | DESIGN_MEASURES)[name](fit, truth, new) for name in study["measures"]]
     return {"failed": 0} | {name: float(value) for part in parts for name, value in part.items()}
 
 

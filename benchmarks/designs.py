@@ -1,0 +1,90 @@
+"""Designs that break the paper's assumptions. Each has two true factors."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+import nemo_jax as nemo
+from nemo_jax.simulate import Simulation, Truth
+
+SIGMA = 0.3
+BUMP_AT, BUMP_WIDTH = 0.5, 0.05  # the bump's sd; it is about a tenth of the range wide
+
+
+def _truth(rng: np.random.Generator, subjects: int, times: int) -> Truth:
+    time = np.linspace(0, 1, times)
+    return Truth(
+        time=time,
+        mean=2 * np.sin(2.5 * time),
+        loadings=np.column_stack([0.6 + 0.6 * np.sin(np.pi * time), 0.7 * np.cos(np.pi * time)]),
+        scores=rng.standard_normal((subjects, 2)),
+        sigma=SIGMA,
+    )
+
+
+def outliers(seed: int, share: float = 0.01) -> Simulation:
+    """A share of the values is off by ten times the curves' sd. The rest do not depend on it."""
+    rng = np.random.default_rng(seed)
+    truth = _truth(rng, 60, 21)
+    values = rng.normal(truth.curves, SIGMA)
+    chosen = rng.permutation(values.size)[: round(share * values.size)]
+    values.flat[chosen] += 10 * truth.curves.std(0).mean() * rng.choice([-1, 1], chosen.size)
+    return Simulation(nemo.from_matrix(values, truth.time), truth)
+
+
+def falling_sd(time: np.ndarray) -> np.ndarray:
+    return 0.8 * 10.0**-time
+
+
+def falling(seed: int) -> Simulation:
+    """Noise that falls tenfold."""
+    rng = np.random.default_rng(seed)
+    truth = _truth(rng, 60, 21)
+    values = rng.normal(truth.curves, falling_sd(truth.time))
+    return Simulation(nemo.from_matrix(values, truth.time), truth)
+
+
+def contrast(time: np.ndarray) -> np.ndarray:
+    """A bump's height: its top, less the mean of the values a quarter of the range away."""
+    return sum(
+        w * np.isclose(time, BUMP_AT + by) for w, by in ((1, 0), (-0.5, -0.25), (-0.5, 0.25))
+    )
+
+
+def bump(seed: int, errors: float) -> Simulation:
+    """The effect of `arm` has a bump that is so many of a t-test's standard errors high."""
+    rng = np.random.default_rng(seed)
+    truth, arm = _truth(rng, 60, 21), np.arange(60) % 2
+    weights = contrast(truth.time)
+    variance = SIGMA**2 * weights @ weights + ((weights @ truth.loadings) ** 2).sum()
+    effect = (
+        errors
+        * np.sqrt(4 * variance / arm.size)
+        * np.exp(-(((truth.time - BUMP_AT) / BUMP_WIDTH) ** 2) / 2)
+    )
+    truth = replace(truth, effects={"arm": effect}, _exposure=np.outer(arm - 0.5, effect))
+    table = nemo.from_matrix(rng.normal(truth.curves, SIGMA), truth.time)
+    return Simulation(table.assign(arm=np.array(["control", "drug"])[arm].repeat(21)), truth)
+
+
+def limit(seed: int, share: float = 0.4) -> Simulation:
+    """A share of the values is known only to be below a limit."""
+    rng = np.random.default_rng(seed)
+    truth = _truth(rng, 60, 21)
+    values = rng.normal(truth.curves, SIGMA)
+    lowest = np.quantile(values, share)
+    table = nemo.from_matrix(np.maximum(values, lowest), truth.time)
+    return Simulation(table.assign(side=-1 * (values < lowest).ravel()), truth)
+
+
+def peak(seed: int) -> Simulation:
+    """On 500 points, the mean has a peak of height 5 that is 1% of the range wide at half height."""
+    rng = np.random.default_rng(seed)
+    truth = _truth(rng, 20, 500)
+    shape = stats.norm(rng.uniform(0.2, 0.8), 0.01 / 2.355).pdf(truth.time)
+    truth = replace(truth, mean=truth.mean + 5 * shape / shape.max())
+    return Simulation(nemo.from_matrix(rng.normal(truth.curves, SIGMA), truth.time), truth)
+
+
+DESIGNS = {each.__name__: each for each in (outliers, falling, bump, limit, peak)}
