@@ -79,7 +79,7 @@ def limit(seed: int, share: float = 0.4) -> Simulation:
 
 
 def peak(seed: int) -> Simulation:
-    """On 500 points, the mean has a peak of height 5 that is 1% of the range wide at half height."""
+    """On 500 points, the mean has a peak of height 5, 1% of the range wide at half height."""
     rng = np.random.default_rng(seed)
     truth = _truth(rng, 20, 500)
     shape = stats.norm(rng.uniform(0.2, 0.8), 0.01 / 2.355).pdf(truth.time)

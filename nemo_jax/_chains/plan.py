@@ -57,13 +57,13 @@ def most_factors(spec: Spec, frame: Frame) -> tuple[int, ...]:
     """At each level, the most factors that a fit may have.
 
     By default no more than can be told from the noise. That is Ledermann's bound on the grid, and
-    a third of a long curve's points: beyond, factors and noise trade places, and chains crawl.
+    half of a curve's points: beyond, factors and noise trade places, and chains crawl.
     Nor more than a sweep can afford: trajectories, visits and many subjects all make factors dear.
     """
     size, outcomes = len(frame.grid) * len(frame.outcomes), len(frame.outcomes)
     identified = max(int(size + 0.5 - np.sqrt(2 * size + 0.25)), 3)
     points = observations(frame) // frame.subjects
-    identified = min(identified, max(points // 3, min(points // 2, 8), 3 + 3 * outcomes))
+    identified = min(identified, max(points // 2, 3 + 3 * outcomes))
     affordable = 12 if frame.owners else 16 if is_sparse(frame) else CEILINGS[-1]
     affordable = affordable if spec._direct or frame.others else 8
     affordable = min(affordable, max(int(8000 / np.sqrt(frame.subjects)), 8))
@@ -75,11 +75,15 @@ def most_factors(spec: Spec, frame: Frame) -> tuple[int, ...]:
 
 
 def first_ceilings(spec: Spec, frame: Frame) -> tuple[int, ...]:
-    """A little above the sketch's guess, since a pilot that proves too small is run again."""
+    """A little above the sketch's guess, since a pilot that proves too small is run again.
+
+    Sparse curves show about one factor for every three points, after the first two.
+    """
     ranks = [
-        each.rank if each.rank is not None else 3 if frame.others else 4 for each in frame.outcomes
+        min(2 + own.observations // (3 * own.subjects), 6) if own.rank is None else own.rank
+        for own in frame.outcomes
     ]
-    wanted = sum(ranks) + 1 + max(ranks) // 3
+    wanted = sum(ranks) + 1 + max(ranks) // 4
     if spec.prior.selection == "bands":  # the paper's rule depends on the ceiling
         wanted = 8
     elif not (spec._direct or frame.others):
@@ -176,7 +180,7 @@ def keeps_program(spec: Spec, data: Prepared, pilot: Size, main: Size) -> bool:
             passes * frame.subjects * (count + 1) ** 2 * (2 * bands * size + 10 * count) + weighing
         )
 
-    return flops(pilot) - flops(main) < 4e6
+    return flops(pilot) - flops(main) < 8e6
 
 
 def slots(problem: Problem) -> int:

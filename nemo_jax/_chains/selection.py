@@ -10,7 +10,7 @@ from nemo_jax.gibbs._target.problem import Unevenness
 
 LEAST_SUPPORT = 3.0
 BAND_LEVEL = 0.05
-LEAST_WALD = 22.5  # χ² on six degrees of freedom, at 1 in 1,000
+LEAST_WALD = 18.5  # χ² on four degrees of freedom, at 1 in 1,000
 LEAST_PROFILE, LEAST_SPREAD = 0.05, 0.1  # sds of the log scale; less would change no interval
 
 

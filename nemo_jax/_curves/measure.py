@@ -17,6 +17,7 @@ from nemo_jax._spec import Prior, Spec
 from nemo_jax._table import Records, owners_of
 
 SKETCHED_ROWS, SKETCHED_SUBJECTS = 40_000, 100  # the sketch takes the more of the two
+PILE = 0.1  # the share of values; heavy tails cannot collapse on fewer
 FENCE = 8  # sds from the mean, beyond which a value does not widen the scale of heavy-tailed data
 
 
@@ -53,6 +54,8 @@ def _measure(
 ) -> Frame:
     paper |= spec.prior.paper_model
     noise = tuple(part if choose else part is True for part in spec._noise_parts(paper))
+    if noise[1:].count("auto") and _piles_up(records, gather):
+        noise = (noise[0], *(part is True for part in noise[1:]))
     seen = ~np.isnan(records.value)
     counts = np.array([len(records.subjects), seen.sum()])
     subjects, observations = (int(count) for count in np.sum(gather(counts), 0))
@@ -144,6 +147,21 @@ def _mixing(records: Records, design: np.ndarray, gather: Gather) -> tuple[tuple
         if (left := own @ gram @ own / gram[j, j]) > 1e-9:  # else the others explain it all
             mixing[:, j] = own if columns[j].indicator else own / np.sqrt(left)
     return tuple(map(tuple, snap(mixing).tolist()))
+
+
+def _piles_up(records: Records, gather: Gather) -> bool:
+    """Whether many values equal the smallest or the largest, as at a floor or a ceiling.
+
+    A fit could explain those exactly, and call all the others outliers.
+    """
+    exact = ~np.isnan(records.value) & (True if records.censored is None else records.censored == 0)
+    values = records.value[exact]
+    ends = np.concatenate(
+        gather(np.array([values.min(initial=np.inf), values.max(initial=-np.inf)]))
+    )
+    tally = np.array([np.isin(values, [ends[::2].min(), ends[1::2].max()]).sum(), values.size])
+    piled, total = np.sum(gather(tally), 0)
+    return bool(piled > 10 + PILE * total)
 
 
 def _may_bend(prior: Prior) -> bool:

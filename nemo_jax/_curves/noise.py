@@ -7,7 +7,8 @@ from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.frame import Frame, nearest, snap
 from nemo_jax.gibbs._target.problem import Unevenness
 
-WAVES = 6  # three rises and falls over the range; with more, noise could vanish at single times
+# With more, the noise at a few times could trade places with a factor, and chains would crawl.
+WAVES = 4
 
 
 def basis(frame: Frame) -> Float[np.ndarray, "wave grid"]:

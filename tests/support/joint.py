@@ -13,7 +13,7 @@ import numpy as np
 import small
 from scipy import stats
 
-from nemo_jax.gibbs._moves.noise import LEAST, MOST
+from nemo_jax.gibbs._moves.noise import LEAST, MOST_SPREAD, MOST_TAILS
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target.evidence import gather_evidence
 from nemo_jax.gibbs._target.state import Imputed
@@ -88,7 +88,7 @@ def draw_level(rng, problems, states):
 
 def draw_noise_state(rng, problem, even):
     over_time, heavy, by_subject = problem.uneven.parts
-    tails, spread = rng.uniform(LEAST, MOST, (2, len(even.tails), 1))
+    tails, spread = (rng.uniform(LEAST, x, (len(even.tails), 1)) for x in (MOST_TAILS, MOST_SPREAD))
     half, a = 1 / (2 * tails), (2 * spread) ** -2
     real = by_subject & (problem.uneven.of_subject > 0)
     return even._replace(

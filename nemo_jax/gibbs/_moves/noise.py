@@ -18,9 +18,10 @@ from nemo_jax.gibbs._target.likelihood import single
 from nemo_jax.gibbs._target.problem import Problem, Unevenness
 from nemo_jax.gibbs._target.state import NoiseState, State
 
-# Of both 1/ν and the spread. Below, noise cannot be told from even. Above, ν < 2 has no variance,
-# and a < 1 would let a subject's scale collapse.
-LEAST, MOST = 0.005, 0.5
+LEAST = 0.005  # of both 1/ν and the spread. Below, noise cannot be told from even.
+# ν = 4 discounts any outlier, and with fewer the posterior splits by which rows to believe.
+# With a < 1, a subject's scale could collapse.
+MOST_TAILS, MOST_SPREAD = 0.25, 0.5
 # The least scale at any time, as a share of the root mean square. Without one the noise collapses
 # where values are tied or factors fit them exactly, and chains crawl.
 FLOOR = 0.2
@@ -121,13 +122,17 @@ def draw_profile(
 
 
 def _walk(
-    log_density: Callable[[Array], Array], start: Array, steps: Array, thresholds: Array
+    log_density: Callable[[Array], Array],
+    start: Array,
+    most: float,
+    steps: Array,
+    thresholds: Array,
 ) -> Array:
-    """Random-walk Metropolis between `LEAST` and `MOST`, reflected at both."""
+    """Random-walk Metropolis between `LEAST` and `most`, reflected at both."""
 
     def attempt(old: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
-        width = MOST - LEAST
-        point = MOST - abs((old[0] + inputs[0] - LEAST) % (2 * width) - width)
+        width = most - LEAST
+        point = most - abs((old[0] + inputs[0] - LEAST) % (2 * width) - width)
         height = log_density(point)
         accept = height - old[1] + inputs[1] > 0
         return (jnp.where(accept, point, old[0]), jnp.where(accept, height, old[1])), None
@@ -174,7 +179,7 @@ def draw_tails(
             log_likelihood = count * constant - (half + 0.5) * problem.total(each.sum())
             return log_likelihood + _log_sigma_prior(problem, state.sigma * growth(tails))
 
-        tails = _walk(log_density, noise.tails, *walk)
+        tails = _walk(log_density, noise.tails, MOST_TAILS, *walk)
         drawn = gamma(key, jnp.full_like(bare, (1 / tails + 1) / 2))
         rows = 2 * drawn / (1 / tails + bare / growth(tails) ** 2)
         return tails, rows, state.sigma * growth(tails)
@@ -203,7 +208,7 @@ def draw_subjects(
         each = log_rising(a, half) - half * jnp.log(a) - (a + half) * jnp.log1p(sums / a)
         return problem.total(each.sum())
 
-    spread = _walk(log_density, jnp.maximum(noise.spread, LEAST), *walk)
+    spread = _walk(log_density, jnp.maximum(noise.spread, LEAST), MOST_SPREAD, *walk)
     a = (2 * spread) ** -2
     precisions = gamma(random.shard_key(), a + half) / (a + sums)
     shape = subjects * a - prior.noise_shape
