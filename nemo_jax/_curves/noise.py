@@ -7,15 +7,15 @@ from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.frame import Frame, nearest, snap
 from nemo_jax.gibbs._target.problem import Unevenness
 
-# With more, the noise at a few times could trade places with a factor, and chains would crawl.
+# Two rises and falls. With more, the noise at a few times trades places with a factor.
 WAVES = 4
 
 
 def basis(frame: Frame) -> Float[np.ndarray, "wave grid"]:
     """Shapes of the log scale over time, whose coefficients are N(0, 1).
 
-    Wave j along the grid has sd 1/j. The waves are centred on the observations, so that they are
-    independent of σ, and mixed so that the observations inform each coefficient separately.
+    Wave j along the grid has sd 1/j. The waves are centred on the observations, so that they leave
+    the typical scale to σ.
     """
     order, counts = np.arange(1, WAVES + 1)[:, None], np.array(frame.counts)
     phase = np.pi * order * np.linspace(0, 1, counts.size)
@@ -23,8 +23,7 @@ def basis(frame: Frame) -> Float[np.ndarray, "wave grid"]:
         turns = np.array(frame.grid) - frame.grid[0]
         phase = 2 * np.pi * ((order + 1) // 2) * snap(turns / frame.period) + np.pi / 2 * order
     waves = np.cos(phase) / order
-    waves -= (waves @ counts / counts.sum())[:, None]
-    return np.linalg.eigh(waves * counts @ waves.T)[1].T @ waves
+    return waves - (waves @ counts / counts.sum())[:, None]
 
 
 def unevenness(frame: Frame, owner: np.ndarray, time: np.ndarray, subjects: int) -> Unevenness:

@@ -73,7 +73,7 @@ def _common_draws(
         variance = variance_over_time(np.asarray(own.profile, float), noise.basis(frame), counts)
         variance *= draws["sigma"].to_numpy()[..., None] ** 2
         draws["noise_scale"] = ((*EACH, "time"), np.sqrt(variance))
-        draws["sigma"] = (EACH, np.sqrt(variance @ counts / counts.sum()))  # over the observations
+        draws["sigma"] = (EACH, np.exp(np.log(variance) @ counts / counts.sum() / 2))  # typical
     if heavy_tails:
         draws["noise_df"] = (EACH, 1 / np.asarray(own.tails, float))
     if by_subject:

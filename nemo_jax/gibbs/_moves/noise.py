@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.variates import gamma, log_rising
 from nemo_jax.gibbs._target.likelihood import single
@@ -27,7 +28,7 @@ MOST_TAILS, MOST_SPREAD = 0.25, 0.5
 FLOOR = 0.2
 OVERSHOOT = 0.5  # of a proposal's centre. With more, the information's errors cost acceptance.
 ATTEMPTS = 2
-_LONGEST_STEP = 0.5  # of the log scale at any time, in one proposal's drift
+_LONGEST_STEP = 1.0  # of the log variance at any time, in one proposal's drift
 
 Squares = Float[Array, "row"]  # of residuals, in units of their present scale
 
@@ -84,41 +85,62 @@ def draw_profile(
     squares: Squares,
     tune: Array,
 ) -> State:
-    """A Metropolis-Hastings step for v, with the rows' precisions integrated out.
+    """A Metropolis-Hastings step for v and σ, with the rows' precisions integrated out.
 
-    The proposal is over-relaxed about one step of Fisher scoring, whose information the basis makes
-    diagonal. Warm-up accepts every proposal, since from far out in the tails the way back is too
-    unlikely for any to pass.
+    The proposal is one step of Fisher scoring plus its error, over-relaxed. Warm-up accepts every
+    proposal, since from far out in the tails the way back is too unlikely for any to pass.
     """
-    old, basis, tails = state.noise.profile, model.basis, state.noise.tails
-    variance, bare = variance_over_time(old, basis, model.at_point), squares / state.noise.rows
-    information = 1 + 2 * basis**2 @ model.at_point / (1 + 3 * tails)
+    tails, bare = state.noise.tails, squares / state.noise.rows
+    old = jnp.append(state.noise.profile, 0)  # and then the change in log σ
+    variance = variance_over_time(old[:-1], model.basis, model.at_point)
+    overshoot = jnp.where(tune, 0, OVERSHOOT).astype(old.dtype)
 
-    def expand(profile: Array) -> tuple[Array, Array]:
-        """The log density, and the centre of a proposal from here."""
-        rise, pull = jax.vjp(
-            lambda x: jnp.log(variance_over_time(x, basis, model.at_point) / variance), profile
+    def rise(point: Array) -> Float[Array, "grid"]:
+        own = variance_over_time(point[:-1], model.basis, model.at_point)
+        return jnp.log(own / variance) + 2 * point[-1]
+
+    def log_prior(point: Array) -> Array:
+        return (
+            _log_sigma_prior(problem, state.sigma * jnp.exp(point[-1]))
+            - (point[:-1] ** 2).sum() / 2
         )
-        scaled = bare * jnp.exp(-rise)[model.nearest]
+
+    def expand(point: Array) -> tuple[Array, Array, Array]:
+        """The log density, and the centre and the precision's root of a proposal from here."""
+        change, jacobian = rise(point), jax.jacfwd(rise)(point)
+        scaled = bare * jnp.exp(-change)[model.nearest]
         energy = jnp.where(tails > 0, (1 + 1 / tails) * single(jnp.log1p)(tails * scaled), scaled)
         weighted = (
-            jnp.zeros_like(rise).at[model.nearest].add(scaled * (1 + tails) / (1 + tails * scaled))
+            jnp.zeros_like(change)
+            .at[model.nearest]
+            .add(scaled * (1 + tails) / (1 + tails * scaled))
         )
-        total, weighted = problem.total((energy.sum(), weighted))
-        drift = (pull((weighted - model.at_point) / 2)[0] - profile) / information
-        drift /= jnp.maximum(abs(drift @ basis).max() / _LONGEST_STEP, 1)
-        return -(rise @ model.at_point + total + profile @ profile) / 2, profile + (
-            1 + overshoot
-        ) * drift
+        energy, weighted = problem.total((energy.sum(), weighted))
+        prior, pull = jax.value_and_grad(log_prior)(point)
+        information = jacobian.T * model.at_point @ jacobian / (2 + 6 * tails)
+        root = linalg.cholesky(information + linalg.identity(information))
+        drift = linalg.backward(
+            root, linalg.forward(root, (weighted - model.at_point) @ jacobian / 2 + pull)
+        )
+        drift /= jnp.maximum(abs(jacobian @ drift).max() / _LONGEST_STEP, 1)
+        log_density = prior - (change @ model.at_point + energy) / 2
+        return log_density, point + (1 + overshoot) * drift, root * lax.rsqrt(1 - overshoot**2)
 
-    overshoot, normal = jnp.where(tune, 0, OVERSHOOT).astype(old.dtype), random.normal(old.size)
-    precision = information / (1 - overshoot**2)
-    before, centre = expand(old)
-    new = centre + normal * lax.rsqrt(precision)
-    after, back = expand(new)
-    log_ratio = after - before + (normal**2 - precision * (old - back) ** 2).sum() / 2
-    accept = model.parts[0] & (tune | (log_ratio + random.exponential() > 0))
-    return state._replace(noise=state.noise._replace(profile=jnp.where(accept, new, old)))
+    def propose(point: Array, normal: Array) -> tuple[Array, tuple]:
+        _, centre, root = found = expand(point)
+        return centre + linalg.backward(root, normal), (point, *found)
+
+    # A loop of two, so that `expand` is compiled once.
+    _, (points, log_density, centres, roots) = lax.scan(
+        propose, old, jnp.tile(random.normal(old.size), (2, 1))
+    )
+    misses = ((points[::-1] - centres)[..., None] * roots).sum(1)
+    heights = log_density + jax.vmap(linalg.half_log_det)(roots) - (misses**2).sum(1) / 2
+    passed = tune | (heights[1] - heights[0] + random.exponential() > 0)
+    new = jnp.where(model.parts[0] & passed, points[1], old)
+    return state._replace(
+        noise=state.noise._replace(profile=new[:-1]), sigma=state.sigma * jnp.exp(new[-1])
+    )
 
 
 def _walk(
