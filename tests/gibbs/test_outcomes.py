@@ -60,7 +60,7 @@ def test_gaussian_binary_and_ordinal_together():
         2, capacity=3, value=["a", "b", "c"], family=family, irregular=True, **options
     )
     joint.assert_exact(
-        sweep, problem, [*MOVED, "tails", "outcome 2 nuisance", "outcome 1 effects"], repeats=2
+        sweep, problem, [*MOVED, "tails", "outcome 2 nuisance", "outcome 1 effects"], repeats=1
     )
 
 

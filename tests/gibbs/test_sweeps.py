@@ -25,16 +25,16 @@ def test_gaussian_with_fixed_hyperparameters(sampler):
 
 
 @pytest.mark.parametrize(
-    "static",
+    ("static", "limits"),
     [
-        {"hamiltonian": True},
-        pytest.param({"collapsed": False}, marks=slow),
-        pytest.param({"sampler": "paper"}, marks=slow),
+        ({"hamiltonian": True, "collapsed": False}, False),
+        pytest.param({"hamiltonian": True}, True, marks=slow),
+        pytest.param({"sampler": "paper"}, True, marks=slow),
     ],
     ids=str,
 )
-def test_uneven_noise_limits_and_free_effects(static):
-    options = {"noise": small.UNEVEN, "effects": "free", "covariates": ["x"], "limits": True}
+def test_uneven_noise_limits_and_free_effects(static, limits):
+    options = {"noise": small.UNEVEN, "effects": "free", "covariates": ["x"], "limits": limits}
     problem = small.problem(2, irregular=True, prior={"clock": "log"}, static=static, **options)
     joint.assert_exact(sweep, problem, [*MOVED, "effects", "profile", "tails", "spread"], repeats=2)
 

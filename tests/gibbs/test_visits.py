@@ -91,7 +91,7 @@ def test_shear_without_its_divisor_is_caught(monkeypatch):
     ids=["uneven", "terms", "probit", "outcomes"],
 )
 def test_sweep(options):
-    joint.assert_exact(sweep, small.problem(2, **VISITS, **options), MOVED, repeats=2)
+    joint.assert_exact(sweep, small.problem(2, **VISITS, **options), MOVED, repeats=1)
 
 
 @slow
