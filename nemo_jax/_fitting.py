@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from nemo_jax._chains import devices, plan
+from nemo_jax._chains import budget, devices, plan
 from nemo_jax._chains.checkpoint import Checkpoint
 from nemo_jax._chains.draws import Shared
 from nemo_jax._chains.progress import Ending, Progress
@@ -76,7 +76,7 @@ def _read_outcome(spec: Spec, data: Any, gather: Gather) -> Records:
 
 def _frame(spec: Spec, settings: Settings, placement: devices.Placement, records: Records) -> Frame:
     frame = measure(spec, records, placement.gather, paper=settings.sampler == "paper")
-    plan.check_memory(spec, settings, frame, placement)
+    budget.check_memory(spec, settings, frame, placement)
     return frame
 
 
@@ -179,7 +179,7 @@ def fit_batch(
     if not data:
         return results
     frames = [frame for _, frame in data.values()]
-    width, at_once = plan.batch_sizes(spec, settings, frames, placement, width)
+    width, at_once = budget.batch_sizes(spec, settings, frames, placement, width)
     waiting = iter(data.items())
     while group := dict(islice(waiting, at_once)):
         runs = _runs(spec, settings, placement, group)
@@ -198,7 +198,7 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
     old, ending = result.posterior, result.ending
     settings, placement = _settled(replace(result.settings, draws=draws))
     records, frame = old.whole
-    plan.check_memory(result.model, settings, frame, placement)
+    budget.check_memory(result.model, settings, frame, placement)
     [run] = _runs(result.model, settings, placement, {ending.number: (records, frame)})
     run.progress = replace(
         run.progress,

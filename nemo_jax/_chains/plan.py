@@ -1,17 +1,14 @@
-"""Sizes and lengths that follow from the data: factors, chunks, limits and memory."""
+"""The rules that choose a run's ceilings, moves and lengths from the data, each with its reason."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nemo_jax._chains.devices import CHAIN, PROBLEM, SUBJECT, Placement
+from nemo_jax._chains.devices import SUBJECT
 from nemo_jax._chains.progress import Size
-from nemo_jax._curves.constants import RUNGS
 from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.prepare import Prepared, configure
-from nemo_jax._errors import DataError
-from nemo_jax._memory import free_memory
 from nemo_jax._spec import Settings, Spec
 from nemo_jax.gibbs import Problem
 
@@ -20,7 +17,6 @@ CEILINGS = (4, 6, 8, 12, 16, 24)  # a pilot's factors; few, so that data sets sh
 MOST_SWEEPS = 20_000
 MOST_SCORES = 10**8  # numbers kept of the subjects' scores; beyond, they are thinned
 MOST_GUIDE = 3 * 10**7  # numbers in a chain's guide; beyond, there are no trajectories
-BATCH = 64  # data sets on an accelerator at once; a CPU gains nothing from outgrowing its cache
 LARGE = 10**5  # observations, beyond which default lengths shrink
 
 
@@ -67,7 +63,8 @@ def most_factors(spec: Spec, frame: Frame) -> tuple[int, ...]:
     affordable = 12 if frame.owners else 16 if is_sparse(frame) else CEILINGS[-1]
     affordable = affordable if spec._direct or frame.others else 8
     affordable = min(affordable, max(int(8000 / np.sqrt(frame.subjects)), 8))
-    usual = spec.prior.max_factors or min(identified, affordable)
+    usual = min(identified, affordable)
+    usual = spec.prior.max_factors or max((x for x in CEILINGS if x <= usual), default=usual)
     return tuple(
         min(usual if isinstance(wanted, str) else wanted, held)
         for wanted, held in zip(spec._wanted, room(frame), strict=True)
@@ -229,76 +226,3 @@ def score_stride(settings: Settings, frame: Frame, factors: int) -> int:
     draws = settings.draws or DRAWS
     stride = -(-settings.chains * draws * frame.subjects * factors // MOST_SCORES)
     return int(np.clip(stride, 1, draws // 2))
-
-
-class Need(NamedTuple):
-    """Rough bytes for one data set."""
-
-    host: float  # for the data, and on a CPU for the sweeps' work
-    kept: float  # on the host too, for the draws
-    device: float  # on each accelerator, for its share of the data and the work
-
-
-def memory(spec: Spec, settings: Settings, frame: Frame, placement: Placement) -> Need:
-    processes = placement.processes
-    factors, size = sum(most_factors(spec, frame)), len(frame.grid) * len(frame.outcomes)
-    subjects, rows = frame.subjects / processes, observations(frame) / processes
-    bands, draws = 1 if frame.merged else 4, settings.chains * (settings.draws or 2 * DRAWS)
-    data = (subjects * size * (bands + 1) + rows * (bands + 3) + 4 * RUNGS * size**2) * (
-        1 + len(spec.terms)
-    )
-    work = subjects * (3 * (factors + 1) ** 2 + size * (1 + 10 * len(spec.terms)))
-    guide = 0 if is_plain(spec, frame) else 2 * min(guide_size(frame, factors), MOST_GUIDE)
-    at_once = min(placement.together * placement.threads, settings.chains)
-    functions = 5 * 8 * draws * size * (factors + 1)
-    scores = 8 * draws * subjects * factors / score_stride(settings, frame, factors)
-    item, host = np.dtype(settings.precision).itemsize, data + settings.chains * guide
-    if placement.on_cpu:
-        return Need(item * (host + at_once * work), functions + scores, 0)
-    own = data + at_once / placement.along(CHAIN) * (work + guide)
-    return Need(item * host, functions + scores, item * own * processes / placement.along(SUBJECT))
-
-
-def _free_on_devices(placement: Placement) -> float:
-    """On the fullest. A CPU, and some accelerators, report no limit."""
-    stats = [device.memory_stats() or {} for device in placement.devices]
-    return min(own.get("bytes_limit", np.inf) - own.get("bytes_in_use", 0) for own in stats)
-
-
-def check_memory(spec: Spec, settings: Settings, frame: Frame, placement: Placement) -> None:
-    """Refuse a run that cannot fit, before it starts."""
-    need, smaller = memory(spec, settings, frame, placement), "a smaller grid, precision='float32'"
-    on_host = (
-        "fewer draws (with thin=) or chains"
-        if need.kept > need.host
-        else f"{smaller} or shards on more machines"
-    )
-    on_device = f"{smaller}, chain_method='sequential' or more shards"
-    for where, needed, free, remedy in (
-        ("memory", need.host + need.kept, free_memory(), on_host),
-        ("memory on each accelerator", need.device, _free_on_devices(placement), on_device),
-    ):
-        if needed > free:
-            raise DataError(
-                f"This run needs about {needed / 1e9:.1f} GB of {where} and {free / 1e9:.1f} GB "
-                f"is free. Use fewer factors, {remedy}."
-            )
-
-
-def batch_sizes(
-    spec: Spec, settings: Settings, frames: list[Frame], placement: Placement, width: int | None
-) -> tuple[int, int]:
-    """Data sets in one call of the program, and data sets in memory at once.
-
-    They take at most half of what is free, since the estimates are rough.
-    """
-    needs, across = (
-        [memory(spec, settings, own, placement) for own in frames],
-        placement.along(PROBLEM),
-    )
-    largest = max(own.host + own.kept for own in needs)
-    at_once = int(np.clip(free_memory() / 2 / largest, 1, len(frames)))
-    if width is None and not placement.on_cpu:
-        fitting = _free_on_devices(placement) / 2 / max(own.device for own in needs)
-        width = across * int(np.clip(fitting, 1, BATCH))
-    return across * -(-min(width or across, at_once) // across), at_once

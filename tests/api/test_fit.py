@@ -212,7 +212,7 @@ def test_auto_over_fits_selects_and_refits():
 
 @pytest.mark.slow
 def test_auto_raises_its_ceiling(monkeypatch):
-    monkeypatch.setattr(plan, "first_ceiling", lambda *_: 1)
+    monkeypatch.setattr(plan, "first_ceilings", lambda *_: (1,))
     assert quick.fit(quick.table(2), nemo.Model(prior=nemo.Prior(max_factors=2))).n_factors == 2
 
 

@@ -150,3 +150,11 @@ def test_an_interaction_is_rid_of_its_parts_in_the_design():
     slopes = np.linalg.lstsq(design, (raw - raw.mean(0)) @ [0.5, -3, 0.2])[0]
     assert_allclose(frame.to_design @ slopes, [0.5, -3, 0.2], atol=1e-6)
     assert not frame_of(table, covariates=["age", "arm"]).mixing
+
+
+def test_values_that_pile_up_at_a_floor_keep_normal_tails():
+    values = waves(EVEN)
+    assert frame_of(nemo.from_matrix(values, EVEN)).noise == ("auto",) * 3
+    floored = nemo.from_matrix(values.clip(0), EVEN)
+    assert frame_of(floored).noise == ("auto", False, False)
+    assert frame_of(floored, noise=nemo.Noise(heavy_tails=True)).noise == ("auto", True, False)

@@ -15,7 +15,7 @@ import quick
 
 import nemo_jax as nemo
 from nemo_jax import _memory
-from nemo_jax._chains import devices, plan, sample
+from nemo_jax._chains import budget, devices, sample
 from nemo_jax._chains.engine import Engine
 from nemo_jax._curves.measure import measure
 from nemo_jax._spec import Settings
@@ -90,9 +90,9 @@ def test_a_batch_fills_the_devices_as_far_as_their_memory_allows(accelerators):
 
     def width(free, wanted=None):
         accelerators(8, free)
-        return plan.batch_sizes(MODEL, settings, frames, devices.place(settings, 600), wanted)[0]
+        return budget.batch_sizes(MODEL, settings, frames, devices.place(settings, 600), wanted)[0]
 
-    assert (width(80 * GB), width(80 * GB, 12), width(1)) == (8 * plan.BATCH, 16, 8)
+    assert (width(80 * GB), width(80 * GB, 12), width(1)) == (8 * budget.BATCH, 16, 8)
 
 
 def test_a_full_accelerator_is_refused(accelerators):
