@@ -11,6 +11,7 @@ from nemo_jax._chains.plan import (
     guide_size,
     is_plain,
     most_factors,
+    observations,
     score_stride,
 )
 from nemo_jax._curves.constants import RUNGS
