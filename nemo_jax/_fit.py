@@ -17,6 +17,7 @@ from nemo_jax._output.card import card
 from nemo_jax._posterior import (
     criteria,
     effects,
+    groups,
     identified,
     noise,
     result,
@@ -59,8 +60,20 @@ class Fit:
 
     @cached_property
     def idata(self) -> Any:
-        """A copy of the draws for ArviZ: `InferenceData`, or a `DataTree` on ArviZ 1.x."""
-        return _arviz.inference_data(self._result.for_arviz())
+        """A copy of the draws for ArviZ: `InferenceData`, or a `DataTree` on ArviZ 1.x.
+
+        Beyond 10⁷ draws × observations, `log_likelihood` and `posterior_predictive` have fewer
+        draws, and are left out if those would be too few. `to_arviz` has no such limit.
+        """
+        return _arviz.inference_data(groups.bounded(self._result))
+
+    def to_arviz(self, *, draws: int | None = None) -> Any:
+        """As `idata` at any size, with at most `draws` a chain, the same ones in every group.
+
+        Its `observed_data` holds the values alone, so predictive checks need no `var_names`.
+        """
+        most = None if draws is None else checks.whole("draws", draws, 1)
+        return _arviz.inference_data(groups.thinned(self._result, most))
 
     @property
     def model(self) -> "Model":

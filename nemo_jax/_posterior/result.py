@@ -47,27 +47,18 @@ class Result:
             return {self.model.value: self}
         return {x: replace(self, posterior=self.posterior.outcome(x)) for x in self.model.value}
 
-    def for_arviz(self) -> dict[str, xr.Dataset]:
-        """The groups of `Fit.idata`: copies, with the rows' times in the form of the grid's."""
-        records = self.posterior.records
-        groups = {name: own.copy(deep=True) for name, own in self.public_groups().items()}
-        time = pd.Index(records.coding.decode_time(records.time))
-        time = time.tz_convert(None) if records.coding.time_zone else time
-        groups["observed_data"]["time"] = ("row", time.to_numpy(copy=True))
-        return groups
-
     def public_groups(self) -> dict[str, xr.Dataset]:
         """The draws and the rows, whose dates and durations are in days, as the file has them."""
         posterior, records = self.posterior, self.posterior.records
-        draws = self._stacked(lambda own: own.draws)
-        rows = self._stacked(lambda own: _rows(own.records))
+        draws = self.stacked(lambda own: own.draws)
+        rows = self.stacked(lambda own: _rows(own.records))
         rows = rows.assign(time=("row", records.time), subject_index=("row", records.subject))
-        own = {"scores": posterior.scores, **self._stacked(lambda own: xr.Dataset(_scales(own)))}
+        own = {"scores": posterior.scores, **self.stacked(lambda own: xr.Dataset(_scales(own)))}
         if posterior.thinned:
             return {"posterior": draws, "observed_data": rows, "thinned_scores": xr.Dataset(own)}
         return {"posterior": draws.assign(own), "observed_data": rows}
 
-    def _stacked(self, make: Callable[[Posterior], xr.Dataset]) -> xr.Dataset:
+    def stacked(self, make: Callable[[Posterior], xr.Dataset]) -> xr.Dataset:
         """With a last axis for outcomes, if they are a list; NaN where one lacks a variable."""
         if not self.model._joint:
             return make(self.posterior)

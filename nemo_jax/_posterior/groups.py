@@ -1,0 +1,139 @@
+"""A fit as the groups that ArviZ reads. Those that the file lacks are computed here."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nemo_jax._posterior.convert import EACH, column_labels
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.predictor import predictions
+from nemo_jax._posterior.result import Result
+from nemo_jax._posterior.subjects import fitted_subjects
+from nemo_jax._table import Records, id_columns
+
+MOST_NUMBERS = 10**7  # in each pointwise group of `idata`: 80 MB, and a second or two to make
+FEWEST_DRAWS = 400  # that thinning may leave; with fewer, Pareto smoothing has too short a tail
+
+_AXES = (*EACH, "row")
+_HYPERPARAMETERS = ("mean_length_scale", "mean_amplitude", "length_scale", "amplitude")
+
+
+def bounded(result: Result) -> dict[str, xr.Dataset]:
+    """For `Fit.idata`: the file's groups whole, and pointwise ones for the draws that fit."""
+    posterior, groups = result.posterior, _common(result)
+    rows = result.public_groups()["observed_data"].copy(deep=True)
+    groups["observed_data"] = rows.assign(time=("row", _times(posterior.records)))
+    chains, scored = posterior.scores.shape[:2]
+    observations = sum(int(_seen(own).size) for own in posterior.outcomes)
+    most = MOST_NUMBERS // (chains * observations)
+    if most >= scored or most * chains >= FEWEST_DRAWS:
+        groups |= _pointwise(result, most, groups["observed_data"])
+    return groups
+
+
+def thinned(result: Result, most: int | None) -> dict[str, xr.Dataset]:
+    """For `Fit.to_arviz`: the same draws in every group, and observed values alone as data."""
+    most = most or result.posterior.scores.sizes["draw"]
+    fewer = replace(result, posterior=result.posterior.scored(most))
+    groups = _common(fewer)
+    groups["sample_stats"] = _sample_stats(result).sel(draw=groups["posterior"]["draw"])
+    return groups | _pointwise(fewer, most, xr.Dataset())
+
+
+def _common(result: Result) -> dict[str, xr.Dataset]:
+    stored = result.public_groups().items()
+    groups = {name: own.copy(deep=True) for name, own in stored if name != "observed_data"}
+    return groups | {"constant_data": _constant(result), "sample_stats": _sample_stats(result)}
+
+
+def _seen(posterior: Posterior) -> np.ndarray:
+    return np.flatnonzero(~np.isnan(posterior.records.value))
+
+
+def _times(records: Records) -> np.ndarray:
+    """In the form of the grid's."""
+    time = pd.Index(records.coding.decode_time(records.time))
+    return (time.tz_convert(None) if records.coding.time_zone else time).to_numpy(copy=True)
+
+
+def _name(column: str, taken: Collection[object]) -> str:
+    """As near to the user's as a `DataTree`, which reads a slash as a path, allows."""
+    name = column.replace("/", "_")
+    while name in taken:
+        name = f"observed_{name}"
+    return name
+
+
+def _constant(result: Result) -> xr.Dataset:
+    records, spec = result.posterior.records, result.posterior.spec
+    columns = [
+        *id_columns(records, spec._schema, records.subject).items(),
+        (spec.time, _times(records)),
+        *zip(column_labels(records.coding), records.covariates[records.subject].T, strict=True),
+        *((name, values.copy()) for name, values in records.varying.items()),
+    ]
+    table = xr.Dataset(coords={"row": np.arange(records.time.size)})
+    for column, values in columns:
+        table[_name(column, table.variables)] = ("row", values)
+    return table
+
+
+def _sample_stats(result: Result) -> xr.Dataset:
+    """What the last states and the draws show of the sampler, which records nothing else."""
+    draws, tuning = result.stacked(lambda own: own.draws), result.states.tuning
+    stats = xr.Dataset(coords={axis: draws[axis].to_numpy() for axis in EACH})
+    # Each trajectory learns a mass in warm-up, which stays zero in a sweep without one.
+    masses = (tuning.information, tuning.guide.functions)
+    if any(mass is not None and np.any(mass) for mass in masses):
+        size = np.exp(np.asarray(tuning.log_leapfrog_step, float))
+        stats["step_size"] = (EACH, np.repeat(size[:, None], draws.sizes["draw"], 1))
+    for name in _HYPERPARAMETERS:
+        if (own := draws[name]).size:
+            if "factor" in own.dims:  # alignment may have put them in another order
+                own = own.copy(data=np.sort(own.to_numpy(), own.dims.index("factor")))
+            moved = own.diff("draw") != 0
+            moved = moved.any("factor") if "factor" in moved.dims else moved
+            stats[f"{name}_moved"] = moved.astype(float)  # the first draw gets NaN
+    return stats
+
+
+def _pointwise(result: Result, most: int, observed: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Each outcome's values, log likelihoods and simulations, at the rows that have a value."""
+    likelihood, predictive = xr.Dataset(), xr.Dataset()
+    rng = np.random.default_rng(result.settings.seed)
+    for column, outcome in result.by_outcome.items():
+        own = outcome.posterior.scored(most)
+        seen = _seen(own)
+        value, (log_likelihood, simulated) = own.records.value[seen], _at_rows(own, seen, rng)
+        if not own.family.direct and not (simulated % 1).any():  # ArviZ goes by the type
+            value, simulated = value.astype(int), simulated.astype(int)
+        complete = seen.size == own.records.value.size
+        reused = complete and column == "value" and not result.model._joint
+        name = column if reused else _name(column, [*_AXES, *observed.variables])
+        axis = "row" if complete else f"{name}_row"
+        labels = {each: own.draws[each].to_numpy() for each in EACH} | {axis: seen}
+        for group, draws in ((likelihood, log_likelihood), (predictive, simulated)):
+            shaped = draws.reshape(*own.scores.shape[:2], seen.size)
+            group[name] = xr.DataArray(shaped, labels, tuple(labels))
+        if name not in observed:
+            observed = observed.assign({name: (axis, value)})
+        observed = observed.assign_coords({axis: seen})
+    return {
+        "observed_data": observed,
+        "log_likelihood": likelihood,
+        "posterior_predictive": predictive,
+    }
+
+
+def _at_rows(posterior: Posterior, seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(2, draw, row): the log likelihood of each value, and a simulated one."""
+    found = np.empty((2, posterior.size, seen.size))
+    for predictor, batch in predictions(posterior, fitted_subjects(posterior)):
+        link, [latent] = predictor.latent(batch)
+        place = np.searchsorted(seen, batch.rows.index)
+        found[0][:, place] = link.log_likelihood(batch.rows["value"].to_numpy(), latent)
+        found[1][:, place] = link.simulate(rng, latent, rng.normal(size=latent.shape))
+    return found
