@@ -50,7 +50,7 @@ _MODULES = ("gibbs", "numpyro", "process", "simulate")
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"nemo_jax.{_HOMES[name]}"), name)
-    if name in _MODULES:
+    if name in _MODULES or name == "sklearn":  # an extra, so `dir` leaves it out
         return import_module(f"nemo_jax.{name}")
     raise AttributeError(f"module 'nemo_jax' has no attribute {name!r}")
 
