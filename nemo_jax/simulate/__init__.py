@@ -11,6 +11,7 @@ from nemo_jax.simulate._outcomes import outcomes
 from nemo_jax.simulate._prior_draws import binary, gaussian, regression
 from nemo_jax.simulate._sine import sine
 from nemo_jax.simulate._splines import dense, sparse
+from nemo_jax.simulate._trial import trial
 from nemo_jax.simulate._truth import Simulation, Simulations, Truth
 from nemo_jax.simulate._visits import visits
 
@@ -28,5 +29,6 @@ __all__ = [
     "regression",
     "sine",
     "sparse",
+    "trial",
     "visits",
 ]
