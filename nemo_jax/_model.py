@@ -64,12 +64,15 @@ class Model(Spec):
     ) -> Fit:
         """Sample the posterior. Ctrl-C returns the draws made so far.
 
+        If the factors or the noise are "auto", a short pilot run chooses them first.
+
         Args:
             data: A table or the path of one; see `read`.
             chains: Independent chains, from dispersed starts.
-            draws: Draws kept a chain. None takes 1,000 (400 of large, dense Gaussian data), then
-                goes on until the verdict passes, thinning so as to keep at most 2,000.
-            tune: Warm-up sweeps a chain; by default 400, or 80 for such data.
+            draws: Draws kept a chain. None takes a few hundred, then goes on until the verdict
+                passes, dropping every second draw whenever there are more than 2,000.
+            tune: Warm-up sweeps a chain, after any pilot. None suits them to the data and the
+                model, and takes fewer where the chains go on from a pilot's end.
             thin: Sweeps between kept draws.
             seed: The same seed gives the same draws. An unseeded run records the one it drew.
             sampler: "blocked", or "paper" for the paper's algorithm as a baseline.
