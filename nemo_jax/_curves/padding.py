@@ -79,7 +79,7 @@ def resize(states: Any, problem: Problem) -> State:
         np.zeros((len(states.sweeps), *shape), problem.dtype)
         if old is None
         else fitted(old, shape[-1])
-        for old, shape in zip(states.tuning.guide, Guide.shapes(problem), strict=True)
+        for old, shape in zip(states.tuning.guide, Guide.shapes(problem.outcomes[0]), strict=True)
     )
     if states.tuning.nuisance_information is None:
         blank = np.zeros((*states.nuisance.shape, states.nuisance.shape[1]), problem.dtype)
