@@ -30,7 +30,7 @@ from nemo_jax._posterior.identified import quantities
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.result import Result
 from nemo_jax._spec import Settings, Spec
-from nemo_jax._table import Records, announce_doubts, to_records
+from nemo_jax._table import Records, announce_doubts, in_common, to_records
 
 FEWEST_DRAWS = 4  # that diagnostics can be computed from
 
@@ -49,13 +49,8 @@ def _settled(settings: Settings, tables: int = 1) -> tuple[Settings, devices.Pla
 
 def read(spec: Spec, data: Any, gather: Gather = alone) -> Records:
     """The records of every outcome, with the notes of all in the first."""
+    data = in_common(data, spec._schema)
     first, *others = (_read_outcome(own, data, gather) for own in spec._outcomes)
-    for own, records in zip(spec._outcomes[1:], others, strict=True):
-        rows = ((getattr(first, name), getattr(records, name)) for name in ("subject", "time"))
-        if not all(np.array_equal(*pair) for pair in rows):
-            raise DataError(
-                f"Outcome {own.value!r} has rows of its own. Put all in one long table."
-            )
     notes = dict.fromkeys(note for each in (first, *others) for note in each.notes)
     announce_doubts(notes, stacklevel=5)
     return replace(first, notes=tuple(notes), others=tuple(others))

@@ -10,7 +10,7 @@ from nemo_jax._cli.console import say
 _READ_FLAGS = ("sheet", "encoding", "decimal", "dayfirst", "wide", "missing")
 _SETTING_FLAGS = (
     *("subject", "time", "value", "family", "extra_zeros", "covariates", "factors", "grid"),
-    *("censored", "noise", "effects"),
+    *("visit", "censored", "noise", "effects"),
     *("chains", "draws", "tune", "thin", "seed", "progress"),
 )
 
@@ -44,9 +44,15 @@ def parser() -> ArgumentParser:
     add = predict.add_argument
     add("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
     add("rows", type=Path, metavar="ROWS", help="a table of subjects and times")
-    add("--given", type=Path, metavar="DATA", help="measurements of subjects not in the fit")
+    add(
+        "--given",
+        type=Path,
+        metavar="DATA",
+        help="measurements of subjects or visits not in the fit",
+    )
     add("--out", type=Path, required=True, metavar="FILE.csv", help="file for the predictions")
     add("--kind", default="curve", help="curve (default), or observation to include noise")
+    add("--outcome", metavar="C", help="one of several outcomes (default: all)")
     add("--prob", type=float, default=0.95, metavar="P", help="mass of the band (default: 0.95)")
     _add_housekeeping(predict)
     _add_reading(predict)
@@ -57,6 +63,10 @@ def flag_settings(arguments: Namespace) -> dict[str, Any]:
     """The flags that were given, shaped like a config file."""
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     settings = {name: given[name] for name in _SETTING_FLAGS if name in given}
+    if len(settings.get("value", ())) == 1:
+        [settings["value"]] = settings["value"]
+    if "family" in settings:
+        settings["family"] = _families(settings["family"])
     settings["read"] = {name: given[name] for name in _READ_FLAGS if name in given}
     if "clock" in given:
         settings["prior"] = {"clock": given["clock"]}
@@ -73,7 +83,8 @@ def _add_data(command: ArgumentParser) -> None:
     add = command.add_argument_group("columns").add_argument
     add("--subject", action="append", metavar="C", help="the ids (default: id); may be repeated")
     add("--time", metavar="C", help="numbers, dates or durations (default: time)")
-    add("--value", metavar="C", help="the response (default: value)")
+    add("--value", action="append", metavar="C", help="default: value; repeat it for outcomes")
+    add("--visit", metavar="C", help="tells a subject's curves apart")
     add("--censored", metavar="C", help="-1 where the truth is below the value, 1 above, else 0")
     several: dict[str, Any] = {"action": "extend", "nargs": "+", "metavar": "C"}
     add("--covariate", dest="covariates", help="fixed for a subject; a:b interacts", **several)
@@ -81,7 +92,8 @@ def _add_data(command: ArgumentParser) -> None:
     add("--concurrent", help="time-varying columns that act at the same time", **several)
     add = command.add_argument_group("model").add_argument
     # `Model` checks the family, since loading the families would slow down --help.
-    add("--family", metavar="NAME", help="gaussian (default), probit, logit, ordinal, count")
+    families = "gaussian (default), probit, logit, ordinal, count; or, repeated, OUTCOME=NAME"
+    add("--family", action="append", metavar="NAME", help=families)
     add("--extra-zeros", action=BooleanOptionalAction, help="in counts (default: if they show)")
     add("--noise", choices=("auto", "constant"), help="default: auto, what the data call for")
     add("--effects", choices=("free", "factors"), help="of any shape (default), or the loadings'")
@@ -101,7 +113,12 @@ def _add_reading(command: ArgumentParser) -> None:
 
 def _add_run(command: ArgumentParser) -> None:
     add = command.add_argument_group("fitting").add_argument
-    add("--factors", type=_factors, metavar="K", help="a number, or auto (default)")
+    add(
+        "--factors",
+        type=_factors,
+        metavar="K",
+        help="a number or auto (default); with --visit, also K,K",
+    )
     add("--grid", type=int, metavar="N", help="points of the working grid")
     add("--chains", type=int, metavar="N", help="default: 4")
     add("--draws", type=int, metavar="N", help="draws a chain (default: until converged)")
@@ -117,7 +134,17 @@ def _add_housekeeping(command: ArgumentParser) -> None:
     command.add_argument("--no-cache", action="store_true", help="keep no compiled code on disk")
 
 
-def _factors(text: str) -> int | str:
-    if text != "auto" and not text.isdecimal():
-        raise ArgumentTypeError(f"{text!r} is neither a whole number nor 'auto'")
-    return text if text == "auto" else int(text)
+def _factors(text: str) -> int | str | list[int | str]:
+    parts = [part.strip() for part in text.split(",")]
+    if parts[2:] or not all(part == "auto" or part.isdecimal() for part in parts):
+        raise ArgumentTypeError(f"{text!r} is not a whole number, 'auto', or a pair such as 3,2")
+    numbers = [part if part == "auto" else int(part) for part in parts]
+    return numbers if numbers[1:] else numbers[0]
+
+
+def _families(flags: list[str]) -> str | dict[str, str]:
+    """One for all outcomes, or one for each that is named. An outcome's name may hold a "="."""
+    pairs = {outcome: family for outcome, _, family in (flag.rpartition("=") for flag in flags)}
+    if "" in pairs and len(pairs) > 1:
+        raise ValueError("Give --family once for all outcomes, or each time as OUTCOME=NAME.")
+    return pairs.get("", pairs)

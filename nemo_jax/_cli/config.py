@@ -11,17 +11,20 @@ from typing import TYPE_CHECKING, Any
 
 import nemo_jax as nemo
 from nemo_jax._errors import DataError
-from nemo_jax._table import Options, Schema
+from nemo_jax._table import Options, Records, Schema, read_numbered, to_records
 from nemo_jax._table.encoding import decode
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
+
     from nemo_jax._model import Model
 
 Settings = dict[str, Any]
 
 _TERMS = {"historical": "Historical", "concurrent": "Concurrent"}
+_COLUMNS = {"subject": "id", "value": "value"}  # the keys that may be lists, and their defaults
 _TYPES = {
-    **dict.fromkeys(("time", "value", "family", "censored", "effects"), (str, "text in quotes")),
+    **dict.fromkeys(("time", "visit", "censored", "effects"), (str, "text in quotes")),
     **dict.fromkeys(
         ("chains", "draws", "tune", "thin", "seed", "max_sweeps", "shards"), (int, "a whole number")
     ),
@@ -44,13 +47,17 @@ def load_settings(path: str | os.PathLike[str] | None, overrides: Mapping[str, A
     for name, (kind, wording) in _TYPES.items():
         if name in settings and type(settings[name]) is not kind:
             raise DataError(f"Config key {name!r} must be {wording}, not {settings[name]!r}.")
-    if not (ids := _ids(settings)) or not all(isinstance(name, str) for name in ids):
-        raise DataError("Config key 'subject' must be text in quotes, or a list of such.")
+    for key in _COLUMNS:
+        if not (names := _columns(settings, key)) or not all(isinstance(x, str) for x in names):
+            raise DataError(f"Config key {key!r} must be text in quotes, or a list of such.")
+    if not isinstance(settings.get("family", ""), str | dict):
+        raise DataError("Config key 'family' must be text in quotes, or a table by outcome.")
     if not all(isinstance(name, str) for name in settings.get("covariates", ())):
         raise DataError("Config key 'covariates' must list column names in quotes.")
     merged = {**settings, **overrides}
-    for name in {"read", "prior"} & settings.keys() & overrides.keys():
-        merged[name] = settings[name] | overrides[name]
+    for name in {"read", "prior", "family"} & settings.keys() & overrides.keys():
+        if isinstance(settings[name], dict) and isinstance(overrides[name], dict):
+            merged[name] = settings[name] | overrides[name]
     return {"read": {}} | merged
 
 
@@ -78,22 +85,38 @@ def read_options(settings: Settings) -> Options:
     return Options(**table)
 
 
-def schema_of(settings: Settings) -> Schema:
-    """The columns that the settings name. Unlike `build`, this loads JAX only for a family."""
-    return Schema(
-        subject=_ids(settings),
-        time=settings.get("time", "time"),
-        value=settings.get("value", "value"),
-        family=_accepted(settings["family"]) if "family" in settings else Schema.family,
-        censored=settings.get("censored"),
-        covariates=tuple(settings.get("covariates", ())),
-        varying=tuple(dict.fromkeys(term["name"] for term in settings.get("terms", ()))),
-    )
+def schemas_of(settings: Settings) -> list[Schema]:
+    """The columns that the settings name, for each outcome. This loads JAX only for a family."""
+    values, given = _columns(settings, "value"), settings.get("family", {})
+    families = given if isinstance(given, dict) else dict.fromkeys(values, given)
+    if unknown := sorted(families.keys() - set(values)):
+        raise DataError(f"family names {unknown[0]!r}, which is not among value={list(values)}.")
+    return [
+        Schema(
+            subject=_columns(settings, "subject"),
+            time=settings.get("time", "time"),
+            value=name,
+            family=_accepted(families[name]) if name in families else Schema.family,
+            censored=settings.get("censored"),
+            covariates=tuple(settings.get("covariates", ())),
+            varying=tuple(dict.fromkeys(term["name"] for term in settings.get("terms", ()))),
+            visit=settings.get("visit"),
+        )
+        for name in values
+    ]
 
 
-def _ids(settings: Settings) -> tuple[str, ...]:
-    subject = settings.get("subject", "id")
-    return tuple(subject) if isinstance(subject, list) else (subject,)
+def read_data(path: Path, settings: Settings) -> tuple["DataFrame", list[tuple[Records, Schema]]]:
+    """The long table, and what each outcome makes of it."""
+    schemas = schemas_of(settings)
+    whole = dataclasses.replace(schemas[0], others=tuple(own.value for own in schemas[1:]))
+    table = read_numbered(path, whole, read_options(settings))
+    return table, [(to_records(table, own), own) for own in schemas]
+
+
+def _columns(settings: Settings, key: str) -> tuple[str, ...]:
+    given = settings.get(key, _COLUMNS[key])
+    return tuple(given) if isinstance(given, list) else (given,)
 
 
 def _accepted(name: str) -> Any:
@@ -157,7 +180,7 @@ def _refuse_unknown(table: Settings, valid: Collection[str], place: str) -> None
                 hint = "Move it into a [prior] table."
             if not place and name in _fields(nemo.Noise):
                 hint = "Move it into a [noise] table."
-            if place and name in {"subject", "noise", *_TYPES}:
+            if place and name in {"family", "noise", *_COLUMNS, *_TYPES}:
                 hint = "Move it above the first [table]."
             raise DataError(f"Unknown config key {name!r}{place}. {hint}")
 

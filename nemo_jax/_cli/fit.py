@@ -8,10 +8,9 @@ import pandas as pd
 
 from nemo_jax._cli.arguments import flag_settings
 from nemo_jax._cli.cache import use_cache
-from nemo_jax._cli.config import Settings, build, load_settings, read_options, schema_of
+from nemo_jax._cli.config import Settings, build, load_settings, read_data
 from nemo_jax._cli.console import say
 from nemo_jax._cli.folder import ResultFolder
-from nemo_jax._table import read_numbered, to_records
 from nemo_jax._table.phrases import Doubt
 
 if TYPE_CHECKING:
@@ -22,10 +21,11 @@ def run(arguments: Namespace) -> int:
     settings = load_settings(arguments.config, flag_settings(arguments))
     use_cache(not arguments.no_cache)
     model, options = build(settings)
-    schema = schema_of(settings)
-    table = read_numbered(arguments.data, schema, read_options(settings))
     # Checked here too, so that bad data leave no folder and notes come before the wait.
-    for note in to_records(table, schema).notes:
+    table, outcomes = read_data(arguments.data, settings)
+    notes = dict.fromkeys(note for records, _ in outcomes for note in records.notes)
+    del outcomes  # as large as the table, and the fit reads its own
+    for note in notes:
         if not isinstance(note, Doubt):  # Those come from the fit, as warnings.
             say("note", note)
     return fit_into(arguments.out, model, table, options, arguments.overwrite)

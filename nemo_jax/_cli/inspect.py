@@ -3,15 +3,14 @@
 from argparse import Namespace
 
 from nemo_jax._cli.arguments import flag_settings
-from nemo_jax._cli.config import build, load_settings, read_options, schema_of
-from nemo_jax._table import describe, read_numbered, to_records
+from nemo_jax._cli.config import build, load_settings, read_data
+from nemo_jax._table import describe
 
 
 def run(arguments: Namespace) -> int:
     settings = load_settings(arguments.config, flag_settings(arguments))
     if arguments.config:
         build(settings)  # Refuses what `fit` would refuse.
-    schema = schema_of(settings)
-    table = read_numbered(arguments.data, schema, read_options(settings))
-    print(describe(to_records(table, schema), schema))
+    first, *others = read_data(arguments.data, settings)[1]
+    print(describe(*first, *others))
     return 0

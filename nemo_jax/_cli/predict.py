@@ -36,7 +36,11 @@ def run(arguments: Namespace) -> int:
             for note in tables[role].attrs.get(NOTES, ()):
                 say("note", f"{path.name}: {note}")
     result = fit.predict(
-        tables["rows"], given=tables.get("given"), kind=arguments.kind, prob=arguments.prob
+        tables["rows"],
+        given=tables.get("given"),
+        kind=arguments.kind,
+        prob=arguments.prob,
+        outcome=arguments.outcome,
     )
     write_csv(result.reset_index(drop=True), out)
     print(f"Wrote {count(len(result), 'prediction')} to {out}")

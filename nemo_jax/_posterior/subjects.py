@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from nemo_jax._errors import DataError
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._table import Records, as_labels, new_records, owner_labels
+from nemo_jax._table import Records, as_labels, in_common, new_records, owner_labels
 
 
 def table_of(
@@ -81,6 +81,8 @@ def asked_rows(posterior: Posterior, data: Any, need_value: bool = False) -> Rec
 
 def read_given(posterior: Posterior, data: Any) -> list[Records]:
     """Each outcome's records. Of several outcomes, some may be absent."""
+    others = tuple(own.spec.value for own in posterior.others)
+    data = in_common(data, replace(posterior.spec._schema, others=others))
     found = [asked_rows(own, data, not posterior.others) for own in posterior.outcomes]
     if posterior.others and all(np.isnan(own.value).all() for own in found):
         names = ", ".join(repr(own.spec.value) for own in posterior.outcomes)
@@ -181,7 +183,7 @@ def subjects_of(posterior: Posterior, asked: Records, given: list[Records] | Non
 def _complete(posterior: Posterior, covariates: np.ndarray, labels: np.ndarray) -> np.ndarray:
     for column, values in zip(posterior.records.coding.columns, covariates.T, strict=True):
         if np.isnan(values).any():
-            unit = "subject" if posterior.spec.visit is None else "visit"
+            unit = posterior.spec._schema.unit
             raise DataError(
                 f"New {unit} {labels[np.isnan(values)][0]} has no {column.covariate!r}. "
                 "Add it to the rows or to given=."

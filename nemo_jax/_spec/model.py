@@ -91,8 +91,7 @@ class Spec:
             if type(term) not in TERMS.values():
                 raise ValueError(f"terms must be Historical(...) or Concurrent(...), not {term!r}.")
         self._refuse_combinations()
-        schema = self._outcomes[0]._schema if self._joint else self._schema
-        names = [checks.column("A column", name) for name in (*schema.names, *sorted(families)[1:])]
+        names = [checks.column("A column", name) for name in self._schema.names]
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(f"Column {name!r} has two roles in the model. Give it one.")
@@ -103,11 +102,9 @@ class Spec:
         names = self.value if self._joint else (checks.column("value", self.value),)
         if not names or len(set(names)) < len(names):
             raise ValueError(f"value must list each outcome once, not {self.value!r}.")
-        given = (
-            self.family
-            if isinstance(self.family, dict) and self._joint
-            else dict.fromkeys(names, self.family)
-        )
+        if isinstance(self.family, dict) and not self._joint:
+            raise ValueError("family may be given by outcome only if value is a list of outcomes.")
+        given = self.family if isinstance(self.family, dict) else dict.fromkeys(names, self.family)
         if unknown := sorted(given.keys() - set(names)):
             raise ValueError(
                 f"family names {unknown[0]!r}, which is not among value={list(names)}."
@@ -183,6 +180,9 @@ class Spec:
 
     @property
     def _schema(self) -> Schema:
+        if self._joint:
+            first, *others = self._outcomes
+            return replace(first._schema, others=tuple(own.value for own in others))
         varying = tuple(term.name for term in self.terms)
         covariates = tuple(self.covariates)
         subject = self.subject if isinstance(self.subject, str) else tuple(self.subject)

@@ -10,7 +10,7 @@ from nemo_jax._table.coding import Coding, CovariateColumn
 from nemo_jax._table.describe import describe
 from nemo_jax._table.matrix import from_matrix
 from nemo_jax._table.notes import announce_doubts
-from nemo_jax._table.reader import read, read_numbered
+from nemo_jax._table.reader import in_common, read, read_numbered
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.subjects import as_labels, id_columns, match_subjects
 from nemo_jax._table.table import Options
@@ -27,6 +27,7 @@ __all__ = [
     "describe",
     "from_matrix",
     "id_columns",
+    "in_common",
     "match_subjects",
     "new_records",
     "owner_labels",

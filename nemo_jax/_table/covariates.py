@@ -53,7 +53,7 @@ def apply_covariates(
     variables = {}
     for name, levels in known.items():
         rows = apply_rows(table, name, levels)
-        variables[name] = _per_subject(name, rows, levels, subject, subjects, _unit(schema)), levels
+        variables[name] = _per_subject(name, rows, levels, subject, subjects, schema.unit), levels
     return _design(coding.columns, variables, len(subjects))
 
 
@@ -93,14 +93,14 @@ def _learn_fixed(
 ) -> tuple[np.ndarray, Levels]:
     refuse_nested(table, name, schema)
     rows, levels = _learn(table, name, min(MOST_CATEGORIES, max(10, len(subjects) // 2)))
-    values = _per_subject(name, rows, levels, subject, subjects, _unit(schema))
+    values = _per_subject(name, rows, levels, subject, subjects, schema.unit)
     lacking = subjects[np.isnan(values)]
     if len(lacking):
         ids = schema.ids[0] if len(schema.ids) == 1 else list(schema.ids)
         raise DataError(
-            f"Covariate {name!r} is missing for {count(len(lacking), _unit(schema))}: "
+            f"Covariate {name!r} is missing for {count(len(lacking), schema.unit)}: "
             f"{some(lacking)}. Fill it in, or remove the covariate. To go on without those "
-            f"{_unit(schema)}s, take table = nemo.read(...) and fit "
+            f"{schema.unit}s, take table = nemo.read(...) and fit "
             f"table[table.groupby({ids!r})[{name!r}].transform('count') > 0]"
         )
     if values.min() == values.max():
@@ -138,10 +138,6 @@ def _holds_dates(table: Table, name: str) -> bool:
     if is_text(labels):
         return len(labels) > 0 and bool(look_like_dates(labels).all())
     return labels.dtype.kind in "mM"
-
-
-def _unit(schema: Schema) -> str:
-    return "subject" if schema.visit is None else "visit"
 
 
 def _per_subject(

@@ -3,18 +3,22 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from nemo_jax._table.cells import as_text
 from nemo_jax._table.coding import Coding
 from nemo_jax._table.phrases import quote, some
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.response import Accepted
+from nemo_jax._table.visits import owner_labels
 
 
-def describe(records: Records, schema: Schema) -> str:
-    """The text that `nemo-jax inspect` prints."""
-    lines = [*_curves(records, schema), *_covariates(records)]
-    lines += [("note", note) for note in records.notes]
+def describe(records: Records, schema: Schema, *others: tuple[Records, Schema]) -> str:
+    """The text that `nemo-jax inspect` prints. `others` are further outcomes of the same rows."""
+    outcomes = [(records, schema), *others]
+    lines = [*_curves(records, schema), *(line for each in outcomes for line in _values(*each))]
+    lines += _covariates(records, schema)
+    lines += dict.fromkeys(("note", note) for own, _ in outcomes for note in own.notes)
     return "\n".join(f"{label:<10} {text}" for label, text in lines)
 
 
@@ -33,25 +37,37 @@ def contrast(coding: Coding, covariate: str) -> str:
     return covariate if reference is None else f"{covariate} (against {quote(reference)})"
 
 
+def _spread(sizes: np.ndarray, unit: str) -> str:
+    return f"{sizes.min():,} to {sizes.max():,} a {unit}, median {np.median(sizes):g}"
+
+
 def _curves(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
-    seen = ~np.isnan(records.value)
-    points = np.bincount(records.subject[seen], minlength=len(records.subjects))
-    yield (
-        "subjects",
-        f"{len(records.subjects):,} in {schema.subject_name!r}: {some(records.subjects)}",
-    )
-    yield "rows", f"{len(seen):,}, of which {int(seen.sum()):,} have a value"
-    yield "points", f"{points.min():,} to {points.max():,} a subject, median {np.median(points):g}"
+    if schema.visit is None:
+        labels = records.subjects
+        yield "subjects", f"{len(labels):,} in {schema.subject_name!r}: {some(labels)}"
+    else:
+        owner, labels = pd.factorize(owner_labels(records.subjects))
+        yield "subjects", f"{len(labels):,} in {'/'.join(schema.ids[:-1])!r}: {some(labels)}"
+        yield (
+            "visits",
+            f"{owner.size:,} in {schema.visit!r}: {_spread(np.bincount(owner), 'subject')}",
+        )
     ends = records.coding.decode_time([records.time.min(), records.time.max()])
     first, last = (quote(end) if isinstance(end, float) else as_text(end) for end in ends)
     distinct = len(np.unique(records.time))
     yield "time", f"{schema.time!r} from {first} to {last}, {distinct:,} distinct"
-    summary = _summary(records.value, records.coding.levels)
+
+
+def _values(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
+    summary, seen = _summary(records.value, records.coding.levels), ~np.isnan(records.value)
     binary = "" if schema.family.ordered else event(records.coding, schema.family)
+    points = np.bincount(records.subject[seen], minlength=len(records.subjects))
     yield "value", f"{schema.value!r} ({schema.family.name}{binary}): {summary}"
+    yield "rows", f"{len(seen):,}, of which {int(seen.sum()):,} have a value"
+    yield "points", _spread(points, schema.unit)
 
 
-def _covariates(records: Records) -> Iterator[tuple[str, str]]:
+def _covariates(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
     coding = records.coding
     for column, values in zip(coding.columns, records.covariates.T, strict=True):
         if not column.indicator:
@@ -59,7 +75,7 @@ def _covariates(records: Records) -> Iterator[tuple[str, str]]:
             yield "covariate", f"{column.covariate!r}{level}: {_summary(values, None)}"
         else:
             contrast = f"{quote(column.level)} against {quote(column.reference)}"
-            share = f"{int(values.sum()):,} of {len(values):,} subjects"
+            share = f"{int(values.sum()):,} of {len(values):,} {schema.unit}s"
             yield "covariate", f"{column.covariate!r}: {contrast}, {share}"
     for name, values in records.varying.items():
         summary = _summary(values, coding.varying_levels[name])

@@ -55,10 +55,10 @@ def _gaps(records: Records, schema: Schema) -> Iterator[str]:
         yield f"{count(int((~seen).sum()), 'row has', 'rows have')} no {schema.value!r}."
     points = np.bincount(records.subject[seen], minlength=len(records.subjects))
     if len(empty := records.subjects[points == 0]):
-        who = count(len(empty), "subject has", "subjects have")
+        who = count(len(empty), f"{schema.unit} has", f"{schema.unit}s have")
         yield f"{who} no {schema.value!r} at all: {some(empty)}."
     if points.max() == 1:
-        yield "No subject has two values, so curves cannot be told apart from noise."
+        yield f"No {schema.unit} has two values, so curves cannot be told apart from noise."
 
 
 def _far(records: Records, schema: Schema) -> Iterator[str]:

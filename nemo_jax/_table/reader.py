@@ -25,7 +25,8 @@ def read(
     *,
     subject: str | Sequence[str] = "id",
     time: str = "time",
-    value: str = "value",
+    value: str | Sequence[str] = "value",
+    visit: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -45,7 +46,8 @@ def read(
             regard to case and padding.
         time: The column of times; for a wide table, the name to give it.
         value: The column of responses, which rows to predict may lack; for a wide table, the
-            name to give it, or the stem of its columns.
+            name to give it, or the stem of its columns. A list names several outcomes.
+        visit: The column that tells a subject's curves apart. A wide table has a row for each.
         sheet: A workbook's sheet, by name or by position from 0.
         encoding: A text file's encoding, such as `"cp1252"`.
         decimal: The decimal mark, `"."` or `","`.
@@ -61,7 +63,11 @@ def read(
     ids: Any = tuple(subject) if is_list_like(subject) else (subject,)
     if not ids:
         raise DataError("subject is an empty list. Name the column of ids.")
-    return read_numbered(data, Schema(ids, time, value), options).reset_index(drop=True)
+    values: Any = tuple(value) if is_list_like(value) else (value,)
+    if not values:
+        raise DataError("value is an empty list. Name the column of responses.")
+    schema = Schema(ids, time, values[0], visit=visit, others=values[1:])
+    return read_numbered(data, schema, options).reset_index(drop=True)
 
 
 @within_memory
@@ -78,6 +84,11 @@ def read_numbered(data: Any, schema: Schema, options: Options) -> pd.DataFrame:
     return result
 
 
+def in_common(data: Any, schema: Schema) -> Any:
+    """Several outcomes' data as one long table, so that all are parsed from the same rows."""
+    return read_numbered(data, schema, Options()) if schema.others else data
+
+
 def _typed(table: Table, schema: Schema, position: int) -> Any:
     name, column = table.frame.columns[position], table.frame.iloc[:, position]
     if name in schema.ids:
@@ -90,13 +101,13 @@ def _typed(table: Table, schema: Schema, position: int) -> Any:
     if not (is_text(column) or column.dtype == object) or is_nested(column):
         return column.array
     alone = (table.frame.columns == name).sum() == 1
-    if name == schema.value:
+    if name in schema.values:
         if (plain := plain_numbers(table, name)) is not None:
             return plain
         if (text := censored_text(table, name)) is not None:
             return text
     if alone and holds_numbers(table, name):
-        if name == schema.value:
+        if name in schema.values:
             return numbers(table, name)
         try:
             if not holds_codes(table, name):

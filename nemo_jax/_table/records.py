@@ -23,12 +23,22 @@ class Schema:
     varying: tuple[str, ...] = ()
     censored: str | None = None
     visit: str | None = None
+    others: tuple[str, ...] = ()  # further outcomes, for laying a table out; each is parsed alone
+
+    @property
+    def values(self) -> tuple[str, ...]:
+        return self.value, *self.others
 
     @property
     def ids(self) -> tuple[str, ...]:
         """The columns that together name a curve: its subject, and then any visit."""
         subject = (self.subject,) if isinstance(self.subject, str) else self.subject
         return subject if self.visit is None else (*subject, self.visit)
+
+    @property
+    def unit(self) -> str:
+        """What one curve is of."""
+        return "subject" if self.visit is None else "visit"
 
     @property
     def subject_name(self) -> str:
@@ -42,7 +52,7 @@ class Schema:
             *((name, "subject") for name in self.ids[: len(self.ids) - (self.visit is not None)]),
             *([] if self.visit is None else [(self.visit, "visit")]),
             (self.time, "time"),
-            (self.value, "value"),
+            *((name, "value") for name in self.values),
             *((name, "covariate") for name in self.covariates),
             *((name, "time-varying covariate") for name in self.varying),
             *([] if self.censored is None else [(self.censored, "censoring")]),

@@ -23,7 +23,13 @@ def stack_subjects(table: Table, schema: Schema) -> Table | None:
     frame, header = table.frame, list(table.frame.columns)
     clock = find(header, schema.time)
     named = any(find(header, name) is not None for name in (*schema.ids, schema.value))
-    if clock is None or named or len(schema.ids) > 1 or not frame.columns.is_unique:
+    if (
+        clock is None
+        or named
+        or len(schema.ids) > 1
+        or schema.others
+        or not frame.columns.is_unique
+    ):
         return None
     reserved = set(map(key, schema.names + schema.parts))
     numeric = [

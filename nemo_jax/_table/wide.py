@@ -10,7 +10,7 @@ import pandas as pd
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells import as_text
-from nemo_jax._table.columns import find, key
+from nemo_jax._table.columns import find, key, unknown
 from nemo_jax._table.dates import look_like_dates, look_like_durations
 from nemo_jax._table.numbered import splits, stem_of, unhyphenated
 from nemo_jax._table.numbers import look_numeric
@@ -37,8 +37,9 @@ def lengthen(table: Table, schema: Schema) -> Table:
     if wide is None and find(header, schema.time) is not None:
         return table
     series = _series(header, schema, table.options.decimal)
-    has_value = find(header, schema.value) is not None
-    if wide is None and has_value and stem_of(schema.value) not in series:
+    has_value = any(find(header, name) is not None for name in schema.values)
+    named = any(stem_of(name) in series for name in schema.values)
+    if wide is None and has_value and not named:
         return table
     timed = {position for columns in series.values() for position in columns}
     fixed = [position for position in range(len(header)) if position not in timed]
@@ -49,10 +50,12 @@ def lengthen(table: Table, schema: Schema) -> Table:
                 f"these are {some(header)}. Rename them."
             )
         return table
+    if schema.visit is not None and find(header, schema.visit) is None:
+        raise unknown(header, schema.visit, "visit")
     ids, source = _ids(table, schema, fixed)
     outer = [p for name in schema.ids[:-1] if (p := find(header, name)) is not None]
     pairs = pd.MultiIndex.from_arrays([ids.array, *(table.frame.iloc[:, p].array for p in outer)])
-    clear = pairs.is_unique and (len(timed) > len(fixed) or stem_of(schema.value) in series)
+    clear = pairs.is_unique and (len(timed) > len(fixed) or named)
     if wide is None and not clear and ("" not in series or has_value):
         return table
     doubts = _check_unnumbered(table, schema, series)
@@ -69,12 +72,16 @@ def lengthen(table: Table, schema: Schema) -> Table:
         )
     series = _named(series, schema)
     long = _stack(table, schema, series, ids, [p for p in fixed if p != source])
-    used = [header[position] for position in series[schema.value]]
+    values = [name for name in schema.values if name in series]
+    used = [header[position] for position in series[values[0]]]
     origin = "the row numbers or labels" if source is None else f"column {source + 1}"
     note = (
-        f"Read as a wide table: subjects from {origin}, and {schema.value!r} at "
+        f"Read as a wide table: {'visits' if schema.visit else 'subjects'} from {origin}, and "
+        f"{values[0]!r} at "
         f"{count(len(used), 'time')} from the columns {some(used, 3)}."
     )
+    if values[1:]:
+        note += f" Likewise {some(values[1:])}."
     if others := [header[position] for position in fixed if position != source]:
         note += f" Not read as times: {some(others)}."
     return replace(table, frame=long, notes=[*table.notes, note, *doubts])
@@ -85,8 +92,13 @@ def _series(header: list[Any], schema: Schema, decimal: str | None) -> dict[str,
     names = pd.Index([as_text(label, decimal) for label in header], dtype="string[pyarrow]")
     bare = look_numeric(names) | look_like_dates(names) | look_like_durations(names)
     reserved = {key(name) for name in (*schema.ids, *schema.parts)}
+
+    def known(name: str) -> str:
+        fitting = (each for each in schema.values if key(name).startswith(key(each)))
+        return max(fitting, key=len, default=schema.value)
+
     readings = {
-        position: [("", name)] if bare[position] else splits(name, schema.value)
+        position: [("", name)] if bare[position] else splits(name, known(name))
         for position, name in enumerate(names)
         if key(name) not in reserved and not name.startswith("Unnamed: ")
     }
@@ -102,7 +114,10 @@ def _series(header: list[Any], schema: Schema, decimal: str | None) -> dict[str,
     # Of several numbers in a name, as in hba1c_12, the time is the one that makes a series.
     best = max(
         map(grouped, range(1, max([1, *map(len, readings.values())]) + 1)),
-        key=lambda groups: (stem_of(schema.value) in groups, sum(map(len, groups.values()))),
+        key=lambda groups: (
+            sum(stem_of(name) in groups for name in schema.values),
+            sum(map(len, groups.values())),
+        ),
     )
     return {
         stem: dict(zip(own, unhyphenated(names[list(own)], list(own.values())), strict=True))
@@ -121,7 +136,7 @@ def _check_unnumbered(table: Table, schema: Schema, series: dict[str, Series]) -
                 f"{some([header[position] for position in series[stem]], 2)} have. Rename it, "
                 f"for example to '{name}0' if it is the baseline"
             )
-            if stem in map(stem_of, (schema.value, *schema.varying)):
+            if stem in map(stem_of, (*schema.values, *schema.varying)):
                 raise DataError(f"{problem}.")
             if stem not in map(stem_of, schema.parts):
                 notes.append(Doubt(f"{problem}. As it is, it is not part of the curves."))
@@ -130,6 +145,14 @@ def _check_unnumbered(table: Table, schema: Schema, series: dict[str, Series]) -
 
 def _named(series: dict[str, Series], schema: Schema) -> dict[str, Series]:
     """The groups under their names in the long table."""
+    if schema.others:  # only its name can say which outcome a group is
+        names = {stem_of(name): name for name in schema.values}
+        if not names.keys() & series.keys():
+            raise DataError(
+                f"No columns of the wide table are named for {some(schema.values)}. Name them "
+                f"like '{schema.value}_1', '{schema.value}_2'."
+            )
+        return {names.get(stem, stem or "unnamed"): group for stem, group in series.items()}
     stem = next((s for s in (stem_of(schema.value), "") if s in series), None)
     if stem is None and len(series) > 1:
         raise DataError(
