@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, cast
@@ -48,7 +48,8 @@ class Fit:
     them apart. With visits, `level="subject"` or `"visit"` does the same for the factors.
 
     Each plot returns its matplotlib figure. `ax` is an Axes to draw in, or a list with one for each
-    panel. `factors` is a number or several, counted from 1.
+    panel. `factors` is a number or several, counted from 1. Without `outcome=` or `level=`, a plot
+    has panels for each.
     """
 
     def __init__(self, result: Result):
@@ -244,7 +245,7 @@ class Fit:
 
         `outcome` may be a pair, for the covariance between two. Left out, the table has every pair.
         """
-        one, other = outcome if isinstance(outcome, tuple | list) else (outcome, outcome)
+        one, other = _pair(outcome)
 
         def table(first: Posterior, second: Posterior) -> pd.DataFrame:
             return self._by_level(
@@ -394,25 +395,38 @@ class Fit:
             "scores": self.scores(),
             "variance_explained": self.variance_explained(),
         }
-        if self._posterior.family.direct:
+        if any(own.family.direct for own in self._posterior.outcomes):
             found |= {"noise": self.noise(), "outliers": self.outliers()}
+        if spec.visit is not None:
+            found["between_share"] = self.between_share()
+        if self._posterior.others:
+            found["outcome_shares"] = self.outcome_shares()
         names = [*spec.covariates, *(term.name for term in spec.terms)]
         return found | {f"effect_{name}": self.effect(name) for name in names}
 
     # Plots
 
-    def _draw(self, plot: str, ax: Any, **options: Any) -> "Figure":
+    def _draw(
+        self,
+        plot: str,
+        ax: Any,
+        outcomes: Iterable[str | None],
+        levels: Iterable[str | None] = (None,),
+        other: str | None = None,
+        **options: Any,
+    ) -> "Figure":
         from nemo_jax._output import figures  # matplotlib is slow to import
 
-        return getattr(figures, plot)(self, figures.Canvas(ax), **options)
+        views = [figures.View(self, name, level, other) for name in outcomes for level in levels]
+        return figures.draw(getattr(figures, plot), views, ax, **options)
 
-    def plot_data(self, *, ax: Any = None) -> "Figure":
-        """The observations: a line for each subject, or a row of tiles if values are categories."""
-        return self._draw("data", ax)
+    def plot_data(self, *, outcome: str | None = None, ax: Any = None) -> "Figure":
+        """The observations: a line for each curve, or a row of tiles if values are categories."""
+        return self._draw("data", ax, self._outcomes(outcome))
 
-    def plot_missing(self, *, ax: Any = None) -> "Figure":
-        """The share of subjects who lack the response, or a time-varying covariate, over time."""
-        return self._draw("missing", ax)
+    def plot_missing(self, *, outcome: str | None = None, ax: Any = None) -> "Figure":
+        """The share of curves that lack the response, or a time-varying covariate, over time."""
+        return self._draw("missing", ax, self._outcomes(outcome))
 
     def plot_mean(
         self,
@@ -422,12 +436,14 @@ class Fit:
         derivative: int = 0,
         of: str = "population",
         scale: str = "link",
+        outcome: str | None = None,
         ax: Any = None,
     ) -> "Figure":
         """The mean curve, or with `derivative=1` its slope. The options are those of `mean`."""
         return self._draw(
             "mean",
             ax,
+            self._outcomes(outcome),
             prob=prob,
             simultaneous=simultaneous,
             derivative=derivative,
@@ -436,33 +452,111 @@ class Fit:
         )
 
     def plot_loadings(
-        self, *, factors: Any = None, prob: float = 0.95, simultaneous: bool = False, ax: Any = None
+        self,
+        *,
+        factors: Any = None,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        level: str | None = None,
+        outcome: str | None = None,
+        ax: Any = None,
     ) -> "Figure":
         """A panel for each loading. Given one Axes, it draws them all there."""
-        return self._draw("loadings", ax, factors=factors, prob=prob, simultaneous=simultaneous)
+        parts = self._outcomes(outcome), self._levels(level)
+        return self._draw(
+            "loadings", ax, *parts, factors=factors, prob=prob, simultaneous=simultaneous
+        )
 
     def plot_modes(
-        self, *, factors: Any = None, score: float = 1.0, prob: float = 0.95, ax: Any = None
+        self,
+        *,
+        factors: Any = None,
+        score: float = 1.0,
+        prob: float = 0.95,
+        level: str | None = None,
+        outcome: str | None = None,
+        ax: Any = None,
     ) -> "Figure":
         """For each factor, the curves of subjects with 0 and ±`score`, on the response's scale."""
-        return self._draw("modes", ax, factors=factors, score=score, prob=prob)
+        parts = self._outcomes(outcome), self._levels(level)
+        return self._draw("modes", ax, *parts, factors=factors, score=score, prob=prob)
 
-    def plot_scree(self, *, prob: float = 0.95, ax: Any = None) -> "Figure":
+    def plot_scree(
+        self,
+        *,
+        prob: float = 0.95,
+        level: str | None = None,
+        outcome: str | None = None,
+        ax: Any = None,
+    ) -> "Figure":
         """Each factor's share of the variance between curves."""
-        return self._draw("scree", ax, prob=prob)
+        return self._draw("scree", ax, self._outcomes(outcome), self._levels(level), prob=prob)
 
-    def plot_scores(self, *, factors: Any = None, ax: Any = None) -> "Figure":
-        """Subjects' mean scores on each pair of the first four factors, or a histogram of one."""
-        return self._draw("scores", ax, factors=factors)
+    def plot_scores(
+        self,
+        *,
+        factors: Any = None,
+        level: str | None = None,
+        outcome: str | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Mean scores on each pair of the first four factors, or a histogram of one.
+
+        Outcomes share their scores, so `outcome` changes nothing.
+        """
+        self._outcomes(outcome)
+        return self._draw("scores", ax, [None], self._levels(level), factors=factors)
+
+    def plot_between_share(
+        self,
+        *,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        outcome: str | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """With visits, the share of the curves' variance that lies between subjects, over time."""
+        return self._draw(
+            "between_share", ax, self._outcomes(outcome), prob=prob, simultaneous=simultaneous
+        )
+
+    def plot_covariance(
+        self,
+        *,
+        correlation: bool = False,
+        level: str | None = None,
+        outcome: str | tuple[str, str] | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """A map of `covariance`. With a pair of outcomes, the first runs across the page."""
+        one, other = _pair(outcome)
+        self._outcomes(other)
+        return self._draw(
+            "covariance",
+            ax,
+            self._outcomes(one),
+            self._levels(level),
+            other,
+            correlation=correlation,
+        )
 
     def plot_subjects(
-        self, subjects: Any = None, *, kind: str = "curve", prob: float = 0.95, ax: Any = None
+        self,
+        subjects: Any = None,
+        *,
+        kind: str = "curve",
+        prob: float = 0.95,
+        outcome: str | None = None,
+        ax: Any = None,
     ) -> "Figure":
-        """Fitted curves over the observations, for one id, several, or six at random.
+        """Fitted curves over the observations, for one id, several, or a few at random.
 
-        With `kind="observation"` the band includes noise, as in `predict`.
+        With `kind="observation"` the band includes noise, as in `predict`. With visits, a subject's
+        panel has up to four of them, and `[(id, visit), ...]` gives those visits a panel each.
         """
-        return self._draw("subjects", ax, subjects=subjects, kind=kind, prob=prob)
+        return self._draw(
+            "subjects", ax, self._outcomes(outcome), subjects=subjects, kind=kind, prob=prob
+        )
 
     def plot_effect(
         self,
@@ -471,46 +565,72 @@ class Fit:
         until: Any = None,
         prob: float = 0.95,
         simultaneous: bool = False,
+        outcome: str | None = None,
         ax: Any = None,
     ) -> "Figure":
         """`effect(name)`: a curve, one for each level, or a `Historical` term's surface.
 
         With `until=`, a `Historical` term has a curve for exposure up to each of those times.
         """
+        outcomes = self._outcomes(outcome)
         return self._draw(
-            "effect", ax, name=name, until=until, prob=prob, simultaneous=simultaneous
+            "effect", ax, outcomes, name=name, until=until, prob=prob, simultaneous=simultaneous
         )
 
     def plot_effects(
-        self, *, prob: float = 0.95, simultaneous: bool = False, ax: Any = None
+        self,
+        *,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        outcome: str | None = None,
+        ax: Any = None,
     ) -> "Figure":
         """A panel for each effect. A `Historical` term has two: its surface, and exposures."""
-        return self._draw("effects", ax, prob=prob, simultaneous=simultaneous)
+        return self._draw(
+            "effects", ax, self._outcomes(outcome), prob=prob, simultaneous=simultaneous
+        )
 
     def plot_noise(
-        self, *, prob: float = 0.95, simultaneous: bool = False, ax: Any = None
+        self,
+        *,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        outcome: str | None = None,
+        ax: Any = None,
     ) -> "Figure":
         """The scale of the noise over time, and its range among subjects if they differ."""
-        return self._draw("noise", ax, prob=prob, simultaneous=simultaneous)
+        return self._draw(
+            "noise", ax, self._outcomes(outcome), prob=prob, simultaneous=simultaneous
+        )
 
-    def plot_outliers(self, *, prob: float = 0.95, ax: Any = None) -> "Figure":
-        """A panel for each of the six subjects with the worst `outliers`. Bands include noise."""
-        return self._draw("outliers", ax, prob=prob)
+    def plot_outliers(
+        self, *, prob: float = 0.95, outcome: str | None = None, ax: Any = None
+    ) -> "Figure":
+        """A panel for each of the few curves with the worst `outliers`. Bands include noise."""
+        return self._draw("outliers", ax, self._outcomes(outcome), prob=prob)
 
-    def plot_residuals(self, *, ax: Any = None) -> "Figure":
+    def plot_residuals(self, *, outcome: str | None = None, ax: Any = None) -> "Figure":
         """Two panels: residuals against time, and against fitted values."""
-        return self._draw("residuals", ax, found=self.check())
+        return self._draw("residuals", ax, self._outcomes(outcome))
 
-    def plot_checks(self, *, prob: float = 0.95, ax: Any = None) -> "Figure":
+    def plot_checks(
+        self, *, prob: float = 0.95, outcome: str | None = None, ax: Any = None
+    ) -> "Figure":
         """Three panels, one for each posterior predictive check of `check`."""
-        return self._draw("checks", ax, found=self.check(prob=prob))
+        return self._draw("checks", ax, self._outcomes(outcome), prob=prob)
 
-    def plot_trace(self, *, quantities: Any = None, ax: Any = None) -> "Figure":
+    def plot_trace(
+        self, *, quantities: Any = None, outcome: str | None = None, ax: Any = None
+    ) -> "Figure":
         """The chains' draws of some rows of `summary`; by default, six on which they differ most.
 
         A name without its index, such as "mu", stands for its element on which they differ most.
+        With `outcome`, the six are among that outcome's.
         """
-        return self._draw("trace", ax, quantities=quantities)
+        self._outcomes(outcome)
+        return self._draw(
+            "trace", ax, [outcome if quantities is None else None], quantities=quantities
+        )
 
     # Going on, keeping and showing
 
@@ -535,6 +655,14 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return card(self._result)
+
+
+def _pair(outcome: str | tuple[str, str] | None) -> tuple[str | None, str | None]:
+    if not isinstance(outcome, tuple | list):
+        return outcome, outcome
+    if len(outcome) != 2:
+        raise ValueError(f"outcome must be one name or a pair, not {outcome!r}.")
+    return outcome
 
 
 def announce(fit: Fit) -> Fit:

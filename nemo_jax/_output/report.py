@@ -2,10 +2,11 @@
 
 import os
 from base64 import b64encode
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from html import escape
 from io import BytesIO
-from typing import TYPE_CHECKING, NamedTuple
+from itertools import combinations
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -14,6 +15,7 @@ from nemo_jax import __version__
 from nemo_jax._files import atomically
 from nemo_jax._output import figures
 from nemo_jax._output.card import card
+from nemo_jax._output.figures import View
 from nemo_jax._spec import Concurrent, Historical
 
 if TYPE_CHECKING:
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 
 _DPI, _PIXELS_PER_INCH = 150, 96
 _MODES = 6  # later factors seldom move a curve visibly
+_PAIRS = 6  # of outcomes whose correlation is shown: all those of four
 _OUTLIERS = 10  # listed; the table has them all
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -52,8 +55,7 @@ def write(fit: "Fit", path: str | os.PathLike[str], overwrite: bool) -> None:
 
 
 def _page(fit: "Fit") -> str:
-    spec = fit._posterior.spec
-    title = escape(f"{spec.value} by {spec.time}")
+    title = escape(f"{_names(_views(fit))} by {fit.model.time}")
     doubt = "<p>Until the chains agree, treat every estimate and band below as provisional.</p>"
     return f"""<!DOCTYPE html>
 <html lang="en">
@@ -92,8 +94,17 @@ def _table(table: pd.DataFrame) -> str:
     return table.to_html(index=False, border=0, float_format="{:.6g}".format, escape=True)
 
 
-def _canvas() -> figures.Canvas:
-    return figures.Canvas(pyplot=False)
+def _views(fit: "Fit", level: str | None = None) -> list[View]:
+    return [View(fit, name, level) for name in fit._result.by_outcome]
+
+
+def _names(views: Sequence[View]) -> str:
+    *first, last = (view.posterior.spec.value for view in views)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def _draw(plot: Callable[..., None], views: Sequence[View], **options: Any) -> Figure:
+    return figures.draw(plot, views, pyplot=False, **options)
 
 
 def _sections(fit: "Fit") -> Iterator[Section]:
@@ -102,83 +113,119 @@ def _sections(fit: "Fit") -> Iterator[Section]:
         "Chains",
         "These are the quantities on which the chains differ most: chains that agree overlap "
         "throughout, and none drifts or keeps to a level of its own.",
-        figures.trace(fit, _canvas()),
+        _draw(figures.trace, [View(fit)]),
     )
     if not fit.converged:
         yield trace
-    for part in (_data, _factors, _effects, _noise, _adequacy):
-        yield from part(fit)
+    views = _views(fit)
+    yield from _data(views)
+    for level in fit._posterior.levels:
+        yield from _factors(_views(fit, level))
+    for part in (_effects, _noise, _adequacy):
+        yield from part(views)
     if fit.converged:
         yield trace
 
 
-def _data(fit: "Fit") -> Iterator[Section]:
-    spec = fit._posterior.spec
-    if fit._posterior.records.coding.levels:
-        marks = f"Each row is a subject, and each tile is one observation of {spec.value}."
-    else:
-        marks = f"Each line joins one subject's observations of {spec.value}."
-    if fit._posterior.records.censored is not None:
-        marks += " A triangle is a limit: the true value lies beyond it, the way that it points."
-    if len(fit._result.outliers):
-        marks += " Crosses are outliers, which the lines pass by."
-    yield Section("Data", marks, figures.data(fit, _canvas()))
+def _data(views: list[View]) -> Iterator[Section]:
+    first, unit, marks = views[0], views[0].unit, []
+    if lines := [view for view in views if not view.posterior.records.coding.levels]:
+        marks.append(f"Each line joins one {unit}'s observations of {_names(lines)}.")
+    if tiles := [view for view in views if view.posterior.records.coding.levels]:
+        marks.append(f"Each row is a {unit}, and each tile is one observation of {_names(tiles)}.")
+    if _censored(views):
+        marks.append(
+            "A triangle is a limit: the true value lies beyond it, the way that it points."
+        )
+    if any(len(view.result.outliers) for view in views):
+        marks.append("Crosses are outliers, which the lines pass by.")
+    yield Section("Data", " ".join(marks), _draw(figures.data, views))
     yield Section(
         "Missing values",
-        "Where many subjects have no value, the results rest on the few who do, and on the "
+        f"Where many {unit}s have no value, the results rest on the few that do, and on the "
         "assumption that being missing does not depend on the unseen value.",
-        figures.missing(fit, _canvas()),
+        _draw(figures.missing, views),
     )
-    unexposed = ", with every time-varying covariate at its baseline" if spec.terms else ""
+    unexposed = ", with every time-varying covariate at its baseline" * bool(
+        first.posterior.spec.terms
+    )
     yield Section(
         "Mean",
-        f"This is the average of {spec.value} in the population that the subjects came "
+        f"This is the average of {_names(views)} in the population that the subjects came "
         f"from{unexposed}.",
-        figures.mean(fit, _canvas(), scale="response"),
+        _draw(figures.mean, views, scale="response"),
     )
-
-
-def _factors(fit: "Fit") -> Iterator[Section]:
-    if not fit.n_factors:
-        return
-    if fit.n_factors > 1:
+    if first.nested and first.posterior.factors:
         yield Section(
-            "Variance explained",
-            "Each bar is a factor's share of the differences between subjects' curves, leaving "
-            "aside noise and covariates.",
-            figures.scree(fit, _canvas()),
+            "Subjects and visits",
+            "This is the share of the differences between curves that lasts from one visit of a "
+            "subject to the next, leaving aside noise and covariates. The rest is the visits'.",
+            _draw(figures.between_share, views),
         )
+
+
+def _factors(views: list[View]) -> Iterator[Section]:
+    """Of one level."""
+    first = views[0]
+    count, unit, where = first.posterior.factors, first.unit, first.where
+    if not count:
+        return
+    who = "a subject's visits" if unit == "visit" else "subjects"
+    if count > 1:
+        yield Section(
+            f"Variance explained{where}",
+            f"Each bar is a factor's share of the differences between the curves of {who}, leaving "
+            "aside noise and covariates.",
+            _draw(figures.scree, views),
+        )
+    shared = " A factor acts on every outcome. The table has each outcome's share of it."
     yield Section(
-        "Loadings",
-        "A loading is one way in which subjects differ: what a score of 1 on that factor adds to "
-        "the curve (its sign is a convention).",
-        figures.loadings(fit, _canvas()),
+        f"Loadings{where}",
+        f"A loading is one way in which {who} differ: what a score of 1 on that factor adds to "
+        "the curve (its sign is a convention)." + shared * bool(views[1:]),
+        _draw(figures.loadings, views),
+        _shares(first.fit, unit) if views[1:] else None,
     )
-    curved = not fit._posterior.spec._family.direct
     yield Section(
-        "Modes of variation" + f" (the first {_MODES})" * (fit.n_factors > _MODES),
-        "Each panel shows the curves of subjects who are one standard deviation high or low on "
+        f"Modes of variation{where}" + f" (the first {_MODES})" * (count > _MODES),
+        f"Each panel shows the curves of {unit}s that are one standard deviation high or low on "
         "that factor, and average in every other way."
-        + curved
-        * " On this scale the average subject's curve is not the population's average.",
-        figures.modes(fit, _canvas(), factors=range(1, min(fit.n_factors, _MODES) + 1)),
+        + " On the scale of categories or counts, the average subject's curve is not the "
+        "population's average." * (not first.fit.model._direct),
+        _draw(figures.modes, views, factors=range(1, min(count, _MODES) + 1)),
     )
-    marks = "Each point is a subject's" if fit.n_factors > 1 else "The bars count subjects by their"
+    marks = f"Each point is a {unit}'s" if count > 1 else f"The bars count {unit}s by their"
     yield Section(
-        "Scores",
-        f"{marks} estimated score: beyond ±3 is unusual, and subjects with few observations "
+        f"Scores{where}",
+        f"{marks} estimated score: beyond ±3 is unusual, and {unit}s with few observations "
         "are drawn towards the middle.",
-        figures.scores(fit, _canvas()),
+        _draw(figures.scores, [View(first.fit, level=unit)]),
     )
+    if pairs := [View(a.fit, a.outcome, unit, b.outcome) for a, b in combinations(views, 2)]:
+        yield Section(
+            f"Correlation of outcomes{where}"
+            + f" (the first {_PAIRS} pairs)" * (len(pairs) > _PAIRS),
+            "Red means that a curve that is high in one outcome at one time (across) tends to be "
+            "high in the other at another (upwards), and blue that it tends to be low. Noise and "
+            "covariates are left aside.",
+            _draw(figures.covariance, pairs[:_PAIRS], correlation=True),
+        )
 
 
-def _effects(fit: "Fit") -> Iterator[Section]:
-    spec = fit._posterior.spec
+def _shares(fit: "Fit", level: str) -> pd.DataFrame:
+    """A row for each outcome, and a column for each factor."""
+    table, names = fit.outcome_shares(level=level), list(fit._result.by_outcome)
+    shares = table["estimate"].map("{:.0%}".format).to_numpy().reshape(-1, len(names))
+    return pd.DataFrame({"Outcome": names} | {f"Factor {k}": x for k, x in enumerate(shares, 1)})
+
+
+def _effects(views: list[View]) -> Iterator[Section]:
+    spec = views[0].posterior.spec
     if not spec.covariates and not spec.terms:
         return
     sentence = (
-        f"Each curve is the difference in {spec.value} that goes with a covariate when the others "
-        "are held fixed; where its band includes zero, the direction is uncertain."
+        f"Each curve is the difference in {_names(views)} that goes with a covariate when the "
+        "others are held fixed; where its band includes zero, the direction is uncertain."
     )
     for term in spec.terms:
         if isinstance(term, Historical):
@@ -188,59 +235,63 @@ def _effects(fit: "Fit") -> Iterator[Section]:
             )
     if now := [term.name for term in spec.terms if isinstance(term, Concurrent)]:
         sentence += f" The effect of {', '.join(now)} is on the value at the same time only."
-    yield Section("Effects", sentence, figures.effects(fit, _canvas()))
+    yield Section("Effects", sentence, _draw(figures.effects, views))
 
 
-def _noise(fit: "Fit") -> Iterator[Section]:
-    if _uneven(fit):
+def _noise(views: list[View]) -> Iterator[Section]:
+    if _uneven(views):
         yield Section(
             "Noise",
-            "This is how far single observations scatter about a subject's curve. Where it is "
-            "large, observations count for less and predictions of them are wider.",
-            figures.noise(fit, _canvas()),
+            f"This is how far single observations scatter about a {views[0].unit}'s curve. "
+            "Where it is large, observations count for less and predictions of them are wider.",
+            _draw(figures.noise, views),
         )
-    if len(table := fit.outliers()):
+    for view in views:
+        if not len(table := view.result.outliers):
+            continue
         listed = f"the worst {_OUTLIERS} of {len(table):,}" if len(table) > _OUTLIERS else "them"
         yield Section(
-            "Outliers",
-            "Crosses are values so far from their subject's curve that the fit discounts them; "
-            f"check them against their source. Bands include noise. The table lists {listed}: z is "
-            "the distance in standard deviations of ordinary noise, and a value on its curve has "
-            "weight 1.",
-            figures.outliers(fit, _canvas()),
+            "Outliers" + f" of {view.outcome}" * bool(views[1:]),
+            f"Crosses are values so far from their {view.unit}'s curve that the fit discounts "
+            "them; check them against their source. Bands include noise. The table lists "
+            f"{listed}: z is the distance in standard deviations of ordinary noise, and a value on "
+            "its curve has weight 1.",
+            _draw(figures.outliers, [view]),
             table[:_OUTLIERS].round({"z": 1, "weight": 3}),
         )
 
 
-def _uneven(fit: "Fit") -> bool:
-    """Whether the noise has more than one scale."""
-    return "noise_scale" in fit._posterior.draws or fit._posterior.scales is not None
+def _uneven(views: list[View]) -> bool:
+    """Whether any noise has more than one scale."""
+    return any("noise_scale" in x.posterior.draws or x.posterior.scales is not None for x in views)
 
 
-def _adequacy(fit: "Fit") -> Iterator[Section]:
+def _censored(views: list[View]) -> bool:
+    return any(view.posterior.records.censored is not None for view in views)
+
+
+def _adequacy(views: list[View]) -> Iterator[Section]:
     yield Section(
         "Subjects",
-        "Dots are a subject's observations and the line is their fitted curve; the band leaves "
-        "out noise, so dots may lie outside it.",
-        figures.subjects(fit, _canvas()),
+        "Dots are a subject's observations and the line is their fitted curve"
+        + ", in a colour for each visit" * views[0].nested
+        + "; the band leaves out noise, so dots may lie outside it.",
+        _draw(figures.subjects, views),
     )
-    found = fit.check()
-    if fit._posterior.spec._family.direct:
-        expected = "should centre on zero" + " with an even spread" * (not _uneven(fit))
+    if views[0].fit.model._direct:
+        expected = "should centre on zero" + " with an even spread" * (not _uneven(views))
     else:
-        expected = "should average zero, though they fall in stripes because values are discrete"
+        expected = "should average zero, though they fall in stripes where values are discrete"
     drawn = " A censored value's residual is one draw of what it may have been."
     yield Section(
         "Residuals",
         f"Observed less fitted values {expected}; a trend over time is something that the model "
-        "misses, while a slight rise with the fitted value is normal."
-        + drawn
-        * (fit._posterior.records.censored is not None),
-        figures.residuals(fit, _canvas(), found=found),
+        "misses, while a slight rise with the fitted value is normal." + drawn * _censored(views),
+        _draw(figures.residuals, views),
     )
     yield Section(
         "Predictive checks",
         "Bars hold 95% of the values in data simulated from the fit, so many more than one "
         "observed value in twenty outside them is a sign of misfit.",
-        figures.checks(fit, _canvas(), found=found),
+        _draw(figures.checks, views),
     )

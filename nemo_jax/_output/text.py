@@ -77,7 +77,8 @@ def _about_outcome(result: Result) -> list[str]:
 def _outliers(result: Result) -> str:
     table, posterior = result.outliers, result.posterior
     *ids, time, value, fitted, _, _ = (table.iloc[:1, i] for i in range(table.shape[1]))
-    subject = "/".join(str(each.iloc[0]) for each in ids)
+    visit = f", {posterior.spec.visit} {ids.pop().iloc[0]}" if posterior.spec.visit else ""
+    subject = "/".join(str(each.iloc[0]) for each in ids) + visit
     at = posterior.time_label(posterior.records.coding.encode_time(time)[0])
     return (
         f"{count(len(table), 'value is', 'values are')} discounted as far from the curve; "

@@ -21,7 +21,7 @@ _SUBJECTS_AT_ONCE = 2000
 def fitted_scores(posterior: Posterior, level: str, prob: float) -> pd.DataFrame:
     """Of the fitted subjects, or their visits."""
     own, parts = posterior.level(level), []
-    curves = _units(posterior.owners, level)
+    curves = units(posterior.owners, level)
     for first in range(0, curves.size, _SUBJECTS_AT_ONCE):
         draws = pooled(own.scores[:, :, curves[first : first + _SUBJECTS_AT_ONCE]])
         if posterior.thinned and len(draws) < FEW_DRAWS:
@@ -43,17 +43,17 @@ def given_scores(
     for batch in predictor.batches(subjects, np.arange(subjects.owner.size)):
         draws = (predictor.conditioned(batch).deviations + predictor.explained(batch)).mT
         for level, found in parts.items():
-            own = draws[:, _units(batch.owner, level), posterior.levels[level]]
+            own = draws[:, units(batch.owner, level), posterior.levels[level]]
             found.append(band_of(own, prob, False))
     return {
         level: _score_table(
-            posterior.level(level), records[0], _units(subjects.owner, level), level, own
+            posterior.level(level), records[0], units(subjects.owner, level), level, own
         )
         for level, own in parts.items()
     }
 
 
-def _units(owner: np.ndarray, level: str) -> np.ndarray:
+def units(owner: np.ndarray, level: str) -> np.ndarray:
     """The curves that stand for a level: one for each subject, or all."""
     return np.unique(owner, return_index=True)[1] if level == "subject" else np.arange(owner.size)
 

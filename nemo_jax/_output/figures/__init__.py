@@ -1,21 +1,28 @@
 """The drawing behind `Fit.plot_*`. Importing this imports matplotlib.
 
+A plot draws one `View`, an outcome and a level; `draw` puts several in one figure.
 Tables are read by position, because a user's column may be called `factor` or `estimate`.
 """
 
-from nemo_jax._output.figures.canvas import Canvas
-from nemo_jax._output.figures.curves import loadings, mean, modes, subjects
+from nemo_jax._output.figures.canvas import draw
+from nemo_jax._output.figures.curves import loadings, mean, modes
 from nemo_jax._output.figures.effects import effect, effects
 from nemo_jax._output.figures.factors import scores, scree
 from nemo_jax._output.figures.misfit import checks, residuals
 from nemo_jax._output.figures.noise import noise, outliers
 from nemo_jax._output.figures.observed import data, missing
+from nemo_jax._output.figures.subjects import subjects
 from nemo_jax._output.figures.traces import trace
+from nemo_jax._output.figures.variance import between_share, covariance
+from nemo_jax._output.figures.view import View
 
 __all__ = [
-    "Canvas",
+    "View",
+    "between_share",
     "checks",
+    "covariance",
     "data",
+    "draw",
     "effect",
     "effects",
     "loadings",

@@ -1,5 +1,6 @@
 """Where a plot goes: the user's axes, a new pyplot figure, or one that pyplot never sees."""
 
+from collections.abc import Callable, Sequence
 from math import ceil
 from typing import Any, cast
 
@@ -9,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nemo_jax._output.figures.marks import GREY, label, legend
+from nemo_jax._output.figures.view import View
 
 _ALONE, _PANEL = (6.0, 3.8), (3.3, 2.6)  # inches
 
@@ -23,81 +25,147 @@ class ShownOnce(Figure):
             pyplot.close(self)
 
 
-class Canvas:
-    """Hands one plot its panels."""
+def draw(
+    plot: Callable[..., None],
+    views: Sequence[View],
+    ax: Any = None,
+    *,
+    pyplot: bool = True,
+    **options: Any,
+) -> Figure:
+    """One figure with a plot of each view. Those with nothing to show are left out."""
+    canvas = Canvas(ax, len(views), pyplot)
+    for view in views:
+        before = len(canvas.axes)
+        plot(view, canvas, **options)
+        for panel in canvas.axes[before:]:
+            _head(panel, view.title)
+    return canvas.finish()
 
-    def __init__(self, ax: Any = None, *, pyplot: bool = True):
+
+def _head(ax: Axes, words: str) -> None:
+    label(ax, title=f"{words}\n{ax.get_title('left')}".strip() if words else "")
+
+
+def _columns(count: int) -> int:
+    return 2 if count == 4 else min(count, 3)
+
+
+class Canvas:
+    """Hands each of a figure's `parts` its panels."""
+
+    def __init__(self, ax: Any, parts: int, pyplot: bool):
         self._given = None if ax is None else list(np.ravel(np.array(ax, object)))
         if self._given is not None and not all(isinstance(a, Axes) for a in self._given):
             raise ValueError(f"ax must be a matplotlib Axes or a list of them, not {ax!r}.")
-        self._pyplot = pyplot
-        self._axes: list[Axes] = []
+        self.parts, self._pyplot, self._reason = parts, pyplot, ""
+        self._groups: list[list[Axes]] = []
+        self._notes: dict[Axes, str] = {}
+        self._keys: dict[str, Any] = {}
 
     @property
     def single(self) -> bool:
-        """Whether the user gave exactly one Axes."""
-        return self._given is not None and len(self._given) == 1
+        """Whether the user gave exactly one Axes for each part."""
+        return self._given is not None and len(self._given) == self.parts
+
+    @property
+    def axes(self) -> list[Axes]:
+        return [ax for group in self._groups for ax in group]
 
     @property
     def figure(self) -> Figure:
-        return cast(Figure, self._axes[0].figure.figure)
+        return cast(Figure, self.axes[0].figure.figure)
 
     def panel(self) -> Axes:
         return self.panels(1)[0]
 
     def panels(self, count: int, *, same_y: bool = False) -> list[Axes]:
         if self._given is None:
-            self._axes = self._new(count, same_y)
-        elif len(self._given) == count:
-            self._axes = self._given
-        else:
-            raise ValueError(f"This plot needs {count} Axes, and ax has {len(self._given)}.")
-        return self._axes
+            self._groups.append(self._new(count, same_y))
+            self._arrange()
+            return self._groups[-1]
+        end = len(self.axes) + count
+        if end > len(self._given) or (self.parts == 1 and end < len(self._given)):
+            raise self._miscount(f"{'at least ' * (self.parts > 1)}{end}")
+        self._groups.append(self._given[end - count : end])
+        return self._groups[-1]
+
+    def _miscount(self, needed: object) -> ValueError:
+        hint = " Choose one outcome= or level= to draw less." * (self.parts > 1)
+        return ValueError(
+            f"This plot needs {needed} Axes, and ax has {len(self._given or ())}.{hint}"
+        )
 
     def _new(self, count: int, same_y: bool) -> list[Axes]:
-        columns = 2 if count == 4 else min(count, 3)
-        rows = ceil(count / columns)
-        size = _ALONE if count == 1 else (max(columns * _PANEL[0], 7.6), rows * _PANEL[1] + 0.3)
-        if self._pyplot:
+        if self._groups:
+            figure = self.figure
+        elif self._pyplot:
             from matplotlib import pyplot
 
-            figure = pyplot.figure(figsize=size, layout="constrained", FigureClass=ShownOnce)
+            figure = pyplot.figure(layout="constrained", FigureClass=ShownOnce)
         else:
-            figure = Figure(size, layout="constrained")
+            figure = Figure(layout="constrained")
         axes: list[Axes] = []
-        for place in range(1, count + 1):
-            ax = figure.add_subplot(
-                rows, columns, place, sharey=axes[0] if same_y and axes else None
-            )
+        for _ in range(count):
+            ax = figure.add_subplot(sharey=axes[0] if same_y and axes else None)
             ax.spines[["top", "right"]].set_visible(False)
             ax.tick_params(labelsize="small")
             axes.append(ax)
         return axes
 
-    def sampled(self, shown: int, total: int) -> None:
-        """Say so, if only some subjects are drawn."""
+    def _arrange(self) -> None:
+        """Each part starts a row, unless all have one panel."""
+        groups = [self.axes] if len(self.axes) == len(self._groups) else self._groups
+        columns = max(_columns(len(group)) for group in groups)
+        rows = [
+            own[i * columns :][:columns] for own in groups for i in range(ceil(len(own) / columns))
+        ]
+        size = max(columns * _PANEL[0], 7.6), len(rows) * _PANEL[1] + 0.3
+        self.figure.set_size_inches(_ALONE if len(self.axes) == self.parts == 1 else size)
+        grid = self.figure.add_gridspec(len(rows), columns)
+        for i, row in enumerate(rows):
+            for j, ax in enumerate(row):
+                ax.set_subplotspec(grid[i, j])
+
+    def sampled(self, shown: int, total: int, unit: str) -> None:
+        """Say so, if only some subjects or visits are drawn."""
         if shown < total:
-            self.note(f"A random {shown:,} of {total:,} subjects")
+            self.note(f"A random {shown:,} of {total:,} {unit}s")
 
     def note(self, text: str) -> None:
-        if self._given is None:
-            self.figure.suptitle(text, x=0.99, ha="right", fontsize="small", color=GREY)
-        else:
-            first = self._axes[0]
-            label(first, title=f"{text}\n{first.get_title('left')}".strip())
+        """Of the latest part."""
+        first = self._groups[-1][0]
+        self._notes[first] = f"{self._notes[first]}. {text}" if first in self._notes else text
 
     def key(self, handles: list[Any]) -> None:
         """A legend of marks, set apart so that its own are not taken for data."""
-        names = [handle.get_label() for handle in handles]
+        self._keys |= {handle.get_label(): handle for handle in handles}
+
+    def nothing(self, reason: str) -> None:
+        """A sentence in place of the plot, should no part have one."""
+        self._reason = reason
+
+    def finish(self) -> Figure:
+        if not self._groups:
+            ax = self.panel()
+            ax.text(
+                0.5, 0.5, self._reason, ha="center", va="center", color=GREY, transform=ax.transAxes
+            )
+            ax.set_axis_off()
+        if self._given is not None and len(self.axes) < len(self._given):
+            raise self._miscount(len(self.axes))
+        if self._given is None and len(self.axes) == 1:
+            self.figure.set_size_inches(_ALONE)
+        notes = {self._notes.get(group[0], "") for group in self._groups}
+        if self._given is None and self._notes and len(notes) == 1:
+            self.figure.suptitle(notes.pop(), x=0.99, ha="right", fontsize="small", color=GREY)
+        else:
+            for ax, note in self._notes.items():
+                _head(ax, note)
+        handles, names = list(self._keys.values()), list(self._keys)
         if handles and self._given is None:
             place = {"loc": "outside lower right", "ncols": len(handles)}
             legend(self.figure, handles, names, handletextpad=0.3, **place)
         elif handles:
-            legend(self._axes[-1], handles, names, handletextpad=0.3, frameon=True)
-
-    def nothing(self, reason: str) -> Figure:
-        """A sentence in place of a plot."""
-        ax = self.panel()
-        ax.text(0.5, 0.5, reason, ha="center", va="center", color=GREY, transform=ax.transAxes)
-        ax.set_axis_off()
+            legend(self.axes[-1], handles, names, handletextpad=0.3, frameon=True)
         return self.figure

@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from nemo_jax._errors import DataError
+from nemo_jax._output.figures.view import View
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import checks
-from nemo_jax._table import match_subjects
-
-NO_FACTORS = "The model has no factors."
+from nemo_jax._table import match_subjects, owner_labels
 
 
 def sample(count: int, most: int) -> np.ndarray:
@@ -24,23 +24,38 @@ def listed(name: str, given: Any) -> list[Any]:
     return members
 
 
-def named_subjects(posterior: Posterior, given: Any) -> np.ndarray:
-    labels = listed("subjects", given)
-    places = match_subjects(posterior.records.subjects, labels)
-    if (places < 0).any():
-        name = posterior.spec._schema.subject_name
-        raise DataError(f"{name} {labels[places.argmin()]} is not in the fit.")
-    return places
+def named_subjects(posterior: Posterior, given: Any) -> list[np.ndarray]:
+    """Each one's curves. With visits, a label may also name one visit, as (subject, visit)."""
+    labels, curves = listed("subjects", given), posterior.records.subjects
+    groups = [own[own >= 0] for own in match_subjects(curves, labels)[:, None]]
+    ids = posterior.spec._schema.ids
+    if posterior.spec.visit is not None:
+        ids, known = ids[:-1], pd.unique(owner_labels(curves))
+        # In a curve's label the subject's is escaped, as the parts of a tuple are.
+        owners = match_subjects(known, labels if ids[1:] else [(each,) for each in labels])
+        groups = [
+            np.flatnonzero(posterior.owners == owner) if owner >= 0 else own
+            for owner, own in zip(owners, groups, strict=True)
+        ]
+    for label, own in zip(labels, groups, strict=True):
+        if not own.size:
+            raise DataError(f"{'/'.join(ids)} {label} is not in the fit.")
+    return groups
 
 
-def named_factors(posterior: Posterior, given: Any, most: int | None = None) -> list[int]:
+def named_factors(view: View, given: Any, most: int | None = None) -> list[int]:
     """Places from 0, of factors that the user counts from 1."""
+    count = view.posterior.factors
     if given is None:
-        return list(range(posterior.factors))[:most]
+        return list(range(count))[:most]
     numbers = [checks.whole("A factor", each, 1) for each in listed("factors", given)]
-    if max(numbers) > posterior.factors:
-        raise ValueError(f"There is no factor {max(numbers)}: the fit has {posterior.factors}.")
+    if max(numbers) > count:
+        raise ValueError(f"There is no factor {max(numbers)}: the fit has {count}{view.where}.")
     return [number - 1 for number in dict.fromkeys(numbers)]
+
+
+def no_factors(view: View) -> str:
+    return f"The model has no factors{view.where * bool(view.fit.n_factors)}."
 
 
 def observations(posterior: Posterior, places: np.ndarray) -> list[np.ndarray]:

@@ -2,45 +2,39 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.tri import Triangulation
 
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import VERBATIM, band, colours, label, legend, zero
 from nemo_jax._output.figures.scales import TimeAxis, link_name
+from nemo_jax._output.figures.view import View
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import Historical
-
-if TYPE_CHECKING:
-    from nemo_jax._fit import Fit
 
 SURFACE_POINTS, _HATCH = 31, "\\" * 3
 
 
 def effect(
-    fit: "Fit",
+    view: View,
     canvas: Canvas,
     *,
     name: str,
     until: Any = None,
     prob: float = 0.95,
     simultaneous: bool = False,
-) -> Figure:
-    draw = _panel(fit, name, until, prob, simultaneous)
+) -> None:
+    draw = _panel(view, name, until, prob, simultaneous)
     draw(canvas.panel())
-    return canvas.figure
 
 
-def effects(
-    fit: "Fit", canvas: Canvas, *, prob: float = 0.95, simultaneous: bool = False
-) -> Figure:
-    spec, axis = fit._posterior.spec, TimeAxis(fit._posterior)
+def effects(view: View, canvas: Canvas, *, prob: float = 0.95, simultaneous: bool = False) -> None:
+    spec, axis = view.posterior.spec, TimeAxis(view.posterior)
     wanted: list[tuple[str, Any]] = [(name, None) for name in spec.covariates]
     for term in spec.terms:
         wanted.append((term.name, None))
@@ -48,10 +42,9 @@ def effects(
             wanted.append((term.name, axis.labels(_ends(axis.grid))))
     if not wanted:
         return canvas.nothing("The model has no covariates.")
-    panels = [_panel(fit, name, until, prob, simultaneous) for name, until in wanted]
+    panels = [_panel(view, name, until, prob, simultaneous) for name, until in wanted]
     for ax, draw in zip(canvas.panels(len(panels)), panels, strict=True):
         draw(ax)
-    return canvas.figure
 
 
 def _ends(grid: np.ndarray) -> np.ndarray:
@@ -63,15 +56,20 @@ def _ends(grid: np.ndarray) -> np.ndarray:
 
 
 def _panel(
-    fit: "Fit", name: str, until: Any, prob: float, simultaneous: bool
+    view: View, name: str, until: Any, prob: float, simultaneous: bool
 ) -> Callable[[Axes], None]:
     """The numbers come first, so that a bad argument leaves no empty figure open."""
-    posterior, axis = fit._posterior, TimeAxis(fit._posterior)
+    posterior, axis = view.posterior, TimeAxis(view.posterior)
     historical = any(isinstance(t, Historical) and t.name == name for t in posterior.spec.terms)
     surface = historical and until is None
     time = axis.even(SURFACE_POINTS) if surface else axis.fine()
-    table = fit.effect(
-        name, time=axis.labels(time), until=until, prob=prob, simultaneous=simultaneous
+    table = view.fit.effect(
+        name,
+        time=axis.labels(time),
+        until=until,
+        prob=prob,
+        simultaneous=simultaneous,
+        outcome=view.outcome,
     )
     if surface:
         return partial(_surface, posterior, name, time, table, prob)

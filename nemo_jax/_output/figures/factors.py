@@ -1,32 +1,31 @@
 """How large the factors are, and where the subjects lie on them."""
 
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import BLUE, GREY, INK, label, percent, zero
+from nemo_jax._output.figures.view import View
 from nemo_jax._posterior.posterior import pooled
-
-if TYPE_CHECKING:
-    from nemo_jax._fit import Fit
+from nemo_jax._posterior.scores import units
 
 MOST_POINTS, PAIRED = 3000, 4
 
 
-def factor_names(fit: "Fit", chosen: list[int]) -> list[str]:
-    shares = fit.variance_explained()["estimate"]
+def factor_names(view: View, chosen: list[int]) -> list[str]:
+    shares = view.fit.variance_explained(level=view.level, outcome=view.outcome)["estimate"]
     return [f"Factor {k + 1} ({percent(shares[k])})" for k in chosen]
 
 
-def scree(fit: "Fit", canvas: Canvas, *, prob: float = 0.95) -> Figure:
-    if not fit.n_factors:
-        return canvas.nothing(choose.NO_FACTORS)
-    factor, estimate, lower, upper = fit.variance_explained(prob=prob).to_numpy().T
+def scree(view: View, canvas: Canvas, *, prob: float = 0.95) -> None:
+    if not view.posterior.factors:
+        return canvas.nothing(choose.no_factors(view))
+    table = view.fit.variance_explained(prob=prob, level=view.level, outcome=view.outcome)
+    factor, estimate, lower, upper = table.to_numpy().T
     ax = canvas.panel()
     ax.bar(factor, estimate, width=0.7, color=BLUE, alpha=0.6)
     ax.vlines(factor, lower, upper, color=INK, linewidth=1.2)
@@ -37,21 +36,22 @@ def scree(fit: "Fit", canvas: Canvas, *, prob: float = 0.95) -> Figure:
     ax.set_xticks(factor, [f"{k:.0f}" for k in factor])
     ax.set(xlim=(0.3, factor.size + 0.7), ylim=(0, 1.1 * upper.max()))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    label(ax, x="Factor", y="Share of the variance between curves")
-    return canvas.figure
+    label(ax, x="Factor", y=f"Share of the variance{view.where or ' between curves'}")
 
 
-def scores(fit: "Fit", canvas: Canvas, *, factors: Any = None) -> Figure:
-    posterior, total = fit._posterior, len(fit._posterior.records.subjects)
-    if not (chosen := choose.named_factors(posterior, factors, 2 if canvas.single else PAIRED)):
-        return canvas.nothing(choose.NO_FACTORS)
-    shown = choose.sample(total, MOST_POINTS)
-    some = posterior.scores if shown.size == total else posterior.scores[:, :, shown]
+def scores(view: View, canvas: Canvas, *, factors: Any = None) -> None:
+    posterior, curves = view.posterior, units(view.posterior.owners, view.unit)
+    if not (chosen := choose.named_factors(view, factors, 2 if canvas.single else PAIRED)):
+        return canvas.nothing(choose.no_factors(view))
+    shown = curves[choose.sample(curves.size, MOST_POINTS)]
+    some = (
+        posterior.scores if shown.size == posterior.owners.size else posterior.scores[:, :, shown]
+    )
     means = pooled(some).mean(0, dtype=float)
     if len(chosen) == 1:
         ax = canvas.panel()
         ax.hist(means[:, chosen[0]], "sturges", color=BLUE, alpha=0.6, edgecolor="white")
-        label(ax, x=f"Score on factor {chosen[0] + 1}", y="Subjects")
+        label(ax, x=f"Score on factor {chosen[0] + 1}", y=f"{view.unit.title()}s")
     else:
         pairs, size = list(combinations(chosen, 2)), np.clip(3000 / shown.size, 3, 16)
         for ax, (j, k) in zip(canvas.panels(len(pairs)), pairs, strict=True):
@@ -59,5 +59,4 @@ def scores(fit: "Fit", canvas: Canvas, *, factors: Any = None) -> Figure:
             zero(ax)
             ax.axvline(0, color=GREY, linewidth=0.6, zorder=1)
             label(ax, x=f"Score on factor {j + 1}", y=f"Score on factor {k + 1}")
-    canvas.sampled(shown.size, total)
-    return canvas.figure
+    canvas.sampled(shown.size, curves.size, view.unit)

@@ -1,15 +1,13 @@
 """Marks for the values that a fit does not take as they stand: limits and outliers."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from nemo_jax._output.figures.marks import GREY, RED
-
-if TYPE_CHECKING:
-    from nemo_jax._fit import Fit
+from nemo_jax._output.figures.view import View
 
 BELOW, ABOVE, OUTLIER, OFF_SCALE = -1, 1, 2, 3
 _MARK: dict[str, Any] = {"ls": "", "ms": 4.5}
@@ -26,12 +24,12 @@ MOST_NUMBERED = 8  # marks in a panel that have their value beside them; more wo
 class Flags:
     """Draws the marks of one figure. Rows are places in the records."""
 
-    def __init__(self, fit: "Fit"):
-        records = fit._posterior.records
+    def __init__(self, view: View):
+        records = view.posterior.records
         self.kind = np.zeros(records.time.size, np.int8)
         if records.censored is not None:
             self.kind[:] = records.censored
-        self.kind[fit._result.outliers.index] = OUTLIER
+        self.kind[view.result.outliers.index] = OUTLIER
         self._drawn: dict[int, Line2D] = {}
 
     def believed(self, rows: np.ndarray) -> np.ndarray:

@@ -1,11 +1,8 @@
 """Where the model and the data part: residuals and posterior predictive checks."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from nemo_jax._output.figures import choose
@@ -13,19 +10,18 @@ from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.flags import Flags
 from nemo_jax._output.figures.marks import BLUE, GREY, INK, RED, label, legend, zero
 from nemo_jax._output.figures.scales import TimeAxis, response_name, whole_numbers
-from nemo_jax._posterior.checks import MOST_SUBJECTS, Checks, checked_rows
-
-if TYPE_CHECKING:
-    from nemo_jax._fit import Fit
+from nemo_jax._output.figures.view import View
+from nemo_jax._posterior.checks import MOST_SUBJECTS, checked_rows
 
 MOST_POINTS, GROUPS = 5000, 12
 
 
-def residuals(fit: "Fit", canvas: Canvas, *, found: Checks) -> Figure:
-    posterior, axis = fit._posterior, TimeAxis(fit._posterior)
+def residuals(view: View, canvas: Canvas) -> None:
+    found = view.checks(0.95)
+    posterior, axis = view.posterior, TimeAxis(view.posterior)
     fitted, residual = found.residuals.iloc[:, -2:].to_numpy().T
     by_time, by_fit = canvas.panels(2, same_y=True)
-    flags, rows = Flags(fit), checked_rows(posterior.records)
+    flags, rows = Flags(view), checked_rows(posterior.records)
     believed = np.flatnonzero(flags.believed(rows))
     bins = axis.place_labels(found.residuals.iloc[:, -3])
     spread = pd.Series(residual[believed]).groupby(bins[believed])
@@ -51,15 +47,15 @@ def residuals(fit: "Fit", canvas: Canvas, *, found: Checks) -> Figure:
     for ax in (by_time, by_fit):
         zero(ax)
         label(ax, y=f"Residual of {posterior.spec.value}")
-    _say_sampled(fit, canvas)
-    return canvas.figure
+    _say_sampled(view, canvas)
 
 
-def checks(fit: "Fit", canvas: Canvas, *, found: Checks) -> Figure:
-    name, axis = fit._posterior.spec.value, TimeAxis(fit._posterior)
+def checks(view: View, canvas: Canvas, *, prob: float = 0.95) -> None:
+    found = view.checks(prob)
+    name, axis = view.posterior.spec.value, TimeAxis(view.posterior)
     magnitude, mean, eigenvalues = canvas.panels(3)
     simulated = found.magnitude.iloc[:, 2].to_numpy()
-    _compare(magnitude, simulated, found.magnitude, "Subjects", centred=True)
+    _compare(magnitude, simulated, found.magnitude, f"{view.unit.title()}s", centred=True)
     label(magnitude, x="Expected root mean square", y="Difference from expected")
     _compare(mean, axis.place_labels(found.mean.iloc[:, 0]), found.mean, "Means", centred=True)
     label(mean, y=f"Mean of {name}, less expected")
@@ -71,8 +67,7 @@ def checks(fit: "Fit", canvas: Canvas, *, found: Checks) -> Figure:
     keys = [Line2D([], [], color=BLUE, alpha=0.4, linewidth=4)]
     keys += [Line2D([], [], color=c, marker=m, ms=4, ls="") for c, m in ((INK, "o"), (RED, "D"))]
     legend(eigenvalues, keys, ["Simulated", "Observed, inside", "Observed, outside"])
-    _say_sampled(fit, canvas)
-    return canvas.figure
+    _say_sampled(view, canvas)
 
 
 def _compare(
@@ -90,5 +85,5 @@ def _compare(
     label(ax, title=f"{title}: {inside.sum():,} of {x.size:,} inside")
 
 
-def _say_sampled(fit: "Fit", canvas: Canvas) -> None:
-    canvas.sampled(MOST_SUBJECTS, len(fit._posterior.records.subjects))
+def _say_sampled(view: View, canvas: Canvas) -> None:
+    canvas.sampled(MOST_SUBJECTS, len(view.posterior.records.subjects), view.unit)

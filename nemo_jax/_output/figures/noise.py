@@ -1,27 +1,24 @@
 """The noise's scale, and the values that are too far out to be noise of that scale."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from nemo_jax._output.figures.canvas import Canvas
-from nemo_jax._output.figures.curves import SUBJECTS, subject_panels
 from nemo_jax._output.figures.marks import GREY, band, label, legend
 from nemo_jax._output.figures.scales import TimeAxis
+from nemo_jax._output.figures.subjects import how_many, subject_panels
+from nemo_jax._output.figures.view import View
 from nemo_jax._table.phrases import count
 
-if TYPE_CHECKING:
-    from nemo_jax._fit import Fit
 
-
-def noise(fit: "Fit", canvas: Canvas, *, prob: float = 0.95, simultaneous: bool = False) -> Figure:
-    posterior, axis = fit._posterior, TimeAxis(fit._posterior)
+def noise(view: View, canvas: Canvas, *, prob: float = 0.95, simultaneous: bool = False) -> None:
+    posterior, axis = view.posterior, TimeAxis(view.posterior)
     if not posterior.family.direct:
         return canvas.nothing("The model has no noise of its own.")
     time = axis.fine()
-    values = fit.noise(time=axis.labels(time), prob=prob, simultaneous=simultaneous).iloc[:, -3:]
+    values = view.fit.noise(
+        time=axis.labels(time), prob=prob, simultaneous=simultaneous, outcome=view.outcome
+    ).iloc[:, -3:]
     ax = canvas.panel()
     typical = band(ax, axis.place(time), values)
     if posterior.scales is not None:
@@ -36,15 +33,13 @@ def noise(fit: "Fit", canvas: Canvas, *, prob: float = 0.95, simultaneous: bool 
         title, name = "Noise", "Standard deviation"
     label(ax, y=f"{name}, in units of {posterior.spec.value}", title=title)
     axis.dress(ax)
-    return canvas.figure
 
 
-def outliers(fit: "Fit", canvas: Canvas, *, prob: float = 0.95) -> Figure:
-    if not len(rows := fit._result.outliers.index):
+def outliers(view: View, canvas: Canvas, *, prob: float = 0.95) -> None:
+    if not len(rows := view.result.outliers.index):
         return canvas.nothing("The model has no outliers.")
-    whose = pd.unique(fit._posterior.records.subject[rows])
-    shown = whose[: 1 if canvas.single else SUBJECTS]
-    subject_panels(fit, canvas, shown, "observation", prob)
+    whose = pd.unique(view.posterior.records.subject[rows])
+    shown = whose[: how_many(canvas)]
+    subject_panels(view, canvas, list(shown[:, None]), "observation", prob)
     if shown.size < whose.size:
-        canvas.note(f"The worst {shown.size} of {count(whose.size, 'subject')} with outliers")
-    return canvas.figure
+        canvas.note(f"The worst {shown.size} of {count(whose.size, view.unit)} with outliers")

@@ -1,13 +1,11 @@
 """The data as they were read, and their gaps."""
 
 from itertools import cycle
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
@@ -16,16 +14,14 @@ from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.flags import Flags
 from nemo_jax._output.figures.marks import BLUE, colours, label, legend
 from nemo_jax._output.figures.scales import TimeAxis
+from nemo_jax._output.figures.view import View
 from nemo_jax._posterior.posterior import Posterior
-
-if TYPE_CHECKING:
-    from nemo_jax._fit import Fit
 
 MOST_CURVES, MOST_STRIPS, MOST_POINTS, BINS = 500, 100, 60_000, 20
 
 
-def data(fit: "Fit", canvas: Canvas) -> Figure:
-    posterior, frame = fit._posterior, fit._posterior.frame
+def data(view: View, canvas: Canvas) -> None:
+    posterior, frame = view.posterior, view.posterior.frame
     categories, total = bool(posterior.records.coding.levels), len(posterior.records.subjects)
     affordable = max(10, MOST_POINTS * frame.subjects // frame.observations)
     chosen = choose.sample(total, min(MOST_STRIPS if categories else MOST_CURVES, affordable))
@@ -34,12 +30,11 @@ def data(fit: "Fit", canvas: Canvas) -> Figure:
     if categories:
         _strips(ax, posterior, axis, rows)
     else:
-        _curves(ax, posterior, axis, rows, flags := Flags(fit))
+        _curves(ax, posterior, axis, rows, flags := Flags(view))
         canvas.key(flags.drawn)
     ax.autoscale_view()
     axis.dress(ax)
-    canvas.sampled(chosen.size, total)
-    return canvas.figure
+    canvas.sampled(chosen.size, total, view.unit)
 
 
 def _curves(
@@ -86,8 +81,8 @@ def _strips(ax: Axes, posterior: Posterior, axis: TimeAxis, rows: list[np.ndarra
     )
 
 
-def missing(fit: "Fit", canvas: Canvas) -> Figure:
-    posterior, records = fit._posterior, fit._posterior.records
+def missing(view: View, canvas: Canvas) -> None:
+    posterior, records = view.posterior, view.posterior.records
     ax, axis = canvas.panel(), TimeAxis(posterior)
     if posterior.frame.merged:
         centres, where = axis.grid, "at each time"
@@ -107,7 +102,6 @@ def missing(fit: "Fit", canvas: Canvas) -> Figure:
         )
     ax.set_ylim(-0.03, 1.03)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    label(ax, y=f"Subjects with no value {where}")
+    label(ax, y=f"{view.unit.title()}s with no value {where}")
     legend(ax, lines, list(columns))
     axis.dress(ax)
-    return canvas.figure

@@ -1,18 +1,15 @@
 """Each chain's draws in order."""
 
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import colours, label, legend
+from nemo_jax._output.figures.view import View
 from nemo_jax._posterior import identified
-
-if TYPE_CHECKING:
-    from nemo_jax._fit import Fit
 
 PANELS = 6
 
@@ -20,11 +17,11 @@ PANELS = 6
 Traces = dict[str, dict[str, np.ndarray]]
 
 
-def trace(fit: "Fit", canvas: Canvas, *, quantities: Any = None) -> Figure:
+def trace(view: View, canvas: Canvas, *, quantities: Any = None) -> None:
     if quantities is None:
-        shown = _doubtful(fit, 1 if canvas.single else PANELS)
+        shown = _doubtful(view, 1 if canvas.single else PANELS)
     else:
-        shown = _named(fit, choose.listed("quantities", quantities))
+        shown = _named(view, choose.listed("quantities", quantities))
     axes = canvas.panels(len(shown))
     for ax, (name, draws) in zip(axes, shown.items(), strict=True):
         lines = [
@@ -36,13 +33,12 @@ def trace(fit: "Fit", canvas: Canvas, *, quantities: Any = None) -> Figure:
         axes[0].margins(y=0.2)
         names = [f"Chain {chain}" for chain in range(len(lines))]
         legend(axes[0], lines, names, loc="upper center", ncols=2, borderpad=0, labelspacing=0.1)
-    return canvas.figure
 
 
-def _traces(fit: "Fit", leading: int | None) -> Traces:
+def _traces(view: View, leading: int | None) -> Traces:
     return {
         name: dict(zip(labels, np.moveaxis(draws, -1, 0), strict=True))
-        for name, (labels, draws) in identified.labelled(fit._posterior, leading).items()
+        for name, (labels, draws) in identified.labelled(view.posterior, leading).items()
     }
 
 
@@ -56,16 +52,18 @@ def _worst(elements: dict[str, np.ndarray]) -> tuple[str, np.ndarray]:
     return max(elements.items(), key=lambda element: _disagreement(element[1]))
 
 
-def _doubtful(fit: "Fit", count: int) -> dict[str, np.ndarray]:
+def _doubtful(view: View, count: int) -> dict[str, np.ndarray]:
     """The quantities that the verdict names, then those on which the chains differ most."""
-    worst = {name: _worst(each) for name, each in _traces(fit, identified.LEADING).items()}
-    named = (fit._result.verdict.furthest, fit._result.verdict.slowest)
+    own = (f" of {view.outcome}", f" on {view.outcome}") if view.title else ("",)
+    traces = _traces(view, identified.LEADING)
+    worst = {name: _worst(each) for name, each in traces.items() if name.endswith(own)}
+    named = (view.result.verdict.furthest, view.result.verdict.slowest)
     order = sorted(worst, key=lambda name: (name not in named, -_disagreement(worst[name][1])))
     return dict(worst[name] for name in order[:count])
 
 
-def _named(fit: "Fit", names: list[Any]) -> dict[str, np.ndarray]:
-    traces, shown = _traces(fit, None), []
+def _named(view: View, names: list[Any]) -> dict[str, np.ndarray]:
+    traces, shown = _traces(view, None), []
     rows = {row: draws for elements in traces.values() for row, draws in elements.items()}
     for name in names:
         if name not in rows and name not in traces:

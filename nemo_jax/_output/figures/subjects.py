@@ -1,0 +1,81 @@
+"""Subjects' fitted curves over their observations."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._output.figures import choose
+from nemo_jax._output.figures.canvas import Canvas
+from nemo_jax._output.figures.flags import Flags
+from nemo_jax._output.figures.marks import INK, band, colours, label, legend
+from nemo_jax._output.figures.scales import TimeAxis, dress_response
+from nemo_jax._output.figures.view import View
+from nemo_jax._spec import Concurrent
+from nemo_jax._table import id_columns, owner_labels
+
+SUBJECTS, MOST_SUBJECTS = 6, 60
+MOST_VISITS = 4  # in a panel; more bands would hide one another
+
+
+def how_many(canvas: Canvas) -> int:
+    """The subjects to show unasked. Several outcomes get a row each."""
+    return 1 if canvas.single else SUBJECTS // min(canvas.parts, 2)
+
+
+def subjects(
+    view: View, canvas: Canvas, *, subjects: Any = None, kind: str = "curve", prob: float = 0.95
+) -> None:
+    owners = view.posterior.owners
+    if subjects is None:
+        chosen = choose.sample(owners.max() + 1, how_many(canvas))
+        groups = [np.flatnonzero(owners == each) for each in chosen]
+    else:
+        groups = choose.named_subjects(view.posterior, subjects)
+    if len(groups) > MOST_SUBJECTS:
+        raise ValueError(f"One figure holds at most {MOST_SUBJECTS} subjects, not {len(groups)}.")
+    shown = [own[choose.sample(own.size, MOST_VISITS)] for own in groups]
+    subject_panels(view, canvas, shown, kind, prob)
+    if subjects is None:
+        canvas.sampled(len(groups), owners.max() + 1, "subject")
+    if max(map(len, groups)) > MOST_VISITS:
+        canvas.note(f"At most {MOST_VISITS} visits of each, at random")
+
+
+def subject_panels(
+    view: View, canvas: Canvas, groups: list[np.ndarray], kind: str, prob: float
+) -> None:
+    """A panel for each group of curves, which are of one subject."""
+    posterior, spec, records = view.posterior, view.posterior.spec, view.posterior.records
+    chosen = np.concatenate(groups)
+    axis, rows = TimeAxis(posterior), choose.observations(posterior, chosen)
+    # A concurrent covariate is known only where it was recorded, so the curve goes through there.
+    jumps = any(isinstance(term, Concurrent) for term in spec.terms)
+    times = [np.union1d(axis.grid, records.time[own]) if jumps else axis.fine() for own in rows]
+    sizes = [time.size for time in times]
+    asked = {
+        **id_columns(records, spec._schema, np.repeat(chosen, sizes)),
+        spec.time: axis.labels(np.concatenate(times)),
+    }
+    table = view.fit.predict(pd.DataFrame(asked), kind=kind, prob=prob, outcome=view.outcome)
+    fitted = np.split(table.iloc[:, len(asked) : len(asked) + 3].to_numpy(), np.cumsum(sizes)[:-1])
+    axes, flags, every = canvas.panels(len(groups), same_y=True), Flags(view), np.concatenate(rows)
+    heights = np.append(np.concatenate(fitted), records.value[every[flags.believed(every)]])
+    curves = zip(rows, times, fitted, strict=True)
+    for ax, group in zip(axes, groups, strict=True):
+        lines = []
+        for colour, (own, time, values) in zip(colours(group.size), curves, strict=False):
+            lines.append(band(ax, axis.place(time), values, colour))
+            dots: dict[str, Any] = {"ms": 5} if own.size <= 100 else {"ms": 2, "alpha": 0.35}
+            x, y, exact = axis.place(records.time[own]), records.value[own], flags.exact(own)
+            ax.plot(x[exact], y[exact], ".", color=colour if group.size > 1 else INK, **dots)
+            flags.draw(ax, own, x, y, heights)
+        name, subject = spec._schema.subject_name, records.subjects[group[0]]
+        if spec.visit is not None:
+            name, [subject] = "/".join(spec._schema.ids[:-1]), owner_labels(np.array([subject]))
+            visits = id_columns(records, spec._schema, group)[spec.visit]
+            legend(ax, lines, [f"{spec.visit} {each}" for each in visits], ncols=2, columnspacing=1)
+        label(ax, title=f"{name} {subject}")
+        dress_response(ax, posterior)
+        axis.dress(ax)
+    canvas.key(flags.drawn)

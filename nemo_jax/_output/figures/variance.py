@@ -1,0 +1,60 @@
+"""How the curves' variance divides between levels, and their covariance."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import PercentFormatter
+
+from nemo_jax._output.figures import choose
+from nemo_jax._output.figures.canvas import Canvas
+from nemo_jax._output.figures.marks import band, label
+from nemo_jax._output.figures.scales import TimeAxis
+from nemo_jax._output.figures.view import View
+
+POINTS = 41  # a side: the cost goes with its square, and shading hides the steps
+
+
+def between_share(
+    view: View, canvas: Canvas, *, prob: float = 0.95, simultaneous: bool = False
+) -> None:
+    axis = TimeAxis(view.posterior)
+    time = axis.fine()
+    table = view.fit.between_share(
+        time=axis.labels(time), prob=prob, simultaneous=simultaneous, outcome=view.outcome
+    )
+    if not view.posterior.factors:
+        return canvas.nothing(choose.no_factors(view))
+    ax = canvas.panel()
+    band(ax, axis.place(time), table.iloc[:, -3:])
+    ax.set_ylim(-0.03, 1.03)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    label(ax, y="Share of the variance between subjects")
+    axis.dress(ax)
+
+
+def covariance(view: View, canvas: Canvas, *, correlation: bool = False) -> None:
+    if not view.posterior.factors:
+        return canvas.nothing(choose.no_factors(view))
+    axis = TimeAxis(view.posterior)
+    time = axis.even(POINTS)
+    pair: Any = view.outcome, view.other or view.outcome
+    table = view.fit.covariance(
+        time=axis.labels(time), correlation=correlation, level=view.level, outcome=pair
+    )
+    values = table.iloc[:, -3].to_numpy().reshape(POINTS, POINTS)
+    ax, places, limit = canvas.panel(), axis.place(time), 1 if correlation else np.abs(values).max()
+    image = ax.pcolormesh(
+        places,
+        places,
+        values.T,
+        shading="gouraud",
+        cmap="RdBu_r",
+        vmin=-limit,
+        vmax=limit,
+        rasterized=True,
+    )
+    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+    bar.ax.tick_params(labelsize="small")
+    label(ax, title="Correlation" if correlation else "Covariance")
+    for side, name in zip("xy", pair, strict=True):
+        axis.dress(ax, side, f"{name} at " * (pair[0] != pair[1]))

@@ -1,0 +1,64 @@
+"""The part of a fit that a plot is about."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from nemo_jax._posterior.checks import Checks
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.result import Result
+
+if TYPE_CHECKING:
+    from nemo_jax._fit import Fit
+
+
+@dataclass(frozen=True)
+class View:
+    """An outcome and a level. None is for a plot of what they all have in common."""
+
+    fit: "Fit"
+    outcome: str | None = None
+    level: str | None = None
+    other: str | None = None  # a second outcome, to set against the first
+    _checks: dict[float, Checks] = field(default_factory=dict, init=False)
+
+    @property
+    def result(self) -> Result:
+        whole = self.fit._result
+        return whole if self.outcome is None else whole.by_outcome[self.outcome]
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        own = self.result.posterior
+        return own if self.level is None else own.level(self.level)
+
+    def checks(self, prob: float) -> Checks:
+        """Kept, since they are slow and two plots show them."""
+        if prob not in self._checks:
+            self._checks[prob] = self.fit.check(prob=prob, outcome=self.outcome)
+        return self._checks[prob]
+
+    @property
+    def nested(self) -> bool:
+        return self.fit.model.visit is not None
+
+    @property
+    def unit(self) -> str:
+        """What one curve is of, or at a level one set of scores."""
+        return self.level or self.posterior.spec._schema.unit
+
+    @property
+    def where(self) -> str:
+        """Words to follow "factors", if there are two levels of them."""
+        return f" between {self.level}s" if self.nested and self.level else ""
+
+    @property
+    def title(self) -> str:
+        """What tells it from the fit's other parts."""
+        names = dict.fromkeys((self.outcome, self.other)) if self.result.posterior.others else {}
+        outcomes = " and ".join(filter(None, names))
+        return (
+            f"{outcomes},{self.where}"
+            if outcomes and self.where
+            else (outcomes or self.where.strip().capitalize())
+        )
