@@ -43,9 +43,9 @@ def exit_codes(processes):
             each.kill()
 
 
-def assert_agrees(fit, reference):
+def assert_agrees(fit, reference, table=worker.TABLE):
     assert agreement.worst_z(fit.idata.posterior, reference.idata.posterior) < agreement.LIMIT
-    rows = worker.TABLE.loc[worker.TABLE["id"].isin(fit.scores()["id"]), ["id", "time"]]
+    rows = table[table["id"].isin(fit.scores()["id"])].filter(["id", "visit", "time"])
     ours, theirs = fit.predict(rows), reference.predict(rows)
     assert (
         (ours["estimate"] - theirs["estimate"]).abs() < 0.08 * (theirs["upper"] - theirs["lower"])
@@ -65,6 +65,13 @@ def test_counts_over_two_devices(tmp_path):
     whole = quick.fit(worker.COUNTS, worker.COUNT_MODEL, **worker.RUN | {"draws": 1500})
     assert sharded.n_factors == whole.n_factors
     assert_agrees(sharded, whole)
+
+
+@pytest.mark.slow
+def test_subjects_with_their_visits_over_two_devices(tmp_path):
+    assert exit_codes([launch(tmp_path / "visits", 2, 2)]) == [0]
+    whole = quick.fit(worker.VISITS, worker.VISIT_MODEL, **worker.RUN | {"draws": 1500})
+    assert_agrees(nemo.load(tmp_path / "visits" / "0.nc"), whole, worker.VISITS)
 
 
 @pytest.mark.slow

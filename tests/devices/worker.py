@@ -11,7 +11,12 @@ import nemo_jax as nemo
 TABLE = nemo.simulate.sparse(subjects=46, times=12, points=4).table.assign(x=lambda t: t["id"] % 5)
 MODEL = nemo.Model(factors=2, covariates=["x"])
 COUNTS = TABLE.assign(value=(TABLE["value"] / 3).round().clip(0))
-COUNT_MODEL = nemo.Model(family="count", covariates=["x"])  # for an OUT that is named "counts"
+COUNT_MODEL = nemo.Model(family="count", covariates=["x"])
+VISITS = nemo.simulate.visits(subjects=16, visits=(1, 4), times=12, missing=0.25).table
+VISIT_MODEL = nemo.Model(
+    visit="visit", factors=(2, 2), covariates=["arm", "dose"], noise="constant"
+)
+BY_NAME = {"counts": (COUNTS, COUNT_MODEL), "visits": (VISITS, VISIT_MODEL)}  # of OUT
 RUN = {"chains": 2, "draws": 500, "tune": 150, "progress": False}
 
 if __name__ == "__main__":
@@ -19,7 +24,7 @@ if __name__ == "__main__":
     out, devices, shards, *cluster = Path(sys.argv[1]), *map(int, sys.argv[2:])
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", devices)
-    table, model = (COUNTS, COUNT_MODEL) if out.name == "counts" else (TABLE, MODEL)
+    table, model = BY_NAME.get(out.name, (TABLE, MODEL))
     rank = 0
     if cluster:
         port, rank = cluster
