@@ -359,7 +359,8 @@ def test_columns_may_share_a_name_with_a_tables_own(fit):
 @pytest.mark.parametrize("name", PLOTS)
 def test_a_mean_alone_has_every_plot_or_a_reason(fit, name):
     ax = getattr(plain(fit, 0), name)().axes[0]
-    if name[5:] in ("loadings", "modes", "scree", "scores", "effects", "outliers"):
+    of_factors = "loadings", "modes", "scree", "scores", "covariance", "between_share"
+    if name[5:] in (*of_factors, "effects", "outliers"):
         assert ax.texts[0].get_text().startswith("The model has no")
     else:
         assert ax.has_data()

@@ -88,7 +88,7 @@ def read_options(settings: Settings) -> Options:
 def schemas_of(settings: Settings) -> list[Schema]:
     """The columns that the settings name, for each outcome. This loads JAX only for a family."""
     values, given = _columns(settings, "value"), settings.get("family", {})
-    families = given if isinstance(given, dict) else dict.fromkeys(values, given)
+    families: Settings = given if isinstance(given, dict) else dict.fromkeys(values, given)
     if unknown := sorted(families.keys() - set(values)):
         raise DataError(f"family names {unknown[0]!r}, which is not among value={list(values)}.")
     return [

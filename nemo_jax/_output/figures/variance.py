@@ -17,13 +17,15 @@ POINTS = 41  # a side: the cost goes with its square, and shading hides the step
 def between_share(
     view: View, canvas: Canvas, *, prob: float = 0.95, simultaneous: bool = False
 ) -> None:
+    if not view.nested:
+        return canvas.nothing("The model has no visits.")
+    if not view.posterior.factors:
+        return canvas.nothing(choose.no_factors(view))
     axis = TimeAxis(view.posterior)
     time = axis.fine()
     table = view.fit.between_share(
         time=axis.labels(time), prob=prob, simultaneous=simultaneous, outcome=view.outcome
     )
-    if not view.posterior.factors:
-        return canvas.nothing(choose.no_factors(view))
     ax = canvas.panel()
     band(ax, axis.place(time), table.iloc[:, -3:])
     ax.set_ylim(-0.03, 1.03)
