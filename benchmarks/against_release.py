@@ -4,8 +4,9 @@
 
 Each fit is a new process with default settings, timed from its launch to its verdict. The working
 tree runs twice, with an empty cache and then with what that left. The release keeps no programs by
-default, so it runs once. The two take turns to go first. Run it on an idle machine; run it again to
-resume, which uses only results from the same source and config.
+default, so it runs once, and not at all on models that it lacks. The two take turns to go first.
+Run it on an idle machine; run it again to resume, which uses only results from the same source
+and config.
 """
 
 import argparse
@@ -73,14 +74,15 @@ def timed(python: Path, job: Row, variables: dict[str, str]) -> Row:
     return found
 
 
-def contest(job: Row, release: Path, release_first: bool) -> Row:
+def contest(job: Row, release: Path | None, release_first: bool) -> Row:
     """The three fits of one data set and seed. Cached draws are the same, so one is scored."""
     bare = job | {"score": False, "log loss": False, "keep": None}
     with tempfile.TemporaryDirectory() as cache:
         python, variables = Path(sys.executable), environment(True) | {"NEMO_JAX_CACHE": cache}
         turns = [("first use", python, bare, variables), ("cached", python, job, variables)]
         theirs = "release", release, bare | {"score": True}, environment(False)
-        turns.insert(0 if release_first else 2, theirs)
+        if release:
+            turns.insert(0 if release_first else 2, theirs)
         return {side: timed(*rest) for side, *rest in turns}
 
 
@@ -101,14 +103,15 @@ def identity(*settings: Any) -> str:
 
 def speed(rows: list[Row]) -> Row:
     """Geometric means over the seeds."""
-    sides = ("release", *OURS)
+    sides = [side for side in ("release", *OURS) if side in rows[0]]
+    compared = "release" in sides
     seconds = {side: geometric_mean(row[side]["seconds"] for row in rows) for side in sides}
     passed = {side: sum(row[side]["converged"] for row in rows) for side in sides}
     return {
         **{f"{side}, s": seconds[side] for side in sides},
-        **{f"× {side}": seconds["release"] / seconds[side] for side in OURS},
+        **{f"× {side}": seconds["release"] / seconds[side] for side in OURS if compared},
         "converged": f"{passed['cached']} of {len(rows)}",
-        "release converged": f"{passed['release']} of {len(rows)}",
+        **({"release converged": f"{passed['release']} of {len(rows)}"} if compared else {}),
         "sweeps a chain": ", ".join(str(row["cached"]["sweeps"]) for row in rows),
     }
 
@@ -122,7 +125,8 @@ def accuracy(rows: list[Row], entry: Row) -> Row:
     found: Row = {"factors": ", ".join(str(row["cached"]["factors"]) for row in rows)}
     for name, label in (("rmse", "RMSE"), ("interval score", "interval score")):
         found[label] = f"{mean(name):.4g}"
-        found[f"{label} ÷ release"] = mean(name) / mean(name, "release")
+        if "release" in rows[0]:
+            found[f"{label} ÷ release"] = mean(name) / mean(name, "release")
     found["covered by third, %"] = ", ".join(f"{100 * each:.0f}" for each in mean("covered"))
     if "peer" in entry:
         found["RMSE ÷ peer"] = mean("rmse") / entry["peer"]
@@ -157,19 +161,22 @@ def parse() -> argparse.Namespace:
 def main() -> None:
     arguments = parse()
     config, out, given = read_config(arguments.config), arguments.out, arguments.environment
-    entries, seeds = config["data"] | config["simulated"], arguments.seeds or config["seeds"]
+    entries = config["data"] | config["new"] | config["simulated"]
+    seeds = arguments.seeds or config["seeds"]
     if unknown := set(arguments.only or ()) - set(entries):
         sys.exit(f"{arguments.config} has no {', '.join(sorted(unknown))}.")
     for folder in (RESULTS, out.parent):
         folder.mkdir(parents=True, exist_ok=True)
-    release = given / "bin" / "python" if given else install(config["release"])
-    warm_up(release, False)
+    release = None
+    if set(arguments.only or entries) - set(config["new"]):
+        release = given / "bin" / "python" if given else install(config["release"])
+        warm_up(release, False)
     warm_up(Path(sys.executable), True)
     lines = out.read_text().splitlines() if out.exists() else []
     done = {(row["identity"], row["seed"]): row for row in map(json.loads, lines)}
     results: dict[str, list[Row]] = {}
     for name in arguments.only or entries:
-        entry = entries[name]
+        entry, rival = entries[name], None if name in config["new"] else release
         own = identity(config["release"], name, entry, arguments.whole)
         for seed in (each for each in seeds if (own, each) not in done):
             job = {
@@ -180,20 +187,25 @@ def main() -> None:
                 "whole": arguments.whole,
                 "keep": arguments.keep and str(arguments.keep / f"{name}-{seed}.nc"),
                 "score": True,
-                "log loss": "peer" not in entry and seed == seeds[0],
+                "log loss": bool(rival) and "peer" not in entry and seed == seeds[0],
             }
             row = {"data": name, "seed": seed, "identity": own}
-            done[own, seed] = row = row | contest(job, release, len(done) % 2 == 0)
+            done[own, seed] = row = row | contest(job, rival, len(done) % 2 == 0)
             with out.open("a") as file:
                 print(json.dumps(row), file=file)
             print(name, seed, speed([row]), flush=True)
         results[name] = [done[own, seed] for seed in seeds]
-    for title, part in (("Real data", "data"), ("Simulated data", "simulated")):
+    parts = {"Real data": "data", "Visits and outcomes": "new", "Simulated data": "simulated"}
+    for title, part in parts.items():
         names = [name for name in results if name in config[part]]
         report(f"{title}: time to a verdict", [{"data": n} | speed(results[n]) for n in names])
     scored = [name for name, rows in results.items() if "rmse" in rows[0]["cached"]]
-    for title, default in (("Held-out rows", True), ("Other families and terms", False)):
-        names = [name for name in scored if ("peer" in entries[name]) == default]
+    old = [name for name in scored if name not in config["new"]]
+    for title, names in (
+        ("Held-out rows", [name for name in old if "peer" in entries[name]]),
+        ("Other families and terms", [name for name in old if "peer" not in entries[name]]),
+        ("Visits and outcomes: held-out rows", [name for name in scored if name not in old]),
+    ):
         report(title, [{"data": n} | accuracy(results[n], entries[n]) for n in names])
 
 

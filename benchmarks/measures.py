@@ -131,4 +131,59 @@ def _shift(fit: Any, truth: Any, new: Any) -> np.ndarray | float:
     )
 
 
-MEASURES = {each.__name__: each for each in (factors, bands, visible, error, mixing, coverage)}
+def _inside(table: Any, truth: Any, target: np.ndarray) -> float:
+    _, lower, upper = _columns(table, truth)
+    return ((lower <= target) & (target <= upper)).mean()
+
+
+def _loadings_inside(tables: dict[str, Any], truths: dict[str, Any]) -> dict[str, float]:
+    """Of outcomes that share their factors, and so their signs. A factor not found is a miss."""
+    found, pairs = {}, [(_columns(tables[name], own), own) for name, own in truths.items()]
+    count = min(pairs[0][0].shape[1], pairs[0][1].loadings.shape[1])
+    signs = np.sign(
+        sum(
+            _integral(x[0, :count] * own.loadings.T[:count], own) / own.sigma**2 for x, own in pairs
+        )
+    )
+    for name, (columns, own) in zip(truths, pairs, strict=True):
+        target, (_, lower, upper) = signs[:, None] * own.loadings.T[:count], columns[:, :count]
+        inside = ((lower <= target) & (target <= upper)).sum() / own.loadings.size
+        found[f"covered: loadings, {name}"] = inside
+    return found
+
+
+def levels(fit: Any, truths: Any, _: Any) -> dict[str, float]:
+    """Of a design with visits: both numbers of factors, and 95% pointwise bands."""
+    first, counts = truths["subject"], fit.variance_explained()["level"].value_counts()
+    found = {f"factors between {level}s": counts.get(level, 0) for level in truths}
+    right = all(counts.get(level, 0) == own.loadings.shape[1] for level, own in truths.items())
+    between, within = ((truths[level].loadings ** 2).sum(1) for level in ("subject", "visit"))
+    share = between / (between + within)
+    found |= {
+        "share with both right": right,
+        "covered: mean": _inside(fit.mean(time=first.time), first, first.mean),
+        "covered: share": _inside(fit.between_share(time=first.time), first, share),
+    }
+    for level, own in truths.items():
+        found |= _loadings_inside({level: fit.loadings(time=own.time, level=level)}, {level: own})
+        for name, effect in own.effects.items():
+            found[f"covered: effect, {level}"] = _inside(
+                fit.effect(name, time=own.time), own, effect
+            )
+    return found
+
+
+def outcomes(fit: Any, truths: Any, _: Any) -> dict[str, float]:
+    """Of a design with several outcomes: 95% pointwise bands, on the link's scale."""
+    options = {name: {"time": own.time, "outcome": name} for name, own in truths.items()}
+    found = {
+        f"covered: mean, {name}": _inside(fit.mean(**options[name]), own, own.mean)
+        for name, own in truths.items()
+    }
+    return found | _loadings_inside({x: fit.loadings(**own) for x, own in options.items()}, truths)
+
+
+MEASURES = {
+    each.__name__: each
+    for each in (factors, bands, visible, error, mixing, coverage, levels, outcomes)
+}

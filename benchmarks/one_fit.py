@@ -16,13 +16,14 @@ from common import make_model
 PROBS = (0.5, 0.8, 0.95)
 
 
-def accuracy(fit: Any, held: pd.DataFrame) -> dict[str, Any]:
+def accuracy(fit: Any, held: pd.DataFrame, value: str) -> dict[str, Any]:
     """RMSE, the mean weighted interval score, and 95% coverage in each third of the times.
 
     An interval that should miss a share α is charged α/2 of its width, and all of any miss.
     """
-    truth, times = held["value"].to_numpy(), held["time"].to_numpy()
-    bands = [fit.predict(held, kind="observation", prob=prob) for prob in PROBS]
+    truth, times = held[value].to_numpy(), held["time"].to_numpy()
+    which = {} if fit.model.value == value else {"outcome": value}  # which the release lacks
+    bands = [fit.predict(held, kind="observation", prob=prob, **which) for prob in PROBS]
     lower, upper = (np.stack([band[end] for band in bands]) for end in ("lower", "upper"))
     miss = np.abs(truth - np.clip(truth, lower, upper))
     charges = (1 - np.array(PROBS))[:, None] / 2 * (upper - lower) + miss
@@ -38,8 +39,8 @@ def log_loss(fit: Any, held: pd.DataFrame) -> float:
     """Minus the mean log posterior predictive density of the held-out values."""
     from scipy.special import logsumexp
 
-    from nemo_jax._posterior.predict import subjects_of
     from nemo_jax._posterior.predictor import predictions
+    from nemo_jax._posterior.subjects import subjects_of
     from nemo_jax._table import new_records
 
     posterior, total = fit._posterior, 0.0
@@ -54,13 +55,14 @@ def log_loss(fit: Any, held: pd.DataFrame) -> float:
 def main(job: dict[str, Any]) -> None:
     warnings.simplefilter("ignore")
     table, model = pd.read_csv(job["path"]), make_model(job["model"])
+    value = model.value if isinstance(model.value, str) else model.value[0]
     left_out = (table["holdout"] == 1) & (not job["whole"])
     # Held-out rows stay in the table without their values, so that their times are in range.
-    train = table.assign(value=table["value"].mask(left_out))
+    train = table.assign(**{value: table[value].mask(left_out)})
     fit = model.fit(train, seed=job["seed"], progress=False, **job["fit"])
     print(json.dumps({"converged": fit.converged, "cpu seconds": time.process_time()}), flush=True)
 
-    held, verdict = table[left_out].dropna(subset="value"), fit._result.verdict
+    held, verdict = table[left_out].dropna(subset=value), fit._result.verdict
     found = {
         "package": sys.modules["nemo_jax"].__file__,
         "factors": fit.n_factors,
@@ -72,7 +74,7 @@ def main(job: dict[str, Any]) -> None:
     if job["keep"]:
         fit.save(job["keep"], overwrite=True)
     if job["score"] and len(held):
-        found |= accuracy(fit, held)
+        found |= accuracy(fit, held, value)
     if job["log loss"] and len(held):
         plain = make_model({"family": model.family, "factors": 0})
         mean_only = plain.fit(train, chains=2, draws=250, tune=150, seed=1, progress=False)

@@ -29,7 +29,7 @@ def replicate(study: dict[str, Any], seed: int) -> tuple[pd.DataFrame, Any, pd.D
         options["subjects"] = options.get("subjects", 100) + extra
     design = DESIGNS.get(study["design"]) or getattr(nemo.simulate, study["design"])
     table, truth = design(seed=seed, **options)
-    new = table["id"] >= len(truth.scores) - extra
+    new = table["id"] > table["id"].max() - extra
     return table[~new], truth, table[new]
 
 
@@ -65,7 +65,7 @@ def measure(study: dict[str, Any], fit: Any, truth: Any, new: pd.DataFrame) -> d
 def summarise(results: pd.DataFrame) -> list[dict[str, Any]]:
     rows = []
     for name, column in results.items():
-        if name == "factors":
+        if str(name).startswith("factors"):
             shares = column.value_counts(normalize=True).sort_index()
             text = ", ".join(f"{count:.0f}: {share:.0%}" for count, share in shares.items())
         elif name == "failed":
