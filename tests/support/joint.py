@@ -249,7 +249,7 @@ def statistics(problem, state, value):
                 (1, 2)
             ),
             "subject scores": np.stack([(scores**2).sum((1, 2)), (scores.sum(2) ** 2).sum(1)], 1),
-            "subject slopes": (level.slopes**2).sum((1, 2)),
+            "subject slopes": (level.slopes[:, : problem.between.active] ** 2).sum((1, 2)),
             "subject amplitude": level.amplitude[:, 1],
             "overlap": ((products @ functions) ** 2).sum(1),
             "score overlap": ((scores[..., problem.between.owner] @ deviations.mT) ** 2).sum(
