@@ -239,7 +239,8 @@ def statistics(problem, state, value):
         "predictor": (f**2).sum(-1),
     }
     for level in state.between:
-        upper, scores = level.loadings[..., : problem.between.active], level.deviations
+        own_factors = slice(problem.between.active)
+        upper, scores = level.loadings[..., own_factors], level.deviations[:, own_factors]
         products = upper.mT * prior.quadrature
         own = products @ upper
         found |= {
