@@ -54,6 +54,17 @@ def test_few_blocks_are_excused_and_no_command_hides_from_the_test():
         assert not indented or page.name in MEASUREMENTS, page.name
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            titles = re.findall(r"^#+ (.+)", target.read_text("utf-8"), re.MULTILINE)
+            slugs = [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in titles]
+            assert anchor in slugs, (file, anchor)
+
+
 @pytest.fixture
 def short_runs(monkeypatch):
     settings, extend, mcmc = _model.Settings, nemo.Fit.extend, numpyro.infer.MCMC
