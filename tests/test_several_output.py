@@ -142,9 +142,7 @@ def model_of(config, flags=""):
 
 def test_flags_and_config_keys():
     wanted = nemo.Model(visit="day", value=["a", "b"], family={"b": "count"}, factors=(3, "auto"))
-    assert (
-        model_of("", "--visit day --value a --value b --family b=count --factors 3,auto") == wanted
-    )
+    assert model_of("", "--visit day --values a b --family b=count --factors 3,auto") == wanted
     keys = 'visit = "day"\nvalue = ["a", "b"]\nfactors = [3, "auto"]\n[family]\nb = "count"'
     assert model_of(keys) == wanted
     assert model_of(keys, "--family a=logit") == replace(
@@ -156,9 +154,9 @@ def test_flags_and_config_keys():
 @pytest.mark.parametrize(
     "command, message",
     [
-        ("inspect data.csv --value ill --value length --family sick=probit", "family names 'sick'"),
+        ("inspect data.csv --values ill length --family sick=probit", "family names 'sick'"),
         ("inspect data.csv --family logit --family ill=probit", "OUTCOME=NAME"),
-        ("inspect data.csv --value ill --value height", "no column 'height'"),
+        ("inspect data.csv --values ill height", "no column 'height'"),
         ("inspect data.csv --value ill --visit day", "no column 'day' for the visit"),
         ("fit data.csv --out o --value ill --factors 2,1", "only with visit="),
         ("fit data.csv --out o --factors 1,2,3", "a pair such as 3,2"),
@@ -173,7 +171,7 @@ def test_bad_flags(command, message, capsys):
 def test_inspect(capsys):
     table = several.VISITS.assign(high=lambda own: np.where(own["value"] > 2, "yes", "no"))
     table.to_csv("data.csv", index=False)
-    flags = "--visit visit --value value --value high --family high=logit"
+    flags = "--visit visit --values value high --family high=logit"
     assert main(["inspect", "data.csv", *flags.split()]) == 0
     out = capsys.readouterr().out
     for part in (
@@ -209,7 +207,7 @@ def test_visits_and_outcomes_together_with_default_settings():
     table[other] = clean + rng.normal(0, 3, len(table))
     table.loc[50, other] += 100
     table.to_csv("data.csv", index=False)
-    flags = f"--visit visit --value value --value {other} --covariate arm dose --out out"
+    flags = f"--visit visit --values value {other} --covariate arm dose --out out"
     run = "--chains 2 --draws 100 --tune 100 --seed 1 --no-progress"
     assert main(["fit", "data.csv", *flags.split(), *run.split()]) == 0
 

@@ -12,7 +12,7 @@ from nemo_jax._curves.prepare import Prepared, configure
 from nemo_jax._spec import Settings, Spec
 from nemo_jax.gibbs import Problem
 
-DRAWS = 1000  # a default run keeps at most twice as many a chain, and thins beyond
+DRAWS = 1000  # a default run thins its draws once it has twice as many a chain
 CEILINGS = (4, 6, 8, 12, 16, 24)  # a pilot's factors; few, so that data sets share programs
 MOST_SWEEPS = 20_000
 MOST_SCORES = 10**8  # numbers kept of the subjects' scores; beyond, they are thinned

@@ -208,7 +208,7 @@ class Run:
         return selection.by_bands(loadings.astype(float), trapezoid(frame.points))
 
     def _decide(self, now: Progress) -> Progress:
-        """Stop, or go on a while, thinning so as to keep at most 2,000 draws."""
+        """Stop, or go on a while, thinning once there are 2,000 draws."""
         if self.settings.draws is not None or self.settings.chains == 1:
             return replace(now.merged(), stage="done")
         left = (

@@ -63,8 +63,6 @@ def flag_settings(arguments: Namespace) -> dict[str, Any]:
     """The flags that were given, shaped like a config file."""
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     settings = {name: given[name] for name in _SETTING_FLAGS if name in given}
-    if len(settings.get("value", ())) == 1:
-        [settings["value"]] = settings["value"]
     if "family" in settings:
         settings["family"] = _families(settings["family"])
     settings["read"] = {name: given[name] for name in _READ_FLAGS if name in given}
@@ -81,9 +79,11 @@ def _add_data(command: ArgumentParser) -> None:
     add("data", type=Path, metavar="DATA", help="text, Excel, Parquet, Stata, SPSS, SAS or R")
     add("--config", type=Path, metavar="FILE.toml", help="model and options; flags override it")
     add = command.add_argument_group("columns").add_argument
-    add("--subject", action="append", metavar="C", help="the ids (default: id); may be repeated")
+    add("--subject", metavar="C", help="the ids (default: id)")
+    add("--subjects", dest="subject", nargs="+", metavar="C", help="several that name a subject")
     add("--time", metavar="C", help="numbers, dates or durations (default: time)")
-    add("--value", action="append", metavar="C", help="default: value; repeat it for outcomes")
+    add("--value", metavar="C", help="the response (default: value)")
+    add("--values", dest="value", nargs="+", metavar="C", help="several outcomes")
     add("--visit", metavar="C", help="tells a subject's curves apart")
     add("--censored", metavar="C", help="-1 where the truth is below the value, 1 above, else 0")
     several: dict[str, Any] = {"action": "extend", "nargs": "+", "metavar": "C"}

@@ -122,7 +122,7 @@ def test_codes_and_several_ids_on_the_command_line(tmp_path, capsys):
         'subject = ["site", "id"]\n[read]\nmissing = [-99, -88]'
     )
     for flags in (
-        ["--subject", "site", "--subject", "id", "--missing", "-99", "-88"],
+        ["--subjects", "site", "id", "--missing", "-99", "-88"],
         ["--config", str(config)],
     ):
         assert main(["inspect", str(path), *flags]) == 0
