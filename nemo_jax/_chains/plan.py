@@ -96,6 +96,14 @@ def ceilings(spec: Spec, frame: Frame, least: list[int]) -> tuple[int, ...]:
     )
 
 
+def worth_rising(spec: Spec, size: Size, sigma: np.ndarray) -> bool:
+    """Not by default once a dozen factors leave a thousandth of the values' sd.
+
+    What remains is then the error of the grid. More factors fit it, and chains never agree on how.
+    """
+    return bool(spec.prior.max_factors or size.factors < 12 or np.median(sigma) > 1e-3)
+
+
 def full_size(frame: Frame, counts: tuple[int, ...]) -> Size:
     """With all noise that is on offer. Visits need room for a factor at each level."""
     noise = tuple(bool(part) for each in frame.outcomes for part in each.noise)

@@ -177,7 +177,8 @@ class Run:
         doubled = [
             tried * (1 + (own == tried)) for own, tried in zip(counts, now.counts, strict=True)
         ]
-        if (higher := plan.ceilings(spec, frame, doubled)) != now.counts:
+        higher = plan.ceilings(spec, frame, doubled)
+        if higher != now.counts and plan.worth_rising(spec, now, shared[0].sigma):
             return self._pilot(higher)
         if spec.covariates and not frame.free_effects:
             counts = (max(counts[0], 1),)

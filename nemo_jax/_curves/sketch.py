@@ -10,6 +10,10 @@ MOST_BINS = 512
 LEAST_AT_A_TIME, ROWS_A_BIN = 8, 25  # for a time to be a bin of its own, and for bins of several
 DENSE = 0.5  # the share of bins that subjects must fill for their curves to be interpolated
 LEADING = 3  # components that the sketch keeps
+# Curves whose second differences are this small have no noise to speak of, so the threshold
+# would count the errors of interpolation. They are guessed to have so many components at most.
+AMPLE, NEGLIGIBLE = 9, 5e-3
+ROUNDS = 4  # of filling gaps. A bin's first mean is jagged, as it depends on who is missing.
 FENCE = 6  # robust sds from a bin's median, beyond which a value is pulled in
 
 
@@ -40,10 +44,15 @@ def sketch(subject: np.ndarray, time: np.ndarray, value: np.ndarray, robust: boo
     shape = subject.max() + 1, count.size
     filled = np.unique(subject * count.size + place).size
     if filled >= DENSE * shape[0] * shape[1] and min(shape) > 2 * LEADING:
-        curves = _curves(subject, place, residual, centres)
-        centre = curves.mean(0)
+        centre = np.zeros_like(mean)
+        for _ in range(ROUNDS):
+            mean, residual = mean + centre, residual - centre[place]
+            curves = _curves(subject, place, residual, centres)
+            centre = curves.mean(0)
         left, sizes, right = np.linalg.svd(curves - centre, full_matrices=False)
         rank = _rank(sizes, shape)
+        if np.quantile(abs(np.diff(curves - centre, 2)), 0.75) < NEGLIGIBLE:
+            rank = min(rank, AMPLE)
         residual -= (centre + left[:, :rank] * sizes[:rank] @ right[:rank])[subject, place]
         components = (right.T * sizes)[:, : min(rank, LEADING)] / np.sqrt(shape[0])
         functions = np.column_stack([mean + centre, components])

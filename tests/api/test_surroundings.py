@@ -28,7 +28,8 @@ def fit():
 
 
 def changed(fit, **parts):
-    return nemo.Fit(replace(fit._result, posterior=replace(fit._posterior, **parts)))
+    posterior = replace(fit._posterior, **parts)
+    return nemo.Fit(replace(fit._result, model=posterior.spec, posterior=posterior))
 
 
 def test_editing_idata_leaves_the_fit_alone(fit):
