@@ -233,14 +233,25 @@ def draw_subjects(
     spread = _walk(log_density, jnp.maximum(noise.spread, LEAST), MOST_SPREAD, *walk)
     a = (2 * spread) ** -2
     precisions = gamma(random.shard_key(), a + half) / (a + sums)
-    shape = subjects * a - prior.noise_shape
-    drawn, valid = random.gamma(jnp.maximum(shape, 1))
-    growth = drawn / (a * problem.total((precisions * counted).sum()))
-    log_ratio = prior.noise_rate / state.sigma**2 * (1 - 1 / growth)
-    growth = jnp.where(valid & (shape >= 1) & (log_ratio + random.exponential() > 0), growth, 1)
+    power, rate = subjects * a - prior.noise_shape, prior.noise_rate / state.sigma**2
+    growth = _growth(random, power, a * problem.total((precisions * counted).sum()), rate)
     on = model.parts[2]
     noise = noise._replace(
         spread=jnp.where(on, spread, noise.spread),
         subjects=jnp.where(on & counted, precisions * growth, noise.subjects),
     )
     return state._replace(noise=noise, sigma=state.sigma * jnp.where(on, jnp.sqrt(growth), 1))
+
+
+def _growth(random: Randomness, power: Array, a: Array, b: Array) -> Array:
+    """A step from c = 1 for the law of log c, power · log c - ac - b/c.
+
+    The proposal is a logistic at its mode, as wide as its curvature there suggests.
+    """
+    curvature = jnp.sqrt(power**2 + 4 * a * b)
+    centre, width = jnp.log((power + curvature) / (2 * a)), 0.6 * lax.rsqrt(curvature)
+    logistic = jnp.log(random.exponential() / random.exponential())
+    step, density = centre + width * logistic, jax.scipy.stats.logistic.logpdf
+    log_ratio = power * step - a * jnp.expm1(step) - b * jnp.expm1(-step)
+    log_ratio += density(centre / width) - density(logistic)
+    return jnp.exp(jnp.where(log_ratio + random.exponential() > 0, step, 0))
