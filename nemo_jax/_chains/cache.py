@@ -26,6 +26,7 @@ TRACED = (
     "_families/*.py",
     "_chains/compile.py",
     "_chains/devices.py",
+    "_chains/draws.py",
     "_chains/philox.py",
     "_chains/program.py",
     "_curves/prepare.py",

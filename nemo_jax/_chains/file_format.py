@@ -236,6 +236,8 @@ def _before_uneven_noise(saved: Saved) -> None:
             supply(prefix + name, lambda own: np.zeros_like(own["sigma"]))
     for name in ("noise.subjects", "noise.rows"):
         saved.supply_state(name, nothing)
+    if (scores := saved.arrays.get("draws.0.scores.0")) is not None:
+        saved.arrays["draws.0.scales.0"] = np.zeros((*scores.shape[:2], 0), scores.dtype)
     if model := saved.description.get("model"):
         model |= {"noise": "constant", "effects": "factors"}
         model["prior"]["clock"] = "linear"

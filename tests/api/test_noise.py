@@ -88,6 +88,7 @@ def test_without_heavy_tails_the_typo_spoils_its_curve():
     assert np.abs(found.predict(TABLE)["estimate"] - TABLE["curve"]).max() > 5
 
 
+@pytest.mark.slow
 def test_limits_taken_as_values_spoil_the_mean():
     one = TABLE["side"].where(TABLE.index == TABLE["side"].idxmin(), 0)  # keeps the program
     model = replace(MODEL, noise=nemo.Noise(over_time=False))

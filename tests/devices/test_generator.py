@@ -57,6 +57,7 @@ def assert_same_chains(first, second):
         np.testing.assert_allclose(quick.draws(first, name), quick.draws(second, name), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_three_chains_on_two_devices(tmp_path):
     [fit], used = on_devices(2, "fits = [quick.fit(quick.table(), chains=3)]", tmp_path)
     assert used == ["0", "1"]

@@ -137,19 +137,15 @@ def test_trajectory_without_the_surfaces_volume_is_caught(monkeypatch):
     joint.assert_caught(marginal, small.problem(3))
 
 
+@slow
 @pytest.mark.parametrize(
     ("family", "factors", "nu"),
     [
         ("probit", 3, 1e-18),
-        *(
-            pytest.param(*case, marks=slow)
-            for case in [
-                ("probit", 3, 1e-40),
-                ("logit", 3, 1e-2),
-                ("ordinal", 2, 1e-18),
-                ("count", 1, 1e-18),
-            ]
-        ),
+        ("probit", 3, 1e-40),
+        ("logit", 3, 1e-2),
+        ("ordinal", 2, 1e-18),
+        ("count", 1, 1e-18),
     ],
 )
 def test_trajectory_without_auxiliary_variables(family, factors, nu):

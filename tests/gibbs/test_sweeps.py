@@ -16,7 +16,7 @@ def sweep(random, state, problem):
     return gibbs.step(random.key(), state, problem)
 
 
-@pytest.mark.parametrize("sampler", [pytest.param("blocked", marks=slow), "paper"])
+@pytest.mark.parametrize("sampler", ["blocked", pytest.param("paper", marks=slow)])
 def test_gaussian_with_fixed_hyperparameters(sampler):
     problem = small.problem(
         3, irregular=True, prior={"nu_loadings": 1e-4}, static={"sampler": sampler}
@@ -27,7 +27,7 @@ def test_gaussian_with_fixed_hyperparameters(sampler):
 @pytest.mark.parametrize(
     ("static", "limits"),
     [
-        ({"hamiltonian": True, "collapsed": False}, False),
+        pytest.param({"hamiltonian": True, "collapsed": False}, False, marks=slow),
         pytest.param({"hamiltonian": True}, True, marks=slow),
         pytest.param({"sampler": "paper"}, True, marks=slow),
     ],

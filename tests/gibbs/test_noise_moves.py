@@ -61,6 +61,7 @@ def test_limits_taken_as_values_are_caught():
     joint.assert_caught(naive, small.problem(1, limits=True))
 
 
+@pytest.mark.slow
 def test_parts_that_are_off_stay_even():
     problem = uneven()
     problem = replace(problem, uneven=problem.uneven._replace(parts=np.array([False, True, False])))
