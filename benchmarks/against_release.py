@@ -154,6 +154,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--environment", type=Path, help="one that already holds the release")
     parser.add_argument("--out", type=Path, default=RESULTS / "against_release.jsonl")
     parser.add_argument("--whole", action="store_true", help="fit all rows, and hold none out")
+    parser.add_argument("--alone", action="store_true", help="leave the release out")
     parser.add_argument("--keep", type=Path, help="a folder to save the working tree's fits in")
     return parser.parse_args()
 
@@ -168,7 +169,7 @@ def main() -> None:
     for folder in (RESULTS, out.parent):
         folder.mkdir(parents=True, exist_ok=True)
     release = None
-    if set(arguments.only or entries) - set(config["new"]):
+    if not arguments.alone and set(arguments.only or entries) - set(config["new"]):
         release = given / "bin" / "python" if given else install(config["release"])
         warm_up(release, False)
     warm_up(Path(sys.executable), True)
@@ -177,7 +178,7 @@ def main() -> None:
     results: dict[str, list[Row]] = {}
     for name in arguments.only or entries:
         entry, rival = entries[name], None if name in config["new"] else release
-        own = identity(config["release"], name, entry, arguments.whole)
+        own = identity(config["release"], name, entry, arguments.whole, arguments.alone)
         for seed in (each for each in seeds if (own, each) not in done):
             job = {
                 "path": str(table_path(name, entry, arguments.folder)),
