@@ -29,10 +29,13 @@ UNEVEN = 2.5  # the largest ratio of neighbouring steps that refining may create
 
 
 def choose_bend(found: Sketch, prior: Prior) -> float:
-    """The bend under which the sketch is likeliest, unless the linear clock is nearly as good."""
+    """The bend under which the sketch is likeliest, unless the linear clock is nearly as good.
+
+    Where the mildest bend is best, as for many growth curves, the linear clock can follow too.
+    """
     scores = [logsumexp(_evidence(found, bend, prior), 1).sum() for bend in (0, *BENDS)]
     best = int(np.argmax(scores[1:]))
-    needed = prior.clock == "log" or scores[1 + best] > scores[0] + LEAST_GAIN
+    needed = prior.clock == "log" or (best > 0 and scores[1 + best] > scores[0] + LEAST_GAIN)
     return BENDS[best] if needed else 0.0
 
 
