@@ -21,7 +21,7 @@ def test_a_peak_that_all_share_is_not_taken_for_outliers(smooth_start, monkeypat
     if smooth_start:
         monkeypatch.setattr(survey, "detail", lambda *_: 1.0)
     time = np.linspace(0, 1, 500)
-    true, values = curves(time, 16, 0.1)
+    true, values = curves(time, 16, 0.4 * time)
     table = nemo.from_matrix(values + 5 * np.exp(-(((time - 0.4) / 0.004) ** 2) / 2), time)
     fit = nemo.Model(factors=2).fit(table, **RUN)
     height = fit.mean(time=[0.4], of="sample")["estimate"][0] - np.interp(0.4, time, true.mean(0))

@@ -12,6 +12,7 @@ from scipy import stats
 
 from nemo_jax.gibbs._moves import noise
 from nemo_jax.gibbs._numerics.variates import gamma
+from nemo_jax.gibbs._target.predictor import linear_predictor
 
 pytestmark = pytest.mark.usefixtures("float64")
 slow = pytest.mark.slow
@@ -43,7 +44,6 @@ def test_every_part_with_censored_values():
     ("name", "wrong"),
     [
         ("log_rising", lambda size, count: count * jnp.log(size)),
-        ("_log_sigma_prior", lambda *_: 0.0),
         ("gamma", lambda key, shape: gamma(key, shape + 0.25)),
         ("by_time", lambda *_: 1.0),
     ],
@@ -51,6 +51,21 @@ def test_every_part_with_censored_values():
 def test_a_wrong_part_is_caught(name, wrong, monkeypatch):
     monkeypatch.setattr(noise, name, wrong)
     joint.assert_caught(move, uneven(), repeats=8)
+
+
+@slow
+def test_a_profile_step_without_the_prior_of_sigma_is_caught(monkeypatch):
+    """On its own, since the draw of σ that ends a sweep would hide it."""
+
+    def profile(random, state, problem):
+        residual = problem.rows.value - linear_predictor(state, problem)
+        squares = residual**2 * problem.rows.present * noise.row_weights(state, problem)
+        return noise.draw_profile(
+            random, state, problem, problem.uneven, squares / state.sigma**2, False
+        )
+
+    monkeypatch.setattr(noise, "_log_sigma_prior", lambda *_: 0.0)
+    joint.assert_caught(profile, uneven())
 
 
 @slow
