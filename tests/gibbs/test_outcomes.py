@@ -79,6 +79,9 @@ def test_rotation():
 
 
 @slow
-def test_rotation_that_averages_over_outcomes_is_caught(monkeypatch):
-    monkeypatch.setattr(gibbs.Problem, "across", lambda _, own: jax.lax.pmean(own, "outcome"))
+def test_rotation_that_sees_only_one_outcome_is_caught(monkeypatch):
+    def first(_, own):
+        return jax.lax.all_gather(own, "outcome")[0]
+
+    monkeypatch.setattr(gibbs.Problem, "across", first)
     joint.assert_caught(rotate, small.problem(3, **TWO))
