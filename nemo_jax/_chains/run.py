@@ -178,7 +178,7 @@ class Run:
             tried * (1 + (own == tried)) for own, tried in zip(counts, now.counts, strict=True)
         ]
         higher = plan.ceilings(spec, frame, doubled)
-        if higher != now.counts and plan.worth_rising(spec, now, shared[0].sigma):
+        if higher != now.counts and plan.worth_rising(spec, now, np.asarray(shared[0].sigma)):
             return self._pilot(higher)
         if spec.covariates and not frame.free_effects:
             counts = (max(counts[0], 1),)
