@@ -168,11 +168,7 @@ def test_save_load_and_extend(fit, tmp_path):
 
 @pytest.mark.slow
 def test_a_checkpoint_resumes(tmp_path, monkeypatch):
-    quick.interrupt(monkeypatch, lambda now: now.stage == "main" and now.drawn >= 100)
-    assert quick.fit(TABLE, MODEL, draws=400, checkpoint=tmp_path).interrupted
-    quick.assert_same_draws(
-        quick.fit(TABLE, MODEL, draws=400, checkpoint=tmp_path), quick.fit(TABLE, MODEL, draws=400)
-    )
+    quick.assert_resumes(monkeypatch, TABLE, MODEL, draws=400, checkpoint=tmp_path)
     with pytest.raises(nemo.DataError, match="other data or settings"):
         quick.fit(TABLE.assign(weight=-TABLE["weight"]), MODEL, draws=400, checkpoint=tmp_path)
 

@@ -192,11 +192,7 @@ def test_labels_and_the_order_of_rows_change_nothing(fit):
 
 @pytest.mark.slow
 def test_a_checkpoint_resumes(tmp_path, monkeypatch):
-    quick.interrupt(monkeypatch, lambda now: now.stage == "main" and now.drawn >= 100)
-    assert quick.fit(TABLE, MODEL, draws=400, checkpoint=tmp_path).interrupted
-    quick.assert_same_draws(
-        quick.fit(TABLE, MODEL, draws=400, checkpoint=tmp_path), quick.fit(TABLE, MODEL, draws=400)
-    )
+    quick.assert_resumes(monkeypatch, TABLE, MODEL, draws=400, checkpoint=tmp_path)
     with pytest.raises(nemo.DataError, match="other data or settings"):
         quick.fit(
             TABLE.assign(id=TABLE["id"] + 50 * (TABLE["visit"] > 3)),

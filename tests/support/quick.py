@@ -46,3 +46,11 @@ def interrupt(monkeypatch, when):
 
 def rows(subject, time, **columns):
     return pd.DataFrame({"id": subject, "time": np.atleast_1d(time), **columns})
+
+
+def assert_resumes(monkeypatch, table, model, *, draws, checkpoint):
+    """A fit stopped after 100 draws and resumed has the draws of one that was never stopped."""
+    interrupt(monkeypatch, lambda now: now.stage == "main" and now.drawn >= 100)
+    assert fit(table, model, draws=draws, checkpoint=checkpoint).interrupted
+    resumed = fit(table, model, draws=draws, checkpoint=checkpoint)
+    assert_same_draws(resumed, fit(table, model, draws=draws))
