@@ -1,4 +1,5 @@
 import os
+import sys
 import warnings
 from pathlib import Path
 
@@ -19,6 +20,14 @@ def shared_compilation_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))  # for the tests' own `jit`
     # A worker may look for an entry while another is writing it; it then compiles for itself.
     warnings.filterwarnings("ignore", "Error reading persistent compilation cache")
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    """Plots stay open for their caller, so one test's would be found by the next in its process."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture
