@@ -20,16 +20,20 @@ def gamma(key: PRNGKeyArray, concentration: Float[Array, "n"]) -> Float[Array, "
     """Elementwise draws from Gamma(a ≥ 1, 1), computed in float32. A NaN gives NaN."""
     single = concentration.astype(jnp.float32)
 
-    def uniforms(count: Array | int) -> Array:
-        return open_uniform(jax.random.fold_in(key, count), (2, single.size), jnp.float32)
-
     def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """Uniforms are made a round ahead: fused with their use, they are made twice over."""
-        drawn, (first, second), count = carry
+        """A round's candidates, 0 where they fail, are merged in the next one.
+
+        Merged at once they would overwrite an input, and on a CPU such a loop is not vectorised.
+        """
+        drawn, last, count = carry
+        first, second = (
+            open_uniform(jax.random.fold_in(key, 2 * count + i), single.shape, jnp.float32)
+            for i in range(2)
+        )
         normal = 2**0.5 * lax.erf_inv(2 * first - 1)
         candidate, valid = gamma_candidate(single, normal, -jnp.log(second))
-        return jnp.where((drawn == 0) & valid, candidate, drawn), uniforms(count), count + 1
+        return jnp.where(drawn == 0, last, drawn), jnp.where(valid, candidate, 0), count + 1
 
-    start = 0 * single, uniforms(0), jnp.int32(1)
-    drawn, _, _ = lax.while_loop(lambda carry: (carry[0] == 0).any(), retry, start)
-    return drawn.astype(concentration.dtype)
+    start = 0 * single, 0 * single, jnp.int32(0)
+    drawn, last, _ = lax.while_loop(lambda own: (own[0] + own[1] == 0).any(), retry, start)
+    return jnp.where(drawn == 0, last, drawn).astype(concentration.dtype)
