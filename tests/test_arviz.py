@@ -89,13 +89,12 @@ def test_constant_data_are_the_users_columns():
     }
 
 
-def test_sample_stats_hold_the_step_size_and_what_moved():
+def test_an_older_fit_has_its_step_size_and_no_acceptance_rates():
     fit = stored("ordinal")
-    found, amplitude = fit.idata.sample_stats, fit.idata.posterior["mean_amplitude"].to_numpy()
+    found = fit.idata.sample_stats
     expected = np.exp(fit._result.states.tuning.log_leapfrog_step)
     np.testing.assert_allclose(found["step_size"][:, -1], expected)
-    np.testing.assert_array_equal(found["mean_amplitude_moved"][:, 1:], np.diff(amplitude) != 0)
-    assert found["mean_amplitude_moved"][:, 0].isnull().all()
+    assert list(found.data_vars) == ["step_size"]
 
 
 def test_summary_trace_forest_and_compare():

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from nemo_jax._curves.padding import resize
+from nemo_jax._spec.noise import PARTS
 from nemo_jax.gibbs import Problem, State
 
 
@@ -36,7 +37,8 @@ def _keep(states: Any, problem: Problem, order: np.ndarray) -> State:
         return picked * np.expand_dims(kept[None], others)
 
     noise, tuning = states.noise, states.tuning
-    over_time, tails, by_subject = problem.uneven.parts if problem.uneven else (False,) * 3
+    parts = problem.uneven.parts if problem.uneven else (False,) * PARTS
+    over_time, tails, by_subject, serial = parts
     return states._replace(
         functions=pick(states.functions, 2, mean=True, idle=True),
         deviations=pick(states.deviations, 1, idle=True),
@@ -49,12 +51,14 @@ def _keep(states: Any, problem: Problem, order: np.ndarray) -> State:
             profile=noise.profile * over_time,
             tails=noise.tails * tails,
             spread=noise.spread * by_subject,
+            correlation=noise.correlation * serial,
             subjects=np.where(by_subject, noise.subjects, 1),
             rows=np.where(tails, noise.rows, 1),
         ),
         sweeps=0 * states.sweeps,
     ).with_tuning(
         sweeps=0 * tuning.sweeps,
+        accepted=0 * tuning.accepted,
         log_hyper_step=pick(tuning.log_hyper_step, 2, mean=True),
         score_information=pick(tuning.score_information, 1, idle=True),
         guide=(None,) * len(tuning.guide),

@@ -24,6 +24,7 @@ class Shared(NamedTuple):
     profile: Float[Array, "wave"]
     tails: Float[Array, ""]
     spread: Float[Array, ""]
+    correlation: Float[Array, ""]
 
 
 class Draw(NamedTuple):

@@ -52,6 +52,7 @@ NAMES: dict[type, dict[str, str]] = {
         "profile": "profile",
         "tails": "tails",
         "spread": "spread",
+        "correlation": "correlation",
         "subjects": "subjects",
         "rows": "rows",
     },
@@ -64,6 +65,7 @@ NAMES: dict[type, dict[str, str]] = {
         "information": "information",
         "score_information": "score_information",
         "guide": "guide",
+        "accepted": "accepted",
     },
     Guide: {
         "loadings": "loadings",
@@ -87,6 +89,7 @@ NAMES: dict[type, dict[str, str]] = {
         "profile": "profile",
         "tails": "tails",
         "spread": "spread",
+        "correlation": "correlation",
     },
     Settings: {
         "chains": "chains",
@@ -232,7 +235,7 @@ def _before_uneven_noise(saved: Saved) -> None:
     for supply, prefix in ((saved.supply_state, "noise."), (saved.supply_draws, "")):
         supply("effects", lambda own: own["functions"][..., :0])
         supply(f"{prefix}profile", nothing)
-        for name in ("tails", "spread"):
+        for name in ("tails", "spread", "correlation"):
             supply(prefix + name, lambda own: np.zeros_like(own["sigma"]))
     for name in ("noise.subjects", "noise.rows"):
         saved.supply_state(name, nothing)
@@ -245,10 +248,17 @@ def _before_uneven_noise(saved: Saved) -> None:
         saved.description["frame"] = None
 
 
+def _before_acceptance_rates(saved: Saved) -> None:
+    saved.supply_state(
+        "tuning.accepted", lambda own: np.full((*own["sigma"].shape, 3), np.nan, own["sigma"].dtype)
+    )
+
+
 # In order, each with the last format whose files need it. A migration edits a `Saved` in place.
 MIGRATIONS: list[tuple[int, Callable[[Saved], None]]] = [
     (1, _before_the_guide),
     (1, _before_uneven_noise),
+    (1, _before_acceptance_rates),
 ]
 
 

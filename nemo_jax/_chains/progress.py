@@ -8,6 +8,7 @@ import numpy as np
 
 from nemo_jax._chains.draws import Draw
 from nemo_jax._chains.verdict import Verdict
+from nemo_jax._spec.noise import PARTS
 from nemo_jax.gibbs import State
 
 
@@ -19,7 +20,7 @@ class Size:
     capacity: int
     between: int = 0
     between_capacity: int = 0
-    noise: tuple[bool, ...] = ()  # three parts for each outcome, or () for a program without any
+    noise: tuple[bool, ...] = ()  # the parts of a `Noise` for each outcome; () if there are none
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -36,7 +37,7 @@ class Size:
         return np.concatenate(self.columns[::-1])
 
     def parts(self, outcome: int) -> tuple[bool, ...]:
-        return tuple(self.noise[3 * outcome : 3 * outcome + 3]) or (False,) * 3
+        return tuple(self.noise[PARTS * outcome : PARTS * (outcome + 1)]) or (False,) * PARTS
 
 
 @dataclass(frozen=True, kw_only=True)

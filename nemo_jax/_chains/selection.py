@@ -12,6 +12,7 @@ LEAST_SUPPORT = 3.0
 BAND_LEVEL = 0.05
 LEAST_WALD = 18.5  # χ² on four degrees of freedom, at 1 in 1,000
 LEAST_PROFILE, LEAST_SPREAD = 0.05, 0.1  # sds of the log scale; less would change no interval
+LEAST_CORRELATION = 0.1  # less costs a mean of many rows under a fifth of its information
 
 
 def by_support(support: Float[np.ndarray, "draw factor"]) -> int:
@@ -33,12 +34,12 @@ def by_bands(loadings: Float[np.ndarray, "draw grid factor"], quadrature: np.nda
 def noise_parts(
     asked: tuple[bool | str, ...], draws: Shared, model: Unevenness | None
 ) -> list[bool]:
-    """Whether noise clearly varies over time, has heavy tails, and varies by subject.
+    """Whether noise clearly varies over time, has heavy tails, varies by subject and is serial.
 
     Tails count however slight they are, since one gross outlier in many rows makes them so.
     """
     if model is None:
-        return [False] * 3
+        return [False] * len(asked)
     profile, counts = np.concatenate(draws.profile).astype(float), np.asarray(model.at_point)
     mean, rows = profile.mean(0), counts.sum()
     wald = mean @ np.linalg.pinv(np.cov(profile.T)) @ mean
@@ -48,5 +49,6 @@ def noise_parts(
         bool(wald > LEAST_WALD and variation > LEAST_PROFILE),
         bool(tails > LEAST + 1 / np.sqrt(rows)),  # a further standard error from normal
         bool(spread > LEAST_SPREAD),
+        bool(np.quantile(draws.correlation, 0.025) > LEAST_CORRELATION),
     )
     return [own is True or seen for own, seen in zip(asked, shown, strict=True)]

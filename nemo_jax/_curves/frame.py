@@ -9,6 +9,7 @@ import numpy as np
 from nemo_jax._curves import clock, interpolation
 from nemo_jax._families import WITH_EXTRA_ZEROS, Family
 from nemo_jax._spec import Spec
+from nemo_jax._spec.noise import PARTS
 
 # Collects one array from each process that holds subjects.
 Gather = Callable[[np.ndarray], list[np.ndarray]]
@@ -50,11 +51,7 @@ class Frame:
     period: float | None = None  # after which whole curves repeat
     bend: float = 0.0  # of the clock
     refined: bool = False  # whether the grid has further points where the curves bend sharply
-    noise: tuple[bool | str, ...] = (
-        False,
-        False,
-        False,
-    )  # the parts of a `Noise` that are on offer
+    noise: tuple[bool | str, ...] = (False,) * PARTS  # the parts of a `Noise` that are on offer
     counts: tuple[int, ...] = ()  # of the observations nearest to each grid point
     censored: bool = False
     free_effects: bool = False

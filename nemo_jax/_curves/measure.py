@@ -18,6 +18,7 @@ from nemo_jax._table import Records, owners_of
 
 SKETCHED_ROWS, SKETCHED_SUBJECTS = 40_000, 100  # the sketch takes the more of the two
 PILE = 0.1  # the share of values; heavy tails cannot collapse on fewer
+SERIAL_COVERAGE = 0.5  # of the grid. With less, most rows have no neighbour to be correlated with.
 FENCE = 8  # sds from the mean, beyond which a value does not widen the scale of heavy-tailed data
 
 
@@ -41,7 +42,22 @@ def measure(
         frame if frame.grid == finest.grid else _measure(*each, gather, paper, choose, finest)
         for frame, each in zip(frames, outcomes, strict=True)
     )
+    first, *others = (_with_serial(spec, own, len(frames)) for own in (first, *others))
     return replace(first, others=tuple(others))
+
+
+def _with_serial(spec: Spec, frame: Frame, outcomes: int) -> Frame:
+    """By default, serial correlation is on offer only for visits that are densely observed.
+
+    Two levels cannot afford the factors that would follow it, and sparse rows hardly show it.
+    """
+    *others, serial = frame.noise
+    if serial is True and frame.censored:
+        raise DataError("Noise(serial=True) cannot be combined with censored values.")
+    possible = outcomes == 1 and not (spec.terms or frame.censored)
+    if serial == "auto" and not (possible and frame.owners and frame.coverage >= SERIAL_COVERAGE):
+        serial = False
+    return replace(frame, noise=(*others, serial))
 
 
 def _measure(
@@ -54,8 +70,8 @@ def _measure(
 ) -> Frame:
     paper |= spec.prior.paper_model
     noise = tuple(part if choose else part is True for part in spec._noise_parts(paper))
-    if noise[1:].count("auto") and _piles_up(records, gather):
-        noise = (noise[0], *(part is True for part in noise[1:]))
+    if noise[1:3].count("auto") and _piles_up(records, gather):
+        noise = (noise[0], *(part is True for part in noise[1:3]), noise[3])
     seen = ~np.isnan(records.value)
     counts = np.array([len(records.subjects), seen.sum()])
     subjects, observations = (int(count) for count in np.sum(gather(counts), 0))

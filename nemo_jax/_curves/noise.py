@@ -1,14 +1,19 @@
 """The arrays through which Gaussian noise varies."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
 from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.frame import Frame, nearest, snap
-from nemo_jax.gibbs._target.problem import Unevenness
+from nemo_jax.gibbs._target.problem import Earlier, Rows, Unevenness
 
 # Two rises and falls. With more, the noise at a few times trades places with a factor.
 WAVES = 4
+# The share of the time range over which serial correlation must fall to 1/e. Noise that reached
+# further would take the place of the leading factors.
+REACH = 1 / 16
 
 
 def basis(frame: Frame) -> Float[np.ndarray, "wave grid"]:
@@ -26,7 +31,36 @@ def basis(frame: Frame) -> Float[np.ndarray, "wave grid"]:
     return waves - (waves @ counts / counts.sum())[:, None]
 
 
-def unevenness(frame: Frame, owner: np.ndarray, time: np.ndarray, subjects: int) -> Unevenness:
+def linked(frame: Frame, curve: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Whether each row continues a run: it is on the same curve, and at most a grid cell later.
+
+    Rows are in order of curve and standardised time. A longer reach would widen every band.
+    """
+    cell = np.searchsorted(frame.points, time, "right")
+    cell = cell if frame.merged else cell.clip(max=len(frame.grid) - 1)
+    same = np.diff(curve, prepend=-1) == 0
+    return same & (np.diff(cell, prepend=0) <= 1) & (np.diff(time, prepend=0) > 0)
+
+
+def with_earlier(frame: Frame, rows: Any, time: np.ndarray) -> tuple[Rows, Earlier]:
+    """The rows with one more band, so that each can also hold the weights of the row before."""
+    links, (bands, size) = linked(frame, rows.subject, time), rows.stencil.shape
+    before = np.arange(size) - links
+    start = rows.start[before].clip(max=padded_size(len(frame.grid)) - bands - 1)
+
+    def widened(source: np.ndarray) -> np.ndarray:
+        wide, places = np.zeros((bands + 1, size)), np.arange(bands)[:, None]
+        np.put_along_axis(wide, places + rows.start[source] - start, rows.stencil[:, source], 0)
+        return wide
+
+    most = np.exp(-1 / max(REACH * frame.observations / frame.subjects / frame.coverage, 1))
+    earlier: Any = 1.0 * links, links * widened(before), links * rows.value[before], np.array(most)
+    return rows._replace(start=start, stencil=widened(np.arange(size))), Earlier(*earlier)
+
+
+def unevenness(
+    frame: Frame, owner: np.ndarray, time: np.ndarray, subjects: int, earlier: Earlier | None
+) -> Unevenness:
     """For rows with these subjects and standardised times."""
     extra = 0, padded_size(len(frame.grid)) - len(frame.grid)
     return Unevenness(
@@ -36,4 +70,5 @@ def unevenness(frame: Frame, owner: np.ndarray, time: np.ndarray, subjects: int)
         nearest=nearest(frame.points, time).astype(np.int32),
         owner=owner.astype(np.int32),
         of_subject=np.bincount(owner, minlength=subjects).astype(float),
+        earlier=earlier,
     )

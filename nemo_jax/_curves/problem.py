@@ -10,7 +10,7 @@ from nemo_jax._curves import bases, cells
 from nemo_jax._curves.constants import constants, padded_size
 from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.measure import signatures
-from nemo_jax._curves.noise import unevenness
+from nemo_jax._curves.noise import unevenness, with_earlier
 from nemo_jax._curves.rows import no_evidence, place
 from nemo_jax._errors import DataError
 from nemo_jax._families import covariate_family
@@ -101,6 +101,8 @@ def _block(
     subject, time, value = (table[name].to_numpy() for name in ("subject", "time", "value"))
     seen = ~np.isnan(value)
     rows = place(frame, subject[seen], time[seen], value[seen])
+    rows, earlier = with_earlier(frame, rows, time[seen]) if frame.noise[3] else (rows, None)
+    owners = owner.max(initial=-1) + 1
     problem = Problem(
         rows=rows,
         evidence=no_evidence(frame, rows),
@@ -112,7 +114,7 @@ def _block(
         shared=spec.prior.shared,
         levels=len(records.coding.levels),
         free_effects=frame.free_effects,
-        uneven=unevenness(frame, owner[subject[seen]], time[seen], owner.max(initial=-1) + 1)
+        uneven=unevenness(frame, owner[subject[seen]], time[seen], owners, earlier)
         if any(frame.noise)
         else None,
         side=table["side"].to_numpy(float)[seen] if "side" in table else None,

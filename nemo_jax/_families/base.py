@@ -25,6 +25,7 @@ class Link(ABC):
     parameters: ClassVar[tuple[str, ...]] = ()  # the posterior variables that it is made from
     optional: ClassVar[tuple[str, ...]] = ()  # those that it takes by keyword, where a fit has them
     concave: ClassVar[bool] = True  # the log likelihood, in the predictor
+    correlation = 0.0  # of successive rows' noise. Many rows inform it, so its mean serves.
 
     @abstractmethod
     def mean(self, predictor: np.ndarray) -> np.ndarray: ...

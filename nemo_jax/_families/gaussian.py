@@ -26,7 +26,7 @@ class GaussianLink(Link):
     """Noise that is normal or Student t, with a scale for each draw and perhaps for each row."""
 
     parameters = ("sigma",)
-    optional = ("noise_scale", "noise_df", "noise_spread")
+    optional = ("noise_scale", "noise_df", "noise_spread", "noise_correlation")
 
     def __init__(
         self,
@@ -34,7 +34,9 @@ class GaussianLink(Link):
         noise_scale: np.ndarray | None = None,
         noise_df: np.ndarray | None = None,
         noise_spread: np.ndarray | None = None,
+        noise_correlation: np.ndarray | None = None,
     ):
+        self.correlation = 0.0 if noise_correlation is None else float(noise_correlation.mean())
         self.sigma, self.on_grid, self.spread = sigma[:, None], noise_scale, noise_spread
         self.df, self.side = None if noise_df is None else noise_df[:, None], np.zeros(1)
 

@@ -99,6 +99,8 @@ def _noise(posterior: Posterior) -> str:
         parts.append(
             f"differs by subject (sd of its log {float(draws['noise_spread'].mean()):.2f})"
         )
+    if "noise_correlation" in draws:
+        parts.append(f"serial correlation {float(draws['noise_correlation'].mean()):.2f}")
     chosen = " (chosen from the data)" * ("auto" in posterior.frame.noise)
     return f"{float(draws['sigma'].mean()):.4g}, {', '.join(parts) or 'constant'}{chosen}"
 

@@ -9,6 +9,7 @@ from nemo_jax._chains import bands
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import predictions
+from nemo_jax._posterior.serial import correlate
 from nemo_jax._posterior.subjects import fitted_subjects
 from nemo_jax._posterior.tables import tidy
 from nemo_jax._table import Records, id_columns
@@ -87,7 +88,10 @@ def check(posterior: Posterior, prob: float) -> Checks:
     parts = []
     for predictor, batch in predictions(posterior, subjects, DRAWS):
         link, [latent] = predictor.latent(batch)
-        simulated = link.simulate(rng, latent, rng.normal(size=latent.shape))
+        normal = correlate(
+            posterior.frame, link.correlation, batch.rows, rng.normal(size=latent.shape)
+        )
+        simulated = link.simulate(rng, latent, normal)
         value, fitted = batch.rows["value"].to_numpy(), link.estimate(link.mean(latent))
         # Residuals are drawn about the mean curve, or its error would pass for wider noise.
         seen, near = (

@@ -67,7 +67,7 @@ def _common_draws(
     if frame.owners:
         level = np.repeat(np.array(["subject", "visit"], object), [now.between, now.factors])
         draws = draws.assign_coords(level=("factor", level))
-    over_time, heavy_tails, by_subject = parts
+    over_time, heavy_tails, by_subject, serial = parts
     if over_time:
         counts = np.array(frame.counts, float)
         variance = variance_over_time(np.asarray(own.profile, float), noise.basis(frame), counts)
@@ -78,6 +78,8 @@ def _common_draws(
         draws["noise_df"] = (EACH, 1 / np.asarray(own.tails, float))
     if by_subject:
         draws["noise_spread"] = (EACH, np.asarray(own.spread, float))
+    if serial:
+        draws["noise_correlation"] = (EACH, np.asarray(own.correlation, float))
     if spec.covariates:
         slopes = np.asarray(own.slopes[:, :, now.used], float) @ frame.to_design.T
         effects = draws["loadings"].to_numpy() @ slopes

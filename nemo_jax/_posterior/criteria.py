@@ -71,7 +71,7 @@ def log_likelihood(
     for number, name in enumerate(names or [own.spec.value for own in posterior.outcomes]):
         own = posterior.outcome(name)
         for predictor, batch in predictions(own, fitted_subjects(own)):
-            link, [latent] = predictor.latent(batch)
+            link, [latent] = predictor.latent(batch, neighbours=True)
             units = number * own.records.time.size + batch.rows.index.to_numpy()
             yield units, link.log_likelihood(batch.rows["value"].to_numpy(), latent)
 

@@ -13,12 +13,12 @@ from nemo_jax._posterior.predictor import predictions
 from nemo_jax._posterior.result import Result
 from nemo_jax._posterior.subjects import fitted_subjects
 from nemo_jax._table import Records, id_columns
+from nemo_jax.gibbs._target.state import COUNTED
 
 MOST_NUMBERS = 10**7  # in each pointwise group of `idata`: 80 MB, and a second or two to make
 FEWEST_DRAWS = 400  # that thinning may leave; with fewer, Pareto smoothing has too short a tail
 
 _AXES = (*EACH, "row")
-_HYPERPARAMETERS = ("mean_length_scale", "mean_amplitude", "length_scale", "amplitude")
 
 
 def bounded(result: Result) -> dict[str, xr.Dataset]:
@@ -82,22 +82,24 @@ def _constant(result: Result) -> xr.Dataset:
 
 
 def _sample_stats(result: Result) -> xr.Dataset:
-    """What the last states and the draws show of the sampler, which records nothing else."""
-    draws, tuning = result.stacked(lambda own: own.draws), result.states.tuning
-    stats = xr.Dataset(coords={axis: draws[axis].to_numpy() for axis in EACH})
+    """Each chain's figures since warm-up, repeated at all its draws."""
+    draws, states = result.posterior.draws, result.states
+    sums = np.mean([own.tuning.accepted for own in states.outcomes], 0, float)
+    rates = sums.T / (states.sweeps - states.tuning.sweeps)
+    # A move that the sweep lacks has accepted nothing, and format 1 kept no count.
+    names = {move: f"{move}_acceptance_rate".removeprefix("trajectory_") for move in COUNTED}
+    found = {names[move]: own for move, own in zip(COUNTED, rates, strict=True) if own.max() > 0}
     # Each trajectory learns a mass in warm-up, which stays zero in a sweep without one.
-    masses = (tuning.information, tuning.guide.functions)
+    masses = (states.tuning.information, states.tuning.guide.functions)
     if any(mass is not None and np.any(mass) for mass in masses):
-        size = np.exp(np.asarray(tuning.log_leapfrog_step, float))
-        stats["step_size"] = (EACH, np.repeat(size[:, None], draws.sizes["draw"], 1))
-    for name in _HYPERPARAMETERS:
-        if (own := draws[name]).size:
-            if "factor" in own.dims:  # alignment may have put them in another order
-                own = own.copy(data=np.sort(own.to_numpy(), own.dims.index("factor")))
-            moved = own.diff("draw") != 0
-            moved = moved.any("factor") if "factor" in moved.dims else moved
-            stats[f"{name}_moved"] = moved.astype(float)  # the first draw gets NaN
-    return stats
+        found["step_size"] = np.exp(np.asarray(states.tuning.log_leapfrog_step, float))
+    return xr.Dataset(
+        {
+            name: (EACH, np.repeat(own[:, None], draws.sizes["draw"], 1))
+            for name, own in found.items()
+        },
+        {axis: draws[axis].to_numpy() for axis in EACH},
+    )
 
 
 def _pointwise(result: Result, most: int, observed: xr.Dataset) -> dict[str, xr.Dataset]:
@@ -132,7 +134,7 @@ def _at_rows(posterior: Posterior, seen: np.ndarray, rng: np.random.Generator) -
     """(2, draw, row): the log likelihood of each value, and a simulated one."""
     found = np.empty((2, posterior.size, seen.size))
     for predictor, batch in predictions(posterior, fitted_subjects(posterior)):
-        link, [latent] = predictor.latent(batch)
+        link, [latent] = predictor.latent(batch, neighbours=True)
         place = np.searchsorted(seen, batch.rows.index)
         found[0][:, place] = link.log_likelihood(batch.rows["value"].to_numpy(), latent)
         found[1][:, place] = link.simulate(rng, latent, rng.normal(size=latent.shape))

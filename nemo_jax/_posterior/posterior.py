@@ -112,6 +112,14 @@ class Posterior(Common):
         """Each curve's subject, numbered from 0."""
         return owners_of(self.records.subjects, self.spec.visit is not None)
 
+    @cached_property
+    def usual_step(self) -> float:
+        """From one of a curve's times to the next, standardised."""
+        subject, time = self.records.subject, self.records.time
+        order = np.lexsort([time, subject])
+        steps = np.diff(time[order])[np.diff(subject[order]) == 0]
+        return float(np.median(steps[steps > 0])) / self.frame.time.spread if steps.any() else 1.0
+
     @property
     def family(self) -> Family:
         return self.frame.family(self.spec)

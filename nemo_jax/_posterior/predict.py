@@ -33,7 +33,7 @@ def predict(
     shares = np.empty((len(listed), asked.time.size))
     for predictor, batch in predictions(posterior, subjects_of(posterior, asked, known)):
         place = batch.rows.index.to_numpy()
-        link, (latent, *slope) = predictor.latent(batch, (0, 1) if derivative else (0,))
+        link, (latent, *slope) = predictor.latent(batch, (0, 1) if derivative else (0,), noisy)
         draws = slope[0] * link.slope(latent) if derivative else link.mean(latent)
         estimate = link.estimate(draws)
         if noisy:

@@ -13,7 +13,7 @@ from nemo_jax._curves import bases, cells
 from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Link
 from nemo_jax._families.joined import Joined
-from nemo_jax._posterior import condition, nested
+from nemo_jax._posterior import condition, nested, serial
 from nemo_jax._posterior.convert import coefficients_name
 from nemo_jax._posterior.posterior import Curves, Posterior, curves_of, pooled
 from nemo_jax._posterior.subjects import Subjects
@@ -81,6 +81,11 @@ class Predictor:
             else:
                 found.append(self._one_level(parts, members))
         deviations, scales, log_marginal = (np.stack(x, -1) for x in zip(*found, strict=True))
+        if rho := self.curves.link.correlation:  # the density of values, not of innovations
+            rows = parts[mine].rows
+            gains = np.log(serial.whitening(self.frame, rho, rows).diagonal())
+            sums = np.bincount(batch.owner[rows["subject"]], gains, batch.owner.max() + 1)
+            log_marginal += sums[batch.owner]
         curves = parts[mine].expected + self.curves.loadings @ deviations
         return Conditioned(curves, scales[:, mine], deviations, log_marginal)
 
@@ -105,12 +110,16 @@ class Predictor:
             expected.append(self.read(part.expected, rows) + part.offset[:, own])
             readers.append(self.frame.matrix(rows["time"].to_numpy()))
         rows = pd.concat(tables)
-        return links[0] if len(links) == 1 else Joined(
-            links, list(map(len, tables))
-        ), nested.Visits(
-            rows["value"].to_numpy(),
-            np.concatenate(expected, 1),
-            block_diag(*readers),
+        link = links[0] if len(links) == 1 else Joined(links, list(map(len, tables)))
+        value, centre = rows["value"].to_numpy(), np.concatenate(expected, 1)
+        reader = block_diag(*readers)
+        if link.correlation:
+            white = serial.whitening(self.frame, link.correlation, rows)
+            value, centre, reader = white @ value, centre @ white.T, white @ reader
+        return link, nested.Visits(
+            value,
+            centre,
+            reader,
             np.concatenate([part.loadings for part in parts], 1)
             if parts[1:]
             else parts[0].loadings,
@@ -215,18 +224,28 @@ class Predictor:
         return total
 
     def latent(
-        self, batch: Subjects, derivatives: tuple[int, ...] = (0,)
+        self, batch: Subjects, derivatives: tuple[int, ...] = (0,), neighbours: bool = False
     ) -> tuple[Link, list[np.ndarray]]:
         """The rows' link, and their (draw, row) predictors or the slopes of those.
 
-        Covariates in the rows overrule known ones.
+        Covariates in the rows overrule known ones. With `neighbours`, both allow for what the known
+        values on either side say of a row's noise.
         """
         (curves, scales), recorded = self.on_grid(batch), pd.concat([batch.rows, batch.known])
         link = self._link(self.curves.link, batch.rows)
-        return link.scaled(scales[:, batch.rows["subject"].to_numpy()]), [
+        scales = scales[:, batch.rows["subject"].to_numpy()]
+        found = [
             self.read(curves, batch.rows, d) + self.offset(batch, batch.rows, recorded, d)
             for d in derivatives
         ]
+        if neighbours and link.correlation:
+            known = batch.known.dropna(subset="value")
+            residual = known["value"].to_numpy() - self.read(curves, known)
+            shift, left = serial.from_neighbours(
+                link.correlation, self.posterior.usual_step, batch.rows, known, residual
+            )
+            found[0], scales = found[0] + shift, scales * left
+        return link.scaled(scales), found
 
     def _stored(self, curves: Curves, scores: xr.DataArray, batch: Subjects) -> np.ndarray:
         return (

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from nemo_jax._families import FAMILIES, WITH_EXTRA_ZEROS, Family
 from nemo_jax._spec import checks
-from nemo_jax._spec.noise import Noise
+from nemo_jax._spec.noise import PARTS, Noise
 from nemo_jax._spec.prior import Prior
 from nemo_jax._spec.terms import TERMS, Term
 from nemo_jax._table import Schema
@@ -120,6 +120,8 @@ class Spec:
                 )
         if self.visit is not None and self.effects != "free":
             raise ValueError("A model with visit= needs effects='free'.")
+        if (several or self.terms) and isinstance(self.noise, Noise) and self.noise.serial is True:
+            raise ValueError("Noise(serial=True) needs one outcome, and no terms.")
         if several and self.terms:
             raise ValueError("Several outcomes cannot have terms. Make the column an outcome too.")
         if several and self.censored is not None:
@@ -172,7 +174,7 @@ class Spec:
         if self._family.direct and isinstance(self.noise, Noise):
             return self.noise._parts
         chosen = self._family.direct and self.noise == "auto" and not paper
-        return ("auto" if chosen else False,) * 3
+        return ("auto" if chosen else False,) * PARTS
 
     @property
     def _family(self) -> Family:

@@ -7,17 +7,20 @@ from nemo_jax._spec import checks
 
 @dataclass(frozen=True, kw_only=True)
 class Noise:
-    """How noise may depart from one scale and normal tails. Each part is True, False or "auto".
+    """How noise may depart from independent, normal and even. Each part is True, False or "auto".
 
     Attributes:
         over_time: Its scale changes smoothly with time.
         heavy_tails: It is a Student t, so that outliers are discounted.
         by_subject: Some subjects are noisier than others.
+        serial: It is correlated from one value of a curve to the next. "auto" considers this only
+            with `visit=`. It needs one outcome, without terms or censored values.
     """
 
     over_time: bool | str = "auto"
     heavy_tails: bool | str = "auto"
     by_subject: bool | str = "auto"
+    serial: bool | str = "auto"
 
     def __post_init__(self) -> None:
         for each in fields(self):
@@ -26,3 +29,6 @@ class Noise:
     @property
     def _parts(self) -> tuple[bool | str, ...]:
         return astuple(self)
+
+
+PARTS = len(fields(Noise))

@@ -262,3 +262,14 @@ def test_a_weak_factor_among_idle_ones_is_lost_by_nearest_matching_only(nearest)
 def test_bad_arguments_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.slow
+def test_acceptance_rates_are_near_what_warm_up_aims_at():
+    """Over 4 × 300 sweeps a rate errs by about 0.015, and tuning leaves it off by up to 0.1."""
+    table = nemo.simulate.gaussian(subjects=24, missing=0.75).table
+    fit = nemo.Model(factors=2, noise="constant").fit(table, seed=1, draws=300, progress=False)
+    rates = fit.idata.sample_stats.mean()
+    assert rates["acceptance_rate"] == pytest.approx(0.75, abs=0.15)
+    assert rates["mean_acceptance_rate"] == pytest.approx(0.3, abs=0.15)
+    assert rates["loadings_acceptance_rate"] == pytest.approx(0.4, abs=0.15)

@@ -134,7 +134,7 @@ def test_the_papers_settings_mean_its_model_unless_overruled(by_sampler):
 def test_a_single_sweep_takes_the_simplest_choice():
     assert nemo.Model(factors=1).problem(doses()).uneven is None
     problem = nemo.Model(factors=1, noise=nemo.Noise(heavy_tails=True)).problem(doses())
-    assert problem.uneven.parts.tolist() == [False, True, False]
+    assert problem.uneven.parts.tolist() == [False, True, False, False]
 
 
 def test_an_interaction_is_rid_of_its_parts_in_the_design():
@@ -154,7 +154,12 @@ def test_an_interaction_is_rid_of_its_parts_in_the_design():
 
 def test_values_that_pile_up_at_a_floor_keep_normal_tails():
     values = waves(EVEN)
-    assert frame_of(nemo.from_matrix(values, EVEN)).noise == ("auto",) * 3
+    assert frame_of(nemo.from_matrix(values, EVEN)).noise == ("auto", "auto", "auto", False)
     floored = nemo.from_matrix(values.clip(0), EVEN)
-    assert frame_of(floored).noise == ("auto", False, False)
-    assert frame_of(floored, noise=nemo.Noise(heavy_tails=True)).noise == ("auto", True, False)
+    assert frame_of(floored).noise == ("auto", False, False, False)
+    assert frame_of(floored, noise=nemo.Noise(heavy_tails=True)).noise == (
+        "auto",
+        True,
+        False,
+        False,
+    )

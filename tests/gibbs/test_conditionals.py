@@ -347,9 +347,10 @@ def test_hyperparameter_step_against_numerical_integration(broken, monkeypatch):
         local = localise(state, problem, 2, *sums.for_function(2, state.functions))
 
         def once(state, normal):
-            return draw_with_hyperparameters(normal, state, problem, 2, local, False), None
+            steps, rest = normal[:12].reshape(2, 6), normal[12:]
+            return draw_with_hyperparameters(steps, rest, state, problem, 2, local, False), None
 
-        end, _ = jax.lax.scan(once, state, jax.random.normal(key, (120, 17)))
+        end, _ = jax.lax.scan(once, state, jax.random.normal(key, (60, 23)))
         return jnp.stack([problem.prior.ladder.log_length[1, end.rung[2]], end.amplitude[2]])
 
     keys = jax.random.split(jax.random.key(0), 600)

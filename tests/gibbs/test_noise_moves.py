@@ -64,7 +64,7 @@ def test_a_profile_step_without_the_prior_of_sigma_is_caught(monkeypatch):
             random, state, problem, problem.uneven, squares / state.sigma**2, False
         )
 
-    monkeypatch.setattr(noise, "_log_sigma_prior", lambda *_: 0.0)
+    monkeypatch.setattr(noise, "log_sigma_prior", lambda *_: 0.0)
     joint.assert_caught(profile, uneven())
 
 
@@ -79,7 +79,7 @@ def test_limits_taken_as_values_are_caught():
 @pytest.mark.slow
 def test_parts_that_are_off_stay_even():
     problem = uneven()
-    problem = replace(problem, uneven=problem.uneven._replace(parts=np.array([False, True, False])))
+    problem = replace(problem, uneven=problem.uneven._replace(parts=np.arange(4) == 1))
     changed = joint.z_scores(move, problem)
     assert set(PARTS) & set(changed) == {"tails", "row noise", "sigma"}
     assert max(changed.values()) < joint.LIMIT

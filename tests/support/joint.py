@@ -87,14 +87,16 @@ def draw_level(rng, problems, states):
 
 
 def draw_noise_state(rng, problem, even):
-    over_time, heavy, by_subject = problem.uneven.parts
+    over_time, heavy, by_subject, serial = problem.uneven.parts
     tails, spread = (rng.uniform(LEAST, x, (len(even.tails), 1)) for x in (MOST_TAILS, MOST_SPREAD))
+    earlier = problem.uneven.earlier
     half, a = 1 / (2 * tails), (2 * spread) ** -2
     real = by_subject & (problem.uneven.of_subject > 0)
     return even._replace(
         profile=over_time * rng.normal(size=even.profile.shape),
         tails=heavy * tails[:, 0],
         spread=by_subject * spread[:, 0],
+        correlation=rng.uniform(LEAST, earlier.most, len(tails)) if serial else even.correlation,
         subjects=np.where(real, rng.gamma(a, 1 / a, even.subjects.shape), 1),
         rows=np.where(heavy, rng.gamma(half, 1 / half, even.rows.shape), 1),
     )
@@ -177,7 +179,12 @@ def cut_points(state):
 
 def draw_values(rng, problem, state):
     f = predictor(problem, state)
-    noisy = f + noise_sd(problem, state) * rng.normal(size=f.shape)
+    noise = noise_sd(problem, state) * rng.normal(size=f.shape)
+    if problem.uneven and problem.uneven.earlier:
+        rho = state.noise.correlation
+        for row in np.flatnonzero(problem.uneven.earlier.linked):
+            noise[:, row] = rho * noise[:, row - 1] + np.sqrt(1 - rho**2) * noise[:, row]
+    noisy = f + noise
     match family_name(problem):
         case "gaussian":
             value = noisy if problem.side is None else noisy.clip(*small.LIMITS)
@@ -233,6 +240,8 @@ def statistics(problem, state, value):
         "profile": np.concatenate([noise.profile, noise.profile**2], 1),
         "tails": noise.tails,
         "spread": noise.spread,
+        "correlation": noise.correlation,
+        "innovation": state.sigma**2 * (1 - noise.correlation**2),
         "subject noise": np.stack([np.log(noise.subjects).sum(1), (noise.subjects**2).sum(1)], 1),
         "row noise": np.log(noise.rows[:, present[: noise.rows.shape[1]]]).sum(1),
         "agreement": (y * f).sum(-1),
@@ -277,6 +286,9 @@ def all_statistics(problem, state, values):
 
 def with_values(problem, value):
     problem = replace(problem, rows=problem.rows._replace(value=value))
+    if problem.uneven and (earlier := problem.uneven.earlier):
+        earlier = earlier._replace(value=earlier.linked * jax.numpy.roll(value, 1))
+        problem = replace(problem, uneven=problem.uneven._replace(earlier=earlier))
     if problem.side is not None:
         low, high = small.LIMITS
         problem = replace(problem, side=1.0 * (value == high) - (value == low))

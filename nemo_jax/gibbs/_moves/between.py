@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nemo_jax.gibbs._moves.scores import draw_deviations, step_along
+from nemo_jax.gibbs._moves.scores import departure, draw_deviations, step_along
 from nemo_jax.gibbs._numerics import batched
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target.evidence import grams, without
@@ -40,12 +40,17 @@ def eliminate(
     )
     cross, own = gram[1:count], gram[count:]
     weights = multipliers(state._replace(deviations=given.mean), problem)
-    response = batched.apply(given.covariance[:, :, None], cross)
+    response = _product(given.covariance, cross)
     return Eliminated(
-        own - batched.apply(response[:, :, None], cross),
+        own - _product(response, cross),
         projection - batched.apply(gram[:count], weights),
         response.swapaxes(0, 1),
     )
+
+
+def _product(left: Float[Array, "k l visit"], right: Float[Array, "k m visit"]) -> Array:
+    """Each visit's AᵀB. Written as a sum of terms, XLA would compute it anew for every use."""
+    return jnp.einsum("kls,kms->lms", left, right)
 
 
 def by_subject(problem: Problem, values: Float[Array, "*batch visit"]) -> Array:
@@ -67,7 +72,12 @@ def subject_conditional(
 
 
 def draw_between(
-    random: Randomness, state: State, problem: Problem, evidence: Evidence, given: ScoreConditional
+    random: Randomness,
+    state: State,
+    problem: Problem,
+    evidence: Evidence,
+    given: ScoreConditional,
+    relax: bool = False,
 ) -> tuple[State, ScoreConditional]:
     """What lies along the subjects' loadings, without either level's scores; then the subjects'."""
     assert problem.between is not None
@@ -78,18 +88,19 @@ def draw_between(
     x = jnp.concatenate([problem.counted[None], problem.covariates])
     coupling = by_subject(problem, x[:, None, None] * visits.precision)
     response, lost, regained = absorb(upper, own, coupling.reshape(-1, *level.deviations.shape))
-    typical = (own.constrain(own.mean, upper) - level.deviations)[:, owner]
+    last = departure(level, upper, own)
     products, linear = problem.total(
         (
             jnp.einsum("kls,pqs->pkql", visits.precision, x[:, None] * x),
-            x @ (visits.gradient - batched.apply(visits.precision, typical)).T,
+            x @ (visits.gradient + batched.apply(visits.precision, last[:, owner])).T,
         )
     )
     products += (regained - lost).reshape(products.shape)
     state, slopes, steps = step_along(random, state, level, upper, products, linear)
     own = own._replace(mean=own.mean - jnp.tensordot(steps.T.ravel(), response, 1))
 
-    drawn = draw_deviations(random, level._replace(slopes=slopes), upper, own)
+    level = level._replace(slopes=slopes)
+    drawn = draw_deviations(random, level, upper, own, last if relax else None)
     change = steps @ x + (drawn.deviations - level.deviations)[:, owner]
     mean = given.mean - batched.apply(visits.response, change)
     return state._replace(between=(drawn,)), given._replace(mean=mean)

@@ -1,7 +1,9 @@
 """The mean and each loading, with any hyperparameters that they have to themselves."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -17,6 +19,7 @@ from nemo_jax.gibbs._target.statistics import Statistics
 TARGET_ACCEPTANCE = 0.3
 # Where scores pin the loadings, this speeds them by as much. More would slow their roughness.
 OVERSHOOT = 0.6
+MEAN_ATTEMPTS = 4  # with one, the mean's length scale takes some fifteen sweeps to forget
 
 
 class Expansion(NamedTuple):
@@ -31,13 +34,17 @@ class Expansion(NamedTuple):
     constraints: Float[Array, "other grid"]
 
 
+def _is_mean(k: Index) -> bool:
+    """Loadings are visited in a loop, so their index is not known while tracing."""
+    return isinstance(k, int) and k == MEAN
+
+
 def localise(
     state: State, problem: Problem, k: Index, curvature: Array, gradient: Array
 ) -> Expansion:
     constraints = priors.constraints(state, problem, k)
-    is_mean = isinstance(k, int) and k == MEAN
     return Expansion(
-        state.functions[:, k], curvature, gradient, constraints[:0] if is_mean else constraints
+        state.functions[:, k], curvature, gradient, constraints[:0] if _is_mean(k) else constraints
     )
 
 
@@ -88,8 +95,15 @@ def draw_function(
     return local.current + linalg.backward(factor, change) @ basis, log_marginal
 
 
+class _Candidate(NamedTuple):
+    function: Float[Array, "grid"]
+    rung: Array
+    amplitude: Float[Array, ""]
+    log_density: Float[Array, ""]
+
+
 def propose(
-    normal: Float[Array, "4"], state: State, problem: Problem, k: Index
+    normal: Float[Array, "4"], state: State, problem: Problem, k: Index, old: _Candidate
 ) -> tuple[Array, Array]:
     """A symmetric step in (rung, log amplitude), roughly along the ridge of equal roughness."""
     prior, kind = problem.prior, priors.kind(k)
@@ -97,59 +111,58 @@ def propose(
     step *= jnp.exp(normal[3] / 2)  # now and then a long step, to cross between modes
     rungs = jnp.where(prior.learn_length[kind], jnp.round(step * normal[0] / spacing), 0)
     growth = (1.5 + normal[1] / 2) * rungs * spacing + step * normal[2] / 2
-    amplitude = state.amplitude[k] * jnp.exp(growth * prior.learn_amplitude[kind])
-    return state.rung[k] + rungs.astype(state.rung.dtype), amplitude
+    amplitude = old.amplitude * jnp.exp(growth * prior.learn_amplitude[kind])
+    return old.rung + rungs.astype(state.rung.dtype), amplitude
 
 
 def draw_with_hyperparameters(
-    normal: Float[Array, "6+grid+other"],
+    steps: Float[Array, "attempt 6"],
+    normal: Float[Array, "grid+other"],
     state: State,
     problem: Problem,
     k: Index,
     local: Expansion,
     tune: Array,
 ) -> State:
-    """A Metropolis step for (l, τ) with function k integrated out, then the function.
+    """Metropolis steps for (l, τ) with function k integrated out, then the function.
 
     A loading's prior here is the one given the other loadings.
     """
-    rung, amplitude = propose(normal[:4], state, problem, k)
-    rungs = jnp.stack([state.rung[k], rung])
-    amplitudes = jnp.stack([state.amplitude[k], amplitude])
+    own, slack = jnp.split(normal, [local.current.size])
 
-    def attempt(hyperparameters: tuple[Array, Array]) -> tuple[Array, Array]:
-        root = priors.root(problem, k, *hyperparameters)
-        own, slack = jnp.split(normal[6:], [local.current.size])
-        function, log_marginal = draw_function(own, slack, local, root, problem)
-        return function, log_marginal + priors.log_hyperprior(problem, k, *hyperparameters)
+    def attempt(old: _Candidate, step: Array) -> tuple[_Candidate, Array]:
+        rung, amplitude = propose(step[:4], state, problem, k, old)
+        root = priors.root(problem, k, rung, amplitude)
+        function, log_density = draw_function(own, slack, local, root, problem)
+        log_density += priors.log_hyperprior(problem, k, rung, amplitude)
+        log_ratio = log_density - old.log_density
+        accept = log_ratio + (step[4] ** 2 + step[5] ** 2) / 2 > 0
+        new = _Candidate(function, rung, amplitude, log_density)
+        return jax.tree.map(partial(jnp.where, accept), new, old), acceptance(log_ratio)
 
-    functions, log_density = lax.map(attempt, (rungs, amplitudes))
-    log_ratio = log_density[1] - log_density[0]
-    accept = log_ratio + (normal[4] ** 2 + normal[5] ** 2) / 2 > 0
-    nudge = state.tuning.gain(tune) * (acceptance(log_ratio) - TARGET_ACCEPTANCE)
-    own = jnp.arange(len(state.rung)) == k
-    log_step = jnp.minimum(state.tuning.log_hyper_step + own * nudge, 1)
+    # The first attempt goes nowhere and is always accepted: it evaluates where the chain is.
+    nowhere = jnp.full((), -jnp.inf, problem.dtype)
+    start = _Candidate(jnp.nan * own, state.rung[k], state.amplitude[k], nowhere)
+    end, rates = lax.scan(attempt, start, jnp.pad(steps, ((1, 0), (0, 0))))
+    nudge = state.tuning.gain(tune) * (rates[1:].mean() - TARGET_ACCEPTANCE)
+    chosen = jnp.arange(len(state.rung)) == k
+    move, share = ("mean", 1) if _is_mean(k) else ("loadings", problem.active)
+    state = state.with_acceptance(move, rates[1:].mean() / share, tune)
     return state._replace(
-        functions=jnp.where(
-            own, jnp.where(accept, functions[1], functions[0])[:, None], state.functions
-        ),
-        rung=jnp.where(own & accept, rung, state.rung),
-        amplitude=jnp.where(own & accept, amplitude, state.amplitude),
-    ).with_tuning(log_hyper_step=log_step)
+        functions=jnp.where(chosen, end.function[:, None], state.functions),
+        rung=jnp.where(chosen, end.rung, state.rung),
+        amplitude=jnp.where(chosen, end.amplitude, state.amplitude),
+    ).with_tuning(log_hyper_step=jnp.minimum(state.tuning.log_hyper_step + chosen * nudge, 1))
 
 
 def draw_mean(
     random: Randomness, state: State, problem: Problem, sums: Statistics, tune: Array
 ) -> State:
     """The mean and its (l, τ), given the scores and the loadings."""
-
-    def attempt(state: State, normal: Array) -> tuple[State, None]:
-        local = localise(state, problem, MEAN, *sums.for_function(MEAN, state.functions))
-        return draw_with_hyperparameters(normal, state, problem, MEAN, local, tune), None
-
-    attempts = problem.attempts if problem.guided else 1
-    normals = random.own.normal(attempts, 6 + len(state.mean))
-    return lax.scan(attempt, state, normals, unroll=attempts == 1)[0]
+    local = localise(state, problem, MEAN, *sums.for_function(MEAN, state.functions))
+    steps = random.own.normal(max(problem.attempts, MEAN_ATTEMPTS), 6)
+    normal = random.own.normal(len(state.mean))
+    return draw_with_hyperparameters(steps, normal, state, problem, MEAN, local, tune)
 
 
 def draw_loadings(
@@ -164,9 +177,8 @@ def draw_loadings(
         local = localise(state, problem, k, *sums.for_function(k, state.functions))
         normal, slack = normals[k - 1], slacks[k - 1]
         if not problem.shared:
-            return draw_with_hyperparameters(
-                jnp.append(normal, slack), state, problem, k, local, tune
-            )
+            steps, normal = normal[None, :6], jnp.append(normal[6:], slack)
+            return draw_with_hyperparameters(steps, normal, state, problem, k, local, tune)
         loading, _ = draw_function(normal[6:], slack, local, root, problem, OVERSHOOT)
         return state._replace(
             functions=lax.dynamic_update_index_in_dim(state.functions, loading, k, 1)

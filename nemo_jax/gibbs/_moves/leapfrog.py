@@ -20,6 +20,6 @@ def along(point: Tree, size: Array, direction: Tree) -> Tree:
 def tune_step(state: State, log_ratio: Array, tune: Array) -> State:
     """Nudge the step size, which is at most 1, towards the target acceptance rate."""
     nudge = state.tuning.gain(tune) * (acceptance(log_ratio) - TARGET_ACCEPTANCE) / 2
-    return state.with_tuning(
+    return state.with_acceptance("trajectory", acceptance(log_ratio), tune).with_tuning(
         log_leapfrog_step=jnp.minimum(state.tuning.log_leapfrog_step + nudge, 0)
     )

@@ -101,21 +101,21 @@ def draw_profile(
 
     def log_prior(point: Array) -> Array:
         return (
-            _log_sigma_prior(problem, state.sigma * jnp.exp(point[-1]))
-            - (point[:-1] ** 2).sum() / 2
+            log_sigma_prior(problem, state.sigma * jnp.exp(point[-1])) - (point[:-1] ** 2).sum() / 2
         )
 
     def expand(point: Array) -> tuple[Array, Array, Array]:
         """The log density, and the centre and the precision's root of a proposal from here."""
         change, jacobian = rise(point), jax.jacfwd(rise)(point)
         scaled = bare * jnp.exp(-change)[model.nearest]
-        energy = jnp.where(tails > 0, (1 + 1 / tails) * single(jnp.log1p)(tails * scaled), scaled)
+        energy = single(jnp.log1p)(tails * scaled)
         weighted = (
             jnp.zeros_like(change)
             .at[model.nearest]
             .add(scaled * (1 + tails) / (1 + tails * scaled))
         )
         energy, weighted = problem.total((energy.sum(), weighted))
+        energy = jnp.where(tails > 0, (1 + 1 / tails) * energy, weighted.sum())
         prior, pull = jax.value_and_grad(log_prior)(point)
         information = jacobian.T * model.at_point @ jacobian / (2 + 6 * tails)
         root = linalg.cholesky(information + linalg.identity(information))
@@ -143,10 +143,10 @@ def draw_profile(
     )
 
 
-def _walk(
+def walk_between(
     log_density: Callable[[Array], Array],
     start: Array,
-    most: float,
+    most: Array | float,
     steps: Array,
     thresholds: Array,
 ) -> Array:
@@ -164,7 +164,7 @@ def _walk(
     return lax.scan(attempt, (start, jnp.full_like(start, -jnp.inf)), inputs)[0][0]
 
 
-def _log_sigma_prior(problem: Problem, sigma: Array) -> Array:
+def log_sigma_prior(problem: Problem, sigma: Array) -> Array:
     """The density of log σ."""
     return -2 * problem.prior.noise_shape * jnp.log(sigma) - problem.prior.noise_rate / sigma**2
 
@@ -199,9 +199,9 @@ def draw_tails(
             each = single(jnp.log1p)(bare * (tails / growth(tails) ** 2))
             constant = log_rising(half, 0.5) - jnp.log(half) / 2 - jnp.log(growth(tails))
             log_likelihood = count * constant - (half + 0.5) * problem.total(each.sum())
-            return log_likelihood + _log_sigma_prior(problem, state.sigma * growth(tails))
+            return log_likelihood + log_sigma_prior(problem, state.sigma * growth(tails))
 
-        tails = _walk(log_density, noise.tails, MOST_TAILS, *walk)
+        tails = walk_between(log_density, noise.tails, MOST_TAILS, *walk)
         drawn = gamma(key, jnp.full_like(bare, (1 / tails + 1) / 2))
         rows = 2 * drawn / (1 / tails + bare / growth(tails) ** 2)
         return tails, rows, state.sigma * growth(tails)
@@ -230,7 +230,7 @@ def draw_subjects(
         each = log_rising(a, half) - half * jnp.log(a) - (a + half) * jnp.log1p(sums / a)
         return problem.total(each.sum())
 
-    spread = _walk(log_density, jnp.maximum(noise.spread, LEAST), MOST_SPREAD, *walk)
+    spread = walk_between(log_density, jnp.maximum(noise.spread, LEAST), MOST_SPREAD, *walk)
     a = (2 * spread) ** -2
     precisions = gamma(random.shard_key(), a + half) / (a + sums)
     power, rate = subjects * a - prior.noise_shape, prior.noise_rate / state.sigma**2

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from nemo_jax.gibbs._moves.functions import OVERSHOOT
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target.growth import Growth, penalties
 from nemo_jax.gibbs._target.problem import Problem
@@ -16,7 +17,8 @@ def rescale(random: Randomness, state: State, problem: Problem) -> State:
     """λ_k → cλ_k and η_k → η_k/c.
 
     The law of log c is close to power · log c - (ac² + b/c²)/2, where b is the scores' sum of
-    squares. The proposal is a logistic at that curve's mode, whose heavy tails trap no chain.
+    squares. The proposal is a logistic, whose heavy tails trap no chain, beyond that curve's mode:
+    a loading's roughness pins c, and with both over-relaxed the two travel on instead of diffusing.
     """
     size = problem.factors
     if not size:
@@ -28,12 +30,12 @@ def rescale(random: Randomness, state: State, problem: Problem) -> State:
     curvature = jnp.sqrt(power**2 + 4 * a * b)
     centre, width = jnp.log(2 * b / (curvature - power)) / 2, 0.6 * lax.rsqrt(2 * curvature)
     logistic = jnp.log(random.exponential(size) / random.exponential(size))
+    centre, width = (1 + OVERSHOOT) * centre, (1 - OVERSHOOT**2) ** 0.5 * width
     log_growth = jnp.where(problem.in_use, centre + width * logistic, 0)
     log_ratio = growth.log_prior(jnp.pad(log_growth, (1, 0)))[1:]
     log_ratio -= dimension * log_growth + b * jnp.expm1(-2 * log_growth) / 2
-    log_ratio += jax.scipy.stats.logistic.logpdf(centre / width) - jax.scipy.stats.logistic.logpdf(
-        logistic
-    )
+    density = jax.scipy.stats.logistic.logpdf
+    log_ratio += density((centre - OVERSHOOT * log_growth) / width) - density(logistic)
     (pairs, hard), squared = penalties(state, problem), jnp.exp(2 * log_growth)
     margin = log_ratio - hard * log_growth + random.exponential(size)
 

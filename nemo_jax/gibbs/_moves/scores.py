@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nemo_jax.gibbs._moves.functions import OVERSHOOT
 from nemo_jax.gibbs._numerics import batched, linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target import priors
@@ -12,12 +13,26 @@ from nemo_jax.gibbs._target.scores import ScoreConditional
 from nemo_jax.gibbs._target.state import State
 
 
+def departure(state: State, problem: Problem, given: ScoreConditional) -> Array:
+    """Of the deviations from their mean. Moves that only shift that mean leave its law alone."""
+    return state.deviations - given.constrain(given.mean, problem)
+
+
 def draw_deviations(
-    random: Randomness, state: State, problem: Problem, given: ScoreConditional
+    random: Randomness,
+    state: State,
+    problem: Problem,
+    given: ScoreConditional,
+    last: Float[Array, "factor subject"] | None = None,
 ) -> State:
-    """ξ from ∏ N(ξ_i; V_i h_i, V_i) · exp(-|Σ ξ_i|² / 2ν), with each factor's support."""
-    slack = jnp.sqrt(problem.prior.nu_scores) * random.normal(problem.factors)
-    deviations = given.constrain(given.mean + given.scatter, problem, slack)
+    """ξ from ∏ N(ξ_i; V_i h_i, V_i) · exp(-|Σ ξ_i|² / 2ν), with each factor's support.
+
+    Given the `last` departure, the draw is over-relaxed: it leans to the other side of the mean.
+    """
+    fresh = 1 if last is None else (1 - OVERSHOOT**2) ** 0.5
+    slack = fresh * jnp.sqrt(problem.prior.nu_scores) * random.normal(problem.factors)
+    deviations = given.constrain(given.mean + fresh * given.scatter, problem, slack)
+    deviations -= 0 if last is None else OVERSHOOT * last
     return state._replace(deviations=deviations, support=support_of(state, problem, given))
 
 

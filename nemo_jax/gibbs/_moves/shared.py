@@ -127,6 +127,9 @@ def draw_shared(
         state.loadings.T, state.rung[LOADING], state.amplitude[LOADING], nowhere, nowhere
     )
     end, rates = lax.fori_loop(0, 2 * repeats + 1, attempt, (start, jnp.zeros_like(steps)))
+    learnt = prior.learn_length[LOADING].astype(int) + prior.learn_amplitude[LOADING]
+    rate = (rates.sum() + learnt * TARGET_ACCEPTANCE) / jnp.maximum(learnt, 1)
+    state = state.with_acceptance("loadings", rate.astype(problem.dtype), tune)
     is_loading = jnp.arange(problem.factors + 1) > 0
     nudge = state.tuning.gain(tune) * rates[:, None] * is_loading
     return (

@@ -16,7 +16,7 @@ from nemo_jax.gibbs._moves.nuisance import draw_nuisance
 from nemo_jax.gibbs._moves.regression import draw_regression
 from nemo_jax.gibbs._moves.rescale import rescale
 from nemo_jax.gibbs._moves.rotate import rotate
-from nemo_jax.gibbs._moves.scores import draw_along_loadings, draw_deviations
+from nemo_jax.gibbs._moves.scores import departure, draw_along_loadings, draw_deviations
 from nemo_jax.gibbs._moves.shared import draw_shared
 from nemo_jax.gibbs._moves.shear import shear
 from nemo_jax.gibbs._moves.stretch import stretch
@@ -55,12 +55,13 @@ def _with_scores(
         random.shard_normal(*state.deviations.shape),
     )
     given: Any = score_conditional(state, problem, evidence, normal)
+    last = departure(state, problem, given) if problem.relaxes_scores else None
     if state.between:
-        state, given = draw_between(random, state, problem, evidence, given)
+        state, given = draw_between(random, state, problem, evidence, given, last is not None)
     state, given = draw_along_loadings(random, state, problem, given)
     if regression:
         state, given = draw_regression(random, state, problem, observed, given)
-    return draw_deviations(random, state, problem, given)
+    return draw_deviations(random, state, problem, given, last)
 
 
 def draw_level(

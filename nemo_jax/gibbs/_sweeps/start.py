@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from nemo_jax.gibbs._moves.serial import innovations
 from nemo_jax.gibbs._numerics import banded, linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target import priors
@@ -17,7 +18,7 @@ from nemo_jax.gibbs._target.predictor import linear_predictor
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.rows import read_rows
 from nemo_jax.gibbs._target.scores import score_conditional
-from nemo_jax.gibbs._target.state import Guide, Imputed, NoiseState, State, Tuning
+from nemo_jax.gibbs._target.state import COUNTED, Guide, Imputed, NoiseState, State, Tuning
 from nemo_jax.gibbs._target.statistics import statistics
 from nemo_jax.gibbs._target.terms import Term
 
@@ -54,6 +55,11 @@ def _with_values(problem: Problem, value: Array, weight: Array | None = None) ->
 def _start(key: PRNGKeyArray, state: State, problem: Problem) -> State:
     """With visits, the subjects' factors are fitted first, and the visits' to what they leave."""
     random = Randomness(key, problem)
+    if problem.uneven and problem.uneven.earlier:
+        # From zero, factors would first fit the noise, and be slow to give it up.
+        correlation = problem.uneven.earlier.most * problem.uneven.parts[3]
+        state = state._replace(noise=state.noise._replace(correlation=correlation))
+        problem = innovations(state, problem)
     if problem.between is None:
         return disperse(random, optimise(state, problem), problem)
     [level], rows, upper = state.between, problem.rows, problem.subject_level
@@ -111,7 +117,7 @@ def blank(problem: Problem) -> State:
         amplitude=prior.amplitude[kind],
         score_variance=full(1, factors),
         sigma=full(1),
-        noise=NoiseState(full(0, waves), full(0), full(0), full(1, owners), full(1, rows)),
+        noise=NoiseState(full(0, waves), full(0), full(0), full(1, owners), full(1, rows), full(0)),
         nuisance=nuisance,
         imputed=(),
         support=full(0, factors),
@@ -124,6 +130,7 @@ def blank(problem: Problem) -> State:
             information=full(0, 2, size, size),
             score_information=full(0, factors, subjects),
             guide=Guide(*(full(0, *shape) for shape in Guide.shapes(problem))),
+            accepted=full(0, len(COUNTED)),
         ),
         sweeps=jnp.zeros((), jnp.int32),
         between=(_blank_level(problem),) if problem.between else (),
@@ -148,7 +155,7 @@ def optimise(state: State, problem: Problem) -> State:
     rows, plain, uneven = problem.rows, problem.evidence, problem.uneven
     count, subjects = problem.total((rows.present.sum(), problem.counted.sum()))
     if uneven is not None:
-        tails, spread = (START_UNEVEN * uneven.parts[1:]).astype(problem.dtype)
+        tails, spread = (START_UNEVEN * uneven.parts[1:3]).astype(problem.dtype)
         state = state._replace(noise=state.noise._replace(tails=tails, spread=spread))
     root = priors.current_root(state, problem, problem.factors)
     index = jnp.arange(problem.factors + 1)

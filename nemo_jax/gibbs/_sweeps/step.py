@@ -8,6 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from nemo_jax.gibbs._moves.impute import completed
 from nemo_jax.gibbs._moves.rotate import CANDIDATES
+from nemo_jax.gibbs._moves.serial import draw_correlation, innovations
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._sweeps.blocked import blocked_sweep
 from nemo_jax.gibbs._sweeps.paper import paper_sweep
@@ -36,7 +37,9 @@ def _step(key: PRNGKeyArray, tune: Array, state: State, problem: Problem) -> Sta
         imputed = tuple(
             _step_covariate(random.key(), z, term, state.sweeps, tune) for term, z in terms
         )
-        state = SWEEPS[problem.sampler](random, state._replace(imputed=imputed), problem, tune)
+        sweep, state = SWEEPS[problem.sampler], state._replace(imputed=imputed)
+        state = sweep(random, state, innovations(state, problem), tune)
+        state = draw_correlation(random, state, problem)
     return _counted(state, tune)
 
 
@@ -63,9 +66,9 @@ def _normals_needed(state: State, problem: Problem) -> int:
     functions = count * (size * (2 if problem.hamiltonian else 1) + count + 15)
     rotations = 4 * CANDIDATES * problem.factors**2
     regression = count + 2 * state.slopes.size + state.effects.size + state.coefficients.size
-    regression += size * problem.has_regression + 40 * (problem.uneven is not None)
+    regression += size * problem.has_regression + 70 * (problem.uneven is not None)
     hyperparameters = (
-        problem.attempts * (14 + size * problem.guided + state.nuisance.size) + count**2
+        problem.attempts * (14 + size * problem.guided + state.nuisance.size) + count**2 + 24
     )
     own = state.deviations.size * (1 + problem.guided) + sum(z.values.size for z in state.imputed)
     for level in state.between:

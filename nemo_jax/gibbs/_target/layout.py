@@ -34,10 +34,12 @@ def problem_layout(problem: Problem) -> Any:
     own["side"] = problem.side
     layout = replace(everywhere(problem, Local()), terms=terms, **everywhere(own, last))
     owners: Any = Local(-1, owners=True)
+    earlier = everywhere(problem.uneven and problem.uneven.earlier, last)
+    earlier = earlier and earlier._replace(most=Local())
     return replace(
         layout,
         uneven=layout.uneven
-        and layout.uneven._replace(nearest=last, owner=last, of_subject=owners),
+        and layout.uneven._replace(nearest=last, owner=last, of_subject=owners, earlier=earlier),
         between=layout.between and replace(layout.between, owner=last, counted=owners),
         others=tuple(map(problem_layout, problem.others)),
     )

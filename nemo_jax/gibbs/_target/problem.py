@@ -29,15 +29,25 @@ class Rows(NamedTuple):
     present: Float[Array, "row"]  # 0 for padding
 
 
-class Unevenness(NamedTuple):
-    """How Gaussian noise may depart from one scale and normal tails."""
+class Earlier(NamedTuple):
+    """For each row that continues a run of rows, the one before. Other rows have zeros."""
 
-    parts: Bool[Array, "3"]  # whether it varies over time, has heavy tails, varies by subject
+    linked: Float[Array, "row"]
+    stencil: Float[Array, "band row"]  # from the later row's start
+    value: Float[Array, "row"]
+    most: Float[Array, ""]  # that the two rows' correlation may be
+
+
+class Unevenness(NamedTuple):
+    """How Gaussian noise may depart from one scale, normal tails and independence."""
+
+    parts: Bool[Array, "4"]  # whether it has each part of a `Noise`
     basis: Float[Array, "wave grid"]  # of the log scale over time; coefficients are N(0, 1)
     at_point: Float[Array, "grid"]  # the number of rows nearest to each point, on all shards
     nearest: Int[Array, "row"]
     owner: Int[Array, "row"]  # the subject, even where curves are visits
     of_subject: Float[Array, "owner"]  # the number of rows
+    earlier: Earlier | None = None  # where it may be serially correlated
 
 
 class Evidence(NamedTuple):
@@ -190,6 +200,14 @@ class Problem:
         """Whether the Hamiltonian move is the one for a single outcome with a link or limits."""
         latent = self.side is not None or not self.family.direct
         return self.hamiltonian and latent and not (self.kinds or self.others)
+
+    @property
+    def relaxes_scores(self) -> bool:
+        """Whether scores are over-relaxed: that speeds two levels' loadings, but slows the noise.
+
+        A marginal trajectory leaves no scores to relax from.
+        """
+        return self.between is not None and (self.guided or not self.hamiltonian)
 
     @property
     def attempts(self) -> int:

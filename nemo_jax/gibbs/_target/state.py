@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 from nemo_jax.gibbs._target.problem import Problem
 
 _HASTE = 8
+COUNTED = ("trajectory", "mean", "loadings")  # the last two are steps of their hyperparameters
 
 
 class Guide(NamedTuple):
@@ -41,7 +42,7 @@ class Guide(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """Proposal settings. They change only in sweeps run with `tune=True`."""
+    """Proposal settings, which change only in sweeps run with `tune=True`, and their success."""
 
     sweeps: Float[Array, ""]  # of tuning, so far
     log_hyper_step: Float[Array, "2 function"]
@@ -51,6 +52,9 @@ class Tuning(NamedTuple):
     information: Float[Array, "2 grid grid"]  # about the mean, and about a loading
     score_information: Float[Array, "factor subject"]
     guide: Guide
+    accepted: Float[
+        Array, "3"
+    ]  # since tuning ended, the sum of each of `COUNTED`'s acceptance rates
 
     def gain(self, tune: Array) -> Float[Array, ""]:
         """The Robbins-Monro weight of this sweep's acceptance rates; zero once tuning is over."""
@@ -73,6 +77,7 @@ class NoiseState(NamedTuple):
     spread: Float[Array, ""]  # about the sd of subjects' log scales
     subjects: Float[Array, "subject"]
     rows: Float[Array, "row"]
+    correlation: Float[Array, ""]  # between successive rows of a run
 
     @staticmethod
     def sizes(problem: Problem) -> tuple[int, int, int]:
@@ -126,6 +131,10 @@ class State(NamedTuple):
 
     def with_tuning(self, **changes: Any) -> "State":
         return self._replace(tuning=self.tuning._replace(**changes))
+
+    def with_acceptance(self, move: str, rate: Array, tune: Array) -> "State":
+        counted = jnp.logical_not(tune) & (jnp.arange(len(COUNTED)) == COUNTED.index(move))
+        return self.with_tuning(accepted=self.tuning.accepted + counted * rate)
 
     def turned(self, rotation: Float[Array, "factor factor"]) -> "State":
         """The same curves, with the loadings multiplied by an orthogonal matrix."""

@@ -13,7 +13,9 @@ from nemo_jax.gibbs._target.scores import absorb, score_conditional, score_coupl
 from nemo_jax.gibbs._target.state import State
 from nemo_jax.gibbs._target.statistics import statistics
 
-LENGTH, MOST_STEPS = 2.8, 6
+# The longest trajectory. A normal target forgets in a quarter turn, but the mass overrates what is
+# known of weak factors and late times, and there progress grows as the square of the length.
+LENGTH, MOST_STEPS = 9.0, 22
 
 
 class Marginal:
@@ -27,10 +29,10 @@ class Marginal:
         )
         self.scale = problem.direct / jnp.sqrt(2 * jnp.maximum(self.count - spent, self.count / 10))
 
-    def steps(self, state: State) -> Int[Array, ""]:
-        """Enough for a little under half a turn, after which a normal target has forgotten."""
-        steps = jnp.round(LENGTH * jnp.exp(-state.tuning.log_leapfrog_step))
-        return jnp.minimum(steps, MOST_STEPS).astype(jnp.int32)
+    def steps(self, state: State, uniform: Array) -> Int[Array, ""]:
+        """A random number of them, so that no direction comes back to where it started."""
+        most = jnp.minimum(LENGTH * jnp.exp(-state.tuning.log_leapfrog_step), MOST_STEPS)
+        return jnp.ceil(uniform * most).astype(jnp.int32)
 
     def displace(self, state: State, extra: Array) -> State:
         return state._replace(sigma=state.sigma * jnp.exp(self.scale * extra))

@@ -125,7 +125,7 @@ def marginal_trajectory(
     momentum = Coordinates(normal[:1], normal[1:] * moving, random.own.normal())
     start = jax.tree.map(jnp.zeros_like, momentum)
     carry = (start, start, momentum, jnp.zeros(2, problem.dtype))
-    steps = target.steps(state)
+    steps = target.steps(state, jnp.exp(-random.exponential()))
     end, _, _, energies = lax.fori_loop(0, steps + 1, leap, carry)
     log_ratio = energies[0] - energies[1]
     accept = log_ratio + random.exponential() > 0
