@@ -21,8 +21,10 @@ from nemo_jax.gibbs._target.layout import Local, problem_layout, state_layout
 SEED_SPEC = partition(Local(), 3, True)
 # The older emitters compile these programs in 2/3 of the time, and fewer passes of LLVM save up to
 # a quarter of the rest. Sweeps are as fast; at level 0 they take nearly three times as long.
+# The YNN library is kept to matrix products, since its sums over a short axis are slow.
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 }

@@ -7,12 +7,15 @@ import numpy as np
 
 from nemo_jax._chains.devices import SUBJECT
 from nemo_jax._chains.progress import Size
+from nemo_jax._chains.verdict import Verdict
 from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.prepare import Prepared, configure
 from nemo_jax._spec import Settings, Spec
 from nemo_jax.gibbs import Problem
+from nemo_jax.gibbs._moves.marginal_trajectory.density import MANY_ROWS
 
 DRAWS = 1000  # a default run thins its draws once it has twice as many a chain
+FIRST_DRAWS = 250  # a chain; they fix a 95% band
 CEILINGS = (4, 6, 8, 12, 16, 24)  # a pilot's factors; few, so that data sets share programs
 MOST_SWEEPS = 20_000
 MOST_SCORES = 10**8  # numbers kept of the subjects' scores; beyond, they are thinned
@@ -63,11 +66,13 @@ def most_factors(spec: Spec, frame: Frame) -> tuple[int, ...]:
     affordable = 12 if frame.owners else 16 if is_sparse(frame) else CEILINGS[-1]
     affordable = affordable if spec._direct or frame.others else 8
     affordable = min(affordable, max(int(8000 / np.sqrt(frame.subjects)), 8))
-    usual = min(identified, affordable)
-    usual = spec.prior.max_factors or max((x for x in CEILINGS if x <= usual), default=usual)
+    # Serial noise stands in for the visits' minor factors. The subjects' need two subjects each.
+    levels = (8 if frame.owners and frame.noise[3] else affordable, max(frame.owners // 2, 3))
+    usual = (min(identified, affordable, own) for own in levels)
+    usual = (max((x for x in CEILINGS if x <= own), default=own) for own in usual)
     return tuple(
-        min(usual if isinstance(wanted, str) else wanted, held)
-        for wanted, held in zip(spec._wanted, room(frame), strict=True)
+        min((spec.prior.max_factors or most) if isinstance(wanted, str) else wanted, held)
+        for wanted, held, most in zip(spec._wanted, room(frame), usual, strict=False)
     )
 
 
@@ -185,7 +190,7 @@ def keeps_program(spec: Spec, data: Prepared, pilot: Size, main: Size) -> bool:
             passes * frame.subjects * (count + 1) ** 2 * (2 * bands * size + 10 * count) + weighing
         )
 
-    return flops(pilot) - flops(main) < 8e6
+    return flops(pilot) - flops(main) < 2.5e7  # about 2 ms a sweep
 
 
 def slots(problem: Problem) -> int:
@@ -207,21 +212,32 @@ def sweep_cost(spec: Spec, frame: Frame) -> int:
 
 
 def lengths(spec: Spec, settings: Settings, frame: Frame) -> Lengths:
-    """Warm-up is as long as the slowest tuning needs, and 250 draws a chain fix a 95% band."""
+    """Warm-up is as long as the slowest tuning needs."""
     if settings.sampler == "paper" or not spec.prior.shared or spec.prior.selection == "bands":
         return Lengths(200, 200, 400, 400, DRAWS)  # these mix slowly
     if not is_plain(spec, frame):  # the guide is an average, and support is known every tenth sweep
-        return Lengths(150, 100, 300, 150, 250)
+        return Lengths(150, 100, 300, 150, FIRST_DRAWS)
     if is_sparse(frame):  # a trajectory's mass and step
-        return Lengths(100, 60, 200, 60, 250)
+        many = observations(frame) > MANY_ROWS  # so that each sweep's estimates are precise
+        return Lengths(*((50, 30, 100, 30) if many else (100, 60, 200, 60)), FIRST_DRAWS)
     return Lengths(
-        *((30, 30, 60, 20) if sweep_cost(spec, frame) > LARGE else (80, 50, 150, 40)), 250
+        *((30, 30, 60, 20) if sweep_cost(spec, frame) > LARGE else (80, 50, 150, 40)), FIRST_DRAWS
     )
 
 
 def more_draws(drawn: int, shortfall: float) -> int:
     """After a failed verdict. The shortfall is a noisy guess, so growth is between 20 and 50%."""
     return int(min(drawn * np.clip(np.nan_to_num(shortfall, nan=2) - 1, 0.2, 0.5), DRAWS // 2))
+
+
+def may_have_drifted(verdict: Verdict, kept: int) -> bool:
+    """Whether to judge the later half of the draws too. It must be enough for a verdict."""
+    return verdict.rhat > 1.03 and kept >= FIRST_DRAWS
+
+
+def has_drifted(whole: Verdict, later: Verdict) -> bool:
+    """Half of a stationary run has twice the excess R-hat, so less than the whole is no chance."""
+    return later.rhat - 1 < 0.7 * (whole.rhat - 1)
 
 
 def most_sweeps(spec: Spec, settings: Settings, frame: Frame) -> int:

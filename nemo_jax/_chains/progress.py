@@ -73,6 +73,13 @@ class Progress(Size):
             return self
         return replace(self, chunks=(jax.tree.map(lambda *x: np.concatenate(x, 1), *self.chunks),))
 
+    def without(self, count: int) -> "Progress":
+        """With the first draws, a multiple of `stride`, counted as warm-up and dropped."""
+        [draws] = self.merged().chunks
+        shared = jax.tree.map(lambda x: x[:, count:].copy(), draws.shared)
+        rest = jax.tree.map(lambda x: x[:, count // self.stride :].copy(), draws[1:])
+        return replace(self, chunks=(Draw(shared, *rest),), tune=self.tune + count * self.thin)
+
     def thinned(self) -> "Progress":
         """With every second draw dropped, and twice the spacing from here on."""
         chunks: Any = jax.tree.map(lambda x: x[:, ::2].copy(), self.merged().chunks)

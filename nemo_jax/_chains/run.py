@@ -212,11 +212,10 @@ class Run:
         """Stop, or go on a while, thinning once there are 2,000 draws."""
         if self.settings.draws is not None or self.settings.chains == 1:
             return replace(now.merged(), stage="done")
-        left = (
-            plan.most_sweeps(self.spec, self.settings, self.data.frame) - (now.sweeps - now.tune)
-        ) // now.thin
-        own = jax.tree.map(lambda *x: np.concatenate(x, 1), *(chunk.shared for chunk in now.chunks))
-        verdict = self.judge(own, now)
+        assert now.states is not None
+        spent = now.sweeps - int(now.states.tuning.sweeps[0])
+        left = (plan.most_sweeps(self.spec, self.settings, self.data.frame) - spent) // now.thin
+        now, verdict = self._settled(now)
         if verdict.converged or left < 2:
             return replace(now.merged(), stage="done", verdict=verdict)
         if now.drawn >= 2 * plan.DRAWS:
@@ -224,3 +223,13 @@ class Run:
         return replace(
             now, goal=now.drawn + min(plan.more_draws(now.drawn, verdict.shortfall), left)
         )
+
+    def _settled(self, now: Progress) -> tuple[Progress, Verdict]:
+        """The draws and their verdict; or the later half's, if chains met only after warm-up."""
+        own = jax.tree.map(lambda *x: np.concatenate(x, 1), *(chunk.shared for chunk in now.chunks))
+        verdict, half = self.judge(own, now), now.drawn // (2 * now.stride) * now.stride
+        if self.settings.tune is None and plan.may_have_drifted(verdict, now.drawn - half):
+            later = self.judge(jax.tree.map(lambda x: x[:, half:], own), now)
+            if plan.has_drifted(verdict, later):
+                return now.without(half), later
+        return now, verdict

@@ -13,7 +13,7 @@ import numpy as np
 import small
 from scipy import stats
 
-from nemo_jax.gibbs._moves.noise import LEAST, MOST_SPREAD, MOST_TAILS
+from nemo_jax.gibbs._moves.noise import LEAST, MOST_SERIAL_TAILS, MOST_SPREAD, MOST_TAILS
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target.evidence import gather_evidence
 from nemo_jax.gibbs._target.state import Imputed
@@ -88,7 +88,8 @@ def draw_level(rng, problems, states):
 
 def draw_noise_state(rng, problem, even):
     over_time, heavy, by_subject, serial = problem.uneven.parts
-    tails, spread = (rng.uniform(LEAST, x, (len(even.tails), 1)) for x in (MOST_TAILS, MOST_SPREAD))
+    most = MOST_SERIAL_TAILS if serial else MOST_TAILS, MOST_SPREAD
+    tails, spread = (rng.uniform(LEAST, x, (len(even.tails), 1)) for x in most)
     earlier = problem.uneven.earlier
     half, a = 1 / (2 * tails), (2 * spread) ** -2
     real = by_subject & (problem.uneven.of_subject > 0)

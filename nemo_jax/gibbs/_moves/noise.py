@@ -23,6 +23,8 @@ LEAST = 0.005  # of both 1/ν and the spread. Below, noise cannot be told from e
 # ν = 4 discounts any outlier, and with fewer the posterior splits by which rows to believe.
 # With a < 1, a subject's scale could collapse.
 MOST_TAILS, MOST_SPREAD = 0.25, 0.5
+# Serial innovations are bursty where curves change fast. With ν < 10 they would pass for outliers.
+MOST_SERIAL_TAILS = 0.1
 # The least scale at any time, as a share of the root mean square. Without one the noise collapses
 # where values are tied or factors fit them exactly, and chains crawl.
 FLOOR = 0.2
@@ -201,7 +203,8 @@ def draw_tails(
             log_likelihood = count * constant - (half + 0.5) * problem.total(each.sum())
             return log_likelihood + log_sigma_prior(problem, state.sigma * growth(tails))
 
-        tails = walk_between(log_density, noise.tails, MOST_TAILS, *walk)
+        most = jnp.where(model.parts[3], MOST_SERIAL_TAILS, MOST_TAILS).astype(problem.dtype)
+        tails = walk_between(log_density, jnp.minimum(noise.tails, most), most, *walk)
         drawn = gamma(key, jnp.full_like(bare, (1 / tails + 1) / 2))
         rows = 2 * drawn / (1 / tails + bare / growth(tails) ** 2)
         return tails, rows, state.sigma * growth(tails)

@@ -37,18 +37,22 @@ def draw_correlation(random: Randomness, state: State, problem: Problem) -> Stat
         return state
     rows, old = problem.rows, state.noise.correlation
     residual = rows.value - linear_predictor(state, problem)
-    pairs = jnp.stack([residual, jnp.roll(residual, 1)])
-    weight = rows.present * row_weights(state, problem) / state.sigma**2 / (1 - old**2)
-    first = rows.present - earlier.linked
-    products, opening, runs = problem.total(
-        ((pairs * weight * earlier.linked) @ pairs.T, residual**2 @ (weight * first), first.sum())
+    before, first = jnp.roll(residual, 1), rows.present - earlier.linked
+    weight = jnp.asarray(row_weights(state, problem)) / state.sigma**2 / (1 - old**2)
+    products = residual**2, residual * before, before**2
+    later, cross, former, opening, runs = problem.total(
+        (
+            *(weight * earlier.linked @ x for x in products),
+            weight * first @ residual**2,
+            first.sum(),
+        )
     )
 
     def sigma_at(rho: Array) -> Array:
         return state.sigma * jnp.sqrt((1 - old**2) / (1 - rho**2))
 
     def log_density(rho: Array) -> Array:
-        squares = products[0, 0] - 2 * rho * products[0, 1] + rho**2 * products[1, 1]
+        squares = later - 2 * rho * cross + rho**2 * former
         energy = squares + (1 - rho**2) * opening - runs * jnp.log1p(-(rho**2))
         return log_sigma_prior(problem, sigma_at(rho)) - energy / 2
 

@@ -16,6 +16,8 @@ from nemo_jax.gibbs._target.statistics import statistics
 # The longest trajectory. A normal target forgets in a quarter turn, but the mass overrates what is
 # known of weak factors and late times, and there progress grows as the square of the length.
 LENGTH, MOST_STEPS = 9.0, 22
+# With so many rows the target is close to normal, and under half a turn is enough.
+MANY_ROWS, SHORT_LENGTH, FEW_STEPS = 50_000, 2.8, 6
 
 
 class Marginal:
@@ -30,9 +32,11 @@ class Marginal:
         self.scale = problem.direct / jnp.sqrt(2 * jnp.maximum(self.count - spent, self.count / 10))
 
     def steps(self, state: State, uniform: Array) -> Int[Array, ""]:
-        """A random number of them, so that no direction comes back to where it started."""
-        most = jnp.minimum(LENGTH * jnp.exp(-state.tuning.log_leapfrog_step), MOST_STEPS)
-        return jnp.ceil(uniform * most).astype(jnp.int32)
+        """A long trajectory has a random number, so that no direction comes back to its start."""
+        size = jnp.exp(state.tuning.log_leapfrog_step)
+        short = jnp.minimum(jnp.round(SHORT_LENGTH / size), FEW_STEPS)
+        long = jnp.ceil(uniform * jnp.minimum(LENGTH / size, MOST_STEPS))
+        return jnp.where(self.problem.across(self.count) > MANY_ROWS, short, long).astype(jnp.int32)
 
     def displace(self, state: State, extra: Array) -> State:
         return state._replace(sigma=state.sigma * jnp.exp(self.scale * extra))
