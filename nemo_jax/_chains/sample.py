@@ -12,6 +12,7 @@ import numpy as np
 from nemo_jax._chains.checkpoint import Checkpoint
 from nemo_jax._chains.devices import Placement
 from nemo_jax._chains.engine import Engine, fetch
+from nemo_jax._chains.plan import observations
 from nemo_jax._chains.run import Run
 from nemo_jax._errors import SamplingError
 
@@ -38,7 +39,7 @@ def sample(
 ) -> bool:
     """Advance the runs until all are finished. False if Ctrl-C came first."""
     # One sweep of huge data fills the cores by itself, and two at once would double the memory.
-    threads = 1 if runs[0].data.frame.observations > HUGE else placement.threads
+    threads = 1 if observations(runs[0].data.frame) > HUGE else placement.threads
     shown = progress and _watched()
     x64 = runs[0].problem.dtype == np.float64
     with (
