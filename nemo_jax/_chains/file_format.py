@@ -123,6 +123,7 @@ NAMES: dict[type, dict[str, str]] = {
         "mixing": "mixing",
         "censored": "censored",
         "detail": "detail",
+        "nugget": "nugget",
         "rank": "rank",
         "owners": "owners",
         "fixed": "fixed",

@@ -180,7 +180,8 @@ def collapses(frame: Frame, factors: int) -> bool:
 def keeps_program(spec: Spec, data: Prepared, pilot: Size, main: Size) -> bool:
     """Whether to go on in the pilot's program, with parts idle, and spare a compilation."""
     frame, (bands, size, _) = data.frame, data.problem.evidence.bands.shape
-    passes = len(frame.outcomes) * (5 if uses_hamiltonian(spec, frame) else 1)
+    # A trajectory has about ten steps, and is used where runs are three times as long.
+    passes = len(frame.outcomes) * (30 if uses_hamiltonian(spec, frame) else 1)
 
     def flops(own: Size) -> int:
         count = own.capacity + own.between_capacity

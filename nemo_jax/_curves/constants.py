@@ -85,7 +85,7 @@ def _ladder(prior: Prior, frame: Frame) -> Ladder:
     period = snap(np.array(prior.period / frame.time.spread)) if prior.period else None
     # A larger nugget gives rough data a false mode, where a huge amplitude turns it into signal.
     # The smooth kernels need one all the same, or a loading would pin its length scale.
-    most = prior.nugget or (1e-9 if prior.kernel.startswith("matern") else 1e-6)
+    most = prior.nugget or (frame.nugget if prior.kernel.startswith("matern") else 1e-6)
 
     @cache  # by default the mean's ladder is the loadings'
     def decomposed(own: tuple[float, ...], nugget: float) -> list[np.ndarray]:

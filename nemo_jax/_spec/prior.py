@@ -63,7 +63,7 @@ class Prior:
         amplitude_scale: Of the amplitudes' half-normal. None is 1, or 2 for other families.
         nu_loadings: The variance that the inner product of two loadings is allowed.
         nu_scores: The variance that the sum of a factor's scores is allowed.
-        nugget: White noise added to the loadings' kernel, relative to its variance. None is 1e-9
+        nugget: White noise added to the loadings' kernel, relative to its variance. None is 1e-11
             for the Matérn kernels, and 1e-6 for the smoother ones.
         noise_shape, noise_rate: Of the gamma prior on 1/σ². A shape of -0.5 is flat in σ.
         coefficient_scale: The prior sd of the coefficients of time-varying terms.
