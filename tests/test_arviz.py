@@ -94,7 +94,7 @@ def test_an_older_fit_has_its_step_size_and_no_acceptance_rates():
     found = fit.idata.sample_stats
     expected = np.exp(fit._result.states.tuning.log_leapfrog_step)
     np.testing.assert_allclose(found["step_size"][:, -1], expected)
-    assert list(found.data_vars) == ["step_size"]
+    assert list(found.data_vars) == ["n_sweeps", "step_size"]
 
 
 def test_summary_trace_forest_and_compare():

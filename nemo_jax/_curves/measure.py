@@ -19,8 +19,8 @@ from nemo_jax._table import Records, owners_of
 SKETCHED_ROWS, SKETCHED_SUBJECTS = 40_000, 100  # the sketch takes the more of the two
 PILE = 0.1  # the share of values; heavy tails cannot collapse on fewer
 SERIAL_COVERAGE = 0.5  # of the grid. With less, most rows have no neighbour to be correlated with.
-# Components of a smooth loading that a larger nugget dominates would pin its length scale. A smaller
-# one would be lost in float32's round-off.
+# Components of a smooth loading that a larger nugget dominates would pin its length scale.
+# A smaller one would be lost in float32's round-off.
 NUGGET = 1e-11
 FENCE = 8  # sds from the mean, beyond which a value does not widen the scale of heavy-tailed data
 

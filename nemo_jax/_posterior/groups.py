@@ -89,6 +89,7 @@ def _sample_stats(result: Result) -> xr.Dataset:
     # A move that the sweep lacks has accepted nothing, and format 1 kept no count.
     names = {move: f"{move}_acceptance_rate".removeprefix("trajectory_") for move in COUNTED}
     found = {names[move]: own for move, own in zip(COUNTED, rates, strict=True) if own.max() > 0}
+    found["n_sweeps"] = np.full(draws.sizes["chain"], result.ending.thin)
     # Each trajectory learns a mass in warm-up, which stays zero in a sweep without one.
     masses = (states.tuning.information, states.tuning.guide.functions)
     if any(mass is not None and np.any(mass) for mass in masses):

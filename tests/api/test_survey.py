@@ -124,11 +124,11 @@ def choices(frame):
 @pytest.mark.parametrize("by_sampler", [False, True])
 def test_the_papers_settings_mean_its_model_unless_overruled(by_sampler):
     table, prior = doses(), nemo.Prior() if by_sampler else nemo.Prior.paper()
-    assert choices(frame_of(table)) == (("auto",) * 3, True, True)
-    assert choices(frame_of(table, by_sampler, prior=prior)) == ((False,) * 3, False, False)
+    assert choices(frame_of(table)) == (("auto", "auto", "auto", False), True, True)
+    assert choices(frame_of(table, by_sampler, prior=prior)) == ((False,) * 4, False, False)
     own = {"noise": nemo.Noise(heavy_tails=True, by_subject=False), "effects": "free"}
     found = frame_of(table, by_sampler, prior=replace(prior, clock="log"), **own)
-    assert choices(found) == (("auto", True, False), True, True)
+    assert choices(found) == (("auto", True, False, False), True, True)
 
 
 def test_a_single_sweep_takes_the_simplest_choice():
