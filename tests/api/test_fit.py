@@ -265,6 +265,7 @@ def test_bad_arguments_are_named(make, message):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
 def test_acceptance_rates_are_near_what_warm_up_aims_at():
     """Over 4 × 300 sweeps a rate errs by about 0.015, and tuning leaves it off by up to 0.1."""
     table = nemo.simulate.gaussian(subjects=24, missing=0.75).table

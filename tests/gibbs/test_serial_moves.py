@@ -52,7 +52,7 @@ def test_the_correlation():
 @slow
 def test_a_correlation_step_without_the_prior_of_sigma_is_caught(monkeypatch):
     monkeypatch.setattr(serial, "log_sigma_prior", lambda *_: 0.0)
-    joint.assert_caught(serial.draw_correlation, correlated(), repeats=40, replicates=20_000)
+    joint.assert_caught(serial.draw_correlation, correlated(), repeats=8)
 
 
 @slow

@@ -248,6 +248,8 @@ def statistics(problem, state, value):
         "agreement": (y * f).sum(-1),
         "predictor": (f**2).sum(-1),
     }
+    if problem.uneven and problem.uneven.earlier:
+        found["sigma spread"] = np.log(state.sigma**2 * prior.noise_shape / prior.noise_rate) ** 2
     for level in state.between:
         own_factors = slice(problem.between.active)
         upper, scores = level.loadings[..., own_factors], level.deviations[:, own_factors]
