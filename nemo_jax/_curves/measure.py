@@ -20,7 +20,7 @@ SKETCHED_ROWS, SKETCHED_SUBJECTS = 40_000, 100  # the sketch takes the more of t
 PILE = 0.1  # the share of values; heavy tails cannot collapse on fewer
 SERIAL_COVERAGE = 0.5  # of the grid. With less, most rows have no neighbour to be correlated with.
 # Components of a smooth loading that a larger nugget dominates would pin its length scale.
-# A smaller one would be lost in float32's round-off.
+# This one is for sparse curves; dense ones with next to no noise mix worse with it.
 NUGGET = 1e-11
 FENCE = 8  # sds from the mean, beyond which a value does not widen the scale of heavy-tailed data
 
@@ -138,7 +138,7 @@ def _measure(
         rank=rank,
         censored=records.censored is not None,
         detail=detail,
-        nugget=NUGGET if choose else Frame.nugget,
+        nugget=NUGGET if choose and rank is None else Frame.nugget,
     )
     if spec.visit is not None:
         owner = owners_of(records.subjects, True)

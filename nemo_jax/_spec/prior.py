@@ -63,8 +63,8 @@ class Prior:
         amplitude_scale: Of the amplitudes' half-normal. None is 1, or 2 for other families.
         nu_loadings: The variance that the inner product of two loadings is allowed.
         nu_scores: The variance that the sum of a factor's scores is allowed.
-        nugget: White noise added to the loadings' kernel, relative to its variance. None is 1e-11
-            for the Matérn kernels, and 1e-6 for the smoother ones.
+        nugget: White noise added to the loadings' kernel, relative to its variance. None is 1e-9
+            for the Matérn kernels (1e-11 on sparse curves), and 1e-6 for the smoother ones.
         noise_shape, noise_rate: Of the gamma prior on 1/σ². A shape of -0.5 is flat in σ.
         coefficient_scale: The prior sd of the coefficients of time-varying terms.
         max_factors: The ceiling for `factors="auto"`. None lets it rise with the data.
