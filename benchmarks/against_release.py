@@ -6,7 +6,8 @@ Each fit is a new process with default settings, timed from its launch to its ve
 tree runs twice, with an empty cache and then with what that left. The release keeps no programs by
 default, so it runs once, and not at all on models that it lacks. The two take turns to go first.
 Run it on an idle machine; run it again to resume, which uses only results from the same source
-and config.
+and config. With --once each fit runs a single time, with the usual cache and no release beside it:
+that shows convergence and accuracy at a third of the cost, but its seconds may include compiling.
 """
 
 import argparse
@@ -154,7 +155,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--environment", type=Path, help="one that already holds the release")
     parser.add_argument("--out", type=Path, default=RESULTS / "against_release.jsonl")
     parser.add_argument("--whole", action="store_true", help="fit all rows, and hold none out")
-    parser.add_argument("--alone", action="store_true", help="leave the release out")
+    parser.add_argument("--once", action="store_true", help="one fit each, and no release")
     parser.add_argument("--keep", type=Path, help="a folder to save the working tree's fits in")
     return parser.parse_args()
 
@@ -169,7 +170,7 @@ def main() -> None:
     for folder in (RESULTS, out.parent):
         folder.mkdir(parents=True, exist_ok=True)
     release = None
-    if not arguments.alone and set(arguments.only or entries) - set(config["new"]):
+    if not arguments.once and set(arguments.only or entries) - set(config["new"]):
         release = given / "bin" / "python" if given else install(config["release"])
         warm_up(release, False)
     warm_up(Path(sys.executable), True)
@@ -178,7 +179,7 @@ def main() -> None:
     results: dict[str, list[Row]] = {}
     for name in arguments.only or entries:
         entry, rival = entries[name], None if name in config["new"] else release
-        own = identity(config["release"], name, entry, arguments.whole, arguments.alone)
+        own = identity(config["release"], name, entry, arguments.whole, arguments.once)
         for seed in (each for each in seeds if (own, each) not in done):
             job = {
                 "path": str(table_path(name, entry, arguments.folder)),
@@ -188,10 +189,14 @@ def main() -> None:
                 "whole": arguments.whole,
                 "keep": arguments.keep and str(arguments.keep / f"{name}-{seed}.nc"),
                 "score": True,
-                "log loss": bool(rival) and "peer" not in entry and seed == seeds[0],
+                "log loss": name in config["data"] and "peer" not in entry and seed == seeds[0],
             }
             row = {"data": name, "seed": seed, "identity": own}
-            done[own, seed] = row = row | contest(job, rival, len(done) % 2 == 0)
+            if arguments.once:
+                row["cached"] = timed(Path(sys.executable), job, environment(True))
+            else:
+                row |= contest(job, rival, len(done) % 2 == 0)
+            done[own, seed] = row
             with out.open("a") as file:
                 print(json.dumps(row), file=file)
             print(name, seed, speed([row]), flush=True)

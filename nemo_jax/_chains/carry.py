@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from nemo_jax._curves.padding import resize
-from nemo_jax._spec.noise import PARTS
 from nemo_jax.gibbs import Problem, State
+from nemo_jax.gibbs._target.problem import NO_PARTS
 
 
 def carry_over(states: Any, problem: Problem) -> State:
@@ -37,8 +37,7 @@ def _keep(states: Any, problem: Problem, order: np.ndarray) -> State:
         return picked * np.expand_dims(kept[None], others)
 
     noise, tuning = states.noise, states.tuning
-    parts = problem.uneven.parts if problem.uneven else (False,) * PARTS
-    over_time, tails, by_subject, serial = parts
+    parts = problem.uneven.parts if problem.uneven else NO_PARTS
     return states._replace(
         functions=pick(states.functions, 2, mean=True, idle=True),
         deviations=pick(states.deviations, 1, idle=True),
@@ -48,12 +47,12 @@ def _keep(states: Any, problem: Problem, order: np.ndarray) -> State:
         score_variance=pick(states.score_variance, 1),
         support=pick(states.support, 1, idle=True),
         noise=noise._replace(
-            profile=noise.profile * over_time,
-            tails=noise.tails * tails,
-            spread=noise.spread * by_subject,
-            correlation=noise.correlation * serial,
-            subjects=np.where(by_subject, noise.subjects, 1),
-            rows=np.where(tails, noise.rows, 1),
+            profile=noise.profile * parts.over_time,
+            tails=noise.tails * parts.heavy_tails,
+            spread=noise.spread * parts.by_subject,
+            correlation=noise.correlation * parts.serial,
+            subjects=np.where(parts.by_subject, noise.subjects, 1),
+            rows=np.where(parts.heavy_tails, noise.rows, 1),
         ),
         sweeps=0 * states.sweeps,
     ).with_tuning(

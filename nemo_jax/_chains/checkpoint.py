@@ -88,7 +88,7 @@ class Checkpoint:
             "chunks": saved.get("draws", tuple[Draw, ...]),
             "verdict": plain["verdict"] and Verdict(**fields_of(Verdict, plain["verdict"])),
             "notes": tuple(plain["notes"]),
-            "noise": tuple(plain.get("noise", ())),
+            **{name: tuple(plain.get(name, ())) for name in ("noise", "abandoned")},
         }
         run.progress = Progress(**plain | restored)
         if run.progress.states is not None:

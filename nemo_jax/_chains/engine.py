@@ -80,8 +80,7 @@ class Engine:
         alike = defaultdict(list)
         for run in runs:
             now = run.progress  # a call's chains share their counts of sweeps
-            counters = now.sweeps, min(now.sweeps, now.tune)
-            alike[signature(run.problem), run.task(), counters].append(run)
+            alike[signature(run.problem), run.task(), (now.sweeps, now.tuned)].append(run)
         previous, self._resident = self._resident, {}
         flights = []
         for (_, task, _), members in alike.items():

@@ -149,6 +149,7 @@ NAMES: dict[type, dict[str, str]] = {
         "between": "between",
         "between_capacity": "between_capacity",
         "goal": "goal",
+        "abandoned": "abandoned",
         "stride": "stride",
         "noise": "noise",
         "verdict": "verdict",

@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from nemo_jax._chains.devices import SUBJECT
 from nemo_jax._chains.progress import Size
-from nemo_jax._chains.verdict import Verdict
 from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.prepare import Prepared, configure
 from nemo_jax._spec import Settings, Spec
@@ -66,14 +66,17 @@ def most_factors(spec: Spec, frame: Frame) -> tuple[int, ...]:
     affordable = 12 if frame.owners else 16 if is_sparse(frame) else CEILINGS[-1]
     affordable = affordable if spec._direct or frame.others else 8
     affordable = min(affordable, max(int(8000 / np.sqrt(frame.subjects)), 8))
-    # Serial noise stands in for the visits' minor factors. The subjects' need two subjects each.
-    levels = (8 if frame.owners and frame.noise[3] else affordable, max(frame.owners // 2, 3))
-    usual = (min(identified, affordable, own) for own in levels)
-    usual = (max((x for x in CEILINGS if x <= own), default=own) for own in usual)
-    return tuple(
-        min((spec.prior.max_factors or most) if isinstance(wanted, str) else wanted, held)
-        for wanted, held, most in zip(spec._wanted, room(frame), usual, strict=False)
-    )
+    limits = [min(identified, affordable)]
+    if frame.owners:
+        # Serial noise stands in for the visits' minor factors. The others need two subjects each.
+        own = 8 if frame.noise.serial else affordable, max(frame.owners // 2, 3)
+        limits = [min(identified, affordable, each) for each in own]
+
+    def most(wanted: int | str, held: int, limit: int) -> int:
+        usual = max((x for x in CEILINGS if x <= limit), default=limit)
+        return min((spec.prior.max_factors or usual) if isinstance(wanted, str) else wanted, held)
+
+    return tuple(most(*each) for each in zip(spec._wanted, room(frame), limits, strict=True))
 
 
 def first_ceilings(spec: Spec, frame: Frame) -> tuple[int, ...]:
@@ -158,7 +161,7 @@ def problem_for(spec: Spec, data: Prepared, sampler: str, shards: int, size: Siz
             between=own.between
             and replace(own.between, factors=size.between_capacity, active=np.int32(size.between)),
             hamiltonian=hamiltonian,
-            uneven=uneven and uneven._replace(parts=np.array(size.parts(number))),
+            uneven=uneven and uneven._replace(parts=jax.tree.map(np.array, size.parts(number))),
             collapsed=collapses(frame, size.capacity),
         )
 
@@ -224,21 +227,6 @@ def lengths(spec: Spec, settings: Settings, frame: Frame) -> Lengths:
     return Lengths(
         *((30, 30, 60, 20) if sweep_cost(spec, frame) > LARGE else (80, 50, 150, 40)), FIRST_DRAWS
     )
-
-
-def more_draws(drawn: int, shortfall: float) -> int:
-    """After a failed verdict. The shortfall is a noisy guess, so growth is between 20 and 50%."""
-    return int(min(drawn * np.clip(np.nan_to_num(shortfall, nan=2) - 1, 0.2, 0.5), DRAWS // 2))
-
-
-def may_have_drifted(verdict: Verdict, kept: int) -> bool:
-    """Whether to judge the later half of the draws too. It must be enough for a verdict."""
-    return verdict.rhat > 1.03 and kept >= FIRST_DRAWS
-
-
-def has_drifted(whole: Verdict, later: Verdict) -> bool:
-    """Half of a stationary run has twice the excess R-hat, so less than the whole is no chance."""
-    return later.rhat - 1 < 0.7 * (whole.rhat - 1)
 
 
 def most_sweeps(spec: Spec, settings: Settings, frame: Frame) -> int:

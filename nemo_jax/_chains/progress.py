@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from nemo_jax._chains.draws import Draw
+from nemo_jax._chains.draws import Draw, Shared
 from nemo_jax._chains.verdict import Verdict
-from nemo_jax._spec.noise import PARTS
 from nemo_jax.gibbs import State
+from nemo_jax.gibbs._target.problem import NO_PARTS, Parts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +36,9 @@ class Size:
     def used(self) -> np.ndarray:
         return np.concatenate(self.columns[::-1])
 
-    def parts(self, outcome: int) -> tuple[bool, ...]:
-        return tuple(self.noise[PARTS * outcome : PARTS * (outcome + 1)]) or (False,) * PARTS
+    def parts(self, outcome: int) -> Parts[bool]:
+        first = outcome * len(NO_PARTS)
+        return Parts(*self.noise[first : first + len(NO_PARTS)] or NO_PARTS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +50,7 @@ class Progress(Size):
     thin: int
     goal: int  # draws wanted before the next decision
     stride: int = 1  # scores and imputed cells are kept for draws 0, stride, 2·stride, ...
+    abandoned: tuple[int, ...] = ()  # the sweeps after warm-up of each run with fewer factors
     states: State | None = None
     chunks: tuple[Draw, ...] = ()
     verdict: Verdict | None = None
@@ -59,6 +61,11 @@ class Progress(Size):
         return 0 if self.states is None else int(self.states.sweeps[0])
 
     @property
+    def tuned(self) -> int:
+        """Sweeps in which proposals adapted. `tune` also counts any draws that were dropped."""
+        return 0 if self.states is None else int(self.states.tuning.sweeps[0])
+
+    @property
     def drawn(self) -> int:
         return sum(chunk.shared[0].sigma.shape[1] for chunk in self.chunks)
 
@@ -66,6 +73,11 @@ class Progress(Size):
     def remaining(self) -> int:
         """Sweeps until the next decision."""
         return max(self.tune - self.sweeps, 0) + (self.goal - self.drawn) * self.thin
+
+    @property
+    def shared(self) -> tuple[Shared, ...]:
+        """The draws of what all subjects have in common."""
+        return jax.tree.map(lambda *x: np.concatenate(x, 1), *(own.shared for own in self.chunks))
 
     def merged(self) -> "Progress":
         """With all draws in one chunk."""

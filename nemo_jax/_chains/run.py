@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
+from operator import itemgetter
 from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
-from nemo_jax._chains import plan, selection
+from nemo_jax._chains import plan, selection, stopping
 from nemo_jax._chains.carry import carry_over
 from nemo_jax._chains.draws import Draw, Shared
 from nemo_jax._chains.progress import Progress
@@ -129,7 +130,7 @@ class Run:
                     f"The data can hold at most {count} {name}, so {count} were fitted, "
                     f"not {wanted}."
                 )
-            elif isinstance(wanted, str) and count == most < room:
+            elif isinstance(wanted, str) and most <= count < room:
                 yield (
                     f"All {count} {name} tried are active, so there may be more. "
                     "Prior(max_factors=...) raises the ceiling."
@@ -152,7 +153,7 @@ class Run:
             for own, used in zip(draws.scores, columns, strict=True)
         )
         scales = tuple(
-            own[:, kept][..., data.positions[: None if now.parts(i)[2] else 0]]
+            own[:, kept][..., data.positions[: None if now.parts(i).by_subject else 0]]
             for i, own in enumerate(draws.scales)
         )
         imputed = (
@@ -209,27 +210,51 @@ class Run:
         return selection.by_bands(loadings.astype(float), trapezoid(frame.points))
 
     def _decide(self, now: Progress) -> Progress:
-        """Stop, or go on a while, thinning once there are 2,000 draws."""
-        if self.settings.draws is not None or self.settings.chains == 1:
+        """Stop, start again with more factors, or go on a while, thinning beyond 2,000 draws."""
+        spec, settings, frame = self.spec, self.settings, self.data.frame
+        if settings.draws is not None or settings.chains == 1:
             return replace(now.merged(), stage="done")
-        assert now.states is not None
-        spent = now.sweeps - int(now.states.tuning.sweeps[0])
-        left = (plan.most_sweeps(self.spec, self.settings, self.data.frame) - spent) // now.thin
+        spent = now.sweeps - now.tuned
+        left = plan.most_sweeps(spec, settings, frame) - spent - sum(now.abandoned)
         now, verdict = self._settled(now)
-        if verdict.converged or left < 2:
+        if verdict.converged or left < 2 * now.thin:
             return replace(now.merged(), stage="done", verdict=verdict)
-        if now.drawn >= 2 * plan.DRAWS:
-            now, left = now.thinned(), left // 2
-        return replace(
-            now, goal=now.drawn + min(plan.more_draws(now.drawn, verdict.shortfall), left)
+        if spent >= stopping.PATIENCE and stopping.are_apart(verdict, self._each_chain(now)):
+            counts = stopping.one_more(spec, settings, frame, now.counts)
+            if counts != now.counts and len(now.abandoned) < stopping.RESTARTS and left > spent:
+                return self._again(now, counts, left)
+            if spent >= stopping.LAST_PATIENCE and settings.max_sweeps is None:
+                return replace(now.merged(), stage="done", verdict=verdict)
+        now = now.thinned() if now.drawn >= 2 * plan.DRAWS else now
+        more = stopping.more_draws(now.drawn, verdict.shortfall)
+        return replace(now, goal=now.drawn + min(more, left // now.thin))
+
+    def _again(self, now: Progress, counts: tuple[int, ...], left: int) -> Progress:
+        """From new starts, so that the chains must still find one another."""
+        main = self._main(counts)
+        note = (
+            "With fewer factors the chains settled in different modes, so they were run again with "
+            "more than the data first suggested."
         )
+        return replace(
+            main,
+            noise=now.noise,
+            goal=min(main.goal, left // main.thin),
+            abandoned=(*now.abandoned, now.sweeps - now.tuned),
+            notes=(*main.notes, note),
+        )
+
+    def _each_chain(self, now: Progress) -> Iterator[Verdict]:
+        shared = now.shared
+        for chain in range(self.settings.chains):
+            yield self.judge(jax.tree.map(itemgetter([chain]), shared), now)
 
     def _settled(self, now: Progress) -> tuple[Progress, Verdict]:
         """The draws and their verdict; or the later half's, if chains met only after warm-up."""
-        own = jax.tree.map(lambda *x: np.concatenate(x, 1), *(chunk.shared for chunk in now.chunks))
+        own = now.shared
         verdict, half = self.judge(own, now), now.drawn // (2 * now.stride) * now.stride
-        if self.settings.tune is None and plan.may_have_drifted(verdict, now.drawn - half):
+        if self.settings.tune is None and stopping.may_have_drifted(verdict, now.drawn - half):
             later = self.judge(jax.tree.map(lambda x: x[:, half:], own), now)
-            if plan.has_drifted(verdict, later):
+            if stopping.has_drifted(verdict, later):
                 return now.without(half), later
         return now, verdict

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from nemo_jax._chains.diagnostics import diagnose
 
 LEAST_ESS, MOST_RHAT = 400, 1.01
+SEPARATE = 1.1  # an R-hat that a long run has only if its chains are in different modes
 _MARGIN = 1e-5  # so that round-off in other units cannot overturn a pass
 
 Quantities = dict[str, Float[np.ndarray, "chain draw *rest"]]

@@ -9,7 +9,7 @@ import numpy as np
 from nemo_jax._curves import clock, interpolation
 from nemo_jax._families import WITH_EXTRA_ZEROS, Family
 from nemo_jax._spec import Spec
-from nemo_jax._spec.noise import PARTS
+from nemo_jax.gibbs._target.problem import NO_PARTS, Parts
 
 # Collects one array from each process that holds subjects.
 Gather = Callable[[np.ndarray], list[np.ndarray]]
@@ -51,7 +51,7 @@ class Frame:
     period: float | None = None  # after which whole curves repeat
     bend: float = 0.0  # of the clock
     refined: bool = False  # whether the grid has further points where the curves bend sharply
-    noise: tuple[bool | str, ...] = (False,) * PARTS  # the parts of a `Noise` that are on offer
+    noise: Parts[bool | str] = NO_PARTS  # that are on offer
     counts: tuple[int, ...] = ()  # of the observations nearest to each grid point
     censored: bool = False
     free_effects: bool = False
@@ -122,7 +122,7 @@ class Frame:
     def from_dict(cls, saved: dict[str, Any]) -> "Frame":
         restored: dict[str, Any] = {
             "grid": tuple(saved["grid"]),
-            "noise": tuple(saved.get("noise", cls.noise)),
+            "noise": Parts(*saved.get("noise", cls.noise)),
             "mixing": tuple(map(tuple, saved.get("mixing", ()))),
             "fixed": tuple(saved.get("fixed", ())),
             "counts": tuple(saved.get("counts", ())),

@@ -15,6 +15,7 @@ from nemo_jax._errors import DataError
 from nemo_jax._families import WITH_EXTRA_ZEROS, zeros
 from nemo_jax._spec import Prior, Spec
 from nemo_jax._table import Records, owners_of
+from nemo_jax.gibbs._target.problem import Parts
 
 SKETCHED_ROWS, SKETCHED_SUBJECTS = 40_000, 100  # the sketch takes the more of the two
 PILE = 0.1  # the share of values; heavy tails cannot collapse on fewer
@@ -54,13 +55,13 @@ def _with_serial(spec: Spec, frame: Frame, outcomes: int) -> Frame:
 
     Two levels cannot afford the factors that would follow it, and sparse rows hardly show it.
     """
-    *others, serial = frame.noise
+    serial = frame.noise.serial
     if serial is True and frame.censored:
         raise DataError("Noise(serial=True) cannot be combined with censored values.")
     possible = outcomes == 1 and not (spec.terms or frame.censored)
     if serial == "auto" and not (possible and frame.owners and frame.coverage >= SERIAL_COVERAGE):
         serial = False
-    return replace(frame, noise=(*others, serial))
+    return replace(frame, noise=frame.noise._replace(serial=serial))
 
 
 def _measure(
@@ -72,9 +73,10 @@ def _measure(
     like: Frame | None = None,
 ) -> Frame:
     paper |= spec.prior.paper_model
-    noise = tuple(part if choose else part is True for part in spec._noise_parts(paper))
-    if noise[1:3].count("auto") and _piles_up(records, gather):
-        noise = (noise[0], *(part is True for part in noise[1:3]), noise[3])
+    noise = Parts(*(part if choose else part is True for part in spec._noise_parts(paper)))
+    tails, by_subject = noise.heavy_tails, noise.by_subject
+    if "auto" in (tails, by_subject) and _piles_up(records, gather):
+        noise = noise._replace(heavy_tails=tails is True, by_subject=by_subject is True)
     seen = ~np.isnan(records.value)
     counts = np.array([len(records.subjects), seen.sum()])
     subjects, observations = (int(count) for count in np.sum(gather(counts), 0))
@@ -86,7 +88,7 @@ def _measure(
     reach = period.whole_cycle(distinct, None if isinstance(wanted, np.ndarray) else cycle)
     grid = _distinct(choose_grid(reach, observations / subjects, wanted))
     time = Scale(grid[0], grid[-1] - grid[0])
-    value = _scale(spec.value, records.value, gather, fenced=bool(noise[1]))
+    value = _scale(spec.value, records.value, gather, fenced=bool(noise.heavy_tails))
     bend, rank, detail, added = 0.0, None, None, np.empty(0)
     if choose or spec.prior.clock == "log":
         share = max(SKETCHED_ROWS / observations, SKETCHED_SUBJECTS / subjects)

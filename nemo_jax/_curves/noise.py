@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.frame import Frame, nearest, snap
-from nemo_jax.gibbs._target.problem import Earlier, Rows, Unevenness
+from nemo_jax.gibbs._target.problem import Earlier, Parts, Rows, Unevenness
 
 # Two rises and falls. With more, the noise at a few times trades places with a factor.
 WAVES = 4
@@ -64,7 +64,7 @@ def unevenness(
     """For rows with these subjects and standardised times."""
     extra = 0, padded_size(len(frame.grid)) - len(frame.grid)
     return Unevenness(
-        parts=np.array([bool(part) for part in frame.noise]),
+        parts=Parts(*(np.array(bool(part)) for part in frame.noise)),
         basis=np.pad(basis(frame), ((0, 0), extra)),
         at_point=np.pad(np.array(frame.counts, float), extra),
         nearest=nearest(frame.points, time).astype(np.int32),

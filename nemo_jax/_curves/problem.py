@@ -101,7 +101,7 @@ def _block(
     subject, time, value = (table[name].to_numpy() for name in ("subject", "time", "value"))
     seen = ~np.isnan(value)
     rows = place(frame, subject[seen], time[seen], value[seen])
-    rows, earlier = with_earlier(frame, rows, time[seen]) if frame.noise[3] else (rows, None)
+    rows, earlier = with_earlier(frame, rows, time[seen]) if frame.noise.serial else (rows, None)
     owners = owner.max(initial=-1) + 1
     problem = Problem(
         rows=rows,

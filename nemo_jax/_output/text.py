@@ -5,14 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nemo_jax._chains.verdict import LEAST_ESS, MOST_RHAT
+from nemo_jax._chains.verdict import LEAST_ESS, MOST_RHAT, SEPARATE
 from nemo_jax._posterior import variance
 from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.result import Result
 from nemo_jax._table.describe import contrast, event
 from nemo_jax._table.phrases import count
-
-_SEPARATE_MODES = 1.1  # an R-hat that more draws are unlikely to cure
 
 
 def verdict(result: Result) -> str:
@@ -32,7 +30,7 @@ def verdict(result: Result) -> str:
     ]
     if result.settings.sampler == "paper":
         remedy = "Use sampler='blocked'."
-    elif found.rhat > _SEPARATE_MODES and result.posterior.draws.sizes["draw"] >= 1000:
+    elif found.rhat > SEPARATE and result.posterior.draws.sizes["draw"] >= 1000:
         remedy = (
             "The chains may be in different modes: look at fit.plot_trace(), and try one factor "
             "more or fewer."

@@ -20,6 +20,7 @@ from nemo_jax._spec import Historical, Spec
 from nemo_jax._table import Coding, Records
 from nemo_jax.gibbs import Problem
 from nemo_jax.gibbs._moves.noise import variance_over_time
+from nemo_jax.gibbs._target.problem import Parts
 
 EACH = ("chain", "draw")
 _SIGNED = ("loadings", "scores", "slopes")
@@ -61,24 +62,23 @@ def common(
 
 
 def _common_draws(
-    spec: Spec, frame: Frame, own: Shared, now: Size, parts: tuple[bool, ...]
+    spec: Spec, frame: Frame, own: Shared, now: Size, parts: Parts[bool]
 ) -> xr.Dataset:
     draws = _factor_model(own, frame, frame.family(spec), now.used, frame.value)
     if frame.owners:
         level = np.repeat(np.array(["subject", "visit"], object), [now.between, now.factors])
         draws = draws.assign_coords(level=("factor", level))
-    over_time, heavy_tails, by_subject, serial = parts
-    if over_time:
+    if parts.over_time:
         counts = np.array(frame.counts, float)
         variance = variance_over_time(np.asarray(own.profile, float), noise.basis(frame), counts)
         variance *= draws["sigma"].to_numpy()[..., None] ** 2
         draws["noise_scale"] = ((*EACH, "time"), np.sqrt(variance))
         draws["sigma"] = (EACH, np.exp(np.log(variance) @ counts / counts.sum() / 2))  # typical
-    if heavy_tails:
+    if parts.heavy_tails:
         draws["noise_df"] = (EACH, 1 / np.asarray(own.tails, float))
-    if by_subject:
+    if parts.by_subject:
         draws["noise_spread"] = (EACH, np.asarray(own.spread, float))
-    if serial:
+    if parts.serial:
         draws["noise_correlation"] = (EACH, np.asarray(own.correlation, float))
     if spec.covariates:
         slopes = np.asarray(own.slopes[:, :, now.used], float) @ frame.to_design.T
@@ -123,7 +123,7 @@ def convert(run: Run, records: Records) -> Posterior:
         scores = xr.DataArray(
             raw.scores[0].mT, labels | {"factor": draws["factor"]}, (*labels, "factor"), "scores"
         )
-        scales = xr.DataArray(raw.scales[i], labels, tuple(labels)) if now.parts(i)[2] else None
+        scales = xr.DataArray(raw.scales[i], labels, tuple(labels)) if raw.scales[i].size else None
         covariates = tuple(_covariate(run, raw, j, rng) for j in range(len(problem.terms)))
         posteriors.append(
             Posterior(own.spec, own.records, own.frame, draws, scores, covariates, scales)

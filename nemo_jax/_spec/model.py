@@ -8,10 +8,11 @@ from typing import Any, Self
 
 from nemo_jax._families import FAMILIES, WITH_EXTRA_ZEROS, Family
 from nemo_jax._spec import checks
-from nemo_jax._spec.noise import PARTS, Noise
+from nemo_jax._spec.noise import Noise
 from nemo_jax._spec.prior import Prior
 from nemo_jax._spec.terms import TERMS, Term
 from nemo_jax._table import Schema
+from nemo_jax.gibbs._target.problem import NO_PARTS, Parts
 
 
 class Default(str):
@@ -170,11 +171,11 @@ class Spec:
             )
         return free
 
-    def _noise_parts(self, paper: bool) -> tuple[bool | str, ...]:
+    def _noise_parts(self, paper: bool) -> Parts[bool | str]:
         if self._family.direct and isinstance(self.noise, Noise):
             return self.noise._parts
         chosen = self._family.direct and self.noise == "auto" and not paper
-        return ("auto" if chosen else False,) * PARTS
+        return Noise()._parts if chosen else NO_PARTS
 
     @property
     def _family(self) -> Family:

@@ -1,8 +1,9 @@
 """The noise of Gaussian values, as users state it."""
 
-from dataclasses import astuple, dataclass, fields
+from dataclasses import asdict, dataclass, fields
 
 from nemo_jax._spec import checks
+from nemo_jax.gibbs._target.problem import Parts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,8 +28,5 @@ class Noise:
             checks.flag_or_auto(each.name, getattr(self, each.name))
 
     @property
-    def _parts(self) -> tuple[bool | str, ...]:
-        return astuple(self)
-
-
-PARTS = len(fields(Noise))
+    def _parts(self) -> Parts[bool | str]:
+        return Parts(**asdict(self))

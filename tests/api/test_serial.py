@@ -78,7 +78,7 @@ def test_a_subjects_likelihood_is_that_of_its_values(fit):
 
 def offered(table, **model):
     model = nemo.Model(**model)
-    return measure(model, read(model, table)).noise[3]
+    return measure(model, read(model, table)).noise.serial
 
 
 def test_it_is_on_offer_for_dense_visits_or_when_asked_for():

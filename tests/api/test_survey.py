@@ -134,7 +134,7 @@ def test_the_papers_settings_mean_its_model_unless_overruled(by_sampler):
 def test_a_single_sweep_takes_the_simplest_choice():
     assert nemo.Model(factors=1).problem(doses()).uneven is None
     problem = nemo.Model(factors=1, noise=nemo.Noise(heavy_tails=True)).problem(doses())
-    assert problem.uneven.parts.tolist() == [False, True, False, False]
+    assert problem.uneven.parts == (False, True, False, False)
 
 
 def test_an_interaction_is_rid_of_its_parts_in_the_design():

@@ -79,7 +79,8 @@ def test_limits_taken_as_values_are_caught():
 @pytest.mark.slow
 def test_parts_that_are_off_stay_even():
     problem = uneven()
-    problem = replace(problem, uneven=problem.uneven._replace(parts=np.arange(4) == 1))
+    parts = problem.uneven.parts._replace(over_time=np.False_, by_subject=np.False_)
+    problem = replace(problem, uneven=problem.uneven._replace(parts=parts))
     changed = joint.z_scores(move, problem)
     assert set(PARTS) & set(changed) == {"tails", "row noise", "sigma"}
     assert max(changed.values()) < joint.LIMIT

@@ -40,17 +40,12 @@ def eliminate(
     )
     cross, own = gram[1:count], gram[count:]
     weights = multipliers(state._replace(deviations=given.mean), problem)
-    response = _product(given.covariance, cross)
+    response = batched.product(given.covariance, cross)
     return Eliminated(
-        own - _product(response, cross),
+        own - batched.product(response, cross),
         projection - batched.apply(gram[:count], weights),
         response.swapaxes(0, 1),
     )
-
-
-def _product(left: Float[Array, "k l visit"], right: Float[Array, "k m visit"]) -> Array:
-    """Each visit's AᵀB. Written as a sum of terms, XLA would compute it anew for every use."""
-    return jnp.einsum("kls,kms->lms", left, right)
 
 
 def by_subject(problem: Problem, values: Float[Array, "*batch visit"]) -> Array:

@@ -1,15 +1,15 @@
 """The mean and each loading, with any hyperparameters that they have to themselves."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from nemo_jax.gibbs._moves.overshoot import OVERSHOOT
 from nemo_jax.gibbs._numerics import banded, linalg
-from nemo_jax.gibbs._numerics.randomness import Randomness, acceptance
+from nemo_jax.gibbs._numerics.metropolis import walk
+from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target import priors
 from nemo_jax.gibbs._target.priors import MEAN, Index
 from nemo_jax.gibbs._target.problem import Problem
@@ -17,8 +17,6 @@ from nemo_jax.gibbs._target.state import State
 from nemo_jax.gibbs._target.statistics import Statistics
 
 TARGET_ACCEPTANCE = 0.3
-# Where scores pin the loadings, this speeds them by as much. More would slow their roughness.
-OVERSHOOT = 0.6
 MEAN_ATTEMPTS = 4  # with one, the mean's length scale takes some fifteen sweeps to forget
 
 
@@ -66,7 +64,7 @@ def draw_function(
 
     The penalty enters as noisy observations that Af is zero (Matheron's rule), which stays stable
     as ν → 0. The likelihood is relative to the current function's. With `overshoot`, the draw is
-    Adler's over-relaxed one: that share of the way to the mean is travelled again beyond it.
+    over-relaxed.
     """
     basis, nu = root.basis, problem.prior.nu_loadings
     position = root.whiten(local.current)
@@ -131,23 +129,19 @@ def draw_with_hyperparameters(
     own, slack = jnp.split(normal, [local.current.size])
 
     def attempt(old: _Candidate, step: Array) -> tuple[_Candidate, Array]:
-        rung, amplitude = propose(step[:4], state, problem, k, old)
+        rung, amplitude = propose(step, state, problem, k, old)
         root = priors.root(problem, k, rung, amplitude)
         function, log_density = draw_function(own, slack, local, root, problem)
         log_density += priors.log_hyperprior(problem, k, rung, amplitude)
-        log_ratio = log_density - old.log_density
-        accept = log_ratio + (step[4] ** 2 + step[5] ** 2) / 2 > 0
-        new = _Candidate(function, rung, amplitude, log_density)
-        return jax.tree.map(partial(jnp.where, accept), new, old), acceptance(log_ratio)
+        return _Candidate(function, rung, amplitude, log_density), log_density - old.log_density
 
-    # The first attempt goes nowhere and is always accepted: it evaluates where the chain is.
     nowhere = jnp.full((), -jnp.inf, problem.dtype)
     start = _Candidate(jnp.nan * own, state.rung[k], state.amplitude[k], nowhere)
-    end, rates = lax.scan(attempt, start, jnp.pad(steps, ((1, 0), (0, 0))))
-    nudge = state.tuning.gain(tune) * (rates[1:].mean() - TARGET_ACCEPTANCE)
+    end, rates = walk(attempt, start, steps[:, :4], (steps[:, 4:] ** 2).sum(1) / 2)
+    nudge = state.tuning.gain(tune) * (rates.mean() - TARGET_ACCEPTANCE)
     chosen = jnp.arange(len(state.rung)) == k
     move, share = ("mean", 1) if _is_mean(k) else ("loadings", problem.active)
-    state = state.with_acceptance(move, rates[1:].mean() / share, tune)
+    state = state.with_acceptance(move, rates.mean() / share, tune)
     return state._replace(
         functions=jnp.where(chosen, end.function[:, None], state.functions),
         rung=jnp.where(chosen, end.rung, state.rung),

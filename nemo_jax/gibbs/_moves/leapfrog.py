@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from nemo_jax.gibbs._numerics.randomness import acceptance
+from nemo_jax.gibbs._numerics.metropolis import acceptance
 from nemo_jax.gibbs._target.state import State
 
 TARGET_ACCEPTANCE = 0.75

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nemo_jax.gibbs._numerics import linalg
+from nemo_jax.gibbs._numerics.metropolis import walk
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.variates import gamma, log_rising
 from nemo_jax.gibbs._target.likelihood import single
@@ -30,6 +31,7 @@ MOST_SERIAL_TAILS = 0.1
 FLOOR = 0.2
 OVERSHOOT = 0.5  # of a proposal's centre. With more, the information's errors cost acceptance.
 ATTEMPTS = 2
+NORMALS = 3 * ATTEMPTS + 6  # the most that one part's move takes
 _LONGEST_STEP = 1.0  # of the log variance at any time, in one proposal's drift
 
 Squares = Float[Array, "row"]  # of residuals, in units of their present scale
@@ -42,7 +44,12 @@ def variance_over_time(profile: Any, basis: Any, at_point: Any) -> Any:
 
 
 def by_time(noise: NoiseState, model: Unevenness) -> Float[Array, "row"]:
-    return (1 / variance_over_time(noise.profile, model.basis, model.at_point))[model.nearest]
+    return _at_rows(1 / variance_over_time(noise.profile, model.basis, model.at_point), model)
+
+
+def _at_rows(on_grid: Float[Array, "grid"], model: Unevenness) -> Float[Array, "row"]:
+    """The barrier keeps XLA from computing a grid point's value anew for each of its rows."""
+    return lax.optimization_barrier(on_grid)[model.nearest]
 
 
 def row_weights(state: State, problem: Problem) -> Float[Array, "row"] | None:
@@ -56,17 +63,27 @@ def row_weights(state: State, problem: Problem) -> Float[Array, "row"] | None:
 def draw_noise(
     random: Randomness, state: State, problem: Problem, residual: Float[Array, "row"], tune: Array
 ) -> State:
-    """Every part in turn, given the residuals."""
+    """Every part that is in use, in turn, given the residuals."""
     squares, model = residual**2 * problem.rows.present, problem.uneven
 
     def weighted(state: State) -> Squares:
         weight = row_weights(state, problem)
         return squares / state.sigma**2 * (1 if weight is None else weight)
 
+    def draw_if(on: Array, move: Callable[..., State], state: State, *rest: Array) -> State:
+        own = random.fork(NORMALS)
+
+        def moved() -> tuple[NoiseState, Array]:
+            new = move(own, state, problem, model, weighted(state), *rest)
+            return new.noise, new.sigma
+
+        noise, sigma = lax.cond(on, moved, lambda: (state.noise, state.sigma))
+        return state._replace(noise=noise, sigma=sigma)
+
     if model is not None:
-        state = draw_profile(random, state, problem, model, weighted(state), tune)
-        state = draw_tails(random, state, problem, model, weighted(state), tune)
-        state = draw_subjects(random, state, problem, model, weighted(state))
+        state = draw_if(model.parts.over_time, draw_profile, state, tune)
+        state = draw_if(model.parts.heavy_tails, draw_tails, state, tune)
+        state = draw_if(model.parts.by_subject, draw_subjects, state)
     return draw_sigma(random, state, problem, weighted(state))
 
 
@@ -109,7 +126,7 @@ def draw_profile(
     def expand(point: Array) -> tuple[Array, Array, Array]:
         """The log density, and the centre and the precision's root of a proposal from here."""
         change, jacobian = rise(point), jax.jacfwd(rise)(point)
-        scaled = bare * jnp.exp(-change)[model.nearest]
+        scaled = bare * _at_rows(jnp.exp(-change), model)
         energy = single(jnp.log1p)(tails * scaled)
         weighted = (
             jnp.zeros_like(change)
@@ -139,7 +156,7 @@ def draw_profile(
     misses = ((points[::-1] - centres)[..., None] * roots).sum(1)
     heights = log_density + jax.vmap(linalg.half_log_det)(roots) - (misses**2).sum(1) / 2
     passed = tune | (heights[1] - heights[0] + random.exponential() > 0)
-    new = jnp.where(model.parts[0] & passed, points[1], old)
+    new = jnp.where(passed, points[1], old)
     return state._replace(
         noise=state.noise._replace(profile=new[:-1]), sigma=state.sigma * jnp.exp(new[-1])
     )
@@ -154,16 +171,14 @@ def walk_between(
 ) -> Array:
     """Random-walk Metropolis between `LEAST` and `most`, reflected at both."""
 
-    def attempt(old: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
+    def attempt(old: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], Array]:
         width = most - LEAST
-        point = most - abs((old[0] + inputs[0] - LEAST) % (2 * width) - width)
+        point = most - abs((old[0] + step - LEAST) % (2 * width) - width)
         height = log_density(point)
-        accept = height - old[1] + inputs[1] > 0
-        return (jnp.where(accept, point, old[0]), jnp.where(accept, height, old[1])), None
+        return (point, height), height - old[1]
 
-    # The first attempt goes nowhere and is always accepted: it evaluates where the chain is.
-    inputs = jnp.pad(steps, (1, 0)), jnp.pad(thresholds, (1, 0))
-    return lax.scan(attempt, (start, jnp.full_like(start, -jnp.inf)), inputs)[0][0]
+    (end, _), _ = walk(attempt, (start, jnp.full_like(start, -jnp.inf)), steps, thresholds)
+    return end
 
 
 def log_sigma_prior(problem: Problem, sigma: Array) -> Array:
@@ -187,30 +202,24 @@ def draw_tails(
     noise, count = state.noise, model.at_point.sum()
     # Warm-up also needs steps that can cross the range, however many rows there are.
     sizes = jnp.maximum(2.4 * lax.rsqrt(count), tune * 0.05 * (jnp.arange(ATTEMPTS) == 0))
-    walk = sizes * random.normal(ATTEMPTS), random.exponential(ATTEMPTS)
-    key = random.shard_key()
+    steps = sizes * random.normal(ATTEMPTS), random.exponential(ATTEMPTS)
+    bare = squares / noise.rows
 
-    def moved() -> tuple[Array, Array, Array]:
-        bare = squares / noise.rows
+    def growth(tails: Array) -> Array:
+        return (1 + noise.tails) / (1 + tails)
 
-        def growth(tails: Array) -> Array:
-            return (1 + noise.tails) / (1 + tails)
+    def log_density(tails: Array) -> Array:
+        half = 1 / (2 * tails)
+        each = single(jnp.log1p)(bare * (tails / growth(tails) ** 2))
+        constant = log_rising(half, 0.5) - jnp.log(half) / 2 - jnp.log(growth(tails))
+        log_likelihood = count * constant - (half + 0.5) * problem.total(each.sum())
+        return log_likelihood + log_sigma_prior(problem, state.sigma * growth(tails))
 
-        def log_density(tails: Array) -> Array:
-            half = 1 / (2 * tails)
-            each = single(jnp.log1p)(bare * (tails / growth(tails) ** 2))
-            constant = log_rising(half, 0.5) - jnp.log(half) / 2 - jnp.log(growth(tails))
-            log_likelihood = count * constant - (half + 0.5) * problem.total(each.sum())
-            return log_likelihood + log_sigma_prior(problem, state.sigma * growth(tails))
-
-        most = jnp.where(model.parts[3], MOST_SERIAL_TAILS, MOST_TAILS).astype(problem.dtype)
-        tails = walk_between(log_density, jnp.minimum(noise.tails, most), most, *walk)
-        drawn = gamma(key, jnp.full_like(bare, (1 / tails + 1) / 2))
-        rows = 2 * drawn / (1 / tails + bare / growth(tails) ** 2)
-        return tails, rows, state.sigma * growth(tails)
-
-    kept = noise.tails, noise.rows, state.sigma
-    tails, rows, sigma = lax.cond(model.parts[1], moved, lambda: kept)
+    most = jnp.where(model.parts.serial, MOST_SERIAL_TAILS, MOST_TAILS).astype(problem.dtype)
+    tails = walk_between(log_density, jnp.clip(noise.tails, LEAST, most), most, *steps)
+    drawn = gamma(random.shard_key(), jnp.full_like(bare, (1 / tails + 1) / 2))
+    rows = 2 * drawn / (1 / tails + bare / growth(tails) ** 2)
+    sigma = state.sigma * growth(tails)
     return state._replace(noise=noise._replace(tails=tails, rows=rows), sigma=sigma)
 
 
@@ -226,24 +235,20 @@ def draw_subjects(
     sums = jnp.zeros_like(half).at[model.owner].add(squares) / noise.subjects / 2
     subjects = problem.total(counted.sum(dtype=problem.dtype))
     size = 2.4 * jnp.sqrt((0.05 + subjects / model.at_point.sum()) / subjects)  # 2.4 rough sds
-    walk = size * random.normal(ATTEMPTS), random.exponential(ATTEMPTS)
+    steps = size * random.normal(ATTEMPTS), random.exponential(ATTEMPTS)
 
     def log_density(spread: Array) -> Array:
         a = (2 * spread) ** -2
         each = log_rising(a, half) - half * jnp.log(a) - (a + half) * jnp.log1p(sums / a)
         return problem.total(each.sum())
 
-    spread = walk_between(log_density, jnp.maximum(noise.spread, LEAST), MOST_SPREAD, *walk)
+    spread = walk_between(log_density, jnp.maximum(noise.spread, LEAST), MOST_SPREAD, *steps)
     a = (2 * spread) ** -2
     precisions = gamma(random.shard_key(), a + half) / (a + sums)
     power, rate = subjects * a - prior.noise_shape, prior.noise_rate / state.sigma**2
     growth = _growth(random, power, a * problem.total((precisions * counted).sum()), rate)
-    on = model.parts[2]
-    noise = noise._replace(
-        spread=jnp.where(on, spread, noise.spread),
-        subjects=jnp.where(on & counted, precisions * growth, noise.subjects),
-    )
-    return state._replace(noise=noise, sigma=state.sigma * jnp.where(on, jnp.sqrt(growth), 1))
+    noise = noise._replace(spread=spread, subjects=jnp.where(counted, precisions * growth, 1))
+    return state._replace(noise=noise, sigma=state.sigma * jnp.sqrt(growth))
 
 
 def _growth(random: Randomness, power: Array, a: Array, b: Array) -> Array:

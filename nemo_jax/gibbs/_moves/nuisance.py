@@ -7,7 +7,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nemo_jax.gibbs._numerics import linalg
-from nemo_jax.gibbs._numerics.randomness import Randomness, acceptance
+from nemo_jax.gibbs._numerics.metropolis import walk
+from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target.predictor import linear_predictor
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.state import State
@@ -51,22 +52,17 @@ def draw_nuisance(random: Randomness, state: State, problem: Problem, tune: Arra
     family, predictor = problem.family, linear_predictor(state, problem)
     state = _learn_information(state, problem, predictor, tune)
 
-    def attempt(old: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
-        step, threshold = inputs
+    def attempt(old: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], Array]:
         nuisance = old[0] + step
         each = _whole_log_likelihood(problem, predictor, nuisance)
         log_ratio = problem.total((each - old[1]).sum())
         log_ratio += family.log_nuisance_prior(nuisance) - family.log_nuisance_prior(old[0])
-        accept = log_ratio + threshold > 0
-        new = jnp.where(accept, nuisance, old[0]), jnp.where(accept, each, old[1])
-        return new, acceptance(log_ratio)
+        return (nuisance, each), log_ratio
 
     information = state.tuning.nuisance_information
     root = linalg.cholesky(information + linalg.identity(information))
     steps = linalg.backward(root, random.normal(state.nuisance.size, problem.attempts)).T
-    # The first attempt goes nowhere and is always accepted: it evaluates where the chain is.
-    steps = jnp.pad(jnp.exp(state.tuning.log_family_step[1]) * steps, ((1, 0), (0, 0)))
-    thresholds = jnp.pad(random.exponential(problem.attempts), (1, 0), constant_values=jnp.inf)
+    steps *= jnp.exp(state.tuning.log_family_step[1])
     start = state.nuisance, jnp.zeros_like(predictor)
-    (nuisance, _), rates = lax.scan(attempt, start, (steps, thresholds))
-    return tune_family_step(state._replace(nuisance=nuisance), 1, rates[1:].mean(), tune)
+    (nuisance, _), rates = walk(attempt, start, steps, random.exponential(problem.attempts))
+    return tune_family_step(state._replace(nuisance=nuisance), 1, rates.mean(), tune)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from nemo_jax.gibbs._moves.functions import OVERSHOOT
+from nemo_jax.gibbs._moves.overshoot import OVERSHOOT, SCATTER
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target.growth import Growth, penalties
 from nemo_jax.gibbs._target.problem import Problem
@@ -30,7 +30,7 @@ def rescale(random: Randomness, state: State, problem: Problem) -> State:
     curvature = jnp.sqrt(power**2 + 4 * a * b)
     centre, width = jnp.log(2 * b / (curvature - power)) / 2, 0.6 * lax.rsqrt(2 * curvature)
     logistic = jnp.log(random.exponential(size) / random.exponential(size))
-    centre, width = (1 + OVERSHOOT) * centre, (1 - OVERSHOOT**2) ** 0.5 * width
+    centre, width = (1 + OVERSHOOT) * centre, SCATTER * width
     log_growth = jnp.where(problem.in_use, centre + width * logistic, 0)
     log_ratio = growth.log_prior(jnp.pad(log_growth, (1, 0)))[1:]
     log_ratio -= dimension * log_growth + b * jnp.expm1(-2 * log_growth) / 2

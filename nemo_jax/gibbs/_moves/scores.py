@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nemo_jax.gibbs._moves.functions import OVERSHOOT
+from nemo_jax.gibbs._moves.overshoot import OVERSHOOT, SCATTER
 from nemo_jax.gibbs._numerics import batched, linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target import priors
@@ -29,7 +29,7 @@ def draw_deviations(
 
     Given the `last` departure, the draw is over-relaxed: it leans to the other side of the mean.
     """
-    fresh = 1 if last is None else (1 - OVERSHOOT**2) ** 0.5
+    fresh = 1 if last is None else SCATTER
     slack = fresh * jnp.sqrt(problem.prior.nu_scores) * random.normal(problem.factors)
     deviations = given.constrain(given.mean + fresh * given.scatter, problem, slack)
     deviations -= 0 if last is None else OVERSHOOT * last

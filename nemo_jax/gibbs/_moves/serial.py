@@ -58,5 +58,5 @@ def draw_correlation(random: Randomness, state: State, problem: Problem) -> Stat
 
     walk = STEPS.astype(problem.dtype) * random.normal(STEPS.size), random.exponential(STEPS.size)
     rho = walk_between(log_density, jnp.maximum(old, LEAST), earlier.most, *walk)
-    rho = jnp.where(problem.uneven.parts[3], rho, old)
+    rho = jnp.where(problem.uneven.parts.serial, rho, old)
     return state._replace(noise=state.noise._replace(correlation=rho), sigma=sigma_at(rho))

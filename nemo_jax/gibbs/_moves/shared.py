@@ -7,15 +7,17 @@ The loadings' prior is taken as the product of each one's prior given the others
 has the joint prior's normaliser exactly in the amplitude, and approximately in the length scale.
 """
 
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from nemo_jax.gibbs._numerics import banded, linalg
-from nemo_jax.gibbs._numerics.randomness import Randomness, acceptance
+from nemo_jax.gibbs._numerics.metropolis import walk
+from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target import priors
 from nemo_jax.gibbs._target.priors import LOADING
 from nemo_jax.gibbs._target.problem import Problem
@@ -23,6 +25,9 @@ from nemo_jax.gibbs._target.state import State
 from nemo_jax.gibbs._target.statistics import Statistics
 
 TARGET_ACCEPTANCE = 0.4
+# Pairs of steps in a sweep with a trajectory. With two, the length scale held all else back.
+ROUNDS = 6
+SEVERAL = 3  # times as many with several outcomes, whose steps are short since they pass together
 
 
 class Candidate(NamedTuple):
@@ -30,6 +35,7 @@ class Candidate(NamedTuple):
     rung: Array
     amplitude: Float[Array, ""]
     squares: Float[Array, ""]  # of the loadings, whitened at amplitude 1
+    log_likelihood: Float[Array, ""]  # relative to the state's
     log_density: Float[Array, ""]
 
 
@@ -74,6 +80,10 @@ def resmooth(
     return loadings + (after - before) @ root.shapes, log_jacobian
 
 
+def rounds(problem: Problem) -> int:
+    return (ROUNDS if problem.hamiltonian else 1) * (SEVERAL if problem.kinds else 1)
+
+
 def draw_shared(
     random: Randomness, state: State, problem: Problem, sums: Statistics | None, tune: Array
 ) -> State:
@@ -84,54 +94,47 @@ def draw_shared(
     resmooths the loadings to match.
     """
     prior = problem.prior
-    repeats = problem.attempts
-    normals, thresholds = random.own.normal(2 * repeats + 1), random.exponential(2 * repeats + 1)
+    learnt = jnp.stack([prior.learn_length[LOADING], prior.learn_amplitude[LOADING]])
+    turns = np.tile(np.eye(2, dtype=bool), (rounds(problem), 1)) & learnt
     steps = jnp.exp(state.tuning.log_hyper_step[:, LOADING])
     gradient = 0.0 if sums is None else sums.gradient(state.functions)
 
-    def attempt(i: Array, carry: tuple[Candidate, Array]) -> tuple[Candidate, Array]:
-        """Attempt 0 only evaluates where the chain is."""
-        old, rates = carry
-        kinds = (i > 0) & (i % 2 == jnp.array([1, 0]))
-        kinds &= jnp.stack([prior.learn_length[LOADING], prior.learn_amplitude[LOADING]])
-        jump, log_growth = jnp.where(kinds, steps * normals[i], 0)
+    def grow(sums: Statistics, old: Candidate, root: priors.Root, log_growth: Array) -> tuple:
+        curvature, growth = sums.bands[..., 0, 0], jnp.exp(log_growth)
+        loadings, log_jacobian = resmooth(problem, old.loadings, root, curvature, growth)
+        change = jnp.pad(loadings.T - state.loadings, ((0, 0), (1, 0)))
+        gain = (change * (gradient - sums.curve(change) / 2)).sum()
+        return loadings, log_jacobian, problem.across(gain)
+
+    def attempt(old: Candidate, step: tuple[Array, Array]) -> tuple[Candidate, Array]:
+        kinds, normal = step
+        jump, log_growth = jnp.where(kinds, steps * normal, 0)
         rung = old.rung + jnp.where(
             kinds[0], jnp.round(jump / priors.spacing(problem, LOADING)), 0
         ).astype(jnp.int32)
         root = priors.root(problem, LOADING, rung, old.amplitude)
-        loadings, log_jacobian, log_likelihood = (
-            old.loadings,
-            jnp.zeros_like(jump),
-            jnp.zeros_like(jump),
-        )
+        moved = kept = old.loadings, jnp.zeros_like(jump), old.log_likelihood
         if sums is not None:
-            curvature = sums.bands[..., 0, 0]
-            loadings, log_jacobian = resmooth(
-                problem, loadings, root, curvature, jnp.exp(log_growth)
-            )
-            change = jnp.pad(loadings.T - state.loadings, ((0, 0), (1, 0)))
-            log_likelihood = problem.across((change * (gradient - sums.curve(change) / 2)).sum())
+            moved = lax.cond(kinds[1], partial(grow, sums, old, root, log_growth), lambda: kept)
+        loadings, log_jacobian, log_likelihood = moved
         coefficients = root.coefficients(loadings)
         squares = ((old.amplitude * coefficients / root.spreads) ** 2).sum()
         ridge = jnp.where(kinds[0] & prior.learn_amplitude[LOADING], squares / old.squares, 1)
         amplitude = old.amplitude * jnp.exp(log_growth) * jnp.sqrt(ridge)
         log_density = log_likelihood + log_prior(problem, coefficients, rung, amplitude)
-        log_ratio = log_density - old.log_density + log_jacobian
-        accept = log_ratio + thresholds[i] > 0
-        new = Candidate(loadings, rung, amplitude, squares, log_density)
-        rates += kinds * (acceptance(log_ratio) - TARGET_ACCEPTANCE) / repeats
-        return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old), rates
+        new = Candidate(loadings, rung, amplitude, squares, log_likelihood, log_density)
+        return new, log_density - old.log_density + log_jacobian
 
-    nowhere = jnp.full((), -jnp.inf, problem.dtype)
-    start = Candidate(
-        state.loadings.T, state.rung[LOADING], state.amplitude[LOADING], nowhere, nowhere
-    )
-    end, rates = lax.fori_loop(0, 2 * repeats + 1, attempt, (start, jnp.zeros_like(steps)))
-    learnt = prior.learn_length[LOADING].astype(int) + prior.learn_amplitude[LOADING]
-    rate = (rates.sum() + learnt * TARGET_ACCEPTANCE) / jnp.maximum(learnt, 1)
+    one, zero, nowhere = jnp.array([1, 0, -jnp.inf], problem.dtype)
+    here = state.loadings.T, state.rung[LOADING], state.amplitude[LOADING]
+    start = Candidate(*here, one, zero, nowhere)
+    normals, thresholds = random.own.normal(len(turns)), random.exponential(len(turns))
+    end, rates = walk(attempt, start, (turns, normals), thresholds)
+    rates = rates.reshape(-1, 2).mean(0)
+    rate = (learnt * rates).sum() / jnp.maximum(learnt.sum(), 1)
     state = state.with_acceptance("loadings", rate.astype(problem.dtype), tune)
     is_loading = jnp.arange(problem.factors + 1) > 0
-    nudge = state.tuning.gain(tune) * rates[:, None] * is_loading
+    nudge = state.tuning.gain(tune) * (learnt * (rates - TARGET_ACCEPTANCE))[:, None] * is_loading
     return (
         state.with_loadings(end.loadings.T)
         ._replace(

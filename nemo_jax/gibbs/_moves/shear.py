@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nemo_jax.gibbs._numerics import linalg
-from nemo_jax.gibbs._numerics.randomness import Randomness, acceptance
+from nemo_jax.gibbs._numerics.metropolis import acceptance
+from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target import priors
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.state import State

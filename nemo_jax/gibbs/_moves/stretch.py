@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from nemo_jax.gibbs._moves.nuisance import row_log_likelihood, tune_family_step
-from nemo_jax.gibbs._numerics.randomness import Randomness, acceptance
+from nemo_jax.gibbs._numerics.metropolis import acceptance
+from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target.growth import Growth, penalties
 from nemo_jax.gibbs._target.predictor import row_offset
 from nemo_jax.gibbs._target.problem import Problem

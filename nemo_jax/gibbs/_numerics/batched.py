@@ -11,6 +11,11 @@ def apply(matrices: Float[Array, "k k subject"], vectors: Float[Array, "k *rest"
     return sum(terms[1:], terms[0]) if terms else jnp.zeros(matrices.shape[1:], matrices.dtype)
 
 
+def product(left: Float[Array, "k l subject"], right: Float[Array, "k m subject"]) -> Array:
+    """Each subject's AᵀB. In the form of `apply`, XLA would compute it anew for every use."""
+    return jnp.einsum("kls,kms->lms", left, right)
+
+
 def invert(
     precision: Float[Array, "k k subject"], normal: Float[Array, "k subject"] | None, count: Array
 ) -> tuple[Float[Array, "k k subject"], Float[Array, "k subject"], Float[Array, "k subject"]]:

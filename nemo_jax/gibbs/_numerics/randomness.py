@@ -50,6 +50,12 @@ class Randomness:
         key = jax.random.fold_in(self.key(), jax.lax.axis_index(axis))
         return Randomness(key, self._setting, self._reserve)
 
+    def fork(self, normals: int) -> "Randomness":
+        """For use inside a branch or a loop, with so many normals set aside."""
+        forked = Randomness(self.key(), self._setting)
+        forked._pool = self.normal(normals)
+        return forked
+
     def shard_key(self) -> PRNGKeyArray:
         """A fresh key for subjects or rows, different on every shard."""
         axis = self._setting.axis
@@ -80,8 +86,3 @@ class Randomness:
     def _generate(self, key: PRNGKeyArray, size: int) -> Array:
         normals = jax.random.normal(key, (size,), jnp.float32).astype(self._setting.dtype)
         return jax.lax.optimization_barrier(normals)
-
-
-def acceptance(log_ratio: Array) -> Array:
-    """The Metropolis acceptance probability; a failed proposal (NaN) has none."""
-    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))

@@ -9,7 +9,8 @@ from nemo_jax.gibbs._moves.nuisance import draw_nuisance
 from nemo_jax.gibbs._moves.regression import draw_regression
 from nemo_jax.gibbs._moves.shared import draw_shared
 from nemo_jax.gibbs._numerics import banded, linalg
-from nemo_jax.gibbs._numerics.randomness import Randomness, acceptance
+from nemo_jax.gibbs._numerics.metropolis import acceptance
+from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._sweeps.blocked import observe
 from nemo_jax.gibbs._target import priors
 from nemo_jax.gibbs._target.predictor import multipliers, net_evidence

@@ -57,7 +57,7 @@ def _start(key: PRNGKeyArray, state: State, problem: Problem) -> State:
     random = Randomness(key, problem)
     if problem.uneven and problem.uneven.earlier:
         # From zero, factors would first fit the noise, and be slow to give it up.
-        correlation = problem.uneven.earlier.most * problem.uneven.parts[3]
+        correlation = problem.uneven.earlier.most * problem.uneven.parts.serial
         state = state._replace(noise=state.noise._replace(correlation=correlation))
         problem = innovations(state, problem)
     if problem.between is None:
@@ -155,7 +155,8 @@ def optimise(state: State, problem: Problem) -> State:
     rows, plain, uneven = problem.rows, problem.evidence, problem.uneven
     count, subjects = problem.total((rows.present.sum(), problem.counted.sum()))
     if uneven is not None:
-        tails, spread = (START_UNEVEN * uneven.parts[1:3]).astype(problem.dtype)
+        start = jnp.asarray(START_UNEVEN, problem.dtype)
+        tails, spread = start * uneven.parts.heavy_tails, start * uneven.parts.by_subject
         state = state._replace(noise=state.noise._replace(tails=tails, spread=spread))
     root = priors.current_root(state, problem, problem.factors)
     index = jnp.arange(problem.factors + 1)

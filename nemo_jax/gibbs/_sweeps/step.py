@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from nemo_jax.gibbs._moves.impute import completed
 from nemo_jax.gibbs._moves.rotate import CANDIDATES
 from nemo_jax.gibbs._moves.serial import draw_correlation, innovations
+from nemo_jax.gibbs._moves.shared import rounds
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._sweeps.blocked import blocked_sweep
 from nemo_jax.gibbs._sweeps.paper import paper_sweep
@@ -70,6 +71,7 @@ def _normals_needed(state: State, problem: Problem) -> int:
     hyperparameters = (
         problem.attempts * (14 + size * problem.guided + state.nuisance.size) + count**2 + 24
     )
+    hyperparameters += 6 * rounds(problem)
     own = state.deviations.size * (1 + problem.guided) + sum(z.values.size for z in state.imputed)
     for level in state.between:
         functions += _normals_needed(level, problem.subject_level) + count * level.slopes.shape[0]

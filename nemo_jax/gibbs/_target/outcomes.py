@@ -31,7 +31,7 @@ def over_outcomes(move: Move, state: State, problem: Problem) -> State:
     kinds = [Kind(p.family, s.nuisance.size) for s, p in zip(states, problems, strict=True)]
     distinct = tuple(dict.fromkeys(kinds))
     uneven = next((each.uneven for each in problems if each.uneven), None)
-    even = uneven and uneven._replace(parts=jnp.zeros_like(uneven.parts))
+    even = uneven and uneven._replace(parts=jax.tree.map(jnp.zeros_like, uneven.parts))
     censored = any(each.side is not None for each in problems)
     own = [
         {

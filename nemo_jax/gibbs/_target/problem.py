@@ -5,7 +5,7 @@ axis may be padded, which lets problems of nearby sizes share one compiled progr
 """
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 
 OUTCOME = "outcome"  # the name of the axis that outcomes are mapped over
+T = TypeVar("T")
 
 
 class Rows(NamedTuple):
@@ -38,10 +39,22 @@ class Earlier(NamedTuple):
     most: Float[Array, ""]  # that the two rows' correlation may be
 
 
+class Parts(NamedTuple, Generic[T]):
+    """A value for each part of a `Noise`."""
+
+    over_time: T
+    heavy_tails: T
+    by_subject: T
+    serial: T
+
+
+NO_PARTS: Parts[Any] = Parts(False, False, False, False)
+
+
 class Unevenness(NamedTuple):
     """How Gaussian noise may depart from one scale, normal tails and independence."""
 
-    parts: Bool[Array, "4"]  # whether it has each part of a `Noise`
+    parts: Parts[Bool[Array, ""]]  # whether each is in use
     basis: Float[Array, "wave grid"]  # of the log scale over time; coefficients are N(0, 1)
     at_point: Float[Array, "grid"]  # the number of rows nearest to each point, on all shards
     nearest: Int[Array, "row"]

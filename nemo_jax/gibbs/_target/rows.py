@@ -1,14 +1,15 @@
 """Between the rows and the grid."""
 
-from dataclasses import replace
 from functools import partial
+from math import prod
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from nemo_jax.gibbs._numerics import banded
 from nemo_jax.gibbs._target.problem import Problem, Rows
+
+_INSIDE = "promise_in_bounds"
 
 
 def read_rows(
@@ -20,7 +21,7 @@ def read_rows(
     subjects = curves.shape[1]
     first = rows.start * subjects + rows.subject
     terms = [
-        weight * curves.ravel().at[first + band * subjects].get(mode="promise_in_bounds")
+        weight * curves.ravel().at[first + band * subjects].get(mode=_INSIDE)
         for band, weight in enumerate(rows.stencil)
     ]
     return sum(terms[1:], terms[0])
@@ -32,22 +33,26 @@ def spread_rows(
     """The transpose of `read_rows`: add each row's value to the grid points that it reads."""
     if values.ndim > 1:
         return lax.map(partial(spread_rows, problem), values)
-    rows, size, subjects = problem.rows, problem.prior.quadrature.size, problem.counted.size
-    bands = jnp.arange(len(rows.stencil), dtype=rows.start.dtype)[:, None]
-    cells = (rows.start + bands) * subjects + rows.subject
-    flat = jnp.zeros(size * subjects, values.dtype)
-    flat = flat.at[cells.ravel()].add((rows.stencil * values).ravel(), mode="promise_in_bounds")
-    return flat.reshape(size, subjects)
+    shape = problem.prior.quadrature.size, problem.counted.size
+    flat = jnp.zeros(prod(shape), values.dtype).at[_cells(problem).ravel()]
+    return flat.add((problem.rows.stencil * values).ravel(), mode=_INSIDE).reshape(shape)
 
 
 def weighted_bands(
     problem: Problem, weight: Float[Array, "row"]
 ) -> Float[Array, "band grid subject"]:
     """The bands of each subject's Σ w φφᵀ, where φ holds a row's interpolation weights."""
-    stencil = problem.rows.stencil
-    products = [stencil * banded.shift(stencil, band) for band in range(len(stencil))]
-    return jnp.stack([spread_rows(_with_stencil(problem, each), weight) for each in products])
+    stencil, cells = problem.rows.stencil, _cells(problem)
+    shape = problem.prior.quadrature.size, problem.counted.size
+    bands = jnp.zeros((len(stencil), prod(shape)), weight.dtype)
+    for band in range(len(stencil)):
+        products = stencil[: len(stencil) - band] * stencil[band:] * weight
+        bands = bands.at[band, cells[: len(products)].ravel()].add(products.ravel(), mode=_INSIDE)
+    return bands.reshape(-1, *shape)
 
 
-def _with_stencil(problem: Problem, stencil: Array) -> Problem:
-    return replace(problem, rows=problem.rows._replace(stencil=stencil))
+def _cells(problem: Problem) -> Int[Array, "band row"]:
+    """The places that each row reads, in an array of (grid, subject) laid flat."""
+    rows = problem.rows
+    offsets = jnp.arange(len(rows.stencil), dtype=rows.start.dtype)[:, None]
+    return (rows.start + offsets) * problem.counted.size + rows.subject

@@ -1,0 +1,41 @@
+"""A run of Metropolis steps."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+Point = TypeVar("Point")
+
+
+def acceptance(log_ratio: Array) -> Array:
+    """The Metropolis acceptance probability; a failed proposal (NaN) has none."""
+    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+
+
+def walk(
+    propose: Callable[[Point, Any], tuple[Point, Array]],
+    start: Point,
+    steps: Any,
+    thresholds: Float[Array, "attempt"],
+) -> tuple[Point, Float[Array, "attempt"]]:
+    """The last point, and each attempt's acceptance probability. Thresholds are exponential.
+
+    `propose` takes a point and a step to a new point and its log ratio. Points carry their density.
+    That of `start` is found by a first step of zero, always accepted, so that it compiles once.
+    """
+
+    def attempt(old: Point, inputs: tuple[Any, Array]) -> tuple[Point, Array]:
+        step, threshold = inputs
+        new, log_ratio = propose(old, step)
+        chosen = jax.tree.map(partial(jnp.where, log_ratio + threshold > 0), new, old)
+        return chosen, acceptance(log_ratio)
+
+    steps = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x[:1]), x]), steps)
+    thresholds = jnp.pad(thresholds, (1, 0), constant_values=jnp.inf)
+    end, rates = lax.scan(attempt, start, (steps, thresholds))
+    return end, rates[1:]
