@@ -338,6 +338,7 @@ class TestEndToEnd:
         assert "99" in failure(capsys, "predict", "out/fit.nc", "rows.csv", "--out", "q.csv")
         assert not Path("q.csv").exists()
 
+    @pytest.mark.slow
     def test_demo_keeps_an_earlier_folder_and_fills_the_cache(self, monkeypatch):
         monkeypatch.delenv("NEMO_JAX_CACHE")
         Path("nemo-demo").mkdir()

@@ -66,6 +66,10 @@ class Progress(Size):
         return 0 if self.states is None else int(self.states.tuning.sweeps[0])
 
     @property
+    def spent(self) -> int:
+        return self.sweeps - self.tuned
+
+    @property
     def drawn(self) -> int:
         return sum(chunk.shared[0].sigma.shape[1] for chunk in self.chunks)
 

@@ -20,6 +20,9 @@ from nemo_jax._spec import Settings, Spec
 from nemo_jax.gibbs import Problem, State
 
 _SINGLE_PRECISION_BEYOND = 10**7  # numbers kept of the scores
+_RUN_AGAIN = (
+    "With fewer factors the chains settled in different modes, so they were run again with more."
+)
 
 Judge = Callable[[tuple[Shared, ...], Progress], Verdict]
 
@@ -214,17 +217,16 @@ class Run:
         spec, settings, frame = self.spec, self.settings, self.data.frame
         if settings.draws is not None or settings.chains == 1:
             return replace(now.merged(), stage="done")
-        spent = now.sweeps - now.tuned
-        left = plan.most_sweeps(spec, settings, frame) - spent - sum(now.abandoned)
+        left = plan.most_sweeps(spec, settings, frame) - now.spent - sum(now.abandoned)
         now, verdict = self._settled(now)
-        if verdict.converged or left < 2 * now.thin:
+        counts = stopping.one_more(spec, settings, frame, now.counts)
+        may_rise = counts != now.counts and len(now.abandoned) < stopping.RESTARTS
+        due = may_rise and stopping.PATIENCE <= now.spent < left
+        if due and stopping.are_apart(verdict, self._each_chain(now)):
+            return self._again(now, counts, left)
+        futile = settings.max_sweeps is None and stopping.is_futile(verdict, now, left)
+        if verdict.converged or futile or left < 2 * now.thin:
             return replace(now.merged(), stage="done", verdict=verdict)
-        if spent >= stopping.PATIENCE and stopping.are_apart(verdict, self._each_chain(now)):
-            counts = stopping.one_more(spec, settings, frame, now.counts)
-            if counts != now.counts and len(now.abandoned) < stopping.RESTARTS and left > spent:
-                return self._again(now, counts, left)
-            if spent >= stopping.LAST_PATIENCE and settings.max_sweeps is None:
-                return replace(now.merged(), stage="done", verdict=verdict)
         now = now.thinned() if now.drawn >= 2 * plan.DRAWS else now
         more = stopping.more_draws(now.drawn, verdict.shortfall)
         return replace(now, goal=now.drawn + min(more, left // now.thin))
@@ -232,16 +234,12 @@ class Run:
     def _again(self, now: Progress, counts: tuple[int, ...], left: int) -> Progress:
         """From new starts, so that the chains must still find one another."""
         main = self._main(counts)
-        note = (
-            "With fewer factors the chains settled in different modes, so they were run again with "
-            "more than the data first suggested."
-        )
         return replace(
             main,
             noise=now.noise,
             goal=min(main.goal, left // main.thin),
-            abandoned=(*now.abandoned, now.sweeps - now.tuned),
-            notes=(*main.notes, note),
+            abandoned=(*now.abandoned, now.spent),
+            notes=(*main.notes, _RUN_AGAIN),
         )
 
     def _each_chain(self, now: Progress) -> Iterator[Verdict]:

@@ -5,12 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from nemo_jax._chains.plan import DRAWS, FIRST_DRAWS, room
-from nemo_jax._chains.verdict import SEPARATE, Verdict
+from nemo_jax._chains.progress import Progress
+from nemo_jax._chains.verdict import LEAST_ESS, SEPARATE, Verdict
 from nemo_jax._curves.frame import Frame
 from nemo_jax._spec import Settings, Spec
 
 PATIENCE = 750  # sweeps. Chains that change modes now and then have met by this time.
-LAST_PATIENCE = 3000  # the same where no factor can be added, so that the run would end
+LAST_PATIENCE = 3000  # sweeps before a run is given up; more, since the user then has no answer
 RESTARTS = 2  # each may compile anew, and moves the fit further from what the pilot chose
 
 
@@ -35,6 +36,12 @@ def are_apart(whole: Verdict, each: Iterable[Verdict]) -> bool:
     A typical one then has a larger ESS alone than all have together. Slow chains have a smaller.
     """
     return whole.rhat > SEPARATE and np.median([own.ess for own in each]) > 2 * whole.ess
+
+
+def is_futile(verdict: Verdict, now: Progress, left: int) -> bool:
+    """Whether at this rate all the sweeps that are left would not give half of the ESS needed."""
+    reachable = verdict.ess * (1 + left / (now.drawn * now.thin))
+    return now.spent >= LAST_PATIENCE and reachable < LEAST_ESS / 2
 
 
 def one_more(spec: Spec, settings: Settings, frame: Frame, counts: tuple[int, ...]) -> tuple:

@@ -16,6 +16,7 @@ from nemo_jax._table import response
 from nemo_jax.gibbs._numerics.variates import polya_gamma
 from nemo_jax.gibbs._target.likelihood import single
 
+pytestmark = pytest.mark.slow
 TRIALS = 10
 
 

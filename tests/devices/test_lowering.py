@@ -12,6 +12,7 @@ from nemo_jax._chains.compile import signature, trace
 
 # What factorisations and the random generator become on these devices.
 DEVICE_CALLS = re.compile(r"cu(solver|blas|)_\w+|Eigh|Qr|LuDecomposition|\w+HouseholderReflectors")
+OTHER_FAMILIES = ("logit", "ordinal", "count", "inflated")
 TERMS = [Historical("flag", factors=1), Concurrent("dose")]
 
 
@@ -43,8 +44,11 @@ def faults(text, dtype):
     return found | ({"float64"} if dtype is np.float32 and "f64" in text else set())
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("family", ["gaussian", "probit", "logit", "ordinal", "count", "inflated"])
+@pytest.mark.parametrize("platform", [pytest.param("cuda", marks=pytest.mark.slow), "tpu"])
+@pytest.mark.parametrize(
+    "family",
+    ["gaussian", "probit", *(pytest.param(x, marks=pytest.mark.slow) for x in OTHER_FAMILIES)],
+)
 def test_float32(family, platform):
     text = lowered(family, np.float32, platform, TERMS if family == "gaussian" else ())
     assert "stablehlo.while" in text

@@ -54,13 +54,8 @@ def test_free_hyperparameters_where_the_normaliser_is_exact(sampler, shared, pri
     joint.assert_exact(sweep, problem, [*MOVED, "amplitude", "rung"])
 
 
-@pytest.mark.parametrize(
-    "family",
-    [
-        "probit",
-        *(pytest.param(name, marks=slow) for name in ("logit", "ordinal", "count", "inflated")),
-    ],
-)
+@slow
+@pytest.mark.parametrize("family", ["probit", "logit", "ordinal", "count", "inflated"])
 def test_family(family):
     problem = small.problem(2, family=family, irregular=True, covariates=["x"], effects="free")
     joint.assert_exact(sweep, problem, [*MOVED, "slopes", "effects"])

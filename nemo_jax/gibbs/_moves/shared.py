@@ -95,7 +95,7 @@ def draw_shared(
     """
     prior = problem.prior
     learnt = jnp.stack([prior.learn_length[LOADING], prior.learn_amplitude[LOADING]])
-    turns = np.tile(np.eye(2, dtype=bool), (rounds(problem), 1)) & learnt
+    turns = np.tile(np.eye(2, dtype=bool), (rounds(problem), 1))
     steps = jnp.exp(state.tuning.log_hyper_step[:, LOADING])
     gradient = 0.0 if sums is None else sums.gradient(state.functions)
 
@@ -107,7 +107,8 @@ def draw_shared(
         return loadings, log_jacobian, problem.across(gain)
 
     def attempt(old: Candidate, step: tuple[Array, Array]) -> tuple[Candidate, Array]:
-        kinds, normal = step
+        turn, normal = step
+        kinds = turn & learnt
         jump, log_growth = jnp.where(kinds, steps * normal, 0)
         rung = old.rung + jnp.where(
             kinds[0], jnp.round(jump / priors.spacing(problem, LOADING)), 0
@@ -115,7 +116,7 @@ def draw_shared(
         root = priors.root(problem, LOADING, rung, old.amplitude)
         moved = kept = old.loadings, jnp.zeros_like(jump), old.log_likelihood
         if sums is not None:
-            moved = lax.cond(kinds[1], partial(grow, sums, old, root, log_growth), lambda: kept)
+            moved = lax.cond(turn[1], partial(grow, sums, old, root, log_growth), lambda: kept)
         loadings, log_jacobian, log_likelihood = moved
         coefficients = root.coefficients(loadings)
         squares = ((old.amplitude * coefficients / root.spreads) ** 2).sum()
