@@ -87,6 +87,13 @@ def contest(job: Row, release: Path | None, release_first: bool) -> Row:
         return {side: timed(*rest) for side, *rest in turns}
 
 
+def is_released(entry: Row) -> bool:
+    """Whether the release can fit its model, which must have one level and one outcome."""
+    model = entry.get("model", {})
+    several = any(isinstance(model.get(name), list) for name in ("subject", "value"))
+    return not several and "visit" not in model
+
+
 def table_path(name: str, entry: Row, folder: Path) -> Path:
     if "design" not in entry:
         return folder / f"{entry.get('file', name)}.csv"
@@ -170,7 +177,7 @@ def main() -> None:
     for folder in (RESULTS, out.parent):
         folder.mkdir(parents=True, exist_ok=True)
     release = None
-    if not arguments.once and set(arguments.only or entries) - set(config["new"]):
+    if not arguments.once and any(is_released(entries[x]) for x in arguments.only or entries):
         release = given / "bin" / "python" if given else install(config["release"])
         warm_up(release, False)
     warm_up(Path(sys.executable), True)
@@ -178,7 +185,7 @@ def main() -> None:
     done = {(row["identity"], row["seed"]): row for row in map(json.loads, lines)}
     results: dict[str, list[Row]] = {}
     for name in arguments.only or entries:
-        entry, rival = entries[name], None if name in config["new"] else release
+        entry, rival = entries[name], release if is_released(entries[name]) else None
         own = identity(config["release"], name, entry, arguments.whole, arguments.once)
         for seed in (each for each in seeds if (own, each) not in done):
             job = {

@@ -1,6 +1,8 @@
 """Designs that break the paper's assumptions. Each has two true factors."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -87,4 +89,17 @@ def peak(seed: int) -> Simulation:
     return Simulation(nemo.from_matrix(rng.normal(truth.curves, SIGMA), truth.time), truth)
 
 
-DESIGNS = {each.__name__: each for each in (outliers, falling, bump, limit, peak)}
+def panel(seed: int, outcomes: int) -> Simulation:
+    """Sparse columns y1, y2, ..., each of which has the same curves and noise of its own."""
+    rng = np.random.default_rng(seed)
+    truth = _truth(rng, 200, 20)
+    table = nemo.from_matrix(truth.curves, truth.time).sample(frac=0.3, random_state=seed)
+    curves = table.pop("value")
+    columns = {f"y{i + 1}": rng.normal(curves, SIGMA) for i in range(outcomes)}
+    return Simulation(table.assign(**columns), truth)
+
+
+def design(name: str) -> Callable[..., Any]:
+    """One of these, or of `nemo_jax.simulate`."""
+    own = {each.__name__: each for each in (outliers, falling, bump, limit, peak, panel)}
+    return own.get(name) or getattr(nemo.simulate, name)

@@ -14,11 +14,13 @@ Row = dict[str, Any]
 
 
 def load(case: Row, seed: int = 0, **model: Any) -> tuple[Any, Any]:
+    from designs import design
+
     import nemo_jax as nemo
 
     warnings.simplefilter("ignore", nemo.ConvergenceWarning)
-    table = getattr(nemo.simulate, case["design"])(seed=seed, **case.get("options", {})).table
-    return make_model({"factors": case["factors"], **model}), table
+    table = design(case["design"])(seed=seed, **case.get("options", {})).table
+    return make_model({"factors": case["factors"], **case.get("model", {}), **model}), table
 
 
 def timed(model: Any, table: Any, **run: Any) -> tuple[Any, float, float]:
@@ -145,24 +147,20 @@ def chains(part: Row, cases: Row) -> list[Row]:
     return rows
 
 
-def one_size(size: Row, part: Row) -> Row:
-    case = {"design": "sparse", "factors": part["factors"], "options": size | {"irregular": True}}
-    model, table = load(case)
-    run = part.get("run", {"chains": 2, "tune": 30, "draws": 30})
-    fit, total, seconds = timed(model, table, **run)
-    rows = table[:1000]
-    residual = (fit.predict(rows)["estimate"] - rows["value"]).std()
-    return size | {
+def one_size(name: str, case: Row, run: Row) -> Row:
+    """The noise is constant, so that there is no pilot and every sweep is alike."""
+    model, table = load(case, noise="constant")
+    timed(model, table, **run | {"tune": 0, "draws": 4})  # compiles
+    seconds = timed(model, table, **run)[2]
+    return {
+        "case": name,
         "ms a sweep a chain": 1000 * seconds / (run["chains"] * (run["tune"] + run["draws"])),
-        "s in all": total,
         "peak MB": peak_megabytes(),
-        "noise sd": float(fit.idata.posterior["sigma"].mean()),
-        "sd of predict's residuals": float(residual),
     }
 
 
 def growth(part: Row, cases: Row) -> list[Row]:
-    return [in_new_process(one_size, size, part) for size in part["sizes"]]
+    return [in_new_process(one_size, name, cases[name], part["run"]) for name in part["cases"]]
 
 
 # Those that start processes come first, while this one holds no accelerator.

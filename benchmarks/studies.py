@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 from common import RESULTS, make_model, print_table, read_config
 from design_measures import MEASURES as DESIGN_MEASURES
-from designs import DESIGNS
+from designs import design
 from measures import MEASURES, NEW_SUBJECTS
 
 import nemo_jax as nemo
@@ -27,8 +27,7 @@ def replicate(study: dict[str, Any], seed: int) -> tuple[pd.DataFrame, Any, pd.D
     extra = NEW_SUBJECTS * ("coverage" in study["measures"])
     if extra:
         options["subjects"] = options.get("subjects", 100) + extra
-    design = DESIGNS.get(study["design"]) or getattr(nemo.simulate, study["design"])
-    table, truth = design(seed=seed, **options)
+    table, truth = design(study["design"])(seed=seed, **options)
     new = table["id"] > table["id"].max() - extra
     return table[~new], truth, table[new]
 

@@ -9,13 +9,13 @@ import jax
 import nemo_jax as nemo
 
 TABLE = nemo.simulate.sparse(subjects=46, times=12, points=4).table.assign(x=lambda t: t["id"] % 5)
-MODEL = nemo.Model(factors=2, covariates=["x"])
+# The noise is given, since pilots with other random numbers might choose another model.
+MODEL = nemo.Model(factors=2, covariates=["x"], noise="constant")
 COUNTS = TABLE.assign(value=(TABLE["value"] / 3).round().clip(0))
 COUNT_MODEL = nemo.Model(family="count", covariates=["x"])
 VISITS = nemo.simulate.visits(subjects=16, visits=(1, 4), times=12, missing=0.25).table
-VISIT_MODEL = nemo.Model(
-    visit="visit", factors=(2, 2), covariates=["arm", "dose"], noise="constant"
-)
+UNEVEN = nemo.Noise(over_time=True, heavy_tails=True, by_subject=True, serial=True)
+VISIT_MODEL = nemo.Model(visit="visit", factors=(2, 2), covariates=["arm", "dose"], noise=UNEVEN)
 BY_NAME = {"counts": (COUNTS, COUNT_MODEL), "visits": (VISITS, VISIT_MODEL)}  # of OUT
 RUN = {"chains": 2, "draws": 500, "tune": 150, "progress": False}
 

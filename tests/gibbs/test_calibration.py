@@ -24,9 +24,9 @@ REPLICATES, KEPT, SPACING, POOL = 400, 9, 25, 200
 def prior_draws(rng, problem):
     """Hyperparameters from their prior, then loadings by resampling a pool of weighted ones."""
     state, _ = joint.draw_state(rng, problem, REPLICATES)
-    functions, log_weight = joint.draw_functions(
-        rng, problem, *(np.repeat(x, POOL, 0) for x in (state.rung, state.amplitude))
-    )
+    rung, amplitude = (np.repeat(x, POOL, 0) for x in (state.rung, state.amplitude))
+    pool = state._replace(rung=rung, amplitude=amplitude)
+    functions, log_weight = joint.draw_functions(rng, [problem], [pool])
     chosen = (log_weight + rng.gumbel(size=log_weight.size)).reshape(-1, POOL).argmax(1)
     return state._replace(functions=functions[np.arange(REPLICATES) * POOL + chosen])
 
