@@ -26,7 +26,7 @@ def prior_draws(rng, problem):
     state, _ = joint.draw_state(rng, problem, REPLICATES)
     rung, amplitude = (np.repeat(x, POOL, 0) for x in (state.rung, state.amplitude))
     pool = state._replace(rung=rung, amplitude=amplitude)
-    functions, log_weight = joint.draw_functions(rng, [problem], [pool])
+    [functions], log_weight = joint.draw_functions(rng, [problem], [pool])
     chosen = (log_weight + rng.gumbel(size=log_weight.size)).reshape(-1, POOL).argmax(1)
     return state._replace(functions=functions[np.arange(REPLICATES) * POOL + chosen])
 
