@@ -19,7 +19,9 @@ import sys
 import tempfile
 import time
 import venv
+from collections.abc import Callable
 from importlib.metadata import version
+from operator import itemgetter
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
@@ -31,7 +33,7 @@ Row = dict[str, Any]
 
 # The release gets the same versions of these, so that only the package differs.
 PINNED = ("arviz", "jax", "jaxlib", "numpy", "pandas", "scipy", "xarray")
-OURS = ("first use", "cached")
+OURS = ("first use", "cached", "once")
 
 
 def install(commit: str) -> Path:
@@ -87,19 +89,12 @@ def contest(job: Row, release: Path | None, release_first: bool) -> Row:
         return {side: timed(*rest) for side, *rest in turns}
 
 
-def is_released(entry: Row) -> bool:
-    """Whether the release can fit its model, which must have one level and one outcome."""
-    model = entry.get("model", {})
-    several = any(isinstance(model.get(name), list) for name in ("subject", "value"))
-    return not several and "visit" not in model
-
-
 def table_path(name: str, entry: Row, folder: Path) -> Path:
     if "design" not in entry:
         return folder / f"{entry.get('file', name)}.csv"
-    from nemo_jax import simulate
+    from designs import design
 
-    table = getattr(simulate, entry["design"])(seed=0, **entry["options"]).table
+    table = design(entry["design"])(seed=0, **entry["options"]).table
     table.assign(holdout=0).to_csv(RESULTS / f"{name}.csv", index=False)
     return RESULTS / f"{name}.csv"
 
@@ -109,36 +104,41 @@ def identity(*settings: Any) -> str:
     return hashlib.sha256(source + json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]
 
 
+def scored(row: Row) -> Row:
+    """The working tree's fit whose accuracy was measured."""
+    return row["once" if "once" in row else "cached"]
+
+
 def speed(rows: list[Row]) -> Row:
     """Geometric means over the seeds."""
     sides = [side for side in ("release", *OURS) if side in rows[0]]
     compared = "release" in sides
     seconds = {side: geometric_mean(row[side]["seconds"] for row in rows) for side in sides}
-    passed = {side: sum(row[side]["converged"] for row in rows) for side in sides}
+    passed = [sum(row[side]["converged"] for row in rows) for side in sides]
     return {
         **{f"{side}, s": seconds[side] for side in sides},
-        **{f"× {side}": seconds["release"] / seconds[side] for side in OURS if compared},
-        "converged": f"{passed['cached']} of {len(rows)}",
-        **({"release converged": f"{passed['release']} of {len(rows)}"} if compared else {}),
-        "sweeps a chain": ", ".join(str(row["cached"]["sweeps"]) for row in rows),
+        **{f"× {side}": seconds["release"] / seconds[side] for side in sides[1:] if compared},
+        "converged": f"{passed[-1]} of {len(rows)}",
+        **({"release converged": f"{passed[0]} of {len(rows)}"} if compared else {}),
+        "sweeps a chain": ", ".join(str(scored(row)["sweeps"]) for row in rows),
     }
 
 
 def accuracy(rows: list[Row], entry: Row) -> Row:
     """Means over the seeds."""
 
-    def mean(name: str, side: str = "cached") -> Any:
-        return np.mean([row[side][name] for row in rows if name in row[side]], 0)
+    def mean(name: str, side: Callable[[Row], Row] = scored) -> Any:
+        return np.mean([own[name] for own in map(side, rows) if name in own], 0)
 
-    found: Row = {"factors": ", ".join(str(row["cached"]["factors"]) for row in rows)}
+    found: Row = {"factors": ", ".join(str(scored(row)["factors"]) for row in rows)}
     for name, label in (("rmse", "RMSE"), ("interval score", "interval score")):
         found[label] = f"{mean(name):.4g}"
         if "release" in rows[0]:
-            found[f"{label} ÷ release"] = mean(name) / mean(name, "release")
+            found[f"{label} ÷ release"] = mean(name) / mean(name, itemgetter("release"))
     found["covered by third, %"] = ", ".join(f"{100 * each:.0f}" for each in mean("covered"))
     if "peer" in entry:
         found["RMSE ÷ peer"] = mean("rmse") / entry["peer"]
-    if any("log loss" in row["cached"] for row in rows):
+    if any("log loss" in scored(row) for row in rows):
         found |= {name: mean(name) for name in ("log loss", "mean-only")}
     return found
 
@@ -177,7 +177,7 @@ def main() -> None:
     for folder in (RESULTS, out.parent):
         folder.mkdir(parents=True, exist_ok=True)
     release = None
-    if not arguments.once and any(is_released(entries[x]) for x in arguments.only or entries):
+    if not arguments.once and set(arguments.only or entries) - set(config["new"]):
         release = given / "bin" / "python" if given else install(config["release"])
         warm_up(release, False)
     warm_up(Path(sys.executable), True)
@@ -185,7 +185,7 @@ def main() -> None:
     done = {(row["identity"], row["seed"]): row for row in map(json.loads, lines)}
     results: dict[str, list[Row]] = {}
     for name in arguments.only or entries:
-        entry, rival = entries[name], release if is_released(entries[name]) else None
+        entry, rival = entries[name], None if name in config["new"] else release
         own = identity(config["release"], name, entry, arguments.whole, arguments.once)
         for seed in (each for each in seeds if (own, each) not in done):
             job = {
@@ -200,7 +200,7 @@ def main() -> None:
             }
             row = {"data": name, "seed": seed, "identity": own}
             if arguments.once:
-                row["cached"] = timed(Path(sys.executable), job, environment(True))
+                row["once"] = timed(Path(sys.executable), job, environment(True))
             else:
                 row |= contest(job, rival, len(done) % 2 == 0)
             done[own, seed] = row
@@ -212,12 +212,12 @@ def main() -> None:
     for title, part in parts.items():
         names = [name for name in results if name in config[part]]
         report(f"{title}: time to a verdict", [{"data": n} | speed(results[n]) for n in names])
-    scored = [name for name, rows in results.items() if "rmse" in rows[0]["cached"]]
-    old = [name for name in scored if name not in config["new"]]
+    held = [name for name, rows in results.items() if "rmse" in scored(rows[0])]
+    old = [name for name in held if name not in config["new"]]
     for title, names in (
         ("Held-out rows", [name for name in old if "peer" in entries[name]]),
         ("Other families and terms", [name for name in old if "peer" not in entries[name]]),
-        ("Visits and outcomes: held-out rows", [name for name in scored if name not in old]),
+        ("Visits and outcomes: held-out rows", [name for name in held if name not in old]),
     ):
         report(title, [{"data": n} | accuracy(results[n], entries[n]) for n in names])
 

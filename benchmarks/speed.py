@@ -148,14 +148,22 @@ def chains(part: Row, cases: Row) -> list[Row]:
 
 
 def one_size(name: str, case: Row, run: Row) -> Row:
-    """The noise is constant, so that there is no pilot and every sweep is alike."""
+    """The noise is constant, so that there is no pilot and every sweep is alike.
+
+    The fitted noise and the residuals of a few subjects show that so short a run is still sane.
+    """
     model, table = load(case, noise="constant")
     timed(model, table, **run | {"tune": 0, "draws": 4})  # compiles
-    seconds = timed(model, table, **run)[2]
+    fit, _, seconds = timed(model, table, **run)
+    peak, own = peak_megabytes(), fit._posterior.outcomes[0]
+    rows = table.head(500).dropna(subset=own.spec.value)
+    residuals = rows[own.spec.value] - fit.predict(rows, outcome=own.spec.value)["estimate"].array
     return {
         "case": name,
         "ms a sweep a chain": 1000 * seconds / (run["chains"] * (run["tune"] + run["draws"])),
-        "peak MB": peak_megabytes(),
+        "peak MB": peak,
+        "noise sd": float(own.draws["sigma"].mean()),
+        "sd of residuals": residuals.std(),
     }
 
 

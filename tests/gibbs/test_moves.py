@@ -180,7 +180,8 @@ def test_trajectory_with_part_of_its_frame_left_out_is_caught(left_out, monkeypa
     def part(frame, loadings):
         frame = copy(frame)
         if left_out == "penalty":
-            frame.weights *= 0
+            frame.axes = copy(frame.axes)
+            frame.axes.weights *= 0
         else:
             frame._facing = lambda _: jnp.full(3, 1e9)
         return whole(frame, loadings)

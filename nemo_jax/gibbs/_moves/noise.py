@@ -29,7 +29,7 @@ MOST_SERIAL_TAILS = 0.1
 # The least scale at any time, as a share of the root mean square. Without one the noise collapses
 # where values are tied or factors fit them exactly, and chains crawl.
 FLOOR = 0.2
-OVERSHOOT = 0.5  # of a proposal's centre. With more, the information's errors cost acceptance.
+PROFILE_OVERSHOOT = 0.5  # of a proposal's centre. With more, errors of scoring cost acceptance.
 ATTEMPTS = 2
 NORMALS = 3 * ATTEMPTS + 6  # the most that one part's move takes
 _LONGEST_STEP = 1.0  # of the log variance at any time, in one proposal's drift
@@ -112,7 +112,7 @@ def draw_profile(
     tails, bare = state.noise.tails, squares / state.noise.rows
     old = jnp.append(state.noise.profile, 0)  # and then the change in log σ
     variance = variance_over_time(old[:-1], model.basis, model.at_point)
-    overshoot = jnp.where(tune, 0, OVERSHOOT).astype(old.dtype)
+    overshoot = jnp.where(tune, 0, PROFILE_OVERSHOOT).astype(old.dtype)
 
     def rise(point: Array) -> Float[Array, "grid"]:
         own = variance_over_time(point[:-1], model.basis, model.at_point)

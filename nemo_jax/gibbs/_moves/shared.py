@@ -39,6 +39,17 @@ class Candidate(NamedTuple):
     log_density: Float[Array, ""]
 
 
+def log_normalisers(problem: Problem, reach: Float[Array, "factor factor"]) -> Float[Array, ""]:
+    """Summed over each loading's prior given the others.
+
+    `reach` is the covariance, under the parent, of a new loading's inner products with these.
+    """
+    root = linalg.cholesky(reach + problem.prior.nu_loadings * linalg.identity(reach))
+    # Leaving out row and column k multiplies a determinant by the inverse's kth diagonal entry.
+    diagonal = (linalg.forward(root, linalg.identity(root)) ** 2).sum(0)
+    return (problem.in_use * (linalg.half_log_det(root) + jnp.log(diagonal) / 2)).sum()
+
+
 def log_prior(
     problem: Problem, coefficients: Float[Array, "factor component"], rung: Array, amplitude: Array
 ) -> Float[Array, ""]:
@@ -46,13 +57,9 @@ def log_prior(
     prior = problem.prior
     spreads = amplitude * prior.ladder.spreads[LOADING, rung]
     reach = problem.across(jnp.inner(coefficients * spreads, coefficients * spreads))
-    root = linalg.cholesky(reach + prior.nu_loadings * linalg.identity(reach))
-    # Leaving out row and column k multiplies a determinant by the inverse's kth diagonal entry.
-    diagonal = (linalg.forward(root, linalg.identity(root)) ** 2).sum(0)
-    normalisers = linalg.half_log_det(root) + jnp.log(diagonal) / 2
     each = ((prior.quadrature > 0) * jnp.log(spreads) + (coefficients / spreads) ** 2 / 2).sum(-1)
     own = priors.log_hyperprior(problem, LOADING, rung, amplitude) - (problem.in_use * each).sum()
-    return (problem.in_use * normalisers).sum() + problem.across(own)
+    return log_normalisers(problem, reach) + problem.across(own)
 
 
 def resmooth(

@@ -13,6 +13,20 @@ from nemo_jax.gibbs._target.rows import read_rows
 from nemo_jax.gibbs._target.state import State
 
 
+def grown_likelihood(state: State, problem: Problem, log_growth: Array) -> tuple[Array, Array]:
+    """The family's parameters after a growth, and the change in their prior and the likelihood."""
+    family = problem.family
+    if family.direct:  # among several outcomes, where these do not grow
+        return state.nuisance, jnp.zeros_like(log_growth)
+    own, offset = read_rows(problem.rows, state.curves(problem)), row_offset(state, problem)
+    nuisance = family.stretch_nuisance(state.nuisance, log_growth)
+    # No family has both a `log_constant` and parameters that stretch.
+    change = row_log_likelihood(problem, jnp.exp(log_growth) * own + offset, nuisance)
+    change -= row_log_likelihood(problem, own + offset, state.nuisance)
+    prior = family.log_nuisance_prior(nuisance) - family.log_nuisance_prior(state.nuisance)
+    return nuisance, problem.total(change.sum()) + prior
+
+
 def stretch(random: Randomness, state: State, problem: Problem, tune: Array) -> State:
     """Grow the mean, the loadings and any cut points together, auxiliary variables integrated out.
 
@@ -21,15 +35,7 @@ def stretch(random: Randomness, state: State, problem: Problem, tune: Array) -> 
     """
     log_growth = jnp.exp(state.tuning.log_family_step[0]) * random.normal()
     used = jnp.pad(problem.in_use, (1, 0), constant_values=True)
-    own = read_rows(problem.rows, state.curves(problem))
-    offset = row_offset(state, problem)
-    family = problem.family
-    nuisance = family.stretch_nuisance(state.nuisance, log_growth)
-    # No family has both a `log_constant` and parameters that stretch.
-    change = row_log_likelihood(problem, jnp.exp(log_growth) * own + offset, nuisance)
-    change -= row_log_likelihood(problem, own + offset, state.nuisance)
-    log_ratio = problem.total(change.sum())
-    log_ratio += family.log_nuisance_prior(nuisance) - family.log_nuisance_prior(state.nuisance)
+    nuisance, log_ratio = grown_likelihood(state, problem, log_growth)
     growth = Growth(state, problem, carry=True)
     log_ratio += growth.log_prior(used * log_growth).sum()
     pairs, hard = penalties(state, problem)

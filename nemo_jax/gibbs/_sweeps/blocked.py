@@ -20,6 +20,7 @@ from nemo_jax.gibbs._moves.scores import departure, draw_along_loadings, draw_de
 from nemo_jax.gibbs._moves.shared import draw_shared
 from nemo_jax.gibbs._moves.shear import shear
 from nemo_jax.gibbs._moves.stretch import stretch
+from nemo_jax.gibbs._moves.stretch_outcome import stretch_outcomes
 from nemo_jax.gibbs._moves.support import update_support
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target.evidence import Observed
@@ -99,6 +100,8 @@ def blocked_sweep(random: Randomness, state: State, problem: Problem, tune: Arra
     state = by_family(lambda s, p: draw_nuisance(random.own, s, p, tune), state, problem)
     if problem.factors and not (problem.kinds or problem.family.direct):
         state = stretch(random, state, problem, tune)
+    if problem.factors and problem.shared and not all(k.family.direct for k in problem.kinds):
+        state = stretch_outcomes(random, state, problem, tune)
     if problem.guided:
         state = guided_trajectory(random, learn_guide(state, problem, tune), problem, tune)
     state, observed = observe(random, state, problem)

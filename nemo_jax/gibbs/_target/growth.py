@@ -30,9 +30,12 @@ class Growth:
         if carry:
             self.squares = jnp.where(self.carried, counts * relative**2, self.squares)
 
+    def log_parent(self, log_growth: PerFunction) -> PerFunction:
+        """Without the normaliser."""
+        return self.power * log_growth - self.squares * jnp.expm1(2 * log_growth) / 2
+
     def log_prior(self, log_growth: PerFunction) -> PerFunction:
-        excess = jnp.expm1(2 * log_growth)
-        change = self.power * log_growth - self.squares * excess / 2
+        excess, change = jnp.expm1(2 * log_growth), self.log_parent(log_growth)
         if not self.carry:
             return change
         index = jnp.arange(self.problem.factors + 1)
@@ -64,9 +67,11 @@ class Growth:
         return ((root.coefficients(self.state.functions.T) * root.spreads) ** 2).sum(-1)
 
 
-def hard_pairs(state: State, problem: Problem) -> Bool[Array, "factor factor"]:
+def hard_pairs(
+    gram: Float[Array, "factor factor"], problem: Problem
+) -> Bool[Array, "factor factor"]:
     """The pairs of loadings for which √ν is lost in round-off, as it is in float32."""
-    squares = problem.across(problem.prior.quadrature @ state.loadings**2)
+    squares = gram.diagonal()
     lost = jnp.outer((100 * jnp.finfo(problem.dtype).eps) ** 2 * squares, squares)
     return ~jnp.eye(problem.factors, dtype=bool) & (lost > problem.prior.nu_loadings)
 
@@ -79,7 +84,8 @@ def penalties(
     A hard pair's penalty is its limit instead: a point mass at zero, which scales as 1/c when
     either loading grows by c.
     """
-    gram, hard = priors.inner_products(state.loadings, problem), hard_pairs(state, problem)
+    gram = priors.inner_products(state.loadings, problem)
+    hard = hard_pairs(gram, problem)
     soft = ~jnp.eye(problem.factors, dtype=bool) & ~hard
     pairs = jnp.where(soft, gram**2 / (2 * problem.prior.nu_loadings), 0)
     return pairs, hard.sum(-1).astype(problem.dtype)
