@@ -147,6 +147,24 @@ def chains(part: Row, cases: Row) -> list[Row]:
     return rows
 
 
+def many(part: Row, cases: Row) -> list[Row]:
+    """Default fits of several data sets, once all programs are compiled."""
+    loaded = [load(cases[part["case"]], seed) for seed in range(part["data_sets"])]
+    model, tables = loaded[0][0], [table for _, table in loaded]
+    ways = {
+        "A loop of fit": lambda: [model.fit(table, seed=1, progress=False) for table in tables],
+        "fit_many": lambda: model.fit_many(tables, seed=1, progress=False),
+    }
+    rows = []
+    for name, way in ways.items():
+        way()
+        began = time.perf_counter()
+        fits = way()
+        seconds, sweeps = time.perf_counter() - began, [x._result.states.sweeps[0] for x in fits]
+        rows.append({"way": name, "seconds": seconds, "sweeps a chain, in all": sum(sweeps)})
+    return rows
+
+
 def one_size(name: str, case: Row, run: Row) -> Row:
     """The noise is constant, so that there is no pilot and every sweep is alike.
 
@@ -172,7 +190,9 @@ def growth(part: Row, cases: Row) -> list[Row]:
 
 
 # Those that start processes come first, while this one holds no accelerator.
-PARTS = {each.__name__: each for each in (samplers, converged, growth, sweeps, chains, profile)}
+PARTS = {
+    each.__name__: each for each in (samplers, converged, growth, sweeps, chains, many, profile)
+}
 
 
 def main() -> None:

@@ -11,6 +11,8 @@ from test_conditionals import Dense, assert_law, law
 
 from nemo_jax import gibbs
 from nemo_jax.gibbs._moves import rotate as rotating
+from nemo_jax.gibbs._moves import stretch_outcome
+from nemo_jax.gibbs._moves.axes import Axes
 from nemo_jax.gibbs._moves.scores import draw_deviations
 from nemo_jax.gibbs._target.outcomes import over_outcomes
 from nemo_jax.gibbs._target.scores import score_conditional
@@ -85,3 +87,45 @@ def test_rotation_that_sees_only_one_outcome_is_caught(monkeypatch):
 
     monkeypatch.setattr(gibbs.Problem, "across", first)
     joint.assert_caught(rotate, small.problem(3, **TWO))
+
+
+def stretch(random, state, problem):
+    return over_outcomes(
+        lambda s, p: stretch_outcome.stretch_outcomes(random, s, p, False), state, problem
+    )
+
+
+def stretched(factors, **prior):
+    family = {"b": "ordinal", "c": "probit"}
+    return small.problem(
+        factors, capacity=4, value=["a", "b", "c"], family=family, covariates=["x"], prior=prior
+    )
+
+
+LEARNT = {"amplitude": None, "mean_amplitude": None}
+GROWN = ["outcome 1 size", "outcome 1 nuisance", "outcome 2 size"]
+
+
+@pytest.mark.parametrize(
+    ("factors", "prior"),
+    [
+        (3, {}),
+        pytest.param(3, LEARNT | {"nu_loadings": 1e6}, marks=slow),
+        pytest.param(2, LEARNT, marks=slow),
+    ],
+    ids=["fixed amplitudes", "no penalty", "amplitudes that grow too"],
+)
+def test_stretch_of_one_outcome(factors, prior):
+    joint.assert_exact(stretch, stretched(factors, **prior), GROWN)
+
+
+@slow
+def test_stretch_that_ignores_the_penalty_is_caught(monkeypatch):
+    monkeypatch.setattr(Axes, "log_density", lambda *_: (0.0, None))
+    joint.assert_caught(stretch, stretched(3))
+
+
+@slow
+def test_stretch_that_ignores_the_normaliser_is_caught(monkeypatch):
+    monkeypatch.setattr(stretch_outcome, "log_normalisers", lambda *_: 0.0)
+    joint.assert_caught(stretch, stretched(2, **LEARNT))

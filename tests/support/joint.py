@@ -60,10 +60,27 @@ def draw_functions(rng, problems, states):
             slack = np.sqrt(nu) * rng.normal(size=(count, k - 1, 1))
             white -= a @ np.linalg.solve(gram, a.mT @ white + slack)
             log_weight -= np.linalg.slogdet(gram)[1] / 2
-        if k and nu < 1e-6:  # the joint normaliser, in its limit; for large ν it is constant
-            log_weight += (problem.active - 1) * np.log(states[0].amplitude[:, k])
         functions[..., k] = (root @ white)[..., 0]
+    if nu < 1e-6 and problem.prior.learn_amplitude[1]:  # for large ν it is constant
+        log_weight -= log_normaliser(rng, problems, states)
     return np.split(functions, len(problems), 1), log_weight
+
+
+def log_normaliser(rng, problems, states):
+    """Of the loadings' joint prior as ν → 0, as a function of the amplitudes.
+
+    One outcome's is a power. Several outcomes' is simulated, for two loadings and fixed lengths.
+    """
+    active = problems[0].active
+    if len(problems) == 1:
+        return (1 - active) * np.log(states[0].amplitude[:, 1 : active + 1]).sum(1)
+    assert active == 2 and not problems[0].prior.learn_length[1]
+    reach = 0
+    for own, state in zip(problems, states, strict=True):
+        spreads = own.prior.ladder.spreads[1, state.rung[0, 1]] * (own.prior.quadrature > 0)
+        unit = rng.normal(size=(2000, spreads.size)) ** 2 @ spreads**4
+        reach = reach + state.amplitude[:, 1, None] ** 4 * unit
+    return np.log((reach**-0.5).mean(1))
 
 
 def draw_level(rng, problems, states):

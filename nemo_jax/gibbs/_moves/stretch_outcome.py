@@ -24,7 +24,9 @@ from nemo_jax.gibbs._target.outcomes import by_family
 from nemo_jax.gibbs._target.problem import OUTCOME, Problem
 from nemo_jax.gibbs._target.state import State
 
-ATTEMPTS = 8  # shared out among the outcomes with a link
+# Shared out among the outcomes with a link. Three take one close to a fresh draw of its size.
+ATTEMPTS = 6
+_MOVED = ("functions", "amplitude", "nuisance", "deviations", "slopes")
 
 
 def _log_normaliser_gain(state: State, problem: Problem, log_growth: Array) -> Array:
@@ -77,6 +79,3 @@ def stretch_outcomes(random: Randomness, state: State, problem: Problem, tune: A
 
     turns = (state.sweeps * ATTEMPTS + jnp.arange(ATTEMPTS)) % among.sum()
     return lax.scan(attempt, state, (turns, jax.random.split(random.key(), ATTEMPTS)))[0]
-
-
-_MOVED = ("functions", "amplitude", "nuisance", "deviations", "slopes")
