@@ -56,8 +56,8 @@ def split(spec: Spec, records: Records, frame: Frame, count: int = 1) -> list[Bl
             table = table if count == 1 else table[own >= 0]
             table = table.iloc[np.lexsort([table[name] for name in _ORDER if name in table])]
             parts.append(_block(*outcome, table, members, design, owner[members] // count))
-        problem = replace(parts[0].problem, others=tuple(each.problem for each in parts[1:]))
-        blocks.append(replace(parts[0], problem=problem))
+        problem, *others = (replace(each.problem, joint=len(parts) > 1) for each in parts)
+        blocks.append(replace(parts[0], problem=replace(problem, others=tuple(others))))
     return blocks
 
 

@@ -129,3 +129,9 @@ def test_stretch_that_ignores_the_penalty_is_caught(monkeypatch):
 def test_stretch_that_ignores_the_normaliser_is_caught(monkeypatch):
     monkeypatch.setattr(stretch_outcome, "log_normalisers", lambda *_: 0.0)
     joint.assert_caught(stretch, stretched(2, **LEARNT))
+
+
+def test_outcomes_with_a_link_carry_no_guide():
+    problem = small.problem(2, family="probit", static={"hamiltonian": True}, **TWO)
+    state = jax.eval_shape(gibbs.init, jax.random.key(0), problem)
+    assert not any(x.size for own in state.outcomes for x in own.tuning.guide)

@@ -142,6 +142,7 @@ class Problem:
     side: Float[Array, "row"] | None = None  # -1 or 1 where the truth is below or above the value
     between: Between | None = None
     others: tuple["Problem", ...] = ()  # further outcomes, on the same grid, with the same scores
+    joint: bool = static(False)  # whether it is one of several outcomes
     kind: Int[Array, ""] | None = None  # inside `over_outcomes`, this one's place in `kinds`
     kinds: tuple[Kind, ...] = static(())
     selecting: Bool[Array, ""] | None = None  # whether to run `update_support`; None leaves it out
@@ -212,7 +213,7 @@ class Problem:
     def guided(self) -> bool:
         """Whether the Hamiltonian move is the one for a single outcome with a link or limits."""
         latent = self.side is not None or not self.family.direct
-        return self.hamiltonian and latent and not (self.kinds or self.others)
+        return self.hamiltonian and latent and not self.joint
 
     @property
     def relaxes_scores(self) -> bool:
