@@ -1,9 +1,8 @@
-"""Loadings that a trajectory moves freely, and that are turned back to orthogonal at its end.
+"""Loadings that a move changes freely, and that are then turned back to orthogonal.
 
 With shared hyperparameters, only the penalty changes when loadings and scores are turned together.
-So write the loadings as Λ = AUQ, where U holds A's principal axes and Q is what remains. A
-trajectory moves A and keeps Q. The penalty is then a smooth, mild function of A's eigenvalues,
-however small ν is.
+So write the loadings as Λ = AUQ, where U holds A's principal axes and Q is what remains. A move
+changes A and keeps Q. The penalty is then a smooth function of A's eigenvalues, however small ν is.
 """
 
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ Square = Float[Array, "factor factor"]
 
 
 def idle(problem: Problem) -> Square:
+    """Ones on the diagonal, for the factors that are not in use."""
     return jnp.diag(~problem.in_use).astype(problem.dtype)
 
 

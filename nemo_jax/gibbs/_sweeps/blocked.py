@@ -100,7 +100,7 @@ def blocked_sweep(random: Randomness, state: State, problem: Problem, tune: Arra
     state = by_family(lambda s, p: draw_nuisance(random.own, s, p, tune), state, problem)
     if problem.factors and not (problem.kinds or problem.family.direct):
         state = stretch(random, state, problem, tune)
-    if problem.factors and problem.shared and any(not own.family.direct for own in problem.kinds):
+    if problem.factors and any(not own.family.direct for own in problem.kinds):
         state = stretch_outcomes(random, state, problem, tune)
     if problem.guided:
         state = guided_trajectory(random, learn_guide(state, problem, tune), problem, tune)
