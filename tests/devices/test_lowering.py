@@ -16,13 +16,14 @@ OTHER_FAMILIES = ("logit", "ordinal", "count", "inflated")
 TERMS = [Historical("flag", factors=1), Concurrent("dose")]
 
 
-def lowered(family, dtype, platform, terms=()):
+def lowered(family, dtype, platform, terms=(), **model):
     problem = small.problem(
         2,
         family=family,
         irregular=True,
         covariates=["x"],
         terms=terms,
+        **model,
         static={"hamiltonian": True, "selecting": None if family == "gaussian" else np.True_},
     )
     problem = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, problem)
@@ -52,6 +53,12 @@ def faults(text, dtype):
 def test_float32(family, platform):
     text = lowered(family, np.float32, platform, TERMS if family == "gaussian" else ())
     assert "stablehlo.while" in text
+    assert not faults(text, np.float32)
+
+
+@pytest.mark.slow
+def test_outcomes_of_several_families():
+    text = lowered({"b": "ordinal", "c": "count"}, np.float32, "tpu", value=["a", "b", "c"])
     assert not faults(text, np.float32)
 
 

@@ -6,6 +6,7 @@ turned back with the scores, as `Axes` describes.
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +73,7 @@ def stretch_outcomes(random: Randomness, state: State, problem: Problem, tune: A
         own, chosen = Randomness(key, problem, problem.factors**2 + 3), linked & (place == turn)
         log_growth = chosen * jnp.exp(state.tuning.log_family_step[0]) * own.normal()
         grown, log_ratio = _propose(own, state, problem, log_growth)
-        choose = partial(jnp.where, log_ratio + own.exponential() > 0)
+        choose: Any = partial(jnp.where, log_ratio + own.exponential() > 0)
         moved = {name: choose(getattr(grown, name), getattr(state, name)) for name in _MOVED}
         rate = acceptance(log_ratio)
         return tune_family_step(state._replace(**moved), 0, rate, tune & chosen), None
