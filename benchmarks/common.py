@@ -33,8 +33,10 @@ def score(draws: Any, time: np.ndarray, leading: int) -> Any:
     from nemo_jax._posterior.identified import eigenpairs
 
     found = {name: np.asarray(draws[name]) for name in ("mu", "sigma") if name in draws}
-    sizes, functions = eigenpairs(np.asarray(draws["loadings"]), trapezoid(np.asarray(time)))
-    return judge(found | {"sizes": sizes[..., :leading], "functions": functions[..., :leading]})
+    sizes, functions = eigenpairs(
+        np.asarray(draws["loadings"]), trapezoid(np.asarray(time)), leading
+    )
+    return judge(found | {"sizes": sizes, "functions": functions})
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -40,6 +40,8 @@ def memory(spec: Spec, settings: Settings, frame: Frame, placement: Placement) -
         1 + len(spec.terms)
     )
     work = subjects * (3 * (factors + 1) ** 2 + size * (1 + 10 * len(spec.terms)))
+    if any(any(each.noise) for each in frame.outcomes):  # the rows are summed anew in each sweep
+        work = max(work, bands * (2 * subjects * size + bands * rows))
     guide = 0 if is_plain(spec, frame) else 2 * min(guide_size(frame, factors), MOST_GUIDE)
     at_once = min(placement.together * placement.threads, settings.chains)
     functions = 5 * 8 * draws * size * (factors + 1)

@@ -14,20 +14,24 @@ from nemo_jax._posterior.posterior import Common, Posterior, end_to_end
 LEADING = 4  # eigenpairs that the verdict covers
 
 
-def eigenpairs(loadings: np.ndarray, quadrature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def eigenpairs(
+    loadings: np.ndarray, quadrature: np.ndarray, leading: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Root eigenvalues and eigenfunctions of (chain, draw, grid, factor) loadings' covariances.
 
     Each draw's eigenfunctions take the signs of the pooled covariance's.
     """
     root = np.sqrt(quadrature)[:, None]
     weighted = loadings * root
-    functions, sizes, _ = np.linalg.svd(weighted, full_matrices=False)
-    pooled = np.linalg.eigh(np.tensordot(weighted, weighted, ([0, 1, 3], [0, 1, 3])))[1]
-    pooled = pooled[:, ::-1][:, : sizes.shape[-1]]
+    # Several times as fast as an SVD, and as accurate for loadings that are nearly orthogonal.
+    axes = weighted @ np.linalg.eigh(weighted.mT @ weighted)[1][..., ::-1][..., :leading]
+    sizes = np.linalg.norm(axes, axis=2)
+    flat = weighted.mT.reshape(-1, len(root))
+    pooled = np.linalg.eigh(flat.T @ flat)[1][:, ::-1][:, : sizes.shape[-1]]
     unweighted = pooled / root
     pooled *= np.where(unweighted.max(0) < -unweighted.min(0), -1, 1)
-    signs = np.where((functions * pooled).sum(2, keepdims=True) < 0, -1, 1)
-    return sizes, functions * signs / root
+    signs = np.where((axes * pooled).sum(2, keepdims=True) < 0, -1, 1)
+    return sizes, axes * (signs / np.where(sizes > 0, sizes, 1)[:, :, None]) / root
 
 
 def quantities(outcomes: Sequence[Common], leading: int | None = LEADING) -> Quantities:
@@ -40,12 +44,13 @@ def quantities(outcomes: Sequence[Common], leading: int | None = LEADING) -> Qua
         found |= {name + of: draws for name, draws in plain.items()}
     loadings, quadrature = end_to_end(outcomes)
     loadings *= 1 if several else first.frame.value.spread
+    quadrature = quadrature * first.frame.time.spread
     for level, columns in first.levels.items():
         if not loadings[..., columns].size:
             continue
-        sizes, functions = eigenpairs(loadings[..., columns], quadrature * first.frame.time.spread)
+        sizes, functions = eigenpairs(loadings[..., columns], quadrature, leading)
         where = f" between {level}s" * bool(first.frame.owners)
-        for k in range(sizes.shape[-1])[:leading]:
+        for k in range(sizes.shape[-1]):
             found[f"root eigenvalue {k + 1}{where}"] = sizes[..., k]
             for of, piece in zip(names, np.split(functions[..., k], len(names), -1), strict=True):
                 found[f"eigenfunction {k + 1}{where}{of}"] = piece

@@ -3,6 +3,7 @@
 from copy import copy
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import joint
 import numpy as np
@@ -15,7 +16,7 @@ from nemo_jax.gibbs._moves.guided_trajectory.move import guided_trajectory
 from nemo_jax.gibbs._moves.impute import impute
 from nemo_jax.gibbs._moves.marginal_trajectory.density import Marginal
 from nemo_jax.gibbs._moves.marginal_trajectory.move import marginal_trajectory
-from nemo_jax.gibbs._moves.marginal_trajectory.surface import Surface
+from nemo_jax.gibbs._moves.marginal_trajectory.surface import MOST_ITERATIONS, Surface
 from nemo_jax.gibbs._moves.nuisance import draw_nuisance
 from nemo_jax.gibbs._moves.rescale import rescale
 from nemo_jax.gibbs._moves.rotate import rotate, tournament
@@ -236,3 +237,24 @@ def test_slopes_given_scores():
     joint.assert_exact(
         draw_slopes_given_scores, small.problem(2, **COVARIATES), ["slopes"], repeats=1
     )
+
+
+def test_the_way_back_to_the_surface_is_found_where_plain_steps_stall():
+    problem, rng = jax.device_put(small.problem(3, irregular=True)), np.random.default_rng(0)
+    shapes, quadrature = problem.prior.ladder.shapes[1, 0], problem.prior.quadrature
+    loadings = shapes[:3] * np.array([[1], [0.5], [0.2]])
+    surface = Surface(shapes, loadings, problem)
+    tangent = surface.tangent(loadings)
+
+    def misses(each):
+        return jnp.inner(each * quadrature, each) * surface.apart
+
+    def both(drift):
+        plain = drifted = loadings + surface.project(tangent, drift) @ shapes
+        for _ in range(MOST_ITERATIONS):
+            plain -= tangent.solve(misses(plain)) / 2 @ tangent.normals @ shapes
+        mixed = drifted - surface.retract(tangent, drifted) @ shapes
+        return abs(misses(plain)).max() < 1e-10, abs(misses(mixed)).max() < 1e-10
+
+    plain, mixed = jax.jit(jax.vmap(both))(0.15 * rng.normal(size=(400, *loadings.shape)))
+    assert (~mixed).sum() < (~plain).sum() / 2

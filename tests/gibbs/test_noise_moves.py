@@ -10,9 +10,14 @@ import pytest
 import small
 from scipy import stats
 
-from nemo_jax.gibbs._moves import noise
+from nemo_jax import Concurrent
+from nemo_jax.gibbs import init
+from nemo_jax.gibbs._moves import marginal_profile, noise
+from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.variates import gamma
+from nemo_jax.gibbs._sweeps.blocked import draw_linear, observe
 from nemo_jax.gibbs._target.predictor import linear_predictor
+from nemo_jax.gibbs._target.scores import conditional_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 slow = pytest.mark.slow
@@ -66,6 +71,63 @@ def test_a_profile_step_without_the_prior_of_sigma_is_caught(monkeypatch):
 
     monkeypatch.setattr(noise, "log_sigma_prior", lambda *_: 0.0)
     joint.assert_caught(profile, uneven())
+
+
+def without_scores(random, state, problem):
+    state, observed = observe(random, state, problem)
+    state, observed = marginal_profile.marginal_profile(random, state, problem, observed)
+    return draw_linear(random, state, problem, observed)
+
+
+@pytest.fixture
+def every_sweep(monkeypatch):
+    monkeypatch.setattr(marginal_profile, "PERIOD", 1)
+
+
+def on_grid(**options):
+    problem = small.problem(2, capacity=3, noise=small.UNEVEN, **options)
+    assert problem.has_marginal_profile
+    return problem
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"covariates": ["x"], "effects": "free"},
+        pytest.param({"limits": True}, marks=slow),
+        pytest.param({"terms": [Concurrent("dose")]}, marks=slow),
+    ],
+    ids=["effects", "limits", "term"],
+)
+def test_profile_with_the_scores_integrated_out(options, every_sweep):
+    joint.assert_exact(without_scores, on_grid(**options), ["profile", "sigma"], repeats=6)
+
+
+@slow
+def test_a_profile_step_that_ignores_the_scores_spread_is_caught(monkeypatch, every_sweep):
+    def without_determinant(problem, precision, linear, *rest):
+        given = conditional_of(problem, precision, linear, *rest)
+        return given._replace(log_likelihood=(linear * given.mean).sum() / 2)
+
+    monkeypatch.setattr(marginal_profile, "conditional_of", without_determinant)
+    joint.assert_caught(without_scores, on_grid(), repeats=6)
+
+
+@slow
+def test_the_observations_get_the_new_profiles_weights(every_sweep):
+    """The joint test is too weak to see scores that were drawn with the old ones."""
+    problem = jax.device_put(on_grid())
+
+    @jax.jit
+    def moved(key):
+        random = Randomness(key, problem)
+        state, old = observe(random, init(key, problem), problem)
+        state, new = marginal_profile.marginal_profile(random, state, problem, old)
+        return old.evidence, new.evidence, observe(random, state, problem)[1].evidence
+
+    old, new, wanted = jax.vmap(moved)(jax.random.split(jax.random.key(0), 8))
+    assert not np.allclose(old.bands, wanted.bands)
+    jax.tree.map(np.testing.assert_allclose, new, wanted)
 
 
 @slow

@@ -16,11 +16,6 @@ from nemo_jax.gibbs._target.problem import Problem
 Square = Float[Array, "factor factor"]
 
 
-def idle(problem: Problem) -> Square:
-    """Ones on the diagonal, for the factors that are not in use."""
-    return jnp.diag(~problem.in_use).astype(problem.dtype)
-
-
 class Axes:
     """From Λ's inner products, and the rotation that takes Λ to the first A."""
 
@@ -51,6 +46,6 @@ class Axes:
 
     def _principal(self, gram: Square) -> tuple[Float[Array, "factor"], Square]:
         """Eigenvalues and eigenvectors, largest first. Idle factors stay last and apart."""
-        apart, used = idle(self.problem), self.problem.in_use
+        apart, used = self.problem.idle, self.problem.in_use
         values, vectors = jnp.linalg.eigh(gram - apart)
         return values[::-1] * used, jnp.where(used & used[:, None], vectors[:, ::-1], apart)

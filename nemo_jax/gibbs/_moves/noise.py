@@ -5,7 +5,7 @@ with a = 1/(2 × spread)². The priors of 1/ν and of the spread are flat.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,14 @@ NORMALS = 3 * ATTEMPTS + 6  # the most that one part's move takes
 _LONGEST_STEP = 1.0  # of the log variance at any time, in one proposal's drift
 
 Squares = Float[Array, "row"]  # of residuals, in units of their present scale
+
+
+class Misfit(NamedTuple):
+    """Minus twice a log likelihood of the noise's variance, apart from the rows' normalisers."""
+
+    energy: Float[Array, ""]
+    squares: Float[Array, "grid"]  # minus the gradient in the log variance
+    curvature: Float[Array, "parameter parameter"]
 
 
 def variance_over_time(profile: Any, basis: Any, at_point: Any) -> Any:
@@ -104,15 +112,41 @@ def draw_profile(
     squares: Squares,
     tune: Array,
 ) -> State:
-    """A Metropolis-Hastings step for v and σ, with the rows' precisions integrated out.
+    """A step for v and σ, with the rows' precisions integrated out.
 
-    The proposal is one step of Fisher scoring plus its error, over-relaxed. Warm-up accepts every
-    proposal, since from far out in the tails the way back is too unlikely for any to pass.
+    Warm-up accepts every proposal, since from far out in the tails the way back is too unlikely
+    for any to pass.
     """
     tails, bare = state.noise.tails, squares / state.noise.rows
+
+    def misfit(change: Array, jacobian: Array) -> Misfit:
+        scaled = bare * _at_rows(jnp.exp(-change), model)
+        energy = single(jnp.log1p)(tails * scaled)
+        # Not 1 + tails × scaled: the logarithm could then overwrite its input, and not vectorise.
+        discounted = scaled * single(jnp.exp)(-energy)
+        weighted = (1 + tails) * jnp.zeros_like(change).at[model.nearest].add(discounted)
+        energy, weighted = problem.total((energy.sum(), weighted))
+        energy = jnp.where(tails > 0, (1 + 1 / tails) * energy, weighted.sum())
+        return Misfit(energy, weighted, jacobian.T * model.at_point @ jacobian / (1 + 3 * tails))
+
+    return step_profile(random, state, problem, model, misfit, tune)
+
+
+def step_profile(
+    random: Randomness,
+    state: State,
+    problem: Problem,
+    model: Unevenness,
+    misfit: Callable[[Float[Array, "grid"], Float[Array, "grid parameter"]], Misfit],
+    forced: Array | bool,
+) -> State:
+    """Metropolis-Hastings for v and σ: a Newton step plus its error, over-relaxed unless `forced`.
+
+    `misfit` takes the change in the log variance at each grid point, and that change's Jacobian.
+    """
     old = jnp.append(state.noise.profile, 0)  # and then the change in log σ
     variance = variance_over_time(old[:-1], model.basis, model.at_point)
-    overshoot = jnp.where(tune, 0, PROFILE_OVERSHOOT).astype(old.dtype)
+    overshoot = jnp.where(forced, 0, PROFILE_OVERSHOOT).astype(old.dtype)
 
     def rise(point: Array) -> Float[Array, "grid"]:
         own = variance_over_time(point[:-1], model.basis, model.at_point)
@@ -126,23 +160,15 @@ def draw_profile(
     def expand(point: Array) -> tuple[Array, Array, Array]:
         """The log density, and the centre and the precision's root of a proposal from here."""
         change, jacobian = rise(point), jax.jacfwd(rise)(point)
-        scaled = bare * _at_rows(jnp.exp(-change), model)
-        energy = single(jnp.log1p)(tails * scaled)
-        weighted = (
-            jnp.zeros_like(change)
-            .at[model.nearest]
-            .add(scaled * (1 + tails) / (1 + tails * scaled))
-        )
-        energy, weighted = problem.total((energy.sum(), weighted))
-        energy = jnp.where(tails > 0, (1 + 1 / tails) * energy, weighted.sum())
+        found = misfit(change, jacobian)
         prior, pull = jax.value_and_grad(log_prior)(point)
-        information = jacobian.T * model.at_point @ jacobian / (2 + 6 * tails)
-        root = linalg.cholesky(information + linalg.identity(information))
-        drift = linalg.backward(
-            root, linalg.forward(root, (weighted - model.at_point) @ jacobian / 2 + pull)
-        )
+        excess = found.squares - model.at_point
+        # Where the data would have less noise than the floor allows, the floor's bend is a wall.
+        wall = jax.hessian(lambda x: rise(x) @ jnp.maximum(-excess, 0))(point)
+        root = linalg.cholesky((found.curvature + wall) / 2 + linalg.identity(wall))
+        drift = linalg.backward(root, linalg.forward(root, excess @ jacobian / 2 + pull))
         drift /= jnp.maximum(abs(jacobian @ drift).max() / _LONGEST_STEP, 1)
-        log_density = prior - (change @ model.at_point + energy) / 2
+        log_density = prior - (change @ model.at_point + found.energy) / 2
         return log_density, point + (1 + overshoot) * drift, root * lax.rsqrt(1 - overshoot**2)
 
     def propose(point: Array, normal: Array) -> tuple[Array, tuple]:
@@ -155,7 +181,7 @@ def draw_profile(
     )
     misses = ((points[::-1] - centres)[..., None] * roots).sum(1)
     heights = log_density + jax.vmap(linalg.half_log_det)(roots) - (misses**2).sum(1) / 2
-    passed = tune | (heights[1] - heights[0] + random.exponential() > 0)
+    passed = forced | (heights[1] - heights[0] + random.exponential() > 0)
     new = jnp.where(passed, points[1], old)
     return state._replace(
         noise=state.noise._replace(profile=new[:-1]), sigma=state.sigma * jnp.exp(new[-1])

@@ -60,7 +60,7 @@ def rotate(random: Randomness, state: State, problem: Problem) -> State:
         return state
     index, eye = jnp.arange(size), jnp.eye(size, dtype=problem.dtype)
     gram = priors.inner_products(state.loadings, problem)
-    lower = linalg.cholesky(gram + eye * ~problem.in_use)
+    lower = linalg.cholesky(gram + problem.idle)
     inverse = linalg.forward(lower, eye)
     frame = inverse @ state.loadings.T
 

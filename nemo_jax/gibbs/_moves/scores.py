@@ -86,7 +86,7 @@ def step_along(
     def prior_along(root: priors.Root, functions: Array) -> tuple[Array, Array]:
         """The precision and the gradient that each function's prior gives its step."""
         white = root.whiten(level.loadings.T)
-        precision = problem.across(jnp.inner(white, white)) + jnp.diag(~problem.in_use)
+        precision = problem.across(jnp.inner(white, white)) + problem.idle
         gradient = -problem.across(jnp.inner(root.whiten(functions.T), white))
         return jnp.broadcast_to(precision, (len(gradient), *eye.shape)), gradient
 

@@ -39,11 +39,12 @@ class Candidate(NamedTuple):
     log_density: Float[Array, ""]
 
 
-def log_normalisers(problem: Problem, reach: Float[Array, "factor factor"]) -> Float[Array, ""]:
-    """Summed over each loading's prior given the others.
-
-    `reach` is the covariance, under the parent, of a new loading's inner products with these.
-    """
+def log_normalisers(
+    problem: Problem, coefficients: Float[Array, "factor component"], spreads: Array
+) -> Float[Array, ""]:
+    """Summed over each loading's prior given the others, under a parent with these spreads."""
+    # The covariance, under the parent, of a new loading's inner products with these.
+    reach = problem.across(jnp.inner(coefficients * spreads, coefficients * spreads))
     root = linalg.cholesky(reach + problem.prior.nu_loadings * linalg.identity(reach))
     # Leaving out row and column k multiplies a determinant by the inverse's kth diagonal entry.
     diagonal = (linalg.forward(root, linalg.identity(root)) ** 2).sum(0)
@@ -56,10 +57,9 @@ def log_prior(
     """Of loadings, given in the rung's shapes, and their hyperparameters; without the penalty."""
     prior = problem.prior
     spreads = amplitude * prior.ladder.spreads[LOADING, rung]
-    reach = problem.across(jnp.inner(coefficients * spreads, coefficients * spreads))
     each = ((prior.quadrature > 0) * jnp.log(spreads) + (coefficients / spreads) ** 2 / 2).sum(-1)
     own = priors.log_hyperprior(problem, LOADING, rung, amplitude) - (problem.in_use * each).sum()
-    return log_normalisers(problem, reach) + problem.across(own)
+    return log_normalisers(problem, coefficients, spreads) + problem.across(own)
 
 
 def resmooth(
@@ -79,7 +79,7 @@ def resmooth(
     stretches = jnp.where(real, jnp.sqrt((1 + informed) / (growth**-2 + informed)), 1)
     before = root.coefficients(loadings)
     both = jnp.stack([before, before * stretches])
-    old, new = linalg.cholesky(problem.across(both @ both.mT) + jnp.diag(~problem.in_use))
+    old, new = linalg.cholesky(problem.across(both @ both.mT) + problem.idle)
     after = old @ linalg.forward(new, both[1])
     powers = problem.across(real.sum()) + problem.active - 1 - 2 * jnp.arange(problem.factors)
     log_jacobian = problem.active * problem.across(jnp.log(stretches).sum())

@@ -33,7 +33,7 @@ def shear(random: Randomness, state: State, problem: Problem, tune: Array) -> St
     rough, pull = problem.across((jnp.inner(visits, visits), jnp.inner(visits, subjects)))
     spread, linear = problem.total((jnp.inner(scores, scores), jnp.inner(state.deviations, scores)))
     slopes = level.slopes * upper.in_use[:, None]
-    spread += jnp.inner(slopes, slopes) + jnp.diag(~upper.in_use)
+    spread += jnp.inner(slopes, slopes) + upper.idle
     linear += jnp.inner(state.slopes, slopes) - pull
 
     # A's precision is rough ⊗ I + I ⊗ spread, which their eigenvectors make diagonal.
@@ -66,7 +66,7 @@ def principal_axes(
     Each axis takes the place of the old loading of the same rank. The inner products that ν allows
     are drawn afresh.
     """
-    idle = jnp.diag(~problem.in_use)
+    idle = problem.idle
     before = (priors.inner_products(old.loadings, problem) - idle).diagonal()
     gram = priors.inner_products(new.loadings, problem) - idle
     axes = linalg.eigenvectors(gram)[:, jnp.argsort(jnp.argsort(-before))]

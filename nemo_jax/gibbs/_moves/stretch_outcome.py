@@ -33,10 +33,8 @@ _MOVED = ("functions", "amplitude", "nuisance", "deviations", "slopes")
 def _log_normaliser_gain(state: State, problem: Problem, log_growth: Array) -> Array:
     """From the growth of this outcome's amplitude, at this state's loadings."""
     root = priors.current_root(state, problem, priors.LOADING)
-    reach = root.coefficients(state.loadings.T) * root.spreads
-    own = jnp.inner(reach, reach)
-    old, new = problem.across((own, own * jnp.exp(2 * log_growth)))
-    return log_normalisers(problem, new) - log_normalisers(problem, old)
+    normalisers = partial(log_normalisers, problem, root.coefficients(state.loadings.T))
+    return normalisers(root.spreads * jnp.exp(log_growth)) - normalisers(root.spreads)
 
 
 def _propose(

@@ -10,6 +10,7 @@ from nemo_jax.gibbs._moves.functions import draw_loadings, draw_mean
 from nemo_jax.gibbs._moves.guided_trajectory.guide import learn_guide
 from nemo_jax.gibbs._moves.guided_trajectory.move import guided_trajectory
 from nemo_jax.gibbs._moves.impute import impute
+from nemo_jax.gibbs._moves.marginal_profile import marginal_profile
 from nemo_jax.gibbs._moves.marginal_trajectory.density import Marginal
 from nemo_jax.gibbs._moves.marginal_trajectory.move import learn_information, marginal_trajectory
 from nemo_jax.gibbs._moves.nuisance import draw_nuisance
@@ -111,6 +112,8 @@ def blocked_sweep(random: Randomness, state: State, problem: Problem, tune: Arra
         state = marginal_trajectory(
             random, state, problem, Marginal(state, problem, evidence), tune
         )
+    if problem.has_marginal_profile:
+        state, observed = marginal_profile(random, state, problem, observed)
     state = draw_linear(random, state, problem, observed)
     if problem.factors and problem.selecting is not None:
         state = update_support(state, problem, observed, before, tune)

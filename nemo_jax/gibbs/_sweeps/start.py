@@ -225,9 +225,7 @@ def disperse(random: Randomness, state: State, problem: Problem) -> State:
     if problem.factors:
         loadings = functions[:, 1:]
         # Idle factors get a negative eigenvalue, so that they stay last and apart.
-        gram = priors.inner_products(loadings, problem) - jnp.diag(
-            1 - used[1:].astype(problem.dtype)
-        )
+        gram = priors.inner_products(loadings, problem) - problem.idle
         axes = linalg.eigenvectors(gram)
         functions = functions.at[:, 1:].set(loadings @ axes * problem.in_use)
         deviations = axes.T @ deviations

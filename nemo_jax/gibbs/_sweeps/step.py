@@ -67,7 +67,7 @@ def _normals_needed(state: State, problem: Problem) -> int:
     functions = count * (size * (2 if problem.hamiltonian else 1) + count + 15)
     rotations = 4 * CANDIDATES * problem.factors**2
     regression = count + 2 * state.slopes.size + state.effects.size + state.coefficients.size
-    regression += size * problem.has_regression + 70 * (problem.uneven is not None)
+    regression += size * problem.has_regression + 82 * (problem.uneven is not None)
     hyperparameters = (
         problem.attempts * (14 + size * problem.guided + state.nuisance.size) + count**2 + 24
     )

@@ -21,7 +21,7 @@ _FLATTEST = 1e-3  # a curvature; with less, an observation would be too far out 
 
 
 def single(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Run an elementwise function in float32, where special functions are several times faster.
+    """Run a function in float32, where special functions are several times faster.
 
     Its errors, of 1e-7 a row, are independent between rows; sums over rows keep full precision.
     """

@@ -206,6 +206,11 @@ class Problem:
         return jnp.arange(self.factors) < self.active
 
     @property
+    def idle(self) -> Float[Array, "factor factor"]:
+        """Ones on the diagonal, for the factors that are not in use."""
+        return jnp.diag(~self.in_use).astype(self.dtype)
+
+    @property
     def has_regression(self) -> bool:
         return bool(self.terms) or (self.free_effects and len(self.covariates) > 0)
 
@@ -222,6 +227,16 @@ class Problem:
         A marginal trajectory leaves no scores to relax from.
         """
         return self.between is not None and (self.guided or not self.hamiltonian)
+
+    @property
+    def has_marginal_profile(self) -> bool:
+        """Whether the noise over time also moves with the scores integrated out.
+
+        That is cheap where every row is on the grid. A trajectory moves σ so already, and the
+        scores of visits and of several outcomes are not this noise's alone to leave out of date.
+        """
+        on_grid = self.uneven is not None and len(self.evidence.bands) == 1
+        return on_grid and self.factors > 0 and not (self.hamiltonian or self.between or self.joint)
 
     @property
     def attempts(self) -> int:

@@ -1,7 +1,10 @@
-"""Between the rows and the grid."""
+"""Between the rows and the grid.
+
+A row reads neighbouring grid points. With each subject's points laid side by side they are one
+window, which a CPU gathers or adds to twice as fast as it would the points one by one.
+"""
 
 from functools import partial
-from math import prod
 
 import jax.numpy as jnp
 from jax import lax
@@ -18,12 +21,10 @@ def read_rows(
     """Each row's value of its subject's curve."""
     if curves.ndim > 2:
         return lax.map(partial(read_rows, rows), curves)
-    subjects = curves.shape[1]
-    first = rows.start * subjects + rows.subject
-    terms = [
-        weight * curves.ravel().at[first + band * subjects].get(mode=_INSIDE)
-        for band, weight in enumerate(rows.stencil)
-    ]
+    windows = lax.GatherDimensionNumbers((1,), (), (0,))
+    starts, size = _starts(rows, len(curves)), (len(rows.stencil),)
+    near = lax.gather(curves.T.ravel(), starts, windows, size, mode=_INSIDE)
+    terms = [weight * near[:, band] for band, weight in enumerate(rows.stencil)]
     return sum(terms[1:], terms[0])
 
 
@@ -33,26 +34,33 @@ def spread_rows(
     """The transpose of `read_rows`: add each row's value to the grid points that it reads."""
     if values.ndim > 1:
         return lax.map(partial(spread_rows, problem), values)
-    shape = problem.prior.quadrature.size, problem.counted.size
-    flat = jnp.zeros(prod(shape), values.dtype).at[_cells(problem).ravel()]
-    return flat.add((problem.rows.stencil * values).ravel(), mode=_INSIDE).reshape(shape)
+    return _add_windows(problem, (problem.rows.stencil * values).T[..., None])[0]
 
 
 def weighted_bands(
     problem: Problem, weight: Float[Array, "row"]
 ) -> Float[Array, "band grid subject"]:
     """The bands of each subject's Σ w φφᵀ, where φ holds a row's interpolation weights."""
-    stencil, cells = problem.rows.stencil, _cells(problem)
-    shape = problem.prior.quadrature.size, problem.counted.size
-    bands = jnp.zeros((len(stencil), prod(shape)), weight.dtype)
-    for band in range(len(stencil)):
-        products = stencil[: len(stencil) - band] * stencil[band:] * weight
-        bands = bands.at[band, cells[: len(products)].ravel()].add(products.ravel(), mode=_INSIDE)
-    return bands.reshape(-1, *shape)
+    stencil = problem.rows.stencil
+    size = len(stencil)
+    products = [
+        stencil[point] * stencil[point + band] * weight if point + band < size else 0 * weight
+        for point in range(size)
+        for band in range(size)
+    ]
+    return _add_windows(problem, jnp.stack(products, 1).reshape(-1, size, size))
 
 
-def _cells(problem: Problem) -> Int[Array, "band row"]:
-    """The places that each row reads, in an array of (grid, subject) laid flat."""
-    rows = problem.rows
-    offsets = jnp.arange(len(rows.stencil), dtype=rows.start.dtype)[:, None]
-    return (rows.start + offsets) * problem.counted.size + rows.subject
+def _add_windows(
+    problem: Problem, parts: Float[Array, "row point kind"]
+) -> Float[Array, "kind grid subject"]:
+    size, subjects = problem.prior.quadrature.size, problem.counted.size
+    zeros = jnp.zeros((subjects * size, parts.shape[-1]), parts.dtype)
+    windows = lax.ScatterDimensionNumbers((1, 2), (), (0,))
+    sums = lax.scatter_add(zeros, _starts(problem.rows, size), parts, windows, mode=_INSIDE)
+    return sums.reshape(subjects, size, -1).T
+
+
+def _starts(rows: Rows, size: int) -> Int[Array, "row 1"]:
+    """Where each row's window begins, in an array of (subject, grid) laid flat."""
+    return (rows.subject * size + rows.start)[:, None]

@@ -9,6 +9,7 @@ from nemo_jax.gibbs._moves.guided_trajectory.guide import Spread
 from nemo_jax.gibbs._numerics import batched, linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target import priors
+from nemo_jax.gibbs._target.likelihood import single
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.state import State
 
@@ -28,7 +29,8 @@ class Chart:
         constraints: Float[Array, "function grid constraint"] | None,
     ):
         self.origin, self.problem, guide = state, problem, state.tuning.guide
-        self.coupling, self.spread = guide.coupling, Spread(guide, problem)
+        # Reading the coupling is most of a step's time, and in float32 it is half the size.
+        self.coupling, self.spread = guide.coupling.astype(jnp.float32), Spread(guide, problem)
         size, count = state.functions.shape
         mean, loading = (priors.current_root(state, problem, k) for k in (0, count - 1))
         used = jnp.pad(problem.in_use, (1, 0), constant_values=True)
@@ -64,7 +66,7 @@ class Chart:
         own, steered = jnp.split(white, [origin.functions.size])
         change = jnp.einsum("kc,kcg->kg", own.reshape(self.bases.shape[:2]), self.bases)
         steered *= self.scales
-        pull = jnp.tensordot(jnp.append(change, steered), self.coupling, 1)
+        pull = single(lambda x: jnp.tensordot(x, self.coupling, 1))(jnp.append(change, steered))
         shift = spread.hold_sum(
             batched.apply(spread.roots, point.scores) - batched.apply(spread.covariance, pull)
         )
@@ -83,7 +85,8 @@ class Chart:
     ) -> Point:
         """From a log density's gradients, and from the functions' prior."""
         spread, on_deviations = self.spread, self.spread.without_pull(on_deviations)
-        followed = jnp.tensordot(self.coupling, batched.apply(spread.covariance, on_deviations), 2)
+        response = batched.apply(spread.covariance, on_deviations)
+        followed = single(lambda x: jnp.tensordot(self.coupling, x, 2))(response)
         whitened = self._whiten((on_functions - self.problem.total(followed))[:, None])[:, 0]
         functions = self._allowed(linalg.forward(self.root, whitened - white))
         return Point(functions, batched.apply(spread.roots.swapaxes(0, 1), on_deviations))

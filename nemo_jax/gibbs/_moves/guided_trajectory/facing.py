@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nemo_jax.gibbs._moves.axes import Axes, Square, idle
+from nemo_jax.gibbs._moves.axes import Axes, Square
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target.priors import inner_products
 from nemo_jax.gibbs._target.problem import Problem
@@ -26,7 +26,7 @@ def references(guide: Guide, problem: Problem) -> Loadings:
 
 def towards(references: Loadings, loadings: Loadings, problem: Problem) -> Square:
     """The turn that makes loading k face reference k, and be orthogonal to those before it."""
-    rotation, triangle = jnp.linalg.qr(loadings.T @ references + idle(problem))
+    rotation, triangle = jnp.linalg.qr(loadings.T @ references + problem.idle)
     return rotation * jnp.where(triangle.diagonal() < 0, -1, 1)
 
 

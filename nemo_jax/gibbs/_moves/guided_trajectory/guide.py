@@ -35,7 +35,7 @@ class Spread:
         self.covariance = batched.apply(self.roots[:, :, None], self.roots).reshape(
             self.roots.shape
         )
-        summed = problem.total(self.covariance.sum(-1)) + jnp.diag(~problem.in_use)
+        summed = problem.total(self.covariance.sum(-1)) + problem.idle
         self.sum_precision = linalg.inverse(summed)[0] if problem.factors else summed
 
     def hold_sum(self, change: Float[Array, "factor subject"]) -> Array:

@@ -21,6 +21,10 @@ from nemo_jax.gibbs._target import priors
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.state import State
 
+# A component with less information than this, in units of its prior's, is made heavy and hardly
+# moves. Gibbs steps serve it well, and in motion its energy errors would shorten everyone's steps.
+UNINFORMED = 0.3
+_LEAST_INFORMATION = 1e-5  # which keeps that mass finite
 REFRESH = 5  # tuning sweeps between estimates of the information
 
 
@@ -56,7 +60,9 @@ def whitenings(state: State, problem: Problem) -> tuple[Whitening, Whitening]:
     information = state.tuning.information * jnp.stack([1, variance])[:, None, None]
     bases = jnp.stack([root.basis for root in roots])
     eye = jnp.broadcast_to(linalg.identity(bases), bases.shape)
-    to_white = linalg.forward(linalg.cholesky(bases @ information @ bases.mT + eye), eye)
+    informed = bases @ information @ bases.mT
+    ballast = UNINFORMED / ((informed * eye).sum(-1, keepdims=True) + _LEAST_INFORMATION)
+    to_white = linalg.forward(linalg.cholesky(informed + eye * (1 + ballast)), eye)
     origins = (state.mean[None], state.loadings.T)
     mean, loadings = (
         Whitening(origin, basis, root.whiten(origin), own)

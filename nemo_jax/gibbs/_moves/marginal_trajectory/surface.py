@@ -30,6 +30,15 @@ class Tangent(NamedTuple):
         return (self.inverse @ misses.ravel()).reshape(misses.shape)
 
 
+class _Attempt(NamedTuple):
+    multipliers: PerPair
+    plain: PerPair  # the multipliers before mixing
+    step: PerPair
+    misses: PerPair
+    failed: Array
+    number: Array
+
+
 class Surface:
     def __init__(self, basis: Float[Array, "grid grid"], loadings: PerLoading, problem: Problem):
         size = problem.factors
@@ -83,22 +92,31 @@ class Surface:
         return momentum - tangent.solve(rates) @ tangent.normals
 
     def retract(self, tangent: Tangent, loadings: PerLoading) -> PerLoading:
-        """The step back along the normals that restores the inner products; NaN if none does."""
+        """The step back along the normals that restores the inner products; NaN if none does.
+
+        Newton's steps use the tangent's Jacobian, and each is mixed with the last by Anderson's
+        method. Alone they converge slowly, or not at all, once a weak loading has moved far.
+        """
         directions = tangent.normals @ self.basis
 
-        def improve(carry: tuple) -> tuple:
-            multipliers, _, count = carry
-            moved = loadings - multipliers @ directions
+        def improve(last: _Attempt) -> _Attempt:
+            moved = loadings - last.multipliers @ directions
             misses = (self._inner(moved, moved) - self.level) * self.apart
             failed = (jnp.abs(misses) > self.tolerance).any()
-            return multipliers + tangent.solve(misses) / 2, failed, count + 1
+            step, change = tangent.solve(misses) / 2, misses - last.misses
+            share = (change * step).sum() / (change * (step - last.step)).sum()
+            share = jnp.where(failed & (last.number > 0), share, 0)
+            plain = last.multipliers + step
+            mixed = plain - share * (plain - last.plain)
+            return _Attempt(mixed, plain, step, misses, failed, last.number + 1)
 
-        multipliers, failed, _ = lax.while_loop(
-            lambda carry: carry[1] & (carry[2] < MOST_ITERATIONS),
+        zero = jnp.zeros_like(self.level)
+        end = lax.while_loop(
+            lambda last: last.failed & (last.number < MOST_ITERATIONS),
             improve,
-            (jnp.zeros_like(self.level), jnp.array(True), jnp.int32(0)),
+            _Attempt(zero, zero, zero, zero, jnp.array(True), jnp.int32(0)),
         )
-        return jnp.where(failed, jnp.nan, multipliers) @ tangent.normals
+        return jnp.where(end.failed, jnp.nan, end.multipliers) @ tangent.normals
 
     def _inner(self, left: Array, right: Array) -> Array:
         return self.across(jnp.inner(left * self.quadrature, right))
