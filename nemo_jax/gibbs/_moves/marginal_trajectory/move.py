@@ -61,7 +61,7 @@ def whitenings(state: State, problem: Problem) -> tuple[Whitening, Whitening]:
     bases = jnp.stack([root.basis for root in roots])
     eye = jnp.broadcast_to(linalg.identity(bases), bases.shape)
     informed = bases @ information @ bases.mT
-    ballast = UNINFORMED / ((informed * eye).sum(-1, keepdims=True) + _LEAST_INFORMATION)
+    ballast = UNINFORMED / (informed * eye).sum(-1, keepdims=True).clip(_LEAST_INFORMATION)
     to_white = linalg.forward(linalg.cholesky(informed + eye * (1 + ballast)), eye)
     origins = (state.mean[None], state.loadings.T)
     mean, loadings = (
