@@ -114,12 +114,15 @@ def speed(rows: list[Row]) -> Row:
     sides = [side for side in ("release", *OURS) if side in rows[0]]
     compared = "release" in sides
     seconds = {side: geometric_mean(row[side]["seconds"] for row in rows) for side in sides}
-    passed = [sum(row[side]["converged"] for row in rows) for side in sides]
+
+    def passed(side: Callable[[Row], Row]) -> str:
+        return f"{sum(side(row)['converged'] for row in rows)} of {len(rows)}"
+
     return {
         **{f"{side}, s": seconds[side] for side in sides},
         **{f"× {side}": seconds["release"] / seconds[side] for side in sides[1:] if compared},
-        "converged": f"{passed[-1]} of {len(rows)}",
-        **({"release converged": f"{passed[0]} of {len(rows)}"} if compared else {}),
+        "converged": passed(scored),
+        **({"release converged": passed(itemgetter("release"))} if compared else {}),
         "sweeps a chain": ", ".join(str(scored(row)["sweeps"]) for row in rows),
     }
 

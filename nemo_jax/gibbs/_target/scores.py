@@ -102,8 +102,9 @@ def absorb(
     The last result is the precision that the sum-to-zero constraint gives back.
     """
     terms = (row * coupling[:, k, None] for k, row in enumerate(given.covariance))
-    # The barrier keeps XLA from recomputing the sum inside the transpose that follows.
+    # The barrier keeps XLA from recomputing the sum for each use.
     response = lax.optimization_barrier(sum(terms, jnp.zeros_like(coupling)))
-    products = jnp.tensordot(coupling, response, ((1, 2), (1, 2)))
+    # A product over two axes at once would have XLA transpose one side, which takes the longer.
+    products = jnp.inner(*(lax.collapse(each, 1) for each in (coupling, response)))
     lost, summed = problem.total((products, response @ problem.counted))
     return response, lost, summed @ given.sum_precision @ summed.T

@@ -20,6 +20,8 @@ from nemo_jax.gibbs._target.state import Guide, State
 from nemo_jax.gibbs._target.statistics import statistics
 
 _REACH = 0.5  # curvature is smoothed over this many times the noise's scale
+# The information costs half a sweep. Once the means have settled, it is renewed only now and then.
+_SETTLED, _RENEWAL = 30, 5  # tuning sweeps
 
 
 class Spread:
@@ -51,13 +53,15 @@ class Spread:
 def learn_guide(state: State, problem: Problem, tune: Array) -> State:
     """Fold this state into running means that forget early warm-up."""
     old, weight = state.tuning.guide, state.tuning.weight
+    due = (state.tuning.sweeps < _SETTLED) | (state.tuning.sweeps % _RENEWAL == _RENEWAL - 1)
 
     def refresh() -> Guide:
         facing = state
         if problem.factors:
             facing = state.turned(towards(references(old, problem), state.loadings, problem))
         new = jax.tree.map(lambda a, b: a + weight * (b - a), old, _here(facing, problem))
-        return new._replace(information=_information(new, problem))
+        information = lax.cond(due, lambda: _information(new, problem), lambda: old.information)
+        return new._replace(information=information)
 
     return state.with_tuning(guide=lax.cond(tune, refresh, lambda: old))
 
