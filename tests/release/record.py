@@ -1,5 +1,5 @@
-"""Wrote `files/`. It is meant for release 0.1.0 (commit fa1ddd4) alone: run by later code, it would
-pin that code instead. From outside the checkout, with the release installed:
+"""Writes the files that pin a release. Run by later code, it would pin that code instead, so it
+checks the version. With the release installed, from outside the checkout:
 
     python path/to/tests/release/record.py
 """
@@ -7,19 +7,25 @@ pin that code instead. From outside the checkout, with the release installed:
 import dataclasses
 import inspect
 import json
+import shutil
+import tempfile
 import warnings
 from argparse import BooleanOptionalAction
+from contextlib import suppress
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
-import pandas as pd
 import release_answers as answers
-from release_answers import FILES
 
 import nemo_jax as nemo
+from nemo_jax._chains.engine import Engine
 from nemo_jax._cli.arguments import parser
 
-RUN = {"chains": 2, "draws": 20, "tune": 150, "thin": 5, "seed": 7, "progress": False}
-SUBJECTS, TIMES = 14, 8
+VERSION = "0.2.0"  # commit 88e61c8
+FOLDER = answers.RELEASES[VERSION]
+RUN = {"chains": 2, "draws": 20, "tune": 300, "thin": 10, "seed": 7, "progress": False}
+LONG = 2000  # further draws a chain, whose moments later extensions are held to
 # Users are handed these and never build them.
 NOT_CONSTRUCTED = {"nemo_jax.Fit", "nemo_jax.gibbs.State", "nemo_jax.gibbs.Problem"}
 DOCUMENTED = {
@@ -31,46 +37,66 @@ DOCUMENTED = {
 def cases():
     """Each case's model and data."""
     rng = np.random.default_rng(0)
-    table = nemo.simulate.sine(seed=1, subjects=SUBJECTS, times=TIMES, missing=0).table
-    number, latent, size = table["id"], table["value"], len(table)
-    base = table.assign(id="s" + number.astype(str))
-    dated = base.drop(columns=["time", "value"]).assign(
-        day=pd.Timestamp("2024-03-01") + pd.to_timedelta(7 * (table.index % TIMES), "D"),
-        arm=np.array(["control", "low", "high"])[number % 3],
+    uneven = nemo.simulate.sine(seed=1, subjects=24, times=8, missing=0).table
+    number, size = uneven["id"], len(uneven)
+    sd = (0.1 + 0.4 * uneven["time"]) * np.exp(0.3 * rng.normal(size=24))[number]
+    value = uneven["value"] + sd * rng.standard_t(4, size) + number % 2 * uneven["time"] ** 2
+    value[37] += 9
+    low, high = value.quantile([0.06, 0.97])
+    uneven = uneven.assign(
+        value=value.clip(low, high).mask(value == value[37], value),
+        side=-1 * (value < low) + (value > high) * (value != value[37]),
+        arm=np.array(["control", "drug"])[number % 2],
         age=30.0 + number % 5,
-        fed=np.where(rng.random(size) < 0.1, np.nan, rng.random(size) < 0.5),
-        dose=np.where(rng.random(size) < 0.1, np.nan, rng.normal(size=size)),
     )
-    dated["weight"] = 60 + latent + 0.5 * dated["dose"].fillna(0) + number % 3
-    terms = [nemo.Historical("fed", factors=1, nodes=2), nemo.Concurrent("dose", splines=2)]
-    irregular = nemo.simulate.sparse(seed=2, subjects=24, points=6, irregular=True).table
-    counts = rng.poisson(np.exp(2 + latent / 2)) * (rng.random(size) > 0.3)
+
+    visits = nemo.simulate.visits(seed=2, subjects=10, visits=(2, 3), times=10, missing=0).table
+    drift = rng.normal(size=(len(visits) // 10, 10))
+    for step in range(1, 10):
+        drift[:, step] = 0.7 * drift[:, step - 1] + 0.7 * drift[:, step]
+    visits["value"] += 0.6 * drift.ravel()
+
+    mixed = nemo.simulate.outcomes(seed=3, subjects=30, times=6, missing=0.25).table
+    rate = np.exp(1 + (mixed["weight"] - 4).fillna(0) / 2) * rng.gamma(3, 1 / 3, len(mixed))
+    mixed = mixed.drop(columns="weight").assign(falls=rng.poisson(rate), arm=mixed["id"] % 2)
+
+    every_part = nemo.Noise(over_time=True, heavy_tails=True, by_subject=True)
+    serial = nemo.Noise(over_time=False, heavy_tails=False, by_subject=False, serial=True)
     return {
-        "dates_and_terms": (
+        "uneven_noise": (
             nemo.Model(
-                time="day", value="weight", factors=1, covariates=["arm", "age"], terms=terms
+                factors=2,
+                covariates=["arm", "age", "arm:age"],
+                censored="side",
+                noise=every_part,
+                prior=nemo.Prior(clock="log"),
             ),
-            dated,
+            uneven,
         ),
-        "irregular": (nemo.Model(grid=12, prior=nemo.Prior(max_factors=3)), irregular),
-        "ordinal": (
-            nemo.Model(family="ordinal", factors=1),
-            base.assign(value=1 + np.digitize(latent, [-0.7, 0, 0.7])),
+        "serial_visits": (
+            nemo.Model(visit="visit", factors=(2, 1), covariates=["arm", "dose"], noise=serial),
+            visits,
         ),
-        "extra_zeros": (
-            nemo.Model(family="count", extra_zeros=True, factors=1),
-            base.assign(value=counts),
+        "mixed_outcomes": (
+            nemo.Model(
+                value=["length", "ill", "falls"],
+                family={"ill": "probit", "falls": "count"},
+                factors=2,
+                covariates=["arm"],
+                noise="constant",
+            ),
+            mixed,
         ),
     }
 
 
 def record_fit(case, model, data):
     data.round(dict.fromkeys(data.select_dtypes(float), 4)).to_csv(
-        FILES / f"{case}.csv", index=False
+        answers.path_of(case, ".csv"), index=False
     )
     data = answers.read_data(case)
     fit = model.fit(data, **RUN)
-    fit.save(FILES / f"{case}.nc", overwrite=True)
+    fit.save(answers.path_of(case, ".nc"), overwrite=True)
     exact = answers.exact_tables(fit, data)
     tables = exact | answers.drawn_tables(fit, data)
     tables["compare"] = nemo.compare({"a": fit, "b": fit}, method="waic")
@@ -78,8 +104,40 @@ def record_fit(case, model, data):
         case,
         {"facts": answers.facts(fit), "axes": answers.axes(fit)}
         | {"columns": {name: list(table.columns) for name, table in tables.items()}}
-        | {"values": {name: answers.plain(answers.some_rows(own)) for name, own in exact.items()}},
+        | {"values": {name: answers.plain(answers.some_rows(own)) for name, own in exact.items()}}
+        | {"moments": long_run(fit)},
     )
+
+
+def long_run(fit):
+    found = answers.moments(fit.extend(LONG, progress=False).idata.posterior)
+    return {name: np.round(pair, 6).tolist() for name, pair in found.items()}
+
+
+def record_checkpoints():
+    """Runs stopped by Ctrl-C while choosing the factors, and after some draws."""
+    data, advance = answers.read_data("uneven_noise"), Engine.advance
+    stops = {
+        "choosing": lambda now: now.stage == "pilot" and now.sweeps > 0,
+        "drawing": lambda now: now.stage == "main" and now.drawn > 0,
+    }
+    for name, due in stops.items():
+
+        def until_due(engine, runs, due=due):
+            if due(runs[0].progress):
+                raise KeyboardInterrupt
+            advance(engine, runs)
+
+        with tempfile.TemporaryDirectory() as folder, patch.object(Engine, "advance", until_due):
+            with suppress(KeyboardInterrupt):
+                fit = answers.checkpointed_model().fit(
+                    data, checkpoint=folder, **answers.CHECKPOINTED
+                )
+            newest = max(Path(folder).iterdir(), key=lambda path: path.stat().st_mtime_ns)
+            shutil.copy(newest, FOLDER / f"{name}.npz")
+    drawn = {"sigma": fit.idata.posterior["sigma"].to_numpy().tolist()}
+    facts = {"n_factors": fit.n_factors}
+    write("checkpoint", {"facts": facts, "drawn": drawn, "moments": long_run(fit)})
 
 
 def arguments(function):
@@ -109,7 +167,7 @@ def members(path, kind):
 def names():
     """Each public name, with its arguments if it can be called."""
     found = {"nemo_jax.__version__": None}
-    for module in (nemo, nemo.gibbs, nemo.numpyro, nemo.process, nemo.simulate):
+    for module in (nemo, nemo.gibbs, nemo.numpyro, nemo.process, nemo.simulate, nemo.sklearn):
         for name in module.__all__:
             path, thing = f"{module.__name__}.{name}", getattr(module, name)
             is_class = inspect.isclass(thing)
@@ -152,11 +210,15 @@ def write(name, sections):
         + "\n }"
         for title, entries in sections.items()
     ]
-    (FILES / f"{name}.json").write_text("{\n" + ",\n".join(blocks) + "\n}\n")
+    (FOLDER / f"{name}.json").write_text("{\n" + ",\n".join(blocks) + "\n}\n")
 
 
 if __name__ == "__main__":
+    if nemo.__version__ != VERSION:
+        raise SystemExit(f"This pins release {VERSION}, and {nemo.__version__} is installed.")
     warnings.simplefilter("ignore")
+    FOLDER.mkdir(exist_ok=True)
     write("interface", {"names": names(), "commands": command_lines(), "designs": designs()})
     for case, (model, data) in cases().items():
         record_fit(case, model, data)
+    record_checkpoints()

@@ -1,4 +1,4 @@
-"""The questions put to each of the release's fits, by `record.py` then and by the tests now."""
+"""The questions put to each release's fits, by `record.py` then and by the tests now."""
 
 import json
 from pathlib import Path
@@ -6,9 +6,32 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import nemo_jax as nemo
+
 FILES = Path(__file__).parent / "files"
-CASES = ("dates_and_terms", "irregular", "ordinal", "extra_zeros")
+RELEASES = {"0.1.0": FILES, "0.2.0": FILES / "0.2.0"}
+# Each saved fit, and the release that wrote it.
+CASES = {
+    **dict.fromkeys(("dates_and_terms", "irregular", "ordinal", "extra_zeros"), "0.1.0"),
+    **dict.fromkeys(("uneven_noise", "serial_visits", "mixed_outcomes"), "0.2.0"),
+}
+# The call that wrote the checkpoints of 0.2.0, on the data of "uneven_noise".
+CHECKPOINTED = {"chains": 2, "draws": 200, "tune": 150, "seed": 7, "progress": False}
 ROWS_KEPT = 6  # of each table, evenly spaced: enough to notice a change, and few enough to read
+
+
+def path_of(case, suffix):
+    return RELEASES[CASES[case]] / f"{case}{suffix}"
+
+
+def checkpointed_model():
+    """Its factors are chosen, so that a run has a stage before its draws."""
+    return nemo.Model(
+        covariates=["arm"],
+        censored="side",
+        noise=nemo.Noise(over_time=True, heavy_tails=False, by_subject=False),
+        prior=nemo.Prior(max_factors=2),
+    )
 
 
 def plain(table):
@@ -18,13 +41,14 @@ def plain(table):
 
 
 def some_rows(table):
-    return table.iloc[np.unique(np.linspace(0, len(table) - 1, ROWS_KEPT).astype(int))]
+    rows = np.linspace(0, len(table) - 1, min(ROWS_KEPT, len(table)))
+    return table.iloc[np.unique(rows.astype(int))]
 
 
 def exact_tables(fit, data):
     """What follows from the saved draws alone."""
     model = fit.model
-    rows = data.dropna().drop(columns=model.value)
+    rows = data.dropna().drop(columns=np.atleast_1d(model.value))
     names = [*model.covariates, *(term.name for term in model.terms)]
     found = {
         "summary": fit.summary(),
@@ -34,7 +58,15 @@ def exact_tables(fit, data):
         "loadings": fit.loadings(),
         "scores": fit.scores(),
         "variance_explained": fit.variance_explained(),
+        "covariance": fit.covariance(time=rows[model.time].iloc[:2]),
+        "outcome_shares": fit.outcome_shares(),
     } | {f"effect of {name}": fit.effect(name) for name in names}
+    window = data[model.time].min(), data[model.time].max()
+    found |= {f"average effect of {name}": fit.effect(name, over=window) for name in names}
+    if "sigma" in fit.idata.posterior:
+        found |= {"noise": fit.noise(), "outliers": fit.outliers()}
+    if model.visit:
+        found["between_share"] = fit.between_share()
     if model.terms:
         until = data[model.time].max()
         return found | {"exposure": fit.effect(model.terms[0].name, until=until)}
@@ -57,13 +89,14 @@ def drawn_tables(fit, data):
 
 def facts(fit):
     model = fit.model
-    return {
+    found = {
         "n_factors": fit.n_factors,
         "converged": fit.converged,
         "seed": fit.seed,
         "interrupted": fit.interrupted,
         "model": [model.subject, model.time, model.value, model.family, model.factors],
     }
+    return json.loads(json.dumps(found))  # so that tuples are lists, as in the record
 
 
 def axes(fit):
@@ -74,6 +107,17 @@ def axes(fit):
     }
 
 
+def moments(posterior):
+    """The mean and sd of each variable that does not depend on the factors' order and signs."""
+    names = ["mu", "effects", "sigma", "noise_scale", "noise_df", "noise_spread"]
+    names += ["noise_correlation", "dispersion", "cut_points"]
+    found = {name: posterior[name].to_numpy() for name in names if name in posterior}
+    for name in found.keys() & {"noise_df", "dispersion"}:  # their right tails are long
+        found[name] = np.log(found[name])
+    found["variance"] = np.log((posterior["loadings"] ** 2).sum("factor").mean("time").to_numpy())
+    return {name: (draws.mean((0, 1)), draws.std((0, 1))) for name, draws in found.items()}
+
+
 def read_data(case):
-    data = pd.read_csv(FILES / f"{case}.csv")
+    data = pd.read_csv(path_of(case, ".csv"))
     return data.assign(day=pd.to_datetime(data["day"])) if "day" in data else data

@@ -1,12 +1,12 @@
-"""Files that release 0.1.0 saved load, give the answers that it gave, and extend."""
+"""Files that a release saved load, give the answers that it gave, and extend."""
 
 import json
+import shutil
 from functools import cache
 
 import numpy as np
 import pytest
 import release_answers as answers
-from release_answers import FILES
 
 import nemo_jax as nemo
 
@@ -14,12 +14,13 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::nemo_jax.ConvergenceWarning", "ignore:.*may be optimistic"
 )
 each_case = pytest.mark.parametrize("case", answers.CASES)
+FORMAT_2 = answers.RELEASES["0.2.0"]
 
 
 @cache
 def saved(case):
-    recorded = json.loads((FILES / f"{case}.json").read_text())
-    return nemo.load(FILES / f"{case}.nc"), answers.read_data(case), recorded
+    recorded = json.loads(answers.path_of(case, ".json").read_text())
+    return nemo.load(answers.path_of(case, ".nc")), answers.read_data(case), recorded
 
 
 @each_case
@@ -51,16 +52,20 @@ def test_no_column_is_lost(case):
 def test_results_keep_their_attributes(case):
     fit, data, _ = saved(case)
     found = fit.waic()
-    assert (found.method, found.by, len(found.pointwise)) == ("waic", "observation", len(data))
+    values = data[np.atleast_1d(fit.model.value)].count().sum()
+    assert (found.method, found.by, len(found.pointwise)) == ("waic", "observation", values)
     assert found.elpd == pytest.approx(found.pointwise["elpd"].sum())
     assert min(found.se, found.parameters) > 0
 
 
 @pytest.mark.parametrize(
     "case",  # each compiles a program of its own
-    [answers.CASES[0], *(pytest.param(own, marks=pytest.mark.slow) for own in answers.CASES[1:])],
+    [
+        "dates_and_terms",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("irregular", "ordinal", "extra_zeros")),
+    ],
 )
-def test_extends_in_the_same_posterior(case, tmp_path):
+def test_format_1_extends_in_the_same_posterior(case, tmp_path):
     fit = saved(case)[0]
     fit.extend(100, progress=False).save(tmp_path / "longer.nc")
     before, after = fit.idata.posterior, nemo.load(tmp_path / "longer.nc").idata.posterior
@@ -73,3 +78,46 @@ def test_extends_in_the_same_posterior(case, tmp_path):
         old, new = before[name].to_numpy(), after[name].to_numpy()[:, kept:]
         assert (abs(new.mean((0, 1)) - old.mean((0, 1))) <= 1.5 * old.std((0, 1))).all(), name
         assert new.std(1).mean() == pytest.approx(old.std(1).mean(), rel=0.6), name
+
+
+def assert_same_posterior(posterior, recorded):
+    """Against the moments of 4,000 draws by the release.
+
+    With an ESS of 100, a mean errs by 0.1 sd and an sd by 7%. The bounds are five times that.
+    """
+    found = answers.moments(posterior)
+    assert found.keys() == recorded.keys()
+    for name, (mean, sd) in found.items():
+        old_mean, old_sd = np.array(recorded[name])
+        np.testing.assert_array_equal(np.isnan(mean), np.isnan(old_mean))
+        assert np.nanmax(abs(mean - old_mean) / old_sd) < 0.5, name
+        assert np.nanmax(abs(np.log(sd / old_sd))) < 0.35, name
+
+
+@pytest.mark.slow  # each compiles a program of its own
+@pytest.mark.parametrize("case", [x for x in answers.CASES if answers.CASES[x] == "0.2.0"])
+def test_format_2_extends_in_the_same_posterior(case, tmp_path):
+    fit, _, recorded = saved(case)
+    fit.extend(300, progress=False).save(tmp_path / "longer.nc")
+    longer = nemo.load(tmp_path / "longer.nc")
+    before, after = fit.idata.posterior, longer.idata.posterior
+    assert longer.model == fit.model
+    assert set(after.data_vars) == set(before.data_vars)
+    kept = before.sizes["draw"]
+    np.testing.assert_array_equal(after["mu"][:, :kept], before["mu"])
+    assert_same_posterior(after.isel(draw=slice(kept, None)), recorded["moments"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stage", ["choosing", "drawing"])
+def test_format_2_checkpoint_resumes(stage, tmp_path):
+    recorded = json.loads((FORMAT_2 / "checkpoint.json").read_text())
+    shutil.copy(FORMAT_2 / f"{stage}.npz", tmp_path / "process0-1.npz")
+    model, data = answers.checkpointed_model(), answers.read_data("uneven_noise")
+    fit = model.fit(data, checkpoint=tmp_path, **answers.CHECKPOINTED | {"seed": None})
+    assert (fit.seed, fit.n_factors) == (7, recorded["facts"]["n_factors"])
+    if stage == "drawing":
+        drawn = np.array(recorded["drawn"]["sigma"])
+        assert drawn.shape[1] < fit.idata.posterior.sizes["draw"]
+        np.testing.assert_allclose(fit.idata.posterior["sigma"][:, : drawn.shape[1]], drawn)
+    assert_same_posterior(fit.extend(1000, progress=False).idata.posterior, recorded["moments"])

@@ -1,4 +1,4 @@
-"""A program written against release 0.1.0 finds every name, argument, flag and config key."""
+"""A program written against a release finds every name, argument, flag and config key."""
 
 import dataclasses
 import inspect
@@ -8,20 +8,27 @@ import tomllib
 
 import jax
 import pytest
-from release_answers import FILES, read_data
+from release_answers import FILES, RELEASES, read_data
 
 import nemo_jax as nemo
 from nemo_jax._cli import main
 from nemo_jax._cli.arguments import parser
 from nemo_jax._cli.config import load_config, load_settings, read_options
 
-RELEASE = json.loads((FILES / "interface.json").read_text())
+PINNED = {
+    version: json.loads((folder / "interface.json").read_text())
+    for version, folder in RELEASES.items()
+}
 
 
-@pytest.mark.parametrize("path", RELEASE["names"])
-def test_name_and_arguments(path):
+def each(section):
+    return [(version, entry) for version, pinned in PINNED.items() for entry in pinned[section]]
+
+
+@pytest.mark.parametrize(("version", "path"), each("names"))
+def test_name_and_arguments(version, path):
     home, _, name = path.rpartition(".")
-    owner, pinned = pkgutil.resolve_name(home), RELEASE["names"][path]
+    owner, pinned = pkgutil.resolve_name(home), PINNED[version]["names"][path]
     if inspect.ismodule(owner) and name != "__version__":
         assert name in owner.__all__
     if pinned is None:
@@ -41,12 +48,13 @@ def test_errors_keep_their_bases():
     assert issubclass(nemo.DataError, ValueError)
     assert issubclass(nemo.SamplingError, RuntimeError)
     assert issubclass(nemo.ConvergenceWarning, UserWarning)
+    assert issubclass(nemo.DataWarning, UserWarning)
 
 
-@pytest.mark.parametrize("command", RELEASE["commands"])
-def test_flags(command):
+@pytest.mark.parametrize(("version", "command"), each("commands"))
+def test_flags(version, command):
     plain = parser().parse_args(command.split())
-    for flag in RELEASE["commands"][command]:
+    for flag in PINNED[version]["commands"][command]:
         assert parser().parse_args([*command.split(), *flag.split()]) != plain, flag
 
 
@@ -67,6 +75,27 @@ def test_config_keys_reach_their_settings():
     assert found == keys | {"covariates": ("sex",)}
 
 
+def test_config_keys_of_visits_outcomes_and_noise():
+    path = RELEASES["0.2.0"] / "config.toml"
+    assert load_config(path)[0] == nemo.Model(
+        subject=["site", "child"],
+        visit="day",
+        value=["weight", "ill"],
+        family={"ill": "probit"},
+        factors=(3, "auto"),
+        covariates=["sex", "arm", "sex:arm"],
+        effects="free",
+        noise=nemo.Noise(over_time=True, heavy_tails=False, by_subject="auto", serial=False),
+        prior=nemo.Prior(kernel="periodic", period="24h", clock="linear", paper_model=False),
+    )
+    assert read_options(load_settings(path, {})).missing == (-99, "refused")
+    path = path.with_name("one_outcome.toml")
+    assert load_config(path)[0] == nemo.Model(
+        censored="side", noise="constant", effects="factors", prior=nemo.Prior(clock="log")
+    )
+    assert read_options(load_settings(path, {})).missing == {"age": [999]}
+
+
 def test_state_has_the_documented_axes():
     def documented(key, problem):
         state = nemo.gibbs.step(key, nemo.gibbs.init(key, problem), problem, tune=True)
@@ -80,8 +109,8 @@ def test_state_has_the_documented_axes():
 
 
 def test_columns_of_simulated_and_reshaped_tables():
-    for design, columns in RELEASE["designs"].items():
+    for version, design in each("designs"):
         table, _ = getattr(nemo.simulate, design)(subjects=8)
-        assert list(table.columns) == columns
+        assert list(table.columns) == PINNED[version]["designs"][design]
     table = nemo.from_matrix([[1.0, 2.0], [3.0, 4.0]], [0, 1])
     assert list(table.columns) == ["id", "time", "value"]
