@@ -40,11 +40,10 @@ def log_loss(fit: Any, held: pd.DataFrame) -> float:
     from scipy.special import logsumexp
 
     from nemo_jax._posterior.predictor import predictions
-    from nemo_jax._posterior.subjects import subjects_of
-    from nemo_jax._table import new_records
+    from nemo_jax._posterior.subjects import asked_rows, subjects_of
 
     posterior, total = fit._posterior, 0.0
-    rows = new_records(held, posterior.spec._schema, posterior.records.coding, need_value=True)
+    rows = asked_rows(posterior, held, None)
     for predictor, batch in predictions(posterior, subjects_of(posterior, rows, None), 1000):
         link, [latent] = predictor.latent(batch)
         draws = link.log_likelihood(batch.rows["value"].to_numpy(), latent)

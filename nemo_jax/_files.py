@@ -44,6 +44,9 @@ def atomically(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Pat
         if old is not None:
             _inherit(temporary, old)
         temporary.replace(path)
+    except OSError as error:
+        message = f"Cannot write {path}: {error.strerror or error}. Choose another place."
+        raise type(error)(*([error.errno] if error.errno else []), message) from None
     finally:
         temporary.unlink(missing_ok=True)
 

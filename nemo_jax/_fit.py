@@ -327,7 +327,8 @@ class Fit:
         """One prediction for each row, in order, on the response's scale.
 
         Args:
-            rows: A table of subjects and times, and for new subjects their covariates.
+            rows: A table of subjects and times, and for new subjects their covariates. Those that
+                differ from a subject's recorded ones give that subject under those conditions.
             given: Observations of subjects or visits that are not in the fit, of any outcomes. They
                 are conditioned on without refitting. A new subject with none is a random member of
                 the population, and a new visit with none is a random one of its subject.
@@ -641,7 +642,11 @@ class Fit:
         )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write one netCDF file, which `load` restores and ArviZ opens. It includes the data."""
+        """Write one netCDF file, which `load` restores and ArviZ opens. It includes the data.
+
+        Raises:
+            OSError: The file could not be written. Any old one is intact, and so is this fit.
+        """
         result.save(self._result, path, overwrite)
 
     def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -30,7 +30,7 @@ from nemo_jax._posterior.identified import quantities
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.result import Result
 from nemo_jax._spec import Settings, Spec
-from nemo_jax._table import Records, announce_doubts, in_common, to_records
+from nemo_jax._table import Records, announce_doubts, check_outcomes, in_common, to_records
 
 FEWEST_DRAWS = 4  # that diagnostics can be computed from
 
@@ -49,6 +49,7 @@ def _settled(settings: Settings, tables: int = 1) -> tuple[Settings, devices.Pla
 
 def read(spec: Spec, data: Any, gather: Gather = alone) -> Records:
     """The records of every outcome, with the notes of all in the first."""
+    check_outcomes(len(spec._outcomes))
     data = in_common(data, spec._schema)
     first, *others = (_read_outcome(own, data, gather) for own in spec._outcomes)
     notes = dict.fromkeys(note for each in (first, *others) for note in each.notes)

@@ -26,7 +26,10 @@ class Model(Spec):
     Attributes:
         subject, time, value: The columns of a long table. `subject` may be a list of columns, and
             `value` a list of outcomes.
-        visit: The column that tells a subject's curves apart, if it has several.
+        visit: The column that tells a subject's curves apart, if it has several; or a list of
+            columns that do so together.
+        origin: What time counts from: the first time of each "subject" or "visit", "midnight" on
+            the local clock, or a column such as the date of randomisation. None leaves it as it is.
         family: "gaussian", "probit", "logit", "ordinal" or "count". With several outcomes, also
             a dict by outcome, in which those left out are Gaussian.
         extra_zeros: Whether counts have zeros beyond the negative binomial's. "auto" adds them
@@ -67,14 +70,14 @@ class Model(Spec):
         If the factors or the noise are "auto", a short pilot run chooses them first.
 
         Args:
-            data: A table or the path of one; see `read`.
+            data: A table, a path, a list of paths or a folder; see `read`.
             chains: Independent chains, from dispersed starts.
             draws: Draws kept a chain. None takes a few hundred, then goes on until the verdict
                 passes, dropping every second draw whenever there are more than 2,000.
             tune: Warm-up sweeps a chain, after any pilot. None suits them to the data and the
                 model, and takes fewer where the chains go on from a pilot's end.
             thin: Sweeps between kept draws.
-            seed: The same seed gives the same draws. An unseeded run records the one it drew.
+            seed: On a CPU, the same seed gives the same draws. An unseeded run records its own.
             sampler: "blocked", or "paper" for the paper's algorithm as a baseline.
             progress: Whether to show a progress bar.
             chain_method: "parallel", "vectorized", "sequential", or "auto" to suit the device.

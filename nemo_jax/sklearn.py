@@ -22,14 +22,14 @@ try:
     )
 except ImportError as error:
     raise ImportError(
-        "nemo_jax.sklearn needs scikit-learn 1.6 or later. Install the extra: nemo-jax[sklearn]."
+        "nemo_jax.sklearn needs scikit-learn 1.6 or later: pip install --upgrade scikit-learn."
     ) from error
 
 __all__ = ["FactorScores"]
 
 
 class FactorScores(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """From curves, a row each with NaN where a value is missing, to their posterior mean scores.
+    """From curves, a row each with NaN or a mask where a value is missing, to their mean scores.
 
     Args:
         factors: The number of scores, or "auto" to choose it from the training curves.
@@ -127,6 +127,8 @@ class FactorScores(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         return self.mean_ + scores @ self.components_
 
     def _checked(self, X: Any, **options: Any) -> np.ndarray:
+        if np.ma.isMaskedArray(X):
+            X = np.ma.filled(X.astype(np.float64), np.nan)
         return validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", **options)
 
     @property

@@ -133,3 +133,9 @@ def test_its_code_runs(page):
     finally:
         jax.config.update("jax_enable_x64", x64)
         plt.close("all")
+
+
+def test_nothing_is_installed_from_an_index_that_lacks_it():
+    root = Path(__file__).parents[1]
+    for path in (root / "README.md", *root.glob("docs/*.md"), *root.glob("nemo_jax/**/*.py")):
+        assert not re.search(r"pip install ['\"]?nemo[-_]jax", path.read_text()), path

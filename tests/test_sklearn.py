@@ -94,3 +94,8 @@ def test_curves_with_no_factor_still_give_a_column():
 @parametrize_with_checks([FactorScores(1, noise="constant", chains=1, draws=4, tune=4)])
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+def test_a_mask_is_as_nan(fitted):
+    masked = np.ma.masked_array(np.nan_to_num(X[24:], nan=999), np.isnan(X[24:]))
+    np.testing.assert_array_equal(fitted.transform(masked), fitted.transform(X[24:]))

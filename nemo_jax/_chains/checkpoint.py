@@ -3,8 +3,10 @@
 import hashlib
 import json
 import time
+import warnings
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -38,7 +40,7 @@ class Checkpoint:
         self.folder, self.gather = writable_folder(folder), placement.gather
         self.prefix = f"process{jax.process_index() if placement.processes > 1 else 0}-"
         self.generation, self.identity = 0, ""
-        self._due = time.monotonic() + INTERVAL
+        self._due, self._warned = time.monotonic() + INTERVAL, False
 
     def resume(
         self,
@@ -115,15 +117,33 @@ class Checkpoint:
         saved.put("state", jax.tree.map(np.asarray, now.states or ()))
         meta, arrays = saved.to_store()
         contents: dict[str, Any] = arrays | {"meta": np.array(json.dumps(meta))}
-        self.generation += 1
-        with (
-            atomically(self._path(self.generation), overwrite=True) as temporary,
-            temporary.open("wb") as file,
-        ):
-            np.savez(file, **contents)
-        for path in set(self._files()) - {self._path(self.generation - back) for back in (0, 1)}:
-            path.unlink()
+        # No process moves on to the next generation until all of them have this one.
+        written = np.array([self._store(contents, self.generation + 1)], int)
+        if np.all(self.gather(written)):
+            self.generation += 1
+            latest = {self._path(self.generation - back) for back in (0, 1)}
+            with suppress(OSError):  # An old file that stays does no harm.
+                for path in set(self._files()) - latest:
+                    path.unlink()
+        elif written.all():  # or it could later be paired with another process's newer one
+            self._path(self.generation + 1).unlink(missing_ok=True)
         self._due = time.monotonic() + max(INTERVAL, 10 * (time.monotonic() - began))
+
+    def _store(self, contents: dict[str, Any], generation: int) -> bool:
+        """Whether the file was written. A run is worth more than its checkpoint, and goes on."""
+        try:
+            with (
+                atomically(self._path(generation), overwrite=True) as temporary,
+                temporary.open("wb") as file,
+            ):
+                np.savez(file, **contents)
+        except (OSError, DataError) as error:
+            if not self._warned:
+                self._warned = True
+                message = f"The checkpoint was not written, and the run goes on. {error}"
+                warnings.warn(message, stacklevel=2)
+            return False
+        return True
 
     def _path(self, generation: int) -> Path:
         return self.folder / f"{self.prefix}{generation}.npz"

@@ -22,7 +22,8 @@ from nemo_jax._errors import DataError
 from nemo_jax._spec import Settings
 from nemo_jax.gibbs._target.state import Guide, Imputed, NoiseState, State, Tuning
 
-FORMAT = 2
+FORMAT = 3
+FIRST_WITH_CHECKSUM = 3  # for a fit. A checkpoint is a zip archive, which has checksums of its own.
 
 Arrays = dict[str, np.ndarray | None]
 

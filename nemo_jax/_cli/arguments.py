@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 from nemo_jax import __version__
 from nemo_jax._cli.console import say
 
-_READ_FLAGS = ("sheet", "encoding", "decimal", "dayfirst", "wide", "missing")
+_READ_FLAGS = ("sheet", "encoding", "decimal", "dayfirst", "wide", "missing", "drop")
 _SETTING_FLAGS = (
     *("subject", "time", "value", "family", "extra_zeros", "covariates", "factors", "grid"),
-    *("visit", "censored", "noise", "effects"),
+    *("visit", "origin", "censored", "noise", "effects"),
     *("chains", "draws", "tune", "thin", "seed", "progress"),
 )
 
@@ -66,6 +66,10 @@ def flag_settings(arguments: Namespace) -> dict[str, Any]:
     if "family" in settings:
         settings["family"] = _families(settings["family"])
     settings["read"] = {name: given[name] for name in _READ_FLAGS if name in given}
+    for column, value in given.get("keep", ()):
+        settings["read"].setdefault("keep", {}).setdefault(column, []).append(value)
+    if "limits" in given:
+        settings["read"]["limits"] = dict(given["limits"])
     if "clock" in given:
         settings["prior"] = {"clock": given["clock"]}
     kinds = ("historical", "concurrent")
@@ -76,7 +80,8 @@ def flag_settings(arguments: Namespace) -> dict[str, Any]:
 
 def _add_data(command: ArgumentParser) -> None:
     add = command.add_argument
-    add("data", type=Path, metavar="DATA", help="text, Excel, Parquet, Stata, SPSS, SAS or R")
+    kinds = "text, Excel, Parquet, Stata, SPSS, SAS or R; several, or a folder, are stacked"
+    add("data", type=Path, nargs="+", metavar="DATA", help=kinds)
     add("--config", type=Path, metavar="FILE.toml", help="model and options; flags override it")
     add = command.add_argument_group("columns").add_argument
     add("--subject", metavar="C", help="the ids (default: id)")
@@ -85,6 +90,8 @@ def _add_data(command: ArgumentParser) -> None:
     add("--value", metavar="C", help="the response (default: value)")
     add("--values", dest="value", nargs="+", metavar="C", help="several outcomes")
     add("--visit", metavar="C", help="tells a subject's curves apart")
+    add("--visits", dest="visit", nargs="+", metavar="C", help="several that do so together")
+    add("--origin", metavar="FROM", help="time counts from: subject, visit, midnight or a column")
     add("--censored", metavar="C", help="-1 where the truth is below the value, 1 above, else 0")
     several: dict[str, Any] = {"action": "extend", "nargs": "+", "metavar": "C"}
     add("--covariate", dest="covariates", help="fixed for a subject; a:b interacts", **several)
@@ -109,6 +116,10 @@ def _add_reading(command: ArgumentParser) -> None:
     add("--dayfirst", action=BooleanOptionalAction, help="01/02/2024 is the first of February")
     add("--wide", action=BooleanOptionalAction, help="a row a subject, a column a time")
     add("--missing", action="extend", nargs="+", metavar="CODE", help="such as -99 999 refused")
+    pairs: dict[str, Any] = {"action": "extend", "nargs": "+", "type": _pair}
+    add("--keep", metavar="C=VALUE", help="only such rows; C= is an empty cell", **pairs)
+    add("--drop", action="extend", nargs="+", metavar="C", help="columns to leave out")
+    add("--limit", dest="limits", metavar="WORD=LIMIT", help="such as 'Low=<40'", **pairs)
 
 
 def _add_run(command: ArgumentParser) -> None:
@@ -124,7 +135,7 @@ def _add_run(command: ArgumentParser) -> None:
     add("--draws", type=int, metavar="N", help="draws a chain (default: until converged)")
     add("--tune", type=int, metavar="N", help="warm-up sweeps a chain")
     add("--thin", type=int, metavar="N", help="keep every Nth sweep")
-    add("--seed", type=int, metavar="N", help="the same seed gives the same draws")
+    add("--seed", type=int, metavar="N", help="on a CPU, the same seed gives the same draws")
     add("--progress", action=BooleanOptionalAction, help="show a progress bar (default)")
     _add_housekeeping(command)
 
@@ -132,6 +143,13 @@ def _add_run(command: ArgumentParser) -> None:
 def _add_housekeeping(command: ArgumentParser) -> None:
     command.add_argument("--overwrite", action="store_true", help="replace an existing result")
     command.add_argument("--no-cache", action="store_true", help="keep no compiled code on disk")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, sign, value = text.partition("=")
+    if not (name and sign):
+        raise ArgumentTypeError(f"{text!r} is not a name and a value with '=' between them")
+    return name, value
 
 
 def _factors(text: str) -> int | str | list[int | str]:

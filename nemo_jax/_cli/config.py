@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import nemo_jax as nemo
 from nemo_jax._errors import DataError
-from nemo_jax._table import Options, Records, Schema, read_numbered, to_records
+from nemo_jax._table import Options, Records, Schema, check_outcomes, read_numbered, to_records
 from nemo_jax._table.encoding import decode
 
 if TYPE_CHECKING:
@@ -22,9 +22,10 @@ if TYPE_CHECKING:
 Settings = dict[str, Any]
 
 _TERMS = {"historical": "Historical", "concurrent": "Concurrent"}
-_COLUMNS = {"subject": "id", "value": "value"}  # the keys that may be lists, and their defaults
+# The keys that may be lists, and their defaults.
+_COLUMNS = {"subject": "id", "value": "value", "visit": None}
 _TYPES = {
-    **dict.fromkeys(("time", "visit", "censored", "effects"), (str, "text in quotes")),
+    **dict.fromkeys(("time", "origin", "censored", "effects"), (str, "text in quotes")),
     **dict.fromkeys(
         ("chains", "draws", "tune", "thin", "seed", "max_sweeps", "shards"), (int, "a whole number")
     ),
@@ -47,7 +48,7 @@ def load_settings(path: str | os.PathLike[str] | None, overrides: Mapping[str, A
     for name, (kind, wording) in _TYPES.items():
         if name in settings and type(settings[name]) is not kind:
             raise DataError(f"Config key {name!r} must be {wording}, not {settings[name]!r}.")
-    for key in _COLUMNS:
+    for key in _COLUMNS.keys() & settings.keys():
         if not (names := _columns(settings, key)) or not all(isinstance(x, str) for x in names):
             raise DataError(f"Config key {key!r} must be text in quotes, or a list of such.")
     if not isinstance(settings.get("family", ""), str | dict):
@@ -100,22 +101,26 @@ def schemas_of(settings: Settings) -> list[Schema]:
             censored=settings.get("censored"),
             covariates=tuple(settings.get("covariates", ())),
             varying=tuple(dict.fromkeys(term["name"] for term in settings.get("terms", ()))),
-            visit=settings.get("visit"),
+            visit=_frozen(settings.get("visit")),
+            origin=settings.get("origin"),
         )
         for name in values
     ]
 
 
-def read_data(path: Path, settings: Settings) -> tuple["DataFrame", list[tuple[Records, Schema]]]:
+def read_data(
+    paths: list[Path], settings: Settings
+) -> tuple["DataFrame", list[tuple[Records, Schema]]]:
     """The long table, and what each outcome makes of it."""
     schemas = schemas_of(settings)
+    check_outcomes(len(schemas))
     whole = dataclasses.replace(schemas[0], others=tuple(own.value for own in schemas[1:]))
-    table = read_numbered(path, whole, read_options(settings))
+    table = read_numbered(paths if paths[1:] else paths[0], whole, read_options(settings))
     return table, [(to_records(table, own), own) for own in schemas]
 
 
 def _columns(settings: Settings, key: str) -> tuple[str, ...]:
-    given = settings.get(key, _COLUMNS[key])
+    given: Any = settings.get(key, _COLUMNS[key])
     return tuple(given) if isinstance(given, list) else (given,)
 
 

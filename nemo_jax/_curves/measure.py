@@ -88,11 +88,12 @@ def _measure(
     reach = period.whole_cycle(distinct, None if isinstance(wanted, np.ndarray) else cycle)
     grid = _distinct(choose_grid(reach, observations / subjects, wanted))
     time = Scale(grid[0], grid[-1] - grid[0])
-    value = _scale(spec.value, records.value, gather, fenced=bool(noise.heavy_tails))
+    telling = replace(records, value=_without_loose_limits(records, gather))
+    value = _scale(spec.value, telling.value, gather, fenced=bool(noise.heavy_tails))
     bend, rank, detail, added = 0.0, None, None, np.empty(0)
     if choose or spec.prior.clock == "log":
         share = max(SKETCHED_ROWS / observations, SKETCHED_SUBJECTS / subjects)
-        found = _sketch(spec, records, time, value, share, gather)
+        found = _sketch(spec, telling, time, value, share, gather)
         if spec.prior.clock == "log" or (_may_bend(spec.prior) and not paper):
             bend = survey.choose_bend(found, spec.prior)
         rank, grid = (
@@ -143,7 +144,7 @@ def _measure(
         nugget=NUGGET if choose and rank is None else Frame.nugget,
     )
     if spec.visit is not None:
-        owner = owners_of(records.subjects, True)
+        owner = owners_of(records.subjects, spec._schema)
         first = np.unique(owner, return_index=True)[1]
         fixed = (records.covariates == records.covariates[first[owner]]).all(0)
         owners = int(np.sum(gather(np.array([first.size]))))
@@ -169,6 +170,22 @@ def _mixing(records: Records, design: np.ndarray, gather: Gather) -> tuple[tuple
         if (left := own @ gram @ own / gram[j, j]) > 1e-9:  # else the others explain it all
             mixing[:, j] = own if columns[j].indicator else own / np.sqrt(left)
     return tuple(map(tuple, snap(mixing).tolist()))
+
+
+def _without_loose_limits(records: Records, gather: Gather) -> np.ndarray:
+    """The values, less limits such as `<1000000` among values near 12, which say nothing of them.
+
+    A limit that puts the truth out in a tail stays, since the truth is at least that far out.
+    """
+    if records.censored is None:
+        return records.value
+    exact = np.sort(records.value[(records.censored == 0) & ~np.isnan(records.value)])
+    count, total = np.sum(gather(np.array([exact.size, exact.sum()])), 0)
+    ends = gather(np.array([exact.min(initial=np.inf), -exact.max(initial=-np.inf)]))
+    if np.min(ends, 0).sum() >= 0:  # The exact values are all equal, and give no scale.
+        return records.value
+    loose = records.censored * (records.value - total / count) < 0
+    return np.where(loose, np.nan, records.value)
 
 
 def _piles_up(records: Records, gather: Gather) -> bool:

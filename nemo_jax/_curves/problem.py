@@ -41,7 +41,7 @@ def split(spec: Spec, records: Records, frame: Frame, count: int = 1) -> list[Bl
     """
     outcomes = list(zip(spec._outcomes, records.outcomes, frame.outcomes, strict=True))
     tables, design = [_table(*each[1:]) for each in outcomes], frame.design(records.covariates)
-    size, owner = len(records.subjects), owners_of(records.subjects, spec.visit is not None)
+    size, owner = len(records.subjects), owners_of(records.subjects, spec._schema)
     signature = np.sum([signatures(records.subject, table, size) for table in tables], 0)
     order = np.lexsort([*design.T, signature])
     owner[order] = pd.factorize(owner[order])[0]

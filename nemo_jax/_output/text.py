@@ -75,8 +75,10 @@ def _about_outcome(result: Result) -> list[str]:
 def _outliers(result: Result) -> str:
     table, posterior = result.outliers, result.posterior
     *ids, time, value, fitted, _, _ = (table.iloc[:1, i] for i in range(table.shape[1]))
-    visit = f", {posterior.spec.visit} {ids.pop().iloc[0]}" if posterior.spec.visit else ""
-    subject = "/".join(str(each.iloc[0]) for each in ids) + visit
+    schema = posterior.spec._schema
+    labels = {name: column.iloc[0] for name, column in zip(schema.ids, ids, strict=True)}
+    subject = "/".join(str(labels[name]) for name in schema.subject_ids)
+    subject += "".join(f", {name} {labels[name]}" for name in schema.visit_ids)
     at = posterior.time_label(posterior.records.coding.encode_time(time)[0])
     return (
         f"{count(len(table), 'value is', 'values are')} discounted as far from the curve; "

@@ -11,7 +11,7 @@ from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import predictions
 from nemo_jax._posterior.serial import correlate
 from nemo_jax._posterior.subjects import fitted_subjects
-from nemo_jax._posterior.tables import tidy
+from nemo_jax._posterior.tables import apart, frame_of, tidy
 from nemo_jax._table import Records, id_columns
 
 DRAWS, MOST_BINS = 200, 16
@@ -113,20 +113,23 @@ def check(posterior: Posterior, prob: float) -> Checks:
 
     def table(name: str, labels: np.ndarray, statistics: list[np.ndarray]) -> pd.DataFrame:
         observed, replicated = statistics[0], np.stack(statistics[1:])
-        result = tidy([(name, labels), ("observed", observed)], bands.pointwise(replicated, prob))
+        result = tidy(
+            [(apart(name, ["p_value"]), labels), ("observed", observed)],
+            bands.pointwise(replicated, prob),
+        )
         return result.assign(p_value=(np.sign(replicated - observed).mean(0) + 1) / 2)
 
     cell, shape = subject * centres.size + index, (members.size, centres.size)
     count, weights = min(max(posterior.factors, 1), centres.size), trapezoid(centres)
-    residuals = {
-        **id_columns(records, spec._schema, records.subject[rows]),
-        spec.time: records.coding.decode_time(records.time[rows]),
-        "bin": times[index],
-        "fitted": fitted,
-        "residual": residual,
-    }
+    residuals = [
+        *id_columns(records, spec._schema, records.subject[rows]).items(),
+        (spec.time, records.coding.decode_time(records.time[rows])),
+        ("bin", times[index]),
+        ("fitted", fitted),
+        ("residual", residual),
+    ]
     return Checks(
-        residuals=pd.DataFrame(residuals, rows).sort_index().reset_index(drop=True),
+        residuals=frame_of(residuals).set_axis(rows).sort_index().reset_index(drop=True),
         magnitude=table(
             spec._schema.subject_name,
             records.subjects[members],

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import gammaln, logsumexp, softmax
+from scipy.special import gammaln, logsumexp, ndtri, softmax
 
 from nemo_jax._families import Link
 from nemo_jax.gibbs._numerics import newton
@@ -41,13 +41,16 @@ class Scales:
                 self.centre[:, i], self.unknown[i] = proposal.centre, proposal
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """(count, draw, outcome) candidates, and the log of their prior over the proposal."""
+        """(count, draw, outcome) stratified candidates, and the log of prior over proposal."""
         log_scale, log_weight = (
             np.tile(self.centre, (count, 1, 1)),
             np.zeros((count, len(self.centre))),
         )
         for i, proposal in self.unknown.items():
-            normal = rng.normal(size=log_weight.shape)
+            strata = rng.permuted(
+                np.broadcast_to(np.arange(count)[:, None], log_weight.shape), axis=0
+            )
+            normal = ndtri((strata + rng.random(strata.shape)) / count)
             log_scale[..., i] += proposal.width * normal
             log_weight += proposal.log_prior(log_scale[..., i]) + np.log(proposal.width)
             log_weight += (normal**2 + np.log(2 * np.pi)) / 2

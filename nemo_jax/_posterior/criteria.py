@@ -13,15 +13,20 @@ from nemo_jax._errors import DataError
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import predictions
 from nemo_jax._posterior.subjects import fitted_subjects
+from nemo_jax._posterior.tables import apart
 from nemo_jax._spec import checks
 from nemo_jax._table import id_columns
 
-# For each method, the figure that shows an estimate to be unreliable and the bound that ArviZ puts
-# on it, after Vehtari, Gelman and Gabry (2017).
+# For each method, the figure that shows an estimate to be unreliable.
 _UNRELIABLE = {
-    "loo": ("pareto_k", 0.7, "a Pareto k", "leave-one-out"),
-    "waic": ("variance", 0.4, "a log likelihood with posterior variance", "WAIC"),
+    "loo": ("pareto_k", "a Pareto k", "leave-one-out"),
+    "waic": ("variance", "a log likelihood with posterior variance", "WAIC"),
 }
+
+
+def _bound(method: str, draws: int) -> float:
+    """ArviZ's: after Vehtari, Gelman and Gabry (2017), and for k after Vehtari et al. (2024)."""
+    return 0.4 if method == "waic" else min(1 - 1 / np.log10(draws), 0.7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +83,7 @@ def log_likelihood(
 
 def criterion(posterior: Posterior, method: str, by: str, names: Sequence[str] = ()) -> Criterion:
     """`names` are the outcomes to cover, if the model has a list of them."""
-    parts, (column, bound, figure, title) = [], _UNRELIABLE[method]
+    parts, (column, figure, title) = [], _UNRELIABLE[method]
     for units, draws in log_likelihood(posterior, by, names):
         within = logsumexp(draws, 0) - np.log(len(draws))
         if method == "loo":
@@ -89,22 +94,25 @@ def criterion(posterior: Posterior, method: str, by: str, names: Sequence[str] =
         parts.append(pd.DataFrame({"within": within, "elpd": elpd, column: doubt}, units))
     table, spec, records = pd.concat(parts).sort_index(), posterior.spec, posterior.records
     parameters = float((table.pop("within") - table["elpd"]).sum())
+    bound = _bound(method, len(draws))
     if unreliable := (table[column] > bound).sum():
         warnings.warn(
-            f"{unreliable} of {len(table)} {by}s have {figure} above {bound}, so their {title} "
-            "estimates may be optimistic.",
+            f"{unreliable} of {len(table)} {by}s have {figure} above {bound:.2g}, so their "
+            f"{title} estimates may be optimistic.",
             stacklevel=3,
         )
     if by == "observation":
         outcome, rows = np.divmod(table.index, records.time.size)
-        labels = [("outcome", np.array(names, object)[outcome])] if names else []
-        labels += id_columns(records, spec._schema, records.subject[rows]).items()
+        labels = list(id_columns(records, spec._schema, records.subject[rows]).items())
         labels.append((spec.time, records.coding.decode_time(records.time[rows])))
     else:
         ids = id_columns(records, spec._schema, table.index)
-        labels = [(name, own) for name, own in ids.items() if name != spec.visit]
-    for place, (name, own) in enumerate(labels):
-        table.insert(place, name, own, allow_duplicates=True)
+        labels = [(name, own) for name, own in ids.items() if name in spec._schema.subject_ids]
+    if by == "observation" and names:
+        table.insert(0, "outcome", np.array(names, object)[outcome])
+    first = int("outcome" in table)
+    for place, (name, own) in enumerate(labels, first):
+        table.insert(place, apart(name, list(table)), own)
     return Criterion(
         method,
         by,

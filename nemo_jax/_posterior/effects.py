@@ -11,7 +11,7 @@ from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._errors import DataError
 from nemo_jax._posterior.convert import coefficients_name
 from nemo_jax._posterior.posterior import Posterior, pooled
-from nemo_jax._posterior.tables import band_of, over_time, tidy
+from nemo_jax._posterior.tables import apart, band_of, over_time, tidy
 from nemo_jax._spec import Concurrent, Historical
 
 WINDOW_POINTS = 257  # even steps for averaging over a window, besides the grid's own points
@@ -108,5 +108,8 @@ def _surface(
         posterior.records.coding.decode_time(time),
     )
     surface = draws @ bases.tents(term.nodes, standard[past], standard[now]).T
-    index = [("exposure_time", labels[past]), (posterior.spec.time, labels[now])]
+    index = [
+        ("exposure_time", labels[past]),
+        (apart(posterior.spec.time, ["exposure_time"]), labels[now]),
+    ]
     return tidy(index, band_of(surface, prob, simultaneous))

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import logsumexp
 
 from nemo_jax._families import Link
 from nemo_jax._posterior.condition import Own, Scales, antithetic
 from nemo_jax.gibbs._numerics import newton
 
 _SETTLED = 1e-2  # the gain in log density that the search may leave
+SCALE_CANDIDATES = 6  # Each costs a search. With so many, Laplace's method is the larger error.
 
 
 class Visits(NamedTuple):
@@ -79,17 +81,23 @@ class Visits(NamedTuple):
 
 
 def shared_scores(link: Link, visits: Visits) -> Own:
-    """Exact for normal noise of known scale, and otherwise by Laplace's method."""
+    """Exact for normal noise of known scale. Otherwise by Laplace's method, at a few scales."""
     (draws, _, factors), count = visits.loadings.shape, visits.between
     rng, size = np.random.default_rng(2), count + len(visits.rows) * (factors - count)
     end = visits.mode(link, np.zeros((size, draws)))
     # Each score takes up about as much of a degree of freedom as the average one does.
     spent = size * (1 - np.exp(-end.curvature[-1] / max(size, 1)))
     scales = Scales(link, visits.value - visits.predictor(end.position), spent)
-    [log_scale], [log_weight] = scales.sample(rng, 1)
-    if scales.unknown:
-        end = visits.mode(link.scaled(np.exp(log_scale)), end.position)
-    root = np.linalg.cholesky(end.curvature[:-1].T.reshape(draws, count, count))
+    log_scales, log_weights = scales.sample(rng, SCALE_CANDIDATES if scales.unknown else 1)
+    ends = [
+        visits.mode(link.scaled(np.exp(log_scale)), end.position) if scales.unknown else end
+        for log_scale in log_scales
+    ]
+    log_weights += [each.height - each.curvature[-1] / 2 for each in ends]
+    chosen = (log_weights + rng.gumbel(size=log_weights.shape)).argmax(0), np.arange(draws)
+    centre = np.stack([each.position[:count].T for each in ends])[chosen]
+    precision = np.stack([each.curvature[:-1].T for each in ends])[chosen]
+    root = np.linalg.cholesky(precision.reshape(draws, count, count))
     scatter = np.linalg.solve(root.mT, antithetic(rng, draws, count, 1))[..., 0]
-    log_marginal = end.height - end.curvature[-1] / 2 + log_weight
-    return Own(end.position[:count].T + scatter, np.exp(log_scale), log_marginal)
+    log_marginal = logsumexp(log_weights, 0) - np.log(len(ends))
+    return Own(centre + scatter, np.exp(log_scales[chosen]), log_marginal)

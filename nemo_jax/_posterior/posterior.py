@@ -110,7 +110,7 @@ class Posterior(Common):
     @cached_property
     def owners(self) -> np.ndarray:
         """Each curve's subject, numbered from 0."""
-        return owners_of(self.records.subjects, self.spec.visit is not None)
+        return owners_of(self.records.subjects, self.spec._schema)
 
     @cached_property
     def usual_step(self) -> float:
@@ -141,9 +141,9 @@ class Posterior(Common):
         """With only some draws a chain, all of which have scores."""
         step = -(-self.scores.sizes["draw"] // most)
         kept = self.scores["draw"][::step]
+        places = self.draws.get_index("draw").get_indexer(kept.to_numpy())
         covariates = tuple(
-            own.isel(draw=kept.to_numpy(), scored_draw=slice(None, None, step))
-            for own in self.covariates
+            own.isel(draw=places, scored_draw=slice(None, None, step)) for own in self.covariates
         )
         scales = None if self.scales is None else self.scales.sel(draw=kept)
         draws, scores = self.draws.sel(draw=kept), self.scores.sel(draw=kept)

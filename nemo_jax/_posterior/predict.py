@@ -26,14 +26,17 @@ def predict(
     simultaneous: bool,
 ) -> pd.DataFrame:
     spec, coding = posterior.spec, posterior.records.coding
-    asked = asked_rows(posterior, rows)
-    known = None if given is None else read_given(posterior, given)
+    known = None if given is None else read_given(posterior, given, [posterior.records])
+    asked = asked_rows(posterior, rows, known)
+    assert asked.stated_covariates is not None
     band = np.empty((3, asked.time.size))
     listed = coding.levels * (posterior.family.accepts.ordered and not derivative)
     shares = np.empty((len(listed), asked.time.size))
     for predictor, batch in predictions(posterior, subjects_of(posterior, asked, known)):
         place = batch.rows.index.to_numpy()
-        link, (latent, *slope) = predictor.latent(batch, (0, 1) if derivative else (0,), noisy)
+        link, (latent, *slope) = predictor.latent(
+            batch, (0, 1) if derivative else (0,), noisy, asked.stated_covariates[place]
+        )
         draws = slope[0] * link.slope(latent) if derivative else link.mean(latent)
         estimate = link.estimate(draws)
         if noisy:
@@ -56,7 +59,7 @@ def predict(
             share[place] = np.exp(link.log_likelihood(np.full(place.size, level), latent)).mean(0)
     index = [
         *id_columns(asked, spec._schema, asked.subject).items(),
-        (spec.time, coding.decode_time(asked.time)),
+        (spec.time, asked.stated_time),
     ]
     table = tidy(index, bands.Band(*band))
     for label, share in zip(listed, shares, strict=True):

@@ -224,12 +224,17 @@ class Predictor:
         return total
 
     def latent(
-        self, batch: Subjects, derivatives: tuple[int, ...] = (0,), neighbours: bool = False
+        self,
+        batch: Subjects,
+        derivatives: tuple[int, ...] = (0,),
+        neighbours: bool = False,
+        covariates: np.ndarray | None = None,
     ) -> tuple[Link, list[np.ndarray]]:
         """The rows' link, and their (draw, row) predictors or the slopes of those.
 
-        Covariates in the rows overrule known ones. With `neighbours`, both allow for what the known
-        values on either side say of a row's noise.
+        Time-varying covariates in the rows overrule known ones, and so do the (row, column) fixed
+        `covariates`. With `neighbours`, the link and the predictors allow for what the known values
+        on either side say of a row's noise.
         """
         (curves, scales), recorded = self.on_grid(batch), pd.concat([batch.rows, batch.known])
         link = self._link(self.curves.link, batch.rows)
@@ -238,6 +243,12 @@ class Predictor:
             self.read(curves, batch.rows, d) + self.offset(batch, batch.rows, recorded, d)
             for d in derivatives
         ]
+        if covariates is not None:
+            change = np.nan_to_num(covariates - batch.covariates[batch.rows["subject"]])
+            found = [
+                own + self._effect_of(change, batch.rows, derivative)
+                for own, derivative in zip(found, derivatives, strict=True)
+            ]
         if neighbours and link.correlation:
             known = batch.known.dropna(subset="value")
             residual = known["value"].to_numpy() - self.read(curves, known)
@@ -246,6 +257,14 @@ class Predictor:
             )
             found[0], scales = found[0] + shift, scales * left
         return link.scaled(scales), found
+
+    def _effect_of(self, change: np.ndarray, rows: pd.DataFrame, derivative: int) -> np.ndarray:
+        """(draw, row) effects of a (row, column) change of covariates, all else being equal."""
+        total = np.zeros((len(self.curves.mean), len(rows)))
+        for column in np.flatnonzero(change.any(0)):
+            effect = pooled(self.posterior.draws["effects"][..., [column]])[self.pick]
+            total += self.read(effect, rows.assign(subject=0), derivative) * change[:, column]
+        return total
 
     def _stored(self, curves: Curves, scores: xr.DataArray, batch: Subjects) -> np.ndarray:
         return (

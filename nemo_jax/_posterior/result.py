@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,8 +18,7 @@ from nemo_jax._chains.file_format import Arrays, Saved, describe, fields_of
 from nemo_jax._chains.progress import Ending
 from nemo_jax._chains.verdict import Verdict
 from nemo_jax._errors import DataError
-from nemo_jax._files import atomically
-from nemo_jax._posterior import noise
+from nemo_jax._posterior import netcdf, noise
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import Settings, Spec
 from nemo_jax._table import Coding, Records
@@ -117,6 +117,8 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
         "nemo_covariates": {"fixed": records.covariates, "varying": varying},
         "nemo_state": states,
     }
+    if records.origins is not None:
+        private["nemo_covariates"]["origins"] = records.origins
     groups = result.public_groups() | {
         name: _unlabelled(arrays) for name, arrays in private.items()
     }
@@ -124,10 +126,8 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
     for i, own in enumerate(posterior.outcomes * result.model._joint):
         groups[f"nemo_outcome{i + 1}"] = own.draws
         groups[f"nemo_outcome{i + 1}_own"] = _rows(own.records).assign(_scales(own))
-    with atomically(path, overwrite=overwrite) as temporary:
-        xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups}).to_netcdf(
-            temporary, engine="h5netcdf"
-        )
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+    netcdf.write(tree, path, overwrite)
 
 
 def _unlabelled(arrays: dict[str, np.ndarray]) -> xr.Dataset:
@@ -139,33 +139,22 @@ def _unlabelled(arrays: dict[str, np.ndarray]) -> xr.Dataset:
     )
 
 
-def _read(path: Path) -> xr.DataTree:
-    # Nanoseconds, the default, reach only from 1678 to 2262.
-    dates = xr.coders.CFDatetimeCoder(time_unit="us")
-    try:
-        # Given a name, HDF5 would fail to lock a file that is open elsewhere.
-        stream = path.open("rb")
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}.") from None
-    try:
-        with stream, xr.open_datatree(stream, engine="h5netcdf", decode_times=dates) as file:
-            return file.load()
-    except (OSError, ValueError, KeyError, RuntimeError):
-        raise DataError(
-            f"{path} is truncated, damaged or not a netCDF file. Copy or save it again."
-        ) from None
-
-
 def load(path: str | os.PathLike[str], kind: type[Spec]) -> Result:
     path = Path(path).expanduser()
     if not path.is_file():
         raise DataError(f"There is no file {path}.")
-    tree = _read(path)
+    tree, sealed = netcdf.read(path)
     if "nemo_jax_format" not in tree.attrs:
         raise DataError(f"{path} was not written by Fit.save.")
     groups = {name: node.to_dataset().drop_encoding() for name, node in tree.children.items()}
     with file_format.understanding(path):
         version = file_format.readable(tree.attrs["nemo_jax_format"], path)
+        if version >= file_format.FIRST_WITH_CHECKSUM and not sealed:
+            warnings.warn(
+                f"{path} has lost its checksum, as it does when another program edits it, so "
+                "damage would go unnoticed. Save the fit again to give it a new one.",
+                stacklevel=3,
+            )
         states: Arrays = {str(name): own.to_numpy() for name, own in groups["nemo_state"].items()}
         saved = Saved(json.loads(tree.attrs["description"]), states, groups)
         file_format.upgrade(saved, version)
@@ -196,6 +185,7 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
             coding=Coding.from_dict(coding),
             notes=tuple(description["table_notes"]),
             censored=own["censored"].to_numpy() if "censored" in own else None,
+            origins=fixed["origins"].to_numpy() if "origins" in fixed else None,
         )
         draws = draws.drop_vars(["scores", "subject_noise", "subject"], errors="ignore")
         outcomes.append(Posterior(spec, records, frame, draws, kept["scores"], covariates, scales))

@@ -63,6 +63,6 @@ def _score_table(
 ) -> pd.DataFrame:
     spec, factors = posterior.spec, posterior.draws["factor"].to_numpy()
     ids = id_columns(records, spec._schema, np.repeat(curves, factors.size))
-    index = [(name, own) for name, own in ids.items() if level == "visit" or name != spec.visit]
+    index = [(name, ids[name]) for name in (ids if level == "visit" else spec._schema.subject_ids)]
     band = bands.Band(*map(np.concatenate, zip(*parts, strict=True)))
     return tidy([*index, ("factor", np.tile(factors, curves.size))], band)

@@ -1,8 +1,9 @@
 """The subjects whose curves are asked for, and what is known of them. With visits, each is one."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -73,17 +74,18 @@ def fitted_subjects(posterior: Posterior) -> Subjects:
     )
 
 
-def asked_rows(posterior: Posterior, data: Any, need_value: bool = False) -> Records:
-    return new_records(
-        data, posterior.spec._schema, posterior.records.coding, need_value=need_value
-    )
+def asked_rows(posterior: Posterior, data: Any, given: list[Records] | None) -> Records:
+    schema, fitted = posterior.spec._schema, posterior.records
+    known = [fitted] if given is None else [fitted, given[0]]
+    return new_records(data, schema, fitted.coding, need_value=False, known=known, by_row=True)
 
 
-def read_given(posterior: Posterior, data: Any) -> list[Records]:
+def read_given(posterior: Posterior, data: Any, known: Sequence[Records] = ()) -> list[Records]:
     """Each outcome's records. Of several outcomes, some may be absent."""
     others = tuple(own.spec.value for own in posterior.others)
     data = in_common(data, replace(posterior.spec._schema, others=others))
-    found = [asked_rows(own, data, not posterior.others) for own in posterior.outcomes]
+    read = partial(new_records, data, need_value=not posterior.others, known=known)
+    found = [read(own.spec._schema, own.records.coding) for own in posterior.outcomes]
     if posterior.others and all(np.isnan(own.value).all() for own in found):
         names = ", ".join(repr(own.spec.value) for own in posterior.outcomes)
         raise DataError(f"given= has no values of any outcome ({names}).")
@@ -100,17 +102,12 @@ def _known(posterior: Posterior, sources: list[Records], number: np.ndarray) -> 
     return table.assign(subject=number[table["subject"]])
 
 
-def _owners(posterior: Posterior, curves: np.ndarray) -> np.ndarray:
-    """Labels that are equal for the curves of one subject, in whichever table."""
-    return as_labels(curves) if posterior.spec.visit is None else owner_labels(curves)
-
-
 def given_subjects(posterior: Posterior, given: list[Records]) -> Subjects:
     """As new subjects, whether or not their ids are in the fit."""
     first, count = given[0], len(given[0].subjects)
     covariates = _complete(posterior, first.covariates, first.subjects)
     known, none = _known(posterior, given, np.arange(count)), np.full(count, -1)
-    owner = pd.factorize(_owners(posterior, first.subjects))[0]
+    owner = pd.factorize(owner_labels(first.subjects, posterior.spec._schema))[0]
     return Subjects(table_of(posterior, first), known, covariates, none, owner, none)
 
 
@@ -122,7 +119,7 @@ def subjects_of(posterior: Posterior, asked: Records, given: list[Records] | Non
         pd.DataFrame(
             {
                 "label": as_labels(own.subjects),
-                "owner": _owners(posterior, own.subjects),
+                "owner": owner_labels(own.subjects, posterior.spec._schema),
                 "source": i,
             }
         )
@@ -163,11 +160,17 @@ def subjects_of(posterior: Posterior, asked: Records, given: list[Records] | Non
     fitted[numbers[1][numbers[1] >= 0]] = np.flatnonzero(numbers[1] >= 0)
     place = pd.Index(sibling["owner"]).get_indexer(whole["owner"])
     sibling, owner = np.append(sibling.index, -1)[place], whole["owner_number"].to_numpy()
+    # Of a curve with no records, the rows are all that is known, and any of them will serve.
+    stated = pd.DataFrame(asked.stated_covariates).groupby(numbers[0][asked.subject]).first()
+    stated = stated[~whole["label"].iloc[stated.index].isin(news["label"]).to_numpy()]
+    covariates = pd.DataFrame(covariates).fillna(stated).to_numpy(copy=True)
     if (fixed := np.flatnonzero(posterior.frame.fixed)).size:  # any of a subject's visits tells
         covariates[np.ix_(sibling >= 0, fixed)] = tables[1].covariates[
             np.ix_(sibling[sibling >= 0], fixed)
         ]
-        covariates[:, fixed] = pd.DataFrame(covariates[:, fixed]).groupby(owner).transform("first")
+        recorded_first = np.argsort(~whole["label"].isin(news["label"]).to_numpy(), kind="stable")
+        first = pd.DataFrame(covariates[recorded_first]).groupby(owner[recorded_first]).first()
+        covariates[:, fixed] = first.to_numpy()[np.ix_(owner, fixed)]
     known = [_known(posterior, *each) for each in zip(sources, numbers[1:], strict=True)]
     rows = table_of(posterior, asked)
     return Subjects(

@@ -1,12 +1,14 @@
 """Tidy tables of the mean, loadings, scores and effects: index columns, then a band."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nemo_jax._chains import bands
-from nemo_jax._posterior.posterior import Posterior, pooled
+from nemo_jax._posterior.marginal import mean_response
+from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import checks
 
 
@@ -17,9 +19,19 @@ def tidy(index: list[tuple[str, Any]], band: bands.Band) -> pd.DataFrame:
 
 
 def frame_of(columns: list[tuple[str, Any]]) -> pd.DataFrame:
-    """A user's column may have the same name as one of ours."""
-    table = pd.DataFrame({i: values for i, (_, values) in enumerate(columns)})
-    return table.set_axis([name for name, _ in columns], axis=1)
+    """The user's columns come first, and give way if they have the name of a later one."""
+    names = [name for name, _ in columns]
+    for place, name in enumerate(names):
+        if name in names[place + 1 :]:
+            names[place] = apart(name, names)
+    return pd.DataFrame({name: values for name, (_, values) in zip(names, columns, strict=True)})
+
+
+def apart(name: str, taken: Collection[str]) -> str:
+    """A user's name for a column, with underscores added if a table has one so named already."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def band_of(draws: np.ndarray, prob: float, simultaneous: bool) -> bands.Band:
@@ -43,7 +55,7 @@ def over_time(
     name, members = groups
     index = [
         (name, np.repeat(members, time.size)),
-        (posterior.spec.time, np.tile(labels, len(members))),
+        (apart(posterior.spec.time, [name]), np.tile(labels, len(members))),
     ]
     return tidy(index, bands.Band(*(each.T for each in band)))
 
@@ -61,28 +73,11 @@ def mean_draws(
     mean = curves.population if population else curves.mean
     if not response or posterior.spec._family.direct:
         return mean @ frame.reader(time, derivative).T
-    # The average over subjects of the response, whose predictor is normal at each time.
-    spread = curves.loadings
-    if posterior.spec.covariates:
-        covariance = np.atleast_2d(np.cov(posterior.records.covariates.T))
-        values, vectors = np.linalg.eigh(covariance)
-        spread = np.concatenate(
-            [spread, pooled(posterior.draws["effects"]) @ (vectors * np.sqrt(values.clip(0)))], -1
-        )
-    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
-
-    def average(time: np.ndarray) -> np.ndarray:
-        reader = frame.reader(time)
-        centre, sd = mean @ reader.T, np.linalg.norm(reader @ spread, axis=-1)
-        total = np.zeros_like(centre)
-        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-            total += weight * curves.link.mean(centre + node * sd)
-        return total
-
     if not derivative:
-        return average(time)
+        return mean_response(posterior, mean, time)
     step = 1e-4 * frame.time.spread
-    return (average(time + step) - average(time - step)) / (2 * step)
+    above, below = (mean_response(posterior, mean, time + shift) for shift in (step, -step))
+    return (above - below) / (2 * step)
 
 
 def loadings(
@@ -102,9 +97,9 @@ def gathered(column: str, tables: dict[Any, pd.DataFrame], labelled: bool) -> pd
     if not labelled:
         [table] = tables.values()
         return table
-    parts = [table.copy() for table in tables.values()]
+    parts = [x.rename(columns={column: apart(column, list(x))}) for x in tables.values()]
     for key, table in zip(tables, parts, strict=True):
-        table.insert(0, column, key, allow_duplicates=True)
+        table.insert(0, column, key)
     if all(table.columns.equals(parts[0].columns) for table in parts):
         return pd.concat(parts, ignore_index=True)
     widest = max(parts, key=lambda table: table.shape[1]).columns

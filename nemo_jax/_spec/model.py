@@ -28,6 +28,12 @@ def _factors(value: Any) -> int | str:
     return checks.whole("factors, unless 'auto',", value, 0)
 
 
+def _id_columns(name: str, value: Any) -> str | tuple[str, ...]:
+    if isinstance(value, list | tuple) and value:
+        return tuple(value) if value[1:] else value[0]
+    return checks.column(name, value)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Spec:
     """The fields of `Model`, checked, for the layers below it."""
@@ -45,7 +51,8 @@ class Spec:
     noise: Noise | str = "auto"
     censored: str | None = None
     effects: str = FREE
-    visit: str | None = None
+    visit: str | Sequence[str] | None = None
+    origin: str | None = None
 
     def __post_init__(self) -> None:
         def settle(name: str, value: Any) -> None:
@@ -75,10 +82,11 @@ class Spec:
                 "factors may be a pair, between subjects and between visits, only with visit=; "
                 f"not {self.factors!r}."
             )
-        if isinstance(self.subject, list | tuple) and self.subject:
-            settle("subject", tuple(self.subject) if self.subject[1:] else self.subject[0])
-        else:
-            checks.column("subject", self.subject)
+        settle("subject", _id_columns("subject", self.subject))
+        if self.visit is not None:
+            settle("visit", _id_columns("visit", self.visit))
+        if self.origin is not None:
+            checks.column("origin, unless 'subject', 'visit' or 'midnight',", self.origin)
         lone = isinstance(self.covariates, str)
         settle("covariates", (self.covariates,) if lone else tuple(self.covariates))
         settle("terms", (self.terms,) if isinstance(self.terms, Term) else tuple(self.terms))
@@ -119,6 +127,8 @@ class Spec:
                 raise ValueError(
                     f"A model with {model} needs a prior with shared=True and selection='support'."
                 )
+        if self.origin == "visit" and self.visit is None:
+            raise ValueError("origin='visit' needs visit=. Without visits, use origin='subject'.")
         if self.visit is not None and self.effects != "free":
             raise ValueError("A model with visit= needs effects='free'.")
         if (several or self.terms) and isinstance(self.noise, Noise) and self.noise.serial is True:
@@ -188,16 +198,16 @@ class Spec:
             return replace(first._schema, others=tuple(own.value for own in others))
         varying = tuple(term.name for term in self.terms)
         covariates = tuple(self.covariates)
-        subject = self.subject if isinstance(self.subject, str) else tuple(self.subject)
         return Schema(
-            subject,
+            _id_columns("subject", self.subject),
             self.time,
             self.value,
             self._family.accepts,
             covariates,
             varying,
             self.censored,
-            self.visit,
+            None if self.visit is None else _id_columns("visit", self.visit),
+            origin=self.origin,
         )
 
     def _to_dict(self) -> dict[str, Any]:

@@ -10,8 +10,10 @@ from nemo_jax._table.coding import Coding, CovariateColumn
 from nemo_jax._table.describe import describe
 from nemo_jax._table.matrix import from_matrix
 from nemo_jax._table.notes import announce_doubts
+from nemo_jax._table.origin import as_in_rows
 from nemo_jax._table.reader import in_common, read, read_numbered
 from nemo_jax._table.records import Records, Schema
+from nemo_jax._table.size import check_outcomes
 from nemo_jax._table.subjects import as_labels, id_columns, match_subjects
 from nemo_jax._table.table import Options
 from nemo_jax._table.visits import owner_labels, owners_of
@@ -23,7 +25,9 @@ __all__ = [
     "Records",
     "Schema",
     "announce_doubts",
+    "as_in_rows",
     "as_labels",
+    "check_outcomes",
     "describe",
     "from_matrix",
     "id_columns",

@@ -1,23 +1,29 @@
 """From any table to `Records`, for fitting or for prediction."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.censoring import split_censoring
 from nemo_jax._table.coding import Coding
 from nemo_jax._table.columns import key
-from nemo_jax._table.covariates import apply_covariates, apply_rows, learn_covariates, learn_varying
+from nemo_jax._table.covariates import learn_covariates, learn_varying
 from nemo_jax._table.layout import long_table
+from nemo_jax._table.new_covariates import apply_rows, covariates_by_row, covariates_by_subject
 from nemo_jax._table.notes import remarks
+from nemo_jax._table.offsets import offset_column, utc_offsets
+from nemo_jax._table.origin import Rows, elapsed, time_coding
 from nemo_jax._table.phrases import count, quote
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.size import within_memory
 from nemo_jax._table.subjects import identify
 from nemo_jax._table.table import Options, Table
-from nemo_jax._table.times import kind_of, times, to_days, zone_of
+from nemo_jax._table.time_notes import clock_changes
+from nemo_jax._table.times import from_days, kind_of, times, to_days, zone_of
 from nemo_jax._table.value_labels import without_refusals
 from nemo_jax._table.visits import check_nesting, require_labels
 
@@ -31,16 +37,25 @@ def to_records(data: Any, schema: Schema) -> Records:
     require_labels(table, schema)
     subject, subjects, id_types = identify(table, schema.ids)
     parsed = times(table, schema.time)
-    time = to_days(parsed)
+    coding = time_coding(parsed, schema)
+    time, origins = elapsed(Rows(table, subject, subjects, parsed), schema, coding)
     table, censored = split_censoring(table, schema)
     table = without_refusals(table, schema.value)
     value, levels = schema.family.read(table, schema.value)
     keep, seen = _placed_rows(table, schema, subject, time, value), ~np.isnan(value)
+    if censored is not None and censored[seen].all():
+        raise DataError(
+            f"Every value of {schema.value!r} is censored, so nothing sets the curves' scale. "
+            "To model the side of the limit, write it as 0 or 1 and choose the family 'probit'."
+        )
     _check_variation(schema, subject[seen], time[seen], value[seen], bool(levels))
+    if schema.origin is None:
+        offsets = utc_offsets(table, schema.time, parsed)
+        table.notes += clock_changes(schema.time, time[keep], offsets[keep])
     table.notes += check_nesting(
         schema, subjects[np.unique(subject[seen])] if schema.visit else subjects
     )
-    covariates, columns, part_levels = learn_covariates(table, schema, subject, subjects)
+    covariates, coding = learn_covariates(table, schema, coding, subject, subjects)
     varying = {name: learn_varying(table, name) for name in schema.varying}
     records = Records(
         subjects=subjects,
@@ -49,18 +64,17 @@ def to_records(data: Any, schema: Schema) -> Records:
         value=value[keep],
         covariates=covariates,
         varying={name: values[keep] for name, (values, _) in varying.items()},
-        coding=Coding(
-            time_kind=kind_of(parsed),
-            time_zone=zone_of(parsed),
+        coding=replace(
+            coding,
             levels=levels,
-            columns=columns,
             varying_levels={name: labels for name, (_, labels) in varying.items()},
-            part_levels=part_levels,
             id_types=id_types,
         ),
         censored=None if censored is None else censored[keep],
+        origins=origins,
     )
-    used = set(map(key, (*schema.names, *part_levels)))
+    in_use = *schema.names, *schema.parts, *coding.part_levels, offset_column(schema.time)
+    used = set(map(key, in_use))
     unused = np.array([key(name) not in used for name in table.frame.columns])
     idle = set(table.frame.columns[unused]) - {None}
     notes = [note for note in table.notes if getattr(note, "column", None) not in idle]
@@ -68,13 +82,26 @@ def to_records(data: Any, schema: Schema) -> Records:
     return replace(records, notes=tuple(dict.fromkeys(notes)))
 
 
-def new_records(data: Any, schema: Schema, coding: Coding, *, need_value: bool) -> Records:
-    """Read rows to predict, or to condition on, with the coding of a fit. Every row is kept."""
+def new_records(
+    data: Any,
+    schema: Schema,
+    coding: Coding,
+    *,
+    need_value: bool,
+    known: Sequence[Records] = (),
+    by_row: bool = False,
+) -> Records:
+    """Read rows to predict, or to condition on, with the coding of a fit. Every row is kept.
+
+    Subjects that are among the `known` records keep their origins. With `by_row`, a subject's
+    rows may differ in their covariates, and it has only those in which they agree.
+    """
     required = (*schema.ids, schema.time, *[schema.value] * need_value)
     table = long_table(data, schema, Options(), required)
     require_labels(table, schema)
     subject, subjects, id_types = identify(table, schema.ids)
-    time = coding.days(times(table, schema.time), schema.time)
+    parsed = times(table, schema.time)
+    time, origins = elapsed(Rows(table, subject, subjects, parsed), schema, coding, known)
     _require(table, schema.subject_name, subject < 0, "it is missing")
     _require(table, schema.time, np.isnan(time), "it is missing")
     table, censored = split_censoring(table, schema)
@@ -82,16 +109,27 @@ def new_records(data: Any, schema: Schema, coding: Coding, *, need_value: bool) 
     if schema.value in table.frame:
         table = without_refusals(table, schema.value, coding.levels)
         value = schema.family.recode(table, schema.value, coding.levels)
+    if by_row:
+        stated = covariates_by_row(table, schema, coding, subject, subjects, known)
+        rows = pd.DataFrame(stated).groupby(subject)
+        covariates = rows.min().where(rows.min() == rows.max()).to_numpy()
+    else:
+        stated, covariates = None, covariates_by_subject(table, schema, coding, subject, subjects)
     return Records(
         subjects=subjects,
         subject=subject,
         time=time,
         value=value,
-        covariates=apply_covariates(table, schema, coding, subject, subjects),
+        covariates=covariates,
         varying={x: apply_rows(table, x, coding.varying_levels[x]) for x in schema.varying},
         coding=replace(coding, id_types=id_types),
         notes=tuple(table.notes),
         censored=censored,
+        origins=origins,
+        stated_covariates=stated,
+        stated_time=coding.decode_time(time)
+        if schema.origin is None
+        else from_days(to_days(parsed), kind_of(parsed), zone_of(parsed)),
     )
 
 
@@ -129,13 +167,15 @@ def _check_variation(
         raise DataError(f"Column {schema.value!r} has no values. Name the column that holds them.")
     if subject.min() == subject.max():
         raise DataError(
-            f"Column {schema.subject_name!r} has only one subject with values, and a factor model "
-            "needs the curves of at least two. Check that it is the column of ids."
+            f"Column {schema.subject_name!r} has only one subject with values of "
+            f"{schema.value!r}, and a factor model needs the curves of at least two. Check the "
+            "column of ids, or leave that outcome out."
         )
     if time.min() == time.max():
         raise DataError(
-            f"Column {schema.time!r} has a single distinct time among the rows with a value, and "
-            "curves need at least two. Check that it is the column of times."
+            f"Column {schema.time!r} has a single distinct time among the rows with a value of "
+            f"{schema.value!r}, and curves need at least two. Check the column of times; what is "
+            "measured once can be a covariate."
         )
     if value.min() == value.max():
         shown = "" if labelled else f" ({quote(value[0])})"

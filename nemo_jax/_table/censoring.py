@@ -1,11 +1,24 @@
 """Values known only to lie below or above a limit."""
 
+import re
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from nemo_jax._table.cells import distinct, first_row, is_text, matches, spread
+from nemo_jax._errors import DataError
+from nemo_jax._table.cells import as_text, distinct, first_row, is_text, matches, spread
 from nemo_jax._table.labels import labelled
-from nemo_jax._table.numbers import NO_NUMBER, look_numeric, numbers, plain_numbers, spell
+from nemo_jax._table.missing import holds
+from nemo_jax._table.numbers import (
+    NO_NUMBER,
+    each_number,
+    look_numeric,
+    mostly_numbers,
+    numbers,
+    plain_numbers,
+    spell,
+)
 from nemo_jax._table.phrases import count, quote
 from nemo_jax._table.records import Schema
 from nemo_jax._table.scales import word
@@ -21,10 +34,10 @@ _NO_LIMIT = (
 )
 _SIDES = {"-1": -1, "left": -1, "below": -1, "<": -1, "1": 1, "right": 1, "above": 1, ">": 1}
 _SIDES |= {"+1": 1, "0": 0, "none": 0, "exact": 0, "=": 0}
-_GIVE_LIMIT = (
-    "Write the limit in the cell, as <0.5 or >100; or make the limit the value, and name with "
-    "censored= a column that holds -1 (below it) or 1 (above it)."
-)
+# What instruments write. These are also the levels of scales, so they count only among numbers.
+_TOO_HIGH = "(?i:(?:too )?(?:high|hi)|over(?:flow| ?range)?|ovrflw|sat(?:urated)?)"
+_OFF_SCALE = f"{_TOO_HIGH}|(?i:(?:too )?(?:low|lo)|under(?:flow| ?range)?|out of range|oor)"
+_UPPER = f"{_TOO_HIGH}|{_ABOVE}.*|(?i:a.*|ul.*|tntc)"
 
 
 def split_censoring(table: Table, schema: Schema) -> tuple[Table, np.ndarray | None]:
@@ -56,6 +69,43 @@ def split_censoring(table: Table, schema: Schema) -> tuple[Table, np.ndarray | N
     return plain, sides
 
 
+def state_limits(table: Table, schema: Schema) -> Table:
+    """The table with the words of `limits=`, wherever they are values, replaced by their limits."""
+    decimal = table.options.decimal
+    for code, limit in (table.options.limits or {}).items():
+        sign, number = _limit(code, limit)
+        counts = []
+        for name in (name for name in schema.values if name in table.frame):
+            column = table.frame[name]
+            if not (rows := holds(column, [code], decimal)).any():
+                continue
+            codes, labels = distinct(column, [""], decimal)
+            cells = spread(np.array([as_text(x, decimal) for x in labels], object), codes, None)
+            mark = decimal or ("," if _has_decimal_commas(pd.Series(cells[~rows])) else ".")
+            cells[rows] = sign + spell(number).replace(".", mark)
+            table = table.with_column(name, pd.array(cells, dtype="string[pyarrow]"))
+            counts.append(f"{count(int(rows.sum()), 'cell')} of {name!r}")
+        table.notes.append(f"Read {quote(code)} as {limit}: {', '.join(counts) or 'no cell'}.")
+    return table
+
+
+def _limit(code: Any, limit: Any) -> tuple[str, float]:
+    stated = re.fullmatch(f"(?:({_BELOW})|{_ABOVE})(.*)", str(limit).strip())
+    text = pd.Index([stated[2].strip() if stated else ""], dtype="string[pyarrow]")
+    [number] = each_number(text, None)
+    if stated is None or not np.isfinite(number):
+        raise DataError(
+            f"limits must give {quote(code)} a side and a number, such as '<40' or '>400', not "
+            f"{limit!r}."
+        )
+    return "<" if stated[1] else ">", number
+
+
+def _has_decimal_commas(cells: pd.Series) -> bool:
+    text = pd.Index(cells.dropna().unique(), dtype="string[pyarrow]")
+    return bool((np.isnan(each_number(text, ".")) & ~np.isnan(each_number(text, ","))).any())
+
+
 def censored_text(table: Table, name: str) -> np.ndarray | None:
     """A column with limits, spelled so that no option is needed to read it. None if it has none."""
     plain, sides = _split_cells(table, name)
@@ -79,6 +129,8 @@ def _split_cells(table: Table, name: str) -> tuple[Table, np.ndarray]:
     if not is_text(labels):
         return exact
     unstated, signed = matches(labels, _NO_LIMIT), matches(labels, f"{_SIGN}.*")
+    if (words := matches(labels, _OFF_SCALE)).any() and mostly_numbers(labels):
+        unstated = unstated | words
     if not (unstated | signed).any():
         return exact
     limits = labels.str.replace(f"^{_SIGN}", "", regex=True)
@@ -87,8 +139,15 @@ def _split_cells(table: Table, name: str) -> tuple[Table, np.ndarray]:
         return exact
     if unstated.any():
         row = first_row(codes, unstated)
-        problem = f"{quote(labels[codes[row]])} does not say what the limit is. {_GIVE_LIMIT}"
-        raise table.error(name, row, problem)
+        example = {x: ">..." if re.fullmatch(_UPPER, x) else "<..." for x in labels[unstated][:4]}
+        raise table.error(
+            name,
+            row,
+            f"{quote(labels[codes[row]])} does not say what the limit is. Write the limit in the "
+            f"cell, as <0.5 or >100, or pass limits={example} to nemo.read (--limit); or "
+            "make the limit the value, and name with censored= a column that holds -1 (below it) "
+            "or 1 (above it).",
+        )
     sides = np.where(matches(labels, f"{_BELOW}.*"), -1, 1) * (signed & numeric)
     cells = limits.where(numeric, labels).array.take(codes, allow_fill=True)
     return table.with_column(name, cells), spread(sides, codes, 0).astype(np.int8)

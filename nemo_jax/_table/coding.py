@@ -56,6 +56,16 @@ class Coding:
     """For each column in an interaction, its categories, or None if it holds numbers."""
     id_types: tuple[str, ...] = ()
     """If several columns name a subject, the NumPy type of each."""
+    calendar_kind: str | None = None
+    """If time counts from an origin, the kind of the times in the table."""
+    calendar_zone: str | None = None
+    covariate_kinds: dict[str, str] = field(default_factory=dict)
+    """`date` or `duration`, for each covariate that holds such. They are modelled in days."""
+
+    @property
+    def calendar(self) -> "Coding":
+        """The coding of the table's times, before any origin is subtracted."""
+        return Coding(self.calendar_kind, self.calendar_zone) if self.calendar_kind else self
 
     @property
     def dates(self) -> bool:
@@ -89,7 +99,13 @@ class Coding:
         return to_days(parsed)
 
     def to_dict(self) -> dict[str, Any]:
-        later = {"part_levels": _each(list, self.part_levels), "id_types": list(self.id_types)}
+        later = {
+            "part_levels": _each(list, self.part_levels),
+            "id_types": list(self.id_types),
+            "calendar_kind": self.calendar_kind,
+            "calendar_zone": self.calendar_zone,
+            "covariate_kinds": self.covariate_kinds,
+        }
         return {
             "time_kind": self.time_kind,
             "time_zone": self.time_zone,
@@ -108,6 +124,9 @@ class Coding:
             varying_levels=_each(tuple, saved["varying_levels"]),
             part_levels=_each(tuple, saved.get("part_levels", {})),
             id_types=tuple(saved.get("id_types", ())),
+            calendar_kind=saved.get("calendar_kind"),
+            calendar_zone=saved.get("calendar_zone"),
+            covariate_kinds=saved.get("covariate_kinds", {}),
         )
 
 

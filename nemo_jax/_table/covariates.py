@@ -1,17 +1,17 @@
 """Covariates: one value a subject, or one a row for those that vary in time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells import distinct, is_text
 from nemo_jax._table.coding import Coding, CovariateColumn, Levels
-from nemo_jax._table.columns import find
 from nemo_jax._table.dates import look_like_dates
 from nemo_jax._table.far import far_note, far_values
 from nemo_jax._table.interactions import Variables, interaction_columns, multiply, parts_of
-from nemo_jax._table.labels import holds_codes, holds_numbers, is_categorical, labelled, recode
+from nemo_jax._table.labels import holds_codes, holds_numbers, is_categorical, labelled
 from nemo_jax._table.nested import refuse_nested
 from nemo_jax._table.notes import lookalikes
 from nemo_jax._table.numbers import numbers
@@ -19,42 +19,31 @@ from nemo_jax._table.phrases import count, quote, some
 from nemo_jax._table.records import Schema
 from nemo_jax._table.scales import truth, usual_ranks
 from nemo_jax._table.table import Table
+from nemo_jax._table.times import kind_of, times, to_days
 
 MOST_CATEGORIES = 50
 
 
 def learn_covariates(
-    table: Table, schema: Schema, subject: np.ndarray, subjects: np.ndarray
-) -> tuple[np.ndarray, tuple[CovariateColumn, ...], dict[str, Levels]]:
-    """The subjects × columns matrix, what its columns mean, and the levels within interactions."""
+    table: Table, schema: Schema, coding: Coding, subject: np.ndarray, subjects: np.ndarray
+) -> tuple[np.ndarray, Coding]:
+    """The subjects × columns matrix, and the coding with what its columns mean."""
     terms = {name: parts_of(list(table.frame.columns), name, schema) for name in schema.covariates}
-    variables = {
-        name: _learn_fixed(table, name, schema, subject, subjects)
-        for name in dict.fromkeys(part for parts in terms.values() for part in parts)
-    }
+    variables, kinds = {}, {}
+    for name in dict.fromkeys(part for parts in terms.values() for part in parts):
+        refuse_nested(table, name, schema)
+        if not is_categorical(table, name) and _holds_dates(table, name):
+            parsed = times(table, name)
+            kinds[name], table = kind_of(parsed), table.with_column(name, to_days(parsed))
+            table.notes.append(f"{name!r} holds {kinds[name]}s, so its effect is for one day.")
+        variables[name] = _learn_fixed(table, name, schema, subject, subjects)
     found = {name: _main_columns(name, variables[name][1]) for name in terms if name in variables}
-    main = _design([column for own in found.values() for column in own], variables, len(subjects))
+    main = design([column for own in found.values() for column in own], variables, len(subjects))
     found |= interaction_columns(terms, variables, main, table.notes)
     columns = tuple(column for name in terms for column in found[name])
     part_levels = {name: variables[name][1] for column in columns for name, _ in column.parts}
-    return _design(columns, variables, len(subjects)), columns, part_levels
-
-
-def apply_covariates(
-    table: Table, schema: Schema, coding: Coding, subject: np.ndarray, subjects: np.ndarray
-) -> np.ndarray:
-    """The matrix for new subjects, coded as in the fit, NaN where the table does not say."""
-    known = dict(coding.part_levels)
-    for column in coding.columns:
-        if not column.parts and column.covariate not in known:
-            own = (each.level for each in coding.columns if each.covariate == column.covariate)
-            labels = tuple(label for label in (column.reference, *own) if label is not None)
-            known[column.covariate] = labels or None
-    variables = {}
-    for name, levels in known.items():
-        rows = apply_rows(table, name, levels)
-        variables[name] = _per_subject(name, rows, levels, subject, subjects, schema.unit), levels
-    return _design(coding.columns, variables, len(subjects))
+    coding = replace(coding, columns=columns, part_levels=part_levels, covariate_kinds=kinds)
+    return design(columns, variables, len(subjects)), coding
 
 
 def learn_varying(table: Table, name: str) -> tuple[np.ndarray, Levels]:
@@ -79,21 +68,11 @@ def learn_varying(table: Table, name: str) -> tuple[np.ndarray, Levels]:
     return values, levels
 
 
-def apply_rows(table: Table, name: str, levels: Levels) -> np.ndarray:
-    """A covariate of new rows, coded as in the fit. An absent column is all NaN."""
-    position = find(list(table.frame.columns), name)
-    if position is None:
-        return np.full(len(table.frame), np.nan)
-    name = table.frame.columns[position]
-    return numbers(table, name) if levels is None else recode(table, name, levels)
-
-
 def _learn_fixed(
     table: Table, name: str, schema: Schema, subject: np.ndarray, subjects: np.ndarray
 ) -> tuple[np.ndarray, Levels]:
-    refuse_nested(table, name, schema)
     rows, levels = _learn(table, name, min(MOST_CATEGORIES, max(10, len(subjects) // 2)))
-    values = _per_subject(name, rows, levels, subject, subjects, schema.unit)
+    values = per_subject(name, rows, levels, subject, subjects, schema.unit)
     lacking = subjects[np.isnan(values)]
     if len(lacking):
         ids = schema.ids[0] if len(schema.ids) == 1 else list(schema.ids)
@@ -117,13 +96,19 @@ def _learn(table: Table, name: str, most: int) -> tuple[np.ndarray, Levels]:
     if holds_numbers(table, name) and not holds_codes(table, name):
         return numbers(table, name, ", or give every category a name that is not a number"), None
     if not is_categorical(table, name) and _holds_dates(table, name):
-        raise DataError(f"Covariate {name!r} holds dates. Turn them into numbers, such as an age.")
+        raise DataError(f"Column {name!r} holds dates. Turn them into numbers, such as an age.")
     column = labelled(table, name)
     labels = column.labels
     if len(labels) > most:
+        remedy = (
+            "If they are amounts, convert the column to numbers. Otherwise group them."
+            if holds_codes(table, name) and not table.untyped
+            else f"Group them. If they are clusters such as sites, subject={name!r} with the ids "
+            "as visit= gives each a random curve."
+        )
         raise DataError(
             f"Covariate {name!r} has {len(labels):,} categories ({some(labels, 3)}), and at most "
-            f"{most} can be estimated here. Group them, or convert the column to numbers."
+            f"{most} can be estimated here. {remedy}"
         )
     answers = [truth(label) for label in labels]
     if set(answers) == {0, 1} and not {"-1", "0"} <= set(map(str, labels)):
@@ -140,7 +125,7 @@ def _holds_dates(table: Table, name: str) -> bool:
     return labels.dtype.kind in "mM"
 
 
-def _per_subject(
+def per_subject(
     name: str,
     rows: np.ndarray,
     levels: Levels,
@@ -171,5 +156,5 @@ def _main_columns(name: str, levels: Levels) -> list[CovariateColumn]:
     return [CovariateColumn(name, level, levels[0]) for level in levels[1:]]
 
 
-def _design(columns: Sequence[CovariateColumn], variables: Variables, size: int) -> np.ndarray:
+def design(columns: Sequence[CovariateColumn], variables: Variables, size: int) -> np.ndarray:
     return np.column_stack([np.empty((size, 0)), *(multiply(x, variables) for x in columns)])

@@ -1,4 +1,4 @@
-"""Dates and durations written as text."""
+"""Dates written as text."""
 
 import re
 import warnings
@@ -26,12 +26,10 @@ _WORDED = (
 )
 _OFFSET = r".*:[0-9]{2}(?:[.][0-9]+)?(?: ?(?i:[ap]m))? *(?:Z|UTC|GMT|[+-][0-9]{2}(?::?[0-9]{2})?)"
 _ISO_OFFSET = r".*[0-9][+-][0-9]{2}:[0-9]{2}"
-_HOURS = r"[0-9]+:[0-5][0-9](?::[0-5][0-9](?:[.][0-9]+)?)?"
-_HALF_DAY = "(0?[0-9]|1[0-2])((?:[:.][0-5][0-9]){0,2})[ \u00a0\u202f]*([AaPp])[.]? ?[Mm][.]?"
-_DURATION = rf"{_HOURS}|{_HALF_DAY}|-?[0-9]+ days?(?:,? [+]?{_HOURS})?"
 _NAMED_OFFSET = re.compile(
     r"(?<=[0-9Mm]) *\(?(?i:UTC|GMT)? ?([-+−–]) ?([0-9]{1,2})(?::?([0-9]{2}))?\)?(?: \(.*\))?$"
 )
+_UP_TO_ZONE = "^[^:]*:[0-9]{2}(?::[0-9]{2})?(?:[.,][0-9]+)?"
 _SHORT_YEAR = re.compile(rf"^(.*?[0-9][-. /]*{_MONTH}[-, /]*)([0-9]{{2}})(?={_CLOCK}$)")
 _REMEDY = (
     "Pass dayfirst=True or dayfirst=False to nemo.read "
@@ -41,24 +39,6 @@ _REMEDY = (
 
 def look_like_dates(labels: pd.Index) -> np.ndarray:
     return matches(labels, f"{_YEAR_FIRST}|{_YEAR_LAST}|{_WORDED}")
-
-
-def look_like_durations(labels: pd.Index) -> np.ndarray:
-    return matches(labels, _DURATION)
-
-
-def parse_durations(labels: pd.Index, fail: Fail) -> pd.TimedeltaIndex:
-    """`8:30` is eight and a half hours, and `8:30 PM` twelve more."""
-    other = ~look_like_durations(labels)
-    if other.any():
-        raise fail(other, "is not a duration like the other times. Write it as hh:mm:ss.")
-    clock = (re.sub(f"^{_HALF_DAY}$", _whole_day, text) for text in labels)
-    return pd.to_timedelta([re.sub(r"(^| [+]?)(\d+:\d\d)$", r"\1\2:00", text) for text in clock])
-
-
-def _whole_day(found: re.Match[str]) -> str:
-    hour = int(found[1]) % 12 + 12 * (found[3] in "Pp")
-    return f"{hour}{found[2].replace('.', ':') or ':00'}"
 
 
 def plain_dates(column: pd.Series) -> pd.DatetimeIndex | None:
@@ -93,6 +73,17 @@ def parse_dates(labels: pd.Index, dayfirst: bool | None, fail: Fail) -> pd.Datet
     if stamps.isna().any():
         raise fail(stamps.isna(), invalid)
     return stamps if aware.any() else stamps.tz_localize(None)
+
+
+def offset_hours(labels: pd.Index) -> np.ndarray:
+    """The offset from UTC that each date states, or 0."""
+    codes, endings = pd.factorize(labels.str.replace(_UP_TO_ZONE, "", regex=True))
+    offsets = [_NAMED_OFFSET.search(f"0{ending}") for ending in endings]
+    hours = [
+        0 if x is None else (1 if x[1] == "+" else -1) * (int(x[2]) + int(x[3] or 0) / 60)
+        for x in offsets
+    ]
+    return np.array(hours, float)[codes]
 
 
 def _rewritten(

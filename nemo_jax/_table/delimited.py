@@ -14,7 +14,8 @@ from pyarrow import csv as arrow_csv
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.encoding import decode
-from nemo_jax._table.grid import HEAD, Row, find_header, table_from_rows
+from nemo_jax._table.footer import Row
+from nemo_jax._table.grid import HEAD, find_header, table_from_rows
 from nemo_jax._table.records import Schema
 from nemo_jax._table.table import Options, Table
 
@@ -111,6 +112,8 @@ def _merit(text: str, separator: str, schema: Schema) -> tuple[int, bool, int]:
         return 0, False, 0
     position, found = find_header(head, schema)
     width = len(head[position])
-    if width < 2:
+    # A header such as `Time [s],0,30,60` holds the name `time` if it is split at its spaces.
+    unsplit = separator == " " and any(re.search(r"([\t;|,]).*\1.*\1", x) for x in head[position])
+    if width < 2 or unsplit:
         return 0, False, 0
     return found, separator != " ", sum(len(cells) == width for cells in head[position:])

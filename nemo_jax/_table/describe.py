@@ -7,9 +7,11 @@ import pandas as pd
 
 from nemo_jax._table.cells import as_text
 from nemo_jax._table.coding import Coding
+from nemo_jax._table.origin import origin_name
 from nemo_jax._table.phrases import quote, some
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.response import Accepted
+from nemo_jax._table.times import from_days
 from nemo_jax._table.visits import owner_labels
 
 
@@ -46,16 +48,15 @@ def _curves(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
         labels = records.subjects
         yield "subjects", f"{len(labels):,} in {schema.subject_name!r}: {some(labels)}"
     else:
-        owner, labels = pd.factorize(owner_labels(records.subjects))
-        yield "subjects", f"{len(labels):,} in {'/'.join(schema.ids[:-1])!r}: {some(labels)}"
-        yield (
-            "visits",
-            f"{owner.size:,} in {schema.visit!r}: {_spread(np.bincount(owner), 'subject')}",
-        )
+        owner, labels = pd.factorize(owner_labels(records.subjects, schema))
+        yield "subjects", f"{len(labels):,} in {'/'.join(schema.subject_ids)!r}: {some(labels)}"
+        visit = "/".join(schema.visit_ids)
+        yield "visits", f"{owner.size:,} in {visit!r}: {_spread(np.bincount(owner), 'subject')}"
     ends = records.coding.decode_time([records.time.min(), records.time.max()])
     first, last = (quote(end) if isinstance(end, float) else as_text(end) for end in ends)
     distinct = len(np.unique(records.time))
-    yield "time", f"{schema.time!r} from {first} to {last}, {distinct:,} distinct"
+    since = "" if schema.origin is None else f", since {origin_name(schema)}"
+    yield "time", f"{schema.time!r} from {first} to {last}, {distinct:,} distinct{since}"
 
 
 def _values(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
@@ -70,7 +71,10 @@ def _values(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
 def _covariates(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
     coding = records.coding
     for column, values in zip(coding.columns, records.covariates.T, strict=True):
-        if not column.indicator:
+        if kind := coding.covariate_kinds.get(column.covariate):
+            first, last = map(as_text, from_days(np.array([min(values), max(values)]), kind, None))
+            yield "covariate", f"{column.covariate!r}: from {first} to {last}, in days"
+        elif not column.indicator:
             level = "" if column.level is None else f" in {quote(column.level)}"
             yield "covariate", f"{column.covariate!r}{level}: {_summary(values, None)}"
         else:

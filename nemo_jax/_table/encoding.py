@@ -14,19 +14,26 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_REMEDY = "save it as UTF-8, or pass encoding to nemo.read (--encoding on the command line)"
+REMEDY = "save it as UTF-8, or pass encoding to nemo.read (--encoding on the command line)"
+
+
+def known_encoding(encoding: str) -> str:
+    """Its standard name."""
+    try:
+        b" ".decode(encoding, "ignore")  # Some codecs, such as base64, are not for text.
+    except LookupError:
+        raise DataError(f"Unknown encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+    return codecs.lookup(encoding).name
 
 
 def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, list[str]]:
     """A file's text, and a note if its encoding had to be guessed."""
     encoding = encoding or _marked(content)
     try:
-        return content.decode(encoding or "utf-8").lstrip("\ufeff"), []
-    except LookupError:
-        raise DataError(f"Unknown encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+        return content.decode(known_encoding(encoding or "utf-8")).lstrip("\ufeff"), []
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-    failure = DataError(f"Line {line} of {name!r} is not {encoding or 'UTF-8'} text: {_REMEDY}.")
+    failure = DataError(f"Line {line} of {name!r} is not {encoding or 'UTF-8'} text: {REMEDY}.")
     guess = None if encoding else code_pages.guess(content)
     if guess is None:
         raise failure
@@ -38,7 +45,7 @@ def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, list[s
     return text, [
         Doubt(
             f"The file is not UTF-8 and was read as {guess}, giving {quote(''.join(sample[:1]))}. "
-            f"If that is wrong, {_REMEDY}."
+            f"If that is wrong, {REMEDY}."
         )
     ]
 

@@ -4,6 +4,7 @@ import re
 from itertools import product
 
 import numpy as np
+import pandas as pd
 
 from nemo_jax._table.phrases import Doubt, count, some
 
@@ -12,6 +13,7 @@ _CODE = re.compile(r"-?(?:9+[0-9]|9+\.9+|7+|8+|9|66+)|-[1-9]|-11+|-?3276[78]")
 _MOST = 5  # distinct far values at each end; more are a part of the distribution
 _APART = 3  # times the others' range or, for what looks like a code, their widest gap
 _ENOUGH = 10  # distinct values, before their range says what is far
+_OTHERS = 5  # subjects in all for each that may be called unlike the rest
 LARGE = 77
 """Smaller codes are also ordinary times and counts."""
 
@@ -44,6 +46,23 @@ def far_values(values: np.ndarray, least_code: float = 0, slips: bool = True) ->
             if all(is_far(outer, edge, rest, widest) for outer, edge in ends):
                 best = low, high
     return np.concatenate([levels[: best[0]], levels[size - best[1] :]])
+
+
+def far_subjects(subject: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The few subjects whose typical value is far outside the range of all the others' values."""
+    seen = ~np.isnan(values)
+    curves = pd.Series(values[seen]).groupby(subject[seen]).agg(["min", "median", "max", "size"])
+    distance = (curves["median"] - curves["median"].median()).abs()
+    curves = curves.loc[distance.sort_values(ascending=False, kind="stable").index]
+    for number in range(min(_MOST, len(curves) // _OTHERS), 0, -1):
+        odd, rest = curves.iloc[:number], curves.iloc[number:]
+        low, high = rest["min"].min(), rest["max"].max()
+        gap = np.maximum(low - odd["median"], odd["median"] - high)
+        # A curve of 999s is missing, and one value or two may be slips.
+        curve = (odd["size"] > 2) & ~odd["median"].map(looks_like_code)
+        if high > low and (curve & (gap > _APART * (high - low))).all():
+            return np.sort(odd.index.to_numpy())
+    return np.zeros(0, int)
 
 
 def far_note(name: str, far: np.ndarray, rows: int, first: str) -> Doubt:

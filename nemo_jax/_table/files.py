@@ -13,6 +13,7 @@ from nemo_jax._table import packages
 from nemo_jax._table.arrow import from_arrow
 from nemo_jax._table.delimited import read_delimited
 from nemo_jax._table.phrases import one_line
+from nemo_jax._table.r_files import read_r
 from nemo_jax._table.records import Schema
 from nemo_jax._table.size import check_size
 from nemo_jax._table.table import Options, Table
@@ -32,9 +33,18 @@ _KINDS: dict[str, tuple[tuple[bytes, ...], tuple[str, ...], str | None]] = {
 }
 _BLOCK = 1 << 24
 
+SUFFIXES = {suffix for _, suffixes, _ in _KINDS.values() for suffix in suffixes}
+"""Of the files in a folder that are taken for data."""
+SUFFIXES |= {".csv", ".tsv", ".txt", ".tab", ".dat", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
+
+
+def plain_name(path: Path) -> Path:
+    """As the file would be called if it were not gzipped."""
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+
 
 def load_file(path: Path, schema: Schema, options: Options) -> Table:
-    content, suffix = _content(path), path.suffix.lower()
+    content, suffix = _content(path), plain_name(path).suffix.lower()
     if content.startswith(_WORKBOOK):
         return read_workbook(content, path.name, schema, options)
     if options.sheet is not None:
@@ -44,12 +54,13 @@ def load_file(path: Path, schema: Schema, options: Options) -> Table:
     if not kinds:
         return read_delimited(content, path.name, schema, options)
     try:
-        frame, labels = _typed(kinds[0], path, content, schema)
+        frame, labels, notes = _typed(kinds[0], path.name, content, schema, options.encoding)
     except (DataError, MemoryError):
         raise
     except ModuleNotFoundError as error:
         raise DataError(
-            f"Reading {kinds[0]} files needs {error.name}: pip install 'nemo-jax[formats]'."
+            f"Reading {kinds[0]} files needs {error.name}, of the extra nemo-jax[formats]: "
+            f"pip install {error.name}."
         ) from None
     except Exception as error:  # A damaged file fails in many ways inside these libraries.
         raise DataError(
@@ -57,24 +68,26 @@ def load_file(path: Path, schema: Schema, options: Options) -> Table:
         ) from None
     if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
         frame.index = pd.RangeIndex(1, len(frame) + 1)
-    table = Table(frame, options)
+    table = Table(frame, options, list(notes))
     apply_labels(table, labels, schema)
     return table
 
 
-def _typed(kind: str, path: Path, content: bytes, schema: Schema) -> packages.Loaded:
+def _typed(
+    kind: str, name: str, content: bytes, schema: Schema, encoding: str | None
+) -> packages.Loaded:
     if reader := _KINDS[kind][2]:
-        return packages.read_spss_or_sas(path, reader)
+        return packages.read_spss_or_sas(content, name, reader, encoding)
     if kind == "Stata":
-        return packages.read_stata(content)
+        return packages.read_stata(content, name, encoding)
     if kind == "R":
-        return packages.read_r(path, schema)
+        return read_r(content, name, schema, encoding)
     from pyarrow.parquet import ParquetFile  # slow to import
 
     file = ParquetFile(pa.BufferReader(content))
     rows = file.metadata.num_rows
-    check_size(path.name, 4 * rows * file.metadata.num_columns, rows, free_memory())  # as if text
-    return from_arrow(file.read(use_pandas_metadata=True)), {}
+    check_size(name, 4 * rows * file.metadata.num_columns, rows, free_memory())  # as if text
+    return packages.Loaded(from_arrow(file.read(use_pandas_metadata=True)), {})
 
 
 def _content(path: Path) -> bytes:

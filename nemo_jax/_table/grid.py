@@ -1,6 +1,5 @@
 """Rows of text cells, from a text file or a sheet, as a table under its header."""
 
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 
@@ -11,6 +10,7 @@ import pyarrow as pa
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells import tidy
 from nemo_jax._table.columns import key
+from nemo_jax._table.footer import REMARK, Row, Shape, above_footer
 from nemo_jax._table.phrases import Doubt, count, quote
 from nemo_jax._table.records import Schema
 from nemo_jax._table.table import Options, Table
@@ -18,12 +18,10 @@ from nemo_jax._table.table import Options, Table
 HEAD = 100
 """The header is looked for among this many rows."""
 
-Row = tuple[int, list[str]]
 Quick = Callable[[int, int], pd.DataFrame | None]
 """Reads all rows from a given number on, of a given width, at once; None if they are irregular."""
 
 _BATCH_CELLS = 10_000
-_REMARK = re.compile(r"```|# |\w+: |(\S+ +){4}")
 
 
 def find_header(rows: Sequence[list[str]], schema: Schema) -> tuple[int, int]:
@@ -50,7 +48,7 @@ def table_from_rows(
     options: Options,
     quick: Quick | None = None,
 ) -> Table:
-    """Skip blank rows and what stands above the header. `unit` is what messages call a row."""
+    """Skip blank rows and text above or below the table. `unit` is what messages call a row."""
     rows = (row for row in rows if "".join(row[1]).strip())
     head = list(islice(rows, HEAD))
     if not head:
@@ -63,9 +61,10 @@ def table_from_rows(
     header = [tidy(cell) for cell in head[position][1]]
     frame = quick(head[position + 1][0], len(header)) if quick and head[position + 1 :] else None
     frame = None if frame is None else _without_blanks(frame)
-    if frame is None:
-        body = _regular(chain(head[position + 1 :], rows), len(header), unit, notes)
-        frame = _frame(body, len(header), unit)
+    shape = Shape.of(head[position + 1 :], len(header))
+    if frame is None or not all(map(shape.fits, frame.iloc[-1:].to_numpy().tolist())):
+        body = above_footer(chain(head[position + 1 :], rows), shape, unit, notes)
+        frame = _frame(_regular(body, len(header), unit, notes), len(header), unit)
     kept = [k for k, label in enumerate(header) if label or (frame[k].str.strip() != "").any()]
     frame = frame[kept].set_axis([header[k] or f"Unnamed: {k}" for k in kept], axis=1)
     return Table(frame, options, notes, untyped=True)
@@ -77,7 +76,7 @@ def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame | None:
     for k in frame.columns[:0:-1]:
         bare = bare.iloc[np.flatnonzero((bare[k] == "") | bare[k].str.isspace())]
     first = bare[0].str.strip()
-    if any(map(_REMARK.match, bare[0])):
+    if any(map(REMARK.match, bare[0])):
         return None
     return frame.drop(first.index[first == ""]) if len(bare) else frame
 
@@ -86,7 +85,7 @@ def _regular(rows: Iterable[Row], width: int, unit: str, notes: list[str]) -> It
     """Rows as wide as the header, without comments and footnotes. Adds notes when it is done."""
     short, remarks = [], []
     for number, cells in rows:
-        if not any(cells[1:]) and _REMARK.match(cells[0]):
+        if not any(cells[1:]) and REMARK.match(cells[0]):
             remarks.append(f"{unit} {number}, {quote(cells[0])}")
             continue
         if len(cells) < width:

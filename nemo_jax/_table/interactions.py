@@ -3,9 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
+from scipy.linalg import orth
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.coding import CovariateColumn, Label, Levels
@@ -17,6 +19,9 @@ Variables = Mapping[str, tuple[np.ndarray, Levels]]
 """By name, each subject's number or index of a category, and the categories."""
 
 _ALIASED = 1e-7  # R's tolerance for a column that earlier ones determine
+# Each combination with subjects gets a curve of its own, drawn in every sweep.
+MOST_OCCUPIED = 200
+MOST_COMBINATIONS = 10_000  # each is listed, to say which have no effect
 
 
 def parts_of(header: Sequence[Any], name: str, schema: Schema) -> tuple[str, ...]:
@@ -43,20 +48,24 @@ def interaction_columns(
     terms: Mapping[str, tuple[str, ...]], variables: Variables, main: np.ndarray, notes: list[str]
 ) -> dict[str, list[CovariateColumn]]:
     """The columns of each interaction, less those that `main` and earlier ones determine."""
+    names = sorted((x for x in terms if len(terms[x]) > 1), key=lambda x: len(terms[x]))
+    if not names:
+        return {}
+    occupied = {name: _occupied(name, terms[name], variables) for name in names}
     span = np.column_stack([np.ones(len(main)), main])
-    span /= np.linalg.norm(span, axis=0)
+    basis = orth(span / np.linalg.norm(span, axis=0)).T
     earlier = [set(parts) for parts in terms.values() if len(parts) == 1]
     found = {}
-    for name in sorted((x for x in terms if len(terms[x]) > 1), key=lambda x: len(terms[x])):
+    for name in names:
         kept, dropped = [], []
         for column in _candidates(name, terms[name], variables, earlier):
-            values = multiply(column, variables)
-            values = values / (np.linalg.norm(values) or 1)
-            if np.linalg.norm(values - span @ np.linalg.lstsq(span, values)[0]) > _ALIASED:
-                span = np.column_stack([span, values])
-                kept.append(column)
-            else:
+            present = tuple(level for _, level in column.parts) in occupied[name]
+            direction = _new_direction(multiply(column, variables), basis) if present else None
+            if direction is None:
                 dropped.append(column)
+            else:
+                basis = np.vstack([basis, direction])
+                kept.append(column)
         if not kept:
             raise DataError(f"The interaction {name!r} adds nothing to the others. Remove it.")
         if dropped:
@@ -69,6 +78,31 @@ def interaction_columns(
         found[name] = kept
         earlier.append(set(terms[name]))
     return found
+
+
+def _occupied(name: str, parts: tuple[str, ...], variables: Variables) -> set[tuple[Any, ...]]:
+    """The combinations of levels that some subject has. Too many of them are an error."""
+    labels = []
+    for values, levels in (variables[part] for part in parts):
+        labels.append([None] * len(values) if levels is None else [levels[int(x)] for x in values])
+    occupied = set(zip(*labels, strict=True))
+    sizes = [len(levels) for part in parts if (levels := variables[part][1])]
+    if len(occupied) > MOST_OCCUPIED or prod(sizes) > MOST_COMBINATIONS:
+        raise DataError(
+            f"The interaction {name!r} has {' × '.join(map(str, sizes))} combinations of levels, "
+            f"with subjects in {len(occupied):,}. The limit is {MOST_OCCUPIED} with subjects, and "
+            f"{MOST_COMBINATIONS:,} in all. Group the levels, or remove the interaction."
+        )
+    return occupied
+
+
+def _new_direction(values: np.ndarray, basis: np.ndarray) -> np.ndarray | None:
+    """The part of `values` outside the orthonormal rows of `basis`, of unit length, if any."""
+    values = values / (np.linalg.norm(values) or 1)
+    for _ in range(2):  # Gram-Schmidt needs a second pass to reach round-off.
+        values = values - (basis @ values) @ basis
+    length = np.linalg.norm(values)
+    return values / length if length > _ALIASED else None
 
 
 def multiply(column: CovariateColumn, variables: Variables) -> np.ndarray:

@@ -33,7 +33,7 @@ def blank_codes(table: Table, schema: Schema) -> None:
     table.frame, found = table.frame.copy(deep=False), []
     for position, codes in wanted.items():
         column = table.frame.iloc[:, position]
-        hit = _holds(column, codes, table.options.decimal)
+        hit = holds(column, codes, table.options.decimal)
         if header[position] == schema.time and not isinstance(given, Mapping):
             hit = hit & _far_times(table, schema.time)  # Day 99 may well be a day.
         if hit.any():
@@ -43,7 +43,8 @@ def blank_codes(table: Table, schema: Schema) -> None:
     table.notes.append(f"Read {some(codes, 12)} as missing: {', '.join(found) or 'no cell'}.")
 
 
-def _holds(column: pd.Series, codes: Sequence[Any], decimal: str | None) -> np.ndarray:
+def holds(column: pd.Series, codes: Sequence[Any], decimal: str | None) -> np.ndarray:
+    """The cells that equal one of `codes`: as numbers, or as text without regard to case."""
     if is_nested(column):
         return np.zeros(len(column), bool)
     spelled = pd.Index([fold(code) for code in codes], dtype="string[pyarrow]")

@@ -9,7 +9,8 @@ import pandas as pd
 
 from nemo_jax._errors import DataWarning
 from nemo_jax._table.cells import as_text
-from nemo_jax._table.far import LARGE, far_note, far_values
+from nemo_jax._table.far import LARGE, far_note, far_subjects, far_values
+from nemo_jax._table.markers import marked_rows
 from nemo_jax._table.phrases import Doubt, count, quote, some
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.repeats import repeats
@@ -28,6 +29,7 @@ def remarks(records: Records, schema: Schema, others: pd.DataFrame) -> Iterator[
     """The notes on a whole data set. `others` has the columns that the model does not use."""
     yield from _gaps(records, schema)
     yield from repeats(records, schema, others)
+    yield from marked_rows(records, schema, others)
     yield from lookalikes(schema.subject_name, records.subjects)
     yield from _far(records, schema)
     yield from time_notes(records, schema)
@@ -68,6 +70,16 @@ def _far(records: Records, schema: Schema) -> Iterator[str]:
         value = np.array([*numbers, np.nan], float)[np.nan_to_num(value, nan=-1).astype(int)]
     if records.censored is not None:
         value = np.where(records.censored == 0, value, np.nan)
+    if len(odd := far_subjects(records.subject, value)):
+        theirs, labels = np.isin(records.subject, odd), records.subjects[odd].tolist()
+        yield Doubt(
+            f"{count(len(odd), f'{schema.unit} is', f'{schema.unit}s are')} unlike the rest: "
+            f"{some(labels)}, with {schema.value!r} near {np.nanmedian(value[theirs]):.4g} where "
+            f"the others' are from {np.nanmin(value[~theirs]):.4g} to "
+            f"{np.nanmax(value[~theirs]):.4g}. To leave out a column that is no {schema.unit}, "
+            f"pass drop={labels} to nemo.read (--drop). In a long table, remove the rows."
+        )
+        value = np.where(theirs, np.nan, value)
     least = LARGE if schema.family.skewed else 0
     columns = [
         (schema.value, value, far_values(value, least)),

@@ -14,6 +14,9 @@ from nemo_jax._table.table import Table
 # With Python's None, and Stata's and SAS's lettered missing values.
 NO_NUMBER = MISSING | {"none"} | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}
 
+OR_A_LIMIT = "; if it stands for a limit, give that in limits= to nemo.read (--limit)"
+"""A further remedy for a word among the values of a response."""
+
 _GROUPING = {".": "[, '’]", ",": "[. '’]"}
 _NUMBER = {
     mark: rf"[+-]?(?:(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?"

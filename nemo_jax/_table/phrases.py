@@ -13,7 +13,7 @@ class Doubt(str):
     """If set, the note matters only to a model that uses this column."""
 
     @classmethod
-    def about(cls, column: str, text: str) -> "Doubt":
+    def about(cls, column: str | None, text: str) -> "Doubt":
         note = cls(text)
         note.column = column
         return note

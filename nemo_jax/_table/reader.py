@@ -12,12 +12,13 @@ from nemo_jax._table.cells import distinct, is_nested, is_text
 from nemo_jax._table.censoring import censored_text
 from nemo_jax._table.labels import holds_codes, holds_numbers
 from nemo_jax._table.layout import long_table
-from nemo_jax._table.numbers import numbers, plain_numbers
+from nemo_jax._table.numbers import OR_A_LIMIT, numbers, plain_numbers
+from nemo_jax._table.offsets import offset_column, utc_offsets
 from nemo_jax._table.records import Schema
 from nemo_jax._table.size import within_memory
 from nemo_jax._table.subjects import subjects
-from nemo_jax._table.table import NOTES, SEPARATOR, Options, Table
-from nemo_jax._table.times import times
+from nemo_jax._table.table import DAYFIRST, NOTES, SEPARATOR, Options, Table
+from nemo_jax._table.times import times, zone_of
 
 
 def read(
@@ -26,13 +27,16 @@ def read(
     subject: str | Sequence[str] = "id",
     time: str = "time",
     value: str | Sequence[str] = "value",
-    visit: str | None = None,
+    visit: str | Sequence[str] | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
     wide: bool | None = None,
     missing: Sequence[float | str] | Mapping[str, Sequence[float | str]] | None = None,
+    keep: Mapping[str, Any] | None = None,
+    drop: str | Sequence[str] | None = None,
+    limits: Mapping[Any, str] | None = None,
 ) -> pd.DataFrame:
     """Read a file or a table into a long DataFrame, with one row for each measurement.
 
@@ -41,32 +45,41 @@ def read(
 
     Args:
         data: A path to a CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R file; or a pandas, polars
-            or xarray table. It may be long or wide.
+            or xarray table. It may be long or wide. A list of paths, or a folder, is stacked, and
+            a file without the subject column is the subject of its name.
         subject: The column of ids, or several that together name a subject. Names match without
             regard to case and padding.
         time: The column of times; for a wide table, the name to give it.
         value: The column of responses, which rows to predict may lack; for a wide table, the
             name to give it, or the stem of its columns. A list names several outcomes.
-        visit: The column that tells a subject's curves apart. A wide table has a row for each.
+        visit: The column that tells a subject's curves apart, or several that do so together.
+            A wide table has a row for each curve.
         sheet: A workbook's sheet, by name or by position from 0.
-        encoding: A text file's encoding, such as `"cp1252"`.
+        encoding: The encoding of a file's text, such as `"cp1252"`.
         decimal: The decimal mark, `"."` or `","`.
         dayfirst: Whether 01/02/2024 is the first of February.
         wide: Whether there is a row for each subject and a column for each time, or the reverse.
         missing: Codes that mean missing, such as `[-99, 999]`, in every column but the ids; or
             codes by column, such as `{"age": [999]}`.
+        keep: Only rows with this value, or one of a list, in each column named, as in
+            `{"MDV": 0}`. None is an empty cell.
+        drop: Columns to leave out.
+        limits: Words among the values that stand for a limit, such as `{"Low": "<40"}`.
 
     Raises:
         DataError: If the input is damaged or ambiguous, with the place and the remedy.
     """
-    options = Options(sheet, encoding, decimal, dayfirst, wide, missing)
+    options = Options(sheet, encoding, decimal, dayfirst, wide, missing, keep, drop, limits)
     ids: Any = tuple(subject) if is_list_like(subject) else (subject,)
     if not ids:
         raise DataError("subject is an empty list. Name the column of ids.")
     values: Any = tuple(value) if is_list_like(value) else (value,)
     if not values:
         raise DataError("value is an empty list. Name the column of responses.")
-    schema = Schema(ids, time, values[0], visit=visit, others=values[1:])
+    visits: Any = tuple(visit) if isinstance(visit, list | tuple) else visit
+    if visits == ():
+        raise DataError("visit is an empty list. Name the column of visits, or leave it out.")
+    schema = Schema(ids, time, values[0], visit=visits, others=values[1:])
     return read_numbered(data, schema, options).reset_index(drop=True)
 
 
@@ -77,6 +90,10 @@ def read_numbered(data: Any, schema: Schema, options: Options) -> pd.DataFrame:
     frame = table.frame
     typed = {k: _typed(table, schema, k) for k in range(frame.shape[1])}
     result = pd.DataFrame(typed).set_axis(frame.columns, axis=1).set_axis(frame.index)
+    for name, hours in _offsets(table, result, schema.time).items():
+        result[name] = hours
+    if options.dayfirst is not None:  # Dates in other columns stay text until a model uses them.
+        result.attrs[DAYFIRST] = options.dayfirst
     if table.notes:
         result.attrs[NOTES] = tuple(table.notes)
     if table.separator == ";":  # So that a column like 1.234, left as text, stays ambiguous.
@@ -87,6 +104,15 @@ def read_numbered(data: Any, schema: Schema, options: Options) -> pd.DataFrame:
 def in_common(data: Any, schema: Schema) -> Any:
     """Several outcomes' data as one long table, so that all are parsed from the same rows."""
     return read_numbered(data, schema, Options()) if schema.others else data
+
+
+def _offsets(table: Table, typed: pd.DataFrame, time: str) -> dict[str, np.ndarray]:
+    """A column for the offsets from UTC that the times were written with, if they had any."""
+    name, parsed = offset_column(time), pd.Index(typed[time])
+    if name in typed or isinstance(table.frame[time].dtype, pd.DatetimeTZDtype):
+        return {}
+    offsets = utc_offsets(table, time, parsed) if zone_of(parsed) == "UTC" else np.zeros(0)
+    return {name: np.round(24 * offsets, 6)} if offsets.any() else {}
 
 
 def _typed(table: Table, schema: Schema, position: int) -> Any:
@@ -108,7 +134,7 @@ def _typed(table: Table, schema: Schema, position: int) -> Any:
             return text
     if alone and holds_numbers(table, name):
         if name in schema.values:
-            return numbers(table, name)
+            return numbers(table, name, OR_A_LIMIT)
         try:
             if not holds_codes(table, name):
                 return numbers(table, name)

@@ -7,6 +7,9 @@ import numpy as np
 from nemo_jax._table.coding import Coding
 from nemo_jax._table.response import NUMBERS, Accepted
 
+ORIGINS = ("subject", "visit", "midnight")
+"""What time can count from, besides a column."""
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -22,18 +25,30 @@ class Schema:
     covariates: tuple[str, ...] = ()
     varying: tuple[str, ...] = ()
     censored: str | None = None
-    visit: str | None = None
+    visit: str | tuple[str, ...] | None = None
     others: tuple[str, ...] = ()  # further outcomes, for laying a table out; each is parsed alone
+    origin: str | None = None
 
     @property
     def values(self) -> tuple[str, ...]:
         return self.value, *self.others
 
     @property
+    def subject_ids(self) -> tuple[str, ...]:
+        return (self.subject,) if isinstance(self.subject, str) else self.subject
+
+    @property
+    def visit_ids(self) -> tuple[str, ...]:
+        return (self.visit,) if isinstance(self.visit, str) else self.visit or ()
+
+    @property
     def ids(self) -> tuple[str, ...]:
         """The columns that together name a curve: its subject, and then any visit."""
-        subject = (self.subject,) if isinstance(self.subject, str) else self.subject
-        return subject if self.visit is None else (*subject, self.visit)
+        return *self.subject_ids, *self.visit_ids
+
+    @property
+    def origin_column(self) -> str | None:
+        return None if self.origin in ORIGINS else self.origin
 
     @property
     def unit(self) -> str:
@@ -49,8 +64,8 @@ class Schema:
     def roles(self) -> list[tuple[str, str]]:
         """Each name, with what messages call its role."""
         return [
-            *((name, "subject") for name in self.ids[: len(self.ids) - (self.visit is not None)]),
-            *([] if self.visit is None else [(self.visit, "visit")]),
+            *((name, "subject") for name in self.subject_ids),
+            *((name, "visit") for name in self.visit_ids),
             (self.time, "time"),
             *((name, "value") for name in self.values),
             *((name, "covariate") for name in self.covariates),
@@ -64,8 +79,10 @@ class Schema:
 
     @property
     def parts(self) -> tuple[str, ...]:
-        """The covariates, and the columns that they name if they are interactions."""
-        return (*self.covariates, *(part for name in self.covariates for part in name.split(":")))
+        """The columns that may serve twice: covariates, parts of interactions, and the origin."""
+        interacting = [part for name in self.covariates for part in name.split(":")]
+        origin = [] if self.origin_column is None else [self.origin_column]
+        return *self.covariates, *interacting, *origin
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +97,7 @@ class Records:
     subject: np.ndarray
     """Per row, an index into `subjects`."""
     time: np.ndarray
-    """Per row, finite. Dates and durations are in days."""
+    """Per row, finite, and counted from any origin. Dates and durations are in days."""
     value: np.ndarray
     """Per row, NaN if missing. For a binary or ordinal response, an index into `coding.levels`."""
     covariates: np.ndarray
@@ -94,6 +111,12 @@ class Records:
     """Per row, as int8: -1 if the truth is below `value`, 1 if above, else 0. None if all are 0."""
     others: tuple["Records", ...] = ()
     """Further outcomes, in the same rows."""
+    origins: np.ndarray | None = None
+    """Per subject, the moment that its times count from, if subjects have one each."""
+    stated_time: np.ndarray | None = None
+    """For rows to predict, the times as their table has them."""
+    stated_covariates: np.ndarray | None = None
+    """For rows to predict, rows × `coding.columns`. NaN where nothing says."""
 
     @property
     def outcomes(self) -> tuple["Records", ...]:

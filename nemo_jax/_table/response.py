@@ -8,7 +8,7 @@ import numpy as np
 from nemo_jax._errors import DataError
 from nemo_jax._table.coding import Label
 from nemo_jax._table.labels import holds_numbers, labelled, recode
-from nemo_jax._table.numbers import numbers
+from nemo_jax._table.numbers import OR_A_LIMIT, numbers
 from nemo_jax._table.phrases import quote, some
 from nemo_jax._table.scales import scale_ranks, truth
 from nemo_jax._table.table import Table
@@ -35,7 +35,7 @@ class Accepted:
 
 def continuous(table: Table, name: str) -> Coded:
     if holds_numbers(table, name):
-        return numbers(table, name), ()
+        return numbers(table, name, OR_A_LIMIT), ()
     return numbers(table, name, ", or for labels choose the family 'probit' or 'ordinal'"), ()
 
 

@@ -11,6 +11,7 @@ T = TypeVar("T")
 
 # The peak of address space in reading and checking text, fitted to files of 14 and 50 bytes a line.
 _PER_BYTE, _PER_LINE = 6, 220
+MOST_OUTCOMES = 50  # Each is read, surveyed and laid out in the compiled program on its own.
 _REMEDY = "Keep fewer columns, subjects or times, or use a machine with more memory."
 
 
@@ -23,6 +24,15 @@ def check_size(name: str, size: int, lines: int, free: int) -> None:
             f"{name!r} is too large to read: the {free / 1e9:.1f} GB of free memory hold about "
             f"{share * lines / 1e6:.3g} million of its rows ({share * size / 1e6:,.0f} MB of "
             f"text). {_REMEDY}"
+        )
+
+
+def check_outcomes(outcomes: int) -> None:
+    if outcomes > MOST_OUTCOMES:
+        raise DataError(
+            f"There are {outcomes:,} outcomes, and a model takes at most {MOST_OUTCOMES}. Fit them "
+            "in groups. If these columns are one measurement at many times, give the stem of "
+            "their names as the value."
         )
 
 

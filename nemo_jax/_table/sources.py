@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from nemo_jax._table.columns import key
 from nemo_jax._table.files import load_file
 from nemo_jax._table.phrases import one_line
 from nemo_jax._table.records import Schema
-from nemo_jax._table.table import MATRIX, NOTES, SEPARATOR, Options, Table
+from nemo_jax._table.table import DAYFIRST, MATRIX, NOTES, SEPARATOR, Options, Table
 
 
 def load(data: Any, schema: Schema, options: Options) -> Table:
@@ -23,6 +24,8 @@ def load(data: Any, schema: Schema, options: Options) -> Table:
     else:
         frame = _frame(data, schema)
         notes = list(frame.attrs.get(NOTES, ()))
+        if options.dayfirst is None:
+            options = replace(options, dayfirst=frame.attrs.get(DAYFIRST))
         table = Table(frame, options, notes, separator=frame.attrs.get(SEPARATOR))
     if not table.untyped:
         table.frame = _flat(table.frame, schema)
@@ -54,8 +57,8 @@ def _frame(data: Any, schema: Schema) -> pd.DataFrame:
         except ValueError as error:
             raise DataError(f"The data do not form a table: {one_line(error)}.") from None
     raise DataError(
-        f"Cannot read an object of type {type(data).__name__}. Pass a path, a pandas, polars or "
-        "xarray table, or nemo.from_matrix(values, time) for an array."
+        f"Cannot read an object of type {type(data).__name__}. Pass a path, a list of paths, a "
+        "pandas, polars or xarray table, or nemo.from_matrix(values, time) for an array."
     )
 
 

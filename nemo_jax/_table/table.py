@@ -14,10 +14,18 @@ from nemo_jax._errors import DataError
 NOTES = "nemo_jax.notes"
 SEPARATOR = "nemo_jax.separator"
 MATRIX = "nemo_jax.matrix"
+DAYFIRST = "nemo_jax.dayfirst"
+
+FILE_LEVEL = "nemo_jax.file"
+"""In a table stacked from several files, the level of the index that says which a row is from."""
+
+
+def _listed(given: Any) -> tuple[Any, ...]:
+    return tuple(given) if is_list_like(given) else (given,)
 
 
 def codes_of(given: Any) -> tuple[Any, ...]:
-    codes = tuple(given) if is_list_like(given) else (given,)
+    codes = _listed(given)
     if not all(isinstance(code, str | Real) and not isinstance(code, bool) for code in codes):
         raise DataError(f"missing must list numbers or text, such as [-99, 999], not {given!r}.")
     return codes
@@ -34,8 +42,20 @@ class Options:
     wide: bool | None = None
     missing: Any = None
     """Codes for every column but the ids, or a mapping from a column's name to its own."""
+    keep: Any = None
+    """For each of some columns, the values of the rows to keep."""
+    drop: Any = None
+    limits: Any = None
+    """For each word that stands for a limit, that limit, such as "<40"."""
 
     def __post_init__(self) -> None:
+        for name, example in (("keep", "{'MDV': 0}"), ("limits", "{'Low': '<40'}")):
+            if not isinstance(given := getattr(self, name), Mapping | None):
+                raise DataError(f"{name} must be a dict such as {example}, not {given!r}.")
+        if self.keep is not None:
+            object.__setattr__(self, "keep", {x: _listed(y) for x, y in self.keep.items()})
+        if self.drop is not None:
+            object.__setattr__(self, "drop", _listed(self.drop))
         if not isinstance(self.missing, Mapping | None):
             object.__setattr__(self, "missing", codes_of(self.missing))
         if self.decimal not in (None, ".", ","):
@@ -65,8 +85,11 @@ class Table:
         return replace(self, frame=frame)
 
     def row(self, position: int) -> str:
-        unit = "line" if self.frame.index.name == "line" else "row"
-        return f"{unit} {self.frame.index[position]}"
+        index = self.frame.index
+        unit = "line" if index.names[-1] == "line" else "row"
+        if index.names[0] == FILE_LEVEL:
+            return f"{unit} {index[position][1]} of {index[position][0]!r}"
+        return f"{unit} {index[position]}"
 
     def error(self, name: str, position: int, problem: str) -> DataError:
         return DataError(f"Column {name!r}, {self.row(position)}: {problem}")

@@ -1,20 +1,18 @@
 """The time column: numbers, dates or durations."""
 
-import re
-from dataclasses import replace
 from datetime import date
 
 import numpy as np
 import pandas as pd
 
-from nemo_jax._table import dates
+from nemo_jax._table import dates, durations
 from nemo_jax._table.cells import distinct, first_row, is_text, matches, spread
-from nemo_jax._table.numbered import splits, unhyphenated
 from nemo_jax._table.numbers import NO_NUMBER, look_numeric, numbers, plain_numbers
 from nemo_jax._table.phrases import Doubt, quote
 from nemo_jax._table.table import Table
+from nemo_jax._table.time_labels import labelled_times
 
-_DAY = 86_400_000_000  # microseconds
+DAY = 86_400_000_000  # microseconds
 
 
 def times(table: Table, name: str) -> pd.Index:
@@ -44,13 +42,41 @@ def times(table: Table, name: str) -> pd.Index:
         if dates.look_like_dates(labels).sum() > numeric:
             parsed = dates.parse_dates(labels, table.options.dayfirst, fail)
             table.notes += _century_notes(name, labels, parsed)
-        elif dates.look_like_durations(labels).sum() > numeric:
-            parsed = dates.parse_durations(labels, fail)
-        elif numeric < len(labels) and (visits := _visits(table, name, labels)) is not None:
-            return pd.Index(spread(visits, codes))
+        elif _are_durations(labels, numeric):
+            parsed, short = durations.parse_durations(labels, codes, fail)
+            if short is not None:
+                table.notes.append(f"In {name!r}, {quote(short)} is read as minutes and seconds.")
+        elif durations.look_like_iso(labels).sum() > numeric and not _in_one_unit(labels):
+            parsed = durations.parse_iso(labels, fail)
+        elif (
+            numeric < len(labels)
+            and (read := labelled_times(table, name, labels, fail)) is not None
+        ):
+            if read.dtype.kind == "f":
+                return pd.Index(spread(read.to_numpy(), codes))
+            parsed = read
     if parsed.dtype.kind in "mM":
         return parsed.take(codes, fill_value=pd.NaT)
     return pd.Index(numbers(table, name, " (times are all numbers, all dates, or all in one unit)"))
+
+
+def look_like_times(labels: pd.Index) -> np.ndarray:
+    """Which text labels are a number, a date or a duration, with no other words."""
+    return (
+        look_numeric(labels) | dates.look_like_dates(labels) | durations.look_like_durations(labels)
+    )
+
+
+def _are_durations(labels: pd.Index, numeric: int) -> bool:
+    """`2 days` is a duration among its like, and beside `6 hours` a label in another unit."""
+    alike = durations.look_like_durations(labels)
+    return alike.sum() > numeric and (alike.all() or not matches(labels[alike], ".* days?").all())
+
+
+def _in_one_unit(labels: pd.Index) -> bool:
+    """Whether all are like `PT2H`, and so give their numbers as any labels in one unit do."""
+    forms = labels.str.replace("[0-9.,]+", "0", regex=True).unique()
+    return len(forms) == 1 and bool(matches(forms, "PT?0[A-Z]")[0])
 
 
 def clock_digits(name: str) -> Doubt:
@@ -75,35 +101,6 @@ def _century_notes(name: str, labels: pd.Index, parsed: pd.Index) -> list[str]:
     return [Doubt(f"In {name!r}, {quote(labels[latest])} is read as {year}. Write years in full.")]
 
 
-def _visits(table: Table, name: str, labels: pd.Index) -> np.ndarray | None:
-    """The times in labels such as `Week 4`, if all have the same words. `Baseline` is 0."""
-    start = matches(labels, "(?i:base[ -]?line|bl)")
-    rest = labels[~start]
-    if look_numeric(rest).all():
-        found = [("", label) for label in rest]
-    elif matches(rest, r"[^0-9]*[0-9]+(?:[.,][0-9]+)?[^0-9]*").all():
-        found = [splits(label)[0] for label in rest]
-    else:
-        return None
-    stems = {re.sub(r"(?<=\w\w)s\b", "", stem) for stem, _ in found}  # 1 week, 2 weeks
-    if len(stems) > 1 or any(re.search("[<>≤≥~]", stem) for stem in stems):
-        return None
-    cells = pd.DataFrame({name: unhyphenated(rest, [number for _, number in found])}, dtype=object)
-    values = np.zeros(len(labels))
-    values[~start] = numbers(replace(table, frame=cells), name)
-    if any(stems):
-        last = np.flatnonzero(~start)[-1]
-        table.notes.append(
-            f"The times in {name!r} are the numbers in its labels: {quote(labels[last])} is "
-            f"{values[last]:g}."
-        )
-    if start.any():
-        shared = ", like another label" if (values[~start] == 0).any() else ""
-        note = f"In {name!r}, {quote(labels[start][0])} is read as time 0{shared}."
-        table.notes.append(Doubt(note) if shared else note)
-    return values
-
-
 def kind_of(values: pd.Index) -> str:
     return {"M": "date", "m": "duration"}.get(values.dtype.kind, "number")
 
@@ -124,7 +121,7 @@ def to_days(values: pd.Index) -> np.ndarray:
     """Numbers as they are, durations in days, dates in days since 1970 (in UTC if zoned)."""
     if kind_of(values) == "number":
         return values.to_numpy(np.float64, copy=True)
-    return np.where(values.isna(), np.nan, values.as_unit("us").asi8 / _DAY)
+    return np.where(values.isna(), np.nan, values.as_unit("us").asi8 / DAY)
 
 
 def from_days(days: np.ndarray, kind: str, zone: str | None) -> np.ndarray:
@@ -132,7 +129,7 @@ def from_days(days: np.ndarray, kind: str, zone: str | None) -> np.ndarray:
     if kind == "number":
         return days
     whole, part = np.divmod(np.nan_to_num(days), 1)
-    ticks = whole.astype(np.int64) * _DAY + np.rint(part * _DAY).astype(np.int64)
+    ticks = whole.astype(np.int64) * DAY + np.rint(part * DAY).astype(np.int64)
     ticks = np.where(np.isnan(days), np.iinfo(np.int64).min, ticks)  # NaT
     values = ticks.astype("M8[us]" if kind == "date" else "m8[us]")
     if zone is None:

@@ -1,30 +1,26 @@
 """Wide tables, with a row for each subject and a column for each time."""
 
 import re
-from collections import defaultdict
 from dataclasses import replace
-from typing import Any
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from nemo_jax._errors import DataError
-from nemo_jax._table.cells import as_text
 from nemo_jax._table.columns import find, key, unknown
-from nemo_jax._table.dates import look_like_dates, look_like_durations
-from nemo_jax._table.numbered import splits, stem_of, unhyphenated
-from nemo_jax._table.numbers import look_numeric
+from nemo_jax._table.grid import HEAD
+from nemo_jax._table.numbered import stem_of, unit_of
 from nemo_jax._table.phrases import Doubt, count, some
 from nemo_jax._table.records import Schema
+from nemo_jax._table.series import Series, find_series
 from nemo_jax._table.table import Table
 from nemo_jax._table.transposed import stack_subjects
-
-Series = dict[int, str]
-"""The columns of one measurement: their positions, and the time that each name gives."""
 
 _TIME_WORD = re.compile(
     r"\b(?:t|time|date|age|sec|min|(?:second|minute|hour|hr|day|week|month|year)s?)\b"
 )
+_MOST_TRIED = 8  # columns, up to three at a time, in the search for those that tell rows apart
 
 
 def lengthen(table: Table, schema: Schema) -> Table:
@@ -36,7 +32,7 @@ def lengthen(table: Table, schema: Schema) -> Table:
         return stacked
     if wide is None and find(header, schema.time) is not None:
         return table
-    series = _series(header, schema, table.options.decimal)
+    series = find_series(header, schema, table.options.decimal)
     has_value = any(find(header, name) is not None for name in schema.values)
     named = any(stem_of(name) in series for name in schema.values)
     if wide is None and has_value and not named:
@@ -50,12 +46,14 @@ def lengthen(table: Table, schema: Schema) -> Table:
                 f"these are {some(header)}. Rename them."
             )
         return table
-    if schema.visit is not None and find(header, schema.visit) is None:
-        raise unknown(header, schema.visit, "visit")
+    for name in schema.visit_ids:
+        if find(header, name) is None:
+            raise unknown(header, name, "visit")
     ids, source = _ids(table, schema, fixed)
     outer = [p for name in schema.ids[:-1] if (p := find(header, name)) is not None]
     pairs = pd.MultiIndex.from_arrays([ids.array, *(table.frame.iloc[:, p].array for p in outer)])
-    clear = pairs.is_unique and (len(timed) > len(fixed) or named)
+    with_unit = any(unit_of(stem)[1] for stem in series)
+    clear = pairs.is_unique and (len(timed) > len(fixed) or named or with_unit)
     if wide is None and not clear and ("" not in series or has_value):
         return table
     doubts = _check_unnumbered(table, schema, series)
@@ -70,6 +68,8 @@ def lengthen(table: Table, schema: Schema) -> Table:
                 f"other column is a subject, pass time={header[source]!r} (--time)."
             )
         )
+    if wide is None and source == 0 and key(header[0]) != key(schema.ids[-1]):
+        _refuse_row_of_times(ids)
     series = _named(series, schema)
     long = _stack(table, schema, series, ids, [p for p in fixed if p != source])
     values = [name for name in schema.values if name in series]
@@ -87,42 +87,46 @@ def lengthen(table: Table, schema: Schema) -> Table:
     return replace(table, frame=long, notes=[*table.notes, note, *doubts])
 
 
-def _series(header: list[Any], schema: Schema, decimal: str | None) -> dict[str, Series]:
-    """Columns grouped by what their names hold besides a time; "" if they hold nothing else."""
-    names = pd.Index([as_text(label, decimal) for label in header], dtype="string[pyarrow]")
-    bare = look_numeric(names) | look_like_dates(names) | look_like_durations(names)
-    reserved = {key(name) for name in (*schema.ids, *schema.parts)}
+def _refuse_row_of_times(ids: pd.Series) -> None:
+    for label in ids.iloc[:HEAD]:
+        if isinstance(label, str) and re.fullmatch(r"time(?: ?[(\[].*)?", key(label)):
+            raise DataError(
+                f"The times seem to be in the row {label!r}. Pass time={label!r} (--time); or, if "
+                "that row is a subject, wide=True to nemo.read (--wide)."
+            )
 
-    def known(name: str) -> str:
-        fitting = (each for each in schema.values if key(name).startswith(key(each)))
-        return max(fitting, key=len, default=schema.value)
 
-    readings = {
-        position: [("", name)] if bare[position] else splits(name, known(name))
-        for position, name in enumerate(names)
-        if key(name) not in reserved and not name.startswith("Unnamed: ")
-    }
-
-    def grouped(place: int) -> dict[str, Series]:
-        groups: dict[str, Series] = defaultdict(dict)
-        for position, options in readings.items():
-            if options:
-                stem, time = options[-min(place, len(options))]
-                groups[stem][position] = time
-        return {stem: columns for stem, columns in groups.items() if len(columns) > 1}
-
-    # Of several numbers in a name, as in hba1c_12, the time is the one that makes a series.
-    best = max(
-        map(grouped, range(1, max([1, *map(len, readings.values())]) + 1)),
-        key=lambda groups: (
-            sum(stem_of(name) in groups for name in schema.values),
-            sum(map(len, groups.values())),
-        ),
+def refuse_unread(table: Table, schema: Schema, lacking: str) -> None:
+    """If the time or the value is `lacking` because a wide table was left as it is, say why."""
+    if lacking not in (schema.time, *schema.values) or table.options.wide is False:
+        return
+    header = list(table.frame.columns)
+    series = find_series(header, schema, table.options.decimal)
+    timed = {position for columns in series.values() for position in columns}
+    named = [series[stem] for name in schema.values if (stem := stem_of(name)) in series]
+    if not (named or len(timed) > len(header) / 2):
+        return
+    example = some([header[position] for position in (named or list(series.values()))[0]], 2)
+    if lacking != schema.time:
+        if named:
+            raise DataError(
+                f"The table is wide in {example}, but has a column {schema.time!r} as well. Give "
+                "time= a new name, for the numbers in those columns' names."
+            )
+        return
+    ids = [position for name in schema.ids if (position := find(header, name)) is not None]
+    if not ids or not table.frame.iloc[:, ids].duplicated().any():
+        return
+    others = [position for position in range(len(header)) if position not in {*timed, *ids}]
+    tried = (list(x) for size in (1, 2, 3) for x in combinations(others[:_MOST_TRIED], size))
+    apart = next((x for x in tried if not table.frame.iloc[:, ids + x].duplicated().any()), [])
+    visit = [*schema.visit_ids, *(header[position] for position in apart)]
+    remedy = f"visit={visit}" if apart else "visit= with the columns that tell them apart"
+    raise DataError(
+        f"There is no column {schema.time!r}. The table looks wide ({example}), but a "
+        f"{schema.unit} has several rows. If each is a curve, pass {remedy}; or pass wide=True "
+        "to nemo.read (--wide) to pool them."
     )
-    return {
-        stem: dict(zip(own, unhyphenated(names[list(own)], list(own.values())), strict=True))
-        for stem, own in best.items()
-    }
 
 
 def _check_unnumbered(table: Table, schema: Schema, series: dict[str, Series]) -> list[str]:

@@ -1,10 +1,13 @@
 """Nothing is lost: files, checkpoints and interrupts."""
 
+import gc
+import resource
 import shutil
 import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import arviz as az
@@ -23,6 +26,17 @@ pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
 TABLE = quick.table()
 FILES = Path(__file__).parent / "files"
 RELEASED = Path(__file__).parents[1] / "release" / "files"
+
+
+@contextmanager
+def room_for(size):
+    """As on a disk that is nearly full, no file can grow beyond `size` bytes."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 @pytest.fixture(scope="module")
@@ -85,20 +99,43 @@ def test_format_1_extends_for_ever():
     )
 
 
-def test_existing_file_survives_refusal_and_failure(fit, tmp_path, monkeypatch):
+def test_existing_file_survives_refusal_and_failure(fit, tmp_path):
     path = tmp_path / "fit.nc"
     path.write_text("precious")
     with pytest.raises(FileExistsError, match="overwrite=True"):
         fit.save(path)
 
-    def fail(tree, target, **_):
-        target.write_text("half")
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
-    with pytest.raises(OSError, match="No space"):
+    with room_for(20_000), pytest.raises(OSError, match=r"Cannot write .*fit\.nc: File too large"):
         fit.save(path, overwrite=True)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["precious"]
+    gc.collect()  # HDF5 would crash here, on closing a file that it could not write.
+    fit.save(tmp_path / "elsewhere.nc")
+    quick.assert_same_draws(nemo.load(tmp_path / "elsewhere.nc"), fit)
+
+
+def test_a_run_outlives_its_checkpoint(tmp_path):
+    whole = quick.fit(TABLE)
+    with room_for(1000), pytest.warns(UserWarning, match="checkpoint was not written.*process0"):
+        fit = quick.fit(TABLE, checkpoint=tmp_path)
+    quick.assert_same_draws(fit, whole)
+    assert not list(tmp_path.iterdir())
+
+
+def test_damage_anywhere_in_a_file_is_noticed(fit, tmp_path):
+    fit.save(path := tmp_path / "fit.nc")
+    whole = path.read_bytes()
+    for start in np.linspace(0, len(whole) - 4096, 9).astype(int):
+        path.write_bytes(whole[:start] + bytes(4096) + whole[start + 4096 :])
+        with pytest.raises(nemo.DataError, match="does not match its checksum"):
+            nemo.load(path)
+
+
+def test_a_file_that_another_program_edited_opens_with_a_warning(fit, tmp_path):
+    fit.save(path := tmp_path / "fit.nc")
+    with h5py.File(path, "r+") as file:
+        file.attrs["comment"] = "the first run"
+    with pytest.warns(UserWarning, match="has lost its checksum"):
+        quick.assert_same_draws(nemo.load(path), fit)
 
 
 def test_truncated_newer_and_foreign_files_are_named(fit, tmp_path):

@@ -1,5 +1,6 @@
 """The files of Stata, SPSS, SAS and R, with their value labels."""
 
+import gzip
 import sys
 
 import numpy as np
@@ -31,6 +32,25 @@ def labelled(request, tmp_path):
     return write
 
 
+AS_MADE = {RObject: lambda made, _: made}
+
+
+def vector(values, attributes):
+    converter = to_r.ConverterFromPythonToR(constructor_dict=AS_MADE)
+    r_object = converter.convert_to_r_object(values)
+    r_object.attributes = converter.convert_to_r_attributes(attributes)
+    r_object.info.attributes, r_object.info.object = True, "class" in attributes
+    return r_object
+
+
+def write_tibble(path, columns):
+    """Of three rows."""
+    about = {"names": np.array(list(columns)), "row.names": np.arange(1, 4, dtype=np.int32)}
+    tibble = vector(list(columns.values()), about | {"class": np.array(["tbl_df", "data.frame"])})
+    rdata.write_rds(path, tibble, constructor_dict=AS_MADE)
+    return path
+
+
 def both(path, family="gaussian", **roles):
     schema = Schema("id", "time", "value", FAMILIES[family].accepts, **roles)
     direct, through = (to_records(data, schema) for data in (path, nemo.read(path)))
@@ -57,21 +77,15 @@ def test_formats(tmp_path, monkeypatch, name, write):
         nemo.read(path)
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     monkeypatch.setitem(sys.modules, "rdata", None)
-    with pytest.raises(nemo.DataError, match=r"nemo-jax\[formats\]"):
+    with pytest.raises(
+        nemo.DataError, match=r"nemo-jax\[formats\]: pip install (pyreadstat|rdata)"
+    ):
         nemo.read(path)
 
 
 def test_the_classes_of_r(tmp_path):
     """A tibble of bit64 ids, a Date, a haven_labelled, a POSIXct and a difftime."""
-    ids, as_made = 10**16 + np.arange(3), {RObject: lambda made, _: made}
-
-    def vector(values, attributes):
-        converter = to_r.ConverterFromPythonToR(constructor_dict=as_made)
-        r_object = converter.convert_to_r_object(values)
-        r_object.attributes = converter.convert_to_r_attributes(attributes)
-        r_object.info.attributes, r_object.info.object = True, "class" in attributes
-        return r_object
-
+    ids = 10**16 + np.arange(3)
     labels = vector(np.array([-9.0]), {"names": "Refused"})
     days = np.array([19753, 19754, np.nan])
     columns = {
@@ -83,10 +97,7 @@ def test_the_classes_of_r(tmp_path):
         ),
         "wait": vector(np.ones(3), {"class": "difftime", "units": "hours"}),
     }
-    about = {"names": np.array(list(columns)), "row.names": np.arange(1, 4, dtype=np.int32)}
-    tibble = vector(list(columns.values()), about | {"class": np.array(["tbl_df", "data.frame"])})
-    rdata.write_rds(tmp_path / "a.rds", tibble, constructor_dict=as_made)
-    table = nemo.read(tmp_path / "a.rds")
+    table = nemo.read(write_tibble(tmp_path / "a.rds", columns))
     assert table["id"].tolist() == ids.tolist()
     assert table["time"].tolist()[::2] == [pd.Timestamp("2024-01-31"), pd.NaT]
     np.testing.assert_array_equal(table["value"], [1, np.nan, 3])
@@ -131,3 +142,70 @@ def test_the_event_is_named(labelled):
     records = both(labelled({"value": {1: "Smoker", 2: "Non-smoker"}}, value=[1, 2] * 3), "logit")
     text = describe(records, Schema("id", "time", "value", FAMILIES["logit"].accepts))
     assert "probability of 'Non-smoker' against 'Smoker'" in text
+
+
+@pytest.mark.parametrize(
+    ("write", "name", "form"),
+    [
+        (pyreadstat.write_sav, "a.sav", "TIME8"),
+        (pyreadstat.write_sav, "a.sav", "DTIME11"),
+        (pyreadstat.write_xport, "a.xpt", "TIME8."),
+    ],
+)
+def test_durations_keep_their_days(tmp_path, write, name, form):
+    hours = [0, 4.5, 26, 51, 78, np.nan]
+    frame = FRAME.assign(time=3600 * np.array(hours))
+    write(frame, tmp_path / name, variable_format={"time": form})
+    np.testing.assert_array_equal(nemo.read(tmp_path / name)["time"] / pd.Timedelta("1h"), hours)
+
+
+@pytest.mark.parametrize("declared", [{"na_values": 99.0}, {"na_range": np.array([90, np.inf])}])
+def test_codes_that_haven_declares_missing(tmp_path, declared):
+    about = declared | {"class": np.array(["haven_labelled_spss", "haven_labelled"])}
+    columns = {
+        "id": np.ones(3),
+        "time": np.arange(3.0),
+        "value": vector(np.array([1.0, 99, 3]), about),
+    }
+    table = nemo.read(write_tibble(tmp_path / "a.rds", columns))
+    np.testing.assert_array_equal(table["value"], [1, np.nan, 3])
+
+
+@pytest.mark.parametrize(("names", "times"), [(None, [1, 2]), (["t_5", "t_10"], [5, 10])])
+def test_a_matrix_column_is_a_wide_table(tmp_path, names, times):
+    def matrix(values, **about):
+        return vector(values, {"dim": np.array([3, values.size // 3], np.int32)} | about)
+
+    about = {} if names is None else {"dimnames": [None, np.array(names)]}
+    columns = {
+        "id": np.arange(3.0),
+        "z": matrix(np.ones(3)),
+        "cca": matrix(np.arange(6.0), **about),
+    }
+    table = nemo.read(write_tibble(tmp_path / "a.rds", columns), value="cca")
+    assert table["cca"].tolist() == [0, 3, 1, 4, 2, 5]
+    assert (table["time"].tolist(), table["z"].tolist()) == (times * 3, [1] * 6)
+
+
+@pytest.mark.parametrize(("encoding", "town"), [("cp1251", "Томск"), ("cp1252", "Malmö")])
+@pytest.mark.parametrize("suffix", ["dta", "xpt"])
+def test_the_encoding_reaches_the_text(tmp_path, suffix, encoding, town):
+    path, frame = tmp_path / f"a.{suffix}", FRAME.assign(site="XXXXX", code=1)
+    if suffix == "dta":
+        frame.to_stata(path, write_index=False, version=117, value_labels={"code": {1: "XXXXX"}})
+    else:
+        pyreadstat.write_xport(frame, path)
+    path.write_bytes(path.read_bytes().replace(b"XXXXX", town.encode(encoding)))
+    table = nemo.read(path, encoding=encoding)
+    assert (table["site"][0], table["code"][0]) == (town, town if suffix == "dta" else 1)
+    if suffix == "dta":
+        assert "pass encoding" in both(path).notes[0]
+    else:
+        with pytest.raises(nemo.DataError, match=r"not UTF-8.*pass encoding"):
+            nemo.read(path)
+
+
+def test_a_packed_file(tmp_path):
+    pyreadstat.write_sav(FRAME, path := tmp_path / "a.sav")
+    (packed := tmp_path / "a.sav.gz").write_bytes(gzip.compress(path.read_bytes()))
+    pd.testing.assert_frame_equal(nemo.read(packed), nemo.read(path))

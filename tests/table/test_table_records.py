@@ -84,7 +84,7 @@ def test_a_likely_code_for_missing_is_noted():
         (table(x=None), {"covariates": ("x",)}, "missing for 3 subjects"),
         (table(x="f"), {"covariates": ("x",)}, "same for every subject"),
         (table(x=[3, 3, 4, 4, "old", "old"]), {"covariates": ("x",)}, "'old' is not a number"),
-        (table(x="2020-01-01"), {"covariates": ("x",)}, "holds dates"),
+        (table(x="2020-01-01"), {"varying": ("x",)}, "holds dates"),
         (table(sex=1), {"covariates": ("sexe",)}, "Did you mean 'sex'"),
         (table(), {"covariates": ("time",)}, "named as the time and again"),
         (table(x=list("uvwuvw")), {"varying": ("x",)}, "numeric or have two labels"),

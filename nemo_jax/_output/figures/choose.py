@@ -28,9 +28,9 @@ def named_subjects(posterior: Posterior, given: Any) -> list[np.ndarray]:
     """Each one's curves. With visits, a label may also name one visit, as (subject, visit)."""
     labels, curves = listed("subjects", given), posterior.records.subjects
     groups = [own[own >= 0] for own in match_subjects(curves, labels)[:, None]]
-    ids = posterior.spec._schema.ids
+    ids = posterior.spec._schema.subject_ids
     if posterior.spec.visit is not None:
-        ids, known = ids[:-1], pd.unique(owner_labels(curves))
+        known = pd.unique(owner_labels(curves, posterior.spec._schema))
         # In a curve's label the subject's is escaped, as the parts of a tuple are.
         owners = match_subjects(known, labels if ids[1:] else [(each,) for each in labels])
         groups = [

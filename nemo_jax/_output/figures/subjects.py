@@ -12,7 +12,7 @@ from nemo_jax._output.figures.marks import INK, band, colours, label, legend
 from nemo_jax._output.figures.scales import TimeAxis, dress_response
 from nemo_jax._output.figures.view import View
 from nemo_jax._spec import Concurrent
-from nemo_jax._table import id_columns, owner_labels
+from nemo_jax._table import as_in_rows, id_columns, owner_labels
 
 SUBJECTS, MOST_SUBJECTS = 6, 60
 MOST_VISITS = 4  # in a panel; more bands would hide one another
@@ -47,15 +47,16 @@ def subject_panels(
 ) -> None:
     """A panel for each group of curves, which are of one subject."""
     posterior, spec, records = view.posterior, view.posterior.spec, view.posterior.records
-    chosen = np.concatenate(groups)
+    chosen, schema = np.concatenate(groups), spec._schema
     axis, rows = TimeAxis(posterior), choose.observations(posterior, chosen)
     # A concurrent covariate is known only where it was recorded, so the curve goes through there.
     jumps = any(isinstance(term, Concurrent) for term in spec.terms)
     times = [np.union1d(axis.grid, records.time[own]) if jumps else axis.fine() for own in rows]
     sizes = [time.size for time in times]
+    members = np.repeat(chosen, sizes)
     asked = {
-        **id_columns(records, spec._schema, np.repeat(chosen, sizes)),
-        spec.time: axis.labels(np.concatenate(times)),
+        **id_columns(records, schema, members),
+        spec.time: axis.labels(as_in_rows(records, members, np.concatenate(times))),
     }
     table = view.fit.predict(pd.DataFrame(asked), kind=kind, prob=prob, outcome=view.outcome)
     fitted = np.split(table.iloc[:, len(asked) : len(asked) + 3].to_numpy(), np.cumsum(sizes)[:-1])
@@ -70,11 +71,18 @@ def subject_panels(
             x, y, exact = axis.place(records.time[own]), records.value[own], flags.exact(own)
             ax.plot(x[exact], y[exact], ".", color=colour if group.size > 1 else INK, **dots)
             flags.draw(ax, own, x, y, heights)
-        name, subject = spec._schema.subject_name, records.subjects[group[0]]
+        name, subject = schema.subject_name, records.subjects[group[0]]
         if spec.visit is not None:
-            name, [subject] = "/".join(spec._schema.ids[:-1]), owner_labels(np.array([subject]))
-            visits = id_columns(records, spec._schema, group)[spec.visit]
-            legend(ax, lines, [f"{spec.visit} {each}" for each in visits], ncols=2, columnspacing=1)
+            name, [subject] = (
+                "/".join(schema.subject_ids),
+                owner_labels(np.array([subject]), schema),
+            )
+            ids = id_columns(records, schema, group)
+            visits = [
+                ", ".join(f"{column} {ids[column][i]}" for column in schema.visit_ids)
+                for i in range(group.size)
+            ]
+            legend(ax, lines, visits, ncols=2, columnspacing=1)
         label(ax, title=f"{name} {subject}")
         dress_response(ax, posterior)
         axis.dress(ax)
