@@ -16,6 +16,17 @@ from common import make_model
 PROBS = (0.5, 0.8, 0.95)
 
 
+def held_out(
+    model: Any, table: pd.DataFrame, whole: bool = False
+) -> tuple[pd.DataFrame, pd.DataFrame, str]:
+    """The table to fit, the rows to score, and the outcome that is scored."""
+    value = model.value if isinstance(model.value, str) else model.value[0]
+    left_out = (table["holdout"] == 1) & (not whole)
+    # Held-out rows stay in the table without their values, so that their times are in range.
+    train = table.assign(**{value: table[value].mask(left_out)})
+    return train, table[left_out].dropna(subset=value), value
+
+
 def accuracy(fit: Any, held: pd.DataFrame, value: str) -> dict[str, Any]:
     """RMSE, the mean weighted interval score, and 95% coverage in each third of the times.
 
@@ -53,15 +64,12 @@ def log_loss(fit: Any, held: pd.DataFrame) -> float:
 
 def main(job: dict[str, Any]) -> None:
     warnings.simplefilter("ignore")
-    table, model = pd.read_csv(job["path"]), make_model(job["model"])
-    value = model.value if isinstance(model.value, str) else model.value[0]
-    left_out = (table["holdout"] == 1) & (not job["whole"])
-    # Held-out rows stay in the table without their values, so that their times are in range.
-    train = table.assign(**{value: table[value].mask(left_out)})
+    model = make_model(job["model"])
+    train, held, value = held_out(model, pd.read_csv(job["path"]), job["whole"])
     fit = model.fit(train, seed=job["seed"], progress=False, **job["fit"])
     print(json.dumps({"converged": fit.converged, "cpu seconds": time.process_time()}), flush=True)
 
-    held, verdict = table[left_out].dropna(subset=value), fit._result.verdict
+    verdict = fit._result.verdict
     found = {
         "package": sys.modules["nemo_jax"].__file__,
         "factors": fit.n_factors,

@@ -166,7 +166,7 @@ def many(part: Row, cases: Row) -> list[Row]:
 
 
 def one_size(name: str, case: Row, run: Row) -> Row:
-    """The noise is constant, so that there is no pilot and every sweep is alike.
+    """The noise is constant, so that every size has the same sweep.
 
     The fitted noise and the residuals of a few subjects show that so short a run is still sane.
     """

@@ -1,6 +1,6 @@
 """Run the simulation studies of a config file, resuming from the replicates already on disk.
 
-python benchmarks/studies.py configs/studies.toml [--only NAME ...] [--replicates N]
+python benchmarks/studies.py configs/studies.toml [--only NAME ...] [--replicates N] [--approximate]
 """
 
 import argparse
@@ -82,6 +82,7 @@ def main() -> None:
     parser.add_argument("config", type=Path)
     parser.add_argument("--only", nargs="+", default=[""], help="studies whose names start so")
     parser.add_argument("--replicates", type=int, help="in place of the config's number")
+    parser.add_argument("--approximate", action="store_true", help="in place of the config's runs")
     parser.add_argument("--out", type=Path, default=RESULTS / "studies")
     arguments = parser.parse_args()
     config = read_config(arguments.config)
@@ -89,7 +90,8 @@ def main() -> None:
     for name, study in config["study"].items():
         if name.startswith(tuple(arguments.only)):
             count = arguments.replicates or study.get("replicates", config["replicates"])
-            study = study | {"fit": config["fit"][study["fit"]]}
+            way = "approximate" if arguments.approximate else study["fit"]
+            study = study | {"fit": config["fit"][way]}
             print_table(name, summarise(run(name, study, count, arguments.out)))
 
 

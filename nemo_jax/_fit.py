@@ -13,6 +13,7 @@ import pandas as pd
 from nemo_jax import _arviz, _fitting
 from nemo_jax._errors import ConvergenceWarning
 from nemo_jax._output import text
+from nemo_jax._output.approximation import rough_parts
 from nemo_jax._output.card import card
 from nemo_jax._posterior import (
     criteria,
@@ -92,8 +93,16 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether ESS ≥ 400 and R-hat ≤ 1.01 for all that `summary` marks `in_verdict`."""
+        """Whether ESS ≥ 400 and R-hat ≤ 1.01 for all that `summary` marks `in_verdict`.
+
+        For an approximate fit, whether its iteration settled.
+        """
         return self._result.verdict.converged
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the draws come from `sampler="approximate"`, and not from the exact posterior."""
+        return self._result.approximate
 
     @property
     def seed(self) -> int:
@@ -129,7 +138,9 @@ class Fit:
 
     def summary(self, *, prob: float = 0.95) -> pd.DataFrame:
         """The quantities that do not depend on how factors are labelled, with R-hat and ESS."""
-        return identified.summary(self._posterior, checks.probability(prob))
+        table = identified.summary(self._posterior, checks.probability(prob))
+        # Independent draws would pass any check of mixing, which says nothing of the approximation.
+        return table.assign(r_hat=np.nan, in_verdict=False) if self.approximate else table
 
     def mean(
         self,
@@ -671,9 +682,11 @@ def _pair(outcome: str | tuple[str, str] | None) -> tuple[str | None, str | None
 
 
 def announce(fit: Fit) -> Fit:
-    """Warn the caller of `fit` or `extend` if the chains do not agree."""
+    """Warn the caller of `fit` or `extend` if the chains disagree or the approximation is rough."""
     if not fit.converged:
         warnings.warn(text.verdict(fit._result), ConvergenceWarning, stacklevel=3)
+    for sentence in rough_parts(fit._result):
+        warnings.warn(sentence, stacklevel=3)
     return fit
 
 

@@ -3,7 +3,8 @@
 import json
 import os
 import zlib
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -11,12 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from nemo_jax import _approximating
 from nemo_jax._chains import budget, devices, plan
+from nemo_jax._chains.bar import bar
 from nemo_jax._chains.checkpoint import Checkpoint
 from nemo_jax._chains.draws import Shared
 from nemo_jax._chains.progress import Ending, Progress
 from nemo_jax._chains.run import Run
 from nemo_jax._chains.sample import sample
+from nemo_jax._chains.start import Starter
 from nemo_jax._chains.threads import serial_blas
 from nemo_jax._chains.verdict import Verdict, judge
 from nemo_jax._curves import period
@@ -24,7 +28,7 @@ from nemo_jax._curves.frame import Frame, Gather, alone
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.padding import resize
 from nemo_jax._curves.prepare import prepare
-from nemo_jax._errors import DataError
+from nemo_jax._errors import DataError, SamplingError
 from nemo_jax._posterior import convert
 from nemo_jax._posterior.identified import quantities
 from nemo_jax._posterior.posterior import Posterior
@@ -87,17 +91,24 @@ def _runs(
     ) -> Verdict:
         return judge(quantities(convert.common(spec, records, frame, draws, now)))
 
-    prepared = prepare(
-        spec,
-        list(data.values()),
-        settings.precision,
-        settings.shards // placement.processes,
-        placement.gather,
-    )
+    shards = settings.shards // placement.processes
+    prepared = prepare(spec, list(data.values()), settings.precision, shards, placement.gather)
     return [
-        Run(spec, settings, own, partial(verdict, *data[number]), number)
-        for number, own in zip(data, prepared, strict=True)
+        Run(
+            Starter(spec, records, ready, shards, placement.gather),
+            settings,
+            partial(verdict, records, frame),
+            number,
+        )
+        for (number, (records, frame)), ready in zip(data.items(), prepared, strict=True)
     ]
+
+
+def _posterior(run: Run, records: Records) -> Posterior:
+    now = run.progress
+    seed = [run.settings.seed or 0, run.number, now.sweeps]
+    [draws] = now.merged().chunks
+    return convert.convert(run.spec, records, run.data, draws, now, now.stride, seed)
 
 
 def _result(run: Run, posterior: Posterior, interrupted: bool) -> Result:
@@ -139,6 +150,9 @@ def fit_one(
     checkpoint: str | os.PathLike[str] | None,
     seeded: bool,
 ) -> Result:
+    if settings.sampler == "approximate":
+        _approximating.check(spec, settings)
+        return _approximating.fit_one(spec, read(spec, data), settings, progress)
     settings, placement = _settled(settings)
     plan.check_sampler(spec, settings.sampler)
     store = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), placement)
@@ -150,7 +164,7 @@ def fit_one(
 
     run = begin(None) if store is None else store.resume(spec, settings, records, seeded, begin)
     interrupted = _sample_one(run, placement, progress, store)
-    return _result(run, convert.convert(run, records), interrupted)
+    return _result(run, _posterior(run, records), interrupted)
 
 
 @serial_blas()
@@ -158,13 +172,23 @@ def fit_batch(
     spec: Spec, tables: list[Any], settings: Settings, width: int | None, progress: bool
 ) -> list[Result | Exception]:
     """Each table's result, or the error that stopped it."""
+    results: list[Result | Exception] = [
+        InterruptedError("Ctrl-C came before this fit ended.")
+    ] * len(tables)
+    if settings.sampler == "approximate":
+        _approximating.check(spec, settings)
+        with suppress(KeyboardInterrupt):
+            for number, table in enumerate(bar(progress, iterable=tables, unit=" tables")):
+                try:
+                    records = read(spec, table)
+                    results[number] = _approximating.fit_one(spec, records, settings, False, number)
+                except (DataError, SamplingError) as error:
+                    results[number] = error
+        return results
     if settings.chain_method == "vectorized" and width is None and devices.platform() == "cpu":
         settings = replace(settings, chain_method="parallel")  # the same chains, sooner
     settings, placement = _settled(settings, max(min(width or len(tables), len(tables)), 1))
     plan.check_sampler(spec, settings.sampler)
-    results: list[Result | Exception] = [
-        InterruptedError("Ctrl-C came before this fit ended.")
-    ] * len(tables)
     data = {}
     for number, table in enumerate(tables):
         try:
@@ -182,7 +206,7 @@ def fit_batch(
         completed = sample(runs, placement, progress=progress, width=width)
         for run in filter(lambda run: run.finished, runs):
             results[run.number] = run.error or _result(
-                run, convert.convert(run, group[run.number][0]), False
+                run, _posterior(run, group[run.number][0]), False
             )
         if not completed:
             break
@@ -191,26 +215,23 @@ def fit_batch(
 
 @serial_blas()
 def extend(result: Result, draws: int, progress: bool) -> Result:
+    if result.states is None:
+        return _approximating.extend(result, draws, progress)
     old, ending = result.posterior, result.ending
     settings, placement = _settled(replace(result.settings, draws=draws))
     records, frame = old.whole
     budget.check_memory(result.model, settings, frame, placement)
     [run] = _runs(result.model, settings, placement, {ending.number: (records, frame)})
-    run.progress = replace(
-        run.progress,
+    run.progress = Progress(
         stage="main",
-        factors=old.factors - old.between,
-        between=old.between,
-        between_capacity=ending.between_capacity,
-        capacity=ending.capacity,
+        **asdict(ending.size(old.factors - old.between, old.between)),
         tune=ending.tune,
         thin=ending.thin,
         stride=ending.stride,
         goal=draws,
-        noise=tuple(ending.noise),
         notes=result.notes,
     )
     states = resize(result.states, run.problem)
     run.progress = replace(run.progress, states=states)
     interrupted = _sample_one(run, placement, progress)
-    return _result(run, convert.append(old, convert.convert(run, records)), interrupted)
+    return _result(run, convert.append(old, _posterior(run, records)), interrupted)

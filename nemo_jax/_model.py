@@ -14,6 +14,7 @@ from nemo_jax._curves.measure import measure
 from nemo_jax._curves.prepare import prepare
 from nemo_jax._errors import ConvergenceWarning
 from nemo_jax._fit import Fit, announce
+from nemo_jax._output.approximation import rough_parts
 from nemo_jax._posterior import result
 from nemo_jax._spec import Settings, Spec, checks
 from nemo_jax.gibbs import Problem
@@ -67,18 +68,21 @@ class Model(Spec):
     ) -> Fit:
         """Sample the posterior. Ctrl-C returns the draws made so far.
 
-        If the factors or the noise are "auto", a short pilot run chooses them first.
+        If the factors or the noise are "auto", the approximate fit chooses them, from the data
+        alone. The chains start scattered around it.
 
         Args:
             data: A table, a path, a list of paths or a folder; see `read`.
             chains: Independent chains, from dispersed starts.
             draws: Draws kept a chain. None takes a few hundred, then goes on until the verdict
                 passes, dropping every second draw whenever there are more than 2,000.
-            tune: Warm-up sweeps a chain, after any pilot. None suits them to the data and the
-                model, and takes fewer where the chains go on from a pilot's end.
+            tune: Warm-up sweeps a chain. None suits them to the data and the model.
             thin: Sweeps between kept draws.
             seed: On a CPU, the same seed gives the same draws. An unseeded run records its own.
-            sampler: "blocked", or "paper" for the paper's algorithm as a baseline.
+            sampler: "blocked" is exact. "approximate" gives independent draws from an approximate
+                posterior, 250 a chain by default, and compiles nothing; it has no use for `tune`,
+                `thin`, `chain_method`, `precision`, `max_sweeps` or `checkpoint`. "paper" is the
+                paper's algorithm, as a baseline.
             progress: Whether to show a progress bar.
             chain_method: "parallel", "vectorized", "sequential", or "auto" to suit the device.
             precision: "float64" or "float32". None is float64, except on a TPU.
@@ -128,7 +132,7 @@ class Model(Spec):
         max_sweeps: int | None = None,
         batch: int | None = None,
     ) -> list[Fit | Exception]:
-        """Fit many data sets with one compiled program, vmapped over data sets and chains.
+        """Fit many data sets. Those of like size share a program, vmapped over them and the chains.
 
         The other arguments are those of `fit`. Each table gets its own factors and its own verdict.
 
@@ -171,12 +175,20 @@ class Model(Spec):
                 f"{doubtful[0]}. Print one to see what to try."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        if rough := [
+            i for i, x in enumerate(fits) if isinstance(x, Fit) and rough_parts(x._result)
+        ]:
+            warnings.warn(
+                f"The approximation is rough for {len(rough)} of {len(fits)} tables, the first at "
+                f"index {rough[0]}. Print its fit to see why.",
+                stacklevel=2,
+            )
         return fits
 
     def problem(self, data: Any, *, sampler: str = "blocked") -> Problem:
         """The data and prior as arrays, for `nemo_jax.gibbs`.
 
-        With no pilot to choose by, "auto" noise is constant and the "auto" clock linear.
+        Nothing is chosen: "auto" noise is constant and the "auto" clock linear.
         They are float64 under `jax.enable_x64(True)`, and float32 otherwise.
         """
         if "auto" in self._wanted:
@@ -188,7 +200,7 @@ class Model(Spec):
         records = _fitting.read(self, data)
         frame = measure(self, records, paper=sampler == "paper", choose=False)
         [prepared] = prepare(self, [(records, frame)], jax.dtypes.canonicalize_dtype(float))
-        size = plan.full_size(frame, plan.most_factors(self, frame))
+        size = plan.size_for(frame, plan.most_factors(self, frame), plan.noise_on_offer(frame))
         return jax.device_put(plan.problem_for(self, prepared, sampler, 1, size))
 
 

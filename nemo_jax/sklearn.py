@@ -35,7 +35,7 @@ class FactorScores(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         factors: The number of scores, or "auto" to choose it from the training curves.
         time: The time of each column. None spaces them evenly.
         family, noise, grid, prior: As in `Model`. A prior of None is the default one.
-        chains, draws, tune: As in `Model.fit`.
+        sampler, chains, draws, tune: As in `Model.fit`.
         random_state: A seed, a `numpy.random.RandomState`, or None.
 
     Attributes:
@@ -55,6 +55,7 @@ class FactorScores(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         noise: str | Noise = "auto",
         grid: Any = None,
         prior: Prior | None = None,
+        sampler: str = "blocked",
         chains: int = 4,
         draws: int | None = None,
         tune: int | None = None,
@@ -66,6 +67,7 @@ class FactorScores(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.noise = noise
         self.grid = grid
         self.prior = prior
+        self.sampler = sampler
         self.chains = chains
         self.draws = draws
         self.tune = tune
@@ -92,6 +94,7 @@ class FactorScores(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
         run: dict[str, Any] = {"chains": self.chains, "draws": self.draws, "tune": self.tune}
+        run["sampler"] = self.sampler
         fit = model.fit(table, seed=int(seed), progress=False, **run)
         if not fit.n_factors:
             warnings.warn(

@@ -31,7 +31,7 @@ TRACED = (
     "_chains/program.py",
     "_curves/prepare.py",
 )
-_LIBRARIES = ("jax", "jaxlib", "numpy", "optax", "scipy")
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy")
 _VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
 # Of the first processor in /proc/cpuinfo, on x86 and on Arm. Its other lines change as it runs.
 _PROCESSOR = ("vendor_id", "cpu family", "model", "flags", "CPU ", "Features")

@@ -85,6 +85,8 @@ class Checkpoint:
         meta = saved.description
         plain = fields_of(Progress, meta["progress"])
         run.settings = replace(run.settings, seed=meta["seed"])
+        if plain["stage"] == "pilot" and run.spec.prior.selection != "bands":
+            return run  # Formats 1 and 2 chose by a pilot, whose draws no result ever held.
         restored = {
             "states": saved.get("state", State) if saved.has("state") else None,
             "chunks": saved.get("draws", tuple[Draw, ...]),

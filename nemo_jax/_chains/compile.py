@@ -1,4 +1,4 @@
-"""Compiling the programs for given shapes, once."""
+"""Compiling the program for given shapes, once."""
 
 import os
 import secrets
@@ -16,6 +16,7 @@ from nemo_jax._chains import philox, program
 from nemo_jax._chains.devices import Target, partition
 from nemo_jax._chains.draws import draw_layout
 from nemo_jax._curves.prepare import configure
+from nemo_jax.gibbs._target.blank import blank
 from nemo_jax.gibbs._target.layout import Local, problem_layout, state_layout
 
 SEED_SPEC = partition(Local(), 3, True)
@@ -90,12 +91,6 @@ def _jit(
     return jax.jit(named, **shardings)
 
 
-@cache
-def _starter(generator: Any) -> Any:
-    """One function, so that JAX traces it once for its own program and for the states' shapes."""
-    return jax.jit(partial(program.start, generator))
-
-
 def trace(
     shapes: tuple,
     width: int,
@@ -105,17 +100,15 @@ def trace(
     generator: Any = philox.PORTABLE,
     name: str = "nemo",
 ) -> Call:
-    """For `width` problems of one signature, `program.advance`; without slots, `program.start`."""
+    """For `width` problems of one signature, `program.advance`."""
     problems = _problems(shapes, width, mesh)
-    unsharded, start = configure(problems, axis=None), _starter(generator)
+    unsharded = configure(problems, axis=None)
     seeds = jax.ShapeDtypeStruct((width, chains, 2), np.uint32)
     states = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct((width, chains, *x.shape[2:]), x.dtype),
-        start.eval_shape(unsharded, seeds.update(shape=(width, program.STARTS, 2))),
+        lambda x: jax.ShapeDtypeStruct((width, chains, *x.shape[1:]), x.dtype),
+        jax.eval_shape(jax.vmap(blank), unsharded),
     )
     given, made = (problem_specs(problems), SEED_SPEC), state_specs(states)
-    if not slots:
-        return Call(_jit(start, name, mesh, (given, made)), (problems, seeds))
     advance = partial(program.advance, generator)
     rest = seeds, states, jax.ShapeDtypeStruct((slots,), np.int32), jax.ShapeDtypeStruct((), bool)
     specs: tuple = ()

@@ -19,7 +19,6 @@ class Shared(NamedTuple):
     amplitude: Float[Array, "function"]
     sigma: Float[Array, ""]
     nuisance: Float[Array, "nuisance"]
-    support: Float[Array, "factor"]
     effects: Float[Array, "grid covariate"]
     profile: Float[Array, "wave"]
     tails: Float[Array, ""]
@@ -81,7 +80,7 @@ def _one_level(state: State, problem: Problem) -> State:
     level = level._replace(deviations=level.deviations[:, problem.between.owner])
     joined: dict[str, Any] = {
         name: jnp.concatenate([getattr(level, name), getattr(state, name)])
-        for name in ("deviations", "slopes", "support")
+        for name in ("deviations", "slopes")
     }
     for name in ("functions", "rung", "amplitude"):
         upper, own = getattr(level, name), getattr(state, name)

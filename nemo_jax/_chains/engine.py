@@ -4,7 +4,6 @@ from collections import defaultdict
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import lcm
 from typing import Any
 
 import jax
@@ -14,8 +13,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from nemo_jax._chains import plan
 from nemo_jax._chains.compile import SEED_SPEC, compiled, problem_specs, signature, state_specs
-from nemo_jax._chains.devices import CHAIN, Placement, to_devices, to_host
-from nemo_jax._chains.program import STARTS
+from nemo_jax._chains.devices import Placement, to_devices, to_host
 from nemo_jax._chains.run import Run, Task
 
 
@@ -93,8 +91,6 @@ class Engine:
             self._land(*flights.pop(0), alone=len(runs) == 1)
 
     def _launch(self, batch: list[Run], task: Task, flight: Flight | None) -> Flight:
-        if not task.counts:
-            return self._start(batch)
         if flight is None or flight.task not in (None, task):
             flight = self._upload(batch)
         return flight if flight.task else self._follow(batch[0], flight, task)
@@ -104,20 +100,19 @@ class Engine:
         following = replace(flight, task=None)
         # Queued now, a chain need wait neither for the others nor for the host. Not so between
         # processes, which must exchange their sums and their checkpoints in one order.
-        if alone and self.placement.processes == 1 and 0 < sweeps < first.progress.remaining:
+        if alone and self.placement.processes == 1 and sweeps < first.progress.remaining:
             following = self._follow(first, flight, first.task(after=sweeps))
         states, draws = zip(*(each.result() for each in flight.results), strict=True)
         given, chains = [], first.settings.chains
         for row, run in enumerate(batch):
             own = jax.tree.map(lambda *x, row=row: Remote(x, row, chains), *states)
-            # A decision may read anything, and a start is not yet in groups.
-            given.append(fetch(own) if sweeps in (0, run.progress.remaining) else own)
+            # A decision may read anything.
+            given.append(fetch(own) if sweeps == run.progress.remaining else own)
             drawn = jax.tree.map(
                 lambda *x, row=row: np.concatenate([each[row] for each in x])[:chains], *draws
             )
             run.receive(task, given[-1], drawn)
-        if sweeps:
-            self._resident[tuple(map(id, given))] = given, following
+        self._resident[tuple(map(id, given))] = given, following
 
     def _filled(self, batch: list[Run]) -> list[Run]:
         return batch + batch[-1:] * (self.width - len(batch))
@@ -126,11 +121,10 @@ class Engine:
         problems = _stack([run.problem for run in self._filled(batch)])
         return to_devices(problems, problem_specs(problems), self.placement.target)
 
-    def _program(self, run: Run, chains: int, slots: int) -> Future:
-        return compiled(signature(run.problem), self.width, chains, slots, self.placement.target)
-
-    def _advancing(self, run: Run) -> Future:
-        return self._program(run, self.placement.together, plan.slots(run.problem))
+    def _program(self, run: Run) -> Any:
+        problem, placement = run.problem, self.placement
+        sizes = self.width, placement.together, plan.slots(problem)
+        return compiled(signature(problem), *sizes, placement.target).result()
 
     def _submit(self, run: Run, function: Any, *arguments: Any) -> Future:
         x64 = run.problem.dtype == np.float64
@@ -140,18 +134,6 @@ class Engine:
                 return function(*arguments)
 
         return self.pool.submit(call)
-
-    def _start(self, batch: list[Run]) -> Flight:
-        """All chains in one call, whatever their method, so that they share its optimisation."""
-        run, unit = batch[0], lcm(STARTS, self.placement.along(CHAIN))
-        chains = -(-run.settings.chains // unit) * unit
-        self._advancing(run)  # it takes the longest to compile, so it goes first
-        program, problems = self._program(run, chains, 0).result(), self._problems(batch)
-        seeds = _stack([own.seeds for own in self._filled(batch)])
-        seeds = to_devices(
-            seeds[_span(0, chains, seeds.shape[1])], SEED_SPEC, self.placement.target
-        )
-        return Flight(problems, [], [self._submit(run, lambda: (program(problems, seeds), None))])
 
     def _upload(self, batch: list[Run]) -> Flight:
         target, together = self.placement.target, self.placement.together
@@ -168,7 +150,7 @@ class Engine:
 
     def _follow(self, run: Run, flight: Flight, task: Task) -> Flight:
         """The pool takes calls in order, so the one that each waits for has already begun."""
-        program, count = self._advancing(run).result(), len(task.counts)
+        program, count = self._program(run), len(task.counts)
         counts = np.pad(np.array(task.counts, np.int32), (0, plan.slots(run.problem) - count))
         specs, problems = (PartitionSpec(None), PartitionSpec()), flight.problems
         orders = to_devices((counts, np.array(task.tune)), specs, self.placement.target)

@@ -16,7 +16,7 @@ import numpy as np
 
 from nemo_jax._chains.draws import Draw, Shared
 from nemo_jax._chains.progress import Ending, Progress
-from nemo_jax._chains.verdict import Verdict
+from nemo_jax._chains.verdict import Iteration, Verdict
 from nemo_jax._curves.frame import Frame
 from nemo_jax._errors import DataError
 from nemo_jax._spec import Settings
@@ -41,7 +41,6 @@ NAMES: dict[type, dict[str, str]] = {
         "sigma": "sigma",
         "nuisance": "nuisance",
         "imputed": "imputed",
-        "support": "support",
         "tuning": "tuning",
         "sweeps": "sweeps",
         "effects": "effects",
@@ -85,7 +84,6 @@ NAMES: dict[type, dict[str, str]] = {
         "amplitude": "amplitude",
         "sigma": "sigma",
         "nuisance": "nuisance",
-        "support": "support",
         "effects": "effects",
         "profile": "profile",
         "tails": "tails",
@@ -125,12 +123,12 @@ NAMES: dict[type, dict[str, str]] = {
         "censored": "censored",
         "detail": "detail",
         "nugget": "nugget",
-        "rank": "rank",
         "owners": "owners",
         "fixed": "fixed",
         "others": "others",
     },
     Verdict: {"ess": "ess", "rhat": "rhat", "slowest": "slowest", "furthest": "furthest"},
+    Iteration: {"steps": "steps", "converged": "converged"},
     Ending: {
         "number": "number",
         "capacity": "capacity",
@@ -257,11 +255,19 @@ def _before_acceptance_rates(saved: Saved) -> None:
     )
 
 
+def _with_a_pilot(saved: Saved) -> None:
+    """Format 2 kept the number of factors that a pilot was to start from."""
+    frame = saved.description.get("frame") or {}
+    for outcome in (frame, *frame.get("others", ())):
+        outcome.pop("rank", None)
+
+
 # In order, each with the last format whose files need it. A migration edits a `Saved` in place.
 MIGRATIONS: list[tuple[int, Callable[[Saved], None]]] = [
     (1, _before_the_guide),
     (1, _before_uneven_noise),
     (1, _before_acceptance_rates),
+    (2, _with_a_pilot),
 ]
 
 

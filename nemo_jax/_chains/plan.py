@@ -1,5 +1,6 @@
 """The rules that choose a run's ceilings, moves and lengths from the data, each with its reason."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,9 +17,11 @@ from nemo_jax.gibbs._moves.marginal_trajectory.density import MANY_ROWS
 
 DRAWS = 1000  # a default run thins its draws once it has twice as many a chain
 FIRST_DRAWS = 250  # a chain; they fix a 95% band
-CEILINGS = (4, 6, 8, 12, 16, 24)  # a pilot's factors; few, so that data sets share programs
+CEILINGS = (4, 6, 8, 12, 16, 24, 32)  # default limits on the factors, rounded down to one of these
+PILOT_FACTORS = 8  # that the paper's rule first chooses among; its answer depends on the number
 MOST_SWEEPS = 20_000
 MOST_SCORES = 10**8  # numbers kept of the subjects' scores; beyond, they are thinned
+SINGLE_PRECISION_BEYOND = 10**7  # numbers kept of the scores
 MOST_GUIDE = 3 * 10**7  # numbers in a chain's guide; beyond, there are no trajectories
 LARGE = 10**5  # observations, beyond which default lengths shrink
 
@@ -26,10 +29,7 @@ LARGE = 10**5  # observations, beyond which default lengths shrink
 class Lengths(NamedTuple):
     """Sweeps of a default run, until its first verdict."""
 
-    pilot_tune: int
-    pilot_draws: int
-    tune: int  # from the start
-    retune: int  # from where a pilot ended
+    tune: int
     draws: int
 
 
@@ -52,7 +52,7 @@ def is_sparse(frame: Frame) -> bool:
     return min(each.coverage for each in frame.outcomes) < 0.6
 
 
-def most_factors(spec: Spec, frame: Frame) -> tuple[int, ...]:
+def most_factors(spec: Spec, frame: Frame, approximate: bool = False) -> tuple[int, ...]:
     """At each level, the most factors that a fit may have.
 
     By default no more than can be told from the noise. That is Ledermann's bound on the grid, and
@@ -63,7 +63,8 @@ def most_factors(spec: Spec, frame: Frame) -> tuple[int, ...]:
     identified = max(int(size + 0.5 - np.sqrt(2 * size + 0.25)), 3)
     points = observations(frame) // frame.subjects
     identified = min(identified, max(points // 2, 3 + 3 * outcomes))
-    affordable = 12 if frame.owners else 16 if is_sparse(frame) else CEILINGS[-1]
+    dense = 32 if approximate else 24
+    affordable = 12 if frame.owners else 16 if is_sparse(frame) else dense
     affordable = affordable if spec._direct or frame.others else 8
     affordable = min(affordable, max(int(8000 / np.sqrt(frame.subjects)), 8))
     limits = [min(identified, affordable)]
@@ -79,48 +80,46 @@ def most_factors(spec: Spec, frame: Frame) -> tuple[int, ...]:
     return tuple(most(*each) for each in zip(spec._wanted, room(frame), limits, strict=True))
 
 
-def first_ceilings(spec: Spec, frame: Frame) -> tuple[int, ...]:
-    """A little above the sketch's guess, since a pilot that proves too small is run again.
-
-    Sparse curves show about one factor for every three points, after the first two.
-    """
-    ranks = [
-        min(2 + own.observations // (3 * own.subjects), 6) if own.rank is None else own.rank
-        for own in frame.outcomes
-    ]
-    wanted = sum(ranks) + 1 + max(ranks) // 4
-    if spec.prior.selection == "bands":  # the paper's rule depends on the ceiling
-        wanted = 8
-    elif not (spec._direct or frame.others):
-        wanted = 4
-    return ceilings(spec, frame, [wanted] * len(spec._wanted))
-
-
-def ceilings(spec: Spec, frame: Frame, least: list[int]) -> tuple[int, ...]:
-    """For a pilot with at least so many factors at each level whose number is to be chosen."""
-    return tuple(
-        min(most, min((x for x in CEILINGS if x >= own), default=own)) if wanted == "auto" else most
-        for wanted, own, most in zip(spec._wanted, least, most_factors(spec, frame), strict=True)
-    )
+def notes_on_factors(
+    spec: Spec, frame: Frame, counts: tuple[int, ...], approximate: bool = False
+) -> Iterator[str]:
+    """Where a number of factors was set by a limit, and not by the user or the data."""
+    names = ("factors between visits", "factors between subjects") if frame.owners else ("factors",)
+    limits = zip(most_factors(spec, frame, approximate), room(frame), strict=True)
+    for name, wanted, count, (most, held) in zip(names, spec._wanted, counts, limits, strict=False):
+        if not isinstance(wanted, str) and count < wanted:
+            yield f"The data can hold at most {count} {name}, so {count} were fitted, not {wanted}."
+        elif isinstance(wanted, str) and most <= count < held:
+            yield (
+                f"All {count} {name} tried are active, so there may be more. "
+                "Prior(max_factors=...) raises the ceiling."
+            )
 
 
-def worth_rising(spec: Spec, size: Size, sigma: np.ndarray) -> bool:
-    """Not by default once a dozen factors leave a thousandth of the values' sd.
-
-    What remains is then the error of the grid. More factors fit it, and chains never agree on how.
-    """
-    return bool(spec.prior.max_factors or size.factors < 12 or np.median(sigma) > 1e-3)
+def pilot_counts(spec: Spec, frame: Frame, least: int = PILOT_FACTORS) -> tuple[int, ...]:
+    """For the paper's rule, which has one level: a round number of factors, within the ceiling."""
+    [most] = most_factors(spec, frame)
+    return (min(most, min((x for x in CEILINGS if x >= least), default=least)),)
 
 
-def full_size(frame: Frame, counts: tuple[int, ...]) -> Size:
-    """With all noise that is on offer. Visits need room for a factor at each level."""
-    noise = tuple(bool(part) for each in frame.outcomes for part in each.noise)
-    size = Size(factors=counts[0], capacity=counts[0], noise=noise * any(noise))
+def size_for(frame: Frame, counts: tuple[int, ...], noise: tuple[bool, ...]) -> Size:
+    """The sweep of visits needs room for a factor at each level, even if it stays zero."""
     if not frame.owners:
-        return size
-    return replace(
-        size, capacity=max(counts[0], 1), between=counts[1], between_capacity=max(counts[1], 1)
+        return Size(factors=counts[0], capacity=counts[0], noise=noise)
+    within, between = counts
+    return Size(
+        factors=within,
+        capacity=max(within, 1),
+        between=between,
+        between_capacity=max(between, 1),
+        noise=noise,
     )
+
+
+def noise_on_offer(frame: Frame) -> tuple[bool, ...]:
+    """As `Size.noise` has it."""
+    parts = tuple(bool(part) for outcome in frame.outcomes for part in outcome.noise)
+    return parts if any(parts) else ()
 
 
 def check_sampler(spec: Spec, sampler: str) -> None:
@@ -180,23 +179,6 @@ def collapses(frame: Frame, factors: int) -> bool:
     return cheap and not frame.others
 
 
-def keeps_program(spec: Spec, data: Prepared, pilot: Size, main: Size) -> bool:
-    """Whether to go on in the pilot's program, with parts idle, and spare a compilation."""
-    frame, (bands, size, _) = data.frame, data.problem.evidence.bands.shape
-    # A trajectory has about ten steps, and is used where runs are three times as long.
-    passes = len(frame.outcomes) * (30 if uses_hamiltonian(spec, frame) else 1)
-
-    def flops(own: Size) -> int:
-        count = own.capacity + own.between_capacity
-        # Summing the rows anew in each sweep takes as long as this many flops a row and band.
-        weighing = 300 * bands * observations(frame) * any(own.noise)
-        return (
-            passes * frame.subjects * (count + 1) ** 2 * (2 * bands * size + 10 * count) + weighing
-        )
-
-    return flops(pilot) - flops(main) < 2.5e7  # about 2 ms a sweep
-
-
 def slots(problem: Problem) -> int:
     """Draws returned by one call of the program."""
     numbers = problem.counted.size * (problem.factors + 1) + sum(
@@ -218,15 +200,12 @@ def sweep_cost(spec: Spec, frame: Frame) -> int:
 def lengths(spec: Spec, settings: Settings, frame: Frame) -> Lengths:
     """Warm-up is as long as the slowest tuning needs."""
     if settings.sampler == "paper" or not spec.prior.shared or spec.prior.selection == "bands":
-        return Lengths(200, 200, 400, 400, DRAWS)  # these mix slowly
-    if not is_plain(spec, frame):  # the guide is an average, and support is known every tenth sweep
-        return Lengths(150, 100, 300, 150, FIRST_DRAWS)
-    if is_sparse(frame):  # a trajectory's mass and step
-        many = observations(frame) > MANY_ROWS  # so that each sweep's estimates are precise
-        return Lengths(*((50, 30, 100, 30) if many else (100, 60, 200, 60)), FIRST_DRAWS)
-    return Lengths(
-        *((30, 30, 60, 20) if sweep_cost(spec, frame) > LARGE else (80, 50, 150, 40)), FIRST_DRAWS
-    )
+        return Lengths(400, DRAWS)  # These mix slowly.
+    if not is_plain(spec, frame):  # The trajectory's curvature is an average over warm-up.
+        return Lengths(300, FIRST_DRAWS)
+    if is_sparse(frame):  # A trajectory learns its mass and step, and sooner from many rows.
+        return Lengths(60 if observations(frame) > MANY_ROWS else 150, FIRST_DRAWS)
+    return Lengths(40 if sweep_cost(spec, frame) > LARGE else 100, FIRST_DRAWS)
 
 
 def most_sweeps(spec: Spec, settings: Settings, frame: Frame) -> int:

@@ -1,7 +1,7 @@
-"""The compiled programs: one that starts chains, and one that advances them by a chunk of draws.
+"""The compiled program, which advances chains by a chunk of draws.
 
-Both take a batch of problems and, for each, a batch of chains. Counts, seeds, values and prior
-constants are all arguments, so only shapes and `Problem`'s static fields select a program.
+It takes a batch of problems and, for each, a batch of chains. Seeds, values and prior constants are
+all arguments, so only shapes and `Problem`'s static fields select a program.
 """
 
 from collections.abc import Callable
@@ -12,10 +12,9 @@ from jax import lax
 from jaxtyping import Array, Int, UInt32
 
 from nemo_jax._chains.draws import Draw, keep
-from nemo_jax.gibbs import Problem, State, init, step
+from nemo_jax.gibbs import Problem, State, step
 
 Seed = UInt32[Array, "2"]
-STARTS = 4  # chains are started in multiples of the default number, so that fewer share a program
 
 
 def _key(generator: Any, seed: Seed, number: Array | int) -> Array:
@@ -32,13 +31,6 @@ def _over(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.map(lambda x: x[None], result)
 
     return mapped
-
-
-def start(generator: Any, problems: Problem, seeds: UInt32[Array, "problem chain 2"]) -> State:
-    def chains(problem: Problem, own: Array) -> State:
-        return _over(lambda seed: init(_key(generator, seed, 0), problem))(own)
-
-    return _over(chains)(problems, seeds)
 
 
 def advance(

@@ -28,13 +28,9 @@ class Size:
         return (self.factors, self.between) if self.between_capacity else (self.factors,)
 
     @property
-    def columns(self) -> list[np.ndarray]:
-        """Where a draw has each level's factors in use."""
-        return [self.between_capacity + np.arange(self.factors), np.arange(self.between)]
-
-    @property
     def used(self) -> np.ndarray:
-        return np.concatenate(self.columns[::-1])
+        """Where a draw has the factors in use: the subjects' first, with visits."""
+        return np.r_[: self.between, self.between_capacity : self.between_capacity + self.factors]
 
     def parts(self, outcome: int) -> Parts[bool]:
         first = outcome * len(NO_PARTS)
@@ -45,7 +41,7 @@ class Size:
 class Progress(Size):
     """Arrays have axes (chain, ...) in `states`, and (chain, draw, ...) in `chunks`."""
 
-    stage: str  # "pilot", "main" or "done"
+    stage: str  # "choosing", then "pilot" for the paper's rule only, then "main" and "done"
     tune: int
     thin: int
     goal: int  # draws wanted before the next decision
@@ -114,3 +110,12 @@ class Ending:
     interrupted: bool
     noise: tuple[bool, ...] = ()
     between_capacity: int = 0
+
+    def size(self, factors: int, between: int) -> Size:
+        return Size(
+            factors=factors,
+            capacity=self.capacity,
+            between=between,
+            between_capacity=self.between_capacity,
+            noise=tuple(self.noise),
+        )

@@ -3,23 +3,22 @@
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from operator import itemgetter
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from nemo_jax._approximate.iterate import Tick
 from nemo_jax._chains import plan, selection, stopping
-from nemo_jax._chains.carry import carry_over
 from nemo_jax._chains.draws import Draw, Shared
-from nemo_jax._chains.progress import Progress
+from nemo_jax._chains.progress import Progress, Size
+from nemo_jax._chains.start import Starter
 from nemo_jax._chains.verdict import Verdict
 from nemo_jax._curves.interpolation import trapezoid
-from nemo_jax._curves.prepare import Prepared
 from nemo_jax._errors import SamplingError
-from nemo_jax._spec import Settings, Spec
+from nemo_jax._spec import Settings
 from nemo_jax.gibbs import Problem, State
 
-_SINGLE_PRECISION_BEYOND = 10**7  # numbers kept of the scores
 _RUN_AGAIN = (
     "With fewer factors the chains settled in different modes, so they were run again with more."
 )
@@ -28,23 +27,21 @@ Judge = Callable[[tuple[Shared, ...], Progress], Verdict]
 
 
 class Task(NamedTuple):
-    """Advance by these numbers of sweeps, with a draw after each. No numbers: start."""
+    """Advance by these numbers of sweeps, with a draw after each."""
 
-    counts: tuple[int, ...] = ()
+    counts: tuple[int, ...]
     tune: bool = False
 
 
 class Run:
-    """A pilot over-fits whatever is "auto" and selects, and the main stage goes on from there."""
+    """The approximate fit chooses whatever is "auto", and the chains start around it."""
 
-    def __init__(self, spec: Spec, settings: Settings, data: Prepared, judge: Judge, number: int):
-        self.spec, self.settings, self.data, self.number = spec, settings, data, number
+    def __init__(self, starter: Starter, settings: Settings, judge: Judge, number: int):
+        self.spec, self.data, self.starter = starter.spec, starter.data, starter
+        self.settings, self.judge, self.number = settings, judge, number
         self.error: Exception | None = None
-        self.judge, self.lengths = judge, plan.lengths(spec, settings, data.frame)
-        self.choosing = "auto" in spec._wanted
-        piloted = self.choosing or any("auto" in each.noise for each in data.frame.outcomes)
-        stage = self._pilot if piloted else self._main
-        self.progress = stage(plan.first_ceilings(spec, data.frame))
+        self.lengths = plan.lengths(self.spec, settings, self.data.frame)
+        self.progress = Progress(stage="choosing", factors=0, capacity=0, tune=0, thin=1, goal=0)
 
     @property
     def finished(self) -> bool:
@@ -54,14 +51,9 @@ class Run:
     def problem(self) -> Problem:
         return self._problem(self.progress)
 
-    def _problem(self, now: Progress) -> Problem:
+    def _problem(self, size: Size) -> Problem:
         settings = self.settings
-        needs_support = now.stage == "pilot" and self.spec.prior.selection == "support"
-        sampler = "blocked" if needs_support else settings.sampler
-        problem = plan.problem_for(self.spec, self.data, sampler, settings.shards, now)
-        if plan.is_plain(self.spec, self.data.frame) or not self.choosing:
-            return problem
-        return replace(problem, selecting=cast(Any, np.bool_(needs_support)))
+        return plan.problem_for(self.spec, self.data, settings.sampler, settings.shards, size)
 
     @property
     def seeds(self) -> np.ndarray:
@@ -71,11 +63,26 @@ class Run:
         sequence = np.random.SeedSequence(self.settings.seed, spawn_key=path)
         return np.stack([own.generate_state(2) for own in sequence.spawn(self.settings.chains)])
 
+    def begin(self, tick: Tick) -> None:
+        """Give a stage its first states. `tick` is called after each step towards them."""
+        now = self.progress
+        try:
+            if now.stage == "choosing":
+                by_bands = self.spec.prior.selection == "bands" and "auto" in self.spec._wanted
+                counts = plan.pilot_counts(self.spec, self.data.frame) if by_bands else None
+                fitted, size = self.starter.choose(counts, tick)
+                now = self._stage("pilot" if by_bands else "main", size.counts, size.noise)
+            else:
+                fitted = self.starter.fit(now, tick)
+            states = self.starter.states(fitted, self._problem(now), self.seeds, tick)
+        except SamplingError as error:
+            self.error = error
+        else:
+            self.progress = replace(now, states=states)
+
     def task(self, after: int = 0) -> Task:
         """The next one, or the one that follows so many more sweeps, before any decision."""
         now, problem = self.progress, self.problem
-        if now.states is None:
-            return Task()
         sweeps = plan.chunk_sweeps(problem)
         if now.sweeps + after < now.tune:
             return Task((min(sweeps, now.tune - now.sweeps - after),), tune=True)
@@ -97,47 +104,21 @@ class Run:
         if draws is not None and not task.tune:
             now = replace(now, chunks=(*now.chunks, self._trim(draws, len(task.counts))))
         if not now.remaining:
-            now = self._select(now.merged()) if now.stage == "pilot" else self._decide(now)
+            now = self._select(now) if now.stage == "pilot" else self._decide(now)
         self.progress = now
 
-    def _pilot(self, counts: tuple[int, ...]) -> Progress:
-        main = replace(self._main(counts), stage="pilot")
-        if self.spec.prior.selection == "bands":  # their far tails need a full run
-            return main
-        return replace(main, tune=self.lengths.pilot_tune, goal=self.lengths.pilot_draws, thin=1)
-
-    def _main(self, counts: tuple[int, ...]) -> Progress:
+    def _stage(self, stage: str, counts: tuple[int, ...], noise: tuple[bool, ...]) -> Progress:
         settings, frame = self.settings, self.data.frame
         most = max(plan.most_sweeps(self.spec, settings, frame) // settings.thin, 4)
         return Progress(
-            stage="main",
-            **asdict(plan.full_size(frame, counts)),
+            stage=stage,
+            **asdict(plan.size_for(frame, counts, noise)),
             tune=self.lengths.tune if settings.tune is None else settings.tune,
             thin=settings.thin,
             goal=settings.draws or min(self.lengths.draws, most),
             stride=plan.score_stride(settings, frame, sum(counts)),
-            notes=tuple(self._notes(counts)),
+            notes=tuple(plan.notes_on_factors(self.spec, frame, counts)),
         )
-
-    def _notes(self, counts: tuple[int, ...]) -> Iterator[str]:
-        spec, frame = self.spec, self.data.frame
-        names = (
-            ("factors between visits", "factors between subjects") if frame.owners else ("factors",)
-        )
-        limits = zip(plan.most_factors(spec, frame), plan.room(frame), strict=True)
-        for name, wanted, count, (most, room) in zip(
-            names, spec._wanted, counts, limits, strict=True
-        ):
-            if not isinstance(wanted, str) and count < wanted:
-                yield (
-                    f"The data can hold at most {count} {name}, so {count} were fitted, "
-                    f"not {wanted}."
-                )
-            elif isinstance(wanted, str) and most <= count < room:
-                yield (
-                    f"All {count} {name} tried are active, so there may be more. "
-                    "Prior(max_factors=...) raises the ceiling."
-                )
 
     def _trim(self, draws: Draw, count: int) -> Draw:
         """Drop unused slots and padding, and put subjects in the records' order."""
@@ -148,7 +129,7 @@ class Run:
         kept = slice(-now.drawn % now.stride, count, now.stride)
         many = (
             self.settings.chains * plan.DRAWS * data.positions.size * now.used.size
-            > _SINGLE_PRECISION_BEYOND
+            > plan.SINGLE_PRECISION_BEYOND
         )
         columns = (now.used, *(slice(None) for _ in data.problem.terms))
         scores = (
@@ -173,44 +154,16 @@ class Run:
         )
 
     def _select(self, now: Progress) -> Progress:
-        spec, frame, shared = self.spec, self.data.frame, now.chunks[0].shared
-        counts = tuple(
-            self._count(shared[0], columns) if wanted == "auto" else columns.size
-            for wanted, columns in zip(spec._wanted, now.columns, strict=False)
-        )
-        doubled = [
-            tried * (1 + (own == tried)) for own, tried in zip(counts, now.counts, strict=True)
-        ]
-        higher = plan.ceilings(spec, frame, doubled)
-        if higher != now.counts and plan.worth_rising(spec, now, np.asarray(shared[0].sigma)):
-            return self._pilot(higher)
-        if spec.covariates and not frame.free_effects:
-            counts = (max(counts[0], 1),)
-        main = self._main(counts)
-        outcomes = zip(frame.outcomes, self.data.problem.outcomes, shared, strict=False)
-        noise = tuple(
-            part
-            for own, problem, draws in outcomes
-            for part in selection.noise_parts(own.noise, draws, problem.uneven)
-        )
-        main = replace(main, noise=noise * any(noise))
-        if plan.keeps_program(spec, self.data, now, main):
-            capacities: dict[str, Any] = {
-                "capacity": now.capacity,
-                "between_capacity": now.between_capacity,
-            }
-            main = replace(main, noise=noise * bool(now.noise), **capacities)
-        if self.settings.sampler == "paper" or spec.prior.selection == "bands":
-            return main  # the paper refits from the start
-        tune = self.lengths.retune if self.settings.tune is None else self.settings.tune
-        return replace(main, tune=tune, states=carry_over(now.states, self._problem(main)))
-
-    def _count(self, draws: Shared, columns: np.ndarray) -> int:
-        if self.spec.prior.selection == "support":
-            return selection.by_support(np.concatenate(draws.support)[:, columns])
-        frame = self.data.frame
-        loadings = np.concatenate(draws.functions)[:, : len(frame.grid), 1:]
-        return selection.by_bands(loadings.astype(float), trapezoid(frame.points))
+        """By the paper's rule. If it keeps every factor, the pilot is run again with more."""
+        spec, frame = self.spec, self.data.frame
+        loadings = np.concatenate(now.shared[0].functions)[:, : len(frame.grid), 1:]
+        count = selection.by_bands(loadings.astype(float), trapezoid(frame.points))
+        higher = plan.pilot_counts(spec, frame, 2 * count)
+        if count == now.factors and higher != now.counts:
+            return self._stage("pilot", higher, now.noise)
+        if spec.covariates and not frame.free_effects:  # The effects need a factor to act through.
+            count = max(count, 1)
+        return self._stage("main", (count,), now.noise)
 
     def _decide(self, now: Progress) -> Progress:
         """Stop, start again with more factors, or go on a while, thinning beyond 2,000 draws."""
@@ -233,10 +186,9 @@ class Run:
 
     def _again(self, now: Progress, counts: tuple[int, ...], left: int) -> Progress:
         """From new starts, so that the chains must still find one another."""
-        main = self._main(counts)
+        main = self._stage("main", counts, now.noise)
         return replace(
             main,
-            noise=now.noise,
             goal=min(main.goal, left // main.thin),
             abandoned=(*now.abandoned, now.spent),
             notes=(*main.notes, _RUN_AGAIN),

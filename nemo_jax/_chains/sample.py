@@ -1,24 +1,19 @@
 """The loop that drives runs to their end, with a progress bar, checkpoints and Ctrl-C."""
 
 import re
-import sys
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import jax
 import numpy as np
 
+from nemo_jax._chains.bar import bar, tqdm
 from nemo_jax._chains.checkpoint import Checkpoint
 from nemo_jax._chains.devices import Placement
 from nemo_jax._chains.engine import Engine, fetch
 from nemo_jax._chains.plan import observations
 from nemo_jax._chains.run import Run
 from nemo_jax._errors import SamplingError
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and then draws a text bar
-    from tqdm.auto import tqdm
 
 HUGE = 5_000_000  # observations
 # How Gloo, NCCL and JAX's coordinator say that a peer has gone. No type of error tells.
@@ -40,21 +35,21 @@ def sample(
     """Advance the runs until all are finished. False if Ctrl-C came first."""
     # One sweep of huge data fills the cores by itself, and two at once would double the memory.
     threads = 1 if observations(runs[0].data.frame) > HUGE else placement.threads
-    shown = progress and _watched()
-    x64 = runs[0].problem.dtype == np.float64
+    x64 = runs[0].data.problem.dtype == np.float64
     with (
         jax.enable_x64(x64),
         ThreadPoolExecutor(threads) as pool,
-        tqdm(
-            desc="Compiling", unit=" sweeps", disable=not shown, leave=False, smoothing=0.1
-        ) as bar,
+        bar(progress, desc="Starting", unit=" sweeps") as shown,
     ):
         engine = Engine(placement, pool, width)
         try:
             while pending := [run for run in runs if not run.finished]:
+                if waiting := [run for run in pending if run.progress.states is None]:
+                    _begin(shown, waiting)
+                    continue
                 # Runs that have begun their last stage wait for the rest, to be batched with them.
                 pending = [run for run in pending if run.progress.stage == "pilot"] or pending
-                _show(bar, runs)
+                _show(shown, runs)
                 engine.advance(pending)
                 if checkpoint is not None:
                     checkpoint.offer(runs[0])
@@ -75,15 +70,19 @@ def sample(
     return True
 
 
-def _watched() -> bool:
-    """Whether a bar would reach a terminal or a notebook, and not a log or a pipe."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+def _begin(bar: tqdm, runs: list[Run]) -> None:
+    """The approximate fits, which the bar counts in steps."""
+    bar.total, bar.unit = None, " steps"
+    bar.reset()
+    bar.set_description("Choosing a model and a start")
+    for run in runs:
+        run.begin(bar.update)
+    bar.unit = " sweeps"
 
 
 def _show(bar: tqdm, runs: list[Run]) -> None:
     now = min((run.progress for run in runs if not run.finished), key=lambda each: each.sweeps)
-    if now.states is None:
+    if not now.sweeps:
         label = "Compiling"
     elif now.stage == "pilot":
         label = f"Choosing among {now.factors} factors"
@@ -94,5 +93,5 @@ def _show(bar: tqdm, runs: list[Run]) -> None:
     if done < bar.n or bar.total is None:
         bar.reset(total)
     bar.total = total
-    bar.set_description(label, refresh=now.states is None)
+    bar.set_description(label, refresh=not now.sweeps)
     bar.update(done - bar.n)

@@ -12,7 +12,7 @@ from nemo_jax._spec import Settings, Spec
 
 PATIENCE = 750  # sweeps. Chains that change modes now and then have met by this time.
 LAST_PATIENCE = 3000  # sweeps before a run is given up; more, since the user then has no answer
-RESTARTS = 2  # each may compile anew, and moves the fit further from what the pilot chose
+RESTARTS = 2  # each may compile anew, and moves the fit further from what was chosen
 
 
 def more_draws(drawn: int, shortfall: float) -> int:

@@ -45,3 +45,11 @@ def judge(quantities: Quantities) -> Verdict:
     names = [name for name, draws in quantities.items() for _ in range(draws[0, 0].size)]
     ess, rhat = map(np.concatenate, zip(*map(diagnose, quantities.values()), strict=True))
     return Verdict(float(ess.min()), float(rhat.max()), names[ess.argmin()], names[rhat.argmax()])
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """An approximate fit's verdict. Its draws are independent, so there is nothing to diagnose."""
+
+    steps: int
+    converged: bool  # whether the fitted values had stopped changing

@@ -11,7 +11,7 @@ _READ_FLAGS = ("sheet", "encoding", "decimal", "dayfirst", "wide", "missing", "d
 _SETTING_FLAGS = (
     *("subject", "time", "value", "family", "extra_zeros", "covariates", "factors", "grid"),
     *("visit", "origin", "censored", "noise", "effects"),
-    *("chains", "draws", "tune", "thin", "seed", "progress"),
+    *("sampler", "chains", "draws", "tune", "thin", "seed", "progress"),
 )
 
 
@@ -131,6 +131,11 @@ def _add_run(command: ArgumentParser) -> None:
         help="a number or auto (default); with --visit, also K,K",
     )
     add("--grid", type=int, metavar="N", help="points of the working grid")
+    add(
+        "--sampler",
+        choices=("blocked", "approximate", "paper"),
+        help="blocked (default) is exact; approximate answers in about a second",
+    )
     add("--chains", type=int, metavar="N", help="default: 4")
     add("--draws", type=int, metavar="N", help="draws a chain (default: until converged)")
     add("--tune", type=int, metavar="N", help="warm-up sweeps a chain")

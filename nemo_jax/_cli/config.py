@@ -25,7 +25,7 @@ _TERMS = {"historical": "Historical", "concurrent": "Concurrent"}
 # The keys that may be lists, and their defaults.
 _COLUMNS = {"subject": "id", "value": "value", "visit": None}
 _TYPES = {
-    **dict.fromkeys(("time", "origin", "censored", "effects"), (str, "text in quotes")),
+    **dict.fromkeys(("time", "origin", "censored", "effects", "sampler"), (str, "text in quotes")),
     **dict.fromkeys(
         ("chains", "draws", "tune", "thin", "seed", "max_sweeps", "shards"), (int, "a whole number")
     ),

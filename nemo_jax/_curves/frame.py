@@ -58,7 +58,6 @@ class Frame:
     detail: float | None = None  # a short length scale to start from, where the curves show one
     nugget: float = 1e-9  # a Matérn kernel's, unless the prior sets it
     mixing: tuple[tuple[float, ...], ...] = ()  # from standardised covariates to the design's
-    rank: int | None = None  # a first guess at the number of factors in dense curves
     owners: int = 0  # with visits, the subjects; `subjects` then counts the visits
     fixed: tuple[bool, ...] = ()  # with visits, the covariates that no subject has two values of
     others: tuple["Frame", ...] = ()  # of further outcomes, which have the same grid

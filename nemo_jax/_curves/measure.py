@@ -138,7 +138,6 @@ def _measure(
         noise=noise,
         counts=tuple(np.sum(gather(np.bincount(place, minlength=grid.size)), 0).tolist()),
         free_effects=spec._free_effects(paper),
-        rank=rank,
         censored=records.censored is not None,
         detail=detail,
         nugget=NUGGET if choose and rank is None else Frame.nugget,

@@ -42,7 +42,7 @@ def prepare(
     for members in alike.values():
         padded = pad([block.problem for i in members for block in blocks[i]], dtype, gather)
         for first, i in zip(range(0, len(padded), shards), members, strict=True):
-            prepared[i] = _join(blocks[i], padded[first : first + shards], data[i][1])
+            prepared[i] = join(blocks[i], padded[first : first + shards], data[i][1])
     return [prepared[i] for i in range(len(data))]
 
 
@@ -55,8 +55,8 @@ def _common_shapes(problem: Problem) -> tuple:
     return structure, *shapes
 
 
-def _join(blocks: list[Block], padded: list[Problem], frame: Frame) -> Prepared:
-    def join(local: Local, *leaves: np.ndarray) -> np.ndarray:
+def join(blocks: list[Block], padded: list[Problem], frame: Frame) -> Prepared:
+    def joined(local: Local, *leaves: np.ndarray) -> np.ndarray:
         single = local.axis is None or len(leaves) == 1
         return leaves[0] if single else np.concatenate(leaves, local.axis)
 
@@ -71,7 +71,7 @@ def _join(blocks: list[Block], padded: list[Problem], frame: Frame) -> Prepared:
         )
         missing = np.isnan(np.concatenate([own.value for own in cells]))
         gaps.append((subject[missing], np.concatenate([own.time for own in cells])[missing]))
-    problem = jax.tree.map(join, problem_layout(padded[0]), *padded)
+    problem = jax.tree.map(joined, problem_layout(padded[0]), *padded)
     return Prepared(problem, frame, positions, tuple(gaps))
 
 

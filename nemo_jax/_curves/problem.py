@@ -33,15 +33,19 @@ class Block:
     cells: tuple[cells.Cells, ...]  # for each term, with subjects by position
 
 
-def split(spec: Spec, records: Records, frame: Frame, count: int = 1) -> list[Block]:
+def split(
+    spec: Spec, records: Records, frame: Frame, count: int = 1, owner: np.ndarray | None = None
+) -> list[Block]:
     """The data in `count` blocks of whole subjects, as mean-only problems.
 
     Subjects and rows are put in an order that depends on their numbers alone, so that labels and
-    the order of the input cannot change a single draw.
+    the order of the input cannot change a single draw. `owner` numbers each curve's subject, where
+    the records' labels do not say it.
     """
     outcomes = list(zip(spec._outcomes, records.outcomes, frame.outcomes, strict=True))
     tables, design = [_table(*each[1:]) for each in outcomes], frame.design(records.covariates)
-    size, owner = len(records.subjects), owners_of(records.subjects, spec._schema)
+    size = len(records.subjects)
+    owner = owners_of(records.subjects, spec._schema) if owner is None else owner.copy()
     signature = np.sum([signatures(records.subject, table, size) for table in tables], 0)
     order = np.lexsort([*design.T, signature])
     owner[order] = pd.factorize(owner[order])[0]

@@ -85,10 +85,10 @@ class Count(Family):
         return (value - size) / (2 * weight) + nuisance[0], weight
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:
-        return jnp.log(value + 0.5)
+        return value.__array_namespace__().log(value + 0.5)
 
     def initial_nuisance(self, frequencies: Float[Array, "level"]) -> Float[Array, "nuisance"]:
-        return jnp.full(1, _TYPICAL_LOG_DISPERSION, frequencies.dtype)
+        return frequencies.__array_namespace__().full(1, _TYPICAL_LOG_DISPERSION, frequencies.dtype)
 
     def log_nuisance_prior(self, nuisance: Array) -> Array:
         return super().log_nuisance_prior(nuisance - _TYPICAL_LOG_DISPERSION)

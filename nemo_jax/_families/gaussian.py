@@ -175,9 +175,6 @@ class Gaussian(Family):
         (side, sd), z = nuisance, (predictor - value) / nuisance[1]
         return jnp.where(side == 0, -z, side * single(log_normal_cdf_slope)(side * z)) / sd
 
-    def linearise(self, state: State, problem: Problem, drawn: Pseudo) -> Pseudo:
-        return drawn if problem.side is None else super().linearise(state, problem, drawn)
-
     def finish(
         self, random: Randomness, state: State, problem: Problem, value: PerRow, tune: Array
     ) -> State:

@@ -140,8 +140,9 @@ class Inflated(Count):
         return linear / weight, weight
 
     def initial_nuisance(self, frequencies: Float[Array, "level"]) -> Float[Array, "nuisance"]:
-        return jnp.append(_COUNT.initial_nuisance(frequencies), jnp.arange(2))
+        xp = frequencies.__array_namespace__()
+        return xp.append(_COUNT.initial_nuisance(frequencies), xp.arange(2))
 
     def log_nuisance_prior(self, nuisance: Array) -> Array:
-        white = nuisance[1:] / jnp.array(self.steered, nuisance.dtype)
+        white = nuisance[1:] / np.array(self.steered, nuisance.dtype)
         return _COUNT.log_nuisance_prior(nuisance[:1]) - white @ white / 2

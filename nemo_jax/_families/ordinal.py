@@ -22,8 +22,9 @@ from nemo_jax.gibbs._target.likelihood import PerRow, single
 
 
 def _interval(value: PerRow, nuisance: Array) -> tuple[PerRow, PerRow]:
-    ends = jnp.array([-jnp.inf, 0, jnp.inf], nuisance.dtype)
-    cuts = jnp.concatenate([ends[:2], jnp.cumsum(jnp.exp(nuisance)), ends[2:]])
+    xp = np if isinstance(value, np.ndarray) and isinstance(nuisance, np.ndarray) else jnp
+    ends = xp.array([-np.inf, 0, np.inf], nuisance.dtype)
+    cuts = xp.concatenate([ends[:2], xp.cumsum(xp.exp(nuisance)), ends[2:]])
     level = value.astype(jnp.int32)
     return cuts[level], cuts[level + 1]
 
@@ -84,13 +85,13 @@ class Ordinal(Family):
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:
         lower, upper = _interval(value, nuisance)
-        return jnp.where(
-            value == 0, -1, jnp.where(jnp.isinf(upper), lower + 1, (lower + upper) / 2)
-        )
+        xp = lower.__array_namespace__()
+        return xp.where(value == 0, -1, xp.where(xp.isinf(upper), lower + 1, (lower + upper) / 2))
 
     def initial_nuisance(self, frequencies: Float[Array, "level"]) -> Float[Array, "nuisance"]:
-        shares = jnp.cumsum(frequencies + 0.5) / (frequencies + 0.5).sum()
-        return jnp.log(1.4 * jnp.diff(ndtri(shares[:-1])))
+        xp = frequencies.__array_namespace__()
+        shares = xp.cumsum(frequencies + 0.5) / (frequencies + 0.5).sum()
+        return xp.log(1.4 * xp.diff((special.ndtri if xp is np else ndtri)(shares[:-1])))
 
     def stretch_nuisance(self, nuisance: Array, log_growth: Array) -> Array:
         return nuisance + log_growth

@@ -14,7 +14,8 @@ _PLAIN = "tex2jax_ignore mathjax_ignore"
 
 def card(result: Result) -> str:
     outcome, _, detail = text.verdict(result).partition(":")
-    style = _VERDICT.format("#009E73" if result.verdict.converged else "#D55E00")
+    passed = "#0072B2" if result.approximate else "#009E73"
+    style = _VERDICT.format(passed if result.verdict.converged else "#D55E00")
     lines = [*text.facts(result).items(), *(("Note", note) for note in text.notes(result))]
     rows = "".join(
         f'<tr><th scope="row" style="{_CELL}">{_plain(name)}</th>'

@@ -56,7 +56,8 @@ def write(fit: "Fit", path: str | os.PathLike[str], overwrite: bool) -> None:
 
 def _page(fit: "Fit") -> str:
     title = escape(f"{_names(_views(fit))} by {fit.model.time}")
-    doubt = "<p>Until the chains agree, treat every estimate and band below as provisional.</p>"
+    until = "the fit settles" if fit.approximate else "the chains agree"
+    doubt = f"<p>Until {until}, treat every estimate and band below as provisional.</p>"
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -109,14 +110,8 @@ def _draw(plot: Callable[..., None], views: Sequence[View], **options: Any) -> F
 
 def _sections(fit: "Fit") -> Iterator[Section]:
     """The traces come first when they are the thing to look at."""
-    trace = Section(
-        "Chains",
-        "These are the quantities on which the chains differ most: chains that agree overlap "
-        "throughout, and none drifts or keeps to a level of its own.",
-        _draw(figures.trace, [View(fit)]),
-    )
     if not fit.converged:
-        yield trace
+        yield from _traces(fit)
     views = _views(fit)
     yield from _data(views)
     for level in fit._posterior.levels:
@@ -124,7 +119,17 @@ def _sections(fit: "Fit") -> Iterator[Section]:
     for part in (_effects, _noise, _adequacy):
         yield from part(views)
     if fit.converged:
-        yield trace
+        yield from _traces(fit)
+
+
+def _traces(fit: "Fit") -> Iterator[Section]:
+    if not fit.approximate:  # whose draws are independent, whether it is good or poor
+        yield Section(
+            "Chains",
+            "These are the quantities on which the chains differ most: chains that agree overlap "
+            "throughout, and none drifts or keeps to a level of its own.",
+            _draw(figures.trace, [View(fit)]),
+        )
 
 
 def _data(views: list[View]) -> Iterator[Section]:

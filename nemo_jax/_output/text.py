@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nemo_jax._chains.verdict import LEAST_ESS, MOST_RHAT, SEPARATE
+from nemo_jax._chains.verdict import LEAST_ESS, MOST_RHAT, SEPARATE, Iteration
+from nemo_jax._output.approximation import rough_parts
 from nemo_jax._posterior import variance
 from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.result import Result
@@ -16,6 +17,16 @@ from nemo_jax._table.phrases import count
 def verdict(result: Result) -> str:
     """Whether the chains converged and, if not, on what and what to try."""
     found = result.verdict
+    if isinstance(found, Iteration):
+        if found.converged:
+            return (
+                f"Approximate: the fit settled in {found.steps} steps. Confirm what you report "
+                "with the default sampler, which is exact."
+            )
+        return (
+            f"Approximate, and not settled: the fit was still changing after {found.steps} steps. "
+            "Use the default sampler, or fewer factors."
+        )
     if found.converged:
         return f"Converged: smallest ESS {found.ess:.0f}, largest R-hat {found.rhat:.3f}."
     if result.settings.chains == 1:
@@ -42,7 +53,7 @@ def verdict(result: Result) -> str:
 
 def cautions(result: Result) -> list[str]:
     """What else the user should know about how the model met the data."""
-    found = list(result.notes)
+    found = [*rough_parts(result), *result.notes]
     for name, own in result.by_outcome.items():
         found += [f"{name}: " * bool(own.posterior.others) + note for note in _about_outcome(own)]
     if result.ending.interrupted:
@@ -134,7 +145,7 @@ def _between(posterior: Posterior) -> str:
 
 def facts(result: Result) -> dict[str, str]:
     """The data, the model and the run, a line each."""
-    posterior, settings, ending = result.posterior, result.settings, result.ending
+    posterior = result.posterior
     spec, frame, coding = posterior.spec, posterior.frame, posterior.records.coding
     first, last = (posterior.time_label(frame.grid[end]) for end in (0, -1))
     outcomes = {name: own.posterior for name, own in result.by_outcome.items()}
@@ -167,12 +178,19 @@ def facts(result: Result) -> dict[str, str]:
         "Noise sd": each(lambda own: _noise(own) if own.family.direct else ""),
         "Clock": each(lambda own: "log, as the curves change fastest early" * bool(own.frame.bend)),
         "Grid": f"{len(frame.grid)} points, finer where the curves bend" * frame.refined,
-        "Run": (
-            f"{settings.chains} x {posterior.draws.sizes['draw']:,} draws, thinned by "
-            f"{ending.thin}, after {ending.tune:,} warm-up sweeps; seed {settings.seed}"
-        ),
+        "Run": _run(result),
     }
-    return {name: line.replace(", thinned by 1,", "") for name, line in lines.items() if line}
+    return {name: line for name, line in lines.items() if line}
+
+
+def _run(result: Result) -> str:
+    settings, ending, draws = result.settings, result.ending, result.posterior.draws.sizes["draw"]
+    if result.approximate:
+        how = "independent draws from an approximate posterior"
+    else:
+        thinned = f", thinned by {ending.thin}," if ending.thin > 1 else ""
+        how = f"draws{thinned} after {ending.tune:,} warm-up sweeps"
+    return f"{settings.chains} x {draws:,} {how}; seed {settings.seed}"
 
 
 def describe(result: Result) -> str:

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy.special import gammaln, logsumexp, ndtri, softmax
 
 from nemo_jax._families import Link
-from nemo_jax.gibbs._numerics import newton
+from nemo_jax._posterior import newton
 
 CANDIDATES = 24
 BORROWED_MODES = 3

@@ -10,9 +10,9 @@ import xarray as xr
 from nemo_jax._chains import alignment
 from nemo_jax._chains.draws import Draw, Shared
 from nemo_jax._chains.progress import Size
-from nemo_jax._chains.run import Run
 from nemo_jax._curves import noise
 from nemo_jax._curves.frame import Frame, Scale
+from nemo_jax._curves.prepare import Prepared
 from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Family
 from nemo_jax._posterior.posterior import Common, Posterior, end_to_end
@@ -106,25 +106,32 @@ def _with_population(draws: xr.Dataset, units: int, rng: np.random.Generator) ->
     return draws.assign(population_mean=draws["mu"] + (loadings @ z)[..., 0])
 
 
-def convert(run: Run, records: Records) -> Posterior:
-    """A run's draws, not yet aligned."""
-    now, problem = run.progress, run.data.problem
-    [raw], posteriors = now.merged().chunks, []
-    for i, own in enumerate(common(run.spec, records, run.data.frame, raw.shared, now)):
+def convert(
+    spec: Spec,
+    records: Records,
+    data: Prepared,
+    raw: Draw,
+    size: Size,
+    stride: int,
+    seed: list[int],
+) -> Posterior:
+    """Draws, of which every `stride`th has scores, not yet aligned."""
+    problem, posteriors = data.problem, []
+    for i, own in enumerate(common(spec, records, data.frame, raw.shared, size)):
         # The outcomes share the population's scores, so each starts from the same numbers.
-        rng = np.random.default_rng([run.settings.seed or 0, run.number, now.sweeps])
+        rng = np.random.default_rng(seed)
         draws = _with_population(own.draws, own.frame.owners or own.frame.subjects, rng)
-        draws = _labelled(replace(own, draws=draws), raw.shared[i], problem.outcomes[i], now.used)
+        draws = _labelled(replace(own, draws=draws), raw.shared[i], problem.outcomes[i], size.used)
         labels = {
             "chain": draws["chain"],
-            "draw": draws["draw"][:: now.stride],
+            "draw": draws["draw"][::stride],
             "subject": records.subjects,
         }
         scores = xr.DataArray(
             raw.scores[0].mT, labels | {"factor": draws["factor"]}, (*labels, "factor"), "scores"
         )
         scales = xr.DataArray(raw.scales[i], labels, tuple(labels)) if raw.scales[i].size else None
-        covariates = tuple(_covariate(run, raw, j, rng) for j in range(len(problem.terms)))
+        covariates = tuple(_covariate(data, raw, j, rng) for j in range(len(problem.terms)))
         posteriors.append(
             Posterior(own.spec, own.records, own.frame, draws, scores, covariates, scales)
         )
@@ -152,9 +159,9 @@ def _labelled(outcome: Common, own: Shared, problem: Problem, used: np.ndarray) 
     return draws
 
 
-def _covariate(run: Run, raw: Draw, i: int, rng: np.random.Generator) -> xr.Dataset:
+def _covariate(data: Prepared, raw: Draw, i: int, rng: np.random.Generator) -> xr.Dataset:
     """The draws of a time-varying covariate's own model."""
-    frame, own, (subject, times) = run.data.frame, run.data.problem.terms[i].model, run.data.gaps[i]
+    frame, own, (subject, times) = data.frame, data.problem.terms[i].model, data.gaps[i]
     family = covariate_family(not own.family.direct)
     model = _factor_model(raw.shared[i + 1], frame, family, np.arange(own.factors), Scale())
     model["scores"] = (("chain", "scored_draw", "subject", "factor"), raw.scores[i + 1].mT)
@@ -177,11 +184,14 @@ def align(posterior: Posterior) -> Posterior:
         if "factor" not in array.dims:
             return array
         rows, axis = array["draw"].to_numpy(), array.dims.index("factor")
-        others = tuple(each for each in range(2, array.ndim) if each != axis)
-        values = np.take_along_axis(array.to_numpy(), np.expand_dims(order[:, rows], others), axis)
+        # With the factors in third place, whole rows are copied, which is far faster.
+        chain, draw = np.indices((*array.shape[:2], 1))[:2]
+        values = np.moveaxis(array.to_numpy(), axis, 2)[chain, draw, order[:, rows]]
         if array.name in _SIGNED:
-            values *= np.expand_dims(signs[:, rows], others).astype(values.dtype)
-        return array.copy(data=values)
+            values *= np.expand_dims(signs[:, rows], tuple(range(3, array.ndim))).astype(
+                values.dtype
+            )
+        return array.copy(data=np.moveaxis(values, 2, axis))
 
     scores = arranged(posterior.scores)
     first, *others = (

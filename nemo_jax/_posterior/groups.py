@@ -46,6 +46,7 @@ def thinned(result: Result, most: int | None) -> dict[str, xr.Dataset]:
 def _common(result: Result) -> dict[str, xr.Dataset]:
     stored = result.public_groups().items()
     groups = {name: own.copy(deep=True) for name, own in stored if name != "observed_data"}
+    groups["posterior"].attrs["sampler"] = result.settings.sampler
     return groups | {"constant_data": _constant(result), "sample_stats": _sample_stats(result)}
 
 
@@ -84,6 +85,8 @@ def _constant(result: Result) -> xr.Dataset:
 def _sample_stats(result: Result) -> xr.Dataset:
     """Each chain's figures since warm-up, repeated at all its draws."""
     draws, states = result.posterior.draws, result.states
+    if states is None:  # An approximate fit's draws are independent, and none is rejected.
+        return xr.Dataset(coords={axis: draws[axis].to_numpy() for axis in EACH})
     sums = np.mean([own.tuning.accepted for own in states.outcomes], 0, float)
     rates = sums.T / (states.sweeps - states.tuning.sweeps)
     # A move that the sweep lacks has accepted nothing, and format 1 kept no count.

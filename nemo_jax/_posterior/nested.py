@@ -8,8 +8,8 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from nemo_jax._families import Link
+from nemo_jax._posterior import newton
 from nemo_jax._posterior.condition import Own, Scales, antithetic
-from nemo_jax.gibbs._numerics import newton
 
 _SETTLED = 1e-2  # the gain in log density that the search may leave
 SCALE_CANDIDATES = 6  # Each costs a search. With so many, Laplace's method is the larger error.

@@ -16,7 +16,7 @@ from nemo_jax import __version__
 from nemo_jax._chains import file_format
 from nemo_jax._chains.file_format import Arrays, Saved, describe, fields_of
 from nemo_jax._chains.progress import Ending
-from nemo_jax._chains.verdict import Verdict
+from nemo_jax._chains.verdict import Iteration, Verdict
 from nemo_jax._errors import DataError
 from nemo_jax._posterior import netcdf, noise
 from nemo_jax._posterior.posterior import Posterior
@@ -30,10 +30,14 @@ class Result:
     model: Spec  # with all its outcomes
     posterior: Posterior
     settings: Settings
-    verdict: Verdict
+    verdict: Verdict | Iteration
     notes: tuple[str, ...]
     ending: Ending
-    states: State  # (chain, ...)
+    states: State | None  # (chain, ...). An approximate fit has none.
+
+    @property
+    def approximate(self) -> bool:
+        return self.settings.sampler == "approximate"
 
     @cached_property
     def outliers(self) -> pd.DataFrame:
@@ -105,7 +109,7 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
         "ending": describe(result.ending),
     }
     saved = Saved(description, {})
-    saved.put("state", result.states)
+    saved.put("state", result.states or ())
     description, states = saved.to_store()
     attributes = {
         "nemo_jax_format": file_format.FORMAT,
@@ -189,12 +193,15 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
         )
         draws = draws.drop_vars(["scores", "subject_noise", "subject"], errors="ignore")
         outcomes.append(Posterior(spec, records, frame, draws, kept["scores"], covariates, scales))
+    settings = Settings(**fields_of(Settings, description["settings"]))
+    approximate = settings.sampler == "approximate"
+    verdict = Iteration if approximate else Verdict
     return Result(
         model,
         replace(outcomes[0], others=tuple(outcomes[1:])),
-        Settings(**fields_of(Settings, description["settings"])),
-        Verdict(**fields_of(Verdict, description["verdict"])),
+        settings,
+        verdict(**fields_of(verdict, description["verdict"])),
         tuple(description["notes"]),
         Ending(**fields_of(Ending, description["ending"])),
-        saved.get("state", State),
+        None if approximate else saved.get("state", State),
     )

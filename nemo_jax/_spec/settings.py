@@ -31,7 +31,7 @@ class Settings:
         }
         for name, bound in least.items():
             object.__setattr__(self, name, checks.whole(name, getattr(self, name), bound))
-        checks.one_of("sampler", self.sampler, ("blocked", "paper"))
+        checks.one_of("sampler", self.sampler, ("blocked", "approximate", "paper"))
         if self.chain_method == "vectorised":
             object.__setattr__(self, "chain_method", "vectorized")
         methods = ("auto", "parallel", "vectorized", "sequential")

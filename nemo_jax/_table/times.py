@@ -70,7 +70,9 @@ def look_like_times(labels: pd.Index) -> np.ndarray:
 def _are_durations(labels: pd.Index, numeric: int) -> bool:
     """`2 days` is a duration among its like, and beside `6 hours` a label in another unit."""
     alike = durations.look_like_durations(labels)
-    return alike.sum() > numeric and (alike.all() or not matches(labels[alike], ".* days?").all())
+    if alike.sum() <= numeric:
+        return False
+    return bool(alike.all() or not matches(labels[alike], ".* days?").all())
 
 
 def _in_one_unit(labels: pd.Index) -> bool:

@@ -55,12 +55,12 @@ def test_a_renamed_field_reads_and_writes_the_old_name(monkeypatch):
 
 
 def test_a_migration_supplies_what_older_files_lack(monkeypatch, tmp_path):
-    """As if `support` were new in the next format."""
+    """As if `score_variance` were new in the next format."""
 
     def migration(saved):
         saved.supply_state("new", lambda own: own["amplitude"][:, 1:] * 2)
 
-    names = {"new" if own == "support" else name: own for name, own in NAMES[State].items()}
+    names = {"new" if own == "score_variance" else name: own for name, own in NAMES[State].items()}
     monkeypatch.setitem(NAMES, State, names)
     with pytest.raises(nemo.DataError, match=r"lacks 'state.*\.new'"):
         nemo.load(TERMS)
@@ -72,7 +72,7 @@ def test_a_migration_supplies_what_older_files_lack(monkeypatch, tmp_path):
     monkeypatch.setattr(file_format, "MIGRATIONS", [(now, pytest.fail)])
     for states in (fit._result.states, nemo.load(tmp_path / "fit.nc")._result.states):
         for own in (states, states.imputed[0].model):
-            np.testing.assert_array_equal(own.support, own.amplitude[:, 1:] * 2)
+            np.testing.assert_array_equal(own.score_variance, own.amplitude[:, 1:] * 2)
 
 
 def test_a_migration_supplies_a_checkpoints_draws():

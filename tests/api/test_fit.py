@@ -189,8 +189,8 @@ def test_large_dense_data_start_short_and_go_on_until_converged(fit, monkeypatch
     monkeypatch.setattr(_fitting, "judge", watched)
     short = nemo.Model(factors=2).fit(TABLE, seed=1, progress=False)
     assert short.converged
-    assert "after 20 warm-up" in str(short)
-    assert "after 40 warm-up" in str(fit)
+    assert "after 40 warm-up" in str(short)
+    assert "after 100 warm-up" in str(fit)
     draws, verdicts = zip(*judged, strict=True)
     assert (draws[0], draws[-1]) == (250, short.idata.posterior.sizes["draw"])
     assert not any(each.converged for each in verdicts[:-1])
@@ -199,7 +199,7 @@ def test_large_dense_data_start_short_and_go_on_until_converged(fit, monkeypatch
     assert ((ours - full)["estimate"].abs() < (full["upper"] - full["lower"]) / 15).all()
 
 
-def test_auto_over_fits_selects_and_refits():
+def test_auto_chooses_up_to_its_ceiling_and_down_to_none():
     model = nemo.Model(prior=nemo.Prior(max_factors=2))
     both = quick.fit(quick.table(2), model)
     assert both.n_factors == 2
@@ -211,9 +211,11 @@ def test_auto_over_fits_selects_and_refits():
 
 
 @pytest.mark.slow
-def test_auto_raises_its_ceiling(monkeypatch):
-    monkeypatch.setattr(plan, "first_ceilings", lambda *_: (1,))
-    assert quick.fit(quick.table(2), nemo.Model(prior=nemo.Prior(max_factors=2))).n_factors == 2
+def test_the_papers_rule_raises_its_ceiling(monkeypatch):
+    monkeypatch.setattr(plan, "CEILINGS", (1, 2))
+    monkeypatch.setattr(plan.pilot_counts, "__defaults__", (1,))
+    prior = nemo.Prior(max_factors=2, selection="bands")
+    assert quick.fit(quick.table(2), nemo.Model(prior=prior)).n_factors == 2
 
 
 def test_matching_undoes_shuffled_labels_and_signs():

@@ -115,13 +115,11 @@ def test_even_noise_is_found_to_be_even():
     assert fit.outliers().empty
 
 
-def test_parts_that_the_pilot_drops_are_not_sampled():
-    """With a given number of factors, nothing else tells the pilot from the main stage."""
+def test_parts_that_are_not_chosen_are_not_sampled():
     fit = quick.fit(quick.table())
     assert "constant (chosen from the data)" in str(fit)
     noise = fit._result.states.noise
-    assert not noise.profile.any()
-    assert (noise.rows == 1).all()
+    assert noise.profile.size == noise.rows.size == 0
 
 
 def test_a_bump_is_recovered_and_the_loadings_alone_would_miss_it(fit):
@@ -214,10 +212,10 @@ def test_a_saved_fit_answers_and_extends_as_an_unbroken_run(tmp_path):
     assert_same_noise(loaded.extend(20, progress=False), sampled(draws=60))
 
 
-def test_a_checkpoint_resumes_from_the_pilot_and_from_the_main_stage(monkeypatch, tmp_path):
+def test_a_checkpoint_resumes_from_its_start_and_from_its_draws(monkeypatch, tmp_path):
     options = {"draws": 220, "checkpoint": tmp_path}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        quick.interrupt(patch, lambda now: now.stage == "pilot" and now.states is not None)
+        quick.interrupt(patch, lambda now: now.states is not None)
         sampled(**options)
     assert list(tmp_path.glob("*.npz"))
     with monkeypatch.context() as patch:

@@ -99,7 +99,7 @@ def test_what_it_cannot_be_combined_with():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rho", [0, 0.6])
-def test_the_pilot_finds_it_and_adds_no_factor_for_it(rho, tmp_path):
+def test_it_is_chosen_and_no_factor_is_added_for_it(rho, tmp_path):
     table, truth = nemo.simulate.visits(subjects=30, times=48, missing=0)
     normal = np.random.default_rng(1).normal(size=len(table))
     noise = 0.4 * signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], normal)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import small
 
-from nemo_jax import Concurrent, Historical
+from nemo_jax import Concurrent, Historical, gibbs
 from nemo_jax._chains.compile import signature, trace
 
 # What factorisations and the random generator become on these devices.
@@ -24,11 +24,12 @@ def lowered(family, dtype, platform, terms=(), **model):
         covariates=["x"],
         terms=terms,
         **model,
-        static={"hamiltonian": True, "selecting": None if family == "gaussian" else np.True_},
+        static={"hamiltonian": True},
     )
     problem = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, problem)
     with jax.enable_x64(dtype is np.float64):
-        calls = [trace(signature(problem), 1, 4, slots, None) for slots in (0, 10)]
+        start = jax.jit(gibbs.init), (jax.random.key(0), problem)
+        calls = [start, trace(signature(problem), 1, 4, 10, None)]
         exported = [
             jax.export.export(function, platforms=[platform])(*arguments)
             for function, arguments in calls

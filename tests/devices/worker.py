@@ -9,7 +9,6 @@ import jax
 import nemo_jax as nemo
 
 TABLE = nemo.simulate.sparse(subjects=46, times=12, points=4).table.assign(x=lambda t: t["id"] % 5)
-# The noise is given, since pilots with other random numbers might choose another model.
 MODEL = nemo.Model(factors=2, covariates=["x"], noise="constant")
 COUNTS = TABLE.assign(value=(TABLE["value"] / 3).round().clip(0))
 COUNT_MODEL = nemo.Model(family="count", covariates=["x"])

@@ -13,7 +13,7 @@ from nemo_jax._curves.problem import split
 from nemo_jax._fitting import read
 from nemo_jax._spec import Noise, Prior, Spec
 from nemo_jax.gibbs._moves.guided_trajectory.guide import learn_guide
-from nemo_jax.gibbs._sweeps.start import blank
+from nemo_jax.gibbs._target.blank import blank
 
 FAMILIES = _families.FAMILIES | {"inflated": _families.WITH_EXTRA_ZEROS["count"]}
 UNEVEN = Noise(over_time=True, heavy_tails=True, by_subject=True)
@@ -98,7 +98,7 @@ def outcomes(spec, irregular):
 
 def empty_state(problem):
     """A state of zeros in NumPy, with proposal settings that suit these small problems."""
-    state = jax.tree.map(np.array, jax.jit(blank)(jax.device_put(problem)))
+    state = jax.tree.map(np.array, blank(problem.outcomes[0])._replace(imputed=()))
     size = len(state.functions)
     if problem.guided:
         state = state.with_tuning(guide=_some_guide(state, problem))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nemo_jax._chains.verdict import Verdict
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import colours, label, legend
@@ -57,7 +58,8 @@ def _doubtful(view: View, count: int) -> dict[str, np.ndarray]:
     own = (f" of {view.outcome}", f" on {view.outcome}") if view.title else ("",)
     traces = _traces(view, identified.LEADING)
     worst = {name: _worst(each) for name, each in traces.items() if name.endswith(own)}
-    named = (view.result.verdict.furthest, view.result.verdict.slowest)
+    verdict = view.result.verdict
+    named = (verdict.furthest, verdict.slowest) if isinstance(verdict, Verdict) else ()
     order = sorted(worst, key=lambda name: (name not in named, -_disagreement(worst[name][1])))
     return dict(worst[name] for name in order[:count])
 

@@ -25,7 +25,7 @@ def draw_deviations(
     given: ScoreConditional,
     last: Float[Array, "factor subject"] | None = None,
 ) -> State:
-    """ξ from ∏ N(ξ_i; V_i h_i, V_i) · exp(-|Σ ξ_i|² / 2ν), with each factor's support.
+    """ξ from ∏ N(ξ_i; V_i h_i, V_i) · exp(-|Σ ξ_i|² / 2ν).
 
     Given the `last` departure, the draw is over-relaxed: it leans to the other side of the mean.
     """
@@ -33,16 +33,7 @@ def draw_deviations(
     slack = fresh * jnp.sqrt(problem.prior.nu_scores) * random.normal(problem.factors)
     deviations = given.constrain(given.mean + fresh * given.scatter, problem, slack)
     deviations -= 0 if last is None else OVERSHOOT * last
-    return state._replace(deviations=deviations, support=support_of(state, problem, given))
-
-
-def support_of(state: State, problem: Problem, given: ScoreConditional) -> Float[Array, "factor"]:
-    """The log Savage-Dickey ratio: prior over posterior density of a factor's scores at zero."""
-    # A free effect does not need a factor to carry it, so there only the deviations count.
-    expected = 0.0 if problem.free_effects else state.slopes @ problem.covariates
-    variance = jnp.diagonal(given.covariance).T + (1 - problem.counted)
-    gained = jnp.log(variance) + (given.mean + expected) ** 2 / variance - expected**2
-    return problem.total(gained @ problem.counted) / 2
+    return state._replace(deviations=deviations)
 
 
 def draw_along_loadings(

@@ -22,7 +22,6 @@ from nemo_jax.gibbs._moves.shared import draw_shared
 from nemo_jax.gibbs._moves.shear import shear
 from nemo_jax.gibbs._moves.stretch import stretch
 from nemo_jax.gibbs._moves.stretch_outcome import stretch_outcomes
-from nemo_jax.gibbs._moves.support import update_support
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target.evidence import Observed
 from nemo_jax.gibbs._target.outcomes import by_family, observe_with
@@ -97,7 +96,6 @@ def draw_subject_level(
 
 
 def blocked_sweep(random: Randomness, state: State, problem: Problem, tune: Array) -> State:
-    before = state
     state = by_family(lambda s, p: draw_nuisance(random.own, s, p, tune), state, problem)
     if problem.factors and not (problem.kinds or problem.family.direct):
         state = stretch(random, state, problem, tune)
@@ -115,8 +113,6 @@ def blocked_sweep(random: Randomness, state: State, problem: Problem, tune: Arra
     if problem.has_marginal_profile:
         state, observed = marginal_profile(random, state, problem, observed)
     state = draw_linear(random, state, problem, observed)
-    if problem.factors and problem.selecting is not None:
-        state = update_support(state, problem, observed, before, tune)
     if state.between:
         state = draw_subject_level(random, state, problem, observed, tune)
     evidence = net_evidence(state, problem, observed)

@@ -1,4 +1,7 @@
-"""Where chains begin: a common optimum of the marginal likelihood, then a scatter around it."""
+"""A start in pure JAX: an optimum of the marginal likelihood, then a scatter around it.
+
+It is for those who drive the sweep themselves. `Model.fit` starts from the approximate fit.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -12,13 +15,14 @@ from nemo_jax.gibbs._moves.serial import innovations
 from nemo_jax.gibbs._numerics import banded, linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target import priors
+from nemo_jax.gibbs._target.blank import blank
 from nemo_jax.gibbs._target.evidence import gather_evidence
 from nemo_jax.gibbs._target.outcomes import over_outcomes
 from nemo_jax.gibbs._target.predictor import linear_predictor
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.rows import read_rows
 from nemo_jax.gibbs._target.scores import score_conditional
-from nemo_jax.gibbs._target.state import COUNTED, Guide, Imputed, NoiseState, State, Tuning
+from nemo_jax.gibbs._target.state import Imputed, NoiseState, State
 from nemo_jax.gibbs._target.statistics import statistics
 from nemo_jax.gibbs._target.terms import Term
 
@@ -30,9 +34,8 @@ DISPERSION = 0.2  # of starts, relative to the size of what is dispersed
 def init(key: PRNGKeyArray, problem: Problem) -> State:
     """A starting state for one chain. Under `vmap` over keys, the optimisation runs once."""
     with jax.default_matmul_precision("highest"):
-        states = [blank(own) for own in problem.outcomes]
-        first, *others = map(_working, states, problem.outcomes)
-        state = states[0]._replace(others=tuple(states[1:]))
+        state = blank(problem)._replace(imputed=())
+        first, *others = map(_working, state.outcomes, problem.outcomes)
         state = over_outcomes(partial(_start, key), state, replace(first, others=tuple(others)))
         imputed = tuple(
             _fill(jax.random.fold_in(key, 1000 + i), term) for i, term in enumerate(problem.terms)
@@ -95,62 +98,13 @@ def _fill(key: PRNGKeyArray, term: Term) -> Imputed:
     return Imputed(jnp.where(term.missing, drawn, recorded.value), disperse(random, best, seen))
 
 
-def blank(problem: Problem) -> State:
-    """A state of the right shapes: zero functions and scores, and typical hyperparameters."""
-    size, subjects, factors = problem.prior.quadrature.size, problem.counted.size, problem.factors
-    prior, kind = problem.prior, priors.kind(jnp.arange(factors + 1))
-
-    def full(value: float, *shape: int) -> Array:
-        return jnp.full(shape, value, problem.dtype)
-
-    levels = jnp.arange(problem.levels)[:, None]
-    frequencies = problem.total(((problem.rows.value == levels) * problem.rows.present).sum(-1))
-    nuisance = problem.family.initial_nuisance(frequencies)
-    waves, owners, rows = NoiseState.sizes(problem)
-    return State(
-        functions=full(0, size, factors + 1),
-        effects=full(0, size, len(problem.covariates) * problem.free_effects),
-        deviations=full(0, factors, subjects),
-        slopes=full(0, factors, len(problem.covariates)),
-        coefficients=full(0, sum(term.size for term in problem.terms)),
-        rung=prior.ladder.start[kind],
-        amplitude=prior.amplitude[kind],
-        score_variance=full(1, factors),
-        sigma=full(1),
-        noise=NoiseState(full(0, waves), full(0), full(0), full(1, owners), full(1, rows), full(0)),
-        nuisance=nuisance,
-        imputed=(),
-        support=full(0, factors),
-        tuning=Tuning(
-            sweeps=full(0),
-            log_hyper_step=full(-1, 2, factors + 1),
-            log_leapfrog_step=full(-2),
-            log_family_step=jnp.array([-3, 0], problem.dtype),
-            nuisance_information=full(0, nuisance.size, nuisance.size),
-            information=full(0, 2, size, size),
-            score_information=full(0, factors, subjects),
-            guide=Guide(*(full(0, *shape) for shape in Guide.shapes(problem))),
-            accepted=full(0, len(COUNTED)),
-        ),
-        sweeps=jnp.zeros((), jnp.int32),
-        between=(_blank_level(problem),) if problem.between else (),
-    )
-
-
-def _blank_level(problem: Problem) -> State:
-    """The subjects' factors have no noise, effects or family parameters of their own."""
-    level = blank(replace(problem.subject_level, free_effects=False))
-    none = level.tuning.nuisance_information[:0, :0]
-    return level._replace(nuisance=level.nuisance[:0]).with_tuning(nuisance_information=none)
-
-
 def optimise(state: State, problem: Problem) -> State:
     """Climb the likelihood with the scores integrated out, under the parent processes' priors.
 
     Optax's momentum follows the gradient as parameter-expanded EM preconditions it. Where tails may
     be heavy, rows are weighted from the first step on, before a factor can form around an outlier.
     """
-    import optax  # slow to import, and a program from the disk is not traced
+    import optax  # slow to import, and `Model.fit` has no need of it
 
     rows, plain, uneven = problem.rows, problem.evidence, problem.uneven
     count, subjects = problem.total((rows.present.sum(), problem.counted.sum()))

@@ -17,8 +17,6 @@ from nemo_jax.gibbs._target.state import State
 PerRow = Float[Array, "row"]
 Pseudo = tuple[PerRow, PerRow | None]  # Gaussian observations, and their weights unless all are 1
 
-_FLATTEST = 1e-3  # a curvature; with less, an observation would be too far out for float32
-
 
 def single(function: Callable[..., Array]) -> Callable[..., Array]:
     """Run a function in float32, where special functions are several times faster.
@@ -45,15 +43,6 @@ class Likelihood(ABC):
     def given(self, state: State, problem: Problem) -> Any:
         """What `log_likelihood` and its derivatives take as their `nuisance`."""
         return state.nuisance
-
-    def linearise(self, state: State, problem: Problem, drawn: Pseudo) -> Pseudo:
-        """Observations with the likelihood's slope and curvature here, to judge factors by."""
-        predictor = linear_predictor(state, problem)
-        slope, curvature = self.secant(
-            problem.rows.value, predictor, self.given(state, problem), state.sigma / 2
-        )
-        curvature = jnp.maximum(curvature, _FLATTEST)
-        return predictor + slope / curvature, curvature * state.sigma**2
 
     def finish(
         self, random: Randomness, state: State, problem: Problem, value: PerRow, tune: Array
@@ -102,10 +91,13 @@ class Likelihood(ABC):
 
     @abstractmethod
     def working(self, value: PerRow, nuisance: Array) -> PerRow:
-        """A rough transform of the values to the predictor's scale, to find a start."""
+        """A rough transform of the values to the predictor's scale, to find a start.
+
+        This and the next two take NumPy arrays as well as JAX's, and then compile nothing.
+        """
 
     def initial_nuisance(self, frequencies: Float[Array, "level"]) -> Float[Array, "nuisance"]:
-        return jnp.zeros(0, frequencies.dtype)
+        return frequencies[:0]
 
     def log_nuisance_prior(self, nuisance: Array) -> Array:
         return -((nuisance / 2) ** 2).sum() / 2

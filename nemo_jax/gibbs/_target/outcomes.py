@@ -19,7 +19,7 @@ from nemo_jax.gibbs._target.state import State
 
 Move = Callable[[State, Problem], Any]
 
-_COMMON = ("deviations", "slopes", "score_variance", "support", "sweeps")
+_COMMON = ("deviations", "slopes", "score_variance", "sweeps")
 _OWN_PRIOR = ("ladder", "amplitude", "effect_shapes", "effect_spreads")
 
 

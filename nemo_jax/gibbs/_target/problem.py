@@ -136,7 +136,9 @@ class Problem:
     counted: Float[Array, "subject"]  # 0 for padding
     covariates: Float[Array, "covariate subject"]
     prior: Constants
-    active: Int[Array, ""]  # factors in use; the other loadings stay zero
+    # The factors in use. The other loadings stay zero: those of a level of visits that has none,
+    # and those that a fit saved in format 1 or 2 may have to spare.
+    active: Int[Array, ""]
     terms: tuple["Term", ...] = ()
     uneven: Unevenness | None = None
     side: Float[Array, "row"] | None = None  # -1 or 1 where the truth is below or above the value
@@ -145,7 +147,6 @@ class Problem:
     joint: bool = static(False)  # whether it is one of several outcomes
     kind: Int[Array, ""] | None = None  # inside `over_outcomes`, this one's place in `kinds`
     kinds: tuple[Kind, ...] = static(())
-    selecting: Bool[Array, ""] | None = None  # whether to run `update_support`; None leaves it out
     factors: int = static(0)
     family: "Likelihood" = field(metadata={"static": True})
     shared: bool = static(True)  # one length scale and amplitude for all loadings

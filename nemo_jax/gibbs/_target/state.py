@@ -108,7 +108,6 @@ class State(NamedTuple):
     noise: NoiseState
     nuisance: Float[Array, "nuisance"]  # the family's own parameters
     imputed: tuple[Imputed, ...]
-    support: Float[Array, "factor"]  # log likelihood lost by dropping each factor
     tuning: Tuning
     sweeps: Int[Array, ""]
     between: tuple["State", ...] = ()  # with visits, one for the subjects' factors; its mean is 0

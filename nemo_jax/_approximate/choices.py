@@ -1,0 +1,68 @@
+"""How many factors, and which parts of the noise, the data call for."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from nemo_jax._approximate.estimate import Estimate
+from nemo_jax._approximate.noise import NoiseSites
+from nemo_jax.gibbs._target.problem import Parts
+
+# The log likelihood that a factor must add. One fitted to pure noise does so in 1 data set in 50.
+LEAST_SUPPORT = 4.5
+# Of the values' sd. Noise this small is the error of the grid. More factors would fit it, and
+# chains never agree on how.
+NEGLIGIBLE_NOISE = 1e-3
+
+Counts = tuple[int, int]  # of the subjects' factors, with visits, and of the curves' own
+
+
+class Request(NamedTuple):
+    """What is given, and what is to be chosen. A number that is given is all three counts."""
+
+    first: Counts  # to begin with
+    least: Counts
+    most: Counts  # to go on with, if all of the first are needed
+    noise: Sequence[Parts[Any]]  # for each outcome, True, False or "auto"
+
+
+def supported(
+    estimate: Estimate, support: Float[np.ndarray, " factor"], request: Request, settled: bool
+) -> Bool[np.ndarray, " factor"]:
+    """The factors to keep. One that adds anything at all may yet grow, until the fit settles."""
+    kept = np.ones(estimate.factors, bool)
+    levels = np.split(np.arange(estimate.factors), [estimate.between])
+    for factors, least in zip(levels, request.least, strict=True):
+        # At most a third go at once, since those that stay take over some of their support.
+        most = min(factors.size - least, max(factors.size // 3, 1))
+        weakest = factors[np.argsort(support[factors], kind="stable")[:most]]
+        kept[weakest[support[weakest] < (LEAST_SUPPORT if settled else 0)]] = False
+    return kept
+
+
+def room(estimate: Estimate, request: Request) -> Counts:
+    """The number of factors that each level may still be given."""
+    sites = estimate.sites[0]
+    if isinstance(sites, NoiseSites) and sites.sigma < NEGLIGIBLE_NOISE:
+        return 0, 0
+    return request.most[0] - estimate.counts[0], request.most[1] - estimate.counts[1]
+
+
+def room_if_all_needed(estimate: Estimate, request: Request) -> Counts:
+    """The same, at the levels where none of the first factors was dropped."""
+    levels = zip(estimate.counts, request.first, room(estimate, request), strict=True)
+    between, within = (spare if count == first else 0 for count, first, spare in levels)
+    return between, within
+
+
+def drop_noise(estimate: Estimate, request: Request) -> bool:
+    """Drop the parts of the noise that are "auto" and not clearly there. Whether there were any."""
+    dropped = False
+    for sites, asked in zip(estimate.sites, request.noise, strict=True):
+        if isinstance(sites, NoiseSites):
+            pairs = zip(asked, sites.shown(), strict=True)
+            parts = Parts(*(wanted is True or shown for wanted, shown in pairs))
+            dropped, sites.parts = dropped or parts != sites.parts, parts
+    return dropped

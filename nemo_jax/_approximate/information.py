@@ -1,0 +1,195 @@
+"""The normal approximation to the functions' posterior, with the scores integrated out.
+
+Its precision is the observed information, by Louis's (1982) identity. The expected information
+would be wrong where subjects drop out because of their values (Kenward and Molenberghs 1998).
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg
+
+from nemo_jax._approximate.estimate import Estimate
+from nemo_jax._approximate.functions import bases, with_slopes
+from nemo_jax._approximate.scores import Scores, scores_of, sensitivities
+
+# The observed information can be flat or negative along a weak factor, so it is raised to a floor:
+LEAST_SHARE = 0.15  # of the Gauss-Newton information,
+LEAST_PRIOR = 0.5  # and of the prior's.
+GAUGE = 100.0  # times the information about a loading, against turning it into a stronger one
+# The length scales are held at their best values. A prior that is shorter by this many rungs, about
+# a quarter, makes up for that: with it the bands have their nominal coverage in the studies.
+ROUGHER = 4
+NEGLIGIBLE = 0.01  # information about a component, beside its prior's 1
+
+Blocks = Float[np.ndarray, "function function point point"]
+
+
+class Information(NamedTuple):
+    observed: Blocks
+    gauss_newton: Blocks  # were the scores known to be at their means; never negative
+    hidden: Blocks  # what the scores' variance about their means would add to that
+
+
+class Normal(NamedTuple):
+    """The functions' errors are zᵀ basis. Where z is `informed` it has precision root rootᵀ."""
+
+    bases: Float[np.ndarray, "function component point"]
+    informed: np.ndarray
+    root: np.ndarray
+
+    def draw(
+        self, rng: np.random.Generator, count: int
+    ) -> Float[np.ndarray, "function point draw"]:
+        white = rng.standard_normal((self.informed.size, count))
+        white[self.informed] = linalg.blas.dtrsm(
+            1.0, self.root, white[self.informed].T, side=1, lower=True, overwrite_b=True
+        ).T
+        return self.bases.mT @ white.reshape(len(self.bases), -1, count)
+
+
+def information(estimate: Estimate) -> Information:
+    functions, points = estimate.functions.shape[::-1]
+    gauss_newton, hidden, surprise = np.zeros((3, functions**2, points**2))
+    crossed = np.zeros((functions * points, functions * points))
+    shared, shared_observed = np.zeros((2, *crossed.shape)) if estimate.between else (None, None)
+    to_weights = np.eye(functions)[:, estimate.fixed :]
+    for chunk in estimate.data.chunks():
+        scores = scores_of(estimate, chunk, averaged=False)
+        pulled, gradient = sensitivities(estimate, scores)
+        weights, curves = scores.weights @ with_slopes(estimate).T, len(gradient)
+        moved = pulled @ scores.within
+        precision = estimate.data.dense(scores.cells) - moved @ pulled.mT
+        squares = gradient[:, :, None] * gradient[:, None]
+        # Transposed: (curve, function, point).
+        half = weights[:, :, None] * gradient[:, None] - to_weights @ moved.mT / 2
+        if estimate.between:
+            reach = scores.reach @ np.linalg.cholesky(scores.between)[chunk.owner]
+            along = pulled @ reach
+            squares += along @ along.mT
+            half -= to_weights @ reach @ along.mT
+            first, second = _between(scores, to_weights @ reach, along, weights, gradient)
+            shared += first
+            shared_observed += second
+        for total, small, large in (
+            (gauss_newton, weights[:, :, None] * weights[:, None], precision),
+            (hidden, to_weights @ scores.covariance @ to_weights.T, precision),
+            (surprise, to_weights @ scores.within @ to_weights.T, squares),
+        ):
+            total += small.reshape(curves, -1).T @ large.reshape(curves, -1)
+        crossed += half.reshape(curves, -1).T @ (to_weights @ moved.mT).reshape(curves, -1)
+
+    blocks, square = (functions, functions, points, points), (functions, points) * 2
+    observed = (gauss_newton + hidden - surprise).reshape(blocks)
+    observed += (crossed + crossed.T).reshape(square).transpose(2, 0, 1, 3)
+    result = Information(observed, gauss_newton.reshape(blocks), hidden.reshape(blocks))
+    if shared is not None and shared_observed is not None:
+        result.observed[...] -= shared_observed.reshape(square).transpose(0, 2, 1, 3)
+        result.gauss_newton[...] -= shared.reshape(square).transpose(0, 2, 1, 3)
+    return result
+
+
+def _between(
+    scores: Scores,
+    reach: Float[np.ndarray, "curve function between"],
+    along: Float[np.ndarray, "curve point between"],
+    weights: Float[np.ndarray, "curve function"],
+    gradient: Float[np.ndarray, "curve point"],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The information that is lost by not knowing the subjects' scores: Gauss-Newton, observed."""
+    (curves, functions, count), points = reach.shape, along.shape[1]
+    left = np.concatenate([reach.mT, weights[:, None]], 1).reshape(curves, -1)
+    right = np.concatenate([along.mT, gradient[:, None]], 1).reshape(curves, -1)
+    upper = np.triu_indices(count)
+    scale = np.where(upper[0] == upper[1], np.sqrt(0.5), 1)[:, None]
+    plain, whole = [], []
+    for first, last in pairwise([*scores.chunk.firsts, curves]):
+        sums = (left[first:last].T @ right[first:last]).reshape(count + 1, functions, -1, points)
+        sums = sums.transpose(0, 2, 1, 3).reshape(count + 1, count + 1, -1)
+        plain.append(sums[count, :count])
+        # The gradient is linear and quadratic in the subject's scores, and each part varies.
+        whole += [plain[-1] - sums[:count, count], scale * (sums[upper] + sums[upper[::-1]])]
+    plain_rows, whole_rows = np.concatenate(plain), np.concatenate(whole)
+    return plain_rows.T @ plain_rows, whole_rows.T @ whole_rows
+
+
+def approximate(estimate: Estimate) -> Normal:
+    observed, gauss_newton, hidden = information(estimate)
+    # Near zero, a loading's log likelihood is quartic. A normal of that width has this share of
+    # the information that known scores would give.
+    quartic = (
+        np.sqrt(estimate.determined[estimate.fixed :].mean() / estimate.data.curves / 4)
+        if estimate.factors
+        else 0
+    )
+    floor = LEAST_SHARE * gauss_newton + min(quartic, LEAST_SHARE) * hidden
+    for k, penalty in _against_rotation(estimate, gauss_newton[0, 0]):
+        observed[k, k] += penalty
+        floor[k, k] += LEAST_SHARE * penalty
+    priors = _square_bases(estimate)
+    observed, floor = (_whitened(priors, each) for each in (observed, floor))
+    informed = floor.diagonal() > LEAST_SHARE * NEGLIGIBLE
+    if not informed.all():
+        observed, floor = (each[np.ix_(informed, informed)] for each in (observed, floor))
+    diagonal = slice(None, None, len(floor) + 1)
+    observed.flat[diagonal] += 1
+    floor.flat[diagonal] += LEAST_PRIOR
+    return Normal(priors, informed, _root_above(observed, floor))
+
+
+def _against_rotation(estimate: Estimate, about_mean: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """The likelihood is flat along rotations of a level's loadings, so they are ruled out."""
+    penalties = []
+    for level in estimate.levels:
+        loadings = estimate.functions[:, level]
+        pulled = about_mean @ loadings
+        pulled *= np.sqrt(GAUGE / np.maximum((pulled * loadings).sum(0), 1e-300))
+        for k in range(1, loadings.shape[1]):
+            penalties.append((level.start + k, pulled[:, :k] @ pulled[:, :k].T))
+    return penalties
+
+
+def _square_bases(estimate: Estimate) -> Float[np.ndarray, "function component point"]:
+    """Each function's prior on all outcomes' points, with as many components as points."""
+    data, fixed = estimate.data, estimate.fixed
+    rougher = [
+        [x._replace(rung=max(x.rung - ROUGHER, 0)) for x in own] for own in estimate.smoothness
+    ]
+    by_outcome = [
+        bases(replace(estimate, smoothness=rougher), number) for number in range(len(data.outcomes))
+    ]
+    result = np.zeros((estimate.functions.shape[1], data.points, data.points))
+    for k, pieces in enumerate(zip(*by_outcome, strict=True)):
+        basis = linalg.block_diag(*pieces)
+        if k == 0:  # The prior is of these subjects' mean, and the population's lies around that.
+            own = estimate.levels[not data.nested]
+            basis = np.vstack([basis, estimate.functions[:, own].T / np.sqrt(data.owners)])
+        elif k < fixed and not data.free_effects:
+            basis = estimate.loadings.T
+        basis = np.linalg.qr(basis, "r") if len(basis) > data.points else basis
+        result[k, : len(basis)] = basis
+    return result
+
+
+def _whitened(priors: np.ndarray, blocks: Blocks) -> np.ndarray:
+    """The lower triangle, which is all that the factorisations read."""
+    functions, points, _ = priors.shape
+    matrix = np.zeros((functions, points, functions, points))
+    for k in range(functions):
+        matrix[k, :, : k + 1] = (priors[k] @ blocks[k, : k + 1] @ priors[: k + 1].mT).swapaxes(0, 1)
+    return matrix.reshape(functions * points, -1)
+
+
+def _root_above(observed: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of `observed`, raised to `floor` in the directions where it is lower."""
+    if linalg.lapack.dpotrf((observed - floor).T, overwrite_a=True)[1]:
+        root = linalg.cholesky(floor.T, check_finite=False)
+        # In the floor's units the matrix is well scaled, and single precision halves the time.
+        relative = linalg.lapack.dsygst(observed.T, root)[0].astype(np.float32)
+        ratios, axes = linalg.eigh(relative, lower=False, subset_by_value=(-np.inf, 1))
+        lacking = root.T @ (axes * np.sqrt(1 - ratios))
+        observed = observed + lacking @ lacking.T
+    return linalg.cholesky(observed.T, overwrite_a=True, check_finite=False).T

@@ -1,0 +1,273 @@
+"""Sites for Gaussian values, and the parts of their noise.
+
+The noise is learnt from each row's residual against the other rows' prediction of it. Those are
+what a marginal likelihood sees, whereas fitted residuals look too small and too normal.
+"""
+
+from copy import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from nemo_jax._approximate.bounded import Bounded
+from nemo_jax._approximate.data import Outcome
+from nemo_jax._approximate.sites import Moments, PerRow, Sites
+from nemo_jax.gibbs._moves import noise as limits
+from nemo_jax.gibbs._target.problem import Parts
+
+# A part that is "auto" is kept if it is clearly there, and large enough to change an interval.
+LEAST_WALD = 18.5  # χ² on four degrees of freedom, at 1 in 1,000
+LEAST_PROFILE, LEAST_SPREAD = 0.05, 0.1  # sds of the log scale
+LEAST_CORRELATION = 0.1  # less costs a mean of many rows under a fifth of its information
+CLEAR = 0.025  # the posterior quantile that must exceed those
+
+DAMPING = (
+    0.6  # of the weights' changes. Undamped, two outliers in one curve can take turns for ever.
+)
+LONGEST_STEP = 1.0  # of the log variance at any time
+LARGEST_CHANGE = 10.0  # of σ² in one step, up or down
+
+
+class Residuals(NamedTuple):
+    """The slope of the log likelihood in a row's log noise variance is (squares - expected) / 2."""
+
+    squares: PerRow
+    expected: PerRow
+
+
+class NoiseSites(Sites):
+    def __init__(self, outcome: Outcome, owner: np.ndarray, asked: Parts[bool | str]):
+        model: Any = outcome.problem.uneven
+        self.parts = Parts(*map(bool, asked))
+        self.basis = model.basis[:, : outcome.grid] if model else np.zeros((0, outcome.grid))
+        self.counts = model.at_point[: outcome.grid] if model else np.ones(outcome.grid)
+        self.sigma, self.profile = 1.0, np.zeros(len(self.basis))
+        self.information = np.eye(len(self.basis) + 1)  # of the profile and log σ²
+        most_tails = limits.MOST_SERIAL_TAILS if self.parts.serial else limits.MOST_TAILS
+        self.tails = Bounded.at(limits.LEAST, most_tails, most_tails)
+        self.spread = Bounded.at(limits.LEAST, limits.MOST_SPREAD, limits.LEAST)
+        most = float(model.earlier.most) if self.parts.serial else 1.0
+        self.correlation = Bounded.at(limits.LEAST, most, most)
+        self._begin(outcome, owner)
+
+    def _begin(self, outcome: Outcome, owner: np.ndarray) -> None:
+        self.outcome, self.owner = outcome, owner[outcome.curve]
+        # The gamma posterior of each subject's precision.
+        self.shapes, self.rates = np.full((2, owner[-1] + 1), (2 * self.spread.mean) ** -2)
+        self.own_shape: Any = 0.0  # what each row adds to those
+        self.own_rate: Any = 0.0
+        self.extra: Any = 0.0  # variance, from gaps in time-varying covariates
+        self.value, self.weight = outcome.value, 1 / self.variance()
+
+    def for_rows(self, outcome: Outcome, owner: np.ndarray) -> "NoiseSites":
+        more = copy(self)
+        more._begin(outcome, owner)
+        return more
+
+    @property
+    def are_fixed(self) -> bool:
+        return not (self.parts.heavy_tails or self.parts.by_subject) and self._sides is None
+
+    def rescale(self, factor: float) -> None:
+        self.sigma *= factor
+        self.weight = self.weight / factor**2
+
+    def variance(self) -> PerRow:
+        """The squared scale of each row's noise, with its subject's as the other rows have it."""
+        variance = np.full(self.owner.size, self.sigma**2)
+        if self.parts.over_time:
+            variance *= self._over_time(self.profile)[self.outcome.nearest]
+        if self.parts.by_subject:
+            variance *= (self.rates[self.owner] - self.own_rate) / self._shape_of_others()
+        return variance
+
+    def _shape_of_others(self) -> PerRow:
+        return self.shapes[self.owner] - self.own_shape
+
+    def _over_time(self, profile: np.ndarray) -> np.ndarray:
+        return limits.variance_over_time(profile, self.basis, self.counts)
+
+    @property
+    def _tails(self) -> float:
+        return self.tails.mean if self.parts.heavy_tails else 0.0
+
+    def update(self, moments: Moments, thorough: bool, pace: float) -> None:
+        cavity, old, before = self.cavity(moments), self.weight, self.sigma
+        if thorough and self.parts.heavy_tails:
+            self._learn_tails(cavity)
+        sigma, profile = self.sigma, self.profile
+        self._learn_scales(self._residuals(cavity), thorough)
+        self.sigma = sigma * (self.sigma / sigma) ** pace
+        self.profile = profile + pace * (self.profile - profile)
+        total, _, discount, beyond = self._predictive(cavity)
+        self.value, variance = self.outcome.value, total / discount - cavity.variance
+        if beyond is not None:
+            rows, z, mills = beyond
+            sd, curvature = np.sqrt(total[rows]), np.maximum(mills * (z + mills), 1e-6)
+            variance[rows] = total[rows] / (curvature * discount[rows]) - cavity.variance[rows]
+            self.value = self.value.copy()
+            self.value[rows] = cavity.mean[rows] + self._sides[rows] * sd * mills / curvature
+        self.weight = 1 / variance
+        if not self.are_fixed:
+            rescaled = old * (before / self.sigma) ** 2
+            self.weight = rescaled * (self.weight / rescaled) ** (DAMPING * pace)
+
+    @property
+    def _sides(self) -> Any:
+        return self.outcome.side
+
+    def _predictive(self, cavity: Moments) -> tuple[PerRow, PerRow, PerRow, Any]:
+        """Each row's squared scale about its cavity, the noise's part of the slope in that, and
+        the weight that heavy tails give it. Last come the censored rows, with how far the cavity
+        lies on the right side of the limit, and the inverse Mills ratio there."""
+        total, share, tails = self._convolved(cavity, self.variance(), self._tails)
+        z = (self.outcome.value - cavity.mean) / np.sqrt(total)
+        squares, beyond = z * z, None
+        if self._sides is not None:
+            rows = np.flatnonzero(self._sides)
+            inside = -self._sides[rows] * z[rows]
+            mills = np.sqrt(2 / np.pi) / special.erfcx(-inside / np.sqrt(2))
+            squares[rows], beyond = 1 - inside * mills, (rows, inside, mills)
+        discount = (1 + tails) / (1 + tails * squares)
+        return total, np.array([share * discount * squares, share]), discount, beyond
+
+    def _residuals(self, cavity: Moments) -> Residuals:
+        return Residuals(*self._predictive(cavity)[1])
+
+    def _convolved(self, cavity: Moments, noise: PerRow, tails: Any) -> tuple[PerRow, PerRow, Any]:
+        """Student t noise plus a normal cavity, as the t with the same variance and kurtosis."""
+        total = noise + cavity.variance + self.extra
+        share = noise / total
+        if self.parts.by_subject:  # An unknown scale gives a t of its own.
+            tails = tails + 0.5 / self._shape_of_others()
+        elif not tails:
+            return total, share, 0.0
+        return total * (1 + 2 * tails * share * (1 - share)), share, tails * share**2
+
+    def _learn_tails(self, cavity: Moments) -> None:
+        exact = slice(None) if self._sides is None else self._sides == 0
+        old, variance = self.tails.mean, self.variance()
+        squares = ((self.outcome.value - cavity.mean) ** 2)[exact]
+
+        def log_likelihood(tails: float) -> float:
+            # A t's scale times 1 + 1/ν is orthogonal to ν, so it is held.
+            total, _, own = self._convolved(
+                cavity, variance * ((1 + old) / (1 + tails)) ** 2, tails
+            )
+            total, own = total[exact], own[exact]
+            energy = (1 + 1 / own) * np.log1p(own * squares / total) + np.log(total) + own / 2
+            return -energy.sum() / 2
+
+        self.tails = self.tails.given(log_likelihood)
+        self.sigma *= (1 + old) / (1 + self.tails.mean)
+
+    def _learn_scales(self, residuals: Residuals, thorough: bool) -> None:
+        """MacKay's (1992) update of σ, and then those of the other parts for what it leaves."""
+        prior: Any = self.outcome.problem.prior
+        efficiency = 1 / (1 + 3 * self._tails)  # a t's information about its scale, to a normal's
+        squares = residuals.squares.sum() + 2 * prior.noise_rate / self.sigma**2
+        ratio = squares / max(residuals.expected.sum() + 2 * prior.noise_shape, 0.5)
+        self.sigma *= np.sqrt(np.clip(ratio, 1 / LARGEST_CHANGE, LARGEST_CHANGE))
+        residuals = residuals._replace(squares=residuals.squares / ratio)
+        about_scale = max(efficiency * (residuals.expected**2).sum() / 2, 0.5)
+        self.information = np.diag([*np.ones(self.profile.size), about_scale])
+        if self.parts.over_time:
+            residuals = self._learn_profile(residuals, efficiency)
+        if self.parts.by_subject:
+            self._learn_subjects(residuals, efficiency, thorough)
+
+    def _learn_profile(self, residuals: Residuals, efficiency: float) -> Residuals:
+        """A step of Fisher scoring. Returns the residuals under the new variances."""
+        nearest: Any = self.outcome.nearest
+        size, waves = self.counts.size, self.profile.size
+        squares, expected, known = (
+            np.bincount(nearest, x, size) for x in (*residuals, residuals.expected**2)
+        )
+        before = np.log(self._over_time(self.profile))
+        slopes = (np.log(self._over_time(self.profile + 1e-6 * np.eye(waves))) - before) / 1e-6
+        slopes, prior = np.vstack([slopes, np.ones(size)]), np.diag([*np.ones(waves), 1e-6])
+        gradient = slopes @ (squares - expected) / 2 - np.append(self.profile, 0)
+        step = np.linalg.solve(
+            slopes * np.maximum(squares, expected) @ slopes.T / 2 + prior, gradient
+        )
+        step /= max(abs(step @ slopes).max() / LONGEST_STEP, 1)
+        self.profile, self.sigma = self.profile + step[:-1], self.sigma * np.exp(step[-1] / 2)
+        self.information = efficiency * slopes * known @ slopes.T / 2 + prior
+        return residuals._replace(squares=residuals.squares * np.exp(-step @ slopes)[nearest])
+
+    def _learn_subjects(self, residuals: Residuals, efficiency: float, thorough: bool) -> None:
+        """A subject's estimate of its variance is taken as χ², with a gamma prior for the scale."""
+        squares, expected = (np.bincount(self.owner, x, self.shapes.size) for x in residuals)
+        ratio = np.divide(squares, expected, out=np.ones_like(squares), where=expected > 0)
+        half = efficiency * expected / 2
+        energy = half * ratio ** (1 / efficiency) * self.rates / self.shapes
+
+        def log_likelihood(spread: float) -> float:
+            a = (2 * spread) ** -2
+            each = special.gammaln(a + half) - (a + half) * np.log(a + energy)
+            return (each + a * np.log(a) - special.gammaln(a)).sum()
+
+        if thorough:
+            self.spread = self.spread.given(log_likelihood)
+        a = (2 * self.spread.mean) ** -2
+        variance = self.rates / self.shapes
+        self.own_shape = residuals.expected / 2
+        self.own_rate = residuals.squares / 2 * variance[self.owner]
+        self.shapes, self.rates = a + expected / 2, a + squares / 2 * variance
+        # The precisions average 1, and σ takes what they have in common.
+        common = (self.shapes / self.rates).mean()
+        self.rates, self.own_rate = self.rates * common, self.own_rate * common
+        self.sigma /= np.sqrt(common)
+
+    def shown(self) -> Parts[bool]:
+        """The parts in use that the data clearly call for.
+
+        Tails count however slight they are, since one gross outlier in many rows makes them so.
+        """
+        rows, waves = self.counts.sum(), self.profile.size
+        covariance = np.linalg.inv(self.information)[:waves, :waves]
+        wald = self.profile @ np.linalg.solve(covariance, self.profile)
+        variation = np.sqrt((self.profile @ self.basis) ** 2 @ self.counts / rows)
+        clear = (
+            wald > LEAST_WALD and variation > LEAST_PROFILE,
+            self.tails.quantile(CLEAR) > limits.LEAST + 1 / np.sqrt(self.owner.size),
+            self.spread.quantile(CLEAR) > LEAST_SPREAD,
+            self.correlation.quantile(CLEAR) > LEAST_CORRELATION,
+        )
+        return Parts(*(bool(used and seen) for used, seen in zip(self.parts, clear, strict=True)))
+
+    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        varying = slice(None) if self.parts.over_time else slice(-1, None)
+        root = np.linalg.cholesky(np.linalg.inv(self.information[varying, varying]))
+        errors = rng.normal(size=(count, len(root))) @ root.T
+        draws = {"sigma": self.sigma * np.exp(errors[:, -1] / 2)}
+        if self.parts.over_time:
+            draws["profile"] = self.profile + errors[:, :-1]
+        if self.parts.heavy_tails:
+            draws["tails"] = self.tails.quantile(rng.random(count))
+            draws["sigma"] *= (1 + self.tails.mean) / (1 + draws["tails"])
+        if self.parts.by_subject:
+            draws["spread"] = self.spread.quantile(rng.random(count))
+            draws["sigma"] *= np.exp(rng.normal(0, draws["spread"] / np.sqrt(self.shapes.size)))
+        if self.parts.serial:
+            draws["correlation"] = self.correlation.quantile(rng.random(count))
+            draws["sigma"] *= np.sqrt(
+                (1 - self.correlation.mean**2) / (1 - draws["correlation"] ** 2)
+            )
+        return draws
+
+    def precisions(self) -> tuple[np.ndarray, PerRow]:
+        """The expected multiples of the noise's precision, for each subject and for each row."""
+        subjects, rows = np.ones(self.shapes.size), np.ones(self.owner.size)
+        if self.parts.by_subject:
+            subjects = self.shapes / self.rates
+        if self.parts.heavy_tails:
+            exact = slice(None) if self._sides is None else self._sides == 0
+            rows[exact] = np.minimum(self.weight * self.variance(), 1 + self._tails)[exact]
+        return subjects, rows
+
+    def draw_scales(self, rng: np.random.Generator, sigma: np.ndarray) -> np.ndarray:
+        """(draw, subject) multiples of these draws of σ."""
+        precisions = rng.standard_gamma(self.shapes, (sigma.size, self.shapes.size)) / self.rates
+        return self.sigma / sigma[:, None] / np.sqrt(precisions)

@@ -1,0 +1,122 @@
+"""The way to an optimum: a fixed start, the choice of a model, and then all of the subjects."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nemo_jax._approximate import choices
+from nemo_jax._approximate.choices import Request
+from nemo_jax._approximate.data import Data
+from nemo_jax._approximate.estimate import Estimate, Smoothness
+from nemo_jax._approximate.functions import LOADING, MEAN, update_functions
+from nemo_jax._approximate.iterate import PERIOD, Tick, iterate, update_sites, whiten
+from nemo_jax._approximate.links import LinkSites
+from nemo_jax._approximate.noise import NoiseSites
+from nemo_jax._approximate.scores import expect
+from nemo_jax._approximate.seeding import seed
+from nemo_jax._approximate.sites import Sites
+
+MOST_STEPS = 450  # most fits settle within 60, and counts with extra zeros take the longest
+MEAN_STEPS = 3  # with no factors, which show the gross outliers before a factor forms around one
+FIRST_NOISE = 0.2  # of the sd about the mean. From large noise, weak factors are lost for good.
+FORMING = 12  # steps that new factors are given to take shape, before any is dropped
+# One more factor is offered at most so often, and only beside so few that one could matter.
+MOST_OFFERS, FEW_FACTORS = 2, 12
+# Choices are made on at most so many subjects and rows, and a few steps on all of them follow.
+MOST_CHOOSING, MOST_CHOOSING_ROWS = 3000, 200_000
+LEAST_STEPS, ROWS_VISITED = 9, 1e8  # of those further steps
+SITE_STEPS = 5  # in which new rows' weights come near their values
+
+
+def optimise(data: Data, request: Request, tick: Tick) -> Estimate:
+    """`tick` is called after each step."""
+    rows = sum(outcome.value.size for outcome in data.outcomes)
+    owners = min(MOST_CHOOSING, max(data.owners * MOST_CHOOSING_ROWS // rows, 100))
+    sample = data if data.owners <= 1.5 * owners else data.first(owners)
+    estimate = _start(sample, request)
+    estimate = _choose(estimate, sample, request, tick)
+    if sample is not data:
+        estimate = for_rows(estimate, data, tick)
+        estimate.variances = estimate.variances * sample.curves / data.curves
+        most = int(np.clip(ROWS_VISITED / rows, LEAST_STEPS, MOST_STEPS))
+        estimate = iterate(estimate, data, request, most, 0, tick)
+    return estimate
+
+
+def _choose(estimate: Estimate, data: Data, request: Request, tick: Tick) -> Estimate:
+    """Prune from too many factors, and then offer more, one at a time, until one is refused.
+
+    A weak factor can be lost among its spare neighbours, and hold its own once they have gone.
+    """
+    estimate = iterate(estimate, data, request, FORMING + PERIOD, FORMING, tick)
+    if any(more := choices.room_if_all_needed(estimate, request)):
+        seed(estimate, estimate.add_factors(more))
+    if any(more) or not estimate.settled:
+        estimate = iterate(estimate, data, request, MOST_STEPS, PERIOD if any(more) else 0, tick)
+    for _ in range(MOST_OFFERS):
+        before, (between, within) = estimate.factors, choices.room(estimate, request)
+        if estimate.settled and (between or within) and before < FEW_FACTORS:
+            trial = estimate.copy()
+            seed(trial, trial.add_factors((min(between, 1), min(within, 1))))
+            trial = iterate(trial, data, request, MOST_STEPS, FORMING - PERIOD, tick)
+            estimate = trial if trial.settled else estimate
+        if estimate.factors <= before:
+            break
+    return estimate
+
+
+def for_rows(estimate: Estimate, data: Data, tick: Tick) -> Estimate:
+    """The same functions, with sites for other subjects' rows."""
+    pairs = zip(estimate.sites, data.outcomes, strict=True)
+    sites = [old.for_rows(outcome, data.owner) for old, outcome in pairs]
+    result = replace(estimate, data=data, sites=sites)
+    whiten(result, data)
+    for _ in range(0 if all(new.are_fixed for new in sites) else SITE_STEPS):
+        update_sites(result, data, expect(result)[1], thorough=False, pace=1)
+        tick()
+    return result
+
+
+def _start(data: Data, request: Request) -> Estimate:
+    """The mean and the effects alone, and then loadings for what those leave."""
+    fixed = data.design.shape[1]
+    sites: list[Sites] = []
+    smoothness = []
+    for outcome, asked in zip(data.outcomes, request.noise, strict=True):
+        prior: Any = outcome.problem.prior
+        direct = outcome.problem.family.direct
+        sites.append(NoiseSites(outcome, data.owner, asked) if direct else LinkSites(outcome))
+        kinds = MEAN, LOADING, LOADING
+        smoothness.append(
+            [Smoothness(int(prior.ladder.start[x]), prior.amplitude[x]) for x in kinds]
+        )
+    estimate = Estimate(
+        data,
+        sites,
+        functions=np.zeros((data.points, fixed)),
+        between=0,
+        smoothness=smoothness,
+        variances=np.zeros((fixed, data.cells[0].size)),
+        determined=np.zeros(fixed),
+        roughness=np.zeros((fixed, fixed)),
+        slopes=np.zeros((0, fixed - 1)),
+    )
+    gaussian = {i: x for i, x in enumerate(sites) if isinstance(x, NoiseSites)}
+    parts = {i: noise.parts for i, noise in gaussian.items()}
+    for noise in gaussian.values():  # These two parts would take up what factors should explain.
+        noise.parts = noise.parts._replace(over_time=False, by_subject=False)
+    whiten(estimate, data)
+    for step in range(MEAN_STEPS):
+        if step:
+            moments = expect(estimate)[1]
+            for i, noise in gaussian.items():
+                noise.update(moments[i], thorough=False, pace=1)
+        update_functions(estimate, expect(estimate)[0], learn=step == 1)
+    for i, noise in gaussian.items():
+        noise.parts = parts[i]
+    if any(request.first):
+        for noise in gaussian.values():
+            noise.rescale(FIRST_NOISE)
+        seed(estimate, estimate.add_factors(request.first))
+    return estimate

@@ -1,0 +1,55 @@
+"""Each row as a Gaussian observation of its predictor: a "site", as in expectation propagation."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from nemo_jax._approximate.data import Outcome
+
+PerRow = Float[np.ndarray, " row"]
+
+# A row's share in its own fitted value. The variances are those of a mean field, and can exceed 1.
+MOST_LEVERAGE = 0.98
+
+
+class Moments(NamedTuple):
+    """Of the predictor."""
+
+    mean: PerRow
+    variance: PerRow
+
+
+class Sites(ABC):
+    """An outcome's sites, and the parameters of its family or noise."""
+
+    weight: PerRow  # a precision
+    value: PerRow
+    are_steady = True  # whether the parameters have stopped, where the fitted values cannot show it
+
+    @property
+    def are_fixed(self) -> bool:
+        """Whether the sites follow from the parameters alone, whatever the predictor."""
+        return False
+
+    def cavity(self, moments: Moments) -> Moments:
+        """The predictor as the other rows have it."""
+        rest = 1 - np.minimum(self.weight * moments.variance, MOST_LEVERAGE)
+        mean = self.value - (self.value - moments.mean) / rest
+        return Moments(mean, (1 - rest) / (rest * self.weight))
+
+    @abstractmethod
+    def update(self, moments: Moments, thorough: bool, pace: float) -> None:
+        """Move the sites and the parameters, by the share `pace` of their usual step.
+
+        The parameters that are dear to learn move only if `thorough`.
+        """
+
+    @abstractmethod
+    def for_rows(self, outcome: Outcome, owner: np.ndarray) -> "Sites":
+        """New sites with the same parameters."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        """Draws of the parameters, named as the fields of the sampler's state are."""

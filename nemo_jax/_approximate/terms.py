@@ -1,0 +1,100 @@
+"""Time-varying terms: their covariates' own models, and the regressors that those complete.
+
+A gap takes its expected value under its covariate's model, and what is unknown of it adds to the
+noise. The response does not inform the gaps.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtr
+
+from nemo_jax._approximate.choices import Request
+from nemo_jax._approximate.data import Data, Outcome
+from nemo_jax._approximate.draws import Sample
+from nemo_jax._approximate.estimate import Estimate
+from nemo_jax._approximate.noise import NoiseSites
+from nemo_jax._approximate.scores import expect
+from nemo_jax.gibbs._target.problem import NO_PARTS
+from nemo_jax.gibbs._target.terms import ConcurrentTerm
+
+
+class Covariate(NamedTuple):
+    """A time-varying covariate's own model, fitted to the cells that were recorded."""
+
+    estimate: Estimate
+    gaps: Outcome  # the other cells
+    mean: Float[np.ndarray, " cell"]
+    variance: Float[np.ndarray, " cell"]
+
+    def impute(
+        self, rng: np.random.Generator, drawn: Sample, scored: np.ndarray, sigma: np.ndarray
+    ) -> np.ndarray:
+        """(scored draw, gap) values."""
+        gaps, direct = self.gaps, self.gaps.problem.family.direct
+        values = np.empty((scored.size, gaps.curve.size), np.float32 if direct else np.int8)
+        for row, draw in enumerate(scored):
+            functions = drawn.functions[draw]
+            curves = functions[:, :1] + functions[:, 1:] @ drawn.deviations[row]
+            latent = _read(gaps, curves) + sigma[draw] * rng.standard_normal(gaps.curve.size)
+            values[row] = latent if direct else latent > 0
+        return values
+
+
+def fit_covariate(term: Any, solve: Callable[[Data, Request], Estimate]) -> Covariate:
+    data, factors = Data.of(term.model), (0, term.model.factors)
+    [cells] = data.outcomes
+    recorded, gaps = cells.take(~term.missing), cells.take(term.missing)
+    estimate = solve(
+        replace(data, outcomes=(recorded,)), Request(factors, factors, factors, [NO_PARTS])
+    )
+    [sites], (_, (_, latent)) = estimate.sites, expect(estimate, [gaps])
+    mean, variance = cells.value.copy(), np.zeros(cells.value.size)
+    if isinstance(sites, NoiseSites):
+        mean[term.missing], variance[term.missing] = latent.mean, latent.variance + sites.sigma**2
+    else:
+        share = ndtr(latent.mean / np.sqrt(1 + latent.variance))
+        mean[term.missing], variance[term.missing] = share, share * (1 - share)
+    return Covariate(estimate, gaps, mean, variance)
+
+
+def with_terms(outcome: Outcome, covariates: list[Covariate]) -> Outcome:
+    pairs: Any = list(zip(outcome.problem.terms, covariates, strict=True))
+    ends = np.cumsum([term.size for term, _ in pairs])[:-1]
+
+    def gap_variance(coefficients: np.ndarray) -> np.ndarray:
+        total = np.zeros(outcome.value.size)
+        for (term, covariate), own in zip(pairs, np.split(coefficients, ends), strict=True):
+            if isinstance(term, ConcurrentTerm):
+                total += (own @ term.basis) ** 2 * covariate.variance[term.cell]
+            else:
+                total += _read(
+                    outcome, (term.basis @ own).T ** 2 @ _on_grid(term, covariate.variance)
+                )
+        return total.clip(0)
+
+    regressors = [_regressors(outcome, term, covariate.mean) for term, covariate in pairs]
+    return replace(outcome, regressors=np.vstack(regressors), gap_variance=gap_variance)
+
+
+def _regressors(outcome: Outcome, term: Any, values: np.ndarray) -> np.ndarray:
+    if isinstance(term, ConcurrentTerm):
+        return term.basis * values[term.cell]
+    return _read(outcome, term.basis.T @ _on_grid(term, values))
+
+
+def _on_grid(term: Any, cells: np.ndarray) -> Float[np.ndarray, "past curve"]:
+    return np.append(cells, 0)[np.minimum(term.cell, cells.size)]
+
+
+def _read(rows: Outcome, curves: Float[np.ndarray, "*batch grid curve"]) -> np.ndarray:
+    return np.sum(
+        [
+            weight * curves[..., rows.start + band, rows.curve]
+            for band, weight in enumerate(rows.stencil)
+        ],
+        0,
+    )

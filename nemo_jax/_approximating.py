@@ -1,0 +1,96 @@
+"""From records to a result, by the approximate fit alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nemo_jax._approximate.fit import Approximation, fit
+from nemo_jax._approximate.iterate import Tick
+from nemo_jax._chains import bar, budget, independent, plan
+from nemo_jax._chains.progress import Ending
+from nemo_jax._chains.verdict import Iteration
+from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.measure import measure
+from nemo_jax._curves.prepare import join
+from nemo_jax._curves.problem import Block, split
+from nemo_jax._posterior import convert
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.result import Result
+from nemo_jax._spec import Settings, Spec
+from nemo_jax._table import Records
+
+
+def check(spec: Spec, settings: Settings) -> None:
+    """Refuse the options that would change the answer, and that only chains can honour."""
+    if settings.shards > 1:
+        raise ValueError("sampler='approximate' runs on the host, in one piece. Leave shards out.")
+    if spec.prior.selection == "bands" and "auto" in spec._wanted:
+        raise ValueError(
+            "The paper's rule chooses the factors from a run of the chains, which "
+            "sampler='approximate' does not make. Give Model(factors=...) a number, or use "
+            "Prior(selection='support')."
+        )
+
+
+def fit_one(
+    spec: Spec, records: Records, settings: Settings, progress: bool, number: int = 0
+) -> Result:
+    """`number` is the table's in a batch."""
+    frame = measure(spec, records)
+    settings = replace(settings, precision="float64")
+    count = settings.draws or plan.FIRST_DRAWS
+    [block] = split(spec, records, frame)
+    with bar.steps(progress) as tick:
+        approximation = _choose(spec, frame, block, tick)
+        size = independent.size_of(approximation)
+        stride = plan.score_stride(replace(settings, draws=count), frame, size.used.size)
+        ending = Ending(number, size.capacity, 0, 1, stride, False, size.noise, size.between)
+        seed = [settings.seed or 0, number, 0]
+        shape = settings.chains, count
+        posterior = _draw(spec, records, frame, block, approximation, shape, stride, seed, tick)
+    verdict = Iteration(approximation.estimate.steps, approximation.settled)
+    counts = size.factors, size.between
+    notes = tuple(plan.notes_on_factors(spec, frame, counts, approximate=True))
+    return Result(spec, convert.align(posterior), settings, verdict, notes, ending, None)
+
+
+def extend(result: Result, draws: int, progress: bool) -> Result:
+    """The fit is deterministic, so it is simply made again."""
+    spec, old, ending, settings = result.model, result.posterior, result.ending, result.settings
+    records, frame = old.whole
+    [block] = split(spec, records, frame)
+    size = ending.size(old.factors - old.between, old.between)
+    with bar.steps(progress) as tick:
+        approximation = _choose(spec, frame, block, tick)
+        if (
+            independent.size_of(approximation) != size
+        ):  # Another release or machine made the choice.
+            approximation = fit(block.problem, independent.request_for(frame, size), tick)
+        seed = [settings.seed or 0, ending.number, old.draws.sizes["draw"]]
+        shape = settings.chains, draws
+        new = _draw(spec, records, frame, block, approximation, shape, ending.stride, seed, tick)
+    return replace(result, posterior=convert.align(convert.append(old, new)))
+
+
+def _choose(spec: Spec, frame: Frame, block: Block, tick: Tick) -> Approximation:
+    most = plan.most_factors(spec, frame, approximate=True)
+    return fit(block.problem, independent.request(spec, frame, most), tick)
+
+
+def _draw(
+    spec: Spec,
+    records: Records,
+    frame: Frame,
+    block: Block,
+    approximation: Approximation,
+    shape: tuple[int, int],
+    stride: int,
+    seed: list[int],
+    tick: Tick,
+) -> Posterior:
+    budget.check_approximate(approximation.estimate, shape[0] * shape[1], stride)
+    # `convert` draws from the plain seed, so these numbers need a stream of their own.
+    [rng] = np.random.default_rng(seed).spawn(1)
+    raw = independent.draw(approximation, block, rng, shape, stride, tick)
+    data, size = join([block], [block.problem], frame), independent.size_of(approximation)
+    return convert.convert(spec, records, data, raw, size, stride, seed)

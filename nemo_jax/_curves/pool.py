@@ -1,0 +1,49 @@
+"""The subjects of all processes in one block, or a sample of them if they are very many."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._curves.frame import Frame, Gather
+from nemo_jax._curves.measure import signatures
+from nemo_jax._curves.problem import Block, split
+from nemo_jax._spec import Spec
+from nemo_jax._table import Records, owners_of
+
+MOST_ROWS = 1_000_000  # that every process holds a copy of; ample for a choice and a start
+
+
+def pooled(spec: Spec, records: Records, frame: Frame, gather: Gather) -> Block:
+    """Every process gets the same block. Its subjects are picked by a hash of their data."""
+    owner = owners_of(records.subjects, spec._schema)
+    table = pd.DataFrame({"time": records.time, "value": records.value}, copy=False)
+    hashes = signatures(owner[records.subject], table, owner.max() + 1)
+    curves = (hashes <= MOST_ROWS / frame.observations * 2.0**64)[owner]
+    rows = curves[records.subject]
+
+    def joined(values: np.ndarray) -> np.ndarray:
+        return np.concatenate(gather(values))
+
+    def renumbered(numbers: np.ndarray) -> np.ndarray:
+        """From 0 and in the same order, with each process's after those of the one before."""
+        parts = gather(numbers)
+        distinct = [part + (process << 40) for process, part in enumerate(parts)]
+        return np.unique(np.concatenate(distinct), return_inverse=True)[1]
+
+    subject, owner = renumbered(records.subject[rows].astype(int)), renumbered(owner[curves])
+    covariates = [joined(column) for column in records.covariates[curves].T]
+    first, *others = (
+        replace(
+            outcome,
+            subjects=np.arange(owner.size),
+            subject=subject,
+            time=joined(outcome.time[rows]),
+            value=joined(outcome.value[rows]),
+            covariates=np.reshape(covariates, (len(covariates), owner.size)).T,
+            varying={name: joined(z[rows]) for name, z in outcome.varying.items()},
+            censored=None if outcome.censored is None else joined(outcome.censored[rows]),
+        )
+        for outcome in records.outcomes
+    )
+    return split(spec, replace(first, others=tuple(others)), frame, owner=owner)[0]

@@ -1,0 +1,112 @@
+"""The approximate fit's sums, against the dense Gaussian likelihood that they stand for."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import nemo_jax as nemo
+from nemo_jax import _fitting
+from nemo_jax._approximate.fit import fit
+from nemo_jax._approximate.information import information
+from nemo_jax._approximate.scatter import Scatter
+from nemo_jax._approximate.scores import expect
+from nemo_jax._chains import independent, plan
+from nemo_jax._curves.measure import measure
+from nemo_jax._curves.problem import split
+
+SPARSE = nemo.simulate.sparse(subjects=14, points=5, irregular=True).table
+CASES = {
+    "one level": (SPARSE.assign(x=SPARSE["id"] % 3), {"factors": 2, "covariates": ["x"]}),
+    "two outcomes": (
+        SPARSE.assign(other=np.sin(SPARSE["value"])),
+        {"factors": 2, "value": ["value", "other"]},
+    ),
+    "visits": (
+        nemo.simulate.visits(subjects=7, visits=(1, 3), times=6).table,
+        {"factors": (2, 1), "visit": "visit", "covariates": ["dose"]},
+    ),
+}
+
+
+def estimate_of(table, **options):
+    model = nemo.Model(**{"noise": "constant"} | options)
+    records = _fitting.read(model, table)
+    frame = measure(model, records)
+    request = independent.request(model, frame, plan.most_factors(model, frame))
+    return fit(split(model, records, frame)[0].problem, request, lambda: None).estimate
+
+
+def log_likelihood(estimate, functions):
+    """Of all rows at once, with the scores integrated out."""
+    data, readers = estimate.data, []
+    for outcome, points in zip(data.outcomes, data.point_slices, strict=True):
+        reader, rows = np.zeros((outcome.value.size, data.points)), np.arange(outcome.value.size)
+        for band, weight in enumerate(outcome.stencil):
+            reader[rows, points.start + outcome.start + band] += weight
+        readers.append(reader)
+    at_rows, curve = np.vstack(readers) @ functions, np.hstack([x.curve for x in data.outcomes])
+    covariance = np.diag(1 / np.hstack([sites.weight for sites in estimate.sites]))
+    for level, unit in zip(estimate.levels, (data.owner[curve], curve), strict=True):
+        covariance += at_rows[:, level] @ at_rows[:, level].T * (unit[:, None] == unit)
+    mean = (at_rows[:, : estimate.fixed] * data.design[curve]).sum(1)
+    values = np.hstack([sites.value for sites in estimate.sites])
+    return stats.multivariate_normal.logpdf(values, mean, covariance)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_information_is_the_curvature_of_the_likelihood(case):
+    table, options = CASES[case]
+    estimate, rng = estimate_of(table, grid=6, **options), np.random.default_rng(0)
+    observed, gauss_newton, _ = information(estimate)
+    apart = []
+    for _ in range(4):
+        step = 1e-4 * rng.normal(size=estimate.functions.shape)
+        below, here, above = (
+            log_likelihood(estimate, estimate.functions + side * step) for side in (-1, 0, 1)
+        )
+        along = np.einsum("pk,klpq,ql", step, observed, step)
+        assert along == pytest.approx(2 * here - below - above, rel=1e-3)
+        apart.append(abs(np.einsum("pk,klpq,ql", step, gauss_newton, step) / along - 1))
+    assert max(apart) > 0.01  # so an information without the residuals' terms would fail
+
+
+@pytest.mark.parametrize("case", ["one level", "two outcomes"])
+def test_support_is_the_likelihood_that_is_lost_without_a_factor(case):
+    table, options = CASES[case]
+    estimate = estimate_of(table, grid=6, **options)
+    known = replace(estimate, variances=np.zeros_like(estimate.variances))
+    lost = []
+    for column in range(estimate.fixed, estimate.functions.shape[1]):
+        fewer = estimate.functions.copy()
+        fewer[:, column] = 0
+        lost.append(log_likelihood(known, estimate.functions) - log_likelihood(known, fewer))
+    np.testing.assert_allclose(expect(known)[0].support, lost, rtol=1e-8, atol=1e-8)
+    assert (expect(estimate)[0].support < lost).all()  # An uncertain loading earns less.
+
+
+def test_the_subjects_may_come_in_any_number_of_chunks(monkeypatch):
+    table, options = CASES["visits"]
+    whole = estimate_of(table, **options)
+    monkeypatch.setattr("nemo_jax._approximate.data.NUMBERS_IN_A_CHUNK", 1)
+    monkeypatch.setattr("nemo_jax._approximate.data.LEAST_IN_A_CHUNK", 3)
+    monkeypatch.setattr("nemo_jax._approximate.data.MOST_CACHED", 0)
+    pieces = estimate_of(table, **options)
+    assert len(list(pieces.data.chunks())) > 2
+    np.testing.assert_allclose(abs(pieces.functions), abs(whole.functions), atol=1e-6)
+
+
+@pytest.mark.parametrize("design", [nemo.simulate.sine, nemo.simulate.gaussian])
+def test_starts_leave_the_span_by_more_than_the_posterior_does(design):
+    table, rng = design(seed=1).table, np.random.default_rng(0)
+    estimate = estimate_of(table, factors=2)
+    drawn = nemo.Model(factors=2, noise="constant").fit(table, sampler="approximate", seed=1)
+    basis, scatter = np.linalg.qr(estimate.loadings)[0], Scatter(estimate)
+
+    def outside(loadings):
+        """The mean square share of a loading that lies outside the estimate's span."""
+        return np.mean(1 - ((basis.T @ loadings) ** 2).sum(-2) / (loadings**2).sum(-2))
+
+    starts = np.array([scatter.functions(rng)[:, 1:] for _ in range(100)])
+    assert outside(starts) > 1.5 * outside(drawn.idata.posterior["loadings"].to_numpy())

@@ -1,0 +1,70 @@
+"""What the approximate fit does for the exact sampler."""
+
+import numpy as np
+import pytest
+import quick
+
+import nemo_jax as nemo
+from nemo_jax._chains import compile
+from nemo_jax._chains.engine import Engine
+
+
+def first_progress(monkeypatch, table, model, **options):
+    """A run's progress before its first sweep, for which nothing is compiled."""
+    seen = []
+
+    def stop(engine, runs):
+        seen.append(runs[0].progress)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Engine, "advance", stop)
+    with pytest.raises(KeyboardInterrupt):
+        quick.fit(table, model, **options)
+    return seen[0]
+
+
+def test_the_choice_is_the_approximate_fits_whatever_the_seed(monkeypatch, compilations):
+    table, model = nemo.simulate.sparse(seed=5).table, nemo.Model()  # The last factors are weak.
+    approximate = model.fit(table, sampler="approximate", draws=4)
+    for options in ({"seed": 1}, {"seed": 2, "chains": 3}, {"seed": 3, "precision": "float32"}):
+        progress = first_progress(monkeypatch, table, model, **options)
+        assert (progress.stage, progress.sweeps) == ("main", 0)
+        assert progress.factors == progress.capacity == approximate.n_factors
+        assert progress.noise == approximate._result.ending.noise
+    assert not compilations
+
+
+def test_starts_are_wider_than_the_posterior_and_meet_its_constraints(monkeypatch):
+    table, model = quick.table(), nemo.Model(factors=2)
+    exact = quick.fit(table, model, draws=400)
+    states = first_progress(monkeypatch, table, model, chains=40).states
+    frame = exact._posterior.frame
+    loadings = states.loadings[:, :12] * frame.value.spread
+    drawn = np.concatenate(quick.draws(exact))
+
+    def spread_of_spans(loadings):
+        axes = np.linalg.qr(loadings)[0]
+        return (axes @ axes.mT).std(0).mean()
+
+    assert spread_of_spans(loadings) > 1.2 * spread_of_spans(drawn)
+    for start, posterior in (
+        (states.mean[:, :12] * frame.value.spread, np.concatenate(quick.draws(exact, "mu"))),
+        (np.linalg.norm(loadings, axis=1), np.sort(np.linalg.norm(drawn, axis=1))[:, ::-1]),
+        (states.sigma * frame.value.spread, np.concatenate(quick.draws(exact, "sigma"))),
+    ):
+        assert start.std(0).mean() > 1.3 * posterior.std(0).mean()
+    np.testing.assert_allclose(states.deviations.sum(-1), 0, atol=1e-9)
+    products = np.trapezoid(loadings[..., 0] * loadings[..., 1], frame.points)
+    np.testing.assert_allclose(products, 0, atol=1e-9)
+
+
+def test_a_default_fit_asks_for_one_program(monkeypatch):
+    asked = set()
+
+    def compiled(*key):
+        asked.add(key)
+        return compile.compiled(*key)
+
+    monkeypatch.setattr("nemo_jax._chains.engine.compiled", compiled)
+    assert nemo.Model().fit(quick.table(), seed=1, progress=False).converged
+    assert len(asked) == 1
