@@ -21,6 +21,9 @@ LEAST_WALD = 18.5  # χ² on four degrees of freedom, at 1 in 1,000
 LEAST_PROFILE, LEAST_SPREAD = 0.05, 0.1  # sds of the log scale
 LEAST_CORRELATION = 0.1  # less costs a mean of many rows under a fifth of its information
 CLEAR = 0.025  # the posterior quantile that must exceed those
+# A subject's unknown scale looks like heavy tails here, and hides the evidence for real ones.
+# Beside such scales, tails are kept if their median is that of 15 degrees of freedom or fewer.
+LIKELY_TAILS = 1 / 15
 
 DAMPING = (
     0.6  # of the weights' changes. Undamped, two outliers in one curve can take turns for ever.
@@ -229,10 +232,12 @@ class NoiseSites(Sites):
         covariance = np.linalg.inv(self.information)[:waves, :waves]
         wald = self.profile @ np.linalg.solve(covariance, self.profile)
         variation = np.sqrt((self.profile @ self.basis) ** 2 @ self.counts / rows)
+        by_subject = self.parts.by_subject and self.spread.quantile(CLEAR) > LEAST_SPREAD
         clear = (
             wald > LEAST_WALD and variation > LEAST_PROFILE,
-            self.tails.quantile(CLEAR) > limits.LEAST + 1 / np.sqrt(self.owner.size),
-            self.spread.quantile(CLEAR) > LEAST_SPREAD,
+            self.tails.quantile(CLEAR) > limits.LEAST + 1 / np.sqrt(self.owner.size)
+            or (by_subject and self.tails.quantile(0.5) > LIKELY_TAILS),
+            by_subject,
             self.correlation.quantile(CLEAR) > LEAST_CORRELATION,
         )
         return Parts(*(bool(used and seen) for used, seen in zip(self.parts, clear, strict=True)))

@@ -121,7 +121,6 @@ NAMES: dict[type, dict[str, str]] = {
         "free_effects": "free_effects",
         "mixing": "mixing",
         "censored": "censored",
-        "detail": "detail",
         "nugget": "nugget",
         "owners": "owners",
         "fixed": "fixed",
@@ -255,11 +254,12 @@ def _before_acceptance_rates(saved: Saved) -> None:
     )
 
 
-def _with_a_pilot(saved: Saved) -> None:
-    """Format 2 kept the number of factors that a pilot was to start from."""
+def _before_the_approximate_fit(saved: Saved) -> None:
+    """Format 2 kept guesses at the number of factors and the length scale, to start from."""
     frame = saved.description.get("frame") or {}
     for outcome in (frame, *frame.get("others", ())):
-        outcome.pop("rank", None)
+        for guess in ("rank", "detail"):
+            outcome.pop(guess, None)
 
 
 # In order, each with the last format whose files need it. A migration edits a `Saved` in place.
@@ -267,7 +267,7 @@ MIGRATIONS: list[tuple[int, Callable[[Saved], None]]] = [
     (1, _before_the_guide),
     (1, _before_uneven_noise),
     (1, _before_acceptance_rates),
-    (2, _with_a_pilot),
+    (2, _before_the_approximate_fit),
 ]
 
 

@@ -99,17 +99,11 @@ def _ladder(prior: Prior, frame: Frame) -> Ladder:
     log_mass = _log_mass(prior, points, log_length)
     return Ladder(
         log_length=log_length,
-        start=_start(frame, log_length, log_mass),
+        start=log_mass.argmax(1).astype(np.int32),
         log_mass=log_mass - logsumexp(log_mass, axis=1, keepdims=True),
         shapes=np.stack(shapes),
         spreads=np.stack(spreads),
     )
-
-
-def _start(frame: Frame, log_length: np.ndarray, log_mass: np.ndarray) -> np.ndarray:
-    """The prior's mode, or shorter if the curves have finer detail."""
-    fine = abs(log_length - np.log(frame.detail or LONGEST)).argmin(1)
-    return np.minimum(log_mass.argmax(1), fine).astype(np.int32)
 
 
 def _log_mass(prior: Prior, points: np.ndarray, log_length: np.ndarray) -> np.ndarray:

@@ -55,7 +55,6 @@ class Frame:
     counts: tuple[int, ...] = ()  # of the observations nearest to each grid point
     censored: bool = False
     free_effects: bool = False
-    detail: float | None = None  # a short length scale to start from, where the curves show one
     nugget: float = 1e-9  # a Matérn kernel's, unless the prior sets it
     mixing: tuple[tuple[float, ...], ...] = ()  # from standardised covariates to the design's
     owners: int = 0  # with visits, the subjects; `subjects` then counts the visits

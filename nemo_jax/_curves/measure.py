@@ -90,20 +90,17 @@ def _measure(
     time = Scale(grid[0], grid[-1] - grid[0])
     telling = replace(records, value=_without_loose_limits(records, gather))
     value = _scale(spec.value, telling.value, gather, fenced=bool(noise.heavy_tails))
-    bend, rank, detail, added = 0.0, None, None, np.empty(0)
+    bend, dense, added = 0.0, False, np.empty(0)
     if choose or spec.prior.clock == "log":
         share = max(SKETCHED_ROWS / observations, SKETCHED_SUBJECTS / subjects)
         found = _sketch(spec, telling, time, value, share, gather)
         if spec.prior.clock == "log" or (_may_bend(spec.prior) and not paper):
             bend = survey.choose_bend(found, spec.prior)
-        rank, grid = (
-            found.rank,
-            _distinct(choose_grid(reach, observations / subjects, wanted, bend)),
-        )
+        dense = found.dense
+        grid = _distinct(choose_grid(reach, observations / subjects, wanted, bend))
         if choose and not paper and wanted is None and reach.size > MOST_MERGED:
             added = survey.refine(time.standardise(grid), found, bend)
             grid = _distinct(np.append(grid, time.centre + time.spread * added))
-        detail = survey.detail(found, spec.prior, bend, time.standardise(grid), bool(added.size))
     grid = grid if like is None else np.array(like.grid)
     place = nearest(time.standardise(grid), time.standardise(records.time[seen]))
     visited = np.zeros((len(records.subjects), grid.size), bool)
@@ -139,8 +136,7 @@ def _measure(
         counts=tuple(np.sum(gather(np.bincount(place, minlength=grid.size)), 0).tolist()),
         free_effects=spec._free_effects(paper),
         censored=records.censored is not None,
-        detail=detail,
-        nugget=NUGGET if choose and rank is None else Frame.nugget,
+        nugget=NUGGET if choose and not dense else Frame.nugget,
     )
     if spec.visit is not None:
         owner = owners_of(records.subjects, spec._schema)

@@ -1,4 +1,4 @@
-"""A rough, quick estimate of the mean and the main ways of varying, from which to plan a fit."""
+"""A rough estimate of the mean and the main ways of varying, to choose a clock and a grid by."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ class Sketch(NamedTuple):
     functions: Float[np.ndarray, "bin function"]  # the mean, then any leading components
     variance: Float[np.ndarray, "bin"]  # of one observation about them
     rows: Float[np.ndarray, "bin"]
-    rank: int | None  # the components that stand out of the noise; None for sparse curves
+    dense: bool  # whether the curves are complete enough to have components
 
 
 def sketch(subject: np.ndarray, time: np.ndarray, value: np.ndarray, robust: bool) -> Sketch:
@@ -39,11 +39,12 @@ def sketch(subject: np.ndarray, time: np.ndarray, value: np.ndarray, robust: boo
         reach = FENCE * np.maximum(spread, np.median(spread))[place]
         value = np.where(reach > 0, value.clip(median - reach, median + reach), value)
     mean = np.bincount(place, value) / count
-    residual, functions, rank = value - mean[place], mean[:, None], None
+    residual, functions = value - mean[place], mean[:, None]
     subject = np.unique(subject, return_inverse=True)[1]
     shape = subject.max() + 1, count.size
     filled = np.unique(subject * count.size + place).size
-    if filled >= DENSE * shape[0] * shape[1] and min(shape) > 2 * LEADING:
+    dense = bool(filled >= DENSE * shape[0] * shape[1] and min(shape) > 2 * LEADING)
+    if dense:
         centre = np.zeros_like(mean)
         for _ in range(ROUNDS):
             mean, residual = mean + centre, residual - centre[place]
@@ -59,7 +60,7 @@ def sketch(subject: np.ndarray, time: np.ndarray, value: np.ndarray, robust: boo
     squares = np.bincount(place, residual**2)
     # Two rows' worth of the typical variance keep a bin of few or equal values from seeming exact.
     typical = max(np.median(squares / count), 1e-4 * squares.sum() / count.sum(), 1e-12)
-    return Sketch(centres, functions, (squares + 2 * typical) / (count + 1), count, rank)
+    return Sketch(centres, functions, (squares + 2 * typical) / (count + 1), count, dense)
 
 
 def _bins(time: np.ndarray) -> np.ndarray:

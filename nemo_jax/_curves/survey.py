@@ -1,13 +1,10 @@
 """The clock and the grid that suit a sketch of the curves."""
 
-from dataclasses import replace
-
 import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
 from nemo_jax._curves import clock, interpolation
-from nemo_jax._curves.frame import snap
 from nemo_jax._curves.sketch import Sketch
 from nemo_jax._kernels import kernel_named
 from nemo_jax._spec import Prior
@@ -37,20 +34,6 @@ def choose_bend(found: Sketch, prior: Prior) -> float:
     best = int(np.argmax(scores[1:]))
     needed = prior.clock == "log" or (best > 0 and scores[1 + best] > scores[0] + LEAST_GAIN)
     return BENDS[best] if needed else 0.0
-
-
-def detail(found: Sketch, prior: Prior, bend: float, points: np.ndarray, refined: bool) -> float:
-    """The length scale of the mean's finest feature, for chains to start from.
-
-    Started smoother, they would take a peak that all subjects share for so many outliers.
-    """
-    if refined:
-        return float(snap(3 * np.diff(clock.reading(points, bend)).min()))
-    return float(
-        LENGTHS[
-            _evidence(found, bend, replace(prior, kernel=Prior.kernel, period=None))[0].argmax()
-        ]
-    )
 
 
 def _evidence(found: Sketch, bend: float, prior: Prior) -> Float[np.ndarray, "2 length"]:

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import nemo_jax as nemo
-from nemo_jax._curves import survey
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")]
 RUN = {"chains": 2, "draws": 200, "seed": 1, "progress": False}
@@ -16,18 +15,14 @@ def curves(time, subjects, sd):
     return true, rng.normal(true, sd)
 
 
-@pytest.mark.parametrize("smooth_start", [False, True])
-def test_a_peak_that_all_share_is_not_taken_for_outliers(smooth_start, monkeypatch):
-    if smooth_start:
-        monkeypatch.setattr(survey, "detail", lambda *_: 1.0)
+def test_a_peak_that_all_share_is_not_taken_for_outliers():
     time = np.linspace(0, 1, 500)
     true, values = curves(time, 16, 0.4 * time)
     table = nemo.from_matrix(values + 5 * np.exp(-(((time - 0.4) / 0.004) ** 2) / 2), time)
     fit = nemo.Model(factors=2).fit(table, **RUN)
     height = fit.mean(time=[0.4], of="sample")["estimate"][0] - np.interp(0.4, time, true.mean(0))
-    assert (height > 4.5) != smooth_start
-    if not smooth_start:
-        assert fit.outliers().empty
+    assert height > 4.5
+    assert fit.outliers().empty
 
 
 def test_noise_does_not_collapse_where_values_are_tied():

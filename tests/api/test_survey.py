@@ -47,7 +47,7 @@ def frame_of(table, paper=False, **options):
 def test_the_sketch_has_the_rank_mean_and_noise(rank):
     values = waves(EVEN, rank)
     found = sketch_of(values, EVEN, robust=False)
-    assert found.rank == rank
+    assert found.dense
     assert found.functions.shape == (30, 1 + min(rank, 3))
     assert_allclose(found.functions[:, 0], values.mean(0))
     left = (1 - rank / 30) * (1 - rank / 40)  # of the noise, once the components are taken out
@@ -65,7 +65,7 @@ def test_sparse_curves_are_sketched_by_their_mean_alone():
     rng = np.random.default_rng(0)
     time = rng.random(1000)
     found = sketch(np.arange(1000) // 4, time, rng.normal(np.sin(3 * time), 0.1), True)
-    assert found.rank is None
+    assert not found.dense
     assert_allclose(found.functions[:, 0], np.sin(3 * found.time), atol=4 * 0.1 / np.sqrt(25))
 
 

@@ -79,7 +79,7 @@ class Ladder(NamedTuple):
 
     log_length: Float[Array, "2 rung"]
     log_mass: Float[Array, "2 rung"]
-    start: Int[Array, "2"]  # the rung that chains begin near
+    start: Int[Array, "2"]  # the rung of the prior's mode
     shapes: Float[Array, "2 rung component grid"]  # eigenfunctions, zero on padding
     spreads: Float[Array, "2 rung component"]  # root eigenvalues, nugget included
 
