@@ -83,8 +83,11 @@ def information(estimate: Estimate) -> Information:
         crossed += half.reshape(curves, -1).T @ (to_weights @ moved.mT).reshape(curves, -1)
 
     blocks, square = (functions, functions, points, points), (functions, points) * 2
-    observed = (gauss_newton + hidden - surprise).reshape(blocks)
-    observed += (crossed + crossed.T).reshape(square).transpose(2, 0, 1, 3)
+    # These matrices are large, and fresh memory for each sum would take longer than the sum.
+    observed = np.subtract(hidden, surprise, out=surprise).reshape(blocks)
+    observed += gauss_newton.reshape(blocks)
+    observed += crossed.reshape(square).transpose(2, 0, 1, 3)
+    observed += crossed.reshape(square).transpose(0, 2, 3, 1)
     result = Information(observed, gauss_newton.reshape(blocks), hidden.reshape(blocks))
     if shared is not None and shared_observed is not None:
         result.observed[...] -= shared_observed.reshape(square).transpose(0, 2, 1, 3)
@@ -117,7 +120,7 @@ def _between(
 
 
 def approximate(estimate: Estimate) -> Normal:
-    observed, gauss_newton, hidden = information(estimate)
+    observed, gauss_newton, hidden = blocks = information(estimate)
     # Near zero, a loading's log likelihood is quartic. A normal of that width has this share of
     # the information that known scores would give.
     quartic = (
@@ -125,12 +128,15 @@ def approximate(estimate: Estimate) -> Normal:
         if estimate.factors
         else 0
     )
-    floor = LEAST_SHARE * gauss_newton + min(quartic, LEAST_SHARE) * hidden
+    floor = np.multiply(hidden, min(quartic / LEAST_SHARE, 1), out=hidden)
+    floor += gauss_newton
+    floor *= LEAST_SHARE
     for k, penalty in _against_rotation(estimate, gauss_newton[0, 0]):
         observed[k, k] += penalty
         floor[k, k] += LEAST_SHARE * penalty
     priors = _square_bases(estimate)
-    observed, floor = (_whitened(priors, each) for each in (observed, floor))
+    observed = _whitened(priors, observed, spare=gauss_newton)
+    floor = _whitened(priors, floor, spare=blocks.observed)
     informed = floor.diagonal() > LEAST_SHARE * NEGLIGIBLE
     if not informed.all():
         observed, floor = (each[np.ix_(informed, informed)] for each in (observed, floor))
@@ -174,10 +180,10 @@ def _square_bases(estimate: Estimate) -> Float[np.ndarray, "function component p
     return result
 
 
-def _whitened(priors: np.ndarray, blocks: Blocks) -> np.ndarray:
-    """The lower triangle, which is all that the factorisations read."""
+def _whitened(priors: np.ndarray, blocks: Blocks, spare: Blocks) -> np.ndarray:
+    """The lower triangle, which is all that the factorisations read, written over `spare`."""
     functions, points, _ = priors.shape
-    matrix = np.zeros((functions, points, functions, points))
+    matrix = spare.reshape(functions, points, functions, points)
     for k in range(functions):
         matrix[k, :, : k + 1] = (priors[k] @ blocks[k, : k + 1] @ priors[: k + 1].mT).swapaxes(0, 1)
     return matrix.reshape(functions * points, -1)
@@ -185,11 +191,18 @@ def _whitened(priors: np.ndarray, blocks: Blocks) -> np.ndarray:
 
 def _root_above(observed: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """The Cholesky factor of `observed`, raised to `floor` in the directions where it is lower."""
-    if linalg.lapack.dpotrf((observed - floor).T, overwrite_a=True)[1]:
-        root = linalg.cholesky(floor.T, check_finite=False)
+    if linalg.lapack.dpotrf((observed - floor).T, overwrite_a=True, clean=False)[1]:
+        root = linalg.cholesky(floor.T, overwrite_a=True, check_finite=False)
         # In the floor's units the matrix is well scaled, and single precision halves the time.
         relative = linalg.lapack.dsygst(observed.T, root)[0].astype(np.float32)
-        ratios, axes = linalg.eigh(relative, lower=False, subset_by_value=(-np.inf, 1))
+        ratios, axes = linalg.eigh(
+            relative,
+            lower=False,
+            subset_by_value=(-np.inf, 1),
+            overwrite_a=True,
+            check_finite=False,
+        )
         lacking = root.T @ (axes * np.sqrt(1 - ratios))
-        observed = observed + lacking @ lacking.T
+        if ratios.size:  # Round-off alone may have failed the test.
+            observed = linalg.blas.dsyrk(1.0, lacking, 1.0, observed.T, overwrite_c=True).T
     return linalg.cholesky(observed.T, overwrite_a=True, check_finite=False).T

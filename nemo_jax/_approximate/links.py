@@ -44,6 +44,8 @@ class LinkSites(Sites):
 
     def update(self, moments: Moments, thorough: bool, pace: float) -> None:
         sd = np.sqrt(np.maximum(moments.variance, 1e-8))
+        if not sd.size:  # A shard may have no value of an outcome.
+            return
         # The wider the predictor, the sharper the link looks beside it.
         nodes, masses = np.polynomial.hermite_e.hermegauss(int(min(5 + 4 * sd.mean(), 16)))
         share, self.weight, self.value = DAMPING * pace, self.weight.copy(), self.value.copy()

@@ -25,6 +25,7 @@ FORMING = 12  # steps that new factors are given to take shape, before any is dr
 MOST_OFFERS, FEW_FACTORS = 2, 12
 # Choices are made on at most so many subjects and rows, and a few steps on all of them follow.
 MOST_CHOOSING, MOST_CHOOSING_ROWS = 3000, 200_000
+LEAST_ROWS = 200  # of each outcome among those. Fewer would say little of its noise or smoothness.
 LEAST_STEPS, ROWS_VISITED = 9, 1e8  # of those further steps
 SITE_STEPS = 5  # in which new rows' weights come near their values
 
@@ -32,8 +33,7 @@ SITE_STEPS = 5  # in which new rows' weights come near their values
 def optimise(data: Data, request: Request, tick: Tick) -> Estimate:
     """`tick` is called after each step."""
     rows = sum(outcome.value.size for outcome in data.outcomes)
-    owners = min(MOST_CHOOSING, max(data.owners * MOST_CHOOSING_ROWS // rows, 100))
-    sample = data if data.owners <= 1.5 * owners else data.first(owners)
+    sample = _sample(data, rows)
     estimate = _start(sample, request)
     estimate = _choose(estimate, sample, request, tick)
     if sample is not data:
@@ -42,6 +42,15 @@ def optimise(data: Data, request: Request, tick: Tick) -> Estimate:
         most = int(np.clip(ROWS_VISITED / rows, LEAST_STEPS, MOST_STEPS))
         estimate = iterate(estimate, data, request, most, 0, tick)
     return estimate
+
+
+def _sample(data: Data, rows: int) -> Data:
+    """The subjects to choose on: all, unless they are far more than needed for every outcome."""
+    owners = min(MOST_CHOOSING, max(data.owners * MOST_CHOOSING_ROWS // rows, 100))
+    if data.owners <= 1.5 * owners:
+        return data
+    sample = data.first(owners)
+    return data if min(x.value.size for x in sample.outcomes) < LEAST_ROWS else sample
 
 
 def _choose(estimate: Estimate, data: Data, request: Request, tick: Tick) -> Estimate:

@@ -24,9 +24,11 @@ SIGMA_SCATTER, AMPLITUDE_SCATTER, RUNG_SCATTER = 0.1, 0.3, 3.0
 class Source:
     """What all chains' starts are made from: the fit, and its sites on each shard's subjects."""
 
-    def __init__(self, fitted: Approximation, shards: list[Approximation], gather: Gather):
+    def __init__(
+        self, fitted: Approximation, shards: list[Approximation], count: int, gather: Gather
+    ):
         self.scatters = [Scatter(estimate) for estimate in fitted.estimates]
-        self.shards, self.gather = shards, gather
+        self.shards, self.count, self.gather = shards, count, gather
 
 
 class Point(NamedTuple):
@@ -36,6 +38,7 @@ class Point(NamedTuple):
     functions: np.ndarray
     shards: list[Estimate]
     deviations: list[np.ndarray]
+    all_shards: int  # The lists leave out the last, if those have no subjects.
 
 
 def first_state(source: Source, problem: Problem, seed: np.ndarray) -> State:
@@ -79,7 +82,7 @@ def _point(
     for piece in deviations:
         piece[:centred] -= centre[:, None]
     functions[:, 0] += functions[:, estimate.fixed :][:, :centred] @ centre
-    return Point(estimate, functions, shards, deviations)
+    return Point(estimate, functions, shards, deviations, source.count)
 
 
 def _of_subjects(shard: Estimate, deviations: np.ndarray) -> np.ndarray:
@@ -102,7 +105,7 @@ def _outcome(point: Point, number: int, problem: Problem, rng: np.random.Generat
         state = state._replace(slopes=slopes_of(estimate, point.functions[None])[0])
     functions = np.hstack([on_grid[:, :1], on_grid[:, lower]])
     deviations = [piece[count:] for piece in point.deviations]
-    state = _with_level(state, functions, deviations)
+    state = _with_level(state, functions, deviations, point.all_shards)
     state = _with_smoothness(state, problem, (mean, of_curves), state.sigma, rng)
     if problem.between is None:
         return state
@@ -111,15 +114,15 @@ def _outcome(point: Point, number: int, problem: Problem, rng: np.random.Generat
         _of_subjects(shard, piece[:count])
         for shard, piece in zip(point.shards, point.deviations, strict=True)
     ]
-    level = _with_level(state.between[0], functions, deviations)
+    level = _with_level(state.between[0], functions, deviations, point.all_shards)
     level = _with_smoothness(level, problem, (mean, of_subjects), state.sigma, rng)
     return state._replace(between=(level,))
 
 
-def _with_level(state: State, functions: Any, deviations: list[np.ndarray]) -> State:
+def _with_level(state: State, functions: Any, deviations: list[np.ndarray], shards: int) -> State:
     return state._replace(
         functions=_padded(functions, state.functions),
-        deviations=_side_by_side(deviations, state.deviations),
+        deviations=_side_by_side(deviations, state.deviations, shards),
     )
 
 
@@ -151,8 +154,8 @@ def _with_noise(state: State, point: Point, number: int, rng: np.random.Generato
         subjects, rows = zip(
             *(x.precisions() for x in sites if isinstance(x, NoiseSites)), strict=True
         )
-        drawn["subjects"] = _side_by_side(subjects, noise.subjects, fill=1)
-        drawn["rows"] = _side_by_side(rows, noise.rows, fill=1)
+        drawn["subjects"] = _side_by_side(subjects, noise.subjects, point.all_shards, fill=1)
+        drawn["rows"] = _side_by_side(rows, noise.rows, point.all_shards, fill=1)
     return state._replace(sigma=sigma, noise=NoiseState(**noise._asdict() | drawn))
 
 
@@ -161,7 +164,7 @@ def _padded(array: np.ndarray, like: Any, fill: float = 0) -> Any:
     return np.pad(array, widths, constant_values=fill)
 
 
-def _side_by_side(pieces: Sequence[np.ndarray], like: Any, fill: float = 0) -> Any:
+def _side_by_side(pieces: Sequence[np.ndarray], like: Any, shards: int, fill: float = 0) -> Any:
     """Each shard's piece, padded to its share of the last axis."""
-    share = like[..., : like.shape[-1] // len(pieces)]
-    return np.concatenate([_padded(piece, share, fill) for piece in pieces], -1)
+    share = like[..., : like.shape[-1] // shards]
+    return _padded(np.concatenate([_padded(x, share, fill) for x in pieces], -1), like, fill)

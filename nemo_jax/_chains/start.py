@@ -62,8 +62,10 @@ class Starter:
         shards = [fitted]
         if self.shards > 1 or self.gather is not alone:
             blocks = split(self.spec, self.records, self.data.frame, self.shards)
-            shards = [for_subjects(fitted, block.problem, tick) for block in blocks]
-        source, chains = Source(fitted, shards, self.gather), []
+            shards = [
+                for_subjects(fitted, block.problem, tick) for block in blocks if block.subjects.size
+            ]
+        source, chains = Source(fitted, shards, self.shards, self.gather), []
         for seed in seeds:
             chains.append(first_state(source, configure(problem, axis=None), seed))
             tick()

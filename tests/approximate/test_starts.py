@@ -1,12 +1,18 @@
 """What the approximate fit does for the exact sampler."""
 
+import jax
 import numpy as np
 import pytest
 import quick
 
 import nemo_jax as nemo
-from nemo_jax._chains import compile
+from nemo_jax import _fitting
+from nemo_jax._chains import compile, plan
 from nemo_jax._chains.engine import Engine
+from nemo_jax._chains.start import Starter
+from nemo_jax._curves.frame import alone
+from nemo_jax._curves.measure import measure
+from nemo_jax._curves.prepare import prepare
 
 
 def first_progress(monkeypatch, table, model, **options):
@@ -68,3 +74,23 @@ def test_a_default_fit_asks_for_one_program(monkeypatch):
     monkeypatch.setattr("nemo_jax._chains.engine.compiled", compiled)
     assert nemo.Model().fit(quick.table(), seed=1, progress=False).converged
     assert len(asked) == 1
+
+
+@pytest.mark.parametrize(
+    ("family", "subjects"), [("gaussian", 60), ("probit", 60), ("gaussian", 3)]
+)
+def test_an_outcome_that_few_subjects_have(family, subjects, monkeypatch):
+    """A sample of the subjects may have none of it, and a shard may have no subject at all."""
+    monkeypatch.setattr("nemo_jax._approximate.optimise.MOST_CHOOSING", 5)
+    table = quick.table(subjects=subjects)
+    rare = table["value"] if family == "gaussian" else 1.0 * (table["value"] > 0)
+    table = table.assign(rare=rare.where(table["id"] < 2))
+    model = nemo.Model(value=["value", "rare"], family={"rare": family}, factors=2)
+    records = _fitting.read(model, table)
+    [data] = prepare(model, [(records, measure(model, records))], "float64", shards=4)
+    starter = Starter(model, records, data, 4, alone)
+    fitted, size = starter.choose(None, list)
+    problem = plan.problem_for(model, data, "blocked", 4, size)
+    states = starter.states(fitted, problem, np.eye(2, dtype=int), list)
+    assert fitted.settled
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(states))
