@@ -19,6 +19,10 @@ from nemo_jax._posterior.result import Result
 from nemo_jax._spec import Settings, Spec
 from nemo_jax._table import Records
 
+# Beyond so many numbers, drawing the scores would take longer than all the rest of the fit. They
+# are then thinned, but to no fewer independent draws than a 95% interval needs.
+QUICK_SCORES, LEAST_SCORED = 10**7, 200
+
 
 def check(spec: Spec, settings: Settings) -> None:
     """Refuse the options that would change the answer, and that only chains can honour."""
@@ -43,7 +47,7 @@ def fit_one(
     with bar.steps(progress) as tick:
         approximation = _choose(spec, frame, block, tick)
         size = independent.size_of(approximation)
-        stride = plan.score_stride(replace(settings, draws=count), frame, size.used.size)
+        stride = _score_stride(settings, count, frame, size.used.size)
         ending = Ending(number, size.capacity, 0, 1, stride, False, size.noise, size.between)
         seed = [settings.seed or 0, number, 0]
         shape = settings.chains, count
@@ -70,6 +74,16 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
         shape = settings.chains, draws
         new = _draw(spec, records, frame, block, approximation, shape, ending.stride, seed, tick)
     return replace(result, posterior=convert.align(convert.append(old, new)))
+
+
+def _score_stride(settings: Settings, count: int, frame: Frame, factors: int) -> int:
+    """Keep the scores of every so many draws. By default, fewer than memory would allow."""
+    stride = plan.score_stride(replace(settings, draws=count), frame, factors)
+    if settings.draws is not None:
+        return stride
+    draws = settings.chains * count
+    quick = -(-draws * frame.subjects * factors // QUICK_SCORES)
+    return max(stride, min(quick, draws // LEAST_SCORED, count // 2))
 
 
 def _choose(spec: Spec, frame: Frame, block: Block, tick: Tick) -> Approximation:

@@ -199,6 +199,17 @@ def test_thinned_scores_and_a_sample_of_subjects_give_the_same_answers(monkeypat
     assert np.corrcoef(large.scores()["estimate"], whole.scores()["estimate"])[0, 1] > 0.99
 
 
+def test_many_scores_are_thinned_to_200_draws_unless_draws_are_given(monkeypatch):
+    monkeypatch.setattr("nemo_jax._approximating.QUICK_SCORES", 100)
+    default, given = (approximate(run={"chains": 4, "draws": draws}) for draws in (None, 250))
+    assert default._posterior.scores.shape[:2] == (4, 50)
+    assert given._posterior.scores.shape[:2] == (4, 250)
+    ours, full = default.scores(), given.scores()
+    # The mean of 200 draws errs by a fiftieth of a 95% interval's width.
+    assert (abs(ours["estimate"] - full["estimate"]) < (full["upper"] - full["lower"]) / 10).all()
+    assert default.extend(10)._posterior.scores.shape[:2] == (4, 52)
+
+
 def test_many_factors_are_found_beyond_the_first_dozen():
     rng, time = np.random.default_rng(0), np.linspace(0, 1, 48)
     shapes = np.cos(np.pi * np.arange(15)[:, None] * time)
