@@ -66,9 +66,8 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
     size = ending.size(old.factors - old.between, old.between)
     with bar.steps(progress) as tick:
         approximation = _choose(spec, frame, block, tick)
-        if (
-            independent.size_of(approximation) != size
-        ):  # Another release or machine made the choice.
+        # Another release or machine may have made a different choice.
+        if independent.size_of(approximation) != size:
             approximation = fit(block.problem, independent.request_for(frame, size), tick)
         seed = [settings.seed or 0, ending.number, old.draws.sizes["draw"]]
         shape = settings.chains, draws

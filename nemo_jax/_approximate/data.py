@@ -232,7 +232,12 @@ class Data:
     def _chunk(self, curves: slice) -> Chunk:
         owner = self.owner[curves] - self.owner[curves.start]
         readers = tuple(Reader(outcome, curves) for outcome in self.outcomes)
-        return Chunk(curves, readers, owner, np.flatnonzero(np.diff(owner, prepend=-1)))
+        return Chunk(curves, readers, owner, first_curves(owner))
+
+
+def first_curves(owner: Int[np.ndarray, " curve"]) -> Int[np.ndarray, " owner"]:
+    """Where each subject's curves begin."""
+    return np.flatnonzero(np.diff(owner, prepend=-1))
 
 
 def _end_to_end(sizes: list[int]) -> list[slice]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from nemo_jax._approximate.data import first_curves
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.functions import with_slopes
 from nemo_jax._approximate.information import approximate
@@ -83,7 +84,7 @@ def sample(
         from_weights @ totals.mean_weights()
         + (from_errors @ totals.mean_error(errors, rng)[..., None])[..., 0]
     )
-    units = np.flatnonzero(np.diff(data.owner, prepend=-1)) if data.nested else slice(None)
+    units = first_curves(data.owner) if data.nested else slice(None)
     centred = slice(estimate.between if data.nested else factors)
     step = max(NUMBERS_AT_ONCE // (factors * data.curves), 1)
     for first in range(0, scored.size, step):

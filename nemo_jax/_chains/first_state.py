@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from nemo_jax._approximate.data import first_curves
 from nemo_jax._approximate.draws import Sample
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.fit import Approximation
@@ -87,7 +88,7 @@ def _point(
 
 def _of_subjects(shard: Estimate, deviations: np.ndarray) -> np.ndarray:
     """Those of each subject's first curve."""
-    return deviations[:, np.flatnonzero(np.diff(shard.data.owner, prepend=-1))]
+    return deviations[:, first_curves(shard.data.owner)]
 
 
 def _outcome(point: Point, number: int, problem: Problem, rng: np.random.Generator) -> State:
@@ -97,7 +98,7 @@ def _outcome(point: Point, number: int, problem: Problem, rng: np.random.Generat
     on_grid, coefficients = functions[:size], functions[size:]
     upper, lower = estimate.levels
     mean, of_subjects, of_curves = estimate.smoothness[number]
-    state = _with_noise(blank(problem.outcomes[0]), point, number, rng)
+    state = _with_noise(blank(problem), point, number, rng)
     state = state._replace(coefficients=coefficients[:, 0])
     if problem.free_effects:
         state = state._replace(effects=_padded(on_grid[:, 1 : estimate.fixed], state.effects))

@@ -66,8 +66,9 @@ class Starter:
                 for_subjects(fitted, block.problem, tick) for block in blocks if block.subjects.size
             ]
         source, chains = Source(fitted, shards, self.shards, self.gather), []
+        unsharded = configure(problem, axis=None)
         for seed in seeds:
-            chains.append(first_state(source, configure(problem, axis=None), seed))
+            chains.append(first_state(source, unsharded, seed))
             tick()
         states = jax.tree.map(lambda *x: np.stack(x), *chains)
         return jax.tree.map(self._agreed, state_layout(states), states)
