@@ -8,9 +8,9 @@ from nemo_jax._approximate.fit import Approximation, fit
 from nemo_jax._approximate.iterate import Tick
 from nemo_jax._chains import bar, budget, independent, plan
 from nemo_jax._chains.progress import Ending
+from nemo_jax._chains.transform import measured
 from nemo_jax._chains.verdict import Iteration
 from nemo_jax._curves.frame import Frame
-from nemo_jax._curves.measure import measure
 from nemo_jax._curves.prepare import join
 from nemo_jax._curves.problem import Block, split
 from nemo_jax._posterior import convert
@@ -40,7 +40,7 @@ def fit_one(
     spec: Spec, records: Records, settings: Settings, progress: bool, number: int = 0
 ) -> Result:
     """`number` is the table's in a batch."""
-    frame = measure(spec, records)
+    frame = measured(spec, records)
     settings = replace(settings, precision="float64")
     count = settings.draws or plan.FIRST_DRAWS
     [block] = split(spec, records, frame)

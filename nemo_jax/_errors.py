@@ -1,5 +1,8 @@
 """The errors and warnings that users see."""
 
+import inspect
+import warnings
+
 
 class DataError(ValueError):
     """The input cannot be used. The message names the column, row or subject, and the remedy."""
@@ -15,3 +18,11 @@ class DataWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """The chains do not agree yet. The message says on what, and what to try."""
+
+
+def warn_caller(message: str) -> None:
+    """A warning that points at the user's line, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("nemo_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -43,7 +43,8 @@ class Fit:
 
     Tables are tidy: index columns, then the posterior mean `estimate`, `lower` and `upper`.
     Functions of time are given on the grid, or at `time=`. Their bands hold `prob` at each time
-    or, with `simultaneous=True`, for the whole curve.
+    or, with `simultaneous=True`, for the whole curve. A time up to half of the range beyond the
+    grid gives a forecast, and a warning that it is one.
 
     With several outcomes, `outcome=` picks one; left out, a table has all, and a column to tell
     them apart. With visits, `level="subject"` or `"visit"` does the same for the factors.
@@ -105,6 +106,12 @@ class Fit:
         return self._result.approximate
 
     @property
+    def transform(self) -> str | dict[str, str | None] | None:
+        """The one in use: "log", "sqrt" or None. With a list of outcomes, a dict by outcome."""
+        names = {x: own.posterior.frame.transform for x, own in self._result.by_outcome.items()}
+        return names if self.model._joint else names[self.model.value]
+
+    @property
     def seed(self) -> int:
         """The seed that repeats this run, whether it was given or drawn."""
         return int(self._result.settings.seed or 0)
@@ -158,8 +165,9 @@ class Fit:
         Args:
             derivative: 1 gives the slope, per unit of time (per day, for dates).
             of: The "population" that the subjects came from, or the "sample" of them.
-            scale: For families other than Gaussian, "link" is the linear predictor's scale, and
-                "response" is the average over subjects of the probability, count or category.
+            scale: With a link or a transform, "link" is the linear predictor's scale, and
+                "response" is the average over subjects of the value, probability, count or
+                category.
         """
         population = checks.one_of("of", of, ("population", "sample")) == "population"
         response = checks.one_of("scale", scale, ("link", "response")) == "response"
@@ -302,7 +310,10 @@ class Fit:
         simultaneous: bool = False,
         outcome: str | None = None,
     ) -> pd.DataFrame:
-        """The scale of a typical subject's noise over time: its sd, unless tails are heavy."""
+        """The scale of a typical subject's noise over time: its sd, unless tails are heavy.
+
+        With a transform, it is on that scale.
+        """
         times, every = self._posterior.times(time), self._outcomes(outcome)
         direct = {name: own for name, own in every.items() if own.posterior.family.direct}
         found = {

@@ -22,10 +22,10 @@ from nemo_jax._chains.run import Run
 from nemo_jax._chains.sample import sample
 from nemo_jax._chains.start import Starter
 from nemo_jax._chains.threads import serial_blas
+from nemo_jax._chains.transform import measured
 from nemo_jax._chains.verdict import Verdict, judge
 from nemo_jax._curves import period
 from nemo_jax._curves.frame import Frame, Gather, alone
-from nemo_jax._curves.measure import measure
 from nemo_jax._curves.padding import resize
 from nemo_jax._curves.prepare import prepare
 from nemo_jax._errors import DataError, SamplingError
@@ -75,7 +75,7 @@ def _read_outcome(spec: Spec, data: Any, gather: Gather) -> Records:
 
 
 def _frame(spec: Spec, settings: Settings, placement: devices.Placement, records: Records) -> Frame:
-    frame = measure(spec, records, placement.gather, paper=settings.sampler == "paper")
+    frame = measured(spec, records, placement.gather, paper=settings.sampler == "paper")
     budget.check_memory(spec, settings, frame, placement)
     return frame
 
@@ -194,7 +194,7 @@ def fit_batch(
         try:
             records = read(spec, table, placement.gather)
             data[number] = records, _frame(spec, settings, placement, records)
-        except DataError as error:
+        except (DataError, SamplingError) as error:
             results[number] = error
     if not data:
         return results

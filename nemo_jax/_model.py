@@ -47,6 +47,9 @@ class Model(Spec):
             where the value is exact. Cells such as "<5" say the same without one.
         effects: "free" lets a covariate's effect have any shape. With "factors" it is a
             combination of the loadings, as in the paper.
+        transform: Of Gaussian values: "log", "sqrt", "auto" for whichever predicts best, or None.
+            With several outcomes, also a dict by outcome. It acts as a link does: loadings, effects
+            and noise are on its scale, while predictions, limits and `loo` are in the data's units.
     """
 
     def fit(
@@ -188,8 +191,8 @@ class Model(Spec):
     def problem(self, data: Any, *, sampler: str = "blocked") -> Problem:
         """The data and prior as arrays, for `nemo_jax.gibbs`.
 
-        Nothing is chosen: "auto" noise is constant and the "auto" clock linear.
-        They are float64 under `jax.enable_x64(True)`, and float32 otherwise.
+        Nothing is chosen: "auto" noise is constant, the "auto" clock linear and the "auto"
+        transform none. They are float64 under `jax.enable_x64(True)`, and float32 otherwise.
         """
         if "auto" in self._wanted:
             raise ValueError(

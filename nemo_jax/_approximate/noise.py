@@ -17,7 +17,7 @@ from nemo_jax.gibbs._moves import noise as limits
 from nemo_jax.gibbs._target.problem import Parts
 
 # A part that is "auto" is kept if it is clearly there, and large enough to change an interval.
-LEAST_WALD = 18.5  # χ² on four degrees of freedom, at 1 in 1,000
+WALD_LEVEL = 1e-3  # of the test that the scale is the same at all times
 LEAST_PROFILE, LEAST_SPREAD = 0.05, 0.1  # sds of the log scale
 LEAST_CORRELATION = 0.1  # less costs a mean of many rows under a fifth of its information
 CLEAR = 0.025  # the posterior quantile that must exceed those
@@ -46,6 +46,7 @@ class NoiseSites(Sites):
         self.basis = model.basis[:, : outcome.grid] if model else np.zeros((0, outcome.grid))
         self.counts = model.at_point[: outcome.grid] if model else np.ones(outcome.grid)
         self.sigma, self.profile = 1.0, np.zeros(len(self.basis))
+        self.profile[limits.WAVES :] = 1  # Where the level is on offer, noise starts in proportion.
         self.information = np.eye(len(self.basis) + 1)  # of the profile and log σ²
         most_tails = limits.MOST_SERIAL_TAILS if self.parts.serial else limits.MOST_TAILS
         self.tails = Bounded.at(limits.LEAST, most_tails, most_tails)
@@ -71,6 +72,10 @@ class NoiseSites(Sites):
     @property
     def are_fixed(self) -> bool:
         return not (self.parts.heavy_tails or self.parts.by_subject) and self._sides is None
+
+    @property
+    def follows_level(self) -> bool:
+        return self.parts.over_time and self.profile.size > limits.WAVES
 
     def rescale(self, factor: float) -> None:
         self.sigma *= factor
@@ -147,6 +152,15 @@ class NoiseSites(Sites):
         elif not tails:
             return total, share, 0.0
         return total * (1 + 2 * tails * share * (1 - share)), share, tails * share**2
+
+    def log_predictive(self, moments: Moments, value: PerRow, side: PerRow) -> PerRow:
+        """Of a value in each row, or of lying on a side of it, given all the other rows."""
+        cavity = self.cavity(moments)
+        total, _, tails = self._convolved(cavity, self.variance(), self._tails)
+        z, df = (value - cavity.mean) / np.sqrt(total), 1 / np.maximum(tails, 1e-6)
+        energy = np.log(df * total) + (df + 1) * np.log1p(z**2 / df)
+        density = -special.betaln(df / 2, 0.5) - energy / 2
+        return np.where(side == 0, density, np.log(special.stdtr(df, -side * z).clip(1e-300)))
 
     def _learn_tails(self, cavity: Moments) -> None:
         exact = slice(None) if self._sides is None else self._sides == 0
@@ -234,7 +248,7 @@ class NoiseSites(Sites):
         variation = np.sqrt((self.profile @ self.basis) ** 2 @ self.counts / rows)
         by_subject = self.parts.by_subject and self.spread.quantile(CLEAR) > LEAST_SPREAD
         clear = (
-            wald > LEAST_WALD and variation > LEAST_PROFILE,
+            wald > special.chdtri(max(waves, 1), WALD_LEVEL) and variation > LEAST_PROFILE,
             self.tails.quantile(CLEAR) > limits.LEAST + 1 / np.sqrt(self.owner.size)
             or (by_subject and self.tails.quantile(0.5) > LIKELY_TAILS),
             by_subject,

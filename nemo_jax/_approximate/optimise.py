@@ -113,8 +113,10 @@ def _start(data: Data, request: Request) -> Estimate:
     )
     gaussian = {i: x for i, x in enumerate(sites) if isinstance(x, NoiseSites)}
     parts = {i: noise.parts for i, noise in gaussian.items()}
-    for noise in gaussian.values():  # These two parts would take up what factors should explain.
-        noise.parts = noise.parts._replace(over_time=False, by_subject=False)
+    # These two parts would take up what factors should explain. But where the scatter follows the
+    # level, even noise would give the first factors to the times when it is highest.
+    for noise in gaussian.values():
+        noise.parts = noise.parts._replace(over_time=noise.follows_level, by_subject=False)
     whiten(estimate, data)
     for step in range(MEAN_STEPS):
         if step:

@@ -16,8 +16,8 @@ from nemo_jax._chains.plan import (
     observations,
     score_stride,
 )
-from nemo_jax._curves.constants import RUNGS
 from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.processes import RUNGS
 from nemo_jax._errors import DataError
 from nemo_jax._memory import free_memory
 from nemo_jax._spec import Settings, Spec

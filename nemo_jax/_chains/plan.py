@@ -35,7 +35,7 @@ class Lengths(NamedTuple):
 
 def room(frame: Frame) -> tuple[int, ...]:
     """At each level, the most factors that the data can hold beside the noise."""
-    points = len(frame.grid) * len(frame.outcomes)
+    points = sum(outcome.free_points for outcome in frame.outcomes)
     return tuple(min(points, units) - 1 for units in (frame.subjects, frame.owners) if units)
 
 
@@ -59,7 +59,7 @@ def most_factors(spec: Spec, frame: Frame, approximate: bool = False) -> tuple[i
     half of a curve's points: beyond, factors and noise trade places, and chains crawl.
     Nor more than a sweep can afford: trajectories, visits and many subjects all make factors dear.
     """
-    size, outcomes = len(frame.grid) * len(frame.outcomes), len(frame.outcomes)
+    size, outcomes = sum(outcome.free_points for outcome in frame.outcomes), len(frame.outcomes)
     identified = max(int(size + 0.5 - np.sqrt(2 * size + 0.25)), 3)
     points = observations(frame) // frame.subjects
     identified = min(identified, max(points // 2, 3 + 3 * outcomes))

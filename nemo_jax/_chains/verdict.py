@@ -22,6 +22,9 @@ class Verdict:
     rhat: float  # NaN for a single chain
     slowest: str
     furthest: str
+    # The elements of those quantities. Files of formats 1 and 2 do not say.
+    slowest_at: int | None = None
+    furthest_at: int | None = None
 
     @property
     def enough(self) -> bool:
@@ -42,9 +45,14 @@ class Verdict:
 
 
 def judge(quantities: Quantities) -> Verdict:
-    names = [name for name, draws in quantities.items() for _ in range(draws[0, 0].size)]
+    """A function's value at a time when all values are tied is known, and is not judged."""
+    places = [(name, i) for name, draws in quantities.items() for i in range(draws[0, 0].size)]
     ess, rhat = map(np.concatenate, zip(*map(diagnose, quantities.values()), strict=True))
-    return Verdict(float(ess.min()), float(rhat.max()), names[ess.argmin()], names[rhat.argmax()])
+    known = [(np.ptp(x, (0, 1)) == 0).ravel() & (x.ndim > 2) for x in quantities.values()]
+    judged = np.flatnonzero(~np.concatenate(known))
+    slowest, furthest = judged[ess[judged].argmin()], judged[rhat[judged].argmax()]
+    names, elements = zip(places[slowest], places[furthest], strict=True)
+    return Verdict(float(ess[slowest]), float(rhat[furthest]), *names, *elements)
 
 
 @dataclass(frozen=True)

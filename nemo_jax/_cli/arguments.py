@@ -10,7 +10,7 @@ from nemo_jax._cli.console import say
 _READ_FLAGS = ("sheet", "encoding", "decimal", "dayfirst", "wide", "missing", "drop")
 _SETTING_FLAGS = (
     *("subject", "time", "value", "family", "extra_zeros", "covariates", "factors", "grid"),
-    *("visit", "origin", "censored", "noise", "effects"),
+    *("visit", "origin", "censored", "noise", "effects", "transform"),
     *("sampler", "chains", "draws", "tune", "thin", "seed", "progress"),
 )
 
@@ -63,8 +63,8 @@ def flag_settings(arguments: Namespace) -> dict[str, Any]:
     """The flags that were given, shaped like a config file."""
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     settings = {name: given[name] for name in _SETTING_FLAGS if name in given}
-    if "family" in settings:
-        settings["family"] = _families(settings["family"])
+    for name in {"family", "transform"} & settings.keys():
+        settings[name] = _by_outcome(name, settings[name])
     settings["read"] = {name: given[name] for name in _READ_FLAGS if name in given}
     for column, value in given.get("keep", ()):
         settings["read"].setdefault("keep", {}).setdefault(column, []).append(value)
@@ -101,6 +101,8 @@ def _add_data(command: ArgumentParser) -> None:
     # `Model` checks the family, since loading the families would slow down --help.
     families = "gaussian (default), probit, logit, ordinal, count; or, repeated, OUTCOME=NAME"
     add("--family", action="append", metavar="NAME", help=families)
+    transforms = "of Gaussian values: log, sqrt, auto or none (default); or, repeated, OUTCOME=NAME"
+    add("--transform", action="append", metavar="NAME", help=transforms)
     add("--extra-zeros", action=BooleanOptionalAction, help="in counts (default: if they show)")
     add("--noise", choices=("auto", "constant"), help="default: auto, what the data call for")
     add("--effects", choices=("free", "factors"), help="of any shape (default), or the loadings'")
@@ -165,9 +167,9 @@ def _factors(text: str) -> int | str | list[int | str]:
     return numbers if numbers[1:] else numbers[0]
 
 
-def _families(flags: list[str]) -> str | dict[str, str]:
+def _by_outcome(name: str, flags: list[str]) -> str | dict[str, str]:
     """One for all outcomes, or one for each that is named. An outcome's name may hold a "="."""
-    pairs = {outcome: family for outcome, _, family in (flag.rpartition("=") for flag in flags)}
+    pairs = {outcome: choice for outcome, _, choice in (flag.rpartition("=") for flag in flags)}
     if "" in pairs and len(pairs) > 1:
-        raise ValueError("Give --family once for all outcomes, or each time as OUTCOME=NAME.")
+        raise ValueError(f"Give --{name} once for all outcomes, or each time as OUTCOME=NAME.")
     return pairs.get("", pairs)

@@ -51,12 +51,13 @@ def load_settings(path: str | os.PathLike[str] | None, overrides: Mapping[str, A
     for key in _COLUMNS.keys() & settings.keys():
         if not (names := _columns(settings, key)) or not all(isinstance(x, str) for x in names):
             raise DataError(f"Config key {key!r} must be text in quotes, or a list of such.")
-    if not isinstance(settings.get("family", ""), str | dict):
-        raise DataError("Config key 'family' must be text in quotes, or a table by outcome.")
+    for key in ("family", "transform"):
+        if not isinstance(settings.get(key, ""), str | dict):
+            raise DataError(f"Config key {key!r} must be text in quotes, or a table by outcome.")
     if not all(isinstance(name, str) for name in settings.get("covariates", ())):
         raise DataError("Config key 'covariates' must list column names in quotes.")
     merged = {**settings, **overrides}
-    for name in {"read", "prior", "family"} & settings.keys() & overrides.keys():
+    for name in {"read", "prior", "family", "transform"} & settings.keys() & overrides.keys():
         if isinstance(settings[name], dict) and isinstance(overrides[name], dict):
             merged[name] = settings[name] | overrides[name]
     return {"read": {}} | merged
@@ -74,6 +75,8 @@ def build(settings: Settings) -> tuple["Model", Settings]:
     if isinstance(model.get("noise"), dict):
         _refuse_unknown(model["noise"], _fields(nemo.Noise), " in [noise]")
         model["noise"] = _make(nemo.Noise, model["noise"], " in [noise]")
+    if "transform" in model:
+        model["transform"] = _or_none(model["transform"])
     if "terms" in model:
         model["terms"] = [_term(term) for term in model["terms"]]
     return _make(nemo.Model, model, ""), {k: v for k, v in settings.items() if k in options}
@@ -117,6 +120,13 @@ def read_data(
     whole = dataclasses.replace(schemas[0], others=tuple(own.value for own in schemas[1:]))
     table = read_numbered(paths if paths[1:] else paths[0], whole, read_options(settings))
     return table, [(to_records(table, own), own) for own in schemas]
+
+
+def _or_none(transform: Any) -> Any:
+    """TOML and flags have no None, so they say "none"."""
+    if isinstance(transform, dict):
+        return {outcome: _or_none(name) for outcome, name in transform.items()}
+    return None if transform == "none" else transform
 
 
 def _columns(settings: Settings, key: str) -> tuple[str, ...]:

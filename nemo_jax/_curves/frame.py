@@ -8,6 +8,7 @@ import numpy as np
 
 from nemo_jax._curves import clock, interpolation
 from nemo_jax._families import WITH_EXTRA_ZEROS, Family
+from nemo_jax._families.transforms import IDENTITY, TRANSFORMS, Transform
 from nemo_jax._spec import Spec
 from nemo_jax.gibbs._target.problem import NO_PARTS, Parts
 
@@ -59,6 +60,13 @@ class Frame:
     mixing: tuple[tuple[float, ...], ...] = ()  # from standardised covariates to the design's
     owners: int = 0  # with visits, the subjects; `subjects` then counts the visits
     fixed: tuple[bool, ...] = ()  # with visits, the covariates that no subject has two values of
+    trend: bool = False  # whether the functions' priors include a straight line
+    fills_gaps: bool = False  # whether functions are random between grid points, not interpolated
+    # The grid points at which all values are equal, and those values. See `ties`.
+    tied: tuple[int, ...] = ()
+    tied_values: tuple[float, ...] = ()
+    log_scatter: tuple[float, ...] = ()  # at each grid point, if it follows the values' level
+    transform: str | None = None  # `value` and `tied_values` are on its scale
     others: tuple["Frame", ...] = ()  # of further outcomes, which have the same grid
 
     @property
@@ -68,6 +76,10 @@ class Frame:
     def family(self, spec: Spec) -> Family:
         """The observation model that a model's family stands for on these data."""
         return WITH_EXTRA_ZEROS[spec.family] if self.extra_zeros else spec._family
+
+    @property
+    def transformation(self) -> Transform:
+        return IDENTITY if self.transform is None else TRANSFORMS[self.transform]
 
     @property
     def time(self) -> Scale:
@@ -82,6 +94,15 @@ class Frame:
     def readings(self) -> np.ndarray:
         """The grid on the clock."""
         return clock.reading(self.points, self.bend)
+
+    @property
+    def free_points(self) -> int:
+        """The number of grid points at which curves can differ."""
+        return len(self.grid) - len(self.tied)
+
+    def is_tied(self, time: np.ndarray) -> np.ndarray:
+        """Whether all values are equal at each of these standardised times."""
+        return np.isin(time, self.points[list(self.tied)])
 
     def stencils(self, time: np.ndarray, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """How standardised times read values, or slopes in standardised time, off the grid."""
@@ -118,12 +139,12 @@ class Frame:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Frame":
+        lists = "fixed", "counts", "tied", "tied_values", "log_scatter"
         restored: dict[str, Any] = {
             "grid": tuple(saved["grid"]),
             "noise": Parts(*saved.get("noise", cls.noise)),
             "mixing": tuple(map(tuple, saved.get("mixing", ()))),
-            "fixed": tuple(saved.get("fixed", ())),
-            "counts": tuple(saved.get("counts", ())),
+            **{name: tuple(saved.get(name, ())) for name in lists},
             "value": Scale(*saved["value"]),
             "covariates": tuple(Scale(*scale) for scale in saved["covariates"]),
             "varying": {name: Scale(*scale) for name, scale in saved["varying"].items()},

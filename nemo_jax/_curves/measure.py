@@ -1,5 +1,6 @@
 """Looking at a data set to find its frame."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -7,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nemo_jax._curves import period, survey
+from nemo_jax._curves import clock, period, survey, ties
 from nemo_jax._curves.frame import Frame, Gather, Scale, alone, nearest, snap
 from nemo_jax._curves.grid import MOST_MERGED, choose_grid
-from nemo_jax._curves.sketch import Sketch, sketch
+from nemo_jax._curves.level import log_scatter
+from nemo_jax._curves.sketch import sketch
+from nemo_jax._curves.values import transformed
 from nemo_jax._errors import DataError
 from nemo_jax._families import WITH_EXTRA_ZEROS, zeros
 from nemo_jax._spec import Prior, Spec
@@ -33,13 +36,18 @@ def measure(
     *,
     paper: bool = False,
     choose: bool = True,
+    transforms: Sequence[str | None] | None = None,
 ) -> Frame:
     """The frame of a data set, whose subjects may be spread over processes.
 
     With `paper`, defaults are the paper's. Without `choose`, all that is "auto" is its simplest.
-    Several outcomes share the finest of the grids that they would have alone.
+    `transforms` are those chosen for the outcomes. Several outcomes share the finest of the grids
+    that they would have alone.
     """
-    outcomes = list(zip(spec._outcomes, records.outcomes, strict=True))
+    transforms = transforms or [
+        None if x.transform == "auto" else x.transform for x in spec._outcomes
+    ]
+    outcomes = list(zip(spec._outcomes, records.outcomes, transforms, strict=True))
     frames = [_measure(*each, gather, paper, choose) for each in outcomes]
     finest = max(frames, key=lambda frame: len(frame.grid))
     first, *others = (
@@ -67,16 +75,14 @@ def _with_serial(spec: Spec, frame: Frame, outcomes: int) -> Frame:
 def _measure(
     spec: Spec,
     records: Records,
+    transform: str | None,
     gather: Gather,
     paper: bool,
     choose: bool,
     like: Frame | None = None,
 ) -> Frame:
     paper |= spec.prior.paper_model
-    noise = Parts(*(part if choose else part is True for part in spec._noise_parts(paper)))
-    tails, by_subject = noise.heavy_tails, noise.by_subject
-    if "auto" in (tails, by_subject) and _piles_up(records, gather):
-        noise = noise._replace(heavy_tails=tails is True, by_subject=by_subject is True)
+    records = replace(records, value=transformed(spec, records, transform))
     seen = ~np.isnan(records.value)
     counts = np.array([len(records.subjects), seen.sum()])
     subjects, observations = (int(count) for count in np.sum(gather(counts), 0))
@@ -88,12 +94,19 @@ def _measure(
     reach = period.whole_cycle(distinct, None if isinstance(wanted, np.ndarray) else cycle)
     grid = _distinct(choose_grid(reach, observations / subjects, wanted))
     time = Scale(grid[0], grid[-1] - grid[0])
-    telling = replace(records, value=_without_loose_limits(records, gather))
+    tied, tied_values = np.empty((2, 0))
+    if spec._family.direct and choose and not paper:
+        tied, tied_values = ties.tied_times(records, time, gather)
+    fitted = ~np.isin(time.standardise(records.time), tied) if tied.size else np.True_
+    informative = replace(records, value=np.where(fitted, records.value, np.nan))
+    noise = _noise_on_offer(spec, informative, gather, paper, choose)
+    telling = replace(records, value=_without_loose_limits(informative, gather))
     value = _scale(spec.value, telling.value, gather, fenced=bool(noise.heavy_tails))
-    bend, dense, added = 0.0, False, np.empty(0)
+    bend, dense, added, sample = 0.0, False, np.empty(0), None
     if choose or spec.prior.clock == "log":
         share = max(SKETCHED_ROWS / observations, SKETCHED_SUBJECTS / subjects)
-        found = _sketch(spec, telling, time, value, share, gather)
+        sample = _sample(spec, telling, time, value, share, gather)
+        found = sketch(*sample, spec._family.direct)
         if spec.prior.clock == "log" or (_may_bend(spec.prior) and not paper):
             bend = survey.choose_bend(found, spec.prior)
         dense = found.dense
@@ -101,10 +114,20 @@ def _measure(
         if choose and not paper and wanted is None and reach.size > MOST_MERGED:
             added = survey.refine(time.standardise(grid), found, bend)
             grid = _distinct(np.append(grid, time.centre + time.spread * added))
-    grid = grid if like is None else np.array(like.grid)
-    place = nearest(time.standardise(grid), time.standardise(records.time[seen]))
+    if like is not None:
+        grid = np.array(like.grid)
+    if not np.isin(tied, time.standardise(grid)).all() and like is None:
+        grid = time.centre + time.spread * ties.with_times(time.standardise(grid), tied)
+    points, scatter = time.standardise(grid), np.empty(0)
+    if sample is not None and noise.over_time and not paper and transform != "log":
+        on_clock = clock.reading(points, bend), clock.reading(sample[1], bend)
+        scatter = snap(log_scatter(*on_clock, sample[2] + value.centre / value.spread))
+    place = nearest(points, time.standardise(records.time[seen]))
     visited = np.zeros((len(records.subjects), grid.size), bool)
     visited[records.subject[seen], place] = True
+    on_grid = np.isin(tied, points)  # Another outcome's grid may lack a tied time.
+    left_out = np.isin(time.standardise(records.time[seen]), tied[on_grid])
+    counts = np.bincount(place[~left_out], minlength=grid.size)
     covariates = [
         _scale(column.covariate, values, gather)
         for column, values in zip(records.coding.columns, records.covariates.T, strict=True)
@@ -113,7 +136,7 @@ def _measure(
         grid=tuple(grid.tolist()),
         merged=bool(
             distinct.size <= max(grid.size, MOST_MERGED)
-            and np.isin(time.standardise(distinct), time.standardise(grid)).all()
+            and np.isin(time.standardise(distinct), points).all()
         ),
         value=value if spec._family.direct else Scale(),
         covariates=tuple(
@@ -133,10 +156,16 @@ def _measure(
         bend=bend,
         refined=bool(added.size) if like is None else like.refined,
         noise=noise,
-        counts=tuple(np.sum(gather(np.bincount(place, minlength=grid.size)), 0).tolist()),
+        counts=tuple(np.sum(gather(counts), 0).tolist()),
         free_effects=spec._free_effects(paper),
         censored=records.censored is not None,
         nugget=NUGGET if choose and not dense else Frame.nugget,
+        trend=not paper,
+        fills_gaps=True,
+        tied=tuple(np.searchsorted(points, tied[on_grid]).tolist()),
+        tied_values=tuple(tied_values[on_grid].tolist()),
+        log_scatter=tuple(scatter.tolist()),
+        transform=transform,
     )
     if spec.visit is not None:
         owner = owners_of(records.subjects, spec._schema)
@@ -145,6 +174,16 @@ def _measure(
         owners = int(np.sum(gather(np.array([first.size]))))
         frame = replace(frame, owners=owners, fixed=tuple(np.all(gather(1 * fixed), 0).tolist()))
     return replace(frame, mixing=_mixing(records, frame.design(records.covariates), gather))
+
+
+def _noise_on_offer(
+    spec: Spec, records: Records, gather: Gather, paper: bool, choose: bool
+) -> Parts[bool | str]:
+    noise = Parts(*(part if choose else part is True for part in spec._noise_parts(paper)))
+    tails, by_subject = noise.heavy_tails, noise.by_subject
+    if "auto" in (tails, by_subject) and _piles_up(records, gather):
+        return noise._replace(heavy_tails=tails is True, by_subject=by_subject is True)
+    return noise
 
 
 def _mixing(records: Records, design: np.ndarray, gather: Gather) -> tuple[tuple[float, ...], ...]:
@@ -205,10 +244,13 @@ def _may_bend(prior: Prior) -> bool:
     )
 
 
-def _sketch(
+def _sample(
     spec: Spec, records: Records, time: Scale, value: Scale, share: float, gather: Gather
-) -> Sketch:
-    """Of a share of the subjects, picked by their data so that labels and order do not matter."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The subject, time and rough value of the rows of a share of the subjects.
+
+    They are picked by their data, so that labels and order do not matter.
+    """
     seen, family = ~np.isnan(records.value), spec._family
     subject, at = records.subject[seen], time.standardise(records.time[seen])
     values = family.rough(records.value[seen], value.standardise)
@@ -219,7 +261,7 @@ def _sketch(
     parts = gather(subject)
     subject = np.concatenate([own * len(parts) + i for i, own in enumerate(parts)])
     at, values = (np.concatenate(gather(each)) for each in (at, values))
-    return sketch(subject, at, values, family.direct)
+    return subject, at, values
 
 
 def signatures(subject: np.ndarray, rows: pd.DataFrame, subjects: int) -> np.ndarray:

@@ -7,10 +7,9 @@ from jaxtyping import Float
 
 from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.frame import Frame, nearest, snap
+from nemo_jax.gibbs._moves.noise import WAVES
 from nemo_jax.gibbs._target.problem import Earlier, Parts, Rows, Unevenness
 
-# Two rises and falls. With more, the noise at a few times trades places with a factor.
-WAVES = 4
 # The share of the time range over which serial correlation must fall to 1/e. Noise that reached
 # further would take the place of the leading factors.
 REACH = 1 / 16
@@ -19,16 +18,29 @@ REACH = 1 / 16
 def basis(frame: Frame) -> Float[np.ndarray, "wave grid"]:
     """Shapes of the log scale over time, whose coefficients are N(0, 1).
 
-    Wave j along the grid has sd 1/j. The waves are centred on the observations, so that they leave
-    the typical scale to σ.
+    Wave j along the grid has sd 1/j. After the waves comes the log of the values' level, if it is
+    on offer. All are centred on the observations, so that they leave the typical scale to σ.
     """
     order, counts = np.arange(1, WAVES + 1)[:, None], np.array(frame.counts)
     phase = np.pi * order * np.linspace(0, 1, counts.size)
     if frame.period:
         turns = np.array(frame.grid) - frame.grid[0]
         phase = 2 * np.pi * ((order + 1) // 2) * snap(turns / frame.period) + np.pi / 2 * order
-    waves = np.cos(phase) / order
-    return waves - (waves @ counts / counts.sum())[:, None]
+    shares, waves = counts / counts.sum(), np.cos(phase) / order
+    waves -= (waves @ shares)[:, None]
+    if not frame.log_scatter:
+        return waves
+    level = frame.log_scatter - shares @ frame.log_scatter
+    # A wave that could stand in for the level would give the posterior a long, bent ridge.
+    along = waves @ (shares * level) / (shares @ level**2)
+    return np.vstack([waves - np.outer(along, level), level])
+
+
+def noise_reader(frame: Frame, time: np.ndarray, derivative: int = 0) -> np.ndarray:
+    """(time, grid), for the log scale at standardised times. Beyond the grid it stays as it is."""
+    inside = time.clip(0, 1)
+    matrix = frame.matrix(inside, derivative)
+    return np.where((inside == time)[:, None], matrix, 0) if derivative else matrix
 
 
 def linked(frame: Frame, curve: np.ndarray, time: np.ndarray) -> np.ndarray:

@@ -8,13 +8,14 @@ from nemo_jax._errors import DataError
 from nemo_jax._spec.prior import TIMES, Days, Prior
 from nemo_jax._table import Records
 from nemo_jax._table.phrases import Doubt
+from nemo_jax._table.support import Unseen
 from nemo_jax._table.time_notes import Staggered
 
 
 def checked(prior: Prior, records: Records) -> Records:
     """The records, with a note if the period seems to be in another unit than the times."""
     if prior.period is not None:
-        notes = tuple(note for note in records.notes if not isinstance(note, Staggered))
+        notes = tuple(note for note in records.notes if not isinstance(note, Staggered | Unseen))
         records = replace(records, notes=notes)
     if records.coding.time_kind == "number":
         for name in TIMES:

@@ -15,11 +15,19 @@ MOST_ROWS = 1_000_000  # that every process holds a copy of; ample for a choice 
 
 
 def pooled(spec: Spec, records: Records, frame: Frame, gather: Gather) -> Block:
-    """Every process gets the same block. Its subjects are picked by a hash of their data."""
+    """Every process gets the same block."""
+    sample, owner = pooled_records(spec, records, MOST_ROWS / frame.observations, gather)
+    return split(spec, sample, frame, owner=owner)[0]
+
+
+def pooled_records(
+    spec: Spec, records: Records, share: float, gather: Gather
+) -> tuple[Records, np.ndarray]:
+    """A share of all subjects, picked by a hash of their data, and each curve's subject."""
     owner = owners_of(records.subjects, spec._schema)
     table = pd.DataFrame({"time": records.time, "value": records.value}, copy=False)
     hashes = signatures(owner[records.subject], table, owner.max() + 1)
-    curves = (hashes <= MOST_ROWS / frame.observations * 2.0**64)[owner]
+    curves = (hashes <= share * 2.0**64)[owner]
     rows = curves[records.subject]
 
     def joined(values: np.ndarray) -> np.ndarray:
@@ -46,4 +54,4 @@ def pooled(spec: Spec, records: Records, frame: Frame, gather: Gather) -> Block:
         )
         for outcome in records.outcomes
     )
-    return split(spec, replace(first, others=tuple(others)), frame, owner=owner)[0]
+    return replace(first, others=tuple(others)), owner

@@ -11,7 +11,8 @@ from nemo_jax._curves.constants import constants, padded_size
 from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.measure import signatures
 from nemo_jax._curves.noise import unevenness, with_earlier
-from nemo_jax._curves.rows import no_evidence, place
+from nemo_jax._curves.rows import no_evidence, place, tied_part
+from nemo_jax._curves.values import modelled
 from nemo_jax._errors import DataError
 from nemo_jax._families import covariate_family
 from nemo_jax._spec import Concurrent, Historical, Spec, Term
@@ -43,7 +44,7 @@ def split(
     the records' labels do not say it.
     """
     outcomes = list(zip(spec._outcomes, records.outcomes, frame.outcomes, strict=True))
-    tables, design = [_table(*each[1:]) for each in outcomes], frame.design(records.covariates)
+    tables, design = [_table(*each) for each in outcomes], frame.design(records.covariates)
     size = len(records.subjects)
     owner = owners_of(records.subjects, spec._schema) if owner is None else owner.copy()
     signature = np.sum([signatures(records.subject, table, size) for table in tables], 0)
@@ -65,10 +66,10 @@ def split(
     return blocks
 
 
-def _table(records: Records, frame: Frame) -> pd.DataFrame:
+def _table(spec: Spec, records: Records, frame: Frame) -> pd.DataFrame:
     columns = {
         "time": frame.time.standardise(records.time),
-        "value": frame.value.standardise(records.value),
+        "value": frame.value.standardise(modelled(spec, records, frame)),
     }
     columns |= {
         f"z{i}": frame.varying[name].standardise(z)
@@ -105,6 +106,7 @@ def _block(
     subject, time, value = (table[name].to_numpy() for name in ("subject", "time", "value"))
     seen = ~np.isnan(value)
     rows = place(frame, subject[seen], time[seen], value[seen])
+    rows = rows._replace(value=rows.value - tied_part(frame, rows))
     rows, earlier = with_earlier(frame, rows, time[seen]) if frame.noise.serial else (rows, None)
     owners = owner.max(initial=-1) + 1
     problem = Problem(
@@ -147,6 +149,7 @@ def _own_model(
     rows = place(frame, own.subject, own.time, np.nan_to_num(own.value))
     prior = replace(spec.prior, amplitude=None, mean_amplitude=None, amplitude_scale=None)
     factors = min(term.factors, len(frame.grid) - 1)
+    frame = replace(frame, tied=(), tied_values=(), log_scatter=())  # Those are the response's.
     return Problem(
         rows=rows,
         evidence=no_evidence(frame, rows),

@@ -19,6 +19,15 @@ def place(frame: Frame, subject: np.ndarray, time: np.ndarray, value: np.ndarray
     return Rows(subject.astype(index), start.astype(index), stencil, value, np.ones(time.size))
 
 
+def tied_part(frame: Frame, rows: Any) -> np.ndarray | float:
+    """What rows read of the mean at tied times. The sweep holds it at zero there instead."""
+    if not frame.tied:
+        return 0.0
+    known = np.zeros(len(frame.grid))
+    known[list(frame.tied)] = frame.value.standardise(np.array(frame.tied_values))
+    return (rows.stencil * known[rows.start + np.arange(len(rows.stencil))[:, None]]).sum(0)
+
+
 def no_evidence(frame: Frame, rows: Rows) -> Evidence:
     """A placeholder without subjects, for padding to widen and `add_evidence` to fill."""
     size = padded_size(len(frame.grid))

@@ -29,7 +29,7 @@ class Sketch(NamedTuple):
 
 def sketch(subject: np.ndarray, time: np.ndarray, value: np.ndarray, robust: bool) -> Sketch:
     """With `robust`, values far from the others at their time count for no more than the fence."""
-    place = _bins(time)
+    place = bins(time, LEAST_AT_A_TIME, MOST_BINS)
     count = np.bincount(place)
     centres = np.bincount(place, time) / count
     if robust:
@@ -63,12 +63,13 @@ def sketch(subject: np.ndarray, time: np.ndarray, value: np.ndarray, robust: boo
     return Sketch(centres, functions, (squares + 2 * typical) / (count + 1), count, dense)
 
 
-def _bins(time: np.ndarray) -> np.ndarray:
+def bins(time: np.ndarray, least: int, most: int) -> np.ndarray:
+    """Each row's bin: its own time, if times have so many rows on average."""
     distinct, place = np.unique(time, return_inverse=True)
-    if distinct.size <= min(MOST_BINS, time.size / LEAST_AT_A_TIME):
+    if distinct.size <= min(most, time.size / least):
         return place
-    bins = int(np.clip(time.size // ROWS_A_BIN, 2, MOST_BINS))
-    edges = np.quantile(time, np.arange(1, bins) / bins)
+    count = int(np.clip(time.size // ROWS_A_BIN, 2, most))
+    edges = np.quantile(time, np.arange(1, count) / count)
     return np.unique(np.searchsorted(edges, time), return_inverse=True)[1]
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from scipy import special
 
 from nemo_jax._families.base import Family, Link, ScaleProposal
+from nemo_jax._families.transforms import Transform
 from nemo_jax._table import response
 from nemo_jax.gibbs._moves.noise import draw_noise, row_weights
 from nemo_jax.gibbs._numerics.randomness import Randomness
@@ -55,7 +56,7 @@ class GaussianLink(Link):
     def mean(self, predictor: np.ndarray) -> np.ndarray:
         return predictor
 
-    def slope(self, predictor: np.ndarray) -> float:
+    def slope(self, predictor: np.ndarray) -> np.ndarray | float:
         return 1.0
 
     def standardise(self, residual: np.ndarray) -> np.ndarray:
@@ -140,6 +141,29 @@ class GaussianLink(Link):
         elif self.df is not None:
             normal = normal / np.sqrt(rng.chisquare(self.df, normal.shape) / self.df)
         return predictor + self.sigma * normal
+
+
+class TransformedLink(GaussianLink):
+    """Its means are in the user's units. Its likelihood and draws are of transformed values."""
+
+    def __init__(self, transform: Transform, *parameters: np.ndarray, **options: np.ndarray):
+        super().__init__(*parameters, **options)
+        self.transform = transform
+
+    def mean(self, predictor: np.ndarray) -> np.ndarray:
+        return self.average(predictor, np.zeros(()))
+
+    def average(self, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Heavy tails count as a normal of their variance, since exp of a t has no mean."""
+        tails = 1 if self.df is None else self.df / (self.df - 2)
+        return self.transform.mean(centre, sd**2 + tails * self.sigma**2)
+
+    def slope(self, predictor: np.ndarray) -> np.ndarray | float:
+        return Link.slope(self, predictor)
+
+    def estimate(self, means: np.ndarray) -> np.ndarray:
+        """The median, as for counts. A few draws can carry the mean of an exponential far off."""
+        return np.median(means, 0)
 
 
 class Gaussian(Family):

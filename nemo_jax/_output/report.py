@@ -104,6 +104,15 @@ def _names(views: Sequence[View]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+def _on_scales(views: Sequence[View]) -> str:
+    """A sentence for each outcome that is transformed."""
+    return "".join(
+        f" Here {view.posterior.spec.value} is on the {title} scale."
+        for view in views
+        if (title := view.posterior.frame.transformation.title)
+    )
+
+
 def _draw(plot: Callable[..., None], views: Sequence[View], **options: Any) -> Figure:
     return figures.draw(plot, views, pyplot=False, **options)
 
@@ -187,7 +196,7 @@ def _factors(views: list[View]) -> Iterator[Section]:
     yield Section(
         f"Loadings{where}",
         f"A loading is one way in which {who} differ: what a score of 1 on that factor adds to "
-        "the curve (its sign is a convention)." + shared * bool(views[1:]),
+        "the curve (its sign is a convention)." + _on_scales(views) + shared * bool(views[1:]),
         _draw(figures.loadings, views),
         _shares(first.fit, unit) if views[1:] else None,
     )
@@ -196,7 +205,10 @@ def _factors(views: list[View]) -> Iterator[Section]:
         f"Each panel shows the curves of {unit}s that are one standard deviation high or low on "
         "that factor, and average in every other way."
         + " On the scale of categories or counts, the average subject's curve is not the "
-        "population's average." * (not first.fit.model._direct),
+        "population's average."
+        * (not first.fit.model._direct)
+        + " Under a transform, the average subject's curve lies below the population's average."
+        * bool(_on_scales(views)),
         _draw(figures.modes, views, factors=range(1, min(count, _MODES) + 1)),
     )
     marks = f"Each point is a {unit}'s" if count > 1 else f"The bars count {unit}s by their"
@@ -231,7 +243,7 @@ def _effects(views: list[View]) -> Iterator[Section]:
     sentence = (
         f"Each curve is the difference in {_names(views)} that goes with a covariate when the "
         "others are held fixed; where its band includes zero, the direction is uncertain."
-    )
+    ) + _on_scales(views)
     for term in spec.terms:
         if isinstance(term, Historical):
             sentence += (
@@ -248,7 +260,8 @@ def _noise(views: list[View]) -> Iterator[Section]:
         yield Section(
             "Noise",
             f"This is how far single observations scatter about a {views[0].unit}'s curve. "
-            "Where it is large, observations count for less and predictions of them are wider.",
+            "Where it is large, observations count for less and predictions of them are wider."
+            + _on_scales(views),
             _draw(figures.noise, views),
         )
     for view in views:
@@ -291,7 +304,9 @@ def _adequacy(views: list[View]) -> Iterator[Section]:
     yield Section(
         "Residuals",
         f"Observed less fitted values {expected}; a trend over time is something that the model "
-        "misses, while a slight rise with the fitted value is normal." + drawn * _censored(views),
+        "misses, while a slight rise with the fitted value is normal."
+        + drawn * _censored(views)
+        + _on_scales(views),
         _draw(figures.residuals, views),
     )
     yield Section(

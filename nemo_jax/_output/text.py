@@ -6,8 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from nemo_jax._chains.verdict import LEAST_ESS, MOST_RHAT, SEPARATE, Iteration
+from nemo_jax._curves.mesh import HAIR
 from nemo_jax._output.approximation import rough_parts
 from nemo_jax._posterior import variance
+from nemo_jax._posterior.identified import located
 from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.result import Result
 from nemo_jax._table.describe import contrast, event
@@ -33,11 +35,12 @@ def verdict(result: Result) -> str:
         return (
             f"Not converged: one chain cannot show it (smallest ESS {found.ess:.0f}). Use chains=4."
         )
+    furthest = located(result.posterior, found.furthest, found.furthest_at)
+    slowest = located(result.posterior, found.slowest, found.slowest_at)
     faults = [
-        *[f"R-hat of {found.furthest} is {found.rhat:.4f} (wanted: below {MOST_RHAT})"]
+        *[f"R-hat of {furthest} is {found.rhat:.4f} (wanted: below {MOST_RHAT})"]
         * (not found.agree),
-        *[f"ESS of {found.slowest} is {found.ess:.0f} (wanted: above {LEAST_ESS})"]
-        * (not found.enough),
+        *[f"ESS of {slowest} is {found.ess:.0f} (wanted: above {LEAST_ESS})"] * (not found.enough),
     ]
     if result.settings.sampler == "paper":
         remedy = "Use sampler='blocked'."
@@ -78,9 +81,52 @@ def _about_outcome(result: Result) -> list[str]:
             "There are too many zeros for a negative binomial alone, so extra ones are modelled. "
             "Model(extra_zeros=False) turns that off."
         )
+    if frame.tied:
+        found.append(_ties(posterior))
+    found += _forecasts(posterior)
+    if result.transform_due:
+        name, power = result.transform_due
+        found.append(
+            f"The noise grows with the level of {posterior.spec.value!r}, about as its power "
+            f"{power:.1f}. Model(transform={name!r}) may predict better; transform='auto' compares."
+        )
     if len(result.outliers):
         found.append(_outliers(result))
     return found
+
+
+def _ties(posterior: Posterior) -> str:
+    frame, spec = posterior.frame, posterior.spec
+    times = [posterior.time_label(frame.grid[point]) for point in frame.tied]
+    when = ", ".join(times[:5]) + (f" and {len(times) - 5} more" if times[5:] else "")
+    values = {f"{x:g}" for x in frame.transformation.back(np.array(frame.tied_values))}
+    rows = int((np.isnan(posterior.values) & ~np.isnan(posterior.records.value)).sum())
+    return (
+        f"At {spec.time} {when}, every {spec.value!r} is "
+        f"{values.pop() if len(values) == 1 else 'the same'}. That is taken as known, so those "
+        f"{rows:,} rows say nothing of the noise or the factors, and loo and the checks skip them."
+    )
+
+
+def _forecasts(posterior: Posterior) -> list[str]:
+    """Where the user's grid reaches beyond the table's rows."""
+    frame, time = posterior.frame, posterior.records.time
+    first, last = frame.time.standardise(np.array([time.min(), time.max()]))
+    sides = (("before", time.min(), first), ("after", time.max(), 1 - last))
+    return [
+        f"The grid goes on {side} {posterior.spec.time} {posterior.time_label(end)}, where the "
+        "data stop, so whatever is reported there is a forecast."
+        for side, end, share in sides
+        if share > HAIR and frame.period is None
+    ]
+
+
+def _transform(posterior: Posterior) -> str:
+    title = posterior.frame.transformation.title
+    chosen = " (chosen from the data)" if posterior.spec.transform == "auto" else ""
+    if title is None:
+        return chosen and f"none{chosen}"
+    return f"{title}{chosen}, the scale of the loadings, the effects and the noise"
 
 
 def _outliers(result: Result) -> str:
@@ -103,6 +149,7 @@ def _noise(posterior: Posterior) -> str:
     draws, parts = posterior.draws, []
     if "noise_scale" in draws:
         scale = draws["noise_scale"].mean(("chain", "draw")).to_numpy()
+        scale = np.delete(scale, list(posterior.frame.tied))
         parts.append(f"from {scale.min():.3g} to {scale.max():.3g} over {posterior.spec.time}")
     if "noise_df" in draws:
         parts.append(f"heavy tails ({float(draws['noise_df'].median()):.1f} degrees of freedom)")
@@ -165,6 +212,7 @@ def facts(result: Result) -> dict[str, str]:
         "Family": each(
             lambda own: own.family.title + event(own.records.coding, own.family.accepts)
         ),
+        "Transform": each(_transform),
         "Covariates": ", ".join(
             [
                 *(contrast(coding, name) for name in spec.covariates),

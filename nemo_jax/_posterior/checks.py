@@ -1,5 +1,6 @@
 """Residuals, and the paper's three posterior predictive checks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +9,11 @@ import pandas as pd
 from nemo_jax._chains import bands
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import predictions
+from nemo_jax._posterior.predictor import Predictor, predictions
 from nemo_jax._posterior.serial import correlate
-from nemo_jax._posterior.subjects import fitted_subjects
+from nemo_jax._posterior.subjects import Subjects, fitted_subjects
 from nemo_jax._posterior.tables import apart, frame_of, tidy
-from nemo_jax._table import Records, id_columns
+from nemo_jax._table import id_columns
 
 DRAWS, MOST_BINS = 200, 16
 MOST_SUBJECTS, MOST_ROWS = 3000, 200_000
@@ -28,6 +29,7 @@ class Checks:
 
     Attributes:
         residuals: Each observation's `fitted` value and `residual`, and the time of its `bin`.
+            With a transform, `transformed_fitted` and `transformed_residual` are on its scale.
         magnitude: Each subject's root mean square value.
         mean: The mean over subjects in each bin of time.
         eigenvalues: The leading eigenvalues of the pairwise complete covariance between bins.
@@ -70,23 +72,34 @@ def _eigenvalues(cells: np.ndarray, weights: np.ndarray, count: int) -> np.ndarr
     return np.linalg.eigvalsh(covariance)[::-1][:count]
 
 
-def _chosen(records: Records, rng: np.random.Generator) -> np.ndarray:
+def _chosen(posterior: Posterior, rng: np.random.Generator) -> np.ndarray:
+    records = posterior.records
     order = rng.permutation(len(records.subjects))[:MOST_SUBJECTS]
-    sizes = np.bincount(records.subject[~np.isnan(records.value)], minlength=len(records.subjects))
+    sizes = np.bincount(
+        records.subject[~np.isnan(posterior.values)], minlength=len(records.subjects)
+    )
     return np.sort(order[np.cumsum(sizes[order]) - sizes[order] < MOST_ROWS])
 
 
-def checked_rows(records: Records) -> np.ndarray:
+def checked_rows(posterior: Posterior) -> np.ndarray:
     """The place in the records of each row of `Checks.residuals`."""
-    chosen = _chosen(records, np.random.default_rng(0))
-    return np.flatnonzero(np.isin(records.subject, chosen) & ~np.isnan(records.value))
+    chosen = _chosen(posterior, np.random.default_rng(0))
+    return np.flatnonzero(np.isin(posterior.records.subject, chosen) & ~np.isnan(posterior.values))
+
+
+def sampled_predictions(
+    posterior: Posterior, rng: np.random.Generator, draws: int
+) -> Iterator[tuple[Predictor, Subjects]]:
+    """At the observed rows of a bounded number of subjects."""
+    [subjects] = fitted_subjects(posterior).batches(_chosen(posterior, rng), np.iinfo(int).max, 0)
+    return predictions(posterior, subjects, draws)
 
 
 def check(posterior: Posterior, prob: float) -> Checks:
     spec, records, rng = posterior.spec, posterior.records, np.random.default_rng(0)
-    [subjects] = fitted_subjects(posterior).batches(_chosen(records, rng), np.iinfo(int).max, 0)
+    back = posterior.frame.transformation.back
     parts = []
-    for predictor, batch in predictions(posterior, subjects, DRAWS):
+    for predictor, batch in sampled_predictions(posterior, rng, DRAWS):
         link, [latent] = predictor.latent(batch)
         normal = correlate(
             posterior.frame, link.correlation, batch.rows, rng.normal(size=latent.shape)
@@ -98,8 +111,11 @@ def check(posterior: Posterior, prob: float) -> Checks:
             np.atleast_2d(link.complete(rng, value, curve))[0]
             for curve in (latent, np.broadcast_to(latent.mean(0), latent.shape))
         )
-        parts.append((batch.rows.index.to_numpy(), seen, fitted, near - fitted, simulated))
-    rows, seen, fitted, residual, simulated = (
+        index, centre = batch.rows.index.to_numpy(), latent.mean(0)
+        parts.append(
+            (index, back(seen), fitted, back(near) - fitted, centre, near - centre, back(simulated))
+        )
+    rows, seen, fitted, residual, *transformed, simulated = (
         np.concatenate(each, -1) for each in zip(*parts, strict=True)
     )
     values = np.concatenate([seen[None], simulated])  # the data, then each simulation
@@ -128,6 +144,8 @@ def check(posterior: Posterior, prob: float) -> Checks:
         ("fitted", fitted),
         ("residual", residual),
     ]
+    if posterior.frame.transform:
+        residuals += zip(("transformed_fitted", "transformed_residual"), transformed, strict=True)
     return Checks(
         residuals=frame_of(residuals).set_axis(rows).sort_index().reset_index(drop=True),
         magnitude=table(

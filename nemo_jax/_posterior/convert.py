@@ -15,6 +15,7 @@ from nemo_jax._curves.frame import Frame, Scale
 from nemo_jax._curves.prepare import Prepared
 from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Family
+from nemo_jax._posterior.curves import with_unseen_effects
 from nemo_jax._posterior.posterior import Common, Posterior, end_to_end
 from nemo_jax._spec import Historical, Spec
 from nemo_jax._table import Coding, Records
@@ -87,6 +88,8 @@ def _common_draws(
             effects += own.effects[:, :, : len(frame.grid)] @ frame.to_design.T * frame.value.spread
         draws["slopes"] = ((*EACH, "factor", "covariate"), slopes)
         draws["effects"] = ((*EACH, "time", "covariate"), effects)
+    for name in {"mu", "loadings", "effects"}.intersection(draws):  # rid of the prior's nugget
+        draws[name].to_numpy()[:, :, list(frame.tied)] = frame.tied_values if name == "mu" else 0
     used = 0
     for i, term in enumerate(spec.terms):
         unit = frame.value.spread / frame.varying[term.name].spread
@@ -121,6 +124,7 @@ def convert(
         # The outcomes share the population's scores, so each starts from the same numbers.
         rng = np.random.default_rng(seed)
         draws = _with_population(own.draws, own.frame.owners or own.frame.subjects, rng)
+        draws = with_unseen_effects(own.spec, own.frame, draws)
         draws = _labelled(replace(own, draws=draws), raw.shared[i], problem.outcomes[i], size.used)
         labels = {
             "chain": draws["chain"],

@@ -65,20 +65,26 @@ def log_likelihood(
         subjects = fitted_subjects(posterior)
         seen = subjects.known.dropna(subset="value")
         subjects = replace(subjects, rows=seen, sibling=np.full_like(subjects.sibling, -1))
+        log_slopes = np.sum([_log_slopes_by_subject(own) for own in posterior.outcomes], 0)
         for predictor, batch in predictions(posterior, subjects):
             _, first = np.unique(batch.owner[batch.rows["subject"]], return_index=True)
             curves = posterior.records.subject[batch.rows.index[first]]
-            yield (
-                curves,
-                predictor.conditioned(batch).log_marginal[:, batch.rows["subject"].iloc[first]],
-            )
+            draws = predictor.conditioned(batch).log_marginal[:, batch.rows["subject"].iloc[first]]
+            yield curves, draws + log_slopes[posterior.owners[curves]]
         return
     for number, name in enumerate(names or [own.spec.value for own in posterior.outcomes]):
         own = posterior.outcome(name)
         for predictor, batch in predictions(own, fitted_subjects(own)):
             link, [latent] = predictor.latent(batch, neighbours=True)
             units = number * own.records.time.size + batch.rows.index.to_numpy()
-            yield units, link.log_likelihood(batch.rows["value"].to_numpy(), latent)
+            draws = link.log_likelihood(batch.rows["value"].to_numpy(), latent)
+            yield units, draws + own.log_slopes[batch.rows.index]
+
+
+def _log_slopes_by_subject(posterior: Posterior) -> np.ndarray:
+    rows, owners = np.flatnonzero(~np.isnan(posterior.values)), posterior.owners
+    subject = owners[posterior.records.subject[rows]]
+    return np.bincount(subject, posterior.log_slopes[rows], owners.max() + 1)
 
 
 def criterion(posterior: Posterior, method: str, by: str, names: Sequence[str] = ()) -> Criterion:
@@ -138,9 +144,11 @@ def compare(posteriors: Mapping[str, Posterior], method: str, by: str) -> pd.Dat
     first = next(iter(posteriors))
     for name, (rows, _) in observed.items():
         if not np.array_equal(rows, observed[first][0]):
+            tied = {tuple(x.frame.tied for x in posteriors[y].outcomes) for y in (name, first)}
+            hint = " One leaves out a time at which all values are equal. Remove its rows for both."
             raise DataError(
                 f"{name!r} and {first!r} were fitted to different observations, so they cannot be "
-                "compared."
+                f"compared.{hint if len(tied) > 1 else ''}"
             )
     if len({tuple(own.family.direct for own in x.outcomes) for x in posteriors.values()}) > 1:
         raise DataError(
@@ -174,6 +182,6 @@ def _observed(posterior: Posterior, by_owner: bool) -> tuple[np.ndarray, np.ndar
     rows = np.hstack(
         [[own.records.value, *labels, 0 * records.time + i] for i, own in enumerate(outcomes)]
     )
-    rows = rows[:, ~np.isnan(rows[0])]
+    rows = rows[:, ~np.isnan(np.concatenate([own.values for own in outcomes]))]
     order = np.lexsort(rows)
     return rows[:, order], order

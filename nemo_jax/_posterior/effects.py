@@ -10,7 +10,8 @@ from nemo_jax._curves import bases
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._errors import DataError
 from nemo_jax._posterior.convert import coefficients_name
-from nemo_jax._posterior.posterior import Posterior, pooled
+from nemo_jax._posterior.curves import pooled
+from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.tables import apart, band_of, over_time, tidy
 from nemo_jax._spec import Concurrent, Historical
 
@@ -47,7 +48,7 @@ def effect(
     if isinstance(term, Concurrent):
         curves = draws @ bases.splines(term.splines, posterior.frame.time.standardise(times)).T
     elif term is None:
-        curves, groups = _by_level(posterior, name, draws, times)
+        curves, groups = _by_level(posterior, name, times)
     elif until is None and over is None:
         return _surface(posterior, term, draws, times, prob, simultaneous)
     else:
@@ -69,12 +70,11 @@ def _window(posterior: Posterior, over: Any) -> np.ndarray:
     return np.union1d(np.linspace(first, last, WINDOW_POINTS), grid[(first < grid) & (grid < last)])
 
 
-def _by_level(
-    posterior: Posterior, name: str, draws: np.ndarray, time: np.ndarray
-) -> tuple[np.ndarray, Groups]:
+def _by_level(posterior: Posterior, name: str, time: np.ndarray) -> tuple[np.ndarray, Groups]:
     columns = posterior.records.coding.columns
     levels = {i: column.level for i, column in enumerate(columns) if column.covariate == name}
-    curves = posterior.frame.reader(time) @ draws[..., list(levels)]
+    functions = posterior.curves(time=time)
+    curves = functions.mesh.reader(time) @ functions.effects[..., list(levels)]
     if list(levels.values()) == [None]:
         return curves[..., 0], None
     return curves, ("level", np.array(list(levels.values()), object))

@@ -51,7 +51,7 @@ def _common(result: Result) -> dict[str, xr.Dataset]:
 
 
 def _seen(posterior: Posterior) -> np.ndarray:
-    return np.flatnonzero(~np.isnan(posterior.records.value))
+    return np.flatnonzero(~np.isnan(posterior.values))
 
 
 def _times(records: Records) -> np.ndarray:
@@ -142,4 +142,6 @@ def _at_rows(posterior: Posterior, seen: np.ndarray, rng: np.random.Generator) -
         place = np.searchsorted(seen, batch.rows.index)
         found[0][:, place] = link.log_likelihood(batch.rows["value"].to_numpy(), latent)
         found[1][:, place] = link.simulate(rng, latent, rng.normal(size=latent.shape))
+    found[0] += posterior.log_slopes[seen]
+    found[1] = posterior.frame.transformation.back(found[1])
     return found

@@ -10,8 +10,10 @@ from nemo_jax._chains.diagnostics import diagnose
 from nemo_jax._chains.verdict import Quantities
 from nemo_jax._posterior.convert import coefficients_name, column_labels
 from nemo_jax._posterior.posterior import Common, Posterior, end_to_end
+from nemo_jax._table.phrases import quote
 
 LEADING = 4  # eigenpairs that the verdict covers
+_OVER_TIME = ("mu", "noise_scale", "eigenfunction", "effect")
 
 
 def eigenpairs(
@@ -72,10 +74,27 @@ def labelled(posterior: Posterior, leading: int | None) -> dict[str, tuple[list[
         if draws.ndim == 2:
             found[name] = [name], draws[..., None]
         elif draws.size:
-            over_time = name.startswith(("mu", "noise_scale", "eigenfunction", "effect"))
-            places = times if over_time else range(1, draws.shape[-1] + 1)
+            places = times if name.startswith(_OVER_TIME) else range(1, draws.shape[-1] + 1)
             found[name] = [f"{name}[{each}]" for each in places], draws
     return found
+
+
+def located(posterior: Posterior, name: str, element: int | None) -> str:
+    """One element of a quantity in words, such as "mu at week 12"."""
+    if element is None:
+        return name
+    if name.startswith(_OVER_TIME):
+        return (
+            f"{name} at {posterior.spec.time} {posterior.time_label(posterior.frame.grid[element])}"
+        )
+    for outcome in posterior.outcomes:
+        if name in (
+            "cut_points",
+            f"cut_points of {outcome.spec.value}",
+        ):  # The first is fixed, and not judged.
+            below, above = map(quote, outcome.records.coding.levels[element + 1 : element + 3])
+            return f"{name} between levels {below} and {above}"
+    return f"{name}[{element + 1}]" if name.startswith("coefficients") else name
 
 
 def summary(posterior: Posterior, prob: float) -> pd.DataFrame:

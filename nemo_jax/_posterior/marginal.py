@@ -2,40 +2,33 @@
 
 import numpy as np
 
-from nemo_jax._posterior.posterior import Posterior, pooled
+from nemo_jax._posterior.curves import Curves
+from nemo_jax._posterior.posterior import Posterior
 
 # Each group of subjects costs one quadrature. With this many, a skewed covariate whose effect
 # spans 4 on the link's scale leaves an error below 0.1% of the mean.
 MOST_GROUPS = 32
-MOST_NODES = 80
 
 
-def mean_response(posterior: Posterior, mean: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """(draw, time) averages, from (draw, grid) means of the predictor at average covariates.
+def mean_response(
+    posterior: Posterior, curves: Curves, mean: np.ndarray, time: np.ndarray
+) -> np.ndarray:
+    """(draw, time) averages, from (draw, point) means of the predictor at average covariates.
 
-    Scores are integrated out by Gauss-Hermite quadrature. Covariates are the fitted subjects' own.
-    If they take more than `MOST_GROUPS` patterns, similar subjects are grouped, and the spread
-    within a group is taken as normal.
+    Scores are integrated out, and covariates are the fitted subjects' own. If they take more than
+    `MOST_GROUPS` patterns, similar subjects are grouped, and the spread within a group is taken as
+    normal.
     """
-    curves, reader = posterior.curves(), posterior.frame.reader(time)
+    link, reader = posterior.link_at(curves.link, time), curves.mesh.reader(time)
     centre, variance = mean @ reader.T, ((reader @ curves.loadings) ** 2).sum(-1)
     covariates = posterior.records.covariates - [x.centre for x in posterior.frame.covariates]
-    if posterior.spec.covariates:
-        on_grid = pooled(posterior.draws["effects"])
-    else:
-        on_grid = np.zeros((*mean.shape, 0))
-    effects, total = reader @ on_grid, np.zeros_like(centre)
-    for group in _groups(covariates, (on_grid**2).mean((0, 1))):
+    effects, total = reader @ curves.effects, np.zeros_like(centre)
+    for group in _groups(covariates, (curves.effects[:, curves.mesh.on_grid] ** 2).mean((0, 1))):
         average = group.mean(0)
         within = (group - average).T @ (group - average) / len(group)
         location = centre + effects @ average
         sd = np.sqrt(variance + (effects @ within * effects).sum(-1).clip(0))
-        # The wider the predictor, the sharper the link looks beside it. This gives six digits.
-        count = min(12 + int(10 * sd.max() ** 2), MOST_NODES)
-        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-        weights = weights / weights.sum() * len(group) / len(covariates)
-        for node, weight in zip(nodes, weights, strict=True):
-            total += weight * curves.link.mean(location + node * sd)
+        total += len(group) / len(covariates) * link.average(location, sd)
     return total
 
 

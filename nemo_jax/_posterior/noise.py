@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from nemo_jax._posterior.posterior import Posterior, pooled
+from nemo_jax._curves.noise import noise_reader
+from nemo_jax._posterior.curves import pooled
+from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import predictions
 from nemo_jax._posterior.subjects import fitted_subjects
 from nemo_jax._posterior.tables import frame_of
@@ -23,9 +25,13 @@ def _check(posterior: Posterior) -> None:
 def scale_draws(posterior: Posterior, time: np.ndarray) -> np.ndarray:
     """(draw, time), for a typical subject."""
     _check(posterior)
-    if "noise_scale" not in posterior.draws:
-        return np.repeat(pooled(posterior.draws["sigma"])[:, None], time.size, 1)
-    return np.exp(np.log(pooled(posterior.draws["noise_scale"])) @ posterior.frame.reader(time).T)
+    frame, standard = posterior.frame, posterior.standard_times(time)
+    scale = pooled(posterior.draws["sigma"])[:, None]
+    if "noise_scale" in posterior.draws:
+        scale = np.exp(
+            np.log(pooled(posterior.draws["noise_scale"])) @ noise_reader(frame, standard).T
+        )
+    return np.where(frame.is_tied(standard), 0, scale)
 
 
 def _distances(posterior: Posterior, fence: float) -> np.ndarray:
@@ -66,7 +72,7 @@ def outliers(posterior: Posterior) -> pd.DataFrame:
             *id_columns(records, spec._schema, records.subject[far]).items(),
             (spec.time, records.coding.decode_time(records.time[far])),
             ("value", records.value[far]),
-            ("fitted", fitted[far]),
+            ("fitted", posterior.frame.transformation.back(fitted[far])),
             ("z", distance[far]),
             ("weight", weight[far]),
         ]

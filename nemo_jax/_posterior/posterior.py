@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,33 +11,14 @@ import xarray as xr
 
 from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.interpolation import trapezoid
-from nemo_jax._errors import DataError
+from nemo_jax._curves.mesh import HAIR, ROUND_OFF, Mesh, needs_filling, outside, reach
+from nemo_jax._curves.noise import noise_reader
+from nemo_jax._curves.values import log_slopes, modelled
+from nemo_jax._errors import DataError, warn_caller
 from nemo_jax._families import Family, Link
+from nemo_jax._posterior.curves import Curves, Functions, filled, link_of, on_grid
 from nemo_jax._spec import Spec, checks
 from nemo_jax._table import Records, owners_of
-
-
-class Curves(NamedTuple):
-    """A factor model's draws, chains joined."""
-
-    mean: np.ndarray  # (draw, grid), of the fitted subjects
-    population: np.ndarray  # (draw, grid)
-    loadings: np.ndarray  # (draw, grid, factor)
-    link: Link
-
-
-def pooled(array: xr.DataArray) -> np.ndarray:
-    """Chains and draws as one axis."""
-    return array.to_numpy().reshape(array.shape[0] * array.shape[1], *array.shape[2:])
-
-
-def curves_of(draws: xr.Dataset, family: Family, pick: Any = slice(None)) -> Curves:
-    link = family.link
-    parameters = [pooled(draws[name])[pick] for name in link.parameters]
-    options = {name: pooled(draws[name])[pick] for name in link.optional if name in draws}
-    arrays = (pooled(draws[name])[pick] for name in ("mu", "population_mean", "loadings"))
-    mean, population, loadings = arrays
-    return Curves(mean, population, loadings, link(*parameters, **options))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,28 +137,86 @@ class Posterior(Common):
             others=tuple(own.scored(most) for own in self.others),
         )
 
-    def curves(self, most: int | None = None) -> Curves:
-        return curves_of(self.draws, self.family, self.some(most))
+    @cached_property
+    def values(self) -> np.ndarray:
+        """Of the records' rows, as the likelihood has them: see `modelled`."""
+        return modelled(self.spec, self.records, self.frame)
+
+    @cached_property
+    def log_slopes(self) -> np.ndarray:
+        """What takes the log likelihood of each of the records' rows to the user's units."""
+        return log_slopes(self.records, self.frame)
+
+    def curves(self, most: int | None = None, time: Any = (), slopes: bool = False) -> Curves:
+        """On the grid, or on a finer mesh if values or slopes at these times need one."""
+        frame, pick = self.frame, self.some(most)
+        mesh, functions = Mesh.of_grid(frame), on_grid(self.draws)
+        if needs_filling(frame, frame.time.standardise(frame.wrap(np.asarray(time))), slopes):
+            mesh, functions = self._filled
+        mean, population, loadings, effects = (draws[pick] for draws in functions)
+        link = link_of(self.draws, self.family, frame, pick)
+        return Curves(mean, population, loadings, effects, mesh, link)
+
+    @cached_property
+    def _filled(self) -> tuple[Mesh, Functions]:
+        mesh = Mesh.filled(self.frame)
+        return mesh, filled(self.spec, mesh, self.draws, list(self.levels.values()))
+
+    def loadings_at(self, time: np.ndarray) -> np.ndarray:
+        """(draw, time, factor)."""
+        curves = self.curves(time=time)
+        return curves.mesh.reader(time) @ curves.loadings
+
+    def link_at(self, link: Link, time: np.ndarray) -> Link:
+        """At the user's times, for a subject whose noise has the average variance."""
+        frame = self.frame
+        standard = frame.time.standardise(frame.wrap(time))
+        scale = 1 if self.scales is None else np.sqrt(float((self.scales**2).mean()))
+        link = link.for_rows(partial(noise_reader, frame, standard), np.zeros(time.size))
+        return link.scaled(np.where(frame.is_tied(standard), 0, scale))
 
     def times(self, time: Any = None) -> np.ndarray:
-        """The user's times as numbers, in range or whole periods from it; by default, the grid."""
+        """The user's times as numbers, within reach or whole periods away; by default, the grid."""
         if time is None:
             return np.array(self.frame.grid)
         asked = self.records.coding.encode_time(time)
-        return np.where(self.frame.wrap(asked) == asked, self.in_range(asked), asked)
+        self.announce_forecasts(asked)
+        return asked
 
-    def in_range(self, time: np.ndarray) -> np.ndarray:
-        first, last = self.frame.grid[0], self.frame.grid[-1]
-        asked, time = time, self.frame.wrap(time)
-        slack = 1e-9 * (last - first)
-        outside = ~((time >= first - slack) & (time <= last + slack))
-        if outside.any():
-            bad, low, high = (self.time_label(each) for each in (asked[outside][0], first, last))
-            raise DataError(
-                f"{self.spec.time} = {bad} is outside the fitted range, {low} to {high}. Leave it "
-                "out, or refit with a grid= that reaches it."
+    def standard_times(self, time: np.ndarray) -> np.ndarray:
+        """The user's times, wrapped and standardised. They must be within reach of the grid."""
+        frame = self.frame
+        standard = frame.time.standardise(frame.wrap(time))
+        first, last = (-HAIR, 1 + HAIR) if self.spec.terms else reach(frame)
+        if (far := ~((standard >= first - ROUND_OFF) & (standard <= last + ROUND_OFF))).any():
+            low, high = (
+                self.time_label(frame.time.centre + frame.time.spread * x) for x in (first, last)
             )
-        return time.clip(first, last)
+            forecasts = f"Forecasts reach from {low} to {high}"
+            if self.spec.terms:
+                forecasts = "A model with time-varying terms makes no forecasts"
+            raise DataError(
+                f"{self.spec.time} = {self.time_label(time[far][0])} is outside the fitted "
+                f"range, {self._range}. {forecasts}. Leave it out, or refit with a grid= that "
+                "reaches it."
+            )
+        return standard
+
+    def announce_forecasts(self, time: np.ndarray) -> None:
+        standard = self.standard_times(time)
+        if (beyond := np.unique(time[outside(standard, HAIR)])).size:
+            times = f"{self.spec.time} = {self.time_label(beyond[0])}"
+            if beyond.size > 1:
+                times = f"{beyond.size:,} times, such as {times},"
+            warn_caller(
+                f"{times} {'are' if beyond.size > 1 else 'is'} outside the fitted range, "
+                f"{self._range}, so the result there is a forecast. It follows the curves' trend, "
+                "and its band holds only if they stay as smooth as they were."
+            )
+
+    @property
+    def _range(self) -> str:
+        return f"{self.time_label(self.frame.grid[0])} to {self.time_label(self.frame.grid[-1])}"
 
     def time_label(self, time: float) -> str:
         if self.records.coding.time_kind == "number" or np.isnan(time):

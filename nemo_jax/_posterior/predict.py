@@ -32,25 +32,32 @@ def predict(
     band = np.empty((3, asked.time.size))
     listed = coding.levels * (posterior.family.accepts.ordered and not derivative)
     shares = np.empty((len(listed), asked.time.size))
-    for predictor, batch in predictions(posterior, subjects_of(posterior, asked, known)):
+    subjects, transform = subjects_of(posterior, asked, known), posterior.frame.transformation
+    for predictor, batch in predictions(posterior, subjects, slopes=bool(derivative)):
         place = batch.rows.index.to_numpy()
         link, (latent, *slope) = predictor.latent(
             batch, (0, 1) if derivative else (0,), noisy, asked.stated_covariates[place]
         )
-        draws = slope[0] * link.slope(latent) if derivative else link.mean(latent)
+        if derivative:
+            draws = predictor.slope_of_mean(batch.rows, link, latent, slope[0])
+        else:
+            draws = link.mean(latent)
         estimate = link.estimate(draws)
         if noisy:
             rng, count = np.random.default_rng(0), len(latent)
-            draws = link.simulate(
-                rng, latent, rng.permutation(ndtri((np.arange(count) + 0.5) / count))[:, None]
-            )
+            normal = rng.permutation(ndtri((np.arange(count) + 0.5) / count))[:, None]
+            draws = transform.back(link.simulate(rng, latent, normal))
         if simultaneous:
+            whole = partial(bands.simultaneous, prob=prob)
             for own in batch.rows.groupby("subject").indices.values():
-                band[:, place[own]] = (
-                    bands.simultaneous(draws[:, own], prob)
-                    if noisy or derivative
-                    else link.whole_band(partial(bands.simultaneous, prob=prob), latent[:, own])
-                )
+                if derivative:
+                    band[:, place[own]] = whole(draws[:, own])
+                elif noisy or posterior.family.direct:
+                    band[:, place[own]] = transform.back(
+                        np.array(whole(transform.forward(draws[:, own])))
+                    )
+                else:
+                    band[:, place[own]] = link.whole_band(whole, latent[:, own])
         else:
             discrete = noisy and not posterior.family.direct
             band[:, place] = bands.pointwise(draws, prob, discrete)

@@ -1,7 +1,7 @@
 """Draws of the linear predictor for any subjects at any times, a batch of subjects at a time."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +10,15 @@ import xarray as xr
 from scipy.linalg import block_diag
 
 from nemo_jax._curves import bases, cells
+from nemo_jax._curves.mesh import Mesh
+from nemo_jax._curves.noise import noise_reader
 from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Link
 from nemo_jax._families.joined import Joined
 from nemo_jax._posterior import condition, nested, serial
 from nemo_jax._posterior.convert import coefficients_name
-from nemo_jax._posterior.posterior import Curves, Posterior, curves_of, pooled
+from nemo_jax._posterior.curves import Curves, link_of, on_grid, pooled
+from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.subjects import Subjects
 from nemo_jax._spec import Concurrent, Historical
 
@@ -26,7 +29,7 @@ CONDITIONED_DRAWS = 1000  # used for subjects whose scores must be drawn afresh
 class Conditioned(NamedTuple):
     """What subjects' known rows say of them. The last axis runs over the subjects."""
 
-    curves: np.ndarray  # (draw, grid), without the time-varying terms
+    curves: np.ndarray  # (draw, point), without the time-varying terms
     scales: np.ndarray  # (draw,), of the noise
     deviations: np.ndarray  # (draw, factor)
     log_marginal: np.ndarray  # (draw,); with visits, the whole owner's
@@ -36,41 +39,56 @@ class Seen(NamedTuple):
     """One outcome's known rows, for a batch of subjects."""
 
     rows: pd.DataFrame
-    link: Link
-    loadings: np.ndarray  # (draw, grid, factor)
-    expected: np.ndarray  # (draw, grid, subject), if all deviations are zero
+    curves: Curves
+    expected: np.ndarray  # (draw, point, subject), if all deviations are zero
     offset: np.ndarray  # (draw, row)
 
 
 class Predictor:
     """For subjects who all have stored scores, or else are all conditioned on their known rows."""
 
-    def __init__(self, posterior: Posterior, stored: bool, most_draws: int | None = None):
-        most = most_draws or (None if stored else CONDITIONED_DRAWS)
-        self.most = most
+    def __init__(
+        self,
+        posterior: Posterior,
+        stored: bool,
+        times: np.ndarray,
+        most_draws: int | None = None,
+        slopes: bool = False,
+    ):
+        """`times` are the standardised ones at which curves, or their `slopes`, will be read."""
+        most, frame = most_draws or (None if stored else CONDITIONED_DRAWS), posterior.frame
+        self.most, self.times, self.frame = most, times, frame
         self.posterior, self.stored, self.pick = posterior, stored, posterior.some(most)
-        self.curves, self.frame = posterior.curves(most), posterior.frame
+        self.curves = posterior.curves(most, frame.time.centre + frame.time.spread * times, slopes)
+
+    @cached_property
+    def outcomes(self) -> list["Predictor"]:
+        """One for each outcome, this one among them."""
+        return [
+            self
+            if outcome.spec.value == self.posterior.spec.value
+            else Predictor(outcome, self.stored, self.times, self.most)
+            for outcome in self.posterior.outcomes
+        ]
 
     def batches(self, subjects: Subjects, members: np.ndarray) -> Iterator[Subjects]:
-        return subjects.batches(
-            members, NUMBERS_AT_ONCE // len(self.curves.mean), len(self.frame.grid)
-        )
+        draws, points = self.curves.mean.shape
+        return subjects.batches(members, NUMBERS_AT_ONCE // draws, points)
 
-    def on_grid(self, batch: Subjects) -> tuple[np.ndarray, np.ndarray]:
-        """(draw, grid, subject) curves without the terms, and (draw, subject) noise scales."""
+    def on_mesh(self, batch: Subjects) -> tuple[np.ndarray, np.ndarray]:
+        """(draw, point, subject) curves without the terms, and (draw, subject) noise scales."""
         if not self.stored:
             return self.conditioned(batch)[:2]
-        posterior, draws = self.posterior, self.posterior.draws
+        posterior = self.posterior
         curves = self._stored(self.curves, posterior.scores, batch)
         if posterior.spec.covariates and self.frame.free_effects:
-            along = self.curves.loadings @ pooled(draws["slopes"])[self.pick]
-            curves += (pooled(draws["effects"])[self.pick] - along) @ self._centred(batch).T
+            along = self.curves.loadings @ pooled(posterior.draws["slopes"])[self.pick]
+            curves += (self.curves.effects - along) @ self._centred(batch).T
         return curves, self._stored_scales(batch.fitted)
 
     def conditioned(self, batch: Subjects) -> Conditioned:
         """Given the known rows of every outcome, and the stored scores of any sibling visit."""
-        outcomes = [Predictor(own, self.stored, self.most) for own in self.posterior.outcomes]
-        mine = [own.posterior.spec.value for own in outcomes].index(self.posterior.spec.value)
+        outcomes, mine = self.outcomes, self.outcomes.index(self)
         parts = [own._seen(batch, i) for i, own in enumerate(outcomes)]
         found = []
         for members in np.split(
@@ -96,9 +114,7 @@ class Predictor:
             expected = expected + (self.curves.mean - self.curves.population)[..., None] * (
                 batch.sibling >= 0
             )
-        return Seen(
-            rows, self.curves.link, self.curves.loadings, expected, self.offset(batch, rows, known)
-        )
+        return Seen(rows, self.curves, expected, self.offset(batch, rows, known))
 
     def _evidence(self, parts: list[Seen], members: Any) -> tuple[Link, nested.Visits]:
         """Some subjects' rows, with the outcomes end to end."""
@@ -106,9 +122,9 @@ class Predictor:
         for part in parts:
             own = part.rows["subject"].isin(members).to_numpy()
             tables.append(rows := part.rows[own])
-            links.append(self._link(part.link, rows))
-            expected.append(self.read(part.expected, rows) + part.offset[:, own])
-            readers.append(self.frame.matrix(rows["time"].to_numpy()))
+            links.append(_link_at(part.curves, rows))
+            expected.append(read(part.curves.mesh, part.expected, rows) + part.offset[:, own])
+            readers.append(part.curves.mesh.matrix(rows["time"].to_numpy()))
         rows = pd.concat(tables)
         link = links[0] if len(links) == 1 else Joined(links, list(map(len, tables)))
         value, centre = rows["value"].to_numpy(), np.concatenate(expected, 1)
@@ -120,9 +136,9 @@ class Predictor:
             value,
             centre,
             reader,
-            np.concatenate([part.loadings for part in parts], 1)
+            np.concatenate([part.curves.loadings for part in parts], 1)
             if parts[1:]
-            else parts[0].loadings,
+            else parts[0].curves.loadings,
             self.posterior.between,
             list(rows.groupby("subject").indices.values()),
         )
@@ -170,27 +186,13 @@ class Predictor:
     def _centred(self, batch: Subjects) -> np.ndarray:
         return batch.covariates - [scale.centre for scale in self.frame.covariates]
 
-    def _link(self, link: Link, rows: pd.DataFrame) -> Link:
-        reader = partial(self.frame.matrix, rows["time"].to_numpy())
-        return link.for_rows(reader, rows["side"].to_numpy())
-
     def expected(self, batch: Subjects) -> np.ndarray:
-        """(draw, grid, subject) population means for these subjects' covariates."""
+        """(draw, point, subject) population means for these subjects' covariates."""
         shape = (*self.curves.population.shape, len(batch.fitted))
         expected = np.broadcast_to(self.curves.population[..., None], shape)
         if not self.posterior.spec.covariates:
             return expected
-        return (
-            expected + pooled(self.posterior.draws["effects"])[self.pick] @ self._centred(batch).T
-        )
-
-    def read(self, curves: np.ndarray, rows: pd.DataFrame, derivative: int = 0) -> np.ndarray:
-        """(draw, row) values of (draw, grid, subject) curves."""
-        start, stencil = self.frame.stencils(rows["time"].to_numpy(), derivative)
-        subject, total = rows["subject"].to_numpy(), np.zeros((len(curves), len(rows)))
-        for band, weight in enumerate(stencil):
-            total += curves[:, start + band, subject] * weight
-        return total / self.frame.time.spread**derivative
+        return expected + self.curves.effects @ self._centred(batch).T
 
     def offset(
         self, batch: Subjects, rows: pd.DataFrame, recorded: pd.DataFrame, derivative: int = 0
@@ -220,7 +222,7 @@ class Predictor:
                     np.tensordot(coefficients, bases.history(term.nodes, frame.points).T, 1)
                     * frame.time.spread
                 )
-                total += self.read(kernel @ past, rows, derivative)
+                total += read(Mesh.of_grid(frame), kernel @ past, rows, derivative)
         return total
 
     def latent(
@@ -236,11 +238,11 @@ class Predictor:
         `covariates`. With `neighbours`, the link and the predictors allow for what the known values
         on either side say of a row's noise.
         """
-        (curves, scales), recorded = self.on_grid(batch), pd.concat([batch.rows, batch.known])
-        link = self._link(self.curves.link, batch.rows)
+        (curves, scales), recorded = self.on_mesh(batch), pd.concat([batch.rows, batch.known])
+        link, mesh = _link_at(self.curves, batch.rows), self.curves.mesh
         scales = scales[:, batch.rows["subject"].to_numpy()]
         found = [
-            self.read(curves, batch.rows, d) + self.offset(batch, batch.rows, recorded, d)
+            read(mesh, curves, batch.rows, d) + self.offset(batch, batch.rows, recorded, d)
             for d in derivatives
         ]
         if covariates is not None:
@@ -251,19 +253,36 @@ class Predictor:
             ]
         if neighbours and link.correlation:
             known = batch.known.dropna(subset="value")
-            residual = known["value"].to_numpy() - self.read(curves, known)
+            residual = known["value"].to_numpy() - read(mesh, curves, known)
             shift, left = serial.from_neighbours(
                 link.correlation, self.posterior.usual_step, batch.rows, known, residual
             )
             found[0], scales = found[0] + shift, scales * left
+        if (tied := self.frame.is_tied(batch.rows["time"].to_numpy())).any():
+            found[0][:, tied] = read(
+                mesh, self.curves.mean[..., None], batch.rows[tied].assign(subject=0)
+            )
+            scales[:, tied] = 0
         return link.scaled(scales), found
+
+    def slope_of_mean(
+        self, rows: pd.DataFrame, link: Link, latent: np.ndarray, slope: np.ndarray
+    ) -> np.ndarray:
+        """Of the expected value. Under a transform, that also rises with the noise's variance."""
+        through_curve, draws = slope * link.slope(latent), self.posterior.draws
+        if not self.frame.transform or "noise_scale" not in draws:
+            return through_curve
+        reader = noise_reader(self.frame, rows["time"].to_numpy(), 1) / self.frame.time.spread
+        growth = np.log(pooled(draws["noise_scale"])[self.pick]) @ reader.T
+        above, below = (link.scaled(np.exp(np.array(by))).mean(latent) for by in (1e-4, -1e-4))
+        return through_curve + growth * (above - below) / 2e-4
 
     def _effect_of(self, change: np.ndarray, rows: pd.DataFrame, derivative: int) -> np.ndarray:
         """(draw, row) effects of a (row, column) change of covariates, all else being equal."""
         total = np.zeros((len(self.curves.mean), len(rows)))
         for column in np.flatnonzero(change.any(0)):
-            effect = pooled(self.posterior.draws["effects"][..., [column]])[self.pick]
-            total += self.read(effect, rows.assign(subject=0), derivative) * change[:, column]
+            effect, first = self.curves.effects[..., [column]], rows.assign(subject=0)
+            total += read(self.curves.mesh, effect, first, derivative) * change[:, column]
         return total
 
     def _stored(self, curves: Curves, scores: xr.DataArray, batch: Subjects) -> np.ndarray:
@@ -299,29 +318,48 @@ class Predictor:
             ]
             gaps = gaps[place < 0]
         if gaps.size:
-            curves = curves_of(model, covariate_family("sigma" not in model), self.pick)
+            link = link_of(model, covariate_family("sigma" not in model), None, self.pick)
+            mean, population, loadings, effects = (draws[self.pick] for draws in on_grid(model))
+            curves = Curves(mean, population, loadings, effects, Mesh.of_grid(self.frame), link)
             if self.stored:
                 latent = self._stored(curves, model["scores"], batch)
             else:
                 expected = np.repeat(curves.population[..., None], len(batch.fitted), -1)
                 nothing = np.zeros((len(expected), len(seen)))
-                part = Seen(seen.assign(side=0), curves.link, curves.loadings, expected, nothing)
+                part = Seen(seen.assign(side=0), curves, expected, nothing)
                 found = [self._one_level([part], [j], i + 1) for j in range(len(batch.fitted))]
                 latent = expected + curves.loadings @ np.stack([x.deviations for x in found], -1)
-            predictor = self.read(
-                latent, pd.DataFrame({"subject": own.subject[gaps], "time": own.time[gaps]})
+            predictor = read(
+                curves.mesh,
+                latent,
+                pd.DataFrame({"subject": own.subject[gaps], "time": own.time[gaps]}),
             )
             rng = np.random.default_rng([i, 1])
             values[:, gaps] = curves.link.simulate(rng, predictor, rng.normal(size=predictor.shape))
         return values[:, own.needed]
 
 
+def read(mesh: Mesh, curves: np.ndarray, rows: pd.DataFrame, derivative: int = 0) -> np.ndarray:
+    """(draw, row) values of (draw, point, subject) curves."""
+    start, stencil = mesh.stencils(rows["time"].to_numpy(), derivative)
+    subject, total = rows["subject"].to_numpy(), np.zeros((len(curves), len(rows)))
+    for band, weight in enumerate(stencil):
+        total += curves[:, start + band, subject] * weight
+    return total / mesh.frame.time.spread**derivative
+
+
+def _link_at(curves: Curves, rows: pd.DataFrame) -> Link:
+    reader = partial(noise_reader, curves.mesh.frame, rows["time"].to_numpy())
+    return curves.link.for_rows(reader, rows["side"].to_numpy())
+
+
 def predictions(
-    posterior: Posterior, subjects: Subjects, most_draws: int | None = None
+    posterior: Posterior, subjects: Subjects, most_draws: int | None = None, slopes: bool = False
 ) -> Iterator[tuple[Predictor, Subjects]]:
     """All subjects in batches, each with the predictor that suits it."""
+    times = subjects.times
     for stored in (True, False):
-        predictor = Predictor(posterior, stored, most_draws)
+        predictor = Predictor(posterior, stored, times, most_draws, slopes)
         for batch in predictor.batches(subjects, np.flatnonzero((subjects.fitted >= 0) == stored)):
             if len(batch.rows):
                 yield predictor, batch

@@ -18,7 +18,7 @@ from nemo_jax._chains.file_format import Arrays, Saved, describe, fields_of
 from nemo_jax._chains.progress import Ending
 from nemo_jax._chains.verdict import Iteration, Verdict
 from nemo_jax._errors import DataError
-from nemo_jax._posterior import netcdf, noise
+from nemo_jax._posterior import netcdf, noise, spread
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import Settings, Spec
 from nemo_jax._table import Coding, Records
@@ -43,6 +43,11 @@ class Result:
     def outliers(self) -> pd.DataFrame:
         """Of the outcome in front."""
         return noise.outliers(self.posterior)
+
+    @cached_property
+    def transform_due(self) -> tuple[str, float] | None:
+        """For the outcome in front."""
+        return spread.called_for(self.posterior)
 
     @cached_property
     def by_outcome(self) -> dict[str, "Result"]:

@@ -7,7 +7,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from nemo_jax._chains import bands
-from nemo_jax._posterior.posterior import Posterior, pooled
+from nemo_jax._posterior.curves import pooled
+from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Predictor
 from nemo_jax._posterior.subjects import given_subjects, read_given
 from nemo_jax._posterior.tables import band_of, tidy
@@ -38,7 +39,8 @@ def given_scores(
 ) -> dict[str, pd.DataFrame]:
     """At each level, of the subjects in a table, from its rows alone."""
     records = read_given(posterior, given)
-    subjects, predictor = given_subjects(posterior, records), Predictor(posterior, stored=False)
+    subjects = given_subjects(posterior, records)
+    predictor = Predictor(posterior, stored=False, times=subjects.times)
     parts: dict[str, list[bands.Band]] = {level: [] for level in levels}
     for batch in predictor.batches(subjects, np.arange(subjects.owner.size)):
         draws = (predictor.conditioned(batch).deviations + predictor.explained(batch)).mT

@@ -9,18 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nemo_jax._errors import DataError
+from nemo_jax._curves.values import modelled
+from nemo_jax._errors import DataError, warn_caller
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._table import Records, as_labels, in_common, new_records, owner_labels
+from nemo_jax._table.phrases import count
 
 
 def table_of(
     posterior: Posterior, records: Records, rows: np.ndarray | slice = slice(None)
 ) -> pd.DataFrame:
-    """Rows as subject, standardised time, value, side, and standardised covariates z0, z1, ..."""
-    frame = posterior.frame
-    time = frame.time.standardise(posterior.in_range(records.time[rows]))
-    columns = {"subject": records.subject[rows], "time": time, "value": records.value[rows]}
+    """Rows as subject, standardised time, value, side, and standardised covariates z0, z1, ...
+
+    The records are of this outcome, and values are as the likelihood has them.
+    """
+    frame, time = posterior.frame, posterior.standard_times(records.time[rows])
+    value = modelled(posterior.spec, records, frame)[rows]
+    columns = {"subject": records.subject[rows], "time": time, "value": value}
     columns["side"] = (
         np.zeros(time.size, np.int8) if records.censored is None else records.censored[rows]
     )
@@ -39,6 +44,11 @@ class Subjects:
     fitted: np.ndarray  # each one's place among the fit's stored scores, or -1
     owner: np.ndarray  # ascending; equal for the visits of one subject
     sibling: np.ndarray  # the place of a visit whose stored scores between subjects it has, or -1
+
+    @property
+    def times(self) -> np.ndarray:
+        """The standardised times at which curves are read."""
+        return pd.unique(np.r_[self.rows["time"], self.known["time"][self.known["value"].notna()]])
 
     def batches(self, members: np.ndarray, most_rows: int, grid: int) -> Iterator["Subjects"]:
         """Some of them, renumbered, in bounded batches of whole owners. Rows keep their index."""
@@ -77,7 +87,9 @@ def fitted_subjects(posterior: Posterior) -> Subjects:
 def asked_rows(posterior: Posterior, data: Any, given: list[Records] | None) -> Records:
     schema, fitted = posterior.spec._schema, posterior.records
     known = [fitted] if given is None else [fitted, given[0]]
-    return new_records(data, schema, fitted.coding, need_value=False, known=known, by_row=True)
+    asked = new_records(data, schema, fitted.coding, need_value=False, known=known, by_row=True)
+    posterior.announce_forecasts(asked.time)
+    return asked
 
 
 def read_given(posterior: Posterior, data: Any, known: Sequence[Records] = ()) -> list[Records]:
@@ -89,14 +101,34 @@ def read_given(posterior: Posterior, data: Any, known: Sequence[Records] = ()) -
     if posterior.others and all(np.isnan(own.value).all() for own in found):
         names = ", ".join(repr(own.spec.value) for own in posterior.outcomes)
         raise DataError(f"given= has no values of any outcome ({names}).")
+    for outcome, records in zip(posterior.outcomes, found, strict=True):
+        _check_ties(outcome, records)
     return found
+
+
+def _check_ties(posterior: Posterior, given: Records) -> None:
+    """The model has no room for another value at a time when all the fitted ones are equal."""
+    frame = posterior.frame
+    time, value = posterior.standard_times(given.time), given.value
+    for point, tied in zip(frame.tied, frame.tied_values, strict=True):
+        expected = frame.transformation.back(np.array(tied))
+        rows = (time == frame.points[point]) & ~np.isnan(value)
+        if others := int(
+            (~np.isclose(value[rows], expected, atol=1e-9 * frame.value.spread)).sum()
+        ):
+            warn_caller(
+                f"At {posterior.spec.time} {posterior.time_label(frame.grid[point])} every fitted "
+                f"{posterior.spec.value!r} is {expected:g}, but given= has "
+                f"{count(others, 'other value')} there, which cannot be used. Check that they are "
+                "on the same scale as the fitted data."
+            )
 
 
 def _known(posterior: Posterior, sources: list[Records], number: np.ndarray) -> pd.DataFrame:
     """Every outcome's rows of the subjects that have a number, under that number."""
     tables = [
-        table_of(posterior, own, number[own.subject] >= 0).assign(outcome=i)
-        for i, own in enumerate(sources)
+        table_of(outcome, records, number[records.subject] >= 0).assign(outcome=i)
+        for i, (outcome, records) in enumerate(zip(posterior.outcomes, sources, strict=True))
     ]
     table = pd.concat(tables)
     return table.assign(subject=number[table["subject"]])
@@ -108,7 +140,7 @@ def given_subjects(posterior: Posterior, given: list[Records]) -> Subjects:
     covariates = _complete(posterior, first.covariates, first.subjects)
     known, none = _known(posterior, given, np.arange(count)), np.full(count, -1)
     owner = pd.factorize(owner_labels(first.subjects, posterior.spec._schema))[0]
-    return Subjects(table_of(posterior, first), known, covariates, none, owner, none)
+    return Subjects(table_of(posterior.outcomes[0], first), known, covariates, none, owner, none)
 
 
 def subjects_of(posterior: Posterior, asked: Records, given: list[Records] | None) -> Subjects:
@@ -172,7 +204,7 @@ def subjects_of(posterior: Posterior, asked: Records, given: list[Records] | Non
         first = pd.DataFrame(covariates[recorded_first]).groupby(owner[recorded_first]).first()
         covariates[:, fixed] = first.to_numpy()[np.ix_(owner, fixed)]
     known = [_known(posterior, *each) for each in zip(sources, numbers[1:], strict=True)]
-    rows = table_of(posterior, asked)
+    rows = table_of(posterior, _without_refused(posterior, asked))
     return Subjects(
         rows.assign(subject=numbers[0][rows["subject"]]),
         pd.concat(known),
@@ -181,6 +213,12 @@ def subjects_of(posterior: Posterior, asked: Records, given: list[Records] | Non
         owner,
         np.where(stored, sibling, -1),
     )
+
+
+def _without_refused(posterior: Posterior, asked: Records) -> Records:
+    """A row is predicted whatever value it holds, even one that the transform cannot take."""
+    taken = posterior.frame.transformation.takes(asked.value)
+    return replace(asked, value=np.where(taken, asked.value, np.nan))
 
 
 def _complete(posterior: Posterior, covariates: np.ndarray, labels: np.ndarray) -> np.ndarray:

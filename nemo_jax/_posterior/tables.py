@@ -69,21 +69,21 @@ def check_derivative(derivative: Any) -> int:
 def mean_draws(
     posterior: Posterior, time: np.ndarray, population: bool, response: bool, derivative: int
 ) -> np.ndarray:
-    curves, frame = posterior.curves(), posterior.frame
+    curves, frame = posterior.curves(time=time, slopes=bool(derivative)), posterior.frame
     mean = curves.population if population else curves.mean
-    if not response or posterior.spec._family.direct:
-        return mean @ frame.reader(time, derivative).T
+    if not response or (posterior.family.direct and not frame.transform):
+        return mean @ curves.mesh.reader(time, derivative).T
     if not derivative:
-        return mean_response(posterior, mean, time)
+        return mean_response(posterior, curves, mean, time)
     step = 1e-4 * frame.time.spread
-    above, below = (mean_response(posterior, mean, time + shift) for shift in (step, -step))
+    above, below = (mean_response(posterior, curves, mean, time + by) for by in (step, -step))
     return (above - below) / (2 * step)
 
 
 def loadings(
     posterior: Posterior, time: np.ndarray, prob: float, simultaneous: bool
 ) -> pd.DataFrame:
-    draws = posterior.frame.reader(time) @ posterior.curves().loadings
+    draws = posterior.loadings_at(time)
     return over_time(
         posterior, time, draws, prob, simultaneous, ("factor", posterior.draws["factor"].to_numpy())
     )

@@ -38,7 +38,7 @@ def between_share(
     if overall and time is not None:
         raise ValueError("overall=True is for the whole range, so it cannot go with time=.")
     times = posterior.times(time)
-    squares = (posterior.frame.reader(times) @ posterior.curves().loadings) ** 2
+    squares = posterior.loadings_at(times) ** 2
     squares = (trapezoid(times) @ squares)[:, None] if overall else squares
     with np.errstate(invalid="ignore"):  # with no factors, there is no variance to share
         shares = squares[..., : posterior.between].sum(-1) / squares.sum(-1)
@@ -54,7 +54,7 @@ def covariance(
 ) -> pd.DataFrame:
     """Between one outcome's curve and another's, or its own, net of noise and covariates."""
     times = first.times(time)
-    left, right = (own.frame.reader(times) @ own.curves().loadings for own in (first, second))
+    left, right = (own.loadings_at(times) for own in (first, second))
     if correlation:
         with np.errstate(invalid="ignore"):
             left, right = (x / np.linalg.norm(x, axis=-1, keepdims=True) for x in (left, right))

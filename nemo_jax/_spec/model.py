@@ -7,6 +7,7 @@ from numbers import Number
 from typing import Any, Self
 
 from nemo_jax._families import FAMILIES, WITH_EXTRA_ZEROS, Family
+from nemo_jax._families.transforms import TRANSFORMS
 from nemo_jax._spec import checks
 from nemo_jax._spec.noise import Noise
 from nemo_jax._spec.prior import Prior
@@ -53,6 +54,7 @@ class Spec:
     effects: str = FREE
     visit: str | Sequence[str] | None = None
     origin: str | None = None
+    transform: Any = None
 
     def __post_init__(self) -> None:
         def settle(name: str, value: Any) -> None:
@@ -62,7 +64,10 @@ class Spec:
             settle("value", tuple(checks.column("An outcome", name) for name in self.value))
         if isinstance(self.family, Mapping):
             settle("family", dict(self.family))
+        if isinstance(self.transform, Mapping):
+            settle("transform", dict(self.transform))
         families = self._families()
+        self._transforms()
         extra_zeros = checks.flag_or_auto("extra_zeros", self.extra_zeros)
         if extra_zeros is True and not WITH_EXTRA_ZEROS.keys() & families.values():
             raise ValueError("extra_zeros=True needs family='count'.")
@@ -111,14 +116,37 @@ class Spec:
         names = self.value if self._joint else (checks.column("value", self.value),)
         if not names or len(set(names)) < len(names):
             raise ValueError(f"value must list each outcome once, not {self.value!r}.")
-        if isinstance(self.family, dict) and not self._joint:
-            raise ValueError("family may be given by outcome only if value is a list of outcomes.")
-        given = self.family if isinstance(self.family, dict) else dict.fromkeys(names, self.family)
-        if unknown := sorted(given.keys() - set(names)):
-            raise ValueError(
-                f"family names {unknown[0]!r}, which is not among value={list(names)}."
-            )
+        given = self._by_outcome("family", self.family, names)
         return {x: checks.one_of("family", given.get(x, Spec.family), FAMILIES) for x in names}
+
+    def _transforms(self) -> dict[str, str | None]:
+        """Each outcome's. One that is given for all outcomes is for the Gaussian ones."""
+        families = self._families()
+        gaussian = [name for name, family in families.items() if FAMILIES[family].direct]
+        given = self._by_outcome("transform", self.transform, gaussian or list(families))
+        for name, transform in given.items():
+            if transform is not None:
+                checks.one_of("transform, unless None,", transform, (*TRANSFORMS, "auto"))
+            if transform in TRANSFORMS and name not in gaussian:
+                raise ValueError(
+                    f"transform= is for Gaussian values, and {name!r} has the family "
+                    f"{families[name]!r}, whose link does that job."
+                )
+        return {name: given.get(name) if name in gaussian else None for name in families}
+
+    def _by_outcome(self, argument: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
+        """A dict as it is, and anything else for each of these outcomes."""
+        if not isinstance(given, dict):
+            return dict.fromkeys(names, given)
+        if not self._joint:
+            raise ValueError(
+                f"{argument} may be given by outcome only if value is a list of outcomes."
+            )
+        if unknown := sorted(given.keys() - set(self.value)):
+            raise ValueError(
+                f"{argument} names {unknown[0]!r}, which is not among value={list(self.value)}."
+            )
+        return given
 
     def _refuse_combinations(self) -> None:
         several = self._joint and len(self.value) > 1
@@ -154,6 +182,7 @@ class Spec:
                 self,
                 value=name,
                 family=family,
+                transform=self._transforms()[name],
                 extra_zeros=self.extra_zeros if family in WITH_EXTRA_ZEROS else "auto",
                 noise=self.noise if FAMILIES[family].direct else "auto",
             )

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._errors import DataError
-from nemo_jax._table.phrases import one_line
+from nemo_jax._table.cells import as_text
+from nemo_jax._table.phrases import one_line, quote
 from nemo_jax._table.table import Table
 from nemo_jax._table.times import from_days, kind_of, times, to_days, zone_of
 
@@ -80,6 +81,11 @@ class Coding:
     def decode_time(self, days: Any) -> np.ndarray:
         """Floats, datetime64 or timedelta64; with a time zone, an array of pandas Timestamps."""
         return from_days(np.asarray(days, dtype=np.float64), self.time_kind, self.time_zone)
+
+    def time_text(self, days: float) -> str:
+        """One time, as a message gives it."""
+        [time] = self.decode_time([days])
+        return quote(time) if isinstance(time, float) else as_text(time)
 
     def days(self, parsed: pd.Index, name: str) -> np.ndarray:
         """Parsed times on this coding's axis. They must be of its kind."""

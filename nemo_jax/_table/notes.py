@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._errors import DataWarning
-from nemo_jax._table.cells import as_text
 from nemo_jax._table.far import LARGE, far_note, far_subjects, far_values
 from nemo_jax._table.markers import marked_rows
 from nemo_jax._table.phrases import Doubt, count, quote, some
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.repeats import repeats
 from nemo_jax._table.scales import word
+from nemo_jax._table.support import support_notes
 from nemo_jax._table.time_notes import time_notes
 
 
@@ -34,6 +34,7 @@ def remarks(records: Records, schema: Schema, others: pd.DataFrame) -> Iterator[
     yield from _far(records, schema)
     yield from time_notes(records, schema)
     yield from _collinear(records)
+    yield from support_notes(records, schema)
 
 
 def lookalikes(name: str, labels: Sequence[Any] | np.ndarray) -> list[str]:
@@ -90,8 +91,7 @@ def _far(records: Records, schema: Schema) -> Iterator[str]:
         if len(far):
             rows = np.flatnonzero(np.isin(values, far))
             subject = quote(records.subjects[records.subject[rows[0]]])
-            [time] = records.coding.decode_time(records.time[rows[:1]])
-            when = quote(time) if isinstance(time, float) else as_text(time)
+            when = records.coding.time_text(records.time[rows[0]])
             yield far_note(name, far, len(rows), f"subject {subject}, {schema.time} {when}")
 
 

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._errors import DataError
-from nemo_jax._table.phrases import count
+from nemo_jax._table.phrases import Doubt, count
 from nemo_jax._table.records import Schema
 from nemo_jax._table.subjects import as_labels, identify, subjects
 from nemo_jax._table.table import Table
 
 FEW_SUBJECTS = 10
+FEW_REPEATED = (
+    5  # subjects with two visits or more. With fewer, the share could be almost anything.
+)
 
 
 def owner_labels(curves: np.ndarray, schema: Schema) -> np.ndarray:
@@ -60,4 +63,23 @@ def check_nesting(schema: Schema, curves: np.ndarray) -> list[str]:
         "differ, their share of the variance, and the effects of covariates that are fixed for a "
         "subject rest on few data, and depend on the prior."
     )
-    return [note] * (sizes.size < FEW_SUBJECTS)
+    return [note] if sizes.size < FEW_SUBJECTS else _few_repeats(sizes)
+
+
+def _few_repeats(visits: np.ndarray) -> list[str]:
+    """Only a subject's further visits tell the differences between subjects from the visits'."""
+    repeats, repeated = visits - 1, int((visits > 1).sum())
+    if repeated < FEW_REPEATED:
+        cause = f"Only {count(repeated, 'subject has', 'subjects have')} more than one visit"
+        basis = "that one subject" if repeated == 1 else "those few"
+    elif 2 * repeats.max() > repeats.sum():
+        cause = f"One subject has {repeats.max():,} of the {repeats.sum():,} repeat visits"
+        basis = "that one subject"
+    else:
+        return []
+    return [
+        Doubt(
+            f"{cause}, so the share of the variance between subjects, and the factors at each "
+            f"level, rest on {basis} and on the prior."
+        )
+    ]

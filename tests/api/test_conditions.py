@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 import nemo_jax as nemo
 from nemo_jax._posterior import marginal
-from nemo_jax._posterior.posterior import pooled
+from nemo_jax._posterior.curves import pooled
 
 FILES = Path(__file__).parents[1] / "release" / "files"
 TIME = [0.2, 0.7]

@@ -94,13 +94,14 @@ def modes(
     score, prob = checks.above("score", score), checks.probability(prob)
     if not (chosen := choose.named_factors(view, factors)):
         return canvas.nothing(choose.no_factors(view))
-    time, curves = axis.fine(), posterior.curves(MODE_DRAWS)
-    reader = posterior.frame.reader(time).T
+    time = axis.fine()
+    curves = posterior.curves(MODE_DRAWS, time)
+    reader, link = curves.mesh.reader(time).T, posterior.link_at(curves.link, time)
     centre, axes = curves.population @ reader, canvas.panels(len(chosen), same_y=True)
     for ax, k, name in zip(axes, chosen, factor_names(view, chosen), strict=True):
         shift, lines = score * curves.loadings[..., k] @ reader, []
         for sign, colour in ((1, RED), (0, INK), (-1, BLUE)):
-            values = bands.pointwise(curves.link.mean(centre + sign * shift), prob)
+            values = bands.pointwise(link.mean(centre + sign * shift), prob)
             lines.append(band(ax, axis.place(time), np.transpose(values), colour))
         lines[-1].set_linestyle("--")
         label(ax, title=name)

@@ -10,7 +10,7 @@ from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import BLUE, GREY, INK, label, percent, zero
 from nemo_jax._output.figures.view import View
-from nemo_jax._posterior.posterior import pooled
+from nemo_jax._posterior.curves import pooled
 from nemo_jax._posterior.scores import units
 
 MOST_POINTS, PAIRED = 3000, 4

@@ -9,7 +9,7 @@ from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.flags import Flags
 from nemo_jax._output.figures.marks import BLUE, GREY, INK, RED, label, legend, zero
-from nemo_jax._output.figures.scales import TimeAxis, response_name, whole_numbers
+from nemo_jax._output.figures.scales import TimeAxis, link_name, response_name, whole_numbers
 from nemo_jax._output.figures.view import View
 from nemo_jax._posterior.checks import MOST_SUBJECTS, checked_rows
 
@@ -21,9 +21,9 @@ def residuals(view: View, canvas: Canvas) -> None:
     posterior, axis = view.posterior, TimeAxis(view.posterior)
     fitted, residual = found.residuals.iloc[:, -2:].to_numpy().T
     by_time, by_fit = canvas.panels(2, same_y=True)
-    flags, rows = Flags(view), checked_rows(posterior.records)
+    flags, rows = Flags(view), checked_rows(posterior)
     believed = np.flatnonzero(flags.believed(rows))
-    bins = axis.place_labels(found.residuals.iloc[:, -3])
+    bins = axis.place_labels(found.residuals["bin"])
     spread = pd.Series(residual[believed]).groupby(bins[believed])
     table = spread.quantile(np.array([0.05, 0.25, 0.5, 0.75, 0.95])).unstack()
     x, (lowest, low, median, high, highest) = table.index.to_numpy(), table.to_numpy().T
@@ -43,10 +43,15 @@ def residuals(view: View, canvas: Canvas) -> None:
     trend = np.array([(fitted[own].mean(), residual[own].mean()) for own in groups])
     by_fit.plot(*trend.T, ".-", color=INK, linewidth=1, markersize=4, zorder=3)
     points = f"A random {shown.size:,}" if shown.size < residual.size else "Each observation"
-    label(by_fit, x=f"Fitted {response_name(posterior)}", title=f"{points}, and local means")
+    transformed = link_name(posterior) if posterior.frame.transform else None
+    label(
+        by_fit,
+        x=f"Fitted {transformed or response_name(posterior)}",
+        title=f"{points}, and local means",
+    )
     for ax in (by_time, by_fit):
         zero(ax)
-        label(ax, y=f"Residual of {posterior.spec.value}")
+        label(ax, y=f"Residual of {transformed or posterior.spec.value}")
     _say_sampled(view, canvas)
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import GREY, band, label, legend
-from nemo_jax._output.figures.scales import TimeAxis
+from nemo_jax._output.figures.scales import TimeAxis, link_name
 from nemo_jax._output.figures.subjects import how_many, subject_panels
 from nemo_jax._output.figures.view import View
 from nemo_jax._table.phrases import count
@@ -31,7 +31,7 @@ def noise(view: View, canvas: Canvas, *, prob: float = 0.95, simultaneous: bool 
         title, name = f"Noise, with heavy tails ({df:.1f} degrees of freedom)", "Scale"
     else:
         title, name = "Noise", "Standard deviation"
-    label(ax, y=f"{name}, in units of {posterior.spec.value}", title=title)
+    label(ax, y=f"{name}, in units of {link_name(posterior)}", title=title)
     axis.dress(ax)
 
 

@@ -37,15 +37,11 @@ class TimeAxis:
             self._bend = min(frame.bend, 1 / frame.points[1])
 
     def share(self, time: np.ndarray) -> np.ndarray:
-        """How far along the axis times lie, from 0 to 1. Before the range it goes on evenly."""
-        own = (time - self._scale.centre) / self._scale.spread
-        before = np.minimum(own, 0) * clock.rate(np.zeros(()), self._bend)
-        return clock.reading(np.maximum(own, 0), self._bend) + before
+        """How far along the axis times lie, from 0 to 1."""
+        return clock.reading((time - self._scale.centre) / self._scale.spread, self._bend)
 
     def time_at(self, share: np.ndarray) -> np.ndarray:
-        before = np.minimum(share, 0) / clock.rate(np.zeros(()), self._bend)
-        own = clock.time_at(np.maximum(share, 0), self._bend) + before
-        return self._scale.centre + self._scale.spread * own
+        return self._scale.centre + self._scale.spread * clock.time_at(share, self._bend)
 
     def even(self, count: int) -> np.ndarray:
         """Times at equal distances along the axis."""
@@ -103,7 +99,10 @@ class TimeAxis:
 
 def link_name(posterior: Posterior) -> str:
     """The response's name, on the scale of the linear predictor."""
-    name, scale = posterior.spec.value, posterior.family.scale
+    name, scale = (
+        posterior.spec.value,
+        posterior.family.scale or posterior.frame.transformation.title,
+    )
     return f"{name} ({scale} scale)" if scale else name
 
 

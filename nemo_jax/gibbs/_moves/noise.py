@@ -26,8 +26,9 @@ LEAST = 0.005  # of both 1/ν and the spread. Below, noise cannot be told from e
 MOST_TAILS, MOST_SPREAD = 0.25, 0.5
 # Serial innovations are bursty where curves change fast. With ν < 10 they would pass for outliers.
 MOST_SERIAL_TAILS = 0.1
-# The least scale at any time, as a share of the root mean square. Without one the noise collapses
-# where values are tied or factors fit them exactly, and chains crawl.
+WAVES = 4  # of the log scale over time. With more, the noise at a few times trades with a factor.
+# The least scale that the waves can give, as a share of their root mean square. Without one the
+# noise collapses where many values are tied or factors fit them exactly, and chains crawl.
 FLOOR = 0.2
 PROFILE_OVERSHOOT = 0.5  # of a proposal's centre. With more, errors of scoring cost acceptance.
 ATTEMPTS = 2
@@ -46,9 +47,14 @@ class Misfit(NamedTuple):
 
 
 def variance_over_time(profile: Any, basis: Any, at_point: Any) -> Any:
-    """At each grid point, in units of σ². It takes NumPy or JAX arrays, and batches of profiles."""
-    plain = profile.__array_namespace__().exp(2 * profile @ basis)
-    return (plain + FLOOR**2 * (plain @ at_point / at_point.sum())[..., None]) / (1 + FLOOR**2)
+    """At each grid point, in units of σ². It takes NumPy or JAX arrays, and batches of profiles.
+
+    A shape after the waves is the log of the values' level, whose power has no floor.
+    """
+    exp = profile.__array_namespace__().exp
+    waves = exp(2 * profile[..., :WAVES] @ basis[:WAVES])
+    floored = (waves + FLOOR**2 * (waves @ at_point / at_point.sum())[..., None]) / (1 + FLOOR**2)
+    return floored * exp(2 * profile[..., WAVES:] @ basis[WAVES:])
 
 
 def by_time(noise: NoiseState, model: Unevenness) -> Float[Array, "row"]:

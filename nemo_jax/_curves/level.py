@@ -1,0 +1,86 @@
+"""Values whose scatter grows with their level, as weights and concentrations do."""
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._curves import interpolation
+from nemo_jax._curves.sketch import bins
+from nemo_jax._kernels import kernel_named
+
+LEAST_AT_A_TIME = 3  # rows, for a time to be a bin. A level needs fewer than a variance does.
+MOST_BINS = 64  # The cost of smoothing is their cube.
+# The level is used if it changes so many times over, and the scatter follows it with such a power.
+# The noise's cosines suffice for less.
+LEAST_RANGE, LEAST_POWER = 3.0, 0.3
+WIDEST_RANGE = 1e4  # Beyond, the level is next to zero, and some other scatter must take over.
+FENCE = 5  # times a bin's upper quartile, beyond which a value is pulled in
+# Of the smoother, which takes the likeliest pair. Its straight line may cross the widest range.
+LENGTHS, AMPLITUDES, LINE = np.geomspace(0.02, 2, 8), np.geomspace(0.03, 10, 8), 10.0
+
+
+def log_scatter(grid: np.ndarray, time: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """On the grid, the log of the values' average size, times the power that their scatter has.
+
+    It is empty if the scatter does not follow the level. Times are on the clock.
+    """
+    place = bins(time, LEAST_AT_A_TIME, MOST_BINS)
+    count = np.bincount(place)
+    fence = FENCE * pd.Series(abs(value)).groupby(place).quantile(0.75).to_numpy()[place]
+    value = np.where(fence > 0, value.clip(-fence, fence), value)
+
+    def means(values: np.ndarray) -> np.ndarray:
+        return np.bincount(place, values) / count
+
+    level, scatter = (
+        np.log(np.maximum(means(x) / abs(value).max(), 1e-300))
+        for x in (abs(value), abs(value - means(value)[place]))
+    )
+    level, scatter = (np.maximum(x, x.max() - np.log(WIDEST_RANGE)) for x in (level, scatter))
+    freedom = count - 1
+    if not freedom.any() or np.ptp(level[freedom > 0]) < np.log(LEAST_RANGE):
+        return np.empty(0)
+    centred = level - level @ freedom / freedom.sum()
+    power = min((freedom * centred) @ scatter / ((freedom * centred) @ centred), 1)
+    if power < LEAST_POWER:
+        return np.empty(0)
+    # The variance of a bin's log mean. A normal's sd is 1.25 times its mean absolute deviation.
+    variation = 1.25 * np.exp(scatter - level)
+    variance = np.maximum(variation, max(np.median(variation), 0.01)) ** 2 / count
+    smooth, ends = np.split(
+        _smooth(means(time), centred, variance, np.r_[grid, time.min(), time.max()]), [-2]
+    )
+    for beyond, end in zip((grid < time.min(), grid > time.max()), ends, strict=True):
+        smooth[beyond] = end + _linear_growth(smooth[beyond] - end)
+    return power * smooth
+
+
+def _smooth(
+    time: np.ndarray, value: np.ndarray, variance: np.ndarray, at: np.ndarray
+) -> np.ndarray:
+    """The mean of a Gaussian process, given these noisy values."""
+
+    def covariance(left: np.ndarray, length: float, amplitude: float) -> np.ndarray:
+        stationary = kernel_named("matern52")(abs(left[:, None] - time), length, None)
+        return amplitude**2 * stationary + LINE**2 * (1 + np.outer(left - 0.5, time - 0.5))
+
+    pairs = [(length, amplitude) for length in LENGTHS for amplitude in AMPLITUDES]
+    matrices = np.stack([covariance(time, *pair) for pair in pairs]) + np.diag(variance)
+    weights = np.linalg.solve(matrices, value)
+    best = np.argmin(np.linalg.slogdet(matrices)[1] + weights @ value)
+    return covariance(at, *pairs[best]) @ weights[best]
+
+
+def _linear_growth(rise: np.ndarray) -> np.ndarray:
+    """A rise of the log beyond the data, tempered so that the scatter itself grows in a line."""
+    return np.sign(rise) * np.log1p(abs(rise))
+
+
+def envelope(grid: np.ndarray, log_scatter: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The scatter at any times on the clock, with a mean square of 1 over the grid."""
+    inside = time.clip(grid[0], grid[-1])
+    value, slope = (
+        interpolation.matrix(grid.size, *interpolation.stencils(grid, inside, order)) @ log_scatter
+        for order in (0, 1)
+    )
+    typical = np.sqrt(interpolation.trapezoid(grid) @ np.exp(2 * log_scatter))
+    return np.exp(value + _linear_growth(slope * (time - inside))) / typical

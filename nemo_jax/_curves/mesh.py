@@ -1,0 +1,101 @@
+"""The points at which results are read: the grid, perhaps with more inside and beyond it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nemo_jax._curves import clock, interpolation
+from nemo_jax._curves.frame import Frame
+
+# Shares of the grid's range.
+ROUND_OFF = 1e-8
+HAIR = 0.02  # so little outside it is not called a forecast
+HORIZON = 0.5  # of a forecast. Further on, a straight line would be all that is left of the data.
+WIDE = 1 / 32  # a step that is no wider is as fine as those of a working grid, and is interpolated
+FINEST = 1 / 48  # the steps that a wide one is cut into
+
+LEAST_PIECES = 4  # of a wide step. With fewer, slopes would lack much of their variance.
+FORECAST_POINTS = 12  # on each side
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Points on the clock. Those from the first of the grid to its last are `inside`."""
+
+    frame: Frame
+    readings: np.ndarray
+    inside: slice
+
+    @classmethod
+    def of_grid(cls, frame: Frame) -> "Mesh":
+        return cls(frame, frame.readings, slice(0, len(frame.grid)))
+
+    @classmethod
+    def filled(cls, frame: Frame) -> "Mesh":
+        """With points inside wide steps, and out to the horizon."""
+        grid, pieces = frame.readings, _pieces(frame)
+        steps = zip(grid[:-1], grid[1:], pieces, strict=True)
+        inside = np.concatenate(
+            [*(np.linspace(*step, endpoint=False) for step in steps), grid[-1:]]
+        )
+        first, last = clock.reading(np.array(reach(frame)), frame.bend)
+        # The points are closest near the grid, where a forecast's error grows fastest.
+        shares = np.linspace(0, 1, FORECAST_POINTS + 1)[1:] ** 1.5
+        readings = np.r_[first * shares[::-1], inside, 1 + (last - 1) * shares]
+        return cls(frame, readings, slice(FORECAST_POINTS, FORECAST_POINTS + inside.size))
+
+    @cached_property
+    def on_grid(self) -> np.ndarray:
+        """Whether each point is one of the grid's."""
+        return np.isin(self.readings, self.frame.readings)
+
+    def stencils(self, time: np.ndarray, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """As `Frame.stencils`. Times in range read no point beyond it."""
+        bend, read = self.frame.bend, clock.reading(time, self.frame.bend)
+        start, weights = interpolation.stencils(self.readings[self.inside], read, derivative)
+        if self.inside.start:
+            beyond = outside(time, ROUND_OFF)
+            start += self.inside.start
+            weights = np.pad(weights, ((0, interpolation.BANDS - len(weights)), (0, 0)))
+            start[beyond], weights[:, beyond] = interpolation.stencils(
+                self.readings, read[beyond], derivative
+            )
+        return start, weights * clock.rate(time, bend) if derivative else weights
+
+    def matrix(self, time: np.ndarray, derivative: int = 0) -> np.ndarray:
+        return interpolation.matrix(self.readings.size, *self.stencils(time, derivative))
+
+    def reader(self, time: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """The matrix that takes values at the points to values, or slopes, at the user's times."""
+        scale = self.frame.time
+        standard = scale.standardise(self.frame.wrap(time))
+        return self.matrix(standard, derivative) / scale.spread**derivative
+
+
+def outside(time: np.ndarray, margin: float) -> np.ndarray:
+    """Whether standardised times are beyond the grid's range by more than this."""
+    return (time < -margin) | (time > 1 + margin)
+
+
+def reach(frame: Frame) -> tuple[float, float]:
+    """The first and last standardised times of a forecast. A log clock runs fast at its start."""
+    return -max(HORIZON / float(clock.rate(np.zeros(()), frame.bend)), HAIR), 1 + HORIZON
+
+
+def needs_filling(frame: Frame, time: np.ndarray, slopes: bool) -> bool:
+    """Whether the grid alone cannot answer for these standardised times."""
+    if outside(time, ROUND_OFF).any():
+        return True
+    return _pieces(frame).max() > 1 and (slopes or not np.isin(time, frame.points).all())
+
+
+def _pieces(frame: Frame) -> np.ndarray:
+    """Into how many each of the grid's steps is cut.
+
+    If rows lie between grid points, interpolation is part of the model that was fitted to them.
+    """
+    steps = np.diff(frame.readings)
+    if not (frame.fills_gaps and frame.merged):
+        return np.ones(steps.size, int)
+    return np.where(steps > WIDE, np.ceil(steps / FINEST).clip(LEAST_PIECES), 1).astype(int)

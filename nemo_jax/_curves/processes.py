@@ -1,0 +1,130 @@
+"""The Gaussian processes behind the mean, the loadings and the effects, in standardised units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import logsumexp
+
+from nemo_jax._curves import level
+from nemo_jax._curves.frame import Frame, Scale, snap
+from nemo_jax._families.base import Family
+from nemo_jax._kernels import kernel_named
+from nemo_jax._spec import Prior
+
+RUNGS = 72  # length scales on offer
+LONGEST = 6.0  # in units of the time range
+MEAN_NUGGET = 1e-8
+EFFECT_LENGTH = 0.3  # with it, intervals for a bump a tenth of the range wide cover as they should
+# A straight line in each prior lets gaps and forecasts follow the trend. These are its sds, as
+# multiples of the amplitude. The mean is often nearly all trend, and a line as large as this leaves
+# its amplitude to measure the bends. Minor loadings are all bends. An effect's amplitude is large.
+MEAN_TREND, LOADING_TREND, EFFECT_TREND = 5.0, 2.0, 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Process:
+    """A stationary process plus a random straight line, both multiplied by an amplitude."""
+
+    kernel: str
+    period: float | None
+    log_lengths: Float[np.ndarray, " rung"]
+    log_mass: Float[np.ndarray, " rung"]  # their prior
+    amplitude: float  # the scale of its half-normal prior, or its value if it is not learnt
+    learn_length: bool
+    learn_amplitude: bool
+    trend: float  # the sd of the line's height, and of its rise over half of the range
+    nugget: float
+    envelope: Callable[[np.ndarray], np.ndarray] = np.ones_like  # multiplies it, by time
+
+    def covariance(self, readings: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """(length, point, point) covariances at an amplitude of 1, without the nugget."""
+        distance = np.abs(readings[:, None] - readings)
+        if self.period and self.kernel != "periodic":  # The distance is then a circle's chord.
+            distance = self.period / np.pi * np.abs(np.sin(np.pi * distance / self.period))
+        stationary = kernel_named(self.kernel)(distance, lengths[:, None, None], self.period)
+        centred = 2 * readings - 1
+        line, envelope = self.trend**2 * (1 + np.outer(centred, centred)), self.envelope(readings)
+        return (stationary + line) * np.outer(envelope, envelope)
+
+
+def processes(prior: Prior, frame: Frame, family: Family, value: Scale) -> tuple[Process, Process]:
+    """Of the mean, and of the loadings. One whose amplitude the user fixes has no trend."""
+    # A larger nugget gives rough data a false mode, where a huge amplitude turns it into signal.
+    # The smooth kernels need one all the same, or a loading would pin its length scale.
+    nugget = prior.nugget or (frame.nugget if prior.kernel.startswith("matern") else 1e-6)
+    period = _standard_time(prior.period, frame)
+
+    def process(
+        length: float | None, amplitude: float | None, scale: float, trend: float
+    ) -> Process:
+        log_lengths = snap(_log_lengths(length, frame))
+        log_mass = _log_mass(prior, frame.readings, log_lengths)
+        return Process(
+            kernel=prior.kernel,
+            period=period,
+            log_lengths=log_lengths,
+            log_mass=log_mass - logsumexp(log_mass),
+            amplitude=float(snap(np.array(amplitude / value.spread if amplitude else scale))),
+            learn_length=length is None,
+            learn_amplitude=amplitude is None,
+            trend=trend if frame.trend and amplitude is None and period is None else 0.0,
+            nugget=nugget,
+        )
+
+    scales = family.amplitudes(prior.amplitude_scale, frame.level)
+    mean = process(prior.mean_length_scale, prior.mean_amplitude, scales[0], MEAN_TREND)
+    loadings = process(prior.length_scale, prior.amplitude, scales[1], LOADING_TREND)
+    if prior.amplitude is None:
+        loadings = replace(loadings, envelope=_envelope(frame))
+    return replace(mean, nugget=min(nugget, MEAN_NUGGET)), loadings
+
+
+def effect_process(prior: Prior, frame: Frame, family: Family) -> Process:
+    """Rough, and never learnt: a prior that learnt that an effect is flat would erase bumps."""
+    return Process(
+        kernel="matern32",
+        period=_standard_time(frame.period, frame),
+        log_lengths=np.log([EFFECT_LENGTH]),
+        log_mass=np.zeros(1),
+        amplitude=family.amplitudes(prior.amplitude_scale, frame.level)[1],
+        learn_length=False,
+        learn_amplitude=False,
+        trend=EFFECT_TREND if frame.trend and not frame.period else 0.0,
+        nugget=MEAN_NUGGET,
+        envelope=_envelope(frame),
+    )
+
+
+def _envelope(frame: Frame) -> Callable[[np.ndarray], np.ndarray]:
+    """Where the values' scatter follows their level, so do the ways in which curves differ."""
+    if not frame.log_scatter:
+        return np.ones_like
+    return partial(level.envelope, frame.readings, np.array(frame.log_scatter))
+
+
+def _standard_time(length: float | None, frame: Frame) -> float | None:
+    return float(snap(np.array(length / frame.time.spread))) if length else None
+
+
+def _log_lengths(fixed: float | None, frame: Frame) -> np.ndarray:
+    if fixed:
+        return np.full(RUNGS, np.log(fixed / frame.time.spread))
+    steps = np.diff(frame.readings)
+    shortest = min((steps.min() if frame.refined else np.median(steps)) / 2, 0.05)
+    return np.linspace(np.log(max(shortest, 1e-3)), np.log(LONGEST), RUNGS)
+
+
+def _log_mass(prior: Prior, points: np.ndarray, log_length: np.ndarray) -> np.ndarray:
+    if prior.length_scale_prior == "lognormal":
+        return (
+            -(((log_length - np.log(prior.length_scale_median)) / prior.length_scale_spread) ** 2)
+            / 2
+        )
+    # The authors' inverse gamma for l²: mean ± 3 sd spans a third of (smallest step, range).
+    low, high = min(np.diff(points).min(), 0.5) / 3, 1 / 3
+    mean, sd = (low + high) / 2, (high - low) / 6
+    shape = 2 + (mean / sd) ** 2
+    return -2 * shape * log_length - mean * (shape - 1) * np.exp(-2 * log_length)

@@ -1,0 +1,52 @@
+"""The values as the model sees them: transformed, and without the rows at tied times."""
+
+import numpy as np
+
+from nemo_jax._curves.frame import Frame
+from nemo_jax._errors import DataError
+from nemo_jax._families.transforms import TRANSFORMS
+from nemo_jax._spec import Spec
+from nemo_jax._table import Records
+from nemo_jax._table.phrases import count, quote
+
+
+def modelled(spec: Spec, records: Records, frame: Frame) -> np.ndarray:
+    """For each row, not yet standardised; NaN if the row is not in the likelihood."""
+    value = transformed(spec, records, frame.transform)
+    if not frame.tied:
+        return value
+    return np.where(frame.is_tied(frame.time.standardise(frame.wrap(records.time))), np.nan, value)
+
+
+def transformed(spec: Spec, records: Records, name: str | None) -> np.ndarray:
+    """Limits are transformed as values are."""
+    if name is None:
+        return records.value
+    transform, value = TRANSFORMS[name], records.value
+    if (refused := np.flatnonzero(~transform.takes(value) & ~np.isnan(value))).size:
+        row = refused[0]
+        if (value[refused] == 0).all():
+            remedy = "If they are below a detection limit, write them so, as <0.1; or use 'sqrt'."
+        else:
+            remedy = "Correct them, or leave transform= out."
+        raise DataError(
+            f"transform={name!r} cannot take {count(refused.size, 'value')} of {spec.value!r} that "
+            f"{'are' if refused.size > 1 else 'is'} {transform.refused} (the first is "
+            f"{quote(value[row])}, for {spec._schema.subject_name} "
+            f"{quote(records.subjects[records.subject[row]])} at {spec.time} "
+            f"{records.coding.time_text(records.time[row])}). {remedy}"
+        )
+    return transform.forward(value)
+
+
+def log_slopes(records: Records, frame: Frame) -> np.ndarray:
+    """What takes each row's log likelihood to the user's units; 0 for a limit.
+
+    A square root is infinitely steep at zero, which is taken as the stretch up to half of the next
+    value. The average slope over that stretch is the slope a quarter of the way along it.
+    """
+    value = records.value
+    if frame.transform is None:
+        return np.zeros(value.size)
+    slopes = frame.transformation.log_slope(np.maximum(value, value[value > 0].min() / 8))
+    return slopes if records.censored is None else np.where(records.censored == 0, slopes, 0)

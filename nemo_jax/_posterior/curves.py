@@ -1,0 +1,115 @@
+"""The draws of a model's functions, at the points of a mesh."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.mesh import Mesh
+from nemo_jax._curves.processes import Process, effect_process, processes
+from nemo_jax._families import Family, Link
+from nemo_jax._families.gaussian import TransformedLink
+from nemo_jax._posterior.gaps import fill
+from nemo_jax._spec import Spec
+
+
+class Functions(NamedTuple):
+    """Chains are joined."""
+
+    mean: np.ndarray  # (draw, point), of the fitted subjects
+    population: np.ndarray  # (draw, point)
+    loadings: np.ndarray  # (draw, point, factor)
+    effects: np.ndarray  # (draw, point, column), for a unit of each of the user's covariates
+
+
+class Curves(NamedTuple):
+    """Some draws of the `Functions`, with what is needed to read them."""
+
+    mean: np.ndarray
+    population: np.ndarray
+    loadings: np.ndarray
+    effects: np.ndarray
+    mesh: Mesh
+    link: Link
+
+
+def pooled(array: xr.DataArray) -> np.ndarray:
+    """Chains and draws as one axis."""
+    return array.to_numpy().reshape(array.shape[0] * array.shape[1], *array.shape[2:])
+
+
+def on_grid(draws: xr.Dataset) -> Functions:
+    mean, population, loadings = (pooled(draws[x]) for x in ("mu", "population_mean", "loadings"))
+    effects = pooled(draws["effects"]) if "effects" in draws else loadings[..., :0]
+    return Functions(mean, population, loadings, effects)
+
+
+def link_of(draws: xr.Dataset, family: Family, frame: Frame | None, pick: Any) -> Link:
+    """`frame` says whether values are transformed. A covariate's model has none."""
+    link = family.link
+    parameters = [pooled(draws[name])[pick] for name in link.parameters]
+    options = {name: pooled(draws[name])[pick] for name in link.optional if name in draws}
+    if frame is not None and frame.transform:
+        return TransformedLink(frame.transformation, *parameters, **options)
+    return link(*parameters, **options)
+
+
+def filled(spec: Spec, mesh: Mesh, draws: xr.Dataset, levels: list[slice]) -> Functions:
+    """At all of a mesh's points. `levels` are the factors that share their hyperparameters."""
+    frame, grid, points = mesh.frame, on_grid(draws), (mesh.readings, mesh.on_grid)
+    (centre, spread), (of_mean, of_loadings) = frame.value, _processes(spec, frame)
+
+    def alone(process: Process, function: np.ndarray, unit: float) -> np.ndarray:
+        return unit * fill(process, *points, function[..., None] / unit)[..., 0]
+
+    mean = centre + alone(of_mean, grid.mean - centre, spread)
+    loadings = spread * np.concatenate(
+        [fill(of_loadings, *points, grid.loadings[..., level] / spread) for level in levels], -1
+    )
+    # The population's mean differs from these subjects' by a small sum of loadings.
+    small = spread / np.sqrt(frame.owners or frame.subjects)
+    population = mean + alone(of_loadings, grid.population - grid.mean, small)
+    if spec.covariates and not frame.free_effects:
+        return Functions(mean, population, loadings, loadings @ pooled(draws["slopes"]))
+    return Functions(mean, population, loadings, _effects(spec, frame, *points, grid.effects))
+
+
+def with_unseen_effects(spec: Spec, frame: Frame, draws: xr.Dataset) -> xr.Dataset:
+    """At grid points with no value, free effects are drawn as they are between grid points."""
+    if not (spec.covariates and frame.free_effects and frame.fills_gaps and frame.merged):
+        return draws
+    given = (np.array(frame.counts) > 0) | frame.is_tied(frame.points)
+    if given.all():
+        return draws
+    effects = _effects(spec, frame, frame.readings, given, pooled(draws["effects"])[:, given])
+    return draws.assign(effects=draws["effects"].copy(data=effects.reshape(draws["effects"].shape)))
+
+
+def _processes(spec: Spec, frame: Frame) -> tuple[Process, Process]:
+    """A file may hold a model without a trend, whose forecasts should follow one all the same."""
+    frame = replace(frame, trend=not spec.prior.paper_model)
+    return processes(spec.prior, frame, spec._family, frame.value)
+
+
+def _effects(
+    spec: Spec, frame: Frame, readings: np.ndarray, given: np.ndarray, effects: np.ndarray
+) -> np.ndarray:
+    """An effect's prior is vague on purpose, and in a gap it would swamp every subject's curve.
+
+    So there an effect is taken to be as large and as smooth as it is where there are data.
+    """
+    of_loadings = _processes(spec, frame)[1]
+    process = replace(
+        effect_process(spec.prior, frame, spec._family),
+        log_lengths=of_loadings.log_lengths,
+        log_mass=of_loadings.log_mass,
+        trend=of_loadings.trend,
+        learn_amplitude=True,
+    )
+    whole = np.empty((len(effects), readings.size, effects.shape[-1]))
+    for column, scale in enumerate(frame.covariates):
+        unit = frame.value.spread / scale.spread
+        whole[..., [column]] = unit * fill(process, readings, given, effects[..., [column]] / unit)
+    return whole
