@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from designs import contrast, falling_sd
+from designs import contrast, falling_sd, proportional_sd, start_sd
 from scipy import stats
 
 
@@ -55,4 +55,59 @@ def mean_band(fit: Any, truth: Any, _: Any) -> dict[str, float]:
     return {"covered: mean": ((band["lower"] <= truth.mean) & (truth.mean <= band["upper"])).mean()}
 
 
-MEASURES = {each.__name__: each for each in (choices, curves, quarters, height, mean_band)}
+def at_hidden_visit(fit: Any, truth: Any, _: Any) -> dict[str, float]:
+    bands = {
+        "mean": (fit.mean(time=truth.time), truth.mean),
+        "effect": (fit.effect("arm", time=truth.time), truth.effects["arm"]),
+        "curves": (fit.predict(_rows(fit, truth)), truth.curves.ravel()),
+    }
+    return {
+        f"covered: {name}": ((band["lower"] <= true) & (true <= band["upper"])).mean()
+        for name, (band, true) in bands.items()
+    }
+
+
+def _under_noise(fit: Any, truth: Any, sd: np.ndarray) -> dict[str, float]:
+    """The noise at the first and last times that have any, and coverage by third of time."""
+    rows, noisy = _rows(fit, truth), sd.any(0)
+    ratios = (fit.noise(time=truth.time)["estimate"].to_numpy()[noisy] / sd.mean(0)[noisy])[[0, -1]]
+    kept = np.tile(noisy, len(sd))
+    band, new = (
+        fit.predict(rows[kept], kind="observation"),
+        stats.norm(truth.curves.ravel()[kept], sd.ravel()[kept]),
+    )
+    inside, third = (
+        new.cdf(band["upper"]) - new.cdf(band["lower"]),
+        np.minimum(3 * band["time"] // 1, 2),
+    )
+    return {
+        **{f"noise ÷ truth, {when}": x for when, x in zip(("early", "late"), ratios, strict=True)},
+        **{
+            f"share within 25%, {when}": abs(x - 1) < 0.25
+            for when, x in zip(("early", "late"), ratios, strict=True)
+        },
+        **{f"covered: third {i + 1}": inside[third == i].mean() for i in range(3)},
+    }
+
+
+def after_start(fit: Any, truth: Any, _: Any) -> dict[str, float]:
+    return _under_noise(fit, truth, start_sd(truth))
+
+
+def by_level(fit: Any, truth: Any, _: Any) -> dict[str, float]:
+    return _under_noise(fit, truth, proportional_sd(truth))
+
+
+MEASURES = {
+    each.__name__: each
+    for each in (
+        choices,
+        curves,
+        quarters,
+        height,
+        mean_band,
+        at_hidden_visit,
+        after_start,
+        by_level,
+    )
+}

@@ -14,8 +14,8 @@ SIGMA = 0.3
 BUMP_AT, BUMP_WIDTH = 0.5, 0.05  # the bump's sd; it is about a tenth of the range wide
 
 
-def _truth(rng: np.random.Generator, subjects: int, times: int) -> Truth:
-    time = np.linspace(0, 1, times)
+def _truth(rng: np.random.Generator, subjects: int, times: int | np.ndarray) -> Truth:
+    time = np.linspace(0, 1, times) if isinstance(times, int) else times
     return Truth(
         time=time,
         mean=2 * np.sin(2.5 * time),
@@ -89,6 +89,70 @@ def peak(seed: int) -> Simulation:
     return Simulation(nemo.from_matrix(rng.normal(truth.curves, SIGMA), truth.time), truth)
 
 
+HIDDEN_SHAPES = (  # of the mean
+    lambda time: 2 * np.sin(2.5 * time),
+    lambda time: 8 / (1 + np.exp(-8 * (time - 0.4))),
+    lambda time: 6 * np.exp(-3 * time),
+    lambda time: 12 * time * np.exp(1 - 4 * time),
+)
+SCHEDULES = (0, 2, 4, 8, 12), (0, 3, 6, 9, 12), (0, 1, 2, 4, 8, 12), (0, 2, 4, 6, 9, 12)
+
+
+def hidden(seed: int) -> Simulation:
+    """One inner visit of five or six is left out for all. The truth is at that visit alone.
+
+    Seeds go through the shapes of the mean and the schedules.
+    """
+    rng = np.random.default_rng(seed)
+    time = np.array(SCHEDULES[seed // 4 % 4]) / 12
+    truth, arm = _truth(rng, 40, time), np.arange(40) % 2
+    effect, visit = 1 - np.exp(-3 * time), rng.integers(1, time.size - 1)
+    truth = replace(
+        truth, mean=HIDDEN_SHAPES[seed % 4](time), _exposure=np.outer(arm - 0.5, effect)
+    )
+    table = nemo.from_matrix(rng.normal(truth.curves, SIGMA), time)
+    table["arm"] = np.array(["control", "drug"])[arm].repeat(time.size)
+    there = replace(
+        truth,
+        time=time[[visit]],
+        mean=truth.mean[[visit]],
+        loadings=truth.loadings[[visit]],
+        effects={"arm": effect[[visit]]},
+        _exposure=np.outer(arm - 0.5, effect[[visit]]),
+    )
+    return Simulation(table[table["time"] != time[visit]], there)
+
+
+def start(seed: int) -> Simulation:
+    """A change from baseline: every value at the first of six visits is 0."""
+    rng = np.random.default_rng(seed)
+    time = np.linspace(0, 1, 6)
+    truth = replace(
+        _truth(rng, 50, time), loadings=np.column_stack([1.2 * time, 0.6 * np.sin(np.pi * time)])
+    )
+    return Simulation(nemo.from_matrix(rng.normal(truth.curves, start_sd(truth)), time), truth)
+
+
+def start_sd(truth: Truth) -> np.ndarray:
+    return np.broadcast_to(SIGMA * (truth.time > 0), truth.curves.shape)
+
+
+def proportional(seed: int) -> Simulation:
+    """Growth from 0.2 to 20, with noise at 15% of a subject's curve. A fifth is missing."""
+    rng = np.random.default_rng(seed)
+    time = np.linspace(0, 1, 10)
+    mean = 0.15 + 20 / (1 + np.exp(-11 * (time - 0.55)))
+    shapes = np.column_stack([np.full(time.size, 0.2), 0.15 * np.cos(np.pi * time)])
+    truth = replace(_truth(rng, 50, time), mean=mean, loadings=mean[:, None] * shapes)
+    values = rng.normal(truth.curves, proportional_sd(truth))
+    values[rng.random(values.shape) < 0.2] = np.nan
+    return Simulation(nemo.from_matrix(values, time), truth)
+
+
+def proportional_sd(truth: Truth) -> np.ndarray:
+    return 0.15 * np.abs(truth.curves)
+
+
 def panel(seed: int, outcomes: int) -> Simulation:
     """Sparse columns y1, y2, ..., each of which has the same curves and noise of its own."""
     rng = np.random.default_rng(seed)
@@ -101,5 +165,8 @@ def panel(seed: int, outcomes: int) -> Simulation:
 
 def design(name: str) -> Callable[..., Any]:
     """One of these, or of `nemo_jax.simulate`."""
-    own = {each.__name__: each for each in (outliers, falling, bump, limit, peak, panel)}
+    own = {
+        each.__name__: each
+        for each in (outliers, falling, bump, limit, peak, hidden, start, proportional, panel)
+    }
     return own.get(name) or getattr(nemo.simulate, name)

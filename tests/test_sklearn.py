@@ -32,7 +32,9 @@ def fitted():
 def test_new_curves_are_scored_and_filled_in(fitted):
     scores, truth = fitted.transform(X[24:]), TRUTH.curves[24:]
     assert abs(np.corrcoef(scores[:, 0], TRUTH.scores[24:, 0])[0, 1]) > 0.9
-    assert np.std(fitted.inverse_transform(scores) - truth) < 0.7 * np.std(WHOLE[24:] - truth)
+    errors, noise = fitted.inverse_transform(scores) - truth, np.std(WHOLE[24:] - truth)
+    assert np.std(errors[:, :-1]) < 0.7 * noise
+    assert np.std(errors[:, -1]) < np.std(truth[:, -2] - truth[:, -1])  # a forecast beats no change
 
 
 def test_a_rows_scores_depend_on_it_alone(fitted):

@@ -13,6 +13,9 @@ from nemo_jax.gibbs._target.problem import Earlier, Parts, Rows, Unevenness
 # The share of the time range over which serial correlation must fall to 1/e. Noise that reached
 # further would take the place of the leading factors.
 REACH = 1 / 16
+# The waves' size beside the level, which leaves them little to do. At full size they would add half
+# to the error of the scale at the first and last times.
+BESIDE_LEVEL = 0.2
 
 
 def basis(frame: Frame) -> Float[np.ndarray, "wave grid"]:
@@ -33,7 +36,7 @@ def basis(frame: Frame) -> Float[np.ndarray, "wave grid"]:
     level = frame.log_scatter - shares @ frame.log_scatter
     # A wave that could stand in for the level would give the posterior a long, bent ridge.
     along = waves @ (shares * level) / (shares @ level**2)
-    return np.vstack([waves - np.outer(along, level), level])
+    return np.vstack([BESIDE_LEVEL * (waves - np.outer(along, level)), level])
 
 
 def noise_reader(frame: Frame, time: np.ndarray, derivative: int = 0) -> np.ndarray:

@@ -149,7 +149,8 @@ def _own_model(
     rows = place(frame, own.subject, own.time, np.nan_to_num(own.value))
     prior = replace(spec.prior, amplitude=None, mean_amplitude=None, amplitude_scale=None)
     factors = min(term.factors, len(frame.grid) - 1)
-    frame = replace(frame, tied=(), tied_values=(), log_scatter=())  # Those are the response's.
+    # The ties and the scatter are the response's, and a covariate is never forecast.
+    frame = replace(frame, tied=(), tied_values=(), log_scatter=(), trend=False)
     return Problem(
         rows=rows,
         evidence=no_evidence(frame, rows),

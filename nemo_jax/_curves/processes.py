@@ -20,8 +20,9 @@ MEAN_NUGGET = 1e-8
 EFFECT_LENGTH = 0.3  # with it, intervals for a bump a tenth of the range wide cover as they should
 # A straight line in each prior lets gaps and forecasts follow the trend. These are its sds, as
 # multiples of the amplitude. The mean is often nearly all trend, and a line as large as this leaves
-# its amplitude to measure the bends. Minor loadings are all bends. An effect's amplitude is large.
-MEAN_TREND, LOADING_TREND, EFFECT_TREND = 5.0, 2.0, 1.0
+# its amplitude to measure the bends. For loadings, more would cost 3% of accuracy where they are
+# waves, and gain little where they are lines.
+MEAN_TREND, LOADING_TREND, EFFECT_TREND = 5.0, 0.5, 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +93,7 @@ def effect_process(prior: Prior, frame: Frame, family: Family) -> Process:
         amplitude=family.amplitudes(prior.amplitude_scale, frame.level)[1],
         learn_length=False,
         learn_amplitude=False,
-        trend=EFFECT_TREND if frame.trend and not frame.period else 0.0,
+        trend=EFFECT_TREND if frame.trend and not (frame.period or prior.amplitude) else 0.0,
         nugget=MEAN_NUGGET,
         envelope=_envelope(frame),
     )

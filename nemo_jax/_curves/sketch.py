@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 MOST_BINS = 512
 LEAST_AT_A_TIME, ROWS_A_BIN = 8, 25  # for a time to be a bin of its own, and for bins of several
+FEW_BINS = 12  # Small tables have smaller bins, since with fewer an early peak cannot be seen.
 DENSE = 0.5  # the share of bins that subjects must fill for their curves to be interpolated
 LEADING = 3  # components that the sketch keeps
 # Curves whose second differences are this small have no noise to speak of, so the threshold
@@ -68,7 +69,8 @@ def bins(time: np.ndarray, least: int, most: int) -> np.ndarray:
     distinct, place = np.unique(time, return_inverse=True)
     if distinct.size <= min(most, time.size / least):
         return place
-    count = int(np.clip(time.size // ROWS_A_BIN, 2, most))
+    count = max(time.size // ROWS_A_BIN, min(time.size // LEAST_AT_A_TIME, FEW_BINS))
+    count = int(np.clip(count, 2, most))
     edges = np.quantile(time, np.arange(1, count) / count)
     return np.unique(np.searchsorted(edges, time), return_inverse=True)[1]
 

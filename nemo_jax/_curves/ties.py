@@ -36,7 +36,8 @@ def tied_times(records: Records, scale: Scale, gather: Gather) -> tuple[np.ndarr
         pairs = np.unique(records.subject[seen][tied] * common.size + place[equal[place]])
         curves = np.sum(gather(np.bincount(pairs % common.size, minlength=common.size)), 0)
         subjects = np.sum(gather(np.array([len(records.subjects)])))
-        luck = common.size * _chance_of_a_tie(np.delete(value, tied), gather) ** (curves - 1)
+        chance = _chance_of_a_tie(np.delete(value, tied), gather)
+        luck = common.size * chance ** np.maximum(curves - 1, 0)
         equal &= (curves >= max(LEAST_SHARE * subjects, LEAST_CURVES)) & (luck < CHANCE)
     return common[equal], ends[0, :-1][equal]
 

@@ -88,7 +88,7 @@ def checked_rows(posterior: Posterior) -> np.ndarray:
 
 
 def sampled_predictions(
-    posterior: Posterior, rng: np.random.Generator, draws: int
+    posterior: Posterior, rng: np.random.Generator, draws: int | None
 ) -> Iterator[tuple[Predictor, Subjects]]:
     """At the observed rows of a bounded number of subjects."""
     [subjects] = fitted_subjects(posterior).batches(_chosen(posterior, rng), np.iinfo(int).max, 0)

@@ -58,8 +58,10 @@ def link_of(draws: xr.Dataset, family: Family, frame: Frame | None, pick: Any) -
 
 def filled(spec: Spec, mesh: Mesh, draws: xr.Dataset, levels: list[slice]) -> Functions:
     """At all of a mesh's points. `levels` are the factors that share their hyperparameters."""
-    frame, grid, points = mesh.frame, on_grid(draws), (mesh.readings, mesh.on_grid)
-    (centre, spread), (of_mean, of_loadings) = frame.value, _processes(spec, frame)
+    # A file may hold a model without a trend, whose forecasts should follow one all the same.
+    frame = replace(mesh.frame, trend=not spec.prior.paper_model)
+    grid, points, (centre, spread) = on_grid(draws), (mesh.readings, mesh.on_grid), frame.value
+    of_mean, of_loadings = processes(spec.prior, frame, spec._family, frame.value)
 
     def alone(process: Process, function: np.ndarray, unit: float) -> np.ndarray:
         return unit * fill(process, *points, function[..., None] / unit)[..., 0]
@@ -87,12 +89,6 @@ def with_unseen_effects(spec: Spec, frame: Frame, draws: xr.Dataset) -> xr.Datas
     return draws.assign(effects=draws["effects"].copy(data=effects.reshape(draws["effects"].shape)))
 
 
-def _processes(spec: Spec, frame: Frame) -> tuple[Process, Process]:
-    """A file may hold a model without a trend, whose forecasts should follow one all the same."""
-    frame = replace(frame, trend=not spec.prior.paper_model)
-    return processes(spec.prior, frame, spec._family, frame.value)
-
-
 def _effects(
     spec: Spec, frame: Frame, readings: np.ndarray, given: np.ndarray, effects: np.ndarray
 ) -> np.ndarray:
@@ -100,12 +96,11 @@ def _effects(
 
     So there an effect is taken to be as large and as smooth as it is where there are data.
     """
-    of_loadings = _processes(spec, frame)[1]
+    of_loadings = processes(spec.prior, frame, spec._family, frame.value)[1]
     process = replace(
         effect_process(spec.prior, frame, spec._family),
         log_lengths=of_loadings.log_lengths,
         log_mass=of_loadings.log_mass,
-        trend=of_loadings.trend,
         learn_amplitude=True,
     )
     whole = np.empty((len(effects), readings.size, effects.shape[-1]))

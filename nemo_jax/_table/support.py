@@ -15,6 +15,7 @@ from nemo_jax._table.visits import owners_of
 # between two values than beyond its last, and one subject is better than none.
 AT_AN_END, INSIDE, WITH_ONE_SUBJECT = 0.1, 0.2, 0.2
 LEAST_EXPECTED = 5  # values that a level would have in the stretch, were it seen as the others are
+FEW_VALUES = 20  # With fewer in all, every result rests on a subject or two.
 MOST_WARNINGS = 3  # for one covariate; the rest are counted
 
 
@@ -34,6 +35,8 @@ def support_notes(records: Records, schema: Schema) -> Iterator[str]:
     curve, time = records.subject[seen], records.time[seen]
     owner = owners_of(records.subjects, schema)[curve]
     for stretch in _at_ends(time, owner, records.time.min(), records.time.max()):
+        if time.size < FEW_VALUES:
+            break
         who = "Only one subject has values" if stretch.subjects else "There is no value"
         basis = "rests on that subject" if stretch.subjects else "is a forecast"
         yield Unseen(

@@ -85,7 +85,7 @@ def test_the_mean_count_is_averaged_over_the_subjects_covariates(kind):
     )
     mean, loadings = (pooled(posterior.draws[name]) for name in ("population_mean", "loadings"))
     expected = np.exp(mean + (loadings**2).sum(-1) / 2) * np.exp(4 * (x - x.mean())).mean()
-    found = marginal.mean_response(posterior, mean, np.array(posterior.frame.grid))
+    found = marginal.mean_response(posterior, posterior.curves(), mean, posterior.times())
     assert_allclose(found, expected, rtol=1e-6 if kind == "rare" else 1e-3)
 
 

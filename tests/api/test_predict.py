@@ -65,16 +65,16 @@ def test_result_does_not_depend_on_the_other_rows(fit):
 
 def test_slopes_of_curves(fit):
     above, below = (
-        fit.predict(quick.rows(3, 0.4 + step))["estimate"].item() for step in (1e-3, -1e-3)
+        fit.predict(quick.rows(3, 0.4 + step))["estimate"].item() for step in (1e-4, -1e-4)
     )
     assert fit.predict(quick.rows(3, 0.4), derivative=1)["estimate"].item() == pytest.approx(
-        (above - below) / 2e-3, abs=1e-4
+        (above - below) / 2e-4, abs=1e-4
     )
 
 
 def test_rows_that_cannot_be_used_are_named(fit):
-    with pytest.raises(nemo.DataError, match=r"time = 3.5 is outside the fitted range"):
-        fit.predict(quick.rows(3, 3.5))
+    with pytest.raises(nemo.DataError, match=r"time = 6.5 is outside the fitted range"):
+        fit.predict(quick.rows(3, 6.5))
     with pytest.raises(nemo.DataError, match="No subject of given"):
         fit.predict(quick.rows("typo", 0.0), given=CHILD)
     with pytest.warns(UserWarning, match="who are in the fit"):

@@ -67,7 +67,7 @@ def test_a_likely_misread_is_a_warning_before_sampling(monkeypatch):
     def stop(*_, **__):
         raise InterruptedError
 
-    monkeypatch.setattr(_fitting, "measure", stop)
+    monkeypatch.setattr(_fitting, "measured", stop)
     model = nemo.Model(subject=["site", "id"], prior=nemo.Prior(kernel="periodic", period=24))
     with pytest.warns(UserWarning, match="24 days") as caught, pytest.raises(InterruptedError):
         model.fit(clock_table())

@@ -1,13 +1,19 @@
 """The verdict has ArviZ's figures, for the worst of all elements."""
 
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
+import pandas as pd
 import pytest
+import quick
 import xarray as xr
 from scipy import signal
 
+import nemo_jax as nemo
 from nemo_jax._chains.diagnostics import diagnose
-from nemo_jax._chains.verdict import judge
+from nemo_jax._chains.verdict import Verdict, judge
+from nemo_jax._output import text
 
 
 def autoregressive(rng, persistence, elements):
@@ -38,3 +44,22 @@ def test_figures_are_those_of_arviz(chains, draws):
     np.testing.assert_allclose(ess, az.ess(dataset, method="bulk")["x"])
     expected = az.rhat(dataset, method="rank")["x"] if chains > 1 else np.nan
     np.testing.assert_allclose(rhat.clip(max=1e6), np.clip(expected, 0, 1e6))  # 1 / round-off
+
+
+def test_the_worst_element_is_found_and_a_known_one_is_not_judged():
+    draws = np.random.default_rng(0).normal(size=(4, 400, 3))
+    draws[..., 0], draws[0, :, 2] = 7, draws[0, :, 2] + 1
+    verdict = judge({"mu": draws})
+    assert (verdict.furthest, verdict.furthest_at, verdict.slowest_at) == ("mu", 2, 2)
+
+
+def test_a_failed_verdict_names_the_time_or_the_level():
+    table = quick.table().assign(time=lambda rows: pd.factorize(rows["time"])[0] * 2)
+    table["value"] = pd.qcut(table["value"], 3, ["mild", "moderate", "severe"])
+    model = nemo.Model(family="ordinal", factors=1)
+    with pytest.warns(UserWarning, match="rough here"):
+        result = model.fit(table, sampler="approximate", seed=1, progress=False)._result
+    failed = Verdict(50.0, 1.2, "cut_points", "mu", 0, 6)
+    words = text.verdict(replace(result, verdict=failed))
+    assert "R-hat of mu at time 12 is" in words
+    assert "ESS of cut_points between levels 'moderate' and 'severe' is" in words

@@ -293,5 +293,5 @@ def test_bands_would_miss_without_the_scores_uncertainty(monkeypatch):
         return blocks._replace(observed=blocks.gauss_newton + blocks.hidden)
 
     monkeypatch.setattr(information, "information", as_if_known)
-    share, error = coverage(10)
+    share, error = coverage(20)
     assert share[1] < 0.95 - 3 * error[1]

@@ -101,11 +101,13 @@ class Dense:
         return (1 + r) * np.exp(-r) + 1e-8 * np.eye(self.size)
 
     def covariance(self, k, length, amplitude):
-        """Matérn 5/2, from its formula."""
+        """Matérn 5/2 from its formula, plus a straight line if the amplitude is learnt."""
         points = np.r_[0, np.cumsum(_steps(self.weights))]
         r = np.sqrt(5) * np.abs(points[:, None] - points) / length
+        line = (0.25 if k else 25) * (1 + np.outer(2 * points - 1, 2 * points - 1))
+        line *= self.problem.prior.learn_amplitude[min(k, 1)]
         return amplitude**2 * (
-            (1 + r + r**2 / 3) * np.exp(-r) + (1e-7 if k else 1e-8) * np.eye(self.size)
+            (1 + r + r**2 / 3) * np.exp(-r) + line + (1e-7 if k else 1e-8) * np.eye(self.size)
         )
 
     def own_covariance(self, k):

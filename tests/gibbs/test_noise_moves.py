@@ -73,6 +73,25 @@ def test_a_profile_step_without_the_prior_of_sigma_is_caught(monkeypatch):
     joint.assert_caught(profile, uneven())
 
 
+def following_the_level(problem):
+    level = np.linspace(-0.6, 0.6, problem.prior.quadrature.size) * (problem.prior.quadrature > 0)
+    basis = np.vstack([problem.uneven.basis, level])
+    return replace(problem, uneven=problem.uneven._replace(basis=basis))
+
+
+def test_noise_that_follows_the_level():
+    joint.assert_exact(move, following_the_level(uneven()), ["profile", "sigma"], repeats=8)
+
+
+@slow
+def test_noise_that_ignores_the_level_is_caught(monkeypatch):
+    def waves_alone(profile, basis, at_point, real=noise.variance_over_time):
+        return real(profile[..., : noise.WAVES], basis[: noise.WAVES], at_point)
+
+    monkeypatch.setattr(noise, "variance_over_time", waves_alone)
+    joint.assert_caught(move, following_the_level(uneven()), repeats=8)
+
+
 def without_scores(random, state, problem):
     state, observed = observe(random, state, problem)
     state, observed = marginal_profile.marginal_profile(random, state, problem, observed)

@@ -126,8 +126,9 @@ def noise_sd(problem, state):
     if model is None:
         return sd
     precision = noise.subjects[..., model.owner] * noise.rows
-    plain = np.exp(2 * noise.profile @ model.basis)
+    plain = np.exp(2 * noise.profile[..., :4] @ model.basis[:4])
     variance = (plain + 0.04 * np.average(plain, -1, model.at_point, keepdims=True)) / 1.04
+    variance *= np.exp(2 * noise.profile[..., 4:] @ model.basis[4:])
     return sd * np.sqrt(variance[..., model.nearest] / precision)
 
 
