@@ -19,23 +19,23 @@ LENGTHS, AMPLITUDES, LINE = np.geomspace(0.02, 2, 8), np.geomspace(0.03, 10, 8),
 
 
 def log_scatter(grid: np.ndarray, time: np.ndarray, value: np.ndarray) -> np.ndarray:
-    """On the grid, the log of the values' average size, times the power that their scatter has.
+    """On the grid, the log of the values' root mean square, times the power that their scatter has.
 
     It is empty if the scatter does not follow the level. Times are on the clock.
     """
     place = bins(time, LEAST_AT_A_TIME, MOST_BINS)
     count = np.bincount(place)
     fence = FENCE * pd.Series(abs(value)).groupby(place).quantile(0.75).to_numpy()[place]
-    value = np.where(fence > 0, value.clip(-fence, fence), value)
+    # Where most values are zero, to within round-off, the others are no outliers.
+    value = np.where(fence > 1e-6 * abs(value).mean(), value.clip(-fence, fence), value)
 
     def means(values: np.ndarray) -> np.ndarray:
         return np.bincount(place, values) / count
 
-    level, scatter = (
-        np.log(np.maximum(means(x) / abs(value).max(), 1e-300))
-        for x in (abs(value), abs(value - means(value)[place]))
-    )
-    level, scatter = (np.maximum(x, x.max() - np.log(WIDEST_RANGE)) for x in (level, scatter))
+    # Root mean squares, since where most values are zero a mean is far below their scatter.
+    squares, variances = means(value**2), means((value - means(value)[place]) ** 2)
+    least = max(squares.max() / WIDEST_RANGE**2, 1e-300)
+    level, scatter = (np.log(np.maximum(x, least)) / 2 for x in (squares, variances))
     freedom = count - 1
     if not freedom.any() or np.ptp(level[freedom > 0]) < np.log(LEAST_RANGE):
         return np.empty(0)
@@ -43,9 +43,8 @@ def log_scatter(grid: np.ndarray, time: np.ndarray, value: np.ndarray) -> np.nda
     power = min((freedom * centred) @ scatter / ((freedom * centred) @ centred), 1)
     if power < LEAST_POWER:
         return np.empty(0)
-    # The variance of a bin's log mean. A normal's sd is 1.25 times its mean absolute deviation.
-    variation = 1.25 * np.exp(scatter - level)
-    variance = np.maximum(variation, max(np.median(variation), 0.01)) ** 2 / count
+    variation = np.exp(scatter - level)
+    variance = np.maximum(variation, max(np.median(variation), 0.01)) ** 2 / count  # of the level
     smooth, ends = np.split(
         _smooth(means(time), centred, variance, np.r_[grid, time.min(), time.max()]), [-2]
     )

@@ -23,6 +23,7 @@ EFFECT_LENGTH = 0.3  # with it, intervals for a bump a tenth of the range wide c
 # its amplitude to measure the bends. For loadings, more would cost 3% of accuracy where they are
 # waves, and gain little where they are lines.
 MEAN_TREND, LOADING_TREND, EFFECT_TREND = 5.0, 0.5, 1.0
+LINK_TREND = 1.0  # the mean's, with a link. A wider line lets nearly separable data run away.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +77,8 @@ def processes(prior: Prior, frame: Frame, family: Family, value: Scale) -> tuple
         )
 
     scales = family.amplitudes(prior.amplitude_scale, frame.level)
-    mean = process(prior.mean_length_scale, prior.mean_amplitude, scales[0], MEAN_TREND)
+    trend = MEAN_TREND if family.direct else LINK_TREND
+    mean = process(prior.mean_length_scale, prior.mean_amplitude, scales[0], trend)
     loadings = process(prior.length_scale, prior.amplitude, scales[1], LOADING_TREND)
     if prior.amplitude is None:
         loadings = replace(loadings, envelope=_envelope(frame))

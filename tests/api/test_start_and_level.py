@@ -161,3 +161,10 @@ def test_the_cosines_alone_could_not_follow_it(monkeypatch):
 def test_a_level_that_the_scatter_ignores_is_not_offered():
     values = np.random.default_rng(0).normal(LEVEL, 0.05, (40, DAYS.size))
     assert not fitted(nemo.from_matrix(values, DAYS))._posterior.frame.log_scatter
+
+
+def test_a_time_when_most_values_are_zero_keeps_the_scatter_of_the_rest():
+    table = weights()
+    table.loc[(table["time"] == 35) & (table["id"] > 5), "value"] = 0
+    scatter = np.exp(fitted(table)._posterior.frame.log_scatter)
+    assert scatter[4] > scatter[2]
