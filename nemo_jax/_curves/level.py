@@ -12,6 +12,7 @@ MOST_BINS = 64  # The cost of smoothing is their cube.
 # The level is used if it changes so many times over, and the scatter follows it with such a power.
 # The noise's cosines suffice for less.
 LEAST_RANGE, LEAST_POWER = 3.0, 0.3
+ONE_SIGN = 0.9  # the values' mean over their mean size. With less, zero is no natural origin.
 WIDEST_RANGE = 1e4  # Beyond, the level is next to zero, and some other scatter must take over.
 FENCE = 5  # times a bin's upper quartile, beyond which a value is pulled in
 # Of the smoother, which takes the likeliest pair. Its straight line may cross the widest range.
@@ -23,6 +24,8 @@ def log_scatter(grid: np.ndarray, time: np.ndarray, value: np.ndarray) -> np.nda
 
     It is empty if the scatter does not follow the level. Times are on the clock.
     """
+    if abs(value.sum()) < ONE_SIGN * abs(value).sum():
+        return np.empty(0)
     place = bins(time, LEAST_AT_A_TIME, MOST_BINS)
     count = np.bincount(place)
     fence = FENCE * pd.Series(abs(value)).groupby(place).quantile(0.75).to_numpy()[place]

@@ -163,6 +163,11 @@ def test_a_level_that_the_scatter_ignores_is_not_offered():
     assert not fitted(nemo.from_matrix(values, DAYS))._posterior.frame.log_scatter
 
 
+def test_values_of_both_signs_have_no_level():
+    values = np.random.default_rng(0).normal(0, LEVEL, (40, DAYS.size))
+    assert not fitted(nemo.from_matrix(values, DAYS))._posterior.frame.log_scatter
+
+
 def test_a_time_when_most_values_are_zero_keeps_the_scatter_of_the_rest():
     table = weights()
     table.loc[(table["time"] == 35) & (table["id"] > 5), "value"] = 0
