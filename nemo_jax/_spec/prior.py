@@ -71,7 +71,7 @@ class Prior:
         selection: How it chooses: by likelihood "support", or by the paper's "bands".
         clock: The time on which the kernel measures distance: "linear", "log" for curves that
             change fast early and slowly late, or "auto" to choose from the data.
-        paper_model: Whether the defaults of the noise, the effects and the clock are the paper's.
+        paper_model: Whether the noise, the effects, the trend and the clock default to the paper's.
     """
 
     kernel: str = "matern52"
