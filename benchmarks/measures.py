@@ -6,7 +6,7 @@ import numpy as np
 from common import score
 from scipy.special import log_ndtr, logsumexp
 
-from nemo_jax._chains.selection import by_bands
+from nemo_jax._chains.running.selection import by_bands
 from nemo_jax._curves.interpolation import trapezoid
 
 NEW_SUBJECTS = 10

@@ -25,7 +25,7 @@ def load(case: Row, seed: int = 0, **model: Any) -> tuple[Any, Any]:
 
 def timed(model: Any, table: Any, **run: Any) -> tuple[Any, float, float]:
     """A fit, its seconds in all, and those of them spent advancing chains."""
-    from nemo_jax._chains.engine import Engine
+    from nemo_jax._chains.running.engine import Engine
 
     advance, spent = Engine.advance, []
 

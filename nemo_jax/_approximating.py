@@ -6,9 +6,11 @@ import numpy as np
 
 from nemo_jax._approximate.fit import Approximation, fit
 from nemo_jax._approximate.iterate import Tick
-from nemo_jax._chains import bar, budget, independent, plan
+from nemo_jax._chains import bar
+from nemo_jax._chains.planning import budget, ceilings, lengths
 from nemo_jax._chains.progress import Ending
-from nemo_jax._chains.transform import measured
+from nemo_jax._chains.starting import independent
+from nemo_jax._chains.starting.transform import measured
 from nemo_jax._chains.verdict import Iteration
 from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.prepare import join
@@ -42,7 +44,7 @@ def fit_one(
     """`number` is the table's in a batch."""
     frame = measured(spec, records)
     settings = replace(settings, precision="float64")
-    count = settings.draws or plan.FIRST_DRAWS
+    count = settings.draws or lengths.FIRST_DRAWS
     [block] = split(spec, records, frame)
     with bar.steps(progress) as tick:
         approximation = _choose(spec, frame, block, tick)
@@ -54,7 +56,7 @@ def fit_one(
         posterior = _draw(spec, records, frame, block, approximation, shape, stride, seed, tick)
     verdict = Iteration(approximation.estimate.steps, approximation.settled)
     counts = size.factors, size.between
-    notes = tuple(plan.notes_on_factors(spec, frame, counts, approximate=True))
+    notes = tuple(ceilings.notes_on_factors(spec, frame, counts, approximate=True))
     return Result(spec, convert.align(posterior), settings, verdict, notes, ending, None)
 
 
@@ -77,7 +79,7 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
 
 def _score_stride(settings: Settings, count: int, frame: Frame, factors: int) -> int:
     """Keep the scores of every so many draws. By default, fewer than memory would allow."""
-    stride = plan.score_stride(replace(settings, draws=count), frame, factors)
+    stride = lengths.score_stride(replace(settings, draws=count), frame, factors)
     if settings.draws is not None:
         return stride
     draws = settings.chains * count
@@ -86,7 +88,7 @@ def _score_stride(settings: Settings, count: int, frame: Frame, factors: int) ->
 
 
 def _choose(spec: Spec, frame: Frame, block: Block, tick: Tick) -> Approximation:
-    most = plan.most_factors(spec, frame, approximate=True)
+    most = ceilings.most_factors(spec, frame, approximate=True)
     return fit(block.problem, independent.request(spec, frame, most), tick)
 
 

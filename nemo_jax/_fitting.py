@@ -13,16 +13,17 @@ from typing import Any
 import numpy as np
 
 from nemo_jax import _approximating
-from nemo_jax._chains import budget, devices, plan
+from nemo_jax._chains import devices
 from nemo_jax._chains.bar import bar
-from nemo_jax._chains.checkpoint import Checkpoint
 from nemo_jax._chains.draws import Shared
+from nemo_jax._chains.planning import budget, moves
 from nemo_jax._chains.progress import Ending, Progress
-from nemo_jax._chains.run import Run
+from nemo_jax._chains.running.run import Run
 from nemo_jax._chains.sample import sample
-from nemo_jax._chains.start import Starter
+from nemo_jax._chains.starting.start import Starter
+from nemo_jax._chains.starting.transform import measured
+from nemo_jax._chains.storing.checkpoint import Checkpoint
 from nemo_jax._chains.threads import serial_blas
-from nemo_jax._chains.transform import measured
 from nemo_jax._chains.verdict import Verdict, judge
 from nemo_jax._curves import period
 from nemo_jax._curves.frame import Frame, Gather, alone
@@ -154,7 +155,7 @@ def fit_one(
         _approximating.check(spec, settings)
         return _approximating.fit_one(spec, read(spec, data), settings, progress)
     settings, placement = _settled(settings)
-    plan.check_sampler(spec, settings.sampler)
+    moves.check_sampler(spec, settings.sampler)
     store = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), placement)
     records = read(spec, data, placement.gather)
 
@@ -188,7 +189,7 @@ def fit_batch(
     if settings.chain_method == "vectorized" and width is None and devices.platform() == "cpu":
         settings = replace(settings, chain_method="parallel")  # the same chains, sooner
     settings, placement = _settled(settings, max(min(width or len(tables), len(tables)), 1))
-    plan.check_sampler(spec, settings.sampler)
+    moves.check_sampler(spec, settings.sampler)
     data = {}
     for number, table in enumerate(tables):
         try:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from nemo_jax import _fitting
-from nemo_jax._chains import plan
+from nemo_jax._chains.planning import ceilings, moves
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.prepare import prepare
 from nemo_jax._errors import ConvergenceWarning
@@ -199,12 +199,14 @@ class Model(Spec):
                 "A single sweep cannot choose the factors. Give Model(factors=...) a number."
             )
         checks.one_of("sampler", sampler, ("blocked", "paper"))
-        plan.check_sampler(self, sampler)
+        moves.check_sampler(self, sampler)
         records = _fitting.read(self, data)
         frame = measure(self, records, paper=sampler == "paper", choose=False)
         [prepared] = prepare(self, [(records, frame)], jax.dtypes.canonicalize_dtype(float))
-        size = plan.size_for(frame, plan.most_factors(self, frame), plan.noise_on_offer(frame))
-        return jax.device_put(plan.problem_for(self, prepared, sampler, 1, size))
+        size = ceilings.size_for(
+            frame, ceilings.most_factors(self, frame), ceilings.noise_on_offer(frame)
+        )
+        return jax.device_put(moves.problem_for(self, prepared, sampler, 1, size))
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import nemo_jax as nemo
 from nemo_jax._errors import DataError
 from nemo_jax._table import Options, Records, Schema, check_outcomes, read_numbered, to_records
-from nemo_jax._table.encoding import decode
+from nemo_jax._table.files.encoding import decode
 
 if TYPE_CHECKING:
     from pandas import DataFrame

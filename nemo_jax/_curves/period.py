@@ -7,9 +7,9 @@ import numpy as np
 from nemo_jax._errors import DataError
 from nemo_jax._spec.prior import TIMES, Days, Prior
 from nemo_jax._table import Records
+from nemo_jax._table.notes.support import Unseen
+from nemo_jax._table.notes.time_notes import Staggered
 from nemo_jax._table.phrases import Doubt
-from nemo_jax._table.support import Unseen
-from nemo_jax._table.time_notes import Staggered
 
 
 def checked(prior: Prior, records: Records) -> Records:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from html import escape
 from io import BytesIO
 from itertools import combinations
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -16,10 +16,9 @@ from nemo_jax._files import atomically
 from nemo_jax._output import figures
 from nemo_jax._output.card import card
 from nemo_jax._output.figures import View
+from nemo_jax._posterior.answers import Answers
+from nemo_jax._posterior.result import Result
 from nemo_jax._spec import Concurrent, Historical
-
-if TYPE_CHECKING:
-    from nemo_jax._fit import Fit
 
 _DPI, _PIXELS_PER_INCH = 150, 96
 _MODES = 6  # later factors seldom move a curve visibly
@@ -49,14 +48,14 @@ class Section(NamedTuple):
     table: pd.DataFrame | None = None
 
 
-def write(fit: "Fit", path: str | os.PathLike[str], overwrite: bool) -> None:
+def write(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
     with atomically(path, overwrite=overwrite) as temporary:
-        temporary.write_text(_page(fit), encoding="utf-8")
+        temporary.write_text(_page(result), encoding="utf-8")
 
 
-def _page(fit: "Fit") -> str:
-    title = escape(f"{_names(_views(fit))} by {fit.model.time}")
-    until = "the fit settles" if fit.approximate else "the chains agree"
+def _page(result: Result) -> str:
+    title = escape(f"{_names(_views(result))} by {result.model.time}")
+    until = "the fit settles" if result.approximate else "the chains agree"
     doubt = f"<p>Until {until}, treat every estimate and band below as provisional.</p>"
     return f"""<!DOCTYPE html>
 <html lang="en">
@@ -69,10 +68,10 @@ def _page(fit: "Fit") -> str:
 </head>
 <body>
 <h1>{title}</h1>
-{card(fit._result)}
-{"" if fit.converged else doubt}
+{card(result)}
+{"" if result.verdict.converged else doubt}
 <p>Lines are posterior means, and bands hold 95% of the posterior at each time.</p>
-{"".join(map(_html, _sections(fit)))}
+{"".join(map(_html, _sections(result)))}
 <footer>Bayesian functional factor analysis by nemo_jax {__version__}.</footer>
 </body>
 </html>
@@ -95,8 +94,8 @@ def _table(table: pd.DataFrame) -> str:
     return table.to_html(index=False, border=0, float_format="{:.6g}".format, escape=True)
 
 
-def _views(fit: "Fit", level: str | None = None) -> list[View]:
-    return [View(fit, name, level) for name in fit._result.by_outcome]
+def _views(result: Result, level: str | None = None) -> list[View]:
+    return [View(result, name, level) for name in result.by_outcome]
 
 
 def _names(views: Sequence[View]) -> str:
@@ -117,27 +116,27 @@ def _draw(plot: Callable[..., None], views: Sequence[View], **options: Any) -> F
     return figures.draw(plot, views, pyplot=False, **options)
 
 
-def _sections(fit: "Fit") -> Iterator[Section]:
+def _sections(result: Result) -> Iterator[Section]:
     """The traces come first when they are the thing to look at."""
-    if not fit.converged:
-        yield from _traces(fit)
-    views = _views(fit)
+    if not result.verdict.converged:
+        yield from _traces(result)
+    views = _views(result)
     yield from _data(views)
-    for level in fit._posterior.levels:
-        yield from _factors(_views(fit, level))
+    for level in result.posterior.levels:
+        yield from _factors(_views(result, level))
     for part in (_effects, _noise, _adequacy):
         yield from part(views)
-    if fit.converged:
-        yield from _traces(fit)
+    if result.verdict.converged:
+        yield from _traces(result)
 
 
-def _traces(fit: "Fit") -> Iterator[Section]:
-    if not fit.approximate:  # whose draws are independent, whether it is good or poor
+def _traces(result: Result) -> Iterator[Section]:
+    if not result.approximate:  # whose draws are independent, whether it is good or poor
         yield Section(
             "Chains",
             "These are the quantities on which the chains differ most: chains that agree overlap "
             "throughout, and none drifts or keeps to a level of its own.",
-            _draw(figures.trace, [View(fit)]),
+            _draw(figures.trace, [View(result)]),
         )
 
 
@@ -198,7 +197,7 @@ def _factors(views: list[View]) -> Iterator[Section]:
         f"A loading is one way in which {who} differ: what a score of 1 on that factor adds to "
         "the curve (its sign is a convention)." + _on_scales(views) + shared * bool(views[1:]),
         _draw(figures.loadings, views),
-        _shares(first.fit, unit) if views[1:] else None,
+        _shares(first.whole, unit) if views[1:] else None,
     )
     yield Section(
         f"Modes of variation{where}" + f" (the first {_MODES})" * (count > _MODES),
@@ -206,7 +205,7 @@ def _factors(views: list[View]) -> Iterator[Section]:
         "that factor, and average in every other way."
         + " On the scale of categories or counts, the average subject's curve is not the "
         "population's average."
-        * (not first.fit.model._direct)
+        * (not first.whole.model._direct)
         + " Under a transform, the average subject's curve lies below the population's average."
         * bool(_on_scales(views)),
         _draw(figures.modes, views, factors=range(1, min(count, _MODES) + 1)),
@@ -216,9 +215,9 @@ def _factors(views: list[View]) -> Iterator[Section]:
         f"Scores{where}",
         f"{marks} estimated score: beyond ±3 is unusual, and {unit}s with few observations "
         "are drawn towards the middle.",
-        _draw(figures.scores, [View(first.fit, level=unit)]),
+        _draw(figures.scores, [View(first.whole, level=unit)]),
     )
-    if pairs := [View(a.fit, a.outcome, unit, b.outcome) for a, b in combinations(views, 2)]:
+    if pairs := [View(a.whole, a.outcome, unit, b.outcome) for a, b in combinations(views, 2)]:
         yield Section(
             f"Correlation of outcomes{where}"
             + f" (the first {_PAIRS} pairs)" * (len(pairs) > _PAIRS),
@@ -229,9 +228,9 @@ def _factors(views: list[View]) -> Iterator[Section]:
         )
 
 
-def _shares(fit: "Fit", level: str) -> pd.DataFrame:
+def _shares(result: Result, level: str) -> pd.DataFrame:
     """A row for each outcome, and a column for each factor."""
-    table, names = fit.outcome_shares(level=level), list(fit._result.by_outcome)
+    table, names = Answers(result).outcome_shares(level=level), list(result.by_outcome)
     shares = table["estimate"].map("{:.0%}".format).to_numpy().reshape(-1, len(names))
     return pd.DataFrame({"Outcome": names} | {f"Factor {k}": x for k, x in enumerate(shares, 1)})
 
@@ -296,7 +295,7 @@ def _adequacy(views: list[View]) -> Iterator[Section]:
         + "; the band leaves out noise, so dots may lie outside it.",
         _draw(figures.subjects, views),
     )
-    if views[0].fit.model._direct:
+    if views[0].whole.model._direct:
         expected = "should centre on zero" + " with an even spread" * (not _uneven(views))
     else:
         expected = "should average zero, though they fall in stripes where values are discrete"

@@ -12,7 +12,7 @@ from nemo_jax._posterior import variance
 from nemo_jax._posterior.identified import located
 from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.result import Result
-from nemo_jax._table.describe import contrast, event
+from nemo_jax._table.notes.describe import contrast, event
 from nemo_jax._table.phrases import count
 
 

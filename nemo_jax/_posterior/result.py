@@ -13,9 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from nemo_jax import __version__
-from nemo_jax._chains import file_format
-from nemo_jax._chains.file_format import Arrays, Saved, describe, fields_of
 from nemo_jax._chains.progress import Ending
+from nemo_jax._chains.storing import file_format
+from nemo_jax._chains.storing.file_format import Arrays, Saved, describe, fields_of
 from nemo_jax._chains.verdict import Iteration, Verdict
 from nemo_jax._errors import DataError
 from nemo_jax._posterior import netcdf, noise, spread

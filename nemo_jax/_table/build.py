@@ -8,24 +8,28 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._errors import DataError
+from nemo_jax._table.cells.columns import key
+from nemo_jax._table.cells.offsets import offset_column, utc_offsets
+from nemo_jax._table.cells.times import from_days, kind_of, times, to_days, zone_of
 from nemo_jax._table.censoring import split_censoring
 from nemo_jax._table.coding import Coding
-from nemo_jax._table.columns import key
-from nemo_jax._table.covariates import learn_covariates, learn_varying
-from nemo_jax._table.layout import long_table
-from nemo_jax._table.new_covariates import apply_rows, covariates_by_row, covariates_by_subject
-from nemo_jax._table.notes import remarks
-from nemo_jax._table.offsets import offset_column, utc_offsets
-from nemo_jax._table.origin import Rows, elapsed, time_coding
+from nemo_jax._table.files.value_labels import without_refusals
+from nemo_jax._table.layouts.long import long_table
+from nemo_jax._table.notes.remarks import remarks
+from nemo_jax._table.notes.time_notes import clock_changes
 from nemo_jax._table.phrases import count, quote
 from nemo_jax._table.records import Records, Schema
+from nemo_jax._table.roles.covariates import learn_covariates, learn_varying
+from nemo_jax._table.roles.new_covariates import (
+    apply_rows,
+    covariates_by_row,
+    covariates_by_subject,
+)
+from nemo_jax._table.roles.origin import Rows, elapsed, time_coding
+from nemo_jax._table.roles.subjects import identify
+from nemo_jax._table.roles.visits import check_nesting, require_labels
 from nemo_jax._table.size import within_memory
-from nemo_jax._table.subjects import identify
 from nemo_jax._table.table import Options, Table
-from nemo_jax._table.time_notes import clock_changes
-from nemo_jax._table.times import from_days, kind_of, times, to_days, zone_of
-from nemo_jax._table.value_labels import without_refusals
-from nemo_jax._table.visits import check_nesting, require_labels
 
 
 @within_memory

@@ -7,10 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._errors import DataError
-from nemo_jax._table.cells import as_text, distinct, first_row, is_text, matches, spread
-from nemo_jax._table.labels import labelled
-from nemo_jax._table.missing import holds
-from nemo_jax._table.numbers import (
+from nemo_jax._table.cells.numbers import (
     NO_NUMBER,
     each_number,
     look_numeric,
@@ -19,9 +16,12 @@ from nemo_jax._table.numbers import (
     plain_numbers,
     spell,
 )
+from nemo_jax._table.cells.scales import word
+from nemo_jax._table.cells.text import as_text, distinct, first_row, is_text, matches, spread
+from nemo_jax._table.labels import labelled
+from nemo_jax._table.missing import holds
 from nemo_jax._table.phrases import count, quote
 from nemo_jax._table.records import Schema
-from nemo_jax._table.scales import word
 from nemo_jax._table.table import Table
 
 _BELOW, _ABOVE = "(?:<=?|=<|[≤≦⩽＜])", "(?:>=?|=>|[≥≧⩾＞])"

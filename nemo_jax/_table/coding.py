@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._errors import DataError
-from nemo_jax._table.cells import as_text
+from nemo_jax._table.cells.text import as_text
+from nemo_jax._table.cells.times import from_days, kind_of, times, to_days, zone_of
 from nemo_jax._table.phrases import one_line, quote
 from nemo_jax._table.table import Table
-from nemo_jax._table.times import from_days, kind_of, times, to_days, zone_of
 
 Label = str | int | float | bool
 Levels = tuple[Label, ...] | None

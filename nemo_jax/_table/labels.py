@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nemo_jax._table.cells import (
+from nemo_jax._table.cells.numbers import mostly_numbers, numbers, plain_numbers
+from nemo_jax._table.cells.scales import truth, word
+from nemo_jax._table.cells.text import (
     MISSING,
     as_text,
     distinct,
@@ -17,9 +20,7 @@ from nemo_jax._table.cells import (
     spread,
 )
 from nemo_jax._table.coding import Label
-from nemo_jax._table.numbers import mostly_numbers, numbers, plain_numbers
-from nemo_jax._table.phrases import quote, some
-from nemo_jax._table.scales import truth, word
+from nemo_jax._table.phrases import Doubt, quote, some
 from nemo_jax._table.table import Table
 
 
@@ -94,3 +95,18 @@ def _position(label: Label, levels: Sequence[Label]) -> int:
         if len(hits) == 1:
             return hits[0]
     return -1
+
+
+def lookalikes(name: str, labels: Sequence[Any] | np.ndarray) -> list[str]:
+    """A note if two labels differ only as typing slips do."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if not isinstance(label, str):
+            break
+        other = seen.setdefault(word(label), label)
+        if other != label:
+            pair = f"{quote(other)} and {quote(label)}"
+            return [
+                Doubt(f"In {name!r}, {pair} are kept apart. If they are one, spell them alike.")
+            ]
+    return []

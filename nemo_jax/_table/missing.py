@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._errors import DataError
-from nemo_jax._table.cells import distinct, fold, is_nested, is_text, spread
-from nemo_jax._table.columns import find, unknown
-from nemo_jax._table.far import LARGE, far_values
-from nemo_jax._table.numbers import each_number, numbers
+from nemo_jax._table.cells.columns import find, unknown
+from nemo_jax._table.cells.far import LARGE, far_values
+from nemo_jax._table.cells.numbers import each_number, numbers
+from nemo_jax._table.cells.text import distinct, fold, is_nested, is_text, spread
 from nemo_jax._table.phrases import count, some
 from nemo_jax._table.records import Schema
 from nemo_jax._table.table import Table, codes_of

@@ -8,17 +8,17 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from nemo_jax._errors import DataError
-from nemo_jax._table.cells import distinct, is_nested, is_text
+from nemo_jax._table.cells.numbers import OR_A_LIMIT, numbers, plain_numbers
+from nemo_jax._table.cells.offsets import offset_column, utc_offsets
+from nemo_jax._table.cells.text import distinct, is_nested, is_text
+from nemo_jax._table.cells.times import times, zone_of
 from nemo_jax._table.censoring import censored_text
 from nemo_jax._table.labels import holds_codes, holds_numbers
-from nemo_jax._table.layout import long_table
-from nemo_jax._table.numbers import OR_A_LIMIT, numbers, plain_numbers
-from nemo_jax._table.offsets import offset_column, utc_offsets
+from nemo_jax._table.layouts.long import long_table
 from nemo_jax._table.records import Schema
+from nemo_jax._table.roles.subjects import subjects
 from nemo_jax._table.size import within_memory
-from nemo_jax._table.subjects import subjects
 from nemo_jax._table.table import DAYFIRST, NOTES, SEPARATOR, Options, Table
-from nemo_jax._table.times import times, zone_of
 
 
 def read(

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nemo_jax._errors import DataError
+from nemo_jax._table.cells.numbers import OR_A_LIMIT, numbers
+from nemo_jax._table.cells.scales import scale_ranks, truth
 from nemo_jax._table.coding import Label
 from nemo_jax._table.labels import holds_numbers, labelled, recode
-from nemo_jax._table.numbers import OR_A_LIMIT, numbers
 from nemo_jax._table.phrases import quote, some
-from nemo_jax._table.scales import scale_ranks, truth
 from nemo_jax._table.table import Table
 
 MOST_LEVELS = 30

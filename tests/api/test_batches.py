@@ -8,7 +8,7 @@ import quick
 
 import nemo_jax as nemo
 from nemo_jax import gibbs
-from nemo_jax._chains.run import Run
+from nemo_jax._chains.running.run import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
 RUN = quick.RUN | {"draws": 1000}

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import nemo_jax as nemo
-from nemo_jax._chains import file_format
 from nemo_jax._chains.draws import Draw
-from nemo_jax._chains.file_format import NAMES, Saved
+from nemo_jax._chains.storing import file_format
+from nemo_jax._chains.storing.file_format import NAMES, Saved
 from nemo_jax.gibbs import State
 
 TERMS = Path(__file__).parents[1] / "release" / "files" / "dates_and_terms.nc"

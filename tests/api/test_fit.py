@@ -11,8 +11,10 @@ import xarray as xr
 
 import nemo_jax as nemo
 from nemo_jax import _fitting
-from nemo_jax._chains import alignment, plan, selection
-from nemo_jax._chains.compile import compiled
+from nemo_jax._chains import alignment
+from nemo_jax._chains.compiling.compile import compiled
+from nemo_jax._chains.planning import ceilings, lengths, traits
+from nemo_jax._chains.running import selection
 
 TABLE, TRUTH = nemo.simulate.sine(seed=0, subjects=24, times=12, missing=0)
 
@@ -169,7 +171,7 @@ def test_run_that_cannot_fit_in_memory_is_refused():
 
 
 def test_scores_are_thinned_beyond_a_size_and_predictions_hold(fit, monkeypatch):
-    monkeypatch.setattr(plan, "MOST_SCORES", 5000)
+    monkeypatch.setattr(lengths, "MOST_SCORES", 5000)
     thinned = quick.fit(TABLE, draws=1000)
     assert thinned.idata["thinned_scores"]["scores"].shape == (2, 50, 24, 2)
     ours, full = thinned.predict(TABLE), fit.predict(TABLE)
@@ -179,7 +181,7 @@ def test_scores_are_thinned_beyond_a_size_and_predictions_hold(fit, monkeypatch)
 
 
 def test_large_dense_data_start_short_and_go_on_until_converged(fit, monkeypatch):
-    monkeypatch.setattr(plan, "LARGE", len(TABLE) - 1)
+    monkeypatch.setattr(traits, "LARGE", len(TABLE) - 1)
     judged, judge = [], _fitting.judge
 
     def watched(quantities):
@@ -212,8 +214,8 @@ def test_auto_chooses_up_to_its_ceiling_and_down_to_none():
 
 @pytest.mark.slow
 def test_the_papers_rule_raises_its_ceiling(monkeypatch):
-    monkeypatch.setattr(plan, "CEILINGS", (1, 2))
-    monkeypatch.setattr(plan.pilot_counts, "__defaults__", (1,))
+    monkeypatch.setattr(ceilings, "CEILINGS", (1, 2))
+    monkeypatch.setattr(ceilings.pilot_counts, "__defaults__", (1,))
     prior = nemo.Prior(max_factors=2, selection="bands")
     assert quick.fit(quick.table(2), nemo.Model(prior=prior)).n_factors == 2
 

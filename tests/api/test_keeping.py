@@ -20,7 +20,7 @@ import quick
 import xarray as xr
 
 import nemo_jax as nemo
-from nemo_jax._chains.engine import Engine
+from nemo_jax._chains.running.engine import Engine
 
 pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
 TABLE = quick.table()
@@ -190,7 +190,7 @@ def test_killed_run_resumes_to_the_same_draws(tmp_path, monkeypatch):
 import sys; sys.path[:0] = {sys.path!r}
 import jax, quick
 jax.config.update("jax_compilation_cache_dir", {jax.config.jax_compilation_cache_dir!r})
-import nemo_jax._chains.checkpoint as checkpoint
+import nemo_jax._chains.storing.checkpoint as checkpoint
 checkpoint.INTERVAL = 0
 quick.fit(quick.table(), draws=600, thin=10, checkpoint={str(tmp_path)!r})
 """

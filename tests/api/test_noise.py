@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import nemo_jax as nemo
-from nemo_jax._chains import file_format, plan
+from nemo_jax._chains.planning import lengths
+from nemo_jax._chains.storing import file_format
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::nemo_jax.ConvergenceWarning", "ignore::nemo_jax.DataWarning", "ignore:.*Pareto k"
@@ -185,7 +186,7 @@ def test_checks_draw_censored_values_from_below_their_limit(fit):
 
 
 def test_outliers_are_found_when_scores_are_thinned(monkeypatch, tmp_path):
-    monkeypatch.setattr(plan, "MOST_SCORES", 5000)
+    monkeypatch.setattr(lengths, "MOST_SCORES", 5000)
     sampled(draws=100).save(tmp_path / "fit.nc")
     fit = nemo.load(tmp_path / "fit.nc").extend(10, progress=False)
     assert fit.idata["thinned_scores"]["subject_noise"].sizes["draw"] < 30

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import nemo_jax as nemo
 from nemo_jax import _fitting
-from nemo_jax._chains import stopping
+from nemo_jax._chains.running import stopping
 from nemo_jax._chains.verdict import Verdict, judge
 
 DEFAULT = {"draws": None, "tune": None}

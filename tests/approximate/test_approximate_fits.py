@@ -13,7 +13,8 @@ import quick
 
 import nemo_jax as nemo
 from nemo_jax._approximate import iterate
-from nemo_jax._chains import bar, budget
+from nemo_jax._chains import bar
+from nemo_jax._chains.planning import budget
 from nemo_jax._cli import main
 from nemo_jax.sklearn import FactorScores
 
@@ -187,7 +188,7 @@ def test_thinned_scores_and_a_sample_of_subjects_give_the_same_answers(monkeypat
     table = nemo.simulate.gaussian(subjects=600, times=12, missing=0.5).table
     whole = approximate(table)
     monkeypatch.setattr("nemo_jax._approximate.optimise.MOST_CHOOSING", 150)
-    monkeypatch.setattr("nemo_jax._chains.plan.MOST_SCORES", 50_000)
+    monkeypatch.setattr("nemo_jax._chains.planning.lengths.MOST_SCORES", 50_000)
     large = approximate(table)
     assert large._posterior.thinned
     assert large.n_factors == whole.n_factors == 2

@@ -12,7 +12,8 @@ from nemo_jax._approximate.fit import fit
 from nemo_jax._approximate.information import information
 from nemo_jax._approximate.scatter import Scatter
 from nemo_jax._approximate.scores import expect
-from nemo_jax._chains import independent, plan
+from nemo_jax._chains.planning import ceilings
+from nemo_jax._chains.starting import independent
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.problem import split
 
@@ -34,7 +35,7 @@ def estimate_of(table, **options):
     model = nemo.Model(**{"noise": "constant"} | options)
     records = _fitting.read(model, table)
     frame = measure(model, records)
-    request = independent.request(model, frame, plan.most_factors(model, frame))
+    request = independent.request(model, frame, ceilings.most_factors(model, frame))
     return fit(split(model, records, frame)[0].problem, request, lambda: None).estimate
 
 

@@ -7,9 +7,10 @@ import quick
 
 import nemo_jax as nemo
 from nemo_jax import _fitting
-from nemo_jax._chains import compile, plan
-from nemo_jax._chains.engine import Engine
-from nemo_jax._chains.start import Starter
+from nemo_jax._chains.compiling import compile
+from nemo_jax._chains.planning import moves
+from nemo_jax._chains.running.engine import Engine
+from nemo_jax._chains.starting.start import Starter
 from nemo_jax._curves.frame import alone
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.prepare import prepare
@@ -71,7 +72,7 @@ def test_a_default_fit_asks_for_one_program(monkeypatch):
         asked.add(key)
         return compile.compiled(*key)
 
-    monkeypatch.setattr("nemo_jax._chains.engine.compiled", compiled)
+    monkeypatch.setattr("nemo_jax._chains.running.engine.compiled", compiled)
     assert nemo.Model().fit(quick.table(), seed=1, progress=False).converged
     assert len(asked) == 1
 
@@ -90,7 +91,7 @@ def test_an_outcome_that_few_subjects_have(family, subjects, monkeypatch):
     [data] = prepare(model, [(records, measure(model, records))], "float64", shards=4)
     starter = Starter(model, records, data, 4, alone)
     fitted, size = starter.choose(None, list)
-    problem = plan.problem_for(model, data, "blocked", 4, size)
+    problem = moves.problem_for(model, data, "blocked", 4, size)
     states = starter.states(fitted, problem, np.eye(2, dtype=int), list)
     assert fitted.settled
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(states))

@@ -13,7 +13,7 @@ import pytest
 import quick
 
 import nemo_jax as nemo
-from nemo_jax._chains import cache, compile, store
+from nemo_jax._chains.compiling import cache, compile, store
 from nemo_jax._families import Gaussian, Probit
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="POSIX permissions")
@@ -40,7 +40,7 @@ def test_another_process_draws_the_same_without_tracing(tmp_path):
     program = f"""
 import sys; sys.path[:0] = {sys.path!r}
 import jax, numpy, quick
-from nemo_jax._chains import compile
+from nemo_jax._chains.compiling import compile
 compile.trace, before = None, dict(jax.config.values)
 numpy.save({str(tmp_path / "mu")!r}, quick.fit(quick.table())._posterior.draws["mu"])
 assert before.items() <= jax.config.values.items()

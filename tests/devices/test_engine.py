@@ -12,7 +12,8 @@ import quick
 from jax.extend.core import subjaxprs
 
 import nemo_jax as nemo
-from nemo_jax._chains import compile, engine
+from nemo_jax._chains.compiling import compile
+from nemo_jax._chains.running import engine
 from nemo_jax.gibbs import State
 
 pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")

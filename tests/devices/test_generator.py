@@ -9,7 +9,7 @@ import pytest
 import quick
 
 import nemo_jax as nemo
-from nemo_jax._chains import philox
+from nemo_jax._chains.compiling import philox
 
 pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
 
@@ -38,7 +38,7 @@ import sys; sys.path[:0] = {sys.path!r}
 import jax, quick, nemo_jax as nemo
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", {count})
-from nemo_jax._chains import engine
+from nemo_jax._chains.running import engine
 used, to_host = set(), engine.to_host
 engine.to_host = lambda array: (used.update(own.id for own in array.devices()), to_host(array))[1]
 {statements}

@@ -8,7 +8,7 @@ import pytest
 import small
 
 from nemo_jax import Concurrent, Historical, gibbs
-from nemo_jax._chains.compile import signature, trace
+from nemo_jax._chains.compiling.compile import signature, trace
 
 # What factorisations and the random generator become on these devices.
 DEVICE_CALLS = re.compile(r"cu(solver|blas|)_\w+|Eigh|Qr|LuDecomposition|\w+HouseholderReflectors")

@@ -15,8 +15,9 @@ import quick
 
 import nemo_jax as nemo
 from nemo_jax import _memory
-from nemo_jax._chains import budget, devices, sample
-from nemo_jax._chains.engine import Engine
+from nemo_jax._chains import devices, sample
+from nemo_jax._chains.planning import budget
+from nemo_jax._chains.running.engine import Engine
 from nemo_jax._curves.measure import measure
 from nemo_jax._spec import Settings
 from nemo_jax._table import to_records

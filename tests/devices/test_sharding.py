@@ -15,7 +15,7 @@ import worker
 from jax.sharding import Mesh
 
 import nemo_jax as nemo
-from nemo_jax._chains.compile import signature, trace
+from nemo_jax._chains.compiling.compile import signature, trace
 from nemo_jax._curves.prepare import configure
 
 

@@ -19,7 +19,7 @@ import numpy as np
 import release_answers as answers
 
 import nemo_jax as nemo
-from nemo_jax._chains.engine import Engine
+from nemo_jax._chains.running.engine import Engine
 from nemo_jax._cli.arguments import parser
 
 VERSION = "0.2.0"  # commit 88e61c8

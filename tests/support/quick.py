@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import nemo_jax as nemo
-from nemo_jax._chains.engine import Engine
+from nemo_jax._chains.running.engine import Engine
 
 RUN = {"chains": 2, "draws": 100, "tune": 100, "seed": 1, "progress": False}
 

@@ -11,7 +11,8 @@ import pytest
 
 import nemo_jax as nemo
 from nemo_jax._families import FAMILIES
-from nemo_jax._table import Schema, grid, to_records
+from nemo_jax._table import Schema, to_records
+from nemo_jax._table.files import grid
 
 SCHEMA = Schema("id", "time", "value", covariates=("sex",))
 CLEAN = """id,time,value,sex

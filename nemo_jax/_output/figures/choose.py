@@ -55,7 +55,7 @@ def named_factors(view: View, given: Any, most: int | None = None) -> list[int]:
 
 
 def no_factors(view: View) -> str:
-    return f"The model has no factors{view.where * bool(view.fit.n_factors)}."
+    return f"The model has no factors{view.where * bool(view.whole.posterior.factors)}."
 
 
 def observations(posterior: Posterior, places: np.ndarray) -> list[np.ndarray]:

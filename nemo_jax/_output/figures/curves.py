@@ -28,7 +28,7 @@ def mean(
 ) -> None:
     posterior, axis = view.posterior, TimeAxis(view.posterior)
     time = axis.fine()
-    table = view.fit.mean(
+    table = view.answers.mean(
         time=axis.labels(time),
         prob=prob,
         simultaneous=simultaneous,
@@ -62,7 +62,7 @@ def loadings(
     if not (chosen := choose.named_factors(view, factors)):
         return canvas.nothing(choose.no_factors(view))
     time, names = axis.fine(), factor_names(view, chosen)
-    table = view.fit.loadings(
+    table = view.answers.loadings(
         time=axis.labels(time),
         prob=prob,
         simultaneous=simultaneous,

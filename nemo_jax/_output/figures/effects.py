@@ -63,7 +63,7 @@ def _panel(
     historical = any(isinstance(t, Historical) and t.name == name for t in posterior.spec.terms)
     surface = historical and until is None
     time = axis.even(SURFACE_POINTS) if surface else axis.fine()
-    table = view.fit.effect(
+    table = view.answers.effect(
         name,
         time=axis.labels(time),
         until=until,

@@ -17,14 +17,14 @@ MOST_POINTS, PAIRED = 3000, 4
 
 
 def factor_names(view: View, chosen: list[int]) -> list[str]:
-    shares = view.fit.variance_explained(level=view.level, outcome=view.outcome)["estimate"]
+    shares = view.answers.variance_explained(level=view.level, outcome=view.outcome)["estimate"]
     return [f"Factor {k + 1} ({percent(shares[k])})" for k in chosen]
 
 
 def scree(view: View, canvas: Canvas, *, prob: float = 0.95) -> None:
     if not view.posterior.factors:
         return canvas.nothing(choose.no_factors(view))
-    table = view.fit.variance_explained(prob=prob, level=view.level, outcome=view.outcome)
+    table = view.answers.variance_explained(prob=prob, level=view.level, outcome=view.outcome)
     factor, estimate, lower, upper = table.to_numpy().T
     ax = canvas.panel()
     ax.bar(factor, estimate, width=0.7, color=BLUE, alpha=0.6)

@@ -16,7 +16,7 @@ def noise(view: View, canvas: Canvas, *, prob: float = 0.95, simultaneous: bool 
     if not posterior.family.direct:
         return canvas.nothing("The model has no noise of its own.")
     time = axis.fine()
-    values = view.fit.noise(
+    values = view.answers.noise(
         time=axis.labels(time), prob=prob, simultaneous=simultaneous, outcome=view.outcome
     ).iloc[:, -3:]
     ax = canvas.panel()

@@ -58,7 +58,7 @@ def subject_panels(
         **id_columns(records, schema, members),
         spec.time: axis.labels(as_in_rows(records, members, np.concatenate(times))),
     }
-    table = view.fit.predict(pd.DataFrame(asked), kind=kind, prob=prob, outcome=view.outcome)
+    table = view.answers.predict(pd.DataFrame(asked), kind=kind, prob=prob, outcome=view.outcome)
     fitted = np.split(table.iloc[:, len(asked) : len(asked) + 3].to_numpy(), np.cumsum(sizes)[:-1])
     axes, flags, every = canvas.panels(len(groups), same_y=True), Flags(view), np.concatenate(rows)
     heights = np.append(np.concatenate(fitted), records.value[every[flags.believed(every)]])

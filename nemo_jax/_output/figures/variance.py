@@ -23,7 +23,7 @@ def between_share(
         return canvas.nothing(choose.no_factors(view))
     axis = TimeAxis(view.posterior)
     time = axis.fine()
-    table = view.fit.between_share(
+    table = view.answers.between_share(
         time=axis.labels(time), prob=prob, simultaneous=simultaneous, outcome=view.outcome
     )
     ax = canvas.panel()
@@ -40,7 +40,7 @@ def covariance(view: View, canvas: Canvas, *, correlation: bool = False) -> None
     axis = TimeAxis(view.posterior)
     time = axis.even(POINTS)
     pair: Any = view.outcome, view.other or view.outcome
-    table = view.fit.covariance(
+    table = view.answers.covariance(
         time=axis.labels(time), correlation=correlation, level=view.level, outcome=pair
     )
     values = table.iloc[:, -3].to_numpy().reshape(POINTS, POINTS)

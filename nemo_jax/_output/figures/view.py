@@ -2,30 +2,30 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
 
+from nemo_jax._posterior.answers import Answers
 from nemo_jax._posterior.checks import Checks
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.result import Result
-
-if TYPE_CHECKING:
-    from nemo_jax._fit import Fit
 
 
 @dataclass(frozen=True)
 class View:
     """An outcome and a level. None is for a plot of what they all have in common."""
 
-    fit: "Fit"
+    whole: Result
     outcome: str | None = None
     level: str | None = None
     other: str | None = None  # a second outcome, to set against the first
     _checks: dict[float, Checks] = field(default_factory=dict, init=False)
 
     @property
+    def answers(self) -> Answers:
+        return Answers(self.whole)
+
+    @property
     def result(self) -> Result:
-        whole = self.fit._result
-        return whole if self.outcome is None else whole.by_outcome[self.outcome]
+        return self.whole if self.outcome is None else self.whole.by_outcome[self.outcome]
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -35,12 +35,12 @@ class View:
     def checks(self, prob: float) -> Checks:
         """Kept, since they are slow and two plots show them."""
         if prob not in self._checks:
-            self._checks[prob] = self.fit.check(prob=prob, outcome=self.outcome)
+            self._checks[prob] = self.answers.check(prob=prob, outcome=self.outcome)
         return self._checks[prob]
 
     @property
     def nested(self) -> bool:
-        return self.fit.model.visit is not None
+        return self.whole.model.visit is not None
 
     @property
     def unit(self) -> str:

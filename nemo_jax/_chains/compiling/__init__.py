@@ -1,0 +1,1 @@
+"""The program that advances chains, compiled once and kept between processes."""

@@ -1,0 +1,115 @@
+"""The memory that a run needs, and how many data sets fit in it at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nemo_jax._approximate.data import LEAST_IN_A_CHUNK
+from nemo_jax._approximate.estimate import Estimate
+from nemo_jax._chains.devices import CHAIN, PROBLEM, SUBJECT, Placement
+from nemo_jax._chains.planning.ceilings import most_factors
+from nemo_jax._chains.planning.lengths import DRAWS, score_stride
+from nemo_jax._chains.planning.moves import MOST_GUIDE, guide_size
+from nemo_jax._chains.planning.traits import is_plain, observations
+from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.processes import RUNGS
+from nemo_jax._errors import DataError
+from nemo_jax._memory import free_memory
+from nemo_jax._spec import Settings, Spec
+
+BATCH = 64  # data sets on an accelerator at once; a CPU gains nothing from outgrowing its cache
+MOST_UNKNOWNS = 8000  # of an approximate fit. The time grows as their cube, and is then a minute.
+
+
+class Need(NamedTuple):
+    """Rough bytes for one data set."""
+
+    host: float  # for the data, and on a CPU for the sweeps' work
+    kept: float  # on the host too, for the draws
+    device: float  # on each accelerator, for its share of the data and the work
+
+
+def memory(spec: Spec, settings: Settings, frame: Frame, placement: Placement) -> Need:
+    processes = placement.processes
+    factors, size = sum(most_factors(spec, frame)), len(frame.grid) * len(frame.outcomes)
+    subjects, rows = frame.subjects / processes, observations(frame) / processes
+    bands, draws = 1 if frame.merged else 4, settings.chains * (settings.draws or 2 * DRAWS)
+    data = (subjects * size * (bands + 1) + rows * (bands + 3) + 4 * RUNGS * size**2) * (
+        1 + len(spec.terms)
+    )
+    work = subjects * (3 * (factors + 1) ** 2 + size * (1 + 10 * len(spec.terms)))
+    if any(any(each.noise) for each in frame.outcomes):  # the rows are summed anew in each sweep
+        work = max(work, bands * (2 * subjects * size + bands * rows))
+    guide = 0 if is_plain(spec, frame) else 2 * min(guide_size(frame, factors), MOST_GUIDE)
+    at_once = min(placement.together * placement.threads, settings.chains)
+    functions = 5 * 8 * draws * size * (factors + 1)
+    scores = 8 * draws * subjects * factors / score_stride(settings, frame, factors)
+    item, host = np.dtype(settings.precision).itemsize, data + settings.chains * guide
+    if placement.on_cpu:
+        return Need(item * (host + at_once * work), functions + scores, 0)
+    own = data + at_once / placement.along(CHAIN) * (work + guide)
+    return Need(item * host, functions + scores, item * own * processes / placement.along(SUBJECT))
+
+
+def _free_on_devices(placement: Placement) -> float:
+    """On the fullest. A CPU, and some accelerators, report no limit."""
+    stats = [device.memory_stats() or {} for device in placement.devices]
+    return min(own.get("bytes_limit", np.inf) - own.get("bytes_in_use", 0) for own in stats)
+
+
+def check_memory(spec: Spec, settings: Settings, frame: Frame, placement: Placement) -> None:
+    """Refuse a run that cannot fit, before it starts."""
+    need, smaller = memory(spec, settings, frame, placement), "a smaller grid, precision='float32'"
+    on_host = (
+        "fewer draws (with thin=) or chains"
+        if need.kept > need.host
+        else f"{smaller} or shards on more machines"
+    )
+    on_device = f"{smaller}, chain_method='sequential' or more shards"
+    for where, needed, free, remedy in (
+        ("memory", need.host + need.kept, free_memory(), on_host),
+        ("memory on each accelerator", need.device, _free_on_devices(placement), on_device),
+    ):
+        if needed > free:
+            raise DataError(
+                f"This run needs about {needed / 1e9:.1f} GB of {where} and {free / 1e9:.1f} GB "
+                f"is free. Use fewer factors, {remedy}."
+            )
+
+
+def check_approximate(estimate: Estimate, draws: int, stride: int) -> None:
+    """Refuse to draw from an approximate fit if its information matrix or draws cannot fit."""
+    unknowns, curves = estimate.functions.size, estimate.data.curves
+    if unknowns > MOST_UNKNOWNS:
+        raise DataError(
+            f"The approximate fit has {unknowns:,} unknowns (grid points × outcomes × factors and "
+            f"covariates), and draws at most {MOST_UNKNOWNS:,} together. Use fewer of any, or the "
+            "default sampler."
+        )
+    matrices = 8 * unknowns**2 + 4 * LEAST_IN_A_CHUNK * estimate.data.points**2
+    kept = draws * (5 * unknowns + curves * estimate.factors / stride)
+    needed, free = 8 * (matrices + kept), free_memory()
+    if needed > free:
+        raise DataError(
+            f"This fit needs about {needed / 1e9:.1f} GB of memory and {free / 1e9:.1f} GB is "
+            "free. Use fewer draws or factors, or a smaller grid."
+        )
+
+
+def batch_sizes(
+    spec: Spec, settings: Settings, frames: list[Frame], placement: Placement, width: int | None
+) -> tuple[int, int]:
+    """Data sets in one call of the program, and data sets in memory at once.
+
+    They take at most half of what is free, since the estimates are rough.
+    """
+    needs, across = (
+        [memory(spec, settings, own, placement) for own in frames],
+        placement.along(PROBLEM),
+    )
+    largest = max(own.host + own.kept for own in needs)
+    at_once = int(np.clip(free_memory() / 2 / largest, 1, len(frames)))
+    if width is None and not placement.on_cpu:
+        fitting = _free_on_devices(placement) / 2 / max(own.device for own in needs)
+        width = across * int(np.clip(fitting, 1, BATCH))
+    return across * -(-min(width or across, at_once) // across), at_once

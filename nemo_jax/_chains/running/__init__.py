@@ -1,0 +1,1 @@
+"""One data set's way to a verdict, and the calls of the program that it takes."""

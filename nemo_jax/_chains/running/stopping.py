@@ -1,0 +1,58 @@
+"""What a run does after a failed verdict: draw more, drop early draws, add a factor or give up."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from nemo_jax._chains.planning.ceilings import room
+from nemo_jax._chains.planning.lengths import DRAWS, FIRST_DRAWS
+from nemo_jax._chains.progress import Progress
+from nemo_jax._chains.verdict import LEAST_ESS, SEPARATE, Verdict
+from nemo_jax._curves.frame import Frame
+from nemo_jax._spec import Settings, Spec
+
+PATIENCE = 750  # sweeps. Chains that change modes now and then have met by this time.
+LAST_PATIENCE = 3000  # sweeps before a run is given up; more, since the user then has no answer
+RESTARTS = 2  # each may compile anew, and moves the fit further from what was chosen
+
+
+def more_draws(drawn: int, shortfall: float) -> int:
+    """After a failed verdict. The shortfall is a noisy guess, so growth is between 20 and 50%."""
+    return int(min(drawn * np.clip(np.nan_to_num(shortfall, nan=2) - 1, 0.2, 0.5), DRAWS // 2))
+
+
+def may_have_drifted(verdict: Verdict, kept: int) -> bool:
+    """Whether to judge the later half of the draws too. It must be enough for a verdict."""
+    return verdict.rhat > 1.03 and kept >= FIRST_DRAWS
+
+
+def has_drifted(whole: Verdict, later: Verdict) -> bool:
+    """Half of a stationary run has twice the excess R-hat, so less than the whole is no chance."""
+    return later.rhat - 1 < 0.7 * (whole.rhat - 1)
+
+
+def are_apart(whole: Verdict, each: Iterable[Verdict]) -> bool:
+    """Whether chains have settled in different modes.
+
+    A typical one then has a larger ESS alone than all have together. Slow chains have a smaller.
+    """
+    return whole.rhat > SEPARATE and np.median([own.ess for own in each]) > 2 * whole.ess
+
+
+def is_futile(verdict: Verdict, now: Progress, left: int) -> bool:
+    """Whether at this rate all the sweeps that are left would not give half of the ESS needed."""
+    reachable = verdict.ess * (1 + left / (now.drawn * now.thin))
+    return now.spent >= LAST_PATIENCE and reachable < LEAST_ESS / 2
+
+
+def one_more(spec: Spec, settings: Settings, frame: Frame, counts: tuple[int, ...]) -> tuple:
+    """Factors at each level for a further run, so that two rivals for the last place both get one.
+
+    A number or a ceiling that the user gave stands, and so does a choice by the paper's rule.
+    """
+    if settings.sampler == "paper" or spec.prior.selection == "bands":
+        return counts
+    return tuple(
+        min(count + 1, held, spec.prior.max_factors or held) if wanted == "auto" else count
+        for wanted, count, held in zip(spec._wanted, counts, room(frame), strict=True)
+    )

@@ -1,0 +1,1 @@
+"""What the approximate fit does for a run: its transform, its model and its first states."""

@@ -1,0 +1,81 @@
+"""What the approximate fit does for the chains: it chooses their model, and gives their starts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from nemo_jax._approximate.choices import Request
+from nemo_jax._approximate.fit import Approximation, fit, for_subjects
+from nemo_jax._approximate.iterate import Tick
+from nemo_jax._chains.planning import ceilings
+from nemo_jax._chains.progress import Size
+from nemo_jax._chains.starting import independent
+from nemo_jax._chains.starting.first_state import Source, first_state
+from nemo_jax._curves.frame import Gather, alone
+from nemo_jax._curves.pool import pooled
+from nemo_jax._curves.prepare import Prepared, configure
+from nemo_jax._curves.problem import split
+from nemo_jax._errors import SamplingError
+from nemo_jax._spec import Spec
+from nemo_jax._table import Records
+from nemo_jax.gibbs import Problem, State
+from nemo_jax.gibbs._target.layout import Local, state_layout
+
+
+@dataclass(frozen=True)
+class Starter:
+    spec: Spec
+    records: Records
+    data: Prepared
+    shards: int  # of this process
+    gather: Gather
+
+    def choose(self, counts: tuple[int, ...] | None, tick: Tick) -> tuple[Approximation, Size]:
+        """The fit that chooses what is "auto", and its choice. `counts` overrule the factors."""
+        spec, frame = self.spec, self.data.frame
+        most = counts or ceilings.most_factors(spec, frame)
+        fitted = self._fit(independent.request(spec, frame, most, given=bool(counts)), tick)
+        size = independent.size_of(fitted)
+        chosen = self.gather(np.array([size.factors, size.between, *size.noise]))
+        if any(not np.array_equal(other, chosen[0]) for other in chosen):
+            raise SamplingError(
+                "Round-off on unlike machines made the processes choose different models. Give "
+                "Model(factors=..., noise=...) outright."
+            )
+        return fitted, ceilings.size_for(frame, (size.factors, size.between), size.noise)
+
+    def fit(self, size: Size, tick: Tick) -> Approximation:
+        """The fit of a model that has been chosen."""
+        return self._fit(independent.request_for(self.data.frame, size), tick)
+
+    def _fit(self, request: Request, tick: Tick) -> Approximation:
+        """Of all subjects together, so that the way in which they are sharded changes nothing."""
+        given = self.spec, self.records, self.data.frame
+        block = split(*given)[0] if self.gather is alone else pooled(*given, self.gather)
+        return fit(block.problem, request, tick)
+
+    def states(
+        self, fitted: Approximation, problem: Problem, seeds: np.ndarray, tick: Tick
+    ) -> State:
+        """A (chain, ...) state of NumPy arrays, for a problem of the fit's size."""
+        shards = [fitted]
+        if self.shards > 1 or self.gather is not alone:
+            blocks = split(self.spec, self.records, self.data.frame, self.shards)
+            shards = [
+                for_subjects(fitted, block.problem, tick) for block in blocks if block.subjects.size
+            ]
+        source, chains = Source(fitted, shards, self.shards, self.gather), []
+        unsharded = configure(problem, axis=None)
+        for seed in seeds:
+            chains.append(first_state(source, unsharded, seed))
+            tick()
+        states = jax.tree.map(lambda *x: np.stack(x), *chains)
+        return jax.tree.map(self._agreed, state_layout(states), states)
+
+    def _agreed(self, local: Local, array: Any) -> np.ndarray:
+        """What is common to all subjects must be the same in all processes, to the last bit."""
+        if local.axis is not None or not array.size:
+            return array
+        return self.gather(array.ravel())[0].reshape(array.shape).astype(array.dtype, copy=False)

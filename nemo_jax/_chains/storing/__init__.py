@@ -1,0 +1,1 @@
+"""Checkpoints, and the names and migrations of saved files."""

@@ -1,0 +1,1 @@
+"""The text of one column, as labels, numbers, dates or durations."""

@@ -1,0 +1,1 @@
+"""Files and data frames of any format, as a `Table` with its columns as they were."""

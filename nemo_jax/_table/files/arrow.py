@@ -1,0 +1,33 @@
+"""Arrow tables, which Parquet files and polars give, as pandas tables with the same meaning."""
+
+import pandas as pd
+import pyarrow as pa
+
+from nemo_jax._table.cells.scales import usual_ranks
+
+
+def from_arrow(table: pa.Table) -> pd.DataFrame:
+    frame = table.to_pandas(types_mapper=_list_type)
+    # Only pandas and R declare the order of unordered categories. Others list them as they come.
+    declared = {b"pandas", b"r"} & set(table.schema.metadata or ())
+    for field, column in zip(table.schema, table.columns, strict=True):
+        if (frame.columns == field.name).sum() != 1:
+            continue
+        if pa.types.is_integer(field.type) and frame[field.name].dtype.kind == "f":
+            frame[field.name] = pd.array(column.to_pandas(types_mapper=_whole_type))
+        elif pa.types.is_dictionary(field.type) and not field.type.ordered and not declared:
+            used = frame[field.name].cat.remove_unused_categories()
+            labels = used.cat.categories.tolist()
+            order = sorted(zip(usual_ranks(labels), labels, strict=True))
+            frame[field.name] = used.cat.reorder_categories([label for _, label in order])
+    return frame
+
+
+def _list_type(kind: pa.DataType) -> pd.ArrowDtype | None:
+    """Lists stay in Arrow, where their dates keep a time zone."""
+    return pd.ArrowDtype(kind) if pa.types.is_list(kind) or pa.types.is_large_list(kind) else None
+
+
+def _whole_type(kind: pa.DataType) -> pd.api.extensions.ExtensionDtype:
+    """Integers with gaps would otherwise become floats, which round long ids."""
+    return pd.UInt64Dtype() if kind == pa.uint64() else pd.Int64Dtype()

@@ -1,0 +1,100 @@
+"""A block of text below a table, such as an instrument's summary of its run."""
+
+import re
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from nemo_jax._table.cells.scales import SUMMARIES
+from nemo_jax._table.cells.text import MISSING
+from nemo_jax._table.phrases import Doubt, count, quote
+
+Row = tuple[int, list[str]]
+"""A row's number in its file or sheet, and its cells."""
+
+REMARK = re.compile(r"```|# |\w+: |(\S+ +){4}")
+"""How a comment or a footnote starts, in a row that holds nothing else."""
+
+_LONGEST = 5000  # rows of a footer. They are held back until the end of the file is known.
+_QUANTITY = re.compile(r"[^\w]*[0-9]")  # how numbers, limits, dates and clock times start
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What the rows at the top of a table have in common."""
+
+    width: int
+    quantities: list[int]  # the columns that hold numbers or times
+    labelled: bool  # whether the first column is always filled
+
+    @classmethod
+    def of(cls, rows: Sequence[Row], width: int) -> Self:
+        """Of the rows before the first that could start a footer."""
+        starts = (k for k in range(1, len(rows)) if _opens(rows[k], rows[k - 1][0]))
+        top = [cells for _, cells in rows[: next(starts, len(rows))]]
+        columns = [[x[k] for x in top if k < len(x) and _filled(x[k])] for k in range(width)]
+        quantities = [k for k, x in enumerate(columns) if x and all(map(_QUANTITY.match, x))]
+        return cls(width, quantities, len(columns[0]) == len(top))
+
+    def fits(self, cells: list[str]) -> bool:
+        """Whether a row could be data: it has half the table's quantities, and no words there."""
+        given = [cells[k] for k in self.quantities if k < len(cells) and _filled(cells[k])]
+        return (
+            2 * len(given) >= len(self.quantities)
+            and all(map(_QUANTITY.match, given))
+            and (bool(cells[0].strip()) or not self.labelled)
+            and cells[0].strip().lower().rstrip(":") not in SUMMARIES
+        )
+
+
+def above_footer(rows: Iterable[Row], shape: Shape, unit: str, notes: list[str]) -> Iterator[Row]:
+    """All rows but a last block of which none could be data. Adds a note when it is done."""
+    held: deque[Row] = deque()
+    previous = None
+    for row in rows:
+        held.append(row)
+        if len(held) > _LONGEST:
+            previous = held[0][0]
+            yield held.popleft()
+    last = list(held)
+    start = len(last)
+    while start and not shape.fits(last[start - 1][1]):
+        start -= 1
+    numbers = [previous, *(number for number, _ in last)]
+    start = next((k for k in range(start, len(last)) if _opens(last[k], numbers[k])), len(last))
+    footer = last[start:]
+    if not _is_footer(footer, shape):
+        yield from last
+        return
+    yield from last[:start]
+    title = quote(" ".join(filter(None, footer[0][1])))
+    notes.append(
+        Doubt(
+            f"Skipped {count(len(footer), unit)} below the table, from {unit} {footer[0][0]}, "
+            f"starting {title}."
+        )
+    )
+
+
+def _filled(cell: str) -> bool:
+    return cell.strip().lower() not in MISSING
+
+
+def _opens(row: Row, previous: int | None) -> bool:
+    """Whether a row has words, and either follows a blank row or is a title on its own."""
+    number, cells = row
+    filled = [cell for cell in cells if cell.strip()]
+    words = any(not _QUANTITY.match(cell) for cell in filled)
+    return previous is not None and words and (number > previous + 1 or len(filled) == 1)
+
+
+def _is_footer(block: Sequence[Row], shape: Shape) -> bool:
+    """Other rules see to comments, to ids without data, and to a lone row with a slip in it."""
+    sizes = [sum(bool(cell.strip()) for cell in cells) for _, cells in block]
+    remarks = all(REMARK.match(cells[0]) for _, cells in block)
+    if not block or (max(sizes) == 1 and (remarks or 0 not in shape.quantities)):
+        return False
+    words = [k for k in shape.quantities if k < len(block[0][1]) and _filled(block[0][1][k])]
+    words = [k for k in words if not _QUANTITY.match(block[0][1][k])]
+    return sizes[0] == 1 or 2 * sizes[0] < shape.width or len(words) > len(shape.quantities) / 2

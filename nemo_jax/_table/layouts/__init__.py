@@ -1,0 +1,1 @@
+"""Wide, nested and transposed tables, as a long one with the rows that the user wants."""

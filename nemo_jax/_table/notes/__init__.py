@@ -1,0 +1,1 @@
+"""What the user is told about a table that was read."""
