@@ -13,7 +13,7 @@ from scipy import special
 from nemo_jax._approximate.bounded import Bounded
 from nemo_jax._approximate.data import Outcome
 from nemo_jax._approximate.sites import Moments, PerRow, Sites
-from nemo_jax.gibbs._moves import noise as limits
+from nemo_jax.gibbs._target import noise as limits
 from nemo_jax.gibbs._target.problem import Parts
 
 # A part that is "auto" is kept if it is clearly there, and large enough to change an interval.

@@ -43,15 +43,10 @@ def constants(prior: Prior, frame: Frame, family: Family, value: Scale) -> Const
 
 
 def _decompose(frame: Frame, process: Process) -> tuple[np.ndarray, np.ndarray]:
-    """At each length scale, the eigenfunctions and root eigenvalues, largest first, and padded.
-
-    Where all values are tied, nothing but the nugget is left of the variance.
-    """
+    """At each length scale, the eigenfunctions and root eigenvalues, largest first, and padded."""
     weights, size, nugget = trapezoid(frame.points), len(frame.grid), process.nugget
     distinct, rung = np.unique(process.log_lengths, return_inverse=True)
-    free = ~frame.is_tied(frame.points)
-    kernels = process.covariance(frame.readings, np.exp(distinct)) * np.outer(free, free)
-    covariance = (kernels + nugget * np.eye(size)) * np.sqrt(np.outer(weights, weights))
+    covariance = process.on_grid(frame, np.exp(distinct)) * np.sqrt(np.outer(weights, weights))
     values, vectors = np.linalg.eigh(covariance)
     extra, spreads = (0, padded_size(size) - size), np.sqrt(values.clip(nugget * weights.min()))
     return (

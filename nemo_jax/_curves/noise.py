@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.frame import Frame, nearest, snap
-from nemo_jax.gibbs._moves.noise import WAVES
+from nemo_jax.gibbs._target.noise import WAVES
 from nemo_jax.gibbs._target.problem import Earlier, Parts, Rows, Unevenness
 
 # The share of the time range over which serial correlation must fall to 1/e. Noise that reached

@@ -14,10 +14,11 @@ from scipy import special
 from nemo_jax._families.base import Family, Link, ScaleProposal
 from nemo_jax._families.transforms import Transform
 from nemo_jax._table import response
-from nemo_jax.gibbs._moves.noise import draw_noise, row_weights
+from nemo_jax.gibbs._moves.noise.update import draw_noise
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.variates import log_normal_cdf, log_normal_cdf_slope, normal_above
 from nemo_jax.gibbs._target.likelihood import PerRow, Pseudo, single
+from nemo_jax.gibbs._target.noise import row_weights
 from nemo_jax.gibbs._target.predictor import linear_predictor
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.state import State

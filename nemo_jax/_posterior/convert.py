@@ -20,7 +20,7 @@ from nemo_jax._posterior.posterior import Common, Posterior, end_to_end
 from nemo_jax._spec import Historical, Spec
 from nemo_jax._table import Coding, Records
 from nemo_jax.gibbs import Problem
-from nemo_jax.gibbs._moves.noise import variance_over_time
+from nemo_jax.gibbs._target.noise import variance_over_time
 from nemo_jax.gibbs._target.problem import Parts
 
 EACH = ("chain", "draw")

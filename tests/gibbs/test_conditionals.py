@@ -18,7 +18,7 @@ from scipy.linalg import block_diag
 from nemo_jax import Concurrent, Historical
 from nemo_jax.gibbs._moves.functions import draw_function, draw_with_hyperparameters, localise
 from nemo_jax.gibbs._moves.marginal_trajectory.density import Marginal
-from nemo_jax.gibbs._moves.noise import draw_noise
+from nemo_jax.gibbs._moves.noise.update import draw_noise
 from nemo_jax.gibbs._moves.regression import draw_regression
 from nemo_jax.gibbs._moves.scores import draw_along_loadings, draw_deviations
 from nemo_jax.gibbs._numerics.randomness import Randomness

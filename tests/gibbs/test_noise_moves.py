@@ -12,10 +12,11 @@ from scipy import stats
 
 from nemo_jax import Concurrent
 from nemo_jax.gibbs import init
-from nemo_jax.gibbs._moves import marginal_profile, noise
+from nemo_jax.gibbs._moves.noise import marginal_profile, precisions, profile
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.variates import gamma
 from nemo_jax.gibbs._sweeps.blocked import draw_linear, observe
+from nemo_jax.gibbs._target import noise
 from nemo_jax.gibbs._target.predictor import linear_predictor
 from nemo_jax.gibbs._target.scores import conditional_of
 
@@ -54,7 +55,7 @@ def test_every_part_with_censored_values():
     ],
 )
 def test_a_wrong_part_is_caught(name, wrong, monkeypatch):
-    monkeypatch.setattr(noise, name, wrong)
+    monkeypatch.setattr(noise if name == "by_time" else precisions, name, wrong)
     joint.assert_caught(move, uneven(), repeats=8)
 
 
@@ -62,15 +63,15 @@ def test_a_wrong_part_is_caught(name, wrong, monkeypatch):
 def test_a_profile_step_without_the_prior_of_sigma_is_caught(monkeypatch):
     """On its own, since the draw of σ that ends a sweep would hide it."""
 
-    def profile(random, state, problem):
+    def alone(random, state, problem):
         residual = problem.rows.value - linear_predictor(state, problem)
         squares = residual**2 * problem.rows.present * noise.row_weights(state, problem)
-        return noise.draw_profile(
+        return profile.draw_profile(
             random, state, problem, problem.uneven, squares / state.sigma**2, False
         )
 
-    monkeypatch.setattr(noise, "log_sigma_prior", lambda *_: 0.0)
-    joint.assert_caught(profile, uneven())
+    monkeypatch.setattr(profile, "log_sigma_prior", lambda *_: 0.0)
+    joint.assert_caught(alone, uneven())
 
 
 def following_the_level(problem):
@@ -88,7 +89,8 @@ def test_noise_that_ignores_the_level_is_caught(monkeypatch):
     def waves_alone(profile, basis, at_point, real=noise.variance_over_time):
         return real(profile[..., : noise.WAVES], basis[: noise.WAVES], at_point)
 
-    monkeypatch.setattr(noise, "variance_over_time", waves_alone)
+    for module in (noise, profile):
+        monkeypatch.setattr(module, "variance_over_time", waves_alone)
     joint.assert_caught(move, following_the_level(uneven()), repeats=8)
 
 

@@ -10,7 +10,8 @@ import small
 from numpy.testing import assert_allclose
 
 from nemo_jax import Noise, gibbs
-from nemo_jax.gibbs._moves import scores, serial
+from nemo_jax.gibbs._moves import scores
+from nemo_jax.gibbs._moves.noise import serial
 from nemo_jax.gibbs._sweeps import blocked, step
 from nemo_jax.gibbs._target.evidence import Observed
 

@@ -13,9 +13,9 @@ import numpy as np
 import small
 from scipy import stats
 
-from nemo_jax.gibbs._moves.noise import LEAST, MOST_SERIAL_TAILS, MOST_SPREAD, MOST_TAILS
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target.evidence import gather_evidence
+from nemo_jax.gibbs._target.noise import LEAST, MOST_SERIAL_TAILS, MOST_SPREAD, MOST_TAILS
 from nemo_jax.gibbs._target.state import Imputed
 from nemo_jax.gibbs._target.terms.concurrent import ConcurrentTerm
 

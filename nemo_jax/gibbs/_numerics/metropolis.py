@@ -39,3 +39,23 @@ def walk(
     thresholds = jnp.pad(thresholds, (1, 0), constant_values=jnp.inf)
     end, rates = lax.scan(attempt, start, (steps, thresholds))
     return end, rates[1:]
+
+
+def walk_between(
+    log_density: Callable[[Array], Array],
+    start: Array,
+    bounds: tuple[float, Array | float],
+    steps: Array,
+    thresholds: Array,
+) -> Array:
+    """Random-walk Metropolis between two bounds, reflected at both."""
+    least, most = bounds
+
+    def attempt(old: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], Array]:
+        width = most - least
+        point = most - abs((old[0] + step - least) % (2 * width) - width)
+        height = log_density(point)
+        return (point, height), height - old[1]
+
+    (end, _), _ = walk(attempt, (start, jnp.full_like(start, -jnp.inf)), steps, thresholds)
+    return end

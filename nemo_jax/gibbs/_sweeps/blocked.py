@@ -10,9 +10,9 @@ from nemo_jax.gibbs._moves.functions import draw_loadings, draw_mean
 from nemo_jax.gibbs._moves.guided_trajectory.guide import learn_guide
 from nemo_jax.gibbs._moves.guided_trajectory.move import guided_trajectory
 from nemo_jax.gibbs._moves.impute import impute
-from nemo_jax.gibbs._moves.marginal_profile import marginal_profile
 from nemo_jax.gibbs._moves.marginal_trajectory.density import Marginal
 from nemo_jax.gibbs._moves.marginal_trajectory.move import learn_information, marginal_trajectory
+from nemo_jax.gibbs._moves.noise.marginal_profile import marginal_profile
 from nemo_jax.gibbs._moves.nuisance import draw_nuisance
 from nemo_jax.gibbs._moves.regression import draw_regression
 from nemo_jax.gibbs._moves.rescale import rescale

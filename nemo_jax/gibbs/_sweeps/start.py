@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from nemo_jax.gibbs._moves.serial import innovations
+from nemo_jax.gibbs._moves.noise.serial import innovations
 from nemo_jax.gibbs._numerics import banded, linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target import priors

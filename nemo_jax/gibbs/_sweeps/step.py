@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from nemo_jax.gibbs._moves.impute import completed
+from nemo_jax.gibbs._moves.noise.serial import draw_correlation, innovations
 from nemo_jax.gibbs._moves.rotate import CANDIDATES
-from nemo_jax.gibbs._moves.serial import draw_correlation, innovations
 from nemo_jax.gibbs._moves.shared import rounds
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._sweeps.blocked import blocked_sweep

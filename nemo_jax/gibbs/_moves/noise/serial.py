@@ -12,8 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from nemo_jax.gibbs._moves.noise import LEAST, log_sigma_prior, row_weights, walk_between
+from nemo_jax.gibbs._numerics.metropolis import walk_between
 from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._target.noise import LEAST, log_sigma_prior, row_weights
 from nemo_jax.gibbs._target.predictor import linear_predictor
 from nemo_jax.gibbs._target.problem import Problem
 from nemo_jax.gibbs._target.state import State
@@ -57,6 +58,6 @@ def draw_correlation(random: Randomness, state: State, problem: Problem) -> Stat
         return log_sigma_prior(problem, sigma_at(rho)) - energy / 2
 
     walk = STEPS.astype(problem.dtype) * random.normal(STEPS.size), random.exponential(STEPS.size)
-    rho = walk_between(log_density, jnp.maximum(old, LEAST), earlier.most, *walk)
+    rho = walk_between(log_density, jnp.maximum(old, LEAST), (LEAST, earlier.most), *walk)
     rho = jnp.where(problem.uneven.parts.serial, rho, old)
     return state._replace(noise=state.noise._replace(correlation=rho), sigma=sigma_at(rho))

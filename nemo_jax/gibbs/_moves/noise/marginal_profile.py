@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from nemo_jax.gibbs._moves.noise import NORMALS, Misfit, row_weights, step_profile
+from nemo_jax.gibbs._moves.noise.profile import Misfit, step_profile
+from nemo_jax.gibbs._moves.noise.update import NORMALS
 from nemo_jax.gibbs._numerics import batched
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._target.evidence import Observed, grams, moments
+from nemo_jax.gibbs._target.noise import row_weights
 from nemo_jax.gibbs._target.predictor import linear_predictor
 from nemo_jax.gibbs._target.problem import Problem, Unevenness
 from nemo_jax.gibbs._target.rows import spread_rows
