@@ -14,12 +14,22 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
 from nemo_jax._families.base import Family, Link
+from nemo_jax._families.special import log_rising, softplus
 from nemo_jax._table import response
 from nemo_jax._table.response import Accepted
-from nemo_jax.gibbs._numerics.variates import log_rising, polya_gamma
+from nemo_jax.gibbs._numerics.variates import polya_gamma
 from nemo_jax.gibbs._target.likelihood import PerRow, single
 
 _TYPICAL_LOG_DISPERSION = 2.0
+
+
+def log_kernel(value: Any, predictor: Any, log_size: Any) -> Any:
+    """The log likelihood, less the log of the number of ways, which is free of the predictor."""
+    xp, log_odds = predictor.__array_namespace__(), predictor - log_size
+    size = xp.exp(log_size)
+    return xp.where(log_odds < 0, value, -size) * log_odds - (value + size) * softplus(
+        -abs(log_odds)
+    )
 
 
 class CountLink(Link):
@@ -37,9 +47,10 @@ class CountLink(Link):
         return np.median(means, 0)
 
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
-        size, log_odds = self.size, predictor - np.log(self.size)
-        ways = special.gammaln(value + size) - special.gammaln(size) - special.gammaln(value + 1)
-        return ways + value * log_odds - (value + size) * np.logaddexp(0, log_odds)
+        return log_kernel(value, predictor, np.log(self.size)) + self.log_ways(value)
+
+    def log_ways(self, value: np.ndarray) -> np.ndarray:
+        return log_rising(self.size, value) - special.gammaln(value + 1)
 
     def simulate(
         self, rng: np.random.Generator, predictor: np.ndarray, normal: np.ndarray
@@ -64,9 +75,7 @@ class Count(Family):
         return {"dispersion": ((), np.exp(nuisance[..., 0]))}
 
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
-        size, log_odds = jnp.exp(nuisance[0]), predictor - nuisance[0]
-        rounding = single(jax.nn.softplus)(-jnp.abs(log_odds))
-        return jnp.where(log_odds < 0, value, -size) * log_odds - (value + size) * rounding
+        return log_kernel(value, predictor, nuisance[0])
 
     def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         size, log_odds = jnp.exp(nuisance[0]), predictor - nuisance[0]

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
-from nemo_jax._families.count import Count, CountLink
+from nemo_jax._families.count import Count, CountLink, log_kernel
+from nemo_jax._families.special import softplus
 from nemo_jax.gibbs._numerics.variates import polya_gamma, polya_gamma_one
 from nemo_jax.gibbs._target.likelihood import PerRow, single
 
@@ -21,8 +22,15 @@ _COUNT = Count()
 _sigmoid = single(jax.nn.sigmoid)
 
 
-def _softplus(x: PerRow) -> PerRow:
-    return jnp.maximum(x, 0) + single(jax.nn.softplus)(-jnp.abs(x))
+def _softplus(x: Any) -> Any:
+    return x.__array_namespace__().maximum(x, 0) + softplus(-abs(x))
+
+
+def _log_kernel(value: Any, predictor: Any, log_size: Any, log_odds: Any) -> Any:
+    """As a plain count's, since there is one way to have a zero."""
+    plain = log_kernel(value, predictor, log_size)
+    either = log_odds + _softplus(plain - log_odds)
+    return predictor.__array_namespace__().where(value == 0, either, plain) - _softplus(log_odds)
 
 
 def _log_odds(predictor: PerRow, nuisance: Array) -> PerRow:
@@ -68,8 +76,8 @@ class InflatedLink(CountLink):
         return np.exp(predictor) * special.expit(-self._log_odds(predictor))
 
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
-        plain, odds = super().log_likelihood(value, predictor), self._log_odds(predictor)
-        return np.where(value == 0, np.logaddexp(plain, odds), plain) + special.log_expit(-odds)
+        kernel = _log_kernel(value, predictor, np.log(self.size), self._log_odds(predictor))
+        return kernel + self.log_ways(value)
 
     def simulate(
         self, rng: np.random.Generator, predictor: np.ndarray, normal: np.ndarray
@@ -96,9 +104,7 @@ class Inflated(Count):
         return super().variables(sigma, nuisance) | {name: ((), x) for name, x in odds.items()}
 
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
-        plain = _COUNT.log_likelihood(value, predictor, nuisance)
-        odds = _log_odds(predictor, nuisance)
-        return jnp.where(value == 0, odds + _softplus(plain - odds), plain) - _softplus(odds)
+        return _log_kernel(value, predictor, nuisance[0], _log_odds(predictor, nuisance))
 
     def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         at = value, predictor, nuisance

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,8 +10,13 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
 from nemo_jax._families.probit import Probit, ProbitLink
+from nemo_jax._families.special import log_sigmoid
 from nemo_jax.gibbs._numerics.variates import polya_gamma_one
 from nemo_jax.gibbs._target.likelihood import PerRow, single
+
+
+def _log_likelihood(value: Any, predictor: Any) -> Any:
+    return log_sigmoid((2 * value - 1) * predictor)
 
 
 class LogitLink(ProbitLink):
@@ -18,7 +24,7 @@ class LogitLink(ProbitLink):
         return special.expit(predictor)
 
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
-        return special.log_expit((2 * value - 1) * predictor)
+        return _log_likelihood(value, predictor)
 
 
 class Logit(Probit):
@@ -26,7 +32,7 @@ class Logit(Probit):
     link, scale = LogitLink, "log odds"
 
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
-        return single(jax.nn.log_sigmoid)((2 * value - 1) * predictor)
+        return _log_likelihood(value, predictor)
 
     def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         return value - single(jax.nn.sigmoid)(predictor)

@@ -15,9 +15,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
 from nemo_jax._families.base import Family, Link
+from nemo_jax._families.special import log_normal_mass
 from nemo_jax._table import response
 from nemo_jax._table.response import Accepted
-from nemo_jax.gibbs._numerics.variates import log_normal_mass, truncated_normal
+from nemo_jax.gibbs._numerics.variates import truncated_normal
 from nemo_jax.gibbs._target.likelihood import PerRow, single
 
 
@@ -43,12 +44,7 @@ class OrdinalLink(Link):
 
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
         level = value.astype(int)
-        lower, upper = self.ends[:, level] - predictor, self.ends[:, level + 1] - predictor
-        # Mirrored into the lower tail, where the difference does not cancel.
-        small, large = (
-            special.log_ndtr(np.minimum(a, -b)) for a, b in ((lower, upper), (upper, lower))
-        )
-        return large + np.log(-np.expm1(small - large))
+        return log_normal_mass(self.ends[:, level] - predictor, self.ends[:, level + 1] - predictor)
 
     def simulate(
         self, rng: np.random.Generator, predictor: np.ndarray, normal: np.ndarray
@@ -72,7 +68,7 @@ class Ordinal(Family):
 
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         lower, upper = _interval(value, nuisance)
-        return single(log_normal_mass)(lower - predictor, upper - predictor)
+        return log_normal_mass(lower - predictor, upper - predictor)
 
     def augment(
         self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array

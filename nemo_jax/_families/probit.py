@@ -1,16 +1,22 @@
 """Binary values, P(y = 1) = Φ(f), by Albert and Chib's truncated normals."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
 from nemo_jax._families.base import Family, Link
+from nemo_jax._families.special import log_normal_cdf
 from nemo_jax._table import response
 from nemo_jax._table.response import Accepted
-from nemo_jax.gibbs._numerics.variates import log_normal_cdf, log_normal_cdf_slope, normal_above
+from nemo_jax.gibbs._numerics.variates import log_normal_cdf_slope, normal_above
 from nemo_jax.gibbs._target.likelihood import PerRow, single
+
+
+def _log_likelihood(value: Any, predictor: Any) -> Any:
+    return log_normal_cdf((2 * value - 1) * predictor)
 
 
 class ProbitLink(Link):
@@ -18,7 +24,7 @@ class ProbitLink(Link):
         return special.ndtr(predictor)
 
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
-        return special.log_ndtr((2 * value - 1) * predictor)
+        return _log_likelihood(value, predictor)
 
     def simulate(
         self, rng: np.random.Generator, predictor: np.ndarray, normal: np.ndarray
@@ -34,7 +40,7 @@ class Probit(Family):
         return f"P({column} = {levels[1]})"
 
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
-        return single(log_normal_cdf)((2 * value - 1) * predictor)
+        return _log_likelihood(value, predictor)
 
     def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         side = 2 * value - 1
