@@ -12,6 +12,7 @@ from nemo_jax._curves import clock, period, survey, ties
 from nemo_jax._curves.frame import Frame, Gather, Scale, alone, nearest, snap
 from nemo_jax._curves.grid import MOST_MERGED, choose_grid
 from nemo_jax._curves.level import log_scatter
+from nemo_jax._curves.mesh import HAIR
 from nemo_jax._curves.sketch import sketch
 from nemo_jax._curves.values import transformed
 from nemo_jax._errors import DataError
@@ -127,7 +128,7 @@ def _measure(
     visited[records.subject[seen], place] = True
     on_grid = np.isin(tied, points)  # Another outcome's grid may lack a tied time.
     left_out = np.isin(time.standardise(records.time[seen]), tied[on_grid])
-    counts = np.bincount(place[~left_out], minlength=grid.size)
+    counts = np.sum(gather(np.bincount(place[~left_out], minlength=grid.size)), 0)
     covariates = [
         _scale(column.covariate, values, gather)
         for column, values in zip(records.coding.columns, records.covariates.T, strict=True)
@@ -156,11 +157,11 @@ def _measure(
         bend=bend,
         refined=bool(added.size) if like is None else like.refined,
         noise=noise,
-        counts=tuple(np.sum(gather(counts), 0).tolist()),
+        counts=tuple(counts.tolist()),
         free_effects=spec._free_effects(paper),
         censored=records.censored is not None,
         nugget=NUGGET if choose and not dense else Frame.nugget,
-        trend=not paper,
+        trend=not paper and (spec._family.direct or _has_forecasts(points, counts)),
         fills_gaps=True,
         tied=tuple(np.searchsorted(points, tied[on_grid]).tolist()),
         tied_values=tuple(tied_values[on_grid].tolist()),
@@ -174,6 +175,15 @@ def _measure(
         owners = int(np.sum(gather(np.array([first.size]))))
         frame = replace(frame, owners=owners, fixed=tuple(np.all(gather(1 * fixed), 0).tolist()))
     return replace(frame, mixing=_mixing(records, frame.design(records.covariates), gather))
+
+
+def _has_forecasts(points: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether the grid goes on beyond the values, which alone is worth a trend under a link.
+
+    Where an outcome is rare at an end of the range, a trend gives the mean a long, slow tail there.
+    """
+    seen = points[counts > 0]
+    return bool(seen[0] > HAIR or seen[-1] < 1 - HAIR)
 
 
 def _noise_on_offer(

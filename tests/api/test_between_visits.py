@@ -164,6 +164,15 @@ def test_a_grid_that_reaches_beyond_the_data_forecasts_too(sampler):
     assert any("after time 10" in note and "forecast" in note for note in fit.notes)
 
 
+@pytest.mark.filterwarnings("ignore:.*forecast")
+@pytest.mark.parametrize("grid", [None, range(14)])
+def test_counts_are_forecast_along_their_trend(grid):
+    time = np.arange(0.0, 11, 2)
+    counts = np.random.default_rng(0).poisson(np.exp(lines(time) / 10 - 1))
+    band = approximate(nemo.from_matrix(counts, time), family="count", grid=grid).mean(time=[13])
+    assert band["estimate"].item() == pytest.approx(lines(13.0).mean() / 10 - 1, abs=0.3)
+
+
 def test_a_hair_outside_the_range_is_as_good_as_inside():
     with warnings.catch_warnings(action="error"):
         bands = straight().mean(time=[-0.01, 0, 10, 10.01])
