@@ -117,9 +117,9 @@ def test_a_subjects_panel_has_its_visits(visits):
 
 
 def test_the_report_has_sections_for_levels_and_outcomes(visits, outcomes):
-    titles = {each.title for each in report._sections(visits)}
+    titles = {each.title for each in report._sections(visits._result)}
     assert {"Subjects and visits", "Loadings between subjects", "Scores between visits"} < titles
-    sections = {each.title: each for each in report._sections(outcomes)}
+    sections = {each.title: each for each in report._sections(outcomes._result)}
     pairs = heads(sections["Correlation of outcomes"].figure)
     assert pairs == ["weight and length", "weight and ill", "length and ill"]
     share = (

@@ -13,7 +13,7 @@ import nemo_jax as nemo
 from nemo_jax import _fitting
 from nemo_jax._chains import alignment
 from nemo_jax._chains.compiling.compile import compiled
-from nemo_jax._chains.planning import ceilings, lengths, traits
+from nemo_jax._chains.planning import ceilings, lengths
 from nemo_jax._chains.running import selection
 
 TABLE, TRUTH = nemo.simulate.sine(seed=0, subjects=24, times=12, missing=0)
@@ -181,7 +181,7 @@ def test_scores_are_thinned_beyond_a_size_and_predictions_hold(fit, monkeypatch)
 
 
 def test_large_dense_data_start_short_and_go_on_until_converged(fit, monkeypatch):
-    monkeypatch.setattr(traits, "LARGE", len(TABLE) - 1)
+    monkeypatch.setattr(lengths, "LARGE", len(TABLE) - 1)
     judged, judge = [], _fitting.judge
 
     def watched(quantities):
