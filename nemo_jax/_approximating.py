@@ -47,7 +47,7 @@ def fit_one(
     count = settings.draws or lengths.FIRST_DRAWS
     [block] = split(spec, records, frame)
     with bar.steps(progress) as tick:
-        approximation = _choose(spec, frame, block, tick)
+        approximation = choose(spec, frame, block, tick)
         size = independent.size_of(approximation)
         stride = _score_stride(settings, count, frame, size.used.size)
         ending = Ending(number, size.capacity, 0, 1, stride, False, size.noise, size.between)
@@ -67,7 +67,7 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
     [block] = split(spec, records, frame)
     size = ending.size(old.factors - old.between, old.between)
     with bar.steps(progress) as tick:
-        approximation = _choose(spec, frame, block, tick)
+        approximation = choose(spec, frame, block, tick)
         # Another release or machine may have made a different choice.
         if independent.size_of(approximation) != size:
             approximation = fit(block.problem, independent.request_for(frame, size), tick)
@@ -87,7 +87,8 @@ def _score_stride(settings: Settings, count: int, frame: Frame, factors: int) ->
     return max(stride, min(quick, draws // LEAST_SCORED, count // 2))
 
 
-def _choose(spec: Spec, frame: Frame, block: Block, tick: Tick) -> Approximation:
+def choose(spec: Spec, frame: Frame, block: Block, tick: Tick) -> Approximation:
+    """The approximate fit, with its choice of whatever is "auto"."""
     most = ceilings.most_factors(spec, frame, approximate=True)
     return fit(block.problem, independent.request(spec, frame, most), tick)
 

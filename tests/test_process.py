@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from nemo_jax.process import Process, _chain, _process
+from nemo_jax.process._conditional import in_sequence
 
 TIME = np.array([0.0, 0.1, 0.35, 0.5, 0.9, 1.0, 1.4])
 WEIGHTS = np.trapezoid(np.eye(7), TIME)
@@ -140,7 +141,7 @@ def test_joint_draws_match_rejection_sampling(time, factors, nu):
     assert len(exact) > 2000
     assert same_law(many(lambda key: prior.sample(key, sweeps=30), 2000), exact, time)
     shape = (factors, len(time) + factors)
-    starts = many(lambda key: prior._from_normals(jax.random.normal(key, shape))[0], 2000)
+    starts = many(lambda key: in_sequence(prior._arrays(), jax.random.normal(key, shape))[0], 2000)
     assert not same_law(starts, exact, time)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -50,6 +51,12 @@ class Process:
         centred = 2 * readings - 1
         line, envelope = self.trend**2 * (1 + np.outer(centred, centred)), self.envelope(readings)
         return (stationary + line) * np.outer(envelope, envelope)
+
+    def on_grid(self, frame: Frame, lengths: Any) -> Any:
+        """With the nugget, which is all that is left of the variance where values are tied."""
+        free = ~frame.is_tied(frame.points)
+        covariance = self.covariance(frame.readings, lengths) * np.outer(free, free)
+        return covariance + self.nugget * np.eye(free.size)
 
 
 def processes(prior: Prior, frame: Frame, family: Family, value: Scale) -> tuple[Process, Process]:

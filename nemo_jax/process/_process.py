@@ -19,7 +19,6 @@ from nemo_jax.process._conditional import (
     Parents,
     constraints,
     dot,
-    in_sequence,
     parent_log_density,
     redraw,
 )
@@ -134,11 +133,6 @@ class Process:
         """
         check_count("sweeps", sweeps)
         return run_chain(key, self._arrays(), sweeps)
-
-    def _from_normals(
-        self, normals: Float[Array, "factor time+factor"]
-    ) -> tuple[Float[Array, "time factor"], Float[Array, ""]]:
-        return in_sequence(self._arrays(), normals)
 
     def _arrays(self) -> Parents:
         """The parameters in JAX's current precision."""

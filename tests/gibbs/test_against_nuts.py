@@ -1,117 +1,134 @@
-"""The same posterior, written independently in NumPyro and sampled by NUTS."""
+"""The sweep's posterior, beside that of NUTS on the same model in NumPyro."""
+
+from dataclasses import replace
+from functools import cache
 
 import arviz as az
 import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 import pytest
 import xarray as xr
 from numpyro.infer import MCMC, NUTS
 
 import nemo_jax as nemo
+from nemo_jax.numpyro import FactorModel
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")]
-SUBJECTS, TIME = 15, np.array([0, 0.15, 0.4, 0.55, 0.8, 1])
-PRIOR = {
-    "nu_loadings": 2e-3,
-    "nu_scores": 0.5,
-    "noise_shape": 3.0,
-    "noise_rate": 0.6,
-    "kernel": "squared_exponential",
-    "nugget": 1e-4,
-}
-FIXED = {"length_scale": 0.3, "amplitude": 0.6, "mean_length_scale": 0.4, "mean_amplitude": 0.8}
+TIME = np.array([0, 0.15, 0.4, 0.55, 0.8, 1])
+OWNER = np.repeat(np.arange(8), [1, 2, 3, 2, 1, 3, 2, 2])
+LIMIT = 4.2  # among 200 quantities, equal posteriors exceed it at most 1 time in 200
+FIXED = nemo.Prior(
+    nu_loadings=2e-3,
+    nu_scores=0.5,
+    noise_shape=3.0,
+    noise_rate=0.6,
+    kernel="squared_exponential",
+    nugget=1e-4,
+    length_scale=0.3,
+    amplitude=0.6,
+    mean_length_scale=0.4,
+    mean_amplitude=0.8,
+)
 
 
-@pytest.fixture(scope="module")
-def values():
+def table_of(rng, curves, name="value"):
+    """A quarter of the values are missing."""
+    values = np.where(rng.random(curves.shape) < 0.25, np.nan, curves)
+    return nemo.from_matrix(values, TIME, np.arange(len(curves))).rename(columns={"value": name})
+
+
+def gaussian(rng, scores, more=0):
+    curves = TIME + scores @ [np.ones(6), np.cos(3 * TIME) / 2] + more
+    return table_of(rng, rng.normal(curves, 0.4))
+
+
+def plain():
     rng = np.random.default_rng(3)
-    curves = TIME + rng.normal(size=(SUBJECTS, 2)) @ [np.ones(6), np.cos(3 * TIME) / 2]
-    curves += 0.4 * rng.normal(size=curves.shape)
-    curves[rng.random(curves.shape) < 0.25] = np.nan
-    return (curves - np.nanmean(curves)) / np.nanstd(curves)
-
-
-def identified(mean, loadings, scores, sigma):
-    covariance = loadings @ loadings.mT
-    inner = np.einsum(
-        "cdt,t,cdt->cd", loadings[..., 0], np.gradient(np.r_[0, TIME, 1])[1:-1], loadings[..., 1]
+    return nemo.Model(factors=2, noise="constant", prior=FIXED), gaussian(
+        rng, rng.normal(size=(15, 2))
     )
-    curve = mean + np.einsum("cdtk,cdk->cdt", loadings, scores[:, :, 0])
-    parts = [
-        mean,
-        mean**2,
-        covariance.reshape(*sigma.shape, -1),
-        curve,
-        curve**2,
-        sigma[..., None],
-        inner[..., None] ** 2,
-    ]
-    return xr.Dataset({"x": (("chain", "draw", "element"), np.concatenate(parts, -1))})
 
 
-@pytest.fixture(scope="module")
-def reference(values):
-    def root(length, amplitude, nugget):
-        kernel = np.exp(-((TIME[:, None] - TIME) ** 2) / (2 * length**2)) + nugget * np.eye(6)
-        return amplitude * np.linalg.cholesky(kernel)
+def visits():
+    rng = np.random.default_rng(3)
+    own = rng.normal(size=(OWNER.size, 2)) @ [0.7 * TIME, np.sin(5 * TIME) / 2]
+    table = gaussian(rng, rng.normal(size=(8, 2))[OWNER], own)
+    model = nemo.Model(visit="visit", factors=(2, 2), noise="constant", prior=FIXED)
+    return model, table.assign(visit=table["id"], id=OWNER[table["id"]])
 
-    def white(name, *shape):
-        return numpyro.sample(name, dist.Normal().expand(shape))
 
-    def model():
-        mean = numpyro.deterministic("mean", root(0.4, 0.8, 1e-8) @ white("a", 6))
-        loadings = numpyro.deterministic("loadings", root(0.3, 0.6, 1e-4) @ white("b", 6, 2))
-        scores = white("scores", SUBJECTS, 2)
-        sigma = numpyro.deterministic(
-            "sigma", numpyro.sample("precision", dist.Gamma(3.0, 0.6)) ** -0.5
-        )
-        numpyro.factor("orthogonal", -(jnp.trapezoid(loadings.prod(1), TIME) ** 2) / (2 * 2e-3))
-        numpyro.factor("centred", -(scores.sum(0) ** 2).sum() / (2 * 0.5))
-        law = dist.Normal(mean + scores @ loadings.T, sigma).mask(~np.isnan(values))
-        numpyro.sample("y", law, obs=np.nan_to_num(values))
+def outcomes():
+    rng = np.random.default_rng(4)
+    scores = rng.normal(size=(15, 2))
+    events = 1.0 * (scores @ [TIME - 1, TIME] + rng.normal(size=(15, 6)) > 0)
+    table = gaussian(rng, scores).merge(table_of(rng, events, "event"), "outer")
+    family = {"event": "probit"}
+    return replace(plain()[0], value=["value", "event"], family=family), table
 
+
+def everything():
+    """The default prior, with its trend and its tiny ν. The loadings' length scale is fixed."""
+    rng = np.random.default_rng(5)
+    table = gaussian(rng, rng.normal(size=(20, 2)))
+    table["value"] = table["value"].where(table["time"] > 0, 0).clip(upper=1.8)
+    table = table.assign(side=1 * (table["value"] == 1.8), x=rng.normal(size=20)[table["id"]])
+    noise = nemo.Noise(over_time=True, heavy_tails=True, by_subject=True)
+    options = {"covariates": ["x"], "censored": "side", "noise": noise}
+    return nemo.Model(factors=2, prior=nemo.Prior(length_scale=0.5), **options), table
+
+
+def features(draws, model, table):
+    """What does not depend on the factors' labels, with outcomes laid end to end."""
+    arrays = {name: np.asarray(draws[name]) for name in draws}
+    chains, count, *_ = arrays["scores"].shape
+    mean, loadings = arrays["mu"].reshape(chains, count, -1), arrays["loadings"]
+    if model._joint:
+        loadings = loadings.swapaxes(-1, -2).reshape(*mean.shape, -1)
+    scores = arrays["scores"]
+    if model.covariates:  # The two give the scores different shares of the effect.
+        x = table.groupby("id")[["x"]].first().to_numpy()
+        x = x - x.mean()
+        scores = scores - x @ np.linalg.pinv(x) @ scores
+    first = mean + (loadings @ scores[:, :, 0, :, None])[..., 0]
+    parts = [mean, mean**2, first, first**2]
+    for level in np.split(loadings, 2 if model.visit else 1, -1):
+        parts.append((level @ level.mT)[(..., *np.triu_indices(mean.shape[-1]))])
+    parts += [arrays[x].reshape(chains, count, -1) for x in ("sigma", "effects") if x in arrays]
+    whole = np.concatenate(parts, -1)
+    return whole[..., whole.std((0, 1)) > 1e-3]  # without what is known, or NaN
+
+
+@cache
+def reference(case):
+    model, table = case()
     with jax.enable_x64(True):
-        kernel = NUTS(model, target_accept_prob=0.9)
-        mcmc = MCMC(
-            kernel,
-            num_warmup=1000,
-            num_samples=4000,
-            num_chains=2,
-            chain_method="vectorized",
-            progress_bar=False,
-        )
+        kernel = NUTS(FactorModel(model, table), target_accept_prob=0.9)
+        mcmc = MCMC(kernel, num_warmup=500, num_samples=4000, progress_bar=False)
         mcmc.run(jax.random.key(0))
-        draws = jax.device_get(mcmc.get_samples(group_by_chain=True))
-    return identified(*(draws[name] for name in ("mean", "loadings", "scores", "sigma")))
+        return features(mcmc.get_samples(group_by_chain=True), model, table)
 
 
-def worst_z(values, reference, sampler, **changes):
-    model = nemo.Model(factors=2, prior=nemo.Prior(**PRIOR | FIXED | changes))
-    fit = model.fit(
-        nemo.from_matrix(values, TIME),
-        chains=2,
-        draws=6000,
-        thin=2,
-        seed=0,
-        sampler=sampler,
-        progress=False,
-    )
-    ours = identified(
-        *(fit.idata.posterior[name].to_numpy() for name in ("mu", "loadings", "scores", "sigma"))
-    )
-    error = np.hypot(az.mcse(ours)["x"].to_numpy(), az.mcse(reference)["x"].to_numpy())
-    return np.abs(
-        (ours - reference.mean(["chain", "draw"])).mean(["chain", "draw"])["x"].to_numpy() / error
-    ).max()
+def worst_z(case, sampler="blocked", **changes):
+    model, table = case()
+    model = replace(model, prior=replace(model.prior, **changes))
+    fit = model.fit(table, chains=2, draws=4000, thin=2, seed=0, sampler=sampler, progress=False)
+    both = features(fit._result.public_groups()["posterior"], model, table), reference(case)
+    errors = (az.mcse(xr.Dataset({"x": (("chain", "draw", "element"), x)}))["x"] for x in both)
+    return float(np.max(abs(both[0].mean((0, 1)) - both[1].mean((0, 1))) / np.hypot(*errors)))
 
 
-@pytest.mark.parametrize("sampler", ["blocked", "paper"])
-def test_agrees_within_monte_carlo_error(values, reference, sampler):
-    assert worst_z(values, reference, sampler) < 4
+@pytest.mark.parametrize(
+    ("case", "wrong"),
+    [
+        (plain, {"amplitude": 0.75}),
+        (visits, {"amplitude": 0.75}),
+        (outcomes, {"amplitude": 0.75}),
+        (everything, {"amplitude_scale": 0.3}),
+    ],
+)
+def test_they_agree_and_a_different_prior_does_not(case, wrong):
+    assert worst_z(case) < LIMIT < worst_z(case, **wrong)
 
 
-def test_a_different_prior_does_not(values, reference):
-    assert worst_z(values, reference, "blocked", nu_loadings=4e-3) > 4
+def test_the_papers_sweep_agrees():
+    assert worst_z(plain, "paper") < LIMIT

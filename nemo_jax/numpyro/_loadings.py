@@ -7,8 +7,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import Normal
 
 from nemo_jax.process import Process
-
-__all__ = ["loadings"]
+from nemo_jax.process._conditional import Parents, in_sequence
 
 
 def loadings(
@@ -36,15 +35,19 @@ def loadings(
         raise TypeError(
             f"process must be a nemo_jax.process.Process; got {type(process).__name__}."
         )
-    times, factors = process._shape
+    return numpyro.deterministic(name, sample_loadings(name, process._arrays(), sequential))
+
+
+def sample_loadings(name: str, parents: Parents, sequential: bool) -> Float[Array, "time factor"]:
+    factors, times, _ = parents.roots.shape
     # A loading needs a normal for each time, and one for its overlap with each earlier loading.
     used = np.nonzero(np.tri(factors, times + factors, times - 1))
     normals = numpyro.sample(f"{name}_normals", Normal().expand([len(used[0])]).to_event(1))
     if jnp.ndim(normals) != 1:
         raise ValueError(f"The loadings {name!r} are inside a plate: make them outside it.")
-    values, log_weight = process._from_normals(
-        jnp.zeros((factors, times + factors)).at[used].set(normals)
+    values, log_weight = in_sequence(
+        parents, jnp.zeros((factors, times + factors)).at[used].set(normals)
     )
     if not sequential:
         numpyro.factor(f"{name}_weight", log_weight)
-    return numpyro.deterministic(name, values)
+    return values

@@ -1,0 +1,77 @@
+"""The priors of the mean, the loadings and the effects as NumPyro sites, in standardised units."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.interpolation import trapezoid
+from nemo_jax._curves.processes import Process
+from nemo_jax.numpyro._loadings import sample_loadings
+from nemo_jax.process._conditional import Parents
+
+
+def normals(name: str, *shape: int) -> Any:
+    if not all(shape):
+        return jnp.zeros(shape)
+    return numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)))
+
+
+def root(frame: Frame, process: Process, log_length: Any) -> Float[Array, "grid grid"]:
+    """The Cholesky factor of a process on the grid, at an amplitude of 1."""
+    return jnp.linalg.cholesky(process.on_grid(frame, jnp.exp(jnp.atleast_1d(log_length)))[0])
+
+
+def mean(suffix: str, frame: Frame, process: Process) -> Float[Array, " grid"]:
+    """Its length scale may lie anywhere between the ends of the sweep's ladder of them."""
+    rungs, log_length, amplitude = process.log_lengths, process.log_lengths[0], process.amplitude
+    if process.learn_length:
+        name = f"mean_log_length{suffix}"
+        log_length = numpyro.sample(name, dist.Uniform(rungs[0], rungs[-1]))
+        numpyro.factor(f"{name}_prior", jnp.interp(log_length, rungs, process.log_mass))
+    if process.learn_amplitude:
+        amplitude = numpyro.sample(f"mean_scale{suffix}", dist.HalfNormal(process.amplitude))
+    white = normals(f"mean_normals{suffix}", len(frame.grid))
+    return amplitude * root(frame, process, log_length) @ white
+
+
+def loadings(
+    level: str,
+    factors: int,
+    outcomes: Sequence[tuple[Frame, Process]],
+    smoothness: Sequence[tuple[int, float]],
+    nu: float,
+    shared: bool,
+) -> Float[Array, "outcome grid factor"]:
+    """One level's, under the NeMO prior. `smoothness` is each outcome's rung and amplitude.
+
+    The prior's normalising constant is known only as a function of one outcome's amplitudes: as ν
+    goes to 0, each pair of loadings divides it by the product of theirs. All else is held.
+    """
+    (frame, first), size = outcomes[0], len(outcomes[0][0].grid)
+    if not factors:
+        return jnp.zeros((len(outcomes), size, 0))
+    rungs, held = zip(*smoothness, strict=True)
+    amplitudes: Any = np.repeat([held], factors, 0)  # (factor, outcome)
+    if first.learn_amplitude and len(outcomes) == 1:
+        prior = dist.HalfNormal(first.amplitude).expand([1 if shared else factors, 1]).to_event(2)
+        amplitudes = jnp.broadcast_to(numpyro.sample(f"{level}_scale", prior), (factors, 1))
+        numpyro.factor(f"{level}_normaliser", (factors - 1) * jnp.log(amplitudes).sum())
+    pairs = zip(outcomes, rungs, strict=True)
+    whole = block_diag(*(root(own, x, x.log_lengths[rung]) for (own, x), rung in pairs))
+    roots = jnp.repeat(amplitudes, size, 1)[..., None] * whole
+    weights = jnp.tile(trapezoid(frame.points), len(outcomes))
+    values = sample_loadings(f"{level}_loadings", Parents(roots, weights, jnp.array(nu)), False)
+    return values.reshape(len(outcomes), size, factors)
+
+
+def centred_scores(name: str, units: int, factors: int, nu: float) -> Float[Array, "unit factor"]:
+    """Standard normals, given that their sum over the units is zero to within √ν."""
+    free = normals(name, units, factors)
+    return free - free.mean(0) * (1 - np.sqrt(nu / (nu + units)))

@@ -1,0 +1,171 @@
+"""The whole factor model as a NumPyro model."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, Float
+
+from nemo_jax import _approximating, _fitting
+from nemo_jax._chains.starting.transform import measured
+from nemo_jax._curves.problem import split
+from nemo_jax._curves.processes import effect_process, processes
+from nemo_jax._errors import DataError
+from nemo_jax._posterior.convert import column_labels
+from nemo_jax._spec import Spec
+from nemo_jax.gibbs._target.problem import NO_PARTS
+from nemo_jax.numpyro import _functions, _values
+from nemo_jax.process._arguments import has_x64
+
+if TYPE_CHECKING:
+    from nemo_jax._model import Model
+
+
+class FactorModel:
+    """The model that `Model.fit` would sample, as a function for NumPyro's NUTS or SVI.
+
+    Calling it runs the model and returns its results by name, so a model of your own can call it
+    and go on from there. They are also recorded as deterministic sites. They have the names, axes
+    and units of `Fit.idata.posterior`: `mu`, `loadings`, `scores`, and where the model has them
+    `effects` and `sigma`. Factors are not aligned between draws. `scores` hold the part Θx of the
+    covariates as it is sampled, where a fit's hold the projection of the whole effect.
+
+    Whatever is "auto" is chosen by the approximate fit, as it is for `Model.fit`. The loadings'
+    length scales are held at that fit's values, and with several outcomes so are their amplitudes.
+
+    Args:
+        model: Of Gaussian or probit outcomes, without terms or serial noise.
+        data: As for `Model.fit`.
+
+    Attributes:
+        time: The grid, in the data's units.
+        subjects: The label of each row of `scores`. With visits, each visit has a row.
+        covariates: The label of each column of `effects`.
+        factors: Their number. With visits, the subjects' come first.
+    """
+
+    def __init__(self, model: "Model", data: Any):
+        _check(model)
+        self._spec, records = model, _fitting.read(model, data)
+        self._frame = frame = measured(model, records)
+        [block] = split(model, records, frame)
+        self._problem: Any = block.problem
+        self._positions = np.argsort(block.subjects)
+        estimate = _approximating.choose(model, frame, block, lambda: None).estimate
+        self._counts, self._smoothness = estimate.counts, estimate.smoothness
+        self._parts = [getattr(sites, "parts", NO_PARTS) for sites in estimate.sites]
+        if self._parts[0].serial:
+            raise DataError(
+                "FactorModel lacks the serial noise that this model has. To go without it, give "
+                "Model(noise=Noise(serial=False))."
+            )
+        self.time, self.subjects = records.coding.decode_time(frame.grid), records.subjects
+        self.covariates, self.factors = column_labels(records.coding), estimate.factors
+
+    def __call__(self) -> dict[str, Array]:
+        if not has_x64():
+            raise ValueError(
+                "FactorModel needs double precision, since its kernels are nearly singular. Call "
+                "numpyro.enable_x64() first."
+            )
+        slopes = _functions.normals("slope_normals", self.factors, len(self.covariates))
+        scores = self._deviations() + self._problem.covariates.T @ slopes.T
+        loadings = self._loadings()
+        outcomes = {
+            spec.value: self._outcome(number, loadings[number], scores, slopes)
+            for number, spec in enumerate(self._spec._outcomes)
+        }
+        sites = outcomes[self._spec._outcomes[0].value]
+        if (
+            self._spec._joint
+        ):  # A last axis runs over the outcomes, with NaN where one has no sigma.
+            names = dict.fromkeys(name for outcome in outcomes.values() for name in outcome)
+            sites = {
+                name: jnp.stack([outcomes[x].get(name, jnp.nan) for x in self._spec.value], -1)
+                for name in names
+            }
+        sites["scores"] = scores[self._positions]
+        return {name: numpyro.deterministic(name, value) for name, value in sites.items()}
+
+    def _deviations(self) -> Float[Array, "curve factor"]:
+        """The scores, less what covariates explain. Those of subjects sum to zero."""
+        (between, within), frame, nu = self._counts, self._frame, self._spec.prior.nu_scores
+        if not frame.owners:
+            return _functions.centred_scores("subject_normals", frame.subjects, within, nu)
+        subjects = _functions.centred_scores("subject_normals", frame.owners, between, nu)
+        visits = _functions.normals("visit_normals", frame.subjects, within)
+        return jnp.hstack([subjects[self._problem.between.owner], visits])
+
+    def _loadings(self) -> Float[Array, "outcome grid factor"]:
+        prior = self._spec.prior
+        outcomes = [
+            (frame, processes(prior, frame, spec._family, frame.value)[1])
+            for spec, frame in zip(self._spec._outcomes, self._frame.outcomes, strict=True)
+        ]
+        names = ("subject", "visit" if self._frame.owners else "subject")
+        levels = [
+            _functions.loadings(
+                name,
+                count,
+                outcomes,
+                [smoothness[1 + level] for smoothness in self._smoothness],
+                prior.nu_loadings,
+                prior.shared,
+            )
+            for level, (name, count) in enumerate(zip(names, self._counts, strict=True))
+        ]
+        return jnp.concatenate(levels, -1)
+
+    def _outcome(
+        self, number: int, loadings: Array, scores: Array, slopes: Array
+    ) -> dict[str, Array]:
+        """Sample what one outcome has to itself, and observe its values."""
+        spec, frame = self._spec._outcomes[number], self._frame.outcomes[number]
+        problem, suffix = (
+            self._problem.outcomes[number],
+            f"[{spec.value}]" if self._spec._joint else "",
+        )
+        mean = _functions.mean(
+            suffix, frame, processes(spec.prior, frame, spec._family, frame.value)[0]
+        )
+        free = jnp.zeros((mean.size, len(self.covariates)))
+        if frame.free_effects:
+            process = effect_process(spec.prior, frame, spec._family)
+            white = _functions.normals(f"effect_normals{suffix}", *free.shape)
+            free = process.amplitude * _functions.root(frame, process, process.log_lengths) @ white
+        curves, rows = mean[:, None] + loadings @ scores.T + free @ problem.covariates, problem.rows
+        points = rows.start + np.arange(len(rows.stencil))[:, None]
+        # With serial noise on offer, a row's last weight is zero and may lie beyond the grid.
+        predictor = (rows.stencil * curves[points.clip(max=mean.size - 1), rows.subject]).sum(0)
+
+        centre, spread = frame.value
+        tied = np.array(frame.tied, int)
+        sites = {
+            "mu": (centre + spread * mean).at[tied].set(np.array(frame.tied_values)),
+            "loadings": spread * loadings,
+        }
+        if self.covariates:
+            sites["effects"] = spread * (loadings @ slopes + free) @ frame.to_design.T
+        if spec._family.direct:
+            sites["sigma"] = spread * _values.gaussian(
+                suffix, problem, self._parts[number], predictor
+            )
+        else:
+            _values.binary(suffix, problem, predictor)
+        return sites
+
+
+def _check(model: Spec) -> None:
+    if not isinstance(model, Spec):
+        raise TypeError(f"model must be a nemo_jax.Model; got {type(model).__name__}.")
+    for outcome in model._outcomes:
+        if outcome.family not in ("gaussian", "probit"):
+            raise ValueError(
+                f"FactorModel has the families 'gaussian' and 'probit', and {outcome.value!r} is "
+                f"{outcome.family!r}. Use Model.fit."
+            )
+    if model.terms:
+        raise ValueError("FactorModel has no time-varying terms. Use Model.fit.")
+    if model.prior.selection == "bands" and "auto" in model._wanted:
+        raise ValueError("The paper's rule for the factors needs chains. Give factors= a number.")
