@@ -17,7 +17,7 @@ def _rows(fit: Any, truth: Any) -> Any:
 def choices(fit: Any, truth: Any, _: Any) -> dict[str, float]:
     parts, frame = fit._result.ending.noise, fit._posterior.frame
     return {
-        "share with constant noise": not any(parts),
+        "share with constant noise": not np.any(parts),
         "share on the linear clock": not frame.bend,
     }
 

@@ -11,33 +11,33 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 from nemo_jax import gibbs
-from nemo_jax.gibbs._target import priors
-from nemo_jax.gibbs._target.rows import read_rows
+from nemo_jax.gibbs._model.nemo import inner_products
+from nemo_jax.gibbs._model.priors import Basis
+from nemo_jax.gibbs._model.rows import read_rows
 
 
-def model(problem: gibbs.Problem, roots: list[priors.Root]) -> None:
+def model(problem: gibbs.Problem, roots: list[Basis]) -> None:
     """Functions are whitened. The density is the sweep's own, term for term."""
-    prior, rows = problem.prior, problem.rows
-    size, subjects = problem.evidence.linear.shape
+    [outcome], [level] = problem.outcomes, problem.levels
+    (shape, rate), rows = outcome.prior.sigma, outcome.rows
+    size, subjects = outcome.evidence.linear.shape
 
     def white(name: str, *shape: int) -> Any:
         return numpyro.sample(name, dist.Normal().expand(shape))
 
-    mean = numpyro.deterministic("mu", white("a", size) @ roots[0].basis)
+    mean = numpyro.deterministic("mu", white("a", size) @ roots[0].root)
     loadings = numpyro.deterministic(
-        "loadings", (white("b", problem.factors, size) @ roots[1].basis).T
+        "loadings", (white("b", problem.factors, size) @ roots[1].root).T
     )
     scores = white("scores", problem.factors, subjects)
     sigma = numpyro.sample("sigma", dist.ImproperUniform(dist.constraints.positive, (), ()))
-    products = jnp.triu(priors.inner_products(loadings, problem), 1)
-    energy = (products**2).sum() / prior.nu_loadings + (
+    products = jnp.triu(inner_products(loadings, problem), 1)
+    energy = (products**2).sum() / level.nu_loadings + (
         (scores @ problem.counted) ** 2
-    ).sum() / prior.nu_scores
+    ).sum() / level.nu_scores
     residual = (rows.value - read_rows(rows, mean[:, None] + loadings @ scores)) * rows.present
-    energy += (residual @ residual + 2 * prior.noise_rate) / sigma**2
-    numpyro.factor(
-        "rest", -energy / 2 - (rows.present.sum() + 2 * prior.noise_shape + 1) * jnp.log(sigma)
-    )
+    energy += (residual @ residual + 2 * rate) / sigma**2
+    numpyro.factor("rest", -energy / 2 - (rows.present.sum() + 2 * shape + 1) * jnp.log(sigma))
 
 
 def sample(
@@ -53,11 +53,12 @@ def sample(
     state, step = jax.jit(gibbs.init)(jax.random.key(0), problem), jax.jit(gibbs.step)
     for key in jax.random.split(jax.random.key(1), 200):
         state = step(key, state, problem, tune=True)
-    roots = [priors.current_root(state, problem, k) for k in (0, 1)]
+    [parameters], prior = state.position.outcomes, problem.outcomes[0].prior
+    roots = [parameters.basis(prior.mean, 0), parameters.basis(prior.loadings, 1)]
     start = {
         "a": roots[0].whiten(state.mean),
         "b": roots[1].whiten(state.loadings.T),
-        "scores": state.deviations,
+        "scores": state.scores(problem),
         "sigma": state.sigma,
     }
     kernel = NUTS(lambda: model(problem, roots), init_strategy=init_to_value(values=start))
@@ -77,7 +78,7 @@ def sample(
         mcmc.run(jax.random.key(2), extra_fields=("num_steps",))
         found = jax.device_get(mcmc.get_samples(group_by_chain=True))
         seconds.append(time.perf_counter() - began)
-    real = np.asarray(problem.prior.quadrature > 0)
+    real = np.asarray(problem.quadrature > 0)
     found |= {name: found[name][:, :, real] for name in ("mu", "loadings")}
     return (
         found,

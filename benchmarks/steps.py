@@ -1,35 +1,18 @@
-"""The sweep's moves one at a time: how long each takes, and how many steps in sequence it has."""
+"""A sweep's kernels one at a time: how long each takes, and how many steps in sequence it has."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import jax
 from jax.extend import core
 
 from nemo_jax import gibbs
-from nemo_jax.gibbs._moves.functions import draw_loadings
-from nemo_jax.gibbs._moves.rescale import rescale
-from nemo_jax.gibbs._moves.rotate import rotate
-from nemo_jax.gibbs._moves.shared import draw_shared
-from nemo_jax.gibbs._numerics.randomness import Randomness
-from nemo_jax.gibbs._sweeps.blocked import draw_linear
-from nemo_jax.gibbs._target.evidence import Observed
-from nemo_jax.gibbs._target.statistics import statistics
+from nemo_jax.gibbs._kernels.augment import Augment
+from nemo_jax.gibbs._kernels.base import Schedule
 
 REPEATS = 300
 _HEAVY = {"dot_general", "cholesky", "triangular_solve", "scatter-add", "custom_vmap_call"}
-
-MOVES = {
-    "scores": lambda random, s, p, _: draw_linear(random, s, p, Observed.of(p, p.rows.value, None)),
-    "rotations": lambda random, s, p, _: rotate(random, s, p),
-    "scale": lambda random, s, p, _: rescale(random, s, p),
-    "statistics and loadings": lambda random, s, p, _: draw_loadings(
-        random, s, p, statistics(s, p, p.evidence), False
-    ),
-    "shared hyperparameters": lambda random, s, p, sums: draw_shared(random, s, p, sums, False),
-    "noise": lambda random, s, p, _: p.family.finish(random, s, p, p.rows.value, False),
-    "whole sweep": lambda random, s, p, _: gibbs.step(random.key(), s, p),
-}
 
 
 def sequential_steps(jaxpr: Any, factors: int) -> int:
@@ -49,15 +32,17 @@ def sequential_steps(jaxpr: Any, factors: int) -> int:
 
 
 def profile(problem: gibbs.Problem) -> list[dict[str, Any]]:
+    """Each kernel is timed with the auxiliary variables and statistics that it needs."""
     key = jax.random.key(0, impl="philox4x32")
-    state = jax.jit(gibbs.init)(key, problem)
-    sums, rows = jax.jit(statistics)(state, problem, problem.evidence), []
-    for name, move in MOVES.items():
+    state, kernels, rows = jax.jit(gibbs.init)(key, problem), problem.schedule.kernels, []
+    sweeps = {type(x).__name__: (Augment(), x) for x in kernels if x != Augment()}
+    for name, chosen in (sweeps | {"whole sweep": kernels}).items():
 
-        def once(i: Any, given: tuple, move: Any = move) -> tuple:
-            return move(Randomness(jax.random.fold_in(key, i), given[1], 500), *given), *given[1:]
+        def once(i: Any, given: tuple) -> tuple:
+            end = gibbs.step(jax.random.fold_in(key, i), *given)
+            return end._replace(diagnostics=given[0].diagnostics | end.diagnostics), given[1]
 
-        given = (state, problem, sums)
+        given = state, replace(problem, schedule=Schedule(chosen))
         repeated = jax.jit(lambda given, once=once: jax.lax.fori_loop(0, REPEATS, once, given)[0])
         program = repeated.lower(given).compile()
         began = time.perf_counter()

@@ -8,7 +8,7 @@ from nemo_jax._approximate.fit import Approximation, fit
 from nemo_jax._approximate.iterate import Tick
 from nemo_jax._chains import bar
 from nemo_jax._chains.planning import budget, ceilings, lengths
-from nemo_jax._chains.progress import Ending
+from nemo_jax._chains.progress import Ending, Size
 from nemo_jax._chains.starting import independent
 from nemo_jax._chains.starting.transform import measured
 from nemo_jax._chains.verdict import Iteration
@@ -39,41 +39,48 @@ def check(spec: Spec, settings: Settings) -> None:
 
 
 def fit_one(
-    spec: Spec, records: Records, settings: Settings, progress: bool, number: int = 0
+    spec: Spec, records: tuple[Records, ...], settings: Settings, progress: bool, number: int = 0
 ) -> Result:
     """`number` is the table's in a batch."""
-    frame = measured(spec, records)
+    frames = measured(spec, records)
     settings = replace(settings, precision="float64")
     count = settings.draws or lengths.FIRST_DRAWS
-    [block] = split(spec, records, frame)
+    [block] = split(spec, records, frames)
     with bar.steps(progress) as tick:
-        approximation = choose(spec, frame, block, tick)
+        approximation = choose(spec, frames, block, tick)
         size = independent.size_of(approximation)
-        stride = _score_stride(settings, count, frame, size.used.size)
-        ending = Ending(number, size.capacity, 0, 1, stride, False, size.noise, size.between)
+        stride = _score_stride(settings, count, frames[0], sum(size.factors))
+        ending = Ending(
+            factors=size.factors,
+            noise=size.noise,
+            number=number,
+            tune=0,
+            thin=1,
+            stride=stride,
+            interrupted=False,
+        )
         seed = [settings.seed or 0, number, 0]
         shape = settings.chains, count
-        posterior = _draw(spec, records, frame, block, approximation, shape, stride, seed, tick)
+        posterior = _draw(spec, records, frames, block, approximation, shape, stride, seed, tick)
     verdict = Iteration(approximation.estimate.steps, approximation.settled)
-    counts = size.factors, size.between
-    notes = tuple(ceilings.notes_on_factors(spec, frame, counts, approximate=True))
+    notes = tuple(ceilings.notes_on_factors(spec, frames, size.factors, approximate=True))
     return Result(spec, convert.align(posterior), settings, verdict, notes, ending, None)
 
 
 def extend(result: Result, draws: int, progress: bool) -> Result:
     """The fit is deterministic, so it is simply made again."""
     spec, old, ending, settings = result.model, result.posterior, result.ending, result.settings
-    records, frame = old.whole
-    [block] = split(spec, records, frame)
-    size = ending.size(old.factors - old.between, old.between)
+    records, frames = old.data
+    [block] = split(spec, records, frames)
+    size = Size(factors=ending.factors, noise=ending.noise)
     with bar.steps(progress) as tick:
-        approximation = choose(spec, frame, block, tick)
+        approximation = choose(spec, frames, block, tick)
         # Another release or machine may have made a different choice.
         if independent.size_of(approximation) != size:
-            approximation = fit(block.problem, independent.request_for(frame, size), tick)
+            approximation = fit(block.problem, independent.request_for(size), tick)
         seed = [settings.seed or 0, ending.number, old.draws.sizes["draw"]]
         shape = settings.chains, draws
-        new = _draw(spec, records, frame, block, approximation, shape, ending.stride, seed, tick)
+        new = _draw(spec, records, frames, block, approximation, shape, ending.stride, seed, tick)
     return replace(result, posterior=convert.align(convert.append(old, new)))
 
 
@@ -83,20 +90,20 @@ def _score_stride(settings: Settings, count: int, frame: Frame, factors: int) ->
     if settings.draws is not None:
         return stride
     draws = settings.chains * count
-    quick = -(-draws * frame.subjects * factors // QUICK_SCORES)
+    quick = -(-draws * frame.curves * factors // QUICK_SCORES)
     return max(stride, min(quick, draws // LEAST_SCORED, count // 2))
 
 
-def choose(spec: Spec, frame: Frame, block: Block, tick: Tick) -> Approximation:
+def choose(spec: Spec, frames: tuple[Frame, ...], block: Block, tick: Tick) -> Approximation:
     """The approximate fit, with its choice of whatever is "auto"."""
-    most = ceilings.most_factors(spec, frame, approximate=True)
-    return fit(block.problem, independent.request(spec, frame, most), tick)
+    most = ceilings.most_factors(spec, frames, approximate=True)
+    return fit(block.problem, independent.request(spec, frames, most), tick)
 
 
 def _draw(
     spec: Spec,
-    records: Records,
-    frame: Frame,
+    records: tuple[Records, ...],
+    frames: tuple[Frame, ...],
     block: Block,
     approximation: Approximation,
     shape: tuple[int, int],
@@ -108,5 +115,5 @@ def _draw(
     # `convert` draws from the plain seed, so these numbers need a stream of their own.
     [rng] = np.random.default_rng(seed).spawn(1)
     raw = independent.draw(approximation, block, rng, shape, stride, tick)
-    data, size = join([block], [block.problem], frame), independent.size_of(approximation)
+    data, size = join([block], [block.problem], frames), independent.size_of(approximation)
     return convert.convert(spec, records, data, raw, size, stride, seed)

@@ -4,7 +4,7 @@ import json
 import os
 import zlib
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -28,11 +28,10 @@ from nemo_jax._chains.verdict import Verdict, judge
 from nemo_jax._curves import period
 from nemo_jax._curves.frame import Frame, Gather, alone
 from nemo_jax._curves.padding import resize
-from nemo_jax._curves.prepare import prepare
+from nemo_jax._curves.prepare import Dataset, prepare, sharded
 from nemo_jax._errors import DataError, SamplingError
 from nemo_jax._posterior import convert
 from nemo_jax._posterior.identified import quantities
-from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.result import Result
 from nemo_jax._spec import Settings, Spec
 from nemo_jax._table import Records, announce_doubts, check_outcomes, in_common, to_records
@@ -52,14 +51,14 @@ def _settled(settings: Settings, tables: int = 1) -> tuple[Settings, devices.Pla
     ), placement
 
 
-def read(spec: Spec, data: Any, gather: Gather = alone) -> Records:
-    """The records of every outcome, with the notes of all in the first."""
+def read(spec: Spec, data: Any, gather: Gather = alone) -> tuple[Records, ...]:
+    """The records of each outcome. They have the same rows, and the notes on the whole table."""
     check_outcomes(len(spec._outcomes))
     data = in_common(data, spec._schema)
-    first, *others = (_read_outcome(own, data, gather) for own in spec._outcomes)
-    notes = dict.fromkeys(note for each in (first, *others) for note in each.notes)
+    outcomes = [_read_outcome(outcome, data, gather) for outcome in spec._outcomes]
+    notes = tuple(dict.fromkeys(note for records in outcomes for note in records.notes))
     announce_doubts(notes, stacklevel=5)
-    return replace(first, notes=tuple(notes), others=tuple(others))
+    return tuple(replace(records, notes=notes) for records in outcomes)
 
 
 def _read_outcome(spec: Spec, data: Any, gather: Gather) -> Records:
@@ -75,58 +74,60 @@ def _read_outcome(spec: Spec, data: Any, gather: Gather) -> Records:
     return records
 
 
-def _frame(spec: Spec, settings: Settings, placement: devices.Placement, records: Records) -> Frame:
-    frame = measured(spec, records, placement.gather, paper=settings.sampler == "paper")
-    budget.check_memory(spec, settings, frame, placement)
-    return frame
+def _frames(
+    spec: Spec, settings: Settings, placement: devices.Placement, records: tuple[Records, ...]
+) -> tuple[Frame, ...]:
+    frames = measured(spec, records, placement.gather, paper=settings.sampler == "paper")
+    budget.check_memory(spec, settings, frames, placement)
+    return frames
 
 
 def _runs(
-    spec: Spec,
-    settings: Settings,
-    placement: devices.Placement,
-    data: dict[int, tuple[Records, Frame]],
+    spec: Spec, settings: Settings, placement: devices.Placement, data: dict[int, Dataset]
 ) -> list[Run]:
-    def verdict(
-        records: Records, frame: Frame, draws: tuple[Shared, ...], now: Progress
-    ) -> Verdict:
-        return judge(quantities(convert.common(spec, records, frame, draws, now)))
+    """One for each data set, which keeps its number in the batch."""
+
+    def verdict(dataset: Dataset, draws: tuple[Shared, ...], progress: Progress) -> Verdict:
+        return judge(quantities(convert.common(spec, *dataset, draws, progress)))
 
     shards = settings.shards // placement.processes
     prepared = prepare(spec, list(data.values()), settings.precision, shards, placement.gather)
     return [
         Run(
-            Starter(spec, records, ready, shards, placement.gather),
+            Starter(spec, dataset[0], ready, shards, placement.gather),
             settings,
-            partial(verdict, records, frame),
+            partial(verdict, dataset),
             number,
         )
-        for (number, (records, frame)), ready in zip(data.items(), prepared, strict=True)
+        for (number, dataset), ready in zip(data.items(), prepared, strict=True)
     ]
 
 
-def _posterior(run: Run, records: Records) -> Posterior:
-    now = run.progress
-    seed = [run.settings.seed or 0, run.number, now.sweeps]
-    [draws] = now.merged().chunks
-    return convert.convert(run.spec, records, run.data, draws, now, now.stride, seed)
-
-
-def _result(run: Run, posterior: Posterior, interrupted: bool) -> Result:
-    now, posterior = run.progress, convert.align(posterior)
-    assert now.states is not None
-    verdict = now.verdict or judge(quantities(posterior.outcomes))
+def _result(run: Run, interrupted: bool, earlier: Result | None = None) -> Result:
+    """Of a run's draws, which follow those of an `earlier` result if it was extended."""
+    progress, records = run.progress, run.starter.records
+    seed = [run.settings.seed or 0, run.number, progress.sweeps]
+    [draws] = progress.merged().chunks
+    posterior = convert.convert(run.spec, records, run.data, draws, progress, progress.stride, seed)
+    divergences: Any = None if np.isnan(draws.divergences).any() else draws.divergences
+    if earlier is not None:
+        posterior = convert.append(earlier.posterior, posterior)
+        before = earlier.divergences
+        divergences = None if before is None else np.hstack([before, divergences])
+    posterior = convert.align(posterior)
     ending = Ending(
-        run.number,
-        now.capacity,
-        now.tune,
-        now.thin,
-        now.stride,
-        interrupted,
-        now.noise,
-        now.between_capacity,
+        factors=progress.factors,
+        noise=progress.noise,
+        number=run.number,
+        tune=progress.tune,
+        thin=progress.thin,
+        stride=progress.stride,
+        interrupted=interrupted,
     )
-    return Result(run.spec, posterior, run.settings, verdict, now.notes, ending, now.states)
+    verdict, notes = progress.verdict or judge(quantities(posterior.parts)), progress.notes
+    return Result(
+        run.spec, posterior, run.settings, verdict, notes, ending, progress.states, divergences
+    )
 
 
 def _sample_one(
@@ -159,13 +160,13 @@ def fit_one(
     store = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), placement)
     records = read(spec, data, placement.gather)
 
-    def begin(frame: Frame | None) -> Run:
-        frame = frame or _frame(spec, settings, placement, records)
-        return _runs(spec, settings, placement, {0: (records, frame)})[0]
+    def begin(frames: tuple[Frame, ...] | None) -> Run:
+        frames = frames or _frames(spec, settings, placement, records)
+        return _runs(spec, settings, placement, {0: (records, frames)})[0]
 
     run = begin(None) if store is None else store.resume(spec, settings, records, seeded, begin)
     interrupted = _sample_one(run, placement, progress, store)
-    return _result(run, _posterior(run, records), interrupted)
+    return _result(run, interrupted)
 
 
 @serial_blas()
@@ -194,21 +195,19 @@ def fit_batch(
     for number, table in enumerate(tables):
         try:
             records = read(spec, table, placement.gather)
-            data[number] = records, _frame(spec, settings, placement, records)
+            data[number] = records, _frames(spec, settings, placement, records)
         except (DataError, SamplingError) as error:
             results[number] = error
     if not data:
         return results
-    frames = [frame for _, frame in data.values()]
+    frames = [frames for _, frames in data.values()]
     width, at_once = budget.batch_sizes(spec, settings, frames, placement, width)
     waiting = iter(data.items())
     while group := dict(islice(waiting, at_once)):
         runs = _runs(spec, settings, placement, group)
         completed = sample(runs, placement, progress=progress, width=width)
         for run in filter(lambda run: run.finished, runs):
-            results[run.number] = run.error or _result(
-                run, _posterior(run, group[run.number][0]), False
-            )
+            results[run.number] = run.error or _result(run, False)
         if not completed:
             break
     return results
@@ -218,21 +217,21 @@ def fit_batch(
 def extend(result: Result, draws: int, progress: bool) -> Result:
     if result.states is None:
         return _approximating.extend(result, draws, progress)
-    old, ending = result.posterior, result.ending
+    (records, frames), ending = result.posterior.data, result.ending
     settings, placement = _settled(replace(result.settings, draws=draws))
-    records, frame = old.whole
-    budget.check_memory(result.model, settings, frame, placement)
-    [run] = _runs(result.model, settings, placement, {ending.number: (records, frame)})
+    budget.check_memory(result.model, settings, frames, placement)
+    [run] = _runs(result.model, settings, placement, {ending.number: (records, frames)})
     run.progress = Progress(
         stage="main",
-        **asdict(ending.size(old.factors - old.between, old.between)),
+        factors=ending.factors,
+        noise=ending.noise,
         tune=ending.tune,
         thin=ending.thin,
         stride=ending.stride,
         goal=draws,
         notes=result.notes,
     )
-    states = resize(result.states, run.problem)
+    states = resize(result.states, sharded(run.problem, None))
     run.progress = replace(run.progress, states=states)
     interrupted = _sample_one(run, placement, progress)
-    return _result(run, convert.append(old, _posterior(run, records)), interrupted)
+    return _result(run, interrupted, earlier=result)

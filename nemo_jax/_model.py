@@ -10,6 +10,7 @@ import jax
 
 from nemo_jax import _fitting
 from nemo_jax._chains.planning import ceilings, moves
+from nemo_jax._chains.progress import Size
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.prepare import prepare
 from nemo_jax._errors import ConvergenceWarning
@@ -44,7 +45,8 @@ class Model(Spec):
         prior: A `Prior`.
         noise: Of Gaussian values: "auto" for what the data call for, "constant", or a `Noise`.
         censored: A column with -1 where the truth is below the value, 1 where it is above, and 0
-            where the value is exact. Cells such as "<5" say the same without one.
+            where the value is exact. Cells such as "<5" say the same without one. With several
+            outcomes, also a dict by outcome.
         effects: "free" lets a covariate's effect have any shape. With "factors" it is a
             combination of the loadings, as in the paper.
         transform: Of Gaussian values: "log", "sqrt", "auto" for whichever predicts best, or None.
@@ -201,11 +203,10 @@ class Model(Spec):
         checks.one_of("sampler", sampler, ("blocked", "paper"))
         moves.check_sampler(self, sampler)
         records = _fitting.read(self, data)
-        frame = measure(self, records, paper=sampler == "paper", choose=False)
-        [prepared] = prepare(self, [(records, frame)], jax.dtypes.canonicalize_dtype(float))
-        size = ceilings.size_for(
-            frame, ceilings.most_factors(self, frame), ceilings.noise_on_offer(frame)
-        )
+        frames = measure(self, records, paper=sampler == "paper", choose=False)
+        [prepared] = prepare(self, [(records, frames)], jax.dtypes.canonicalize_dtype(float))
+        noise = tuple(frame.noise for frame in frames)
+        size = Size(factors=ceilings.most_factors(self, frames), noise=noise)  # type: ignore[arg-type]
         return jax.device_put(moves.problem_for(self, prepared, sampler, 1, size))
 
 

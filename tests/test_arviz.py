@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import quick
 
 import nemo_jax as nemo
 from nemo_jax import _arviz
@@ -37,7 +38,7 @@ def altered(fit, column, gaps=()):
     own = fit._posterior
     value, spec = own.records.value.copy(), replace(own.spec, value=column)
     value[list(gaps)] = np.nan
-    own = replace(own, spec=spec, records=replace(own.records, value=value))
+    own = quick.changed(own, spec=spec, records=replace(own.records, value=value))
     return nemo.Fit(replace(fit._result, model=spec, posterior=own))
 
 
@@ -92,7 +93,7 @@ def test_constant_data_are_the_users_columns():
 def test_an_older_fit_has_its_step_size_and_no_acceptance_rates():
     fit = stored("ordinal")
     found = fit.idata.sample_stats
-    expected = np.exp(fit._result.states.tuning.log_leapfrog_step)
+    expected = np.exp(fit._result.states.adaptation.kernels["trajectory"]["log_step"])
     np.testing.assert_allclose(found["step_size"][:, -1], expected)
     assert list(found.data_vars) == ["n_sweeps", "step_size"]
 
@@ -104,7 +105,7 @@ def test_summary_trace_forest_and_compare():
     assert draws_something(lambda: az.plot_trace(fit.idata, var_names=["sigma", "amplitude"]))
     assert draws_something(lambda: az.plot_forest(fit.idata, var_names=["amplitude"]))
     own = fit._posterior
-    vague = replace(own, draws=own.draws.assign(sigma=5 * own.draws["sigma"]))
+    vague = quick.changed(own, draws=own.draws.assign(sigma=5 * own.draws["sigma"]))
     vague = nemo.Fit(replace(fit._result, posterior=vague))
     assert list(az.compare({"vague": vague.idata, "fit": fit.idata}).index) == ["fit", "vague"]
 

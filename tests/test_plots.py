@@ -10,6 +10,7 @@ from io import BytesIO
 import numpy as np
 import pandas as pd
 import pytest
+import quick
 import xarray as xr
 from matplotlib import dates, pyplot
 from matplotlib.figure import Figure
@@ -58,7 +59,7 @@ def sampled():
 
 
 def altered(fit, **changes):
-    return nemo.Fit(replace(fit._result, posterior=replace(fit._posterior, **changes)))
+    return nemo.Fit(replace(fit._result, posterior=quick.changed(fit._posterior, **changes)))
 
 
 def plain(fit, factors):

@@ -16,8 +16,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from nemo_jax.gibbs import Problem
-
 NUMBERS_IN_A_CHUNK = 4_000_000  # of its curves' precision matrices, were they dense
 LEAST_IN_A_CHUNK = 32  # curves. With fewer, Python's overhead would outweigh the arithmetic.
 MOST_CACHED = 2_000_000  # rows. The sparse matrices of more are made anew in each pass.
@@ -27,7 +25,7 @@ MOST_CACHED = 2_000_000  # rows. The sparse matrices of more are made anew in ea
 class Outcome:
     """One outcome's rows, in order of curve. Every array's last axis runs over them."""
 
-    problem: Problem  # for its prior, its family and the basis of its noise
+    model: Any  # the sweep's outcome, for its prior, its family, its terms and its noise's basis
     grid: int  # the number of grid points
     curve: Int[np.ndarray, " row"]
     start: Int[np.ndarray, " row"]
@@ -41,19 +39,19 @@ class Outcome:
     gap_variance: Callable[[np.ndarray], np.ndarray] | None = None
 
     @classmethod
-    def of(cls, problem: Any) -> "Outcome":
-        rows, uneven = problem.rows, problem.uneven
+    def of(cls, model: Any) -> "Outcome":
+        rows, noise = model.rows, model.noise
         return cls(
-            problem,
-            int(np.count_nonzero(problem.prior.quadrature)),
-            rows.subject,
+            model,
+            int(np.count_nonzero(model.prior.quadrature)),
+            rows.curve,
             rows.start,
             rows.stencil,
             rows.value,
             np.zeros((0, rows.value.size)),
-            problem.side,
-            uneven and uneven.nearest,
-            uneven and uneven.earlier and tuple(uneven.earlier[:3]),
+            model.side,
+            noise and noise.nearest,
+            noise and noise.previous and tuple(noise.previous[:3]),
         )
 
     @property
@@ -127,15 +125,15 @@ class Data:
 
     @classmethod
     def of(cls, problem: Any) -> "Data":
-        curves, between = problem.counted.size, problem.between
+        curves, subjects = problem.counted.size, problem.levels[0]
         design = np.column_stack([np.ones(curves), problem.covariates.T])
         return cls(
             tuple(map(Outcome.of, problem.outcomes)),
             design,
-            np.arange(curves) if between is None else between.owner,
-            np.ones(design.shape[1], bool) if between is None else np.r_[True, between.fixed],
+            np.arange(curves) if subjects.unit is None else subjects.unit,
+            np.r_[True, subjects.varies],
             problem.free_effects,
-            between is not None,
+            len(problem.levels) > 1,
         )
 
     @property
@@ -177,7 +175,7 @@ class Data:
         """The weights of an inner product of loadings; 0 for the terms' coefficients."""
         return np.concatenate(
             [
-                np.pad(x.problem.prior.quadrature[: x.grid], (0, x.points - x.grid))
+                np.pad(x.model.prior.quadrature[: x.grid], (0, x.points - x.grid))
                 for x in self.outcomes
             ]
         )

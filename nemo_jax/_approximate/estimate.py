@@ -19,7 +19,7 @@ _EDITED = ("functions", "variances", "determined", "roughness")  # in place, by 
 class Smoothness(NamedTuple):
     """The hyperparameters of a Gaussian process."""
 
-    rung: int  # of the prior's ladder of length scales
+    length_index: int  # into the prior's table of length scales
     amplitude: float
 
 

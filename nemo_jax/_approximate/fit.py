@@ -16,7 +16,7 @@ from nemo_jax._approximate.optimise import for_rows, optimise
 from nemo_jax._approximate.terms import Covariate, fit_covariate, with_terms
 from nemo_jax._errors import SamplingError
 from nemo_jax.gibbs import Problem
-from nemo_jax.gibbs._target.problem import NO_PARTS
+from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
 
 
 class Approximation(NamedTuple):
@@ -30,11 +30,11 @@ class Approximation(NamedTuple):
         return [self.estimate, *(covariate.estimate for covariate in self.covariates)]
 
     @property
-    def noise(self) -> tuple[bool, ...]:
-        """The parts in use, outcome after outcome; none at all if no part is."""
-        parts = [x.parts if isinstance(x, NoiseSites) else NO_PARTS for x in self.estimate.sites]
-        flat = tuple(part for outcome in parts for part in outcome)
-        return flat if any(flat) else ()
+    def noise(self) -> tuple[Parts[bool], ...]:
+        """The parts that each outcome has."""
+        return tuple(
+            x.parts if isinstance(x, NoiseSites) else NO_PARTS for x in self.estimate.sites
+        )
 
     @property
     def settled(self) -> bool:
@@ -58,9 +58,11 @@ def _assemble(
     """Solve the covariates' models in turn, and then the response's."""
     try:
         with np.errstate(over="ignore", under="ignore"):
-            data, covariates = Data.of(problem), [fit_covariate(x, solve) for x in problem.terms]
+            data, covariates = Data.of(problem), [fit_covariate(x, solve) for x in problem.varying]
             if covariates:
-                data = replace(data, outcomes=(with_terms(data.outcomes[0], covariates),))
+                data = replace(
+                    data, outcomes=tuple(with_terms(x, covariates) for x in data.outcomes)
+                )
             estimate = solve(data, request)
         if np.isfinite(estimate.functions).all():
             return Approximation(estimate, covariates, request)

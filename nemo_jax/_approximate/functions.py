@@ -11,7 +11,6 @@ from nemo_jax._approximate.data import Outcome
 from nemo_jax._approximate.estimate import Estimate, Smoothness
 from nemo_jax._approximate.scores import Sums
 
-MEAN, LOADING = 0, 1  # the rows of the prior's ladder
 AMPLITUDES = np.geomspace(1e-3, 20, 72)  # on offer, as multiples of their prior's scale
 LEAST_GAIN = 0.3  # of log evidence, to change a length scale; less would only delay the end
 
@@ -19,14 +18,10 @@ Basis = Float[np.ndarray, "component point"]
 """A prior, as the function zᵀ basis with z standard normal."""
 
 
-def process_basis(outcome: Outcome, kind: int, smoothness: Smoothness) -> Basis:
-    ladder: Any = outcome.problem.prior.ladder
-    size, (rung, amplitude) = outcome.grid, smoothness
-    return (
-        amplitude
-        * ladder.spreads[kind, rung, :size, None]
-        * ladder.shapes[kind, rung, :size, :size]
-    )
+def process_basis(outcome: Outcome, process: Any, smoothness: Smoothness) -> Basis:
+    """`process` is the outcome's prior for its mean, or for its loadings."""
+    size, (index, amplitude) = outcome.grid, smoothness
+    return amplitude * process.sds[index, :size, None] * process.eigenfunctions[index, :size, :size]
 
 
 def bases(estimate: Estimate, number: int) -> list[Basis]:
@@ -35,21 +30,21 @@ def bases(estimate: Estimate, number: int) -> list[Basis]:
     An effect is a free part plus ΛΘ with Θ standard normal, and Λ is taken as known for that.
     """
     outcome, (mean, *levels) = estimate.data.outcomes[number], estimate.smoothness[number]
-    prior: Any = outcome.problem.prior
+    prior = outcome.model.prior
     size, terms = outcome.grid, outcome.points - outcome.grid
 
     def widened(basis: Basis) -> Basis:
         return np.hstack([basis, np.zeros((len(basis), terms))]) if terms else basis
 
-    first = process_basis(outcome, MEAN, mean)
+    first = process_basis(outcome, prior.mean, mean)
     result = [block_diag(first, prior.coefficient_scale * np.eye(terms)) if terms else first]
     if estimate.fixed > 1:
-        free = widened(prior.effect_spreads[:size, None] * prior.effect_shapes[:size, :size])
+        free = widened(prior.effects.root[:size, :size])
         along = estimate.loadings[estimate.data.point_slices[number]].T
         result += [np.vstack([free, along])] * (estimate.fixed - 1)
     for level, smoothness in zip(estimate.levels, levels, strict=True):
         if count := level.stop - level.start:
-            result += [widened(process_basis(outcome, LOADING, smoothness))] * count
+            result += [widened(process_basis(outcome, prior.loadings, smoothness))] * count
     return result
 
 
@@ -148,7 +143,7 @@ def _choose_smoothness(estimate: Estimate, sums: Sums) -> None:
             ]
             chosen[place] = _best_smoothness(
                 outcome,
-                min(place, LOADING),
+                outcome.model.prior.loadings if place else outcome.model.prior.mean,
                 chosen[place],
                 likelihood[:size, :size],
                 functions[members, :size],
@@ -167,9 +162,10 @@ def _variance_along(
     outcome: Outcome, smoothness: Smoothness, loadings: Float[np.ndarray, "factor point"]
 ) -> Float[np.ndarray, "factor factor"]:
     """The prior covariance of a loading's inner products with these, within one outcome."""
-    quadrature = outcome.problem.prior.quadrature[: outcome.grid]
+    parent = outcome.model.prior.loadings
+    quadrature = parent.quadrature[: outcome.grid]
     products = (
-        loadings[:, : outcome.grid] * quadrature @ process_basis(outcome, LOADING, smoothness).T
+        loadings[:, : outcome.grid] * quadrature @ process_basis(outcome, parent, smoothness).T
     )
     covariance = products @ products.T
     return covariance + np.diag(1e-9 * covariance.diagonal() + 1e-300)  # they may be collinear
@@ -177,29 +173,28 @@ def _variance_along(
 
 def _best_smoothness(
     outcome: Outcome,
-    kind: int,
+    process: Any,
     current: Smoothness,
     likelihood: Float[np.ndarray, "grid grid"],
     functions: Float[np.ndarray, "function grid"],
     gradients: Float[np.ndarray, "function grid"],
     elsewhere: Float[np.ndarray, "function function"] | float,
 ) -> Smoothness:
-    """Climb the ladder by the evidence, with the functions integrated out and the scores held.
+    """Climb the table of length scales by the evidence, with the functions integrated out and the scores held.
 
     The functions are given the same precision, so one decomposition serves all, at any amplitude.
     """
-    prior: Any = outcome.problem.prior
     sizes, axes = np.linalg.eigh(likelihood)
     seen = sizes > 1e-12 * sizes[-1]
     root = axes[:, seen] * np.sqrt(sizes[seen])
     observed = functions @ root + gradients @ (root / sizes[seen])
-    multiples = AMPLITUDES if prior.learn_amplitude[kind] else np.ones(1)
-    amplitudes = prior.amplitude[kind] * multiples
+    multiples = AMPLITUDES if process.learn_amplitude else np.ones(1)
+    amplitudes = process.amplitude * multiples
 
     @cache
-    def best(rung: int) -> tuple[float, float]:
+    def best(index: int) -> tuple[float, float]:
         """The highest log density at this length scale, and its amplitude."""
-        whitened = process_basis(outcome, kind, Smoothness(rung, 1.0)) @ root
+        whitened = process_basis(outcome, process, Smoothness(index, 1.0)) @ root
         signals, components = np.linalg.eigh(whitened.T @ whitened)
         variances = 1 + amplitudes[:, None] ** 2 * signals.clip(0)
         squares = ((observed @ components) ** 2).sum(0)
@@ -207,18 +202,18 @@ def _best_smoothness(
         density = evidence + np.log(multiples) - multiples**2 / 2
         if len(functions) > 1:
             # NeMO's prior is normalised by each loading's variance along the others.
-            along = _variance_along(outcome, Smoothness(rung, 1.0), functions)
+            along = _variance_along(outcome, Smoothness(index, 1.0), functions)
             variance = elsewhere + amplitudes[:, None, None] ** 2 * along
             density += (len(functions) - 1) / 2 * np.linalg.slogdet(variance)[1]
-        return density.max() + prior.ladder.log_mass[kind, rung], amplitudes[density.argmax()]
+        return density.max() + process.log_mass[index], amplitudes[density.argmax()]
 
-    rung, top = current.rung, prior.ladder.log_mass.shape[1] - 1
-    for direction in (-1, 1) if prior.learn_length[kind] else ():
+    index, top = current.length_index, process.log_mass.size - 1
+    for direction in (-1, 1) if process.learn_length else ():
         stride = 2
         while stride >= 2:
-            other = int(np.clip(rung + direction * stride, 0, top))
-            better = best(other)[0] > best(rung)[0] + LEAST_GAIN
-            rung, stride = (other, 2 * stride) if better else (rung, stride // 4)
-        if rung != current.rung:
+            other = int(np.clip(index + direction * stride, 0, top))
+            better = best(other)[0] > best(index)[0] + LEAST_GAIN
+            index, stride = (other, 2 * stride) if better else (index, stride // 4)
+        if index != current.length_index:
             break
-    return Smoothness(rung, best(rung)[1])
+    return Smoothness(index, best(index)[1])

@@ -20,7 +20,7 @@ from nemo_jax._approximate.scores import Scores, scores_of, sensitivities
 LEAST_SHARE = 0.15  # of the Gauss-Newton information,
 LEAST_PRIOR = 0.5  # and of the prior's.
 GAUGE = 100.0  # times the information about a loading, against turning it into a stronger one
-# The length scales are held at their best values. A prior that is shorter by this many rungs, about
+# The length scales are held at their best values. A prior that is shorter by this many places, about
 # a quarter, makes up for that: with it the bands have their nominal coverage in the studies.
 ROUGHER = 4
 NEGLIGIBLE = 0.01  # information about a component, beside its prior's 1
@@ -162,7 +162,8 @@ def _square_bases(estimate: Estimate) -> Float[np.ndarray, "function component p
     """Each function's prior on all outcomes' points, with as many components as points."""
     data, fixed = estimate.data, estimate.fixed
     rougher = [
-        [x._replace(rung=max(x.rung - ROUGHER, 0)) for x in own] for own in estimate.smoothness
+        [x._replace(length_index=max(x.length_index - ROUGHER, 0)) for x in own]
+        for own in estimate.smoothness
     ]
     by_outcome = [
         bases(replace(estimate, smoothness=rougher), number) for number in range(len(data.outcomes))

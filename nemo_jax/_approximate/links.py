@@ -25,8 +25,8 @@ _STEP = 1e-4  # for differences
 
 class LinkSites(Sites):
     def __init__(self, outcome: Outcome):
-        self.family: Any = outcome.problem.family
-        levels = outcome.problem.levels
+        self.family: Any = outcome.model.family
+        levels = outcome.model.categories
         frequencies = (outcome.value == np.arange(levels)[:, None]).sum(1).astype(float)
         self.nuisance = np.asarray(self.family.initial_nuisance(frequencies))
         self.information = np.eye(self.nuisance.size)

@@ -13,8 +13,8 @@ from scipy import special
 from nemo_jax._approximate.bounded import Bounded
 from nemo_jax._approximate.data import Outcome
 from nemo_jax._approximate.sites import Moments, PerRow, Sites
-from nemo_jax.gibbs._target import noise as limits
-from nemo_jax.gibbs._target.problem import Parts
+from nemo_jax.gibbs._model import noise as limits
+from nemo_jax.gibbs._model.noise import Parts
 
 # A part that is "auto" is kept if it is clearly there, and large enough to change an interval.
 WALD_LEVEL = 1e-3  # of the test that the scale is the same at all times
@@ -41,17 +41,17 @@ class Residuals(NamedTuple):
 
 class NoiseSites(Sites):
     def __init__(self, outcome: Outcome, owner: np.ndarray, asked: Parts[bool | str]):
-        model: Any = outcome.problem.uneven
+        model = outcome.model.noise
         self.parts = Parts(*map(bool, asked))
         self.basis = model.basis[:, : outcome.grid] if model else np.zeros((0, outcome.grid))
-        self.counts = model.at_point[: outcome.grid] if model else np.ones(outcome.grid)
+        self.counts = model.rows_at_point[: outcome.grid] if model else np.ones(outcome.grid)
         self.sigma, self.profile = 1.0, np.zeros(len(self.basis))
         self.profile[limits.WAVES :] = 1  # Where the level is on offer, noise starts in proportion.
         self.information = np.eye(len(self.basis) + 1)  # of the profile and log σ²
-        most_tails = limits.MOST_SERIAL_TAILS if self.parts.serial else limits.MOST_TAILS
+        most_tails = self.parts.most_tails
         self.tails = Bounded.at(limits.LEAST, most_tails, most_tails)
         self.spread = Bounded.at(limits.LEAST, limits.MOST_SPREAD, limits.LEAST)
-        most = float(model.earlier.most) if self.parts.serial else 1.0
+        most = float(model.previous.most) if self.parts.serial else 1.0
         self.correlation = Bounded.at(limits.LEAST, most, most)
         self._begin(outcome, owner)
 
@@ -181,10 +181,10 @@ class NoiseSites(Sites):
 
     def _learn_scales(self, residuals: Residuals, thorough: bool) -> None:
         """MacKay's (1992) update of σ, and then those of the other parts for what it leaves."""
-        prior: Any = self.outcome.problem.prior
+        prior = self.outcome.model.prior.sigma
         efficiency = 1 / (1 + 3 * self._tails)  # a t's information about its scale, to a normal's
-        squares = residuals.squares.sum() + 2 * prior.noise_rate / self.sigma**2
-        ratio = squares / max(residuals.expected.sum() + 2 * prior.noise_shape, 0.5)
+        squares = residuals.squares.sum() + 2 * prior.rate / self.sigma**2
+        ratio = squares / max(residuals.expected.sum() + 2 * prior.shape, 0.5)
         self.sigma *= np.sqrt(np.clip(ratio, 1 / LARGEST_CHANGE, LARGEST_CHANGE))
         residuals = residuals._replace(squares=residuals.squares / ratio)
         about_scale = max(efficiency * (residuals.expected**2).sum() / 2, 0.5)

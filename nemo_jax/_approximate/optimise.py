@@ -1,7 +1,6 @@
 """The way to an optimum: a fixed start, the choice of a model, and then all of the subjects."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from nemo_jax._approximate import choices
 from nemo_jax._approximate.choices import Request
 from nemo_jax._approximate.data import Data
 from nemo_jax._approximate.estimate import Estimate, Smoothness
-from nemo_jax._approximate.functions import LOADING, MEAN, update_functions
+from nemo_jax._approximate.functions import update_functions
 from nemo_jax._approximate.iterate import PERIOD, Tick, iterate, update_sites, whiten
 from nemo_jax._approximate.links import LinkSites
 from nemo_jax._approximate.noise import NoiseSites
@@ -93,12 +92,12 @@ def _start(data: Data, request: Request) -> Estimate:
     sites: list[Sites] = []
     smoothness = []
     for outcome, asked in zip(data.outcomes, request.noise, strict=True):
-        prior: Any = outcome.problem.prior
-        direct = outcome.problem.family.direct
+        prior = outcome.model.prior
+        direct = outcome.model.family.direct
         sites.append(NoiseSites(outcome, data.owner, asked) if direct else LinkSites(outcome))
-        kinds = MEAN, LOADING, LOADING
+        processes = prior.mean, prior.loadings, prior.loadings
         smoothness.append(
-            [Smoothness(int(prior.ladder.start[x]), prior.amplitude[x]) for x in kinds]
+            [Smoothness(int(x.log_mass.argmax()), float(x.amplitude)) for x in processes]
         )
     estimate = Estimate(
         data,

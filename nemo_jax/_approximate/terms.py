@@ -18,8 +18,8 @@ from nemo_jax._approximate.draws import Sample
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scores import expect
-from nemo_jax.gibbs._target.problem import NO_PARTS
-from nemo_jax.gibbs._target.terms import ConcurrentTerm
+from nemo_jax.gibbs._model.noise import NO_PARTS
+from nemo_jax.gibbs._model.terms import ConcurrentTerm
 
 
 class Covariate(NamedTuple):
@@ -34,7 +34,7 @@ class Covariate(NamedTuple):
         self, rng: np.random.Generator, drawn: Sample, scored: np.ndarray, sigma: np.ndarray
     ) -> np.ndarray:
         """(scored draw, gap) values."""
-        gaps, direct = self.gaps, self.gaps.problem.family.direct
+        gaps, direct = self.gaps, self.gaps.model.family.direct
         values = np.empty((scored.size, gaps.curve.size), np.float32 if direct else np.int8)
         for row, draw in enumerate(scored):
             functions = drawn.functions[draw]
@@ -44,25 +44,28 @@ class Covariate(NamedTuple):
         return values
 
 
-def fit_covariate(term: Any, solve: Callable[[Data, Request], Estimate]) -> Covariate:
-    data, factors = Data.of(term.model), (0, term.model.factors)
+def fit_covariate(covariate: Any, solve: Callable[[Data, Request], Estimate]) -> Covariate:
+    data, factors = Data.of(covariate.model), (0, covariate.model.factors)
     [cells] = data.outcomes
-    recorded, gaps = cells.take(~term.missing), cells.take(term.missing)
+    recorded, gaps = cells.take(~covariate.missing), cells.take(covariate.missing)
     estimate = solve(
         replace(data, outcomes=(recorded,)), Request(factors, factors, factors, [NO_PARTS])
     )
     [sites], (_, (_, latent)) = estimate.sites, expect(estimate, [gaps])
     mean, variance = cells.value.copy(), np.zeros(cells.value.size)
     if isinstance(sites, NoiseSites):
-        mean[term.missing], variance[term.missing] = latent.mean, latent.variance + sites.sigma**2
+        mean[covariate.missing], variance[covariate.missing] = (
+            latent.mean,
+            latent.variance + sites.sigma**2,
+        )
     else:
         share = ndtr(latent.mean / np.sqrt(1 + latent.variance))
-        mean[term.missing], variance[term.missing] = share, share * (1 - share)
+        mean[covariate.missing], variance[covariate.missing] = share, share * (1 - share)
     return Covariate(estimate, gaps, mean, variance)
 
 
 def with_terms(outcome: Outcome, covariates: list[Covariate]) -> Outcome:
-    pairs: Any = list(zip(outcome.problem.terms, covariates, strict=True))
+    pairs: Any = list(zip(outcome.model.terms, covariates, strict=True))
     ends = np.cumsum([term.size for term, _ in pairs])[:-1]
 
     def gap_variance(coefficients: np.ndarray) -> np.ndarray:

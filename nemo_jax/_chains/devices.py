@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nemo_jax._curves.frame import Gather, alone
 from nemo_jax._spec import Settings
-from nemo_jax.gibbs._target.layout import Local
+from nemo_jax.gibbs._layout import Local
 
 PROBLEM, CHAIN, SUBJECT = "problem", "chain", "subject"
 

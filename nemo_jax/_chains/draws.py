@@ -3,19 +3,22 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from nemo_jax.gibbs import Problem, State
-from nemo_jax.gibbs._target.layout import Local, everywhere
+from nemo_jax.gibbs._layout import Local
+from nemo_jax.gibbs._model.position import Position
+from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._numerics import linalg
 
 
 class Shared(NamedTuple):
-    """The part of a draw that is common to all subjects."""
+    """The part of one outcome's draw that is common to all subjects."""
 
-    functions: Float[Array, "grid function"]
+    functions: Float[Array, "grid function"]  # the mean, and then each level's loadings
     slopes: Float[Array, "factor covariate"]
     coefficients: Float[Array, "coefficient"]
-    rung: Int[Array, "function"]
+    length_index: Int[Array, "function"]
     amplitude: Float[Array, "function"]
     sigma: Float[Array, ""]
     nuisance: Float[Array, "nuisance"]
@@ -27,81 +30,79 @@ class Shared(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """What is kept of a state. `shared` and `scores` end with those of any covariates' models."""
+    """`shared` and `scores` end with those of the time-varying covariates' models."""
 
     shared: tuple[Shared, ...]  # one for each outcome
-    scores: tuple[Float[Array, "factor subject"], ...]
-    imputed: tuple[Float[Array, "cell"], ...]
-    scales: tuple[Float[Array, "subject"], ...]  # of each outcome's noise; empty if it is even
+    divergences: Float[Array, ""]  # of trajectories since the last draw; NaN if not recorded
+    scores: tuple[Float[Array, "factor curve"], ...] = ()  # of all levels
+    imputed: tuple[Float[Array, "cell"], ...] = ()
+    scales: tuple[
+        Float[Array, "curve"], ...
+    ] = ()  # of each outcome's noise; empty unless by subject
 
 
 def draw_layout(problem: Problem) -> Any:
-    shared = Shared(*[Local()] * len(Shared._fields))  # type: ignore[arg-type]
-    terms, outcomes = len(problem.terms), 1 + len(problem.others)
-    own = everywhere(((0,) * (1 + terms), (0,) * terms, (0,) * outcomes), Local(-1))
-    return Draw((shared,) * (outcomes + terms), *own)
-
-
-def keep(state: State, problem: Problem) -> Draw:
-    outcomes = list(map(_one_level, map(_unit_variance, state.outcomes), problem.outcomes))
-    if state.effects.size:
-        outcomes = _along_loadings(outcomes, problem)
-    models = [_unit_variance(z.model) for z in state.imputed]
-    problems = [problem, *(term.model for term in problem.terms)]
-    scores = tuple(map(State.scores, [outcomes[0], *models], problems))
-    scales = [own.noise.subjects**-0.5 for own in outcomes]
-    if problem.between is not None:
-        scales = [own[problem.between.owner] if own.size else own for own in scales]
-    imputed = tuple(z.values for z in state.imputed)
-    return Draw(tuple(map(_shared, outcomes + models)), scores, imputed, tuple(scales))
-
-
-def _shared(state: State) -> Shared:
-    parts = state._asdict() | state.noise._asdict()
-    return Shared(*(parts[name] for name in Shared._fields))
-
-
-def _unit_variance(state: State) -> State:
-    spread = jnp.sqrt(state.score_variance)
-    growth = jnp.pad(spread, (1, 0), constant_values=1)
-    return state._replace(
-        functions=state.functions * growth,
-        amplitude=state.amplitude * growth,
-        deviations=state.deviations / spread[:, None],
-        slopes=state.slopes / spread[:, None],
+    common: Any = Local()
+    last: Any = (Local(-1),)
+    shared = Shared(*[common] * len(Shared._fields))
+    terms, outcomes = len(problem.varying), len(problem.outcomes)
+    return Draw(
+        (shared,) * (outcomes + terms), common, last * (1 + terms), last * terms, last * outcomes
     )
 
 
-def _one_level(state: State, problem: Problem) -> State:
-    """With the subjects' factors in front of the visits', and their scores at every visit."""
-    if problem.between is None:
-        return state
-    [level] = state.between
-    level = level._replace(deviations=level.deviations[:, problem.between.owner])
-    joined: dict[str, Any] = {
-        name: jnp.concatenate([getattr(level, name), getattr(state, name)])
-        for name in ("deviations", "slopes")
-    }
-    for name in ("functions", "rung", "amplitude"):
-        upper, own = getattr(level, name), getattr(state, name)
-        joined[name] = jnp.concatenate([own[..., :1], upper[..., 1:], own[..., 1:]], -1)
-    return state._replace(**joined)
+def keep(position: Position, problem: Problem, divergences: Array) -> Draw:
+    shared, scores = _factor_model(position, problem)
+    models = [
+        _factor_model(imputed.model, covariate.model)
+        for imputed, covariate in zip(position.imputed, problem.varying, strict=True)
+    ]
+    scales = (
+        problem.at_curves(0, parameters.noise.subject_precisions**-0.5)
+        if outcome.parts.by_subject
+        else jnp.zeros(0, problem.dtype)
+        for parameters, outcome in zip(position.outcomes, problem.outcomes, strict=True)
+    )
+    return Draw(
+        shared=(*shared, *(covariate for [covariate], _ in models)),
+        divergences=divergences,
+        scores=(scores, *(covariate_scores for _, covariate_scores in models)),
+        imputed=tuple(imputed.values for imputed in position.imputed),
+        scales=tuple(scales),
+    )
 
 
-def _along_loadings(outcomes: list[State], problem: Problem) -> list[State]:
-    """The same curves, with all of the effects that lies along the loadings in the slopes.
+def _factor_model(position: Position, problem: Problem) -> tuple[list[Shared], Array]:
+    """Each outcome's draw, and the scores, rescaled to a prior variance of 1."""
+    sd = jnp.sqrt(linalg.join([level.variance for level in position.levels]))
+    growth = jnp.pad(sd, (1, 0), constant_values=1)
+    slopes = linalg.join([level.slopes for level in position.levels]) / sd[:, None]
+    scores, shared = position.scores(problem) / sd[:, None], []
+    for parameters in position.outcomes:
+        grown = {
+            "functions": parameters.functions * growth,
+            "amplitude": parameters.amplitude * growth,
+        }
+        fields = parameters._asdict() | parameters.noise._asdict() | grown | {"slopes": slopes}
+        shared.append(Shared(*(fields[name] for name in Shared._fields)))
+    if position.outcomes[0].effects.size:
+        shared = _project_effects(shared, problem)
+        scores += (shared[0].slopes - slopes) @ problem.covariates
+    return shared, scores
+
+
+def _project_effects(outcomes: list[Shared], problem: Problem) -> list[Shared]:
+    """The same effects, with all that lies along the loadings in the slopes.
 
     With visits, a covariate's slopes are on the factors of the level at which it varies.
     """
-    quadrature = problem.prior.quadrature
-    whole = [own.effects + own.loadings @ own.slopes for own in outcomes]
-    sizes = jnp.stack([quadrature @ own.loadings**2 for own in outcomes]).sum(0)[:, None]
-    slopes = sum(own.loadings.T * quadrature @ x for own, x in zip(outcomes, whole, strict=True))
-    slopes /= jnp.where(sizes > 0, sizes, 1)
-    if problem.between is not None:
-        upper = jnp.arange(len(sizes))[:, None] < problem.between.factors
-        slopes *= upper == problem.between.fixed
+    effects = [x.effects + x.functions[:, 1:] @ x.slopes for x in outcomes]
+    loadings = jnp.concatenate([x.functions[:, 1:] for x in outcomes])
+    sizes = problem.quadrature @ loadings**2
+    slopes = loadings.T * problem.quadrature @ jnp.concatenate(effects) / sizes[:, None]
+    level = np.repeat(np.arange(len(problem.levels)), [x.factors for x in problem.levels])
+    slopes = jnp.where(jnp.stack([x.varies for x in problem.levels])[level], slopes, 0)
     return [
-        own._replace(slopes=slopes, effects=x - own.loadings @ slopes)
-        for own, x in zip(outcomes, whole, strict=True)
+        outcome._replace(slopes=slopes, effects=whole - outcome.functions[:, 1:] @ slopes)
+        for outcome, whole in zip(outcomes, effects, strict=True)
     ]

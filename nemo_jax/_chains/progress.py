@@ -9,32 +9,20 @@ import numpy as np
 from nemo_jax._chains.draws import Draw, Shared
 from nemo_jax._chains.verdict import Verdict
 from nemo_jax.gibbs import State
-from nemo_jax.gibbs._target.problem import NO_PARTS, Parts
+from nemo_jax.gibbs._model.noise import Parts
 
 
 @dataclass(frozen=True, kw_only=True)
 class Size:
-    """How much of a program is in use. With visits, `between` counts the subjects' factors."""
+    """What the approximate fit chooses of a model."""
 
-    factors: int
-    capacity: int
-    between: int = 0
-    between_capacity: int = 0
-    noise: tuple[bool, ...] = ()  # the parts of a `Noise` for each outcome; () if there are none
+    factors: tuple[int, ...]  # at each level
+    noise: tuple[Parts[bool], ...]  # the parts that each outcome has
 
-    @property
-    def counts(self) -> tuple[int, ...]:
-        """The factors at each level, in the order of `Spec._wanted`."""
-        return (self.factors, self.between) if self.between_capacity else (self.factors,)
-
-    @property
-    def used(self) -> np.ndarray:
-        """Where a draw has the factors in use: the subjects' first, with visits."""
-        return np.r_[: self.between, self.between_capacity : self.between_capacity + self.factors]
-
-    def parts(self, outcome: int) -> Parts[bool]:
-        first = outcome * len(NO_PARTS)
-        return Parts(*self.noise[first : first + len(NO_PARTS)] or NO_PARTS)
+    def __post_init__(self) -> None:
+        """A file gives lists."""
+        object.__setattr__(self, "factors", tuple(self.factors))
+        object.__setattr__(self, "noise", tuple(Parts(*parts) for parts in self.noise))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +47,7 @@ class Progress(Size):
     @property
     def tuned(self) -> int:
         """Sweeps in which proposals adapted. `tune` also counts any draws that were dropped."""
-        return 0 if self.states is None else int(self.states.tuning.sweeps[0])
+        return 0 if self.states is None else int(self.states.tuned[0])
 
     @property
     def spent(self) -> int:
@@ -77,7 +65,9 @@ class Progress(Size):
     @property
     def shared(self) -> tuple[Shared, ...]:
         """The draws of what all subjects have in common."""
-        return jax.tree.map(lambda *x: np.concatenate(x, 1), *(own.shared for own in self.chunks))
+        return jax.tree.map(
+            lambda *x: np.concatenate(x, 1), *(chunk.shared for chunk in self.chunks)
+        )
 
     def merged(self) -> "Progress":
         """With all draws in one chunk."""
@@ -88,34 +78,26 @@ class Progress(Size):
     def without(self, count: int) -> "Progress":
         """With the first draws, a multiple of `stride`, counted as warm-up and dropped."""
         [draws] = self.merged().chunks
-        shared = jax.tree.map(lambda x: x[:, count:].copy(), draws.shared)
-        rest = jax.tree.map(lambda x: x[:, count // self.stride :].copy(), draws[1:])
-        return replace(self, chunks=(Draw(shared, *rest),), tune=self.tune + count * self.thin)
+        of_every_draw = jax.tree.map(lambda x: x[:, count:].copy(), draws[:2])
+        strided = jax.tree.map(lambda x: x[:, count // self.stride :].copy(), draws[2:])
+        return replace(
+            self, chunks=(Draw(*of_every_draw, *strided),), tune=self.tune + count * self.thin
+        )
 
     def thinned(self) -> "Progress":
         """With every second draw dropped, and twice the spacing from here on."""
-        chunks: Any = jax.tree.map(lambda x: x[:, ::2].copy(), self.merged().chunks)
-        return replace(self, chunks=chunks, thin=2 * self.thin)
+        [draws] = self.merged().chunks
+        in_pairs: Any = np.add.reduceat(draws.divergences, np.arange(0, self.drawn, 2), 1)
+        halved = jax.tree.map(lambda x: x[:, ::2].copy(), draws)._replace(divergences=in_pairs)
+        return replace(self, chunks=(halved,), thin=2 * self.thin)
 
 
-@dataclass(frozen=True)
-class Ending:
+@dataclass(frozen=True, kw_only=True)
+class Ending(Size):
     """Where the chains stopped, which is all that `extend` needs to go on."""
 
     number: int  # of the data set, in a batch
-    capacity: int
     tune: int
     thin: int
     stride: int
     interrupted: bool
-    noise: tuple[bool, ...] = ()
-    between_capacity: int = 0
-
-    def size(self, factors: int, between: int) -> Size:
-        return Size(
-            factors=factors,
-            capacity=self.capacity,
-            between=between,
-            between_capacity=self.between_capacity,
-            noise=tuple(self.noise),
-        )

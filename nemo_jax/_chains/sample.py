@@ -34,7 +34,7 @@ def sample(
 ) -> bool:
     """Advance the runs until all are finished. False if Ctrl-C came first."""
     # One sweep of huge data fills the cores by itself, and two at once would double the memory.
-    threads = 1 if observations(runs[0].data.frame) > HUGE else placement.threads
+    threads = 1 if observations(runs[0].data.frames) > HUGE else placement.threads
     x64 = runs[0].data.problem.dtype == np.float64
     with (
         jax.enable_x64(x64),
@@ -81,17 +81,17 @@ def _begin(bar: tqdm, runs: list[Run]) -> None:
 
 
 def _show(bar: tqdm, runs: list[Run]) -> None:
-    now = min((run.progress for run in runs if not run.finished), key=lambda each: each.sweeps)
-    if not now.sweeps:
+    slowest = min((run.progress for run in runs if not run.finished), key=lambda x: x.sweeps)
+    if not slowest.sweeps:
         label = "Compiling"
-    elif now.stage == "pilot":
-        label = f"Choosing among {now.factors} factors"
+    elif slowest.stage == "pilot":
+        label = f"Choosing among {sum(slowest.factors)} factors"
     else:
-        label = "Warming up" if now.sweeps < now.tune else "Sampling"
+        label = "Warming up" if slowest.sweeps < slowest.tune else "Sampling"
     done = sum(run.progress.sweeps for run in runs)
     total = done + sum(run.progress.remaining for run in runs if not run.finished)
     if done < bar.n or bar.total is None:
         bar.reset(total)
     bar.total = total
-    bar.set_description(label, refresh=not now.sweeps)
+    bar.set_description(label, refresh=not slowest.sweeps)
     bar.update(done - bar.n)

@@ -25,7 +25,7 @@ _TERMS = {"historical": "Historical", "concurrent": "Concurrent"}
 # The keys that may be lists, and their defaults.
 _COLUMNS = {"subject": "id", "value": "value", "visit": None}
 _TYPES = {
-    **dict.fromkeys(("time", "origin", "censored", "effects", "sampler"), (str, "text in quotes")),
+    **dict.fromkeys(("time", "origin", "effects", "sampler"), (str, "text in quotes")),
     **dict.fromkeys(
         ("chains", "draws", "tune", "thin", "seed", "max_sweeps", "shards"), (int, "a whole number")
     ),
@@ -51,13 +51,15 @@ def load_settings(path: str | os.PathLike[str] | None, overrides: Mapping[str, A
     for key in _COLUMNS.keys() & settings.keys():
         if not (names := _columns(settings, key)) or not all(isinstance(x, str) for x in names):
             raise DataError(f"Config key {key!r} must be text in quotes, or a list of such.")
-    for key in ("family", "transform"):
+    for key in ("family", "transform", "censored"):
         if not isinstance(settings.get(key, ""), str | dict):
             raise DataError(f"Config key {key!r} must be text in quotes, or a table by outcome.")
     if not all(isinstance(name, str) for name in settings.get("covariates", ())):
         raise DataError("Config key 'covariates' must list column names in quotes.")
     merged = {**settings, **overrides}
-    for name in {"read", "prior", "family", "transform"} & settings.keys() & overrides.keys():
+    for name in (
+        {"read", "prior", "family", "transform", "censored"} & settings.keys() & overrides.keys()
+    ):
         if isinstance(settings[name], dict) and isinstance(overrides[name], dict):
             merged[name] = settings[name] | overrides[name]
     return {"read": {}} | merged
@@ -95,13 +97,17 @@ def schemas_of(settings: Settings) -> list[Schema]:
     families: Settings = given if isinstance(given, dict) else dict.fromkeys(values, given)
     if unknown := sorted(families.keys() - set(values)):
         raise DataError(f"family names {unknown[0]!r}, which is not among value={list(values)}.")
+    flags = settings.get("censored")
+    if not isinstance(flags, dict):  # One column is for the Gaussian outcomes, if there are any.
+        gaussian = [name for name in values if families.get(name, "gaussian") == "gaussian"]
+        flags = dict.fromkeys(gaussian or values, flags)
     return [
         Schema(
             subject=_columns(settings, "subject"),
             time=settings.get("time", "time"),
-            value=name,
+            values=name,
             family=_accepted(families[name]) if name in families else Schema.family,
-            censored=settings.get("censored"),
+            censored=flags.get(name),
             covariates=tuple(settings.get("covariates", ())),
             varying=tuple(dict.fromkeys(term["name"] for term in settings.get("terms", ()))),
             visit=_frozen(settings.get("visit")),
@@ -117,7 +123,7 @@ def read_data(
     """The long table, and what each outcome makes of it."""
     schemas = schemas_of(settings)
     check_outcomes(len(schemas))
-    whole = dataclasses.replace(schemas[0], others=tuple(own.value for own in schemas[1:]))
+    whole = dataclasses.replace(schemas[0], values=tuple(schema.value for schema in schemas))
     table = read_numbered(paths if paths[1:] else paths[0], whole, read_options(settings))
     return table, [(to_records(table, own), own) for own in schemas]
 

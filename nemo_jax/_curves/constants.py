@@ -7,49 +7,43 @@ from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._curves.processes import Process, effect_process, processes
 from nemo_jax._families.base import Family
 from nemo_jax._spec import Prior
-from nemo_jax.gibbs._target.problem import Constants, Ladder
+from nemo_jax.gibbs._model.priors import OutcomePrior, ProcessPrior, SigmaPrior
 
 
 def padded_size(points: int) -> int:
     return -(-points // 8) * 8
 
 
-def constants(prior: Prior, frame: Frame, family: Family, value: Scale) -> Constants:
-    points, both = frame.points, processes(prior, frame, family, value)
-    shapes, spreads = zip(*(_decompose(frame, process) for process in both), strict=True)
-    effect = effect_process(prior, frame, family)
-    [effect_shapes], [effect_spreads] = _decompose(frame, effect)
-    log_mass = np.stack([process.log_mass for process in both])
-    return Constants(
-        quadrature=np.pad(trapezoid(points), (0, padded_size(points.size) - points.size)),
-        ladder=Ladder(
-            log_length=np.stack([process.log_lengths for process in both]),
-            start=log_mass.argmax(1).astype(np.int32),
-            log_mass=log_mass,
-            shapes=np.stack(shapes),
-            spreads=np.stack(spreads),
-        ),
-        learn_length=np.array([process.learn_length for process in both]),
-        learn_amplitude=np.array([process.learn_amplitude for process in both]),
-        amplitude=np.array([process.amplitude for process in both]),
-        nu_loadings=np.array(prior.nu_loadings),
-        nu_scores=np.array(prior.nu_scores),
-        noise_shape=np.array(prior.noise_shape),
-        noise_rate=np.array(prior.noise_rate),
+def outcome_prior(prior: Prior, frame: Frame, family: Family, value: Scale) -> OutcomePrior:
+    mean, loadings = processes(prior, frame, family, value)
+    effects = _tabulate(frame, effect_process(prior, frame, family))
+    return OutcomePrior(
+        mean=_tabulate(frame, mean),
+        loadings=_tabulate(frame, loadings),
+        effects=effects.basis(0, effects.amplitude),
         coefficient_scale=np.array(prior.coefficient_scale),
-        effect_shapes=effect_shapes,
-        effect_spreads=effect.amplitude * effect_spreads,
+        sigma=SigmaPrior(np.array(prior.noise_shape), np.array(prior.noise_rate)),
     )
 
 
-def _decompose(frame: Frame, process: Process) -> tuple[np.ndarray, np.ndarray]:
+def _tabulate(frame: Frame, process: Process) -> ProcessPrior:
     """At each length scale, the eigenfunctions and root eigenvalues, largest first, and padded."""
-    weights, size, nugget = trapezoid(frame.points), len(frame.grid), process.nugget
-    distinct, rung = np.unique(process.log_lengths, return_inverse=True)
+    weights, size = trapezoid(frame.points), len(frame.grid)
+    distinct, place = np.unique(process.log_lengths, return_inverse=True)
     covariance = process.on_grid(frame, np.exp(distinct)) * np.sqrt(np.outer(weights, weights))
     values, vectors = np.linalg.eigh(covariance)
-    extra, spreads = (0, padded_size(size) - size), np.sqrt(values.clip(nugget * weights.min()))
-    return (
-        np.pad((vectors.mT / np.sqrt(weights))[rung, ::-1], ((0, 0), extra, extra)),
-        np.pad(spreads[rung, ::-1], ((0, 0), extra), constant_values=1),
+    sds, padding = (
+        np.sqrt(values.clip(process.nugget * weights.min())),
+        (0, padded_size(size) - size),
+    )
+    eigenfunctions = (vectors.mT / np.sqrt(weights))[place, ::-1]
+    return ProcessPrior(
+        log_lengths=process.log_lengths,
+        log_mass=process.log_mass,
+        eigenfunctions=np.pad(eigenfunctions, ((0, 0), padding, padding)),
+        sds=np.pad(sds[place, ::-1], ((0, 0), padding), constant_values=1),
+        quadrature=np.pad(weights, padding),
+        amplitude=np.array(process.amplitude),
+        learn_length=process.learn_length,
+        learn_amplitude=process.learn_amplitude,
     )

@@ -1,7 +1,7 @@
 """The map between the user's units and the standardised ones that the sweep works in."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from nemo_jax._curves import clock, interpolation
 from nemo_jax._families import WITH_EXTRA_ZEROS, Family
 from nemo_jax._families.transforms import IDENTITY, TRANSFORMS, Transform
 from nemo_jax._spec import Spec
-from nemo_jax.gibbs._target.problem import NO_PARTS, Parts
+from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
 
 # Collects one array from each process that holds subjects.
 Gather = Callable[[np.ndarray], list[np.ndarray]]
@@ -37,14 +37,14 @@ class Scale(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Frame:
-    """What is common to all subjects: the grid, the scales and the size of the data."""
+    """What all of one outcome's curves have in common: the grid, the scales and the data's size."""
 
     grid: tuple[float, ...]  # in the user's units
     merged: bool  # whether every row's time is a grid point
     value: Scale
     covariates: tuple[Scale, ...]
     varying: dict[str, Scale]
-    subjects: int
+    units: tuple[int, ...]  # at each level: the subjects, and then their visits if there are any
     observations: int
     level: float  # the mean of the response
     coverage: float  # the share of the grid that an average subject is observed near
@@ -58,7 +58,6 @@ class Frame:
     free_effects: bool = False
     nugget: float = 1e-9  # a Matérn kernel's, unless the prior sets it
     mixing: tuple[tuple[float, ...], ...] = ()  # from standardised covariates to the design's
-    owners: int = 0  # with visits, the subjects; `subjects` then counts the visits
     fixed: tuple[bool, ...] = ()  # with visits, the covariates that no subject has two values of
     trend: bool = False  # whether the functions' priors include a straight line
     fills_gaps: bool = False  # whether functions are random between grid points, not interpolated
@@ -67,11 +66,18 @@ class Frame:
     tied_values: tuple[float, ...] = ()
     log_scatter: tuple[float, ...] = ()  # at each grid point, if it follows the values' level
     transform: str | None = None  # `value` and `tied_values` are on its scale
-    others: tuple["Frame", ...] = ()  # of further outcomes, which have the same grid
 
     @property
-    def outcomes(self) -> tuple["Frame", ...]:
-        return replace(self, others=()), *self.others
+    def subjects(self) -> int:
+        return self.units[0]
+
+    @property
+    def curves(self) -> int:
+        return self.units[-1]
+
+    @property
+    def has_visits(self) -> bool:
+        return len(self.units) > 1
 
     def family(self, spec: Spec) -> Family:
         """The observation model that a model's family stands for on these data."""
@@ -139,7 +145,7 @@ class Frame:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Frame":
-        lists = "fixed", "counts", "tied", "tied_values", "log_scatter"
+        lists = "units", "fixed", "counts", "tied", "tied_values", "log_scatter"
         restored: dict[str, Any] = {
             "grid": tuple(saved["grid"]),
             "noise": Parts(*saved.get("noise", cls.noise)),

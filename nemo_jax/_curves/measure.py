@@ -19,7 +19,7 @@ from nemo_jax._errors import DataError
 from nemo_jax._families import WITH_EXTRA_ZEROS, zeros
 from nemo_jax._spec import Prior, Spec
 from nemo_jax._table import Records, owners_of
-from nemo_jax.gibbs._target.problem import Parts
+from nemo_jax.gibbs._model.noise import Parts
 
 SKETCHED_ROWS, SKETCHED_SUBJECTS = 40_000, 100  # the sketch takes the more of the two
 PILE = 0.1  # the share of values; heavy tails cannot collapse on fewer
@@ -32,31 +32,30 @@ FENCE = 8  # sds from the mean, beyond which a value does not widen the scale of
 
 def measure(
     spec: Spec,
-    records: Records,
+    records: Sequence[Records],
     gather: Gather = alone,
     *,
     paper: bool = False,
     choose: bool = True,
     transforms: Sequence[str | None] | None = None,
-) -> Frame:
-    """The frame of a data set, whose subjects may be spread over processes.
+) -> tuple[Frame, ...]:
+    """Each outcome's frame. The subjects may be spread over processes.
 
     With `paper`, defaults are the paper's. Without `choose`, all that is "auto" is its simplest.
     `transforms` are those chosen for the outcomes. Several outcomes share the finest of the grids
-    that they would have alone.
+    that they would have alone, so that their results have one axis of time.
     """
     transforms = transforms or [
         None if x.transform == "auto" else x.transform for x in spec._outcomes
     ]
-    outcomes = list(zip(spec._outcomes, records.outcomes, transforms, strict=True))
-    frames = [_measure(*each, gather, paper, choose) for each in outcomes]
+    outcomes = list(zip(spec._outcomes, records, transforms, strict=True))
+    frames = [_measure(*outcome, gather, paper, choose) for outcome in outcomes]
     finest = max(frames, key=lambda frame: len(frame.grid))
-    first, *others = (
-        frame if frame.grid == finest.grid else _measure(*each, gather, paper, choose, finest)
-        for frame, each in zip(frames, outcomes, strict=True)
-    )
-    first, *others = (_with_serial(spec, own, len(frames)) for own in (first, *others))
-    return replace(first, others=tuple(others))
+    frames = [
+        frame if frame.grid == finest.grid else _measure(*outcome, gather, paper, choose, finest)
+        for frame, outcome in zip(frames, outcomes, strict=True)
+    ]
+    return tuple(_with_serial(spec, frame, len(frames)) for frame in frames)
 
 
 def _with_serial(spec: Spec, frame: Frame, outcomes: int) -> Frame:
@@ -68,7 +67,9 @@ def _with_serial(spec: Spec, frame: Frame, outcomes: int) -> Frame:
     if serial is True and frame.censored:
         raise DataError("Noise(serial=True) cannot be combined with censored values.")
     possible = outcomes == 1 and not (spec.terms or frame.censored)
-    if serial == "auto" and not (possible and frame.owners and frame.coverage >= SERIAL_COVERAGE):
+    if serial == "auto" and not (
+        possible and frame.has_visits and frame.coverage >= SERIAL_COVERAGE
+    ):
         serial = False
     return replace(frame, noise=frame.noise._replace(serial=serial))
 
@@ -107,13 +108,13 @@ def _measure(
     if choose or spec.prior.clock == "log":
         share = max(SKETCHED_ROWS / observations, SKETCHED_SUBJECTS / subjects)
         sample = _sample(spec, telling, time, value, share, gather)
-        found = sketch(*sample, spec._family.direct)
+        rough = sketch(*sample, spec._family.direct)
         if spec.prior.clock == "log" or (_may_bend(spec.prior) and not paper):
-            bend = survey.choose_bend(found, spec.prior)
-        dense = found.dense
+            bend = survey.choose_bend(rough, spec.prior)
+        dense = rough.dense
         grid = _distinct(choose_grid(reach, observations / subjects, wanted, bend))
         if choose and not paper and wanted is None and reach.size > MOST_MERGED:
-            added = survey.refine(time.standardise(grid), found, bend)
+            added = survey.refine(time.standardise(grid), rough, bend)
             grid = _distinct(np.append(grid, time.centre + time.spread * added))
     if like is not None:
         grid = np.array(like.grid)
@@ -148,7 +149,7 @@ def _measure(
             name: Scale() if records.coding.varying_levels[name] else _scale(name, values, gather)
             for name, values in records.varying.items()
         },
-        subjects=subjects,
+        units=(subjects,),
         observations=observations,
         level=value.centre,
         coverage=float(np.sum(gather(np.array([visited.sum()]))) / (subjects * grid.size)),
@@ -172,8 +173,8 @@ def _measure(
         owner = owners_of(records.subjects, spec._schema)
         first = np.unique(owner, return_index=True)[1]
         fixed = (records.covariates == records.covariates[first[owner]]).all(0)
-        owners = int(np.sum(gather(np.array([first.size]))))
-        frame = replace(frame, owners=owners, fixed=tuple(np.all(gather(1 * fixed), 0).tolist()))
+        units = int(np.sum(gather(np.array([first.size])))), frame.curves
+        frame = replace(frame, units=units, fixed=tuple(np.all(gather(1 * fixed), 0).tolist()))
     return replace(frame, mixing=_mixing(records, frame.design(records.covariates), gather))
 
 
@@ -209,10 +210,10 @@ def _mixing(records: Records, design: np.ndarray, gather: Gather) -> tuple[tuple
     mixing = np.eye(orders.size)
     for j in np.flatnonzero(orders > 1):
         lower = orders < orders[j]
-        own = np.eye(orders.size)[j]
-        own[lower] = -np.linalg.lstsq(gram[np.ix_(lower, lower)], gram[lower, j])[0]
-        if (left := own @ gram @ own / gram[j, j]) > 1e-9:  # else the others explain it all
-            mixing[:, j] = own if columns[j].indicator else own / np.sqrt(left)
+        weights = np.eye(orders.size)[j]
+        weights[lower] = -np.linalg.lstsq(gram[np.ix_(lower, lower)], gram[lower, j])[0]
+        if (left := weights @ gram @ weights / gram[j, j]) > 1e-9:  # else the others explain it all
+            mixing[:, j] = weights if columns[j].indicator else weights / np.sqrt(left)
     return tuple(map(tuple, snap(mixing).tolist()))
 
 
@@ -269,8 +270,8 @@ def _sample(
         kept = (signatures(subject, rows, len(records.subjects)) < share * 2.0**64)[subject]
         subject, at, values = subject[kept], at[kept], values[kept]
     parts = gather(subject)
-    subject = np.concatenate([own * len(parts) + i for i, own in enumerate(parts)])
-    at, values = (np.concatenate(gather(each)) for each in (at, values))
+    subject = np.concatenate([part * len(parts) + i for i, part in enumerate(parts)])
+    at, values = (np.concatenate(gather(column)) for column in (at, values))
     return subject, at, values
 
 
@@ -286,7 +287,7 @@ def _extra_zeros(spec: Spec, place: np.ndarray, value: np.ndarray, gather: Gathe
         return spec.extra_zeros is True
     pairs, repeats = np.unique(place + 1j * value, return_counts=True)
     tally = pairs.real.astype(int), pairs.imag, repeats
-    return zeros.are_extra(*(np.concatenate(gather(each)) for each in tally))
+    return zeros.are_extra(*(np.concatenate(gather(column)) for column in tally))
 
 
 def _distinct(times: np.ndarray) -> np.ndarray:

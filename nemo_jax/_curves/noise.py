@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.frame import Frame, nearest, snap
-from nemo_jax.gibbs._target.noise import WAVES
-from nemo_jax.gibbs._target.problem import Earlier, Parts, Rows, Unevenness
+from nemo_jax.gibbs._model.noise import WAVES, NoiseDesign, PreviousRows
+from nemo_jax.gibbs._model.problem import Rows
 
 # The share of the time range over which serial correlation must fall to 1/e. Noise that reached
 # further would take the place of the leading factors.
@@ -57,9 +57,9 @@ def linked(frame: Frame, curve: np.ndarray, time: np.ndarray) -> np.ndarray:
     return same & (np.diff(cell, prepend=0) <= 1) & (np.diff(time, prepend=0) > 0)
 
 
-def with_earlier(frame: Frame, rows: Any, time: np.ndarray) -> tuple[Rows, Earlier]:
+def with_previous(frame: Frame, rows: Any, time: np.ndarray) -> tuple[Rows, PreviousRows]:
     """The rows with one more band, so that each can also hold the weights of the row before."""
-    links, (bands, size) = linked(frame, rows.subject, time), rows.stencil.shape
+    links, (bands, size) = linked(frame, rows.curve, time), rows.stencil.shape
     before = np.arange(size) - links
     start = rows.start[before].clip(max=padded_size(len(frame.grid)) - bands - 1)
 
@@ -68,22 +68,25 @@ def with_earlier(frame: Frame, rows: Any, time: np.ndarray) -> tuple[Rows, Earli
         np.put_along_axis(wide, places + rows.start[source] - start, rows.stencil[:, source], 0)
         return wide
 
-    most = np.exp(-1 / max(REACH * frame.observations / frame.subjects / frame.coverage, 1))
-    earlier: Any = 1.0 * links, links * widened(before), links * rows.value[before], np.array(most)
-    return rows._replace(start=start, stencil=widened(np.arange(size))), Earlier(*earlier)
+    most = np.exp(-1 / max(REACH * frame.observations / frame.curves / frame.coverage, 1))
+    previous: Any = 1.0 * links, links * widened(before), links * rows.value[before], np.array(most)
+    return rows._replace(start=start, stencil=widened(np.arange(size))), PreviousRows(*previous)
 
 
-def unevenness(
-    frame: Frame, owner: np.ndarray, time: np.ndarray, subjects: int, earlier: Earlier | None
-) -> Unevenness:
+def noise_design(
+    frame: Frame,
+    subject: np.ndarray,
+    time: np.ndarray,
+    subjects: int,
+    previous: PreviousRows | None,
+) -> NoiseDesign:
     """For rows with these subjects and standardised times."""
-    extra = 0, padded_size(len(frame.grid)) - len(frame.grid)
-    return Unevenness(
-        parts=Parts(*(np.array(bool(part)) for part in frame.noise)),
-        basis=np.pad(basis(frame), ((0, 0), extra)),
-        at_point=np.pad(np.array(frame.counts, float), extra),
+    padding = 0, padded_size(len(frame.grid)) - len(frame.grid)
+    return NoiseDesign(
+        basis=np.pad(basis(frame), ((0, 0), padding)),
+        rows_at_point=np.pad(np.array(frame.counts, float), padding),
         nearest=nearest(frame.points, time).astype(np.int32),
-        owner=owner.astype(np.int32),
-        of_subject=np.bincount(owner, minlength=subjects).astype(float),
-        earlier=earlier,
+        subject=subject.astype(np.int32),
+        rows_of_subject=np.bincount(subject, minlength=subjects).astype(float),
+        previous=previous,
     )

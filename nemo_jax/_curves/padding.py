@@ -8,9 +8,9 @@ import numpy as np
 
 from nemo_jax._curves.frame import Gather, alone
 from nemo_jax._curves.rows import add_evidence
-from nemo_jax.gibbs._target.layout import Local, problem_layout
-from nemo_jax.gibbs._target.problem import Problem
-from nemo_jax.gibbs._target.state import Guide, NoiseState, State
+from nemo_jax.gibbs._layout import Local, problem_layout
+from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._state import State, blank
 
 
 def round_up(size: int) -> int:
@@ -25,17 +25,17 @@ def pad(problems: list[Problem], dtype: Any, gather: Gather = alone) -> list[Pro
     def largest(sizes: list[int]) -> int:
         return int(np.max(gather(np.array([max(sizes)]))))
 
-    subjects = largest([problem.counted.size for problem in problems])
-    width = round_up(max(subjects, 8))
+    curves = largest([problem.counted.size for problem in problems])
+    width = round_up(max(curves, 8))
     width += 8 * (width % 256 == 0)  # rows a power of two apart would all share one cache set
 
     def pad_leaves(local: Local, *leaves: np.ndarray) -> list[np.ndarray]:
         shape = list(leaves[0].shape)
-        if local.owners and problems[0].between is not None:
+        if local.by_subject and len(problems[0].levels) > 1:
             shape[-1] = round_up(max(largest([leaf.shape[-1] for leaf in leaves]), 8))
         elif local.axis is not None:
-            each = -(-largest([leaf.shape[local.axis] for leaf in leaves]) // subjects)
-            shape[local.axis] = width * round_up(max(each, 1))
+            per_curve = -(-largest([leaf.shape[local.axis] for leaf in leaves]) // curves)
+            shape[local.axis] = width * round_up(max(per_curve, 1))
         padded = []
         for leaf in leaves:
             array = _aligned(shape, np.dtype(dtype if leaf.dtype.kind == "f" else leaf.dtype))
@@ -46,46 +46,28 @@ def pad(problems: list[Problem], dtype: Any, gather: Gather = alone) -> list[Pro
 
     layout, structure = jax.tree.flatten(problem_layout(problems[0]))
     leaves = zip(layout, *map(jax.tree.leaves, problems), strict=True)
-    padded = [pad_leaves(*each) for each in leaves]
-    results = [jax.tree.unflatten(structure, own) for own in zip(*padded, strict=True)]
+    padded = [pad_leaves(*arrays) for arrays in leaves]
+    results = [jax.tree.unflatten(structure, arrays) for arrays in zip(*padded, strict=True)]
     for problem in results:
         add_evidence(problem)
     return results
 
 
-def resize(states: Any, problem: Problem) -> State:
-    """Chains' states for a problem that is padded differently from the one they came from."""
+def resize(states: State, problem: Problem) -> State:
+    """Chains' states for an unsharded problem that is padded differently from the one they had.
 
-    def fitted(array: np.ndarray, size: int, fill: int = 0) -> np.ndarray:
-        widths = [(0, 0)] * (array.ndim - 1) + [(0, max(size - array.shape[-1], 0))]
-        return np.pad(array[..., :size], widths, constant_values=fill)
+    Tuning and diagnostics that they lack start afresh, and those of other kernels are dropped.
+    """
+    saved, chains = dict(jax.tree.leaves_with_path(states)), len(states.sweeps)
 
-    imputed = tuple(
-        z._replace(values=fitted(z.values, term.missing.size), model=resize(z.model, term.model))
-        for z, term in zip(states.imputed, problem.terms, strict=True)
-    )
-    size = problem.counted.size
-    states = states._replace(deviations=fitted(states.deviations, size), imputed=imputed)
-    noise, (waves, subjects, rows) = states.noise, NoiseState.sizes(problem)
-    noise = noise._replace(
-        profile=fitted(noise.profile, waves),
-        subjects=fitted(noise.subjects, subjects, 1),
-        rows=fitted(noise.rows, rows, 1),
-    )
-    between = tuple(resize(own, problem.subject_level) for own in states.between)
-    others = tuple(map(resize, states.others, problem.others))
-    states = states._replace(noise=noise, between=between, others=others)
-    guide: Any = (
-        np.zeros((len(states.sweeps), *shape), problem.dtype)
-        if old is None
-        else fitted(old, shape[-1])
-        for old, shape in zip(states.tuning.guide, Guide.shapes(problem.outcomes[0]), strict=True)
-    )
-    if states.tuning.nuisance_information is None:
-        blank = np.zeros((*states.nuisance.shape, states.nuisance.shape[1]), problem.dtype)
-        states = states.with_tuning(nuisance_information=blank)
-    known = fitted(states.tuning.score_information, size)
-    return states.with_tuning(score_information=known, guide=Guide(*guide))
+    def fitted(path: tuple, empty: np.ndarray) -> np.ndarray:
+        array = np.repeat(np.asarray(empty)[None], chains, 0)
+        if path in saved:
+            overlap = tuple(map(slice, np.minimum(array.shape, saved[path].shape)))
+            array[overlap] = saved[path][overlap]
+        return array
+
+    return jax.tree.map_with_path(fitted, blank(problem))
 
 
 def _aligned(shape: list[int], dtype: np.dtype) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The subjects of all processes in one block, or a sample of them if they are very many."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,16 +15,19 @@ from nemo_jax._table import Records, owners_of
 MOST_ROWS = 1_000_000  # that every process holds a copy of; ample for a choice and a start
 
 
-def pooled(spec: Spec, records: Records, frame: Frame, gather: Gather) -> Block:
+def pooled(
+    spec: Spec, records: Sequence[Records], frames: Sequence[Frame], gather: Gather
+) -> Block:
     """Every process gets the same block."""
-    sample, owner = pooled_records(spec, records, MOST_ROWS / frame.observations, gather)
-    return split(spec, sample, frame, owner=owner)[0]
+    sample, subject = pooled_records(spec, records, MOST_ROWS / frames[0].observations, gather)
+    return split(spec, sample, frames, subject=subject)[0]
 
 
 def pooled_records(
-    spec: Spec, records: Records, share: float, gather: Gather
-) -> tuple[Records, np.ndarray]:
+    spec: Spec, outcomes: Sequence[Records], share: float, gather: Gather
+) -> tuple[list[Records], np.ndarray]:
     """A share of all subjects, picked by a hash of their data, and each curve's subject."""
+    records = outcomes[0]  # All outcomes have the same rows and curves.
     owner = owners_of(records.subjects, spec._schema)
     table = pd.DataFrame({"time": records.time, "value": records.value}, copy=False)
     hashes = signatures(owner[records.subject], table, owner.max() + 1)
@@ -41,7 +45,7 @@ def pooled_records(
 
     subject, owner = renumbered(records.subject[rows].astype(int)), renumbered(owner[curves])
     covariates = [joined(column) for column in records.covariates[curves].T]
-    first, *others = (
+    sample = [
         replace(
             outcome,
             subjects=np.arange(owner.size),
@@ -52,6 +56,6 @@ def pooled_records(
             varying={name: joined(z[rows]) for name, z in outcome.varying.items()},
             censored=None if outcome.censored is None else joined(outcome.censored[rows]),
         )
-        for outcome in records.outcomes
-    )
-    return replace(first, others=tuple(others)), owner
+        for outcome in outcomes
+    ]
+    return sample, owner

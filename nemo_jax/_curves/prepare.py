@@ -1,6 +1,7 @@
 """Data sets made ready to sample: split into shards, padded alike and joined."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,32 +13,32 @@ from nemo_jax._curves.padding import pad
 from nemo_jax._curves.problem import Block, split
 from nemo_jax._spec import Spec
 from nemo_jax._table import Records
-from nemo_jax.gibbs._target.layout import Local, problem_layout
-from nemo_jax.gibbs._target.problem import Problem
+from nemo_jax.gibbs._layout import Local, problem_layout
+from nemo_jax.gibbs._model.noise import Parts
+from nemo_jax.gibbs._model.problem import Outcome, Problem
+
+Dataset = tuple[tuple[Records, ...], tuple[Frame, ...]]
+"""Each outcome's records, and each outcome's frame."""
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """A mean-only problem of NumPy arrays, and where the records' subjects and gaps lie in it."""
+    """A problem of NumPy arrays without factors, and where the records' curves and gaps lie in it."""
 
     problem: Problem
-    frame: Frame
-    positions: np.ndarray  # of each of the records' subjects
-    gaps: tuple[tuple[np.ndarray, np.ndarray], ...]  # per term: subject and time of missing cells
+    frames: tuple[Frame, ...]
+    positions: np.ndarray  # of each of the records' curves
+    gaps: tuple[tuple[np.ndarray, np.ndarray], ...]  # per term: curve and time of missing cells
 
 
 def prepare(
-    spec: Spec,
-    data: list[tuple[Records, Frame]],
-    dtype: Any,
-    shards: int = 1,
-    gather: Gather = alone,
+    spec: Spec, data: list[Dataset], dtype: Any, shards: int = 1, gather: Gather = alone
 ) -> list[Prepared]:
     """Data sets that differ only in their numbers of subjects and rows come out the same shape."""
-    blocks = [split(spec, records, frame, shards) for records, frame in data]
+    blocks = [split(spec, records, frames, shards) for records, frames in data]
     alike = defaultdict(list)
-    for i, own in enumerate(blocks):
-        alike[_common_shapes(own[0].problem)].append(i)
+    for i, (first_block, *_) in enumerate(blocks):
+        alike[_common_shapes(first_block.problem)].append(i)
     prepared = {}
     for members in alike.values():
         padded = pad([block.problem for i in members for block in blocks[i]], dtype, gather)
@@ -55,28 +56,41 @@ def _common_shapes(problem: Problem) -> tuple:
     return structure, *shapes
 
 
-def join(blocks: list[Block], padded: list[Problem], frame: Frame) -> Prepared:
+def join(blocks: list[Block], padded: list[Problem], frames: tuple[Frame, ...]) -> Prepared:
     def joined(local: Local, *leaves: np.ndarray) -> np.ndarray:
         single = local.axis is None or len(leaves) == 1
         return leaves[0] if single else np.concatenate(leaves, local.axis)
 
     width = padded[0].counted.size
-    positions = np.empty(sum(block.subjects.size for block in blocks), int)
+    positions = np.empty(sum(block.curves.size for block in blocks), int)
     for i, block in enumerate(blocks):
-        positions[block.subjects] = i * width + np.arange(block.subjects.size)
+        positions[block.curves] = i * width + np.arange(block.curves.size)
     gaps = []
-    for cells in zip(*(block.cells for block in blocks), strict=True):
-        subject = np.concatenate(
-            [b.subjects[c.subject] for b, c in zip(blocks, cells, strict=True)]
-        )
-        missing = np.isnan(np.concatenate([own.value for own in cells]))
-        gaps.append((subject[missing], np.concatenate([own.time for own in cells])[missing]))
+    for by_block in zip(*(block.cells for block in blocks), strict=True):
+        pairs = zip(blocks, by_block, strict=True)
+        curve = np.concatenate([block.curves[cells.subject] for block, cells in pairs])
+        time = np.concatenate([cells.time for cells in by_block])
+        missing = np.isnan(np.concatenate([cells.value for cells in by_block]))
+        gaps.append((curve[missing], time[missing]))
     problem = jax.tree.map(joined, problem_layout(padded[0]), *padded)
-    return Prepared(problem, frame, positions, tuple(gaps))
+    return Prepared(problem, frames, positions, tuple(gaps))
 
 
-def configure(problem: Problem, **shared: Any) -> Problem:
-    """Set static fields on a problem and on its other outcomes and its covariates' models alike."""
-    terms = tuple(replace(term, model=replace(term.model, **shared)) for term in problem.terms)
-    others = tuple(replace(other, **shared) for other in problem.others)
-    return replace(problem, terms=terms, others=others, **shared)
+def sized(problem: Problem, factors: Sequence[int], noise: Sequence[Parts[bool]]) -> Problem:
+    """With so many factors at each level, and these parts of each outcome's noise."""
+
+    def with_parts(outcome: Outcome, parts: Parts[bool]) -> Outcome:
+        design = outcome.noise if any(parts) else None
+        if design is not None and not parts.serial:
+            design = design._replace(previous=None)
+        return replace(outcome, noise=design, parts=parts)
+
+    levels = (replace(x, factors=count) for x, count in zip(problem.levels, factors, strict=True))
+    outcomes = tuple(map(with_parts, problem.outcomes, noise))
+    return replace(problem, outcomes=outcomes, levels=tuple(levels))
+
+
+def sharded(problem: Problem, axis: str | None) -> Problem:
+    """With its subjects spread over this axis of a device mesh, in its covariates' models too."""
+    varying = tuple(replace(x, model=sharded(x.model, axis)) for x in problem.varying)
+    return replace(problem, varying=varying, axis=axis)

@@ -1,28 +1,28 @@
 """From records to the arrays that a sweep reads."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nemo_jax._curves import bases, cells
-from nemo_jax._curves.constants import constants, padded_size
+from nemo_jax._curves.constants import outcome_prior, padded_size
 from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.measure import signatures
-from nemo_jax._curves.noise import unevenness, with_earlier
+from nemo_jax._curves.noise import noise_design, with_previous
 from nemo_jax._curves.rows import no_evidence, place, tied_part
 from nemo_jax._curves.values import modelled
 from nemo_jax._errors import DataError
 from nemo_jax._families import covariate_family
-from nemo_jax._spec import Concurrent, Historical, Spec, Term
+from nemo_jax._spec import Concurrent, Historical, Prior, Spec, Term
 from nemo_jax._table import Records, owners_of
-from nemo_jax.gibbs._target import terms as kinds
-from nemo_jax.gibbs._target.layout import NOWHERE
-from nemo_jax.gibbs._target.problem import Between, Problem
+from nemo_jax.gibbs._model import terms
+from nemo_jax.gibbs._model.problem import Level, Outcome, Problem, VaryingCovariate
 
-_FREE = 1e20  # a variance for a sum of scores that no number of curves comes near
-_ORDER = ("side", "value", "time", "subject")  # of rows, by the last first
+_UNCONSTRAINED = 1e20  # a variance for a sum of scores that no number of curves comes near
+_ORDER = ("side", "value", "time", "curve")  # of rows, by the last first
 
 
 @dataclass(frozen=True)
@@ -30,39 +30,46 @@ class Block:
     """Some subjects' data as a problem of NumPy arrays, and the way back to the records."""
 
     problem: Problem
-    subjects: np.ndarray  # the record's subject at each position
-    cells: tuple[cells.Cells, ...]  # for each term, with subjects by position
+    curves: np.ndarray  # the records' curve at each position
+    cells: tuple[cells.Cells, ...]  # for each term, with curves by position
+
+
+class _Needs(NamedTuple):
+    """The curves and times at which one outcome's term reads its covariate."""
+
+    curve: np.ndarray
+    time: np.ndarray
 
 
 def split(
-    spec: Spec, records: Records, frame: Frame, count: int = 1, owner: np.ndarray | None = None
+    spec: Spec,
+    records: Sequence[Records],
+    frames: Sequence[Frame],
+    count: int = 1,
+    subject: np.ndarray | None = None,
 ) -> list[Block]:
-    """The data in `count` blocks of whole subjects, as mean-only problems.
+    """The outcomes' data in `count` blocks of whole subjects, as problems without factors.
 
-    Subjects and rows are put in an order that depends on their numbers alone, so that labels and
-    the order of the input cannot change a single draw. `owner` numbers each curve's subject, where
+    Curves and rows are put in an order that depends on their numbers alone, so that labels and the
+    order of the input cannot change a single draw. `subject` numbers each curve's subject, where
     the records' labels do not say it.
     """
-    outcomes = list(zip(spec._outcomes, records.outcomes, frame.outcomes, strict=True))
-    tables, design = [_table(*each) for each in outcomes], frame.design(records.covariates)
-    size = len(records.subjects)
-    owner = owners_of(records.subjects, spec._schema) if owner is None else owner.copy()
-    signature = np.sum([signatures(records.subject, table, size) for table in tables], 0)
+    tables = list(map(_table, spec._outcomes, records, frames))
+    labels, curve = records[0].subjects, records[0].subject
+    design = frames[0].design(records[0].covariates)
+    subject = owners_of(labels, spec._schema) if subject is None else subject.copy()
+    signature = np.sum([signatures(curve, table, labels.size) for table in tables], 0)
     order = np.lexsort([*design.T, signature])
-    owner[order] = pd.factorize(owner[order])[0]
-    order = order[np.argsort(owner[order], kind="stable")]
+    subject[order] = pd.factorize(subject[order])[0]
+    order = order[np.argsort(subject[order], kind="stable")]
     blocks = []
     for first in range(count):
-        members, place = order[owner[order] % count == first], np.full(size, -1)
-        place[members] = np.arange(members.size)
-        own, parts = place[records.subject], []
-        for outcome, table in zip(outcomes, tables, strict=True):
-            table = table.assign(subject=own)
-            table = table if count == 1 else table[own >= 0]
-            table = table.iloc[np.lexsort([table[name] for name in _ORDER if name in table])]
-            parts.append(_block(*outcome, table, members, design, owner[members] // count))
-        problem, *others = (replace(each.problem, joint=len(parts) > 1) for each in parts)
-        blocks.append(replace(parts[0], problem=replace(problem, others=tuple(others))))
+        members, position = order[subject[order] % count == first], np.full(labels.size, -1)
+        position[members] = np.arange(members.size)
+        parts = [_in_order(table.assign(curve=position[curve]), count) for table in tables]
+        blocks.append(
+            _block(spec, records, frames, parts, members, design, subject[members] // count)
+        )
     return blocks
 
 
@@ -80,109 +87,137 @@ def _table(spec: Spec, records: Records, frame: Frame) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=False)
 
 
-def _nested(problem: Problem, frame: Frame, owner: np.ndarray) -> Problem:
-    """The subjects' scores sum to zero, and the visits' are free."""
-    between = Between(
-        owner=owner.astype(np.int32),
-        counted=np.ones(owner.max(initial=-1) + 1),
-        fixed=np.array(frame.fixed, bool),
-        nu_scores=problem.prior.nu_scores,
-        active=np.int32(0),
-    )
-    return replace(
-        problem, between=between, prior=problem.prior._replace(nu_scores=np.array(_FREE))
-    )
+def _in_order(table: pd.DataFrame, blocks: int) -> pd.DataFrame:
+    """The rows of this block, sorted."""
+    table = table if blocks == 1 else table[table["curve"] >= 0]
+    return table.iloc[np.lexsort([table[name] for name in _ORDER if name in table])]
 
 
 def _block(
     spec: Spec,
-    records: Records,
-    frame: Frame,
-    table: pd.DataFrame,
-    subjects: np.ndarray,
+    records: Sequence[Records],
+    frames: Sequence[Frame],
+    tables: list[pd.DataFrame],
+    curves: np.ndarray,
     design: np.ndarray,
-    owner: np.ndarray,
+    subject: np.ndarray,
 ) -> Block:
-    subject, time, value = (table[name].to_numpy() for name in ("subject", "time", "value"))
-    seen = ~np.isnan(value)
-    rows = place(frame, subject[seen], time[seen], value[seen])
-    rows = rows._replace(value=rows.value - tied_part(frame, rows))
-    rows, earlier = with_earlier(frame, rows, time[seen]) if frame.noise.serial else (rows, None)
-    owners = owner.max(initial=-1) + 1
-    problem = Problem(
-        rows=rows,
-        evidence=no_evidence(frame, rows),
-        counted=np.ones(subjects.size),
-        covariates=design[subjects].T,
-        prior=constants(spec.prior, frame, spec._family, frame.value),
-        active=np.int32(0),
-        family=frame.family(spec),
-        shared=spec.prior.shared,
-        levels=len(records.coding.levels),
-        free_effects=frame.free_effects,
-        uneven=unevenness(frame, owner[subject[seen]], time[seen], owners, earlier)
-        if any(frame.noise)
-        else None,
-        side=table["side"].to_numpy(float)[seen] if "side" in table else None,
-    )
-    problem = problem if spec.visit is None else _nested(problem, frame, owner)
-    terms, all_cells = [], []
+    seen = [table[table["value"].notna()] for table in tables]
+    outcomes = [
+        _outcome(*parts, subject)
+        for parts in zip(spec._outcomes, records, frames, seen, strict=True)
+    ]
+    varying, all_cells = [], []
     for i, term in enumerate(spec.terms):
-        needed = cells.needs(term, frame, subject[seen], time[seen])
-        own = cells.cells((subject, time, table[f"z{i}"].to_numpy()), needed)
-        binary = records.coding.varying_levels[term.name] is not None
-        if binary and (clash := np.flatnonzero(own.value % 1 > 0)).size:
+        needs = [
+            _Needs(*cells.needs(term, frame, rows["curve"].to_numpy(), rows["time"].to_numpy()))
+            for frame, rows in zip(frames, seen, strict=True)
+        ]
+        recorded = tuple(tables[0][name].to_numpy() for name in ("curve", "time", f"z{i}"))
+        merged = cells.cells(recorded, tuple(map(np.concatenate, zip(*needs, strict=True))))
+        is_binary = records[0].coding.varying_levels[term.name] is not None
+        if is_binary and (clash := np.flatnonzero(merged.value % 1 > 0)).size:
             raise DataError(
                 f"{term.name!r} has both of its values at one time for subject "
-                f"{records.subjects[subjects[own.subject[clash[0]]]]}. Keep one."
+                f"{records[0].subjects[curves[merged.subject[clash[0]]]]}. Keep one."
             )
-        model = _own_model(spec, term, frame, own, binary, subjects.size)
-        terms.append(_term(term, frame, model, own, needed))
-        all_cells.append(own)
-    return Block(replace(problem, terms=tuple(terms)), subjects, tuple(all_cells))
+        needed = np.split(merged.needed, np.cumsum([need.time.size for need in needs])[:-1])
+        outcomes = [
+            replace(outcome, terms=(*outcome.terms, _term(term, frame, need, cell, curves.size)))
+            for outcome, frame, need, cell in zip(outcomes, frames, needs, needed, strict=True)
+        ]
+        model = _covariate_model(spec.prior, term, frames[0], merged, is_binary, curves.size)
+        missing = np.isnan(merged.value)
+        varying.append(VaryingCovariate(model=model, missing=missing, feedback=term.feedback))
+        all_cells.append(merged)
+    problem = Problem(
+        outcomes=tuple(outcomes),
+        levels=_levels(spec.prior, frames[0], subject),
+        covariates=design[curves].T,
+        varying=tuple(varying),
+        shared=spec.prior.shared,
+        free_effects=frames[0].free_effects,
+    )
+    return Block(problem, curves, tuple(all_cells))
 
 
-def _own_model(
-    spec: Spec, term: Term, frame: Frame, own: cells.Cells, binary: bool, subjects: int
-) -> Problem:
-    family = covariate_family(binary)
-    rows = place(frame, own.subject, own.time, np.nan_to_num(own.value))
-    prior = replace(spec.prior, amplitude=None, mean_amplitude=None, amplitude_scale=None)
-    factors = min(term.factors, len(frame.grid) - 1)
-    # The ties and the scatter are the response's, and a covariate is never forecast.
-    frame = replace(frame, tied=(), tied_values=(), log_scatter=(), trend=False)
-    return Problem(
+def _outcome(
+    spec: Spec, records: Records, frame: Frame, table: pd.DataFrame, subject: np.ndarray
+) -> Outcome:
+    curve, time, value = (table[name].to_numpy() for name in ("curve", "time", "value"))
+    rows, previous, noise = place(frame, curve, time, value), None, None
+    rows = rows._replace(value=rows.value - tied_part(frame, rows))
+    if frame.noise.serial:
+        rows, previous = with_previous(frame, rows, time)
+    if any(frame.noise):
+        noise = noise_design(frame, subject[curve], time, subject.max(initial=-1) + 1, previous)
+    return Outcome(
         rows=rows,
         evidence=no_evidence(frame, rows),
-        counted=np.ones(subjects),
-        covariates=np.zeros((0, subjects)),
-        prior=constants(prior, frame, family, frame.varying[term.name]),
-        active=np.int32(factors),
-        factors=factors,
+        prior=outcome_prior(spec.prior, frame, spec._family, frame.value),
+        noise=noise,
+        side=table["side"].to_numpy(float) if "side" in table else None,
+        family=frame.family(spec),
+        categories=len(records.coding.levels),
+    )
+
+
+def _level(prior: Prior, units: int, varies: np.ndarray) -> Level:
+    return Level(
+        counted=np.ones(units),
+        varies=varies,
+        nu_scores=np.array(prior.nu_scores),
+        nu_loadings=np.array(prior.nu_loadings),
+    )
+
+
+def _levels(prior: Prior, frame: Frame, subject: np.ndarray) -> tuple[Level, ...]:
+    """The subjects' scores sum to zero, and the visits' are free."""
+    if not frame.has_visits:
+        return (_level(prior, subject.size, np.ones(len(frame.covariates), bool)),)
+    fixed = np.array(frame.fixed, bool)
+    subjects, visits = (
+        _level(prior, subject.max(initial=-1) + 1, fixed),
+        _level(prior, subject.size, ~fixed),
+    )
+    return (
+        replace(subjects, unit=subject.astype(np.int32)),
+        replace(visits, nu_scores=np.array(_UNCONSTRAINED)),
+    )
+
+
+def _covariate_model(
+    prior: Prior, term: Term, frame: Frame, merged: cells.Cells, is_binary: bool, curves: int
+) -> Problem:
+    family = covariate_family(is_binary)
+    rows = place(frame, merged.subject, merged.time, np.nan_to_num(merged.value))
+    prior = replace(prior, amplitude=None, mean_amplitude=None, amplitude_scale=None)
+    # The ties and the scatter are the outcome's, and a covariate is never forecast.
+    frame = replace(frame, tied=(), tied_values=(), log_scatter=(), trend=False)
+    outcome = Outcome(
+        rows=rows,
+        evidence=no_evidence(frame, rows),
+        prior=outcome_prior(prior, frame, family, frame.varying[term.name]),
         family=family,
+    )
+    level = _level(prior, curves, np.ones(0, bool))
+    return Problem(
+        outcomes=(outcome,),
+        levels=(replace(level, factors=min(term.factors, len(frame.grid) - 1)),),
+        covariates=np.zeros((0, curves)),
         shared=prior.shared,
     )
 
 
-def _term(
-    term: Term,
-    frame: Frame,
-    model: Problem,
-    own: cells.Cells,
-    needed: tuple[np.ndarray, np.ndarray],
-) -> kinds.Term:
-    common: dict[str, Any] = {
-        "model": model,
-        "missing": np.isnan(own.value),
-        "feedback": np.array(float(term.feedback)),
-    }
+def _term(term: Term, frame: Frame, needs: _Needs, needed: np.ndarray, curves: int) -> terms.Term:
+    """`needed` has the covariate's cell for each of the `needs`."""
     if isinstance(term, Concurrent):
-        basis = bases.splines(term.splines, needed[1]).T
-        return kinds.ConcurrentTerm(basis=basis, cell=own.needed.astype(np.int32), **common)
+        basis = bases.splines(term.splines, needs.time).T
+        return terms.ConcurrentTerm(basis=basis, cell=needed.astype(np.int32))
     assert isinstance(term, Historical)
     size = padded_size(len(frame.grid))
-    extra = (0, size - len(frame.grid))
-    cell = np.full((size, model.counted.size), NOWHERE, np.int32)
-    cell[np.searchsorted(frame.points, needed[1]), needed[0]] = own.needed
-    basis = np.pad(bases.history(term.nodes, frame.points), (extra, extra, (0, 0)))
-    return kinds.HistoricalTerm(basis=basis, cell=cell, **common)
+    padding = (0, size - len(frame.grid))
+    cell = np.full((size, curves), terms.NOWHERE, np.int32)
+    cell[np.searchsorted(frame.points, needs.time), needs.curve] = needed
+    basis = np.pad(bases.history(term.nodes, frame.points), (padding, padding, (0, 0)))
+    return terms.HistoricalTerm(basis=basis, cell=cell)

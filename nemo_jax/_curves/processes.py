@@ -15,7 +15,7 @@ from nemo_jax._families.base import Family
 from nemo_jax._kernels import kernel_named
 from nemo_jax._spec import Prior
 
-RUNGS = 72  # length scales on offer
+LENGTHS = 72  # length scales on offer
 LONGEST = 6.0  # in units of the time range
 MEAN_NUGGET = 1e-8
 EFFECT_LENGTH = 0.3  # with it, intervals for a bump a tenth of the range wide cover as they should
@@ -33,8 +33,8 @@ class Process:
 
     kernel: str
     period: float | None
-    log_lengths: Float[np.ndarray, " rung"]
-    log_mass: Float[np.ndarray, " rung"]  # their prior
+    log_lengths: Float[np.ndarray, " length"]
+    log_mass: Float[np.ndarray, " length"]  # their prior
     amplitude: float  # the scale of its half-normal prior, or its value if it is not learnt
     learn_length: bool
     learn_amplitude: bool
@@ -121,10 +121,10 @@ def _standard_time(length: float | None, frame: Frame) -> float | None:
 
 def _log_lengths(fixed: float | None, frame: Frame) -> np.ndarray:
     if fixed:
-        return np.full(RUNGS, np.log(fixed / frame.time.spread))
+        return np.full(LENGTHS, np.log(fixed / frame.time.spread))
     steps = np.diff(frame.readings)
     shortest = min((steps.min() if frame.refined else np.median(steps)) / 2, 0.05)
-    return np.linspace(np.log(max(shortest, 1e-3)), np.log(LONGEST), RUNGS)
+    return np.linspace(np.log(max(shortest, 1e-3)), np.log(LONGEST), LENGTHS)
 
 
 def _log_mass(prior: Prior, points: np.ndarray, log_length: np.ndarray) -> np.ndarray:

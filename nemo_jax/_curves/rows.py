@@ -6,17 +6,17 @@ import numpy as np
 
 from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.frame import Frame
-from nemo_jax.gibbs._target.problem import Evidence, Problem, Rows
+from nemo_jax.gibbs._model.problem import Evidence, Outcome, Problem, Rows
 
 
-def place(frame: Frame, subject: np.ndarray, time: np.ndarray, value: np.ndarray) -> Rows:
+def place(frame: Frame, curve: np.ndarray, time: np.ndarray, value: np.ndarray) -> Rows:
     """Rows from standardised times and values."""
     if frame.merged:
         start, stencil = np.searchsorted(frame.points, time), np.ones((1, time.size))
     else:
         start, stencil = frame.stencils(time)
     index = np.int32
-    return Rows(subject.astype(index), start.astype(index), stencil, value, np.ones(time.size))
+    return Rows(curve.astype(index), start.astype(index), stencil, value, np.ones(time.size))
 
 
 def tied_part(frame: Frame, rows: Any) -> np.ndarray | float:
@@ -29,22 +29,25 @@ def tied_part(frame: Frame, rows: Any) -> np.ndarray | float:
 
 
 def no_evidence(frame: Frame, rows: Rows) -> Evidence:
-    """A placeholder without subjects, for padding to widen and `add_evidence` to fill."""
+    """A placeholder without curves, for padding to widen and `add_evidence` to fill."""
     size = padded_size(len(frame.grid))
     return Evidence(np.zeros((len(rows.stencil), size, 0)), np.zeros((size, 0)), np.zeros(0))
 
 
 def add_evidence(problem: Problem) -> None:
     """Sum the rows into the evidence in place, since it is the largest thing in memory."""
-    rows: Any = problem.rows
-    bands, linear, squares = (np.asarray(each) for each in problem.evidence)
+    for outcome in problem.outcomes:
+        _add_rows(outcome)
+    for covariate in problem.varying:
+        add_evidence(covariate.model)
+
+
+def _add_rows(outcome: Outcome) -> None:
+    rows: Any = outcome.rows
+    bands, linear, squares = map(np.asarray, outcome.evidence)
     for first, weight in enumerate(rows.stencil):
-        cell = (rows.start.astype(np.int64) + first) * squares.size + rows.subject
+        cell = (rows.start.astype(np.int64) + first) * squares.size + rows.curve
         np.add.at(linear.reshape(-1), cell, weight * rows.value)
         for second in range(first, len(bands)):
             np.add.at(bands[second - first].reshape(-1), cell, weight * rows.stencil[second])
-    np.add.at(squares, rows.subject, rows.value**2)
-    for term in problem.terms:
-        add_evidence(term.model)
-    for other in problem.others:
-        add_evidence(other)
+    np.add.at(squares, rows.curve, rows.value**2)

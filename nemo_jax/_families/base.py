@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from nemo_jax._table.response import Accepted
-from nemo_jax.gibbs._target.likelihood import Likelihood
+from nemo_jax.gibbs._model.likelihood import Likelihood
 
 MOST_NODES = 80  # of a quadrature
 

@@ -17,8 +17,8 @@ from nemo_jax._families.base import Family, Link
 from nemo_jax._families.special import log_rising, softplus
 from nemo_jax._table import response
 from nemo_jax._table.response import Accepted
+from nemo_jax.gibbs._model.likelihood import PerRow, single
 from nemo_jax.gibbs._numerics.variates import polya_gamma
-from nemo_jax.gibbs._target.likelihood import PerRow, single
 
 _TYPICAL_LOG_DISPERSION = 2.0
 

@@ -2,26 +2,32 @@
 
 from collections.abc import Callable
 from copy import copy
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 from scipy import special
 
 from nemo_jax._families.base import Family, Link, ScaleProposal
+from nemo_jax._families.special import log_normal_cdf
 from nemo_jax._families.transforms import Transform
 from nemo_jax._table import response
-from nemo_jax.gibbs._moves.noise.update import draw_noise
-from nemo_jax.gibbs._numerics.randomness import Randomness
-from nemo_jax.gibbs._numerics.variates import log_normal_cdf, log_normal_cdf_slope, normal_above
-from nemo_jax.gibbs._target.likelihood import PerRow, Pseudo, single
-from nemo_jax.gibbs._target.noise import row_weights
-from nemo_jax.gibbs._target.predictor import linear_predictor
-from nemo_jax.gibbs._target.problem import Problem
-from nemo_jax.gibbs._target.state import State
+from nemo_jax.gibbs._model.likelihood import PerRow, single
+from nemo_jax.gibbs._numerics.variates import log_normal_cdf_slope
+
+
+def _log_kernel(z: Any, side: Any) -> Any:
+    """Of standardised residuals. A limit has the probability that the truth lies beyond it."""
+    xp = z.__array_namespace__()
+    if xp is np and not np.any(side):
+        return -(z**2) / 2
+    return xp.where(side == 0, -(z**2) / 2, log_normal_cdf(-side * z))
+
+
+def _log_constant(sd: Any, side: Any) -> Any:
+    xp = sd.__array_namespace__()
+    return xp.where(side == 0, -xp.log(sd) - np.log(2 * np.pi) / 2, 0)
 
 
 class GaussianLink(Link):
@@ -68,15 +74,15 @@ class GaussianLink(Link):
         return self.sigma**-2 if plain else None
 
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+        """A Student t is what the sweep's normal becomes without the row's gamma precision."""
         z, df = (value - predictor) / self.sigma, self.df
         if df is None:
-            each = -(z**2 + np.log(2 * np.pi)) / 2
-        else:
-            each = -special.betaln(df / 2, 0.5) - (np.log(df) + (df + 1) * np.log1p(z**2 / df)) / 2
-        each -= np.log(self.sigma)
+            return _log_kernel(z, self.side) + _log_constant(self.sigma, self.side)
+        by_row = -special.betaln(df / 2, 0.5) - (np.log(df) + (df + 1) * np.log1p(z**2 / df)) / 2
+        by_row -= np.log(self.sigma)
         if (limit := np.flatnonzero(self.side)).size:
-            each[:, limit] = self._log_beyond(self.side[limit] * z[:, limit])
-        return each
+            by_row[:, limit] = self._log_beyond(self.side[limit] * z[:, limit])
+        return by_row
 
     def _log_beyond(self, z: np.ndarray) -> np.ndarray:
         if self.df is None:
@@ -176,35 +182,17 @@ class Gaussian(Family):
     def variables(self, sigma: np.ndarray, nuisance: np.ndarray) -> dict[str, Any]:
         return {"sigma": ((), sigma)}
 
-    def observe(self, random: Randomness, state: State, problem: Problem) -> Pseudo:
-        """A censored value is drawn from its normal, truncated to the far side of the limit."""
-        value, weight, side = problem.rows.value, row_weights(state, problem), problem.side
-        if side is not None:
-            centre = linear_predictor(state, problem)
-            step = side * self.given(state, problem)[1]
-            bound = jnp.where(side == 0, 0, (value - centre) / step)
-            drawn = centre + step * single(partial(normal_above, random.shard_key()))(bound)
-            value = jnp.where(side == 0, value, drawn)
-        return value, weight
-
-    def given(self, state: State, problem: Problem) -> tuple[Any, Array]:
-        """Each row's side, and its noise's sd."""
-        weight, side = row_weights(state, problem), 0.0 if problem.side is None else problem.side
-        return side, state.sigma * (1 if weight is None else lax.rsqrt(weight))
-
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Any) -> PerRow:
-        side, z = nuisance[0], (predictor - value) / nuisance[1]
-        return jnp.where(side == 0, -(z**2) / 2, single(log_normal_cdf)(side * z))
+        side, sd = nuisance
+        return _log_kernel((value - predictor) / sd, side)
+
+    def log_constant(self, value: PerRow, nuisance: Any) -> PerRow:
+        side, sd = nuisance
+        return _log_constant(sd, side)
 
     def slope(self, value: PerRow, predictor: PerRow, nuisance: Any) -> PerRow:
         (side, sd), z = nuisance, (predictor - value) / nuisance[1]
         return jnp.where(side == 0, -z, side * single(log_normal_cdf_slope)(side * z)) / sd
-
-    def finish(
-        self, random: Randomness, state: State, problem: Problem, value: PerRow, tune: Array
-    ) -> State:
-        residual = value - linear_predictor(state, problem)
-        return draw_noise(random, state, problem, residual, tune)
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:
         return value

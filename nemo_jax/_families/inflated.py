@@ -15,8 +15,8 @@ from scipy import special
 
 from nemo_jax._families.count import Count, CountLink, log_kernel
 from nemo_jax._families.special import softplus
+from nemo_jax.gibbs._model.likelihood import PerRow, single
 from nemo_jax.gibbs._numerics.variates import polya_gamma, polya_gamma_one
-from nemo_jax.gibbs._target.likelihood import PerRow, single
 
 _COUNT = Count()
 _sigmoid = single(jax.nn.sigmoid)

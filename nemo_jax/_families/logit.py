@@ -11,8 +11,8 @@ from scipy import special
 
 from nemo_jax._families.probit import Probit, ProbitLink
 from nemo_jax._families.special import log_sigmoid
+from nemo_jax.gibbs._model.likelihood import PerRow, single
 from nemo_jax.gibbs._numerics.variates import polya_gamma_one
-from nemo_jax.gibbs._target.likelihood import PerRow, single
 
 
 def _log_likelihood(value: Any, predictor: Any) -> Any:

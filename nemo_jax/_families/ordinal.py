@@ -18,8 +18,8 @@ from nemo_jax._families.base import Family, Link
 from nemo_jax._families.special import log_normal_mass
 from nemo_jax._table import response
 from nemo_jax._table.response import Accepted
+from nemo_jax.gibbs._model.likelihood import PerRow, single
 from nemo_jax.gibbs._numerics.variates import truncated_normal
-from nemo_jax.gibbs._target.likelihood import PerRow, single
 
 
 def _interval(value: PerRow, nuisance: Array) -> tuple[PerRow, PerRow]:

@@ -11,8 +11,8 @@ from nemo_jax._families.base import Family, Link
 from nemo_jax._families.special import log_normal_cdf
 from nemo_jax._table import response
 from nemo_jax._table.response import Accepted
+from nemo_jax.gibbs._model.likelihood import PerRow, single
 from nemo_jax.gibbs._numerics.variates import log_normal_cdf_slope, normal_above
-from nemo_jax.gibbs._target.likelihood import PerRow, single
 
 
 def _log_likelihood(value: Any, predictor: Any) -> Any:

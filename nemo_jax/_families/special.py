@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from scipy import special
 
+from nemo_jax.gibbs._model.likelihood import single
 from nemo_jax.gibbs._numerics import variates
-from nemo_jax.gibbs._target.likelihood import single
 
 
 def _either(on_host: Callable[..., Any], in_sweep: Callable[..., Any]) -> Callable[..., Any]:

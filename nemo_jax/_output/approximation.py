@@ -20,7 +20,7 @@ def rough_parts(result: Result) -> list[str]:
 
 def _reasons(result: Result) -> Iterator[str]:
     outcomes, frame = result.posterior.outcomes, result.posterior.frame
-    values = sum(outcome.frame.observations for outcome in outcomes) / frame.subjects
+    values = sum(outcome.frame.observations for outcome in outcomes) / frame.curves
     if all(outcome.records.coding.levels for outcome in outcomes) and values < FEW_VALUES:
         kind = "binary" if len(outcomes[0].records.coding.levels) == 2 else "ordinal"
         yield (
@@ -32,8 +32,8 @@ def _reasons(result: Result) -> Iterator[str]:
             "with extra zeros it predicts well, but the mean, the effects and the loadings on the "
             "link's scale can be off by more than their bands"
         )
-    factors = result.posterior.between if frame.owners else result.posterior.factors
-    subjects = frame.owners or frame.subjects
+    factors = result.posterior.between if frame.has_visits else result.posterior.factors
+    subjects = frame.subjects
     if factors > 1 and subjects < SUBJECTS_A_FACTOR * factors:
         yield (
             f"with {factors} factors for {subjects} subjects, the leading factors' sizes are too "

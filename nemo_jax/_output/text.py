@@ -1,7 +1,7 @@
 """A fit in words."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.result import Result
 from nemo_jax._table.notes.describe import contrast, event
 from nemo_jax._table.phrases import count
+
+NOTABLE_FAILURES = 0.01  # a share of the sweeps. Fewer make no difference to how chains mix.
 
 
 def verdict(result: Result) -> str:
@@ -56,12 +58,37 @@ def verdict(result: Result) -> str:
 
 def cautions(result: Result) -> list[str]:
     """What else the user should know about how the model met the data."""
-    found = [*rough_parts(result), *result.notes]
+    found = [*rough_parts(result), *result.notes, *_refusals(result)]
     for name, own in result.by_outcome.items():
-        found += [f"{name}: " * bool(own.posterior.others) + note for note in _about_outcome(own)]
+        found += [
+            f"{name}: " * bool(own.posterior.has_several) + note for note in _about_outcome(own)
+        ]
     if result.ending.interrupted:
         found.append("The run was interrupted; these are the draws made until then.")
     return found
+
+
+def _refusals(result: Result) -> Iterator[str]:
+    """Where the chains' proposals often failed."""
+    if result.states is None or result.divergences is None:
+        return
+    diverged, trajectories = (
+        int(result.divergences.sum()),
+        result.divergences.size * result.ending.thin,
+    )
+    if diverged >= NOTABLE_FAILURES * trajectories:
+        yield (
+            f"{diverged:,} of {trajectories:,} trajectories diverged, and were refused. The Gibbs "
+            "steps still reach every part of the posterior, but slowly where that happens, so "
+            "trust its far tails less than the verdict suggests. Fewer factors may help."
+        )
+    states = result.states
+    others = sum(x.failures.sum() for name, x in states.diagnostics.items() if name != "trajectory")
+    if others >= NOTABLE_FAILURES * (states.sweeps - states.tuned).sum():
+        remedy = (
+            "precision='float64'" if result.settings.precision == "float32" else "fewer factors"
+        )
+        yield f"{int(others):,} proposals were lost to round-off, which slows the chains. Try {remedy}."
 
 
 def _about_outcome(result: Result) -> list[str]:
@@ -168,7 +195,7 @@ def notes(result: Result) -> list[str]:
     thinned = (
         f"To bound memory, scores were kept for {posterior.scores.sizes['draw']} draws a chain."
     )
-    return [*posterior.outcomes[0].records.notes, *cautions(result), *[thinned] * posterior.thinned]
+    return [*posterior.records.notes, *cautions(result), *[thinned] * posterior.thinned]
 
 
 def _by_level(posterior: Posterior, line: Callable[[Posterior], str]) -> str:
@@ -179,7 +206,7 @@ def _by_level(posterior: Posterior, line: Callable[[Posterior], str]) -> str:
 
 def _explained(posterior: Posterior) -> str:
     """Of all outcomes together."""
-    loadings, quadrature = end_to_end(posterior.outcomes)
+    loadings, quadrature = end_to_end(posterior.parts)
     sizes = quadrature @ loadings**2
     shares = (sizes / sizes.sum(-1, keepdims=True)).mean((0, 1))
     return ", ".join(f"{share:.1%}" if share >= 5e-4 else "<0.1%" for share in shares)
@@ -197,14 +224,14 @@ def facts(result: Result) -> dict[str, str]:
     first, last = (posterior.time_label(frame.grid[end]) for end in (0, -1))
     outcomes = {name: own.posterior for name, own in result.by_outcome.items()}
     values = ", ".join(f"{own.frame.observations:,} values of {x}" for x, own in outcomes.items())
-    units = f"{frame.subjects:,} subjects"
-    if frame.owners:
-        units = f"{frame.subjects:,} visits of {frame.owners:,} subjects"
+    units = f"{frame.curves:,} subjects"
+    if frame.has_visits:
+        units = f"{frame.curves:,} visits of {frame.subjects:,} subjects"
 
     def each(line: Callable[[Posterior], str]) -> str:
         found = {name: text for name, own in outcomes.items() if (text := line(own))}
         return "; ".join(
-            f"{name}: " * bool(posterior.others) + text for name, text in found.items()
+            f"{name}: " * bool(posterior.has_several) + text for name, text in found.items()
         )
 
     lines = {
@@ -222,7 +249,7 @@ def facts(result: Result) -> dict[str, str]:
         "Factors": _by_level(posterior, lambda own: str(own.factors))
         + " (chosen from the data)" * ("auto" in spec._wanted),
         "Variance explained": _by_level(posterior, _explained),
-        "Between subjects": each(_between) if frame.owners and posterior.factors else "",
+        "Between subjects": each(_between) if frame.has_visits and posterior.factors else "",
         "Noise sd": each(lambda own: _noise(own) if own.family.direct else ""),
         "Clock": each(lambda own: "log, as the curves change fastest early" * bool(own.frame.bend)),
         "Grid": f"{len(frame.grid)} points, finer where the curves bend" * frame.refined,

@@ -275,7 +275,7 @@ class Answers:
         return self._by_outcome(outcome, table)
 
     def _covered(self, by: str, outcome: str | None) -> list[str]:
-        if by == "subject" and outcome is not None and self._posterior.others:
+        if by == "subject" and outcome is not None and self._posterior.has_several:
             raise ValueError(
                 "by='subject' leaves out all of a subject's outcomes, so takes no outcome=."
             )
@@ -323,7 +323,7 @@ class Answers:
             found |= {"noise": self.noise(), "outliers": self.outliers()}
         if spec.visit is not None:
             found["between_share"] = self.between_share()
-        if self._posterior.others:
+        if self._posterior.has_several:
             found["outcome_shares"] = self.outcome_shares()
         names = [*spec.covariates, *(term.name for term in spec.terms)]
         return found | {f"effect_{name}": self.effect(name) for name in names}

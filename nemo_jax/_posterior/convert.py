@@ -1,5 +1,6 @@
 """From the sampler's draws to labelled arrays in the user's units, aligned across chains."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +17,11 @@ from nemo_jax._curves.prepare import Prepared
 from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Family
 from nemo_jax._posterior.curves import with_unseen_effects
-from nemo_jax._posterior.posterior import Common, Posterior, end_to_end
+from nemo_jax._posterior.posterior import OutcomeDraws, Posterior, end_to_end
 from nemo_jax._spec import Historical, Spec
 from nemo_jax._table import Coding, Records
-from nemo_jax.gibbs import Problem
-from nemo_jax.gibbs._target.noise import variance_over_time
-from nemo_jax.gibbs._target.problem import Parts
+from nemo_jax.gibbs._model.noise import Parts, variance_over_time
+from nemo_jax.gibbs._model.priors import OutcomePrior
 
 EACH = ("chain", "draw")
 _SIGNED = ("loadings", "scores", "slopes")
@@ -35,57 +35,57 @@ def column_labels(coding: Coding) -> list[str]:
     return [c.covariate if c.level is None else f"{c.covariate}[{c.level}]" for c in coding.columns]
 
 
-def _factor_model(
-    own: Shared, frame: Frame, family: Family, used: np.ndarray, value: Scale
-) -> xr.Dataset:
-    functions = (
-        np.asarray(own.functions[:, :, : len(frame.grid), np.r_[0, used + 1]], float) * value.spread
-    )
+def _factor_model(raw: Shared, frame: Frame, family: Family, value: Scale) -> xr.Dataset:
+    functions = np.asarray(raw.functions[:, :, : len(frame.grid)], float) * value.spread
     variables: dict[str, Any] = {
         "mu": ((*EACH, "time"), functions[..., 0] + value.centre),
         "loadings": ((*EACH, "time", "factor"), functions[..., 1:]),
     }
-    parameters = np.asarray(own.sigma, float) * value.spread, np.asarray(own.nuisance, float)
+    parameters = np.asarray(raw.sigma, float) * value.spread, np.asarray(raw.nuisance, float)
     for name, (dimensions, draws) in family.variables(*parameters).items():
         variables[name] = ((*EACH, *dimensions), draws)
     return xr.Dataset(variables)
 
 
 def common(
-    spec: Spec, records: Records, frame: Frame, shared: tuple[Shared, ...], now: Size
-) -> list[Common]:
-    """What the verdict looks at: everything but the subjects' own and the hyperparameters."""
-    outcomes = zip(spec._outcomes, records.outcomes, frame.outcomes, shared, strict=False)
+    spec: Spec,
+    records: Sequence[Records],
+    frames: Sequence[Frame],
+    shared: tuple[Shared, ...],
+    size: Size,
+) -> list[OutcomeDraws]:
+    """What the verdict looks at: everything but the subjects' scores and the hyperparameters."""
+    outcomes = zip(spec._outcomes, records, frames, shared, size.noise, strict=False)
     return [
-        Common(spec, records, frame, _common_draws(spec, frame, own, now, now.parts(i)))
-        for i, (spec, records, frame, own) in enumerate(outcomes)
+        OutcomeDraws(spec, records, frame, _common_draws(spec, frame, raw, size.factors, parts))
+        for spec, records, frame, raw, parts in outcomes
     ]
 
 
 def _common_draws(
-    spec: Spec, frame: Frame, own: Shared, now: Size, parts: Parts[bool]
+    spec: Spec, frame: Frame, raw: Shared, factors: tuple[int, ...], parts: Parts[bool]
 ) -> xr.Dataset:
-    draws = _factor_model(own, frame, frame.family(spec), now.used, frame.value)
-    if frame.owners:
-        level = np.repeat(np.array(["subject", "visit"], object), [now.between, now.factors])
+    draws = _factor_model(raw, frame, frame.family(spec), frame.value)
+    if frame.has_visits:
+        level = np.repeat(np.array(["subject", "visit"], object), factors)
         draws = draws.assign_coords(level=("factor", level))
     if parts.over_time:
         counts = np.array(frame.counts, float)
-        variance = variance_over_time(np.asarray(own.profile, float), noise.basis(frame), counts)
+        variance = variance_over_time(np.asarray(raw.profile, float), noise.basis(frame), counts)
         variance *= draws["sigma"].to_numpy()[..., None] ** 2
         draws["noise_scale"] = ((*EACH, "time"), np.sqrt(variance))
         draws["sigma"] = (EACH, np.exp(np.log(variance) @ counts / counts.sum() / 2))  # typical
     if parts.heavy_tails:
-        draws["noise_df"] = (EACH, 1 / np.asarray(own.tails, float))
+        draws["noise_df"] = (EACH, 1 / np.asarray(raw.tails, float))
     if parts.by_subject:
-        draws["noise_spread"] = (EACH, np.asarray(own.spread, float))
+        draws["noise_spread"] = (EACH, np.asarray(raw.spread, float))
     if parts.serial:
-        draws["noise_correlation"] = (EACH, np.asarray(own.correlation, float))
+        draws["noise_correlation"] = (EACH, np.asarray(raw.correlation, float))
     if spec.covariates:
-        slopes = np.asarray(own.slopes[:, :, now.used], float) @ frame.to_design.T
+        slopes = np.asarray(raw.slopes, float) @ frame.to_design.T
         effects = draws["loadings"].to_numpy() @ slopes
         if frame.free_effects:
-            effects += own.effects[:, :, : len(frame.grid)] @ frame.to_design.T * frame.value.spread
+            effects += raw.effects[:, :, : len(frame.grid)] @ frame.to_design.T * frame.value.spread
         draws["slopes"] = ((*EACH, "factor", "covariate"), slopes)
         draws["effects"] = ((*EACH, "time", "covariate"), effects)
     for name in {"mu", "loadings", "effects"}.intersection(draws):  # rid of the prior's nugget
@@ -94,7 +94,7 @@ def _common_draws(
     for i, term in enumerate(spec.terms):
         unit = frame.value.spread / frame.varying[term.name].spread
         unit /= frame.time.spread if isinstance(term, Historical) else 1
-        coefficients = np.asarray(own.coefficients[..., used : used + term.size], float)
+        coefficients = np.asarray(raw.coefficients[..., used : used + term.size], float)
         draws[coefficients_name(i)] = ((*EACH, f"term{i + 1}_basis"), unit * coefficients)
         used += term.size
     return draws
@@ -111,7 +111,7 @@ def _with_population(draws: xr.Dataset, units: int, rng: np.random.Generator) ->
 
 def convert(
     spec: Spec,
-    records: Records,
+    records: Sequence[Records],
     data: Prepared,
     raw: Draw,
     size: Size,
@@ -119,44 +119,45 @@ def convert(
     seed: list[int],
 ) -> Posterior:
     """Draws, of which every `stride`th has scores, not yet aligned."""
-    problem, posteriors = data.problem, []
-    for i, own in enumerate(common(spec, records, data.frame, raw.shared, size)):
+    chains, count = raw.divergences.shape
+    labels = {
+        "chain": np.arange(chains),
+        "draw": np.arange(0, count, stride),
+        "subject": records[0].subjects,
+    }
+    parts = []
+    for i, outcome in enumerate(common(spec, records, data.frames, raw.shared, size)):
         # The outcomes share the population's scores, so each starts from the same numbers.
         rng = np.random.default_rng(seed)
-        draws = _with_population(own.draws, own.frame.owners or own.frame.subjects, rng)
-        draws = with_unseen_effects(own.spec, own.frame, draws)
-        draws = _labelled(replace(own, draws=draws), raw.shared[i], problem.outcomes[i], size.used)
-        labels = {
-            "chain": draws["chain"],
-            "draw": draws["draw"][::stride],
-            "subject": records.subjects,
-        }
-        scores = xr.DataArray(
-            raw.scores[0].mT, labels | {"factor": draws["factor"]}, (*labels, "factor"), "scores"
-        )
+        draws = _with_population(outcome.draws, outcome.frame.subjects, rng)
+        outcome = replace(outcome, draws=with_unseen_effects(outcome.spec, outcome.frame, draws))
+        draws = _labelled(outcome, raw.shared[i], data.problem.outcomes[i].prior)
         scales = xr.DataArray(raw.scales[i], labels, tuple(labels)) if raw.scales[i].size else None
-        covariates = tuple(_covariate(data, raw, j, rng) for j in range(len(problem.terms)))
-        posteriors.append(
-            Posterior(own.spec, own.records, own.frame, draws, scores, covariates, scales)
-        )
-    return replace(posteriors[0], others=tuple(posteriors[1:]))
+        parts.append(replace(outcome, draws=draws, scales=scales))
+    factor = {"factor": parts[0].draws["factor"]}
+    scores = xr.DataArray(raw.scores[0].mT, labels | factor, (*labels, "factor"), "scores")
+    covariates = tuple(_covariate(data, raw, i, rng) for i in range(len(spec.terms)))
+    return Posterior(tuple(parts), scores, covariates)
 
 
-def _labelled(outcome: Common, own: Shared, problem: Problem, used: np.ndarray) -> xr.Dataset:
+def _labelled(outcome: OutcomeDraws, raw: Shared, prior: OutcomePrior) -> xr.Dataset:
     """With the hyperparameters, and the user's labels."""
     draws, frame, coding = outcome.draws, outcome.frame, outcome.records.coding
-    ladder = np.exp(np.asarray(problem.prior.ladder.log_length, float)) * frame.time.spread
-    amplitude = np.asarray(own.amplitude, float) * frame.value.spread
-    draws["mean_length_scale"] = (EACH, ladder[0, own.rung[..., 0]])
+    of_mean, of_loadings = (
+        np.exp(np.asarray(process.log_lengths, float)) * frame.time.spread
+        for process in (prior.mean, prior.loadings)
+    )
+    amplitude = np.asarray(raw.amplitude, float) * frame.value.spread
+    draws["mean_length_scale"] = (EACH, of_mean[raw.length_index[..., 0]])
     draws["mean_amplitude"] = (EACH, amplitude[..., 0])
-    draws["length_scale"] = ((*EACH, "factor"), ladder[1, own.rung[..., used + 1]])
-    draws["amplitude"] = ((*EACH, "factor"), amplitude[..., used + 1])
+    draws["length_scale"] = ((*EACH, "factor"), of_loadings[raw.length_index[..., 1:]])
+    draws["amplitude"] = ((*EACH, "factor"), amplitude[..., 1:])
     time = pd.Index(coding.decode_time(frame.grid))
     draws = draws.assign_coords(
         chain=np.arange(draws.sizes["chain"]),
         draw=np.arange(draws.sizes["draw"]),
         time=time.tz_convert(None) if coding.time_zone else time,
-        factor=np.arange(1, used.size + 1),
+        factor=np.arange(1, draws.sizes["factor"] + 1),
     )
     if outcome.spec.covariates:
         draws = draws.assign_coords(covariate=np.array(column_labels(coding), object))
@@ -164,25 +165,28 @@ def _labelled(outcome: Common, own: Shared, problem: Problem, used: np.ndarray) 
 
 
 def _covariate(data: Prepared, raw: Draw, i: int, rng: np.random.Generator) -> xr.Dataset:
-    """The draws of a time-varying covariate's own model."""
-    frame, own, (subject, times) = data.frame, data.problem.terms[i].model, data.gaps[i]
-    family = covariate_family(not own.family.direct)
-    model = _factor_model(raw.shared[i + 1], frame, family, np.arange(own.factors), Scale())
+    """The draws of a time-varying covariate's model."""
+    frame, [outcome], (subject, times) = (
+        data.frames[0],
+        data.problem.varying[i].model.outcomes,
+        data.gaps[i],
+    )
+    family = covariate_family(not outcome.family.direct)
+    model = _factor_model(raw.shared[len(data.frames) + i], frame, family, Scale())
     model["scores"] = (("chain", "scored_draw", "subject", "factor"), raw.scores[i + 1].mT)
     model["imputed"] = (("chain", "scored_draw", "gap"), raw.imputed[i])
     model = model.assign_coords(gap_subject=("gap", subject), gap_time=("gap", times))
-    return _with_population(model, frame.subjects, rng)
+    return _with_population(model, frame.curves, rng)
 
 
 def align(posterior: Posterior) -> Posterior:
     """Give each level's factors one order and one sign in all draws."""
-    loadings, quadrature = end_to_end(posterior.outcomes)
-    levels = [np.arange(posterior.factors)[own] for own in posterior.levels.values()]
-    matches = [alignment.match(loadings[..., own], quadrature) for own in levels]
-    order = np.concatenate(
-        [own[found] for own, (found, _) in zip(levels, matches, strict=True)], -1
-    )
-    signs = np.concatenate([found for _, found in matches], -1)
+    loadings, quadrature = end_to_end(posterior.parts)
+    levels = [np.arange(posterior.factors)[columns] for columns in posterior.levels.values()]
+    matches = [alignment.match(loadings[..., factors], quadrature) for factors in levels]
+    pairs = zip(levels, matches, strict=True)
+    order = np.concatenate([factors[places] for factors, (places, _) in pairs], -1)
+    signs = np.concatenate([flips for _, flips in matches], -1)
 
     def arranged(array: xr.DataArray) -> xr.DataArray:
         if "factor" not in array.dims:
@@ -197,11 +201,8 @@ def align(posterior: Posterior) -> Posterior:
             )
         return array.copy(data=np.moveaxis(values, 2, axis))
 
-    scores = arranged(posterior.scores)
-    first, *others = (
-        replace(own, draws=own.draws.map(arranged), scores=scores) for own in posterior.outcomes
-    )
-    return replace(first, others=tuple(others))
+    parts = tuple(replace(part, draws=part.draws.map(arranged)) for part in posterior.parts)
+    return replace(posterior, parts=parts, scores=arranged(posterior.scores))
 
 
 def append(first: Posterior, second: Posterior) -> Posterior:
@@ -214,11 +215,12 @@ def append(first: Posterior, second: Posterior) -> Posterior:
         xr.Dataset({name: xr.concat([a[name], b[name]], str(a[name].dims[1])) for name in a})
         for a, b in zip(first.covariates, second.covariates, strict=True)
     )
-    return replace(
-        first,
-        draws=join(first.draws, second.draws),
-        scores=join(first.scores, second.scores),
-        covariates=covariates,
-        others=tuple(map(append, first.others, second.others)),
-        scales=None if first.scales is None else join(first.scales, second.scales),
+    parts = tuple(
+        replace(
+            a,
+            draws=join(a.draws, b.draws),
+            scales=None if a.scales is None else join(a.scales, b.scales),
+        )
+        for a, b in zip(first.parts, second.parts, strict=True)
     )
+    return Posterior(parts, join(first.scores, second.scores), covariates)

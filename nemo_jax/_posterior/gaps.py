@@ -13,7 +13,9 @@ from scipy import linalg
 
 from nemo_jax._curves.processes import Process
 
-STRIDE = 3  # rungs. The length scales that are left differ by about a quarter.
+STRIDE = (
+    3  # places in the prior's table. The length scales that are left differ by about a quarter.
+)
 LEAST_NUGGET = 1e-9  # which keeps a Cholesky factor accurate
 # The amplitudes on offer, in rough posterior sds of their log from its best value. The prior can
 # pull them far down, and with few points their own tail reaches far up.
@@ -39,14 +41,14 @@ def fill(process: Process, readings: np.ndarray, given: np.ndarray, values: Func
     known = covariances[:, given]
     nugget = max(process.nugget, LEAST_NUGGET) * np.eye(known.shape[1])
     roots = np.linalg.cholesky(known[..., given] + nugget)
-    rungs, amplitudes = _hyperparameters(rng, process, roots, values)
+    indices, amplitudes = _hyperparameters(rng, process, roots, values)
     normal = rng.standard_normal((draws, new.size, count)) * amplitudes[:, None, None]
-    for rung in np.unique(rungs):
-        cross = linalg.solve_triangular(roots[rung], known[rung][:, new], lower=True)
-        weights = linalg.solve_triangular(roots[rung].T, cross).T
-        variances, axes = np.linalg.eigh(covariances[rung][np.ix_(new, new)] - cross.T @ cross)
+    for index in np.unique(indices):
+        cross = linalg.solve_triangular(roots[index], known[index][:, new], lower=True)
+        weights = linalg.solve_triangular(roots[index].T, cross).T
+        variances, axes = np.linalg.eigh(covariances[index][np.ix_(new, new)] - cross.T @ cross)
         scatter = axes * np.sqrt(variances.clip(0)) @ axes.T
-        chosen = np.flatnonzero(rungs == rung)
+        chosen = np.flatnonzero(indices == index)
         whole[np.ix_(chosen, new)] = weights @ values[chosen] + scatter @ normal[chosen]
     return whole
 
@@ -54,7 +56,7 @@ def fill(process: Process, readings: np.ndarray, given: np.ndarray, values: Func
 def _hyperparameters(
     rng: np.random.Generator, process: Process, roots: np.ndarray, values: Functions
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each draw, a rung and an amplitude from their conditional."""
+    """For each draw, a length scale's index and an amplitude from their conditional."""
     draws, numbers = len(values), values[0].size
     squares = np.column_stack(list(_whitened_squares(roots, values)))[..., None].clip(1e-30)
     if process.learn_amplitude:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,6 @@ from nemo_jax._posterior.predictor import predictions
 from nemo_jax._posterior.result import Result
 from nemo_jax._posterior.subjects import fitted_subjects
 from nemo_jax._table import Records, id_columns
-from nemo_jax.gibbs._target.state import COUNTED
 
 MOST_NUMBERS = 10**7  # in each pointwise group of `idata`: 80 MB, and a second or two to make
 FEWEST_DRAWS = 400  # that thinning may leave; with fewer, Pareto smoothing has too short a tail
@@ -83,27 +83,31 @@ def _constant(result: Result) -> xr.Dataset:
 
 
 def _sample_stats(result: Result) -> xr.Dataset:
-    """Each chain's figures since warm-up, repeated at all its draws."""
+    """`diverging` is each draw's. The rest are each chain's since warm-up, repeated at all its draws."""
     draws, states = result.posterior.draws, result.states
+    stats = xr.Dataset(coords={axis: draws[axis].to_numpy() for axis in EACH})
     if states is None:  # An approximate fit's draws are independent, and none is rejected.
-        return xr.Dataset(coords={axis: draws[axis].to_numpy() for axis in EACH})
-    sums = np.mean([own.tuning.accepted for own in states.outcomes], 0, float)
-    rates = sums.T / (states.sweeps - states.tuning.sweeps)
-    # A move that the sweep lacks has accepted nothing, and format 1 kept no count.
-    names = {move: f"{move}_acceptance_rate".removeprefix("trajectory_") for move in COUNTED}
-    found = {names[move]: own for move, own in zip(COUNTED, rates, strict=True) if own.max() > 0}
-    found["n_sweeps"] = np.full(draws.sizes["chain"], result.ending.thin)
-    # Each trajectory learns a mass in warm-up, which stays zero in a sweep without one.
-    masses = (states.tuning.information, states.tuning.guide.functions)
-    if any(mass is not None and np.any(mass) for mass in masses):
-        found["step_size"] = np.exp(np.asarray(states.tuning.log_leapfrog_step, float))
-    return xr.Dataset(
-        {
-            name: (EACH, np.repeat(own[:, None], draws.sizes["draw"], 1))
-            for name, own in found.items()
-        },
-        {axis: draws[axis].to_numpy() for axis in EACH},
-    )
+        return stats
+    reported = {
+        "trajectory": "acceptance_rate",
+        "mean": "mean_acceptance_rate",
+        f"hyperparameters_{len(result.ending.factors) - 1}": "loadings_acceptance_rate",
+        "separate_loadings": "loadings_acceptance_rate",
+    }
+    by_chain: dict[str, Any] = {"n_sweeps": np.full(draws.sizes["chain"], result.ending.thin)}
+    for kernel, name in reported.items():
+        # A file of format 1 has NaN, and one of format 2 has zeros for a kernel that it lacked.
+        if kernel in states.diagnostics and states.diagnostics[kernel].acceptance.max() > 0:
+            accepted = np.asarray(states.diagnostics[kernel].acceptance, float)
+            by_chain[name] = accepted / (states.sweeps - states.tuned)
+    if trajectory := states.adaptation.kernels.get("trajectory"):
+        by_chain["step_size"] = np.exp(np.asarray(trajectory["log_step"], float))
+    if result.divergences is not None:
+        by_chain["n_failed"] = np.sum([x.failures for x in states.diagnostics.values()], 0, int)
+        if trajectory:
+            stats["diverging"] = EACH, result.divergences > 0
+    repeated = {name: np.repeat(x[:, None], draws.sizes["draw"], 1) for name, x in by_chain.items()}
+    return stats.assign({name: (EACH, values) for name, values in repeated.items()})
 
 
 def _pointwise(result: Result, most: int, observed: xr.Dataset) -> dict[str, xr.Dataset]:

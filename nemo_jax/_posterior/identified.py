@@ -9,7 +9,7 @@ from nemo_jax._chains import bands
 from nemo_jax._chains.diagnostics import diagnose
 from nemo_jax._chains.verdict import Quantities
 from nemo_jax._posterior.convert import coefficients_name, column_labels
-from nemo_jax._posterior.posterior import Common, Posterior, end_to_end
+from nemo_jax._posterior.posterior import OutcomeDraws, Posterior, end_to_end
 from nemo_jax._table.phrases import quote
 
 LEADING = 4  # eigenpairs that the verdict covers
@@ -36,41 +36,44 @@ def eigenpairs(
     return sizes, axes * (signs / np.where(sizes > 0, sizes, 1)[:, :, None]) / root
 
 
-def quantities(outcomes: Sequence[Common], leading: int | None = LEADING) -> Quantities:
+def quantities(outcomes: Sequence[OutcomeDraws], leading: int | None = LEADING) -> Quantities:
     """With several outcomes, eigenpairs are those of all together, standardised."""
-    first, several = outcomes[0], len(outcomes) > 1
-    names = [f" of {own.spec.value}" * several for own in outcomes]
-    found: Quantities = {}
-    for own, of in zip(outcomes, names, strict=True):
-        plain = {"mu": own.draws["mu"].to_numpy()} | own.frame.family(own.spec).judged(own.draws)
-        found |= {name + of: draws for name, draws in plain.items()}
+    frame, several = outcomes[0].frame, len(outcomes) > 1
+    suffixes = [f" of {outcome.spec.value}" if several else "" for outcome in outcomes]
+    judged: Quantities = {}
+    for outcome, of in zip(outcomes, suffixes, strict=True):
+        family = outcome.frame.family(outcome.spec)
+        plain = {"mu": outcome.draws["mu"].to_numpy()} | family.judged(outcome.draws)
+        judged |= {name + of: draws for name, draws in plain.items()}
     loadings, quadrature = end_to_end(outcomes)
-    loadings *= 1 if several else first.frame.value.spread
-    quadrature = quadrature * first.frame.time.spread
-    for level, columns in first.levels.items():
+    loadings *= 1 if several else frame.value.spread
+    quadrature = quadrature * frame.time.spread
+    for level, columns in outcomes[0].levels.items():
         if not loadings[..., columns].size:
             continue
         sizes, functions = eigenpairs(loadings[..., columns], quadrature, leading)
-        where = f" between {level}s" * bool(first.frame.owners)
+        where = f" between {level}s" if frame.has_visits else ""
         for k in range(sizes.shape[-1]):
-            found[f"root eigenvalue {k + 1}{where}"] = sizes[..., k]
-            for of, piece in zip(names, np.split(functions[..., k], len(names), -1), strict=True):
-                found[f"eigenfunction {k + 1}{where}{of}"] = piece
-    for own, of in zip(outcomes, names, strict=True):
-        for name in own.frame.family(own.spec).link.optional * (leading is None):
-            found |= {name + of: own.draws[name].to_numpy()} if name in own.draws else {}
-        for i, label in enumerate(column_labels(own.records.coding)):
-            on = f" on {own.spec.value}" * several
-            found[f"effect of {label}{on}"] = own.draws["effects"].to_numpy()[..., i]
-    for i, term in enumerate(first.spec.terms):
-        found[f"coefficients of {term.name}"] = first.draws[coefficients_name(i)].to_numpy()
-    return found
+            judged[f"root eigenvalue {k + 1}{where}"] = sizes[..., k]
+            pieces = np.split(functions[..., k], len(outcomes), -1)
+            for of, piece in zip(suffixes, pieces, strict=True):
+                judged[f"eigenfunction {k + 1}{where}{of}"] = piece
+    for outcome, of in zip(outcomes, suffixes, strict=True):
+        draws, on = outcome.draws, f" on {outcome.spec.value}" if several else ""
+        if leading is None:
+            optional = outcome.frame.family(outcome.spec).link.optional
+            judged |= {name + of: draws[name].to_numpy() for name in optional if name in draws}
+        for i, label in enumerate(column_labels(outcome.records.coding)):
+            judged[f"effect of {label}{on}"] = draws["effects"].to_numpy()[..., i]
+        for i, term in enumerate(outcome.spec.terms):
+            judged[f"coefficients of {term.name}{on}"] = draws[coefficients_name(i)].to_numpy()
+    return judged
 
 
 def labelled(posterior: Posterior, leading: int | None) -> dict[str, tuple[list[str], np.ndarray]]:
     """For each quantity, its elements' names and their (chain, draw, element) array."""
     times, found = [posterior.time_label(t) for t in posterior.frame.grid], {}
-    for name, draws in quantities(posterior.outcomes, leading).items():
+    for name, draws in quantities(posterior.parts, leading).items():
         if draws.ndim == 2:
             found[name] = [name], draws[..., None]
         elif draws.size:

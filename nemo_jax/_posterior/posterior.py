@@ -13,6 +13,7 @@ from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._curves.mesh import HAIR, ROUND_OFF, Mesh, needs_filling, outside, reach
 from nemo_jax._curves.noise import noise_reader
+from nemo_jax._curves.prepare import Dataset
 from nemo_jax._curves.values import log_slopes, modelled
 from nemo_jax._errors import DataError, warn_caller
 from nemo_jax._families import Family, Link
@@ -22,13 +23,59 @@ from nemo_jax._table import Records, owners_of
 
 
 @dataclass(frozen=True, eq=False)
-class Common:
-    """One outcome's draws of what all subjects have in common. The subjects' factors are first."""
+class OutcomeDraws:
+    """One outcome's data, and its draws of everything but the scores."""
 
     spec: Spec
     records: Records
     frame: Frame
-    draws: xr.Dataset
+    draws: xr.Dataset  # of what all subjects have in common. The subjects' factors come first.
+    scales: xr.DataArray | None = None  # (chain, draw, subject), of the noise; kept with the scores
+
+    @property
+    def levels(self) -> dict[str, slice]:
+        """The factors at each level."""
+        if not self.frame.has_visits:
+            return {"subject": slice(None)}
+        between = int((self.draws["level"] == "subject").sum())
+        return {"subject": slice(between), "visit": slice(between, None)}
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The draws of all outcomes. Questions are answered for the `selected` one.
+
+    The axis "subject" runs over curves. With visits, each has its subject's scores and its own.
+    """
+
+    parts: tuple[OutcomeDraws, ...]  # in the sampler's order
+    scores: xr.DataArray  # (chain, draw, subject, factor), perhaps for some of the draws only
+    covariates: tuple[xr.Dataset, ...]  # each time-varying covariate's model, standardised
+    selected: int = 0
+
+    @property
+    def spec(self) -> Spec:
+        return self.parts[self.selected].spec
+
+    @property
+    def records(self) -> Records:
+        return self.parts[self.selected].records
+
+    @property
+    def frame(self) -> Frame:
+        return self.parts[self.selected].frame
+
+    @property
+    def draws(self) -> xr.Dataset:
+        return self.parts[self.selected].draws
+
+    @property
+    def scales(self) -> xr.DataArray | None:
+        return self.parts[self.selected].scales
+
+    @property
+    def levels(self) -> dict[str, slice]:
+        return self.parts[self.selected].levels
 
     @property
     def factors(self) -> int:
@@ -37,56 +84,37 @@ class Common:
     @property
     def between(self) -> int:
         """With visits, the factors between subjects."""
-        return int((self.draws["level"] == "subject").sum()) if self.frame.owners else 0
+        return self.levels["subject"].stop or 0
 
     @property
-    def levels(self) -> dict[str, slice]:
-        """The factors at each level."""
-        if not self.frame.owners:
-            return {"subject": slice(None)}
-        return {"subject": slice(self.between), "visit": slice(self.between, None)}
-
-
-@dataclass(frozen=True, eq=False)
-class Posterior(Common):
-    """Of one outcome. With visits, its "subjects" are visits, and each has all the scores."""
-
-    scores: xr.DataArray  # (chain, draw, subject, factor), perhaps for some of the draws only
-    covariates: tuple[xr.Dataset, ...]  # each time-varying covariate's own model, standardised
-    scales: xr.DataArray | None = None  # (chain, draw, subject), of the noise; kept with the scores
-    others: tuple["Posterior", ...] = ()  # of the other outcomes, which have the same scores
+    def has_several(self) -> bool:
+        return len(self.parts) > 1
 
     @property
     def outcomes(self) -> list["Posterior"]:
-        """Each on its own, in the sampler's order."""
-        return sorted([replace(self, others=()), *self.others], key=lambda own: own.spec.value)
+        """With each outcome selected in turn."""
+        return [replace(self, selected=number) for number in range(len(self.parts))]
 
     def outcome(self, name: str) -> "Posterior":
-        """With that outcome in front."""
-        others = {own.spec.value: own for own in self.outcomes}
-        return replace(
-            others.pop(checks.one_of("outcome", name, list(others))), others=tuple(others.values())
-        )
+        """With that outcome selected."""
+        names = [part.spec.value for part in self.parts]
+        return replace(self, selected=names.index(checks.one_of("outcome", name, names)))
 
     @property
-    def whole(self) -> tuple[Records, Frame]:
-        """Of all outcomes, as the sampler takes them."""
-        first, *others = self.outcomes
-        return (
-            replace(first.records, others=tuple(own.records for own in others)),
-            replace(first.frame, others=tuple(own.frame for own in others)),
-        )
+    def data(self) -> Dataset:
+        """As the sampler takes them."""
+        return tuple(x.records for x in self.parts), tuple(x.frame for x in self.parts)
 
     def level(self, name: str) -> "Posterior":
         """With that level's factors alone, counted from 1."""
         columns = self.levels[checks.one_of("level", name, self.levels)]
 
         def cut(array: Any) -> Any:
-            own = array.isel(factor=columns)
-            return own.assign_coords(factor=np.arange(1, own.sizes["factor"] + 1))
+            kept = array.isel(factor=columns)
+            return kept.assign_coords(factor=np.arange(1, kept.sizes["factor"] + 1))
 
-        others = tuple(own.level(name) for own in self.others)
-        return replace(self, draws=cut(self.draws), scores=cut(self.scores), others=others)
+        parts = tuple(replace(part, draws=cut(part.draws)) for part in self.parts)
+        return replace(self, parts=parts, scores=cut(self.scores))
 
     @cached_property
     def owners(self) -> np.ndarray:
@@ -124,18 +152,18 @@ class Posterior(Common):
         kept = self.scores["draw"][::step]
         places = self.draws.get_index("draw").get_indexer(kept.to_numpy())
         covariates = tuple(
-            own.isel(draw=places, scored_draw=slice(None, None, step)) for own in self.covariates
+            model.isel(draw=places, scored_draw=slice(None, None, step))
+            for model in self.covariates
         )
-        scales = None if self.scales is None else self.scales.sel(draw=kept)
-        draws, scores = self.draws.sel(draw=kept), self.scores.sel(draw=kept)
-        return replace(
-            self,
-            draws=draws,
-            scores=scores,
-            covariates=covariates,
-            scales=scales,
-            others=tuple(own.scored(most) for own in self.others),
+        parts = tuple(
+            replace(
+                x,
+                draws=x.draws.sel(draw=kept),
+                scales=None if x.scales is None else x.scales.sel(draw=kept),
+            )
+            for x in self.parts
         )
+        return replace(self, parts=parts, scores=self.scores.sel(draw=kept), covariates=covariates)
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -228,7 +256,9 @@ class Posterior(Common):
         return str(pd.Index(self.records.coding.decode_time([time]))[0]).removesuffix(" 00:00:00")
 
 
-def end_to_end(outcomes: Sequence[Common]) -> tuple[np.ndarray, np.ndarray]:
-    """(chain, draw, grid, factor) standardised loadings of all outcomes, and their quadrature."""
-    loadings = [own.draws["loadings"].to_numpy() / own.frame.value.spread for own in outcomes]
-    return np.concatenate(loadings, 2), np.tile(trapezoid(outcomes[0].frame.points), len(outcomes))
+def end_to_end(outcomes: Sequence[OutcomeDraws]) -> tuple[np.ndarray, np.ndarray]:
+    """(chain, draw, point, factor) standardised loadings of all outcomes, and their quadrature."""
+    loadings = [x.draws["loadings"].to_numpy() / x.frame.value.spread for x in outcomes]
+    return np.concatenate(loadings, 2), np.concatenate(
+        [trapezoid(x.frame.points) for x in outcomes]
+    )

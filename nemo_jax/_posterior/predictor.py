@@ -94,7 +94,7 @@ class Predictor:
         for members in np.split(
             np.arange(batch.owner.size), np.flatnonzero(np.diff(batch.owner)) + 1
         ):
-            if self.frame.owners:
+            if self.frame.has_visits:
                 found += self._two_levels(outcomes, parts, batch, members)
             else:
                 found.append(self._one_level(parts, members))
@@ -110,7 +110,7 @@ class Predictor:
     def _seen(self, batch: Subjects, outcome: int) -> Seen:
         known = batch.known[batch.known["outcome"] == outcome]
         rows, expected = known.dropna(subset="value"), self.expected(batch)
-        if self.frame.owners:  # stored scores are about the mean of the fitted subjects
+        if self.frame.has_visits:  # stored scores are about the mean of the fitted subjects
             expected = expected + (self.curves.mean - self.curves.population)[..., None] * (
                 batch.sibling >= 0
             )

@@ -14,12 +14,12 @@ import xarray as xr
 
 from nemo_jax import __version__
 from nemo_jax._chains.progress import Ending
-from nemo_jax._chains.storing import file_format
+from nemo_jax._chains.storing import file_format, migrations
 from nemo_jax._chains.storing.file_format import Arrays, Saved, describe, fields_of
 from nemo_jax._chains.verdict import Iteration, Verdict
 from nemo_jax._errors import DataError
 from nemo_jax._posterior import netcdf, noise, spread
-from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.posterior import OutcomeDraws, Posterior
 from nemo_jax._spec import Settings, Spec
 from nemo_jax._table import Coding, Records
 from nemo_jax.gibbs import State
@@ -34,6 +34,8 @@ class Result:
     notes: tuple[str, ...]
     ending: Ending
     states: State | None  # (chain, ...). An approximate fit has none.
+    # (chain, draw) counts of the trajectories that diverged on the way to each draw, if known.
+    divergences: np.ndarray | None = None
 
     @property
     def approximate(self) -> bool:
@@ -41,17 +43,17 @@ class Result:
 
     @cached_property
     def outliers(self) -> pd.DataFrame:
-        """Of the outcome in front."""
+        """Of the selected outcome."""
         return noise.outliers(self.posterior)
 
     @cached_property
     def transform_due(self) -> tuple[str, float] | None:
-        """For the outcome in front."""
+        """For the selected outcome."""
         return spread.called_for(self.posterior)
 
     @cached_property
     def by_outcome(self) -> dict[str, "Result"]:
-        """With each outcome in front, in the user's order."""
+        """With each outcome selected, in the user's order."""
         if not self.model._joint:
             return {self.model.value: self}
         return {x: replace(self, posterior=self.posterior.outcome(x)) for x in self.model.value}
@@ -92,8 +94,8 @@ def _scales(posterior: Posterior) -> dict[str, xr.DataArray]:
 
 
 def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
-    posterior = result.posterior.outcome(result.model._outcomes[0].value)
-    records = posterior.records
+    posterior = result.posterior
+    records = posterior.parts[0].records
     model = result.model._to_dict()
     if model["grid"] is not None and not isinstance(model["grid"], int):
         grid = records.coding.encode_time(list(model["grid"]))
@@ -104,9 +106,8 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
         )
     description = {
         "model": model,
-        "frame": file_format.describe_frame(posterior.whole[1]),
-        "coding": records.coding.to_dict(),
-        "other_codings": [own.records.coding.to_dict() for own in posterior.others],
+        "frames": [describe(part.frame) for part in posterior.parts],
+        "codings": [part.records.coding.to_dict() for part in posterior.parts],
         "table_notes": records.notes,
         "settings": describe(result.settings),
         "verdict": describe(result.verdict),
@@ -115,7 +116,8 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
     }
     saved = Saved(description, {})
     saved.put("state", result.states or ())
-    description, states = saved.to_store()
+    if result.divergences is not None:
+        saved.put("divergences", result.divergences)
     attributes = {
         "nemo_jax_format": file_format.FORMAT,
         "nemo_jax_version": __version__,
@@ -124,7 +126,7 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
     varying = np.reshape(list(records.varying.values()), (-1, records.time.size))
     private = {
         "nemo_covariates": {"fixed": records.covariates, "varying": varying},
-        "nemo_state": states,
+        "nemo_state": saved.arrays,
     }
     if records.origins is not None:
         private["nemo_covariates"]["origins"] = records.origins
@@ -132,9 +134,10 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
         name: _unlabelled(arrays) for name, arrays in private.items()
     }
     groups |= {f"nemo_term{i + 1}": model for i, model in enumerate(posterior.covariates)}
-    for i, own in enumerate(posterior.outcomes * result.model._joint):
-        groups[f"nemo_outcome{i + 1}"] = own.draws
-        groups[f"nemo_outcome{i + 1}_own"] = _rows(own.records).assign(_scales(own))
+    if result.model._joint:
+        for i, outcome in enumerate(posterior.outcomes):
+            groups[f"nemo_outcome{i + 1}"] = outcome.draws
+            groups[f"nemo_outcome{i + 1}_own"] = _rows(outcome.records).assign(_scales(outcome))
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
     netcdf.write(tree, path, overwrite)
 
@@ -166,7 +169,7 @@ def load(path: str | os.PathLike[str], kind: type[Spec]) -> Result:
             )
         states: Arrays = {str(name): own.to_numpy() for name, own in groups["nemo_state"].items()}
         saved = Saved(json.loads(tree.attrs["description"]), states, groups)
-        file_format.upgrade(saved, version)
+        migrations.upgrade(saved, version)
         return _restore(saved, kind)
 
 
@@ -175,8 +178,7 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
     model, rows = kind._from_dict(description["model"]), groups["observed_data"]
     kept, fixed = groups.get("thinned_scores", groups["posterior"]), groups["nemo_covariates"]
     labels = kept["subject"].to_numpy()
-    frames = file_format.frame_from(description["frame"]).outcomes
-    codings = [description["coding"], *description.get("other_codings", ())]
+    frames, codings = file_format.frames_from(description["frames"]), description["codings"]
     covariates = tuple(groups[f"nemo_term{i + 1}"] for i in range(len(model.terms)))
     outcomes = []
     for i, (spec, frame, coding) in enumerate(zip(model._outcomes, frames, codings, strict=True)):
@@ -197,16 +199,17 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
             origins=fixed["origins"].to_numpy() if "origins" in fixed else None,
         )
         draws = draws.drop_vars(["scores", "subject_noise", "subject"], errors="ignore")
-        outcomes.append(Posterior(spec, records, frame, draws, kept["scores"], covariates, scales))
+        outcomes.append(OutcomeDraws(spec, records, frame, draws, scales))
     settings = Settings(**fields_of(Settings, description["settings"]))
     approximate = settings.sampler == "approximate"
     verdict = Iteration if approximate else Verdict
     return Result(
         model,
-        replace(outcomes[0], others=tuple(outcomes[1:])),
+        Posterior(tuple(outcomes), kept["scores"], covariates),
         settings,
         verdict(**fields_of(verdict, description["verdict"])),
         tuple(description["notes"]),
         Ending(**fields_of(Ending, description["ending"])),
         None if approximate else saved.get("state", State),
+        saved.arrays.get("divergences"),
     )

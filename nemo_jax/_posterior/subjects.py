@@ -94,13 +94,12 @@ def asked_rows(posterior: Posterior, data: Any, given: list[Records] | None) -> 
 
 def read_given(posterior: Posterior, data: Any, known: Sequence[Records] = ()) -> list[Records]:
     """Each outcome's records. Of several outcomes, some may be absent."""
-    others = tuple(own.spec.value for own in posterior.others)
-    data = in_common(data, replace(posterior.spec._schema, others=others))
-    read = partial(new_records, data, need_value=not posterior.others, known=known)
+    names = tuple(part.spec.value for part in posterior.parts)
+    data = in_common(data, replace(posterior.spec._schema, values=names))
+    read = partial(new_records, data, need_value=not posterior.has_several, known=known)
     found = [read(own.spec._schema, own.records.coding) for own in posterior.outcomes]
-    if posterior.others and all(np.isnan(own.value).all() for own in found):
-        names = ", ".join(repr(own.spec.value) for own in posterior.outcomes)
-        raise DataError(f"given= has no values of any outcome ({names}).")
+    if posterior.has_several and all(np.isnan(own.value).all() for own in found):
+        raise DataError(f"given= has no values of any outcome ({', '.join(map(repr, names))}).")
     for outcome, records in zip(posterior.outcomes, found, strict=True):
         _check_ties(outcome, records)
     return found

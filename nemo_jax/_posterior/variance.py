@@ -19,7 +19,7 @@ def variance_explained(posterior: Posterior, prob: float) -> pd.DataFrame:
 
 def outcome_shares(outcomes: list[Posterior], prob: float) -> pd.DataFrame:
     """Each standardised outcome's share of each factor."""
-    loadings, quadrature = end_to_end(outcomes)
+    loadings, quadrature = end_to_end([x.parts[x.selected] for x in outcomes])
     squares = quadrature[:, None] * np.concatenate(loadings) ** 2
     sizes = np.stack([own.sum(1) for own in np.split(squares, len(outcomes), 1)], -1)
     factors, names = outcomes[0].draws["factor"].to_numpy(), [own.spec.value for own in outcomes]

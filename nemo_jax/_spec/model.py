@@ -13,7 +13,7 @@ from nemo_jax._spec.noise import Noise
 from nemo_jax._spec.prior import Prior
 from nemo_jax._spec.terms import TERMS, Term
 from nemo_jax._table import Schema
-from nemo_jax.gibbs._target.problem import NO_PARTS, Parts
+from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
 
 
 class Default(str):
@@ -50,7 +50,7 @@ class Spec:
     grid: int | Sequence[Any] | None = None
     prior: Prior = field(default_factory=Prior)
     noise: Noise | str = "auto"
-    censored: str | None = None
+    censored: Any = None
     effects: str = FREE
     visit: str | Sequence[str] | None = None
     origin: str | None = None
@@ -66,8 +66,11 @@ class Spec:
             settle("family", dict(self.family))
         if isinstance(self.transform, Mapping):
             settle("transform", dict(self.transform))
+        if isinstance(self.censored, Mapping):
+            settle("censored", dict(self.censored))
         families = self._families()
         self._transforms()
+        self._censoring()
         extra_zeros = checks.flag_or_auto("extra_zeros", self.extra_zeros)
         if extra_zeros is True and not WITH_EXTRA_ZEROS.keys() & families.values():
             raise ValueError("extra_zeros=True needs family='count'.")
@@ -106,6 +109,8 @@ class Spec:
                 raise ValueError(f"terms must be Historical(...) or Concurrent(...), not {term!r}.")
         self._refuse_combinations()
         names = [checks.column("A column", name) for name in self._schema.names]
+        flags = {outcome.censored for outcome in self._outcomes} - {self._schema.censored, None}
+        names += [checks.column("A column", name) for name in flags]
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(f"Column {name!r} has two roles in the model. Give it one.")
@@ -134,6 +139,13 @@ class Spec:
                 )
         return {name: given.get(name) if name in gaussian else None for name in families}
 
+    def _censoring(self) -> dict[str, str | None]:
+        """Each outcome's column. One that is given for all outcomes is for the Gaussian ones."""
+        families = self._families()
+        gaussian = [name for name, family in families.items() if FAMILIES[family].direct]
+        given = self._by_outcome("censored", self.censored, gaussian or list(families))
+        return {name: given.get(name) for name in families}
+
     def _by_outcome(self, argument: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
         """A dict as it is, and anything else for each of these outcomes."""
         if not isinstance(given, dict):
@@ -161,12 +173,6 @@ class Spec:
             raise ValueError("A model with visit= needs effects='free'.")
         if (several or self.terms) and isinstance(self.noise, Noise) and self.noise.serial is True:
             raise ValueError("Noise(serial=True) needs one outcome, and no terms.")
-        if several and self.terms:
-            raise ValueError("Several outcomes cannot have terms. Make the column an outcome too.")
-        if several and self.censored is not None:
-            raise ValueError(
-                "With several outcomes, write limits in the cells, as <5, not in censored=."
-            )
 
     @property
     def _joint(self) -> bool:
@@ -183,6 +189,7 @@ class Spec:
                 value=name,
                 family=family,
                 transform=self._transforms()[name],
+                censored=self._censoring()[name],
                 extra_zeros=self.extra_zeros if family in WITH_EXTRA_ZEROS else "auto",
                 noise=self.noise if FAMILIES[family].direct else "auto",
             )
@@ -191,9 +198,9 @@ class Spec:
 
     @property
     def _wanted(self) -> tuple[int | str, ...]:
-        """The factors of the curves themselves, and with visits then the subjects'."""
+        """The factors at each level: the subjects', and then any visits'."""
         if isinstance(self.factors, tuple):
-            return self.factors[::-1]
+            return self.factors
         return (self.factors,) * (1 if self.visit is None else 2)
 
     @property
@@ -223,8 +230,8 @@ class Spec:
     @property
     def _schema(self) -> Schema:
         if self._joint:
-            first, *others = self._outcomes
-            return replace(first._schema, others=tuple(own.value for own in others))
+            values = tuple(outcome.value for outcome in self._outcomes)
+            return replace(self._outcomes[0]._schema, values=values)
         varying = tuple(term.name for term in self.terms)
         covariates = tuple(self.covariates)
         return Schema(

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, fields
 
 from nemo_jax._spec import checks
-from nemo_jax.gibbs._target.problem import Parts
+from nemo_jax.gibbs._model.noise import Parts
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -79,7 +79,7 @@ def read(
     visits: Any = tuple(visit) if isinstance(visit, list | tuple) else visit
     if visits == ():
         raise DataError("visit is an empty list. Name the column of visits, or leave it out.")
-    schema = Schema(ids, time, values[0], visit=visits, others=values[1:])
+    schema = Schema(ids, time, values, visit=visits)
     return read_numbered(data, schema, options).reset_index(drop=True)
 
 
@@ -103,7 +103,7 @@ def read_numbered(data: Any, schema: Schema, options: Options) -> pd.DataFrame:
 
 def in_common(data: Any, schema: Schema) -> Any:
     """Several outcomes' data as one long table, so that all are parsed from the same rows."""
-    return read_numbered(data, schema, Options()) if schema.others else data
+    return read_numbered(data, schema, Options()) if len(schema.values) > 1 else data
 
 
 def _offsets(table: Table, typed: pd.DataFrame, time: str) -> dict[str, np.ndarray]:

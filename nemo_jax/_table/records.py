@@ -1,6 +1,7 @@
 """What a model asks of a table, and what it gets."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,18 +21,22 @@ class Schema:
 
     subject: str | tuple[str, ...]
     time: str
-    value: str
+    values: Any  # the outcomes' columns, as a tuple; or one name
     family: Accepted = NUMBERS
     covariates: tuple[str, ...] = ()
     varying: tuple[str, ...] = ()
     censored: str | None = None
     visit: str | tuple[str, ...] | None = None
-    others: tuple[str, ...] = ()  # further outcomes, for laying a table out; each is parsed alone
     origin: str | None = None
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.values, tuple):
+            object.__setattr__(self, "values", (self.values,))
+
     @property
-    def values(self) -> tuple[str, ...]:
-        return self.value, *self.others
+    def value(self) -> str:
+        """A table is laid out for all outcomes together, and then parsed with a schema for each."""
+        return self.values[0]
 
     @property
     def subject_ids(self) -> tuple[str, ...]:
@@ -87,7 +92,7 @@ class Schema:
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """A table as numbers. Arrays with one entry per row keep the order of the input."""
+    """One outcome of a table, as numbers. Arrays with one entry per row keep the order of the input."""
 
     subjects: np.ndarray
     """The distinct labels, sorted naturally. Text is an array of `str` objects.
@@ -109,15 +114,9 @@ class Records:
     """Sentences on what the user should know about how the table was read."""
     censored: np.ndarray | None = None
     """Per row, as int8: -1 if the truth is below `value`, 1 if above, else 0. None if all are 0."""
-    others: tuple["Records", ...] = ()
-    """Further outcomes, in the same rows."""
     origins: np.ndarray | None = None
     """Per subject, the moment that its times count from, if subjects have one each."""
     stated_time: np.ndarray | None = None
     """For rows to predict, the times as their table has them."""
     stated_covariates: np.ndarray | None = None
     """For rows to predict, rows × `coding.columns`. NaN where nothing says."""
-
-    @property
-    def outcomes(self) -> tuple["Records", ...]:
-        return replace(self, others=()), *self.others

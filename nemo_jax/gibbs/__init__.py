@@ -5,13 +5,14 @@
         state = gibbs.init(key, problem)
         state = gibbs.step(other_key, state, problem, tune=True)
 
-`State.mean`, `.loadings`, `.sigma` and `.scores(problem)` are in standardised units. The other
-fields of `State` and `Problem` are private.
+`State.mean`, `.loadings`, `.sigma` and `.scores(problem)` are in standardised units, and
+`print(problem.schedule)` lists the kernels of a sweep. The other fields of `State` and `Problem`
+are private.
 """
 
-from nemo_jax.gibbs._sweeps.start import init
-from nemo_jax.gibbs._sweeps.step import step
-from nemo_jax.gibbs._target.problem import Problem
-from nemo_jax.gibbs._target.state import State
+from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._start import init
+from nemo_jax.gibbs._state import State
+from nemo_jax.gibbs._sweep import log_density, step
 
-__all__ = ["Problem", "State", "init", "step"]
+__all__ = ["Problem", "State", "init", "log_density", "step"]

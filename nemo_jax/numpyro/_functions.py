@@ -29,12 +29,12 @@ def root(frame: Frame, process: Process, log_length: Any) -> Float[Array, "grid 
 
 
 def mean(suffix: str, frame: Frame, process: Process) -> Float[Array, " grid"]:
-    """Its length scale may lie anywhere between the ends of the sweep's ladder of them."""
-    rungs, log_length, amplitude = process.log_lengths, process.log_lengths[0], process.amplitude
+    """Its length scale may lie anywhere between the ends of the sweep's table of them."""
+    table, log_length, amplitude = process.log_lengths, process.log_lengths[0], process.amplitude
     if process.learn_length:
         name = f"mean_log_length{suffix}"
-        log_length = numpyro.sample(name, dist.Uniform(rungs[0], rungs[-1]))
-        numpyro.factor(f"{name}_prior", jnp.interp(log_length, rungs, process.log_mass))
+        log_length = numpyro.sample(name, dist.Uniform(table[0], table[-1]))
+        numpyro.factor(f"{name}_prior", jnp.interp(log_length, table, process.log_mass))
     if process.learn_amplitude:
         amplitude = numpyro.sample(f"mean_scale{suffix}", dist.HalfNormal(process.amplitude))
     white = normals(f"mean_normals{suffix}", len(frame.grid))
@@ -49,7 +49,7 @@ def loadings(
     nu: float,
     shared: bool,
 ) -> Float[Array, "outcome grid factor"]:
-    """One level's, under the NeMO prior. `smoothness` is each outcome's rung and amplitude.
+    """One level's, under the NeMO prior. `smoothness` is each outcome's length index and amplitude.
 
     The prior's normalising constant is known only as a function of one outcome's amplitudes: as ν
     goes to 0, each pair of loadings divides it by the product of theirs. All else is held.
@@ -57,14 +57,14 @@ def loadings(
     (frame, first), size = outcomes[0], len(outcomes[0][0].grid)
     if not factors:
         return jnp.zeros((len(outcomes), size, 0))
-    rungs, held = zip(*smoothness, strict=True)
+    indices, held = zip(*smoothness, strict=True)
     amplitudes: Any = np.repeat([held], factors, 0)  # (factor, outcome)
     if first.learn_amplitude and len(outcomes) == 1:
         prior = dist.HalfNormal(first.amplitude).expand([1 if shared else factors, 1]).to_event(2)
         amplitudes = jnp.broadcast_to(numpyro.sample(f"{level}_scale", prior), (factors, 1))
         numpyro.factor(f"{level}_normaliser", (factors - 1) * jnp.log(amplitudes).sum())
-    pairs = zip(outcomes, rungs, strict=True)
-    whole = block_diag(*(root(own, x, x.log_lengths[rung]) for (own, x), rung in pairs))
+    pairs = zip(outcomes, indices, strict=True)
+    whole = block_diag(*(root(own, x, x.log_lengths[index]) for (own, x), index in pairs))
     roots = jnp.repeat(amplitudes, size, 1)[..., None] * whole
     weights = jnp.tile(trapezoid(frame.points), len(outcomes))
     values = sample_loadings(f"{level}_loadings", Parents(roots, weights, jnp.array(nu)), False)

@@ -14,7 +14,7 @@ from nemo_jax._curves.processes import effect_process, processes
 from nemo_jax._errors import DataError
 from nemo_jax._posterior.convert import column_labels
 from nemo_jax._spec import Spec
-from nemo_jax.gibbs._target.problem import NO_PARTS
+from nemo_jax.gibbs._model.noise import NO_PARTS
 from nemo_jax.numpyro import _functions, _values
 from nemo_jax.process._arguments import has_x64
 
@@ -48,11 +48,11 @@ class FactorModel:
     def __init__(self, model: "Model", data: Any):
         _check(model)
         self._spec, records = model, _fitting.read(model, data)
-        self._frame = frame = measured(model, records)
-        [block] = split(model, records, frame)
+        self._frames = frames = measured(model, records)
+        [block] = split(model, records, frames)
         self._problem: Any = block.problem
-        self._positions = np.argsort(block.subjects)
-        estimate = _approximating.choose(model, frame, block, lambda: None).estimate
+        self._positions = np.argsort(block.curves)
+        estimate = _approximating.choose(model, frames, block, lambda: None).estimate
         self._counts, self._smoothness = estimate.counts, estimate.smoothness
         self._parts = [getattr(sites, "parts", NO_PARTS) for sites in estimate.sites]
         if self._parts[0].serial:
@@ -60,8 +60,9 @@ class FactorModel:
                 "FactorModel lacks the serial noise that this model has. To go without it, give "
                 "Model(noise=Noise(serial=False))."
             )
-        self.time, self.subjects = records.coding.decode_time(frame.grid), records.subjects
-        self.covariates, self.factors = column_labels(records.coding), estimate.factors
+        coding = records[0].coding
+        self.time, self.subjects = coding.decode_time(frames[0].grid), records[0].subjects
+        self.covariates, self.factors = column_labels(coding), estimate.factors
 
     def __call__(self) -> dict[str, Array]:
         if not has_x64():
@@ -90,20 +91,20 @@ class FactorModel:
 
     def _deviations(self) -> Float[Array, "curve factor"]:
         """The scores, less what covariates explain. Those of subjects sum to zero."""
-        (between, within), frame, nu = self._counts, self._frame, self._spec.prior.nu_scores
-        if not frame.owners:
-            return _functions.centred_scores("subject_normals", frame.subjects, within, nu)
-        subjects = _functions.centred_scores("subject_normals", frame.owners, between, nu)
-        visits = _functions.normals("visit_normals", frame.subjects, within)
-        return jnp.hstack([subjects[self._problem.between.owner], visits])
+        (between, within), frame, nu = self._counts, self._frames[0], self._spec.prior.nu_scores
+        if not frame.has_visits:
+            return _functions.centred_scores("subject_normals", frame.curves, within, nu)
+        subjects = _functions.centred_scores("subject_normals", frame.subjects, between, nu)
+        visits = _functions.normals("visit_normals", frame.curves, within)
+        return jnp.hstack([subjects[self._problem.levels[0].unit], visits])
 
     def _loadings(self) -> Float[Array, "outcome grid factor"]:
         prior = self._spec.prior
         outcomes = [
             (frame, processes(prior, frame, spec._family, frame.value)[1])
-            for spec, frame in zip(self._spec._outcomes, self._frame.outcomes, strict=True)
+            for spec, frame in zip(self._spec._outcomes, self._frames, strict=True)
         ]
-        names = ("subject", "visit" if self._frame.owners else "subject")
+        names = ("subject", "visit" if self._frames[0].has_visits else "subject")
         levels = [
             _functions.loadings(
                 name,
@@ -121,11 +122,9 @@ class FactorModel:
         self, number: int, loadings: Array, scores: Array, slopes: Array
     ) -> dict[str, Array]:
         """Sample what one outcome has to itself, and observe its values."""
-        spec, frame = self._spec._outcomes[number], self._frame.outcomes[number]
-        problem, suffix = (
-            self._problem.outcomes[number],
-            f"[{spec.value}]" if self._spec._joint else "",
-        )
+        spec, frame = self._spec._outcomes[number], self._frames[number]
+        outcome, covariates = self._problem.outcomes[number], self._problem.covariates
+        suffix = f"[{spec.value}]" if self._spec._joint else ""
         mean = _functions.mean(
             suffix, frame, processes(spec.prior, frame, spec._family, frame.value)[0]
         )
@@ -134,10 +133,10 @@ class FactorModel:
             process = effect_process(spec.prior, frame, spec._family)
             white = _functions.normals(f"effect_normals{suffix}", *free.shape)
             free = process.amplitude * _functions.root(frame, process, process.log_lengths) @ white
-        curves, rows = mean[:, None] + loadings @ scores.T + free @ problem.covariates, problem.rows
+        curves, rows = mean[:, None] + loadings @ scores.T + free @ covariates, outcome.rows
         points = rows.start + np.arange(len(rows.stencil))[:, None]
         # With serial noise on offer, a row's last weight is zero and may lie beyond the grid.
-        predictor = (rows.stencil * curves[points.clip(max=mean.size - 1), rows.subject]).sum(0)
+        predictor = (rows.stencil * curves[points.clip(max=mean.size - 1), rows.curve]).sum(0)
 
         centre, spread = frame.value
         tied = np.array(frame.tied, int)
@@ -149,10 +148,10 @@ class FactorModel:
             sites["effects"] = spread * (loadings @ slopes + free) @ frame.to_design.T
         if spec._family.direct:
             sites["sigma"] = spread * _values.gaussian(
-                suffix, problem, self._parts[number], predictor
+                suffix, outcome, self._parts[number], predictor
             )
         else:
-            _values.binary(suffix, problem, predictor)
+            _values.binary(suffix, outcome, predictor)
         return sites
 
 

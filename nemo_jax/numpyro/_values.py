@@ -8,30 +8,32 @@ import numpyro.distributions as dist
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float
 
-from nemo_jax.gibbs._target import noise
-from nemo_jax.gibbs._target.problem import Parts
+from nemo_jax.gibbs._model import noise
+from nemo_jax.gibbs._model.noise import Parts
 from nemo_jax.numpyro._functions import normals
 
 
-def binary(suffix: str, problem: Any, predictor: Float[Array, " row"]) -> None:
+def binary(suffix: str, outcome: Any, predictor: Float[Array, " row"]) -> None:
     """The probit model, through its log odds, which stay finite far out in the tails."""
     log_odds = log_ndtr(predictor) - log_ndtr(-predictor)
-    numpyro.sample(f"value{suffix}", dist.Bernoulli(logits=log_odds), obs=problem.rows.value)
+    numpyro.sample(f"value{suffix}", dist.Bernoulli(logits=log_odds), obs=outcome.rows.value)
 
 
 def gaussian(
-    suffix: str, problem: Any, parts: Parts[bool], predictor: Float[Array, " row"]
+    suffix: str, outcome: Any, parts: Parts[bool], predictor: Float[Array, " row"]
 ) -> Array:
     """Returns the typical scale of the noise: its geometric mean over the times observed."""
-    model, value = problem.uneven, problem.rows.value
+    model, value = outcome.noise, outcome.rows.value
     # The prior may be improper, so it is a factor. The masked normal only gives a start.
     log_sigma = numpyro.sample(f"log_sigma{suffix}", dist.Normal().mask(False))
-    numpyro.factor(f"sigma_prior{suffix}", noise.log_sigma_prior(problem, jnp.exp(log_sigma)))
+    numpyro.factor(f"sigma_prior{suffix}", outcome.prior.sigma.log_density(jnp.exp(log_sigma)))
     log_scale = jnp.broadcast_to(log_sigma, value.shape)
     if parts.over_time:
         profile = normals(f"noise_normals{suffix}", len(model.basis))
         log_scale += (
-            jnp.log(noise.variance_over_time(profile, model.basis, model.at_point))[model.nearest]
+            jnp.log(noise.variance_over_time(profile, model.basis, model.rows_at_point))[
+                model.nearest
+            ]
             / 2
         )
     typical = jnp.exp(log_scale.mean())
@@ -40,9 +42,9 @@ def gaussian(
             f"noise_spread{suffix}", dist.Uniform(noise.LEAST, noise.MOST_SPREAD)
         )
         shape = (2 * spread) ** -2
-        law = dist.Gamma(shape, shape).expand([model.of_subject.size]).to_event(1)
-        log_scale -= jnp.log(numpyro.sample(f"subject_precision{suffix}", law))[model.owner] / 2
-    scale, side = jnp.exp(log_scale), 0 * value if problem.side is None else problem.side
+        law = dist.Gamma(shape, shape).expand([model.rows_of_subject.size]).to_event(1)
+        log_scale -= jnp.log(numpyro.sample(f"subject_precision{suffix}", law))[model.subject] / 2
+    scale, side = jnp.exp(log_scale), 0 * value if outcome.side is None else outcome.side
     if parts.heavy_tails:
         df = 1 / numpyro.sample(f"noise_tails{suffix}", dist.Uniform(noise.LEAST, noise.MOST_TAILS))
         law = dist.StudentT(df, predictor, scale)

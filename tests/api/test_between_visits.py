@@ -73,7 +73,9 @@ def test_bands_hold_between_distant_visits():
 
 def test_interpolation_alone_would_miss():
     result = gapped()._result
-    posterior = replace(result.posterior, frame=replace(result.posterior.frame, fills_gaps=False))
+    posterior = quick.changed(
+        result.posterior, frame=replace(result.posterior.frame, fills_gaps=False)
+    )
     assert not any(holds_in_the_gap(nemo.Fit(replace(result, posterior=posterior))))
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import quick
 from numpy.testing import assert_allclose
 from scipy.special import ndtr
 
@@ -77,7 +78,7 @@ def test_the_mean_count_is_averaged_over_the_subjects_covariates(kind):
     posterior = saved("0.2.0/mixed_outcomes")[0]._posterior.outcome("falls")
     x = 1.0 * (np.arange(500) < 40) if kind == "rare" else np.linspace(0, 1, 500) ** 6
     centre = posterior.frame.covariates[0]._replace(centre=x.mean())
-    posterior = replace(
+    posterior = quick.changed(
         posterior,
         records=replace(posterior.records, covariates=x[:, None]),
         frame=replace(posterior.frame, covariates=(centre,)),
@@ -129,8 +130,8 @@ def test_the_bound_on_pareto_k_depends_on_the_draws():
 def test_no_table_has_a_column_twice(case, names, tmp_path):
     fit, table = saved(f"0.2.0/{case}")
     result, model = fit._result, replace(fit.model, **names)
-    first, *others = (replace(x, spec=replace(x.spec, **names)) for x in fit._posterior.outcomes)
-    renamed = nemo.Fit(replace(result, model=model, posterior=replace(first, others=tuple(others))))
+    parts = tuple(replace(x, spec=replace(x.spec, **names)) for x in fit._posterior.parts)
+    renamed = nemo.Fit(replace(result, model=model, posterior=replace(fit._posterior, parts=parts)))
     rows = table.rename(columns={getattr(fit.model, role): name for role, name in names.items()})
 
     def answers(fit, rows):

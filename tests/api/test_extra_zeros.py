@@ -20,7 +20,7 @@ def counts(intercept=None, slope=0.0, level=3.0, scale=0.5, seed=0):
 
 
 def likelihood(table, **options):
-    return type(nemo.Model(family="count", factors=1, **options).problem(table).family)
+    return type(nemo.Model(family="count", factors=1, **options).problem(table).outcomes[0].family)
 
 
 @pytest.mark.parametrize("level", [-2, 1, 4])

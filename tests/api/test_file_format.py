@@ -12,12 +12,15 @@ import numpy as np
 import pytest
 
 import nemo_jax as nemo
+from nemo_jax import _fitting
 from nemo_jax._chains.draws import Draw
-from nemo_jax._chains.storing import file_format
+from nemo_jax._chains.storing import file_format, migrations
 from nemo_jax._chains.storing.file_format import NAMES, Saved
 from nemo_jax.gibbs import State
+from nemo_jax.gibbs._state import blank
 
-TERMS = Path(__file__).parents[1] / "release" / "files" / "dates_and_terms.nc"
+RELEASED = Path(__file__).parents[1] / "release" / "files"
+TERMS = RELEASED / "dates_and_terms.nc"
 EARLIEST = Path(__file__).parent / "files" / "format1.nc"
 
 
@@ -29,7 +32,7 @@ def nested(kind):
         waiting += get_args(own)
         if hasattr(own, "_fields") and own not in found:
             found.add(own)
-            waiting += get_type_hints(own).values()
+            waiting += (hint for name, hint in get_type_hints(own).items() if name != "augmented")
     return found
 
 
@@ -38,58 +41,71 @@ def nested(kind):
 )
 def test_every_field_has_one_place(kind):
     fields = getattr(kind, "_fields", None) or [own.name for own in dataclasses.fields(kind)]
-    arrays = {"states", "chunks"} if kind.__name__ == "Progress" else set()
-    assert sorted(NAMES[kind].values()) == sorted(set(fields) - arrays)
+    apart = {"Progress": {"states", "chunks"}, "Position": {"augmented"}}.get(kind.__name__, set())
+    assert sorted(NAMES[kind].values()) == sorted(set(fields) - apart)
 
 
 def test_a_renamed_field_reads_and_writes_the_old_name(monkeypatch):
     class Renamed(NamedTuple):
-        noise_scale: np.ndarray
+        count: np.ndarray
 
-    monkeypatch.setitem(NAMES, Renamed, {"sigma": "noise_scale"})
+    monkeypatch.setitem(NAMES, Renamed, {"sweeps": "count"})
     old, new, states = Saved({}, {}), Saved({}, {}), nemo.load(TERMS)._result.states
     old.put("state", states)
-    assert old.get("state", Renamed).noise_scale is states.sigma
+    assert old.get("state", Renamed).count is states.sweeps
     new.put("state", old.get("state", Renamed))
-    assert list(new.arrays) == ["state.sigma"]
+    assert list(new.arrays) == ["state.sweeps"]
 
 
 def test_a_migration_supplies_what_older_files_lack(monkeypatch, tmp_path):
-    """As if `score_variance` were new in the next format."""
+    """As if `tuned` were new in the next format."""
 
     def migration(saved):
-        saved.supply_state("new", lambda own: own["amplitude"][:, 1:] * 2)
+        saved.arrays["state.new"] = saved.arrays["state.sweeps"] / 2
 
-    names = {"new" if own == "score_variance" else name: own for name, own in NAMES[State].items()}
+    names = {"new" if field == "tuned" else name: field for name, field in NAMES[State].items()}
     monkeypatch.setitem(NAMES, State, names)
-    with pytest.raises(nemo.DataError, match=r"lacks 'state.*\.new'"):
+    with pytest.raises(nemo.DataError, match=r"lacks 'state\.new'"):
         nemo.load(TERMS)
     now = file_format.FORMAT
-    monkeypatch.setattr(file_format, "MIGRATIONS", [*file_format.MIGRATIONS, (now, migration)])
+    monkeypatch.setattr(migrations, "MIGRATIONS", [*migrations.MIGRATIONS, (now, migration)])
     monkeypatch.setattr(file_format, "FORMAT", now + 1)
     fit = nemo.load(TERMS)
     fit.save(tmp_path / "fit.nc")
-    monkeypatch.setattr(file_format, "MIGRATIONS", [(now, pytest.fail)])
+    monkeypatch.setattr(migrations, "MIGRATIONS", [(now, pytest.fail)])
     for states in (fit._result.states, nemo.load(tmp_path / "fit.nc")._result.states):
-        for own in (states, states.imputed[0].model):
-            np.testing.assert_array_equal(own.score_variance, own.amplitude[:, 1:] * 2)
+        np.testing.assert_array_equal(states.tuned, states.sweeps / 2)
 
 
-def test_a_migration_supplies_a_checkpoints_draws():
-    with np.load(EARLIEST.with_name("checkpoint1.npz")) as file:
-        saved = Saved({}, dict(file))
-    before = set(saved.arrays)
-    saved.supply_draws("variance", lambda own: own["sigma"] ** 2)
-    [added] = set(saved.arrays) - before
-    assert added == "draws.0.shared.0.variance"
-    np.testing.assert_array_equal(saved.arrays[added], saved.arrays["draws.0.shared.0.sigma"] ** 2)
+@pytest.mark.parametrize("path", sorted(RELEASED.rglob("*.nc")), ids=lambda path: path.stem)
+def test_a_released_state_is_its_last_draw_and_keeps_its_tuning(path):
+    result = nemo.load(path)._result
+    for parameters, part in zip(
+        result.states.position.outcomes, result.posterior.parts, strict=True
+    ):
+        functions = part.frame.value.spread * parameters.functions[:, : len(part.frame.grid)]
+        mean, loadings = (part.draws[name].to_numpy()[:, -1] for name in ("mu", "loadings"))
+        np.testing.assert_allclose(functions[..., 0] + part.frame.value.centre, mean, atol=1e-9)
+        np.testing.assert_allclose(
+            functions[..., 1:] @ functions[..., 1:].mT, loadings @ loadings.mT, atol=1e-9
+        )
+
+    [run] = _fitting._runs(
+        result.model, *_fitting._settled(result.settings), {0: result.posterior.data}
+    )
+    wanted = jax.tree.leaves_with_path(blank(run._problem(result.ending)).adaptation)
+    saved = dict(jax.tree.leaves_with_path(result.states.adaptation))
+    assert wanted
+    for place, first in wanted:
+        name = jax.tree_util.keystr(place)
+        if "spent" not in name:  # Its first value is safe.
+            assert saved[place].shape[1:] == first.shape, name
 
 
-def test_blanks_stay_blank_when_saved_again(monkeypatch, tmp_path):
+def test_a_migrated_state_is_saved_as_it_is(monkeypatch, tmp_path):
     fit = nemo.load(EARLIEST)
-    assert fit._result.states.tuning.nuisance_information is None
     fit.save(tmp_path / "fit.nc")
-    monkeypatch.setattr(file_format, "MIGRATIONS", [])
+    monkeypatch.setattr(migrations, "MIGRATIONS", [])
     again = nemo.load(tmp_path / "fit.nc")
     jax.tree.map(np.testing.assert_array_equal, again._result.states, fit._result.states)
 

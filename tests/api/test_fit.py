@@ -143,8 +143,9 @@ def test_fixed_hyperparameters_are_in_the_users_units():
 def test_proposals_adapt_in_warm_up_only():
     short, long = (quick.fit(TABLE, draws=draws)._result.states for draws in (10, 100))
     untuned = quick.fit(TABLE, tune=0)._result.states
-    np.testing.assert_array_equal(short.tuning.log_hyper_step, long.tuning.log_hyper_step)
-    assert not np.allclose(short.tuning.log_hyper_step, untuned.tuning.log_hyper_step)
+    np.testing.assert_equal(short.adaptation.kernels, long.adaptation.kernels)
+    for name, tuning in short.adaptation.kernels.items():
+        assert not np.allclose(tuning["log_step"], untuned.adaptation.kernels[name]["log_step"])
 
 
 def test_fitting_changes_no_global_setting(fit):

@@ -174,7 +174,10 @@ def test_checkpoint_1_resumes_for_ever(tmp_path):
     before = np.load(saved)["draws.0.shared.0.sigma"] * fit._posterior.frame.value.spread
     sigma = quick.draws(fit, "sigma")
     assert before.shape[1] < sigma.shape[1]
-    assert (fit._result.ending.noise, fit._posterior.frame.bend) == ((), 0)  # the paper's model
+    assert (any(*fit._result.ending.noise), fit._posterior.frame.bend) == (
+        False,
+        0,
+    )  # the paper's model
     np.testing.assert_allclose(sigma[:, : before.shape[1]], before)
     assert sigma[:, before.shape[1] :].mean() == pytest.approx(before.mean(), rel=0.05)
 

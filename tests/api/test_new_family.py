@@ -13,8 +13,8 @@ import nemo_jax as nemo
 from nemo_jax._cli import main
 from nemo_jax._families import FAMILIES, Family, Link
 from nemo_jax._table import response
+from nemo_jax.gibbs._model.likelihood import single
 from nemo_jax.gibbs._numerics.variates import polya_gamma
-from nemo_jax.gibbs._target.likelihood import single
 
 pytestmark = pytest.mark.slow
 TRIALS = 10

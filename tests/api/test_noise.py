@@ -119,8 +119,8 @@ def test_even_noise_is_found_to_be_even():
 def test_parts_that_are_not_chosen_are_not_sampled():
     fit = quick.fit(quick.table())
     assert "constant (chosen from the data)" in str(fit)
-    noise = fit._result.states.noise
-    assert noise.profile.size == noise.rows.size == 0
+    noise = fit._result.states.position.outcomes[0].noise
+    assert noise.profile.size == noise.row_precisions.size == 0
 
 
 def test_a_bump_is_recovered_and_the_loadings_alone_would_miss_it(fit):

@@ -46,6 +46,6 @@ def test_a_limit_far_above_the_values_does_not_enter_their_scale():
     loose.loc[::37, "value"] = "<1000000"
     model = nemo.Model(factors=2)
     exact = (table.index % 37 > 0).sum()
-    problem = model.problem(loose)
-    values = np.asarray(problem.rows.value)[np.asarray(problem.side) == 0]
+    [outcome] = model.problem(loose).outcomes
+    values = np.asarray(outcome.rows.value)[np.asarray(outcome.side) == 0]
     assert (values**2).sum() == pytest.approx(exact, rel=1e-4)

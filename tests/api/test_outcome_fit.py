@@ -127,7 +127,9 @@ def test_loo_and_compare(fit):
 
 def test_a_subjects_likelihood_has_all_its_outcomes(fit):
     length = fit._posterior.outcome("length")
-    normal = replace(length, others=tuple(x for x in length.others if x.family.direct))
+    normal = replace(
+        length, parts=tuple(x for x in length.parts if x.spec.family == "gaussian"), selected=0
+    )
     model = replace(MODEL, value=NAMES[:2], family="gaussian")
     found = nemo.Fit(replace(fit._result, model=model, posterior=normal)).log_likelihood(
         by="subject"
@@ -202,8 +204,9 @@ def test_a_wide_table_has_columns_for_each_outcome():
         ({"family": {"sick": "probit"}}, "family names 'sick'"),
         ({"family": {"ill": "binary"}}, "one of gaussian, probit"),
         ({"covariates": ["weight"]}, "two roles"),
-        ({"terms": [nemo.Concurrent("fever")]}, "cannot have terms"),
-        ({"censored": "side"}, "write limits in the cells"),
+        ({"terms": [nemo.Concurrent("weight")]}, "two roles"),
+        ({"censored": {"height": "side"}}, "censored names 'height'"),
+        ({"censored": {"weight": "arm"}}, "two roles"),
         ({"prior": nemo.Prior(shared=False)}, "shared=True"),
     ],
 )

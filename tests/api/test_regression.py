@@ -157,7 +157,7 @@ def test_separated_outcomes_need_the_trajectories(trajectories, monkeypatch):
     """Two true factors, so large that most of the predictor is far from the edge."""
     table, _ = nemo.simulate.binary(seed=9, missing=0.75)
     if not trajectories:
-        monkeypatch.setattr(moves, "MOST_GUIDE", 0)
+        monkeypatch.setattr(moves, "MOST_CURVATURE", 0)
     fit = quick.fit(table, nemo.Model(family="probit"), chains=4, draws=2000, tune=400)
     assert fit.converged == trajectories
     assert fit.n_factors == 2

@@ -42,7 +42,7 @@ def apart_below(monkeypatch, factors):
 
 def sweeps(fit):
     states = fit._result.states
-    return states.sweeps[0] - states.tuning.sweeps[0]
+    return states.sweeps[0] - states.tuned[0]
 
 
 def test_a_fixed_number_stays_and_the_run_ends_early_unless_its_length_was_set(monkeypatch):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import quick
 import several
 from numpy.testing import assert_allclose
 from scipy import signal, stats
@@ -27,7 +28,7 @@ def fit():
     result = several.visit_fit()._result
     draws = result.posterior.draws
     draws = draws.assign(noise_correlation=0 * draws["sigma"] + RHO)
-    return nemo.Fit(replace(result, posterior=replace(result.posterior, draws=draws)))
+    return nemo.Fit(replace(result, posterior=quick.changed(result.posterior, draws=draws)))
 
 
 def test_whitening_undoes_the_correlation_whatever_the_order_of_rows(fit):
@@ -78,7 +79,7 @@ def test_a_subjects_likelihood_is_that_of_its_values(fit):
 
 def offered(table, **model):
     model = nemo.Model(**model)
-    return measure(model, read(model, table)).noise.serial
+    return measure(model, read(model, table))[0].noise.serial
 
 
 def test_it_is_on_offer_for_dense_visits_or_when_asked_for():

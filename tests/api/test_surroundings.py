@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import quick
 from scipy.special import logsumexp
 
 import nemo_jax as nemo
@@ -28,7 +29,7 @@ def fit():
 
 
 def changed(fit, **parts):
-    posterior = replace(fit._posterior, **parts)
+    posterior = quick.changed(fit._posterior, **parts)
     return nemo.Fit(replace(fit._result, model=posterior.spec, posterior=posterior))
 
 

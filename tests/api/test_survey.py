@@ -40,7 +40,7 @@ def sketch_of(values, time, robust=True):
 
 def frame_of(table, paper=False, **options):
     model = nemo.Model(**options)
-    return measure(model, to_records(table, model._schema), paper=paper)
+    return measure(model, [to_records(table, model._schema)], paper=paper)[0]
 
 
 @pytest.mark.parametrize("rank", [0, 1, 2, 5])
@@ -132,9 +132,9 @@ def test_the_papers_settings_mean_its_model_unless_overruled(by_sampler):
 
 
 def test_a_single_sweep_takes_the_simplest_choice():
-    assert nemo.Model(factors=1).problem(doses()).uneven is None
+    assert nemo.Model(factors=1).problem(doses()).outcomes[0].noise is None
     problem = nemo.Model(factors=1, noise=nemo.Noise(heavy_tails=True)).problem(doses())
-    assert problem.uneven.parts == (False, True, False, False)
+    assert problem.outcomes[0].parts == (False, True, False, False)
 
 
 def test_an_interaction_is_rid_of_its_parts_in_the_design():
@@ -143,7 +143,7 @@ def test_an_interaction_is_rid_of_its_parts_in_the_design():
     table = table.assign(age=age.repeat(30), arm=arm.repeat(30))
     model = nemo.Model(covariates=["age", "arm", "age:arm"])
     records = to_records(table, model._schema)
-    frame, raw = measure(model, records), records.covariates
+    [frame], raw = measure(model, [records]), records.covariates
     design = frame.design(raw)
     assert np.corrcoef(raw.T)[1, 2] > 0.98
     assert_allclose(design.T @ design[:, 2] / 40, [0, 0, 1], atol=1e-6)

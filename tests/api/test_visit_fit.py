@@ -239,7 +239,7 @@ def test_the_papers_sampler_is_refused():
 
 def test_notes(fit):
     assert not fit.notes
-    assert "only 6 subjects" in " ".join(_fitting.read(MODEL, TABLE[TABLE["id"] < 6]).notes)
+    assert "only 6 subjects" in " ".join(_fitting.read(MODEL, TABLE[TABLE["id"] < 6])[0].notes)
     with pytest.warns(nemo.DataWarning, match="use visit='visit'"):
         nemo.Model(factors=2).problem(TABLE.drop(columns="dose"))
 

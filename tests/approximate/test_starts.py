@@ -36,7 +36,7 @@ def test_the_choice_is_the_approximate_fits_whatever_the_seed(monkeypatch, compi
     for options in ({"seed": 1}, {"seed": 2, "chains": 3}, {"seed": 3, "precision": "float32"}):
         progress = first_progress(monkeypatch, table, model, **options)
         assert (progress.stage, progress.sweeps) == ("main", 0)
-        assert progress.factors == progress.capacity == approximate.n_factors
+        assert progress.factors == (approximate.n_factors,)
         assert progress.noise == approximate._result.ending.noise
     assert not compilations
 
@@ -60,7 +60,7 @@ def test_starts_are_wider_than_the_posterior_and_meet_its_constraints(monkeypatc
         (states.sigma * frame.value.spread, np.concatenate(quick.draws(exact, "sigma"))),
     ):
         assert start.std(0).mean() > 1.3 * posterior.std(0).mean()
-    np.testing.assert_allclose(states.deviations.sum(-1), 0, atol=1e-9)
+    np.testing.assert_allclose(states.position.levels[0].deviations.sum(-1), 0, atol=1e-9)
     products = np.trapezoid(loadings[..., 0] * loadings[..., 1], frame.points)
     np.testing.assert_allclose(products, 0, atol=1e-9)
 

@@ -24,7 +24,7 @@ def lowered(family, dtype, platform, terms=(), **model):
         covariates=["x"],
         terms=terms,
         **model,
-        static={"hamiltonian": True},
+        trajectory=True,
     )
     problem = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, problem)
     with jax.enable_x64(dtype is np.float64):

@@ -87,7 +87,7 @@ def test_the_default_device_is_heeded(accelerators, by_name):
 
 def test_a_batch_fills_the_devices_as_far_as_their_memory_allows(accelerators):
     settings = Settings(chain_method="vectorized", precision="float64", draws=4)
-    frames = [measure(MODEL, to_records(TABLE, MODEL._schema))] * 600
+    frames = [measure(MODEL, [to_records(TABLE, MODEL._schema)])] * 600
 
     def width(free, wanted=None):
         accelerators(8, free)

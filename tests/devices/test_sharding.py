@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 
 import nemo_jax as nemo
 from nemo_jax._chains.compiling.compile import signature, trace
-from nemo_jax._curves.prepare import configure
+from nemo_jax._curves.prepare import sharded as over
 
 
 @pytest.fixture(scope="module")
@@ -97,7 +97,7 @@ def test_what_shards_exchange_does_not_grow_with_the_subjects():
     def exchanged(subjects):
         problem = nemo.Model(factors=2).problem(nemo.simulate.sparse(subjects=subjects).table)
         mesh = Mesh(np.array(jax.devices()[:1]).reshape(1, 1, 1), ("problem", "chain", "subject"))
-        function, arguments = trace(signature(configure(problem, axis="subject")), 1, 1, 2, mesh)
+        function, arguments = trace(signature(over(problem, "subject")), 1, 1, 2, mesh)
         text = function.lower(*arguments).as_text()
         assert not re.search("all_gather|all_to_all|collective_permute", text)
         return re.findall(r"all_reduce.*?\}\) : \((.*?)\)", text, re.DOTALL)

@@ -1,363 +1,329 @@
-"""Each Gaussian conditional against a dense NumPy statement of the same distribution.
+"""Each Gaussian draw against the model's log density.
 
-A conditional is an affine function of the normals that it is handed. Zeros give its mean and unit
-vectors give a root of its covariance, so these comparisons have no Monte Carlo error.
+A draw is an affine function of the normals that it is handed. Zeros give its mean and unit vectors
+give a root of its covariance, so these comparisons have no Monte Carlo error.
 """
 
-from dataclasses import replace
-
+import generative
 import jax
 import jax.numpy as jnp
-import joint
 import numpy as np
 import pytest
 import small
+from jax.flatten_util import ravel_pytree
 from scipy import stats
-from scipy.linalg import block_diag
+from test_density import covariance
 
 from nemo_jax import Concurrent, Historical
-from nemo_jax.gibbs._moves.functions import draw_function, draw_with_hyperparameters, localise
-from nemo_jax.gibbs._moves.marginal_trajectory.density import Marginal
-from nemo_jax.gibbs._moves.noise.update import draw_noise
-from nemo_jax.gibbs._moves.regression import draw_regression
-from nemo_jax.gibbs._moves.scores import draw_along_loadings, draw_deviations
+from nemo_jax.gibbs._kernels import functions, hamiltonian, paper
+from nemo_jax.gibbs._kernels.augment import Augment
+from nemo_jax.gibbs._kernels.base import Phase
+from nemo_jax.gibbs._kernels.functions import Candidate, Expansion
+from nemo_jax.gibbs._kernels.marginal_hmc.density import MarginalLikelihood
+from nemo_jax.gibbs._kernels.noise.scale import Sigma
+from nemo_jax.gibbs._kernels.regression import Regression
+from nemo_jax.gibbs._kernels.scores import CollapsedScores
+from nemo_jax.gibbs._model import nemo
+from nemo_jax.gibbs._model.density import log_density, log_likelihood
+from nemo_jax.gibbs._model.statistics import statistics
 from nemo_jax.gibbs._numerics.randomness import Randomness
-from nemo_jax.gibbs._sweeps.paper import draw_factor, draw_one_function
-from nemo_jax.gibbs._target import priors
-from nemo_jax.gibbs._target.evidence import Observed, gather_evidence
-from nemo_jax.gibbs._target.predictor import net_evidence
-from nemo_jax.gibbs._target.scores import score_conditional
-from nemo_jax.gibbs._target.statistics import statistics
 
 pytestmark = pytest.mark.usefixtures("float64")
-NORMALS = 64
-
-
-class Given(Randomness):
-    def __init__(self, normals, problem):
-        super().__init__(None, problem)
-        self._pool = normals
+NORMALS = 96
+PHASE = Phase(0, 0.0, False)
+TWO = {"value": ["a", "b"], "grids": (6, 11)}
+EFFECTS = {"covariates": ["x", "group"], "effects": "free"}
 
 
 def example(factors=3, seed=0, **options):
-    problem = small.problem(factors, **options)
-    rng = np.random.default_rng(seed)
-    states, _ = joint.draw_state(rng, problem, 1)
-    value = joint.draw_values(rng, problem, states)[0]
-    problem = replace(problem, rows=problem.rows._replace(value=value))
-    evidence = jax.device_get(jax.jit(gather_evidence)(problem, value))
-    return replace(problem, evidence=evidence), jax.tree.map(lambda x: x[0], states)
+    return generative.example(small.problem(factors, **{"irregular": True} | options), seed)
 
 
-def law(draw, problem, state, dtype=np.float64):
-    """The mean and covariance of `draw(random, state, problem)`."""
-    inputs = (problem, state, np.eye(NORMALS + 1, NORMALS, -1))
+def augmented(position, problem):
+    return Augment().step(None, position, problem, {}, PHASE)[0]
+
+
+def stepping(kernel):
+    return lambda *given: kernel.step(*given, {}, PHASE)[0]
+
+
+def law(draw, problem, position, dtype):
+    """The mean and covariance of the change that `draw(random, position, problem)` makes."""
+    inputs = (problem, position, np.eye(NORMALS + 1, NORMALS, -1))
     inputs = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, inputs)
 
-    def each(problem, state, normals):
-        return jax.lax.map(lambda z: draw(Given(z, problem), state, problem).ravel(), normals)
+    def changes(problem, position, normals):
+        def change(z):
+            random = Randomness.tree_unflatten((dtype, None, 0), (None, z))
+            moved = draw(random, augmented(position, problem), problem)._replace(augmented=())
+            return ravel_pytree(moved)[0] - ravel_pytree(position)[0]
 
-    results = np.asarray(jax.jit(each)(*inputs), float)
+        return jax.lax.map(change, normals)
+
+    results = np.asarray(jax.jit(changes)(*inputs), float)
     root = results[1:] - results[0]
     return results[0], root.T @ root
 
 
-def assert_law(found, precision, linear, keep=slice(None), tolerance=1e-7):
-    covariance = np.linalg.inv(precision)
-    np.testing.assert_allclose(found[0], (covariance @ linear)[keep], atol=tolerance)
-    np.testing.assert_allclose(found[1], covariance[keep, keep], atol=tolerance)
+def quadratic(problem, position, moves):
+    """The log density along the sum of some linear moves, each a function of an array of steps.
+
+    Returns its gradient and its precision in the steps, and the change that each step makes.
+    """
+    zeros, unravel = ravel_pytree([np.zeros(shape) for _, shape in moves])
+
+    def moved(steps):
+        result = jax.tree.map(jnp.asarray, position)
+        for (move, _), step in zip(moves, unravel(steps), strict=True):
+            result = move(result, step)
+        return result
+
+    def density(steps):
+        return log_density(moved(steps), jax.tree.map(jnp.asarray, problem))
+
+    def parts(steps):
+        directions = jax.jacfwd(lambda x: ravel_pytree(moved(x))[0])(steps)
+        return jax.grad(density)(steps), -jax.hessian(density)(steps), directions
+
+    return map(np.asarray, jax.jit(parts)(zeros))
 
 
-class Dense:
-    """The model in whole matrices, without padding."""
+def assert_conditional(draw, problem, position, moves, dtype=np.float64):
+    """The draw is from the log density's conditional along the moves, and changes nothing else."""
+    gradient, precision, directions = quadratic(problem, position, moves)
+    found, inverse = law(draw, problem, position, dtype), np.linalg.inv(precision)
+    tolerance = 1e-7 if dtype is np.float64 else 1e-4
+    np.testing.assert_allclose(found[0], directions @ inverse @ gradient, atol=tolerance)
+    np.testing.assert_allclose(found[1], directions @ inverse @ directions.T, atol=tolerance)
 
-    def __init__(self, problem, state):
-        self.problem, self.state, present = problem, state, problem.rows.present > 0
-        self.size, self.count = (
-            int((problem.prior.quadrature > 0).sum()),
-            int(problem.counted.sum()),
+
+def of_outcome(problem, number, field, *columns):
+    """A move of these columns at each real grid point, or of all the terms' coefficients."""
+    outcome = problem.outcomes[number]
+    where = np.s_[: np.count_nonzero(outcome.prior.quadrature), columns] if columns else np.s_[:]
+    shape = (where[0].stop, len(columns)) if columns else sum(term.size for term in outcome.terms)
+
+    def move(position, step):
+        old = getattr(position.outcomes[number], field)
+        return position.with_outcome(number, **{field: old.at[where].add(step)})
+
+    return move, shape
+
+
+def of_deviations(problem, level, factors=slice(None)):
+    units = int(problem.levels[level].counted.sum())
+
+    def move(position, step):
+        old = position.levels[level].deviations
+        return position.with_scores(level, deviations=old.at[factors, :units].add(step))
+
+    return move, np.zeros((problem.levels[level].factors, units))[factors].shape
+
+
+def along_loadings(problem, level):
+    """Of the means, the slopes and the free effects."""
+    count = len(problem.covariates)
+
+    def move(position, step):
+        for number, old in enumerate(position.outcomes):
+            loadings = old.functions[:, position.columns(level)]
+            functions = old.functions.at[:, 0].add(loadings @ step[:, 0])
+            effects = old.effects + loadings @ step[:, 1 + count :]
+            position = position.with_outcome(number, functions=functions, effects=effects)
+        return position.with_scores(
+            level, slopes=position.levels[level].slopes + step[:, 1 : 1 + count]
         )
-        self.read = small.reading(problem)[present, : self.size]
-        self.member = np.eye(self.count)[problem.rows.subject[present]]
-        self.value, self.functions = problem.rows.value[present], state.functions[: self.size]
-        self.x, self.weights = (
-            problem.covariates[:, : self.count],
-            problem.prior.quadrature[: self.size],
-        )
-        self.scores = state.deviations[:, : self.count] + state.slopes @ self.x
-        self.by_score = np.hstack(
-            [each[:, None] * self.member for each in self.functions.T[1:] @ self.read.T]
-        )
-        self.one_factor = np.eye(self.count) + 1 / problem.prior.nu_scores
-        self.score_precision = np.kron(np.eye(problem.factors), self.one_factor)
-        self.residual = (
-            self.value - self.read @ self.functions[:, 0] - self.by_score @ self.scores.ravel()
-        )
 
-    def effect_covariance(self):
-        """Matérn 3/2 with length scale 0.3, from its formula."""
-        points = np.r_[0, np.cumsum(_steps(self.weights))]
-        r = np.sqrt(3) * np.abs(points[:, None] - points) / 0.3
-        return (1 + r) * np.exp(-r) + 1e-8 * np.eye(self.size)
-
-    def covariance(self, k, length, amplitude):
-        """Matérn 5/2 from its formula, plus a straight line if the amplitude is learnt."""
-        points = np.r_[0, np.cumsum(_steps(self.weights))]
-        r = np.sqrt(5) * np.abs(points[:, None] - points) / length
-        line = (0.25 if k else 25) * (1 + np.outer(2 * points - 1, 2 * points - 1))
-        line *= self.problem.prior.learn_amplitude[min(k, 1)]
-        return amplitude**2 * (
-            (1 + r + r**2 / 3) * np.exp(-r) + line + (1e-7 if k else 1e-8) * np.eye(self.size)
-        )
-
-    def own_covariance(self, k):
-        length = np.exp(self.problem.prior.ladder.log_length[min(k, 1), self.state.rung[k]])
-        return self.covariance(k, length, self.state.amplitude[k])
-
-    def function_terms(self, k):
-        """Function k's design, the data that it must explain, and the penalty's precision."""
-        design = (
-            self.read
-            * (self.member @ self.scores[k - 1] if k else np.ones(len(self.read)))[:, None]
-        )
-        others = self.weights[:, None] * np.delete(self.functions, [0, k], 1) * (k > 0)
-        return (
-            design,
-            self.residual + design @ self.functions[:, k],
-            others @ others.T / self.problem.prior.nu_loadings,
-        )
+    return move, (problem.levels[level].factors, 1 + 2 * count)
 
 
-def _steps(weights):
-    steps = [2 * weights[0]]
-    for weight in weights[1:-1]:
-        steps.append(2 * weight - steps[-1])
-    return steps
-
-
-def blocked_function(k):
-    def draw(random, state, problem):
-        sums = statistics(state, problem, problem.evidence)
-        local = localise(state, problem, k, *sums.for_function(k, state.functions))
-        normals = random.normal(local.current.size), random.normal(len(local.constraints))
-        root = priors.current_root(state, problem, k)
-        return draw_function(*normals, local, root, problem)[0][:6]
+def blocked_function(column):
+    def draw(random, position, problem):
+        sums, columns = statistics(position, problem), position.columns(0)
+        if column == 0:
+            [parameters], [outcome] = position.outcomes, problem.outcomes
+            bases, expansions = (
+                [parameters.basis(outcome.prior.mean, 0)],
+                [Expansion.of_mean(parameters, *sums)],
+            )
+        else:
+            bases = nemo.parent_bases(position, problem, column)
+            expansions = [
+                Expansion.of_loading(x.functions, outcome_sums, basis.quadrature, columns, column)
+                for x, outcome_sums, basis in zip(position.outcomes, sums, bases, strict=True)
+            ]
+        normal = random.normal(problem.quadrature.size + problem.factors)
+        drawn, _ = functions.draw_function(normal, expansions, bases, problem.levels[0].nu_loadings)
+        for number, function in enumerate(drawn):
+            changed = position.outcomes[number].functions.at[:, column].set(function)
+            position = position.with_outcome(number, functions=changed)
+        return position
 
     return draw
 
 
-def paper_function(k):
-    def draw(random, state, problem):
-        normal = random.normal(len(state.functions) + problem.factors)
-        return draw_one_function(normal, state, problem, problem.evidence, k).functions[:6, k]
+def paper_function(column):
+    def draw(random, position, problem):
+        normal, evidence = random.normal(8 + problem.factors), problem.outcomes[0].evidence
+        return paper.draw_one_function(normal, position, problem, evidence, jnp.int32(column))
 
     return draw
 
 
 @pytest.mark.parametrize(
-    ("draw", "k", "irregular", "dtype"),
+    ("draw", "column", "options", "dtype"),
     [
-        (blocked_function, 0, False, np.float64),
-        (blocked_function, 2, True, np.float64),
-        (blocked_function, 2, True, np.float32),
-        (paper_function, 1, True, np.float64),
+        (blocked_function, 0, {"irregular": False}, np.float64),
+        (blocked_function, 2, TWO, np.float64),
+        (blocked_function, 2, {}, np.float32),
+        (paper_function, 1, {}, np.float64),
     ],
 )
-def test_function(draw, k, irregular, dtype):
-    problem, state = example(irregular=irregular, prior={"nu_loadings": 1e-6})
-    dense = Dense(problem, state)
-    design, target, penalty = dense.function_terms(k)
-    precision = (
-        np.linalg.inv(dense.own_covariance(k)) + penalty + design.T @ design / state.sigma**2
-    )
-    found = law(draw(k), problem, state, dtype)
-    assert_law(
-        found,
-        precision,
-        design.T @ target / state.sigma**2,
-        tolerance=1e-7 if dtype is np.float64 else 1e-4,
-    )
+def test_function(draw, column, options, dtype):
+    problem, position = example(prior={"nu_loadings": 1e-6}, **options)
+    moves = [of_outcome(problem, i, "functions", column) for i in range(len(problem.outcomes))]
+    assert_conditional(draw(column), problem, position, moves, dtype)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_scores_and_all_that_lies_along_the_loadings(dtype):
-    problem, state = example(irregular=True, covariates=["x", "group"], effects="free")
-    dense, observed = Dense(problem, state), Observed.of(problem, problem.rows.value, None)
-    loadings, effects = dense.functions[:, 1:], state.effects[: dense.size]
-    coordinates = np.linalg.pinv(loadings).astype(dtype)
+@pytest.mark.parametrize(("options", "dtype"), [(TWO, np.float64), ({}, np.float32)])
+def test_scores_and_all_that_lies_along_the_loadings(options, dtype):
+    problem, position = example(**EFFECTS, **options)
+    moves = [of_deviations(problem, 0), along_loadings(problem, 0)]
+    assert_conditional(stepping(CollapsedScores()), problem, position, moves, dtype)
 
-    def draw(random, old, problem):
-        evidence = net_evidence(old, problem, observed._replace(evidence=problem.evidence))
-        given = score_conditional(old, problem, evidence, random.normal(*old.deviations.shape))
-        new, given = draw_along_loadings(random, old, problem, given)
-        new = draw_deviations(random, new, problem, given)
-        steps = (
-            coordinates @ x[: dense.size] for x in (new.mean - old.mean, new.effects - old.effects)
-        )
-        return jnp.concatenate([new.deviations[:, : dense.count], new.slopes, *steps], None)
 
-    by_covariate = dense.by_score @ np.kron(np.eye(3), dense.x.T)
-    design = np.hstack([dense.by_score, by_covariate, dense.read @ loadings, by_covariate])
-    rest = dense.read @ dense.functions[:, 0] + (
-        dense.read @ effects * (dense.member @ dense.x.T)
-    ).sum(1)
-    on_mean, on_effects = (
-        np.linalg.solve(each, loadings).T
-        for each in (dense.own_covariance(0), dense.effect_covariance())
+def test_subjects_scores_with_the_visits_integrated_out(monkeypatch):
+    """With nothing moving along the visits' loadings, the draw is from one joint Gaussian."""
+    problem, position = example(2, visit="visit", **EFFECTS)
+    monkeypatch.setattr(
+        "nemo_jax.gibbs._kernels.scores.draw_along_curves",
+        lambda random, position, problem, given: (position, given, False),
     )
-    prior = block_diag(
-        dense.score_precision,
-        np.eye(6),
-        on_mean @ loadings,
-        np.kron(on_effects @ loadings, np.eye(2)),
-    )
-    linear = design.T @ (dense.value - rest) / state.sigma**2
-    linear[-9:] -= np.concatenate([on_mean @ dense.functions[:, 0], on_effects @ effects], None)
-    assert_law(
-        law(draw, problem, state, dtype),
-        prior + design.T @ design / state.sigma**2,
-        linear,
-        tolerance=1e-7 if dtype is np.float64 else 1e-4,
-    )
+    moves = [of_deviations(problem, 0), along_loadings(problem, 0), of_deviations(problem, 1)]
+    assert_conditional(stepping(CollapsedScores()), problem, position, moves)
 
 
 def test_one_factor_of_scores():
-    problem, state = example(irregular=True)
-    state = state._replace(score_variance=np.array([0.7, 1.4, 2.0]))
-    dense = Dense(problem, state)
+    problem, position = example()
+    position = position.with_scores(0, variance=np.array([0.7, 1.4, 2.0]))
 
-    def draw(random, state, problem):
-        normal, slack = random.normal(problem.counted.size), random.normal()
-        return draw_factor(normal, slack, state, problem, problem.evidence, 1).deviations[
-            1, : dense.count
-        ]
+    def draw(random, position, problem):
+        normals = random.normal(problem.counted.size), random.normal()
+        return paper.draw_factor(*normals, position, problem, problem.outcomes[0].evidence, 1)
 
-    design = np.split(dense.by_score, 3, 1)[1]
-    linear = design.T @ (dense.residual + design @ dense.scores[1]) / state.sigma**2
-    assert_law(
-        law(draw, problem, state),
-        dense.one_factor / 1.4 + design.T @ design / state.sigma**2,
-        linear,
-    )
+    assert_conditional(draw, problem, position, [of_deviations(problem, 0, 1)])
 
 
 @pytest.mark.parametrize("collapsed", [True, False])
-def test_mean_effects_and_coefficients_under_uneven_noise(collapsed):
+def test_mean_effects_and_coefficients_under_uneven_noise(collapsed, monkeypatch):
     terms = [Historical("flag", factors=0, nodes=2), Concurrent("dose", splines=2)]
-    options = {"covariates": ["x"], "effects": "free", "noise": small.UNEVEN}
-    problem, state = example(2, irregular=True, terms=terms, **options)
-    dense, present = Dense(problem, state), problem.rows.present > 0
-
-    def draw(random, state, problem):
-        observed = Observed.of(problem, *problem.family.observe(random, state, problem))
-        given = score_conditional(state, problem, net_evidence(state, problem, observed))
-        state, _ = draw_regression(random, state, problem, observed, given if collapsed else None)
-        return jnp.concatenate([state.mean[:6], state.effects[:6, 0], state.coefficients])
-
-    units = jax.tree.map(lambda x: np.repeat(x[None], 5, 0), state)
-    units = units._replace(
-        functions=0 * units.functions, effects=0 * units.effects, coefficients=np.eye(5)
-    )
-    blocks = [
-        dense.read,
-        dense.read * (dense.member @ dense.x.T),
-        joint.predictor(problem, units).T[present],
+    options = {"covariates": ["x"], "effects": "free", "noise": small.UNEVEN, "terms": terms}
+    problem, position = example(2, **options, value="value" if collapsed else ["a", "b"])
+    moves = [
+        of_outcome(problem, number, *field)
+        for number in range(len(problem.outcomes))
+        for field in (("functions", 0), ("effects", 0), ("coefficients",))
     ]
-    precisions = [
-        *map(np.linalg.inv, (dense.own_covariance(0), dense.effect_covariance())),
-        np.eye(5) / 4,
-    ]
-    known = state.slopes @ dense.x if collapsed else dense.scores
-    sd = joint.noise_sd(problem, state)[present]
-    design = np.hstack(blocks + [dense.by_score] * collapsed) / sd[:, None]
-    assert_law(
-        law(draw, problem, state),
-        block_diag(*precisions, *[dense.score_precision] * collapsed) + design.T @ design,
-        design.T @ ((dense.value - dense.by_score @ known.ravel()) / sd),
-        slice(17),
-    )
+    kernel = Regression()
+    if collapsed:
+        kernel, moves = CollapsedScores(regression=True), [*moves, of_deviations(problem, 0)]
+        monkeypatch.setattr(
+            "nemo_jax.gibbs._kernels.scores.draw_along_curves",
+            lambda random, position, problem, given: (position, given, False),
+        )
+    assert_conditional(stepping(kernel), problem, position, moves)
 
 
 def test_likelihood_with_scores_integrated_out():
-    def exact(problem, state):
-        dense = Dense(problem, state)
-        covariance = dense.by_score @ np.linalg.solve(dense.score_precision, dense.by_score.T)
-        covariance += state.sigma**2 * np.eye(len(covariance))
-        log_prior = (
-            -2 * problem.prior.noise_shape * np.log(state.sigma)
-            - problem.prior.noise_rate / state.sigma**2
-        )
+    """Integrating a quadratic out adds its height at the mode, and its curvature's determinant."""
+
+    def integrated(position):
+        gradient, precision, _ = quadratic(problem, position, [of_deviations(problem, 0)])
+        deviations = position.levels[0].deviations
+        total = -((deviations**2).sum() + (deviations.sum(-1) ** 2).sum() / 0.05) / 2
+        for number, outcome in enumerate(problem.outcomes):
+            total += log_likelihood(position, problem, number)
+            total += outcome.prior.sigma.log_density(position.outcomes[number].noise.sigma)
         return (
-            stats.multivariate_normal(dense.read @ dense.functions[:, 0], covariance).logpdf(
-                dense.value
-            )
-            + log_prior
+            total
+            + (gradient @ np.linalg.solve(precision, gradient) - np.linalg.slogdet(precision)[1])
+            / 2
         )
 
-    problem, first = example(irregular=True)
-    _, second = example(irregular=True, seed=1)
-    fast = jax.jit(
-        lambda problem, state: Marginal(state, problem, problem.evidence).evaluate(state)[0]
-    )
-    assert fast(problem, first) - fast(problem, second) == pytest.approx(
-        exact(problem, first) - exact(problem, second), abs=1e-8
-    )
+    @jax.jit
+    def fast(position, problem):
+        sigmas = jnp.stack([parameters.noise.sigma for parameters in position.outcomes])
+        target = MarginalLikelihood(augmented(position, problem), problem)
+        return target.evaluate(hamiltonian.moving_functions(position), sigmas)[0]
+
+    (problem, first), (_, second) = (example(seed=seed, **TWO, **EFFECTS) for seed in (0, 1))
+    difference = fast(first, problem) - fast(second, problem)
+    assert difference == pytest.approx(float(integrated(first) - integrated(second)), abs=1e-8)
 
 
 def test_noise():
-    problem, state = example(irregular=True)
-    residual = Dense(problem, state).residual
-    padded = np.pad(residual, (0, problem.rows.value.size - residual.size))
-    keys = jax.random.split(jax.random.key(0), 20_000)
-    draw = jax.jit(
-        jax.vmap(
-            lambda key, *rest: draw_noise(Randomness(key, rest[1], 3), *rest, padded, False).sigma,
-            (0, None, None),
-        )
+    problem, position = example()
+    [f], rows = (
+        generative.predictor(problem, generative.repeated(position, 1), 0),
+        problem.outcomes[0].rows,
     )
-    sigma = np.asarray(draw(keys, state, problem))
-    moved = sigma[sigma != state.sigma]
-    shape, rate = 6 + residual.size / 2, 2 + residual @ residual / 2
+
+    def draw(key, position, problem):
+        moved = stepping(Sigma((0,)))(
+            Randomness(key, np.float64), augmented(position, problem), problem
+        )
+        return moved.outcomes[0].noise.sigma
+
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    sigma = np.asarray(jax.jit(jax.vmap(draw, (0, None, None)))(keys, position, problem))
+    moved = sigma[sigma != position.outcomes[0].noise.sigma]
+    shape, rate = 6 + rows.present.sum() / 2, 2 + (rows.value - f) ** 2 @ rows.present / 2
     assert moved.size > (1 - 1 / (25 * shape)) * sigma.size
     assert stats.kstest(moved**-2, stats.gamma(shape, scale=1 / rate).cdf).pvalue > 1e-3
     assert stats.kstest(moved**-2, stats.gamma(shape + 0.5, scale=1 / rate).cdf).pvalue < 1e-6
 
 
 @pytest.mark.parametrize("broken", [False, True])
-def test_hyperparameter_step_against_numerical_integration(broken, monkeypatch):
+def test_hyperparameter_step_against_numerical_integration(broken):
     """Loading 2's (l, τ), with the loading integrated out under its prior given the others."""
     free = {"length_scale": None, "amplitude": None, "shared": False, "nu_loadings": 1e-5}
-    problem, state = example(prior=free)
-    dense, ladder = Dense(problem, state), problem.prior.ladder
-    design, target, penalty = dense.function_terms(2)
+    problem, position = example(prior=free, irregular=False)
+    [outcome], [parameters] = problem.outcomes, position.outcomes
+    parent, present = outcome.prior.loadings, outcome.rows.present > 0
+    scores = position.levels[0].deviations[1, outcome.rows.curve]
+    design = (small.reading(outcome) * scores[:, None])[present, :6]
+    [f] = generative.predictor(problem, generative.repeated(position, 1), 0)
+    target = (outcome.rows.value - f)[present] + design @ parameters.functions[:6, 2]
+    others = parent.quadrature[:6, None] * parameters.functions[:6, [1, 3]]
     amplitudes = (np.arange(120) + 0.5) / 25
-    log_mass = ladder.log_mass[1, :, None] - amplitudes**2 / 2
-    for rung, length in enumerate(np.exp(ladder.log_length[1])):
-        parent = dense.covariance(2, length, 1) * amplitudes[:, None, None] ** 2
-        prior = np.linalg.solve(np.eye(dense.size) + parent @ penalty, parent)
-        covariance = design @ prior @ design.T + state.sigma**2 * np.eye(target.size)
-        log_mass[rung] -= (
-            np.linalg.slogdet(covariance)[1] + np.linalg.inv(covariance) @ target @ target
+    log_mass = parent.log_mass[:, None] - amplitudes**2 / 2
+    for index, length in enumerate(np.exp(parent.log_lengths)):
+        prior = covariance(outcome, False, length, amplitudes[:, None, None])
+        prior = np.linalg.solve(np.eye(6) + prior @ others @ others.T / 1e-5, prior)
+        marginal = design @ prior @ design.T + parameters.noise.sigma**2 * np.eye(target.size)
+        log_mass[index] -= (
+            np.linalg.slogdet(marginal)[1] + np.linalg.inv(marginal) @ target @ target
         ) / 2
+    if broken:  # as if the prior were not normalised given the others
+        log_mass -= 2 * np.log(amplitudes)
     mass = np.exp(log_mass - log_mass.max())
-    expected = np.array([mass.sum(1) @ ladder.log_length[1], mass.sum(0) @ amplitudes]) / mass.sum()
-    if broken:
-        monkeypatch.setattr("nemo_jax.gibbs._moves.functions.log_normaliser", lambda *_: 0.0)
+    expected = np.array([mass.sum(1) @ parent.log_lengths, mass.sum(0) @ amplitudes]) / mass.sum()
 
-    def chain(problem, state, key):
-        sums = statistics(state, problem, problem.evidence)
-        local = localise(state, problem, 2, *sums.for_function(2, state.functions))
+    def chain(problem, position, key):
+        [parameters], parent = position.outcomes, problem.outcomes[0].prior.loadings
+        [sums] = statistics(augmented(position, problem), problem)
+        local = Expansion.of_loading(parameters.functions, sums, parent.quadrature, slice(1, 4), 2)
 
-        def once(state, normal):
-            steps, rest = normal[:12].reshape(2, 6), normal[12:]
-            return draw_with_hyperparameters(steps, rest, state, problem, 2, local, False), None
+        def once(old, normals):
+            start = old._replace(log_density=-jnp.inf)
+            return functions.draw_with_hyperparameters(normals, start, parent, local, -0.5, 1e-5)
 
-        end, _ = jax.lax.scan(once, state, jax.random.normal(key, (60, 23)))
-        return jnp.stack([problem.prior.ladder.log_length[1, end.rung[2]], end.amplitude[2]])
+        end, _ = jax.lax.scan(once, Candidate.of(parameters, 2), jax.random.normal(key, (60, 23)))
+        return jnp.stack([parent.log_lengths[end.length_index], end.amplitude])
 
     keys = jax.random.split(jax.random.key(0), 600)
     ends = np.asarray(
-        jax.jit(lambda *given: jax.lax.map(lambda key: chain(*given, key), keys))(problem, state)
+        jax.jit(lambda *given: jax.lax.map(lambda key: chain(*given, key), keys))(problem, position)
     )
     worst = np.abs((ends.mean(0) - expected) / stats.sem(ends)).max()
     assert (worst > 4) == broken, worst

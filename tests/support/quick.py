@@ -2,6 +2,7 @@
 
 import signal
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -42,6 +43,14 @@ def interrupt(monkeypatch, when):
         advance(engine, runs)
 
     monkeypatch.setattr(Engine, "advance", interrupted)
+
+
+def changed(posterior, **changes):
+    """With these fields of the posterior, or of its selected outcome, replaced."""
+    whole = {name: changes.pop(name) for name in ("scores", "covariates") if name in changes}
+    parts = list(posterior.parts)
+    parts[posterior.selected] = replace(parts[posterior.selected], **changes)
+    return replace(posterior, parts=tuple(parts), **whole)
 
 
 def rows(subject, time, **columns):

@@ -9,11 +9,15 @@ import pandas as pd
 from nemo_jax import _families
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.padding import pad
+from nemo_jax._curves.prepare import sized
 from nemo_jax._curves.problem import split
 from nemo_jax._fitting import read
 from nemo_jax._spec import Noise, Prior, Spec
-from nemo_jax.gibbs._moves.guided_trajectory.guide import learn_guide
-from nemo_jax.gibbs._target.blank import blank
+from nemo_jax.gibbs._kernels.augment import Augment
+from nemo_jax.gibbs._kernels.base import Info, Phase, Schedule
+from nemo_jax.gibbs._kernels.joint_hmc.kernel import JointHMC
+from nemo_jax.gibbs._schedule import scheduled
+from nemo_jax.gibbs._state import blank
 
 FAMILIES = _families.FAMILIES | {"inflated": _families.WITH_EXTRA_ZEROS["count"]}
 UNEVEN = Noise(over_time=True, heavy_tails=True, by_subject=True)
@@ -52,12 +56,15 @@ def problem(
     *,
     prior=None,
     irregular=False,
-    capacity=None,
-    static=None,
     limits=False,
     between=2,
+    grids=None,
+    sampler="blocked",
+    trajectory=False,
+    collapsed=None,
     **model,
 ):
+    """`between` counts the subjects' factors if there are visits, and `grids` has a size by outcome."""
     settings = (
         FIXED
         | {"nugget": 1e-7, "noise_shape": 6.0, "noise_rate": 2.0, "nu_scores": 0.05}
@@ -68,66 +75,88 @@ def problem(
     model = {"effects": "free" if "visit" in model else "factors"} | model
     spec = Spec(prior=Prior(**settings), grid=6 if irregular else None, **model)
     records = read(spec, outcomes(spec, irregular))
-    [block] = split(spec, records, measure(spec, records, choose=False))
+    frames = measure(spec, records, choose=False)
+    if grids:
+        specs = (replace(spec, grid=size) for size in grids)
+        frames = [measure(x, records, choose=False)[i] for i, x in enumerate(specs)]
+    [block] = split(spec, records, frames)
     [padded] = pad([block.problem], np.float64)
+    padded = sized(
+        padded, (between, factors) if spec.visit else (factors,), [x.noise for x in frames]
+    )
+    if limits:  # Each replicate's values set the sides.
+        padded = with_outcome(padded, side=np.zeros_like(padded.outcomes[0].rows.value))
+    if padded.outcomes[0].parts.serial:
+        noise = padded.outcomes[0].noise
+        noise = noise._replace(previous=noise.previous._replace(most=np.array(0.9)))
+        padded = with_outcome(padded, noise=noise)
+    collapsed = len(frames) == 1 if collapsed is None else collapsed
+    return scheduled(padded, sampler, trajectory=trajectory, collapsed=collapsed)
 
-    def sized(own):
-        sizes = {"factors": capacity or factors, "active": np.int32(factors)}
-        if limits:  # each replicate's values set the sides
-            sizes["side"] = np.zeros_like(own.rows.value)
-        if own.between is not None:
-            sizes["between"] = replace(
-                own.between, factors=between + bool(capacity), active=np.int32(between)
-            )
-        return replace(own, **sizes, **{"collapsed": not padded.others} | (static or {}))
 
-    first, *others = map(sized, padded.outcomes)
-    return replace(first, others=tuple(others))
+def with_outcome(problem, **changes):
+    """With the first outcome changed."""
+    return replace(
+        problem, outcomes=(replace(problem.outcomes[0], **changes), *problem.outcomes[1:])
+    )
+
+
+def only(problem, *kernels):
+    """With a sweep of these kernels alone, after the auxiliary variables."""
+    still = (replace(x, model=replace(x.model, schedule=Schedule(()))) for x in problem.varying)
+    return replace(problem, schedule=Schedule((Augment(), *kernels)), varying=tuple(still))
 
 
 def outcomes(spec, irregular):
     """With visits, the seven curves belong to four subjects. Later outcomes lack some rows."""
     rows = table(irregular=irregular)
-    for i, own in enumerate(spec._outcomes):
-        values = table(own.family, irregular=irregular)["value"]
-        rows[own.value] = values.mask((rows.index % 4 == 1) & (i > 0))
+    for i, outcome in enumerate(spec._outcomes):
+        values = table(outcome.family, irregular=irregular)["value"]
+        rows[outcome.value] = values.mask((rows.index % 4 == 1) & (i > 0))
     if spec.visit:
         rows[spec.visit], rows["id"] = rows["id"], np.array([0, 1, 0, 1, 2, 3, 0])[rows["id"]]
     return rows
 
 
+LOG_STEPS = {"trajectory": -1.2, "stretch": -1.2, "family": -0.7, "shear": -0.3}
+
+
 def empty_state(problem):
-    """A state of zeros in NumPy, with proposal settings that suit these small problems."""
-    state = jax.tree.map(np.array, blank(problem.outcomes[0])._replace(imputed=()))
-    size = len(state.functions)
-    if problem.guided:
-        state = state.with_tuning(guide=_some_guide(state, problem))
-    between = tuple(own.with_tuning(log_family_step=np.full(2, -0.3)) for own in state.between)
-    return state._replace(between=between).with_tuning(
-        information=np.stack([12 * np.eye(size), 3 * np.eye(size)]),
-        score_information=np.ones_like(state.deviations),
-        nuisance_information=np.full_like(state.tuning.nuisance_information, 0.5),
-        log_leapfrog_step=np.array(-1.2),
-        log_family_step=np.array([-1.2, -0.7]),
-        log_hyper_step=np.full_like(state.tuning.log_hyper_step, -0.5),
+    """A state of zeros in NumPy, with tuning that suits these small problems."""
+    state = jax.tree.map(np.array, blank(problem))
+    for name, tuning in state.adaptation.kernels.items():
+        if JointHMC() in problem.schedule.kernels and name == "trajectory":
+            tuning |= _some_curvature(state.position, problem, tuning)
+        tuning["log_step"] = np.full_like(
+            tuning["log_step"], LOG_STEPS.get(name.split("_")[0], -0.5)
+        )
+        for key, array in tuning.items():
+            if key.startswith("information_"):
+                array += np.array([12, 3])[:, None, None] * np.eye(array.shape[-1])
+        if name.startswith("family"):
+            tuning["information"] += 0.5
+        if "spent" in tuning:
+            tuning["spent"] += 15
+    return state
+
+
+def _some_curvature(position, problem, tuning):
+    """Learnt at one arbitrary position, so it suits no replicate well."""
+    rng, [outcome] = np.random.default_rng(0), problem.outcomes
+    shapes = outcome.prior.loadings.eigenfunctions[0, : problem.factors + 1].T
+    deviations = rng.normal(size=position.levels[-1].deviations.shape) * problem.counted
+    position = position.with_outcome(0, functions=0.4 * np.roll(shapes, 1, 1))
+    position = position.with_scores(-1, deviations=deviations)
+    adapt = jax.jit(JointHMC().adapt)
+    return jax.tree.map(
+        np.array, adapt(tuning, Info(0.75, 0), position, problem, Phase(0, 0.0, True))
     )
 
 
-def _some_guide(state, problem):
-    """Learnt at one arbitrary state, so it suits no replicate well."""
-    rng, used = np.random.default_rng(0), np.arange(problem.factors + 1) <= problem.active
-    shapes = problem.prior.ladder.shapes[1, 0, : problem.factors + 1].T
-    deviations = rng.normal(size=state.deviations.shape) * problem.counted * used[1:, None]
-    state = state._replace(functions=0.4 * np.roll(shapes, 1, 1) * used, deviations=deviations)
-    return jax.device_get(
-        jax.jit(learn_guide)(state, replace(problem, terms=()), True).tuning.guide
-    )
-
-
-def reading(problem):
+def reading(outcome):
     """The dense (row, grid) matrix of interpolation weights."""
-    rows = problem.rows
-    dense = np.zeros((rows.value.size, len(problem.prior.quadrature)))
+    rows = outcome.rows
+    dense = np.zeros((rows.value.size, outcome.points))
     for band, weight in enumerate(rows.stencil):
         dense[np.arange(rows.value.size), rows.start + band] += weight
     return dense

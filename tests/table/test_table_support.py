@@ -75,7 +75,7 @@ def test_curves_that_repeat_have_no_unseen_stretch():
     table = trial()
     table["value"] = table["value"].mask(table["time"] > 8)
     model = nemo.Model(prior=nemo.Prior(kernel="periodic", period=6))
-    assert not any(isinstance(note, Doubt) for note in read(model, table).notes)
+    assert not any(isinstance(note, Doubt) for note in read(model, table)[0].notes)
 
 
 @pytest.mark.parametrize(

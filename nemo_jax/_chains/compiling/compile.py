@@ -15,9 +15,9 @@ from nemo_jax._chains.compiling import cache as kept
 from nemo_jax._chains.compiling import philox, program
 from nemo_jax._chains.devices import Target, partition
 from nemo_jax._chains.draws import draw_layout
-from nemo_jax._curves.prepare import configure
-from nemo_jax.gibbs._target.blank import blank
-from nemo_jax.gibbs._target.layout import Local, problem_layout, state_layout
+from nemo_jax._curves.prepare import sharded
+from nemo_jax.gibbs._layout import Local, problem_layout, state_layout
+from nemo_jax.gibbs._state import blank
 
 SEED_SPEC = partition(Local(), 3, True)
 # The older emitters compile these programs in 2/3 of the time, and fewer passes of LLVM save up to
@@ -67,8 +67,8 @@ def _problems(shapes: tuple, width: int, mesh: Mesh | None) -> Any:
             shape[local.axis] *= processes
         return jax.ShapeDtypeStruct(tuple(shape), leaf.dtype)
 
-    own = structure.unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
-    return jax.tree.map(whole, problem_layout(own), own)
+    problem = structure.unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
+    return jax.tree.map(whole, problem_layout(problem), problem)
 
 
 def _jit(
@@ -102,7 +102,7 @@ def trace(
 ) -> Call:
     """For `width` problems of one signature, `program.advance`."""
     problems = _problems(shapes, width, mesh)
-    unsharded = configure(problems, axis=None)
+    unsharded = sharded(problems, None)
     seeds = jax.ShapeDtypeStruct((width, chains, 2), np.uint32)
     states = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct((width, chains, *x.shape[1:]), x.dtype),
@@ -141,15 +141,15 @@ def compiled(shapes: tuple, width: int, chains: int, slots: int, target: Target)
     wanted, grid = CPU_OPTIONS if on_cpu else {}, mesh and mesh.devices.shape
     with jax.default_device(mesh.local_devices[0] if mesh else target):
         entry = kept.entry(shapes[0], devices, shapes[1], width, chains, slots, grid, wanted)
-        if entry and (found := kept.load(entry, devices)):
+        if entry and (loaded := kept.load(entry, devices)):
             ready: Future = Future()
-            ready.set_result(found)
+            ready.set_result(loaded)
             return ready
         # What JAX's own cache serves is saved without its machine code. A new name is not in it.
         name = f"nemo_{secrets.token_hex(8)}" if entry else "nemo"
         function, arguments = trace(shapes, width, chains, slots, mesh, generator, name)
         lowered = function.lower(*arguments)
-        options = dict(each for each in wanted.items() if _applies(*each))
+        options = {option: value for option, value in wanted.items() if _applies(option, value)}
 
     def finish() -> Any:
         try:

@@ -8,11 +8,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, UInt32
 
 from nemo_jax._chains.draws import Draw, keep
 from nemo_jax.gibbs import Problem, State, step
+from nemo_jax.gibbs._kernels.hamiltonian import Hamiltonian
 
 Seed = UInt32[Array, "2"]
 
@@ -33,6 +35,11 @@ def _over(function: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
+def _divergences(state: State) -> Array:
+    report = state.diagnostics.get(Hamiltonian.label or "")
+    return jnp.zeros_like(state.tuned) if report is None else report.failures
+
+
 def advance(
     generator: Any,
     problems: Problem,
@@ -47,20 +54,20 @@ def advance(
     All chains must have made as many sweeps. They then take a branch on that count together, where
     `vmap` would run both sides of it in every sweep.
     """
-    done, tuned = states.sweeps[0, 0], states.tuning.sweeps[0, 0]
+    done, tuned = states.sweeps[0, 0], states.tuned[0, 0]
 
     def chain(problem: Problem, seed: Seed, state: State) -> tuple[State, Draw]:
         def fill(state: State, count: Array) -> tuple[State, Draw]:
             def sweep(i: Array, state: State) -> State:
                 return step(_key(generator, seed, state.sweeps + 1), state, problem, tune=tune)
 
-            state = lax.fori_loop(0, count, sweep, state)
+            end = lax.fori_loop(0, count, sweep, state)
             with jax.default_matmul_precision("highest"):
-                return state, keep(state, problem)
+                return end, keep(end.position, problem, _divergences(end) - _divergences(state))
 
-        return lax.scan(fill, state._replace(sweeps=done).with_tuning(sweeps=tuned), sweeps)
+        return lax.scan(fill, state._replace(sweeps=done, tuned=tuned), sweeps)
 
-    def chains(problem: Problem, *own: Any) -> tuple[State, Draw]:
-        return _over(lambda seed, state: chain(problem, seed, state))(*own)
+    def chains(problem: Problem, *by_chain: Any) -> tuple[State, Draw]:
+        return _over(lambda seed, state: chain(problem, seed, state))(*by_chain)
 
     return _over(chains)(problems, seeds, states)

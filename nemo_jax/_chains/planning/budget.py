@@ -1,5 +1,6 @@
 """The memory that a run needs, and how many data sets fit in it at once."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,10 @@ from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._chains.devices import CHAIN, PROBLEM, SUBJECT, Placement
 from nemo_jax._chains.planning.ceilings import most_factors
 from nemo_jax._chains.planning.lengths import DRAWS, score_stride
-from nemo_jax._chains.planning.moves import MOST_GUIDE, guide_size
+from nemo_jax._chains.planning.moves import MOST_CURVATURE, curvature_size
 from nemo_jax._chains.planning.traits import is_plain, observations
 from nemo_jax._curves.frame import Frame
-from nemo_jax._curves.processes import RUNGS
+from nemo_jax._curves.processes import LENGTHS
 from nemo_jax._errors import DataError
 from nemo_jax._memory import free_memory
 from nemo_jax._spec import Settings, Spec
@@ -29,37 +30,41 @@ class Need(NamedTuple):
     device: float  # on each accelerator, for its share of the data and the work
 
 
-def memory(spec: Spec, settings: Settings, frame: Frame, placement: Placement) -> Need:
-    processes = placement.processes
-    factors, size = sum(most_factors(spec, frame)), len(frame.grid) * len(frame.outcomes)
-    subjects, rows = frame.subjects / processes, observations(frame) / processes
+def memory(spec: Spec, settings: Settings, frames: Sequence[Frame], placement: Placement) -> Need:
+    processes, frame = placement.processes, frames[0]
+    factors, size = sum(most_factors(spec, frames)), sum(len(frame.grid) for frame in frames)
+    subjects, rows = frame.curves / processes, observations(frames) / processes
     bands, draws = 1 if frame.merged else 4, settings.chains * (settings.draws or 2 * DRAWS)
-    data = (subjects * size * (bands + 1) + rows * (bands + 3) + 4 * RUNGS * size**2) * (
+    data = (subjects * size * (bands + 1) + rows * (bands + 3) + 4 * LENGTHS * size**2) * (
         1 + len(spec.terms)
     )
     work = subjects * (3 * (factors + 1) ** 2 + size * (1 + 10 * len(spec.terms)))
-    if any(any(each.noise) for each in frame.outcomes):  # the rows are summed anew in each sweep
+    if any(any(frame.noise) for frame in frames):  # the rows are summed anew in each sweep
         work = max(work, bands * (2 * subjects * size + bands * rows))
-    guide = 0 if is_plain(spec, frame) else 2 * min(guide_size(frame, factors), MOST_GUIDE)
+    mass = 0 if is_plain(spec, frames) else 2 * min(curvature_size(frame, factors), MOST_CURVATURE)
     at_once = min(placement.together * placement.threads, settings.chains)
     functions = 5 * 8 * draws * size * (factors + 1)
     scores = 8 * draws * subjects * factors / score_stride(settings, frame, factors)
-    item, host = np.dtype(settings.precision).itemsize, data + settings.chains * guide
+    item, host = np.dtype(settings.precision).itemsize, data + settings.chains * mass
     if placement.on_cpu:
         return Need(item * (host + at_once * work), functions + scores, 0)
-    own = data + at_once / placement.along(CHAIN) * (work + guide)
-    return Need(item * host, functions + scores, item * own * processes / placement.along(SUBJECT))
+    on_device = data + at_once / placement.along(CHAIN) * (work + mass)
+    return Need(
+        item * host, functions + scores, item * on_device * processes / placement.along(SUBJECT)
+    )
 
 
 def _free_on_devices(placement: Placement) -> float:
     """On the fullest. A CPU, and some accelerators, report no limit."""
     stats = [device.memory_stats() or {} for device in placement.devices]
-    return min(own.get("bytes_limit", np.inf) - own.get("bytes_in_use", 0) for own in stats)
+    return min(x.get("bytes_limit", np.inf) - x.get("bytes_in_use", 0) for x in stats)
 
 
-def check_memory(spec: Spec, settings: Settings, frame: Frame, placement: Placement) -> None:
+def check_memory(
+    spec: Spec, settings: Settings, frames: Sequence[Frame], placement: Placement
+) -> None:
     """Refuse a run that cannot fit, before it starts."""
-    need, smaller = memory(spec, settings, frame, placement), "a smaller grid, precision='float32'"
+    need, smaller = memory(spec, settings, frames, placement), "a smaller grid, precision='float32'"
     on_host = (
         "fewer draws (with thin=) or chains"
         if need.kept > need.host
@@ -97,19 +102,20 @@ def check_approximate(estimate: Estimate, draws: int, stride: int) -> None:
 
 
 def batch_sizes(
-    spec: Spec, settings: Settings, frames: list[Frame], placement: Placement, width: int | None
+    spec: Spec,
+    settings: Settings,
+    data_sets: list[tuple[Frame, ...]],
+    placement: Placement,
+    width: int | None,
 ) -> tuple[int, int]:
     """Data sets in one call of the program, and data sets in memory at once.
 
     They take at most half of what is free, since the estimates are rough.
     """
-    needs, across = (
-        [memory(spec, settings, own, placement) for own in frames],
-        placement.along(PROBLEM),
-    )
-    largest = max(own.host + own.kept for own in needs)
-    at_once = int(np.clip(free_memory() / 2 / largest, 1, len(frames)))
+    needs = [memory(spec, settings, frames, placement) for frames in data_sets]
+    largest, across = max(need.host + need.kept for need in needs), placement.along(PROBLEM)
+    at_once = int(np.clip(free_memory() / 2 / largest, 1, len(data_sets)))
     if width is None and not placement.on_cpu:
-        fitting = _free_on_devices(placement) / 2 / max(own.device for own in needs)
+        fitting = _free_on_devices(placement) / 2 / max(need.device for need in needs)
         width = across * int(np.clip(fitting, 1, BATCH))
     return across * -(-min(width or across, at_once) // across), at_once

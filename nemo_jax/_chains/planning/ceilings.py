@@ -1,11 +1,10 @@
-"""How many factors a fit may have."""
+"""How many factors a fit may have. Counts are by level: the subjects', and then any visits'."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from nemo_jax._chains.planning.traits import is_sparse, observations
-from nemo_jax._chains.progress import Size
 from nemo_jax._curves.frame import Frame
 from nemo_jax._spec import Spec
 
@@ -13,47 +12,52 @@ CEILINGS = (4, 6, 8, 12, 16, 24, 32)  # default limits on the factors, rounded d
 PILOT_FACTORS = 8  # that the paper's rule first chooses among; its answer depends on the number
 
 
-def room(frame: Frame) -> tuple[int, ...]:
-    """At each level, the most factors that the data can hold beside the noise."""
-    points = sum(outcome.free_points for outcome in frame.outcomes)
-    return tuple(min(points, units) - 1 for units in (frame.subjects, frame.owners) if units)
+def room(frames: Sequence[Frame]) -> tuple[int, ...]:
+    """The most factors that the data can hold beside the noise."""
+    points = sum(frame.free_points for frame in frames)
+    return tuple(min(points, units) - 1 for units in frames[0].units)
 
 
-def most_factors(spec: Spec, frame: Frame, approximate: bool = False) -> tuple[int, ...]:
-    """At each level, the most factors that a fit may have.
+def most_factors(spec: Spec, frames: Sequence[Frame], approximate: bool = False) -> tuple[int, ...]:
+    """The most factors that a fit may have.
 
-    By default no more than can be told from the noise. That is Ledermann's bound on the grid, and
-    half of a curve's points: beyond, factors and noise trade places, and chains crawl.
+    By default no more than can be told from the noise. That is Ledermann's (1937) bound on the grid,
+    and half of a curve's points: beyond, factors and noise trade places, and chains crawl.
     Nor more than a sweep can afford: trajectories, visits and many subjects all make factors dear.
     """
-    size, outcomes = sum(outcome.free_points for outcome in frame.outcomes), len(frame.outcomes)
-    identified = max(int(size + 0.5 - np.sqrt(2 * size + 0.25)), 3)
-    points = observations(frame) // frame.subjects
-    identified = min(identified, max(points // 2, 3 + 3 * outcomes))
-    dense = 32 if approximate else 24
-    affordable = 12 if frame.owners else 16 if is_sparse(frame) else dense
-    affordable = affordable if spec._direct or frame.others else 8
-    affordable = min(affordable, max(int(8000 / np.sqrt(frame.subjects)), 8))
-    limits = [min(identified, affordable)]
-    if frame.owners:
-        # Serial noise stands in for the visits' minor factors. The others need two subjects each.
-        own = 8 if frame.noise.serial else affordable, max(frame.owners // 2, 3)
-        limits = [min(identified, affordable, each) for each in own]
+    frame, points = frames[0], sum(frame.free_points for frame in frames)
+    identified = max(int(points + 0.5 - np.sqrt(2 * points + 0.25)), 3)
+    identified = min(
+        identified, max(observations(frames) // frame.curves // 2, 3 + 3 * len(frames))
+    )
+    if len(frames) == 1 and not spec._direct:
+        affordable = 8
+    elif frame.has_visits:
+        affordable = 12
+    elif is_sparse(frames):
+        affordable = 16
+    else:
+        affordable = 32 if approximate else 24
+    limits = [min(identified, affordable, max(int(8000 / np.sqrt(frame.curves)), 8))]
+    if frame.has_visits:
+        # The subjects' factors need two subjects each. Serial noise stands in for the visits' minor ones.
+        of_visits = min(limits[0], 8) if frame.noise.serial else limits[0]
+        limits = [min(limits[0], max(frame.subjects // 2, 3)), of_visits]
 
     def most(wanted: int | str, held: int, limit: int) -> int:
-        usual = max((x for x in CEILINGS if x <= limit), default=limit)
+        usual = max((ceiling for ceiling in CEILINGS if ceiling <= limit), default=limit)
         return min((spec.prior.max_factors or usual) if isinstance(wanted, str) else wanted, held)
 
-    return tuple(most(*each) for each in zip(spec._wanted, room(frame), limits, strict=True))
+    return tuple(map(most, spec._wanted, room(frames), limits))
 
 
 def notes_on_factors(
-    spec: Spec, frame: Frame, counts: tuple[int, ...], approximate: bool = False
+    spec: Spec, frames: Sequence[Frame], counts: tuple[int, ...], approximate: bool = False
 ) -> Iterator[str]:
     """Where a number of factors was set by a limit, and not by the user or the data."""
-    names = ("factors between visits", "factors between subjects") if frame.owners else ("factors",)
-    limits = zip(most_factors(spec, frame, approximate), room(frame), strict=True)
-    for name, wanted, count, (most, held) in zip(names, spec._wanted, counts, limits, strict=False):
+    names = ["factors between subjects", "factors between visits"] if counts[1:] else ["factors"]
+    limits = most_factors(spec, frames, approximate), room(frames)
+    for name, wanted, count, most, held in zip(names, spec._wanted, counts, *limits, strict=True):
         if not isinstance(wanted, str) and count < wanted:
             yield f"The data can hold at most {count} {name}, so {count} were fitted, not {wanted}."
         elif isinstance(wanted, str) and most <= count < held:
@@ -63,27 +67,9 @@ def notes_on_factors(
             )
 
 
-def pilot_counts(spec: Spec, frame: Frame, least: int = PILOT_FACTORS) -> tuple[int, ...]:
+def pilot_counts(
+    spec: Spec, frames: Sequence[Frame], least: int = PILOT_FACTORS
+) -> tuple[int, ...]:
     """For the paper's rule, which has one level: a round number of factors, within the ceiling."""
-    [most] = most_factors(spec, frame)
-    return (min(most, min((x for x in CEILINGS if x >= least), default=least)),)
-
-
-def size_for(frame: Frame, counts: tuple[int, ...], noise: tuple[bool, ...]) -> Size:
-    """The sweep of visits needs room for a factor at each level, even if it stays zero."""
-    if not frame.owners:
-        return Size(factors=counts[0], capacity=counts[0], noise=noise)
-    within, between = counts
-    return Size(
-        factors=within,
-        capacity=max(within, 1),
-        between=between,
-        between_capacity=max(between, 1),
-        noise=noise,
-    )
-
-
-def noise_on_offer(frame: Frame) -> tuple[bool, ...]:
-    """As `Size.noise` has it."""
-    parts = tuple(bool(part) for outcome in frame.outcomes for part in outcome.noise)
-    return parts if any(parts) else ()
+    [most] = most_factors(spec, frames)
+    return (min(most, min((ceiling for ceiling in CEILINGS if ceiling >= least), default=least)),)

@@ -1,5 +1,6 @@
 """How long a run is, and how many of its draws are kept."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from nemo_jax._chains.planning.traits import LARGE, is_plain, is_sparse, observa
 from nemo_jax._curves.frame import Frame
 from nemo_jax._spec import Settings, Spec
 from nemo_jax.gibbs import Problem
-from nemo_jax.gibbs._moves.marginal_trajectory.density import MANY_ROWS
+from nemo_jax.gibbs._kernels.marginal_hmc.kernel import MANY_ROWS
 
 DRAWS = 1000  # a default run thins its draws once it has twice as many a chain
 FIRST_DRAWS = 250  # a chain; they fix a 95% band
@@ -26,40 +27,40 @@ class Lengths(NamedTuple):
 
 def slots(problem: Problem) -> int:
     """Draws returned by one call of the program."""
-    numbers = problem.counted.size * (problem.factors + 1) + sum(
-        term.missing.size for term in problem.terms
-    )
+    numbers = problem.counted.size * (problem.factors + 1)
+    numbers += sum(covariate.missing.size for covariate in problem.varying)
     return int(np.clip(4e6 // numbers, 1, 100))
 
 
 def chunk_sweeps(problem: Problem) -> int:
     """Sweeps in one call: few enough for a live progress bar and a prompt Ctrl-C."""
-    return int(np.clip(4e6 // problem.rows.value.size, 1, 200))
+    rows = sum(outcome.rows.value.size for outcome in problem.outcomes)
+    return int(np.clip(4e6 // rows, 1, 200))
 
 
-def sweep_cost(spec: Spec, frame: Frame) -> int:
+def sweep_cost(spec: Spec, frames: Sequence[Frame]) -> int:
     """In Gaussian observations. A sweep costs more with other families and with terms."""
-    return observations(frame) * (5 if not is_plain(spec, frame) or spec.terms else 1)
+    return observations(frames) * (5 if not is_plain(spec, frames) or spec.terms else 1)
 
 
-def default_lengths(spec: Spec, settings: Settings, frame: Frame) -> Lengths:
+def default_lengths(spec: Spec, settings: Settings, frames: Sequence[Frame]) -> Lengths:
     """Warm-up is as long as the slowest tuning needs."""
     if settings.sampler == "paper" or not spec.prior.shared or spec.prior.selection == "bands":
         return Lengths(400, DRAWS)  # These mix slowly.
-    if not is_plain(spec, frame):  # The trajectory's curvature is an average over warm-up.
+    if not is_plain(spec, frames):  # The trajectory's curvature is an average over warm-up.
         return Lengths(300, FIRST_DRAWS)
-    if is_sparse(frame):  # A trajectory learns its mass and step, and sooner from many rows.
-        return Lengths(60 if observations(frame) > MANY_ROWS else 150, FIRST_DRAWS)
-    return Lengths(40 if sweep_cost(spec, frame) > LARGE else 100, FIRST_DRAWS)
+    if is_sparse(frames):  # A trajectory learns its mass and step, and sooner from many rows.
+        return Lengths(60 if observations(frames) > MANY_ROWS else 150, FIRST_DRAWS)
+    return Lengths(40 if sweep_cost(spec, frames) > LARGE else 100, FIRST_DRAWS)
 
 
-def most_sweeps(spec: Spec, settings: Settings, frame: Frame) -> int:
-    affordable = MOST_SWEEPS * LARGE / sweep_cost(spec, frame)
+def most_sweeps(spec: Spec, settings: Settings, frames: Sequence[Frame]) -> int:
+    affordable = MOST_SWEEPS * LARGE / sweep_cost(spec, frames)
     return settings.max_sweeps or int(np.clip(affordable, DRAWS, MOST_SWEEPS))
 
 
 def score_stride(settings: Settings, frame: Frame, factors: int) -> int:
     """Keep the scores of every so many draws; at least two a chain."""
     draws = settings.draws or DRAWS
-    stride = -(-settings.chains * draws * frame.subjects * factors // MOST_SCORES)
+    stride = -(-settings.chains * draws * frame.curves * factors // MOST_SCORES)
     return int(np.clip(stride, 1, draws // 2))

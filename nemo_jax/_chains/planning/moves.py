@@ -1,20 +1,17 @@
-"""Which moves a data set's sweep has."""
+"""Which of the costly kernels are worth their time on a data set."""
 
-from dataclasses import replace
-from typing import Any
-
-import jax
-import numpy as np
+from collections.abc import Sequence
 
 from nemo_jax._chains.devices import SUBJECT
 from nemo_jax._chains.planning.traits import LARGE, is_plain, is_sparse, observations
 from nemo_jax._chains.progress import Size
 from nemo_jax._curves.frame import Frame
-from nemo_jax._curves.prepare import Prepared, configure
+from nemo_jax._curves.prepare import Prepared, sharded, sized
 from nemo_jax._spec import Spec
 from nemo_jax.gibbs import Problem
+from nemo_jax.gibbs._schedule import scheduled
 
-MOST_GUIDE = 3 * 10**7  # numbers in a chain's guide; beyond, there are no trajectories
+MOST_CURVATURE = 3 * 10**7  # numbers in one chain's mass for `JointHMC`; beyond, it is left out
 
 
 def check_sampler(spec: Spec, sampler: str) -> None:
@@ -22,53 +19,39 @@ def check_sampler(spec: Spec, sampler: str) -> None:
         raise ValueError("sampler='paper' fits neither visit= nor several outcomes. Leave it out.")
 
 
-def uses_hamiltonian(spec: Spec, frame: Frame) -> bool:
-    """Whether Gibbs steps alone may crawl, and the data are small enough for the remedy to pay."""
-    if not spec.prior.shared or observations(frame) > 5 * LARGE:
-        return False
-    return is_sparse(frame) or not is_plain(spec, frame)
-
-
-def guide_size(frame: Frame, factors: int) -> int:
-    """Its square matrices count tenfold, since each sweep factorises one."""
-    whole = len(frame.grid) * (factors + 1)
-    return whole * (factors * frame.subjects + 10 * whole)
-
-
 def problem_for(spec: Spec, data: Prepared, sampler: str, shards: int, size: Size) -> Problem:
-    frame, problem = (
-        data.frame,
-        configure(data.problem, sampler=sampler, axis=SUBJECT if shards > 1 else None),
+    """With its factors, its noise and its schedule."""
+    problem = sharded(
+        sized(data.problem, size.factors, size.noise), SUBJECT if shards > 1 else None
     )
-    hamiltonian = sampler == "blocked" and uses_hamiltonian(spec, frame)
-    if is_plain(spec, frame) or frame.others:
-        hamiltonian &= size.capacity > 0
-    else:
-        hamiltonian &= guide_size(frame, size.capacity) <= MOST_GUIDE
-
-    def sized(number: int, own: Any) -> Problem:
-        uneven = own.uneven if size.noise else None
-        return replace(
-            own,
-            factors=size.capacity,
-            active=np.int32(size.factors),
-            between=own.between
-            and replace(own.between, factors=size.between_capacity, active=np.int32(size.between)),
-            hamiltonian=hamiltonian,
-            uneven=uneven and uneven._replace(parts=jax.tree.map(np.array, size.parts(number))),
-            collapsed=collapses(frame, size.capacity),
-        )
-
-    first, *others = (sized(*each) for each in enumerate(problem.outcomes))
-    return replace(first, others=tuple(others))
+    trajectory = uses_trajectory(spec, data.frames, size.factors[-1])
+    collapsed = collapses(data.frames, size.factors[-1])
+    return scheduled(problem, sampler, trajectory=trajectory, collapsed=collapsed)
 
 
-def collapses(frame: Frame, factors: int) -> bool:
+def uses_trajectory(spec: Spec, frames: Sequence[Frame], factors: int) -> bool:
+    """Whether Gibbs steps alone may crawl, and the data are small enough for the remedy to pay."""
+    if not spec.prior.shared or observations(frames) > 5 * LARGE:
+        return False
+    if is_plain(spec, frames):
+        return is_sparse(frames)
+    return len(frames) > 1 or curvature_size(frames[0], factors) <= MOST_CURVATURE
+
+
+def curvature_size(frame: Frame, factors: int) -> int:
+    """Its square matrices count tenfold, since each sweep factorises one."""
+    unknowns = len(frame.grid) * (factors + 1)
+    return unknowns * (factors * frame.curves + 10 * unknowns)
+
+
+def collapses(frames: Sequence[Frame], factors: int) -> bool:
     """Whether free effects are few enough to be drawn with the scores integrated out.
 
-    That costs the square of their number. It is worth more where subjects have few points.
-    Outcomes could not then be drawn side by side.
+    That costs the square of their number, and is worth more where subjects have few points. With
+    several outcomes it would be compiled anew for each.
     """
-    extra = (len(frame.covariates) * frame.free_effects + 1) ** 2 - 1
-    cheap = extra * len(frame.grid) ** 2 * factors < (2e5 if is_sparse(frame) else 2e4)
-    return cheap and not frame.others
+    if len(frames) > 1:
+        return False
+    [frame] = frames
+    functions = 1 + len(frame.covariates) if frame.free_effects else 1
+    return (functions**2 - 1) * len(frame.grid) ** 2 * factors < (2e5 if is_sparse(frames) else 2e4)

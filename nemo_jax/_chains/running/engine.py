@@ -34,8 +34,8 @@ def _take(tree: Any, index: Any) -> Any:
 def _span(first: int, size: int, chains: int) -> Any:
     """An index of `size` chains. Where they run out, copies of the last fill the call."""
     last = first + size
-    own = slice(first, last) if last <= chains else np.arange(first, last).clip(max=chains - 1)
-    return np.s_[:, own]
+    members = slice(first, last) if last <= chains else np.arange(first, last).clip(max=chains - 1)
+    return np.s_[:, members]
 
 
 class Remote(NDArrayOperatorsMixin):
@@ -46,7 +46,7 @@ class Remote(NDArrayOperatorsMixin):
 
     @cached_property
     def value(self) -> np.ndarray:
-        return np.concatenate([to_host(own)[self.row] for own in self.groups])[: self.chains]
+        return np.concatenate([to_host(group)[self.row] for group in self.groups])[: self.chains]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.value, dtype, copy=copy)
@@ -83,8 +83,8 @@ class Engine:
         """Do one task of each run."""
         alike = defaultdict(list)
         for run in runs:
-            now = run.progress  # a call's chains share their counts of sweeps
-            alike[signature(run.problem), run.task(), (now.sweeps, now.tuned)].append(run)
+            counts = run.progress.sweeps, run.progress.tuned  # which a call's chains share
+            alike[signature(run.problem), run.task(), counts].append(run)
         previous, self._resident = self._resident, {}
         flights = []
         for (_, task, _), members in alike.items():
@@ -108,14 +108,14 @@ class Engine:
         # processes, which must exchange their sums and their checkpoints in one order.
         if alone and self.placement.processes == 1 and sweeps < first.progress.remaining:
             following = self._follow(first, flight, first.task(after=sweeps))
-        states, draws = zip(*(each.result() for each in flight.results), strict=True)
+        states, draws = zip(*(future.result() for future in flight.results), strict=True)
         given, chains = [], first.settings.chains
         for row, run in enumerate(batch):
-            own = jax.tree.map(lambda *x, row=row: Remote(x, row, chains), *states)
+            remote = jax.tree.map(lambda *x, row=row: Remote(x, row, chains), *states)
             # A decision may read anything.
-            given.append(fetch(own) if sweeps == run.progress.remaining else own)
+            given.append(fetch(remote) if sweeps == run.progress.remaining else remote)
             drawn = jax.tree.map(
-                lambda *x, row=row: np.concatenate([each[row] for each in x])[:chains], *draws
+                lambda *x, row=row: np.concatenate([group[row] for group in x])[:chains], *draws
             )
             run.receive(task, given[-1], drawn)
         self._resident[tuple(map(id, given))] = given, following
@@ -150,8 +150,8 @@ class Engine:
             group = _span(first, together, seeds.shape[1])
             flight.seeds.append(to_devices(seeds[group], SEED_SPEC, target))
             flight.results.append(Future())
-            own = to_devices(_take(states, group), state_specs(states), target)
-            flight.results[-1].set_result((own, None))
+            uploaded = to_devices(_take(states, group), state_specs(states), target)
+            flight.results[-1].set_result((uploaded, None))
         return flight
 
     def _follow(self, run: Run, flight: Flight, task: Task) -> Flight:
@@ -169,7 +169,9 @@ class Engine:
             return states, jax.tree.map(lambda x: to_host(x)[:, :, :count], kept)
 
         groups = zip(flight.seeds, flight.results, strict=True)
-        return replace(flight, results=[self._submit(run, call, *own) for own in groups], task=task)
+        return replace(
+            flight, results=[self._submit(run, call, *group) for group in groups], task=task
+        )
 
 
 def _identity(batch: list[Run]) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
 """One data set's way from a start to a verdict, as a sequence of tasks for the programs."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._errors import SamplingError
 from nemo_jax._spec import Settings
 from nemo_jax.gibbs import Problem, State
+from nemo_jax.gibbs._model.noise import Parts
 
 _RUN_AGAIN = (
     "With fewer factors the chains settled in different modes, so they were run again with more."
@@ -41,8 +42,8 @@ class Run:
         self.spec, self.data, self.starter = starter.spec, starter.data, starter
         self.settings, self.judge, self.number = settings, judge, number
         self.error: Exception | None = None
-        self.lengths = lengths.default_lengths(self.spec, settings, self.data.frame)
-        self.progress = Progress(stage="choosing", factors=0, capacity=0, tune=0, thin=1, goal=0)
+        self.lengths = lengths.default_lengths(self.spec, settings, self.data.frames)
+        self.progress = Progress(stage="choosing", factors=(), noise=(), tune=0, thin=1, goal=0)
 
     @property
     def finished(self) -> bool:
@@ -59,153 +60,153 @@ class Run:
     @property
     def seeds(self) -> np.ndarray:
         """A key for each chain, different in each stage."""
-        now = self.progress
-        path = (self.number, sum(now.counts) + 1 if now.stage == "pilot" else 0)
+        progress = self.progress
+        path = (self.number, sum(progress.factors) + 1 if progress.stage == "pilot" else 0)
         sequence = np.random.SeedSequence(self.settings.seed, spawn_key=path)
-        return np.stack([own.generate_state(2) for own in sequence.spawn(self.settings.chains)])
+        return np.stack([child.generate_state(2) for child in sequence.spawn(self.settings.chains)])
 
     def begin(self, tick: Tick) -> None:
         """Give a stage its first states. `tick` is called after each step towards them."""
-        now = self.progress
+        progress = self.progress
         try:
-            if now.stage == "choosing":
+            if progress.stage == "choosing":
                 by_bands = self.spec.prior.selection == "bands" and "auto" in self.spec._wanted
-                counts = ceilings.pilot_counts(self.spec, self.data.frame) if by_bands else None
+                counts = ceilings.pilot_counts(self.spec, self.data.frames) if by_bands else None
                 fitted, size = self.starter.choose(counts, tick)
-                now = self._stage("pilot" if by_bands else "main", size.counts, size.noise)
+                progress = self._stage("pilot" if by_bands else "main", size.factors, size.noise)
             else:
-                fitted = self.starter.fit(now, tick)
-            states = self.starter.states(fitted, self._problem(now), self.seeds, tick)
+                fitted = self.starter.fit(progress, tick)
+            states = self.starter.states(fitted, self._problem(progress), self.seeds, tick)
         except SamplingError as error:
             self.error = error
         else:
-            self.progress = replace(now, states=states)
+            self.progress = replace(progress, states=states)
 
     def task(self, after: int = 0) -> Task:
         """The next one, or the one that follows so many more sweeps, before any decision."""
-        now, problem = self.progress, self.problem
+        progress, problem = self.progress, self.problem
         sweeps = lengths.chunk_sweeps(problem)
-        if now.sweeps + after < now.tune:
-            return Task((min(sweeps, now.tune - now.sweeps - after),), tune=True)
-        left = (now.remaining - after) // now.thin
-        return Task((now.thin,) * min(lengths.slots(problem), max(sweeps // now.thin, 1), left))
+        if progress.sweeps + after < progress.tune:
+            return Task((min(sweeps, progress.tune - progress.sweeps - after),), tune=True)
+        left = (progress.remaining - after) // progress.thin
+        return Task(
+            (progress.thin,) * min(lengths.slots(problem), max(sweeps // progress.thin, 1), left)
+        )
 
     def receive(self, task: Task, states: State, draws: Draw | None) -> None:
         # Only values common to all shards are checked, so that all processes agree.
-        common = [*states.outcomes, *states.between, *(z.model for z in states.imputed)]
-        if not all(
-            np.isfinite(own.functions).all() and np.isfinite(own.sigma).all() for own in common
-        ):
+        models = [states.position, *(imputed.model for imputed in states.position.imputed)]
+        common = [(x.functions, x.noise.sigma) for model in models for x in model.outcomes]
+        if not all(np.isfinite(array).all() for array in jax.tree.leaves(common)):
             self.error = SamplingError(
                 f"A chain met a value that is not finite by sweep {states.sweeps[0]}. Try "
                 "precision='float64', fewer factors, or a larger Prior(nugget=..., noise_rate=...)."
             )
             return
-        now = replace(self.progress, states=states)
+        progress = replace(self.progress, states=states)
         if draws is not None and not task.tune:
-            now = replace(now, chunks=(*now.chunks, self._trim(draws, len(task.counts))))
-        if not now.remaining:
-            now = self._select(now) if now.stage == "pilot" else self._decide(now)
-        self.progress = now
+            progress = replace(
+                progress, chunks=(*progress.chunks, self._trim(draws, len(task.counts)))
+            )
+        if not progress.remaining:
+            progress = (
+                self._select(progress) if progress.stage == "pilot" else self._decide(progress)
+            )
+        self.progress = progress
 
-    def _stage(self, stage: str, counts: tuple[int, ...], noise: tuple[bool, ...]) -> Progress:
-        settings, frame = self.settings, self.data.frame
-        most = max(lengths.most_sweeps(self.spec, settings, frame) // settings.thin, 4)
+    def _stage(
+        self, stage: str, counts: tuple[int, ...], noise: tuple[Parts[bool], ...]
+    ) -> Progress:
+        settings, frames = self.settings, self.data.frames
+        most = max(lengths.most_sweeps(self.spec, settings, frames) // settings.thin, 4)
         return Progress(
             stage=stage,
-            **asdict(ceilings.size_for(frame, counts, noise)),
+            factors=counts,
+            noise=noise,
             tune=self.lengths.tune if settings.tune is None else settings.tune,
             thin=settings.thin,
             goal=settings.draws or min(self.lengths.draws, most),
-            stride=lengths.score_stride(settings, frame, sum(counts)),
-            notes=tuple(ceilings.notes_on_factors(self.spec, frame, counts)),
+            stride=lengths.score_stride(settings, frames[0], sum(counts)),
+            notes=tuple(ceilings.notes_on_factors(self.spec, frames, counts)),
         )
 
     def _trim(self, draws: Draw, count: int) -> Draw:
-        """Drop unused slots and padding, and put subjects in the records' order."""
-        now, data = self.progress, self.data
-        shared = jax.tree.map(lambda x: x[:, :count].copy(), draws.shared)
-        if now.stage == "pilot":
-            return Draw(shared, (), (), ())
-        kept = slice(-now.drawn % now.stride, count, now.stride)
-        many = (
-            self.settings.chains * lengths.DRAWS * data.positions.size * now.used.size
-            > lengths.SINGLE_PRECISION_BEYOND
-        )
-        columns = (now.used, *(slice(None) for _ in data.problem.terms))
-        scores = (
-            own[:, kept][:, :, used][..., data.positions]
-            for own, used in zip(draws.scores, columns, strict=True)
-        )
-        scales = tuple(
-            own[:, kept][..., data.positions[: None if now.parts(i).by_subject else 0]]
-            for i, own in enumerate(draws.scales)
-        )
-        imputed = (
-            own[:, kept][..., term.missing].astype(
-                np.float32 if term.model.family.direct else np.int8
-            )
-            for own, term in zip(draws.imputed, data.problem.terms, strict=True)
-        )
-        return Draw(
-            shared,
-            tuple(own.astype(np.float32) if many else own for own in scores),
-            tuple(imputed),
-            scales,
-        )
+        """Drop unused slots and padding, and put curves in the records' order."""
+        progress, positions = self.progress, self.data.positions
+        shared, divergences = jax.tree.map(lambda x: x[:, :count].copy(), draws[:2])
+        if progress.stage == "pilot":
+            return Draw(shared, divergences)
+        kept = slice(-progress.drawn % progress.stride, count, progress.stride)
+        scores = [array[:, kept][..., positions] for array in draws.scores]
+        numbers = self.settings.chains * lengths.DRAWS * positions.size * sum(progress.factors)
+        if numbers > lengths.SINGLE_PRECISION_BEYOND:
+            scores = [array.astype(np.float32) for array in scores]
+        imputed = []
+        for cells, covariate in zip(draws.imputed, self.data.problem.varying, strict=True):
+            dtype = np.float32 if covariate.model.outcomes[0].family.direct else np.int8
+            imputed.append(cells[:, kept][..., covariate.missing].astype(dtype))
+        scales = [x[:, kept][..., positions] if x.size else x[:, kept] for x in draws.scales]
+        return Draw(shared, divergences, tuple(scores), tuple(imputed), tuple(scales))
 
-    def _select(self, now: Progress) -> Progress:
+    def _select(self, progress: Progress) -> Progress:
         """By the paper's rule. If it keeps every factor, the pilot is run again with more."""
-        spec, frame = self.spec, self.data.frame
-        loadings = np.concatenate(now.shared[0].functions)[:, : len(frame.grid), 1:]
-        count = selection.by_bands(loadings.astype(float), trapezoid(frame.points))
-        higher = ceilings.pilot_counts(spec, frame, 2 * count)
-        if count == now.factors and higher != now.counts:
-            return self._stage("pilot", higher, now.noise)
-        if spec.covariates and not frame.free_effects:  # The effects need a factor to act through.
+        spec, frames = self.spec, self.data.frames
+        loadings = np.concatenate(progress.shared[0].functions)[:, : len(frames[0].grid), 1:]
+        count = selection.by_bands(loadings.astype(float), trapezoid(frames[0].points))
+        higher = ceilings.pilot_counts(spec, frames, 2 * count)
+        if (count,) == progress.factors and higher != progress.factors:
+            return self._stage("pilot", higher, progress.noise)
+        if (
+            spec.covariates and not frames[0].free_effects
+        ):  # The effects need a factor to act through.
             count = max(count, 1)
-        return self._stage("main", (count,), now.noise)
+        return self._stage("main", (count,), progress.noise)
 
-    def _decide(self, now: Progress) -> Progress:
+    def _decide(self, progress: Progress) -> Progress:
         """Stop, start again with more factors, or go on a while, thinning beyond 2,000 draws."""
-        spec, settings, frame = self.spec, self.settings, self.data.frame
+        spec, settings, frames = self.spec, self.settings, self.data.frames
         if settings.draws is not None or settings.chains == 1:
-            return replace(now.merged(), stage="done")
-        left = lengths.most_sweeps(spec, settings, frame) - now.spent - sum(now.abandoned)
-        now, verdict = self._settled(now)
-        counts = stopping.one_more(spec, settings, frame, now.counts)
-        may_rise = counts != now.counts and len(now.abandoned) < stopping.RESTARTS
-        due = may_rise and stopping.PATIENCE <= now.spent < left
-        if due and stopping.are_apart(verdict, self._each_chain(now)):
-            return self._again(now, counts, left)
-        futile = settings.max_sweeps is None and stopping.is_futile(verdict, now, left)
-        if verdict.converged or futile or left < 2 * now.thin:
-            return replace(now.merged(), stage="done", verdict=verdict)
-        now = now.thinned() if now.drawn >= 2 * lengths.DRAWS else now
-        more = stopping.more_draws(now.drawn, verdict.shortfall)
-        return replace(now, goal=now.drawn + min(more, left // now.thin))
+            return replace(progress.merged(), stage="done")
+        left = (
+            lengths.most_sweeps(spec, settings, frames) - progress.spent - sum(progress.abandoned)
+        )
+        progress, verdict = self._settled(progress)
+        counts = stopping.one_more(spec, settings, frames, progress.factors)
+        may_rise = counts != progress.factors and len(progress.abandoned) < stopping.RESTARTS
+        due = may_rise and stopping.PATIENCE <= progress.spent < left
+        if due and stopping.are_apart(verdict, self._each_chain(progress)):
+            return self._again(progress, counts, left)
+        futile = settings.max_sweeps is None and stopping.is_futile(verdict, progress, left)
+        if verdict.converged or futile or left < 2 * progress.thin:
+            return replace(progress.merged(), stage="done", verdict=verdict)
+        progress = progress.thinned() if progress.drawn >= 2 * lengths.DRAWS else progress
+        more = stopping.more_draws(progress.drawn, verdict.shortfall)
+        return replace(progress, goal=progress.drawn + min(more, left // progress.thin))
 
-    def _again(self, now: Progress, counts: tuple[int, ...], left: int) -> Progress:
+    def _again(self, progress: Progress, counts: tuple[int, ...], left: int) -> Progress:
         """From new starts, so that the chains must still find one another."""
-        main = self._stage("main", counts, now.noise)
+        main = self._stage("main", counts, progress.noise)
         return replace(
             main,
             goal=min(main.goal, left // main.thin),
-            abandoned=(*now.abandoned, now.spent),
+            abandoned=(*progress.abandoned, progress.spent),
             notes=(*main.notes, _RUN_AGAIN),
         )
 
-    def _each_chain(self, now: Progress) -> Iterator[Verdict]:
-        shared = now.shared
+    def _each_chain(self, progress: Progress) -> Iterator[Verdict]:
+        shared = progress.shared
         for chain in range(self.settings.chains):
-            yield self.judge(jax.tree.map(itemgetter([chain]), shared), now)
+            yield self.judge(jax.tree.map(itemgetter([chain]), shared), progress)
 
-    def _settled(self, now: Progress) -> tuple[Progress, Verdict]:
+    def _settled(self, progress: Progress) -> tuple[Progress, Verdict]:
         """The draws and their verdict; or the later half's, if chains met only after warm-up."""
-        own = now.shared
-        verdict, half = self.judge(own, now), now.drawn // (2 * now.stride) * now.stride
-        if self.settings.tune is None and stopping.may_have_drifted(verdict, now.drawn - half):
-            later = self.judge(jax.tree.map(lambda x: x[:, half:], own), now)
+        shared = progress.shared
+        verdict, half = (
+            self.judge(shared, progress),
+            progress.drawn // (2 * progress.stride) * progress.stride,
+        )
+        if self.settings.tune is None and stopping.may_have_drifted(verdict, progress.drawn - half):
+            later = self.judge(jax.tree.map(lambda x: x[:, half:], shared), progress)
             if stopping.has_drifted(verdict, later):
-                return now.without(half), later
-        return now, verdict
+                return progress.without(half), later
+        return progress, verdict

@@ -1,6 +1,6 @@
 """What a run does after a failed verdict: draw more, drop early draws, add a factor or give up."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -27,25 +27,30 @@ def may_have_drifted(verdict: Verdict, kept: int) -> bool:
 
 
 def has_drifted(whole: Verdict, later: Verdict) -> bool:
-    """Half of a stationary run has twice the excess R-hat, so less than the whole is no chance."""
+    """In a stationary run, R-hat - 1 doubles when the draws are halved.
+
+    If it falls instead, the early draws were still drifting.
+    """
     return later.rhat - 1 < 0.7 * (whole.rhat - 1)
 
 
-def are_apart(whole: Verdict, each: Iterable[Verdict]) -> bool:
+def are_apart(whole: Verdict, by_chain: Iterable[Verdict]) -> bool:
     """Whether chains have settled in different modes.
 
     A typical one then has a larger ESS alone than all have together. Slow chains have a smaller.
     """
-    return whole.rhat > SEPARATE and np.median([own.ess for own in each]) > 2 * whole.ess
+    return whole.rhat > SEPARATE and np.median([alone.ess for alone in by_chain]) > 2 * whole.ess
 
 
-def is_futile(verdict: Verdict, now: Progress, left: int) -> bool:
+def is_futile(verdict: Verdict, progress: Progress, left: int) -> bool:
     """Whether at this rate all the sweeps that are left would not give half of the ESS needed."""
-    reachable = verdict.ess * (1 + left / (now.drawn * now.thin))
-    return now.spent >= LAST_PATIENCE and reachable < LEAST_ESS / 2
+    reachable = verdict.ess * (1 + left / (progress.drawn * progress.thin))
+    return progress.spent >= LAST_PATIENCE and reachable < LEAST_ESS / 2
 
 
-def one_more(spec: Spec, settings: Settings, frame: Frame, counts: tuple[int, ...]) -> tuple:
+def one_more(
+    spec: Spec, settings: Settings, frames: Sequence[Frame], counts: tuple[int, ...]
+) -> tuple:
     """Factors at each level for a further run, so that two rivals for the last place both get one.
 
     A number or a ceiling that the user gave stands, and so does a choice by the paper's rule.
@@ -54,5 +59,5 @@ def one_more(spec: Spec, settings: Settings, frame: Frame, counts: tuple[int, ..
         return counts
     return tuple(
         min(count + 1, held, spec.prior.max_factors or held) if wanted == "auto" else count
-        for wanted, count, held in zip(spec._wanted, counts, room(frame), strict=True)
+        for wanted, count, held in zip(spec._wanted, counts, room(frames), strict=True)
     )

@@ -8,18 +8,20 @@ import numpy as np
 
 from nemo_jax._approximate.data import first_curves
 from nemo_jax._approximate.draws import Sample
-from nemo_jax._approximate.estimate import Estimate
+from nemo_jax._approximate.estimate import Estimate, Smoothness
 from nemo_jax._approximate.fit import Approximation
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scatter import Scatter, deviations_given
 from nemo_jax._chains.starting.independent import slopes_of
 from nemo_jax._curves.frame import Gather
 from nemo_jax.gibbs import Problem, State
-from nemo_jax.gibbs._target.blank import blank
-from nemo_jax.gibbs._target.state import Imputed, NoiseState
+from nemo_jax.gibbs._model.position import Imputed, Parameters, Position
+from nemo_jax.gibbs._model.priors import ProcessPrior
+from nemo_jax.gibbs._state import blank, blank_position
 
-# The sds of the starts' log σ, log amplitudes and rungs: each above its usual posterior sd.
-SIGMA_SCATTER, AMPLITUDE_SCATTER, RUNG_SCATTER = 0.1, 0.3, 3.0
+# The sds of the starts' log σ, log amplitudes and places in the table of length scales. Each is
+# above the usual posterior sd.
+SIGMA_SCATTER, AMPLITUDE_SCATTER, LENGTH_SCATTER = 0.1, 0.3, 3.0
 
 
 class Source:
@@ -33,38 +35,32 @@ class Source:
 
 
 class Point(NamedTuple):
-    """Of the response's model or of a covariate's. The lists run over shards."""
+    """Of the outcomes' model or of a covariate's. The lists run over shards."""
 
     estimate: Estimate
     functions: np.ndarray
     shards: list[Estimate]
-    deviations: list[np.ndarray]
+    deviations: list[np.ndarray]  # (factor, curve), of all levels
     all_shards: int  # The lists leave out the last, if those have no subjects.
 
 
 def first_state(source: Source, problem: Problem, seed: np.ndarray) -> State:
     # The subjects' numbers have a stream of their own, since processes need different amounts.
     common, local = np.random.default_rng(seed).spawn(2)
-    response, *covariates = (_point(source, i, common, local) for i in range(len(source.scatters)))
-    first, *others = (
-        _outcome(response, number, outcome, common)
-        for number, outcome in enumerate(problem.outcomes)
-    )
-    imputed = []
-    for number, (point, term) in enumerate(zip(covariates, problem.terms, strict=True)):
-        model, pieces = _outcome(point, 0, term.model, common), []
+    outcomes, *covariates = (_point(source, i, common, local) for i in range(len(source.scatters)))
+    position, imputed = _position(outcomes, problem, common), []
+    for number, (point, covariate) in enumerate(zip(covariates, problem.varying, strict=True)):
+        model, pieces = _position(point, covariate.model, common), []
+        sigma = np.atleast_1d(model.outcomes[0].noise.sigma)
         for shard, deviations in zip(source.shards, point.deviations, strict=True):
             drawn = Sample(point.functions[None], deviations[None])
-            sigma = np.atleast_1d(model.sigma)
             pieces.append(shard.covariates[number].impute(local, drawn, np.zeros(1, int), sigma)[0])
-        values: Any = np.array(term.model.rows.value)
-        values[term.missing] = np.concatenate(pieces)
+        values: Any = np.array(covariate.model.outcomes[0].rows.value)
+        values[covariate.missing] = np.concatenate(pieces)
         imputed.append(Imputed(values, model))
-    state = first._replace(imputed=tuple(imputed), others=tuple(others))
-    arrays = jax.tree.map(np.asarray, state)
-    return jax.tree.map(
-        lambda x: x.astype(np.int32 if x.dtype.kind == "i" else problem.dtype), arrays
-    )
+    empty = blank(problem)
+    state = empty._replace(position=position._replace(imputed=tuple(imputed)))
+    return jax.tree.map(lambda array, like: np.asarray(array, like.dtype), state, empty)
 
 
 def _point(
@@ -74,90 +70,98 @@ def _point(
     estimate, functions = source.scatters[model].estimate, source.scatters[model].functions(common)
     shards = [shard.estimates[model] for shard in source.shards]
     deviations = [deviations_given(shard, functions, local) for shard in shards]
-    centred = estimate.between if estimate.data.nested else estimate.factors
-    by_subject = np.hstack(
-        [_of_subjects(*pair)[:centred] for pair in zip(shards, deviations, strict=True)]
-    )
+    by_subject = np.hstack([levels[0] for levels in map(_by_level, shards, deviations)])
     *sums, subjects = np.sum(source.gather(np.append(by_subject.sum(1), by_subject.shape[1])), 0)
     centre = np.array(sums) / subjects
     for piece in deviations:
-        piece[:centred] -= centre[:, None]
-    functions[:, 0] += functions[:, estimate.fixed :][:, :centred] @ centre
+        piece[: centre.size] -= centre[:, None]
+    functions[:, 0] += functions[:, estimate.fixed :][:, : centre.size] @ centre
     return Point(estimate, functions, shards, deviations, source.count)
 
 
-def _of_subjects(shard: Estimate, deviations: np.ndarray) -> np.ndarray:
-    """Those of each subject's first curve."""
-    return deviations[:, first_curves(shard.data.owner)]
-
-
-def _outcome(point: Point, number: int, problem: Problem, rng: np.random.Generator) -> State:
-    estimate, count = point.estimate, point.estimate.between
-    rows, size = estimate.data.point_slices[number], estimate.data.outcomes[number].grid
-    functions: Any = point.functions[rows]
-    on_grid, coefficients = functions[:size], functions[size:]
-    upper, lower = estimate.levels
-    mean, of_subjects, of_curves = estimate.smoothness[number]
-    state = _with_noise(blank(problem), point, number, rng)
-    state = state._replace(coefficients=coefficients[:, 0])
-    if problem.free_effects:
-        state = state._replace(effects=_padded(on_grid[:, 1 : estimate.fixed], state.effects))
-    elif estimate.factors:
-        state = state._replace(slopes=slopes_of(estimate, point.functions[None])[0])
-    functions = np.hstack([on_grid[:, :1], on_grid[:, lower]])
-    deviations = [piece[count:] for piece in point.deviations]
-    state = _with_level(state, functions, deviations, point.all_shards)
-    state = _with_smoothness(state, problem, (mean, of_curves), state.sigma, rng)
-    if problem.between is None:
-        return state
-    functions = np.hstack([np.zeros((size, 1)), on_grid[:, upper]])
-    deviations = [
-        _of_subjects(shard, piece[:count])
-        for shard, piece in zip(point.shards, point.deviations, strict=True)
+def _by_level(shard: Estimate, deviations: np.ndarray) -> list[np.ndarray]:
+    """The (factor, unit) deviations of each level."""
+    if not shard.data.nested:
+        return [deviations]
+    return [
+        deviations[: shard.between, first_curves(shard.data.owner)],
+        deviations[shard.between :],
     ]
-    level = _with_level(state.between[0], functions, deviations, point.all_shards)
-    level = _with_smoothness(level, problem, (mean, of_subjects), state.sigma, rng)
-    return state._replace(between=(level,))
 
 
-def _with_level(state: State, functions: Any, deviations: list[np.ndarray], shards: int) -> State:
-    return state._replace(
-        functions=_padded(functions, state.functions),
-        deviations=_side_by_side(deviations, state.deviations, shards),
+def _position(point: Point, problem: Problem, rng: np.random.Generator) -> Position:
+    position = blank_position(problem)
+    by_shard = map(_by_level, point.shards, point.deviations)
+    for level, pieces in enumerate(zip(*by_shard, strict=True)):
+        deviations = _side_by_side(pieces, position.levels[level].deviations, point.all_shards)
+        position = position.with_scores(level, deviations=deviations)
+    if problem.factors and not problem.free_effects and len(problem.covariates):
+        position = position.with_scores(
+            0, slopes=slopes_of(point.estimate, point.functions[None])[0]
+        )
+    outcomes = (_parameters(point, problem, i, x, rng) for i, x in enumerate(position.outcomes))
+    return position._replace(outcomes=tuple(outcomes))
+
+
+def _parameters(
+    point: Point, problem: Problem, number: int, empty: Parameters, rng: np.random.Generator
+) -> Parameters:
+    estimate, prior = point.estimate, problem.outcomes[number].prior
+    functions: Any = point.functions[estimate.data.point_slices[number]]
+    size = estimate.data.outcomes[number].grid
+    on_grid, of_terms = functions[:size], functions[size:]
+    effects = on_grid[:, 1 : estimate.fixed if problem.free_effects else 1]
+    parameters = _with_noise(empty, point, number, rng)
+
+    mean, *levels = estimate.smoothness[number]
+    sigma, counts = parameters.noise.sigma, [1, *estimate.counts]
+    scattered = [_scatter(mean, prior.mean, sigma, rng)]
+    scattered += [_scatter(smoothness, prior.loadings, sigma, rng) for smoothness in levels]
+    length_index, amplitude = np.repeat(scattered, counts, 0).T
+    return parameters._replace(
+        functions=_padded(np.delete(on_grid, np.s_[1 : estimate.fixed], 1), empty.functions),
+        length_index=length_index,
+        amplitude=amplitude,
+        effects=_padded(effects, empty.effects),
+        coefficients=of_terms[:, 0],
     )
 
 
-def _with_smoothness(
-    state: State, problem: Problem, smoothness: Sequence, sigma: Any, rng: np.random.Generator
-) -> State:
-    """`smoothness` is the mean's, and then that of all the level's loadings."""
-    prior: Any = problem.prior
-    rung, amplitude = np.transpose(smoothness)
-    rung = rung + np.round(rng.normal(0, RUNG_SCATTER, 2)) * prior.learn_length
-    # The fit may shrink a weak function to nothing, and a tiny amplitude would keep it there.
-    scattered = np.maximum(amplitude, sigma) * np.exp(rng.normal(0, AMPLITUDE_SCATTER, 2))
-    amplitude = np.where(prior.learn_amplitude, scattered, amplitude)
-    rung = rung.clip(0, prior.ladder.log_mass.shape[1] - 1).astype(int)
-    kind = np.minimum(np.arange(state.rung.size), 1)
-    return state._replace(rung=rung[kind], amplitude=amplitude[kind])
+def _scatter(
+    fitted: Smoothness, process: ProcessPrior, sigma: Any, rng: np.random.Generator
+) -> Smoothness:
+    index, amplitude = fitted
+    if process.learn_length:
+        index = np.clip(index + round(rng.normal(0, LENGTH_SCATTER)), 0, process.log_mass.size - 1)
+    if process.learn_amplitude:
+        # The fit may shrink a weak function to nothing, and a tiny amplitude would keep it there.
+        amplitude = max(amplitude, sigma) * np.exp(rng.normal(0, AMPLITUDE_SCATTER))
+    return Smoothness(index, amplitude)
 
 
-def _with_noise(state: State, point: Point, number: int, rng: np.random.Generator) -> State:
+def _with_noise(
+    empty: Parameters, point: Point, number: int, rng: np.random.Generator
+) -> Parameters:
     """Or, for a family with a link, with its parameters."""
     drawn: dict[str, Any] = {
         name: values[0] for name, values in point.estimate.sites[number].draw(rng, 1).items()
     }
     if "nuisance" in drawn:
-        return state._replace(nuisance=drawn["nuisance"])
-    sigma, noise = drawn.pop("sigma") * np.exp(rng.normal(0, SIGMA_SCATTER)), state.noise
-    if noise.rows.size:
+        return empty._replace(nuisance=drawn["nuisance"])
+    noise = empty.noise._replace(sigma=drawn.pop("sigma") * np.exp(rng.normal(0, SIGMA_SCATTER)))
+    if noise.row_precisions.size:
         sites = [shard.sites[number] for shard in point.shards]
         subjects, rows = zip(
             *(x.precisions() for x in sites if isinstance(x, NoiseSites)), strict=True
         )
-        drawn["subjects"] = _side_by_side(subjects, noise.subjects, point.all_shards, fill=1)
-        drawn["rows"] = _side_by_side(rows, noise.rows, point.all_shards, fill=1)
-    return state._replace(sigma=sigma, noise=NoiseState(**noise._asdict() | drawn))
+        noise = noise._replace(
+            subject_precisions=_side_by_side(
+                subjects, noise.subject_precisions, point.all_shards, 1
+            ),
+            row_precisions=_side_by_side(rows, noise.row_precisions, point.all_shards, 1),
+            **drawn,
+        )
+    return empty._replace(noise=noise)
 
 
 def _padded(array: np.ndarray, like: Any, fill: float = 0) -> Any:

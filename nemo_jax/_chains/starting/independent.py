@@ -22,39 +22,37 @@ from nemo_jax._spec import Spec
 FIRST_FACTORS = 12  # Most data need fewer, and the cost of a step grows as their square.
 
 
-def request(spec: Spec, frame: Frame, most: tuple[int, ...], given: bool = False) -> Request:
+def request(
+    spec: Spec, frames: Sequence[Frame], most: tuple[int, ...], given: bool = False
+) -> Request:
     """To choose whatever is "auto", with at most so many factors; if `given`, exactly so many."""
     levels = list(zip(most if given else spec._wanted, most, strict=True))
     least = [0 if wanted == "auto" else count for wanted, count in levels]
-    if spec.covariates and not frame.free_effects:  # The effects need a factor to act through.
-        least[0] = min(max(least[0], 1), most[0])
+    if spec.covariates and not frames[0].free_effects:  # The effects need a factor to act through.
+        least[-1] = min(max(least[-1], 1), most[-1])
     first = [
         min(count, FIRST_FACTORS) if wanted == "auto" and not spec.prior.max_factors else count
         for wanted, count in levels
     ]
-    noise = [outcome.noise for outcome in frame.outcomes]
+    noise = [frame.noise for frame in frames]
     return Request(_by_level(first), _by_level(least), _by_level(most), noise)
 
 
-def request_for(frame: Frame, size: Size) -> Request:
+def request_for(size: Size) -> Request:
     """To choose nothing but the smoothness."""
-    counts = size.between, size.factors
-    return Request(counts, counts, counts, [size.parts(i) for i in range(len(frame.outcomes))])
+    counts = _by_level(size.factors)
+    return Request(counts, counts, counts, size.noise)
 
 
 def _by_level(counts: Sequence[int]) -> Counts:
-    return counts[1] if counts[1:] else 0, counts[0]
+    """Without visits, the approximate fit has an outer level with no factors."""
+    return counts[0] if counts[1:] else 0, counts[-1]
 
 
 def size_of(approximation: Approximation) -> Size:
-    between, factors = approximation.estimate.counts
-    return Size(
-        factors=factors,
-        capacity=factors,
-        between=between,
-        between_capacity=between,
-        noise=approximation.noise,
-    )
+    counts = approximation.estimate.counts
+    factors = counts if approximation.estimate.data.nested else counts[1:]
+    return Size(factors=factors, noise=approximation.noise)
 
 
 def draw(
@@ -68,7 +66,7 @@ def draw(
     """`shape` is (chain, draw). Every `stride`th draw has scores, in the records' order."""
     estimate, count = approximation.estimate, shape[0] * shape[1]
     scored = np.arange(count).reshape(shape)[:, ::stride].ravel()
-    positions = np.argsort(block.subjects)
+    positions = np.argsort(block.curves)
     many = scored.size * positions.size * estimate.factors > lengths.SINGLE_PRECISION_BEYOND
     dtype = np.float32 if many else np.float64
     lists: tuple[list[Any], ...] = [], [], [], []
@@ -81,16 +79,19 @@ def draw(
         if model is not estimate:
             covariate = approximation.covariates[len(imputed)]
             imputed.append(covariate.impute(rng, drawn, scored, np.asarray(outcomes[0].sigma)))
-        for row, own in zip(drawn.deviations, slopes[scored], strict=True):
-            row[...] = (row + own @ model.data.design[:, 1:].T if own.size else row)[:, positions]
+        for row, theta in zip(drawn.deviations, slopes[scored], strict=True):
+            row[...] = (row + theta @ model.data.design[:, 1:].T if theta.size else row)[
+                :, positions
+            ]
         scores.append(drawn.deviations)
-    for sites, own in zip(estimate.sites, shared, strict=False):
+    for sites, outcome in zip(estimate.sites, shared, strict=False):
         if isinstance(sites, NoiseSites) and sites.parts.by_subject:
-            by_subject = sites.draw_scales(rng, np.asarray(own.sigma)[scored]).astype(dtype)
+            by_subject = sites.draw_scales(rng, np.asarray(outcome.sigma)[scored]).astype(dtype)
             scales.append(by_subject[:, estimate.data.owner[positions]])
         else:
             scales.append(np.zeros((scored.size, 0)))
-    whole = Draw(tuple(shared), tuple(scores), tuple(imputed), tuple(scales))
+    no_divergences: Any = np.zeros(count)
+    whole = Draw(tuple(shared), no_divergences, tuple(scores), tuple(imputed), tuple(scales))
     return jax.tree.map(lambda x: x.reshape(shape[0], len(x) // shape[0], *x.shape[1:]), whole)
 
 
@@ -115,15 +116,13 @@ def _shared(
     functions = drawn.functions[:, estimate.data.point_slices[number]]
     on_grid = functions[:, : outcome.grid]
     counts = [1, *(level.stop - level.start for level in estimate.levels)]
-    rung, amplitude = (
-        np.repeat(each, counts) for each in zip(*estimate.smoothness[number], strict=True)
-    )
+    length_index, amplitude = np.repeat(estimate.smoothness[number], counts, 0).T
     effects = on_grid[..., 1:fixed] - on_grid[..., fixed:] @ slopes
     fields: dict[str, Any] = {
         "functions": np.delete(on_grid, np.s_[1:fixed], -1),
         "slopes": slopes,
         "coefficients": functions[:, outcome.grid :, 0],
-        "rung": np.tile(rung, (count, 1)),
+        "length_index": np.tile(length_index.astype(int), (count, 1)),
         "amplitude": np.tile(amplitude, (count, 1)),
         "effects": effects if estimate.data.free_effects else effects[..., :0],
         "sigma": np.ones(count),

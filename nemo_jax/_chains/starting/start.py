@@ -15,44 +15,44 @@ from nemo_jax._chains.starting import independent
 from nemo_jax._chains.starting.first_state import Source, first_state
 from nemo_jax._curves.frame import Gather, alone
 from nemo_jax._curves.pool import pooled
-from nemo_jax._curves.prepare import Prepared, configure
+from nemo_jax._curves.prepare import Prepared, sharded
 from nemo_jax._curves.problem import split
 from nemo_jax._errors import SamplingError
 from nemo_jax._spec import Spec
 from nemo_jax._table import Records
 from nemo_jax.gibbs import Problem, State
-from nemo_jax.gibbs._target.layout import Local, state_layout
+from nemo_jax.gibbs._layout import Local, state_layout
 
 
 @dataclass(frozen=True)
 class Starter:
     spec: Spec
-    records: Records
+    records: tuple[Records, ...]
     data: Prepared
     shards: int  # of this process
     gather: Gather
 
     def choose(self, counts: tuple[int, ...] | None, tick: Tick) -> tuple[Approximation, Size]:
         """The fit that chooses what is "auto", and its choice. `counts` overrule the factors."""
-        spec, frame = self.spec, self.data.frame
-        most = counts or ceilings.most_factors(spec, frame)
-        fitted = self._fit(independent.request(spec, frame, most, given=bool(counts)), tick)
+        spec, frames = self.spec, self.data.frames
+        most = counts or ceilings.most_factors(spec, frames)
+        fitted = self._fit(independent.request(spec, frames, most, given=bool(counts)), tick)
         size = independent.size_of(fitted)
-        chosen = self.gather(np.array([size.factors, size.between, *size.noise]))
+        chosen = self.gather(np.r_[size.factors, np.ravel(size.noise)])
         if any(not np.array_equal(other, chosen[0]) for other in chosen):
             raise SamplingError(
                 "Round-off on unlike machines made the processes choose different models. Give "
                 "Model(factors=..., noise=...) outright."
             )
-        return fitted, ceilings.size_for(frame, (size.factors, size.between), size.noise)
+        return fitted, size
 
     def fit(self, size: Size, tick: Tick) -> Approximation:
         """The fit of a model that has been chosen."""
-        return self._fit(independent.request_for(self.data.frame, size), tick)
+        return self._fit(independent.request_for(size), tick)
 
     def _fit(self, request: Request, tick: Tick) -> Approximation:
         """Of all subjects together, so that the way in which they are sharded changes nothing."""
-        given = self.spec, self.records, self.data.frame
+        given = self.spec, self.records, self.data.frames
         block = split(*given)[0] if self.gather is alone else pooled(*given, self.gather)
         return fit(block.problem, request, tick)
 
@@ -62,12 +62,12 @@ class Starter:
         """A (chain, ...) state of NumPy arrays, for a problem of the fit's size."""
         shards = [fitted]
         if self.shards > 1 or self.gather is not alone:
-            blocks = split(self.spec, self.records, self.data.frame, self.shards)
+            blocks = split(self.spec, self.records, self.data.frames, self.shards)
             shards = [
-                for_subjects(fitted, block.problem, tick) for block in blocks if block.subjects.size
+                for_subjects(fitted, block.problem, tick) for block in blocks if block.curves.size
             ]
         source, chains = Source(fitted, shards, self.shards, self.gather), []
-        unsharded = configure(problem, axis=None)
+        unsharded = sharded(problem, None)
         for seed in seeds:
             chains.append(first_state(source, unsharded, seed))
             tick()

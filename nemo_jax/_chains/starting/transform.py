@@ -35,11 +35,13 @@ class _Trial(NamedTuple):
         return gains.sum() > LEAST_ERRORS * np.sqrt(gains.size * gains.var())
 
 
-def measured(spec: Spec, records: Records, gather: Gather = alone, paper: bool = False) -> Frame:
-    """The frame of a data set, with each outcome's transform chosen if it is "auto"."""
+def measured(
+    spec: Spec, records: tuple[Records, ...], gather: Gather = alone, paper: bool = False
+) -> tuple[Frame, ...]:
+    """Each outcome's frame, with its transform chosen if that is "auto"."""
     transforms = [
         _choose(outcome, values, gather) if outcome.transform == "auto" else outcome.transform
-        for outcome, values in zip(spec._outcomes, records.outcomes, strict=True)
+        for outcome, values in zip(spec._outcomes, records, strict=True)
     ]
     return measure(spec, records, gather, paper=paper, transforms=transforms)
 
@@ -54,13 +56,15 @@ def _choose(spec: Spec, records: Records, gather: Gather) -> str | None:
     ]
     if not possible:
         return None
-    frames = {name: measure(spec, records, gather, transforms=[name]) for name in (None, *possible)}
+    frames = {
+        name: measure(spec, [records], gather, transforms=[name])[0] for name in (None, *possible)
+    }
     share = max(
         MOST_ROWS / frames[None].observations,
-        LEAST_SUBJECTS / (frames[None].owners or frames[None].subjects),
+        LEAST_SUBJECTS / frames[None].subjects,
     )
-    sample, owner = pooled_records(spec, records, share, gather)
-    trials = {name: _try(spec, sample, owner, frame) for name, frame in frames.items()}
+    [sample], subject = pooled_records(spec, [records], share, gather)
+    trials = {name: _try(spec, sample, subject, frame) for name, frame in frames.items()}
     # All processes follow the first, whose round-off may differ from theirs.
     return list(trials)[gather(np.array([list(trials).index(_winner(trials))]))[0][0]]
 
@@ -78,14 +82,14 @@ def _winner(trials: dict[str | None, _Trial]) -> str | None:
     return min(good, key=lambda name: (good[name].size, -good[name].scores.sum()))
 
 
-def _try(spec: Spec, records: Records, owner: np.ndarray, frame: Frame) -> _Trial:
+def _try(spec: Spec, records: Records, subject: np.ndarray, frame: Frame) -> _Trial:
     frame = replace(frame, noise=frame.noise._replace(serial=False))  # Rows must stay as they are.
-    [block] = split(spec, records, frame, owner=owner)
-    request = independent.request(spec, frame, ceilings.most_factors(spec, frame))
+    [block] = split(spec, [records], [frame], subject=subject)
+    request = independent.request(spec, [frame], ceilings.most_factors(spec, [frame]))
     estimate = fit(block.problem, request, lambda: None).estimate
     [sites], [moments], transform = estimate.sites, expect(estimate)[1], frame.transformation
     assert isinstance(sites, NoiseSites)
-    rows: Any = block.problem.rows
+    rows: Any = block.problem.outcomes[0].rows
     (centre, spread), shift = frame.value, tied_part(frame, rows)
     value = transform.back(centre + spread * (rows.value + shift))
     # A zero has no density on the root's scale, so all scales score it as below the next value.
@@ -95,5 +99,5 @@ def _try(spec: Spec, records: Records, owner: np.ndarray, frame: Frame) -> _Tria
     standard = (transform.forward(value) - centre) / spread - shift
     scores = sites.log_predictive(moments, standard, side)
     scores += np.where(side == 0, transform.log_slope(value) - np.log(spread), 0)
-    by_subject = np.bincount(owner[block.subjects[rows.subject]], scores, owner.max() + 1)
+    by_subject = np.bincount(subject[block.curves[rows.curve]], scores, subject.max() + 1)
     return _Trial(by_subject, estimate.factors + sum(sites.parts), sites.follows_level)

@@ -18,12 +18,13 @@ from nemo_jax._chains.devices import Placement
 from nemo_jax._chains.draws import Draw
 from nemo_jax._chains.progress import Progress
 from nemo_jax._chains.running.run import Run
-from nemo_jax._chains.storing import file_format
+from nemo_jax._chains.storing import file_format, migrations
 from nemo_jax._chains.storing.file_format import Saved, describe, fields_of
 from nemo_jax._chains.verdict import Verdict
 from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.padding import resize
+from nemo_jax._curves.prepare import sharded
 from nemo_jax._errors import DataError
 from nemo_jax._files import atomically, writable_folder
 from nemo_jax._spec import Settings, Spec
@@ -46,17 +47,18 @@ class Checkpoint:
         self,
         spec: Spec,
         settings: Settings,
-        records: Records,
+        records: tuple[Records, ...],
         seeded: bool,
-        begin: Callable[[Frame | None], Run],
+        begin: Callable[[tuple[Frame, ...] | None], Run],
     ) -> Run:
         """A run from where the newest whole generation left it. An unseeded one takes its seed.
 
-        It keeps the frame that it had, whatever this release would choose.
+        It keeps the frames that it had, whatever this release would choose.
         """
         self.identity = _identity(spec, settings, records)
-        own = np.array([int(path.stem.removeprefix(self.prefix)) for path in self._files()] or [0])
-        common = set.intersection(*(set(each.tolist()) for each in self.gather(own))) - {0}
+        here = [int(path.stem.removeprefix(self.prefix)) for path in self._files()]
+        by_process = self.gather(np.array(here or [0]))
+        common = set.intersection(*(set(numbers.tolist()) for numbers in by_process)) - {0}
         if not common:
             return begin(None)
         self.generation = max(common)
@@ -69,17 +71,17 @@ class Checkpoint:
             raise DataError(f"The checkpoint {path} is damaged. Remove it to go on.") from None
         with file_format.understanding(path):
             saved = Saved(meta, arrays)
-            file_format.upgrade(saved, file_format.readable(meta["version"], path))
+            migrations.upgrade(saved, file_format.readable(meta["version"], path))
             if meta["identity"] != self.identity or (seeded and meta["seed"] != settings.seed):
                 raise DataError(
                     f"The checkpoint in {self.folder} is from a run with other data or settings. "
                     "Repeat that run's call to resume it, or use another folder."
                 )
-            if meta["frame"] is None:
-                frame = measure(spec, records, self.gather, paper=True, choose=False)
+            if meta["frames"] is None:
+                frames = measure(spec, records, self.gather, paper=True, choose=False)
             else:
-                frame = file_format.frame_from(meta["frame"])
-            return self._restore(begin(frame), saved)
+                frames = file_format.frames_from(meta["frames"])
+            return self._restore(begin(frames), saved)
 
     def _restore(self, run: Run, saved: Saved) -> Run:
         meta = saved.description
@@ -92,11 +94,13 @@ class Checkpoint:
             "chunks": saved.get("draws", tuple[Draw, ...]),
             "verdict": plain["verdict"] and Verdict(**fields_of(Verdict, plain["verdict"])),
             "notes": tuple(plain["notes"]),
-            **{name: tuple(plain.get(name, ())) for name in ("noise", "abandoned")},
+            "abandoned": tuple(plain.get("abandoned", ())),
         }
         run.progress = Progress(**plain | restored)
         if run.progress.states is not None:
-            run.progress = replace(run.progress, states=resize(run.progress.states, run.problem))
+            run.progress = replace(
+                run.progress, states=resize(run.progress.states, sharded(run.problem, None))
+            )
         return run
 
     def offer(self, run: Run) -> None:
@@ -106,19 +110,19 @@ class Checkpoint:
             self.write(run)
 
     def write(self, run: Run) -> None:
-        began, now = time.monotonic(), run.progress.merged()
+        began, progress = time.monotonic(), run.progress.merged()
         meta = {
             "version": file_format.FORMAT,
             "identity": self.identity,
             "seed": run.settings.seed,
-            "frame": file_format.describe_frame(run.data.frame),
-            "progress": describe(now) | {"verdict": now.verdict and describe(now.verdict)},
+            "frames": list(map(describe, run.data.frames)),
+            "progress": describe(progress)
+            | {"verdict": progress.verdict and describe(progress.verdict)},
         }
         saved = Saved(meta, {})
-        saved.put("draws", now.chunks)
-        saved.put("state", jax.tree.map(np.asarray, now.states or ()))
-        meta, arrays = saved.to_store()
-        contents: dict[str, Any] = arrays | {"meta": np.array(json.dumps(meta))}
+        saved.put("draws", progress.chunks)
+        saved.put("state", jax.tree.map(np.asarray, progress.states or ()))
+        contents: dict[str, Any] = saved.arrays | {"meta": np.array(json.dumps(meta))}
         # No process moves on to the next generation until all of them have this one.
         written = np.array([self._store(contents, self.generation + 1)], int)
         if np.all(self.gather(written)):
@@ -158,16 +162,22 @@ class Checkpoint:
         ]
 
 
-def _identity(spec: Spec, settings: Settings, records: Records) -> str:
+def _identity(spec: Spec, settings: Settings, records: tuple[Records, ...]) -> str:
     """A digest of the options but the seed, and of the data before any arithmetic on them."""
     ignored = {"seed", "chain_method"}
-    options = [_chosen(spec), {k: own for k, own in _chosen(settings).items() if k not in ignored}]
+    options = [
+        _chosen(spec),
+        {k: value for k, value in _chosen(settings).items() if k not in ignored},
+    ]
     options[0]["prior"].pop("paper_model", None)  # `Prior.paper()` set none in format 1
     digest = hashlib.sha256(json.dumps(options, default=str, sort_keys=True).encode())
-    rows = np.stack([records.subject, records.time, records.value, *records.varying.values()])
-    sides = [each.censored for each in records.outcomes if each.censored is not None]
-    rows = np.vstack([rows, *(each.value for each in records.others), *sides])
-    for numbers in (rows[:, np.lexsort(rows)], records.covariates):
+    first, values = records[0], [outcome.value for outcome in records]
+    sides = [outcome.censored for outcome in records if outcome.censored is not None]
+    # Saved checkpoints hold this digest, so the order of the columns must stay.
+    rows = np.stack(
+        [first.subject, first.time, values[0], *first.varying.values(), *values[1:], *sides]
+    )
+    for numbers in (rows[:, np.lexsort(rows)], first.covariates):
         digest.update(np.nan_to_num(numbers, nan=np.inf).astype("<f8").tobytes())
     return digest.hexdigest()
 
@@ -175,8 +185,8 @@ def _identity(spec: Spec, settings: Settings, records: Records) -> str:
 def _chosen(option: Any) -> Any:
     """Without the fields left at their defaults, so that a release may add one."""
     if isinstance(option, tuple):
-        return [{type(own).__name__: _chosen(own)} if is_dataclass(own) else own for own in option]
+        return [{type(x).__name__: _chosen(x)} if is_dataclass(x) else x for x in option]
     if not is_dataclass(option):
         return option
-    values = ((each, getattr(option, each.name)) for each in fields(option))
-    return {each.name: _chosen(own) for each, own in values if own != each.default}
+    values = ((field, getattr(option, field.name)) for field in fields(option))
+    return {field.name: _chosen(value) for field, value in values if value != field.default}

@@ -23,7 +23,7 @@ MOST_CURVES, MOST_STRIPS, MOST_POINTS, BINS = 500, 100, 60_000, 20
 def data(view: View, canvas: Canvas) -> None:
     posterior, frame = view.posterior, view.posterior.frame
     categories, total = bool(posterior.records.coding.levels), len(posterior.records.subjects)
-    affordable = max(10, MOST_POINTS * frame.subjects // frame.observations)
+    affordable = max(10, MOST_POINTS * frame.curves // frame.observations)
     chosen = choose.sample(total, min(MOST_STRIPS if categories else MOST_CURVES, affordable))
     ax, axis = canvas.panel(), TimeAxis(posterior)
     rows = choose.observations(posterior, chosen)

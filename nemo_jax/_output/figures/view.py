@@ -55,7 +55,9 @@ class View:
     @property
     def title(self) -> str:
         """What tells it from the fit's other parts."""
-        names = dict.fromkeys((self.outcome, self.other)) if self.result.posterior.others else {}
+        names = (
+            dict.fromkeys((self.outcome, self.other)) if self.result.posterior.has_several else {}
+        )
         outcomes = " and ".join(filter(None, names))
         return (
             f"{outcomes},{self.where}"

@@ -44,7 +44,7 @@ def stack_subjects(table: Table, schema: Schema) -> Table | None:
         clock is None
         or named
         or len(schema.ids) > 1
-        or schema.others
+        or len(schema.values) > 1
         or not frame.columns.is_unique
     ):
         return None

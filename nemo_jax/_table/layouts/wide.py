@@ -149,7 +149,7 @@ def _check_unnumbered(table: Table, schema: Schema, series: dict[str, Series]) -
 
 def _named(series: dict[str, Series], schema: Schema) -> dict[str, Series]:
     """The groups under their names in the long table."""
-    if schema.others:  # only its name can say which outcome a group is
+    if len(schema.values) > 1:  # only its name can say which outcome a group is
         names = {stem_of(name): name for name in schema.values}
         if not names.keys() & series.keys():
             raise DataError(

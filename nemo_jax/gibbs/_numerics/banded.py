@@ -27,11 +27,11 @@ def whitened_precision(
 
 
 def pairings(
-    bands: Float[Array, "band grid subject"],
+    bands: Float[Array, "band grid curve"],
     left: Float[Array, "pair grid"],
     right: Float[Array, "pair grid"],
-) -> Float[Array, "pair subject"]:
-    """aᵀQ_ib for each pair of rows and every subject, as one matrix product."""
+) -> Float[Array, "pair curve"]:
+    """aᵀQ_ib for each pair of rows and every curve, as one matrix product."""
     products = [left * right] + [
         left * shift(right, band, 1) + right * shift(left, band, 1) for band in range(1, len(bands))
     ]
@@ -40,5 +40,5 @@ def pairings(
 
 def shift(x: Array, by: int, axis: int = 0) -> Array:
     """x[j + by] along an axis, with zeros beyond the ends."""
-    padding = [(-by, by, 0) if each == axis else (0, 0, 0) for each in range(x.ndim)]
+    padding = [(-by, by, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]
     return lax.pad(x, jnp.zeros((), x.dtype), padding)

@@ -5,7 +5,7 @@ waits. A few such calls at once leave no thread to do the work, and the program 
 batch runs one matrix at a time on the CPU, however it came to be batched; other devices keep it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import prod
 
 import jax
@@ -19,7 +19,7 @@ _LARGE = 100_000  # a bound on flops, safely below where jaxlib starts to spread
 def _batch_safe(routine: Callable[..., Array]) -> Callable[..., Array]:
     def one_by_one(*matrices: Array) -> Array:
         flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
-        return lax.map(lambda each: routine(*each), flat).reshape(matrices[-1].shape)
+        return lax.map(lambda operands: routine(*operands), flat).reshape(matrices[-1].shape)
 
     @jax.custom_batching.custom_vmap
     def safe(*matrices: Array) -> Array:
@@ -56,6 +56,14 @@ def forward(root: Array, right: Array) -> Array:
 def backward(root: Array, right: Array) -> Array:
     """L⁻ᵀb for a lower triangular L, and a vector or matrix b."""
     return _backward(root, right[:, None])[:, 0] if right.ndim == 1 else _backward(root, right)
+
+
+def join(arrays: Sequence[Array], axis: int = 0) -> Array:
+    """`concatenate`, for arrays of which some may be empty.
+
+    jaxlib 0.10 cannot compile an empty slice of a concatenation that has an empty part.
+    """
+    return jnp.concatenate([x for x in arrays if x.shape[axis]] or arrays[:1], axis)
 
 
 def identity(like: Array) -> Array:

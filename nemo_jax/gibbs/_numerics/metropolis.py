@@ -1,7 +1,6 @@
 """A run of Metropolis steps."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -17,13 +16,18 @@ def acceptance(log_ratio: Array) -> Array:
     return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
 
 
+def choose(accept: Array, new: Point, old: Point) -> Point:
+    """One pytree or the other. Arrays that the two share are left alone."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(accept, a, b), new, old)
+
+
 def walk(
     propose: Callable[[Point, Any], tuple[Point, Array]],
     start: Point,
     steps: Any,
     thresholds: Float[Array, "attempt"],
 ) -> tuple[Point, Float[Array, "attempt"]]:
-    """The last point, and each attempt's acceptance probability. Thresholds are exponential.
+    """The last point, and each attempt's log acceptance ratio. Thresholds are exponential.
 
     `propose` takes a point and a step to a new point and its log ratio. Points carry their density.
     That of `start` is found by a first step of zero, always accepted, so that it compiles once.
@@ -32,13 +36,12 @@ def walk(
     def attempt(old: Point, inputs: tuple[Any, Array]) -> tuple[Point, Array]:
         step, threshold = inputs
         new, log_ratio = propose(old, step)
-        chosen = jax.tree.map(partial(jnp.where, log_ratio + threshold > 0), new, old)
-        return chosen, acceptance(log_ratio)
+        return choose(log_ratio + threshold > 0, new, old), log_ratio
 
     steps = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x[:1]), x]), steps)
     thresholds = jnp.pad(thresholds, (1, 0), constant_values=jnp.inf)
-    end, rates = lax.scan(attempt, start, (steps, thresholds))
-    return end, rates[1:]
+    end, log_ratios = lax.scan(attempt, start, (steps, thresholds))
+    return end, log_ratios[1:]
 
 
 def walk_between(

@@ -35,5 +35,5 @@ def gamma(key: PRNGKeyArray, concentration: Float[Array, "n"]) -> Float[Array, "
         return jnp.where(drawn == 0, last, drawn), jnp.where(valid, candidate, 0), count + 1
 
     start = 0 * single, 0 * single, jnp.int32(0)
-    drawn, last, _ = lax.while_loop(lambda own: (own[0] + own[1] == 0).any(), retry, start)
+    drawn, last, _ = lax.while_loop(lambda carry: (carry[0] + carry[1] == 0).any(), retry, start)
     return jnp.where(drawn == 0, last, drawn).astype(concentration.dtype)

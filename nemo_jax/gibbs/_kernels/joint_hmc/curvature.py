@@ -1,0 +1,109 @@
+"""The likelihood's Gauss-Newton curvature, averaged over warm-up, from which the mass is made.
+
+The curvature at the average would not do: a subject informs only while it is near a category's
+edge, and that is seldom its average.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nemo_jax.gibbs._kernels.joint_hmc.block import Block
+from nemo_jax.gibbs._model.evidence import grams
+from nemo_jax.gibbs._model.likelihood import likelihood_parameters
+from nemo_jax.gibbs._model.position import Position
+from nemo_jax.gibbs._model.predictor import linear_predictor
+from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._model.rows import spread_rows, weighted_bands
+from nemo_jax.gibbs._model.scores import integrate_scores, score_coupling
+from nemo_jax.gibbs._model.statistics import Statistics
+from nemo_jax.gibbs._numerics import banded, batched, linalg
+
+_REACH = 0.5  # The curvature is smoothed over this many times the noise's scale.
+
+
+class Curvature(NamedTuple):
+    """The axis "all" runs along each function's grid in turn, then the steered parameters."""
+
+    loadings: Float[Array, "grid factor"]  # where the chain was, on average
+    functions: Float[Array, "all all"]
+    coupling_by_curve: Float[Array, "all factor curve"]
+    scores_by_curve: Float[Array, "factor factor curve"]
+    information: Float[Array, "all all"]  # about the functions, with the scores integrated out
+
+    @staticmethod
+    def zeros(problem: Problem) -> dict[str, np.ndarray]:
+        [outcome], factors, curves = (
+            problem.outcomes,
+            problem.levels[-1].factors,
+            problem.counted.size,
+        )
+        size = outcome.points * (factors + 1) + len(outcome.family.steered)
+        shapes = (
+            (outcome.points, factors),
+            (size, size),
+            (size, factors, curves),
+            (factors, factors, curves),
+            (size, size),
+        )
+        return dict(zip(Curvature._fields, map(np.zeros, shapes), strict=True))
+
+    def at(self, block: Block, position: Position, problem: Problem) -> "Curvature":
+        """At this position, whose factors `block` has rotated. The information stays as it is."""
+        [outcome], [parameters] = problem.outcomes, position.outcomes
+        rows, family, size = outcome.rows, outcome.family, block.functions.size
+        given = likelihood_parameters(parameters, outcome)
+        where = linear_predictor(position, problem, 0), given, _REACH * parameters.noise.sigma
+        _, by_row = family.secant(rows.value, *where)
+        evidence = outcome.evidence._replace(bands=weighted_bands(outcome, by_row * rows.present))
+        weights = block.multipliers(problem)
+        bands = Statistics.of(problem, evidence, 1.0, weights).bands
+        functions = (
+            jax.vmap(jax.vmap(banded.densify, 2), 2)(bands).swapaxes(1, 2).reshape(size, size)
+        )
+        coupling = weights[:, None, None] * score_coupling(block.loadings, 1.0, evidence)
+        coupling = coupling.reshape(size, *block.deviations.shape)
+        if family.steered:
+            with_predictor, among_steered = family.steered_curvature(*where)
+            on_curves = spread_rows(outcome, with_predictor * rows.present)
+            cross, among_steered = problem.total(
+                ((weights @ on_curves.mT).reshape(-1, size), among_steered @ rows.present)
+            )
+            functions = jnp.block([[functions, cross.T], [cross, among_steered]])
+            coupling = jnp.concatenate([coupling, block.loadings.T @ on_curves])
+        scores = grams(evidence, block.functions)[1:, 1:]
+        return Curvature(block.loadings, functions, coupling, scores, self.information)
+
+    def marginal_information(self, problem: Problem) -> Float[Array, "all all"]:
+        """The curvature in the functions that remains once the scores have followed them."""
+        covariances = ScoreCovariances(self, problem)
+        _, lost, regained = integrate_scores(problem, covariances, self.coupling_by_curve)
+        return self.functions - lost + regained
+
+
+class ScoreCovariances:
+    """How the deviations vary given the functions under a `Curvature`, with their sum held."""
+
+    def __init__(self, curvature: Curvature, problem: Problem):
+        self.problem, factors = problem, problem.levels[-1].factors
+        self.roots = curvature.scores_by_curve  # of each curve's covariance, transposed
+        if factors:
+            eye = jnp.eye(factors, dtype=problem.dtype)
+            _, _, roots = batched.invert(self.roots + eye[..., None], eye[..., None, None])
+            self.roots = roots * problem.counted
+        self.covariance = batched.apply(self.roots[:, :, None], self.roots).reshape(
+            self.roots.shape
+        )
+        summed = problem.total(self.covariance.sum(-1))
+        self.sum_precision = linalg.inverse(summed)[0] if factors else summed
+
+    def hold_sum(self, change: Float[Array, "factor curve"]) -> Array:
+        pull = self.sum_precision @ self.problem.total(change.sum(-1))
+        return change - batched.apply(self.covariance, pull[:, None])
+
+    def hold_sum_transposed(self, gradient: Float[Array, "factor curve"]) -> Array:
+        summed = self.problem.total(batched.apply(self.covariance, gradient).sum(-1))
+        return gradient - (self.sum_precision @ summed)[:, None]

@@ -1,0 +1,154 @@
+"""A Hamiltonian trajectory of one outcome's functions and scores, for links and censored values.
+
+Auxiliary variables pin the predictor when events are rare or separated, so this kernel does without
+them. Its mass is the priors' precision plus the likelihood's average curvature. The true likelihood
+decides acceptance, so a poor mass costs speed only.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from nemo_jax.gibbs._kernels import hamiltonian
+from nemo_jax.gibbs._kernels.base import Info, Phase, Step, Tuning
+from nemo_jax.gibbs._kernels.hamiltonian import Hamiltonian, along
+from nemo_jax.gibbs._kernels.joint_hmc.block import Block
+from nemo_jax.gibbs._kernels.joint_hmc.curvature import Curvature
+from nemo_jax.gibbs._kernels.joint_hmc.identification import Identification, references, towards
+from nemo_jax.gibbs._kernels.joint_hmc.preconditioner import Preconditioner
+from nemo_jax.gibbs._model.likelihood import likelihood_parameters
+from nemo_jax.gibbs._model.position import MEAN, Position
+from nemo_jax.gibbs._model.predictor import linear_predictor
+from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._model.rows import read_rows, spread_rows
+from nemo_jax.gibbs._numerics.metropolis import choose
+from nemo_jax.gibbs._numerics.randomness import Randomness
+
+# Three quarters of a turn. Separated outcomes leave curved ridges, which shorter ones creep along.
+LENGTH, MOST_STEPS = 4.7, 48
+# The information costs half a sweep. Once the means have settled, it is renewed only now and then.
+_SETTLED, _RENEWAL = 30, 5  # warm-up sweeps
+
+
+class _Gradient(NamedTuple):
+    log_density: Float[Array, ""]
+    on_functions: Float[Array, "grid function"]
+    on_steered: Float[Array, "steered"]
+    on_deviations: Float[Array, "factor curve"]
+
+
+def _evaluate(
+    block: Block, position: Position, problem: Problem, offset: Array | float, with_density: Array
+) -> _Gradient:
+    """The likelihood and the deviations' prior. The log density is right only if asked for."""
+    [outcome], weights = problem.outcomes, block.multipliers(problem)
+    rows, family = outcome.rows, outcome.family
+    given = likelihood_parameters(position.outcomes[0]._replace(nuisance=block.nuisance), outcome)
+    where = rows.value, read_rows(rows, block.functions @ weights) + offset, given
+    log_likelihood = lax.cond(
+        with_density,
+        lambda: family.log_likelihood(*where) @ rows.present,
+        lambda: jnp.zeros((), problem.dtype),
+    )
+    on_curves = spread_rows(outcome, family.slope(*where) * rows.present)
+    sums = (
+        log_likelihood - (block.deviations**2).sum() / 2,
+        on_curves @ weights.T,
+        family.steered_slopes(*where) @ rows.present,
+    )
+    return _Gradient._make((*problem.total(sums), block.loadings.T @ on_curves - block.deviations))
+
+
+def _curvature(tuning: Tuning) -> Curvature:
+    return Curvature._make(tuning[name] for name in Curvature._fields)
+
+
+@dataclass(frozen=True)
+class JointHMC(Hamiltonian):
+    """A Hamiltonian trajectory of the mean, loadings and scores, without auxiliary variables."""
+
+    def initial_tuning(self, problem: Problem) -> dict[str, Any]:
+        return {"log_step": np.array(-2.0), **Curvature.zeros(problem)}
+
+    def step(
+        self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
+    ) -> Step:
+        [outcome], [parameters], factors = (
+            problem.outcomes,
+            position.outcomes,
+            problem.levels[-1].factors,
+        )
+        curvature, old = _curvature(tuning), Block.of(position)
+        identified = Identification(random, old, problem, curvature) if factors else None
+        start = old if identified is None else identified.start
+        priors = (
+            parameters.basis(outcome.prior.mean, MEAN),
+            parameters.basis(outcome.prior.loadings, -1),
+        )
+        constraints = identified.constraints() if identified and factors > 1 else None
+        preconditioner = Preconditioner(start, problem, curvature, priors, constraints)
+        offset: Array | float = 0.0  # the rest of the predictor
+        if outcome.terms or parameters.effects.size or problem.factors > factors:
+            rest = hamiltonian.with_moving_functions(position, jnp.zeros_like(old.functions))
+            offset = linear_predictor(rest, problem, 0)
+        size = jnp.exp(tuning["log_step"] + random.normal() / 5)
+        steps = (
+            jnp.ceil(LENGTH / jnp.exp(tuning["log_step"])).clip(max=MOST_STEPS).astype(jnp.int32)
+        )
+
+        def leap(i: Array, carry: tuple) -> tuple:
+            """Finish the last step's kick, note the energy, and take a kick and a drift."""
+            _, q, momentum, energies = carry
+            block, white = preconditioner.at(q)
+            log_density, gradient, on_steered, on_deviations = _evaluate(
+                block, position, problem, offset, i % steps == 0
+            )
+            if identified is not None:
+                log_jacobian, on_loadings = identified.log_density(block.loadings)
+                log_density, gradient = (
+                    log_density + log_jacobian,
+                    gradient.at[:, 1:].add(on_loadings),
+                )
+            force = preconditioner.force(jnp.append(gradient.T, on_steered), on_deviations, white)
+            momentum = along(momentum, jnp.where(i > 0, size / 2, 0), force)
+            squares = (momentum.functions**2).sum() + problem.total((momentum.scores**2).sum())
+            energy = (squares + white @ white) / 2 - log_density
+            energies = jnp.stack([jnp.where(i == 0, energy, energies[0]), energy])
+            momentum = along(momentum, size / 2, force)
+            return block, along(q, size, momentum), momentum, energies
+
+        momentum = preconditioner.momentum(random)
+        has_mass = (curvature.functions != 0).any()  # not before the first sweep of warm-up
+        carry = start, jax.tree.map(jnp.zeros_like, momentum), momentum, jnp.zeros(2, problem.dtype)
+        end, _, _, energies = lax.fori_loop(0, jnp.where(has_mass, steps + 1, 0), leap, carry)
+        log_ratio = energies[0] - energies[1]
+        accept = has_mass & (log_ratio + random.exponential() > 0)
+        if identified is not None:
+            end, accept = identified.leave(end), accept & identified.holds(end.loadings)
+        return choose(accept, end, old).into(position), hamiltonian.report(log_ratio)
+
+    def adapt(
+        self, tuning: Tuning, info: Info, position: Position, problem: Problem, phase: Phase
+    ) -> Tuning:
+        """The curvature goes into a running mean that forgets early warm-up."""
+        old, block = _curvature(tuning), Block.of(position)
+        is_due = (phase.tuned < _SETTLED) | (phase.tuned % _RENEWAL == _RENEWAL - 1)
+
+        def updated() -> Curvature:
+            rotated = block
+            if problem.levels[-1].factors:
+                rotated = block.rotated(towards(references(old, problem), block.loadings))
+            here = old.at(rotated, position, problem)
+            new = jax.tree.map(lambda a, b: a + phase.weight * (b - a), old, here)
+            information = lax.cond(
+                is_due, lambda: new.marginal_information(problem), lambda: old.information
+            )
+            return new._replace(information=information)
+
+        tuning = super().adapt(tuning, info, position, problem, phase)
+        return tuning | lax.cond(phase.tune, updated, lambda: old)._asdict()

@@ -1,0 +1,99 @@
+"""Linear coordinates in which, under a `Curvature`, functions and scores are independent normals."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nemo_jax.gibbs._kernels.joint_hmc.block import Block
+from nemo_jax.gibbs._kernels.joint_hmc.curvature import Curvature, ScoreCovariances
+from nemo_jax.gibbs._model.likelihood import single
+from nemo_jax.gibbs._model.priors import Basis
+from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._numerics import batched, linalg
+from nemo_jax.gibbs._numerics.randomness import Randomness
+
+
+class Coordinates(NamedTuple):
+    functions: Float[Array, "all"]
+    scores: Float[Array, "factor curve"]  # beyond how they follow the functions
+
+
+class Preconditioner:
+    """Centred on a block. The deviations' sums and the `constraints` stay as they are."""
+
+    def __init__(
+        self,
+        origin: Block,
+        problem: Problem,
+        curvature: Curvature,
+        priors: tuple[Basis, Basis],
+        constraints: Float[Array, "function grid constraint"] | None,
+    ):
+        self.origin, self.problem = origin, problem
+        # Reading the coupling is most of a step's time, and in float32 it is half the size.
+        self.coupling = curvature.coupling_by_curve.astype(jnp.float32)
+        self.scores = ScoreCovariances(curvature, problem)
+        (mean, parent), count = priors, origin.functions.shape[1]
+        self.roots = jnp.stack([mean.root] + [parent.root] * (count - 1))
+        self.scales = jnp.array(problem.outcomes[0].family.steered, problem.dtype)
+        steered = self.scales.size
+        self.is_real = jnp.append(jnp.tile(problem.quadrature > 0, count), self.scales > 0)
+        self.white = jnp.concatenate(
+            [
+                mean.whiten(origin.functions[:, 0]),
+                parent.whiten(origin.loadings.T).ravel(),
+                origin.nuisance[origin.nuisance.size - steered :] / self.scales,
+            ]
+        )
+        precision = self._whiten(self._whiten(curvature.information).T)
+        self.mass_root = linalg.cholesky(precision + linalg.identity(precision))
+        self.fixed = jnp.zeros((0, self.white.size), problem.dtype)  # orthonormal directions
+        if constraints is not None:
+            flat = jnp.pad(constraints.reshape(origin.functions.size, -1), ((0, steered), (0, 0)))
+            normals = linalg.forward(self.mass_root, self._whiten(flat))
+            gram = normals.T @ normals
+            root = linalg.cholesky(gram + jnp.diag(gram.diagonal() == 0))
+            self.fixed = linalg.forward(root, normals.T)
+
+    def momentum(self, random: Randomness) -> Coordinates:
+        functions = self._allowed(random.normal(self.white.size))
+        return Coordinates(functions, random.shard_normal(*self.origin.deviations.shape))
+
+    def at(self, q: Coordinates) -> tuple[Block, Float[Array, "all"]]:
+        """The block, and its functions whitened by their prior."""
+        origin, scores = self.origin, self.scores
+        white = linalg.backward(self.mass_root, q.functions)
+        on_grid, steered = jnp.split(white, [origin.functions.size])
+        change = jnp.einsum("kc,kcg->kg", on_grid.reshape(self.roots.shape[:2]), self.roots)
+        steered *= self.scales
+        pull = single(lambda x: jnp.tensordot(x, self.coupling, 1))(jnp.append(change, steered))
+        shift = batched.apply(scores.roots, q.scores) - batched.apply(scores.covariance, pull)
+        block = origin._replace(
+            functions=origin.functions + change.T,
+            deviations=origin.deviations + scores.hold_sum(shift),
+            nuisance=origin.nuisance + jnp.pad(steered, (origin.nuisance.size - steered.size, 0)),
+        )
+        return block, self.white + white
+
+    def force(
+        self,
+        on_functions: Float[Array, "all"],
+        on_deviations: Float[Array, "factor curve"],
+        white: Float[Array, "all"],
+    ) -> Coordinates:
+        """From a log density's gradients, and from the functions' prior."""
+        scores, on_deviations = self.scores, self.scores.hold_sum_transposed(on_deviations)
+        response = batched.apply(scores.covariance, on_deviations)
+        followed = single(lambda x: jnp.tensordot(self.coupling, x, 2))(response)
+        whitened = self._whiten((on_functions - self.problem.total(followed))[:, None])[:, 0]
+        functions = self._allowed(linalg.forward(self.mass_root, whitened - white))
+        return Coordinates(functions, batched.apply(scores.roots.swapaxes(0, 1), on_deviations))
+
+    def _whiten(self, gradients: Float[Array, "all n"]) -> Float[Array, "all n"]:
+        on_grid, steered = jnp.split(gradients, [self.origin.functions.size])
+        white = self.roots @ on_grid.reshape(*self.roots.shape[:2], -1)
+        return linalg.join([white.reshape(on_grid.shape), self.scales[:, None] * steered])
+
+    def _allowed(self, direction: Array) -> Array:
+        return jnp.where(self.is_real, direction - (self.fixed @ direction) @ self.fixed, 0)

@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo for the functions, with the scores integrated out."""

@@ -1,0 +1,1 @@
+"""The kernels of Gaussian noise: its scale, its changes over time, its tails and its correlation."""

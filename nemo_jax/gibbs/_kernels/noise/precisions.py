@@ -1,0 +1,116 @@
+"""The rows' and the subjects' precisions, and the parameters of their gamma distributions."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.stats import logistic
+from jaxtyping import Array
+
+from nemo_jax.gibbs._kernels.base import Phase
+from nemo_jax.gibbs._kernels.noise.scale import NoiseKernel, Residuals
+from nemo_jax.gibbs._kernels.rescale import LOGISTIC_WIDTH
+from nemo_jax.gibbs._model.likelihood import single
+from nemo_jax.gibbs._model.noise import LEAST, MOST_SPREAD, NoiseParameters
+from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._numerics.metropolis import walk_between
+from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._numerics.variates import gamma, log_rising
+
+ATTEMPTS = 2  # random-walk steps for each parameter
+BEST_STEP = 2.4  # in sds, for a random walk in one dimension (Gelman, Roberts and Gilks 1996)
+WARM_UP_STEP = 0.05  # of 1/ν: long enough to cross its range, however many rows there are
+
+
+@dataclass(frozen=True)
+class Tails(NoiseKernel):
+    """The degrees of freedom ν with the rows' precisions integrated out, and then those.
+
+    σ moves with ν so as to keep σ(1 + 1/ν), along which the two are least correlated. A row then
+    carries about one unit of information on 1/ν, which sets the step.
+    """
+
+    def draw(
+        self,
+        problem: Problem,
+        phase: Phase,
+        random: Randomness,
+        old: NoiseParameters,
+        data: Residuals,
+    ) -> NoiseParameters:
+        is_long = phase.tune & (jnp.arange(ATTEMPTS) == 0)
+        sizes = jnp.maximum(BEST_STEP * lax.rsqrt(data.rows), jnp.where(is_long, WARM_UP_STEP, 0))
+        steps = sizes * random.normal(ATTEMPTS), random.exponential(ATTEMPTS)
+        squares = data.squares / old.row_precisions
+
+        def growth(tails: Array) -> Array:
+            return (1 + old.tails) / (1 + tails)
+
+        def log_density(tails: Array) -> Array:
+            half_df = 1 / (2 * tails)
+            logs = single(jnp.log1p)(squares * (tails / growth(tails) ** 2))
+            constant = log_rising(half_df, 0.5) - jnp.log(half_df) / 2 - jnp.log(growth(tails))
+            log_likelihood = data.rows * constant - (half_df + 0.5) * problem.total(logs.sum())
+            return log_likelihood + data.prior.log_density(old.sigma * growth(tails))
+
+        bounds = LEAST, data.most_tails
+        tails = walk_between(log_density, jnp.clip(old.tails, *bounds), bounds, *steps)
+        drawn = gamma(random.shard_key(), jnp.full_like(squares, (1 / tails + 1) / 2))
+        precisions = 2 * drawn / (1 / tails + squares / growth(tails) ** 2)
+        return old._replace(tails=tails, row_precisions=precisions, sigma=old.sigma * growth(tails))
+
+
+@dataclass(frozen=True)
+class SubjectScales(NoiseKernel):
+    """The spread of the subjects' scales with their precisions integrated out, and then those.
+
+    Last, the precisions and σ² are multiplied by one number, which leaves the likelihood as it is.
+    """
+
+    def draw(
+        self,
+        problem: Problem,
+        phase: Phase,
+        random: Randomness,
+        old: NoiseParameters,
+        data: Residuals,
+    ) -> NoiseParameters:
+        half_count = data.design.rows_of_subject / 2
+        has_rows = half_count > 0
+        subjects = problem.total(has_rows.sum(dtype=problem.dtype))
+        sums = jnp.zeros_like(half_count).at[data.design.subject].add(data.squares)
+        sums /= 2 * old.subject_precisions
+        rough_sd = jnp.sqrt((0.05 + subjects / data.rows) / subjects)
+        steps = BEST_STEP * rough_sd * random.normal(ATTEMPTS), random.exponential(ATTEMPTS)
+
+        def log_density(spread: Array) -> Array:
+            a = (2 * spread) ** -2
+            by_subject = log_rising(a, half_count) - half_count * jnp.log(a)
+            return problem.total((by_subject - (a + half_count) * jnp.log1p(sums / a)).sum())
+
+        start = jnp.maximum(old.spread, LEAST)
+        spread = walk_between(log_density, start, (LEAST, MOST_SPREAD), *steps)
+        a = (2 * spread) ** -2
+        precisions = gamma(random.shard_key(), a + half_count) / (a + sums)
+        total = problem.total(jnp.where(has_rows, precisions, 0).sum())
+        power, rate = subjects * a - data.prior.shape, data.prior.rate / old.sigma**2
+        growth = _draw_growth(random, power, a * total, rate)
+        return old._replace(
+            spread=spread,
+            subject_precisions=jnp.where(has_rows, precisions * growth, 1),
+            sigma=old.sigma * jnp.sqrt(growth),
+        )
+
+
+def _draw_growth(random: Randomness, power: Array, a: Array, b: Array) -> Array:
+    """A step from c = 1, where log c has the log density power · log c - ac - b/c.
+
+    The proposal is a logistic at its mode, as wide as its curvature there suggests.
+    """
+    curvature = jnp.sqrt(power**2 + 4 * a * b)
+    centre, width = jnp.log((power + curvature) / (2 * a)), LOGISTIC_WIDTH * lax.rsqrt(curvature)
+    variate = random.logistic()
+    log_c = centre + width * variate
+    log_ratio = power * log_c - a * jnp.expm1(log_c) - b * jnp.expm1(-log_c)
+    log_ratio += logistic.logpdf(centre / width) - logistic.logpdf(variate)
+    return jnp.exp(jnp.where(log_ratio + random.exponential() > 0, log_c, 0))

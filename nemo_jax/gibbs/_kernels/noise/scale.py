@@ -1,0 +1,89 @@
+"""What the noise's kernels have in common, and the draw of its scale σ."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nemo_jax.gibbs._kernels.base import Kernel, Phase, Step, Tuning
+from nemo_jax.gibbs._model.noise import NoiseParameters, row_weights
+from nemo_jax.gibbs._model.position import Position
+from nemo_jax.gibbs._model.predictor import linear_predictor
+from nemo_jax.gibbs._model.priors import SigmaPrior
+from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._numerics.alike import map_alike
+from nemo_jax.gibbs._numerics.randomness import Randomness
+
+NORMALS = 12  # the most that one outcome takes in any of these kernels
+
+
+class Residuals(NamedTuple):
+    """All that a noise kernel reads of one outcome."""
+
+    squares: Float[Array, "row"]  # in units of each row's present variance; zero for padding
+    rows: Float[Array, ""]  # their number, on all shards
+    design: Any  # its `NoiseDesign`, if it has one
+    prior: SigmaPrior
+    most_tails: Float[Array, ""]
+
+    @classmethod
+    def of(cls, position: Position, problem: Problem, number: int) -> "Residuals":
+        outcome, noise = problem.outcomes[number], position.outcomes[number].noise
+        residual = position.augmented[number].value - linear_predictor(position, problem, number)
+        squares = residual**2 * outcome.rows.present / noise.sigma**2
+        if (weight := row_weights(noise, outcome.noise, outcome.parts)) is not None:
+            squares *= weight
+        count = problem.total(outcome.rows.present.sum())
+        most_tails = jnp.asarray(outcome.parts.most_tails, problem.dtype)
+        return cls(squares, count, outcome.noise, outcome.prior.sigma, most_tails)
+
+
+@dataclass(frozen=True)
+class NoiseKernel(Kernel):
+    """A move of one part of the noise given the residuals, for each outcome that has that part."""
+
+    outcomes: tuple[int, ...]
+
+    def step(
+        self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
+    ) -> Step:
+        drawn = map_alike(
+            partial(self.draw, problem, phase),
+            [random.fork(NORMALS) for _ in self.outcomes],
+            [position.outcomes[number].noise for number in self.outcomes],
+            [Residuals.of(position, problem, number) for number in self.outcomes],
+        )
+        for number, noise in zip(self.outcomes, drawn, strict=True):
+            position = position.with_outcome(number, noise=noise)
+        return position, None
+
+    @abstractmethod
+    def draw(
+        self,
+        problem: Problem,
+        phase: Phase,
+        random: Randomness,
+        old: NoiseParameters,
+        data: Residuals,
+    ) -> NoiseParameters:
+        """For one outcome."""
+
+
+@dataclass(frozen=True)
+class Sigma(NoiseKernel):
+    """The noise's scale σ, from its inverse gamma conditional."""
+
+    def draw(
+        self,
+        problem: Problem,
+        phase: Phase,
+        random: Randomness,
+        old: NoiseParameters,
+        data: Residuals,
+    ) -> NoiseParameters:
+        drawn, valid = random.gamma(jnp.maximum(data.prior.shape + data.rows / 2, 1))
+        rate = data.prior.rate + problem.total(data.squares.sum()) * old.sigma**2 / 2
+        return old._replace(sigma=jnp.where(valid, jnp.sqrt(rate / drawn), old.sigma))

@@ -1,0 +1,142 @@
+"""One outcome's mean, free effects and coefficients of time-varying terms, as one Gaussian block."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nemo_jax.gibbs._kernels.base import Kernel, Phase, Step, Tuning
+from nemo_jax.gibbs._model.position import MEAN, Position
+from nemo_jax.gibbs._model.predictor import linear_predictor
+from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._model.rows import spread_rows
+from nemo_jax.gibbs._model.scores import ScoreConditional, integrate_scores, score_coupling
+from nemo_jax.gibbs._numerics import banded, linalg
+from nemo_jax.gibbs._numerics.alike import map_alike
+from nemo_jax.gibbs._numerics.randomness import Randomness
+
+
+class _Likelihood(NamedTuple):
+    """For a change in the block: the mean's grid, each free effect's, and the coefficients."""
+
+    precision: Float[Array, "block block"]
+    gradient: Float[Array, "block"]
+    coupling: Float[Array, "block factor curve"]  # with the last level's scores
+
+
+class _Prior(NamedTuple):
+    roots: Float[Array, "function component grid"]  # of the mean's covariance, and of each effect's
+    coefficient_scale: Float[Array, ""]
+    whitened: Float[Array, "block"]  # the present values
+
+
+@dataclass(frozen=True)
+class Regression(Kernel):
+    """Each outcome's mean, free effects and time-varying terms together, given the scores."""
+
+    def step(
+        self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
+    ) -> Step:
+        numbers = range(len(problem.outcomes))
+        likelihoods = [_likelihood(position, problem, number) for number in numbers]
+        changes = map_alike(
+            _draw_change,
+            [random.normal(likelihood.gradient.size) for likelihood in likelihoods],
+            [likelihood.precision for likelihood in likelihoods],
+            [likelihood.gradient for likelihood in likelihoods],
+            [_prior(position, problem, number) for number in numbers],
+        )
+        for number, change in enumerate(changes):
+            position = _changed(position, number, change)
+        return position, None
+
+
+def draw_collapsed(
+    random: Randomness, position: Position, problem: Problem, number: int, given: ScoreConditional
+) -> tuple[Position, ScoreConditional]:
+    """The block with the last level's deviations integrated out, and their conditional after it."""
+    typical = position.with_scores(-1, deviations=given.constrain(given.mean, problem))
+    precision, gradient, coupling = _likelihood(typical, problem, number)
+    fall, lost, regained = integrate_scores(problem, given, coupling)
+    prior = _prior(position, problem, number)
+    change = _draw_change(
+        random.normal(gradient.size), precision + regained - lost, gradient, prior
+    )
+    given = given._replace(mean=given.mean - jnp.tensordot(change, fall, 1))
+    return _changed(position, number, change), given
+
+
+def _likelihood(position: Position, problem: Problem, number: int) -> _Likelihood:
+    outcome, parameters = problem.outcomes[number], position.outcomes[number]
+    observed, sigma = position.augmented[number], parameters.noise.sigma
+    x = problem.design[: 1 + parameters.effects.shape[1]]
+    size, weight = len(x) * outcome.points, observed.precision(outcome, sigma)
+    residual = observed.value - linear_predictor(position, problem, number)
+    loadings = parameters.functions[:, position.columns(len(problem.levels) - 1)]
+
+    bands = jnp.einsum("bgs,pqs->pqbg", observed.evidence.bands, x[:, None] * x) / sigma**2
+    bands, gradient = problem.total(
+        (bands, (x @ spread_rows(outcome, weight * residual).T).ravel())
+    )
+    precision = jax.vmap(jax.vmap(banded.densify))(bands).swapaxes(1, 2).reshape(size, size)
+    coupling = x[:, None, None] * score_coupling(loadings, sigma, observed.evidence)
+    coupling = coupling.reshape(size, *coupling.shape[2:])
+    if not outcome.terms:
+        return _Likelihood(precision, gradient, coupling)
+
+    terms = zip(outcome.terms, position.imputed, strict=True)
+    design = jnp.concatenate([term.design(outcome, imputed.values) for term, imputed in terms])
+    weighted = design * weight
+    on_grid = spread_rows(outcome, weighted)
+    cross, among_terms, on_terms = problem.total(
+        ((x @ on_grid.mT).reshape(-1, size), jnp.inner(design, weighted), weighted @ residual)
+    )
+    return _Likelihood(
+        jnp.block([[precision, cross.T], [cross, among_terms]]),
+        jnp.append(gradient, on_terms),
+        jnp.concatenate([coupling, loadings.T @ on_grid]),
+    )
+
+
+def _prior(position: Position, problem: Problem, number: int) -> _Prior:
+    parameters, prior = position.outcomes[number], problem.outcomes[number].prior
+    mean = parameters.basis(prior.mean, MEAN)
+    whitened = (
+        mean.whiten(parameters.functions[:, MEAN]),
+        prior.effects.whiten(parameters.effects.T),
+        parameters.coefficients / prior.coefficient_scale,
+    )
+    roots = jnp.stack([mean.root] + [prior.effects.root] * parameters.effects.shape[1])
+    return _Prior(roots, prior.coefficient_scale, jnp.concatenate(whitened, None))
+
+
+def _draw_change(normal: Array, precision: Array, gradient: Array, prior: _Prior) -> Array:
+    """The draw is made in whitened coordinates, where the prior's precision is I."""
+    count, points, _ = prior.roots.shape
+
+    def multiply(roots: Array, columns: Array) -> Array:
+        """By the block diagonal of these roots and the coefficients' prior sd."""
+        functions, coefficients = columns[: count * points], columns[count * points :]
+        functions = (roots @ functions.reshape(count, points, -1)).reshape(functions.shape)
+        return linalg.join([functions, prior.coefficient_scale * coefficients])
+
+    drawn = linalg.gaussian(
+        multiply(prior.roots, multiply(prior.roots, precision).T) + linalg.identity(precision),
+        multiply(prior.roots, gradient[:, None])[:, 0] - prior.whitened,
+        normal,
+    )
+    return multiply(prior.roots.mT, drawn[:, None])[:, 0]
+
+
+def _changed(position: Position, number: int, change: Float[Array, "block"]) -> Position:
+    old = position.outcomes[number]
+    points, end = len(old.functions), len(old.functions) + old.effects.size
+    on_mean, on_effects, on_terms = change[:points], change[points:end], change[end:]
+    return position.with_outcome(
+        number,
+        functions=old.functions.at[:, MEAN].add(on_mean),
+        effects=old.effects + on_effects.reshape(old.effects.T.shape).T,
+        coefficients=old.coefficients + on_terms,
+    )

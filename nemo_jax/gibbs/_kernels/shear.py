@@ -1,0 +1,94 @@
+"""Move variance between subjects and visits, leaving the fitted curves unchanged.
+
+Where the two levels' loadings overlap, precise data pin each level given the other's scores. The
+move is Λ → Λ + ΨA with ζ → ζ - Aη, after which Λ is turned to its principal axes again.
+
+As ν → 0, the NeMO prior of Λ is that of the principal axes of independent Gaussian processes,
+divided by ∏ |e_j - e_k| over their eigenvalues. Without that divisor A is Gaussian. So a
+preconditioned Crank-Nicolson proposal (Cotter et al. 2013) is accepted on the divisor alone.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from nemo_jax.gibbs._kernels.base import Info, Kernel, Phase, Step, Tuning
+from nemo_jax.gibbs._model import nemo
+from nemo_jax.gibbs._model.position import Position
+from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._numerics import linalg
+from nemo_jax.gibbs._numerics.metropolis import choose
+from nemo_jax.gibbs._numerics.randomness import Randomness
+
+LOOSEST_NU = 1e-10  # With a looser penalty the limit is too far off, and the move is left out.
+SUBJECTS, VISITS = 0, 1
+
+
+@dataclass(frozen=True)
+class Shear(Kernel):
+    """Some of the visits' loadings added to the subjects', and taken out of the visits' scores."""
+
+    label, largest_log_step = "shear", 0.0
+
+    def initial_tuning(self, problem: Problem) -> dict[str, Any]:
+        return {"log_step": np.zeros(())}
+
+    def step(
+        self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
+    ) -> Step:
+        subjects, visits = position.levels
+        of_subjects, of_visits = position.loadings(SUBJECTS), position.loadings(VISITS)
+        bases = nemo.parent_bases(position, problem, position.columns(SUBJECTS).start)
+        white = nemo.whiten(position, bases, of_visits)
+        roughness = jnp.inner(white, white)
+        scores = problem.at_curves(SUBJECTS, subjects.deviations)
+        spread, linear = problem.total(
+            (jnp.inner(scores, scores), jnp.inner(visits.deviations, scores))
+        )
+        spread += jnp.inner(subjects.slopes, subjects.slopes)
+        linear += jnp.inner(visits.slopes, subjects.slopes)
+        linear -= jnp.inner(white, nemo.whiten(position, bases, of_subjects))
+
+        # A's precision is roughness ⊗ I + I ⊗ spread, which their eigenvectors make diagonal.
+        left, right = linalg.eigenvectors(roughness), linalg.eigenvectors(spread)
+        precision = (roughness @ left * left).sum(0).clip(0)[:, None]
+        precision += (spread @ right * right).sum(0)
+        size = jnp.exp(tuning["log_step"])
+        step = (1 - jnp.sqrt(1 - size**2)) * (left.T @ linear @ right) / precision
+        step += size * random.normal(*linear.shape) * lax.rsqrt(precision)
+        step = left @ step @ right.T
+
+        sheared = of_subjects + of_visits @ step
+        rotation, log_ratio = to_principal_axes(random, problem, of_subjects, sheared)
+        proposal = position.with_loadings(SUBJECTS, sheared).with_scores(
+            VISITS,
+            deviations=visits.deviations - step @ scores,
+            slopes=visits.slopes - step @ subjects.slopes,
+        )
+        accept = log_ratio + random.exponential() > 0
+        return choose(accept, proposal.rotated(SUBJECTS, rotation), position), Info.of(
+            log_ratio[None]
+        )
+
+
+def to_principal_axes(
+    random: Randomness, problem: Problem, old: nemo.Loadings, new: nemo.Loadings
+) -> tuple[nemo.Square, Float[Array, ""]]:
+    """The rotation that makes the new loadings orthogonal, and the log of the divisors' ratio.
+
+    Each axis takes the place of the old loading of the same rank. The inner products that ν allows
+    are drawn afresh.
+    """
+    before, gram = nemo.inner_products(old, problem).diagonal(), nemo.inner_products(new, problem)
+    axes = linalg.eigenvectors(gram)[:, jnp.argsort(jnp.argsort(-before))]
+    axes *= jnp.where(axes.diagonal() < 0, -1, 1)
+    after = (gram @ axes * axes).sum(0)
+    is_pair = np.triu(np.ones(gram.shape, bool), 1)
+    old_gaps, gaps = (jnp.where(is_pair, sizes[:, None] - sizes, 1) for sizes in (before, after))
+    slack = jnp.sqrt(problem.levels[SUBJECTS].nu_loadings) * random.normal(*gram.shape)
+    angles = jnp.where(is_pair, slack / gaps, 0)
+    return axes + axes @ (angles - angles.T), jnp.log(abs(old_gaps / gaps)).sum()

@@ -1,0 +1,105 @@
+"""Gaussian noise: how it varies over time, by subject and from row to row.
+
+A row's variance is σ² v(t) / (u w). The rows' precisions w are Gamma(ν/2, ν/2), which makes the
+noise a Student t (Geweke 1993). The subjects' precisions u are Gamma(a, a), with
+a = 1/(2 × spread)². The priors of 1/ν, of the spread and of the serial correlation are uniform.
+"""
+
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+T = TypeVar("T")
+
+# The least 1/ν, spread and correlation. With less, the noise cannot be told from plain normal.
+LEAST = 0.005
+# ν = 4 discounts any outlier, and with fewer the posterior splits by which rows to believe.
+MOST_TAILS = 0.25
+# Serial innovations come in bursts where curves change fast. With ν < 10 they pass for outliers.
+MOST_SERIAL_TAILS = 0.1
+MOST_SPREAD = 0.5  # With more, a < 1, and a subject's scale could collapse to zero.
+WAVES = 4  # cosines in the log scale. With more, the noise at a few times trades with a factor.
+# The least scale that the cosines can give, as a share of their root mean square. Without a floor
+# the noise collapses where many values are tied or factors fit them exactly, and chains crawl.
+FLOOR = 0.2
+
+
+class Parts(NamedTuple, Generic[T]):
+    """A value for each part of a `Noise`."""
+
+    over_time: T
+    heavy_tails: T
+    by_subject: T
+    serial: T
+
+    @property
+    def most_tails(self) -> float:
+        return MOST_SERIAL_TAILS if self.serial else MOST_TAILS
+
+
+NO_PARTS: Parts[Any] = Parts(False, False, False, False)
+
+
+class PreviousRows(NamedTuple):
+    """For each row that continues a run of correlated rows, the one before. Others have zeros."""
+
+    linked: Float[Array, "row"]  # 1 if it continues a run
+    stencil: Float[Array, "band row"]  # from the later row's start
+    value: Float[Array, "row"]
+    most: Float[Array, ""]  # the upper limit of the correlation
+
+
+class NoiseDesign(NamedTuple):
+    """Where each row lies in time and among the subjects, as far as the noise depends on that."""
+
+    basis: Float[Array, "wave grid"]  # of the log scale over time; its coefficients are N(0, 1)
+    rows_at_point: Float[Array, "grid"]  # the number nearest to each grid point, on all shards
+    nearest: Int[Array, "row"]  # grid point
+    subject: Int[Array, "row"]
+    rows_of_subject: Float[Array, "subject"]
+    previous: PreviousRows | None = None  # if the noise may be serially correlated
+
+    def at_rows(self, on_grid: Float[Array, "grid"]) -> Float[Array, "row"]:
+        # The barrier keeps XLA from computing a grid point's value anew for each of its rows.
+        return lax.optimization_barrier(on_grid)[self.nearest]
+
+
+class NoiseParameters(NamedTuple):
+    """The unknowns of the noise. A part that is not in use stays at the value that has no effect."""
+
+    sigma: Float[Array, ""]  # 1, except in the Gaussian family
+    profile: Float[Array, "wave"]  # the coefficients of log v
+    tails: Float[Array, ""]  # 1/ν; 0 is normal
+    spread: Float[Array, ""]  # about the sd of the subjects' log scales
+    correlation: Float[Array, ""]  # between successive rows of a run
+    subject_precisions: Float[Array, "subject"]
+    row_precisions: Float[Array, "row"]
+
+
+def variance_over_time(profile: Any, basis: Any, rows_at_point: Any) -> Any:
+    """v at each grid point. It takes NumPy or JAX arrays, and batches of profiles.
+
+    A row of the basis after the cosines is the log of the values' level, whose power has no floor.
+    """
+    exp = profile.__array_namespace__().exp
+    waves = exp(2 * profile[..., :WAVES] @ basis[:WAVES])
+    average = waves @ rows_at_point / rows_at_point.sum()
+    floored = (waves + FLOOR**2 * average[..., None]) / (1 + FLOOR**2)
+    return floored * exp(2 * profile[..., WAVES:] @ basis[WAVES:])
+
+
+def row_weights(
+    noise: NoiseParameters, design: NoiseDesign | None, parts: Parts[bool]
+) -> Float[Array, "row"] | None:
+    """Each row's precision, in units of 1/σ². None stands for all ones."""
+    if design is None:
+        return None
+    weight = noise.row_precisions if parts.heavy_tails else jnp.ones_like(noise.row_precisions)
+    if parts.over_time:
+        variance = variance_over_time(noise.profile, design.basis, design.rows_at_point)
+        weight = weight * design.at_rows(1 / variance)
+    if parts.by_subject:
+        weight = weight * noise.subject_precisions[design.subject]
+    return weight

@@ -1,0 +1,114 @@
+"""The unknowns of the model, in standardised units: one point of a chain."""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from nemo_jax.gibbs._model.evidence import Observed
+from nemo_jax.gibbs._model.noise import NoiseParameters
+from nemo_jax.gibbs._model.priors import Basis, ProcessPrior
+from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._numerics import linalg
+
+MEAN = 0  # the column of `Parameters.functions`
+
+
+class Parameters(NamedTuple):
+    """What one outcome has to itself."""
+
+    functions: Float[Array, "grid function"]  # the mean, and then each level's loadings
+    length_index: Int[Array, "function"]  # into the prior's table of length scales
+    amplitude: Float[Array, "function"]
+    effects: Float[Array, "grid covariate"]  # beyond loadings × slopes; no columns unless free
+    coefficients: Float[Array, "coefficient"]  # of all time-varying terms, in order
+    noise: NoiseParameters
+    nuisance: Float[Array, "nuisance"]  # the family's parameters, such as cut points
+
+    def basis(self, process: ProcessPrior, column: Array | int) -> Basis:
+        """The prior of one function, at its present length scale and amplitude."""
+        return process.basis(self.length_index[column], self.amplitude[column])
+
+
+class Scores(NamedTuple):
+    """One level's scores, which all outcomes share: deviations + slopes × covariates."""
+
+    deviations: Float[Array, "factor unit"]
+    slopes: Float[Array, "factor covariate"]
+    variance: Float[Array, "factor"]  # of both under the prior; 1 except in the paper's sampler
+
+
+class Imputed(NamedTuple):
+    """A time-varying covariate with its gaps filled, and the unknowns of the model for it."""
+
+    values: Float[Array, "cell"]
+    model: "Position"
+
+
+class Position(NamedTuple):
+    """The tuples follow those of the `Problem`. A "point" is one of any outcome's grid."""
+
+    outcomes: tuple[Parameters, ...]
+    levels: tuple[Scores, ...]
+    imputed: tuple[Imputed, ...] = ()
+    # Each outcome's auxiliary variables. A sweep draws them, uses them and then drops them.
+    augmented: tuple[Observed, ...] = ()
+
+    def columns(self, level: int) -> slice:
+        """Where a level's loadings are among the functions."""
+        counts = [scores.variance.shape[-1] for scores in self.levels]
+        first = 1 + sum(counts[:level])
+        return slice(first, first + counts[level])
+
+    def loadings(self, level: int) -> Float[Array, "point factor"]:
+        columns = self.columns(level)
+        return jnp.concatenate([outcome.functions[:, columns] for outcome in self.outcomes])
+
+    def scores(self, problem: Problem) -> Float[Array, "factor curve"]:
+        """Each curve's scores on the factors of all levels."""
+        by_level = [
+            problem.at_curves(level, scores.deviations) + scores.slopes @ problem.covariates
+            for level, scores in enumerate(self.levels)
+        ]
+        return linalg.join(by_level)
+
+    def by_outcome(self, values: Float[Array, "point *rest"]) -> list[Float[Array, "grid *rest"]]:
+        """Values at all points, cut into the outcomes' grids."""
+        ends = accumulate(len(outcome.functions) for outcome in self.outcomes)
+        return [values[start:end] for start, end in pairwise([0, *ends])]
+
+    def with_outcomes(self, numbers: Sequence[int], parameters: Sequence[Parameters]) -> "Position":
+        changed = dict(zip(numbers, parameters, strict=True))
+        outcomes = (changed.get(number, old) for number, old in enumerate(self.outcomes))
+        return self._replace(outcomes=tuple(outcomes))
+
+    def with_outcome(self, number: int, **changes: Any) -> "Position":
+        return self.with_outcomes([number], [self.outcomes[number]._replace(**changes)])
+
+    def with_scores(self, level: int, **changes: Any) -> "Position":
+        levels = list(self.levels)
+        levels[level] = levels[level]._replace(**changes)
+        return self._replace(levels=tuple(levels))
+
+    def with_loadings(self, level: int, loadings: Float[Array, "point factor"]) -> "Position":
+        columns, outcomes = self.columns(level), []
+        for outcome, piece in zip(self.outcomes, self.by_outcome(loadings), strict=True):
+            before, after = (
+                outcome.functions[:, : columns.start],
+                outcome.functions[:, columns.stop :],
+            )
+            outcomes.append(outcome._replace(functions=linalg.join([before, piece, after], 1)))
+        return self._replace(outcomes=tuple(outcomes))
+
+    def transformed(self, level: int, on_loadings: Array, on_scores: Array) -> "Position":
+        """With a level's Λ replaced by ΛA and its η by Bη. The curves stay if B = A⁻¹."""
+        scores = self.levels[level]
+        return self.with_loadings(level, self.loadings(level) @ on_loadings).with_scores(
+            level, deviations=on_scores @ scores.deviations, slopes=on_scores @ scores.slopes
+        )
+
+    def rotated(self, level: int, rotation: Float[Array, "factor factor"]) -> "Position":
+        """The same curves, with a level's loadings multiplied by an orthogonal matrix."""
+        return self.transformed(level, rotation, rotation.T)

@@ -1,0 +1,169 @@
+"""What a sweep reads: outcomes and levels, as arrays in standardised units.
+
+A *curve* belongs to a subject, or to one visit of a subject. Each *outcome* has its own family,
+rows, grid, noise and priors. Each *level* groups the curves into *units*, which have scores: the
+first level's units are the subjects, and the last level's are the curves themselves.
+
+Curves lie along the last axis, so that small matrix operations vectorise across them. Curves, rows
+and grid points are padded, which lets problems of nearby sizes share one compiled program.
+"""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from nemo_jax.gibbs._model.noise import NO_PARTS, NoiseDesign, Parts
+from nemo_jax.gibbs._model.priors import OutcomePrior
+from nemo_jax.gibbs._numerics import linalg
+
+if TYPE_CHECKING:
+    from nemo_jax.gibbs._kernels.base import Schedule
+    from nemo_jax.gibbs._model.likelihood import Likelihood
+    from nemo_jax.gibbs._model.terms import Term
+
+_STATIC = {"static": True}  # marks a field that selects the compiled program
+
+
+class Rows(NamedTuple):
+    """Observations. Each reads a few neighbouring grid points of its curve."""
+
+    curve: Int[Array, "row"]
+    start: Int[Array, "row"]  # the first of those points
+    stencil: Float[Array, "band row"]  # their interpolation weights
+    value: Float[Array, "row"]
+    present: Float[Array, "row"]  # 0 for padding
+
+
+class Evidence(NamedTuple):
+    """Sufficient statistics. Curve f_i has log likelihood -(squares - 2 f·linear + f·Qf) / 2σ²."""
+
+    bands: Float[Array, "band grid curve"]  # bands[b, j, i] is Q_i[j, j + b]
+    linear: Float[Array, "grid curve"]
+    squares: Float[Array, "curve"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """One measured variable."""
+
+    rows: Rows
+    evidence: Evidence  # of the rows as they are, with unit weights
+    prior: OutcomePrior
+    terms: tuple["Term", ...] = ()  # one for each of `Problem.varying`
+    noise: NoiseDesign | None = None  # None if all rows have the variance σ²
+    side: Float[Array, "row"] | None = None  # -1 or 1 where the truth is below or above the value
+    recorded: Rows | None = None  # the rows as measured, if `rows` holds their serial innovations
+    family: "Likelihood" = field(metadata=_STATIC)
+    parts: Parts[bool] = field(default=NO_PARTS, metadata=_STATIC)  # of the noise, in use
+    categories: int = field(default=0, metadata=_STATIC)  # of binary or ordinal values
+
+    @property
+    def points(self) -> int:
+        """The size of the grid, with its padding."""
+        return self.prior.quadrature.shape[-1]
+
+    @property
+    def nuisance_size(self) -> int:
+        """The number of the family's parameters."""
+        frequencies: Any = np.ones(self.categories)
+        return self.family.initial_nuisance(frequencies).size
+
+    @property
+    def is_latent(self) -> bool:
+        """Whether the predictor is seen through a link or a limit of detection."""
+        return self.side is not None or not self.family.direct
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Level:
+    """A grouping of the curves. All curves of a unit share its scores."""
+
+    counted: Float[Array, "unit"]  # 0 for padding
+    unit: Int[Array, "curve"] | None = None  # None if each curve is a unit of its own
+    varies: Bool[Array, "covariate"]  # whether this is the level at which a covariate varies
+    nu_scores: Float[Array, ""]  # the prior variance of the scores' sum
+    nu_loadings: Float[Array, ""]  # the variance in NeMO's penalty on inner products
+    factors: int = field(default=0, metadata=_STATIC)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class VaryingCovariate:
+    """A covariate that varies with time, and the model that fills its gaps.
+
+    Its *cells* are the rows of that model: the times when it was recorded, and those when a term
+    needs it.
+    """
+
+    model: "Problem"
+    missing: Bool[Array, "cell"]
+    feedback: bool = field(metadata=_STATIC)  # whether the outcomes inform the missing cells
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """Everything a sweep needs besides the state: a pytree, made by `Model.problem`.
+
+    Attributes:
+        schedule: The kernels of one sweep, in order. Print it to see what each one does.
+    """
+
+    outcomes: tuple[Outcome, ...]
+    levels: tuple[Level, ...]  # the subjects, and then their visits if there are any
+    covariates: Float[Array, "covariate curve"]
+    varying: tuple[VaryingCovariate, ...] = ()
+    # Whether a level's loadings have one length scale and one amplitude in each outcome.
+    shared: bool = field(default=True, metadata=_STATIC)
+    # Whether the covariates' effects may leave the span of the loadings.
+    free_effects: bool = field(default=False, metadata=_STATIC)
+    schedule: "Schedule | None" = field(default=None, metadata=_STATIC)
+    # The axis of the device mesh that subjects are sharded over.
+    axis: str | None = field(default=None, metadata=_STATIC)
+
+    @property
+    def counted(self) -> Float[Array, "curve"]:
+        """1 for a curve, and 0 for padding."""
+        return self.levels[-1].counted
+
+    @property
+    def design(self) -> Float[Array, "column curve"]:
+        """An intercept, and then the covariates."""
+        return linalg.join([self.counted[None], self.covariates])
+
+    @property
+    def factors(self) -> int:
+        """Of all levels together."""
+        return sum(level.factors for level in self.levels)
+
+    @property
+    def quadrature(self) -> Float[Array, "point"]:
+        """The weights of an inner product, over the outcomes' grids laid end to end."""
+        return jnp.concatenate([outcome.prior.quadrature for outcome in self.outcomes])
+
+    @property
+    def dtype(self) -> Any:
+        return self.counted.dtype
+
+    def total(self, partial: Any) -> Any:
+        """Complete sums over subjects. These are all that shards ever exchange."""
+        return partial if self.axis is None else jax.lax.psum(partial, self.axis)
+
+    def at_curves(self, level: int, values: Float[Array, "*batch unit"]) -> Array:
+        """For each curve, the value of its unit at this level."""
+        unit = self.levels[level].unit
+        return values if unit is None else values[..., unit] * self.counted
+
+    def by_unit(self, level: int, values: Float[Array, "*batch curve"]) -> Array:
+        """For each unit at this level, the sum over its curves."""
+        unit, units = self.levels[level].unit, self.levels[level].counted.size
+        if unit is None:
+            return values
+        sums = jax.ops.segment_sum(jnp.moveaxis(values * self.counted, -1, 0), unit, units)
+        return jnp.moveaxis(sums, 0, -1)

@@ -1,1 +1,0 @@
-"""One file a move. Each leaves the posterior invariant."""

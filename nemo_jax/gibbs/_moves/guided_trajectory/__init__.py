@@ -1,1 +1,0 @@
-"""Hamiltonian moves of functions and scores, with the auxiliary variables integrated out."""

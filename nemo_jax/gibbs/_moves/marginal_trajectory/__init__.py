@@ -1,1 +1,0 @@
-"""Hamiltonian moves of the functions, with the scores integrated out."""

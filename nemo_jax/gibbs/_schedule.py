@@ -1,0 +1,159 @@
+"""Which kernels a problem's sweep has, and in what order.
+
+The order matters in one way. A kernel that integrates something out must be followed by a fresh
+draw of it, before any other kernel conditions on it (van Dyk and Park 2008).
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from math import ceil
+
+from nemo_jax.gibbs._kernels.augment import Augment, Impute
+from nemo_jax.gibbs._kernels.base import Kernel, Schedule
+from nemo_jax.gibbs._kernels.functions import Loadings, Mean, SeparateLoadings
+from nemo_jax.gibbs._kernels.hyperparameters import SharedHyperparameters
+from nemo_jax.gibbs._kernels.joint_hmc.kernel import JointHMC
+from nemo_jax.gibbs._kernels.marginal_hmc.kernel import MarginalHMC
+from nemo_jax.gibbs._kernels.noise.marginal_profile import MarginalProfile
+from nemo_jax.gibbs._kernels.noise.precisions import SubjectScales, Tails
+from nemo_jax.gibbs._kernels.noise.profile import Profile
+from nemo_jax.gibbs._kernels.noise.scale import Sigma
+from nemo_jax.gibbs._kernels.noise.serial import Correlation
+from nemo_jax.gibbs._kernels.nuisance import FamilyParameters
+from nemo_jax.gibbs._kernels.paper import PaperFactors, PaperMean, PaperSlopes
+from nemo_jax.gibbs._kernels.regression import Regression
+from nemo_jax.gibbs._kernels.rescale import Rescale
+from nemo_jax.gibbs._kernels.rotate import Rotate
+from nemo_jax.gibbs._kernels.scores import CollapsedScores
+from nemo_jax.gibbs._kernels.shear import LOOSEST_NU, Shear
+from nemo_jax.gibbs._kernels.stretch import Stretch
+from nemo_jax.gibbs._model.problem import Outcome, Problem
+
+# Metropolis steps are cheap beside a trajectory, so a sweep that has one takes more of them.
+JOINT_ATTEMPTS, MARGINAL_ATTEMPTS = 6, 2
+LEAST_MEAN_ATTEMPTS = 4  # With one, the mean's length scale takes some fifteen sweeps to forget.
+TRAJECTORY_ROUNDS = 6  # of the loadings' hyperparameters. With two, they held all else back.
+SEVERAL_OUTCOMES = 3  # times as many rounds, since the outcomes' steps are short to pass together
+STRETCHES = 6  # shared out among several outcomes. Three come close to a fresh draw of one's size.
+
+
+def scheduled(
+    problem: Problem, sampler: str = "blocked", *, trajectory: bool = False, collapsed: bool = True
+) -> Problem:
+    """The problem with its schedule, and its covariates' models with theirs.
+
+    Args:
+        problem: With arrays that are not traced.
+        sampler: "blocked" or "paper".
+        trajectory: Whether Gibbs steps alone may crawl, so that a Hamiltonian kernel is worth it.
+        collapsed: Whether free effects and terms are drawn with the scores integrated out.
+    """
+    kernels = _paper(problem) if sampler == "paper" else _blocked(problem, trajectory, collapsed)
+    varying = (replace(x, model=scheduled(x.model, sampler)) for x in problem.varying)
+    return replace(problem, schedule=Schedule(tuple(kernels)), varying=tuple(varying))
+
+
+def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Kernel]:
+    """Large Gibbs blocks, and a move along each direction in which those pin one another."""
+    several, has_curve_factors = len(problem.outcomes) > 1, problem.levels[-1].factors > 0
+    joint = trajectory and not several and problem.outcomes[0].is_latent
+    marginal = trajectory and not joint and has_curve_factors
+    attempts = JOINT_ATTEMPTS if joint else MARGINAL_ATTEMPTS if marginal else 1
+
+    yield from _family_parameters(problem, attempts)
+    linked = _outcomes(problem, lambda outcome: not outcome.family.direct)
+    if linked and has_curve_factors:
+        yield Stretch(linked, rounds=ceil(STRETCHES / len(linked)) if several else 1)
+    if joint:
+        yield JointHMC()
+    yield from _augmentation(problem)
+    if marginal:
+        yield MarginalHMC()
+    elif not trajectory and _suits_marginal_profile(problem):
+        yield MarginalProfile()
+
+    collapsed = collapsed and has_curve_factors
+    if problem.factors:
+        relaxed = len(problem.levels) > 1 and not marginal
+        yield CollapsedScores(regression=_has_regression(problem) and collapsed, relaxed=relaxed)
+    if _has_regression(problem) and not collapsed:
+        yield Regression()
+    yield from _factors(problem, with_trajectory=joint or marginal)
+    yield Mean(attempts=max(attempts, LEAST_MEAN_ATTEMPTS))
+    yield from _noise(problem)
+
+
+def _paper(problem: Problem) -> Iterator[Kernel]:
+    yield from _family_parameters(problem, attempts=1)
+    yield from _augmentation(problem)
+    if _has_regression(problem):
+        yield Regression()
+    yield PaperMean()
+    if problem.factors:
+        yield PaperFactors()
+    if problem.factors and problem.shared and _learns_smoothness(problem):
+        yield SharedHyperparameters(0, rounds=1, resmooths=False)
+    if problem.factors and len(problem.covariates):
+        yield PaperSlopes()
+    yield from _noise(problem)
+
+
+def _factors(problem: Problem, with_trajectory: bool) -> Iterator[Kernel]:
+    """The moves that change scores come first, so that all the others share their statistics."""
+    levels = [number for number, level in enumerate(problem.levels) if level.factors]
+    if len(levels) > 1 and problem.levels[0].nu_loadings < LOOSEST_NU:
+        yield Shear()
+    for level in levels:
+        if problem.levels[level].factors > 1:
+            yield Rotate(level)
+        yield Rescale(level)
+    for level in levels:
+        yield Loadings(level) if problem.shared else SeparateLoadings()
+        if problem.shared and _learns_smoothness(problem):
+            rounds = TRAJECTORY_ROUNDS if with_trajectory and level == levels[-1] else 1
+            if len(problem.outcomes) > 1:
+                rounds *= SEVERAL_OUTCOMES
+            yield SharedHyperparameters(level, rounds)
+
+
+def _family_parameters(problem: Problem, attempts: int) -> Iterator[Kernel]:
+    for number in _outcomes(problem, lambda outcome: outcome.nuisance_size > 0):
+        yield FamilyParameters(number, attempts)
+
+
+def _augmentation(problem: Problem) -> Iterator[Kernel]:
+    yield Augment()
+    yield from map(Impute, range(len(problem.varying)))
+
+
+def _noise(problem: Problem) -> Iterator[Kernel]:
+    for kernel, outcomes in (
+        (Profile, _outcomes(problem, lambda outcome: outcome.parts.over_time)),
+        (Tails, _outcomes(problem, lambda outcome: outcome.parts.heavy_tails)),
+        (SubjectScales, _outcomes(problem, lambda outcome: outcome.parts.by_subject)),
+        (Sigma, _outcomes(problem, lambda outcome: outcome.family.direct)),
+    ):
+        if outcomes:
+            yield kernel(outcomes)
+    yield from map(Correlation, _outcomes(problem, lambda outcome: outcome.parts.serial))
+
+
+def _outcomes(problem: Problem, wanted: Callable[[Outcome], bool]) -> tuple[int, ...]:
+    return tuple(number for number, outcome in enumerate(problem.outcomes) if wanted(outcome))
+
+
+def _has_regression(problem: Problem) -> bool:
+    return bool(problem.varying) or (problem.free_effects and len(problem.covariates) > 0)
+
+
+def _learns_smoothness(problem: Problem) -> bool:
+    parent = problem.outcomes[0].prior.loadings
+    return parent.learn_length or parent.learn_amplitude
+
+
+def _suits_marginal_profile(problem: Problem) -> bool:
+    """It is cheap where every row is on the grid, and right if the scores serve this noise alone."""
+    if len(problem.outcomes) > 1 or len(problem.levels) > 1 or not problem.factors:
+        return False
+    [outcome] = problem.outcomes
+    return outcome.parts.over_time and len(outcome.rows.stencil) == 1

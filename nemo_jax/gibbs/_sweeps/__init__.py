@@ -1,1 +1,0 @@
-"""Where chains start, and the orders in which moves are made."""

@@ -1,1 +1,0 @@
-"""What is sampled: the data, the state, the priors and the likelihood."""

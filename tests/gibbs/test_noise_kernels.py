@@ -1,0 +1,213 @@
+"""The kernels of uneven, censored and serial noise keep the joint distribution."""
+
+from dataclasses import replace
+
+import generative
+import jax
+import jax.numpy as jnp
+import joint
+import numpy as np
+import pytest
+import small
+from numpy.testing import assert_allclose
+from scipy import stats
+from small import only
+
+from nemo_jax import Concurrent, Noise
+from nemo_jax.gibbs import _sweep
+from nemo_jax.gibbs._kernels import augment
+from nemo_jax.gibbs._kernels.augment import Augment
+from nemo_jax.gibbs._kernels.base import Phase
+from nemo_jax.gibbs._kernels.noise import precisions, profile
+from nemo_jax.gibbs._kernels.noise.marginal_profile import MarginalProfile
+from nemo_jax.gibbs._kernels.noise.precisions import SubjectScales, Tails
+from nemo_jax.gibbs._kernels.noise.profile import Profile
+from nemo_jax.gibbs._kernels.noise.scale import Sigma
+from nemo_jax.gibbs._kernels.noise.serial import Correlation
+from nemo_jax.gibbs._kernels.scores import CollapsedScores
+from nemo_jax.gibbs._model import noise
+from nemo_jax.gibbs._model.priors import SigmaPrior
+from nemo_jax.gibbs._model.scores import ScoreConditional
+from nemo_jax.gibbs._model.serial import decorrelated
+from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._numerics.variates import gamma
+
+pytestmark = pytest.mark.usefixtures("float64")
+slow = pytest.mark.slow
+PARTS = ["profile", "tails", "spread", "subject noise", "row noise", "sigma"]
+EVEN = Noise(over_time=False, heavy_tails=False, by_subject=False)
+
+
+def uneven(outcomes=(0,), **options):
+    problem = small.problem(1, irregular=True, noise=small.UNEVEN, **options)
+    return only(problem, *(kind(outcomes) for kind in (Profile, Tails, SubjectScales, Sigma)))
+
+
+@pytest.mark.parametrize("shape", [1.0, 1.6, 400.0])
+def test_gamma_draws(shape):
+    drawn = jax.jit(gamma)(jax.random.key(0), jnp.full(200_000, shape))
+    assert stats.kstest(drawn, stats.gamma(shape).cdf).pvalue > 1e-3
+    assert stats.kstest(drawn, stats.gamma(shape + 0.03 * shape**0.5).cdf).pvalue < 1e-6
+
+
+def test_every_part_with_censored_values():
+    joint.assert_exact(uneven(limits=True), PARTS)
+
+
+@slow
+def test_outcomes_that_share_a_program_draw_their_noise_independently():
+    problem = uneven((0, 1), value=["a", "b"])
+    first, second = problem.outcomes
+    problem = replace(problem, outcomes=(first, replace(first, prior=second.prior)))
+    joint.assert_exact(problem, [*PARTS, "outcome 1 tails"])
+    position = generative.example(problem)[1]
+    twins = generative.repeated(position._replace(outcomes=position.outcomes[:1] * 2), 400)
+    values = generative.repeated([first.rows.value] * 2, 400)
+    moved = [x.noise.row_precisions[:, 0] for x in joint.run(problem, twins, values, 1).outcomes]
+    assert stats.spearmanr(*moved).pvalue > 1e-3
+
+
+@slow
+@pytest.mark.parametrize(
+    ("owner", "name", "wrong"),
+    [
+        (precisions, "log_rising", lambda size, count: count * jnp.log(size)),
+        (precisions, "gamma", lambda key, shape: gamma(key, shape + 0.25)),
+        (noise, "variance_over_time", lambda profile, basis, _: jnp.ones_like(basis[0])),
+    ],
+    ids=["constant", "precisions", "profile"],
+)
+def test_a_wrong_part_is_caught(owner, name, wrong, monkeypatch):
+    monkeypatch.setattr(owner, name, wrong)
+    joint.assert_caught(uneven(), repeats=8)
+
+
+@slow
+def test_a_profile_step_without_the_prior_of_sigma_is_caught(monkeypatch):
+    """On its own, since the draw of σ that ends a sweep would hide it."""
+    problem = only(
+        small.problem(1, irregular=True, noise=replace(EVEN, over_time=True)), Profile((0,))
+    )
+    joint.assert_exact(problem, ["profile", "sigma"])
+    monkeypatch.setattr(SigmaPrior, "log_density", lambda *_: 0.0)
+    joint.assert_caught(problem)
+
+
+def following_the_level(problem):
+    [outcome] = problem.outcomes
+    level = np.linspace(-0.6, 0.6, outcome.points) * (outcome.prior.quadrature > 0)
+    basis = np.vstack([outcome.noise.basis, level])
+    return small.with_outcome(problem, noise=outcome.noise._replace(basis=basis))
+
+
+def test_noise_that_follows_the_level():
+    joint.assert_exact(following_the_level(uneven()), ["profile", "sigma"], repeats=8)
+
+
+@slow
+def test_noise_that_ignores_the_level_is_caught(monkeypatch):
+    def waves_alone(profile, basis, counts, real=noise.variance_over_time):
+        return real(profile[..., : noise.WAVES], basis[: noise.WAVES], counts)
+
+    for module in (noise, profile):
+        monkeypatch.setattr(module, "variance_over_time", waves_alone)
+    joint.assert_caught(following_the_level(uneven()), repeats=8)
+
+
+def on_grid(**options):
+    problem = small.problem(2, noise=small.UNEVEN, **options)
+    assert MarginalProfile() in problem.schedule.kernels
+    return only(problem, MarginalProfile(period=1), CollapsedScores())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"covariates": ["x"], "effects": "free"},
+        pytest.param({"limits": True}, marks=slow),
+        pytest.param({"terms": [Concurrent("dose")]}, marks=slow),
+    ],
+    ids=["effects", "limits", "term"],
+)
+def test_profile_with_the_scores_integrated_out(options):
+    joint.assert_exact(on_grid(**options), ["profile", "sigma"], repeats=6)
+
+
+@slow
+def test_a_profile_step_that_ignores_the_scores_spread_is_caught(monkeypatch):
+    real = ScoreConditional.of
+
+    def without_determinant(problem, level, likelihood, *rest):
+        given = real(problem, level, likelihood, *rest)
+        return given._replace(log_marginal=(likelihood.linear * given.mean).sum() / 2)
+
+    monkeypatch.setattr(ScoreConditional, "of", without_determinant)
+    joint.assert_caught(on_grid(), repeats=6)
+
+
+@slow
+def test_the_observations_get_the_new_profiles_weights():
+    """The joint test is too weak to see scores that were drawn with the old ones."""
+    problem, start = jax.device_put(generative.example(on_grid()))
+
+    @jax.jit
+    def moved(key):
+        random, position, evidence = Randomness(key, problem.dtype), start, []
+        for kernel in (Augment(), MarginalProfile(), Augment()):
+            position, _ = kernel.step(random, position, problem, {}, Phase(0, 0.0, False))
+            evidence.append(position.augmented[0].evidence)
+        return evidence
+
+    old, new, wanted = jax.vmap(moved)(jax.random.split(jax.random.key(0), 8))
+    assert not np.allclose(old.bands, wanted.bands)
+    jax.tree.map(assert_allclose, new, wanted)
+
+
+@slow
+def test_limits_taken_as_values_are_caught(monkeypatch):
+    observe = augment.observe
+
+    def naive(random, position, problem, number):
+        return observe(random, position, small.with_outcome(problem, side=None), number)
+
+    monkeypatch.setattr(augment, "observe", naive)
+    joint.assert_caught(only(small.problem(1, limits=True), Sigma((0,))))
+
+
+def correlated(noise=small.UNEVEN, irregular=True):
+    return small.problem(1, irregular=irregular, noise=replace(noise, serial=True))
+
+
+@pytest.mark.parametrize("irregular", [False, True])
+def test_innovations_are_the_rows_less_their_share_of_the_row_before(irregular):
+    problem, rho = correlated(irregular=irregular), 0.6
+    [plain], [outcome] = small.problem(1, irregular=irregular).outcomes, problem.outcomes
+    position = small.empty_state(problem).position
+    position = position.with_outcome(0, noise=position.outcomes[0].noise._replace(correlation=rho))
+    linked = outcome.noise.previous.linked
+    assert 0 < linked.sum() < outcome.rows.present.sum() - problem.counted.sum()  # some runs break
+    assert not (linked * np.diff(outcome.rows.curve, prepend=-1)).any()
+    white = np.eye(linked.size) - rho * linked[:, None] * np.eye(linked.size, k=-1)
+    white /= np.sqrt(1 - linked * rho**2)[:, None]
+    [innovations] = jax.device_get(decorrelated(position, problem)).outcomes
+    assert_allclose(innovations.rows.value, white @ plain.rows.value, atol=1e-12)
+    assert_allclose(small.reading(innovations), white @ small.reading(plain), atol=1e-12)
+
+
+def test_the_correlation():
+    joint.assert_exact(only(correlated(), Correlation(0)), ["correlation", "sigma"])
+
+
+@slow
+def test_a_correlation_step_without_the_prior_of_sigma_is_caught(monkeypatch):
+    monkeypatch.setattr(SigmaPrior, "log_density", lambda *_: 0.0)
+    joint.assert_caught(only(correlated(), Correlation(0)), repeats=8)
+
+
+@slow
+def test_a_sweep_that_takes_rows_as_independent_is_caught(monkeypatch):
+    def unchanged(position, problem):
+        return small.with_outcome(problem, recorded=problem.outcomes[0].rows)
+
+    monkeypatch.setattr(_sweep, "decorrelated", unchanged)
+    joint.assert_caught(correlated(noise=EVEN), repeats=2)

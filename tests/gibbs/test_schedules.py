@@ -1,0 +1,259 @@
+"""Whole sweeps keep the joint distribution.
+
+A schedule stays exact when a kernel is left out, as long as the rest keep the rules of order. So the
+joint-distribution test runs the fullest schedules, and two quick tests show that every schedule
+which a default fit can reach is part of one of those, and keeps the rules.
+"""
+
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise, product
+
+import joint
+import pytest
+import small
+
+from nemo_jax import Concurrent, Historical
+from nemo_jax._curves.prepare import sized
+from nemo_jax.gibbs._kernels.base import Schedule
+from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
+from nemo_jax.gibbs._schedule import scheduled
+
+pytestmark = pytest.mark.usefixtures("float64")
+slow = pytest.mark.slow
+MOVED = ["size", "roughness", "score spread"]
+FREE = dict.fromkeys(small.FIXED)
+SERIAL = replace(small.UNEVEN, serial=True)
+REGRESSION = {"covariates": ["x"], "effects": "free", "terms": [Concurrent("dose", factors=0)]}
+OUTCOMES = {
+    "gaussian": {"noise": small.UNEVEN},
+    "censored": {"noise": small.UNEVEN, "limits": True},
+    "ordinal": {"family": "ordinal"},
+    "several": {
+        "value": ["a", "b", "c"],
+        "family": {"b": "probit", "c": "ordinal"},
+        "noise": small.UNEVEN,
+    },
+}
+
+
+def fullest():
+    """The options of `small.problem`, by name."""
+    for kind, visit, trajectory, collapsed in product(
+        OUTCOMES, (None, "visit"), *[(True, False)] * 2
+    ):
+        if kind == "several" and collapsed:
+            continue
+        if not trajectory and kind in ("censored", "ordinal"):  # These only lose a kernel.
+            continue
+        options = {"visit": visit, "trajectory": trajectory, "collapsed": collapsed}
+        words = [kind, *(name for name, used in options.items() if used)]
+        options |= OUTCOMES[kind] | REGRESSION
+        # Off the grid, except to reach `MarginalProfile`.
+        yield " ".join(words), options | {"irregular": trajectory or bool(visit)}
+        if kind == "gaussian" and visit:
+            yield " ".join([*words, "serial"]), options | {"noise": SERIAL, "terms": []}
+    for kind, factors in product(OUTCOMES, [(0, 0), (2, 0), (0, 2)]):
+        options = {
+            "visit": "visit",
+            "trajectory": True,
+            "between": factors[0],
+            "factors": factors[1],
+        }
+        yield f"{kind} with {factors} factors", options | OUTCOMES[kind] | REGRESSION
+
+
+FULLEST = dict(fullest())
+
+
+@cache
+def problem_named(name):
+    """With the amplitudes learnt, which is exact for one outcome and nearly so for two factors."""
+    prior = {"amplitude": None, "mean_amplitude": None, "mean_length_scale": None}
+    return small.problem(**{"factors": 2, "prior": prior} | FULLEST[name])
+
+
+@slow
+@pytest.mark.parametrize("name", FULLEST)
+def test_the_fullest_schedules(name):
+    problem = problem_named(name)
+    changes = ["size", "amplitude", "length", "effects"]
+    if problem.levels[-1].factors:
+        changes += ["score spread", "slopes"]
+    if len(problem.levels) > 1 and problem.levels[0].factors:
+        changes += ["subject size", "subject score spread"]
+    if problem.outcomes[0].parts.over_time:
+        changes += ["profile", "tails", "spread"]
+    if problem.varying:
+        changes += ["coefficients", "term 0 imputed"]
+    joint.assert_exact(problem, changes, repeats=2)
+
+
+def reachable():
+    """Every problem's schedule under the default prior and noise, whatever the planner decides."""
+    kinds = OUTCOMES | {
+        "binary": {"family": "probit"},
+        "two": {"value": ["a", "b"], "noise": small.UNEVEN},
+    }
+    regressions = {}, {"covariates": ["x"], "effects": "free"}, REGRESSION
+    for kind, visit, irregular, regression in product(
+        kinds, (None, "visit"), (True, False), regressions
+    ):
+        options = kinds[kind] | regression | {"visit": visit, "irregular": irregular, "prior": FREE}
+        may_be_serial = kind == "gaussian" and visit and "terms" not in regression
+        full = small.problem(**options | ({"noise": SERIAL} if may_be_serial else {}))
+        for factors, parts, trajectory, collapsed in product(
+            product(range(3), repeat=len(full.levels)),
+            product(*({False, part} for part in full.outcomes[0].parts)),
+            (True, False),
+            {False, len(full.outcomes) == 1},
+        ):
+            noise = [Parts(*parts) if x.family.direct else NO_PARTS for x in full.outcomes]
+            yield scheduled(sized(full, factors, noise), trajectory=trajectory, collapsed=collapsed)
+
+
+def steps(problem):
+    """Its kernels, less the counts of attempts and which outcomes they are for."""
+    kinds = []
+    for kernel in problem.schedule.kernels:
+        options = vars(kernel)
+        kinds.append((type(kernel).__name__, options.get("level"), options.get("relaxed")))
+        if options.get("regression"):
+            kinds.append(("collapsed regression", None, None))
+    return tuple(kinds)
+
+
+@cache
+def distinct():
+    return {(len(x.levels), len(x.outcomes) > 1, steps(x)): x for x in reachable()}
+
+
+def is_part_of(short, long):
+    remaining = iter(long)
+    return all(step in remaining for step in short)
+
+
+def test_every_default_schedule_is_part_of_one_that_is_tested():
+    tested = [(len(x.levels), len(x.outcomes) > 1, steps(x)) for x in map(problem_named, FULLEST)]
+    assert len(distinct()) > 10 * len(tested)
+    for (*shape, kernels), problem in distinct().items():
+        covered = any(shape == others and is_part_of(kernels, full) for *others, full in tested)
+        assert covered, f"untested:\n{problem.schedule}"
+
+
+def faults_of_order(problem):
+    """Whatever a kernel integrates out must be drawn again before anything conditions on it."""
+    kernels = problem.schedule.kernels
+    names = [type(kernel).__name__ for kernel in kernels]
+    unaugmented = [name in ("FamilyParameters", "Stretch", "JointHMC") for name in names]
+    if not all(unaugmented[: names.index("Augment")]) or any(unaugmented[names.index("Augment") :]):
+        yield "auxiliary variables"
+    for (name, following), kernel in zip(
+        pairwise([*names, None]), [*kernels[1:], None], strict=True
+    ):
+        if name.startswith("Marginal") and (following != "CollapsedScores" or kernel.relaxed):
+            yield "scores"
+        if name == "Profile" and "Tails" in names and following != "Tails":
+            yield "precisions"
+        if name == "Correlation" and following:
+            yield "innovations"
+
+
+def test_every_default_schedule_keeps_the_rules_of_order():
+    for problem in distinct().values():
+        assert not list(faults_of_order(problem)), problem.schedule
+    full = problem_named("gaussian visit trajectory serial")
+    backwards = replace(full, schedule=Schedule(full.schedule.kernels[::-1]))
+    assert set(faults_of_order(backwards)) == {
+        "auxiliary variables",
+        "scores",
+        "precisions",
+        "innovations",
+    }
+
+
+def test_a_schedule_prints_a_line_for_each_kernel():
+    lines = str(small.problem(2, prior=FREE, trajectory=True).schedule).splitlines()
+    assert [line.partition("(")[0] for line in lines] == [
+        *("Augment", "MarginalHMC", "CollapsedScores", "Rotate", "Rescale", "Loadings"),
+        *("SharedHyperparameters", "Mean", "Sigma"),
+    ]
+    assert "with the scores integrated out" in lines[1]
+
+
+@pytest.mark.parametrize("sampler", ["blocked", pytest.param("paper", marks=slow)])
+def test_gaussian_with_fixed_hyperparameters(sampler):
+    problem = small.problem(3, irregular=True, prior={"nu_loadings": 1e-4}, sampler=sampler)
+    joint.assert_exact(problem, [*MOVED, "inner product", "sigma"])
+
+
+@slow
+def test_the_papers_sweep_with_uneven_noise_limits_and_free_effects():
+    options = {"noise": small.UNEVEN, "effects": "free", "covariates": ["x"], "limits": True}
+    problem = small.problem(2, irregular=True, prior={"clock": "log"}, sampler="paper", **options)
+    joint.assert_exact(problem, [*MOVED, "effects", "profile", "tails", "spread"], repeats=2)
+
+
+@slow
+@pytest.mark.parametrize("sampler", ["blocked", "paper"])
+@pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.parametrize(
+    "prior",
+    [FREE | {"nu_loadings": 1e6}, FREE | {"length_scale": 0.3}],
+    ids=["large nu", "small nu"],
+)
+def test_free_hyperparameters_where_the_priors_constant_is_exact(sampler, shared, prior):
+    problem = small.problem(2, prior=prior | {"shared": shared}, covariates=["x"], sampler=sampler)
+    joint.assert_exact(problem, [*MOVED, "amplitude", "length"])
+
+
+@slow
+def test_outcomes_with_grids_and_hyperparameters_of_their_own():
+    options = {"value": ["a", "b"], "irregular": True, "grids": (6, 11), "trajectory": True}
+    problem = small.problem(2, prior=FREE | {"nu_loadings": 1e6}, **options)
+    assert [outcome.points for outcome in problem.outcomes] == [8, 16]
+    joint.assert_exact(problem, [*MOVED, "length", "outcome 1 length", "outcome 1 amplitude"])
+
+
+@slow
+def test_serial_noise_without_visits():
+    joint.assert_exact(
+        small.problem(2, noise=SERIAL, trajectory=True), ["correlation", "size"], repeats=1
+    )
+
+
+@slow
+@pytest.mark.parametrize("family", ["probit", "logit", "ordinal", "count", "inflated"])
+def test_family(family):
+    problem = small.problem(2, family=family, irregular=True, covariates=["x"], effects="free")
+    joint.assert_exact(problem, [*MOVED, "slopes", "effects"])
+
+
+@slow
+@pytest.mark.parametrize("family", ["probit", "logit", "ordinal", "count", "inflated"])
+def test_family_with_shifted_auxiliary_variables_is_caught(family, monkeypatch):
+    augment = small.FAMILIES[family].augment
+    shift = 3 if family == "logit" else 0.7  # its weights change slowly with the predictor
+    monkeypatch.setattr(
+        type(small.FAMILIES[family]),
+        "augment",
+        lambda _, key, value, f, rest: augment(key, value, f + shift, rest),
+    )
+    joint.assert_caught(small.problem(1, family=family))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("family", "sampler", "terms"),
+    [
+        ("gaussian", "blocked", [Historical("flag", factors=1), Concurrent("dose")]),
+        ("logit", "blocked", [Concurrent("flag"), Historical("dose", factors=1)]),
+        ("probit", "paper", [Historical("flag", factors=0), Concurrent("dose")]),
+    ],
+)
+def test_both_kinds_of_term(family, sampler, terms):
+    options = {"effects": "free", "covariates": ["x"], "sampler": sampler, "trajectory": True}
+    problem = small.problem(2, family=family, irregular=True, terms=terms, **options)
+    joint.assert_exact(
+        problem, [*MOVED, "coefficients", "term 0 imputed", "term 1 size"], repeats=3
+    )
