@@ -27,7 +27,8 @@ def test_batch_agrees_with_single_fits_and_survives_failures(monkeypatch):
 
     def poisoned(run, task, states, draws):
         if run.number == 3:
-            states = states._replace(functions=np.asarray(states.functions) * np.nan)
+            functions = np.asarray(states.position.outcomes[0].functions) * np.nan
+            states = states._replace(position=states.position.with_outcome(0, functions=functions))
         receive(run, task, states, draws)
 
     monkeypatch.setattr(Run, "receive", poisoned)

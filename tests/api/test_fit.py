@@ -119,7 +119,7 @@ def test_extending_gives_the_draws_of_a_longer_run():
 
 def test_new_values_priors_lengths_and_nearby_sizes_compile_nothing(fit):
     before = compiled.cache_info().misses
-    prior = nemo.Prior(kernel="periodic", period=7.0, nu_loadings=1e-8, length_scale=2.0)
+    prior = nemo.Prior(kernel="periodic", period=7.0, nu_loadings=1e-8, amplitude_scale=2.0)
     quick.fit(
         quick.table(5, 22, 11),
         nemo.Model(factors=2, prior=prior),

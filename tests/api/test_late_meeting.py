@@ -43,4 +43,4 @@ def test_all_is_kept_if_it_is_no_better_or_warm_up_was_set(later_rhat, tune, mon
 def test_dropped_draws_count_towards_the_limit(monkeypatch):
     result = scripted(monkeypatch, 1.05)._result
     assert result.posterior.draws.sizes["draw"] < 600
-    assert result.states.sweeps[0] - result.states.tuning.sweeps[0] == 600
+    assert result.states.sweeps[0] - result.states.tuned[0] == 600

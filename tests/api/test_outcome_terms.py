@@ -55,7 +55,7 @@ def test_each_outcome_has_its_effect_of_a_term(sampler, tmp_path):
     assert {"coefficients of dose on a[1]", "coefficients of dose on b[1]"} < set(
         fit.summary().index
     )
-    assert "dose" in fit.report(tmp_path / "report.html").read_text()
+    assert len(fit.plot_effect("dose").axes) == len(EFFECTS)
 
 
 def sides(model, rows):

@@ -4,17 +4,18 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 import quick
+import small
 
 import nemo_jax as nemo
 from nemo_jax._chains.compiling import cache, compile, store
 from nemo_jax._families import Gaussian, Probit
+from nemo_jax.gibbs._schedule import scheduled
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="POSIX permissions")
 CPU = jax.devices("cpu")[:1]
@@ -77,7 +78,7 @@ def test_a_lost_entry_is_made_anew_beside_jaxs_own_cache(folder, problem, monkey
 
 
 def test_the_key_covers_all_source_that_is_traced(problem, float64):
-    shapes, ran = compile.signature(replace(problem, hamiltonian=True)), set()
+    shapes, ran = compile.signature(scheduled(problem, trajectory=True)), set()
     sys.setprofile(lambda frame, *_: ran.add(frame.f_code.co_filename))
     try:
         function, arguments = compile.trace(shapes, 1, 1, 3, None)
@@ -90,7 +91,8 @@ def test_the_key_covers_all_source_that_is_traced(problem, float64):
 
 
 def test_whatever_could_make_an_entry_stale_changes_its_key(folder, problem, monkeypatch):
-    keys = [entry(problem), entry(problem, 2), entry(replace(problem, family=Probit()))]
+    keys = [entry(problem), entry(problem, 2), entry(small.with_outcome(problem, family=Probit()))]
+    keys.append(entry(scheduled(problem, trajectory=True)))
     assert entry(problem) == keys[0]
     with jax.default_matmul_precision("bfloat16"):
         keys.append(entry(problem))
@@ -106,7 +108,7 @@ def test_a_family_from_elsewhere_has_no_entry(folder, problem):
     class Mine(Gaussian):
         pass
 
-    assert entry(replace(problem, family=Mine())) is None
+    assert entry(small.with_outcome(problem, family=Mine())) is None
 
 
 def test_it_can_be_turned_off(folder, problem, monkeypatch):
