@@ -15,10 +15,10 @@ def _rows(fit: Any, truth: Any) -> Any:
 
 
 def choices(fit: Any, truth: Any, _: Any) -> dict[str, float]:
-    parts, frame = fit._result.ending.noise, fit._posterior.frame
+    parts, setup = fit._result.ending.noise, fit._posterior.setup
     return {
         "share with constant noise": not np.any(parts),
-        "share on the linear clock": not frame.bend,
+        "share on the linear clock": not setup.bend,
     }
 
 

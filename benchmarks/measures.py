@@ -124,7 +124,7 @@ def _shift(fit: Any, truth: Any, new: Any) -> np.ndarray | float:
     """The truth's mean is at the average covariates of all subjects, the new ones included."""
     share, pairs = (
         NEW_SUBJECTS / len(truth.scores),
-        zip(fit._posterior.frame.covariates, truth.effects.items(), strict=True),
+        zip(fit._posterior.setup.covariates, truth.effects.items(), strict=True),
     )
     return sum(
         share * (scale.centre - new[name].mean()) * effect for scale, (name, effect) in pairs

@@ -12,9 +12,9 @@ from nemo_jax._chains.progress import Ending, Size
 from nemo_jax._chains.starting import independent
 from nemo_jax._chains.starting.transform import measured
 from nemo_jax._chains.verdict import Iteration
-from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.prepare import join
 from nemo_jax._curves.problem import Block, split
+from nemo_jax._curves.setup import Setup
 from nemo_jax._posterior import convert
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.result import Result
@@ -42,14 +42,14 @@ def fit_one(
     spec: Spec, records: tuple[Records, ...], settings: Settings, progress: bool, number: int = 0
 ) -> Result:
     """`number` is the table's in a batch."""
-    frames = measured(spec, records)
+    setups = measured(spec, records)
     settings = replace(settings, precision="float64")
     count = settings.draws or lengths.FIRST_DRAWS
-    [block] = split(spec, records, frames)
+    [block] = split(spec, records, setups)
     with bar.steps(progress) as tick:
-        approximation = choose(spec, frames, block, tick)
+        approximation = choose(spec, setups, block, tick)
         size = independent.size_of(approximation)
-        stride = _score_stride(settings, count, frames[0], sum(size.factors))
+        stride = _score_stride(settings, count, setups[0], sum(size.factors))
         ending = Ending(
             factors=size.factors,
             noise=size.noise,
@@ -61,49 +61,49 @@ def fit_one(
         )
         seed = [settings.seed or 0, number, 0]
         shape = settings.chains, count
-        posterior = _draw(spec, records, frames, block, approximation, shape, stride, seed, tick)
+        posterior = _draw(spec, records, setups, block, approximation, shape, stride, seed, tick)
     verdict = Iteration(approximation.estimate.steps, approximation.settled)
-    notes = tuple(ceilings.notes_on_factors(spec, frames, size.factors, approximate=True))
+    notes = tuple(ceilings.notes_on_factors(spec, setups, size.factors, approximate=True))
     return Result(spec, convert.align(posterior), settings, verdict, notes, ending, None)
 
 
 def extend(result: Result, draws: int, progress: bool) -> Result:
     """The fit is deterministic, so it is simply made again."""
     spec, old, ending, settings = result.model, result.posterior, result.ending, result.settings
-    records, frames = old.data
-    [block] = split(spec, records, frames)
+    records, setups = old.data
+    [block] = split(spec, records, setups)
     size = Size(factors=ending.factors, noise=ending.noise)
     with bar.steps(progress) as tick:
-        approximation = choose(spec, frames, block, tick)
+        approximation = choose(spec, setups, block, tick)
         # Another release or machine may have made a different choice.
         if independent.size_of(approximation) != size:
             approximation = fit(block.problem, independent.request_for(size), tick)
         seed = [settings.seed or 0, ending.number, old.draws.sizes["draw"]]
         shape = settings.chains, draws
-        new = _draw(spec, records, frames, block, approximation, shape, ending.stride, seed, tick)
+        new = _draw(spec, records, setups, block, approximation, shape, ending.stride, seed, tick)
     return replace(result, posterior=convert.align(convert.append(old, new)))
 
 
-def _score_stride(settings: Settings, count: int, frame: Frame, factors: int) -> int:
+def _score_stride(settings: Settings, count: int, setup: Setup, factors: int) -> int:
     """Keep the scores of every so many draws. By default, fewer than memory would allow."""
-    stride = lengths.score_stride(replace(settings, draws=count), frame, factors)
+    stride = lengths.score_stride(replace(settings, draws=count), setup, factors)
     if settings.draws is not None:
         return stride
     draws = settings.chains * count
-    quick = -(-draws * frame.curves * factors // QUICK_SCORES)
+    quick = -(-draws * setup.curves * factors // QUICK_SCORES)
     return max(stride, min(quick, draws // LEAST_SCORED, count // 2))
 
 
-def choose(spec: Spec, frames: tuple[Frame, ...], block: Block, tick: Tick) -> Approximation:
+def choose(spec: Spec, setups: tuple[Setup, ...], block: Block, tick: Tick) -> Approximation:
     """The approximate fit, with its choice of whatever is "auto"."""
-    most = ceilings.most_factors(spec, frames, approximate=True)
-    return fit(block.problem, independent.request(spec, frames, most), tick)
+    most = ceilings.most_factors(spec, setups, approximate=True)
+    return fit(block.problem, independent.request(spec, setups, most), tick)
 
 
 def _draw(
     spec: Spec,
     records: tuple[Records, ...],
-    frames: tuple[Frame, ...],
+    setups: tuple[Setup, ...],
     block: Block,
     approximation: Approximation,
     shape: tuple[int, int],
@@ -115,5 +115,5 @@ def _draw(
     # `convert` draws from the plain seed, so these numbers need a stream of their own.
     [rng] = np.random.default_rng(seed).spawn(1)
     raw = independent.draw(approximation, block, rng, shape, stride, tick)
-    data, size = join([block], [block.problem], frames), independent.size_of(approximation)
+    data, size = join([block], [block.problem], setups), independent.size_of(approximation)
     return convert.convert(spec, records, data, raw, size, stride, seed)

@@ -1,4 +1,4 @@
-"""The whole way from tables to results: records, frames, runs, posteriors."""
+"""The whole way from tables to results: records, setups, runs, posteriors."""
 
 import json
 import os
@@ -26,9 +26,9 @@ from nemo_jax._chains.storing.checkpoint import Checkpoint
 from nemo_jax._chains.threads import serial_blas
 from nemo_jax._chains.verdict import Verdict, judge
 from nemo_jax._curves import period
-from nemo_jax._curves.frame import Frame, Gather, alone
 from nemo_jax._curves.padding import resize
 from nemo_jax._curves.prepare import Dataset, prepare, sharded
+from nemo_jax._curves.setup import Gather, Setup, alone
 from nemo_jax._errors import DataError, SamplingError
 from nemo_jax._posterior import convert
 from nemo_jax._posterior.identified import quantities
@@ -74,12 +74,12 @@ def _read_outcome(spec: Spec, data: Any, gather: Gather) -> Records:
     return records
 
 
-def _frames(
+def _setups(
     spec: Spec, settings: Settings, placement: devices.Placement, records: tuple[Records, ...]
-) -> tuple[Frame, ...]:
-    frames = measured(spec, records, placement.gather, paper=settings.sampler == "paper")
-    budget.check_memory(spec, settings, frames, placement)
-    return frames
+) -> tuple[Setup, ...]:
+    setups = measured(spec, records, placement.gather, paper=settings.sampler == "paper")
+    budget.check_memory(spec, settings, setups, placement)
+    return setups
 
 
 def _runs(
@@ -160,9 +160,9 @@ def fit_one(
     store = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), placement)
     records = read(spec, data, placement.gather)
 
-    def begin(frames: tuple[Frame, ...] | None) -> Run:
-        frames = frames or _frames(spec, settings, placement, records)
-        return _runs(spec, settings, placement, {0: (records, frames)})[0]
+    def begin(setups: tuple[Setup, ...] | None) -> Run:
+        setups = setups or _setups(spec, settings, placement, records)
+        return _runs(spec, settings, placement, {0: (records, setups)})[0]
 
     run = begin(None) if store is None else store.resume(spec, settings, records, seeded, begin)
     interrupted = _sample_one(run, placement, progress, store)
@@ -195,13 +195,13 @@ def fit_batch(
     for number, table in enumerate(tables):
         try:
             records = read(spec, table, placement.gather)
-            data[number] = records, _frames(spec, settings, placement, records)
+            data[number] = records, _setups(spec, settings, placement, records)
         except (DataError, SamplingError) as error:
             results[number] = error
     if not data:
         return results
-    frames = [frames for _, frames in data.values()]
-    width, at_once = budget.batch_sizes(spec, settings, frames, placement, width)
+    setups = [setups for _, setups in data.values()]
+    width, at_once = budget.batch_sizes(spec, settings, setups, placement, width)
     waiting = iter(data.items())
     while group := dict(islice(waiting, at_once)):
         runs = _runs(spec, settings, placement, group)
@@ -217,10 +217,10 @@ def fit_batch(
 def extend(result: Result, draws: int, progress: bool) -> Result:
     if result.states is None:
         return _approximating.extend(result, draws, progress)
-    (records, frames), ending = result.posterior.data, result.ending
+    (records, setups), ending = result.posterior.data, result.ending
     settings, placement = _settled(replace(result.settings, draws=draws))
-    budget.check_memory(result.model, settings, frames, placement)
-    [run] = _runs(result.model, settings, placement, {ending.number: (records, frames)})
+    budget.check_memory(result.model, settings, setups, placement)
+    [run] = _runs(result.model, settings, placement, {ending.number: (records, setups)})
     run.progress = Progress(
         stage="main",
         factors=ending.factors,

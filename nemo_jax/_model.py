@@ -203,10 +203,10 @@ class Model(Spec):
         checks.one_of("sampler", sampler, ("blocked", "paper"))
         moves.check_sampler(self, sampler)
         records = _fitting.read(self, data)
-        frames = measure(self, records, paper=sampler == "paper", choose=False)
-        [prepared] = prepare(self, [(records, frames)], jax.dtypes.canonicalize_dtype(float))
-        noise = tuple(frame.noise for frame in frames)
-        size = Size(factors=ceilings.most_factors(self, frames), noise=noise)  # type: ignore[arg-type]
+        setups = measure(self, records, paper=sampler == "paper", choose=False)
+        [prepared] = prepare(self, [(records, setups)], jax.dtypes.canonicalize_dtype(float))
+        noise = tuple(setup.noise for setup in setups)
+        size = Size(factors=ceilings.most_factors(self, setups), noise=noise)  # type: ignore[arg-type]
         return jax.device_put(moves.problem_for(self, prepared, sampler, 1, size))
 
 

@@ -74,7 +74,7 @@ def plain(fit, factors):
         fit,
         spec=replace(old.spec, factors=factors, covariates=(), terms=()),
         records=replace(old.records, covariates=np.empty((24, 0)), varying={}, coding=coding),
-        frame=replace(old.frame, covariates=(), varying={}),
+        setup=replace(old.setup, covariates=(), varying={}),
         draws=draws,
         scores=scores,
         covariates=(),
@@ -119,8 +119,8 @@ def binary(fit):
         fit,
         spec=replace(old.spec, family="probit"),
         records=replace(old.records, subject=subject, time=minute / 1440, value=value),
-        frame=replace(
-            old.frame, grid=tuple(np.linspace(0, 1, 8)), merged=False, observations=34560
+        setup=replace(
+            old.setup, grid=tuple(np.linspace(0, 1, 8)), merged=False, observations=34560
         ),
     )
 
@@ -311,7 +311,7 @@ def test_a_crowded_start_is_spread_out_on_a_log_clock(fit, bend):
     fit = altered(
         fit,
         records=replace(old.records, time=np.tile(visits, 24)),
-        frame=replace(old.frame, grid=tuple(visits), bend=bend),
+        setup=replace(old.setup, grid=tuple(visits), bend=bend),
     )
     [ax] = fit.plot_mean().axes
     assert_band(ax, fit.mean(time=ax.lines[0].get_xdata()))

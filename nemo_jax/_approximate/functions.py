@@ -180,7 +180,7 @@ def _best_smoothness(
     gradients: Float[np.ndarray, "function grid"],
     elsewhere: Float[np.ndarray, "function function"] | float,
 ) -> Smoothness:
-    """Climb the table of length scales by the evidence, with the functions integrated out and the scores held.
+    """Climb the evidence for the length scale, without the functions and given the scores.
 
     The functions are given the same precision, so one decomposition serves all, at any amplitude.
     """

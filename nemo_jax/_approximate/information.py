@@ -20,7 +20,7 @@ from nemo_jax._approximate.scores import Scores, scores_of, sensitivities
 LEAST_SHARE = 0.15  # of the Gauss-Newton information,
 LEAST_PRIOR = 0.5  # and of the prior's.
 GAUGE = 100.0  # times the information about a loading, against turning it into a stronger one
-# The length scales are held at their best values. A prior that is shorter by this many places, about
+# The length scales are held at their best values. One that is shorter by this many places, about
 # a quarter, makes up for that: with it the bands have their nominal coverage in the studies.
 ROUGHER = 4
 NEGLIGIBLE = 0.01  # information about a component, beside its prior's 1

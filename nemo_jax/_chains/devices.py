@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from nemo_jax._curves.frame import Gather, alone
+from nemo_jax._curves.setup import Gather, alone
 from nemo_jax._spec import Settings
 from nemo_jax.gibbs._layout import Local
 
@@ -168,4 +168,4 @@ def _gather(array: np.ndarray) -> list[np.ndarray]:
     with jax.enable_x64(True):
         sizes = multihost_utils.process_allgather(np.array(array.size)).ravel()
         stacked = multihost_utils.process_allgather(np.pad(array, (0, sizes.max() - array.size)))
-    return [own[:size] for own, size in zip(stacked, sizes, strict=True)]
+    return [vector[:size] for vector, size in zip(stacked, sizes, strict=True)]

@@ -23,7 +23,7 @@ def diagnose(draws: Float[np.ndarray, "chain draw *rest"]) -> tuple[np.ndarray, 
     folded = _normal_scores(np.abs(halves - np.median(halves, (1, 2), keepdims=True)))
     with np.errstate(divide="ignore", invalid="ignore"):
         ess = np.where(np.ptp(bulk, (1, 2)) == 0, halves[0].size, _ess(bulk))
-        rhat = np.sqrt(np.fmax(*(np.divide(*_variances(own)) for own in (bulk, folded))))
+        rhat = np.sqrt(np.fmax(*(np.divide(*_variances(ranked)) for ranked in (bulk, folded))))
     broken = np.isnan(halves).any((1, 2))
     return np.where(broken, np.nan, ess), np.where(broken | (len(draws) == 1), np.nan, rhat)
 

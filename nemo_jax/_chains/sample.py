@@ -34,7 +34,7 @@ def sample(
 ) -> bool:
     """Advance the runs until all are finished. False if Ctrl-C came first."""
     # One sweep of huge data fills the cores by itself, and two at once would double the memory.
-    threads = 1 if observations(runs[0].data.frames) > HUGE else placement.threads
+    threads = 1 if observations(runs[0].data.setups) > HUGE else placement.threads
     x64 = runs[0].data.problem.dtype == np.float64
     with (
         jax.enable_x64(x64),

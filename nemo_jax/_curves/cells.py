@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Historical, Term
 
 
@@ -17,17 +17,19 @@ class Cells(NamedTuple):
 
 
 def needs(
-    term: Term, frame: Frame, subject: np.ndarray, time: np.ndarray, slopes: bool = False
+    term: Term, setup: Setup, subject: np.ndarray, time: np.ndarray, slopes: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The subjects and standardised times at which a term reads its covariate, for these rows."""
     if not isinstance(term, Historical):
         return subject, time
-    start, stencil = frame.stencils(time)
-    reach = start + len(stencil) - (np.abs(stencil[::-1]) > 1e-12).argmax(0) * (not slopes)
+    start, stencil = setup.stencils(time)
+    reach = start + len(stencil)
+    if not slopes:  # A value does not read the last points if their weights are zero.
+        reach -= (np.abs(stencil[::-1]) > 1e-12).argmax(0)
     longest = np.zeros(subject.max(initial=-1) + 1, int)
     np.maximum.at(longest, subject, reach)
-    subjects, nodes = np.nonzero(np.arange(len(frame.grid)) < longest[:, None])
-    return subjects, frame.points[nodes]
+    subjects, nodes = np.nonzero(np.arange(len(setup.grid)) < longest[:, None])
+    return subjects, setup.points[nodes]
 
 
 def cells(

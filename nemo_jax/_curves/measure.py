@@ -1,4 +1,4 @@
-"""Looking at a data set to find its frame."""
+"""Looking at a data set to find its setup."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._curves import clock, period, survey, ties
-from nemo_jax._curves.frame import Frame, Gather, Scale, alone, nearest, snap
 from nemo_jax._curves.grid import MOST_MERGED, choose_grid
 from nemo_jax._curves.level import log_scatter
 from nemo_jax._curves.mesh import HAIR
+from nemo_jax._curves.setup import Gather, Scale, Setup, alone, nearest, snap
 from nemo_jax._curves.sketch import sketch
 from nemo_jax._curves.values import transformed
 from nemo_jax._errors import DataError
@@ -38,8 +38,8 @@ def measure(
     paper: bool = False,
     choose: bool = True,
     transforms: Sequence[str | None] | None = None,
-) -> tuple[Frame, ...]:
-    """Each outcome's frame. The subjects may be spread over processes.
+) -> tuple[Setup, ...]:
+    """Each outcome's setup. The subjects may be spread over processes.
 
     With `paper`, defaults are the paper's. Without `choose`, all that is "auto" is its simplest.
     `transforms` are those chosen for the outcomes. Several outcomes share the finest of the grids
@@ -49,29 +49,29 @@ def measure(
         None if x.transform == "auto" else x.transform for x in spec._outcomes
     ]
     outcomes = list(zip(spec._outcomes, records, transforms, strict=True))
-    frames = [_measure(*outcome, gather, paper, choose) for outcome in outcomes]
-    finest = max(frames, key=lambda frame: len(frame.grid))
-    frames = [
-        frame if frame.grid == finest.grid else _measure(*outcome, gather, paper, choose, finest)
-        for frame, outcome in zip(frames, outcomes, strict=True)
+    setups = [_measure(*outcome, gather, paper, choose) for outcome in outcomes]
+    finest = max(setups, key=lambda setup: len(setup.grid))
+    setups = [
+        setup if setup.grid == finest.grid else _measure(*outcome, gather, paper, choose, finest)
+        for setup, outcome in zip(setups, outcomes, strict=True)
     ]
-    return tuple(_with_serial(spec, frame, len(frames)) for frame in frames)
+    return tuple(_with_serial(spec, setup, len(setups)) for setup in setups)
 
 
-def _with_serial(spec: Spec, frame: Frame, outcomes: int) -> Frame:
+def _with_serial(spec: Spec, setup: Setup, outcomes: int) -> Setup:
     """By default, serial correlation is on offer only for visits that are densely observed.
 
     Two levels cannot afford the factors that would follow it, and sparse rows hardly show it.
     """
-    serial = frame.noise.serial
-    if serial is True and frame.censored:
+    serial = setup.noise.serial
+    if serial is True and setup.censored:
         raise DataError("Noise(serial=True) cannot be combined with censored values.")
-    possible = outcomes == 1 and not (spec.terms or frame.censored)
+    possible = outcomes == 1 and not (spec.terms or setup.censored)
     if serial == "auto" and not (
-        possible and frame.has_visits and frame.coverage >= SERIAL_COVERAGE
+        possible and setup.has_visits and setup.coverage >= SERIAL_COVERAGE
     ):
         serial = False
-    return replace(frame, noise=frame.noise._replace(serial=serial))
+    return replace(setup, noise=setup.noise._replace(serial=serial))
 
 
 def _measure(
@@ -81,8 +81,8 @@ def _measure(
     gather: Gather,
     paper: bool,
     choose: bool,
-    like: Frame | None = None,
-) -> Frame:
+    like: Setup | None = None,
+) -> Setup:
     paper |= spec.prior.paper_model
     records = replace(records, value=transformed(spec, records, transform))
     seen = ~np.isnan(records.value)
@@ -134,7 +134,7 @@ def _measure(
         _scale(column.covariate, values, gather)
         for column, values in zip(records.coding.columns, records.covariates.T, strict=True)
     ]
-    frame = Frame(
+    setup = Setup(
         grid=tuple(grid.tolist()),
         merged=bool(
             distinct.size <= max(grid.size, MOST_MERGED)
@@ -161,7 +161,7 @@ def _measure(
         counts=tuple(counts.tolist()),
         free_effects=spec._free_effects(paper),
         censored=records.censored is not None,
-        nugget=NUGGET if choose and not dense else Frame.nugget,
+        nugget=NUGGET if choose and not dense else Setup.nugget,
         trend=not paper and (spec._family.direct or _has_forecasts(points, counts)),
         fills_gaps=True,
         tied=tuple(np.searchsorted(points, tied[on_grid]).tolist()),
@@ -173,9 +173,9 @@ def _measure(
         owner = owners_of(records.subjects, spec._schema)
         first = np.unique(owner, return_index=True)[1]
         fixed = (records.covariates == records.covariates[first[owner]]).all(0)
-        units = int(np.sum(gather(np.array([first.size])))), frame.curves
-        frame = replace(frame, units=units, fixed=tuple(np.all(gather(1 * fixed), 0).tolist()))
-    return replace(frame, mixing=_mixing(records, frame.design(records.covariates), gather))
+        units = int(np.sum(gather(np.array([first.size])))), setup.curves
+        setup = replace(setup, units=units, fixed=tuple(np.all(gather(1 * fixed), 0).tolist()))
+    return replace(setup, mixing=_mixing(records, setup.design(records.covariates), gather))
 
 
 def _has_forecasts(points: np.ndarray, counts: np.ndarray) -> bool:

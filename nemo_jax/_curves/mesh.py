@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from nemo_jax._curves import clock, interpolation
-from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.setup import Setup
 
 # Shares of the grid's range.
 ROUND_OFF = 1e-8
@@ -23,36 +23,36 @@ FORECAST_POINTS = 12  # on each side
 class Mesh:
     """Points on the clock. Those from the first of the grid to its last are `inside`."""
 
-    frame: Frame
+    setup: Setup
     readings: np.ndarray
     inside: slice
 
     @classmethod
-    def of_grid(cls, frame: Frame) -> "Mesh":
-        return cls(frame, frame.readings, slice(0, len(frame.grid)))
+    def of_grid(cls, setup: Setup) -> "Mesh":
+        return cls(setup, setup.readings, slice(0, len(setup.grid)))
 
     @classmethod
-    def filled(cls, frame: Frame) -> "Mesh":
+    def filled(cls, setup: Setup) -> "Mesh":
         """With points inside wide steps, and out to the horizon."""
-        grid, pieces = frame.readings, _pieces(frame)
+        grid, pieces = setup.readings, _pieces(setup)
         steps = zip(grid[:-1], grid[1:], pieces, strict=True)
         inside = np.concatenate(
             [*(np.linspace(*step, endpoint=False) for step in steps), grid[-1:]]
         )
-        first, last = clock.reading(np.array(reach(frame)), frame.bend)
+        first, last = clock.reading(np.array(reach(setup)), setup.bend)
         # The points are closest near the grid, where a forecast's error grows fastest.
         shares = np.linspace(0, 1, FORECAST_POINTS + 1)[1:] ** 1.5
         readings = np.r_[first * shares[::-1], inside, 1 + (last - 1) * shares]
-        return cls(frame, readings, slice(FORECAST_POINTS, FORECAST_POINTS + inside.size))
+        return cls(setup, readings, slice(FORECAST_POINTS, FORECAST_POINTS + inside.size))
 
     @cached_property
     def on_grid(self) -> np.ndarray:
         """Whether each point is one of the grid's."""
-        return np.isin(self.readings, self.frame.readings)
+        return np.isin(self.readings, self.setup.readings)
 
     def stencils(self, time: np.ndarray, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """As `Frame.stencils`. Times in range read no point beyond it."""
-        bend, read = self.frame.bend, clock.reading(time, self.frame.bend)
+        """As `Setup.stencils`. Times in range read no point beyond it."""
+        bend, read = self.setup.bend, clock.reading(time, self.setup.bend)
         start, weights = interpolation.stencils(self.readings[self.inside], read, derivative)
         if self.inside.start:
             beyond = outside(time, ROUND_OFF)
@@ -68,8 +68,8 @@ class Mesh:
 
     def reader(self, time: np.ndarray, derivative: int = 0) -> np.ndarray:
         """The matrix that takes values at the points to values, or slopes, at the user's times."""
-        scale = self.frame.time
-        standard = scale.standardise(self.frame.wrap(time))
+        scale = self.setup.time
+        standard = scale.standardise(self.setup.wrap(time))
         return self.matrix(standard, derivative) / scale.spread**derivative
 
 
@@ -78,24 +78,24 @@ def outside(time: np.ndarray, margin: float) -> np.ndarray:
     return (time < -margin) | (time > 1 + margin)
 
 
-def reach(frame: Frame) -> tuple[float, float]:
+def reach(setup: Setup) -> tuple[float, float]:
     """The first and last standardised times of a forecast. A log clock runs fast at its start."""
-    return -max(HORIZON / float(clock.rate(np.zeros(()), frame.bend)), HAIR), 1 + HORIZON
+    return -max(HORIZON / float(clock.rate(np.zeros(()), setup.bend)), HAIR), 1 + HORIZON
 
 
-def needs_filling(frame: Frame, time: np.ndarray, slopes: bool) -> bool:
+def needs_filling(setup: Setup, time: np.ndarray, slopes: bool) -> bool:
     """Whether the grid alone cannot answer for these standardised times."""
     if outside(time, ROUND_OFF).any():
         return True
-    return _pieces(frame).max() > 1 and (slopes or not np.isin(time, frame.points).all())
+    return _pieces(setup).max() > 1 and (slopes or not np.isin(time, setup.points).all())
 
 
-def _pieces(frame: Frame) -> np.ndarray:
+def _pieces(setup: Setup) -> np.ndarray:
     """Into how many each of the grid's steps is cut.
 
     If rows lie between grid points, interpolation is part of the model that was fitted to them.
     """
-    steps = np.diff(frame.readings)
-    if not (frame.fills_gaps and frame.merged):
+    steps = np.diff(setup.readings)
+    if not (setup.fills_gaps and setup.merged):
         return np.ones(steps.size, int)
     return np.where(steps > WIDE, np.ceil(steps / FINEST).clip(LEAST_PIECES), 1).astype(int)

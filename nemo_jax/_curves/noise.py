@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nemo_jax._curves.constants import padded_size
-from nemo_jax._curves.frame import Frame, nearest, snap
+from nemo_jax._curves.setup import Setup, nearest, snap
 from nemo_jax.gibbs._model.noise import WAVES, NoiseDesign, PreviousRows
 from nemo_jax.gibbs._model.problem import Rows
 
@@ -18,74 +18,74 @@ REACH = 1 / 16
 BESIDE_LEVEL = 0.2
 
 
-def basis(frame: Frame) -> Float[np.ndarray, "wave grid"]:
+def basis(setup: Setup) -> Float[np.ndarray, "wave grid"]:
     """Shapes of the log scale over time, whose coefficients are N(0, 1).
 
     Wave j along the grid has sd 1/j. After the waves comes the log of the values' level, if it is
     on offer. All are centred on the observations, so that they leave the typical scale to σ.
     """
-    order, counts = np.arange(1, WAVES + 1)[:, None], np.array(frame.counts)
+    order, counts = np.arange(1, WAVES + 1)[:, None], np.array(setup.counts)
     phase = np.pi * order * np.linspace(0, 1, counts.size)
-    if frame.period:
-        turns = np.array(frame.grid) - frame.grid[0]
-        phase = 2 * np.pi * ((order + 1) // 2) * snap(turns / frame.period) + np.pi / 2 * order
+    if setup.period:
+        turns = np.array(setup.grid) - setup.grid[0]
+        phase = 2 * np.pi * ((order + 1) // 2) * snap(turns / setup.period) + np.pi / 2 * order
     shares, waves = counts / counts.sum(), np.cos(phase) / order
     waves -= (waves @ shares)[:, None]
-    if not frame.log_scatter:
+    if not setup.log_scatter:
         return waves
-    level = frame.log_scatter - shares @ frame.log_scatter
+    level = setup.log_scatter - shares @ setup.log_scatter
     # A wave that could stand in for the level would give the posterior a long, bent ridge.
     along = waves @ (shares * level) / (shares @ level**2)
     return np.vstack([BESIDE_LEVEL * (waves - np.outer(along, level)), level])
 
 
-def noise_reader(frame: Frame, time: np.ndarray, derivative: int = 0) -> np.ndarray:
+def noise_reader(setup: Setup, time: np.ndarray, derivative: int = 0) -> np.ndarray:
     """(time, grid), for the log scale at standardised times. Beyond the grid it stays as it is."""
     inside = time.clip(0, 1)
-    matrix = frame.matrix(inside, derivative)
+    matrix = setup.matrix(inside, derivative)
     return np.where((inside == time)[:, None], matrix, 0) if derivative else matrix
 
 
-def linked(frame: Frame, curve: np.ndarray, time: np.ndarray) -> np.ndarray:
+def linked(setup: Setup, curve: np.ndarray, time: np.ndarray) -> np.ndarray:
     """Whether each row continues a run: it is on the same curve, and at most a grid cell later.
 
     Rows are in order of curve and standardised time. A longer reach would widen every band.
     """
-    cell = np.searchsorted(frame.points, time, "right")
-    cell = cell if frame.merged else cell.clip(max=len(frame.grid) - 1)
+    cell = np.searchsorted(setup.points, time, "right")
+    cell = cell if setup.merged else cell.clip(max=len(setup.grid) - 1)
     same = np.diff(curve, prepend=-1) == 0
     return same & (np.diff(cell, prepend=0) <= 1) & (np.diff(time, prepend=0) > 0)
 
 
-def with_previous(frame: Frame, rows: Any, time: np.ndarray) -> tuple[Rows, PreviousRows]:
+def with_previous(setup: Setup, rows: Any, time: np.ndarray) -> tuple[Rows, PreviousRows]:
     """The rows with one more band, so that each can also hold the weights of the row before."""
-    links, (bands, size) = linked(frame, rows.curve, time), rows.stencil.shape
+    links, (bands, size) = linked(setup, rows.curve, time), rows.stencil.shape
     before = np.arange(size) - links
-    start = rows.start[before].clip(max=padded_size(len(frame.grid)) - bands - 1)
+    start = rows.start[before].clip(max=padded_size(len(setup.grid)) - bands - 1)
 
     def widened(source: np.ndarray) -> np.ndarray:
         wide, places = np.zeros((bands + 1, size)), np.arange(bands)[:, None]
         np.put_along_axis(wide, places + rows.start[source] - start, rows.stencil[:, source], 0)
         return wide
 
-    most = np.exp(-1 / max(REACH * frame.observations / frame.curves / frame.coverage, 1))
+    most = np.exp(-1 / max(REACH * setup.observations / setup.curves / setup.coverage, 1))
     previous: Any = 1.0 * links, links * widened(before), links * rows.value[before], np.array(most)
     return rows._replace(start=start, stencil=widened(np.arange(size))), PreviousRows(*previous)
 
 
 def noise_design(
-    frame: Frame,
+    setup: Setup,
     subject: np.ndarray,
     time: np.ndarray,
     subjects: int,
     previous: PreviousRows | None,
 ) -> NoiseDesign:
     """For rows with these subjects and standardised times."""
-    padding = 0, padded_size(len(frame.grid)) - len(frame.grid)
+    padding = 0, padded_size(len(setup.grid)) - len(setup.grid)
     return NoiseDesign(
-        basis=np.pad(basis(frame), ((0, 0), padding)),
-        rows_at_point=np.pad(np.array(frame.counts, float), padding),
-        nearest=nearest(frame.points, time).astype(np.int32),
+        basis=np.pad(basis(setup), ((0, 0), padding)),
+        rows_at_point=np.pad(np.array(setup.counts, float), padding),
+        nearest=nearest(setup.points, time).astype(np.int32),
         subject=subject.astype(np.int32),
         rows_of_subject=np.bincount(subject, minlength=subjects).astype(float),
         previous=previous,

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from nemo_jax._curves.frame import Gather, alone
 from nemo_jax._curves.rows import add_evidence
+from nemo_jax._curves.setup import Gather, alone
 from nemo_jax.gibbs._layout import Local, problem_layout
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._state import State, blank

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from nemo_jax._curves.frame import Frame, Gather
 from nemo_jax._curves.measure import signatures
 from nemo_jax._curves.problem import Block, split
+from nemo_jax._curves.setup import Gather, Setup
 from nemo_jax._spec import Spec
 from nemo_jax._table import Records, owners_of
 
@@ -16,11 +16,11 @@ MOST_ROWS = 1_000_000  # that every process holds a copy of; ample for a choice 
 
 
 def pooled(
-    spec: Spec, records: Sequence[Records], frames: Sequence[Frame], gather: Gather
+    spec: Spec, records: Sequence[Records], setups: Sequence[Setup], gather: Gather
 ) -> Block:
     """Every process gets the same block."""
-    sample, subject = pooled_records(spec, records, MOST_ROWS / frames[0].observations, gather)
-    return split(spec, sample, frames, subject=subject)[0]
+    sample, subject = pooled_records(spec, records, MOST_ROWS / setups[0].observations, gather)
+    return split(spec, sample, setups, subject=subject)[0]
 
 
 def pooled_records(

@@ -8,25 +8,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from nemo_jax._curves.frame import Frame, Gather, alone
 from nemo_jax._curves.padding import pad
 from nemo_jax._curves.problem import Block, split
+from nemo_jax._curves.setup import Gather, Setup, alone
 from nemo_jax._spec import Spec
 from nemo_jax._table import Records
 from nemo_jax.gibbs._layout import Local, problem_layout
 from nemo_jax.gibbs._model.noise import Parts
 from nemo_jax.gibbs._model.problem import Outcome, Problem
 
-Dataset = tuple[tuple[Records, ...], tuple[Frame, ...]]
-"""Each outcome's records, and each outcome's frame."""
+Dataset = tuple[tuple[Records, ...], tuple[Setup, ...]]
+"""Each outcome's records, and each outcome's setup."""
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """A problem of NumPy arrays without factors, and where the records' curves and gaps lie in it."""
+    """A problem of NumPy arrays without factors, and the places of the records' curves and gaps."""
 
     problem: Problem
-    frames: tuple[Frame, ...]
+    setups: tuple[Setup, ...]
     positions: np.ndarray  # of each of the records' curves
     gaps: tuple[tuple[np.ndarray, np.ndarray], ...]  # per term: curve and time of missing cells
 
@@ -35,7 +35,7 @@ def prepare(
     spec: Spec, data: list[Dataset], dtype: Any, shards: int = 1, gather: Gather = alone
 ) -> list[Prepared]:
     """Data sets that differ only in their numbers of subjects and rows come out the same shape."""
-    blocks = [split(spec, records, frames, shards) for records, frames in data]
+    blocks = [split(spec, records, setups, shards) for records, setups in data]
     alike = defaultdict(list)
     for i, (first_block, *_) in enumerate(blocks):
         alike[_common_shapes(first_block.problem)].append(i)
@@ -56,7 +56,7 @@ def _common_shapes(problem: Problem) -> tuple:
     return structure, *shapes
 
 
-def join(blocks: list[Block], padded: list[Problem], frames: tuple[Frame, ...]) -> Prepared:
+def join(blocks: list[Block], padded: list[Problem], setups: tuple[Setup, ...]) -> Prepared:
     def joined(local: Local, *leaves: np.ndarray) -> np.ndarray:
         single = local.axis is None or len(leaves) == 1
         return leaves[0] if single else np.concatenate(leaves, local.axis)
@@ -73,7 +73,7 @@ def join(blocks: list[Block], padded: list[Problem], frames: tuple[Frame, ...]) 
         missing = np.isnan(np.concatenate([cells.value for cells in by_block]))
         gaps.append((curve[missing], time[missing]))
     problem = jax.tree.map(joined, problem_layout(padded[0]), *padded)
-    return Prepared(problem, frames, positions, tuple(gaps))
+    return Prepared(problem, setups, positions, tuple(gaps))
 
 
 def sized(problem: Problem, factors: Sequence[int], noise: Sequence[Parts[bool]]) -> Problem:

@@ -9,10 +9,10 @@ import pandas as pd
 
 from nemo_jax._curves import bases, cells
 from nemo_jax._curves.constants import outcome_prior, padded_size
-from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.measure import signatures
 from nemo_jax._curves.noise import noise_design, with_previous
 from nemo_jax._curves.rows import no_evidence, place, tied_part
+from nemo_jax._curves.setup import Setup
 from nemo_jax._curves.values import modelled
 from nemo_jax._errors import DataError
 from nemo_jax._families import covariate_family
@@ -44,7 +44,7 @@ class _Needs(NamedTuple):
 def split(
     spec: Spec,
     records: Sequence[Records],
-    frames: Sequence[Frame],
+    setups: Sequence[Setup],
     count: int = 1,
     subject: np.ndarray | None = None,
 ) -> list[Block]:
@@ -54,9 +54,9 @@ def split(
     order of the input cannot change a single draw. `subject` numbers each curve's subject, where
     the records' labels do not say it.
     """
-    tables = list(map(_table, spec._outcomes, records, frames))
+    tables = list(map(_table, spec._outcomes, records, setups))
     labels, curve = records[0].subjects, records[0].subject
-    design = frames[0].design(records[0].covariates)
+    design = setups[0].design(records[0].covariates)
     subject = owners_of(labels, spec._schema) if subject is None else subject.copy()
     signature = np.sum([signatures(curve, table, labels.size) for table in tables], 0)
     order = np.lexsort([*design.T, signature])
@@ -68,18 +68,18 @@ def split(
         position[members] = np.arange(members.size)
         parts = [_in_order(table.assign(curve=position[curve]), count) for table in tables]
         blocks.append(
-            _block(spec, records, frames, parts, members, design, subject[members] // count)
+            _block(spec, records, setups, parts, members, design, subject[members] // count)
         )
     return blocks
 
 
-def _table(spec: Spec, records: Records, frame: Frame) -> pd.DataFrame:
+def _table(spec: Spec, records: Records, setup: Setup) -> pd.DataFrame:
     columns = {
-        "time": frame.time.standardise(records.time),
-        "value": frame.value.standardise(modelled(spec, records, frame)),
+        "time": setup.time.standardise(records.time),
+        "value": setup.value.standardise(modelled(spec, records, setup)),
     }
     columns |= {
-        f"z{i}": frame.varying[name].standardise(z)
+        f"z{i}": setup.varying[name].standardise(z)
         for i, (name, z) in enumerate(records.varying.items())
     }
     if records.censored is not None:
@@ -96,7 +96,7 @@ def _in_order(table: pd.DataFrame, blocks: int) -> pd.DataFrame:
 def _block(
     spec: Spec,
     records: Sequence[Records],
-    frames: Sequence[Frame],
+    setups: Sequence[Setup],
     tables: list[pd.DataFrame],
     curves: np.ndarray,
     design: np.ndarray,
@@ -105,13 +105,13 @@ def _block(
     seen = [table[table["value"].notna()] for table in tables]
     outcomes = [
         _outcome(*parts, subject)
-        for parts in zip(spec._outcomes, records, frames, seen, strict=True)
+        for parts in zip(spec._outcomes, records, setups, seen, strict=True)
     ]
     varying, all_cells = [], []
     for i, term in enumerate(spec.terms):
         needs = [
-            _Needs(*cells.needs(term, frame, rows["curve"].to_numpy(), rows["time"].to_numpy()))
-            for frame, rows in zip(frames, seen, strict=True)
+            _Needs(*cells.needs(term, setup, rows["curve"].to_numpy(), rows["time"].to_numpy()))
+            for setup, rows in zip(setups, seen, strict=True)
         ]
         recorded = tuple(tables[0][name].to_numpy() for name in ("curve", "time", f"z{i}"))
         merged = cells.cells(recorded, tuple(map(np.concatenate, zip(*needs, strict=True))))
@@ -123,41 +123,41 @@ def _block(
             )
         needed = np.split(merged.needed, np.cumsum([need.time.size for need in needs])[:-1])
         outcomes = [
-            replace(outcome, terms=(*outcome.terms, _term(term, frame, need, cell, curves.size)))
-            for outcome, frame, need, cell in zip(outcomes, frames, needs, needed, strict=True)
+            replace(outcome, terms=(*outcome.terms, _term(term, setup, need, cell, curves.size)))
+            for outcome, setup, need, cell in zip(outcomes, setups, needs, needed, strict=True)
         ]
-        model = _covariate_model(spec.prior, term, frames[0], merged, is_binary, curves.size)
+        model = _covariate_model(spec.prior, term, setups[0], merged, is_binary, curves.size)
         missing = np.isnan(merged.value)
         varying.append(VaryingCovariate(model=model, missing=missing, feedback=term.feedback))
         all_cells.append(merged)
     problem = Problem(
         outcomes=tuple(outcomes),
-        levels=_levels(spec.prior, frames[0], subject),
+        levels=_levels(spec.prior, setups[0], subject),
         covariates=design[curves].T,
         varying=tuple(varying),
         shared=spec.prior.shared,
-        free_effects=frames[0].free_effects,
+        free_effects=setups[0].free_effects,
     )
     return Block(problem, curves, tuple(all_cells))
 
 
 def _outcome(
-    spec: Spec, records: Records, frame: Frame, table: pd.DataFrame, subject: np.ndarray
+    spec: Spec, records: Records, setup: Setup, table: pd.DataFrame, subject: np.ndarray
 ) -> Outcome:
     curve, time, value = (table[name].to_numpy() for name in ("curve", "time", "value"))
-    rows, previous, noise = place(frame, curve, time, value), None, None
-    rows = rows._replace(value=rows.value - tied_part(frame, rows))
-    if frame.noise.serial:
-        rows, previous = with_previous(frame, rows, time)
-    if any(frame.noise):
-        noise = noise_design(frame, subject[curve], time, subject.max(initial=-1) + 1, previous)
+    rows, previous, noise = place(setup, curve, time, value), None, None
+    rows = rows._replace(value=rows.value - tied_part(setup, rows))
+    if setup.noise.serial:
+        rows, previous = with_previous(setup, rows, time)
+    if any(setup.noise):
+        noise = noise_design(setup, subject[curve], time, subject.max(initial=-1) + 1, previous)
     return Outcome(
         rows=rows,
-        evidence=no_evidence(frame, rows),
-        prior=outcome_prior(spec.prior, frame, spec._family, frame.value),
+        evidence=no_evidence(setup, rows),
+        prior=outcome_prior(spec.prior, setup, spec._family, setup.value),
         noise=noise,
         side=table["side"].to_numpy(float) if "side" in table else None,
-        family=frame.family(spec),
+        family=setup.family(spec),
         categories=len(records.coding.levels),
     )
 
@@ -171,11 +171,11 @@ def _level(prior: Prior, units: int, varies: np.ndarray) -> Level:
     )
 
 
-def _levels(prior: Prior, frame: Frame, subject: np.ndarray) -> tuple[Level, ...]:
+def _levels(prior: Prior, setup: Setup, subject: np.ndarray) -> tuple[Level, ...]:
     """The subjects' scores sum to zero, and the visits' are free."""
-    if not frame.has_visits:
-        return (_level(prior, subject.size, np.ones(len(frame.covariates), bool)),)
-    fixed = np.array(frame.fixed, bool)
+    if not setup.has_visits:
+        return (_level(prior, subject.size, np.ones(len(setup.covariates), bool)),)
+    fixed = np.array(setup.fixed, bool)
     subjects, visits = (
         _level(prior, subject.max(initial=-1) + 1, fixed),
         _level(prior, subject.size, ~fixed),
@@ -187,37 +187,37 @@ def _levels(prior: Prior, frame: Frame, subject: np.ndarray) -> tuple[Level, ...
 
 
 def _covariate_model(
-    prior: Prior, term: Term, frame: Frame, merged: cells.Cells, is_binary: bool, curves: int
+    prior: Prior, term: Term, setup: Setup, merged: cells.Cells, is_binary: bool, curves: int
 ) -> Problem:
     family = covariate_family(is_binary)
-    rows = place(frame, merged.subject, merged.time, np.nan_to_num(merged.value))
+    rows = place(setup, merged.subject, merged.time, np.nan_to_num(merged.value))
     prior = replace(prior, amplitude=None, mean_amplitude=None, amplitude_scale=None)
     # The ties and the scatter are the outcome's, and a covariate is never forecast.
-    frame = replace(frame, tied=(), tied_values=(), log_scatter=(), trend=False)
+    setup = replace(setup, tied=(), tied_values=(), log_scatter=(), trend=False)
     outcome = Outcome(
         rows=rows,
-        evidence=no_evidence(frame, rows),
-        prior=outcome_prior(prior, frame, family, frame.varying[term.name]),
+        evidence=no_evidence(setup, rows),
+        prior=outcome_prior(prior, setup, family, setup.varying[term.name]),
         family=family,
     )
     level = _level(prior, curves, np.ones(0, bool))
     return Problem(
         outcomes=(outcome,),
-        levels=(replace(level, factors=min(term.factors, len(frame.grid) - 1)),),
+        levels=(replace(level, factors=min(term.factors, len(setup.grid) - 1)),),
         covariates=np.zeros((0, curves)),
         shared=prior.shared,
     )
 
 
-def _term(term: Term, frame: Frame, needs: _Needs, needed: np.ndarray, curves: int) -> terms.Term:
+def _term(term: Term, setup: Setup, needs: _Needs, needed: np.ndarray, curves: int) -> terms.Term:
     """`needed` has the covariate's cell for each of the `needs`."""
     if isinstance(term, Concurrent):
         basis = bases.splines(term.splines, needs.time).T
         return terms.ConcurrentTerm(basis=basis, cell=needed.astype(np.int32))
     assert isinstance(term, Historical)
-    size = padded_size(len(frame.grid))
-    padding = (0, size - len(frame.grid))
+    size = padded_size(len(setup.grid))
+    padding = (0, size - len(setup.grid))
     cell = np.full((size, curves), terms.NOWHERE, np.int32)
-    cell[np.searchsorted(frame.points, needs.time), needs.curve] = needed
-    basis = np.pad(bases.history(term.nodes, frame.points), (padding, padding, (0, 0)))
+    cell[np.searchsorted(setup.points, needs.time), needs.curve] = needed
+    basis = np.pad(bases.history(term.nodes, setup.points), (padding, padding, (0, 0)))
     return terms.HistoricalTerm(basis=basis, cell=cell)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from nemo_jax._curves import level
-from nemo_jax._curves.frame import Frame, Scale, snap
+from nemo_jax._curves.setup import Scale, Setup, snap
 from nemo_jax._families.base import Family
 from nemo_jax._kernels import kernel_named
 from nemo_jax._spec import Prior
@@ -52,25 +52,25 @@ class Process:
         line, envelope = self.trend**2 * (1 + np.outer(centred, centred)), self.envelope(readings)
         return (stationary + line) * np.outer(envelope, envelope)
 
-    def on_grid(self, frame: Frame, lengths: Any) -> Any:
+    def on_grid(self, setup: Setup, lengths: Any) -> Any:
         """With the nugget, which is all that is left of the variance where values are tied."""
-        free = ~frame.is_tied(frame.points)
-        covariance = self.covariance(frame.readings, lengths) * np.outer(free, free)
+        free = ~setup.is_tied(setup.points)
+        covariance = self.covariance(setup.readings, lengths) * np.outer(free, free)
         return covariance + self.nugget * np.eye(free.size)
 
 
-def processes(prior: Prior, frame: Frame, family: Family, value: Scale) -> tuple[Process, Process]:
+def processes(prior: Prior, setup: Setup, family: Family, value: Scale) -> tuple[Process, Process]:
     """Of the mean, and of the loadings. One whose amplitude the user fixes has no trend."""
     # A larger nugget gives rough data a false mode, where a huge amplitude turns it into signal.
     # The smooth kernels need one all the same, or a loading would pin its length scale.
-    nugget = prior.nugget or (frame.nugget if prior.kernel.startswith("matern") else 1e-6)
-    period = _standard_time(prior.period, frame)
+    nugget = prior.nugget or (setup.nugget if prior.kernel.startswith("matern") else 1e-6)
+    period = _standard_time(prior.period, setup)
 
     def process(
         length: float | None, amplitude: float | None, scale: float, trend: float
     ) -> Process:
-        log_lengths = snap(_log_lengths(length, frame))
-        log_mass = _log_mass(prior, frame.readings, log_lengths)
+        log_lengths = snap(_log_lengths(length, setup))
+        log_mass = _log_mass(prior, setup.readings, log_lengths)
         return Process(
             kernel=prior.kernel,
             period=period,
@@ -79,51 +79,51 @@ def processes(prior: Prior, frame: Frame, family: Family, value: Scale) -> tuple
             amplitude=float(snap(np.array(amplitude / value.spread if amplitude else scale))),
             learn_length=length is None,
             learn_amplitude=amplitude is None,
-            trend=trend if frame.trend and amplitude is None and period is None else 0.0,
+            trend=trend if setup.trend and amplitude is None and period is None else 0.0,
             nugget=nugget,
         )
 
-    scales = family.amplitudes(prior.amplitude_scale, frame.level)
+    scales = family.amplitudes(prior.amplitude_scale, setup.level)
     trend = MEAN_TREND if family.direct else LINK_TREND
     mean = process(prior.mean_length_scale, prior.mean_amplitude, scales[0], trend)
     loadings = process(prior.length_scale, prior.amplitude, scales[1], LOADING_TREND)
     if prior.amplitude is None:
-        loadings = replace(loadings, envelope=_envelope(frame))
+        loadings = replace(loadings, envelope=_envelope(setup))
     return replace(mean, nugget=min(nugget, MEAN_NUGGET)), loadings
 
 
-def effect_process(prior: Prior, frame: Frame, family: Family) -> Process:
+def effect_process(prior: Prior, setup: Setup, family: Family) -> Process:
     """Rough, and never learnt: a prior that learnt that an effect is flat would erase bumps."""
     return Process(
         kernel="matern32",
-        period=_standard_time(frame.period, frame),
+        period=_standard_time(setup.period, setup),
         log_lengths=np.log([EFFECT_LENGTH]),
         log_mass=np.zeros(1),
-        amplitude=family.amplitudes(prior.amplitude_scale, frame.level)[1],
+        amplitude=family.amplitudes(prior.amplitude_scale, setup.level)[1],
         learn_length=False,
         learn_amplitude=False,
-        trend=EFFECT_TREND if frame.trend and not (frame.period or prior.amplitude) else 0.0,
+        trend=EFFECT_TREND if setup.trend and not (setup.period or prior.amplitude) else 0.0,
         nugget=MEAN_NUGGET,
-        envelope=_envelope(frame),
+        envelope=_envelope(setup),
     )
 
 
-def _envelope(frame: Frame) -> Callable[[np.ndarray], np.ndarray]:
+def _envelope(setup: Setup) -> Callable[[np.ndarray], np.ndarray]:
     """Where the values' scatter follows their level, so do the ways in which curves differ."""
-    if not frame.log_scatter:
+    if not setup.log_scatter:
         return np.ones_like
-    return partial(level.envelope, frame.readings, np.array(frame.log_scatter))
+    return partial(level.envelope, setup.readings, np.array(setup.log_scatter))
 
 
-def _standard_time(length: float | None, frame: Frame) -> float | None:
-    return float(snap(np.array(length / frame.time.spread))) if length else None
+def _standard_time(length: float | None, setup: Setup) -> float | None:
+    return float(snap(np.array(length / setup.time.spread))) if length else None
 
 
-def _log_lengths(fixed: float | None, frame: Frame) -> np.ndarray:
+def _log_lengths(fixed: float | None, setup: Setup) -> np.ndarray:
     if fixed:
-        return np.full(LENGTHS, np.log(fixed / frame.time.spread))
-    steps = np.diff(frame.readings)
-    shortest = min((steps.min() if frame.refined else np.median(steps)) / 2, 0.05)
+        return np.full(LENGTHS, np.log(fixed / setup.time.spread))
+    steps = np.diff(setup.readings)
+    shortest = min((steps.min() if setup.refined else np.median(steps)) / 2, 0.05)
     return np.linspace(np.log(max(shortest, 1e-3)), np.log(LONGEST), LENGTHS)
 
 

@@ -5,32 +5,32 @@ from typing import Any
 import numpy as np
 
 from nemo_jax._curves.constants import padded_size
-from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.setup import Setup
 from nemo_jax.gibbs._model.problem import Evidence, Outcome, Problem, Rows
 
 
-def place(frame: Frame, curve: np.ndarray, time: np.ndarray, value: np.ndarray) -> Rows:
+def place(setup: Setup, curve: np.ndarray, time: np.ndarray, value: np.ndarray) -> Rows:
     """Rows from standardised times and values."""
-    if frame.merged:
-        start, stencil = np.searchsorted(frame.points, time), np.ones((1, time.size))
+    if setup.merged:
+        start, stencil = np.searchsorted(setup.points, time), np.ones((1, time.size))
     else:
-        start, stencil = frame.stencils(time)
+        start, stencil = setup.stencils(time)
     index = np.int32
     return Rows(curve.astype(index), start.astype(index), stencil, value, np.ones(time.size))
 
 
-def tied_part(frame: Frame, rows: Any) -> np.ndarray | float:
+def tied_part(setup: Setup, rows: Any) -> np.ndarray | float:
     """What rows read of the mean at tied times. The sweep holds it at zero there instead."""
-    if not frame.tied:
+    if not setup.tied:
         return 0.0
-    known = np.zeros(len(frame.grid))
-    known[list(frame.tied)] = frame.value.standardise(np.array(frame.tied_values))
+    known = np.zeros(len(setup.grid))
+    known[list(setup.tied)] = setup.value.standardise(np.array(setup.tied_values))
     return (rows.stencil * known[rows.start + np.arange(len(rows.stencil))[:, None]]).sum(0)
 
 
-def no_evidence(frame: Frame, rows: Rows) -> Evidence:
+def no_evidence(setup: Setup, rows: Rows) -> Evidence:
     """A placeholder without curves, for padding to widen and `add_evidence` to fill."""
-    size = padded_size(len(frame.grid))
+    size = padded_size(len(setup.grid))
     return Evidence(np.zeros((len(rows.stencil), size, 0)), np.zeros((size, 0)), np.zeros(0))
 
 

@@ -25,25 +25,25 @@ LEAST_VARIANCE = 1e-3  # of standardised values. Misfit far below it cannot be s
 UNEVEN = 2.5  # the largest ratio of neighbouring steps that refining may create
 
 
-def choose_bend(found: Sketch, prior: Prior) -> float:
+def choose_bend(sketch: Sketch, prior: Prior) -> float:
     """The bend under which the sketch is likeliest, unless the linear clock is nearly as good.
 
     Where the mildest bend is best, as for many growth curves, the linear clock can follow too.
     """
-    scores = [logsumexp(_evidence(found, bend, prior), 1).sum() for bend in (0, *BENDS)]
+    scores = [logsumexp(_evidence(sketch, bend, prior), 1).sum() for bend in (0, *BENDS)]
     best = int(np.argmax(scores[1:]))
     needed = prior.clock == "log" or (best > 0 and scores[1 + best] > scores[0] + LEAST_GAIN)
     return BENDS[best] if needed else 0.0
 
 
-def _evidence(found: Sketch, bend: float, prior: Prior) -> Float[np.ndarray, "2 length"]:
+def _evidence(sketch: Sketch, bend: float, prior: Prior) -> Float[np.ndarray, "2 length"]:
     """The log likelihood and prior of each length scale, for the mean and for the components."""
-    group = np.arange(found.time.size) * min(CLOCK_BINS / found.time.size, 1) // 1
-    members = (group == np.unique(group)[:, None]) * found.rows / found.variance
+    group = np.arange(sketch.time.size) * min(CLOCK_BINS / sketch.time.size, 1) // 1
+    members = (group == np.unique(group)[:, None]) * sketch.rows / sketch.variance
     precision = members.sum(1)[:, None]
     read, functions = (
-        clock.reading(members @ found.time / precision[:, 0], bend),
-        members @ found.functions / precision,
+        clock.reading(members @ sketch.time / precision[:, 0], bend),
+        members @ sketch.functions / precision,
     )
     log_prior = -((np.log(LENGTHS / prior.length_scale_median) / prior.length_scale_spread) ** 2)
     log_prior = (log_prior[:, None] - AMPLITUDES**2) / 2 + np.log(AMPLITUDES)
@@ -52,22 +52,22 @@ def _evidence(found: Sketch, bend: float, prior: Prior) -> Float[np.ndarray, "2 
     values, vectors = np.linalg.eigh(root * kernel * root.T)
     variance = (1 + values.clip(0)[:, None] * AMPLITUDES[:, None] ** 2)[..., None]
     squares = (vectors.mT @ (root * functions))[:, None] ** 2
-    each = -(np.log(variance) + squares / variance).sum(2) / 2
-    return logsumexp(log_prior + np.stack([each[..., 0], each[..., 1:].sum(-1)]), -1)
+    by_function = -(np.log(variance) + squares / variance).sum(2) / 2
+    return logsumexp(log_prior + np.stack([by_function[..., 0], by_function[..., 1:].sum(-1)]), -1)
 
 
-def refine(points: np.ndarray, found: Sketch, bend: float) -> np.ndarray:
+def refine(points: np.ndarray, sketch: Sketch, bend: float) -> np.ndarray:
     """The points to add to a grid: it halves the cells in which it cannot follow the sketch."""
     grid = given = clock.reading(points, bend)
-    variance = np.maximum(found.variance, LEAST_VARIANCE)
-    read, root = clock.reading(found.time, bend), np.sqrt(found.rows / variance)[:, None]
+    variance = np.maximum(sketch.variance, LEAST_VARIANCE)
+    read, root = clock.reading(sketch.time, bend), np.sqrt(sketch.rows / variance)[:, None]
     while True:
         reader = root * interpolation.matrix(grid.size, *interpolation.stencils(grid, read))
-        target = root * found.functions
+        target = root * sketch.functions
         squares = ((target - reader @ np.linalg.lstsq(reader, target)[0]) ** 2).sum(1)
         cell = np.searchsorted(grid, read, "right").clip(1, grid.size - 1) - 1
         bins, misfit, rows = (
-            np.bincount(cell, x, grid.size - 1) for x in (None, squares, found.rows)
+            np.bincount(cell, x, grid.size - 1) for x in (None, squares, sketch.rows)
         )
         expected, mean = bins * target.shape[1], misfit / np.maximum(bins, 1)
         coarse = misfit > expected + 5 * np.sqrt(2 * expected) + 10  # χ², at about 1 in 100,000

@@ -6,7 +6,7 @@ would grow without bound as the noise shrank. So its rows are left out, and its 
 
 import numpy as np
 
-from nemo_jax._curves.frame import Gather, Scale
+from nemo_jax._curves.setup import Gather, Scale
 from nemo_jax._table import Records
 
 LEAST_SHARE, LEAST_CURVES = 0.25, 3  # that must have a value at the time

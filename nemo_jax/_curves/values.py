@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.setup import Setup
 from nemo_jax._errors import DataError
 from nemo_jax._families.transforms import TRANSFORMS
 from nemo_jax._spec import Spec
@@ -10,12 +10,12 @@ from nemo_jax._table import Records
 from nemo_jax._table.phrases import count, quote
 
 
-def modelled(spec: Spec, records: Records, frame: Frame) -> np.ndarray:
+def modelled(spec: Spec, records: Records, setup: Setup) -> np.ndarray:
     """For each row, not yet standardised; NaN if the row is not in the likelihood."""
-    value = transformed(spec, records, frame.transform)
-    if not frame.tied:
+    value = transformed(spec, records, setup.transform)
+    if not setup.tied:
         return value
-    return np.where(frame.is_tied(frame.time.standardise(frame.wrap(records.time))), np.nan, value)
+    return np.where(setup.is_tied(setup.time.standardise(setup.wrap(records.time))), np.nan, value)
 
 
 def transformed(spec: Spec, records: Records, name: str | None) -> np.ndarray:
@@ -39,14 +39,14 @@ def transformed(spec: Spec, records: Records, name: str | None) -> np.ndarray:
     return transform.forward(value)
 
 
-def log_slopes(records: Records, frame: Frame) -> np.ndarray:
+def log_slopes(records: Records, setup: Setup) -> np.ndarray:
     """What takes each row's log likelihood to the user's units; 0 for a limit.
 
     A square root is infinitely steep at zero, which is taken as the stretch up to half of the next
     value. The average slope over that stretch is the slope a quarter of the way along it.
     """
     value = records.value
-    if frame.transform is None:
+    if setup.transform is None:
         return np.zeros(value.size)
-    slopes = frame.transformation.log_slope(np.maximum(value, value[value > 0].min() / 8))
+    slopes = setup.transformation.log_slope(np.maximum(value, value[value > 0].min() / 8))
     return slopes if records.censored is None else np.where(records.censored == 0, slopes, 0)

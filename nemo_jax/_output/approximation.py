@@ -19,21 +19,21 @@ def rough_parts(result: Result) -> list[str]:
 
 
 def _reasons(result: Result) -> Iterator[str]:
-    outcomes, frame = result.posterior.outcomes, result.posterior.frame
-    values = sum(outcome.frame.observations for outcome in outcomes) / frame.curves
+    outcomes, setup = result.posterior.outcomes, result.posterior.setup
+    values = sum(outcome.setup.observations for outcome in outcomes) / setup.curves
     if all(outcome.records.coding.levels for outcome in outcomes) and values < FEW_VALUES:
         kind = "binary" if len(outcomes[0].records.coding.levels) == 2 else "ordinal"
         yield (
             f"with about {values:.0f} {kind} values a curve, bands for the mean, the effects and "
             "the factors' sizes can be half as wide as they should be"
         )
-    if any(outcome.frame.extra_zeros for outcome in outcomes):
+    if any(outcome.setup.extra_zeros for outcome in outcomes):
         yield (
             "with extra zeros it predicts well, but the mean, the effects and the loadings on the "
             "link's scale can be off by more than their bands"
         )
-    factors = result.posterior.between if frame.has_visits else result.posterior.factors
-    subjects = frame.subjects
+    factors = result.posterior.between if setup.has_visits else result.posterior.factors
+    subjects = setup.subjects
     if factors > 1 and subjects < SUBJECTS_A_FACTOR * factors:
         yield (
             f"with {factors} factors for {subjects} subjects, the leading factors' sizes are too "

@@ -108,7 +108,7 @@ def _on_scales(views: Sequence[View]) -> str:
     return "".join(
         f" Here {view.posterior.spec.value} is on the {title} scale."
         for view in views
-        if (title := view.posterior.frame.transformation.title)
+        if (title := view.posterior.setup.transformation.title)
     )
 
 

@@ -39,11 +39,11 @@ def verdict(result: Result) -> str:
         )
     furthest = located(result.posterior, found.furthest, found.furthest_at)
     slowest = located(result.posterior, found.slowest, found.slowest_at)
-    faults = [
-        *[f"R-hat of {furthest} is {found.rhat:.4f} (wanted: below {MOST_RHAT})"]
-        * (not found.agree),
-        *[f"ESS of {slowest} is {found.ess:.0f} (wanted: above {LEAST_ESS})"] * (not found.enough),
-    ]
+    faults = []
+    if not found.agree:
+        faults.append(f"R-hat of {furthest} is {found.rhat:.4f} (wanted: below {MOST_RHAT})")
+    if not found.enough:
+        faults.append(f"ESS of {slowest} is {found.ess:.0f} (wanted: above {LEAST_ESS})")
     if result.settings.sampler == "paper":
         remedy = "Use sampler='blocked'."
     elif found.rhat > SEPARATE and result.posterior.draws.sizes["draw"] >= 1000:
@@ -60,9 +60,7 @@ def cautions(result: Result) -> list[str]:
     """What else the user should know about how the model met the data."""
     found = [*rough_parts(result), *result.notes, *_refusals(result)]
     for name, own in result.by_outcome.items():
-        found += [
-            f"{name}: " * bool(own.posterior.has_several) + note for note in _about_outcome(own)
-        ]
+        found += [f"{name}: " * own.posterior.has_several + note for note in _about_outcome(own)]
     if result.ending.interrupted:
         found.append("The run was interrupted; these are the draws made until then.")
     return found
@@ -88,27 +86,27 @@ def _refusals(result: Result) -> Iterator[str]:
         remedy = (
             "precision='float64'" if result.settings.precision == "float32" else "fewer factors"
         )
-        yield f"{int(others):,} proposals were lost to round-off, which slows the chains. Try {remedy}."
+        yield f"{int(others):,} proposals were lost to round-off. Try {remedy}."
 
 
 def _about_outcome(result: Result) -> list[str]:
     posterior, found = result.posterior, []
-    draws, frame = posterior.draws, posterior.frame
+    draws, setup = posterior.draws, posterior.setup
     lengths = np.dstack([draws["mean_length_scale"], draws["length_scale"]])
     shortest = np.median(lengths, (0, 1)).min()
-    steps = np.diff(frame.readings) * frame.time.spread
-    spacing = steps.min() if frame.refined else np.median(steps)
-    if not frame.merged and shortest < 2 * spacing:
+    steps = np.diff(setup.readings) * setup.time.spread
+    spacing = steps.min() if setup.refined else np.median(steps)
+    if not setup.merged and shortest < 2 * spacing:
         found.append(
             f"A length scale ({shortest:.3g}) is near the grid's spacing ({spacing:.3g}), so finer "
-            f"detail may be lost. Try Model(grid={2 * len(frame.grid)})."
+            f"detail may be lost. Try Model(grid={2 * len(setup.grid)})."
         )
-    if frame.extra_zeros and posterior.spec.extra_zeros == "auto":
+    if setup.extra_zeros and posterior.spec.extra_zeros == "auto":
         found.append(
             "There are too many zeros for a negative binomial alone, so extra ones are modelled. "
             "Model(extra_zeros=False) turns that off."
         )
-    if frame.tied:
+    if setup.tied:
         found.append(_ties(posterior))
     found += _forecasts(posterior)
     if result.transform_due:
@@ -123,10 +121,10 @@ def _about_outcome(result: Result) -> list[str]:
 
 
 def _ties(posterior: Posterior) -> str:
-    frame, spec = posterior.frame, posterior.spec
-    times = [posterior.time_label(frame.grid[point]) for point in frame.tied]
+    setup, spec = posterior.setup, posterior.spec
+    times = [posterior.time_label(setup.grid[point]) for point in setup.tied]
     when = ", ".join(times[:5]) + (f" and {len(times) - 5} more" if times[5:] else "")
-    values = {f"{x:g}" for x in frame.transformation.back(np.array(frame.tied_values))}
+    values = {f"{x:g}" for x in setup.transformation.back(np.array(setup.tied_values))}
     rows = int((np.isnan(posterior.values) & ~np.isnan(posterior.records.value)).sum())
     return (
         f"At {spec.time} {when}, every {spec.value!r} is "
@@ -137,19 +135,19 @@ def _ties(posterior: Posterior) -> str:
 
 def _forecasts(posterior: Posterior) -> list[str]:
     """Where the user's grid reaches beyond the table's rows."""
-    frame, time = posterior.frame, posterior.records.time
-    first, last = frame.time.standardise(np.array([time.min(), time.max()]))
+    setup, time = posterior.setup, posterior.records.time
+    first, last = setup.time.standardise(np.array([time.min(), time.max()]))
     sides = (("before", time.min(), first), ("after", time.max(), 1 - last))
     return [
         f"The grid goes on {side} {posterior.spec.time} {posterior.time_label(end)}, where the "
         "data stop, so whatever is reported there is a forecast."
         for side, end, share in sides
-        if share > HAIR and frame.period is None
+        if share > HAIR and setup.period is None
     ]
 
 
 def _transform(posterior: Posterior) -> str:
-    title = posterior.frame.transformation.title
+    title = posterior.setup.transformation.title
     chosen = " (chosen from the data)" if posterior.spec.transform == "auto" else ""
     if title is None:
         return chosen and f"none{chosen}"
@@ -176,7 +174,7 @@ def _noise(posterior: Posterior) -> str:
     draws, parts = posterior.draws, []
     if "noise_scale" in draws:
         scale = draws["noise_scale"].mean(("chain", "draw")).to_numpy()
-        scale = np.delete(scale, list(posterior.frame.tied))
+        scale = np.delete(scale, list(posterior.setup.tied))
         parts.append(f"from {scale.min():.3g} to {scale.max():.3g} over {posterior.spec.time}")
     if "noise_df" in draws:
         parts.append(f"heavy tails ({float(draws['noise_df'].median()):.1f} degrees of freedom)")
@@ -186,7 +184,7 @@ def _noise(posterior: Posterior) -> str:
         )
     if "noise_correlation" in draws:
         parts.append(f"serial correlation {float(draws['noise_correlation'].mean()):.2f}")
-    chosen = " (chosen from the data)" * ("auto" in posterior.frame.noise)
+    chosen = " (chosen from the data)" * ("auto" in posterior.setup.noise)
     return f"{float(draws['sigma'].mean()):.4g}, {', '.join(parts) or 'constant'}{chosen}"
 
 
@@ -220,19 +218,17 @@ def _between(posterior: Posterior) -> str:
 def facts(result: Result) -> dict[str, str]:
     """The data, the model and the run, a line each."""
     posterior = result.posterior
-    spec, frame, coding = posterior.spec, posterior.frame, posterior.records.coding
-    first, last = (posterior.time_label(frame.grid[end]) for end in (0, -1))
+    spec, setup, coding = posterior.spec, posterior.setup, posterior.records.coding
+    first, last = (posterior.time_label(setup.grid[end]) for end in (0, -1))
     outcomes = {name: own.posterior for name, own in result.by_outcome.items()}
-    values = ", ".join(f"{own.frame.observations:,} values of {x}" for x, own in outcomes.items())
-    units = f"{frame.curves:,} subjects"
-    if frame.has_visits:
-        units = f"{frame.curves:,} visits of {frame.subjects:,} subjects"
+    values = ", ".join(f"{own.setup.observations:,} values of {x}" for x, own in outcomes.items())
+    units = f"{setup.curves:,} subjects"
+    if setup.has_visits:
+        units = f"{setup.curves:,} visits of {setup.subjects:,} subjects"
 
     def each(line: Callable[[Posterior], str]) -> str:
         found = {name: text for name, own in outcomes.items() if (text := line(own))}
-        return "; ".join(
-            f"{name}: " * bool(posterior.has_several) + text for name, text in found.items()
-        )
+        return "; ".join(f"{name}: " * posterior.has_several + text for name, text in found.items())
 
     lines = {
         "Data": f"{values} from {units}, {spec.time} {first} to {last}",
@@ -249,10 +245,10 @@ def facts(result: Result) -> dict[str, str]:
         "Factors": _by_level(posterior, lambda own: str(own.factors))
         + " (chosen from the data)" * ("auto" in spec._wanted),
         "Variance explained": _by_level(posterior, _explained),
-        "Between subjects": each(_between) if frame.has_visits and posterior.factors else "",
+        "Between subjects": each(_between) if setup.has_visits and posterior.factors else "",
         "Noise sd": each(lambda own: _noise(own) if own.family.direct else ""),
-        "Clock": each(lambda own: "log, as the curves change fastest early" * bool(own.frame.bend)),
-        "Grid": f"{len(frame.grid)} points, finer where the curves bend" * frame.refined,
+        "Clock": each(lambda own: "log, as the curves change fastest early" * bool(own.setup.bend)),
+        "Grid": f"{len(setup.grid)} points, finer where the curves bend" * setup.refined,
         "Run": _run(result),
     }
     return {name: line for name, line in lines.items() if line}

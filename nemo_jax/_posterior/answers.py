@@ -33,16 +33,18 @@ class Answers:
     def _by_outcome(
         self, outcome: str | None, make: Callable[[Posterior], pd.DataFrame]
     ) -> pd.DataFrame:
-        found = {name: make(own.posterior) for name, own in self._outcomes(outcome).items()}
-        return tables.gathered("outcome", found, self._result.model._joint and outcome is None)
+        by_outcome = {
+            name: make(result.posterior) for name, result in self._outcomes(outcome).items()
+        }
+        return tables.gathered("outcome", by_outcome, self._result.model._joint and outcome is None)
 
     def _levels(self, level: str | None) -> list[str]:
         known = self._posterior.levels
         return list(known) if level is None else [checks.one_of("level", level, known)]
 
     def _by_level(self, level: str | None, make: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
-        found = {name: make(name) for name in self._levels(level)}
-        return tables.gathered("level", found, len(found) > 1)
+        by_level = {name: make(name) for name in self._levels(level)}
+        return tables.gathered("level", by_level, len(by_level) > 1)
 
     def summary(self, *, prob: float = 0.95) -> pd.DataFrame:
         """The quantities that do not depend on how factors are labelled, with R-hat and ESS."""
@@ -74,9 +76,9 @@ class Answers:
         response = checks.one_of("scale", scale, ("link", "response")) == "response"
         times, derivative = self._posterior.times(time), tables.check_derivative(derivative)
 
-        def table(own: Posterior) -> pd.DataFrame:
-            draws = tables.mean_draws(own, times, population, response, derivative)
-            return tables.over_time(own, times, draws, prob, simultaneous)
+        def table(selected: Posterior) -> pd.DataFrame:
+            draws = tables.mean_draws(selected, times, population, response, derivative)
+            return tables.over_time(selected, times, draws, prob, simultaneous)
 
         return self._by_outcome(outcome, table)
 
@@ -94,7 +96,7 @@ class Answers:
             tables.loadings, time=self._posterior.times(time), prob=prob, simultaneous=simultaneous
         )
         return self._by_outcome(
-            outcome, lambda own: self._by_level(level, lambda x: table(own.level(x)))
+            outcome, lambda selected: self._by_level(level, lambda x: table(selected.level(x)))
         )
 
     def scores(
@@ -113,8 +115,8 @@ class Answers:
         self._outcomes(outcome)
         if given is None:
             return self._by_level(level, lambda x: scores.fitted_scores(self._posterior, x, prob))
-        found = scores.given_scores(self._posterior, given, self._levels(level), prob)
-        return self._by_level(level, found.__getitem__)
+        by_level = scores.given_scores(self._posterior, given, self._levels(level), prob)
+        return self._by_level(level, by_level.__getitem__)
 
     def variance_explained(
         self, *, prob: float = 0.95, level: str | None = None, outcome: str | None = None
@@ -125,14 +127,15 @@ class Answers:
         """
         table = partial(variance.variance_explained, prob=prob)
         return self._by_outcome(
-            outcome, lambda own: self._by_level(level, lambda x: table(own.level(x)))
+            outcome, lambda selected: self._by_level(level, lambda x: table(selected.level(x)))
         )
 
     def outcome_shares(self, *, prob: float = 0.95, level: str | None = None) -> pd.DataFrame:
         """Each outcome's share of each factor. A Gaussian outcome counts in units of its sd."""
-        outcomes = [own.posterior for own in self._outcomes(None).values()]
+        outcomes = [result.posterior for result in self._outcomes(None).values()]
         return self._by_level(
-            level, lambda x: variance.outcome_shares([own.level(x) for own in outcomes], prob)
+            level,
+            lambda x: variance.outcome_shares([selected.level(x) for selected in outcomes], prob),
         )
 
     def between_share(
@@ -149,7 +152,8 @@ class Answers:
         It is given over time or, with `overall=True`, in one row for the whole range.
         """
         return self._by_outcome(
-            outcome, lambda own: variance.between_share(own, time, overall, prob, simultaneous)
+            outcome,
+            lambda selected: variance.between_share(selected, time, overall, prob, simultaneous),
         )
 
     def covariance(
@@ -176,8 +180,12 @@ class Answers:
             )
 
         def row(first: Posterior) -> pd.DataFrame:
-            found = {name: table(first, x.posterior) for name, x in self._outcomes(other).items()}
-            return tables.gathered("outcome_2", found, self._result.model._joint and other is None)
+            by_other = {
+                name: table(first, x.posterior) for name, x in self._outcomes(other).items()
+            }
+            return tables.gathered(
+                "outcome_2", by_other, self._result.model._joint and other is None
+            )
 
         return self._by_outcome(one, row)
 
@@ -200,7 +208,8 @@ class Answers:
         With `over=(first, last)`, the effect is averaged over that window: one row for each level.
         """
         return self._by_outcome(
-            outcome, lambda own: effects.effect(own, name, time, until, over, prob, simultaneous)
+            outcome,
+            lambda selected: effects.effect(selected, name, time, until, over, prob, simultaneous),
         )
 
     def noise(
@@ -216,14 +225,14 @@ class Answers:
         With a transform, it is on that scale.
         """
         times, every = self._posterior.times(time), self._outcomes(outcome)
-        direct = {name: own for name, own in every.items() if own.posterior.family.direct}
-        found = {
+        direct = {name: result for name, result in every.items() if result.posterior.family.direct}
+        by_outcome = {
             name: tables.over_time(
                 x.posterior, times, noise.scale_draws(x.posterior, times), prob, simultaneous
             )
             for name, x in (direct or every).items()
         }
-        return tables.gathered("outcome", found, self._result.model._joint and outcome is None)
+        return tables.gathered("outcome", by_outcome, self._result.model._joint and outcome is None)
 
     def outliers(self, *, outcome: str | None = None) -> pd.DataFrame:
         """The rows that heavy tails discount, worst first. Without heavy tails there are none.
@@ -231,10 +240,11 @@ class Answers:
         Each has its `value`, its `fitted` value, their distance `z` in sds of the ordinary noise
         and the curve's error, and its `weight`, where a row on its curve has 1.
         """
-        found = {
-            x: own.outliers.reset_index(drop=True) for x, own in self._outcomes(outcome).items()
+        by_outcome = {
+            x: result.outliers.reset_index(drop=True)
+            for x, result in self._outcomes(outcome).items()
         }
-        return tables.gathered("outcome", found, self._result.model._joint and outcome is None)
+        return tables.gathered("outcome", by_outcome, self._result.model._joint and outcome is None)
 
     def predict(
         self,
@@ -299,34 +309,38 @@ class Answers:
     def check(self, *, prob: float = 0.95, outcome: str | None = None) -> Checks:
         """Residuals and posterior predictive checks, on at most 3,000 subjects and 200,000 rows."""
         prob, labelled = checks.probability(prob), self._result.model._joint and outcome is None
-        found = {x: vars(check(own.posterior, prob)) for x, own in self._outcomes(outcome).items()}
+        by_outcome = {
+            x: vars(check(result.posterior, prob)) for x, result in self._outcomes(outcome).items()
+        }
         return Checks(
             *(
                 tables.gathered(
-                    "outcome", {x: own[each.name] for x, own in found.items()}, labelled
+                    "outcome",
+                    {x: checked[field.name] for x, checked in by_outcome.items()},
+                    labelled,
                 )
-                for each in fields(Checks)
+                for field in fields(Checks)
             )
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tidy tables by name, as `nemo-jax fit` writes them."""
         spec = self._posterior.spec
-        found = {
+        by_name = {
             "summary": self.summary().reset_index(),
             "mean": self.mean(),
             "loadings": self.loadings(),
             "scores": self.scores(),
             "variance_explained": self.variance_explained(),
         }
-        if any(own.family.direct for own in self._posterior.outcomes):
-            found |= {"noise": self.noise(), "outliers": self.outliers()}
+        if any(selected.family.direct for selected in self._posterior.outcomes):
+            by_name |= {"noise": self.noise(), "outliers": self.outliers()}
         if spec.visit is not None:
-            found["between_share"] = self.between_share()
+            by_name["between_share"] = self.between_share()
         if self._posterior.has_several:
-            found["outcome_shares"] = self.outcome_shares()
+            by_name["outcome_shares"] = self.outcome_shares()
         names = [*spec.covariates, *(term.name for term in spec.terms)]
-        return found | {f"effect_{name}": self.effect(name) for name in names}
+        return by_name | {f"effect_{name}": self.effect(name) for name in names}
 
 
 def outcome_pair(outcome: str | tuple[str, str] | None) -> tuple[str | None, str | None]:

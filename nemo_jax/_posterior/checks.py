@@ -56,8 +56,8 @@ class Checks:
 
 def _bins(posterior: Posterior, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each time's bin and the bins' mean times: the times themselves if subjects share them."""
-    frame = posterior.frame
-    if frame.merged and frame.coverage > 0.5:
+    setup = posterior.setup
+    if setup.merged and setup.coverage > 0.5:
         distinct, index = np.unique(time, return_inverse=True)
         return index, distinct
     edges = np.unique(np.quantile(time, np.linspace(0, 1, MOST_BINS + 1)[1:-1]))
@@ -97,12 +97,12 @@ def sampled_predictions(
 
 def check(posterior: Posterior, prob: float) -> Checks:
     spec, records, rng = posterior.spec, posterior.records, np.random.default_rng(0)
-    back = posterior.frame.transformation.back
+    back = posterior.setup.transformation.back
     parts = []
     for predictor, batch in sampled_predictions(posterior, rng, DRAWS):
         link, [latent] = predictor.latent(batch)
         normal = correlate(
-            posterior.frame, link.correlation, batch.rows, rng.normal(size=latent.shape)
+            posterior.setup, link.correlation, batch.rows, rng.normal(size=latent.shape)
         )
         simulated = link.simulate(rng, latent, normal)
         value, fitted = batch.rows["value"].to_numpy(), link.estimate(link.mean(latent))
@@ -116,16 +116,16 @@ def check(posterior: Posterior, prob: float) -> Checks:
             (index, back(seen), fitted, back(near) - fitted, centre, near - centre, back(simulated))
         )
     rows, seen, fitted, residual, *transformed, simulated = (
-        np.concatenate(each, -1) for each in zip(*parts, strict=True)
+        np.concatenate(column, -1) for column in zip(*parts, strict=True)
     )
     values = np.concatenate([seen[None], simulated])  # the data, then each simulation
     members, subject = np.unique(records.subject[rows], return_inverse=True)
     index, centres = _bins(posterior, records.time[rows])
     times = records.coding.decode_time(centres)
 
-    def means(group: np.ndarray, each: np.ndarray, size: int = 0) -> np.ndarray:
+    def means(group: np.ndarray, by_row: np.ndarray, size: int = 0) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            return np.bincount(group, each, size) / np.bincount(group, minlength=size)
+            return np.bincount(group, by_row, size) / np.bincount(group, minlength=size)
 
     def table(name: str, labels: np.ndarray, statistics: list[np.ndarray]) -> pd.DataFrame:
         observed, replicated = statistics[0], np.stack(statistics[1:])
@@ -144,22 +144,24 @@ def check(posterior: Posterior, prob: float) -> Checks:
         ("fitted", fitted),
         ("residual", residual),
     ]
-    if posterior.frame.transform:
+    if posterior.setup.transform:
         residuals += zip(("transformed_fitted", "transformed_residual"), transformed, strict=True)
     return Checks(
         residuals=frame_of(residuals).set_axis(rows).sort_index().reset_index(drop=True),
         magnitude=table(
             spec._schema.subject_name,
             records.subjects[members],
-            [np.sqrt(means(subject, each**2)) for each in values],
+            [np.sqrt(means(subject, residuals**2)) for residuals in values],
         ),
-        mean=table(spec.time, times, [means(index, each) for each in values]),
+        mean=table(spec.time, times, [means(index, residuals) for residuals in values]),
         eigenvalues=table(
             "rank",
             np.arange(1, count + 1),
             [
-                _eigenvalues(means(cell, each, shape[0] * shape[1]).reshape(shape), weights, count)
-                for each in values
+                _eigenvalues(
+                    means(cell, residuals, shape[0] * shape[1]).reshape(shape), weights, count
+                )
+                for residuals in values
             ],
         ),
     )

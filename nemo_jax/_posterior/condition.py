@@ -21,7 +21,7 @@ def antithetic(rng: np.random.Generator, draws: int, *shape: int) -> np.ndarray:
     return np.concatenate([half, -half], 1).reshape(2 * len(half), *shape)[:draws]
 
 
-class Own(NamedTuple):
+class SubjectDraws(NamedTuple):
     """For each draw of the model, one draw of what belongs to a subject."""
 
     deviations: Float[np.ndarray, "draw factor"]
@@ -35,9 +35,9 @@ class Scales:
     def __init__(self, link: Link, residual: Float[np.ndarray, "draw row"], spent: np.ndarray):
         """The scores take up `spent` degrees of freedom, shared out evenly over the rows."""
         self.centre, self.unknown = np.zeros((len(residual), len(link.pieces()))), {}
-        for i, (own, rows) in enumerate(link.pieces()):
+        for i, (piece, rows) in enumerate(link.pieces()):
             share = residual[:, rows].size / max(residual.size, 1)
-            if (proposal := own.scale_proposal(residual[:, rows], spent * share)) is not None:
+            if (proposal := piece.scale_proposal(residual[:, rows], spent * share)) is not None:
                 self.centre[:, i], self.unknown[i] = proposal.centre, proposal
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +63,7 @@ def subject(
     expected: Float[np.ndarray, "draw row"],
     loadings: Float[np.ndarray, "draw row factor"],
     seed: int = 0,
-) -> Own:
+) -> SubjectDraws:
     """ξ from N(0, I) times the likelihood of values whose predictor is `expected` + Λξ.
 
     Exact for normal noise of known scale. Otherwise candidates come from a Student t at each mode
@@ -76,7 +76,7 @@ def subject(
         mode = target.least_squares(weight)
         scatter = np.linalg.solve(mode.root.mT, antithetic(rng, draws, factors, 1))
         log_marginal = target.log_density(mode.centre) - mode.log_height
-        return Own(
+        return SubjectDraws(
             (mode.centre + scatter)[..., 0], np.ones((draws, len(link.pieces()))), log_marginal
         )
 
@@ -99,7 +99,7 @@ def subject(
     chosen = (log_weight + rng.gumbel(size=log_weight.shape)).argmax(0), np.arange(draws)
     log_marginal = logsumexp(log_weight, 0) - np.log(CANDIDATES)
     deviations = candidates[chosen][..., 0] if value.size else antithetic(rng, draws, factors)
-    return Own(deviations, np.exp(log_scale[chosen]), log_marginal)
+    return SubjectDraws(deviations, np.exp(log_scale[chosen]), log_marginal)
 
 
 class _Mode(NamedTuple):
@@ -135,8 +135,8 @@ class _Target(NamedTuple):
         return self.expected + (self.loadings @ scores)[..., 0]
 
     def log_density(self, scores: np.ndarray) -> Float[np.ndarray, " draw"]:
-        each = self.link.log_likelihood(self.value, self.predictor(scores))
-        return each.sum(1) - (scores**2).sum((1, 2)) / 2
+        by_row = self.link.log_likelihood(self.value, self.predictor(scores))
+        return by_row.sum(1) - (scores**2).sum((1, 2)) / 2
 
     def least_squares(self, weight: np.ndarray) -> _Mode:
         """The mode if values were the predictor plus normal noise of this precision."""
@@ -168,11 +168,11 @@ class _Target(NamedTuple):
         Those are picked in strata of the mass found there, so that lesser modes get their turn.
         """
         draws, _, factors = self.loadings.shape
-        own = self.mode(2 * rng.normal(size=(draws, factors, 1)))
-        log_mass = self.log_density(own.centre) - own.log_height
+        other = self.mode(2 * rng.normal(size=(draws, factors, 1)))
+        log_mass = self.log_density(other.centre) - other.log_height
         order = log_mass.argsort()
         places = (np.arange(BORROWED_MODES)[:, None] + rng.random(draws)) / BORROWED_MODES
         lenders = order[softmax(log_mass[order] / 2).cumsum()[:-1].searchsorted(places)]
-        curves = self.predictor(own.centre)[lenders]
+        curves = self.predictor(other.centre)[lenders]
         starts = np.linalg.pinv(self.loadings) @ (curves - self.expected)[..., None]
-        return [own, *map(self.mode, starts)]
+        return [other, *map(self.mode, starts)]

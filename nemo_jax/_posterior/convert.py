@@ -12,8 +12,8 @@ from nemo_jax._chains import alignment
 from nemo_jax._chains.draws import Draw, Shared
 from nemo_jax._chains.progress import Size
 from nemo_jax._curves import noise
-from nemo_jax._curves.frame import Frame, Scale
 from nemo_jax._curves.prepare import Prepared
+from nemo_jax._curves.setup import Scale, Setup
 from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Family
 from nemo_jax._posterior.curves import with_unseen_effects
@@ -35,8 +35,8 @@ def column_labels(coding: Coding) -> list[str]:
     return [c.covariate if c.level is None else f"{c.covariate}[{c.level}]" for c in coding.columns]
 
 
-def _factor_model(raw: Shared, frame: Frame, family: Family, value: Scale) -> xr.Dataset:
-    functions = np.asarray(raw.functions[:, :, : len(frame.grid)], float) * value.spread
+def _factor_model(raw: Shared, setup: Setup, family: Family, value: Scale) -> xr.Dataset:
+    functions = np.asarray(raw.functions[:, :, : len(setup.grid)], float) * value.spread
     variables: dict[str, Any] = {
         "mu": ((*EACH, "time"), functions[..., 0] + value.centre),
         "loadings": ((*EACH, "time", "factor"), functions[..., 1:]),
@@ -50,28 +50,28 @@ def _factor_model(raw: Shared, frame: Frame, family: Family, value: Scale) -> xr
 def common(
     spec: Spec,
     records: Sequence[Records],
-    frames: Sequence[Frame],
+    setups: Sequence[Setup],
     shared: tuple[Shared, ...],
     size: Size,
 ) -> list[OutcomeDraws]:
     """What the verdict looks at: everything but the subjects' scores and the hyperparameters."""
-    outcomes = zip(spec._outcomes, records, frames, shared, size.noise, strict=False)
+    outcomes = zip(spec._outcomes, records, setups, shared, size.noise, strict=False)
     return [
-        OutcomeDraws(spec, records, frame, _common_draws(spec, frame, raw, size.factors, parts))
-        for spec, records, frame, raw, parts in outcomes
+        OutcomeDraws(spec, records, setup, _common_draws(spec, setup, raw, size.factors, parts))
+        for spec, records, setup, raw, parts in outcomes
     ]
 
 
 def _common_draws(
-    spec: Spec, frame: Frame, raw: Shared, factors: tuple[int, ...], parts: Parts[bool]
+    spec: Spec, setup: Setup, raw: Shared, factors: tuple[int, ...], parts: Parts[bool]
 ) -> xr.Dataset:
-    draws = _factor_model(raw, frame, frame.family(spec), frame.value)
-    if frame.has_visits:
+    draws = _factor_model(raw, setup, setup.family(spec), setup.value)
+    if setup.has_visits:
         level = np.repeat(np.array(["subject", "visit"], object), factors)
         draws = draws.assign_coords(level=("factor", level))
     if parts.over_time:
-        counts = np.array(frame.counts, float)
-        variance = variance_over_time(np.asarray(raw.profile, float), noise.basis(frame), counts)
+        counts = np.array(setup.counts, float)
+        variance = variance_over_time(np.asarray(raw.profile, float), noise.basis(setup), counts)
         variance *= draws["sigma"].to_numpy()[..., None] ** 2
         draws["noise_scale"] = ((*EACH, "time"), np.sqrt(variance))
         draws["sigma"] = (EACH, np.exp(np.log(variance) @ counts / counts.sum() / 2))  # typical
@@ -82,18 +82,18 @@ def _common_draws(
     if parts.serial:
         draws["noise_correlation"] = (EACH, np.asarray(raw.correlation, float))
     if spec.covariates:
-        slopes = np.asarray(raw.slopes, float) @ frame.to_design.T
+        slopes = np.asarray(raw.slopes, float) @ setup.to_design.T
         effects = draws["loadings"].to_numpy() @ slopes
-        if frame.free_effects:
-            effects += raw.effects[:, :, : len(frame.grid)] @ frame.to_design.T * frame.value.spread
+        if setup.free_effects:
+            effects += raw.effects[:, :, : len(setup.grid)] @ setup.to_design.T * setup.value.spread
         draws["slopes"] = ((*EACH, "factor", "covariate"), slopes)
         draws["effects"] = ((*EACH, "time", "covariate"), effects)
     for name in {"mu", "loadings", "effects"}.intersection(draws):  # rid of the prior's nugget
-        draws[name].to_numpy()[:, :, list(frame.tied)] = frame.tied_values if name == "mu" else 0
+        draws[name].to_numpy()[:, :, list(setup.tied)] = setup.tied_values if name == "mu" else 0
     used = 0
     for i, term in enumerate(spec.terms):
-        unit = frame.value.spread / frame.varying[term.name].spread
-        unit /= frame.time.spread if isinstance(term, Historical) else 1
+        unit = setup.value.spread / setup.varying[term.name].spread
+        unit /= setup.time.spread if isinstance(term, Historical) else 1
         coefficients = np.asarray(raw.coefficients[..., used : used + term.size], float)
         draws[coefficients_name(i)] = ((*EACH, f"term{i + 1}_basis"), unit * coefficients)
         used += term.size
@@ -126,11 +126,11 @@ def convert(
         "subject": records[0].subjects,
     }
     parts = []
-    for i, outcome in enumerate(common(spec, records, data.frames, raw.shared, size)):
+    for i, outcome in enumerate(common(spec, records, data.setups, raw.shared, size)):
         # The outcomes share the population's scores, so each starts from the same numbers.
         rng = np.random.default_rng(seed)
-        draws = _with_population(outcome.draws, outcome.frame.subjects, rng)
-        outcome = replace(outcome, draws=with_unseen_effects(outcome.spec, outcome.frame, draws))
+        draws = _with_population(outcome.draws, outcome.setup.subjects, rng)
+        outcome = replace(outcome, draws=with_unseen_effects(outcome.spec, outcome.setup, draws))
         draws = _labelled(outcome, raw.shared[i], data.problem.outcomes[i].prior)
         scales = xr.DataArray(raw.scales[i], labels, tuple(labels)) if raw.scales[i].size else None
         parts.append(replace(outcome, draws=draws, scales=scales))
@@ -142,17 +142,17 @@ def convert(
 
 def _labelled(outcome: OutcomeDraws, raw: Shared, prior: OutcomePrior) -> xr.Dataset:
     """With the hyperparameters, and the user's labels."""
-    draws, frame, coding = outcome.draws, outcome.frame, outcome.records.coding
+    draws, setup, coding = outcome.draws, outcome.setup, outcome.records.coding
     of_mean, of_loadings = (
-        np.exp(np.asarray(process.log_lengths, float)) * frame.time.spread
+        np.exp(np.asarray(process.log_lengths, float)) * setup.time.spread
         for process in (prior.mean, prior.loadings)
     )
-    amplitude = np.asarray(raw.amplitude, float) * frame.value.spread
+    amplitude = np.asarray(raw.amplitude, float) * setup.value.spread
     draws["mean_length_scale"] = (EACH, of_mean[raw.length_index[..., 0]])
     draws["mean_amplitude"] = (EACH, amplitude[..., 0])
     draws["length_scale"] = ((*EACH, "factor"), of_loadings[raw.length_index[..., 1:]])
     draws["amplitude"] = ((*EACH, "factor"), amplitude[..., 1:])
-    time = pd.Index(coding.decode_time(frame.grid))
+    time = pd.Index(coding.decode_time(setup.grid))
     draws = draws.assign_coords(
         chain=np.arange(draws.sizes["chain"]),
         draw=np.arange(draws.sizes["draw"]),
@@ -166,17 +166,17 @@ def _labelled(outcome: OutcomeDraws, raw: Shared, prior: OutcomePrior) -> xr.Dat
 
 def _covariate(data: Prepared, raw: Draw, i: int, rng: np.random.Generator) -> xr.Dataset:
     """The draws of a time-varying covariate's model."""
-    frame, [outcome], (subject, times) = (
-        data.frames[0],
+    setup, [outcome], (subject, times) = (
+        data.setups[0],
         data.problem.varying[i].model.outcomes,
         data.gaps[i],
     )
     family = covariate_family(not outcome.family.direct)
-    model = _factor_model(raw.shared[len(data.frames) + i], frame, family, Scale())
+    model = _factor_model(raw.shared[len(data.setups) + i], setup, family, Scale())
     model["scores"] = (("chain", "scored_draw", "subject", "factor"), raw.scores[i + 1].mT)
     model["imputed"] = (("chain", "scored_draw", "gap"), raw.imputed[i])
     model = model.assign_coords(gap_subject=("gap", subject), gap_time=("gap", times))
-    return _with_population(model, frame.curves, rng)
+    return _with_population(model, setup.curves, rng)
 
 
 def align(posterior: Posterior) -> Posterior:

@@ -59,26 +59,26 @@ def log_likelihood(
     one of its curves, and has all its visits and outcomes.
     """
     by_subject = checks.one_of("by", by, ("observation", "subject")) == "subject"
-    if by_subject and not all(own.family.direct for own in posterior.outcomes):
+    if by_subject and not all(outcome.family.direct for outcome in posterior.outcomes):
         raise ValueError("by='subject' integrates the scores out, which needs family='gaussian'.")
     if by_subject:
         subjects = fitted_subjects(posterior)
         seen = subjects.known.dropna(subset="value")
         subjects = replace(subjects, rows=seen, sibling=np.full_like(subjects.sibling, -1))
-        log_slopes = np.sum([_log_slopes_by_subject(own) for own in posterior.outcomes], 0)
+        log_slopes = np.sum([_log_slopes_by_subject(outcome) for outcome in posterior.outcomes], 0)
         for predictor, batch in predictions(posterior, subjects):
             _, first = np.unique(batch.owner[batch.rows["subject"]], return_index=True)
             curves = posterior.records.subject[batch.rows.index[first]]
             draws = predictor.conditioned(batch).log_marginal[:, batch.rows["subject"].iloc[first]]
             yield curves, draws + log_slopes[posterior.owners[curves]]
         return
-    for number, name in enumerate(names or [own.spec.value for own in posterior.outcomes]):
-        own = posterior.outcome(name)
-        for predictor, batch in predictions(own, fitted_subjects(own)):
+    for number, name in enumerate(names or [outcome.spec.value for outcome in posterior.outcomes]):
+        selected = posterior.outcome(name)
+        for predictor, batch in predictions(selected, fitted_subjects(selected)):
             link, [latent] = predictor.latent(batch, neighbours=True)
-            units = number * own.records.time.size + batch.rows.index.to_numpy()
+            units = number * selected.records.time.size + batch.rows.index.to_numpy()
             draws = link.log_likelihood(batch.rows["value"].to_numpy(), latent)
-            yield units, draws + own.log_slopes[batch.rows.index]
+            yield units, draws + selected.log_slopes[batch.rows.index]
 
 
 def _log_slopes_by_subject(posterior: Posterior) -> np.ndarray:
@@ -113,12 +113,14 @@ def criterion(posterior: Posterior, method: str, by: str, names: Sequence[str] =
         labels.append((spec.time, records.coding.decode_time(records.time[rows])))
     else:
         ids = id_columns(records, spec._schema, table.index)
-        labels = [(name, own) for name, own in ids.items() if name in spec._schema.subject_ids]
+        labels = [
+            (name, values) for name, values in ids.items() if name in spec._schema.subject_ids
+        ]
     if by == "observation" and names:
         table.insert(0, "outcome", np.array(names, object)[outcome])
     first = int("outcome" in table)
-    for place, (name, own) in enumerate(labels, first):
-        table.insert(place, apart(name, list(table)), own)
+    for place, (name, values) in enumerate(labels, first):
+        table.insert(place, apart(name, list(table)), values)
     return Criterion(
         method,
         by,
@@ -137,40 +139,44 @@ def compare(posteriors: Mapping[str, Posterior], method: str, by: str) -> pd.Dat
     if len(posteriors) < 2:
         raise ValueError("compare needs at least two fits.")
     # Visits match the subjects of a model that pools them, or else of one that keeps them apart.
-    pools = len({each.owners.max() for each in posteriors.values()}) == 1
+    pools = len({posterior.owners.max() for posterior in posteriors.values()}) == 1
     observed = {
-        name: _observed(each, pools or by == "subject") for name, each in posteriors.items()
+        name: _observed(posterior, pools or by == "subject")
+        for name, posterior in posteriors.items()
     }
     first = next(iter(posteriors))
     for name, (rows, _) in observed.items():
         if not np.array_equal(rows, observed[first][0]):
-            tied = {tuple(x.frame.tied for x in posteriors[y].outcomes) for y in (name, first)}
+            tied = {tuple(x.setup.tied for x in posteriors[y].outcomes) for y in (name, first)}
             hint = " One leaves out a time at which all values are equal. Remove its rows for both."
             raise DataError(
                 f"{name!r} and {first!r} were fitted to different observations, so they cannot be "
                 f"compared.{hint if len(tied) > 1 else ''}"
             )
-    if len({tuple(own.family.direct for own in x.outcomes) for x in posteriors.values()}) > 1:
+    if (
+        len({tuple(outcome.family.direct for outcome in x.outcomes) for x in posteriors.values()})
+        > 1
+    ):
         raise DataError(
             "A Gaussian fit has a density and the others probabilities, so they cannot be compared."
         )
-    results = {name: criterion(each, method, by) for name, each in posteriors.items()}
+    results = {name: criterion(posterior, method, by) for name, posterior in posteriors.items()}
     pointwise = {
-        name: each.pointwise["elpd"].to_numpy()[
+        name: result.pointwise["elpd"].to_numpy()[
             observed[name][1] if by == "observation" else slice(None)
         ]
-        for name, each in results.items()
+        for name, result in results.items()
     }
     best = max(results, key=lambda name: results[name].elpd)
     table = {
         name: {
-            "elpd": each.elpd,
-            "se": each.se,
-            "parameters": each.parameters,
-            "difference": each.elpd - results[best].elpd,
+            "elpd": result.elpd,
+            "se": result.se,
+            "parameters": result.parameters,
+            "difference": result.elpd - results[best].elpd,
             "difference_se": _sum_error(pointwise[name] - pointwise[best]),
         }
-        for name, each in results.items()
+        for name, result in results.items()
     }
     return pd.DataFrame.from_dict(table, orient="index").sort_values("elpd", ascending=False)
 
@@ -180,8 +186,11 @@ def _observed(posterior: Posterior, by_owner: bool) -> tuple[np.ndarray, np.ndar
     records, outcomes = posterior.records, posterior.outcomes
     labels = records.time, posterior.owners[records.subject] if by_owner else records.subject
     rows = np.hstack(
-        [[own.records.value, *labels, 0 * records.time + i] for i, own in enumerate(outcomes)]
+        [
+            [outcome.records.value, *labels, 0 * records.time + i]
+            for i, outcome in enumerate(outcomes)
+        ]
     )
-    rows = rows[:, ~np.isnan(np.concatenate([own.values for own in outcomes]))]
+    rows = rows[:, ~np.isnan(np.concatenate([outcome.values for outcome in outcomes]))]
     order = np.lexsort(rows)
     return rows[:, order], order

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.mesh import Mesh
 from nemo_jax._curves.processes import Process, effect_process, processes
+from nemo_jax._curves.setup import Setup
 from nemo_jax._families import Family, Link
 from nemo_jax._families.gaussian import TransformedLink
 from nemo_jax._posterior.gaps import fill
@@ -46,22 +46,22 @@ def on_grid(draws: xr.Dataset) -> Functions:
     return Functions(mean, population, loadings, effects)
 
 
-def link_of(draws: xr.Dataset, family: Family, frame: Frame | None, pick: Any) -> Link:
-    """`frame` says whether values are transformed. A covariate's model has none."""
+def link_of(draws: xr.Dataset, family: Family, setup: Setup | None, pick: Any) -> Link:
+    """`setup` says whether values are transformed. A covariate's model has none."""
     link = family.link
     parameters = [pooled(draws[name])[pick] for name in link.parameters]
     options = {name: pooled(draws[name])[pick] for name in link.optional if name in draws}
-    if frame is not None and frame.transform:
-        return TransformedLink(frame.transformation, *parameters, **options)
+    if setup is not None and setup.transform:
+        return TransformedLink(setup.transformation, *parameters, **options)
     return link(*parameters, **options)
 
 
 def filled(spec: Spec, mesh: Mesh, draws: xr.Dataset, levels: list[slice]) -> Functions:
     """At all of a mesh's points. `levels` are the factors that share their hyperparameters."""
     # A file may hold a model without a trend, whose forecasts should follow one all the same.
-    frame = replace(mesh.frame, trend=not spec.prior.paper_model)
-    grid, points, (centre, spread) = on_grid(draws), (mesh.readings, mesh.on_grid), frame.value
-    of_mean, of_loadings = processes(spec.prior, frame, spec._family, frame.value)
+    setup = replace(mesh.setup, trend=not spec.prior.paper_model)
+    grid, points, (centre, spread) = on_grid(draws), (mesh.readings, mesh.on_grid), setup.value
+    of_mean, of_loadings = processes(spec.prior, setup, spec._family, setup.value)
 
     def alone(process: Process, function: np.ndarray, unit: float) -> np.ndarray:
         return unit * fill(process, *points, function[..., None] / unit)[..., 0]
@@ -71,40 +71,40 @@ def filled(spec: Spec, mesh: Mesh, draws: xr.Dataset, levels: list[slice]) -> Fu
         [fill(of_loadings, *points, grid.loadings[..., level] / spread) for level in levels], -1
     )
     # The population's mean differs from these subjects' by a small sum of loadings.
-    small = spread / np.sqrt(frame.subjects)
+    small = spread / np.sqrt(setup.subjects)
     population = mean + alone(of_loadings, grid.population - grid.mean, small)
-    if spec.covariates and not frame.free_effects:
+    if spec.covariates and not setup.free_effects:
         return Functions(mean, population, loadings, loadings @ pooled(draws["slopes"]))
-    return Functions(mean, population, loadings, _effects(spec, frame, *points, grid.effects))
+    return Functions(mean, population, loadings, _effects(spec, setup, *points, grid.effects))
 
 
-def with_unseen_effects(spec: Spec, frame: Frame, draws: xr.Dataset) -> xr.Dataset:
+def with_unseen_effects(spec: Spec, setup: Setup, draws: xr.Dataset) -> xr.Dataset:
     """At grid points with no value, free effects are drawn as they are between grid points."""
-    if not (spec.covariates and frame.free_effects and frame.fills_gaps and frame.merged):
+    if not (spec.covariates and setup.free_effects and setup.fills_gaps and setup.merged):
         return draws
-    given = (np.array(frame.counts) > 0) | frame.is_tied(frame.points)
+    given = (np.array(setup.counts) > 0) | setup.is_tied(setup.points)
     if given.all():
         return draws
-    effects = _effects(spec, frame, frame.readings, given, pooled(draws["effects"])[:, given])
+    effects = _effects(spec, setup, setup.readings, given, pooled(draws["effects"])[:, given])
     return draws.assign(effects=draws["effects"].copy(data=effects.reshape(draws["effects"].shape)))
 
 
 def _effects(
-    spec: Spec, frame: Frame, readings: np.ndarray, given: np.ndarray, effects: np.ndarray
+    spec: Spec, setup: Setup, readings: np.ndarray, given: np.ndarray, effects: np.ndarray
 ) -> np.ndarray:
     """An effect's prior is vague on purpose, and in a gap it would swamp every subject's curve.
 
     So there an effect is taken to be as large and as smooth as it is where there are data.
     """
-    of_loadings = processes(spec.prior, frame, spec._family, frame.value)[1]
+    of_loadings = processes(spec.prior, setup, spec._family, setup.value)[1]
     process = replace(
-        effect_process(spec.prior, frame, spec._family),
+        effect_process(spec.prior, setup, spec._family),
         log_lengths=of_loadings.log_lengths,
         log_mass=of_loadings.log_mass,
         learn_amplitude=True,
     )
     whole = np.empty((len(effects), readings.size, effects.shape[-1]))
-    for column, scale in enumerate(frame.covariates):
-        unit = frame.value.spread / scale.spread
+    for column, scale in enumerate(setup.covariates):
+        unit = setup.value.spread / scale.spread
         whole[..., [column]] = unit * fill(process, readings, given, effects[..., [column]] / unit)
     return whole

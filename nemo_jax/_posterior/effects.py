@@ -46,7 +46,7 @@ def effect(
     times = posterior.times(time) if over is None else _window(posterior, over)
     groups: Groups = None
     if isinstance(term, Concurrent):
-        curves = draws @ bases.splines(term.splines, posterior.frame.time.standardise(times)).T
+        curves = draws @ bases.splines(term.splines, posterior.setup.time.standardise(times)).T
     elif term is None:
         curves, groups = _by_level(posterior, name, times)
     elif until is None and over is None:
@@ -66,7 +66,7 @@ def _window(posterior: Posterior, over: Any) -> np.ndarray:
     first, last = posterior.times(list(over))
     if not first < last:
         raise ValueError(f"over must end after it starts, and {over!r} does not.")
-    grid = np.array(posterior.frame.grid)
+    grid = np.array(posterior.setup.grid)
     return np.union1d(np.linspace(first, last, WINDOW_POINTS), grid[(first < grid) & (grid < last)])
 
 
@@ -84,13 +84,13 @@ def _exposures(
     posterior: Posterior, term: Any, draws: np.ndarray, time: np.ndarray, until: Any
 ) -> tuple[np.ndarray, Groups]:
     """From the start of the range until each time; by default, throughout."""
-    frame = posterior.frame
-    ends = np.array(frame.grid[-1:]) if until is None else posterior.times(until)
+    setup = posterior.setup
+    ends = np.array(setup.grid[-1:]) if until is None else posterior.times(until)
     histories = [
-        bases.history(term.nodes, frame.points, end).sum(0) * frame.time.spread
-        for end in frame.time.standardise(ends)
+        bases.history(term.nodes, setup.points, end).sum(0) * setup.time.spread
+        for end in setup.time.standardise(ends)
     ]
-    curves = np.einsum("tg,ugc,dc->dtu", frame.reader(time), histories, draws, optimize=True)
+    curves = np.einsum("tg,ugc,dc->dtu", setup.reader(time), histories, draws, optimize=True)
     return curves, ("until", posterior.records.coding.decode_time(ends))
 
 
@@ -102,14 +102,14 @@ def _surface(
     prob: float,
     simultaneous: bool,
 ) -> pd.DataFrame:
-    past, now = np.nonzero(time[:, None] <= time)
+    past, present = np.nonzero(time[:, None] <= time)
     standard, labels = (
-        posterior.frame.time.standardise(time),
+        posterior.setup.time.standardise(time),
         posterior.records.coding.decode_time(time),
     )
-    surface = draws @ bases.tents(term.nodes, standard[past], standard[now]).T
+    surface = draws @ bases.tents(term.nodes, standard[past], standard[present]).T
     index = [
         ("exposure_time", labels[past]),
-        (apart(posterior.spec.time, ["exposure_time"]), labels[now]),
+        (apart(posterior.spec.time, ["exposure_time"]), labels[present]),
     ]
     return tidy(index, band_of(surface, prob, simultaneous))

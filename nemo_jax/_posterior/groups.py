@@ -27,7 +27,7 @@ def bounded(result: Result) -> dict[str, xr.Dataset]:
     rows = result.public_groups()["observed_data"].copy(deep=True)
     groups["observed_data"] = rows.assign(time=("row", _times(posterior.records)))
     chains, scored = posterior.scores.shape[:2]
-    observations = sum(int(_seen(own).size) for own in posterior.outcomes)
+    observations = sum(int(_seen(outcome).size) for outcome in posterior.outcomes)
     most = MOST_NUMBERS // (chains * observations)
     if most >= scored or most * chains >= FEWEST_DRAWS:
         groups |= _pointwise(result, most, groups["observed_data"])
@@ -45,7 +45,7 @@ def thinned(result: Result, most: int | None) -> dict[str, xr.Dataset]:
 
 def _common(result: Result) -> dict[str, xr.Dataset]:
     stored = result.public_groups().items()
-    groups = {name: own.copy(deep=True) for name, own in stored if name != "observed_data"}
+    groups = {name: group.copy(deep=True) for name, group in stored if name != "observed_data"}
     groups["posterior"].attrs["sampler"] = result.settings.sampler
     return groups | {"constant_data": _constant(result), "sample_stats": _sample_stats(result)}
 
@@ -83,7 +83,7 @@ def _constant(result: Result) -> xr.Dataset:
 
 
 def _sample_stats(result: Result) -> xr.Dataset:
-    """`diverging` is each draw's. The rest are each chain's since warm-up, repeated at all its draws."""
+    """`diverging` is each draw's. The rest are each chain's since warm-up, at all its draws."""
     draws, states = result.posterior.draws, result.states
     stats = xr.Dataset(coords={axis: draws[axis].to_numpy() for axis in EACH})
     if states is None:  # An approximate fit's draws are independent, and none is rejected.
@@ -115,18 +115,23 @@ def _pointwise(result: Result, most: int, observed: xr.Dataset) -> dict[str, xr.
     likelihood, predictive = xr.Dataset(), xr.Dataset()
     rng = np.random.default_rng(result.settings.seed)
     for column, outcome in result.by_outcome.items():
-        own = outcome.posterior.scored(most)
-        seen = _seen(own)
-        value, (log_likelihood, simulated) = own.records.value[seen], _at_rows(own, seen, rng)
-        if not own.family.direct and not (simulated % 1).any():  # ArviZ goes by the type
+        posterior = outcome.posterior.scored(most)
+        seen = _seen(posterior)
+        value, (log_likelihood, simulated) = (
+            posterior.records.value[seen],
+            _at_rows(posterior, seen, rng),
+        )
+        if not posterior.family.direct and not (simulated % 1).any():  # ArviZ goes by the type
             value, simulated = value.astype(int), simulated.astype(int)
-        complete = seen.size == own.records.value.size
+        complete = seen.size == posterior.records.value.size
         reused = complete and column == "value" and not result.model._joint
         name = column if reused else _name(column, [*_AXES, *observed.variables])
         axis = "row" if complete else f"{name}_row"
-        labels = {each: own.draws[each].to_numpy() for each in EACH} | {axis: seen}
+        labels = {dimension: posterior.draws[dimension].to_numpy() for dimension in EACH} | {
+            axis: seen
+        }
         for group, draws in ((likelihood, log_likelihood), (predictive, simulated)):
-            shaped = draws.reshape(*own.scores.shape[:2], seen.size)
+            shaped = draws.reshape(*posterior.scores.shape[:2], seen.size)
             group[name] = xr.DataArray(shaped, labels, tuple(labels))
         if name not in observed:
             observed = observed.assign({name: (axis, value)})
@@ -140,12 +145,12 @@ def _pointwise(result: Result, most: int, observed: xr.Dataset) -> dict[str, xr.
 
 def _at_rows(posterior: Posterior, seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """(2, draw, row): the log likelihood of each value, and a simulated one."""
-    found = np.empty((2, posterior.size, seen.size))
+    both = np.empty((2, posterior.size, seen.size))
     for predictor, batch in predictions(posterior, fitted_subjects(posterior)):
         link, [latent] = predictor.latent(batch, neighbours=True)
         place = np.searchsorted(seen, batch.rows.index)
-        found[0][:, place] = link.log_likelihood(batch.rows["value"].to_numpy(), latent)
-        found[1][:, place] = link.simulate(rng, latent, rng.normal(size=latent.shape))
-    found[0] += posterior.log_slopes[seen]
-    found[1] = posterior.frame.transformation.back(found[1])
-    return found
+        both[0][:, place] = link.log_likelihood(batch.rows["value"].to_numpy(), latent)
+        both[1][:, place] = link.simulate(rng, latent, rng.normal(size=latent.shape))
+    both[0] += posterior.log_slopes[seen]
+    both[1] = posterior.setup.transformation.back(both[1])
+    return both

@@ -38,21 +38,21 @@ def eigenpairs(
 
 def quantities(outcomes: Sequence[OutcomeDraws], leading: int | None = LEADING) -> Quantities:
     """With several outcomes, eigenpairs are those of all together, standardised."""
-    frame, several = outcomes[0].frame, len(outcomes) > 1
+    setup, several = outcomes[0].setup, len(outcomes) > 1
     suffixes = [f" of {outcome.spec.value}" if several else "" for outcome in outcomes]
     judged: Quantities = {}
     for outcome, of in zip(outcomes, suffixes, strict=True):
-        family = outcome.frame.family(outcome.spec)
+        family = outcome.setup.family(outcome.spec)
         plain = {"mu": outcome.draws["mu"].to_numpy()} | family.judged(outcome.draws)
         judged |= {name + of: draws for name, draws in plain.items()}
     loadings, quadrature = end_to_end(outcomes)
-    loadings *= 1 if several else frame.value.spread
-    quadrature = quadrature * frame.time.spread
+    loadings *= 1 if several else setup.value.spread
+    quadrature = quadrature * setup.time.spread
     for level, columns in outcomes[0].levels.items():
         if not loadings[..., columns].size:
             continue
         sizes, functions = eigenpairs(loadings[..., columns], quadrature, leading)
-        where = f" between {level}s" if frame.has_visits else ""
+        where = f" between {level}s" if setup.has_visits else ""
         for k in range(sizes.shape[-1]):
             judged[f"root eigenvalue {k + 1}{where}"] = sizes[..., k]
             pieces = np.split(functions[..., k], len(outcomes), -1)
@@ -61,7 +61,7 @@ def quantities(outcomes: Sequence[OutcomeDraws], leading: int | None = LEADING) 
     for outcome, of in zip(outcomes, suffixes, strict=True):
         draws, on = outcome.draws, f" on {outcome.spec.value}" if several else ""
         if leading is None:
-            optional = outcome.frame.family(outcome.spec).link.optional
+            optional = outcome.setup.family(outcome.spec).link.optional
             judged |= {name + of: draws[name].to_numpy() for name in optional if name in draws}
         for i, label in enumerate(column_labels(outcome.records.coding)):
             judged[f"effect of {label}{on}"] = draws["effects"].to_numpy()[..., i]
@@ -72,14 +72,14 @@ def quantities(outcomes: Sequence[OutcomeDraws], leading: int | None = LEADING) 
 
 def labelled(posterior: Posterior, leading: int | None) -> dict[str, tuple[list[str], np.ndarray]]:
     """For each quantity, its elements' names and their (chain, draw, element) array."""
-    times, found = [posterior.time_label(t) for t in posterior.frame.grid], {}
+    times, elements = [posterior.time_label(t) for t in posterior.setup.grid], {}
     for name, draws in quantities(posterior.parts, leading).items():
         if draws.ndim == 2:
-            found[name] = [name], draws[..., None]
+            elements[name] = [name], draws[..., None]
         elif draws.size:
             places = times if name.startswith(_OVER_TIME) else range(1, draws.shape[-1] + 1)
-            found[name] = [f"{name}[{each}]" for each in places], draws
-    return found
+            elements[name] = [f"{name}[{place}]" for place in places], draws
+    return elements
 
 
 def located(posterior: Posterior, name: str, element: int | None) -> str:
@@ -88,7 +88,7 @@ def located(posterior: Posterior, name: str, element: int | None) -> str:
         return name
     if name.startswith(_OVER_TIME):
         return (
-            f"{name} at {posterior.spec.time} {posterior.time_label(posterior.frame.grid[element])}"
+            f"{name} at {posterior.spec.time} {posterior.time_label(posterior.setup.grid[element])}"
         )
     for outcome in posterior.outcomes:
         if name in (

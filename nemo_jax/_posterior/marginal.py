@@ -21,7 +21,7 @@ def mean_response(
     """
     link, reader = posterior.link_at(curves.link, time), curves.mesh.reader(time)
     centre, variance = mean @ reader.T, ((reader @ curves.loadings) ** 2).sum(-1)
-    covariates = posterior.records.covariates - [x.centre for x in posterior.frame.covariates]
+    covariates = posterior.records.covariates - [x.centre for x in posterior.setup.covariates]
     effects, total = reader @ curves.effects, np.zeros_like(centre)
     for group in _groups(covariates, (curves.effects[:, curves.mesh.on_grid] ** 2).mean((0, 1))):
         average = group.mean(0)

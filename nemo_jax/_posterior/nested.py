@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from nemo_jax._families import Link
 from nemo_jax._posterior import newton
-from nemo_jax._posterior.condition import Own, Scales, antithetic
+from nemo_jax._posterior.condition import Scales, SubjectDraws, antithetic
 
 _SETTLED = 1e-2  # the gain in log density that the search may leave
 SCALE_CANDIDATES = 6  # Each costs a search. With so many, Laplace's method is the larger error.
@@ -26,13 +26,15 @@ class Visits(NamedTuple):
     rows: list[np.ndarray]  # of each visit
 
     def _split(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own = position[self.between :].T
-        shape = len(own), len(self.rows), self.loadings.shape[-1] - self.between
-        return position[: self.between].T[..., None], own.reshape(shape).swapaxes(0, 1)[..., None]
+        of_visits = position[self.between :].T
+        shape = len(of_visits), len(self.rows), self.loadings.shape[-1] - self.between
+        return position[: self.between].T[..., None], of_visits.reshape(shape).swapaxes(0, 1)[
+            ..., None
+        ]
 
     def predictor(self, position: Float[np.ndarray, "score draw"]) -> np.ndarray:
-        (shared, own), predictor = self._split(position), self.expected.copy()
-        for rows, scores in zip(self.rows, own, strict=True):
+        (shared, of_visits), predictor = self._split(position), self.expected.copy()
+        for rows, scores in zip(self.rows, of_visits, strict=True):
             curve = self.loadings @ np.concatenate([shared, scores], 1)
             predictor[:, rows] += curve[..., 0] @ self.reader[rows].T
         return predictor
@@ -43,11 +45,11 @@ class Visits(NamedTuple):
         The curvature kept is the shared scores' precision, flattened, and then the log determinant
         of the whole.
         """
-        (shared, own), count = self._split(position), self.between
+        (shared, of_visits), count = self._split(position), self.between
         here, slope, curvature, _ = link.expand(self.value, self.predictor(position))
         precision, gradient = np.tile(np.eye(count), (len(here), 1, 1)), -shared
         log_det, promise, solved = np.zeros(len(here)), np.zeros(len(here)), []
-        for rows, scores in zip(self.rows, own, strict=True):
+        for rows, scores in zip(self.rows, of_visits, strict=True):
             design = self.reader[rows] @ self.loadings
             whole, pull = (
                 design.mT @ (curvature[:, rows, None] * design),
@@ -80,7 +82,7 @@ class Visits(NamedTuple):
             return newton.climb(expand, expand(start), lambda promise: promise.max() > _SETTLED)
 
 
-def shared_scores(link: Link, visits: Visits) -> Own:
+def shared_scores(link: Link, visits: Visits) -> SubjectDraws:
     """Exact for normal noise of known scale. Otherwise by Laplace's method, at a few scales."""
     (draws, _, factors), count = visits.loadings.shape, visits.between
     rng, size = np.random.default_rng(2), count + len(visits.rows) * (factors - count)
@@ -93,11 +95,11 @@ def shared_scores(link: Link, visits: Visits) -> Own:
         visits.mode(link.scaled(np.exp(log_scale)), end.position) if scales.unknown else end
         for log_scale in log_scales
     ]
-    log_weights += [each.height - each.curvature[-1] / 2 for each in ends]
+    log_weights += [end.height - end.curvature[-1] / 2 for end in ends]
     chosen = (log_weights + rng.gumbel(size=log_weights.shape)).argmax(0), np.arange(draws)
-    centre = np.stack([each.position[:count].T for each in ends])[chosen]
-    precision = np.stack([each.curvature[:-1].T for each in ends])[chosen]
+    centre = np.stack([end.position[:count].T for end in ends])[chosen]
+    precision = np.stack([end.curvature[:-1].T for end in ends])[chosen]
     root = np.linalg.cholesky(precision.reshape(draws, count, count))
     scatter = np.linalg.solve(root.mT, antithetic(rng, draws, count, 1))[..., 0]
     log_marginal = logsumexp(log_weights, 0) - np.log(len(ends))
-    return Own(centre + scatter, np.exp(log_scales[chosen]), log_marginal)
+    return SubjectDraws(centre + scatter, np.exp(log_scales[chosen]), log_marginal)

@@ -25,13 +25,13 @@ def _check(posterior: Posterior) -> None:
 def scale_draws(posterior: Posterior, time: np.ndarray) -> np.ndarray:
     """(draw, time), for a typical subject."""
     _check(posterior)
-    frame, standard = posterior.frame, posterior.standard_times(time)
+    setup, standard = posterior.setup, posterior.standard_times(time)
     scale = pooled(posterior.draws["sigma"])[:, None]
     if "noise_scale" in posterior.draws:
         scale = np.exp(
-            np.log(pooled(posterior.draws["noise_scale"])) @ noise_reader(frame, standard).T
+            np.log(pooled(posterior.draws["noise_scale"])) @ noise_reader(setup, standard).T
         )
-    return np.where(frame.is_tied(standard), 0, scale)
+    return np.where(setup.is_tied(standard), 0, scale)
 
 
 def _distances(posterior: Posterior, fence: float) -> np.ndarray:
@@ -62,7 +62,7 @@ def _distances(posterior: Posterior, fence: float) -> np.ndarray:
 def outliers(posterior: Posterior) -> pd.DataFrame:
     """Rows further from their curve than normal noise would put any, by place in the records."""
     spec, records = posterior.spec, posterior.records
-    fence = -ndtri(FALSE_ALARM / 2 / posterior.frame.observations)
+    fence = -ndtri(FALSE_ALARM / 2 / posterior.setup.observations)
     heavy = "noise_df" in posterior.draws
     fitted, distance, weight = _distances(posterior, fence) if heavy else np.zeros((3, 0))
     far = np.flatnonzero(abs(distance) > fence)
@@ -72,7 +72,7 @@ def outliers(posterior: Posterior) -> pd.DataFrame:
             *id_columns(records, spec._schema, records.subject[far]).items(),
             (spec.time, records.coding.decode_time(records.time[far])),
             ("value", records.value[far]),
-            ("fitted", posterior.frame.transformation.back(fitted[far])),
+            ("fitted", posterior.setup.transformation.back(fitted[far])),
             ("z", distance[far]),
             ("weight", weight[far]),
         ]

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._curves.mesh import HAIR, ROUND_OFF, Mesh, needs_filling, outside, reach
 from nemo_jax._curves.noise import noise_reader
 from nemo_jax._curves.prepare import Dataset
+from nemo_jax._curves.setup import Setup
 from nemo_jax._curves.values import log_slopes, modelled
 from nemo_jax._errors import DataError, warn_caller
 from nemo_jax._families import Family, Link
@@ -28,14 +28,14 @@ class OutcomeDraws:
 
     spec: Spec
     records: Records
-    frame: Frame
+    setup: Setup
     draws: xr.Dataset  # of what all subjects have in common. The subjects' factors come first.
     scales: xr.DataArray | None = None  # (chain, draw, subject), of the noise; kept with the scores
 
     @property
     def levels(self) -> dict[str, slice]:
         """The factors at each level."""
-        if not self.frame.has_visits:
+        if not self.setup.has_visits:
             return {"subject": slice(None)}
         between = int((self.draws["level"] == "subject").sum())
         return {"subject": slice(between), "visit": slice(between, None)}
@@ -62,8 +62,8 @@ class Posterior:
         return self.parts[self.selected].records
 
     @property
-    def frame(self) -> Frame:
-        return self.parts[self.selected].frame
+    def setup(self) -> Setup:
+        return self.parts[self.selected].setup
 
     @property
     def draws(self) -> xr.Dataset:
@@ -103,7 +103,7 @@ class Posterior:
     @property
     def data(self) -> Dataset:
         """As the sampler takes them."""
-        return tuple(x.records for x in self.parts), tuple(x.frame for x in self.parts)
+        return tuple(x.records for x in self.parts), tuple(x.setup for x in self.parts)
 
     def level(self, name: str) -> "Posterior":
         """With that level's factors alone, counted from 1."""
@@ -127,11 +127,11 @@ class Posterior:
         subject, time = self.records.subject, self.records.time
         order = np.lexsort([time, subject])
         steps = np.diff(time[order])[np.diff(subject[order]) == 0]
-        return float(np.median(steps[steps > 0])) / self.frame.time.spread if steps.any() else 1.0
+        return float(np.median(steps[steps > 0])) / self.setup.time.spread if steps.any() else 1.0
 
     @property
     def family(self) -> Family:
-        return self.frame.family(self.spec)
+        return self.setup.family(self.spec)
 
     @property
     def size(self) -> int:
@@ -168,26 +168,26 @@ class Posterior:
     @cached_property
     def values(self) -> np.ndarray:
         """Of the records' rows, as the likelihood has them: see `modelled`."""
-        return modelled(self.spec, self.records, self.frame)
+        return modelled(self.spec, self.records, self.setup)
 
     @cached_property
     def log_slopes(self) -> np.ndarray:
         """What takes the log likelihood of each of the records' rows to the user's units."""
-        return log_slopes(self.records, self.frame)
+        return log_slopes(self.records, self.setup)
 
     def curves(self, most: int | None = None, time: Any = (), slopes: bool = False) -> Curves:
         """On the grid, or on a finer mesh if values or slopes at these times need one."""
-        frame, pick = self.frame, self.some(most)
-        mesh, functions = Mesh.of_grid(frame), on_grid(self.draws)
-        if needs_filling(frame, frame.time.standardise(frame.wrap(np.asarray(time))), slopes):
+        setup, pick = self.setup, self.some(most)
+        mesh, functions = Mesh.of_grid(setup), on_grid(self.draws)
+        if needs_filling(setup, setup.time.standardise(setup.wrap(np.asarray(time))), slopes):
             mesh, functions = self._filled
         mean, population, loadings, effects = (draws[pick] for draws in functions)
-        link = link_of(self.draws, self.family, frame, pick)
+        link = link_of(self.draws, self.family, setup, pick)
         return Curves(mean, population, loadings, effects, mesh, link)
 
     @cached_property
     def _filled(self) -> tuple[Mesh, Functions]:
-        mesh = Mesh.filled(self.frame)
+        mesh = Mesh.filled(self.setup)
         return mesh, filled(self.spec, mesh, self.draws, list(self.levels.values()))
 
     def loadings_at(self, time: np.ndarray) -> np.ndarray:
@@ -197,28 +197,28 @@ class Posterior:
 
     def link_at(self, link: Link, time: np.ndarray) -> Link:
         """At the user's times, for a subject whose noise has the average variance."""
-        frame = self.frame
-        standard = frame.time.standardise(frame.wrap(time))
+        setup = self.setup
+        standard = setup.time.standardise(setup.wrap(time))
         scale = 1 if self.scales is None else np.sqrt(float((self.scales**2).mean()))
-        link = link.for_rows(partial(noise_reader, frame, standard), np.zeros(time.size))
-        return link.scaled(np.where(frame.is_tied(standard), 0, scale))
+        link = link.for_rows(partial(noise_reader, setup, standard), np.zeros(time.size))
+        return link.scaled(np.where(setup.is_tied(standard), 0, scale))
 
     def times(self, time: Any = None) -> np.ndarray:
         """The user's times as numbers, within reach or whole periods away; by default, the grid."""
         if time is None:
-            return np.array(self.frame.grid)
+            return np.array(self.setup.grid)
         asked = self.records.coding.encode_time(time)
         self.announce_forecasts(asked)
         return asked
 
     def standard_times(self, time: np.ndarray) -> np.ndarray:
         """The user's times, wrapped and standardised. They must be within reach of the grid."""
-        frame = self.frame
-        standard = frame.time.standardise(frame.wrap(time))
-        first, last = (-HAIR, 1 + HAIR) if self.spec.terms else reach(frame)
+        setup = self.setup
+        standard = setup.time.standardise(setup.wrap(time))
+        first, last = (-HAIR, 1 + HAIR) if self.spec.terms else reach(setup)
         if (far := ~((standard >= first - ROUND_OFF) & (standard <= last + ROUND_OFF))).any():
             low, high = (
-                self.time_label(frame.time.centre + frame.time.spread * x) for x in (first, last)
+                self.time_label(setup.time.centre + setup.time.spread * x) for x in (first, last)
             )
             forecasts = f"Forecasts reach from {low} to {high}"
             if self.spec.terms:
@@ -244,13 +244,13 @@ class Posterior:
 
     @property
     def _range(self) -> str:
-        return f"{self.time_label(self.frame.grid[0])} to {self.time_label(self.frame.grid[-1])}"
+        return f"{self.time_label(self.setup.grid[0])} to {self.time_label(self.setup.grid[-1])}"
 
     def time_label(self, time: float) -> str:
         if self.records.coding.time_kind == "number" or np.isnan(time):
-            span = self.frame.time.spread  # five digits of the range, wherever it lies
+            span = self.setup.time.spread  # five digits of the range, wherever it lies
             digits = 5 + max(
-                int(np.log10(max(abs(self.frame.grid[0]), abs(self.frame.grid[-1])) / span)), 0
+                int(np.log10(max(abs(self.setup.grid[0]), abs(self.setup.grid[-1])) / span)), 0
             )
             return f"{time:.{digits + 1}g}"
         return str(pd.Index(self.records.coding.decode_time([time]))[0]).removesuffix(" 00:00:00")
@@ -258,7 +258,7 @@ class Posterior:
 
 def end_to_end(outcomes: Sequence[OutcomeDraws]) -> tuple[np.ndarray, np.ndarray]:
     """(chain, draw, point, factor) standardised loadings of all outcomes, and their quadrature."""
-    loadings = [x.draws["loadings"].to_numpy() / x.frame.value.spread for x in outcomes]
+    loadings = [x.draws["loadings"].to_numpy() / x.setup.value.spread for x in outcomes]
     return np.concatenate(loadings, 2), np.concatenate(
-        [trapezoid(x.frame.points) for x in outcomes]
+        [trapezoid(x.setup.points) for x in outcomes]
     )

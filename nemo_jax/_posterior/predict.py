@@ -32,7 +32,7 @@ def predict(
     band = np.empty((3, asked.time.size))
     listed = coding.levels * (posterior.family.accepts.ordered and not derivative)
     shares = np.empty((len(listed), asked.time.size))
-    subjects, transform = subjects_of(posterior, asked, known), posterior.frame.transformation
+    subjects, transform = subjects_of(posterior, asked, known), posterior.setup.transformation
     for predictor, batch in predictions(posterior, subjects, slopes=bool(derivative)):
         place = batch.rows.index.to_numpy()
         link, (latent, *slope) = predictor.latent(
@@ -49,15 +49,15 @@ def predict(
             draws = transform.back(link.simulate(rng, latent, normal))
         if simultaneous:
             whole = partial(bands.simultaneous, prob=prob)
-            for own in batch.rows.groupby("subject").indices.values():
+            for members in batch.rows.groupby("subject").indices.values():
                 if derivative:
-                    band[:, place[own]] = whole(draws[:, own])
+                    band[:, place[members]] = whole(draws[:, members])
                 elif noisy or posterior.family.direct:
-                    band[:, place[own]] = transform.back(
-                        np.array(whole(transform.forward(draws[:, own])))
+                    band[:, place[members]] = transform.back(
+                        np.array(whole(transform.forward(draws[:, members])))
                     )
                 else:
-                    band[:, place[own]] = link.whole_band(whole, latent[:, own])
+                    band[:, place[members]] = link.whole_band(whole, latent[:, members])
         else:
             discrete = noisy and not posterior.family.direct
             band[:, place] = bands.pointwise(draws, prob, discrete)

@@ -56,10 +56,10 @@ class Predictor:
         slopes: bool = False,
     ):
         """`times` are the standardised ones at which curves, or their `slopes`, will be read."""
-        most, frame = most_draws or (None if stored else CONDITIONED_DRAWS), posterior.frame
-        self.most, self.times, self.frame = most, times, frame
+        most, setup = most_draws or (None if stored else CONDITIONED_DRAWS), posterior.setup
+        self.most, self.times, self.setup = most, times, setup
         self.posterior, self.stored, self.pick = posterior, stored, posterior.some(most)
-        self.curves = posterior.curves(most, frame.time.centre + frame.time.spread * times, slopes)
+        self.curves = posterior.curves(most, setup.time.centre + setup.time.spread * times, slopes)
 
     @cached_property
     def outcomes(self) -> list["Predictor"]:
@@ -81,7 +81,7 @@ class Predictor:
             return self.conditioned(batch)[:2]
         posterior = self.posterior
         curves = self._stored(self.curves, posterior.scores, batch)
-        if posterior.spec.covariates and self.frame.free_effects:
+        if posterior.spec.covariates and self.setup.free_effects:
             along = self.curves.loadings @ pooled(posterior.draws["slopes"])[self.pick]
             curves += (self.curves.effects - along) @ self._centred(batch).T
         return curves, self._stored_scales(batch.fitted)
@@ -89,19 +89,19 @@ class Predictor:
     def conditioned(self, batch: Subjects) -> Conditioned:
         """Given the known rows of every outcome, and the stored scores of any sibling visit."""
         outcomes, mine = self.outcomes, self.outcomes.index(self)
-        parts = [own._seen(batch, i) for i, own in enumerate(outcomes)]
-        found = []
+        parts = [outcome._seen(batch, i) for i, outcome in enumerate(outcomes)]
+        results = []
         for members in np.split(
             np.arange(batch.owner.size), np.flatnonzero(np.diff(batch.owner)) + 1
         ):
-            if self.frame.has_visits:
-                found += self._two_levels(outcomes, parts, batch, members)
+            if self.setup.has_visits:
+                results += self._two_levels(outcomes, parts, batch, members)
             else:
-                found.append(self._one_level(parts, members))
-        deviations, scales, log_marginal = (np.stack(x, -1) for x in zip(*found, strict=True))
+                results.append(self._one_level(parts, members))
+        deviations, scales, log_marginal = (np.stack(x, -1) for x in zip(*results, strict=True))
         if rho := self.curves.link.correlation:  # the density of values, not of innovations
             rows = parts[mine].rows
-            gains = np.log(serial.whitening(self.frame, rho, rows).diagonal())
+            gains = np.log(serial.whitening(self.setup, rho, rows).diagonal())
             sums = np.bincount(batch.owner[rows["subject"]], gains, batch.owner.max() + 1)
             log_marginal += sums[batch.owner]
         curves = parts[mine].expected + self.curves.loadings @ deviations
@@ -110,7 +110,7 @@ class Predictor:
     def _seen(self, batch: Subjects, outcome: int) -> Seen:
         known = batch.known[batch.known["outcome"] == outcome]
         rows, expected = known.dropna(subset="value"), self.expected(batch)
-        if self.frame.has_visits:  # stored scores are about the mean of the fitted subjects
+        if self.setup.has_visits:  # stored scores are about the mean of the fitted subjects
             expected = expected + (self.curves.mean - self.curves.population)[..., None] * (
                 batch.sibling >= 0
             )
@@ -120,17 +120,17 @@ class Predictor:
         """Some subjects' rows, with the outcomes end to end."""
         links, tables, expected, readers = [], [], [], []
         for part in parts:
-            own = part.rows["subject"].isin(members).to_numpy()
-            tables.append(rows := part.rows[own])
+            is_member = part.rows["subject"].isin(members).to_numpy()
+            tables.append(rows := part.rows[is_member])
             links.append(_link_at(part.curves, rows))
-            expected.append(read(part.curves.mesh, part.expected, rows) + part.offset[:, own])
+            expected.append(read(part.curves.mesh, part.expected, rows) + part.offset[:, is_member])
             readers.append(part.curves.mesh.matrix(rows["time"].to_numpy()))
         rows = pd.concat(tables)
         link = links[0] if len(links) == 1 else Joined(links, list(map(len, tables)))
         value, centre = rows["value"].to_numpy(), np.concatenate(expected, 1)
         reader = block_diag(*readers)
         if link.correlation:
-            white = serial.whitening(self.frame, link.correlation, rows)
+            white = serial.whitening(self.setup, link.correlation, rows)
             value, centre, reader = white @ value, centre @ white.T, white @ reader
         return link, nested.Visits(
             value,
@@ -143,13 +143,15 @@ class Predictor:
             list(rows.groupby("subject").indices.values()),
         )
 
-    def _one_level(self, parts: list[Seen], members: Any, seed: int = 0) -> condition.Own:
-        link, own = self._evidence(parts, members)
-        return condition.subject(link, own.value, own.expected, own.reader @ own.loadings, seed)
+    def _one_level(self, parts: list[Seen], members: Any, seed: int = 0) -> condition.SubjectDraws:
+        link, evidence = self._evidence(parts, members)
+        return condition.subject(
+            link, evidence.value, evidence.expected, evidence.reader @ evidence.loadings, seed
+        )
 
     def _two_levels(
         self, outcomes: list["Predictor"], parts: list[Seen], batch: Subjects, members: np.ndarray
-    ) -> list[condition.Own]:
+    ) -> list[condition.SubjectDraws]:
         """The subject's scores first, and then each visit's given those."""
         count = self.posterior.between
         if (sibling := batch.sibling[members[0]]) < 0:
@@ -157,20 +159,20 @@ class Predictor:
         else:
             scores = pooled(self.posterior.scores[:, :, sibling])[self.pick]
             deviations = (scores - self.explained(batch)[..., members[0]])[:, :count]
-            scales = np.concatenate([own._stored_scales([sibling]) for own in outcomes], 1)
-            shared = condition.Own(deviations, scales, np.full(len(scores), np.nan))
-        found = []
+            scales = np.concatenate([outcome._stored_scales([sibling]) for outcome in outcomes], 1)
+            shared = condition.SubjectDraws(deviations, scales, np.full(len(scores), np.nan))
+        results = []
         for number, member in enumerate(members):
-            link, own = self._evidence(parts, [member])
-            upper, lower = np.split(own.reader @ own.loadings, [count], -1)
-            expected = own.expected + (upper @ shared.deviations[..., None])[..., 0]
+            link, evidence = self._evidence(parts, [member])
+            upper, lower = np.split(evidence.reader @ evidence.loadings, [count], -1)
+            expected = evidence.expected + (upper @ shared.deviations[..., None])[..., 0]
             visit = condition.subject(
-                link.scaled(shared.scale), own.value, expected, lower, 3 + number
+                link.scaled(shared.scale), evidence.value, expected, lower, 3 + number
             )
-            found.append(
+            results.append(
                 shared._replace(deviations=np.hstack([shared.deviations, visit.deviations]))
             )
-        return found
+        return results
 
     def explained(self, batch: Subjects) -> np.ndarray:
         """(draw, factor, subject) scores that the covariates explain."""
@@ -184,7 +186,7 @@ class Predictor:
         return pooled(self.posterior.scales[:, :, places])[self.pick]
 
     def _centred(self, batch: Subjects) -> np.ndarray:
-        return batch.covariates - [scale.centre for scale in self.frame.covariates]
+        return batch.covariates - [scale.centre for scale in self.setup.covariates]
 
     def expected(self, batch: Subjects) -> np.ndarray:
         """(draw, point, subject) population means for these subjects' covariates."""
@@ -198,31 +200,31 @@ class Predictor:
         self, batch: Subjects, rows: pd.DataFrame, recorded: pd.DataFrame, derivative: int = 0
     ) -> np.ndarray:
         """What the time-varying terms add. A derivative holds concurrent covariates constant."""
-        frame, total = self.frame, np.zeros((len(self.curves.mean), len(rows)))
+        setup, total = self.setup, np.zeros((len(self.curves.mean), len(rows)))
         for i, term in enumerate(self.posterior.spec.terms if len(rows) else ()):
             subject, time = cells.needs(
-                term, frame, rows["subject"].to_numpy(), rows["time"].to_numpy(), bool(derivative)
+                term, setup, rows["subject"].to_numpy(), rows["time"].to_numpy(), bool(derivative)
             )
             values = self._covariate(i, batch, recorded, subject, time)
             coefficients = (
                 pooled(self.posterior.draws[coefficients_name(i)])[self.pick]
-                * frame.varying[term.name].spread
+                * setup.varying[term.name].spread
             )
             if isinstance(term, Concurrent):
                 total += (
                     coefficients
                     @ bases.splines(term.splines, time, derivative).T
                     * values
-                    / frame.time.spread**derivative
+                    / setup.time.spread**derivative
                 )
             elif isinstance(term, Historical):
-                past = np.zeros((len(total), len(frame.grid), len(batch.fitted)))
-                past[:, np.searchsorted(frame.points, time), subject] = values
+                past = np.zeros((len(total), len(setup.grid), len(batch.fitted)))
+                past[:, np.searchsorted(setup.points, time), subject] = values
                 kernel = (
-                    np.tensordot(coefficients, bases.history(term.nodes, frame.points).T, 1)
-                    * frame.time.spread
+                    np.tensordot(coefficients, bases.history(term.nodes, setup.points).T, 1)
+                    * setup.time.spread
                 )
-                total += read(Mesh.of_grid(frame), kernel @ past, rows, derivative)
+                total += read(Mesh.of_grid(setup), kernel @ past, rows, derivative)
         return total
 
     def latent(
@@ -241,15 +243,15 @@ class Predictor:
         (curves, scales), recorded = self.on_mesh(batch), pd.concat([batch.rows, batch.known])
         link, mesh = _link_at(self.curves, batch.rows), self.curves.mesh
         scales = scales[:, batch.rows["subject"].to_numpy()]
-        found = [
+        predictors = [
             read(mesh, curves, batch.rows, d) + self.offset(batch, batch.rows, recorded, d)
             for d in derivatives
         ]
         if covariates is not None:
             change = np.nan_to_num(covariates - batch.covariates[batch.rows["subject"]])
-            found = [
-                own + self._effect_of(change, batch.rows, derivative)
-                for own, derivative in zip(found, derivatives, strict=True)
+            predictors = [
+                predictor + self._effect_of(change, batch.rows, derivative)
+                for predictor, derivative in zip(predictors, derivatives, strict=True)
             ]
         if neighbours and link.correlation:
             known = batch.known.dropna(subset="value")
@@ -257,22 +259,22 @@ class Predictor:
             shift, left = serial.from_neighbours(
                 link.correlation, self.posterior.usual_step, batch.rows, known, residual
             )
-            found[0], scales = found[0] + shift, scales * left
-        if (tied := self.frame.is_tied(batch.rows["time"].to_numpy())).any():
-            found[0][:, tied] = read(
+            predictors[0], scales = predictors[0] + shift, scales * left
+        if (tied := self.setup.is_tied(batch.rows["time"].to_numpy())).any():
+            predictors[0][:, tied] = read(
                 mesh, self.curves.mean[..., None], batch.rows[tied].assign(subject=0)
             )
             scales[:, tied] = 0
-        return link.scaled(scales), found
+        return link.scaled(scales), predictors
 
     def slope_of_mean(
         self, rows: pd.DataFrame, link: Link, latent: np.ndarray, slope: np.ndarray
     ) -> np.ndarray:
         """Of the expected value. Under a transform, that also rises with the noise's variance."""
         through_curve, draws = slope * link.slope(latent), self.posterior.draws
-        if not self.frame.transform or "noise_scale" not in draws:
+        if not self.setup.transform or "noise_scale" not in draws:
             return through_curve
-        reader = noise_reader(self.frame, rows["time"].to_numpy(), 1) / self.frame.time.spread
+        reader = noise_reader(self.setup, rows["time"].to_numpy(), 1) / self.setup.time.spread
         growth = np.log(pooled(draws["noise_scale"])[self.pick]) @ reader.T
         above, below = (link.scaled(np.exp(np.array(by))).mean(latent) for by in (1e-4, -1e-4))
         return through_curve + growth * (above - below) / 2e-4
@@ -298,20 +300,20 @@ class Predictor:
         model = self.posterior.covariates[i]
         seen = recorded[["subject", "time", f"z{i}"]].dropna().drop_duplicates(["subject", "time"])
         seen = seen.set_axis(["subject", "time", "value"], axis=1)
-        own = cells.cells(
+        merged = cells.cells(
             (seen["subject"].to_numpy(), seen["time"].to_numpy(), seen["value"].to_numpy()),
             (subject, time),
         )
         values, gaps = (
-            np.tile(own.value, (len(self.curves.mean), 1)),
-            np.flatnonzero(np.isnan(own.value)),
+            np.tile(merged.value, (len(self.curves.mean), 1)),
+            np.flatnonzero(np.isnan(merged.value)),
         )
         if self.stored and gaps.size:
             imputed = pd.MultiIndex.from_arrays(
                 [model["gap_subject"].to_numpy(), model["gap_time"].to_numpy()]
             )
             place = imputed.get_indexer(
-                pd.MultiIndex.from_arrays([batch.fitted[own.subject[gaps]], own.time[gaps]])
+                pd.MultiIndex.from_arrays([batch.fitted[merged.subject[gaps]], merged.time[gaps]])
             )
             values[:, gaps[place >= 0]] = pooled(model["imputed"][..., place[place >= 0]])[
                 self.pick
@@ -320,23 +322,23 @@ class Predictor:
         if gaps.size:
             link = link_of(model, covariate_family("sigma" not in model), None, self.pick)
             mean, population, loadings, effects = (draws[self.pick] for draws in on_grid(model))
-            curves = Curves(mean, population, loadings, effects, Mesh.of_grid(self.frame), link)
+            curves = Curves(mean, population, loadings, effects, Mesh.of_grid(self.setup), link)
             if self.stored:
                 latent = self._stored(curves, model["scores"], batch)
             else:
                 expected = np.repeat(curves.population[..., None], len(batch.fitted), -1)
                 nothing = np.zeros((len(expected), len(seen)))
                 part = Seen(seen.assign(side=0), curves, expected, nothing)
-                found = [self._one_level([part], [j], i + 1) for j in range(len(batch.fitted))]
-                latent = expected + curves.loadings @ np.stack([x.deviations for x in found], -1)
+                drawn = [self._one_level([part], [j], i + 1) for j in range(len(batch.fitted))]
+                latent = expected + curves.loadings @ np.stack([x.deviations for x in drawn], -1)
             predictor = read(
                 curves.mesh,
                 latent,
-                pd.DataFrame({"subject": own.subject[gaps], "time": own.time[gaps]}),
+                pd.DataFrame({"subject": merged.subject[gaps], "time": merged.time[gaps]}),
             )
             rng = np.random.default_rng([i, 1])
             values[:, gaps] = curves.link.simulate(rng, predictor, rng.normal(size=predictor.shape))
-        return values[:, own.needed]
+        return values[:, merged.needed]
 
 
 def read(mesh: Mesh, curves: np.ndarray, rows: pd.DataFrame, derivative: int = 0) -> np.ndarray:
@@ -345,11 +347,11 @@ def read(mesh: Mesh, curves: np.ndarray, rows: pd.DataFrame, derivative: int = 0
     subject, total = rows["subject"].to_numpy(), np.zeros((len(curves), len(rows)))
     for band, weight in enumerate(stencil):
         total += curves[:, start + band, subject] * weight
-    return total / mesh.frame.time.spread**derivative
+    return total / mesh.setup.time.spread**derivative
 
 
 def _link_at(curves: Curves, rows: pd.DataFrame) -> Link:
-    reader = partial(noise_reader, curves.mesh.frame, rows["time"].to_numpy())
+    reader = partial(noise_reader, curves.mesh.setup, rows["time"].to_numpy())
     return curves.link.for_rows(reader, rows["side"].to_numpy())
 
 

@@ -61,20 +61,27 @@ class Result:
     def public_groups(self) -> dict[str, xr.Dataset]:
         """The draws and the rows, whose dates and durations are in days, as the file has them."""
         posterior, records = self.posterior, self.posterior.records
-        draws = self.stacked(lambda own: own.draws)
-        rows = self.stacked(lambda own: _rows(own.records))
+        draws = self.stacked(lambda outcome: outcome.draws)
+        rows = self.stacked(lambda outcome: _rows(outcome.records))
         rows = rows.assign(time=("row", records.time), subject_index=("row", records.subject))
-        own = {"scores": posterior.scores, **self.stacked(lambda own: xr.Dataset(_scales(own)))}
+        scales = self.stacked(lambda outcome: xr.Dataset(_scales(outcome)))
+        by_subject = {"scores": posterior.scores, **scales}
         if posterior.thinned:
-            return {"posterior": draws, "observed_data": rows, "thinned_scores": xr.Dataset(own)}
-        return {"posterior": draws.assign(own), "observed_data": rows}
+            return {
+                "posterior": draws,
+                "observed_data": rows,
+                "thinned_scores": xr.Dataset(by_subject),
+            }
+        return {"posterior": draws.assign(by_subject), "observed_data": rows}
 
     def stacked(self, make: Callable[[Posterior], xr.Dataset]) -> xr.Dataset:
         """With a last axis for outcomes, if they are a list; NaN where one lacks a variable."""
         if not self.model._joint:
             return make(self.posterior)
-        parts = [make(own.posterior) for own in self.by_outcome.values()]
-        parts = [own.assign_coords(cut=own["cut"]) if "cut" in own.dims else own for own in parts]
+        parts = [make(result.posterior) for result in self.by_outcome.values()]
+        parts = [
+            part.assign_coords(cut=part["cut"]) if "cut" in part.dims else part for part in parts
+        ]
         outcome = pd.Index(self.model.value, object, name="outcome")
         whole = xr.concat(
             parts, outcome, data_vars="all", coords="minimal", compat="override", join="outer"
@@ -86,7 +93,9 @@ class Result:
 
 def _rows(records: Records) -> xr.Dataset:
     rows = {"value": records.value, "censored": records.censored}
-    return xr.Dataset({name: ("row", each) for name, each in rows.items() if each is not None})
+    return xr.Dataset(
+        {name: ("row", column) for name, column in rows.items() if column is not None}
+    )
 
 
 def _scales(posterior: Posterior) -> dict[str, xr.DataArray]:
@@ -102,11 +111,11 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
         model["grid"] = (
             grid.tolist()
             if records.coding.time_kind == "number"
-            else [str(each) for each in records.coding.decode_time(grid)]
+            else [str(time) for time in records.coding.decode_time(grid)]
         )
     description = {
         "model": model,
-        "frames": [describe(part.frame) for part in posterior.parts],
+        "setups": [describe(part.setup) for part in posterior.parts],
         "codings": [part.records.coding.to_dict() for part in posterior.parts],
         "table_notes": records.notes,
         "settings": describe(result.settings),
@@ -145,8 +154,8 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
 def _unlabelled(arrays: dict[str, np.ndarray]) -> xr.Dataset:
     return xr.Dataset(
         {
-            name: ([f"{name}.axis{i}" for i in range(each.ndim)], each)
-            for name, each in arrays.items()
+            name: ([f"{name}.axis{i}" for i in range(array.ndim)], array)
+            for name, array in arrays.items()
         }
     )
 
@@ -167,7 +176,9 @@ def load(path: str | os.PathLike[str], kind: type[Spec]) -> Result:
                 "damage would go unnoticed. Save the fit again to give it a new one.",
                 stacklevel=3,
             )
-        states: Arrays = {str(name): own.to_numpy() for name, own in groups["nemo_state"].items()}
+        states: Arrays = {
+            str(name): array.to_numpy() for name, array in groups["nemo_state"].items()
+        }
         saved = Saved(json.loads(tree.attrs["description"]), states, groups)
         migrations.upgrade(saved, version)
         return _restore(saved, kind)
@@ -178,28 +189,28 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
     model, rows = kind._from_dict(description["model"]), groups["observed_data"]
     kept, fixed = groups.get("thinned_scores", groups["posterior"]), groups["nemo_covariates"]
     labels = kept["subject"].to_numpy()
-    frames, codings = file_format.frames_from(description["frames"]), description["codings"]
+    setups, codings = file_format.setups_from(description["setups"]), description["codings"]
     covariates = tuple(groups[f"nemo_term{i + 1}"] for i in range(len(model.terms)))
     outcomes = []
-    for i, (spec, frame, coding) in enumerate(zip(model._outcomes, frames, codings, strict=True)):
-        draws, own, scales = groups["posterior"], rows, kept.get("subject_noise")
+    for i, (spec, setup, coding) in enumerate(zip(model._outcomes, setups, codings, strict=True)):
+        draws, values, scales = groups["posterior"], rows, kept.get("subject_noise")
         if model._joint:
-            draws, own = groups[f"nemo_outcome{i + 1}"], groups[f"nemo_outcome{i + 1}_own"]
-            scales = own.get("subject_noise")
+            draws, values = groups[f"nemo_outcome{i + 1}"], groups[f"nemo_outcome{i + 1}_own"]
+            scales = values.get("subject_noise")
         records = Records(
             subjects=labels.astype(object) if labels.dtype.kind in "UT" else labels,
             subject=rows["subject_index"].to_numpy(),
             time=rows["time"].to_numpy(),
-            value=own["value"].to_numpy(),
+            value=values["value"].to_numpy(),
             covariates=fixed["fixed"].to_numpy(),
             varying=dict(zip(spec._schema.varying, fixed["varying"].to_numpy(), strict=True)),
             coding=Coding.from_dict(coding),
             notes=tuple(description["table_notes"]),
-            censored=own["censored"].to_numpy() if "censored" in own else None,
+            censored=values["censored"].to_numpy() if "censored" in values else None,
             origins=fixed["origins"].to_numpy() if "origins" in fixed else None,
         )
         draws = draws.drop_vars(["scores", "subject_noise", "subject"], errors="ignore")
-        outcomes.append(OutcomeDraws(spec, records, frame, draws, scales))
+        outcomes.append(OutcomeDraws(spec, records, setup, draws, scales))
     settings = Settings(**fields_of(Settings, description["settings"]))
     approximate = settings.sampler == "approximate"
     verdict = Iteration if approximate else Verdict

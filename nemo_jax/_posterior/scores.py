@@ -21,17 +21,17 @@ _SUBJECTS_AT_ONCE = 2000
 
 def fitted_scores(posterior: Posterior, level: str, prob: float) -> pd.DataFrame:
     """Of the fitted subjects, or their visits."""
-    own, parts = posterior.level(level), []
+    at_level, parts = posterior.level(level), []
     curves = units(posterior.owners, level)
     for first in range(0, curves.size, _SUBJECTS_AT_ONCE):
-        draws = pooled(own.scores[:, :, curves[first : first + _SUBJECTS_AT_ONCE]])
+        draws = pooled(at_level.scores[:, :, curves[first : first + _SUBJECTS_AT_ONCE]])
         if posterior.thinned and len(draws) < FEW_DRAWS:
             mean = draws.mean(0, dtype=float)
             width = ndtri((1 + checks.probability(prob)) / 2) * draws.std(0, ddof=1)
             parts.append(bands.Band(mean, mean - width, mean + width))
         else:
             parts.append(band_of(draws, prob, False))
-    return _score_table(own, posterior.records, curves, level, parts)
+    return _score_table(at_level, posterior.records, curves, level, parts)
 
 
 def given_scores(
@@ -44,14 +44,14 @@ def given_scores(
     parts: dict[str, list[bands.Band]] = {level: [] for level in levels}
     for batch in predictor.batches(subjects, np.arange(subjects.owner.size)):
         draws = (predictor.conditioned(batch).deviations + predictor.explained(batch)).mT
-        for level, found in parts.items():
-            own = draws[:, units(batch.owner, level), posterior.levels[level]]
-            found.append(band_of(own, prob, False))
+        for level, pieces in parts.items():
+            level_draws = draws[:, units(batch.owner, level), posterior.levels[level]]
+            pieces.append(band_of(level_draws, prob, False))
     return {
         level: _score_table(
-            posterior.level(level), records[0], units(subjects.owner, level), level, own
+            posterior.level(level), records[0], units(subjects.owner, level), level, pieces
         )
-        for level, own in parts.items()
+        for level, pieces in parts.items()
     }
 
 

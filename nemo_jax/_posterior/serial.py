@@ -5,25 +5,25 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.noise import linked
+from nemo_jax._curves.setup import Setup
 
 
-def whitening(frame: Frame, rho: float, rows: pd.DataFrame) -> sparse.csc_array:
+def whitening(setup: Setup, rho: float, rows: pd.DataFrame) -> sparse.csc_array:
     """The matrix that takes the rows' noise to its independent innovations."""
     subject, time = rows["subject"].to_numpy(), rows["time"].to_numpy()
     order = np.lexsort([rows["value"], time, subject])
-    links = linked(frame, subject[order], time[order])
+    links = linked(setup, subject[order], time[order])
     gain = 1 / np.sqrt(1 - links * rho**2)
     places = np.r_[order, order[links]], np.r_[order, np.roll(order, 1)[links]]
     return sparse.csc_array((np.r_[gain, -rho * gain[links]], places), (len(rows),) * 2)
 
 
-def correlate(frame: Frame, rho: float, rows: pd.DataFrame, normal: np.ndarray) -> np.ndarray:
+def correlate(setup: Setup, rho: float, rows: pd.DataFrame, normal: np.ndarray) -> np.ndarray:
     """(draw, row) independent standard normals, made correlated."""
     if not rho:
         return normal
-    return spsolve(whitening(frame, rho, rows), normal.T).T.reshape(normal.shape)
+    return spsolve(whitening(setup, rho, rows), normal.T).T.reshape(normal.shape)
 
 
 def from_neighbours(
@@ -35,10 +35,10 @@ def from_neighbours(
     to the power of its distance in usual steps, counted as at least one.
     """
     asked, seen = (
-        pd.DataFrame({"subject": own["subject"].to_numpy(int), "time": own["time"].to_numpy()})
+        pd.DataFrame({"subject": table["subject"].to_numpy(int), "time": table["time"].to_numpy()})
         .reset_index()
         .sort_values("time")
-        for own in (rows, known)
+        for table in (rows, known)
     )
     seen = seen.rename(columns={"index": "place"}).assign(at=seen["time"])
     residual, sides = np.pad(residual, ((0, 0), (0, 1))), []

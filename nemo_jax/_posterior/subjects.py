@@ -23,14 +23,14 @@ def table_of(
 
     The records are of this outcome, and values are as the likelihood has them.
     """
-    frame, time = posterior.frame, posterior.standard_times(records.time[rows])
-    value = modelled(posterior.spec, records, frame)[rows]
+    setup, time = posterior.setup, posterior.standard_times(records.time[rows])
+    value = modelled(posterior.spec, records, setup)[rows]
     columns = {"subject": records.subject[rows], "time": time, "value": value}
     columns["side"] = (
         np.zeros(time.size, np.int8) if records.censored is None else records.censored[rows]
     )
     for i, term in enumerate(posterior.spec.terms):
-        columns[f"z{i}"] = frame.varying[term.name].standardise(records.varying[term.name][rows])
+        columns[f"z{i}"] = setup.varying[term.name].standardise(records.varying[term.name][rows])
     return pd.DataFrame(columns)
 
 
@@ -74,7 +74,7 @@ class Subjects:
 def fitted_subjects(posterior: Posterior) -> Subjects:
     """The fit's own subjects, asked for at their observed rows."""
     rows, count = table_of(posterior, posterior.records), len(posterior.records.subjects)
-    known = _known(posterior, [own.records for own in posterior.outcomes], np.arange(count))
+    known = _known(posterior, [outcome.records for outcome in posterior.outcomes], np.arange(count))
     fitted, covariates = (
         np.full(count, -1) if posterior.thinned else np.arange(count),
         posterior.records.covariates,
@@ -97,26 +97,26 @@ def read_given(posterior: Posterior, data: Any, known: Sequence[Records] = ()) -
     names = tuple(part.spec.value for part in posterior.parts)
     data = in_common(data, replace(posterior.spec._schema, values=names))
     read = partial(new_records, data, need_value=not posterior.has_several, known=known)
-    found = [read(own.spec._schema, own.records.coding) for own in posterior.outcomes]
-    if posterior.has_several and all(np.isnan(own.value).all() for own in found):
+    given = [read(outcome.spec._schema, outcome.records.coding) for outcome in posterior.outcomes]
+    if posterior.has_several and all(np.isnan(records.value).all() for records in given):
         raise DataError(f"given= has no values of any outcome ({', '.join(map(repr, names))}).")
-    for outcome, records in zip(posterior.outcomes, found, strict=True):
+    for outcome, records in zip(posterior.outcomes, given, strict=True):
         _check_ties(outcome, records)
-    return found
+    return given
 
 
 def _check_ties(posterior: Posterior, given: Records) -> None:
     """The model has no room for another value at a time when all the fitted ones are equal."""
-    frame = posterior.frame
+    setup = posterior.setup
     time, value = posterior.standard_times(given.time), given.value
-    for point, tied in zip(frame.tied, frame.tied_values, strict=True):
-        expected = frame.transformation.back(np.array(tied))
-        rows = (time == frame.points[point]) & ~np.isnan(value)
+    for point, tied in zip(setup.tied, setup.tied_values, strict=True):
+        expected = setup.transformation.back(np.array(tied))
+        rows = (time == setup.points[point]) & ~np.isnan(value)
         if others := int(
-            (~np.isclose(value[rows], expected, atol=1e-9 * frame.value.spread)).sum()
+            (~np.isclose(value[rows], expected, atol=1e-9 * setup.value.spread)).sum()
         ):
             warn_caller(
-                f"At {posterior.spec.time} {posterior.time_label(frame.grid[point])} every fitted "
+                f"At {posterior.spec.time} {posterior.time_label(setup.grid[point])} every fitted "
                 f"{posterior.spec.value!r} is {expected:g}, but given= has "
                 f"{count(others, 'other value')} there, which cannot be used. Check that they are "
                 "on the same scale as the fitted data."
@@ -144,17 +144,20 @@ def given_subjects(posterior: Posterior, given: list[Records]) -> Subjects:
 
 def subjects_of(posterior: Posterior, asked: Records, given: list[Records] | None) -> Subjects:
     """Gather what the fit and `given` know of the subjects in the rows."""
-    sources = [[own.records for own in posterior.outcomes], *([] if given is None else [given])]
-    tables = [asked, *(own[0] for own in sources)]
+    sources = [
+        [outcome.records for outcome in posterior.outcomes],
+        *([] if given is None else [given]),
+    ]
+    tables = [asked, *(source[0] for source in sources)]
     curves = pd.concat(
         pd.DataFrame(
             {
-                "label": as_labels(own.subjects),
-                "owner": owner_labels(own.subjects, posterior.spec._schema),
+                "label": as_labels(records.subjects),
+                "owner": owner_labels(records.subjects, posterior.spec._schema),
                 "source": i,
             }
         )
-        for i, own in enumerate(tables)
+        for i, records in enumerate(tables)
     )
     owners = curves["owner"][curves["source"] == 0].unique()
     curves = curves[curves["owner"].isin(owners)]
@@ -182,10 +185,10 @@ def subjects_of(posterior: Posterior, asked: Records, given: list[Records] | Non
     labels, stored = pd.Index(whole["label"]), ~whole["owner"].isin(anew).to_numpy()
 
     numbers, covariates = [], np.full((len(whole), asked.covariates.shape[1]), np.nan)
-    for own, found in zip(tables, (curves[curves["source"] == 0], in_fit, news), strict=False):
-        numbers.append(number := np.full(len(own.subjects), -1))
-        number[found.index] = labels.get_indexer(found["label"])
-        values, place = own.covariates[number >= 0], number[number >= 0]
+    for records, listed in zip(tables, (curves[curves["source"] == 0], in_fit, news), strict=False):
+        numbers.append(number := np.full(len(records.subjects), -1))
+        number[listed.index] = labels.get_indexer(listed["label"])
+        values, place = records.covariates[number >= 0], number[number >= 0]
         covariates[place] = np.where(np.isnan(values), covariates[place], values)
     fitted, sibling = np.full(len(whole), -1), in_fit.drop_duplicates("owner")
     fitted[numbers[1][numbers[1] >= 0]] = np.flatnonzero(numbers[1] >= 0)
@@ -195,14 +198,14 @@ def subjects_of(posterior: Posterior, asked: Records, given: list[Records] | Non
     stated = pd.DataFrame(asked.stated_covariates).groupby(numbers[0][asked.subject]).first()
     stated = stated[~whole["label"].iloc[stated.index].isin(news["label"]).to_numpy()]
     covariates = pd.DataFrame(covariates).fillna(stated).to_numpy(copy=True)
-    if (fixed := np.flatnonzero(posterior.frame.fixed)).size:  # any of a subject's visits tells
+    if (fixed := np.flatnonzero(posterior.setup.fixed)).size:  # any of a subject's visits tells
         covariates[np.ix_(sibling >= 0, fixed)] = tables[1].covariates[
             np.ix_(sibling[sibling >= 0], fixed)
         ]
         recorded_first = np.argsort(~whole["label"].isin(news["label"]).to_numpy(), kind="stable")
         first = pd.DataFrame(covariates[recorded_first]).groupby(owner[recorded_first]).first()
         covariates[:, fixed] = first.to_numpy()[np.ix_(owner, fixed)]
-    known = [_known(posterior, *each) for each in zip(sources, numbers[1:], strict=True)]
+    known = [_known(posterior, *pair) for pair in zip(sources, numbers[1:], strict=True)]
     rows = table_of(posterior, _without_refused(posterior, asked))
     return Subjects(
         rows.assign(subject=numbers[0][rows["subject"]]),
@@ -216,7 +219,7 @@ def subjects_of(posterior: Posterior, asked: Records, given: list[Records] | Non
 
 def _without_refused(posterior: Posterior, asked: Records) -> Records:
     """A row is predicted whatever value it holds, even one that the transform cannot take."""
-    taken = posterior.frame.transformation.takes(asked.value)
+    taken = posterior.setup.transformation.takes(asked.value)
     return replace(asked, value=np.where(taken, asked.value, np.nan))
 
 

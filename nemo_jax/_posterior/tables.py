@@ -57,7 +57,7 @@ def over_time(
         (name, np.repeat(members, time.size)),
         (apart(posterior.spec.time, [name]), np.tile(labels, len(members))),
     ]
-    return tidy(index, bands.Band(*(each.T for each in band)))
+    return tidy(index, bands.Band(*(end.T for end in band)))
 
 
 def check_derivative(derivative: Any) -> int:
@@ -69,13 +69,13 @@ def check_derivative(derivative: Any) -> int:
 def mean_draws(
     posterior: Posterior, time: np.ndarray, population: bool, response: bool, derivative: int
 ) -> np.ndarray:
-    curves, frame = posterior.curves(time=time, slopes=bool(derivative)), posterior.frame
+    curves, setup = posterior.curves(time=time, slopes=bool(derivative)), posterior.setup
     mean = curves.population if population else curves.mean
-    if not response or (posterior.family.direct and not frame.transform):
+    if not response or (posterior.family.direct and not setup.transform):
         return mean @ curves.mesh.reader(time, derivative).T
     if not derivative:
         return mean_response(posterior, curves, mean, time)
-    step = 1e-4 * frame.time.spread
+    step = 1e-4 * setup.time.spread
     above, below = (mean_response(posterior, curves, mean, time + by) for by in (step, -step))
     return (above - below) / (2 * step)
 

@@ -12,7 +12,7 @@ from nemo_jax._posterior.tables import band_of, over_time, tidy
 
 
 def variance_explained(posterior: Posterior, prob: float) -> pd.DataFrame:
-    variances = trapezoid(posterior.frame.points) @ posterior.curves().loadings ** 2
+    variances = trapezoid(posterior.setup.points) @ posterior.curves().loadings ** 2
     shares = variances / variances.sum(-1, keepdims=True)
     return tidy([("factor", posterior.draws["factor"].to_numpy())], band_of(shares, prob, False))
 
@@ -21,8 +21,11 @@ def outcome_shares(outcomes: list[Posterior], prob: float) -> pd.DataFrame:
     """Each standardised outcome's share of each factor."""
     loadings, quadrature = end_to_end([x.parts[x.selected] for x in outcomes])
     squares = quadrature[:, None] * np.concatenate(loadings) ** 2
-    sizes = np.stack([own.sum(1) for own in np.split(squares, len(outcomes), 1)], -1)
-    factors, names = outcomes[0].draws["factor"].to_numpy(), [own.spec.value for own in outcomes]
+    sizes = np.stack([piece.sum(1) for piece in np.split(squares, len(outcomes), 1)], -1)
+    factors, names = (
+        outcomes[0].draws["factor"].to_numpy(),
+        [outcome.spec.value for outcome in outcomes],
+    )
     index = [
         ("factor", np.repeat(factors, len(names))),
         ("outcome", np.tile(np.array(names, object), factors.size)),
@@ -54,7 +57,7 @@ def covariance(
 ) -> pd.DataFrame:
     """Between one outcome's curve and another's, or its own, net of noise and covariates."""
     times = first.times(time)
-    left, right = (own.loadings_at(times) for own in (first, second))
+    left, right = (outcome.loadings_at(times) for outcome in (first, second))
     if correlation:
         with np.errstate(invalid="ignore"):
             left, right = (x / np.linalg.norm(x, axis=-1, keepdims=True) for x in (left, right))

@@ -92,7 +92,7 @@ class Schema:
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """One outcome of a table, as numbers. Arrays with one entry per row keep the order of the input."""
+    """One outcome of a table, as numbers. Arrays by row keep the order of the input."""
 
     subjects: np.ndarray
     """The distinct labels, sorted naturally. Text is an array of `str` objects.

@@ -1,4 +1,4 @@
-"""Which axis of each array runs over curves, rows or subjects. Only those are padded and sharded."""
+"""Which axis of each array runs over curves, rows or subjects. Those are padded and sharded."""
 
 from dataclasses import dataclass, replace
 from typing import Any

@@ -152,7 +152,7 @@ def _learns_smoothness(problem: Problem) -> bool:
 
 
 def _suits_marginal_profile(problem: Problem) -> bool:
-    """It is cheap where every row is on the grid, and right if the scores serve this noise alone."""
+    """It is cheap where every row is on the grid, and needs one outcome at one level."""
     if len(problem.outcomes) > 1 or len(problem.levels) > 1 or not problem.factors:
         return False
     [outcome] = problem.outcomes

@@ -182,7 +182,7 @@ def _disperse(random: Randomness, position: Position, problem: Problem) -> Posit
         shapes = old.basis(prior.mean, MEAN).eigenfunctions[: len(sources)]
         shift = DISPERSION * sigma * on_mean[: len(shapes)] @ shapes
         functions = old.functions.at[:, MEAN].add(shift)
-        # An optimum may shrink weak functions to nothing, and a tiny amplitude would keep them there.
+        # An optimum may shrink a weak function to nothing, where a tiny amplitude would keep it.
         sizes = jnp.maximum(jnp.sqrt(prior.quadrature @ functions**2), sigma / 2)
         amplitude = (2 * sizes * jnp.exp(DISPERSION * on_amplitude))[jnp.array(sources)]
         places = jnp.round(LENGTH_DISPERSION * on_length).astype(jnp.int32)[jnp.array(sources)]

@@ -51,7 +51,7 @@ class State(NamedTuple):
 
 
 def blank(problem: Problem) -> State:
-    """A state of the right shapes, from which a start is made. Its arrays are like the problem's."""
+    """A state of the right shapes, to make a start from. It is NumPy's if the problem is."""
     xp = problem.counted.__array_namespace__()
     reports: Any = {name: Info(*np.zeros(2)) for name in named_kernels(problem)}
     adaptation, diagnostics, tuned = jax.tree.map(

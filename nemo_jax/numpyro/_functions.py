@@ -10,9 +10,9 @@ import numpyro.distributions as dist
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._curves.processes import Process
+from nemo_jax._curves.setup import Setup
 from nemo_jax.numpyro._loadings import sample_loadings
 from nemo_jax.process._conditional import Parents
 
@@ -23,12 +23,12 @@ def normals(name: str, *shape: int) -> Any:
     return numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)))
 
 
-def root(frame: Frame, process: Process, log_length: Any) -> Float[Array, "grid grid"]:
+def root(setup: Setup, process: Process, log_length: Any) -> Float[Array, "grid grid"]:
     """The Cholesky factor of a process on the grid, at an amplitude of 1."""
-    return jnp.linalg.cholesky(process.on_grid(frame, jnp.exp(jnp.atleast_1d(log_length)))[0])
+    return jnp.linalg.cholesky(process.on_grid(setup, jnp.exp(jnp.atleast_1d(log_length)))[0])
 
 
-def mean(suffix: str, frame: Frame, process: Process) -> Float[Array, " grid"]:
+def mean(suffix: str, setup: Setup, process: Process) -> Float[Array, " grid"]:
     """Its length scale may lie anywhere between the ends of the sweep's table of them."""
     table, log_length, amplitude = process.log_lengths, process.log_lengths[0], process.amplitude
     if process.learn_length:
@@ -37,14 +37,14 @@ def mean(suffix: str, frame: Frame, process: Process) -> Float[Array, " grid"]:
         numpyro.factor(f"{name}_prior", jnp.interp(log_length, table, process.log_mass))
     if process.learn_amplitude:
         amplitude = numpyro.sample(f"mean_scale{suffix}", dist.HalfNormal(process.amplitude))
-    white = normals(f"mean_normals{suffix}", len(frame.grid))
-    return amplitude * root(frame, process, log_length) @ white
+    white = normals(f"mean_normals{suffix}", len(setup.grid))
+    return amplitude * root(setup, process, log_length) @ white
 
 
 def loadings(
     level: str,
     factors: int,
-    outcomes: Sequence[tuple[Frame, Process]],
+    outcomes: Sequence[tuple[Setup, Process]],
     smoothness: Sequence[tuple[int, float]],
     nu: float,
     shared: bool,
@@ -54,7 +54,7 @@ def loadings(
     The prior's normalising constant is known only as a function of one outcome's amplitudes: as ν
     goes to 0, each pair of loadings divides it by the product of theirs. All else is held.
     """
-    (frame, first), size = outcomes[0], len(outcomes[0][0].grid)
+    (setup, first), size = outcomes[0], len(outcomes[0][0].grid)
     if not factors:
         return jnp.zeros((len(outcomes), size, 0))
     indices, held = zip(*smoothness, strict=True)
@@ -66,7 +66,7 @@ def loadings(
     pairs = zip(outcomes, indices, strict=True)
     whole = block_diag(*(root(own, x, x.log_lengths[index]) for (own, x), index in pairs))
     roots = jnp.repeat(amplitudes, size, 1)[..., None] * whole
-    weights = jnp.tile(trapezoid(frame.points), len(outcomes))
+    weights = jnp.tile(trapezoid(setup.points), len(outcomes))
     values = sample_loadings(f"{level}_loadings", Parents(roots, weights, jnp.array(nu)), False)
     return values.reshape(len(outcomes), size, factors)
 

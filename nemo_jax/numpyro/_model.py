@@ -48,11 +48,11 @@ class FactorModel:
     def __init__(self, model: "Model", data: Any):
         _check(model)
         self._spec, records = model, _fitting.read(model, data)
-        self._frames = frames = measured(model, records)
-        [block] = split(model, records, frames)
+        self._setups = setups = measured(model, records)
+        [block] = split(model, records, setups)
         self._problem: Any = block.problem
         self._positions = np.argsort(block.curves)
-        estimate = _approximating.choose(model, frames, block, lambda: None).estimate
+        estimate = _approximating.choose(model, setups, block, lambda: None).estimate
         self._counts, self._smoothness = estimate.counts, estimate.smoothness
         self._parts = [getattr(sites, "parts", NO_PARTS) for sites in estimate.sites]
         if self._parts[0].serial:
@@ -61,7 +61,7 @@ class FactorModel:
                 "Model(noise=Noise(serial=False))."
             )
         coding = records[0].coding
-        self.time, self.subjects = coding.decode_time(frames[0].grid), records[0].subjects
+        self.time, self.subjects = coding.decode_time(setups[0].grid), records[0].subjects
         self.covariates, self.factors = column_labels(coding), estimate.factors
 
     def __call__(self) -> dict[str, Array]:
@@ -91,20 +91,20 @@ class FactorModel:
 
     def _deviations(self) -> Float[Array, "curve factor"]:
         """The scores, less what covariates explain. Those of subjects sum to zero."""
-        (between, within), frame, nu = self._counts, self._frames[0], self._spec.prior.nu_scores
-        if not frame.has_visits:
-            return _functions.centred_scores("subject_normals", frame.curves, within, nu)
-        subjects = _functions.centred_scores("subject_normals", frame.subjects, between, nu)
-        visits = _functions.normals("visit_normals", frame.curves, within)
+        (between, within), setup, nu = self._counts, self._setups[0], self._spec.prior.nu_scores
+        if not setup.has_visits:
+            return _functions.centred_scores("subject_normals", setup.curves, within, nu)
+        subjects = _functions.centred_scores("subject_normals", setup.subjects, between, nu)
+        visits = _functions.normals("visit_normals", setup.curves, within)
         return jnp.hstack([subjects[self._problem.levels[0].unit], visits])
 
     def _loadings(self) -> Float[Array, "outcome grid factor"]:
         prior = self._spec.prior
         outcomes = [
-            (frame, processes(prior, frame, spec._family, frame.value)[1])
-            for spec, frame in zip(self._spec._outcomes, self._frames, strict=True)
+            (setup, processes(prior, setup, spec._family, setup.value)[1])
+            for spec, setup in zip(self._spec._outcomes, self._setups, strict=True)
         ]
-        names = ("subject", "visit" if self._frames[0].has_visits else "subject")
+        names = ("subject", "visit" if self._setups[0].has_visits else "subject")
         levels = [
             _functions.loadings(
                 name,
@@ -122,30 +122,30 @@ class FactorModel:
         self, number: int, loadings: Array, scores: Array, slopes: Array
     ) -> dict[str, Array]:
         """Sample what one outcome has to itself, and observe its values."""
-        spec, frame = self._spec._outcomes[number], self._frames[number]
+        spec, setup = self._spec._outcomes[number], self._setups[number]
         outcome, covariates = self._problem.outcomes[number], self._problem.covariates
         suffix = f"[{spec.value}]" if self._spec._joint else ""
         mean = _functions.mean(
-            suffix, frame, processes(spec.prior, frame, spec._family, frame.value)[0]
+            suffix, setup, processes(spec.prior, setup, spec._family, setup.value)[0]
         )
         free = jnp.zeros((mean.size, len(self.covariates)))
-        if frame.free_effects:
-            process = effect_process(spec.prior, frame, spec._family)
+        if setup.free_effects:
+            process = effect_process(spec.prior, setup, spec._family)
             white = _functions.normals(f"effect_normals{suffix}", *free.shape)
-            free = process.amplitude * _functions.root(frame, process, process.log_lengths) @ white
+            free = process.amplitude * _functions.root(setup, process, process.log_lengths) @ white
         curves, rows = mean[:, None] + loadings @ scores.T + free @ covariates, outcome.rows
         points = rows.start + np.arange(len(rows.stencil))[:, None]
         # With serial noise on offer, a row's last weight is zero and may lie beyond the grid.
         predictor = (rows.stencil * curves[points.clip(max=mean.size - 1), rows.curve]).sum(0)
 
-        centre, spread = frame.value
-        tied = np.array(frame.tied, int)
+        centre, spread = setup.value
+        tied = np.array(setup.tied, int)
         sites = {
-            "mu": (centre + spread * mean).at[tied].set(np.array(frame.tied_values)),
+            "mu": (centre + spread * mean).at[tied].set(np.array(setup.tied_values)),
             "loadings": spread * loadings,
         }
         if self.covariates:
-            sites["effects"] = spread * (loadings @ slopes + free) @ frame.to_design.T
+            sites["effects"] = spread * (loadings @ slopes + free) @ setup.to_design.T
         if spec._family.direct:
             sites["sigma"] = spread * _values.gaussian(
                 suffix, outcome, self._parts[number], predictor

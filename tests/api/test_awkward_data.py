@@ -26,7 +26,7 @@ def test_007_and_7_are_different_subjects():
 
 def test_repeated_times_are_replicates():
     table = TABLE.assign(time=TRUTH.time[np.searchsorted(TRUTH.time, TABLE["time"]).clip(max=10)])
-    assert quick.fit(table)._posterior.frame.observations == len(TABLE)
+    assert quick.fit(table)._posterior.setup.observations == len(TABLE)
 
 
 def test_dates_go_in_and_come_out():

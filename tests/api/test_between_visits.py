@@ -74,7 +74,7 @@ def test_bands_hold_between_distant_visits():
 def test_interpolation_alone_would_miss():
     result = gapped()._result
     posterior = quick.changed(
-        result.posterior, frame=replace(result.posterior.frame, fills_gaps=False)
+        result.posterior, setup=replace(result.posterior.setup, fills_gaps=False)
     )
     assert not any(holds_in_the_gap(nemo.Fit(replace(result, posterior=posterior))))
 
@@ -90,8 +90,8 @@ def test_loadings_and_effects_are_less_certain_in_a_gap(table):
 @pytest.mark.parametrize("broken", [False, True])
 def test_draws_in_a_gap_follow_the_prior(broken, monkeypatch):
     """Functions from the prior, with their new points redrawn, must still be from the prior."""
-    frame, rng = gapped()._posterior.frame, np.random.default_rng(0)
-    process = processes.processes(nemo.Prior(), frame, nemo.Model()._family, frame.value)[0]
+    setup, rng = gapped()._posterior.setup, np.random.default_rng(0)
+    process = processes.processes(nemo.Prior(), setup, nemo.Model()._family, setup.value)[0]
     readings, given = (
         np.array([0, 0.1, 0.35, 0.6, 0.8, 1, 1.2]),
         np.array([1, 1, 0, 1, 1, 1, 0]) > 0,
@@ -197,17 +197,17 @@ def test_a_model_with_terms_makes_no_forecast():
 
 
 def test_on_a_log_clock_the_mesh_stays_finite_before_the_start():
-    frame = replace(straight()._posterior.frame, bend=1024.0)
-    readings = mesh.Mesh.filled(frame).readings
+    setup = replace(straight()._posterior.setup, bend=1024.0)
+    readings = mesh.Mesh.filled(setup).readings
     assert np.isfinite(readings).all() and (np.diff(readings) > 0).all()
-    assert mesh.reach(frame) == (-mesh.HAIR, 1.5)
+    assert mesh.reach(setup) == (-mesh.HAIR, 1.5)
 
 
 def test_a_released_fit_keeps_its_model_and_can_forecast():
     fit = nemo.load(RELEASED / "mixed_outcomes.nc")
-    frame = fit._posterior.frame
-    assert not (frame.trend or frame.fills_gaps)
-    middle, later = np.mean(frame.grid[:2]), frame.grid[-1] + frame.time.spread / 4
+    setup = fit._posterior.setup
+    assert not (setup.trend or setup.fills_gaps)
+    middle, later = np.mean(setup.grid[:2]), setup.grid[-1] + setup.time.spread / 4
     with pytest.warns(UserWarning, match="forecast"):
         both = fit.mean(time=[middle, later], outcome="falls")
     assert_allclose(both.iloc[[0]], fit.mean(time=[middle], outcome="falls"))
@@ -216,9 +216,9 @@ def test_a_released_fit_keeps_its_model_and_can_forecast():
 
 def test_the_papers_prior_and_a_fixed_amplitude_have_no_trend():
     table = observed(lines, np.arange(0.0, 11, 2))
-    assert not approximate(table, factors=2, prior=nemo.Prior.paper())._posterior.frame.trend
-    frame = straight()._posterior.frame
+    assert not approximate(table, factors=2, prior=nemo.Prior.paper())._posterior.setup.trend
+    setup = straight()._posterior.setup
     mean, loadings = processes.processes(
-        nemo.Prior(amplitude=2.0), frame, nemo.Model()._family, frame.value
+        nemo.Prior(amplitude=2.0), setup, nemo.Model()._family, setup.value
     )
     assert mean.trend > 0 and loadings.trend == 0

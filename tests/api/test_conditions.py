@@ -77,11 +77,11 @@ def test_the_mean_count_is_averaged_over_the_subjects_covariates(kind):
     """Against the closed form for a log link, subject by subject."""
     posterior = saved("0.2.0/mixed_outcomes")[0]._posterior.outcome("falls")
     x = 1.0 * (np.arange(500) < 40) if kind == "rare" else np.linspace(0, 1, 500) ** 6
-    centre = posterior.frame.covariates[0]._replace(centre=x.mean())
+    centre = posterior.setup.covariates[0]._replace(centre=x.mean())
     posterior = quick.changed(
         posterior,
         records=replace(posterior.records, covariates=x[:, None]),
-        frame=replace(posterior.frame, covariates=(centre,)),
+        setup=replace(posterior.setup, covariates=(centre,)),
         draws=posterior.draws.assign(effects=0 * posterior.draws["effects"] + 4),
     )
     mean, loadings = (pooled(posterior.draws[name]) for name in ("population_mean", "loadings"))

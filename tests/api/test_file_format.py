@@ -83,9 +83,9 @@ def test_a_released_state_is_its_last_draw_and_keeps_its_tuning(path):
     for parameters, part in zip(
         result.states.position.outcomes, result.posterior.parts, strict=True
     ):
-        functions = part.frame.value.spread * parameters.functions[:, : len(part.frame.grid)]
+        functions = part.setup.value.spread * parameters.functions[:, : len(part.setup.grid)]
         mean, loadings = (part.draws[name].to_numpy()[:, -1] for name in ("mu", "loadings"))
-        np.testing.assert_allclose(functions[..., 0] + part.frame.value.centre, mean, atol=1e-9)
+        np.testing.assert_allclose(functions[..., 0] + part.setup.value.centre, mean, atol=1e-9)
         np.testing.assert_allclose(
             functions[..., 1:] @ functions[..., 1:].mT, loadings @ loadings.mT, atol=1e-9
         )

@@ -82,9 +82,9 @@ def test_format_1_opens_for_ever():
 @pytest.mark.parametrize("path", [FILES / "format1.nc", RELEASED / "irregular.nc"])
 def test_format_1_keeps_the_papers_model(path):
     fit = nemo.load(path)
-    model, frame = fit.model, fit._posterior.frame
+    model, setup = fit.model, fit._posterior.setup
     assert (model.noise, model.effects, model.prior.clock) == ("constant", "factors", "linear")
-    assert not any([*frame.noise, frame.free_effects, frame.bend])
+    assert not any([*setup.noise, setup.free_effects, setup.bend])
     np.testing.assert_allclose(fit.noise()["estimate"], quick.draws(fit, "sigma").mean())
     assert fit.outliers().empty
 
@@ -171,10 +171,10 @@ def test_checkpoint_1_resumes_for_ever(tmp_path):
     with pytest.raises(nemo.DataError, match="other data or settings"):
         quick.fit(table, nemo.Model(factors=2, prior=nemo.Prior(nugget=0.1)), checkpoint=tmp_path)
     fit = quick.fit(table[::-1], checkpoint=tmp_path)
-    before = np.load(saved)["draws.0.shared.0.sigma"] * fit._posterior.frame.value.spread
+    before = np.load(saved)["draws.0.shared.0.sigma"] * fit._posterior.setup.value.spread
     sigma = quick.draws(fit, "sigma")
     assert before.shape[1] < sigma.shape[1]
-    assert (any(*fit._result.ending.noise), fit._posterior.frame.bend) == (
+    assert (any(*fit._result.ending.noise), fit._posterior.setup.bend) == (
         False,
         0,
     )  # the paper's model

@@ -32,12 +32,12 @@ def fit():
 
 
 def test_whitening_undoes_the_correlation_whatever_the_order_of_rows(fit):
-    order, frame = np.random.default_rng(0).permutation(2 * TIME.size), fit._posterior.frame
-    rows = pd.DataFrame({"subject": np.repeat([0, 1], TIME.size), "time": np.tile(frame.points, 2)})
+    order, setup = np.random.default_rng(0).permutation(2 * TIME.size), fit._posterior.setup
+    rows = pd.DataFrame({"subject": np.repeat([0, 1], TIME.size), "time": np.tile(setup.points, 2)})
     rows, both = rows.assign(value=0).iloc[order], np.kron(np.eye(2), CORRELATION)[order][:, order]
-    white = serial.whitening(frame, RHO, rows).toarray()
+    white = serial.whitening(setup, RHO, rows).toarray()
     assert_allclose(white @ both @ white.T, np.eye(order.size), atol=1e-12)
-    root = serial.correlate(frame, RHO, rows, np.eye(order.size))
+    root = serial.correlate(setup, RHO, rows, np.eye(order.size))
     assert_allclose(root.T @ root, both, atol=1e-12)
 
 
@@ -56,7 +56,7 @@ def test_a_row_given_its_neighbours_is_that_row_given_all_others():
 
 def test_a_new_subjects_later_values_given_its_earlier_ones(fit):
     rows = pd.DataFrame({"id": "new", "visit": 1, "time": TIME, "arm": 0, "dose": 0.0})
-    centre = [scale.centre for scale in fit._posterior.frame.covariates]
+    centre = [scale.centre for scale in fit._posterior.setup.covariates]
     mean = stacked(fit, "population_mean") - stacked(fit, "effects") @ centre
     noise = stacked(fit, "sigma")[:, None, None] * np.linalg.cholesky(CORRELATION)
     root, value = np.concatenate([stacked(fit, "loadings"), noise], -1), np.linspace(4, 1, 6)
@@ -68,7 +68,7 @@ def test_a_subjects_likelihood_is_that_of_its_values(fit):
     rows = several.VISITS.query("id == 0").dropna(subset="value")
     at, visit = np.searchsorted(TIME, rows["time"]), rows["visit"].to_numpy()
     same, run = visit == visit[:, None], np.cumsum(np.diff(at, prepend=-9) != 1)
-    centre = [scale.centre for scale in fit._posterior.frame.covariates]
+    centre = [scale.centre for scale in fit._posterior.setup.covariates]
     x = rows[["arm", "dose"]].to_numpy() - centre
     mean = stacked(fit, "population_mean")[0, at] + (stacked(fit, "effects")[0, at] * x).sum(1)
     upper, lower = np.split(stacked(fit, "loadings")[0, at], 2, 1)

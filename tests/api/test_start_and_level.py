@@ -81,7 +81,7 @@ def test_percent_of_start_at_irregular_times():
     size = 50 + table["id"] / 7  # so that round-off leaves some starts a hair off 100
     table["value"] = 100 * (size + size * table["value"] / 100) / size
     fit = fitted(table)
-    assert not fit._posterior.frame.merged and finds_the_noise(fit)
+    assert not fit._posterior.setup.merged and finds_the_noise(fit)
     assert_allclose(fit.mean(time=[0]).iloc[0, 1:], 100)
     early = table[table["time"].between(0.1, 2)]
     assert abs(fit.predict(early)["estimate"] - 100 - early["truth"]).mean() < 1
@@ -119,8 +119,8 @@ def test_it_survives_saving_and_extending(tmp_path):
 def test_one_outcome_of_two_may_have_a_common_start():
     table = changes()
     table["other"] = np.random.default_rng(3).normal(table["truth"] / 2)
-    frames = [x.frame for x in fitted(table, value=["value", "other"])._posterior.outcomes]
-    assert [frame.tied for frame in frames] == [(), (0,)]
+    setups = [x.setup for x in fitted(table, value=["value", "other"])._posterior.outcomes]
+    assert [setup.tied for setup in setups] == [(), (0,)]
 
 
 @pytest.mark.parametrize("why", ["limits", "coarse values", "few subjects there"])
@@ -132,7 +132,7 @@ def test_equal_values_that_are_no_common_start(why):
         table["value"] = np.sign(table["value"]).clip(upper=0).where(table.index % 3 != 1, 0)
     else:
         table = table[(table["time"] > 0) | (table["id"] < 5)]
-    assert not fitted(table)._posterior.frame.tied
+    assert not fitted(table)._posterior.setup.tied
 
 
 def weights():
@@ -160,16 +160,16 @@ def test_the_cosines_alone_could_not_follow_it(monkeypatch):
 
 def test_a_level_that_the_scatter_ignores_is_not_offered():
     values = np.random.default_rng(0).normal(LEVEL, 0.05, (40, DAYS.size))
-    assert not fitted(nemo.from_matrix(values, DAYS))._posterior.frame.log_scatter
+    assert not fitted(nemo.from_matrix(values, DAYS))._posterior.setup.log_scatter
 
 
 def test_values_of_both_signs_have_no_level():
     values = np.random.default_rng(0).normal(0, LEVEL, (40, DAYS.size))
-    assert not fitted(nemo.from_matrix(values, DAYS))._posterior.frame.log_scatter
+    assert not fitted(nemo.from_matrix(values, DAYS))._posterior.setup.log_scatter
 
 
 def test_a_time_when_most_values_are_zero_keeps_the_scatter_of_the_rest():
     table = weights()
     table.loc[(table["time"] == 35) & (table["id"] > 5), "value"] = 0
-    scatter = np.exp(fitted(table)._posterior.frame.log_scatter)
+    scatter = np.exp(fitted(table)._posterior.setup.log_scatter)
     assert scatter[4] > scatter[2]

@@ -78,18 +78,18 @@ def test_a_clock_has_its_inverse_and_its_rate(bend):
 
 
 def test_a_drugs_curve_gets_the_log_clock_and_is_read_on_it():
-    frame = frame_of(doses())
-    assert frame.bend >= 64
-    time, grid = np.array([0.1, 3, 36, 60]), np.array(frame.grid)
-    rate = frame.bend / 72
-    assert_allclose(frame.reader(time) @ np.log1p(rate * grid), np.log1p(rate * time), atol=1e-6)
-    assert_allclose(frame.reader(time, 1) @ np.log1p(rate * grid), 1 / (1 / rate + time), 1e-5)
+    setup = frame_of(doses())
+    assert setup.bend >= 64
+    time, grid = np.array([0.1, 3, 36, 60]), np.array(setup.grid)
+    rate = setup.bend / 72
+    assert_allclose(setup.reader(time) @ np.log1p(rate * grid), np.log1p(rate * time), atol=1e-6)
+    assert_allclose(setup.reader(time, 1) @ np.log1p(rate * grid), 1 / (1 / rate + time), 1e-5)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_even_curves_keep_the_linear_clock_and_the_plain_grid(seed):
-    frame = frame_of(nemo.from_matrix(waves(FINE, seed=seed), FINE))
-    assert (frame.bend, frame.refined, len(frame.grid)) == (0, False, 64)
+    setup = frame_of(nemo.from_matrix(waves(FINE, seed=seed), FINE))
+    assert (setup.bend, setup.refined, len(setup.grid)) == (0, False, 64)
 
 
 def test_the_clock_can_be_set():
@@ -117,8 +117,8 @@ def test_refining_stops_at_its_limit(monkeypatch):
     assert 64 < len(frame_of(nemo.from_matrix(waves(FINE) + peak(FINE), FINE)).grid) <= 68
 
 
-def choices(frame):
-    return frame.noise, frame.free_effects, frame.bend > 0
+def choices(setup):
+    return setup.noise, setup.free_effects, setup.bend > 0
 
 
 @pytest.mark.parametrize("by_sampler", [False, True])
@@ -143,12 +143,12 @@ def test_an_interaction_is_rid_of_its_parts_in_the_design():
     table = table.assign(age=age.repeat(30), arm=arm.repeat(30))
     model = nemo.Model(covariates=["age", "arm", "age:arm"])
     records = to_records(table, model._schema)
-    [frame], raw = measure(model, [records]), records.covariates
-    design = frame.design(raw)
+    [setup], raw = measure(model, [records]), records.covariates
+    design = setup.design(raw)
     assert np.corrcoef(raw.T)[1, 2] > 0.98
     assert_allclose(design.T @ design[:, 2] / 40, [0, 0, 1], atol=1e-6)
     slopes = np.linalg.lstsq(design, (raw - raw.mean(0)) @ [0.5, -3, 0.2])[0]
-    assert_allclose(frame.to_design @ slopes, [0.5, -3, 0.2], atol=1e-6)
+    assert_allclose(setup.to_design @ slopes, [0.5, -3, 0.2], atol=1e-6)
     assert not frame_of(table, covariates=["age", "arm"]).mixing
 
 

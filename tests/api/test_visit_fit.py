@@ -163,7 +163,7 @@ def test_loo_and_compare(fit):
 def test_visits_can_be_compared_with_curves_kept_apart(fit):
     own = fit._posterior
     spec = replace(MODEL, subject=["id", "visit"], visit=None, factors=4)
-    apart = quick.changed(own, spec=spec, frame=replace(own.frame, units=(own.frame.curves,)))
+    apart = quick.changed(own, spec=spec, setup=replace(own.setup, units=(own.setup.curves,)))
     with pytest.warns(UserWarning, match="optimistic"):
         assert (
             criteria.compare({"a": own, "b": apart}, "waic", "observation")["difference"] == 0

@@ -14,10 +14,10 @@ DATES = nemo.load(Path(__file__).parents[1] / "release" / "files" / "dates_and_t
 
 
 def test_the_interval_is_that_of_each_draws_average():
-    grid = np.array(LEVELS._posterior.frame.grid)
+    grid = np.array(LEVELS._posterior.setup.grid)
     time, draws = np.linspace(grid[1], grid[-2], 2001), LEVELS.idata.posterior["effects"]
     own = np.concatenate(draws.sel(covariate=["group[b]", "group[c]"]).to_numpy())
-    means = np.trapezoid(LEVELS._posterior.frame.reader(time) @ own, time, axis=1) / np.ptp(time)
+    means = np.trapezoid(LEVELS._posterior.setup.reader(time) @ own, time, axis=1) / np.ptp(time)
     found = LEVELS.effect("group", over=time[[0, -1]], prob=0.8)
     assert list(found.columns) == ["level", "estimate", "lower", "upper"]
     assert list(found["level"]) == ["b", "c"]

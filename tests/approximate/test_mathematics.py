@@ -34,9 +34,9 @@ CASES = {
 def estimate_of(table, **options):
     model = nemo.Model(**{"noise": "constant"} | options)
     records = _fitting.read(model, table)
-    frame = measure(model, records)
-    request = independent.request(model, frame, ceilings.most_factors(model, frame))
-    return fit(split(model, records, frame)[0].problem, request, lambda: None).estimate
+    setup = measure(model, records)
+    request = independent.request(model, setup, ceilings.most_factors(model, setup))
+    return fit(split(model, records, setup)[0].problem, request, lambda: None).estimate
 
 
 def log_likelihood(estimate, functions):

@@ -11,9 +11,9 @@ from nemo_jax._chains.compiling import compile
 from nemo_jax._chains.planning import moves
 from nemo_jax._chains.running.engine import Engine
 from nemo_jax._chains.starting.start import Starter
-from nemo_jax._curves.frame import alone
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.prepare import prepare
+from nemo_jax._curves.setup import alone
 
 
 def first_progress(monkeypatch, table, model, **options):
@@ -45,8 +45,8 @@ def test_starts_are_wider_than_the_posterior_and_meet_its_constraints(monkeypatc
     table, model = quick.table(), nemo.Model(factors=2)
     exact = quick.fit(table, model, draws=400)
     states = first_progress(monkeypatch, table, model, chains=40).states
-    frame = exact._posterior.frame
-    loadings = states.loadings[:, :12] * frame.value.spread
+    setup = exact._posterior.setup
+    loadings = states.loadings[:, :12] * setup.value.spread
     drawn = np.concatenate(quick.draws(exact))
 
     def spread_of_spans(loadings):
@@ -55,13 +55,13 @@ def test_starts_are_wider_than_the_posterior_and_meet_its_constraints(monkeypatc
 
     assert spread_of_spans(loadings) > 1.2 * spread_of_spans(drawn)
     for start, posterior in (
-        (states.mean[:, :12] * frame.value.spread, np.concatenate(quick.draws(exact, "mu"))),
+        (states.mean[:, :12] * setup.value.spread, np.concatenate(quick.draws(exact, "mu"))),
         (np.linalg.norm(loadings, axis=1), np.sort(np.linalg.norm(drawn, axis=1))[:, ::-1]),
-        (states.sigma * frame.value.spread, np.concatenate(quick.draws(exact, "sigma"))),
+        (states.sigma * setup.value.spread, np.concatenate(quick.draws(exact, "sigma"))),
     ):
         assert start.std(0).mean() > 1.3 * posterior.std(0).mean()
     np.testing.assert_allclose(states.position.levels[0].deviations.sum(-1), 0, atol=1e-9)
-    products = np.trapezoid(loadings[..., 0] * loadings[..., 1], frame.points)
+    products = np.trapezoid(loadings[..., 0] * loadings[..., 1], setup.points)
     np.testing.assert_allclose(products, 0, atol=1e-9)
 
 

@@ -1,7 +1,7 @@
 """Whole sweeps keep the joint distribution.
 
-A schedule stays exact when a kernel is left out, as long as the rest keep the rules of order. So the
-joint-distribution test runs the fullest schedules, and two quick tests show that every schedule
+A schedule stays exact when a kernel is left out, as long as the rest keep the rules of order. So
+the joint-distribution test runs the fullest schedules, and two quick tests show that every schedule
 which a default fit can reach is part of one of those, and keeps the rules.
 """
 

@@ -64,7 +64,7 @@ def problem(
     collapsed=None,
     **model,
 ):
-    """`between` counts the subjects' factors if there are visits, and `grids` has a size by outcome."""
+    """`between` counts the subjects' factors above visits. `grids` has each outcome's size."""
     settings = (
         FIXED
         | {"nugget": 1e-7, "noise_shape": 6.0, "noise_rate": 2.0, "nu_scores": 0.05}
@@ -75,14 +75,14 @@ def problem(
     model = {"effects": "free" if "visit" in model else "factors"} | model
     spec = Spec(prior=Prior(**settings), grid=6 if irregular else None, **model)
     records = read(spec, outcomes(spec, irregular))
-    frames = measure(spec, records, choose=False)
+    setups = measure(spec, records, choose=False)
     if grids:
         specs = (replace(spec, grid=size) for size in grids)
-        frames = [measure(x, records, choose=False)[i] for i, x in enumerate(specs)]
-    [block] = split(spec, records, frames)
+        setups = [measure(x, records, choose=False)[i] for i, x in enumerate(specs)]
+    [block] = split(spec, records, setups)
     [padded] = pad([block.problem], np.float64)
     padded = sized(
-        padded, (between, factors) if spec.visit else (factors,), [x.noise for x in frames]
+        padded, (between, factors) if spec.visit else (factors,), [x.noise for x in setups]
     )
     if limits:  # Each replicate's values set the sides.
         padded = with_outcome(padded, side=np.zeros_like(padded.outcomes[0].rows.value))
@@ -90,7 +90,7 @@ def problem(
         noise = padded.outcomes[0].noise
         noise = noise._replace(previous=noise.previous._replace(most=np.array(0.9)))
         padded = with_outcome(padded, noise=noise)
-    collapsed = len(frames) == 1 if collapsed is None else collapsed
+    collapsed = len(setups) == 1 if collapsed is None else collapsed
     return scheduled(padded, sampler, trajectory=trajectory, collapsed=collapsed)
 
 

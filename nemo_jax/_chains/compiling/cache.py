@@ -55,8 +55,10 @@ def _installation() -> tuple:
             processor = [line for line in lines if line.startswith(_PROCESSOR)]
     except OSError:
         processor = []
-    libraries = [getattr(sys.modules.get(each), "__version__", None) for each in _LIBRARIES]
-    libraries = [own or version(each) for own, each in zip(libraries, _LIBRARIES, strict=True)]
+    libraries = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
+    libraries = [
+        loaded or version(name) for loaded, name in zip(libraries, _LIBRARIES, strict=True)
+    ]
     return sys.version, libraries, platform.machine(), processor or platform.node()
 
 
@@ -73,12 +75,14 @@ def entry(structure: Any, devices: list[Any], *particulars: Any) -> Path | None:
 
     The `particulars` are all else that selects it, and their `repr` must tell them apart.
     """
-    homes = {own.__module__.partition(".")[0] for own in _classes(structure)}
-    local = all(own.process_index == own.client.process_index() for own in devices)
+    homes = {kind.__module__.partition(".")[0] for kind in _classes(structure)}
+    local = all(device.process_index == device.client.process_index() for device in devices)
     if _SOURCE is None or homes - {"builtins", "nemo_jax"} or not local:
         return None
-    settings = sorted(each for each in jax.config.values.items() if "cache" not in each[0])
-    hardware = [(own.id, own.device_kind, own.client.platform_version) for own in devices]
+    settings = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
+    hardware = [
+        (device.id, device.device_kind, device.client.platform_version) for device in devices
+    ]
     flags = [os.environ.get(name) for name in _VARIABLES]
     try:
         surroundings = _SOURCE, _installation(), cores(), hardware, flags, settings

@@ -29,11 +29,11 @@ def private_folder() -> Path | None:
         base = chosen or (usual if usual.is_absolute() else Path.home() / ".cache")
         folder = Path(base).expanduser() / "nemo-jax"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = folder.lstat()
+        status = folder.lstat()
     except (OSError, RuntimeError):
         return None
-    private = found.st_uid == os.getuid() and stat.S_IMODE(found.st_mode) == 0o700
-    return folder if private and stat.S_ISDIR(found.st_mode) else None
+    private = status.st_uid == os.getuid() and stat.S_IMODE(status.st_mode) == 0o700
+    return folder if private and stat.S_ISDIR(status.st_mode) else None
 
 
 def entry(key: str) -> Path | None:
@@ -68,12 +68,12 @@ def _seal(path: Path, contents: bytes) -> bytes:
 
 def _prune(folder: Path) -> None:
     """Keep what was used last. The scraps of a killed writer count, and age like the rest."""
-    found = []
+    entries = []
     for path in folder.glob(f"*{_SUFFIX}*"):
         with suppress(FileNotFoundError):
-            found.append((path.stat(), path))
+            entries.append((path.stat(), path))
     total = 0
-    for status, path in sorted(found, key=lambda each: -each[0].st_mtime_ns):
+    for status, path in sorted(entries, key=lambda item: -item[0].st_mtime_ns):
         total += status.st_size
         if total > MOST_BYTES:
             path.unlink(missing_ok=True)

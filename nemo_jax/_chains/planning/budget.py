@@ -12,8 +12,8 @@ from nemo_jax._chains.planning.ceilings import most_factors
 from nemo_jax._chains.planning.lengths import DRAWS, score_stride
 from nemo_jax._chains.planning.moves import MOST_CURVATURE, curvature_size
 from nemo_jax._chains.planning.traits import is_plain, observations
-from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.processes import LENGTHS
+from nemo_jax._curves.setup import Setup
 from nemo_jax._errors import DataError
 from nemo_jax._memory import free_memory
 from nemo_jax._spec import Settings, Spec
@@ -30,21 +30,21 @@ class Need(NamedTuple):
     device: float  # on each accelerator, for its share of the data and the work
 
 
-def memory(spec: Spec, settings: Settings, frames: Sequence[Frame], placement: Placement) -> Need:
-    processes, frame = placement.processes, frames[0]
-    factors, size = sum(most_factors(spec, frames)), sum(len(frame.grid) for frame in frames)
-    subjects, rows = frame.curves / processes, observations(frames) / processes
-    bands, draws = 1 if frame.merged else 4, settings.chains * (settings.draws or 2 * DRAWS)
+def memory(spec: Spec, settings: Settings, setups: Sequence[Setup], placement: Placement) -> Need:
+    processes, setup = placement.processes, setups[0]
+    factors, size = sum(most_factors(spec, setups)), sum(len(setup.grid) for setup in setups)
+    subjects, rows = setup.curves / processes, observations(setups) / processes
+    bands, draws = 1 if setup.merged else 4, settings.chains * (settings.draws or 2 * DRAWS)
     data = (subjects * size * (bands + 1) + rows * (bands + 3) + 4 * LENGTHS * size**2) * (
         1 + len(spec.terms)
     )
     work = subjects * (3 * (factors + 1) ** 2 + size * (1 + 10 * len(spec.terms)))
-    if any(any(frame.noise) for frame in frames):  # the rows are summed anew in each sweep
+    if any(any(setup.noise) for setup in setups):  # the rows are summed anew in each sweep
         work = max(work, bands * (2 * subjects * size + bands * rows))
-    mass = 0 if is_plain(spec, frames) else 2 * min(curvature_size(frame, factors), MOST_CURVATURE)
+    mass = 0 if is_plain(spec, setups) else 2 * min(curvature_size(setup, factors), MOST_CURVATURE)
     at_once = min(placement.together * placement.threads, settings.chains)
     functions = 5 * 8 * draws * size * (factors + 1)
-    scores = 8 * draws * subjects * factors / score_stride(settings, frame, factors)
+    scores = 8 * draws * subjects * factors / score_stride(settings, setup, factors)
     item, host = np.dtype(settings.precision).itemsize, data + settings.chains * mass
     if placement.on_cpu:
         return Need(item * (host + at_once * work), functions + scores, 0)
@@ -61,10 +61,10 @@ def _free_on_devices(placement: Placement) -> float:
 
 
 def check_memory(
-    spec: Spec, settings: Settings, frames: Sequence[Frame], placement: Placement
+    spec: Spec, settings: Settings, setups: Sequence[Setup], placement: Placement
 ) -> None:
     """Refuse a run that cannot fit, before it starts."""
-    need, smaller = memory(spec, settings, frames, placement), "a smaller grid, precision='float32'"
+    need, smaller = memory(spec, settings, setups, placement), "a smaller grid, precision='float32'"
     on_host = (
         "fewer draws (with thin=) or chains"
         if need.kept > need.host
@@ -104,7 +104,7 @@ def check_approximate(estimate: Estimate, draws: int, stride: int) -> None:
 def batch_sizes(
     spec: Spec,
     settings: Settings,
-    data_sets: list[tuple[Frame, ...]],
+    data_sets: list[tuple[Setup, ...]],
     placement: Placement,
     width: int | None,
 ) -> tuple[int, int]:
@@ -112,7 +112,7 @@ def batch_sizes(
 
     They take at most half of what is free, since the estimates are rough.
     """
-    needs = [memory(spec, settings, frames, placement) for frames in data_sets]
+    needs = [memory(spec, settings, setups, placement) for setups in data_sets]
     largest, across = max(need.host + need.kept for need in needs), placement.along(PROBLEM)
     at_once = int(np.clip(free_memory() / 2 / largest, 1, len(data_sets)))
     if width is None and not placement.on_cpu:

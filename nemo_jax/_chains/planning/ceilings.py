@@ -5,58 +5,59 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from nemo_jax._chains.planning.traits import is_sparse, observations
-from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Spec
 
 CEILINGS = (4, 6, 8, 12, 16, 24, 32)  # default limits on the factors, rounded down to one of these
 PILOT_FACTORS = 8  # that the paper's rule first chooses among; its answer depends on the number
 
 
-def room(frames: Sequence[Frame]) -> tuple[int, ...]:
+def room(setups: Sequence[Setup]) -> tuple[int, ...]:
     """The most factors that the data can hold beside the noise."""
-    points = sum(frame.free_points for frame in frames)
-    return tuple(min(points, units) - 1 for units in frames[0].units)
+    points = sum(setup.free_points for setup in setups)
+    return tuple(min(points, units) - 1 for units in setups[0].units)
 
 
-def most_factors(spec: Spec, frames: Sequence[Frame], approximate: bool = False) -> tuple[int, ...]:
+def most_factors(spec: Spec, setups: Sequence[Setup], approximate: bool = False) -> tuple[int, ...]:
     """The most factors that a fit may have.
 
-    By default no more than can be told from the noise. That is Ledermann's (1937) bound on the grid,
-    and half of a curve's points: beyond, factors and noise trade places, and chains crawl.
+    By default no more than can be told from the noise. That is Ledermann's (1937) bound on the
+    grid, and half of a curve's points: beyond, factors and noise trade places, and chains crawl.
     Nor more than a sweep can afford: trajectories, visits and many subjects all make factors dear.
     """
-    frame, points = frames[0], sum(frame.free_points for frame in frames)
+    setup, points = setups[0], sum(setup.free_points for setup in setups)
     identified = max(int(points + 0.5 - np.sqrt(2 * points + 0.25)), 3)
     identified = min(
-        identified, max(observations(frames) // frame.curves // 2, 3 + 3 * len(frames))
+        identified, max(observations(setups) // setup.curves // 2, 3 + 3 * len(setups))
     )
-    if len(frames) == 1 and not spec._direct:
+    if len(setups) == 1 and not spec._direct:
         affordable = 8
-    elif frame.has_visits:
+    elif setup.has_visits:
         affordable = 12
-    elif is_sparse(frames):
+    elif is_sparse(setups):
         affordable = 16
     else:
         affordable = 32 if approximate else 24
-    limits = [min(identified, affordable, max(int(8000 / np.sqrt(frame.curves)), 8))]
-    if frame.has_visits:
-        # The subjects' factors need two subjects each. Serial noise stands in for the visits' minor ones.
-        of_visits = min(limits[0], 8) if frame.noise.serial else limits[0]
-        limits = [min(limits[0], max(frame.subjects // 2, 3)), of_visits]
+    limits = [min(identified, affordable, max(int(8000 / np.sqrt(setup.curves)), 8))]
+    if setup.has_visits:
+        # A factor between subjects needs two subjects. Serial noise stands in for the visits'
+        # minor factors.
+        of_visits = min(limits[0], 8) if setup.noise.serial else limits[0]
+        limits = [min(limits[0], max(setup.subjects // 2, 3)), of_visits]
 
     def most(wanted: int | str, held: int, limit: int) -> int:
         usual = max((ceiling for ceiling in CEILINGS if ceiling <= limit), default=limit)
         return min((spec.prior.max_factors or usual) if isinstance(wanted, str) else wanted, held)
 
-    return tuple(map(most, spec._wanted, room(frames), limits))
+    return tuple(map(most, spec._wanted, room(setups), limits))
 
 
 def notes_on_factors(
-    spec: Spec, frames: Sequence[Frame], counts: tuple[int, ...], approximate: bool = False
+    spec: Spec, setups: Sequence[Setup], counts: tuple[int, ...], approximate: bool = False
 ) -> Iterator[str]:
     """Where a number of factors was set by a limit, and not by the user or the data."""
     names = ["factors between subjects", "factors between visits"] if counts[1:] else ["factors"]
-    limits = most_factors(spec, frames, approximate), room(frames)
+    limits = most_factors(spec, setups, approximate), room(setups)
     for name, wanted, count, most, held in zip(names, spec._wanted, counts, *limits, strict=True):
         if not isinstance(wanted, str) and count < wanted:
             yield f"The data can hold at most {count} {name}, so {count} were fitted, not {wanted}."
@@ -68,8 +69,8 @@ def notes_on_factors(
 
 
 def pilot_counts(
-    spec: Spec, frames: Sequence[Frame], least: int = PILOT_FACTORS
+    spec: Spec, setups: Sequence[Setup], least: int = PILOT_FACTORS
 ) -> tuple[int, ...]:
     """For the paper's rule, which has one level: a round number of factors, within the ceiling."""
-    [most] = most_factors(spec, frames)
+    [most] = most_factors(spec, setups)
     return (min(most, min((ceiling for ceiling in CEILINGS if ceiling >= least), default=least)),)

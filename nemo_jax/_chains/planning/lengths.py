@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nemo_jax._chains.planning.traits import LARGE, is_plain, is_sparse, observations
-from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Settings, Spec
 from nemo_jax.gibbs import Problem
 from nemo_jax.gibbs._kernels.marginal_hmc.kernel import MANY_ROWS
@@ -38,29 +38,29 @@ def chunk_sweeps(problem: Problem) -> int:
     return int(np.clip(4e6 // rows, 1, 200))
 
 
-def sweep_cost(spec: Spec, frames: Sequence[Frame]) -> int:
+def sweep_cost(spec: Spec, setups: Sequence[Setup]) -> int:
     """In Gaussian observations. A sweep costs more with other families and with terms."""
-    return observations(frames) * (5 if not is_plain(spec, frames) or spec.terms else 1)
+    return observations(setups) * (5 if not is_plain(spec, setups) or spec.terms else 1)
 
 
-def default_lengths(spec: Spec, settings: Settings, frames: Sequence[Frame]) -> Lengths:
+def default_lengths(spec: Spec, settings: Settings, setups: Sequence[Setup]) -> Lengths:
     """Warm-up is as long as the slowest tuning needs."""
     if settings.sampler == "paper" or not spec.prior.shared or spec.prior.selection == "bands":
         return Lengths(400, DRAWS)  # These mix slowly.
-    if not is_plain(spec, frames):  # The trajectory's curvature is an average over warm-up.
+    if not is_plain(spec, setups):  # The trajectory's curvature is an average over warm-up.
         return Lengths(300, FIRST_DRAWS)
-    if is_sparse(frames):  # A trajectory learns its mass and step, and sooner from many rows.
-        return Lengths(60 if observations(frames) > MANY_ROWS else 150, FIRST_DRAWS)
-    return Lengths(40 if sweep_cost(spec, frames) > LARGE else 100, FIRST_DRAWS)
+    if is_sparse(setups):  # A trajectory learns its mass and step, and sooner from many rows.
+        return Lengths(60 if observations(setups) > MANY_ROWS else 150, FIRST_DRAWS)
+    return Lengths(40 if sweep_cost(spec, setups) > LARGE else 100, FIRST_DRAWS)
 
 
-def most_sweeps(spec: Spec, settings: Settings, frames: Sequence[Frame]) -> int:
-    affordable = MOST_SWEEPS * LARGE / sweep_cost(spec, frames)
+def most_sweeps(spec: Spec, settings: Settings, setups: Sequence[Setup]) -> int:
+    affordable = MOST_SWEEPS * LARGE / sweep_cost(spec, setups)
     return settings.max_sweeps or int(np.clip(affordable, DRAWS, MOST_SWEEPS))
 
 
-def score_stride(settings: Settings, frame: Frame, factors: int) -> int:
+def score_stride(settings: Settings, setup: Setup, factors: int) -> int:
     """Keep the scores of every so many draws; at least two a chain."""
     draws = settings.draws or DRAWS
-    stride = -(-settings.chains * draws * frame.curves * factors // MOST_SCORES)
+    stride = -(-settings.chains * draws * setup.curves * factors // MOST_SCORES)
     return int(np.clip(stride, 1, draws // 2))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Spec
 
 LARGE = 10**5  # observations, beyond which default lengths shrink
@@ -11,14 +11,14 @@ SPARSE = (
 )
 
 
-def observations(frames: Sequence[Frame]) -> int:
-    return sum(frame.observations for frame in frames)
+def observations(setups: Sequence[Setup]) -> int:
+    return sum(setup.observations for setup in setups)
 
 
-def is_plain(spec: Spec, frames: Sequence[Frame]) -> bool:
+def is_plain(spec: Spec, setups: Sequence[Setup]) -> bool:
     """Whether every value is the predictor plus noise, with no link or limit in between."""
-    return spec._direct and not any(frame.censored for frame in frames)
+    return spec._direct and not any(setup.censored for setup in setups)
 
 
-def is_sparse(frames: Sequence[Frame]) -> bool:
-    return min(frame.coverage for frame in frames) < SPARSE
+def is_sparse(setups: Sequence[Setup]) -> bool:
+    return min(setup.coverage for setup in setups) < SPARSE

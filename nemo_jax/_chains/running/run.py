@@ -42,7 +42,7 @@ class Run:
         self.spec, self.data, self.starter = starter.spec, starter.data, starter
         self.settings, self.judge, self.number = settings, judge, number
         self.error: Exception | None = None
-        self.lengths = lengths.default_lengths(self.spec, settings, self.data.frames)
+        self.lengths = lengths.default_lengths(self.spec, settings, self.data.setups)
         self.progress = Progress(stage="choosing", factors=(), noise=(), tune=0, thin=1, goal=0)
 
     @property
@@ -71,7 +71,7 @@ class Run:
         try:
             if progress.stage == "choosing":
                 by_bands = self.spec.prior.selection == "bands" and "auto" in self.spec._wanted
-                counts = ceilings.pilot_counts(self.spec, self.data.frames) if by_bands else None
+                counts = ceilings.pilot_counts(self.spec, self.data.setups) if by_bands else None
                 fitted, size = self.starter.choose(counts, tick)
                 progress = self._stage("pilot" if by_bands else "main", size.factors, size.noise)
             else:
@@ -117,8 +117,8 @@ class Run:
     def _stage(
         self, stage: str, counts: tuple[int, ...], noise: tuple[Parts[bool], ...]
     ) -> Progress:
-        settings, frames = self.settings, self.data.frames
-        most = max(lengths.most_sweeps(self.spec, settings, frames) // settings.thin, 4)
+        settings, setups = self.settings, self.data.setups
+        most = max(lengths.most_sweeps(self.spec, settings, setups) // settings.thin, 4)
         return Progress(
             stage=stage,
             factors=counts,
@@ -126,8 +126,8 @@ class Run:
             tune=self.lengths.tune if settings.tune is None else settings.tune,
             thin=settings.thin,
             goal=settings.draws or min(self.lengths.draws, most),
-            stride=lengths.score_stride(settings, frames[0], sum(counts)),
-            notes=tuple(ceilings.notes_on_factors(self.spec, frames, counts)),
+            stride=lengths.score_stride(settings, setups[0], sum(counts)),
+            notes=tuple(ceilings.notes_on_factors(self.spec, setups, counts)),
         )
 
     def _trim(self, draws: Draw, count: int) -> Draw:
@@ -150,28 +150,28 @@ class Run:
 
     def _select(self, progress: Progress) -> Progress:
         """By the paper's rule. If it keeps every factor, the pilot is run again with more."""
-        spec, frames = self.spec, self.data.frames
-        loadings = np.concatenate(progress.shared[0].functions)[:, : len(frames[0].grid), 1:]
-        count = selection.by_bands(loadings.astype(float), trapezoid(frames[0].points))
-        higher = ceilings.pilot_counts(spec, frames, 2 * count)
+        spec, setups = self.spec, self.data.setups
+        loadings = np.concatenate(progress.shared[0].functions)[:, : len(setups[0].grid), 1:]
+        count = selection.by_bands(loadings.astype(float), trapezoid(setups[0].points))
+        higher = ceilings.pilot_counts(spec, setups, 2 * count)
         if (count,) == progress.factors and higher != progress.factors:
             return self._stage("pilot", higher, progress.noise)
         if (
-            spec.covariates and not frames[0].free_effects
+            spec.covariates and not setups[0].free_effects
         ):  # The effects need a factor to act through.
             count = max(count, 1)
         return self._stage("main", (count,), progress.noise)
 
     def _decide(self, progress: Progress) -> Progress:
         """Stop, start again with more factors, or go on a while, thinning beyond 2,000 draws."""
-        spec, settings, frames = self.spec, self.settings, self.data.frames
+        spec, settings, setups = self.spec, self.settings, self.data.setups
         if settings.draws is not None or settings.chains == 1:
             return replace(progress.merged(), stage="done")
         left = (
-            lengths.most_sweeps(spec, settings, frames) - progress.spent - sum(progress.abandoned)
+            lengths.most_sweeps(spec, settings, setups) - progress.spent - sum(progress.abandoned)
         )
         progress, verdict = self._settled(progress)
-        counts = stopping.one_more(spec, settings, frames, progress.factors)
+        counts = stopping.one_more(spec, settings, setups, progress.factors)
         may_rise = counts != progress.factors and len(progress.abandoned) < stopping.RESTARTS
         due = may_rise and stopping.PATIENCE <= progress.spent < left
         if due and stopping.are_apart(verdict, self._each_chain(progress)):

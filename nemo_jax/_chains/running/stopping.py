@@ -8,7 +8,7 @@ from nemo_jax._chains.planning.ceilings import room
 from nemo_jax._chains.planning.lengths import DRAWS, FIRST_DRAWS
 from nemo_jax._chains.progress import Progress
 from nemo_jax._chains.verdict import LEAST_ESS, SEPARATE, Verdict
-from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Settings, Spec
 
 PATIENCE = 750  # sweeps. Chains that change modes now and then have met by this time.
@@ -49,7 +49,7 @@ def is_futile(verdict: Verdict, progress: Progress, left: int) -> bool:
 
 
 def one_more(
-    spec: Spec, settings: Settings, frames: Sequence[Frame], counts: tuple[int, ...]
+    spec: Spec, settings: Settings, setups: Sequence[Setup], counts: tuple[int, ...]
 ) -> tuple:
     """Factors at each level for a further run, so that two rivals for the last place both get one.
 
@@ -59,5 +59,5 @@ def one_more(
         return counts
     return tuple(
         min(count + 1, held, spec.prior.max_factors or held) if wanted == "auto" else count
-        for wanted, count, held in zip(spec._wanted, counts, room(frames), strict=True)
+        for wanted, count, held in zip(spec._wanted, counts, room(setups), strict=True)
     )

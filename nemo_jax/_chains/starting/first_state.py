@@ -13,7 +13,7 @@ from nemo_jax._approximate.fit import Approximation
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scatter import Scatter, deviations_given
 from nemo_jax._chains.starting.independent import slopes_of
-from nemo_jax._curves.frame import Gather
+from nemo_jax._curves.setup import Gather
 from nemo_jax.gibbs import Problem, State
 from nemo_jax.gibbs._model.position import Imputed, Parameters, Position
 from nemo_jax.gibbs._model.priors import ProcessPrior

@@ -15,26 +15,26 @@ from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._chains.draws import Draw, Shared
 from nemo_jax._chains.planning import lengths
 from nemo_jax._chains.progress import Size
-from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.problem import Block
+from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Spec
 
 FIRST_FACTORS = 12  # Most data need fewer, and the cost of a step grows as their square.
 
 
 def request(
-    spec: Spec, frames: Sequence[Frame], most: tuple[int, ...], given: bool = False
+    spec: Spec, setups: Sequence[Setup], most: tuple[int, ...], given: bool = False
 ) -> Request:
     """To choose whatever is "auto", with at most so many factors; if `given`, exactly so many."""
     levels = list(zip(most if given else spec._wanted, most, strict=True))
     least = [0 if wanted == "auto" else count for wanted, count in levels]
-    if spec.covariates and not frames[0].free_effects:  # The effects need a factor to act through.
+    if spec.covariates and not setups[0].free_effects:  # The effects need a factor to act through.
         least[-1] = min(max(least[-1], 1), most[-1])
     first = [
         min(count, FIRST_FACTORS) if wanted == "auto" and not spec.prior.max_factors else count
         for wanted, count in levels
     ]
-    noise = [frame.noise for frame in frames]
+    noise = [setup.noise for setup in setups]
     return Request(_by_level(first), _by_level(least), _by_level(most), noise)
 
 

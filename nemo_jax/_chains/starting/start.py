@@ -13,10 +13,10 @@ from nemo_jax._chains.planning import ceilings
 from nemo_jax._chains.progress import Size
 from nemo_jax._chains.starting import independent
 from nemo_jax._chains.starting.first_state import Source, first_state
-from nemo_jax._curves.frame import Gather, alone
 from nemo_jax._curves.pool import pooled
 from nemo_jax._curves.prepare import Prepared, sharded
 from nemo_jax._curves.problem import split
+from nemo_jax._curves.setup import Gather, alone
 from nemo_jax._errors import SamplingError
 from nemo_jax._spec import Spec
 from nemo_jax._table import Records
@@ -34,9 +34,9 @@ class Starter:
 
     def choose(self, counts: tuple[int, ...] | None, tick: Tick) -> tuple[Approximation, Size]:
         """The fit that chooses what is "auto", and its choice. `counts` overrule the factors."""
-        spec, frames = self.spec, self.data.frames
-        most = counts or ceilings.most_factors(spec, frames)
-        fitted = self._fit(independent.request(spec, frames, most, given=bool(counts)), tick)
+        spec, setups = self.spec, self.data.setups
+        most = counts or ceilings.most_factors(spec, setups)
+        fitted = self._fit(independent.request(spec, setups, most, given=bool(counts)), tick)
         size = independent.size_of(fitted)
         chosen = self.gather(np.r_[size.factors, np.ravel(size.noise)])
         if any(not np.array_equal(other, chosen[0]) for other in chosen):
@@ -52,7 +52,7 @@ class Starter:
 
     def _fit(self, request: Request, tick: Tick) -> Approximation:
         """Of all subjects together, so that the way in which they are sharded changes nothing."""
-        given = self.spec, self.records, self.data.frames
+        given = self.spec, self.records, self.data.setups
         block = split(*given)[0] if self.gather is alone else pooled(*given, self.gather)
         return fit(block.problem, request, tick)
 
@@ -62,7 +62,7 @@ class Starter:
         """A (chain, ...) state of NumPy arrays, for a problem of the fit's size."""
         shards = [fitted]
         if self.shards > 1 or self.gather is not alone:
-            blocks = split(self.spec, self.records, self.data.frames, self.shards)
+            blocks = split(self.spec, self.records, self.data.setups, self.shards)
             shards = [
                 for_subjects(fitted, block.problem, tick) for block in blocks if block.curves.size
             ]

@@ -10,11 +10,11 @@ from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scores import expect
 from nemo_jax._chains.planning import ceilings
 from nemo_jax._chains.starting import independent
-from nemo_jax._curves.frame import Frame, Gather, alone
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.pool import pooled_records
 from nemo_jax._curves.problem import split
 from nemo_jax._curves.rows import tied_part
+from nemo_jax._curves.setup import Gather, Setup, alone
 from nemo_jax._families.transforms import TRANSFORMS
 from nemo_jax._spec import Spec
 from nemo_jax._table import Records
@@ -37,8 +37,8 @@ class _Trial(NamedTuple):
 
 def measured(
     spec: Spec, records: tuple[Records, ...], gather: Gather = alone, paper: bool = False
-) -> tuple[Frame, ...]:
-    """Each outcome's frame, with its transform chosen if that is "auto"."""
+) -> tuple[Setup, ...]:
+    """Each outcome's setup, with its transform chosen if that is "auto"."""
     transforms = [
         _choose(outcome, values, gather) if outcome.transform == "auto" else outcome.transform
         for outcome, values in zip(spec._outcomes, records, strict=True)
@@ -56,15 +56,15 @@ def _choose(spec: Spec, records: Records, gather: Gather) -> str | None:
     ]
     if not possible:
         return None
-    frames = {
+    setups = {
         name: measure(spec, [records], gather, transforms=[name])[0] for name in (None, *possible)
     }
     share = max(
-        MOST_ROWS / frames[None].observations,
-        LEAST_SUBJECTS / frames[None].subjects,
+        MOST_ROWS / setups[None].observations,
+        LEAST_SUBJECTS / setups[None].subjects,
     )
     [sample], subject = pooled_records(spec, [records], share, gather)
-    trials = {name: _try(spec, sample, subject, frame) for name, frame in frames.items()}
+    trials = {name: _try(spec, sample, subject, setup) for name, setup in setups.items()}
     # All processes follow the first, whose round-off may differ from theirs.
     return list(trials)[gather(np.array([list(trials).index(_winner(trials))]))[0][0]]
 
@@ -82,15 +82,15 @@ def _winner(trials: dict[str | None, _Trial]) -> str | None:
     return min(good, key=lambda name: (good[name].size, -good[name].scores.sum()))
 
 
-def _try(spec: Spec, records: Records, subject: np.ndarray, frame: Frame) -> _Trial:
-    frame = replace(frame, noise=frame.noise._replace(serial=False))  # Rows must stay as they are.
-    [block] = split(spec, [records], [frame], subject=subject)
-    request = independent.request(spec, [frame], ceilings.most_factors(spec, [frame]))
+def _try(spec: Spec, records: Records, subject: np.ndarray, setup: Setup) -> _Trial:
+    setup = replace(setup, noise=setup.noise._replace(serial=False))  # Rows must stay as they are.
+    [block] = split(spec, [records], [setup], subject=subject)
+    request = independent.request(spec, [setup], ceilings.most_factors(spec, [setup]))
     estimate = fit(block.problem, request, lambda: None).estimate
-    [sites], [moments], transform = estimate.sites, expect(estimate)[1], frame.transformation
+    [sites], [moments], transform = estimate.sites, expect(estimate)[1], setup.transformation
     assert isinstance(sites, NoiseSites)
     rows: Any = block.problem.outcomes[0].rows
-    (centre, spread), shift = frame.value, tied_part(frame, rows)
+    (centre, spread), shift = setup.value, tied_part(setup, rows)
     value = transform.back(centre + spread * (rows.value + shift))
     # A zero has no density on the root's scale, so all scales score it as below the next value.
     limit = records.value[records.value > 0].min() / 2

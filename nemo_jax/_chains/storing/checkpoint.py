@@ -21,10 +21,10 @@ from nemo_jax._chains.running.run import Run
 from nemo_jax._chains.storing import file_format, migrations
 from nemo_jax._chains.storing.file_format import Saved, describe, fields_of
 from nemo_jax._chains.verdict import Verdict
-from nemo_jax._curves.frame import Frame
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.padding import resize
 from nemo_jax._curves.prepare import sharded
+from nemo_jax._curves.setup import Setup
 from nemo_jax._errors import DataError
 from nemo_jax._files import atomically, writable_folder
 from nemo_jax._spec import Settings, Spec
@@ -49,11 +49,11 @@ class Checkpoint:
         settings: Settings,
         records: tuple[Records, ...],
         seeded: bool,
-        begin: Callable[[tuple[Frame, ...] | None], Run],
+        begin: Callable[[tuple[Setup, ...] | None], Run],
     ) -> Run:
         """A run from where the newest whole generation left it. An unseeded one takes its seed.
 
-        It keeps the frames that it had, whatever this release would choose.
+        It keeps the setups that it had, whatever this release would choose.
         """
         self.identity = _identity(spec, settings, records)
         here = [int(path.stem.removeprefix(self.prefix)) for path in self._files()]
@@ -77,11 +77,11 @@ class Checkpoint:
                     f"The checkpoint in {self.folder} is from a run with other data or settings. "
                     "Repeat that run's call to resume it, or use another folder."
                 )
-            if meta["frames"] is None:
-                frames = measure(spec, records, self.gather, paper=True, choose=False)
+            if meta["setups"] is None:
+                setups = measure(spec, records, self.gather, paper=True, choose=False)
             else:
-                frames = file_format.frames_from(meta["frames"])
-            return self._restore(begin(frames), saved)
+                setups = file_format.setups_from(meta["setups"])
+            return self._restore(begin(setups), saved)
 
     def _restore(self, run: Run, saved: Saved) -> Run:
         meta = saved.description
@@ -115,7 +115,7 @@ class Checkpoint:
             "version": file_format.FORMAT,
             "identity": self.identity,
             "seed": run.settings.seed,
-            "frames": list(map(describe, run.data.frames)),
+            "setups": list(map(describe, run.data.setups)),
             "progress": describe(progress)
             | {"verdict": progress.verdict and describe(progress.verdict)},
         }

@@ -17,7 +17,7 @@ import numpy as np
 from nemo_jax._chains.draws import Draw, Shared
 from nemo_jax._chains.progress import Ending, Progress
 from nemo_jax._chains.verdict import Iteration, Verdict
-from nemo_jax._curves.frame import Frame
+from nemo_jax._curves.setup import Setup
 from nemo_jax._errors import DataError
 from nemo_jax._spec import Settings
 from nemo_jax.gibbs._kernels.base import Info
@@ -61,7 +61,7 @@ NAMES: dict[type, dict[str, str]] = {
     Settings: _names(
         "chains draws tune thin seed sampler chain_method precision max_sweeps shards"
     ),
-    Frame: _names(
+    Setup: _names(
         "grid merged value covariates varying units observations level coverage extra_zeros period "
         "bend refined noise counts free_effects mixing censored nugget fixed trend fills_gaps tied "
         "tied_values log_scatter transform"
@@ -139,8 +139,8 @@ def fields_of(kind: type, described: Mapping[str, Any]) -> dict[str, Any]:
     return {NAMES[kind][name]: value for name, value in described.items()}
 
 
-def frames_from(described: list[Mapping[str, Any]]) -> tuple[Frame, ...]:
-    return tuple(Frame.from_dict(fields_of(Frame, frame)) for frame in described)
+def setups_from(described: list[Mapping[str, Any]]) -> tuple[Setup, ...]:
+    return tuple(Setup.from_dict(fields_of(Setup, setup)) for setup in described)
 
 
 @contextmanager

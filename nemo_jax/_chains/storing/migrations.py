@@ -42,7 +42,7 @@ def _from_format_1(saved: Saved) -> None:
     if model := saved.description.get("model"):
         model |= {"noise": "constant", "effects": "factors"}
         model["prior"]["clock"] = "linear"
-    else:  # a checkpoint, whose frame is measured anew
+    else:  # a checkpoint, whose setup is measured anew
         saved.description["frame"] = None
 
 
@@ -51,13 +51,13 @@ def _from_format_2(saved: Saved) -> None:
     description = saved.description
     description.pop("blanks", None)
     first = description.pop("frame")
-    frames = [first, *first.get("others", ())] if first else []
-    for frame in frames:
-        subjects, curves = frame.pop("owners", 0), frame.pop("subjects")
-        frame["units"] = [subjects, curves] if subjects else [curves]
+    setups = [first, *first.get("others", ())] if first else []
+    for setup in setups:
+        subjects, curves = setup.pop("owners", 0), setup.pop("subjects")
+        setup["units"] = [subjects, curves] if subjects else [curves]
         for name in ("others", "rank", "detail"):
-            frame.pop(name, None)
-    description["frames"] = frames or None
+            setup.pop(name, None)
+    description["setups"] = setups or None
     if "coding" in description:
         description["codings"] = [description.pop("coding"), *description.pop("other_codings", ())]
 
@@ -70,7 +70,7 @@ def _from_format_2(saved: Saved) -> None:
     in_use = np.r_[:between, room : room + run["factors"]]
     run["factors"] = [between, run["factors"]] if room else [run["factors"]]
     del run["capacity"]
-    parts = run.get("noise") or [False] * _NOISE_PARTS * max(len(frames), 1)
+    parts = run.get("noise") or [False] * _NOISE_PARTS * max(len(setups), 1)
     run["noise"] = np.reshape(parts, (-1, _NOISE_PARTS)).tolist()
 
     old = saved.arrays
@@ -147,7 +147,7 @@ def _adaptation(old: Arrays, factors: list[int]) -> Arrays:
 
 
 def _trajectory(outcomes: list[Arrays], factors: int) -> Arrays:
-    """Either Hamiltonian kernel learnt a mass in warm-up, which stayed zero in a sweep without it."""
+    """Each Hamiltonian kernel had a mass, which stayed zero in a sweep without that kernel."""
     step = {"log_step": outcomes[0]["tuning.log_leapfrog_step"]}
     if outcomes[0]["tuning.information"].any():
         return step | {f"information_{i}": x["tuning.information"] for i, x in enumerate(outcomes)}

@@ -21,9 +21,9 @@ MOST_CURVES, MOST_STRIPS, MOST_POINTS, BINS = 500, 100, 60_000, 20
 
 
 def data(view: View, canvas: Canvas) -> None:
-    posterior, frame = view.posterior, view.posterior.frame
+    posterior, setup = view.posterior, view.posterior.setup
     categories, total = bool(posterior.records.coding.levels), len(posterior.records.subjects)
-    affordable = max(10, MOST_POINTS * frame.curves // frame.observations)
+    affordable = max(10, MOST_POINTS * setup.curves // setup.observations)
     chosen = choose.sample(total, min(MOST_STRIPS if categories else MOST_CURVES, affordable))
     ax, axis = canvas.panel(), TimeAxis(posterior)
     rows = choose.observations(posterior, chosen)
@@ -57,7 +57,7 @@ def _strips(ax: Axes, posterior: Posterior, axis: TimeAxis, rows: list[np.ndarra
     records, levels = posterior.records, posterior.records.coding.levels
     rows = sorted(rows, key=lambda own: records.value[own].mean() if own.size else -1)
     every = np.concatenate(rows)
-    times = [axis.grid] if posterior.frame.merged else [records.time[own] for own in rows]
+    times = [axis.grid] if posterior.setup.merged else [records.time[own] for own in rows]
     gaps = np.concatenate([np.diff(axis.share(np.unique(each))) for each in times])
     width = min(np.median(gaps) if gaps.size else np.inf, 1 / 25)
     sides = axis.share(records.time[every, None]) + width * np.array([-0.5, 0.5, 0.5, -0.5])
@@ -84,14 +84,14 @@ def _strips(ax: Axes, posterior: Posterior, axis: TimeAxis, rows: list[np.ndarra
 def missing(view: View, canvas: Canvas) -> None:
     posterior, records = view.posterior, view.posterior.records
     ax, axis = canvas.panel(), TimeAxis(posterior)
-    if posterior.frame.merged:
+    if posterior.setup.merged:
         centres, where = axis.grid, "at each time"
     else:
         centres, where = axis.even(2 * BINS + 1)[1::2], "in each period"
     along = axis.share(centres)
     nearest = np.searchsorted((along[1:] + along[:-1]) / 2, axis.share(records.time))
     # The grid may have points of its own, at which nothing was meant to be measured.
-    shown = np.unique(nearest) if posterior.frame.merged else np.arange(BINS)
+    shown = np.unique(nearest) if posterior.setup.merged else np.arange(BINS)
     columns, lines = {posterior.spec.value: records.value, **records.varying}, []
     for values, colour, marker in zip(columns.values(), colours(len(columns)), cycle("osD^v")):
         seen, present = np.zeros((len(records.subjects), centres.size), bool), ~np.isnan(values)

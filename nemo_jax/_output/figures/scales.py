@@ -22,7 +22,7 @@ class TimeAxis:
     """
 
     def __init__(self, posterior: Posterior):
-        self._coding, self.grid = posterior.records.coding, np.array(posterior.frame.grid)
+        self._coding, self.grid = posterior.records.coding, np.array(posterior.setup.grid)
         self.name, self._stretch, self._shift = posterior.spec.time, 1, 0.0
         if self._coding.dates:
             self._shift = float(dates.date2num(np.datetime64("1970-01-01")))
@@ -31,10 +31,10 @@ class TimeAxis:
             unit = next((unit for unit, n in _PER_DAY.items() if span * n >= 3), "seconds")
             self.name, self._stretch = f"{self.name} ({unit})", _PER_DAY[unit]
         self.unit = f"unit of {self.name}" if self._coding.time_kind == "number" else "day"
-        frame, self._scale, self._bend = posterior.frame, posterior.frame.time, 0.0
-        crowded = frame.bend and self.share(np.median(posterior.records.time)) < CROWDED
+        setup, self._scale, self._bend = posterior.setup, posterior.setup.time, 0.0
+        crowded = setup.bend and self.share(np.median(posterior.records.time)) < CROWDED
         if crowded and not self._coding.dates:  # any more would only stretch the grid's first step
-            self._bend = min(frame.bend, 1 / frame.points[1])
+            self._bend = min(setup.bend, 1 / setup.points[1])
 
     def share(self, time: np.ndarray) -> np.ndarray:
         """How far along the axis times lie, from 0 to 1."""
@@ -101,7 +101,7 @@ def link_name(posterior: Posterior) -> str:
     """The response's name, on the scale of the linear predictor."""
     name, scale = (
         posterior.spec.value,
-        posterior.family.scale or posterior.frame.transformation.title,
+        posterior.family.scale or posterior.setup.transformation.title,
     )
     return f"{name} ({scale} scale)" if scale else name
 

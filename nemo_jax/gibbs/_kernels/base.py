@@ -47,7 +47,7 @@ class Phase(NamedTuple):
 class Info(NamedTuple):
     """What happened in one use of a kernel. A state holds the sums of these since warm-up."""
 
-    # The mean acceptance probability, for each step size if there are several. NaN if none was used.
+    # The mean acceptance probability, for each step size if there are several; NaN if unused.
     acceptance: Float[Array, "*step"]
     # Proposals that were refused because they could not be computed, or that diverged.
     failures: Float[Array, ""]

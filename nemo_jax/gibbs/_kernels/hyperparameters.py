@@ -71,9 +71,9 @@ def resmooth(
 class SharedHyperparameters(LevelKernel):
     """The loadings' length scale and amplitude, by Metropolis steps.
 
-    Two kinds alternate. One slides along the ridge of equal roughness: with a new length scale comes
-    the amplitude that keeps the whitened loadings' size. The other changes the amplitude and, if
-    `resmooths`, the loadings with it. All outcomes take their steps together.
+    Two kinds alternate. One slides along the ridge of equal roughness: with a new length scale
+    comes the amplitude that keeps the whitened loadings' size. The other changes the amplitude and,
+    if `resmooths`, the loadings with it. All outcomes take their steps together.
 
     The stand-in for the NeMO prior's constant is evaluated at the loadings that the kernel began
     with. So for one outcome, as ν → 0, the amplitude's step is exact.

@@ -30,7 +30,7 @@ TARGET_ACCEPTANCE = 0.234  # the paper's
 def draw_one_function(
     normal: Array, position: Position, problem: Problem, evidence: Evidence, column: Array | int
 ) -> Position:
-    """The mean, if `column` is the plain integer `MEAN`, or a loading, from its full conditional."""
+    """From its full conditional. `column` is the integer `MEAN`, or a loading's as an array."""
     [parameters], weights = position.outcomes, multipliers(position, problem)
     functions, variance = parameters.functions, parameters.noise.sigma**2
     residual = evidence.linear - banded.multiply(evidence.bands, functions @ weights)

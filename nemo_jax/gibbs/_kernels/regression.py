@@ -1,4 +1,4 @@
-"""One outcome's mean, free effects and coefficients of time-varying terms, as one Gaussian block."""
+"""One outcome's mean, free effects and coefficients of time-varying terms, as one block."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -23,8 +23,9 @@ class Rescale(LevelKernel):
 
     This is a generalised Gibbs step (Liu and Sabatti 2000). The log of the number c has a log
     density close to power · log c - (ac² + b/c²)/2, where a comes from the loading's prior and b
-    from the scores'. The proposal is a logistic, whose heavy tails trap no chain. It is over-relaxed
-    as the loadings are: their roughness pins c, and so the two travel on instead of diffusing.
+    from the scores'. The proposal is a logistic, whose heavy tails trap no chain. A loading's
+    roughness pins its size, so this step is over-relaxed as the loading's is. The two then
+    travel on instead of diffusing.
     """
 
     def step(

@@ -80,7 +80,7 @@ class CollapsedScores(Kernel):
     def _departure(
         self, position: Position, problem: Problem, level: int, given: ScoreConditional
     ) -> PerUnit | None:
-        """Of the deviations from their mean. Moves that only shift that mean leave its law alone."""
+        """Of the deviations from their mean. A move that only shifts that mean keeps its law."""
         if not self.relaxed:
             return None
         return position.levels[level].deviations - given.constrain(given.mean, problem)
@@ -126,7 +126,7 @@ class CollapsedScores(Kernel):
 
 
 def likelihood_of_change(position: Position, problem: Problem) -> ScoreLikelihood:
-    """For a change in the outer levels' scores, and for the whole of the last level's deviations."""
+    """For a change in the outer levels' scores, and for all of the last level's deviations."""
     likelihood = ScoreLikelihood.of(
         [parameters.functions for parameters in position.outcomes],
         [parameters.noise.sigma for parameters in position.outcomes],
@@ -161,7 +161,7 @@ def draw_deviations(
     given: ScoreConditional,
     departure: PerUnit | None = None,
 ) -> Position:
-    """ξ from ∏ N(ξ_i; V_i h_i, V_i) · exp(-|Σ ξ_i|² / 2ν); over-relaxed, given the last departure."""
+    """ξ from ∏ N(ξ_i; V_i h_i, V_i) · exp(-|Σ ξ_i|² / 2ν); over-relaxed from any `departure`."""
     units, share = problem.levels[level], 1 if departure is None else FRESH_SHARE
     slack = share * jnp.sqrt(units.nu_scores) * random.normal(units.factors)
     deviations = given.constrain(given.mean + share * given.scatter, problem, slack)

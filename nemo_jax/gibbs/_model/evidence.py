@@ -13,7 +13,7 @@ from nemo_jax.gibbs._numerics import banded
 
 
 class Observed(NamedTuple):
-    """Gaussian observations of one outcome's predictor, with precision weight/σ², and their sums."""
+    """Gaussian observations of an outcome's predictor, with precision weight/σ², and their sums."""
 
     value: Float[Array, "row"]
     weight: Float[Array, "row"] | None  # None stands for all ones

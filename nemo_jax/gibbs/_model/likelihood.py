@@ -94,7 +94,7 @@ class Likelihood(ABC):
 
 
 def likelihood_parameters(parameters: Parameters, outcome: Outcome) -> Any:
-    """A family's parameters. For Gaussian values, each row's side of its limit and its noise's sd."""
+    """A family's parameters. For Gaussian values, each row's side of its limit, and its sd."""
     if not outcome.family.direct:
         return parameters.nuisance
     weight = row_weights(parameters.noise, outcome.noise, outcome.parts)

@@ -67,7 +67,7 @@ class NoiseDesign(NamedTuple):
 
 
 class NoiseParameters(NamedTuple):
-    """The unknowns of the noise. A part that is not in use stays at the value that has no effect."""
+    """The unknowns of the noise. A part that is not in use stays at a value with no effect."""
 
     sigma: Float[Array, ""]  # 1, except in the Gaussian family
     profile: Float[Array, "wave"]  # the coefficients of log v

@@ -29,7 +29,7 @@ class Statistics(NamedTuple):
         weights: Float[Array, "function curve"],
         covariance: Float[Array, "factor factor curve"] | None = None,
     ) -> "Statistics":
-        """Given the functions' multipliers or, with the scores' `covariance`, averaged over them."""
+        """Given the functions' multipliers or, with the scores' `covariance`, on average."""
         products = weights[:, None] * weights
         if covariance is not None:
             products += jnp.pad(covariance, ((1, 0), (1, 0), (0, 0)))

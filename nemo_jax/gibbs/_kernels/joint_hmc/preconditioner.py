@@ -1,4 +1,4 @@
-"""Linear coordinates in which, under a `Curvature`, functions and scores are independent normals."""
+"""Linear coordinates in which a `Curvature` makes functions and scores independent normals."""
 
 from typing import NamedTuple
 

@@ -1,1 +1,1 @@
-"""The kernels of Gaussian noise: its scale, its changes over time, its tails and its correlation."""
+"""The kernels of Gaussian noise: its scale, changes over time, tails and serial correlation."""

@@ -28,7 +28,7 @@ from nemo_jax.gibbs._numerics.randomness import Randomness
 class MarginalProfile(Kernel):
     """The noise's scale over time and σ, with the scores integrated out.
 
-    It is for one outcome at one level, with every row on the grid. It leaves the scores out of date.
+    It is for one outcome at one level, with every row on the grid. It leaves scores out of date.
     """
 
     period: int = 3  # sweeps between these steps, each of which costs most of a sweep

@@ -51,7 +51,8 @@ class Profile(NoiseKernel):
         def misfit(change: Array, jacobian: Array) -> Misfit:
             scaled = squares * design.at_rows(jnp.exp(-change))
             logs = single(jnp.log1p)(tails * scaled)
-            # Not 1 + tails × scaled: the logarithm could then overwrite its input, and not vectorise.
+            # Dividing by 1 + tails × scaled would let the logarithm overwrite its input, and XLA
+            # does not vectorise such a loop.
             discounted = scaled * single(jnp.exp)(-logs)
             weighted = (1 + tails) * jnp.zeros_like(change).at[design.nearest].add(discounted)
             logs, weighted = problem.total((logs.sum(), weighted))

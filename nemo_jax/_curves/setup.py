@@ -1,4 +1,4 @@
-"""The map between the user's units and the standardised ones that the sweep works in."""
+"""How one outcome is set up for fitting: its grid, and the map to standardised units."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ class Scale(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Frame:
+class Setup:
     """What all of one outcome's curves have in common: the grid, the scales and the data's size."""
 
     grid: tuple[float, ...]  # in the user's units
@@ -144,7 +144,7 @@ class Frame:
         return units @ np.array(self.mixing) if self.mixing else units
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "Frame":
+    def from_dict(cls, saved: dict[str, Any]) -> "Setup":
         lists = "units", "fixed", "counts", "tied", "tied_values", "log_scatter"
         restored: dict[str, Any] = {
             "grid": tuple(saved["grid"]),
