@@ -68,9 +68,8 @@ class Mesh:
 
     def reader(self, time: np.ndarray, derivative: int = 0) -> np.ndarray:
         """The matrix that takes values at the points to values, or slopes, at the user's times."""
-        scale = self.setup.time
-        standard = scale.standardise(self.setup.wrap(time))
-        return self.matrix(standard, derivative) / scale.spread**derivative
+        standard = self.setup.standard_time(time)
+        return self.matrix(standard, derivative) / self.setup.time.spread**derivative
 
 
 def outside(time: np.ndarray, margin: float) -> np.ndarray:

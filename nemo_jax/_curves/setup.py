@@ -127,10 +127,13 @@ class Setup:
         beyond = np.abs(time - time.clip(first, last)) > _RESOLUTION * (last - first)
         return np.where(beyond, first + (time - first) % self.period, time)
 
+    def standard_time(self, time: np.ndarray) -> np.ndarray:
+        """The user's times, wrapped and standardised."""
+        return self.time.standardise(self.wrap(time))
+
     def reader(self, time: np.ndarray, derivative: int = 0) -> np.ndarray:
         """The matrix that takes values on the grid to values, or slopes, at the user's times."""
-        standard = self.time.standardise(self.wrap(time))
-        return self.matrix(standard, derivative) / self.time.spread**derivative
+        return self.matrix(self.standard_time(time), derivative) / self.time.spread**derivative
 
     def design(self, covariates: np.ndarray) -> np.ndarray:
         """Subjects' covariates, standardised."""

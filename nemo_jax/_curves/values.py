@@ -15,7 +15,7 @@ def modelled(spec: Spec, records: Records, setup: Setup) -> np.ndarray:
     value = transformed(spec, records, setup.transform)
     if not setup.tied:
         return value
-    return np.where(setup.is_tied(setup.time.standardise(setup.wrap(records.time))), np.nan, value)
+    return np.where(setup.is_tied(setup.standard_time(records.time)), np.nan, value)
 
 
 def transformed(spec: Spec, records: Records, name: str | None) -> np.ndarray:

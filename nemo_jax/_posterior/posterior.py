@@ -179,7 +179,7 @@ class Posterior:
         """On the grid, or on a finer mesh if values or slopes at these times need one."""
         setup, pick = self.setup, self.some(most)
         mesh, functions = Mesh.of_grid(setup), on_grid(self.draws)
-        if needs_filling(setup, setup.time.standardise(setup.wrap(np.asarray(time))), slopes):
+        if needs_filling(setup, setup.standard_time(np.asarray(time)), slopes):
             mesh, functions = self._filled
         mean, population, loadings, effects = (draws[pick] for draws in functions)
         link = link_of(self.draws, self.family, setup, pick)
@@ -198,7 +198,7 @@ class Posterior:
     def link_at(self, link: Link, time: np.ndarray) -> Link:
         """At the user's times, for a subject whose noise has the average variance."""
         setup = self.setup
-        standard = setup.time.standardise(setup.wrap(time))
+        standard = setup.standard_time(time)
         scale = 1 if self.scales is None else np.sqrt(float((self.scales**2).mean()))
         link = link.for_rows(partial(noise_reader, setup, standard), np.zeros(time.size))
         return link.scaled(np.where(setup.is_tied(standard), 0, scale))
@@ -214,7 +214,7 @@ class Posterior:
     def standard_times(self, time: np.ndarray) -> np.ndarray:
         """The user's times, wrapped and standardised. They must be within reach of the grid."""
         setup = self.setup
-        standard = setup.time.standardise(setup.wrap(time))
+        standard = setup.standard_time(time)
         first, last = (-HAIR, 1 + HAIR) if self.spec.terms else reach(setup)
         if (far := ~((standard >= first - ROUND_OFF) & (standard <= last + ROUND_OFF))).any():
             low, high = (

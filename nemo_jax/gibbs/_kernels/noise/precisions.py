@@ -7,12 +7,10 @@ from jax import lax
 from jax.scipy.stats import logistic
 from jaxtyping import Array
 
-from nemo_jax.gibbs._kernels.base import Phase
 from nemo_jax.gibbs._kernels.noise.scale import NoiseKernel, Residuals
 from nemo_jax.gibbs._kernels.rescale import LOGISTIC_WIDTH
 from nemo_jax.gibbs._model.likelihood import single
 from nemo_jax.gibbs._model.noise import LEAST, MOST_SPREAD, NoiseParameters
-from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics.metropolis import walk_between
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.variates import gamma, log_rising
@@ -30,15 +28,8 @@ class Tails(NoiseKernel):
     carries about one unit of information on 1/ν, which sets the step.
     """
 
-    def draw(
-        self,
-        problem: Problem,
-        phase: Phase,
-        random: Randomness,
-        old: NoiseParameters,
-        data: Residuals,
-    ) -> NoiseParameters:
-        is_long = phase.tune & (jnp.arange(ATTEMPTS) == 0)
+    def draw(self, random: Randomness, old: NoiseParameters, data: Residuals) -> NoiseParameters:
+        is_long = data.tune & (jnp.arange(ATTEMPTS) == 0)
         sizes = jnp.maximum(BEST_STEP * lax.rsqrt(data.rows), jnp.where(is_long, WARM_UP_STEP, 0))
         steps = sizes * random.normal(ATTEMPTS), random.exponential(ATTEMPTS)
         squares = data.squares / old.row_precisions
@@ -50,7 +41,7 @@ class Tails(NoiseKernel):
             half_df = 1 / (2 * tails)
             logs = single(jnp.log1p)(squares * (tails / growth(tails) ** 2))
             constant = log_rising(half_df, 0.5) - jnp.log(half_df) / 2 - jnp.log(growth(tails))
-            log_likelihood = data.rows * constant - (half_df + 0.5) * problem.total(logs.sum())
+            log_likelihood = data.rows * constant - (half_df + 0.5) * data.total(logs.sum())
             return log_likelihood + data.prior.log_density(old.sigma * growth(tails))
 
         bounds = LEAST, data.most_tails
@@ -67,17 +58,10 @@ class SubjectScales(NoiseKernel):
     Last, the precisions and σ² are multiplied by one number, which leaves the likelihood as it is.
     """
 
-    def draw(
-        self,
-        problem: Problem,
-        phase: Phase,
-        random: Randomness,
-        old: NoiseParameters,
-        data: Residuals,
-    ) -> NoiseParameters:
+    def draw(self, random: Randomness, old: NoiseParameters, data: Residuals) -> NoiseParameters:
         half_count = data.design.rows_of_subject / 2
         has_rows = half_count > 0
-        subjects = problem.total(has_rows.sum(dtype=problem.dtype))
+        subjects = data.total(has_rows.sum(dtype=data.rows.dtype))
         sums = jnp.zeros_like(half_count).at[data.design.subject].add(data.squares)
         sums /= 2 * old.subject_precisions
         rough_sd = jnp.sqrt((0.05 + subjects / data.rows) / subjects)
@@ -86,13 +70,13 @@ class SubjectScales(NoiseKernel):
         def log_density(spread: Array) -> Array:
             a = (2 * spread) ** -2
             by_subject = log_rising(a, half_count) - half_count * jnp.log(a)
-            return problem.total((by_subject - (a + half_count) * jnp.log1p(sums / a)).sum())
+            return data.total((by_subject - (a + half_count) * jnp.log1p(sums / a)).sum())
 
         start = jnp.maximum(old.spread, LEAST)
         spread = walk_between(log_density, start, (LEAST, MOST_SPREAD), *steps)
         a = (2 * spread) ** -2
         precisions = gamma(random.shard_key(), a + half_count) / (a + sums)
-        total = problem.total(jnp.where(has_rows, precisions, 0).sum())
+        total = data.total(jnp.where(has_rows, precisions, 0).sum())
         power, rate = subjects * a - data.prior.shape, data.prior.rate / old.sigma**2
         growth = _draw_growth(random, power, a * total, rate)
         return old._replace(

@@ -9,12 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from nemo_jax.gibbs._kernels.base import Phase
 from nemo_jax.gibbs._kernels.noise.scale import NoiseKernel, Residuals
 from nemo_jax.gibbs._model.likelihood import single
 from nemo_jax.gibbs._model.noise import NoiseDesign, NoiseParameters, variance_over_time
 from nemo_jax.gibbs._model.priors import SigmaPrior
-from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
@@ -38,14 +36,7 @@ class Profile(NoiseKernel):
     for any to pass. If there are heavy tails, `Tails` must follow, to draw the precisions anew.
     """
 
-    def draw(
-        self,
-        problem: Problem,
-        phase: Phase,
-        random: Randomness,
-        old: NoiseParameters,
-        data: Residuals,
-    ) -> NoiseParameters:
+    def draw(self, random: Randomness, old: NoiseParameters, data: Residuals) -> NoiseParameters:
         design, tails, squares = data.design, old.tails, data.squares / old.row_precisions
 
         def misfit(change: Array, jacobian: Array) -> Misfit:
@@ -55,12 +46,12 @@ class Profile(NoiseKernel):
             # does not vectorise such a loop.
             discounted = scaled * single(jnp.exp)(-logs)
             weighted = (1 + tails) * jnp.zeros_like(change).at[design.nearest].add(discounted)
-            logs, weighted = problem.total((logs.sum(), weighted))
+            logs, weighted = data.total((logs.sum(), weighted))
             value = jnp.where(tails > 0, (1 + 1 / tails) * logs, weighted.sum())
             curvature = jacobian.T * design.rows_at_point @ jacobian / (1 + 3 * tails)
             return Misfit(value, weighted, curvature)
 
-        return step_profile(random, old, design, data.prior, misfit, forced=phase.tune)
+        return step_profile(random, old, design, data.prior, misfit, forced=data.tune)
 
 
 def step_profile(

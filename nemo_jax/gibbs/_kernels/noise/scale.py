@@ -1,12 +1,13 @@
 """What the noise's kernels have in common, and the draw of its scale σ."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from nemo_jax.gibbs._kernels.base import Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._model.noise import NoiseParameters, row_weights
@@ -20,7 +21,9 @@ from nemo_jax.gibbs._numerics.randomness import Randomness
 NORMALS = 12  # the most that one outcome takes in any of these kernels
 
 
-class Residuals(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Residuals:
     """All that a noise kernel reads of one outcome."""
 
     squares: Float[Array, "row"]  # in units of each row's present variance; zero for padding
@@ -28,9 +31,11 @@ class Residuals(NamedTuple):
     design: Any  # its `NoiseDesign`, if it has one
     prior: SigmaPrior
     most_tails: Float[Array, ""]
+    tune: Bool[Array, ""]  # whether this is warm-up
+    total: Callable[[Any], Any] = field(metadata={"static": True})  # `Problem.total`
 
     @classmethod
-    def of(cls, position: Position, problem: Problem, number: int) -> "Residuals":
+    def of(cls, position: Position, problem: Problem, number: int, tune: Array) -> "Residuals":
         outcome, noise = problem.outcomes[number], position.outcomes[number].noise
         residual = position.augmented[number].value - linear_predictor(position, problem, number)
         squares = residual**2 * outcome.rows.present / noise.sigma**2
@@ -38,7 +43,9 @@ class Residuals(NamedTuple):
             squares *= weight
         count = problem.total(outcome.rows.present.sum())
         most_tails = jnp.asarray(outcome.parts.most_tails, problem.dtype)
-        return cls(squares, count, outcome.noise, outcome.prior.sigma, most_tails)
+        return cls(
+            squares, count, outcome.noise, outcome.prior.sigma, most_tails, tune, problem.total
+        )
 
 
 @dataclass(frozen=True)
@@ -51,24 +58,17 @@ class NoiseKernel(Kernel):
         self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
     ) -> Step:
         drawn = map_alike(
-            partial(self.draw, problem, phase),
+            self.draw,
             [random.fork(NORMALS) for _ in self.outcomes],
             [position.outcomes[number].noise for number in self.outcomes],
-            [Residuals.of(position, problem, number) for number in self.outcomes],
+            [Residuals.of(position, problem, number, phase.tune) for number in self.outcomes],
         )
         for number, noise in zip(self.outcomes, drawn, strict=True):
             position = position.with_outcome(number, noise=noise)
         return position, None
 
     @abstractmethod
-    def draw(
-        self,
-        problem: Problem,
-        phase: Phase,
-        random: Randomness,
-        old: NoiseParameters,
-        data: Residuals,
-    ) -> NoiseParameters:
+    def draw(self, random: Randomness, old: NoiseParameters, data: Residuals) -> NoiseParameters:
         """For one outcome."""
 
 
@@ -76,14 +76,7 @@ class NoiseKernel(Kernel):
 class Sigma(NoiseKernel):
     """The noise's scale σ, from its inverse gamma conditional."""
 
-    def draw(
-        self,
-        problem: Problem,
-        phase: Phase,
-        random: Randomness,
-        old: NoiseParameters,
-        data: Residuals,
-    ) -> NoiseParameters:
+    def draw(self, random: Randomness, old: NoiseParameters, data: Residuals) -> NoiseParameters:
         drawn, valid = random.gamma(jnp.maximum(data.prior.shape + data.rows / 2, 1))
-        rate = data.prior.rate + problem.total(data.squares.sum()) * old.sigma**2 / 2
+        rate = data.prior.rate + data.total(data.squares.sum()) * old.sigma**2 / 2
         return old._replace(sigma=jnp.where(valid, jnp.sqrt(rate / drawn), old.sigma))
