@@ -115,7 +115,7 @@ def of_outcome(problem, position, number, value):
         "agreement": (y * f).sum(-1),
         "predictor": (f**2).sum(-1),
     }
-    if outcome.parts.serial:
+    if outcome.family.direct:
         shape, rate = outcome.prior.sigma
         found["sigma spread"] = np.log(noise.sigma**2 * shape / rate) ** 2
     return found
