@@ -88,7 +88,8 @@ class Model(Spec):
                 posterior, 250 a chain by default, and compiles nothing; it has no use for `tune`,
                 `thin`, `chain_method`, `precision`, `max_sweeps` or `checkpoint`. "paper" is the
                 paper's algorithm, as a baseline.
-            progress: Whether to show a progress bar.
+            progress: Whether to show a progress bar; or, if the output is a log or a pipe, to
+                write a line now and then to the logger "nemo_jax".
             chain_method: "parallel", "vectorized", "sequential", or "auto" to suit the device.
             precision: "float64" or "float32". None is float64, except on a TPU.
             max_sweeps: The most sweeps a chain after warm-up, when `draws` is None. By default

@@ -1,4 +1,4 @@
-"""The loop that drives runs to their end, with a progress bar, checkpoints and Ctrl-C."""
+"""The loop that drives runs to their end, with a progress bar or a log, checkpoints and Ctrl-C."""
 
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +9,7 @@ import numpy as np
 
 from nemo_jax._chains.bar import bar, tqdm
 from nemo_jax._chains.devices import Placement
+from nemo_jax._chains.log import ProgressLog
 from nemo_jax._chains.planning.traits import observations
 from nemo_jax._chains.running.engine import Engine, fetch
 from nemo_jax._chains.running.run import Run
@@ -42,6 +43,7 @@ def sample(
         bar(progress, desc="Starting", unit=" sweeps") as shown,
     ):
         engine = Engine(placement, pool, width)
+        log = ProgressLog() if progress and shown.disable else None
         try:
             while pending := [run for run in runs if not run.finished]:
                 if waiting := [run for run in pending if run.progress.states is None]:
@@ -51,6 +53,8 @@ def sample(
                 pending = [run for run in pending if run.progress.stage == "pilot"] or pending
                 _show(shown, runs)
                 engine.advance(pending)
+                if log is not None:
+                    log.update(runs)
                 if checkpoint is not None:
                     checkpoint.offer(runs[0])
         except KeyboardInterrupt:

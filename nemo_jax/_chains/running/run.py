@@ -42,6 +42,7 @@ class Run:
         self.spec, self.data, self.starter = starter.spec, starter.data, starter
         self.settings, self.judge, self.number = settings, judge, number
         self.error: Exception | None = None
+        self.last_verdict: Verdict | None = None  # of these chains, if they then went on
         self.lengths = lengths.default_lengths(self.spec, settings, self.data.setups)
         self.progress = Progress(stage="choosing", factors=(), noise=(), tune=0, thin=1, goal=0)
 
@@ -180,11 +181,13 @@ class Run:
         if verdict.converged or futile or left < 2 * progress.thin:
             return replace(progress.merged(), stage="done", verdict=verdict)
         progress = progress.thinned() if progress.drawn >= 2 * lengths.DRAWS else progress
+        self.last_verdict = verdict
         more = stopping.more_draws(progress.drawn, verdict.shortfall)
         return replace(progress, goal=progress.drawn + min(more, left // progress.thin))
 
     def _again(self, progress: Progress, counts: tuple[int, ...], left: int) -> Progress:
         """From new starts, so that the chains must still find one another."""
+        self.last_verdict = None
         main = self._stage("main", counts, progress.noise)
         return replace(
             main,
