@@ -149,7 +149,7 @@ def _log_normaliser(rng, problem, position, level):
     One outcome's is a power. Several outcomes' is simulated, for two loadings and fixed lengths.
     """
     factors, columns = problem.levels[level].factors, position.columns(level)
-    if len(problem.outcomes) == 1:
+    if len(problem.outcomes) == 1 or factors < 2:
         return (1 - factors) * np.log(position.outcomes[0].amplitude[:, columns]).sum(1)
     assert factors == 2 and not problem.outcomes[0].prior.loadings.learn_length
     variance = 0
