@@ -16,10 +16,10 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import release_answers as answers
 
 import nemo_jax as nemo
-from nemo_jax._chains.running.engine import Engine
 from nemo_jax._cli.arguments import parser
 
 VERSION = "0.2.0"  # commit 88e61c8
@@ -60,6 +60,11 @@ def cases():
     rate = np.exp(1 + (mixed["weight"] - 4).fillna(0) / 2) * rng.gamma(3, 1 / 3, len(mixed))
     mixed = mixed.drop(columns="weight").assign(falls=rng.poisson(rate), arm=mixed["id"] % 2)
 
+    # That release kept room in its states for the factors that it had tried and dropped.
+    subject, time = np.indices((40, 6)).reshape(2, -1)
+    latent = time / 4 - 0.5 + 1.2 * rng.normal(size=40)[subject] + rng.normal(size=time.size)
+    binary = pd.DataFrame({"id": subject, "time": time, "value": 1 * (latent > 0)})
+
     every_part = nemo.Noise(over_time=True, heavy_tails=True, by_subject=True)
     serial = nemo.Noise(over_time=False, heavy_tails=False, by_subject=False, serial=True)
     return {
@@ -87,6 +92,8 @@ def cases():
             ),
             mixed,
         ),
+        "spare_factors": (nemo.Model(family="probit", prior=nemo.Prior(max_factors=2)), binary),
+        "empty_level": (nemo.Model(visit="visit", factors=(0, 2), noise="constant"), visits),
     }
 
 
@@ -116,6 +123,8 @@ def long_run(fit):
 
 def record_checkpoints():
     """Runs stopped by Ctrl-C while choosing the factors, and after some draws."""
+    from nemo_jax._chains.engine import Engine  # where the release has it
+
     data, advance = answers.read_data("uneven_noise"), Engine.advance
     stops = {
         "choosing": lambda now: now.stage == "pilot" and now.sweeps > 0,

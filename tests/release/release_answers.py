@@ -14,6 +14,7 @@ RELEASES = {"0.1.0": FILES, "0.2.0": FILES / "0.2.0"}
 CASES = {
     **dict.fromkeys(("dates_and_terms", "irregular", "ordinal", "extra_zeros"), "0.1.0"),
     **dict.fromkeys(("uneven_noise", "serial_visits", "mixed_outcomes"), "0.2.0"),
+    **dict.fromkeys(("spare_factors", "empty_level"), "0.2.0"),
 }
 # The call that wrote the checkpoints of 0.2.0, on the data of "uneven_noise".
 CHECKPOINTED = {"chains": 2, "draws": 200, "tune": 150, "seed": 7, "progress": False}
