@@ -25,9 +25,11 @@ def test_a_peak_that_all_share_is_not_taken_for_outliers():
     assert fit.outliers().empty
 
 
-def test_noise_does_not_collapse_where_values_are_tied():
+def test_noise_does_not_collapse_where_nearly_all_values_are_tied():
+    """Were all of them tied, those times would be taken as known."""
     time = np.linspace(0, 1, 12)
     values = curves(time, 60, 0.5)[1] * (time < 0.9)
+    values[:2, time > 0.9] = [[-0.01], [0.01]]
     fit = nemo.Model(factors=2).fit(nemo.from_matrix(values, time), **RUN)
     scale = fit.noise()["estimate"]
     assert 0.15 < scale.min() / np.sqrt((scale**2).mean()) < 0.5
