@@ -42,8 +42,6 @@ def fullest():
     for kind, visit, trajectory, collapsed in product(
         OUTCOMES, (None, "visit"), *[(True, False)] * 2
     ):
-        if kind == "several" and collapsed:
-            continue
         if not trajectory and kind in ("censored", "ordinal"):  # These only lose a kernel.
             continue
         options = {"visit": visit, "trajectory": trajectory, "collapsed": collapsed}
@@ -106,7 +104,7 @@ def reachable():
             product(range(3), repeat=len(full.levels)),
             product(*({False, part} for part in full.outcomes[0].parts)),
             (True, False),
-            {False, len(full.outcomes) == 1},
+            (True, False),
         ):
             noise = [Parts(*parts) if x.family.direct else NO_PARTS for x in full.outcomes]
             yield scheduled(sized(full, factors, noise), trajectory=trajectory, collapsed=collapsed)

@@ -48,10 +48,10 @@ def collapses(setups: Sequence[Setup], factors: int) -> bool:
     """Whether free effects are few enough to be drawn with the scores integrated out.
 
     That costs the square of their number, and is worth more where subjects have few points. With
-    several outcomes it would be compiled anew for each.
+    several outcomes it is compiled anew for each, which pays only for time-varying terms.
     """
-    if len(setups) > 1:
+    setup = setups[0]
+    if len(setups) > 1 and not setup.varying:
         return False
-    [setup] = setups
     functions = 1 + len(setup.covariates) if setup.free_effects else 1
     return (functions**2 - 1) * len(setup.grid) ** 2 * factors < (2e5 if is_sparse(setups) else 2e4)
