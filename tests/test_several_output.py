@@ -116,6 +116,7 @@ def test_a_subjects_panel_has_its_visits(visits):
         visits.plot_subjects(99)
 
 
+@pytest.mark.slow
 def test_the_report_has_sections_for_levels_and_outcomes(visits, outcomes):
     titles = {each.title for each in report._sections(visits._result)}
     assert {"Subjects and visits", "Loadings between subjects", "Scores between visits"} < titles

@@ -36,9 +36,8 @@ class Draw(NamedTuple):
     divergences: Float[Array, ""]  # of trajectories since the last draw; NaN if not recorded
     scores: tuple[Float[Array, "factor curve"], ...] = ()  # of all levels
     imputed: tuple[Float[Array, "cell"], ...] = ()
-    scales: tuple[
-        Float[Array, "curve"], ...
-    ] = ()  # of each outcome's noise; empty unless by subject
+    # Of each outcome's noise. An array is empty unless that noise differs by subject.
+    scales: tuple[Float[Array, "curve"], ...] = ()
 
 
 def draw_layout(problem: Problem) -> Any:

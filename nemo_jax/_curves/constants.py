@@ -32,10 +32,8 @@ def _tabulate(setup: Setup, process: Process) -> ProcessPrior:
     distinct, place = np.unique(process.log_lengths, return_inverse=True)
     covariance = process.on_grid(setup, np.exp(distinct)) * np.sqrt(np.outer(weights, weights))
     values, vectors = np.linalg.eigh(covariance)
-    sds, padding = (
-        np.sqrt(values.clip(process.nugget * weights.min())),
-        (0, padded_size(size) - size),
-    )
+    sds = np.sqrt(values.clip(process.nugget * weights.min()))
+    padding = (0, padded_size(size) - size)
     eigenfunctions = (vectors.mT / np.sqrt(weights))[place, ::-1]
     return ProcessPrior(
         log_lengths=process.log_lengths,

@@ -30,18 +30,14 @@ def stencils(
 ) -> tuple[Int[np.ndarray, "row"], Float[np.ndarray, "band row"]]:
     """For each time, the first grid point that it reads and the weights from there on."""
     bands = min(BANDS, grid.size)
-    cells, steps, eye, slopes = (
-        np.arange(grid.size - 1),
-        np.diff(grid),
-        np.eye(grid.size),
-        _slopes(grid),
-    )
+    cells = np.arange(grid.size - 1)
+    steps = np.diff(grid)
+    eye = np.eye(grid.size)
+    slopes = _slopes(grid)
     starts = np.clip(cells - 1, 0, grid.size - bands)
-    rise, before, after = (
-        eye[1:] - eye[:-1],
-        slopes[:-1] * steps[:, None],
-        slopes[1:] * steps[:, None],
-    )
+    rise = eye[1:] - eye[:-1]
+    before = slopes[:-1] * steps[:, None]
+    after = slopes[1:] * steps[:, None]
     powers = np.stack([eye[:-1], before, 3 * rise - 2 * before - after, before + after - 2 * rise])
     powers = powers[:, cells, starts + np.arange(bands)[:, None]]
     if derivative:

@@ -176,10 +176,8 @@ def _levels(prior: Prior, setup: Setup, subject: np.ndarray) -> tuple[Level, ...
     if not setup.has_visits:
         return (_level(prior, subject.size, np.ones(len(setup.covariates), bool)),)
     fixed = np.array(setup.fixed, bool)
-    subjects, visits = (
-        _level(prior, subject.max(initial=-1) + 1, fixed),
-        _level(prior, subject.size, ~fixed),
-    )
+    subjects = _level(prior, subject.max(initial=-1) + 1, fixed)
+    visits = _level(prior, subject.size, ~fixed)
     return (
         replace(subjects, unit=subject.astype(np.int32)),
         replace(visits, nu_scores=np.array(_UNCONSTRAINED)),

@@ -41,10 +41,8 @@ def _evidence(sketch: Sketch, bend: float, prior: Prior) -> Float[np.ndarray, "2
     group = np.arange(sketch.time.size) * min(CLOCK_BINS / sketch.time.size, 1) // 1
     members = (group == np.unique(group)[:, None]) * sketch.rows / sketch.variance
     precision = members.sum(1)[:, None]
-    read, functions = (
-        clock.reading(members @ sketch.time / precision[:, 0], bend),
-        members @ sketch.functions / precision,
-    )
+    read = clock.reading(members @ sketch.time / precision[:, 0], bend)
+    functions = members @ sketch.functions / precision
     log_prior = -((np.log(LENGTHS / prior.length_scale_median) / prior.length_scale_spread) ** 2)
     log_prior = (log_prior[:, None] - AMPLITUDES**2) / 2 + np.log(AMPLITUDES)
     root, distance = np.sqrt(precision), abs(read[:, None] - read)

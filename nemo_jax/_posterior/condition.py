@@ -42,10 +42,8 @@ class Scales:
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         """(count, draw, outcome) stratified candidates, and the log of prior over proposal."""
-        log_scale, log_weight = (
-            np.tile(self.centre, (count, 1, 1)),
-            np.zeros((count, len(self.centre))),
-        )
+        log_scale = np.tile(self.centre, (count, 1, 1))
+        log_weight = np.zeros((count, len(self.centre)))
         for i, proposal in self.unknown.items():
             strata = rng.permuted(
                 np.broadcast_to(np.arange(count)[:, None], log_weight.shape), axis=0

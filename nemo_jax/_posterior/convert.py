@@ -166,11 +166,9 @@ def _labelled(outcome: OutcomeDraws, raw: Shared, prior: OutcomePrior) -> xr.Dat
 
 def _covariate(data: Prepared, raw: Draw, i: int, rng: np.random.Generator) -> xr.Dataset:
     """The draws of a time-varying covariate's model."""
-    setup, [outcome], (subject, times) = (
-        data.setups[0],
-        data.problem.varying[i].model.outcomes,
-        data.gaps[i],
-    )
+    setup = data.setups[0]
+    [outcome] = data.problem.varying[i].model.outcomes
+    (subject, times) = data.gaps[i]
     family = covariate_family(not outcome.family.direct)
     model = _factor_model(raw.shared[len(data.setups) + i], setup, family, Scale())
     model["scores"] = (("chain", "scored_draw", "subject", "factor"), raw.scores[i + 1].mT)

@@ -153,10 +153,8 @@ def compare(posteriors: Mapping[str, Posterior], method: str, by: str) -> pd.Dat
                 f"{name!r} and {first!r} were fitted to different observations, so they cannot be "
                 f"compared.{hint if len(tied) > 1 else ''}"
             )
-    if (
-        len({tuple(outcome.family.direct for outcome in x.outcomes) for x in posteriors.values()})
-        > 1
-    ):
+    kinds = {tuple(outcome.family.direct for outcome in x.outcomes) for x in posteriors.values()}
+    if len(kinds) > 1:
         raise DataError(
             "A Gaussian fit has a density and the others probabilities, so they cannot be compared."
         )

@@ -103,10 +103,8 @@ def _surface(
     simultaneous: bool,
 ) -> pd.DataFrame:
     past, present = np.nonzero(time[:, None] <= time)
-    standard, labels = (
-        posterior.setup.time.standardise(time),
-        posterior.records.coding.decode_time(time),
-    )
+    standard = posterior.setup.time.standardise(time)
+    labels = posterior.records.coding.decode_time(time)
     surface = draws @ bases.tents(term.nodes, standard[past], standard[present]).T
     index = [
         ("exposure_time", labels[past]),

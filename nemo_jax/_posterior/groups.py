@@ -117,19 +117,16 @@ def _pointwise(result: Result, most: int, observed: xr.Dataset) -> dict[str, xr.
     for column, outcome in result.by_outcome.items():
         posterior = outcome.posterior.scored(most)
         seen = _seen(posterior)
-        value, (log_likelihood, simulated) = (
-            posterior.records.value[seen],
-            _at_rows(posterior, seen, rng),
-        )
+        value = posterior.records.value[seen]
+        (log_likelihood, simulated) = _at_rows(posterior, seen, rng)
         if not posterior.family.direct and not (simulated % 1).any():  # ArviZ goes by the type
             value, simulated = value.astype(int), simulated.astype(int)
         complete = seen.size == posterior.records.value.size
         reused = complete and column == "value" and not result.model._joint
         name = column if reused else _name(column, [*_AXES, *observed.variables])
         axis = "row" if complete else f"{name}_row"
-        labels = {dimension: posterior.draws[dimension].to_numpy() for dimension in EACH} | {
-            axis: seen
-        }
+        labels = {dimension: posterior.draws[dimension].to_numpy() for dimension in EACH}
+        labels[axis] = seen
         for group, draws in ((likelihood, log_likelihood), (predictive, simulated)):
             shaped = draws.reshape(*posterior.scores.shape[:2], seen.size)
             group[name] = xr.DataArray(shaped, labels, tuple(labels))

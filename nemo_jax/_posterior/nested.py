@@ -51,14 +51,10 @@ class Visits(NamedTuple):
         log_det, promise, solved = np.zeros(len(here)), np.zeros(len(here)), []
         for rows, scores in zip(self.rows, of_visits, strict=True):
             design = self.reader[rows] @ self.loadings
-            whole, pull = (
-                design.mT @ (curvature[:, rows, None] * design),
-                design.mT @ slope[:, rows, None],
-            )
-            inner, cross = (
-                whole[:, count:, count:] + np.eye(scores.shape[1]),
-                whole[:, count:, :count],
-            )
+            whole = design.mT @ (curvature[:, rows, None] * design)
+            pull = design.mT @ slope[:, rows, None]
+            inner = whole[:, count:, count:] + np.eye(scores.shape[1])
+            cross = whole[:, count:, :count]
             right = np.concatenate([pull[:, count:] - scores, cross], 2)
             solved.append(np.linalg.solve(inner, right))
             precision += whole[:, :count, :count] - cross.mT @ solved[-1][..., 1:]

@@ -304,10 +304,8 @@ class Predictor:
             (seen["subject"].to_numpy(), seen["time"].to_numpy(), seen["value"].to_numpy()),
             (subject, time),
         )
-        values, gaps = (
-            np.tile(merged.value, (len(self.curves.mean), 1)),
-            np.flatnonzero(np.isnan(merged.value)),
-        )
+        values = np.tile(merged.value, (len(self.curves.mean), 1))
+        gaps = np.flatnonzero(np.isnan(merged.value))
         if self.stored and gaps.size:
             imputed = pd.MultiIndex.from_arrays(
                 [model["gap_subject"].to_numpy(), model["gap_time"].to_numpy()]

@@ -75,10 +75,8 @@ def fitted_subjects(posterior: Posterior) -> Subjects:
     """The fit's own subjects, asked for at their observed rows."""
     rows, count = table_of(posterior, posterior.records), len(posterior.records.subjects)
     known = _known(posterior, [outcome.records for outcome in posterior.outcomes], np.arange(count))
-    fitted, covariates = (
-        np.full(count, -1) if posterior.thinned else np.arange(count),
-        posterior.records.covariates,
-    )
+    fitted = np.full(count, -1) if posterior.thinned else np.arange(count)
+    covariates = posterior.records.covariates
     return Subjects(
         rows.dropna(subset="value"), known, covariates, fitted, posterior.owners, fitted
     )

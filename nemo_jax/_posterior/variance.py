@@ -22,10 +22,8 @@ def outcome_shares(outcomes: list[Posterior], prob: float) -> pd.DataFrame:
     loadings, quadrature = end_to_end([x.parts[x.selected] for x in outcomes])
     squares = quadrature[:, None] * np.concatenate(loadings) ** 2
     sizes = np.stack([piece.sum(1) for piece in np.split(squares, len(outcomes), 1)], -1)
-    factors, names = (
-        outcomes[0].draws["factor"].to_numpy(),
-        [outcome.spec.value for outcome in outcomes],
-    )
+    factors = outcomes[0].draws["factor"].to_numpy()
+    names = [outcome.spec.value for outcome in outcomes]
     index = [
         ("factor", np.repeat(factors, len(names))),
         ("outcome", np.tile(np.array(names, object), factors.size)),

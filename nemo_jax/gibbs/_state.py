@@ -85,11 +85,9 @@ def blank_position(problem: Problem) -> Position:
         design, rows = outcome.noise, outcome.rows
         waves, subjects, weighted_rows = 0, 0, 0
         if design is not None:
-            waves, subjects, weighted_rows = (
-                len(design.basis),
-                design.rows_of_subject.size,
-                rows.value.size,
-            )
+            waves = len(design.basis)
+            subjects = design.rows_of_subject.size
+            weighted_rows = rows.value.size
         in_category = rows.value == np.arange(outcome.categories)[:, None]
         frequencies = problem.total(xp.where(in_category, rows.present, 0).sum(-1))
         return Parameters(

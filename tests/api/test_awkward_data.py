@@ -62,6 +62,7 @@ def test_unseen_time_and_subjects_with_one_point_or_none():
     assert widths[0] > 2 * np.median(widths)
 
 
+@pytest.mark.slow
 def test_constant_curves_without_noise():
     table = TABLE.assign(value=np.sin(TABLE["id"]))
     assert_recovers(quick.fit(table), table, table["value"].to_numpy(), within=0.01)

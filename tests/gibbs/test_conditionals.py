@@ -185,7 +185,9 @@ def test_function(draw, column, options, dtype):
     assert_conditional(draw(column), problem, position, moves, dtype)
 
 
-@pytest.mark.parametrize(("options", "dtype"), [(TWO, np.float64), ({}, np.float32)])
+@pytest.mark.parametrize(
+    ("options", "dtype"), [pytest.param(TWO, np.float64, marks=pytest.mark.slow), ({}, np.float32)]
+)
 def test_scores_and_all_that_lies_along_the_loadings(options, dtype):
     problem, position = example(**EFFECTS, **options)
     moves = [of_deviations(problem, 0), along_loadings(problem, 0)]
@@ -214,7 +216,7 @@ def test_one_factor_of_scores():
     assert_conditional(draw, problem, position, [of_deviations(problem, 0, 1)])
 
 
-@pytest.mark.parametrize("collapsed", [True, False])
+@pytest.mark.parametrize("collapsed", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_mean_effects_and_coefficients_under_uneven_noise(collapsed, monkeypatch):
     terms = [Historical("flag", factors=0, nodes=2), Concurrent("dose", splines=2)]
     options = {"covariates": ["x"], "effects": "free", "noise": small.UNEVEN, "terms": terms}
@@ -234,6 +236,7 @@ def test_mean_effects_and_coefficients_under_uneven_noise(collapsed, monkeypatch
     assert_conditional(stepping(kernel), problem, position, moves)
 
 
+@pytest.mark.slow
 def test_likelihood_with_scores_integrated_out():
     """Integrating a quadratic out adds its height at the mode, and its curvature's determinant."""
 

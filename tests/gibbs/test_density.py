@@ -24,12 +24,16 @@ def grid_of(outcome):
 
 
 def covariance(outcome, is_mean, length, amplitude):
-    """Matérn 5/2 from its formula, plus a straight line for Gaussian values."""
+    """Matérn 5/2 from its formula, plus a straight line.
+
+    The ordinal outcome has that line too, since its grid goes on beyond its last value.
+    """
     points, _ = grid_of(outcome)
     r = np.sqrt(5) * np.abs(points[:, None] - points) / length
-    line = (25 if is_mean else 0.25) * (1 + np.outer(2 * points - 1, 2 * points - 1))
+    of_mean = 25 if outcome.family.direct else 1
+    line = (of_mean if is_mean else 0.25) * (1 + np.outer(2 * points - 1, 2 * points - 1))
     nugget = (1e-8 if is_mean else 1e-7) * np.eye(points.size)
-    return amplitude**2 * ((1 + r + r**2 / 3) * np.exp(-r) + outcome.family.direct * line + nugget)
+    return amplitude**2 * ((1 + r + r**2 / 3) * np.exp(-r) + line + nugget)
 
 
 def log_function_prior(outcome, parameters, column, with_hyperprior):
@@ -101,11 +105,8 @@ def written_out(problem, position):
         points, _ = grid_of(outcome)
         r = np.sqrt(3) * np.abs(points[:, None] - points) / 0.3
         matrix = (1 + r) * np.exp(-r) + 1e-8 * np.eye(points.size)
-        matrix = (
-            matrix + 1 + np.outer(2 * points - 1, 2 * points - 1)
-            if outcome.family.direct
-            else 4 * matrix
-        )
+        matrix += 1 + np.outer(2 * points - 1, 2 * points - 1)
+        matrix *= 1 if outcome.family.direct else 4
         for effect in parameters.effects[: points.size].T:
             total += stats.multivariate_normal.logpdf(effect, cov=matrix)
         total += stats.norm.logpdf(parameters.coefficients, scale=2).sum()

@@ -120,9 +120,8 @@ def test_an_amplitude_without_the_priors_constant_is_caught(monkeypatch):
     joint.assert_caught(smoothing(3, {}))
 
 
-@pytest.mark.parametrize(
-    "options", [{"irregular": True}, pytest.param(TWO, marks=slow)], ids=["one", "two"]
-)
+@slow
+@pytest.mark.parametrize("options", [{"irregular": True}, TWO], ids=["one", "two"])
 def test_trajectory_with_scores_integrated_out(options):
     problem = only(small.problem(3, **options, **COVARIATES), MarginalHMC(), CollapsedScores())
     joint.assert_exact(problem, ["size", "roughness", "sigma"], repeats=2)

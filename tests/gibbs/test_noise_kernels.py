@@ -100,6 +100,7 @@ def following_the_level(problem):
     return small.with_outcome(problem, noise=outcome.noise._replace(basis=basis))
 
 
+@slow
 def test_noise_that_follows_the_level():
     joint.assert_exact(following_the_level(uneven()), ["profile", "sigma"], repeats=8)
 

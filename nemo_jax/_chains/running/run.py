@@ -157,10 +157,8 @@ class Run:
         higher = ceilings.pilot_counts(spec, setups, 2 * count)
         if (count,) == progress.factors and higher != progress.factors:
             return self._stage("pilot", higher, progress.noise)
-        if (
-            spec.covariates and not setups[0].free_effects
-        ):  # The effects need a factor to act through.
-            count = max(count, 1)
+        if spec.covariates and not setups[0].free_effects:
+            count = max(count, 1)  # The effects need a factor to act through.
         return self._stage("main", (count,), progress.noise)
 
     def _decide(self, progress: Progress) -> Progress:
@@ -204,10 +202,8 @@ class Run:
     def _settled(self, progress: Progress) -> tuple[Progress, Verdict]:
         """The draws and their verdict; or the later half's, if chains met only after warm-up."""
         shared = progress.shared
-        verdict, half = (
-            self.judge(shared, progress),
-            progress.drawn // (2 * progress.stride) * progress.stride,
-        )
+        verdict = self.judge(shared, progress)
+        half = progress.drawn // (2 * progress.stride) * progress.stride
         if self.settings.tune is None and stopping.may_have_drifted(verdict, progress.drawn - half):
             later = self.judge(jax.tree.map(lambda x: x[:, half:], shared), progress)
             if stopping.has_drifted(verdict, later):

@@ -202,10 +202,8 @@ class Loadings(LevelKernel):
         self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
     ) -> Step:
         level, columns = problem.levels[self.level], position.columns(self.level)
-        sums, bases = (
-            statistics(position, problem),
-            nemo.parent_bases(position, problem, columns.start),
-        )
+        sums = statistics(position, problem)
+        bases = nemo.parent_bases(position, problem, columns.start)
         normals = random.normal(level.factors, problem.quadrature.size + level.factors)
 
         def redraw(column: Array, functions: list[Array]) -> list[Array]:

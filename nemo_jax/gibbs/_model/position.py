@@ -95,10 +95,8 @@ class Position(NamedTuple):
     def with_loadings(self, level: int, loadings: Float[Array, "point factor"]) -> "Position":
         columns, outcomes = self.columns(level), []
         for outcome, piece in zip(self.outcomes, self.by_outcome(loadings), strict=True):
-            before, after = (
-                outcome.functions[:, : columns.start],
-                outcome.functions[:, columns.stop :],
-            )
+            before = outcome.functions[:, : columns.start]
+            after = outcome.functions[:, columns.stop :]
             outcomes.append(outcome._replace(functions=linalg.join([before, piece, after], 1)))
         return self._replace(outcomes=tuple(outcomes))
 

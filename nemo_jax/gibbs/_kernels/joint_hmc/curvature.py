@@ -36,11 +36,9 @@ class Curvature(NamedTuple):
 
     @staticmethod
     def zeros(problem: Problem) -> dict[str, np.ndarray]:
-        [outcome], factors, curves = (
-            problem.outcomes,
-            problem.levels[-1].factors,
-            problem.counted.size,
-        )
+        [outcome] = problem.outcomes
+        factors = problem.levels[-1].factors
+        curves = problem.counted.size
         size = outcome.points * (factors + 1) + len(outcome.family.steered)
         shapes = (
             (outcome.points, factors),

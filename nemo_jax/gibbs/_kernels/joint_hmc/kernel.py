@@ -78,11 +78,9 @@ class JointHMC(Hamiltonian):
     def step(
         self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
     ) -> Step:
-        [outcome], [parameters], factors = (
-            problem.outcomes,
-            position.outcomes,
-            problem.levels[-1].factors,
-        )
+        [outcome] = problem.outcomes
+        [parameters] = position.outcomes
+        factors = problem.levels[-1].factors
         curvature, old = _curvature(tuning), Block.of(position)
         identified = Identification(random, old, problem, curvature) if factors else None
         start = old if identified is None else identified.start
@@ -110,10 +108,8 @@ class JointHMC(Hamiltonian):
             )
             if identified is not None:
                 log_jacobian, on_loadings = identified.log_density(block.loadings)
-                log_density, gradient = (
-                    log_density + log_jacobian,
-                    gradient.at[:, 1:].add(on_loadings),
-                )
+                log_density = log_density + log_jacobian
+                gradient = gradient.at[:, 1:].add(on_loadings)
             force = preconditioner.force(jnp.append(gradient.T, on_steered), on_deviations, white)
             momentum = along(momentum, jnp.where(i > 0, size / 2, 0), force)
             squares = (momentum.functions**2).sum() + problem.total((momentum.scores**2).sum())
