@@ -96,6 +96,19 @@ def _optimise(problem: Problem) -> Position:
             position = position.with_outcome(i, functions=summed, noise=noise)
             fitted = functions[:, :1] + functions[:, 1:] @ problem.at_curves(level, best.deviations)
             evidence[i] = without(evidence[i], fitted)
+    return _discount_outliers(position, problem)
+
+
+def _discount_outliers(position: Position, problem: Problem) -> Position:
+    """With heavy tails, the rows' precisions start at their means given the residuals."""
+    for number, outcome in enumerate(problem.outcomes):
+        if outcome.parts.heavy_tails:
+            noise = position.outcomes[number].noise
+            z = (outcome.rows.value - linear_predictor(position, problem, number)) / noise.sigma
+            precisions = (1 + noise.tails) / (1 + noise.tails * z**2)
+            position = position.with_outcome(
+                number, noise=noise._replace(row_precisions=precisions)
+            )
     return position
 
 
