@@ -2,12 +2,11 @@
 
     python benchmarks/against_release.py configs/real.toml FOLDER
 
-Each fit is a new process with default settings, timed from its launch to its verdict. The working
-tree runs twice, with an empty cache and then with what that left. The release keeps no programs by
-default, so it runs once, and not at all on models that it lacks. The two take turns to go first.
+Each fit is a new process with default settings, timed from its launch to its verdict. Each side
+runs twice, with an empty cache and then with what that left, and the two take turns to go first.
 Run it on an idle machine; run it again to resume, which uses only results from the same source
 and config. With --once each fit runs a single time, with the usual cache and no release beside it:
-that shows convergence and accuracy at a third of the cost, but its seconds may include compiling.
+that shows convergence and accuracy at a quarter of the cost, but its seconds may include compiling.
 """
 
 import argparse
@@ -21,7 +20,6 @@ import time
 import venv
 from collections.abc import Callable
 from importlib.metadata import version
-from operator import itemgetter
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
@@ -33,7 +31,7 @@ Row = dict[str, Any]
 
 # The release gets the same versions of these, so that only the package differs.
 PINNED = ("arviz", "jax", "jaxlib", "numpy", "pandas", "scipy", "xarray")
-OURS = ("first use", "cached", "once")
+USES = ("first use", "cached")
 
 
 def install(commit: str) -> Path:
@@ -77,16 +75,16 @@ def timed(python: Path, job: Row, variables: dict[str, str]) -> Row:
     return found
 
 
-def contest(job: Row, release: Path | None, release_first: bool) -> Row:
-    """The three fits of one data set and seed. Cached draws are the same, so one is scored."""
-    bare = job | {"score": False, "log loss": False, "keep": None}
-    with tempfile.TemporaryDirectory() as cache:
-        python, variables = Path(sys.executable), environment(True) | {"NEMO_JAX_CACHE": cache}
-        turns = [("first use", python, bare, variables), ("cached", python, job, variables)]
-        theirs = "release", release, bare | {"score": True}, environment(False)
-        if release:
-            turns.insert(0 if release_first else 2, theirs)
-        return {side: timed(*rest) for side, *rest in turns}
+def contest(job: Row, release: Path, release_first: bool) -> Row:
+    """The four fits of one data set and seed. Cached draws are the same, so those are scored."""
+    bare, results = job | {"score": False, "log loss": False, "keep": None}, {}
+    sides = [("", Path(sys.executable), job), ("release, ", release, bare | {"score": True})]
+    for prefix, python, last in reversed(sides) if release_first else sides:
+        with tempfile.TemporaryDirectory() as cache:
+            variables = environment(ours=not prefix) | {"NEMO_JAX_CACHE": cache}
+            for use, own in zip(USES, (bare, last), strict=True):
+                results[prefix + use] = timed(python, own, variables)
+    return results
 
 
 def table_path(name: str, entry: Row, folder: Path) -> Path:
@@ -109,10 +107,14 @@ def scored(row: Row) -> Row:
     return row["once" if "once" in row else "cached"]
 
 
+def released(row: Row) -> Row:
+    return row["release, cached"]
+
+
 def speed(rows: list[Row]) -> Row:
     """Geometric means over the seeds."""
-    sides = [side for side in ("release", *OURS) if side in rows[0]]
-    compared = "release" in sides
+    compared = "once" not in rows[0]
+    sides = [prefix + use for use in USES for prefix in ("release, ", "")] if compared else ["once"]
     seconds = {side: geometric_mean(row[side]["seconds"] for row in rows) for side in sides}
 
     def passed(side: Callable[[Row], Row]) -> str:
@@ -120,9 +122,9 @@ def speed(rows: list[Row]) -> Row:
 
     return {
         **{f"{side}, s": seconds[side] for side in sides},
-        **{f"× {side}": seconds["release"] / seconds[side] for side in sides[1:] if compared},
+        **{f"× {use}": seconds[f"release, {use}"] / seconds[use] for use in USES if compared},
         "converged": passed(scored),
-        **({"release converged": passed(itemgetter("release"))} if compared else {}),
+        **({"release converged": passed(released)} if compared else {}),
         "sweeps a chain": ", ".join(str(scored(row)["sweeps"]) for row in rows),
     }
 
@@ -136,8 +138,8 @@ def accuracy(rows: list[Row], entry: Row) -> Row:
     found: Row = {"factors": ", ".join(str(scored(row)["factors"]) for row in rows)}
     for name, label in (("rmse", "RMSE"), ("interval score", "interval score")):
         found[label] = f"{mean(name):.4g}"
-        if "release" in rows[0]:
-            found[f"{label} ÷ release"] = mean(name) / mean(name, itemgetter("release"))
+        if "once" not in rows[0]:
+            found[f"{label} ÷ release"] = mean(name) / mean(name, released)
     found["covered by third, %"] = ", ".join(f"{100 * each:.0f}" for each in mean("covered"))
     if "peer" in entry:
         found["RMSE ÷ peer"] = mean("rmse") / entry["peer"]
@@ -179,8 +181,7 @@ def main() -> None:
         sys.exit(f"{arguments.config} has no {', '.join(sorted(unknown))}.")
     for folder in (RESULTS, out.parent):
         folder.mkdir(parents=True, exist_ok=True)
-    release = None
-    if not arguments.once and set(arguments.only or entries) - set(config["new"]):
+    if not arguments.once:
         release = given / "bin" / "python" if given else install(config["release"])
         warm_up(release, False)
     warm_up(Path(sys.executable), True)
@@ -188,7 +189,7 @@ def main() -> None:
     done = {(row["identity"], row["seed"]): row for row in map(json.loads, lines)}
     results: dict[str, list[Row]] = {}
     for name in arguments.only or entries:
-        entry, rival = entries[name], None if name in config["new"] else release
+        entry = entries[name]
         own = identity(config["release"], name, entry, arguments.whole, arguments.once)
         for seed in (each for each in seeds if (own, each) not in done):
             job = {
@@ -205,7 +206,7 @@ def main() -> None:
             if arguments.once:
                 row["once"] = timed(Path(sys.executable), job, environment(True))
             else:
-                row |= contest(job, rival, len(done) % 2 == 0)
+                row |= contest(job, release, len(done) % 2 == 0)
             done[own, seed] = row
             with out.open("a") as file:
                 print(json.dumps(row), file=file)

@@ -33,7 +33,7 @@ def accuracy(fit: Any, held: pd.DataFrame, value: str) -> dict[str, Any]:
     An interval that should miss a share α is charged α/2 of its width, and all of any miss.
     """
     truth, times = held[value].to_numpy(), held["time"].to_numpy()
-    which = {} if fit.model.value == value else {"outcome": value}  # which the release lacks
+    which = {} if fit.model.value == value else {"outcome": value}
     bands = [fit.predict(held, kind="observation", prob=prob, **which) for prob in PROBS]
     lower, upper = (np.stack([band[end] for band in bands]) for end in ("lower", "upper"))
     miss = np.abs(truth - np.clip(truth, lower, upper))

@@ -16,8 +16,8 @@ from nemo_jax import _approximating
 from nemo_jax._chains import devices
 from nemo_jax._chains.bar import bar
 from nemo_jax._chains.draws import Shared
-from nemo_jax._chains.planning import budget, moves
-from nemo_jax._chains.progress import Ending, Progress
+from nemo_jax._chains.planning import budget, ceilings, moves
+from nemo_jax._chains.progress import Ending, Progress, Size
 from nemo_jax._chains.running.run import Run
 from nemo_jax._chains.sample import sample
 from nemo_jax._chains.starting.start import Starter
@@ -26,8 +26,8 @@ from nemo_jax._chains.storing.checkpoint import Checkpoint
 from nemo_jax._chains.threads import serial_blas
 from nemo_jax._chains.verdict import Verdict, judge
 from nemo_jax._curves import period
-from nemo_jax._curves.padding import resize
-from nemo_jax._curves.prepare import Dataset, prepare, sharded
+from nemo_jax._curves.measure import measure
+from nemo_jax._curves.prepare import Dataset, prepare
 from nemo_jax._curves.setup import Gather, Setup, alone
 from nemo_jax._errors import DataError, SamplingError
 from nemo_jax._posterior import convert
@@ -35,6 +35,7 @@ from nemo_jax._posterior.identified import quantities
 from nemo_jax._posterior.result import Result
 from nemo_jax._spec import Settings, Spec
 from nemo_jax._table import Records, announce_doubts, check_outcomes, in_common, to_records
+from nemo_jax.gibbs import Problem
 
 FEWEST_DRAWS = 4  # that diagnostics can be computed from
 
@@ -130,6 +131,21 @@ def _result(run: Run, interrupted: bool, earlier: Result | None = None) -> Resul
     )
 
 
+def problem(spec: Spec, data: Any, sampler: str, dtype: Any) -> Problem:
+    """For a model whose factors are given, with all else that is "auto" at its simplest."""
+    moves.check_sampler(spec, sampler)
+    records = read(spec, data)
+    setups = measure(spec, records, paper=sampler == "paper", choose=False)
+    [prepared] = prepare(spec, [(records, setups)], dtype)
+    noise: Any = tuple(setup.noise for setup in setups)
+    size, preconditioner = Size(factors=ceilings.most_factors(spec, setups), noise=noise), None
+    if moves.uses_marginal_hmc(spec, setups, sampler, size):
+        starter = Starter(spec, records, prepared, 1, alone)
+        with serial_blas():
+            preconditioner = starter.preconditioner(starter.fit(size))
+    return moves.problem_for(spec, prepared, sampler, 1, size, preconditioner)
+
+
 def _sample_one(
     run: Run, placement: devices.Placement, progress: bool, checkpoint: Checkpoint | None = None
 ) -> bool:
@@ -221,7 +237,7 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
     settings, placement = _settled(replace(result.settings, draws=draws))
     budget.check_memory(result.model, settings, setups, placement)
     [run] = _runs(result.model, settings, placement, {ending.number: (records, setups)})
-    run.progress = Progress(
+    saved = Progress(
         stage="main",
         factors=ending.factors,
         noise=ending.noise,
@@ -230,8 +246,8 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
         stride=ending.stride,
         goal=draws,
         notes=result.notes,
+        states=result.states,
     )
-    states = resize(result.states, sharded(run.problem, None))
-    run.progress = replace(run.progress, states=states)
+    run.resume(saved)
     interrupted = _sample_one(run, placement, progress)
     return _result(run, interrupted, earlier=result)

@@ -9,10 +9,6 @@ from typing import Any
 import jax
 
 from nemo_jax import _fitting
-from nemo_jax._chains.planning import ceilings, moves
-from nemo_jax._chains.progress import Size
-from nemo_jax._curves.measure import measure
-from nemo_jax._curves.prepare import prepare
 from nemo_jax._errors import ConvergenceWarning
 from nemo_jax._fit import Fit, announce
 from nemo_jax._output.approximation import rough_parts
@@ -202,13 +198,8 @@ class Model(Spec):
                 "A single sweep cannot choose the factors. Give Model(factors=...) a number."
             )
         checks.one_of("sampler", sampler, ("blocked", "paper"))
-        moves.check_sampler(self, sampler)
-        records = _fitting.read(self, data)
-        setups = measure(self, records, paper=sampler == "paper", choose=False)
-        [prepared] = prepare(self, [(records, setups)], jax.dtypes.canonicalize_dtype(float))
-        noise = tuple(setup.noise for setup in setups)
-        size = Size(factors=ceilings.most_factors(self, setups), noise=noise)  # type: ignore[arg-type]
-        return jax.device_put(moves.problem_for(self, prepared, sampler, 1, size))
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        return jax.device_put(_fitting.problem(self, data, sampler, dtype))
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

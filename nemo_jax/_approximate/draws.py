@@ -61,7 +61,7 @@ def sample(
     deviations = np.empty((scored.size, factors, data.curves), dtype)
     weights, totals = np.empty((fixed + factors, data.curves), dtype), Totals(estimate)
     for chunk in data.chunks():
-        response = _response(estimate, scores_of(estimate, chunk))
+        response = response_of(estimate, scores_of(estimate, chunk))
         weights[:, chunk.curves] = response.scores.weights.T
         _transpose(_score_errors(response, single, rng), deviations[..., chunk.curves])
         totals.add(response)
@@ -103,7 +103,7 @@ def _transpose(source: np.ndarray, target: np.ndarray) -> None:
         target[..., first : first + STRIP] = source[first : first + STRIP].T
 
 
-def _response(estimate: Estimate, scores: Scores) -> Response:
+def response_of(estimate: Estimate, scores: Scores) -> Response:
     pulled, gradient = sensitivities(estimate, scores)
 
     def applied(matrix: np.ndarray) -> np.ndarray:

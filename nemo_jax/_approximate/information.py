@@ -51,8 +51,12 @@ class Normal(NamedTuple):
         return self.bases.mT @ white.reshape(len(self.bases), -1, count)
 
 
-def information(estimate: Estimate) -> Information:
-    functions, points = estimate.functions.shape[::-1]
+def information(
+    estimate: Estimate, span: Float[np.ndarray, "point direction"] | None = None
+) -> Information:
+    """About the functions' values at the points, or about their changes within a `span`."""
+    functions = estimate.functions.shape[1]
+    points = estimate.data.points if span is None else span.shape[1]
     gauss_newton, hidden, surprise = np.zeros((3, functions**2, points**2))
     crossed = np.zeros((functions * points, functions * points))
     shared, shared_observed = np.zeros((2, *crossed.shape)) if estimate.between else (None, None)
@@ -61,8 +65,15 @@ def information(estimate: Estimate) -> Information:
         scores = scores_of(estimate, chunk, averaged=False)
         pulled, gradient = sensitivities(estimate, scores)
         weights, curves = scores.weights @ with_slopes(estimate).T, len(gradient)
+        precision = estimate.data.dense(scores.cells)
+        if span is not None:
+            pulled, gradient, precision = (
+                span.T @ pulled,
+                gradient @ span,
+                span.T @ precision @ span,
+            )
         moved = pulled @ scores.within
-        precision = estimate.data.dense(scores.cells) - moved @ pulled.mT
+        precision -= moved @ pulled.mT
         squares = gradient[:, :, None] * gradient[:, None]
         # Transposed: (curve, function, point).
         half = weights[:, :, None] * gradient[:, None] - to_weights @ moved.mT / 2
@@ -143,7 +154,7 @@ def approximate(estimate: Estimate) -> Normal:
     diagonal = slice(None, None, len(floor) + 1)
     observed.flat[diagonal] += 1
     floor.flat[diagonal] += LEAST_PRIOR
-    return Normal(priors, informed, _root_above(observed, floor))
+    return Normal(priors, informed, root_above(observed, floor))
 
 
 def _against_rotation(estimate: Estimate, about_mean: np.ndarray) -> list[tuple[int, np.ndarray]]:
@@ -190,7 +201,7 @@ def _whitened(priors: np.ndarray, blocks: Blocks, spare: Blocks) -> np.ndarray:
     return matrix.reshape(functions * points, -1)
 
 
-def _root_above(observed: np.ndarray, floor: np.ndarray) -> np.ndarray:
+def root_above(observed: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """The Cholesky factor of `observed`, raised to `floor` in the directions where it is lower."""
     if linalg.lapack.dpotrf((observed - floor).T, overwrite_a=True, clean=False)[1]:
         root = linalg.cholesky(floor.T, overwrite_a=True, check_finite=False)

@@ -19,7 +19,7 @@ from nemo_jax._approximate.scores import expect
 from nemo_jax._approximate.seeding import seed
 from nemo_jax._approximate.sites import Moments
 
-Tick = Callable[[], Any]
+Tick = Callable[[], Any]  # called after each step, for a progress bar
 
 PERIOD = 3  # steps from one choice of the smoothness, the tails and the spread to the next
 # Of a step's change in the fitted values, in sds of their noise. A fit that misses the first for
@@ -29,6 +29,10 @@ TOLERANCE, PATIENCE, LATE_TOLERANCE = 3e-3, 45, 1e-2
 # pace the smoothness, which moves in jumps, is left as it is.
 SLOWING, LEAST_PACE = 0.85, 0.125
 RUNAWAY = 10.0  # times the smallest change so far. A fit that moves by more is diverging.
+
+
+def no_tick() -> None:
+    """For a fit that no progress bar follows."""
 
 
 def iterate(

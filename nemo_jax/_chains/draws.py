@@ -75,7 +75,7 @@ def _factor_model(position: Position, problem: Problem) -> tuple[list[Shared], A
     """Each outcome's draw, and the scores, rescaled to a prior variance of 1."""
     sd = jnp.sqrt(linalg.join([level.variance for level in position.levels]))
     growth = jnp.pad(sd, (1, 0), constant_values=1)
-    slopes = linalg.join([level.slopes for level in position.levels]) / sd[:, None]
+    slopes = position.slopes / sd[:, None]
     scores, shared = position.scores(problem) / sd[:, None], []
     for parameters in position.outcomes:
         grown = {

@@ -164,6 +164,10 @@ def _measure(
         nugget=NUGGET if choose and not dense else Setup.nugget,
         trend=not paper and (spec._family.direct or _has_forecasts(points, counts)),
         fills_gaps=True,
+        holds_length=choose
+        and not paper
+        and spec.prior.shared
+        and not spec.prior.sample_length_scale,
         tied=tuple(np.searchsorted(points, tied[on_grid]).tolist()),
         tied_values=tuple(tied_values[on_grid].tolist()),
         log_scatter=tuple(scatter.tolist()),

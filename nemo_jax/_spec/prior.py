@@ -72,6 +72,8 @@ class Prior:
         clock: The time on which the kernel measures distance: "linear", "log" for curves that
             change fast early and slowly late, or "auto" to choose from the data.
         paper_model: Whether the noise, the effects, the trend and the clock default to the paper's.
+        sample_length_scale: Whether chains sample the length scale that the loadings share. By
+            default they keep the approximate fit's estimate of it, which is several times faster.
     """
 
     kernel: str = "matern52"
@@ -95,6 +97,7 @@ class Prior:
     selection: str = "support"
     clock: str = "auto"
     paper_model: bool = False
+    sample_length_scale: bool = False
 
     def __post_init__(self) -> None:
         checks.one_of("kernel", self.kernel, KERNELS)
@@ -103,6 +106,7 @@ class Prior:
         checks.one_of("clock", self.clock, ("auto", "linear", "log"))
         checks.flag("shared", self.shared)
         checks.flag("paper_model", self.paper_model)
+        checks.flag("sample_length_scale", self.sample_length_scale)
         if self.clock == "log" and self.kernel == "periodic":
             raise ValueError("Curves that repeat need the linear clock, not clock='log'.")
         given = [name for name in _OPTIONAL if getattr(self, name) is not None]

@@ -38,7 +38,12 @@ def problem_layout(problem: Problem) -> Any:
     varying = [replace(x, model=problem_layout(x.model), missing=_LAST) for x in problem.varying]
     outcomes = tuple(map(_outcome_layout, problem.outcomes))
     return replace(
-        problem, outcomes=outcomes, levels=tuple(levels), covariates=_LAST, varying=tuple(varying)
+        problem,
+        outcomes=outcomes,
+        levels=tuple(levels),
+        covariates=_LAST,
+        varying=tuple(varying),
+        preconditioner=everywhere(problem.preconditioner, _COMMON),
     )
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from math import ceil
 
 from nemo_jax.gibbs._kernels.augment import Augment, Impute
+from nemo_jax.gibbs._kernels.axes import LOOSEST_NU
 from nemo_jax.gibbs._kernels.base import Kernel, Schedule
 from nemo_jax.gibbs._kernels.functions import Loadings, Mean, SeparateLoadings
 from nemo_jax.gibbs._kernels.hyperparameters import SharedHyperparameters
@@ -22,42 +23,42 @@ from nemo_jax.gibbs._kernels.noise.serial import Correlation
 from nemo_jax.gibbs._kernels.nuisance import FamilyParameters
 from nemo_jax.gibbs._kernels.paper import PaperFactors, PaperMean, PaperSlopes
 from nemo_jax.gibbs._kernels.regression import Regression
-from nemo_jax.gibbs._kernels.rescale import Rescale
+from nemo_jax.gibbs._kernels.rescale import Rescale, RescaleLevel
 from nemo_jax.gibbs._kernels.rotate import Rotate
 from nemo_jax.gibbs._kernels.scores import CollapsedScores
-from nemo_jax.gibbs._kernels.shear import LOOSEST_NU, Shear
+from nemo_jax.gibbs._kernels.shear import Shear
 from nemo_jax.gibbs._kernels.stretch import Stretch
 from nemo_jax.gibbs._model.problem import Outcome, Problem
 
 # Metropolis steps are cheap beside a trajectory, so a sweep that has one takes more of them.
 JOINT_ATTEMPTS, MARGINAL_ATTEMPTS = 6, 2
 LEAST_MEAN_ATTEMPTS = 4  # With one, the mean's length scale takes some fifteen sweeps to forget.
-TRAJECTORY_ROUNDS = 6  # of the loadings' hyperparameters. With two, they held all else back.
+# Rounds of the loadings' hyperparameters. With fewer, a sampled length scale holds all else back.
+AMPLITUDE_ROUNDS, LENGTH_ROUNDS = 2, 6
 SEVERAL_OUTCOMES = 3  # times as many rounds, since the outcomes' steps are short to pass together
 STRETCHES = 6  # shared out among several outcomes. Three come close to a fresh draw of one's size.
 
 
 def scheduled(
-    problem: Problem, sampler: str = "blocked", *, trajectory: bool = False, collapsed: bool = True
+    problem: Problem, sampler: str = "blocked", *, joint: bool = False, collapsed: bool = True
 ) -> Problem:
     """The problem with its schedule, and its covariates' models with theirs.
 
     Args:
-        problem: With arrays that are not traced.
+        problem: With arrays that are not traced. It gets `MarginalHMC` if it has a preconditioner.
         sampler: "blocked" or "paper".
-        trajectory: Whether Gibbs steps alone may crawl, so that a Hamiltonian kernel is worth it.
+        joint: Whether it gets `JointHMC`, which is for one latent outcome.
         collapsed: Whether free effects and terms are drawn with the scores integrated out.
     """
-    kernels = _paper(problem) if sampler == "paper" else _blocked(problem, trajectory, collapsed)
+    kernels = _paper(problem) if sampler == "paper" else _blocked(problem, joint, collapsed)
     varying = (replace(x, model=scheduled(x.model, sampler)) for x in problem.varying)
     return replace(problem, schedule=Schedule(tuple(kernels)), varying=tuple(varying))
 
 
-def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Kernel]:
+def _blocked(problem: Problem, joint: bool, collapsed: bool) -> Iterator[Kernel]:
     """Large Gibbs blocks, and a move along each direction in which those pin one another."""
     several, has_curve_factors = len(problem.outcomes) > 1, problem.levels[-1].factors > 0
-    joint = trajectory and not several and problem.outcomes[0].is_latent
-    marginal = trajectory and not joint and has_curve_factors
+    marginal = problem.preconditioner is not None
     attempts = JOINT_ATTEMPTS if joint else MARGINAL_ATTEMPTS if marginal else 1
 
     yield from _family_parameters(problem, attempts)
@@ -68,8 +69,8 @@ def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Ke
         yield JointHMC()
     yield from _augmentation(problem)
     if marginal:
-        yield MarginalHMC()
-    elif not trajectory and _suits_marginal_profile(problem):
+        yield MarginalHMC(loose=_is_loose(problem))
+    elif not joint and _suits_marginal_profile(problem):
         yield MarginalProfile()
 
     collapsed = collapsed and has_curve_factors
@@ -101,16 +102,20 @@ def _paper(problem: Problem) -> Iterator[Kernel]:
 def _factors(problem: Problem, with_trajectory: bool) -> Iterator[Kernel]:
     """The moves that change scores come first, so that all the others share their statistics."""
     levels = [number for number, level in enumerate(problem.levels) if level.factors]
-    if len(levels) > 1 and problem.levels[0].nu_loadings < LOOSEST_NU:
+    parent = problem.outcomes[0].prior.loadings
+    if len(levels) > 1 and not _is_loose(problem):
         yield Shear()
     for level in levels:
         if problem.levels[level].factors > 1:
             yield Rotate(level)
         yield Rescale(level)
+        if problem.shared and parent.learn_amplitude and not _is_loose(problem):
+            yield RescaleLevel(level)
     for level in levels:
         yield Loadings(level) if problem.shared else SeparateLoadings()
         if problem.shared and _learns_smoothness(problem):
-            rounds = TRAJECTORY_ROUNDS if with_trajectory and level == levels[-1] else 1
+            rounds = LENGTH_ROUNDS if parent.learn_length else AMPLITUDE_ROUNDS
+            rounds = rounds if with_trajectory and level == levels[-1] else 1
             if len(problem.outcomes) > 1:
                 rounds *= SEVERAL_OUTCOMES
             yield SharedHyperparameters(level, rounds)
@@ -140,6 +145,10 @@ def _noise(problem: Problem) -> Iterator[Kernel]:
 
 def _outcomes(problem: Problem, wanted: Callable[[Outcome], bool]) -> tuple[int, ...]:
     return tuple(number for number, outcome in enumerate(problem.outcomes) if wanted(outcome))
+
+
+def _is_loose(problem: Problem) -> bool:
+    return bool(problem.levels[0].nu_loadings >= LOOSEST_NU)
 
 
 def _has_regression(problem: Problem) -> bool:

@@ -64,7 +64,8 @@ def _sweep(
     tunings, reports = dict(adaptation.kernels), {}
     for kernel in kernels:
         tuning = tunings.get(kernel.name or "", {})
-        position, info = kernel.step(random, position, problem, tuning, phase)
+        with jax.named_scope(type(kernel).__name__):  # for profiles
+            position, info = kernel.step(random, position, problem, tuning, phase)
         if kernel.name and info is not None:
             reports[kernel.name] = info
             if tuning:

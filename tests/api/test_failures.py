@@ -50,7 +50,7 @@ def test_divergences_are_marked_at_their_draws_noted_and_saved(fit, tmp_path, mo
 
 
 def test_a_sweep_without_a_trajectory_has_no_divergences():
-    stats = quick.fit(quick.table()).idata.sample_stats
+    stats = quick.fit(quick.table(), nemo.Model(factors=0)).idata.sample_stats
     assert "diverging" not in stats and not stats["n_failed"].any()
 
 

@@ -119,7 +119,7 @@ def test_extending_gives_the_draws_of_a_longer_run():
 
 def test_new_values_priors_lengths_and_nearby_sizes_compile_nothing(fit):
     before = compiled.cache_info().misses
-    prior = nemo.Prior(kernel="periodic", period=7.0, nu_loadings=1e-8, amplitude_scale=2.0)
+    prior = nemo.Prior(kernel="periodic", period=7.0, nu_loadings=1e-14, amplitude_scale=2.0)
     quick.fit(
         quick.table(5, 22, 11),
         nemo.Model(factors=2, prior=prior),
@@ -129,6 +129,19 @@ def test_new_values_priors_lengths_and_nearby_sizes_compile_nothing(fit):
         chains=3,
     )
     assert compiled.cache_info().misses == before
+
+
+def test_the_loadings_length_scale_is_the_approximate_fits_unless_it_is_sampled(fit):
+    approximate = nemo.Model(factors=2).fit(TABLE, sampler="approximate", progress=False)
+    [estimate] = np.unique(quick.draws(approximate, "length_scale"))
+    np.testing.assert_allclose(
+        quick.draws(fit.extend(20, progress=False), "length_scale"), estimate
+    )
+    assert (
+        quick.draws(fit, "amplitude").std() > 0 and quick.draws(fit, "mean_length_scale").std() > 0
+    )
+    sampled = quick.fit(TABLE, nemo.Model(factors=2, prior=nemo.Prior(sample_length_scale=True)))
+    assert np.unique(quick.draws(sampled, "length_scale")).size > 3
 
 
 def test_fixed_hyperparameters_are_in_the_users_units():
@@ -182,7 +195,7 @@ def test_scores_are_thinned_beyond_a_size_and_predictions_hold(fit, monkeypatch)
 
 
 def test_large_dense_data_start_short_and_go_on_until_converged(fit, monkeypatch):
-    monkeypatch.setattr(lengths, "LARGE", len(TABLE) - 1)
+    monkeypatch.setattr(lengths, "MANY_ROWS", len(TABLE) - 1)
     judged, judge = [], _fitting.judge
 
     def watched(quantities):

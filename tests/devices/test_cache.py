@@ -77,8 +77,8 @@ def test_a_lost_entry_is_made_anew_beside_jaxs_own_cache(folder, problem, monkey
     assert sine() == pytest.approx(np.sin(1))
 
 
-def test_the_key_covers_all_source_that_is_traced(problem, float64):
-    shapes, ran = compile.signature(scheduled(problem, trajectory=True)), set()
+def test_the_key_covers_all_source_that_is_traced(float64):
+    shapes, ran = compile.signature(small.problem(2, trajectory=True)), set()
     sys.setprofile(lambda frame, *_: ran.add(frame.f_code.co_filename))
     try:
         function, arguments = compile.trace(shapes, 1, 1, 3, None)
@@ -92,7 +92,7 @@ def test_the_key_covers_all_source_that_is_traced(problem, float64):
 
 def test_whatever_could_make_an_entry_stale_changes_its_key(folder, problem, monkeypatch):
     keys = [entry(problem), entry(problem, 2), entry(small.with_outcome(problem, family=Probit()))]
-    keys.append(entry(scheduled(problem, trajectory=True)))
+    keys.append(entry(scheduled(problem, "paper")))
     assert entry(problem) == keys[0]
     with jax.default_matmul_precision("bfloat16"):
         keys.append(entry(problem))

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 import pytest
 import quick
+import small
 from jax.extend.core import subjaxprs
 
 import nemo_jax as nemo
 from nemo_jax._chains.compiling import compile
 from nemo_jax._chains.running import engine
 from nemo_jax.gibbs import State
-from nemo_jax.gibbs._schedule import scheduled
 
 pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
 MODEL, TABLE = nemo.Model(factors=2, noise="constant"), quick.table()
@@ -48,7 +48,7 @@ def test_work_for_warm_up_stays_behind_a_branch_under_vmap(float64):
         own = sum(each.primitive.name == "cond" for each in jaxpr.eqns)
         return own + sum(map(branches, subjaxprs(jaxpr)))
 
-    shapes, counts = compile.signature(scheduled(MODEL.problem(TABLE), trajectory=True)), []
+    shapes, counts = compile.signature(small.problem(2, family="ordinal")), []
     for width, chains in ((1, 1), (2, 2)):
         function, arguments = compile.trace(shapes, width, chains, 3, None)
         counts.append(branches(jax.make_jaxpr(function)(*arguments).jaxpr))

@@ -1,11 +1,13 @@
 """Every family's whole sampling program lowers for GPUs and TPUs. Nothing here runs on one."""
 
 import re
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 import small
+from jax.extend.core import subjaxprs
 
 from nemo_jax import Concurrent, Historical, gibbs
 from nemo_jax._chains.compiling.compile import signature, trace
@@ -13,6 +15,7 @@ from nemo_jax._chains.compiling.compile import signature, trace
 # What factorisations and the random generator become on these devices.
 DEVICE_CALLS = re.compile(r"cu(solver|blas|)_\w+|Eigh|Qr|LuDecomposition|\w+HouseholderReflectors")
 OTHER_FAMILIES = ("logit", "ordinal", "count", "inflated")
+CHAINS = 4
 TERMS = [Historical("flag", factors=1), Concurrent("dose")]
 
 
@@ -29,12 +32,22 @@ def lowered(family, dtype, platform, terms=(), **model):
     problem = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, problem)
     with jax.enable_x64(dtype is np.float64):
         start = jax.jit(gibbs.init), (jax.random.key(0), problem)
-        calls = [start, trace(signature(problem), 1, 4, 10, None)]
+        calls = [start, trace(signature(problem), 1, CHAINS, 10, None)]
         exported = [
             jax.export.export(function, platforms=[platform])(*arguments)
             for function, arguments in calls
         ]
     return "".join(each.mlir_module() for each in exported)
+
+
+def scatters_of_windows(text):
+    """Those with many windows. XLA makes an update of a slice out of a scatter with only one."""
+    for scatter in re.findall(r'"stablehlo\.scatter".*?\}\) : \(.*?\) ->', text, re.DOTALL):
+        if axes := re.search(r"update_window_dims = \[(.+?)\]", scatter):
+            updates = np.array(scatter.rpartition("tensor<")[2].split("x")[:-1], int)
+            window = updates[np.array(axes[1].split(","), int)].prod()
+            if window > 1 and updates.prod() // window > CHAINS:
+                yield updates
 
 
 def faults(text, dtype):
@@ -43,6 +56,7 @@ def faults(text, dtype):
     found |= set(re.findall(r"stablehlo\.(send|recv|infeed|outfeed)\b", text))
     products = re.findall(r"stablehlo\.dot_general.*", text)
     found |= {"inexact product" for each in products if "HIGHEST" not in each}
+    found |= {f"scatter of windows {shape}" for shape in scatters_of_windows(text)}
     return found | ({"float64"} if dtype is np.float32 and "f64" in text else set())
 
 
@@ -70,7 +84,30 @@ def test_float64_on_a_gpu():
 
 
 def test_cpu_only_calls_would_be_noticed():
-    assert any(
-        name.startswith("lapack")
-        for name in faults(lowered("gaussian", np.float32, "cpu"), np.float32)
-    )
+    found = faults(lowered("gaussian", np.float32, "cpu", noise=small.UNEVEN), np.float32)
+    assert {"lapack", "scatter"} <= {re.match("[a-z]+", name)[0] for name in found}
+
+
+def test_visits_with_uneven_noise():
+    text = lowered("gaussian", np.float32, "cuda", visit="visit", noise=small.UNEVEN)
+    assert not faults(text, np.float32)
+
+
+def open_ended_loops(jaxpr):
+    """Where each loop is written whose number of turns is not known before it runs."""
+    for each in jaxpr.eqns:
+        if each.primitive.name == "while":
+            frames = each.source_info.traceback.frames
+            yield next(Path(x.file_name).name for x in frames if "/nemo_jax/" in x.file_name)
+    for inner in subjaxprs(jaxpr):
+        yield from open_ended_loops(inner)
+
+
+@pytest.mark.parametrize(
+    "options", [{"visit": "visit", "noise": small.UNEVEN}, {"family": "probit"}]
+)
+def test_no_loop_over_factors_has_a_traced_bound(options, float64):
+    """A GPU waits for the host at every turn of one. Those of leapfrog and rejection remain."""
+    problem = small.problem(3, trajectory=True, **options)
+    traced = jax.make_jaxpr(gibbs.step)(jax.random.key(0), small.empty_state(problem), problem)
+    assert set(open_ended_loops(traced.jaxpr)) - {"_gamma.py"} == {"kernel.py"}

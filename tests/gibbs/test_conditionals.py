@@ -15,7 +15,7 @@ from scipy import stats
 from test_density import covariance
 
 from nemo_jax import Concurrent, Historical
-from nemo_jax.gibbs._kernels import functions, hamiltonian, paper
+from nemo_jax.gibbs._kernels import functions, paper
 from nemo_jax.gibbs._kernels.augment import Augment
 from nemo_jax.gibbs._kernels.base import Phase
 from nemo_jax.gibbs._kernels.functions import Candidate, Expansion
@@ -255,9 +255,8 @@ def test_likelihood_with_scores_integrated_out():
 
     @jax.jit
     def fast(position, problem):
-        sigmas = jnp.stack([parameters.noise.sigma for parameters in position.outcomes])
         target = MarginalLikelihood(augmented(position, problem), problem)
-        return target.evaluate(hamiltonian.moving_functions(position), sigmas)[0]
+        return target.evaluate(position.functions, position.sigmas)[0]
 
     (problem, first), (_, second) = (example(seed=seed, **TWO, **EFFECTS) for seed in (0, 1))
     difference = fast(first, problem) - fast(second, problem)

@@ -1,9 +1,7 @@
 """Every kernel on its own keeps the joint distribution, and a broken one is caught."""
 
-from copy import copy
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import joint
 import numpy as np
@@ -12,18 +10,18 @@ import small
 from small import only
 
 from nemo_jax import Concurrent, Historical
-from nemo_jax.gibbs._kernels import hyperparameters, rotate, scores, shear
+from nemo_jax.gibbs._kernels import hyperparameters, identification, rescale, rotate, scores, shear
 from nemo_jax.gibbs._kernels.augment import Impute
 from nemo_jax.gibbs._kernels.axes import PrincipalAxes
 from nemo_jax.gibbs._kernels.base import Schedule
 from nemo_jax.gibbs._kernels.hyperparameters import SharedHyperparameters
-from nemo_jax.gibbs._kernels.joint_hmc.identification import Identification
+from nemo_jax.gibbs._kernels.identification import Identification
 from nemo_jax.gibbs._kernels.joint_hmc.kernel import JointHMC
 from nemo_jax.gibbs._kernels.marginal_hmc.kernel import MarginalHMC
-from nemo_jax.gibbs._kernels.marginal_hmc.surface import MOST_ITERATIONS, Surface
+from nemo_jax.gibbs._kernels.marginal_hmc.subspace import Subspace
 from nemo_jax.gibbs._kernels.nuisance import FamilyParameters
 from nemo_jax.gibbs._kernels.paper import PaperSlopes
-from nemo_jax.gibbs._kernels.rescale import Rescale
+from nemo_jax.gibbs._kernels.rescale import Rescale, RescaleLevel
 from nemo_jax.gibbs._kernels.rotate import Rotate
 from nemo_jax.gibbs._kernels.scores import CollapsedScores
 from nemo_jax.gibbs._kernels.shear import Shear
@@ -88,6 +86,19 @@ def test_scale_without_the_penalty_is_caught(monkeypatch):
     joint.assert_caught(only(small.problem(3), Rescale(0)))
 
 
+@pytest.mark.parametrize("options", [COVARIATES, pytest.param(TWO | VISITS, marks=slow)])
+def test_scale_of_a_level(options):
+    problem = small.problem(2, prior={"amplitude": None}, **options)
+    kernels = map(RescaleLevel, range(len(problem.levels)))
+    joint.assert_exact(only(problem, *kernels), ["size", "amplitude", "score spread"])
+
+
+def test_scale_of_a_level_without_its_jacobian_is_caught(monkeypatch):
+    draw = rescale.draw_growth
+    monkeypatch.setattr(rescale, "draw_growth", lambda random, p, *rest: draw(random, p + 3, *rest))
+    joint.assert_caught(only(small.problem(3, prior={"amplitude": None}), RescaleLevel(0)))
+
+
 def smoothing(factors, prior, **options):
     problem = small.problem(factors, prior=prior | {"amplitude": None}, **options)
     return only(problem, SharedHyperparameters(0, rounds=2))
@@ -120,39 +131,61 @@ def test_an_amplitude_without_the_priors_constant_is_caught(monkeypatch):
     joint.assert_caught(smoothing(3, {}))
 
 
-@slow
-@pytest.mark.parametrize("options", [{"irregular": True}, TWO], ids=["one", "two"])
+def marginal(factors, **options):
+    problem = small.problem(factors, trajectory=True, **options)
+    [kernel] = (x for x in problem.schedule.kernels if isinstance(x, MarginalHMC))
+    return only(problem, kernel, CollapsedScores())
+
+
+FREE_EFFECTS = {"irregular": True, "effects": "free", **COVARIATES}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"irregular": True, **COVARIATES},
+        *(
+            pytest.param(options, marks=slow)
+            for options in (
+                FREE_EFFECTS,
+                TWO | COVARIATES,
+                VISITS,
+                {"prior": {"nu_loadings": 1e-2}},
+            )
+        ),
+    ],
+    ids=["effects through factors", "free effects", "two outcomes", "visits", "large nu"],
+)
 def test_trajectory_with_scores_integrated_out(options):
-    problem = only(small.problem(3, **options, **COVARIATES), MarginalHMC(), CollapsedScores())
-    joint.assert_exact(problem, ["size", "roughness", "sigma"], repeats=2)
+    changes = ["size", "roughness", "sigma", *["subject size"] * ("visit" in options)]
+    joint.assert_exact(marginal(3, **options), changes, repeats=3)
+
+
+def without_the_divisor(monkeypatch):
+    axes = identification.to_principal_axes
+    monkeypatch.setattr(identification, "to_principal_axes", lambda *given: (axes(*given)[0], 0.0))
+
+
+def without_the_change_of_variables(monkeypatch):
+    monkeypatch.setattr(Identification, "_diagonal", lambda *_: jnp.full(3, 1e9))
+
+
+def without_the_effects_prior(monkeypatch):
+    init = Subspace.__init__
+
+    def blind(subspace, position, problem):
+        init(subspace, position.with_effects(position.effects[:, :0]), problem)
+
+    monkeypatch.setattr(Subspace, "__init__", blind)
 
 
 @slow
-def test_trajectory_without_the_surfaces_volume_is_caught(monkeypatch):
-    tangent = Surface.tangent
-    monkeypatch.setattr(Surface, "tangent", lambda *given: tangent(*given)._replace(log_volume=0.0))
-    joint.assert_caught(only(small.problem(3), MarginalHMC(), CollapsedScores()))
-
-
-def test_the_way_back_to_the_surface_is_found_where_plain_steps_stall():
-    parent = jax.device_put(small.problem(3, irregular=True)).outcomes[0].prior.loadings
-    shapes, quadrature, rng = parent.eigenfunctions[0], parent.quadrature, np.random.default_rng(0)
-    loadings = shapes[:3] * np.array([[1], [0.5], [0.2]])
-    surface = Surface(shapes, loadings, quadrature)
-    tangent = surface.tangent(loadings)
-
-    def misses(moved):
-        return jnp.inner(moved * quadrature, moved) * surface.apart
-
-    def both(drift):
-        plain = drifted = loadings + surface.project(tangent, drift) @ shapes
-        for _ in range(MOST_ITERATIONS):
-            plain -= tangent.solve(misses(plain)) / 2 @ tangent.normals @ shapes
-        mixed = drifted - surface.retract(tangent, drifted) @ shapes
-        return abs(misses(plain)).max() < 1e-10, abs(misses(mixed)).max() < 1e-10
-
-    plain, mixed = jax.jit(jax.vmap(both))(0.15 * rng.normal(size=(400, *loadings.shape)))
-    assert (~mixed).sum() < (~plain).sum() / 2
+@pytest.mark.parametrize(
+    "break_it", [without_the_divisor, without_the_change_of_variables, without_the_effects_prior]
+)
+def test_marginal_trajectory_with_part_of_its_density_left_out_is_caught(break_it, monkeypatch):
+    break_it(monkeypatch)
+    joint.assert_caught(marginal(3, **FREE_EFFECTS), repeats=3)
 
 
 def unaugmented(kernel, factors, family="probit", **options):
@@ -197,18 +230,10 @@ def test_trajectory_of_a_mean_alone():
 @slow
 @pytest.mark.parametrize("left_out", ["penalty", "change of variables"])
 def test_trajectory_with_part_of_its_density_left_out_is_caught(left_out, monkeypatch):
-    whole = Identification.log_density
-
-    def part(identified, loadings):
-        identified = copy(identified)
-        if left_out == "penalty":
-            identified.axes = copy(identified.axes)
-            identified.axes.weights *= 0
-        else:
-            identified._diagonal = lambda _: jnp.full(3, 1e9)
-        return whole(identified, loadings)
-
-    monkeypatch.setattr(Identification, "log_density", part)
+    if left_out == "penalty":
+        monkeypatch.setattr(PrincipalAxes, "log_penalty", lambda _, gram: (0.0, 0 * gram))
+    else:
+        without_the_change_of_variables(monkeypatch)
     joint.assert_caught(unaugmented(JointHMC(), 3), repeats=2)
 
 

@@ -107,7 +107,11 @@ def reachable():
             (True, False),
         ):
             noise = [Parts(*parts) if x.family.direct else NO_PARTS for x in full.outcomes]
-            yield scheduled(sized(full, factors, noise), trajectory=trajectory, collapsed=collapsed)
+            problem = sized(full, factors, noise)
+            latent = trajectory and len(noise) == 1 and full.outcomes[0].is_latent
+            if trajectory and not latent and problem.factors:
+                problem = replace(problem, preconditioner="any will do for a schedule")
+            yield scheduled(problem, joint=latent, collapsed=collapsed)
 
 
 def steps(problem):
@@ -173,8 +177,8 @@ def test_every_default_schedule_keeps_the_rules_of_order():
 def test_a_schedule_prints_a_line_for_each_kernel():
     lines = str(small.problem(2, prior=FREE, trajectory=True).schedule).splitlines()
     assert [line.partition("(")[0] for line in lines] == [
-        *("Augment", "MarginalHMC", "CollapsedScores", "Rotate", "Rescale", "Loadings"),
-        *("SharedHyperparameters", "Mean", "Sigma"),
+        *("Augment", "MarginalHMC", "CollapsedScores", "Rotate", "Rescale", "RescaleLevel"),
+        *("Loadings", "SharedHyperparameters", "Mean", "Sigma"),
     ]
     assert "with the scores integrated out" in lines[1]
 

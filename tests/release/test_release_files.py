@@ -106,6 +106,9 @@ def test_format_2_extends_in_the_same_posterior(case, tmp_path):
     kept = before.sizes["draw"]
     np.testing.assert_array_equal(after["mu"][:, :kept], before["mu"])
     assert_same_posterior(after.isel(draw=slice(kept, None)), recorded["moments"])
+    if "length_scale" in before:  # These chains sampled it, unless the prior fixed it.
+        old, new = np.split(after["length_scale"].to_numpy(), [kept], 1)
+        assert np.ptp(new, 1).any() == np.ptp(old, 1).any()
 
 
 @pytest.mark.slow

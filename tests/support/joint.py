@@ -6,6 +6,8 @@ parameters and data then has the same mean before and after. The replicates are 
 z-scores of the differences need no estimate of autocorrelation.
 """
 
+from functools import partial
+
 import generative
 import jax
 import numpy as np
@@ -13,6 +15,7 @@ import small
 from scipy import stats
 
 from nemo_jax import gibbs
+from nemo_jax._chains.compiling.compile import CPU_OPTIONS
 
 # With up to 200 statistics, a correct sweep exceeds this in fewer than 1 test in 500.
 LIMIT = 4.5
@@ -133,7 +136,7 @@ def run(problem, positions, values, repeats):
         start = empty._replace(position=position, sweeps=number)
         return jax.lax.fori_loop(0, repeats, sweep, start).position
 
-    @jax.jit
+    @partial(jax.jit, compiler_options=CPU_OPTIONS)
     def everything(problem, empty, *by_replicate):
         return jax.lax.map(lambda one: replicate(problem, empty, *one), by_replicate)
 

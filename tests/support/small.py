@@ -7,6 +7,12 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax import _families
+from nemo_jax._approximate.fit import fit
+from nemo_jax._approximate.iterate import no_tick
+from nemo_jax._approximate.preconditioner import preconditioner
+from nemo_jax._chains.planning import moves
+from nemo_jax._chains.progress import Size
+from nemo_jax._chains.starting import independent
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.padding import pad
 from nemo_jax._curves.prepare import sized
@@ -64,7 +70,10 @@ def problem(
     collapsed=None,
     **model,
 ):
-    """`between` counts the subjects' factors above visits. `grids` has each outcome's size."""
+    """`between` counts the subjects' factors above visits. `grids` has each outcome's size.
+
+    A preconditioner comes from the placeholder values, so it suits no replicate well.
+    """
     settings = (
         FIXED
         | {"nugget": 1e-7, "noise_shape": 6.0, "noise_rate": 2.0, "nu_scores": 0.05}
@@ -91,7 +100,14 @@ def problem(
         noise = noise._replace(previous=noise.previous._replace(most=np.array(0.9)))
         padded = with_outcome(padded, noise=noise)
     collapsed = len(setups) == 1 if collapsed is None else collapsed
-    return scheduled(padded, sampler, trajectory=trajectory, collapsed=collapsed)
+    joint = trajectory and len(setups) == 1 and padded.outcomes[0].is_latent
+    if trajectory and not joint and padded.factors:
+        counts = tuple(level.factors for level in padded.levels)
+        size = Size(factors=counts, noise=[x.noise for x in setups])
+        estimate = fit(block.problem, independent.request_for(size), no_tick).estimate
+        count = moves.directions(padded, padded.factors)
+        padded = replace(padded, preconditioner=preconditioner(estimate, padded, count))
+    return scheduled(padded, sampler, joint=joint, collapsed=collapsed)
 
 
 def with_outcome(problem, **changes):
@@ -130,13 +146,8 @@ def empty_state(problem):
         tuning["log_step"] = np.full_like(
             tuning["log_step"], LOG_STEPS.get(name.split("_")[0], -0.5)
         )
-        for key, array in tuning.items():
-            if key.startswith("information_"):
-                array += np.array([12, 3])[:, None, None] * np.eye(array.shape[-1])
         if name.startswith("family"):
             tuning["information"] += 0.5
-        if "spent" in tuning:
-            tuning["spent"] += 15
     return state
 
 

@@ -20,6 +20,14 @@ from nemo_jax.gibbs._layout import Local, problem_layout, state_layout
 from nemo_jax.gibbs._state import blank
 
 SEED_SPEC = partition(Local(), 3, True)
+_SKIPPED_PASSES = (
+    # It drops barriers before fusion, which then copies the random generator into every consumer.
+    "cse_barrier_expander",
+    # These two take a tenth of the time, and the sweep's loops have nothing worth moving.
+    "while-loop-invariant-code-motion",
+    "while-loop-constant-sinking",
+    "transpose-folding",  # It hands small products to a routine that is several times slower.
+)
 # The older emitters compile these programs in 2/3 of the time, and fewer passes of LLVM save up to
 # a quarter of the rest. Sweeps are as fast; at level 0 they take nearly three times as long.
 # The YNN library is kept to matrix products, since its sums over a short axis are slow.
@@ -28,6 +36,7 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
 }
 
 
@@ -125,7 +134,7 @@ def _applies(option: str, value: Any) -> bool:
     if option in os.environ.get("XLA_FLAGS", ""):
         return False
     try:
-        jax.jit(lambda: 0).lower().compile({option: value})
+        jax.jit(jax.lax.optimization_barrier).lower(0).compile({option: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -1,6 +1,7 @@
 """Which of the costly kernels are worth their time on a data set."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from nemo_jax._chains.devices import SUBJECT
 from nemo_jax._chains.planning.traits import LARGE, is_plain, is_sparse, observations
@@ -9,9 +10,15 @@ from nemo_jax._curves.prepare import Prepared, sharded, sized
 from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Spec
 from nemo_jax.gibbs import Problem
+from nemo_jax.gibbs._model.preconditioner import Preconditioner
 from nemo_jax.gibbs._schedule import scheduled
 
 MOST_CURVATURE = 3 * 10**7  # numbers in one chain's mass for `JointHMC`; beyond, it is left out
+# On dense curves `MarginalHMC` pays with up to so many factors. With more, it costs five sweeps.
+FEW_FACTORS = 6
+# Each function gets a direction for every factor, and so many more for each outcome,
+SPARE_DIRECTIONS = 12
+MOST_DIRECTIONS = 640  # but all together no more than this, since each sweep factorises their mass.
 
 
 def check_sampler(spec: Spec, sampler: str) -> None:
@@ -19,29 +26,71 @@ def check_sampler(spec: Spec, sampler: str) -> None:
         raise ValueError("sampler='paper' fits neither visit= nor several outcomes. Leave it out.")
 
 
-def problem_for(spec: Spec, data: Prepared, sampler: str, shards: int, size: Size) -> Problem:
+def problem_for(
+    spec: Spec,
+    data: Prepared,
+    sampler: str,
+    shards: int,
+    size: Size,
+    preconditioner: Preconditioner | None = None,
+) -> Problem:
     """With its factors, its noise and its schedule."""
     problem = sharded(
         sized(data.problem, size.factors, size.noise), SUBJECT if shards > 1 else None
     )
-    trajectory = uses_trajectory(spec, data.setups, size.factors[-1])
-    collapsed = collapses(data.setups, size.factors[-1])
-    return scheduled(problem, sampler, trajectory=trajectory, collapsed=collapsed)
+    if data.setups[0].holds_length:
+        problem = _with_length_held(problem)
+    return scheduled(
+        replace(problem, preconditioner=preconditioner),
+        sampler,
+        joint=uses_joint_hmc(spec, data.setups, size),
+        collapsed=collapses(data.setups, size.factors[-1]),
+    )
 
 
-def uses_trajectory(spec: Spec, setups: Sequence[Setup], factors: int) -> bool:
-    """Whether Gibbs steps alone may crawl, and the data are small enough for the remedy to pay."""
-    if not spec.prior.shared or observations(setups) > 5 * LARGE:
+def _with_length_held(problem: Problem) -> Problem:
+    """The loadings' length scales then stay where the chains start, in covariates' models too."""
+    outcomes = (
+        replace(x, prior=x.prior._replace(loadings=replace(x.prior.loadings, learn_length=False)))
+        for x in problem.outcomes
+    )
+    varying = (replace(x, model=_with_length_held(x.model)) for x in problem.varying)
+    return replace(problem, outcomes=tuple(outcomes), varying=tuple(varying))
+
+
+def uses_joint_hmc(spec: Spec, setups: Sequence[Setup], size: Size) -> bool:
+    """Auxiliary variables may pin the predictor of a lone outcome that has a link or a limit."""
+    if len(setups) > 1 or is_plain(spec, setups) or not _affords_trajectory(spec, setups):
         return False
-    if is_plain(spec, setups):
-        return is_sparse(setups)
-    return len(setups) > 1 or curvature_size(setups[0], factors) <= MOST_CURVATURE
+    return curvature_size(setups[0], size.factors[-1]) <= MOST_CURVATURE
+
+
+def uses_marginal_hmc(spec: Spec, setups: Sequence[Setup], sampler: str, size: Size) -> bool:
+    """Whether scores and functions may pin each other, and it pays to integrate the scores out."""
+    factors = sum(size.factors)
+    if sampler == "paper" or not factors or not _affords_trajectory(spec, setups):
+        return False
+    if not is_plain(spec, setups):
+        return len(setups) > 1
+    return is_sparse(setups) or (factors <= FEW_FACTORS and observations(setups) <= LARGE)
+
+
+def _affords_trajectory(spec: Spec, setups: Sequence[Setup]) -> bool:
+    """Both kinds turn the loadings, which must therefore share their hyperparameters."""
+    return spec.prior.shared and observations(setups) <= 5 * LARGE
 
 
 def curvature_size(setup: Setup, factors: int) -> int:
     """Its square matrices count tenfold, since each sweep factorises one."""
     unknowns = len(setup.grid) * (factors + 1)
     return unknowns * (factors * setup.curves + 10 * unknowns)
+
+
+def directions(problem: Problem, factors: int) -> int:
+    """In which `MarginalHMC` moves each function. Like a program, it depends on shapes alone."""
+    points = sum(outcome.points for outcome in problem.outcomes)
+    wanted = factors + SPARE_DIRECTIONS * len(problem.outcomes)
+    return min(points, wanted, max(MOST_DIRECTIONS // (1 + factors), factors + 1))
 
 
 def collapses(setups: Sequence[Setup], factors: int) -> bool:

@@ -6,9 +6,8 @@ from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Spec
 
 LARGE = 10**5  # observations, beyond which default lengths shrink
-SPARSE = (
-    0.6  # Curves are sparse if the average one is observed near less than this share of the grid.
-)
+# Curves are sparse if the average one is observed near less than this share of the grid.
+SPARSE = 0.6
 
 
 def observations(setups: Sequence[Setup]) -> int:

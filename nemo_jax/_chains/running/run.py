@@ -1,6 +1,7 @@
 """One data set's way from a start to a verdict, as a sequence of tasks for the programs."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from operator import itemgetter
 from typing import NamedTuple
@@ -8,7 +9,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from nemo_jax._approximate.iterate import Tick
+from nemo_jax._approximate.fit import Approximation
+from nemo_jax._approximate.iterate import Tick, no_tick
 from nemo_jax._chains.draws import Draw, Shared
 from nemo_jax._chains.planning import ceilings, lengths, moves
 from nemo_jax._chains.progress import Progress, Size
@@ -16,10 +18,13 @@ from nemo_jax._chains.running import selection, stopping
 from nemo_jax._chains.starting.start import Starter
 from nemo_jax._chains.verdict import Verdict
 from nemo_jax._curves.interpolation import trapezoid
+from nemo_jax._curves.padding import resize
+from nemo_jax._curves.prepare import sharded
 from nemo_jax._errors import SamplingError
 from nemo_jax._spec import Settings
 from nemo_jax.gibbs import Problem, State
 from nemo_jax.gibbs._model.noise import Parts
+from nemo_jax.gibbs._model.preconditioner import Preconditioner
 
 _RUN_AGAIN = (
     "With fewer factors the chains settled in different modes, so they were run again with more."
@@ -42,6 +47,7 @@ class Run:
         self.spec, self.data, self.starter = starter.spec, starter.data, starter
         self.settings, self.judge, self.number = settings, judge, number
         self.error: Exception | None = None
+        self.preconditioner: Preconditioner | None = None  # of this stage's trajectory
         self.last_verdict: Verdict | None = None  # of these chains, if they then went on
         self.lengths = lengths.default_lengths(self.spec, settings, self.data.setups)
         self.progress = Progress(stage="choosing", factors=(), noise=(), tune=0, thin=1, goal=0)
@@ -56,7 +62,9 @@ class Run:
 
     def _problem(self, size: Size) -> Problem:
         settings = self.settings
-        return moves.problem_for(self.spec, self.data, settings.sampler, settings.shards, size)
+        return moves.problem_for(
+            self.spec, self.data, settings.sampler, settings.shards, size, self.preconditioner
+        )
 
     @property
     def seeds(self) -> np.ndarray:
@@ -71,17 +79,48 @@ class Run:
         progress = self.progress
         try:
             if progress.stage == "choosing":
-                by_bands = self.spec.prior.selection == "bands" and "auto" in self.spec._wanted
-                counts = ceilings.pilot_counts(self.spec, self.data.setups) if by_bands else None
-                fitted, size = self.starter.choose(counts, tick)
-                progress = self._stage("pilot" if by_bands else "main", size.factors, size.noise)
+                fitted, size = self._choose(tick)
+                progress = self._stage(self._first_stage, size.factors, size.noise)
             else:
                 fitted = self.starter.fit(progress, tick)
+            is_needed = self._needs_preconditioner(progress)
+            self.preconditioner = self.starter.preconditioner(fitted) if is_needed else None
             states = self.starter.states(fitted, self._problem(progress), self.seeds, tick)
         except SamplingError as error:
             self.error = error
         else:
             self.progress = replace(progress, states=states)
+
+    def resume(self, progress: Progress) -> None:
+        """Go on from saved progress. No file holds a preconditioner, so it is made as before."""
+        self.progress = progress
+        if progress.states is None:
+            return
+        if progress.stage != "done" and self._needs_preconditioner(progress):
+            with suppress(SamplingError):  # Saved chains can go on by Gibbs steps alone.
+                self.preconditioner = self.starter.preconditioner(self._refit(progress))
+        states = resize(progress.states, sharded(self.problem, None))
+        self.progress = replace(progress, states=states)
+
+    def _refit(self, progress: Progress) -> Approximation:
+        """The fit that `begin` made for this stage."""
+        fitted, size = self._choose(no_tick)
+        chosen = self._first_stage, size.factors, size.noise
+        is_first = chosen == (progress.stage, progress.factors, progress.noise)
+        return fitted if is_first else self.starter.fit(progress)
+
+    @property
+    def _first_stage(self) -> str:
+        by_bands = self.spec.prior.selection == "bands" and "auto" in self.spec._wanted
+        return "pilot" if by_bands else "main"
+
+    def _choose(self, tick: Tick) -> tuple[Approximation, Size]:
+        if self._first_stage == "pilot":
+            return self.starter.choose(ceilings.pilot_counts(self.spec, self.data.setups), tick)
+        return self.starter.choose(None, tick)
+
+    def _needs_preconditioner(self, size: Size) -> bool:
+        return moves.uses_marginal_hmc(self.spec, self.data.setups, self.settings.sampler, size)
 
     def task(self, after: int = 0) -> Task:
         """The next one, or the one that follows so many more sweeps, before any decision."""

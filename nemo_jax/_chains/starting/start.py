@@ -1,6 +1,7 @@
-"""What the approximate fit does for the chains: it chooses their model, and gives their starts."""
+"""What the approximate fit does for the chains: their model, starts and preconditioner."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,10 +9,12 @@ import numpy as np
 
 from nemo_jax._approximate.choices import Request
 from nemo_jax._approximate.fit import Approximation, fit, for_subjects
-from nemo_jax._approximate.iterate import Tick
-from nemo_jax._chains.planning import ceilings
+from nemo_jax._approximate.iterate import Tick, no_tick
+from nemo_jax._approximate.preconditioner import preconditioner
+from nemo_jax._chains.planning import ceilings, moves
 from nemo_jax._chains.progress import Size
 from nemo_jax._chains.starting import independent
+from nemo_jax._chains.starting.augmented import with_auxiliary_sites
 from nemo_jax._chains.starting.first_state import Source, first_state
 from nemo_jax._curves.pool import pooled
 from nemo_jax._curves.prepare import Prepared, sharded
@@ -22,6 +25,7 @@ from nemo_jax._spec import Spec
 from nemo_jax._table import Records
 from nemo_jax.gibbs import Problem, State
 from nemo_jax.gibbs._layout import Local, state_layout
+from nemo_jax.gibbs._model.preconditioner import Preconditioner
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ class Starter:
             )
         return fitted, size
 
-    def fit(self, size: Size, tick: Tick) -> Approximation:
+    def fit(self, size: Size, tick: Tick = no_tick) -> Approximation:
         """The fit of a model that has been chosen."""
         return self._fit(independent.request_for(size), tick)
 
@@ -73,6 +77,12 @@ class Starter:
             tick()
         states = jax.tree.map(lambda *x: np.stack(x), *chains)
         return jax.tree.map(self._agreed, state_layout(states), states)
+
+    def preconditioner(self, fitted: Approximation) -> Preconditioner:
+        """For `MarginalHMC`, in a problem of the fit's size."""
+        problem, estimate = self.data.problem, with_auxiliary_sites(fitted.estimate)
+        result = preconditioner(estimate, problem, moves.directions(problem, estimate.factors))
+        return jax.tree.map(partial(self._agreed, Local()), result)
 
     def _agreed(self, local: Local, array: Any) -> np.ndarray:
         """What is common to all subjects must be the same in all processes, to the last bit."""

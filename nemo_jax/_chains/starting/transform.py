@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nemo_jax._approximate.fit import fit
+from nemo_jax._approximate.iterate import no_tick
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scores import expect
 from nemo_jax._chains.planning import ceilings
@@ -86,7 +87,7 @@ def _try(spec: Spec, records: Records, subject: np.ndarray, setup: Setup) -> _Tr
     setup = replace(setup, noise=setup.noise._replace(serial=False))  # Rows must stay as they are.
     [block] = split(spec, [records], [setup], subject=subject)
     request = independent.request(spec, [setup], ceilings.most_factors(spec, [setup]))
-    estimate = fit(block.problem, request, lambda: None).estimate
+    estimate = fit(block.problem, request, no_tick).estimate
     [sites], [moments], transform = estimate.sites, expect(estimate)[1], setup.transformation
     assert isinstance(sites, NoiseSites)
     rows: Any = block.problem.outcomes[0].rows

@@ -22,8 +22,6 @@ from nemo_jax._chains.storing import file_format, migrations
 from nemo_jax._chains.storing.file_format import Saved, describe, fields_of
 from nemo_jax._chains.verdict import Verdict
 from nemo_jax._curves.measure import measure
-from nemo_jax._curves.padding import resize
-from nemo_jax._curves.prepare import sharded
 from nemo_jax._curves.setup import Setup
 from nemo_jax._errors import DataError
 from nemo_jax._files import atomically, writable_folder
@@ -96,11 +94,7 @@ class Checkpoint:
             "notes": tuple(plain["notes"]),
             "abandoned": tuple(plain.get("abandoned", ())),
         }
-        run.progress = Progress(**plain | restored)
-        if run.progress.states is not None:
-            run.progress = replace(
-                run.progress, states=resize(run.progress.states, sharded(run.problem, None))
-            )
+        run.resume(Progress(**plain | restored))
         return run
 
     def offer(self, run: Run) -> None:

@@ -9,8 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nemo_jax.gibbs._model.nemo import Square, lost_in_round_off
+from nemo_jax.gibbs._model.nemo import Loadings, Square, inner_products, lost_in_round_off
+from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
+
+LOOSEST_NU = (
+    1e-10  # With a looser penalty, the limit that `to_principal_axes` takes is too far off.
+)
 
 
 class PrincipalAxes:
@@ -38,6 +44,26 @@ class PrincipalAxes:
         """The rotation UQ, for an A with these inner products."""
         _, axes = _eigen(gram)
         return axes * jnp.where((axes * self.axes).sum(0) < 0, -1, 1) @ self.rest
+
+
+def to_principal_axes(
+    random: Randomness, problem: Problem, level: int, old: Loadings, new: Loadings
+) -> tuple[Square, Float[Array, ""]]:
+    """The rotation that makes the new loadings orthogonal, and the log of the divisors' ratio.
+
+    This is for the limit ν → 0, where A's density is divided by ∏ |e_j - e_k| over its eigenvalues.
+    Each axis takes the place of the old loading of the same rank. The inner products that ν allows
+    are drawn afresh.
+    """
+    before, gram = inner_products(old, problem).diagonal(), inner_products(new, problem)
+    axes = linalg.eigenvectors(gram)[:, jnp.argsort(jnp.argsort(-before))]
+    axes *= jnp.where(axes.diagonal() < 0, -1, 1)
+    after = (gram @ axes * axes).sum(0)
+    is_pair = np.triu(np.ones(gram.shape, bool), 1)
+    old_gaps, gaps = (jnp.where(is_pair, sizes[:, None] - sizes, 1) for sizes in (before, after))
+    slack = jnp.sqrt(problem.levels[level].nu_loadings) * random.normal(*gram.shape)
+    angles = jnp.where(is_pair, slack / gaps, 0)
+    return axes + axes @ (angles - angles.T), jnp.log(abs(old_gaps / gaps)).sum()
 
 
 def _eigen(gram: Square) -> tuple[Float[Array, "factor"], Square]:

@@ -90,8 +90,6 @@ class Kernel(ABC):
         self, tuning: Tuning, info: Info, position: Position, problem: Problem, phase: Phase
     ) -> Tuning:
         """In warm-up, move `log_step` towards the target acceptance rate."""
-        if "log_step" not in tuning:
-            return tuning
         change = phase.gain * jnp.nan_to_num(info.acceptance - self.target_acceptance)
         return tuning | {
             "log_step": jnp.minimum(tuning["log_step"] + change, self.largest_log_step)

@@ -12,6 +12,7 @@ from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.scores import prior_scatter
+from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
 LOGISTIC_WIDTH = 0.6  # the scale at which a logistic is closest to a standard normal
@@ -80,3 +81,53 @@ class Rescale(LevelKernel):
         if carries:
             position = position.with_outcome(0, amplitude=amplitude.at[columns].mul(c))
         return position, None
+
+
+@dataclass(frozen=True)
+class RescaleLevel(LevelKernel):
+    """All of a level's loadings and amplitudes multiplied by one number, and the scores divided.
+
+    The amplitude pins the loadings' sizes, and they pin it, which matters where units are few. The
+    step is for the limit ν → 0. There the NeMO prior of the loadings over their amplitude does not
+    depend on the amplitude, so only the amplitudes' priors and the scores' change.
+    """
+
+    def step(
+        self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
+    ) -> Step:
+        level, columns = problem.levels[self.level], position.columns(self.level)
+        pairs = zip(position.outcomes, problem.outcomes, strict=True)
+        a = sum(
+            (x.amplitude[columns.start] / own.prior.loadings.amplitude) ** 2 for x, own in pairs
+        )
+        b = jnp.trace(prior_scatter(position, problem, self.level))
+        scores = level.factors * (problem.total(level.counted.sum()) + len(problem.covariates))
+        squared = draw_growth(
+            random, (len(problem.outcomes) - scores) / 2, jnp.asarray(a / 2), b / 2
+        )
+
+        # A change of the order of √ν keeps the inner products, which would otherwise grow too.
+        gram = nemo.inner_products(position.loadings(self.level), problem)
+        eye, sizes, c = linalg.identity(gram), gram.diagonal(), jnp.sqrt(squared)
+        correction = (1 / squared - 1) * (1 - eye) * gram / (sizes[:, None] + sizes)
+        position = position.transformed(self.level, c * (eye + correction), (eye - correction) / c)
+        for number, parameters in enumerate(position.outcomes):
+            amplitude = parameters.amplitude.at[columns].mul(c)
+            position = position.with_outcome(number, amplitude=amplitude)
+        return position, None
+
+
+def draw_growth(random: Randomness, power: Array, a: Array, b: Array) -> Array:
+    """A step from c = 1, where log c has the log density power · log c - ac - b/c.
+
+    The proposal is a logistic at its mode, as wide as its curvature there suggests.
+    """
+    curvature = jnp.sqrt(power**2 + 4 * a * b)
+    # Two forms of one number, each free of cancellation on its side.
+    mode = jnp.where(power > 0, (power + curvature) / (2 * a), 2 * b / (curvature - power))
+    centre, width = jnp.log(mode), LOGISTIC_WIDTH * lax.rsqrt(curvature)
+    variate = random.logistic()
+    log_c = centre + width * variate
+    log_ratio = power * log_c - a * jnp.expm1(log_c) - b * jnp.expm1(-log_c)
+    log_ratio += logistic.logpdf(centre / width) - logistic.logpdf(variate)
+    return jnp.exp(jnp.where(log_ratio + random.exponential() > 0, log_c, 0))

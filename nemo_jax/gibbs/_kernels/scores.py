@@ -25,6 +25,7 @@ from nemo_jax.gibbs._model.scores import (
     PerUnit,
     ScoreConditional,
     ScoreLikelihood,
+    eliminate_visits,
     integrate_scores,
 )
 from nemo_jax.gibbs._numerics import batched, linalg
@@ -49,15 +50,10 @@ class CollapsedScores(Kernel):
         *outer, inner = range(len(problem.levels))
         likelihood = likelihood_of_change(position, problem)
         columns, level = position.columns(inner), problem.levels[inner]
-        factors = slice(columns.start - 1, None)
         given = ScoreConditional.of(
             problem,
             level,
-            ScoreLikelihood(
-                likelihood.precision[factors, factors],
-                likelihood.linear[factors],
-                likelihood.misfit,
-            ),
+            likelihood.of_factors_from(columns.start - 1),
             random.shard_normal(level.factors, level.counted.size),
         )
         departure = self._departure(position, problem, inner, given)
@@ -136,21 +132,6 @@ def likelihood_of_change(position: Position, problem: Problem) -> ScoreLikelihoo
         return likelihood
     last = jnp.zeros_like(position.levels[-1].deviations)
     return likelihood.beyond(position.with_scores(-1, deviations=last).scores(problem))
-
-
-def eliminate_visits(
-    likelihood: ScoreLikelihood, visits: ScoreConditional, factors: int
-) -> tuple[Array, Array, Array]:
-    """Integrate each visit's scores out of its likelihood for a change in its subject's.
-
-    Returns the precision and gradient that remain, and the fall in the mean of the visit's scores
-    for a unit of each of the subject's.
-    """
-    cross = likelihood.precision[factors:, :factors]
-    response = batched.product(visits.covariance, cross)
-    precision = likelihood.precision[:factors, :factors] - batched.product(response, cross)
-    gradient = likelihood.linear[:factors] - batched.apply(cross, visits.mean)
-    return precision, gradient, response.swapaxes(0, 1)
 
 
 def draw_deviations(

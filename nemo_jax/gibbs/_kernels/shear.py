@@ -14,8 +14,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
 
+from nemo_jax.gibbs._kernels.axes import to_principal_axes
 from nemo_jax.gibbs._kernels.base import Info, Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.position import Position
@@ -24,7 +24,6 @@ from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.metropolis import choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
-LOOSEST_NU = 1e-10  # With a looser penalty the limit is too far off, and the move is left out.
 SUBJECTS, VISITS = 0, 1
 
 
@@ -63,7 +62,7 @@ class Shear(Kernel):
         step = left @ step @ right.T
 
         sheared = of_subjects + of_visits @ step
-        rotation, log_ratio = to_principal_axes(random, problem, of_subjects, sheared)
+        rotation, log_ratio = to_principal_axes(random, problem, SUBJECTS, of_subjects, sheared)
         proposal = position.with_loadings(SUBJECTS, sheared).with_scores(
             VISITS,
             deviations=visits.deviations - step @ scores,
@@ -73,22 +72,3 @@ class Shear(Kernel):
         return choose(accept, proposal.rotated(SUBJECTS, rotation), position), Info.of(
             log_ratio[None]
         )
-
-
-def to_principal_axes(
-    random: Randomness, problem: Problem, old: nemo.Loadings, new: nemo.Loadings
-) -> tuple[nemo.Square, Float[Array, ""]]:
-    """The rotation that makes the new loadings orthogonal, and the log of the divisors' ratio.
-
-    Each axis takes the place of the old loading of the same rank. The inner products that ν allows
-    are drawn afresh.
-    """
-    before, gram = nemo.inner_products(old, problem).diagonal(), nemo.inner_products(new, problem)
-    axes = linalg.eigenvectors(gram)[:, jnp.argsort(jnp.argsort(-before))]
-    axes *= jnp.where(axes.diagonal() < 0, -1, 1)
-    after = (gram @ axes * axes).sum(0)
-    is_pair = np.triu(np.ones(gram.shape, bool), 1)
-    old_gaps, gaps = (jnp.where(is_pair, sizes[:, None] - sizes, 1) for sizes in (before, after))
-    slack = jnp.sqrt(problem.levels[SUBJECTS].nu_loadings) * random.normal(*gram.shape)
-    angles = jnp.where(is_pair, slack / gaps, 0)
-    return axes + axes @ (angles - angles.T), jnp.log(abs(old_gaps / gaps)).sum()

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from nemo_jax.gibbs._model.problem import Evidence, Outcome, Problem
 from nemo_jax.gibbs._model.rows import spread_rows, weighted_bands
 from nemo_jax.gibbs._numerics import banded
+from nemo_jax.gibbs._numerics.scatter import sum_by
 
 
 class Observed(NamedTuple):
@@ -41,7 +42,7 @@ def gather_evidence(
     precision = rows.present * (1 if weight is None else weight)
     if bands is None:
         bands = outcome.evidence.bands if weight is None else weighted_bands(outcome, precision)
-    squares = jnp.zeros_like(outcome.evidence.squares).at[rows.curve].add(precision * value**2)
+    squares = sum_by(rows.curve, precision * value**2, outcome.evidence.squares.size)
     return Evidence(bands, spread_rows(outcome, precision * value), squares)
 
 

@@ -56,6 +56,23 @@ class Position(NamedTuple):
     # Each outcome's auxiliary variables. A sweep draws them, uses them and then drops them.
     augmented: tuple[Observed, ...] = ()
 
+    @property
+    def functions(self) -> Float[Array, "point function"]:
+        return jnp.concatenate([outcome.functions for outcome in self.outcomes])
+
+    @property
+    def effects(self) -> Float[Array, "point covariate"]:
+        return jnp.concatenate([outcome.effects for outcome in self.outcomes])
+
+    @property
+    def sigmas(self) -> Float[Array, "outcome"]:
+        return jnp.stack([outcome.noise.sigma for outcome in self.outcomes])
+
+    @property
+    def slopes(self) -> Float[Array, "factor covariate"]:
+        """Of all levels."""
+        return linalg.join([level.slopes for level in self.levels])
+
     def columns(self, level: int) -> slice:
         """Where a level's loadings are among the functions."""
         counts = [scores.variance.shape[-1] for scores in self.levels]
@@ -91,6 +108,14 @@ class Position(NamedTuple):
         levels = list(self.levels)
         levels[level] = levels[level]._replace(**changes)
         return self._replace(levels=tuple(levels))
+
+    def with_functions(self, functions: Float[Array, "point function"]) -> "Position":
+        pairs = zip(self.outcomes, self.by_outcome(functions), strict=True)
+        return self._replace(outcomes=tuple(old._replace(functions=new) for old, new in pairs))
+
+    def with_effects(self, effects: Float[Array, "point covariate"]) -> "Position":
+        pairs = zip(self.outcomes, self.by_outcome(effects), strict=True)
+        return self._replace(outcomes=tuple(old._replace(effects=new) for old, new in pairs))
 
     def with_loadings(self, level: int, loadings: Float[Array, "point factor"]) -> "Position":
         columns, outcomes = self.columns(level), []

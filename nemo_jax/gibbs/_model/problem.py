@@ -17,8 +17,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from nemo_jax.gibbs._model.noise import NO_PARTS, NoiseDesign, Parts
+from nemo_jax.gibbs._model.preconditioner import Preconditioner
 from nemo_jax.gibbs._model.priors import OutcomePrior
 from nemo_jax.gibbs._numerics import linalg
+from nemo_jax.gibbs._numerics.scatter import sum_by
 
 if TYPE_CHECKING:
     from nemo_jax.gibbs._kernels.base import Schedule
@@ -119,6 +121,7 @@ class Problem:
     levels: tuple[Level, ...]  # the subjects, and then their visits if there are any
     covariates: Float[Array, "covariate curve"]
     varying: tuple[VaryingCovariate, ...] = ()
+    preconditioner: Preconditioner | None = None  # for a schedule that has `MarginalHMC`
     # Whether a level's loadings have one length scale and one amplitude in each outcome.
     shared: bool = field(default=True, metadata=_STATIC)
     # Whether the covariates' effects may leave the span of the loadings.
@@ -163,7 +166,4 @@ class Problem:
     def by_unit(self, level: int, values: Float[Array, "*batch curve"]) -> Array:
         """For each unit at this level, the sum over its curves."""
         unit, units = self.levels[level].unit, self.levels[level].counted.size
-        if unit is None:
-            return values
-        sums = jax.ops.segment_sum(jnp.moveaxis(values * self.counted, -1, 0), unit, units)
-        return jnp.moveaxis(sums, 0, -1)
+        return values if unit is None else sum_by(unit, values * self.counted, units)

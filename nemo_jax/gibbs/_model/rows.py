@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from nemo_jax.gibbs._model.problem import Outcome, Rows
+from nemo_jax.gibbs._numerics.scatter import sum_by
 
 _INSIDE = "promise_in_bounds"
 
@@ -53,9 +54,18 @@ def _add_windows(
     outcome: Outcome, parts: Float[Array, "row point kind"]
 ) -> Float[Array, "kind grid curve"]:
     size, curves = outcome.evidence.linear.shape
-    zeros = jnp.zeros((curves * size, parts.shape[-1]), parts.dtype)
-    windows = lax.ScatterDimensionNumbers((1, 2), (), (0,))
-    sums = lax.scatter_add(zeros, _starts(outcome.rows, size), parts, windows, mode=_INSIDE)
+
+    def in_windows(starts: Array, parts: Array) -> Array:
+        zeros = jnp.zeros((curves * size, parts.shape[-1]), parts.dtype)
+        windows = lax.ScatterDimensionNumbers((1, 2), (), (0,))
+        return lax.scatter_add(zeros, starts, parts, windows, mode=_INSIDE)
+
+    def by_point(starts: Array, parts: Array) -> Array:
+        points = starts + jnp.arange(parts.shape[1], dtype=starts.dtype)
+        return sum_by(points.ravel(), lax.collapse(parts, 0, 2).T, curves * size).T
+
+    starts = _starts(outcome.rows, size)
+    sums = lax.platform_dependent(starts, parts, cpu=in_windows, default=by_point)
     return sums.reshape(curves, size, -1).T
 
 

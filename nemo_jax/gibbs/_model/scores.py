@@ -42,6 +42,10 @@ class ScoreLikelihood(NamedTuple):
         misfit = evidence.squares / sigma**2 - 2 * projection[0] + gram[0, 0]
         return cls(gram[1:, 1:], projection[1:] - gram[0, 1:], misfit)
 
+    def of_factors_from(self, first: int) -> "ScoreLikelihood":
+        """With the scores on the earlier factors at zero."""
+        return ScoreLikelihood(self.precision[first:, first:], self.linear[first:], self.misfit)
+
     def beyond(self, known: Float[Array, "factor curve"]) -> "ScoreLikelihood":
         """As a likelihood for η - known."""
         shift = batched.apply(self.precision, known)
@@ -89,6 +93,21 @@ class ScoreConditional(NamedTuple):
         """What the constraint on the sum costs the log likelihood, if these are the free means."""
         summed = problem.total(free.sum(-1))
         return -summed @ self.sum_precision @ summed / 2
+
+
+def eliminate_visits(
+    likelihood: ScoreLikelihood, visits: ScoreConditional, factors: int
+) -> tuple[Array, Array, Array]:
+    """Integrate each visit's scores out of its likelihood for a change in its subject's.
+
+    Returns the precision and gradient that remain, and the fall in the mean of the visit's scores
+    for a unit of each of the subject's.
+    """
+    cross = likelihood.precision[factors:, :factors]
+    response = batched.product(visits.covariance, cross)
+    precision = likelihood.precision[:factors, :factors] - batched.product(response, cross)
+    gradient = likelihood.linear[:factors] - batched.apply(cross, visits.mean)
+    return precision, gradient, response.swapaxes(0, 1)
 
 
 def prior_scatter(

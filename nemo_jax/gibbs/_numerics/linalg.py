@@ -16,25 +16,32 @@ from jaxtyping import Array, Float
 _LARGE = 100_000  # a bound on flops, safely below where jaxlib starts to spread a batch
 
 
+def batching_all(function: Callable[..., Array]) -> Callable[..., Array]:
+    """A function that takes batches itself. Under `vmap`, it gets every argument with the batch."""
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        stacked = [
+            array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
+            for array, is_batched in zip(arrays, batched, strict=True)
+        ]
+        return wrapped(*stacked), True
+
+    return wrapped
+
+
 def _batch_safe(routine: Callable[..., Array]) -> Callable[..., Array]:
     def one_by_one(*matrices: Array) -> Array:
         flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
         return lax.map(lambda operands: routine(*operands), flat).reshape(matrices[-1].shape)
 
-    @jax.custom_batching.custom_vmap
+    @batching_all
     def safe(*matrices: Array) -> Array:
         last = matrices[-1]
         if last.ndim == 2 or prod(last.shape) * last.shape[-2] < _LARGE:
             return routine(*matrices)
         return lax.platform_dependent(*matrices, cpu=one_by_one, default=routine)
-
-    @safe.def_vmap
-    def _(size: int, batched: list[bool], *matrices: Array) -> tuple[Array, bool]:
-        stacked = [
-            matrix if is_batched else jnp.broadcast_to(matrix, (size, *matrix.shape))
-            for matrix, is_batched in zip(matrices, batched, strict=True)
-        ]
-        return safe(*stacked), True
 
     return safe
 

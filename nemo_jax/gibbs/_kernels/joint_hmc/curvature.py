@@ -75,6 +75,12 @@ class Curvature(NamedTuple):
         scores = grams(evidence, block.functions)[1:, 1:]
         return Curvature(block.loadings, functions, coupling, scores, self.information)
 
+    def references(self, problem: Problem) -> Float[Array, "grid factor"]:
+        """The dual basis of the average loadings, weighting each time by what the data say."""
+        weighted = problem.total(self.coupling_by_curve[: len(self.loadings)].sum(-1))
+        gram = weighted.T @ self.loadings
+        return jnp.linalg.solve(gram + jnp.diag(gram.diagonal() == 0), weighted.T).T
+
     def marginal_information(self, problem: Problem) -> Float[Array, "all all"]:
         """The curvature in the functions that remains once the scores have followed them."""
         covariances = ScoreCovariances(self, problem)

@@ -17,9 +17,9 @@ from jaxtyping import Array, Float
 from nemo_jax.gibbs._kernels import hamiltonian
 from nemo_jax.gibbs._kernels.base import Info, Phase, Step, Tuning
 from nemo_jax.gibbs._kernels.hamiltonian import Hamiltonian, along
+from nemo_jax.gibbs._kernels.identification import AtAnyNu, towards
 from nemo_jax.gibbs._kernels.joint_hmc.block import Block
 from nemo_jax.gibbs._kernels.joint_hmc.curvature import Curvature
-from nemo_jax.gibbs._kernels.joint_hmc.identification import Identification, references, towards
 from nemo_jax.gibbs._kernels.joint_hmc.preconditioner import Preconditioner
 from nemo_jax.gibbs._model.likelihood import likelihood_parameters
 from nemo_jax.gibbs._model.position import MEAN, Position
@@ -64,6 +64,14 @@ def _evaluate(
     return _Gradient._make((*problem.total(sums), block.loadings.T @ on_curves - block.deviations))
 
 
+def _constraints(references: Float[Array, "grid factor"]) -> Float[Array, "function grid pair"]:
+    """The linear functionals that stay at zero while the loadings face these references."""
+    factors = references.shape[1]
+    first, second = np.triu_indices(factors, 1)
+    is_constrained = np.arange(factors + 1)[:, None, None] == second + 1
+    return jnp.where(is_constrained, references[:, first], 0)
+
+
 def _curvature(tuning: Tuning) -> Curvature:
     return Curvature._make(tuning[name] for name in Curvature._fields)
 
@@ -73,7 +81,7 @@ class JointHMC(Hamiltonian):
     """A Hamiltonian trajectory of the mean, loadings and scores, without auxiliary variables."""
 
     def initial_tuning(self, problem: Problem) -> dict[str, Any]:
-        return {"log_step": np.array(-2.0), **Curvature.zeros(problem)}
+        return super().initial_tuning(problem) | Curvature.zeros(problem)
 
     def step(
         self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
@@ -82,17 +90,20 @@ class JointHMC(Hamiltonian):
         [parameters] = position.outcomes
         factors = problem.levels[-1].factors
         curvature, old = _curvature(tuning), Block.of(position)
-        identified = Identification(random, old, problem, curvature) if factors else None
-        start = old if identified is None else identified.start
+        start, identified = old, None
+        if factors:
+            level, references = len(problem.levels) - 1, curvature.references(problem)
+            identified = AtAnyNu(random, problem, level, old.loadings, references)
+            start = old.rotated(identified.rotation)
         priors = (
             parameters.basis(outcome.prior.mean, MEAN),
             parameters.basis(outcome.prior.loadings, -1),
         )
-        constraints = identified.constraints() if identified and factors > 1 else None
+        constraints = _constraints(references) if factors > 1 else None
         preconditioner = Preconditioner(start, problem, curvature, priors, constraints)
         offset: Array | float = 0.0  # the rest of the predictor
         if outcome.terms or parameters.effects.size or problem.factors > factors:
-            rest = hamiltonian.with_moving_functions(position, jnp.zeros_like(old.functions))
+            rest = old._replace(functions=jnp.zeros_like(old.functions)).into(position)
             offset = linear_predictor(rest, problem, 0)
         size = jnp.exp(tuning["log_step"] + random.normal() / 5)
         steps = (
@@ -107,8 +118,8 @@ class JointHMC(Hamiltonian):
                 block, position, problem, offset, i % steps == 0
             )
             if identified is not None:
-                log_jacobian, on_loadings = identified.log_density(block.loadings)
-                log_density = log_density + log_jacobian
+                log_jacobian, log_penalty, on_loadings = identified.steer(block.loadings)
+                log_density = log_density + log_jacobian + log_penalty
                 gradient = gradient.at[:, 1:].add(on_loadings)
             force = preconditioner.force(jnp.append(gradient.T, on_steered), on_deviations, white)
             momentum = along(momentum, jnp.where(i > 0, size / 2, 0), force)
@@ -125,7 +136,8 @@ class JointHMC(Hamiltonian):
         log_ratio = energies[0] - energies[1]
         accept = has_mass & (log_ratio + random.exponential() > 0)
         if identified is not None:
-            end, accept = identified.leave(end), accept & identified.holds(end.loadings)
+            accept &= identified.holds(end.loadings)
+            end = end.rotated(identified.back(random, end.loadings)[0])
         return choose(accept, end, old).into(position), hamiltonian.report(log_ratio)
 
     def adapt(
@@ -138,7 +150,7 @@ class JointHMC(Hamiltonian):
         def updated() -> Curvature:
             rotated = block
             if problem.levels[-1].factors:
-                rotated = block.rotated(towards(references(old, problem), block.loadings))
+                rotated = block.rotated(towards(old.references(problem), block.loadings))
             here = old.at(rotated, position, problem)
             new = jax.tree.map(lambda a, b: a + phase.weight * (b - a), old, here)
             information = lax.cond(

@@ -1,201 +1,154 @@
-"""A Hamiltonian trajectory of the functions that holds the loadings' inner products fixed.
+"""A Hamiltonian trajectory of the functions, for any number of levels and outcomes.
 
-The integrator is RATTLE (Andersen 1983). A function's mass is its prior precision plus the Fisher
-information averaged over warm-up, so the coordinates q are close to standard normal. All loadings
-have one mass, which is why they must share their hyperparameters.
+Gibbs steps crawl where scores and functions pin each other, as they do if subjects have few values
+or precise ones. The mass is the functions' prior precision plus the observed information of the
+approximate fit, so the target is close to a standard normal.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from nemo_jax.gibbs._kernels import hamiltonian
-from nemo_jax.gibbs._kernels.base import Info, Phase, Step, Tuning
+from nemo_jax.gibbs._kernels.base import Phase, Step, Tuning
 from nemo_jax.gibbs._kernels.hamiltonian import Hamiltonian, along
-from nemo_jax.gibbs._kernels.marginal_hmc.density import MarginalLikelihood
-from nemo_jax.gibbs._kernels.marginal_hmc.surface import Surface
-from nemo_jax.gibbs._model import nemo
-from nemo_jax.gibbs._model.position import MEAN, Position
+from nemo_jax.gibbs._kernels.identification import AtAnyNu, Identification, InTheLimit
+from nemo_jax.gibbs._kernels.marginal_hmc.density import Functions, MarginalLikelihood, PerOutcome
+from nemo_jax.gibbs._kernels.marginal_hmc.subspace import Subspace
+from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._numerics import linalg
-from nemo_jax.gibbs._numerics.alike import map_alike
+from nemo_jax.gibbs._numerics.metropolis import choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
-# The longest trajectory. A normal target forgets in a quarter turn, but the mass overrates what is
-# known of weak factors and late times, and there progress grows as the square of the length.
-LENGTH, MOST_STEPS = 9.0, 22
-# With so many rows the target is close to normal, and under half a turn is enough.
-MANY_ROWS, SHORT_LENGTH, FEW_STEPS = 50_000, 2.8, 6
-# A component with less information than this, in units of its prior's, is made heavy and hardly
-# moves. Gibbs steps serve it well, and in motion its energy errors would shorten everyone's steps.
-UNINFORMED = 0.3
-_LEAST_INFORMATION = 1e-5  # which keeps that mass finite
-REFRESH = 5  # warm-up sweeps between estimates of the information
+# The usual trajectory. A standard normal forgets in a quarter turn, π/2, but the mass overrates
+# what is known of weak factors. The most steps keep a sweep's cost bounded where steps are short.
+LENGTH, MOST_STEPS = 2.6, 12
 
 
 class Coordinates(NamedTuple):
-    mean: Float[Array, "1 point"]
-    loadings: Float[Array, "factor point"]
-    log_sigma: Float[Array, "outcome"]
+    """Relative to the start."""
+
+    coefficients: Float[Array, "coefficient"]
+    log_sigmas: PerOutcome  # in units of their sds
 
 
-class Whitening(NamedTuple):
-    """Functions as `origin + q @ basis`, with their whitened values as `white + q @ to_white`."""
+class Reached(NamedTuple):
+    """A point of the trajectory."""
 
-    origin: Float[Array, "k point"]
-    basis: Float[Array, "point point"]
-    white: Float[Array, "k point"]
-    to_white: Float[Array, "point point"]
-
-    def functions(self, q: Array) -> Array:
-        return self.origin + q @ self.basis
-
-    def energy_and_force(self, q: Array, gradient: Array) -> tuple[Array, Array]:
-        """The prior's energy, and the force in q from it and from a gradient in the functions."""
-        white = self.white + q @ self.to_white
-        force = jnp.inner(gradient, self.basis) - jnp.inner(white, self.to_white)
-        return (white**2).sum() / 2, force
-
-
-def _inverse_mass_roots(roots: Array, information: Array) -> tuple[Array, Array]:
-    """`Whitening.basis` and `.to_white` for one outcome's mean and loadings, stacked."""
-    eye = jnp.broadcast_to(linalg.identity(roots), roots.shape)
-    informed = roots @ information @ roots.mT
-    extra_mass = UNINFORMED / (informed * eye).sum(-1, keepdims=True).clip(_LEAST_INFORMATION)
-    to_white = linalg.forward(linalg.cholesky(informed + eye * (1 + extra_mass)), eye)
-    return to_white @ roots, to_white
-
-
-def _whitenings(position: Position, problem: Problem, tuning: Tuning) -> list[Whitening]:
-    """For the means, and for the loadings."""
-    level, functions = len(problem.levels) - 1, hamiltonian.moving_functions(position)
-    pairs = zip(position.outcomes, problem.outcomes, strict=True)
-    means = [parameters.basis(outcome.prior.mean, MEAN) for parameters, outcome in pairs]
-    parents = nemo.parent_bases(position, problem, position.columns(level).start)
-    score_variance = 1 + (position.levels[level].slopes ** 2).sum() / problem.levels[level].factors
-    scale = jnp.stack([1, score_variance])[:, None, None]
-    blocks = map_alike(
-        _inverse_mass_roots,
-        [jnp.stack([mean.root, parent.root]) for mean, parent in zip(means, parents, strict=True)],
-        [tuning[f"information_{i}"] * scale for i in range(len(means))],
-    )
-    return [
-        Whitening(
-            origin.T,
-            block_diag(*(basis[kind] for basis, _ in blocks)),
-            nemo.whiten(position, bases, origin),
-            block_diag(*(to_white[kind] for _, to_white in blocks)),
-        )
-        for kind, (bases, origin) in enumerate(
-            [(means, functions[:, :1]), (parents, functions[:, 1:])]
-        )
-    ]
-
-
-def _leapfrog_steps(log_step: Array, rows: Array, uniform: Array) -> Int[Array, ""]:
-    """A long trajectory has a random number, so that no direction comes back to its start."""
-    size = jnp.exp(log_step)
-    short = jnp.minimum(jnp.round(SHORT_LENGTH / size), FEW_STEPS)
-    long = jnp.ceil(uniform * jnp.minimum(LENGTH / size, MOST_STEPS))
-    return jnp.where(rows > MANY_ROWS, short, long).astype(jnp.int32)
-
-
-def _sigmas(position: Position) -> Float[Array, "outcome"]:
-    return jnp.stack([parameters.noise.sigma for parameters in position.outcomes])
+    functions: Functions
+    sigmas: PerOutcome
+    energy: Float[Array, ""]  # the Hamiltonian, without NeMO's penalty
+    log_penalty: Float[Array, ""]  # as it steered
 
 
 @dataclass(frozen=True)
 class MarginalHMC(Hamiltonian):
     """A Hamiltonian trajectory of the means, loadings and σ, with the scores integrated out.
 
-    It leaves the last level's scores out of date.
+    It leaves the scores out of date.
     """
 
-    def initial_tuning(self, problem: Problem) -> dict[str, Any]:
-        sizes = enumerate(outcome.points for outcome in problem.outcomes)
-        information = {f"information_{i}": np.zeros((2, size, size)) for i, size in sizes}
-        return {"log_step": np.array(-2.0), "spent": np.zeros(len(information)), **information}
+    loose: bool = False  # whether ν is too large to be taken at its limit
 
     def step(
         self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
     ) -> Step:
-        target, level = MarginalLikelihood(position, problem), problem.levels[-1]
-        mean, loadings = _whitenings(position, problem, tuning)
-        surface = None
-        if level.factors > 1:
-            surface = Surface(loadings.basis, loadings.origin, problem.quadrature)
+        levels = [number for number, level in enumerate(problem.levels) if level.factors]
+        identifications = [self._identify(random, position, problem, level) for level in levels]
+        start = position
+        for identification in identifications:
+            start = start.rotated(identification.level, identification.rotation)
+
         size = jnp.exp(tuning["log_step"] + random.normal() / 5)
-        freedom = jnp.maximum(target.counts - tuning["spent"], target.counts / 10)
-        has_sigma = np.array([outcome.family.direct for outcome in problem.outcomes])
-        log_sigma_sd = jnp.where(has_sigma, lax.rsqrt(2 * freedom), 0)
-
-        def values_at(q: Coordinates) -> tuple[Array, Array]:
-            functions = jnp.concatenate([mean.functions(q.mean), loadings.functions(q.loadings)])
-            return functions.T, _sigmas(position) * jnp.exp(log_sigma_sd * q.log_sigma)
-
-        def leap(i: Array, carry: tuple) -> tuple:
-            """Finish the last step's kick, note the energy, and take a kick and a drift."""
-            _, q, momentum, energies = carry
-            functions, sigmas = values_at(q)
-            log_density, gradient, on_sigmas = target.evaluate(functions, sigmas)
-            on_mean, on_loadings = gradient.T[:1], gradient.T[1:]
-            if surface is not None:
-                tangent = surface.tangent(functions.T[1:])
-                log_density -= tangent.log_volume
-                on_loadings -= surface.volume_gradient(tangent)
-            mean_energy, on_mean = mean.energy_and_force(q.mean, on_mean)
-            loadings_energy, on_loadings = loadings.energy_and_force(q.loadings, on_loadings)
-            force = Coordinates(on_mean, on_loadings, log_sigma_sd * on_sigmas)
-            momentum = along(momentum, jnp.where(i > 0, size / 2, 0), force)
-            if surface is not None:
-                momentum = momentum._replace(loadings=surface.project(tangent, momentum.loadings))
-            kinetic = sum((part**2).sum() for part in momentum) / 2
-            energy = mean_energy + loadings_energy + kinetic - log_density
-            energies = jnp.stack([jnp.where(i == 0, energy, energies[0]), energy])
-            momentum = along(momentum, size / 2, force)
-            if surface is not None:
-                drifted = loadings.functions(q.loadings + size * momentum.loadings)
-                back = surface.retract(tangent, drifted)
-                momentum = momentum._replace(loadings=momentum.loadings - back / size)
-            return q, along(q, size, momentum), momentum, energies
-
-        # Padding starts at rest at 0. In motion, its energy errors would bias the acceptance.
-        normal = random.normal(1 + level.factors, problem.quadrature.size)
-        normal = jnp.where(problem.quadrature > 0, normal, 0)
-        momentum = Coordinates(normal[:1], normal[1:], random.normal(has_sigma.size))
-        start = jax.tree.map(jnp.zeros_like, momentum)
+        # Their number is random, so that no direction always comes back to its start.
+        usual = jnp.minimum(LENGTH / jnp.exp(tuning["log_step"]), MOST_STEPS)
         uniform = jnp.exp(-random.exponential())
-        steps = _leapfrog_steps(tuning["log_step"], target.counts.sum(), uniform)
-        carry = (start, start, momentum, jnp.zeros(2, problem.dtype))
-        end, _, _, energies = lax.fori_loop(0, steps + 1, leap, carry)
-        log_ratio = energies[0] - energies[1]
-        accept = log_ratio + random.exponential() > 0
-        functions, sigmas = values_at(jax.tree.map(lambda x: jnp.where(accept, x, 0), end))
-        position = hamiltonian.with_moving_functions(position, functions)
-        for i, parameters in enumerate(position.outcomes):
-            position = position.with_outcome(i, noise=parameters.noise._replace(sigma=sigmas[i]))
-        return position, hamiltonian.report(log_ratio)
+        steps = jnp.round(usual * (0.5 + uniform)).clip(1).astype(jnp.int32)
+        first, last = _leapfrog(random, start, problem, identifications, size, steps)
 
-    def adapt(
-        self, tuning: Tuning, info: Info, position: Position, problem: Problem, phase: Phase
-    ) -> Tuning:
-        """The information goes into a running mean that forgets early warm-up."""
-        old = {name: value for name, value in tuning.items() if name != "log_step"}
-        target = MarginalLikelihood(position, problem)
+        end = _with_effects_kept(start, start.with_functions(last.functions))
+        for number, parameters in enumerate(end.outcomes):
+            noise = parameters.noise._replace(sigma=last.sigmas[number])
+            end = end.with_outcome(number, noise=noise)
+        log_ratio = first.energy - last.energy
+        # What the step size can mend is the error in the energy that steered.
+        info = hamiltonian.report(log_ratio + last.log_penalty - first.log_penalty)
+        for identification in identifications:
+            loadings = end.loadings(identification.level)
+            rotation, log_penalty_ratio = identification.back(random, loadings)
+            log_ratio += jnp.where(identification.holds(loadings), log_penalty_ratio, -jnp.inf)
+            end = end.rotated(identification.level, rotation)
+        return choose(log_ratio + random.exponential() > 0, end, position), info
 
-        def updated() -> Tuning:
-            functions = hamiltonian.moving_functions(position)
-            matrices, spent = target.information(functions, _sigmas(position))
-            new = {f"information_{i}": x for i, x in enumerate(matrices)} | {"spent": spent}
-            weight = 4 / (phase.tuned / REFRESH + 4)
-            return jax.tree.map(lambda a, b: a + weight * (b - a), old, new)
+    def _identify(
+        self, random: Randomness, position: Position, problem: Problem, level: int
+    ) -> Identification:
+        preconditioner, columns = problem.preconditioner, position.columns(level)
+        assert preconditioner is not None
+        factors = slice(columns.start - 1, columns.stop - 1)
+        common = problem, level, position.loadings(level), preconditioner.references[:, factors]
+        if self.loose:
+            return AtAnyNu(random, *common)
+        return InTheLimit(preconditioner.size_variances[factors], *common)
 
-        is_due = phase.tune & (phase.tuned % REFRESH == 0)
-        tuning = super().adapt(tuning, info, position, problem, phase)
-        return tuning | lax.cond(is_due, updated, lambda: old)
+
+def _with_effects_kept(old: Position, new: Position) -> Position:
+    """The new position, with any free effects making up for the change in loadings × slopes."""
+    if not old.effects.size:
+        return new
+    lost = old.functions[:, 1:] @ old.slopes - new.functions[:, 1:] @ new.slopes
+    return new.with_effects(old.effects + lost)
+
+
+def _leapfrog(
+    random: Randomness,
+    start: Position,
+    problem: Problem,
+    identifications: Sequence[Identification],
+    size: Array,
+    steps: Array,
+) -> tuple[Reached, Reached]:
+    """The two ends of the trajectory."""
+    assert problem.preconditioner is not None
+    subspace, log_sigma_sd = Subspace(start, problem), problem.preconditioner.log_sigma_sd
+    whole = start  # with all of any free effects outside the scores, where they stay as they are
+    if problem.free_effects:
+        for level, scores in enumerate(start.levels):
+            whole = whole.with_scores(level, slopes=jnp.zeros_like(scores.slopes))
+    likelihood = MarginalLikelihood(_with_effects_kept(start, whole), problem)
+
+    def evaluate(q: Coordinates) -> tuple[Reached, Coordinates]:
+        """The point with its potential energy alone, and the force there."""
+        functions = subspace.functions(q.coefficients)
+        sigmas = start.sigmas * jnp.exp(log_sigma_sd * q.log_sigmas)
+        log_density, gradient, on_log_sigmas = likelihood.evaluate(functions, sigmas)
+        log_penalty = jnp.zeros_like(log_density)
+        for identification in identifications:
+            columns = start.columns(identification.level)
+            log_jacobian, own_penalty, on_loadings = identification.steer(functions[:, columns])
+            log_density, log_penalty = log_density + log_jacobian, log_penalty + own_penalty
+            gradient = gradient.at[:, columns].add(on_loadings)
+        log_prior, force = subspace.log_prior_and_force(q.coefficients, gradient)
+        here = Reached(functions, sigmas, -log_density - log_prior, log_penalty)
+        return here, Coordinates(force, log_sigma_sd * on_log_sigmas)
+
+    def leap(i: Array, carry: tuple) -> tuple:
+        """Finish the last step's kick, note the energy, and take a kick and a drift."""
+        q, momentum, first, _ = carry
+        here, force = evaluate(q)
+        momentum = along(momentum, jnp.where(i > 0, size / 2, 0), force)
+        here = here._replace(energy=here.energy + sum((part**2).sum() for part in momentum) / 2)
+        momentum = along(momentum, size / 2, force)
+        velocity = momentum._replace(coefficients=subspace.velocity(momentum.coefficients))
+        return along(q, size, velocity), momentum, choose(i == 0, here, first), here
+
+    momentum = Coordinates(random.normal(subspace.slope.size), random.normal(log_sigma_sd.size))
+    zero = jnp.zeros((), problem.dtype)
+    blank = Reached(start.functions, start.sigmas, zero, zero)
+    carry = jax.tree.map(jnp.zeros_like, momentum), momentum, blank, blank
+    return lax.fori_loop(0, steps + 1, leap, carry)[2:]

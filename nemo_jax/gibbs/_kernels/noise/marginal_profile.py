@@ -22,6 +22,7 @@ from nemo_jax.gibbs._model.rows import spread_rows
 from nemo_jax.gibbs._model.scores import ScoreConditional, ScoreLikelihood
 from nemo_jax.gibbs._numerics import batched
 from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._numerics.scatter import sum_by
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,7 @@ def _draw(random: Randomness, position: Position, problem: Problem) -> NoisePara
     cells = observed.evidence._replace(
         bands=observed.evidence.bands / noise.sigma**2, linear=spread_rows(outcome, pull)
     )
-    squares = jnp.zeros_like(design.rows_at_point).at[design.nearest].add(pull * residual)
-    squares = problem.total(squares)
+    squares = problem.total(sum_by(design.nearest, pull * residual, outcome.points))
 
     def misfit(change: Array, jacobian: Array) -> Misfit:
         growth = jnp.exp(-change)  # of each grid point's precision

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.stats import logistic
 from jaxtyping import Array
 
 from nemo_jax.gibbs._kernels.noise.scale import NoiseKernel, Residuals
-from nemo_jax.gibbs._kernels.rescale import LOGISTIC_WIDTH
+from nemo_jax.gibbs._kernels.rescale import draw_growth
 from nemo_jax.gibbs._model.likelihood import single
 from nemo_jax.gibbs._model.noise import LEAST, MOST_SPREAD, NoiseParameters
 from nemo_jax.gibbs._numerics.metropolis import walk_between
 from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._numerics.scatter import sum_by
 from nemo_jax.gibbs._numerics.variates import gamma, log_rising
 
 ATTEMPTS = 2  # random-walk steps for each parameter
@@ -62,7 +62,7 @@ class SubjectScales(NoiseKernel):
         half_count = data.design.rows_of_subject / 2
         has_rows = half_count > 0
         subjects = data.total(has_rows.sum(dtype=data.rows.dtype))
-        sums = jnp.zeros_like(half_count).at[data.design.subject].add(data.squares)
+        sums = sum_by(data.design.subject, data.squares, half_count.size)
         sums /= 2 * old.subject_precisions
         rough_sd = jnp.sqrt((0.05 + subjects / data.rows) / subjects)
         steps = BEST_STEP * rough_sd * random.normal(ATTEMPTS), random.exponential(ATTEMPTS)
@@ -78,23 +78,9 @@ class SubjectScales(NoiseKernel):
         precisions = gamma(random.shard_key(), a + half_count) / (a + sums)
         total = data.total(jnp.where(has_rows, precisions, 0).sum())
         power, rate = subjects * a - data.prior.shape, data.prior.rate / old.sigma**2
-        growth = _draw_growth(random, power, a * total, rate)
+        growth = draw_growth(random, power, a * total, rate)
         return old._replace(
             spread=spread,
             subject_precisions=jnp.where(has_rows, precisions * growth, 1),
             sigma=old.sigma * jnp.sqrt(growth),
         )
-
-
-def _draw_growth(random: Randomness, power: Array, a: Array, b: Array) -> Array:
-    """A step from c = 1, where log c has the log density power · log c - ac - b/c.
-
-    The proposal is a logistic at its mode, as wide as its curvature there suggests.
-    """
-    curvature = jnp.sqrt(power**2 + 4 * a * b)
-    centre, width = jnp.log((power + curvature) / (2 * a)), LOGISTIC_WIDTH * lax.rsqrt(curvature)
-    variate = random.logistic()
-    log_c = centre + width * variate
-    log_ratio = power * log_c - a * jnp.expm1(log_c) - b * jnp.expm1(-log_c)
-    log_ratio += logistic.logpdf(centre / width) - logistic.logpdf(variate)
-    return jnp.exp(jnp.where(log_ratio + random.exponential() > 0, log_c, 0))

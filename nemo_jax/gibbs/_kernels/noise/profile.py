@@ -15,6 +15,7 @@ from nemo_jax.gibbs._model.noise import NoiseDesign, NoiseParameters, variance_o
 from nemo_jax.gibbs._model.priors import SigmaPrior
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._numerics.scatter import sum_by
 
 PROFILE_OVERSHOOT = 0.5  # of a proposal's centre. With more, errors of scoring cost acceptance.
 _LONGEST_STEP = 1.0  # of the log variance at any time, in one proposal's drift
@@ -45,7 +46,7 @@ class Profile(NoiseKernel):
             # Dividing by 1 + tails × scaled would let the logarithm overwrite its input, and XLA
             # does not vectorise such a loop.
             discounted = scaled * single(jnp.exp)(-logs)
-            weighted = (1 + tails) * jnp.zeros_like(change).at[design.nearest].add(discounted)
+            weighted = (1 + tails) * sum_by(design.nearest, discounted, change.size)
             logs, weighted = data.total((logs.sum(), weighted))
             value = jnp.where(tails > 0, (1 + 1 / tails) * logs, weighted.sum())
             curvature = jacobian.T * design.rows_at_point @ jacobian / (1 + 3 * tails)

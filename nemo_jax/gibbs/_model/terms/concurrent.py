@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from nemo_jax.gibbs._model.problem import Outcome
 from nemo_jax.gibbs._model.terms.base import Belief, Response, Term
+from nemo_jax.gibbs._numerics.scatter import sum_by
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +36,6 @@ class ConcurrentTerm(Term):
         curvature = gradient = jnp.zeros_like(values)
         for _, term, coefficients, residual, precision, _ in responses:
             slope = coefficients @ term.basis
-            curvature = curvature.at[term.cell].add(precision * slope**2)
-            gradient = gradient.at[term.cell].add(precision * slope * residual)
+            curvature += sum_by(term.cell, precision * slope**2, values.size)
+            gradient += sum_by(term.cell, precision * slope * residual, values.size)
         return jnp.where(missing, belief.draw(curvature, gradient + curvature * values), values)

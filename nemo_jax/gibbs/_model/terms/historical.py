@@ -13,6 +13,7 @@ from nemo_jax.gibbs._model.problem import Outcome
 from nemo_jax.gibbs._model.rows import read_rows, spread_rows
 from nemo_jax.gibbs._model.terms.base import Belief, Response, Term
 from nemo_jax.gibbs._numerics import banded
+from nemo_jax.gibbs._numerics.scatter import sum_by
 
 NOWHERE = 2**30  # an index past the end of any array
 
@@ -53,13 +54,13 @@ class HistoricalTerm(Term):
             linear = effect @ gradient + curvature * old
             drawn = Belief(lead, normal, belief.sigma).draw(curvature, linear)
             change = lax.optimization_barrier(jnp.where(is_gap, drawn - old, 0))
-            return gradient - banded.multiply(bands, effect[:, None]) * change, old + change
+            return gradient - banded.multiply(bands, effect[:, None]) * change, change
 
         by_time = (_on_grid(cells, cell) for cells in (values, missing, belief.lead, belief.normal))
-        _, drawn = lax.scan(
+        _, changes = lax.scan(
             redraw, gradient, (effects, banded.pairings(bands, effects, effects), *by_time)
         )
-        return values.at[cell].set(drawn, mode="drop")
+        return values + sum_by(cell.ravel(), changes.ravel(), values.size)
 
 
 def _on_grid(cells: Float[Array, "cell"], cell: Int[Array, "past curve"]) -> Array:
