@@ -11,6 +11,7 @@ from math import ceil
 from nemo_jax.gibbs._kernels.augment import Augment, Impute
 from nemo_jax.gibbs._kernels.axes import LOOSEST_NU
 from nemo_jax.gibbs._kernels.base import Kernel, Schedule
+from nemo_jax.gibbs._kernels.constrained_hmc.kernel import ConstrainedHMC
 from nemo_jax.gibbs._kernels.functions import Loadings, Mean, SeparateLoadings
 from nemo_jax.gibbs._kernels.hyperparameters import SharedHyperparameters
 from nemo_jax.gibbs._kernels.joint_hmc.kernel import JointHMC
@@ -40,25 +41,28 @@ STRETCHES = 6  # shared out among several outcomes. Three come close to a fresh 
 
 
 def scheduled(
-    problem: Problem, sampler: str = "blocked", *, joint: bool = False, collapsed: bool = True
+    problem: Problem, sampler: str = "blocked", *, trajectory: bool = False, collapsed: bool = True
 ) -> Problem:
     """The problem with its schedule, and its covariates' models with theirs.
 
     Args:
-        problem: With arrays that are not traced. It gets `MarginalHMC` if it has a preconditioner.
+        problem: With arrays that are not traced.
         sampler: "blocked" or "paper".
-        joint: Whether it gets `JointHMC`, which is for one latent outcome.
+        trajectory: Whether Gibbs steps alone may crawl, so that a Hamiltonian kernel is worth it.
+            A problem that has a preconditioner gets `MarginalHMC` in any case.
         collapsed: Whether free effects and terms are drawn with the scores integrated out.
     """
-    kernels = _paper(problem) if sampler == "paper" else _blocked(problem, joint, collapsed)
+    kernels = _paper(problem) if sampler == "paper" else _blocked(problem, trajectory, collapsed)
     varying = (replace(x, model=scheduled(x.model, sampler)) for x in problem.varying)
     return replace(problem, schedule=Schedule(tuple(kernels)), varying=tuple(varying))
 
 
-def _blocked(problem: Problem, joint: bool, collapsed: bool) -> Iterator[Kernel]:
+def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Kernel]:
     """Large Gibbs blocks, and a move along each direction in which those pin one another."""
     several, has_curve_factors = len(problem.outcomes) > 1, problem.levels[-1].factors > 0
-    marginal = problem.preconditioner is not None
+    joint = trajectory and not several and problem.outcomes[0].is_latent
+    preconditioned = problem.preconditioner is not None
+    marginal = preconditioned or (trajectory and not joint and has_curve_factors)
     attempts = JOINT_ATTEMPTS if joint else MARGINAL_ATTEMPTS if marginal else 1
 
     yield from _family_parameters(problem, attempts)
@@ -69,8 +73,8 @@ def _blocked(problem: Problem, joint: bool, collapsed: bool) -> Iterator[Kernel]
         yield JointHMC()
     yield from _augmentation(problem)
     if marginal:
-        yield MarginalHMC(loose=_is_loose(problem))
-    elif not joint and _suits_marginal_profile(problem):
+        yield MarginalHMC() if preconditioned else ConstrainedHMC()
+    elif not trajectory and _suits_marginal_profile(problem):
         yield MarginalProfile()
 
     collapsed = collapsed and has_curve_factors

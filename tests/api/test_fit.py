@@ -195,7 +195,7 @@ def test_scores_are_thinned_beyond_a_size_and_predictions_hold(fit, monkeypatch)
 
 
 def test_large_dense_data_start_short_and_go_on_until_converged(fit, monkeypatch):
-    monkeypatch.setattr(lengths, "MANY_ROWS", len(TABLE) - 1)
+    monkeypatch.setattr(lengths, "LARGE", len(TABLE) - 1)
     judged, judge = [], _fitting.judge
 
     def watched(quantities):

@@ -78,7 +78,7 @@ def test_a_lost_entry_is_made_anew_beside_jaxs_own_cache(folder, problem, monkey
 
 
 def test_the_key_covers_all_source_that_is_traced(float64):
-    shapes, ran = compile.signature(small.problem(2, trajectory=True)), set()
+    shapes, ran = compile.signature(small.problem(2, preconditioned=True)), set()
     sys.setprofile(lambda frame, *_: ran.add(frame.f_code.co_filename))
     try:
         function, arguments = compile.trace(shapes, 1, 1, 3, None)

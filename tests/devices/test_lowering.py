@@ -89,7 +89,9 @@ def test_cpu_only_calls_would_be_noticed():
 
 
 def test_visits_with_uneven_noise():
-    text = lowered("gaussian", np.float32, "cuda", visit="visit", noise=small.UNEVEN)
+    text = lowered(
+        "gaussian", np.float32, "cuda", visit="visit", noise=small.UNEVEN, preconditioned=True
+    )
     assert not faults(text, np.float32)
 
 
@@ -104,10 +106,11 @@ def open_ended_loops(jaxpr):
 
 
 @pytest.mark.parametrize(
-    "options", [{"visit": "visit", "noise": small.UNEVEN}, {"family": "probit"}]
+    "options",
+    [{"visit": "visit", "noise": small.UNEVEN}, {"preconditioned": True}, {"family": "probit"}],
 )
 def test_no_loop_over_factors_has_a_traced_bound(options, float64):
-    """A GPU waits for the host at every turn of one. Those of leapfrog and rejection remain."""
+    """A GPU waits for the host at every turn of one. Leapfrog, rejection and Newton remain."""
     problem = small.problem(3, trajectory=True, **options)
     traced = jax.make_jaxpr(gibbs.step)(jax.random.key(0), small.empty_state(problem), problem)
-    assert set(open_ended_loops(traced.jaxpr)) - {"_gamma.py"} == {"kernel.py"}
+    assert set(open_ended_loops(traced.jaxpr)) - {"_gamma.py", "surface.py"} == {"kernel.py"}

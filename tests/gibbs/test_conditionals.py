@@ -25,6 +25,7 @@ from nemo_jax.gibbs._kernels.regression import Regression
 from nemo_jax.gibbs._kernels.scores import CollapsedScores
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.density import log_density, log_likelihood
+from nemo_jax.gibbs._model.predictor import net_evidence
 from nemo_jax.gibbs._model.statistics import statistics
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
@@ -255,7 +256,8 @@ def test_likelihood_with_scores_integrated_out():
 
     @jax.jit
     def fast(position, problem):
-        target = MarginalLikelihood(augmented(position, problem), problem)
+        evidence = net_evidence(augmented(position, problem), problem)
+        target = MarginalLikelihood(position, problem, evidence, position.slopes)
         return target.evaluate(position.functions, position.sigmas)[0]
 
     (problem, first), (_, second) = (example(seed=seed, **TWO, **EFFECTS) for seed in (0, 1))

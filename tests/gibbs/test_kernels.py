@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import joint
 import numpy as np
@@ -14,6 +15,8 @@ from nemo_jax.gibbs._kernels import hyperparameters, identification, rescale, ro
 from nemo_jax.gibbs._kernels.augment import Impute
 from nemo_jax.gibbs._kernels.axes import PrincipalAxes
 from nemo_jax.gibbs._kernels.base import Schedule
+from nemo_jax.gibbs._kernels.constrained_hmc.kernel import ConstrainedHMC
+from nemo_jax.gibbs._kernels.constrained_hmc.surface import MOST_ITERATIONS, Surface
 from nemo_jax.gibbs._kernels.hyperparameters import SharedHyperparameters
 from nemo_jax.gibbs._kernels.identification import Identification
 from nemo_jax.gibbs._kernels.joint_hmc.kernel import JointHMC
@@ -132,29 +135,18 @@ def test_an_amplitude_without_the_priors_constant_is_caught(monkeypatch):
 
 
 def marginal(factors, **options):
-    problem = small.problem(factors, trajectory=True, **options)
-    [kernel] = (x for x in problem.schedule.kernels if isinstance(x, MarginalHMC))
-    return only(problem, kernel, CollapsedScores())
+    problem = small.problem(factors, preconditioned=True, **options)
+    return only(problem, MarginalHMC(), CollapsedScores())
 
 
 FREE_EFFECTS = {"irregular": True, "effects": "free", **COVARIATES}
 
 
+@slow
 @pytest.mark.parametrize(
     "options",
-    [
-        {"irregular": True, **COVARIATES},
-        *(
-            pytest.param(options, marks=slow)
-            for options in (
-                FREE_EFFECTS,
-                TWO | COVARIATES,
-                VISITS,
-                {"prior": {"nu_loadings": 1e-2}},
-            )
-        ),
-    ],
-    ids=["effects through factors", "free effects", "two outcomes", "visits", "large nu"],
+    [{"irregular": True, **COVARIATES}, FREE_EFFECTS, TWO | COVARIATES, VISITS],
+    ids=["effects through factors", "free effects", "two outcomes", "visits"],
 )
 def test_trajectory_with_scores_integrated_out(options):
     changes = ["size", "roughness", "sigma", *["subject size"] * ("visit" in options)]
@@ -186,6 +178,41 @@ def without_the_effects_prior(monkeypatch):
 def test_marginal_trajectory_with_part_of_its_density_left_out_is_caught(break_it, monkeypatch):
     break_it(monkeypatch)
     joint.assert_caught(marginal(3, **FREE_EFFECTS), repeats=3)
+
+
+@slow
+@pytest.mark.parametrize("options", [{"irregular": True}, TWO], ids=["one", "two"])
+def test_trajectory_that_keeps_the_loadings_orthogonal(options):
+    problem = only(small.problem(3, **options, **COVARIATES), ConstrainedHMC(), CollapsedScores())
+    joint.assert_exact(problem, ["size", "roughness", "sigma"], repeats=2)
+
+
+@slow
+def test_trajectory_without_the_surfaces_volume_is_caught(monkeypatch):
+    tangent = Surface.tangent
+    monkeypatch.setattr(Surface, "tangent", lambda *given: tangent(*given)._replace(log_volume=0.0))
+    joint.assert_caught(only(small.problem(3), ConstrainedHMC(), CollapsedScores()))
+
+
+def test_the_way_back_to_the_surface_is_found_where_plain_steps_stall():
+    parent = jax.device_put(small.problem(3, irregular=True)).outcomes[0].prior.loadings
+    shapes, quadrature, rng = parent.eigenfunctions[0], parent.quadrature, np.random.default_rng(0)
+    loadings = shapes[:3] * np.array([[1], [0.5], [0.2]])
+    surface = Surface(shapes, loadings, quadrature)
+    tangent = surface.tangent(loadings)
+
+    def misses(moved):
+        return jnp.inner(moved * quadrature, moved) * surface.apart
+
+    def both(drift):
+        plain = drifted = loadings + surface.project(tangent, drift) @ shapes
+        for _ in range(MOST_ITERATIONS):
+            plain -= tangent.solve(misses(plain)) / 2 @ tangent.normals @ shapes
+        mixed = drifted - surface.retract(tangent, drifted) @ shapes
+        return abs(misses(plain)).max() < 1e-10, abs(misses(mixed)).max() < 1e-10
+
+    plain, mixed = jax.jit(jax.vmap(both))(0.15 * rng.normal(size=(400, *loadings.shape)))
+    assert (~mixed).sum() < (~plain).sum() / 2
 
 
 def unaugmented(kernel, factors, family="probit", **options):

@@ -62,6 +62,12 @@ def fullest():
 
 
 FULLEST = dict(fullest())
+# `MarginalHMC` takes the place of `ConstrainedHMC`. It is as exact given auxiliary variables.
+FULLEST |= {
+    f"{name} preconditioned": options | {"preconditioned": True}
+    for name, options in FULLEST.items()
+    if name.startswith(("gaussian", "several")) and ("trajectory" in name or "(2, 0)" in name)
+}
 
 
 @cache
@@ -108,10 +114,10 @@ def reachable():
         ):
             noise = [Parts(*parts) if x.family.direct else NO_PARTS for x in full.outcomes]
             problem = sized(full, factors, noise)
-            latent = trajectory and len(noise) == 1 and full.outcomes[0].is_latent
-            if trajectory and not latent and problem.factors:
+            yield scheduled(problem, trajectory=trajectory, collapsed=collapsed)
+            if problem.factors and not any(x.is_latent for x in full.outcomes):
                 problem = replace(problem, preconditioner="any will do for a schedule")
-            yield scheduled(problem, joint=latent, collapsed=collapsed)
+                yield scheduled(problem, trajectory=trajectory, collapsed=collapsed)
 
 
 def steps(problem):
@@ -153,7 +159,9 @@ def faults_of_order(problem):
     for (name, following), kernel in zip(
         pairwise([*names, None]), [*kernels[1:], None], strict=True
     ):
-        if name.startswith("Marginal") and (following != "CollapsedScores" or kernel.relaxed):
+        if name.startswith(("Marginal", "Constrained")) and (
+            following != "CollapsedScores" or kernel.relaxed
+        ):
             yield "scores"
         if name == "Profile" and "Tails" in names and following != "Tails":
             yield "precisions"
@@ -175,7 +183,7 @@ def test_every_default_schedule_keeps_the_rules_of_order():
 
 
 def test_a_schedule_prints_a_line_for_each_kernel():
-    lines = str(small.problem(2, prior=FREE, trajectory=True).schedule).splitlines()
+    lines = str(small.problem(2, prior=FREE, preconditioned=True).schedule).splitlines()
     assert [line.partition("(")[0] for line in lines] == [
         *("Augment", "MarginalHMC", "CollapsedScores", "Rotate", "Rescale", "RescaleLevel"),
         *("Loadings", "SharedHyperparameters", "Mean", "Sigma"),

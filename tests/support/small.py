@@ -67,6 +67,7 @@ def problem(
     grids=None,
     sampler="blocked",
     trajectory=False,
+    preconditioned=False,
     collapsed=None,
     **model,
 ):
@@ -100,14 +101,13 @@ def problem(
         noise = noise._replace(previous=noise.previous._replace(most=np.array(0.9)))
         padded = with_outcome(padded, noise=noise)
     collapsed = len(setups) == 1 if collapsed is None else collapsed
-    joint = trajectory and len(setups) == 1 and padded.outcomes[0].is_latent
-    if trajectory and not joint and padded.factors:
+    if preconditioned:
         counts = tuple(level.factors for level in padded.levels)
         size = Size(factors=counts, noise=[x.noise for x in setups])
         estimate = fit(block.problem, independent.request_for(size), no_tick).estimate
         count = moves.directions(padded, padded.factors)
         padded = replace(padded, preconditioner=preconditioner(estimate, padded, count))
-    return scheduled(padded, sampler, joint=joint, collapsed=collapsed)
+    return scheduled(padded, sampler, trajectory=trajectory, collapsed=collapsed)
 
 
 def with_outcome(problem, **changes):
@@ -146,8 +146,13 @@ def empty_state(problem):
         tuning["log_step"] = np.full_like(
             tuning["log_step"], LOG_STEPS.get(name.split("_")[0], -0.5)
         )
+        for key, array in tuning.items():
+            if key.startswith("information_"):
+                array += np.array([12, 3])[:, None, None] * np.eye(array.shape[-1])
         if name.startswith("family"):
             tuning["information"] += 0.5
+        if "spent" in tuning:
+            tuning["spent"] += 15
     return state
 
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nemo_jax._chains.planning.traits import LARGE, is_plain, observations
+from nemo_jax._chains.planning.traits import LARGE, is_plain, is_sparse, observations
 from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Settings, Spec
 from nemo_jax.gibbs import Problem
+from nemo_jax.gibbs._kernels.constrained_hmc.kernel import MANY_ROWS
 
-MANY_ROWS = 50_000  # With so many, the start is close and one sweep says much about a step size.
 DRAWS = 1000  # a default run thins its draws once it has twice as many a chain
 FIRST_DRAWS = 250  # a chain; they fix a 95% band
 MOST_SWEEPS = 20_000
@@ -49,7 +49,9 @@ def default_lengths(spec: Spec, settings: Settings, setups: Sequence[Setup]) -> 
         return Lengths(400, DRAWS)  # These mix slowly.
     if not is_plain(spec, setups):  # The trajectory's curvature is an average over warm-up.
         return Lengths(300, FIRST_DRAWS)
-    return Lengths(40 if sweep_cost(spec, setups) > MANY_ROWS else 100, FIRST_DRAWS)
+    if is_sparse(setups):  # A trajectory learns its mass and step, and sooner from many rows.
+        return Lengths(60 if observations(setups) > MANY_ROWS else 150, FIRST_DRAWS)
+    return Lengths(40 if sweep_cost(spec, setups) > LARGE else 100, FIRST_DRAWS)
 
 
 def most_sweeps(spec: Spec, settings: Settings, setups: Sequence[Setup]) -> int:

@@ -10,11 +10,12 @@ from nemo_jax._curves.prepare import Prepared, sharded, sized
 from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Spec
 from nemo_jax.gibbs import Problem
+from nemo_jax.gibbs._kernels.axes import LOOSEST_NU
 from nemo_jax.gibbs._model.preconditioner import Preconditioner
 from nemo_jax.gibbs._schedule import scheduled
 
 MOST_CURVATURE = 3 * 10**7  # numbers in one chain's mass for `JointHMC`; beyond, it is left out
-# On dense curves `MarginalHMC` pays with up to so many factors. With more, it costs five sweeps.
+# The most for `MarginalHMC`. With 8 or 12, eigenvalues crowd and over half of its ends are refused.
 FEW_FACTORS = 6
 # Each function gets a direction for every factor, and so many more for each outcome,
 SPARE_DIRECTIONS = 12
@@ -43,7 +44,7 @@ def problem_for(
     return scheduled(
         replace(problem, preconditioner=preconditioner),
         sampler,
-        joint=uses_joint_hmc(spec, data.setups, size),
+        trajectory=uses_trajectory(spec, data.setups, size.factors[-1]),
         collapsed=collapses(data.setups, size.factors[-1]),
     )
 
@@ -58,25 +59,29 @@ def _with_length_held(problem: Problem) -> Problem:
     return replace(problem, outcomes=tuple(outcomes), varying=tuple(varying))
 
 
-def uses_joint_hmc(spec: Spec, setups: Sequence[Setup], size: Size) -> bool:
-    """Auxiliary variables may pin the predictor of a lone outcome that has a link or a limit."""
-    if len(setups) > 1 or is_plain(spec, setups) or not _affords_trajectory(spec, setups):
+def uses_trajectory(spec: Spec, setups: Sequence[Setup], factors: int) -> bool:
+    """Whether Gibbs steps alone may crawl, and the data are small enough for the remedy to pay."""
+    if not _affords_trajectory(spec, setups):
         return False
-    return curvature_size(setups[0], size.factors[-1]) <= MOST_CURVATURE
+    if is_plain(spec, setups):
+        return is_sparse(setups)
+    return len(setups) > 1 or curvature_size(setups[0], factors) <= MOST_CURVATURE
 
 
 def uses_marginal_hmc(spec: Spec, setups: Sequence[Setup], sampler: str, size: Size) -> bool:
-    """Whether scores and functions may pin each other, and it pays to integrate the scores out."""
-    factors = sum(size.factors)
-    if sampler == "paper" or not factors or not _affords_trajectory(spec, setups):
-        return False
-    if not is_plain(spec, setups):
-        return len(setups) > 1
-    return is_sparse(setups) or (factors <= FEW_FACTORS and observations(setups) <= LARGE)
+    """With few factors it is the fastest trajectory, and cheap enough for dense curves too."""
+    return (
+        sampler != "paper"
+        and 0 < sum(size.factors) <= FEW_FACTORS
+        and spec.prior.nu_loadings < LOOSEST_NU
+        and is_plain(spec, setups)
+        and _affords_trajectory(spec, setups)
+        and (is_sparse(setups) or observations(setups) <= LARGE)
+    )
 
 
 def _affords_trajectory(spec: Spec, setups: Sequence[Setup]) -> bool:
-    """Both kinds turn the loadings, which must therefore share their hyperparameters."""
+    """All kinds turn the loadings, which must therefore share their hyperparameters."""
     return spec.prior.shared and observations(setups) <= 5 * LARGE
 
 

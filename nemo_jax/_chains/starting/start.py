@@ -14,7 +14,6 @@ from nemo_jax._approximate.preconditioner import preconditioner
 from nemo_jax._chains.planning import ceilings, moves
 from nemo_jax._chains.progress import Size
 from nemo_jax._chains.starting import independent
-from nemo_jax._chains.starting.augmented import with_auxiliary_sites
 from nemo_jax._chains.starting.first_state import Source, first_state
 from nemo_jax._curves.pool import pooled
 from nemo_jax._curves.prepare import Prepared, sharded
@@ -80,7 +79,7 @@ class Starter:
 
     def preconditioner(self, fitted: Approximation) -> Preconditioner:
         """For `MarginalHMC`, in a problem of the fit's size."""
-        problem, estimate = self.data.problem, with_auxiliary_sites(fitted.estimate)
+        problem, estimate = self.data.problem, fitted.estimate
         result = preconditioner(estimate, problem, moves.directions(problem, estimate.factors))
         return jax.tree.map(partial(self._agreed, Local()), result)
 

@@ -130,7 +130,7 @@ def _adaptation(old: Arrays, factors: list[int]) -> Arrays:
         "paper_factors.log_step": hyper_steps[..., used].mT,
         "stretch.log_step": family_steps[:, 0, has_link],
         "shear.log_step": _levels(old)[0]["tuning.log_family_step"][:, 1],
-        **_prefixed("trajectory.", _trajectory(old, factors[-1])),
+        **_prefixed("trajectory.", _trajectory(outcomes, factors[-1])),
     }
     for level in np.flatnonzero(factors):
         steps = [_levels(outcome)[level]["tuning.log_hyper_step"][..., 1] for outcome in outcomes]
@@ -146,13 +146,15 @@ def _adaptation(old: Arrays, factors: list[int]) -> Arrays:
     return new
 
 
-def _trajectory(outcome: Arrays, factors: int) -> Arrays:
-    """The mass of `JointHMC` stayed zero in a sweep without that kernel."""
-    step = {"log_step": outcome["tuning.log_leapfrog_step"]}
-    mass = _within(outcome, "tuning.guide.")
+def _trajectory(outcomes: list[Arrays], factors: int) -> Arrays:
+    """Each Hamiltonian kernel had a mass, which stayed zero in a sweep without that kernel."""
+    step = {"log_step": outcomes[0]["tuning.log_leapfrog_step"]}
+    if outcomes[0]["tuning.information"].any():
+        return step | {f"information_{i}": x["tuning.information"] for i, x in enumerate(outcomes)}
+    mass = _within(outcomes[0], "tuning.guide.")
     if not (mass and mass["functions"].any()):
-        return step
-    points, columns = outcome["functions"].shape[1:]
+        return {}
+    points, columns = outcomes[0]["functions"].shape[1:]
     kept = np.r_[: points * (factors + 1), points * columns : mass["functions"].shape[1]]
     return step | {
         "loadings": mass["loadings"][..., :factors],

@@ -4,13 +4,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nemo_jax.gibbs._model.position import Position
-from nemo_jax.gibbs._model.predictor import net_evidence
-from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._model.problem import Evidence, Problem
 from nemo_jax.gibbs._model.scores import ScoreConditional, ScoreLikelihood, eliminate_visits
 from nemo_jax.gibbs._model.statistics import Statistics
 from nemo_jax.gibbs._numerics import batched, linalg
 
-Functions = Float[Array, "point function"]  # the mean and all loadings, on all outcomes' grids
+Functions = Float[Array, "point function"]  # the mean and the loadings, on all outcomes' grids
 PerOutcome = Float[Array, "outcome"]
 
 
@@ -21,7 +20,7 @@ def integrate_all_levels(
 
     The covariance is what it would be were the subjects' deviations not held to their sum.
     """
-    between = problem.factors - problem.levels[-1].factors
+    between = len(likelihood.linear) - problem.levels[-1].factors
     own = ScoreConditional.of(problem, problem.levels[-1], likelihood.of_factors_from(between))
     if not between:
         log_marginal = own.log_marginal + own.log_sum_factor(own.mean, problem)
@@ -43,18 +42,23 @@ def integrate_all_levels(
 
 
 class MarginalLikelihood:
-    """Everything but the functions and σ stays as it is at the position."""
+    """Given each outcome's evidence about the functions, and the slopes of their factors."""
 
-    def __init__(self, position: Position, problem: Problem):
-        self.position, self.problem = position, problem
-        self.evidence = net_evidence(position, problem)
+    def __init__(
+        self,
+        position: Position,
+        problem: Problem,
+        evidence: list[Evidence],
+        slopes: Float[Array, "factor covariate"],
+    ):
+        self.position, self.problem, self.evidence = position, problem, evidence
         self.counts, self.squares = problem.total(
             (
                 jnp.stack([outcome.rows.present.sum() for outcome in problem.outcomes]),
                 jnp.stack([evidence.squares.sum() for evidence in self.evidence]),
             )
         )
-        self.explained = position.slopes @ problem.covariates
+        self.explained = slopes @ problem.covariates
 
     def evaluate(self, functions: Functions, sigmas: PerOutcome) -> tuple[Array, Functions, Array]:
         """The log likelihood with σ's prior, and its gradients in the functions and in log σ.

@@ -17,10 +17,11 @@ from jaxtyping import Array, Float
 from nemo_jax.gibbs._kernels import hamiltonian
 from nemo_jax.gibbs._kernels.base import Phase, Step, Tuning
 from nemo_jax.gibbs._kernels.hamiltonian import Hamiltonian, along
-from nemo_jax.gibbs._kernels.identification import AtAnyNu, Identification, InTheLimit
+from nemo_jax.gibbs._kernels.identification import Identification, InTheLimit
 from nemo_jax.gibbs._kernels.marginal_hmc.density import Functions, MarginalLikelihood, PerOutcome
 from nemo_jax.gibbs._kernels.marginal_hmc.subspace import Subspace
 from nemo_jax.gibbs._model.position import Position
+from nemo_jax.gibbs._model.predictor import net_evidence
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics.metropolis import choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
@@ -50,16 +51,14 @@ class Reached(NamedTuple):
 class MarginalHMC(Hamiltonian):
     """A Hamiltonian trajectory of the means, loadings and σ, with the scores integrated out.
 
-    It leaves the scores out of date.
+    It is for the limit ν → 0, and leaves the scores out of date.
     """
-
-    loose: bool = False  # whether ν is too large to be taken at its limit
 
     def step(
         self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
     ) -> Step:
         levels = [number for number, level in enumerate(problem.levels) if level.factors]
-        identifications = [self._identify(random, position, problem, level) for level in levels]
+        identifications = [_identify(position, problem, level) for level in levels]
         start = position
         for identification in identifications:
             start = start.rotated(identification.level, identification.rotation)
@@ -85,16 +84,14 @@ class MarginalHMC(Hamiltonian):
             end = end.rotated(identification.level, rotation)
         return choose(log_ratio + random.exponential() > 0, end, position), info
 
-    def _identify(
-        self, random: Randomness, position: Position, problem: Problem, level: int
-    ) -> Identification:
-        preconditioner, columns = problem.preconditioner, position.columns(level)
-        assert preconditioner is not None
-        factors = slice(columns.start - 1, columns.stop - 1)
-        common = problem, level, position.loadings(level), preconditioner.references[:, factors]
-        if self.loose:
-            return AtAnyNu(random, *common)
-        return InTheLimit(preconditioner.size_variances[factors], *common)
+
+def _identify(position: Position, problem: Problem, level: int) -> InTheLimit:
+    preconditioner, columns = problem.preconditioner, position.columns(level)
+    assert preconditioner is not None
+    factors = slice(columns.start - 1, columns.stop - 1)
+    references, variances = preconditioner.references, preconditioner.size_variances
+    loadings = position.loadings(level)
+    return InTheLimit(variances[factors], problem, level, loadings, references[:, factors])
 
 
 def _with_effects_kept(old: Position, new: Position) -> Position:
@@ -120,7 +117,8 @@ def _leapfrog(
     if problem.free_effects:
         for level, scores in enumerate(start.levels):
             whole = whole.with_scores(level, slopes=jnp.zeros_like(scores.slopes))
-    likelihood = MarginalLikelihood(_with_effects_kept(start, whole), problem)
+    evidence = net_evidence(_with_effects_kept(start, whole), problem)
+    likelihood = MarginalLikelihood(start, problem, evidence, whole.slopes)
 
     def evaluate(q: Coordinates) -> tuple[Reached, Coordinates]:
         """The point with its potential energy alone, and the force there."""
