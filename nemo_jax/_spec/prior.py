@@ -73,7 +73,7 @@ class Prior:
             change fast early and slowly late, or "auto" to choose from the data.
         paper_model: Whether the noise, the effects, the trend and the clock default to the paper's.
         sample_length_scale: Whether chains sample the length scale that the loadings share. By
-            default they keep the approximate fit's estimate of it, which is several times faster.
+            default they keep the approximate fit's estimate of it, which is faster.
     """
 
     kernel: str = "matern52"

@@ -14,9 +14,8 @@ from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
-LOOSEST_NU = (
-    1e-10  # With a looser penalty, the limit that `to_principal_axes` takes is too far off.
-)
+# With a looser penalty, the limit that `to_principal_axes` takes is too far off.
+LOOSEST_NU = 1e-10
 
 
 class PrincipalAxes:

@@ -1,15 +1,17 @@
-"""What the two Hamiltonian kernels have in common (Neal 2011)."""
+"""What the Hamiltonian kernels have in common (Neal 2011)."""
 
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from nemo_jax.gibbs._kernels.base import Info, Kernel, Phase, Tuning
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.metropolis import acceptance
 
 DIVERGENCE = 1000.0  # an error in the energy beyond which a trajectory has diverged, as in Stan
@@ -40,3 +42,20 @@ def report(log_ratio: Array) -> Info:
 
 def along(point: Tree, size: Array, direction: Tree) -> Tree:
     return jax.tree.map(lambda x, d: x + size * d, point, direction)
+
+
+def moving_functions(position: Position) -> Float[Array, "point function"]:
+    """The means and the last level's loadings, over all outcomes' grids."""
+    means = jnp.concatenate([parameters.functions[:, :1] for parameters in position.outcomes])
+    return linalg.join([means, position.loadings(len(position.levels) - 1)], 1)
+
+
+def with_moving_functions(
+    position: Position, functions: Float[Array, "point function"]
+) -> Position:
+    held = slice(1, position.columns(len(position.levels) - 1).start)
+    for number, piece in enumerate(position.by_outcome(functions)):
+        outer = position.outcomes[number].functions[:, held]
+        whole = linalg.join([piece[:, :1], outer, piece[:, 1:]], 1)
+        position = position.with_outcome(number, functions=whole)
+    return position

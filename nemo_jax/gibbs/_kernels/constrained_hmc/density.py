@@ -1,7 +1,7 @@
 """The likelihood of the means, the last level's loadings and σ, given any outer level's scores."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from nemo_jax.gibbs._kernels.marginal_hmc.density import Functions, MarginalLikelihood, PerOutcome
 from nemo_jax.gibbs._model.evidence import without
@@ -14,28 +14,11 @@ from nemo_jax.gibbs._model.scores import (
     integrate_scores,
     score_coupling,
 )
-from nemo_jax.gibbs._numerics import banded, linalg
-
-
-def moving_functions(position: Position) -> Float[Array, "point function"]:
-    """The means and the last level's loadings, over all outcomes' grids."""
-    means = jnp.concatenate([parameters.functions[:, :1] for parameters in position.outcomes])
-    return linalg.join([means, position.loadings(len(position.levels) - 1)], 1)
-
-
-def with_moving_functions(
-    position: Position, functions: Float[Array, "point function"]
-) -> Position:
-    held = slice(1, position.columns(len(position.levels) - 1).start)
-    for number, piece in enumerate(position.by_outcome(functions)):
-        outer = position.outcomes[number].functions[:, held]
-        whole = linalg.join([piece[:, :1], outer, piece[:, 1:]], 1)
-        position = position.with_outcome(number, functions=whole)
-    return position
+from nemo_jax.gibbs._numerics import banded
 
 
 class LastLevelLikelihood(MarginalLikelihood):
-    """Its functions are the `moving_functions`."""
+    """Its functions are the `hamiltonian.moving_functions`."""
 
     def __init__(self, position: Position, problem: Problem):
         evidence = net_evidence(position, problem)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nemo_jax.gibbs._kernels import hamiltonian
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics import linalg
@@ -19,17 +20,13 @@ class Block(NamedTuple):
     @classmethod
     def of(cls, position: Position) -> "Block":
         deviations, slopes, _ = position.levels[-1]
-        [parameters], loadings = position.outcomes, position.loadings(len(position.levels) - 1)
-        functions = linalg.join([parameters.functions[:, :1], loadings], 1)
-        return cls(functions, deviations, slopes, parameters.nuisance)
+        functions = hamiltonian.moving_functions(position)
+        return cls(functions, deviations, slopes, position.outcomes[0].nuisance)
 
     def into(self, position: Position) -> Position:
-        held = position.outcomes[0].functions[
-            :, 1 : position.columns(len(position.levels) - 1).start
-        ]
-        functions = linalg.join([self.functions[:, :1], held, self.loadings], 1)
+        position = hamiltonian.with_moving_functions(position, self.functions)
         position = position.with_scores(-1, deviations=self.deviations, slopes=self.slopes)
-        return position.with_outcome(0, functions=functions, nuisance=self.nuisance)
+        return position.with_outcome(0, nuisance=self.nuisance)
 
     @property
     def loadings(self) -> Float[Array, "grid factor"]:

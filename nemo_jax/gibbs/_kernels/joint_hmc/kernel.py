@@ -103,7 +103,7 @@ class JointHMC(Hamiltonian):
         preconditioner = Preconditioner(start, problem, curvature, priors, constraints)
         offset: Array | float = 0.0  # the rest of the predictor
         if outcome.terms or parameters.effects.size or problem.factors > factors:
-            rest = old._replace(functions=jnp.zeros_like(old.functions)).into(position)
+            rest = hamiltonian.with_moving_functions(position, jnp.zeros_like(old.functions))
             offset = linear_predictor(rest, problem, 0)
         size = jnp.exp(tuning["log_step"] + random.normal() / 5)
         steps = (
