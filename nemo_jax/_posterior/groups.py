@@ -25,6 +25,7 @@ def bounded(result: Result) -> dict[str, xr.Dataset]:
     """For `Fit.idata`: the file's groups whole, and pointwise ones for the draws that fit."""
     posterior, groups = result.posterior, _common(result)
     rows = result.public_groups()["observed_data"].copy(deep=True)
+    groups["sample_stats"] = _sample_stats(result)
     groups["observed_data"] = rows.assign(time=("row", _times(posterior.records)))
     chains, scored = posterior.scores.shape[:2]
     observations = sum(int(_seen(outcome).size) for outcome in posterior.outcomes)
@@ -47,7 +48,7 @@ def _common(result: Result) -> dict[str, xr.Dataset]:
     stored = result.public_groups().items()
     groups = {name: group.copy(deep=True) for name, group in stored if name != "observed_data"}
     groups["posterior"].attrs["sampler"] = result.settings.sampler
-    return groups | {"constant_data": _constant(result), "sample_stats": _sample_stats(result)}
+    return groups | {"constant_data": _constant(result)}
 
 
 def _seen(posterior: Posterior) -> np.ndarray:

@@ -44,6 +44,8 @@ def test_divergences_are_marked_at_their_draws_noted_and_saved(fit, tmp_path, mo
     diverging = stats["diverging"].to_numpy()
     assert diverging[:, :100].mean() < 0.01 and diverging[:, 100:].any()
     np.testing.assert_array_equal(stats["n_failed"][:, -1], diverging.sum(1))
+    thinned = wild.to_arviz(draws=50).sample_stats["diverging"]
+    np.testing.assert_array_equal(thinned, diverging[:, ::4])
     assert any(
         f"{diverging.sum()} of 400 trajectories diverged" in note for note in wild.notes
     ) == (diverging.sum() >= 4)
