@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from nemo_jax._errors import ConvergenceWarning, DataError, DataWarning, SamplingError
 
 if TYPE_CHECKING:
+    from nemo_jax._answers.quantities import Crossing, TimeIn
     from nemo_jax._fit import Fit, compare
     from nemo_jax._model import Model, load
     from nemo_jax._spec import Concurrent, Historical, Noise, Prior
@@ -18,6 +19,7 @@ __version__ = "0.3.0"
 __all__ = [
     "Concurrent",
     "ConvergenceWarning",
+    "Crossing",
     "DataError",
     "DataWarning",
     "Fit",
@@ -26,6 +28,7 @@ __all__ = [
     "Noise",
     "Prior",
     "SamplingError",
+    "TimeIn",
     "compare",
     "from_matrix",
     "load",
@@ -34,11 +37,13 @@ __all__ = [
 
 _HOMES = {
     "Concurrent": "_spec",
+    "Crossing": "_answers.quantities",
     "Fit": "_fit",
     "Historical": "_spec",
     "Model": "_model",
     "Noise": "_spec",
     "Prior": "_spec",
+    "TimeIn": "_answers.quantities",
     "compare": "_fit",
     "from_matrix": "_table",
     "load": "_model",

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -13,27 +13,28 @@ from nemo_jax._errors import ConvergenceWarning
 from nemo_jax._output import text
 from nemo_jax._output.approximation import rough_parts
 from nemo_jax._output.card import card
+from nemo_jax._output.plots import Plots
 from nemo_jax._posterior import (
     criteria,
     groups,
     result,
 )
-from nemo_jax._posterior.answers import Answers, outcome_pair
 from nemo_jax._spec import checks
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from nemo_jax._model import Model
 
 
-class Fit(Answers):
+class Fit(Plots):
     """A fitted model, in the user's units and labels. `Model.fit` and `load` make one.
 
     Tables are tidy: index columns, then the posterior mean `estimate`, `lower` and `upper`.
     Functions of time are given on the grid, or at `time=`. Their bands hold `prob` at each time
     or, with `simultaneous=True`, for the whole curve. A time up to half of the range beyond the
     grid gives a forecast, and a warning that it is one.
+
+    `draws=True`, on `mean`, `effect`, `predict` and `derive`, gives the draws behind the table
+    instead: an `xarray.DataArray` with axes chain, draw and row, joint over the rows.
 
     With several outcomes, `outcome=` picks one; left out, a table has all, and a column to tell
     them apart. With visits, `level="subject"` or `"visit"` does the same for the factors.
@@ -102,238 +103,6 @@ class Fit(Answers):
     def interrupted(self) -> bool:
         """Whether Ctrl-C cut the run short."""
         return self._result.ending.interrupted
-
-    # Plots
-
-    def _draw(
-        self,
-        plot: str,
-        ax: Any,
-        outcomes: Iterable[str | None],
-        levels: Iterable[str | None] = (None,),
-        other: str | None = None,
-        **options: Any,
-    ) -> "Figure":
-        from nemo_jax._output import figures  # matplotlib is slow to import
-
-        views = [
-            figures.View(self._result, name, level, other) for name in outcomes for level in levels
-        ]
-        return figures.draw(getattr(figures, plot), views, ax, **options)
-
-    def plot_data(self, *, outcome: str | None = None, ax: Any = None) -> "Figure":
-        """The observations: a line for each curve, or a row of tiles if values are categories."""
-        return self._draw("data", ax, self._outcomes(outcome))
-
-    def plot_missing(self, *, outcome: str | None = None, ax: Any = None) -> "Figure":
-        """The share of curves that lack the response, or a time-varying covariate, over time."""
-        return self._draw("missing", ax, self._outcomes(outcome))
-
-    def plot_mean(
-        self,
-        *,
-        prob: float = 0.95,
-        simultaneous: bool = False,
-        derivative: int = 0,
-        of: str = "population",
-        scale: str = "link",
-        outcome: str | None = None,
-        ax: Any = None,
-    ) -> "Figure":
-        """The mean curve, or with `derivative=1` its slope. The options are those of `mean`."""
-        return self._draw(
-            "mean",
-            ax,
-            self._outcomes(outcome),
-            prob=prob,
-            simultaneous=simultaneous,
-            derivative=derivative,
-            of=of,
-            scale=scale,
-        )
-
-    def plot_loadings(
-        self,
-        *,
-        factors: Any = None,
-        prob: float = 0.95,
-        simultaneous: bool = False,
-        level: str | None = None,
-        outcome: str | None = None,
-        ax: Any = None,
-    ) -> "Figure":
-        """A panel for each loading. Given one Axes, it draws them all there."""
-        parts = self._outcomes(outcome), self._levels(level)
-        return self._draw(
-            "loadings", ax, *parts, factors=factors, prob=prob, simultaneous=simultaneous
-        )
-
-    def plot_modes(
-        self,
-        *,
-        factors: Any = None,
-        score: float = 1.0,
-        prob: float = 0.95,
-        level: str | None = None,
-        outcome: str | None = None,
-        ax: Any = None,
-    ) -> "Figure":
-        """For each factor, the curves of subjects with 0 and ±`score`, on the response's scale."""
-        parts = self._outcomes(outcome), self._levels(level)
-        return self._draw("modes", ax, *parts, factors=factors, score=score, prob=prob)
-
-    def plot_scree(
-        self,
-        *,
-        prob: float = 0.95,
-        level: str | None = None,
-        outcome: str | None = None,
-        ax: Any = None,
-    ) -> "Figure":
-        """Each factor's share of the variance between curves."""
-        return self._draw("scree", ax, self._outcomes(outcome), self._levels(level), prob=prob)
-
-    def plot_scores(
-        self,
-        *,
-        factors: Any = None,
-        level: str | None = None,
-        outcome: str | None = None,
-        ax: Any = None,
-    ) -> "Figure":
-        """Mean scores on each pair of the first four factors, or a histogram of one.
-
-        Outcomes share their scores, so `outcome` changes nothing.
-        """
-        self._outcomes(outcome)
-        return self._draw("scores", ax, [None], self._levels(level), factors=factors)
-
-    def plot_between_share(
-        self,
-        *,
-        prob: float = 0.95,
-        simultaneous: bool = False,
-        outcome: str | None = None,
-        ax: Any = None,
-    ) -> "Figure":
-        """With visits, the share of the curves' variance that lies between subjects, over time."""
-        return self._draw(
-            "between_share", ax, self._outcomes(outcome), prob=prob, simultaneous=simultaneous
-        )
-
-    def plot_covariance(
-        self,
-        *,
-        correlation: bool = False,
-        level: str | None = None,
-        outcome: str | tuple[str, str] | None = None,
-        ax: Any = None,
-    ) -> "Figure":
-        """A map of `covariance`. With a pair of outcomes, the first runs across the page."""
-        one, other = outcome_pair(outcome)
-        self._outcomes(other)
-        return self._draw(
-            "covariance",
-            ax,
-            self._outcomes(one),
-            self._levels(level),
-            other,
-            correlation=correlation,
-        )
-
-    def plot_subjects(
-        self,
-        subjects: Any = None,
-        *,
-        kind: str = "curve",
-        prob: float = 0.95,
-        outcome: str | None = None,
-        ax: Any = None,
-    ) -> "Figure":
-        """Fitted curves over the observations, for one id, several, or a few at random.
-
-        With `kind="observation"` the band includes noise, as in `predict`. With visits, a subject's
-        panel has up to four of them, and `[(id, visit), ...]` gives those visits a panel each.
-        """
-        return self._draw(
-            "subjects", ax, self._outcomes(outcome), subjects=subjects, kind=kind, prob=prob
-        )
-
-    def plot_effect(
-        self,
-        name: str,
-        *,
-        until: Any = None,
-        prob: float = 0.95,
-        simultaneous: bool = False,
-        outcome: str | None = None,
-        ax: Any = None,
-    ) -> "Figure":
-        """`effect(name)`: a curve, one for each level, or a `Historical` term's surface.
-
-        With `until=`, a `Historical` term has a curve for exposure up to each of those times.
-        """
-        outcomes = self._outcomes(outcome)
-        return self._draw(
-            "effect", ax, outcomes, name=name, until=until, prob=prob, simultaneous=simultaneous
-        )
-
-    def plot_effects(
-        self,
-        *,
-        prob: float = 0.95,
-        simultaneous: bool = False,
-        outcome: str | None = None,
-        ax: Any = None,
-    ) -> "Figure":
-        """A panel for each effect. A `Historical` term has two: its surface, and exposures."""
-        return self._draw(
-            "effects", ax, self._outcomes(outcome), prob=prob, simultaneous=simultaneous
-        )
-
-    def plot_noise(
-        self,
-        *,
-        prob: float = 0.95,
-        simultaneous: bool = False,
-        outcome: str | None = None,
-        ax: Any = None,
-    ) -> "Figure":
-        """The scale of the noise over time, and its range among subjects if they differ."""
-        return self._draw(
-            "noise", ax, self._outcomes(outcome), prob=prob, simultaneous=simultaneous
-        )
-
-    def plot_outliers(
-        self, *, prob: float = 0.95, outcome: str | None = None, ax: Any = None
-    ) -> "Figure":
-        """A panel for each of the few curves with the worst `outliers`. Bands include noise."""
-        return self._draw("outliers", ax, self._outcomes(outcome), prob=prob)
-
-    def plot_residuals(self, *, outcome: str | None = None, ax: Any = None) -> "Figure":
-        """Two panels: residuals against time, and against fitted values."""
-        return self._draw("residuals", ax, self._outcomes(outcome))
-
-    def plot_checks(
-        self, *, prob: float = 0.95, outcome: str | None = None, ax: Any = None
-    ) -> "Figure":
-        """Three panels, one for each posterior predictive check of `check`."""
-        return self._draw("checks", ax, self._outcomes(outcome), prob=prob)
-
-    def plot_trace(
-        self, *, quantities: Any = None, outcome: str | None = None, ax: Any = None
-    ) -> "Figure":
-        """The chains' draws of some rows of `summary`; by default, six on which they differ most.
-
-        A name without its index, such as "mu", stands for its element on which they differ most.
-        With `outcome`, the six are among that outcome's.
-        """
-        self._outcomes(outcome)
-        return self._draw(
-            "trace", ax, [outcome if quantities is None else None], quantities=quantities
-        )
-
-    # Going on, keeping and showing
 
     def extend(self, draws: int, *, progress: bool = True) -> "Fit":
         """A new fit with this many more draws a chain. This one is left as it is."""

@@ -1,5 +1,6 @@
 """Posterior means with credible intervals."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,20 @@ def pointwise(draws: Float[np.ndarray, "draw *rest"], prob: float, discrete: boo
         draws.mean(0, dtype=float),
         *np.quantile(draws, levels, axis=0, method="inverted_cdf" if discrete else "linear"),
     )
+
+
+def where_defined(
+    draws: Float[np.ndarray, "draw row"],
+    prob: float,
+    estimate: Callable[[np.ndarray], np.ndarray] = lambda draws: draws.mean(0),
+) -> Band:
+    """As `pointwise`, from each row's draws that are not NaN. With none, the band is NaN."""
+    band = np.array([estimate(draws), *pointwise(draws, prob)[1:]])
+    defined = ~np.isnan(draws)
+    for row in np.flatnonzero(defined.any(0) & ~defined.all(0)):
+        some = draws[defined[:, row], row]
+        band[:, row] = estimate(some), *pointwise(some, prob)[1:]
+    return Band(*band)
 
 
 def simultaneous(draws: Float[np.ndarray, "draw point *rest"], prob: float) -> Band:

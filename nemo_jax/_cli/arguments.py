@@ -41,21 +41,15 @@ def parser() -> ArgumentParser:
     _add_data(command("inspect", "Show what is read from a data file, without sampling."))
 
     predict = command("predict", "Predict curves at given subjects and times.")
+    _add_saved(predict)
     add = predict.add_argument
-    add("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
     add("rows", type=Path, metavar="ROWS", help="a table of subjects and times")
-    add(
-        "--given",
-        type=Path,
-        metavar="DATA",
-        help="measurements of subjects or visits not in the fit",
-    )
     add("--out", type=Path, required=True, metavar="FILE.csv", help="file for the predictions")
     add("--kind", default="curve", help="curve (default), or observation to include noise")
-    add("--outcome", metavar="C", help="one of several outcomes (default: all)")
-    add("--prob", type=float, default=0.95, metavar="P", help="mass of the band (default: 0.95)")
-    _add_housekeeping(predict)
-    _add_reading(predict)
+
+    _add_derive(
+        command("derive", "Sum up curves: areas, peaks and crossings, or groups' averages.")
+    )
     return root
 
 
@@ -110,6 +104,38 @@ def _add_data(command: ArgumentParser) -> None:
     _add_reading(command)
 
 
+def _add_saved(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
+    others = "measurements of subjects or visits not in the fit"
+    add("--given", type=Path, metavar="DATA", help=others)
+    add("--outcome", metavar="C", help="one of several outcomes (default: all)")
+    add("--prob", type=float, default=0.95, metavar="P", help="mass of the band (default: 0.95)")
+    _add_housekeeping(command)
+    _add_reading(command)
+
+
+def _add_derive(command: ArgumentParser) -> None:
+    _add_saved(command)
+    add = command.add_argument
+    names = "auc, average, max, min, time_of_max, time_of_min, max_slope, time_of_max_slope"
+    add("what", nargs="*", metavar="WHAT", help=names)
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    crossing = "the first time that a curve passes a level, going up, down or either way"
+    add("--crossing", nargs="+", metavar=("LEVEL", "up|down"), help=crossing, **repeated)
+    within = "how long a curve is in this range; either end may be 'none'"
+    add("--time-in", nargs=2, type=_end, metavar=("LOW", "HIGH"), help=within, **repeated)
+    add("--over", nargs=2, metavar=("FIRST", "LAST"), help="the window (default: the fitted range)")
+    add("--by", nargs="+", metavar="C", help="the population's average for each level")
+    pairs: dict[str, Any] = {"action": "extend", "nargs": "+", "type": _pair, "default": []}
+    add("--at", metavar="C=VALUE", help="fixes a covariate; repeat it for several values", **pairs)
+    compare = command.add_mutually_exclusive_group().add_argument
+    compare("--contrast", action="store_true", help="each level less the reference")
+    compare("--ratio", action="store_true", help="each level over the reference")
+    add("--reference", metavar="LEVEL", help="default: the first")
+    add("--out", type=Path, metavar="FILE.csv", help="file for the table (default: print it)")
+
+
 def _add_reading(command: ArgumentParser) -> None:
     add = command.add_argument_group("reading, where a file is ambiguous").add_argument
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
@@ -157,6 +183,13 @@ def _pair(text: str) -> tuple[str, str]:
     if not (name and sign):
         raise ArgumentTypeError(f"{text!r} is not a name and a value with '=' between them")
     return name, value
+
+
+def _end(text: str) -> float | None:
+    try:
+        return None if text.lower() == "none" else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a number or 'none'") from None
 
 
 def _factors(text: str) -> int | str | list[int | str]:

@@ -6,7 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri
 
+from nemo_jax._families.special import normal_nodes
 from nemo_jax._table.response import Accepted
 from nemo_jax.gibbs._model.likelihood import Likelihood
 
@@ -40,11 +42,23 @@ class Link(ABC):
         """The mean, averaged over a normal predictor by Gauss-Hermite quadrature."""
         # The wider the predictor, the sharper the link looks beside it. This gives six digits.
         count = min(12 + int(10 * sd.max() ** 2), MOST_NODES)
-        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
         total = np.zeros_like(centre)
-        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+        for node, weight in zip(*normal_nodes(count), strict=True):
             total += weight * self.mean(centre + node * sd)
         return total
+
+    def cdf(self, value: np.ndarray, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """The probability of an observation of at most `value`, if the predictor is normal."""
+        raise ValueError(
+            f"Centiles need a distribution function, and {type(self).__name__} has none."
+        )
+
+    def rough_quantile(
+        self, share: float, centre: np.ndarray, sd: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Where a search of `cdf` for that share may start, and its first step."""
+        guess = self.mean(centre + ndtri(share) * sd)
+        return guess, 1 + guess / 4
 
     def estimate(self, means: np.ndarray) -> np.ndarray:
         """One number for draws of a subject's expected value."""
@@ -64,6 +78,10 @@ class Link(ABC):
 
     def scaled(self, by: np.ndarray) -> "Link":
         """For subjects whose noise is known to be this many times the typical one's."""
+        return self
+
+    def without_noise(self, rows: np.ndarray) -> "Link":
+        """With no noise at the rows that are marked."""
         return self
 
     def standardise(self, residual: np.ndarray) -> np.ndarray:

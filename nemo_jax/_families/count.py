@@ -42,6 +42,22 @@ class CountLink(Link):
     def mean(self, predictor: np.ndarray) -> np.ndarray:
         return np.exp(predictor)
 
+    def average(self, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return np.exp(centre + sd**2 / 2)
+
+    def cdf(self, value: np.ndarray, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """By the trapezoid rule, in steps of the predictor that the noise smooths over."""
+        noise = np.sqrt(1 / self.size + 1 / (value.clip(0) + 1))  # the sd of a count's log
+        step = np.clip(1.5 / max(np.max(sd / noise), 1e-9), 0.1, 1)
+        nodes = step * np.arange(-(4.5 // step), 4.5 // step + 1) if sd.any() else np.zeros(1)
+        weights, total = special.softmax(-(nodes**2) / 2), np.zeros_like(centre)
+        for node, weight in zip(nodes, weights, strict=True):
+            total += weight * self._cdf_at(value.clip(0), centre + node * sd)
+        return np.where(value < 0, 0, total)
+
+    def _cdf_at(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+        return special.betainc(self.size, value + 1, special.expit(np.log(self.size) - predictor))
+
     def estimate(self, means: np.ndarray) -> np.ndarray:
         """The median. A few draws can carry a rate's mean far beyond its own interval."""
         return np.median(means, 0)

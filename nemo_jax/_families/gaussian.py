@@ -1,7 +1,8 @@
 """Values that are the predictor plus noise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
+from itertools import product
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,11 +11,23 @@ from jaxtyping import Array
 from scipy import special
 
 from nemo_jax._families.base import Family, Link, ScaleProposal
-from nemo_jax._families.special import log_normal_cdf
+from nemo_jax._families.special import log_normal_cdf, normal_nodes
 from nemo_jax._families.transforms import Transform
 from nemo_jax._table import response
 from nemo_jax.gibbs._model.likelihood import PerRow, single
 from nemo_jax.gibbs._numerics.variates import log_normal_cdf_slope
+
+# Nodes over a gamma precision. They leave the distribution function within 1e-3 of the exact one.
+_TAIL_NODES, _SCALE_NODES = 7, 4
+
+
+def _gamma_nodes(shape: np.ndarray | None, count: int) -> list[tuple[float, Any]]:
+    """Weights and nodes for an average over a gamma of mean 1. With no shape, it is just 1."""
+    if shape is None:
+        return [(1.0, 1.0)]
+    nodes, weights = normal_nodes(count)
+    quantiles = [special.gammaincinv(shape, share) / shape for share in special.ndtr(nodes)]
+    return list(zip(weights, quantiles, strict=True))
 
 
 def _log_kernel(z: Any, side: Any) -> Any:
@@ -60,8 +73,40 @@ class GaussianLink(Link):
         own.sigma, own.spread = self.sigma * by, None
         return own
 
+    def without_noise(self, rows: np.ndarray) -> "GaussianLink":
+        own = copy(self)
+        own.sigma = self.sigma * ~rows
+        return own
+
     def mean(self, predictor: np.ndarray) -> np.ndarray:
         return predictor
+
+    def noise_variance(self) -> np.ndarray:
+        return self.sigma**2 * (1 if self.df is None else self.df / (self.df - 2))
+
+    def cdf(self, value: np.ndarray, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Heavy tails, and a subject's unknown scale, each give the noise a gamma precision."""
+        distance, total = value - centre, np.zeros_like(centre)
+        # At a time when all values are tied there is no spread, and round-off must not count.
+        least = (1e-9 * centre) ** 2 + 1e-200
+        for weight, variance in self._variances():
+            total += weight * special.ndtr(distance / np.sqrt(sd**2 + variance + least))
+        return total
+
+    def _variances(self) -> Iterator[tuple[float, np.ndarray]]:
+        """The weights and nodes of a quadrature over the noise's variance."""
+        tails = _gamma_nodes(None if self.df is None else self.df / 2, _TAIL_NODES)
+        scales = _gamma_nodes(
+            None if self.spread is None else (2 * self.spread[:, None]) ** -2, _SCALE_NODES
+        )
+        for (weight, precision), (other_weight, other) in product(tails, scales):
+            yield weight * other_weight, self.sigma**2 / (precision * other)
+
+    def rough_quantile(
+        self, share: float, centre: np.ndarray, sd: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        spread = np.sqrt(sd**2 + self.sigma**2) + 1e-9 * abs(centre) + 1e-100
+        return centre + special.ndtri(share) * spread, spread / 4
 
     def slope(self, predictor: np.ndarray) -> np.ndarray | float:
         return 1.0
@@ -162,8 +207,7 @@ class TransformedLink(GaussianLink):
 
     def average(self, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """Heavy tails count as a normal of their variance, since exp of a t has no mean."""
-        tails = 1 if self.df is None else self.df / (self.df - 2)
-        return self.transform.mean(centre, sd**2 + tails * self.sigma**2)
+        return self.transform.mean(centre, sd**2 + self.noise_variance())
 
     def slope(self, predictor: np.ndarray) -> np.ndarray | float:
         return Link.slope(self, predictor)

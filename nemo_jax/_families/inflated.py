@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
 from nemo_jax._families.count import Count, CountLink, log_kernel
+from nemo_jax._families.logit import LogitLink
 from nemo_jax._families.special import softplus
 from nemo_jax.gibbs._model.likelihood import PerRow, single
 from nemo_jax.gibbs._numerics.variates import polya_gamma, polya_gamma_one
@@ -74,6 +75,15 @@ class InflatedLink(CountLink):
 
     def mean(self, predictor: np.ndarray) -> np.ndarray:
         return np.exp(predictor) * special.expit(-self._log_odds(predictor))
+
+    def average(self, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Weighting a normal by its exponential moves its centre by its variance."""
+        log_odds = self._log_odds(centre + sd**2)
+        return super().average(centre, sd) * LogitLink().average(-log_odds, self.gradient * sd)
+
+    def _cdf_at(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+        counted = special.expit(-self._log_odds(predictor))
+        return 1 - counted * (1 - super()._cdf_at(value, predictor))
 
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
         kernel = _log_kernel(value, predictor, np.log(self.size), self._log_odds(predictor))

@@ -42,6 +42,14 @@ class OrdinalLink(Link):
     def mean(self, predictor: np.ndarray) -> np.ndarray:
         return np.sum([special.ndtr(predictor - cut[:, None]) for cut in self.cuts.T], 0)
 
+    def average(self, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        spread = np.sqrt(1 + sd**2)
+        return np.sum([special.ndtr((centre - cut[:, None]) / spread) for cut in self.cuts.T], 0)
+
+    def cdf(self, value: np.ndarray, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        end = np.broadcast_to(value + 1, centre.shape).clip(0, self.ends.shape[1] - 1).astype(int)
+        return special.ndtr((np.take_along_axis(self.ends, end, 1) - centre) / np.sqrt(1 + sd**2))
+
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
         level = value.astype(int)
         return log_normal_mass(self.ends[:, level] - predictor, self.ends[:, level + 1] - predictor)

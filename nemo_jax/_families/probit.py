@@ -23,6 +23,12 @@ class ProbitLink(Link):
     def mean(self, predictor: np.ndarray) -> np.ndarray:
         return special.ndtr(predictor)
 
+    def average(self, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return special.ndtr(centre / np.sqrt(1 + sd**2))
+
+    def cdf(self, value: np.ndarray, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return np.select([value < 0, value < 1], [0, self.average(-centre, sd)], 1)
+
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
         return _log_likelihood(value, predictor)
 

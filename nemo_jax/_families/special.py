@@ -36,3 +36,9 @@ log_sigmoid = _either(special.log_expit, single(jax.nn.log_sigmoid))
 softplus = _either(lambda x: np.log1p(np.exp(x)), single(jax.nn.softplus))
 """log(1 + exp(x)), for an x that is not positive."""
 log_rising = _either(lambda x, n: special.gammaln(x + n) - special.gammaln(x), variates.log_rising)
+
+
+def normal_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss-Hermite nodes and weights for an average over a standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()

@@ -8,15 +8,17 @@ from io import BytesIO
 from itertools import combinations
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from nemo_jax import __version__
+from nemo_jax._answers.answers import Answers
+from nemo_jax._answers.overview import grouping
 from nemo_jax._files import atomically
 from nemo_jax._output import figures
 from nemo_jax._output.card import card
 from nemo_jax._output.figures import View
-from nemo_jax._posterior.answers import Answers
 from nemo_jax._posterior.result import Result
 from nemo_jax._spec import Concurrent, Historical
 
@@ -35,8 +37,8 @@ figure { margin: 0 }
 figcaption { max-width: 48rem; margin-bottom: .6rem }
 img { max-width: 100%; height: auto }
 td { overflow-wrap: anywhere }
-section table { margin-top: .6rem; border-collapse: collapse }
-section th, section td { padding: .1rem 0 .1rem 1.5rem; text-align: right }
+section table { display: block; overflow-x: auto; margin-top: .6rem; border-collapse: collapse }
+section th, section td { overflow-wrap: normal; padding: .1rem 0 .1rem 1.5rem; text-align: right }
 footer { margin-top: 2rem; color: #666; font-size: .85rem }
 """
 
@@ -121,10 +123,12 @@ def _sections(result: Result) -> Iterator[Section]:
     if not result.verdict.converged:
         yield from _traces(result)
     views = _views(result)
+    yield from _groups(views)
+    yield from _effects(views)
     yield from _data(views)
     for level in result.posterior.levels:
         yield from _factors(_views(result, level))
-    for part in (_effects, _noise, _adequacy):
+    for part in (_noise, _adequacy):
         yield from part(views)
     if result.verdict.converged:
         yield from _traces(result)
@@ -137,6 +141,19 @@ def _traces(result: Result) -> Iterator[Section]:
             "These are the quantities on which the chains differ most: chains that agree overlap "
             "throughout, and none drifts or keeps to a level of its own.",
             _draw(figures.trace, [View(result)]),
+        )
+
+
+def _groups(views: list[View]) -> Iterator[Section]:
+    posterior = views[0].posterior
+    others = ", so that the groups are alike in the other covariates"
+    for name in grouping(posterior):
+        yield Section(
+            f"Mean by {name}",
+            f"Each curve is the population's average of {_names(views)} with every subject at that "
+            f"level{others if posterior.spec.covariates[1:] else ''}. Bands may overlap where "
+            "levels clearly differ, so judge a difference by the effects below.",
+            _draw(figures.mean, views, by=name, scale="response"),
         )
 
 
@@ -242,7 +259,13 @@ def _effects(views: list[View]) -> Iterator[Section]:
     sentence = (
         f"Each curve is the difference in {_names(views)} that goes with a covariate when the "
         "others are held fixed; where its band includes zero, the direction is uncertain."
-    ) + _on_scales(views)
+    )
+    if not all(view.posterior.is_linear for view in views):
+        sentence += (
+            " The population's effect is a difference in its average. A subject-specific one "
+            "compares subjects who are alike in all else, and an odds ratio of that kind is "
+            "further from 1 than the population's."
+        )
     for term in spec.terms:
         if isinstance(term, Historical):
             sentence += (
@@ -251,7 +274,26 @@ def _effects(views: list[View]) -> Iterator[Section]:
             )
     if now := [term.name for term in spec.terms if isinstance(term, Concurrent)]:
         sentence += f" The effect of {', '.join(now)} is on the value at the same time only."
-    yield Section("Effects", sentence, _draw(figures.effects, views))
+    sentence += " The table has each effect's average over time, and its value at the end."
+    figure = _draw(figures.effects, views, scale="response")
+    yield Section("Effects", sentence, figure, _effects_table(views[0]))
+
+
+def _effects_table(view: View) -> pd.DataFrame:
+    """`effects` of `Fit.tables`, in words and with the digits that the intervals warrant."""
+    table, posterior = view.answers._effects_table(), view.posterior
+    first, last = (posterior.time_label(posterior.setup.grid[end]) for end in (0, -1))
+    when = np.where(table["first"] == table["last"], f"at {last}", f"{first} to {last}")
+    widths = (table["upper"] - table["lower"]).replace(0, 1)
+    digits = (2 - np.floor(np.log10(widths))).clip(lower=0).astype(int)
+    estimates, lowers, uppers = (
+        [f"{x:.{places}f}" for x, places in zip(table[end], digits, strict=True)]
+        for end in ("estimate", "lower", "upper")
+    )
+    words = table.loc[:, :"scale"].rename(columns={"scale": "difference in"})
+    words = words.assign(time=when, estimate=estimates).rename(columns=str.capitalize)
+    words["95% interval"] = [f"{x} to {y}" for x, y in zip(lowers, uppers, strict=True)]
+    return words
 
 
 def _noise(views: list[View]) -> Iterator[Section]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from nemo_jax._answers.overview import scale_name
 from nemo_jax._chains.verdict import LEAST_ESS, MOST_RHAT, SEPARATE, Iteration
 from nemo_jax._curves.mesh import HAIR
 from nemo_jax._output.approximation import rough_parts
@@ -203,11 +204,29 @@ def _by_level(posterior: Posterior, line: Callable[[Posterior], str]) -> str:
 
 
 def _explained(posterior: Posterior) -> str:
-    """Of all outcomes together."""
+    """Of the variance of single values, at the times at which they were observed."""
+    if not (posterior.family.direct and posterior.factors):
+        return ""
+    share = variance.share_of_values(posterior)
+    words = f"{share:.0%}" if 0.005 < share < 0.995 else "over 99%" if share > 0.5 else "under 1%"
+    about = "the mean and the effects" if posterior.spec.covariates else "the mean"
+    return f"{words} of the scatter about {about}, and the rest is noise"
+
+
+def _shares(posterior: Posterior) -> str:
+    """Of all outcomes together. A single factor has all, which says nothing."""
+    if posterior.factors < 2:
+        return ""
     loadings, quadrature = end_to_end(posterior.parts)
     sizes = quadrature @ loadings**2
     shares = (sizes / sizes.sum(-1, keepdims=True)).mean((0, 1))
     return ", ".join(f"{share:.1%}" if share >= 5e-4 else "<0.1%" for share in shares)
+
+
+def _effects(posterior: Posterior) -> str:
+    if posterior.is_linear or not (posterior.spec.covariates or posterior.spec.terms):
+        return ""
+    return f"{scale_name(posterior, False)}; scale='response' gives the population's"
 
 
 def _between(posterior: Posterior) -> str:
@@ -242,9 +261,11 @@ def facts(result: Result) -> dict[str, str]:
                 *(f"{t.name} ({type(t).__name__.lower()})" for t in spec.terms),
             ]
         ),
+        "Effects": each(_effects),
         "Factors": _by_level(posterior, lambda own: str(own.factors))
         + " (chosen from the data)" * ("auto" in spec._wanted),
-        "Variance explained": _by_level(posterior, _explained),
+        "Factors' shares": _by_level(posterior, _shares),
+        "Variance explained": each(_explained),
         "Between subjects": each(_between) if setup.has_visits and posterior.factors else "",
         "Noise sd": each(lambda own: _noise(own) if own.family.direct else ""),
         "Clock": each(lambda own: "log, as the curves change fastest early" * bool(own.setup.bend)),

@@ -10,7 +10,6 @@ from nemo_jax._chains import bands
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Predictor, predictions
-from nemo_jax._posterior.serial import correlate
 from nemo_jax._posterior.subjects import Subjects, fitted_subjects
 from nemo_jax._posterior.tables import apart, frame_of, tidy
 from nemo_jax._table import id_columns
@@ -101,10 +100,7 @@ def check(posterior: Posterior, prob: float) -> Checks:
     parts = []
     for predictor, batch in sampled_predictions(posterior, rng, DRAWS):
         link, [latent] = predictor.latent(batch)
-        normal = correlate(
-            posterior.setup, link.correlation, batch.rows, rng.normal(size=latent.shape)
-        )
-        simulated = link.simulate(rng, latent, normal)
+        simulated = predictor.observations(rng, batch, link, latent)
         value, fitted = batch.rows["value"].to_numpy(), link.estimate(link.mean(latent))
         # Residuals are drawn about the mean curve, or its error would pass for wider noise.
         seen, near = (
@@ -113,7 +109,7 @@ def check(posterior: Posterior, prob: float) -> Checks:
         )
         index, centre = batch.rows.index.to_numpy(), latent.mean(0)
         parts.append(
-            (index, back(seen), fitted, back(near) - fitted, centre, near - centre, back(simulated))
+            (index, back(seen), fitted, back(near) - fitted, centre, near - centre, simulated)
         )
     rows, seen, fitted, residual, *transformed, simulated = (
         np.concatenate(column, -1) for column in zip(*parts, strict=True)

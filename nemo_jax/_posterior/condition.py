@@ -60,13 +60,12 @@ def subject(
     value: Float[np.ndarray, "row"],
     expected: Float[np.ndarray, "draw row"],
     loadings: Float[np.ndarray, "draw row factor"],
-    seed: int = 0,
+    seed: int | tuple[int, ...] = 0,
 ) -> SubjectDraws:
     """ξ from N(0, I) times the likelihood of values whose predictor is `expected` + Λξ.
 
     Exact for normal noise of known scale. Otherwise candidates come from a Student t at each mode
-    and one is chosen by its importance weight. All subjects get the same random numbers, so that
-    none's result depends on who else is predicted.
+    and one is chosen by its importance weight.
     """
     draws, _, factors = loadings.shape
     rng, target = np.random.default_rng(seed), _Target(link, value, expected, loadings)

@@ -78,10 +78,10 @@ class Visits(NamedTuple):
             return newton.climb(expand, expand(start), lambda promise: promise.max() > _SETTLED)
 
 
-def shared_scores(link: Link, visits: Visits) -> SubjectDraws:
+def shared_scores(link: Link, visits: Visits, seed: int | tuple[int, ...] = 2) -> SubjectDraws:
     """Exact for normal noise of known scale. Otherwise by Laplace's method, at a few scales."""
     (draws, _, factors), count = visits.loadings.shape, visits.between
-    rng, size = np.random.default_rng(2), count + len(visits.rows) * (factors - count)
+    rng, size = np.random.default_rng(seed), count + len(visits.rows) * (factors - count)
     end = visits.mode(link, np.zeros((size, draws)))
     # Each score takes up about as much of a degree of freedom as the average one does.
     spent = size * (1 - np.exp(-end.curvature[-1] / max(size, 1)))

@@ -142,9 +142,33 @@ class Posterior:
         """Whether some draws lack scores."""
         return self.scores.sizes["draw"] < self.draws.sizes["draw"]
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the expected value is the predictor itself, with no link or transform."""
+        return self.family.direct and not self.setup.transform
+
+    def centred(self, covariates: np.ndarray) -> np.ndarray:
+        """Less the fitted subjects' average, at which the mean curve is."""
+        return covariates - [scale.centre for scale in self.setup.covariates]
+
     def some(self, most: int | None) -> Any:
-        """An index of evenly spaced pooled draws."""
-        return slice(None, None, -(-self.size // most) if most else None)
+        """An index of the pooled draws: evenly spaced ones, the same in every chain."""
+        if not most or most >= self.size:
+            return slice(None)
+        chains, length = self.draws.sizes["chain"], self.draws.sizes["draw"]
+        each = max(most // chains, 1)
+        return (length * np.arange(chains)[:, None] + np.arange(each) * length // each).ravel()
+
+    def draw_numbers(self, most: int | None) -> np.ndarray:
+        """The numbers that `some` draws have in their chains."""
+        chains = self.draws.sizes["chain"]
+        numbers = np.tile(self.draws["draw"].to_numpy(), chains)[self.some(most)]
+        return numbers[: numbers.size // chains]
+
+    def with_scores(self, fewest: int) -> "Posterior":
+        """With the draws that have scores alone, unless those are fewer than this in all."""
+        chains, scored = self.scores.shape[:2]
+        return self.scored(scored) if self.thinned and chains * scored >= fewest else self
 
     def scored(self, most: int) -> "Posterior":
         """With only some draws a chain, all of which have scores."""
@@ -195,13 +219,20 @@ class Posterior:
         curves = self.curves(time=time)
         return curves.mesh.reader(time) @ curves.loadings
 
-    def link_at(self, link: Link, time: np.ndarray) -> Link:
-        """At the user's times, for a subject whose noise has the average variance."""
+    def link_at(self, link: Link, time: np.ndarray, typical: bool = False) -> Link:
+        """At the user's times, for a subject whose noise has the average variance.
+
+        With `typical` it has the typical scale instead, and the link keeps how subjects differ.
+        """
         setup = self.setup
         standard = setup.standard_time(time)
-        scale = 1 if self.scales is None else np.sqrt(float((self.scales**2).mean()))
         link = link.for_rows(partial(noise_reader, setup, standard), np.zeros(time.size))
-        return link.scaled(np.where(setup.is_tied(standard), 0, scale))
+        link = link.without_noise(setup.is_tied(standard))
+        return link if typical else link.scaled(self._average_scale)
+
+    @cached_property
+    def _average_scale(self) -> np.ndarray:
+        return np.ones(()) if self.scales is None else np.sqrt((self.scales.to_numpy() ** 2).mean())
 
     def times(self, time: Any = None) -> np.ndarray:
         """The user's times as numbers, within reach or whole periods away; by default, the grid."""

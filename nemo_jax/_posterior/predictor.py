@@ -29,7 +29,6 @@ CONDITIONED_DRAWS = 1000  # used for subjects whose scores must be drawn afresh
 class Conditioned(NamedTuple):
     """What subjects' known rows say of them. The last axis runs over the subjects."""
 
-    curves: np.ndarray  # (draw, point), without the time-varying terms
     scales: np.ndarray  # (draw,), of the noise
     deviations: np.ndarray  # (draw, factor)
     log_marginal: np.ndarray  # (draw,); with visits, the whole owner's
@@ -54,8 +53,14 @@ class Predictor:
         times: np.ndarray,
         most_draws: int | None = None,
         slopes: bool = False,
+        independent: bool = False,
     ):
-        """`times` are the standardised ones at which curves, or their `slopes`, will be read."""
+        """`times` are the standardised ones at which curves, or their `slopes`, will be read.
+
+        Conditioned subjects share their random numbers, so that none's band depends on who else is
+        predicted. Draws that are to be joint need `independent` ones.
+        """
+        self.independent = independent
         most, setup = most_draws or (None if stored else CONDITIONED_DRAWS), posterior.setup
         self.most, self.times, self.setup = most, times, setup
         self.posterior, self.stored, self.pick = posterior, stored, posterior.some(most)
@@ -67,7 +72,7 @@ class Predictor:
         return [
             self
             if outcome.spec.value == self.posterior.spec.value
-            else Predictor(outcome, self.stored, self.times, self.most)
+            else Predictor(outcome, self.stored, self.times, self.most, False, self.independent)
             for outcome in self.posterior.outcomes
         ]
 
@@ -77,14 +82,19 @@ class Predictor:
 
     def on_mesh(self, batch: Subjects) -> tuple[np.ndarray, np.ndarray]:
         """(draw, point, subject) curves without the terms, and (draw, subject) noise scales."""
+        deviations, scales = self.deviations(batch)
+        return self.expected(batch) + self.curves.loadings @ deviations, scales
+
+    def deviations(self, batch: Subjects) -> tuple[np.ndarray, np.ndarray]:
+        """(draw, factor, subject) scores less what covariates explain, and the noise's scales."""
         if not self.stored:
-            return self.conditioned(batch)[:2]
-        posterior = self.posterior
-        curves = self._stored(self.curves, posterior.scores, batch)
-        if posterior.spec.covariates and self.setup.free_effects:
-            along = self.curves.loadings @ pooled(posterior.draws["slopes"])[self.pick]
-            curves += (self.curves.effects - along) @ self._centred(batch).T
-        return curves, self._stored_scales(batch.fitted)
+            conditioned = self.conditioned(batch)
+            return conditioned.deviations, conditioned.scales
+        scores = self._stored(self.posterior.scores, batch)
+        return scores - self.explained(batch), self._stored_scales(batch.fitted)
+
+    def _seed(self, purpose: int, batch: Subjects, member: int) -> tuple[int, int]:
+        return purpose, int(batch.owner[member]) if self.independent else 0
 
     def conditioned(self, batch: Subjects) -> Conditioned:
         """Given the known rows of every outcome, and the stored scores of any sibling visit."""
@@ -97,24 +107,19 @@ class Predictor:
             if self.setup.has_visits:
                 results += self._two_levels(outcomes, parts, batch, members)
             else:
-                results.append(self._one_level(parts, members))
+                results.append(self._one_level(parts, members, self._seed(0, batch, members[0])))
         deviations, scales, log_marginal = (np.stack(x, -1) for x in zip(*results, strict=True))
         if rho := self.curves.link.correlation:  # the density of values, not of innovations
             rows = parts[mine].rows
             gains = np.log(serial.whitening(self.setup, rho, rows).diagonal())
             sums = np.bincount(batch.owner[rows["subject"]], gains, batch.owner.max() + 1)
             log_marginal += sums[batch.owner]
-        curves = parts[mine].expected + self.curves.loadings @ deviations
-        return Conditioned(curves, scales[:, mine], deviations, log_marginal)
+        return Conditioned(scales[:, mine], deviations, log_marginal)
 
     def _seen(self, batch: Subjects, outcome: int) -> Seen:
         known = batch.known[batch.known["outcome"] == outcome]
-        rows, expected = known.dropna(subset="value"), self.expected(batch)
-        if self.setup.has_visits:  # stored scores are about the mean of the fitted subjects
-            expected = expected + (self.curves.mean - self.curves.population)[..., None] * (
-                batch.sibling >= 0
-            )
-        return Seen(rows, self.curves, expected, self.offset(batch, rows, known))
+        rows = known.dropna(subset="value")
+        return Seen(rows, self.curves, self.expected(batch), self.offset(batch, rows, known))
 
     def _evidence(self, parts: list[Seen], members: Any) -> tuple[Link, nested.Visits]:
         """Some subjects' rows, with the outcomes end to end."""
@@ -143,7 +148,7 @@ class Predictor:
             list(rows.groupby("subject").indices.values()),
         )
 
-    def _one_level(self, parts: list[Seen], members: Any, seed: int = 0) -> condition.SubjectDraws:
+    def _one_level(self, parts: list[Seen], members: Any, seed: Any) -> condition.SubjectDraws:
         link, evidence = self._evidence(parts, members)
         return condition.subject(
             link, evidence.value, evidence.expected, evidence.reader @ evidence.loadings, seed
@@ -155,7 +160,9 @@ class Predictor:
         """The subject's scores first, and then each visit's given those."""
         count = self.posterior.between
         if (sibling := batch.sibling[members[0]]) < 0:
-            shared = nested.shared_scores(*self._evidence(parts, members))
+            shared = nested.shared_scores(
+                *self._evidence(parts, members), self._seed(2, batch, members[0])
+            )
         else:
             scores = pooled(self.posterior.scores[:, :, sibling])[self.pick]
             deviations = (scores - self.explained(batch)[..., members[0]])[:, :count]
@@ -166,8 +173,9 @@ class Predictor:
             link, evidence = self._evidence(parts, [member])
             upper, lower = np.split(evidence.reader @ evidence.loadings, [count], -1)
             expected = evidence.expected + (upper @ shared.deviations[..., None])[..., 0]
+            seed = self._seed(3 + number, batch, member)
             visit = condition.subject(
-                link.scaled(shared.scale), evidence.value, expected, lower, 3 + number
+                link.scaled(shared.scale), evidence.value, expected, lower, seed
             )
             results.append(
                 shared._replace(deviations=np.hstack([shared.deviations, visit.deviations]))
@@ -178,23 +186,24 @@ class Predictor:
         """(draw, factor, subject) scores that the covariates explain."""
         if not self.posterior.spec.covariates:
             return np.zeros((1, 1, len(batch.fitted)))
-        return pooled(self.posterior.draws["slopes"])[self.pick] @ self._centred(batch).T
+        slopes = pooled(self.posterior.draws["slopes"])[self.pick]
+        return slopes @ self.posterior.centred(batch.covariates).T
 
     def _stored_scales(self, places: Any) -> np.ndarray:
         if self.posterior.scales is None:
             return np.ones((len(self.curves.mean), len(places)))
         return pooled(self.posterior.scales[:, :, places])[self.pick]
 
-    def _centred(self, batch: Subjects) -> np.ndarray:
-        return batch.covariates - [scale.centre for scale in self.setup.covariates]
-
     def expected(self, batch: Subjects) -> np.ndarray:
-        """(draw, point, subject) population means for these subjects' covariates."""
-        shape = (*self.curves.population.shape, len(batch.fitted))
-        expected = np.broadcast_to(self.curves.population[..., None], shape)
+        """(draw, point, subject) curves for these subjects' covariates, with no deviations.
+
+        Stored scores are about the mean of the fitted subjects, and others about the population's.
+        """
+        curves = self.curves
+        mean = np.where(batch.sibling >= 0, curves.mean[..., None], curves.population[..., None])
         if not self.posterior.spec.covariates:
-            return expected
-        return expected + self.curves.effects @ self._centred(batch).T
+            return mean
+        return mean + curves.effects @ self.posterior.centred(batch.covariates).T
 
     def offset(
         self, batch: Subjects, rows: pd.DataFrame, recorded: pd.DataFrame, derivative: int = 0
@@ -267,6 +276,14 @@ class Predictor:
             scales[:, tied] = 0
         return link.scaled(scales), predictors
 
+    def observations(
+        self, rng: np.random.Generator, batch: Subjects, link: Link, latent: np.ndarray
+    ) -> np.ndarray:
+        """(draw, row) joint draws of new values at the rows, in the user's units."""
+        normal = rng.normal(size=latent.shape)
+        normal = serial.correlate(self.setup, link.correlation, batch.rows, normal)
+        return self.setup.transformation.back(link.simulate(rng, latent, normal))
+
     def slope_of_mean(
         self, rows: pd.DataFrame, link: Link, latent: np.ndarray, slope: np.ndarray
     ) -> np.ndarray:
@@ -287,11 +304,9 @@ class Predictor:
             total += read(self.curves.mesh, effect, first, derivative) * change[:, column]
         return total
 
-    def _stored(self, curves: Curves, scores: xr.DataArray, batch: Subjects) -> np.ndarray:
-        return (
-            curves.mean[..., None]
-            + curves.loadings @ pooled(scores[:, :, batch.fitted])[self.pick].mT
-        )
+    def _stored(self, scores: xr.DataArray, batch: Subjects) -> np.ndarray:
+        """(draw, factor, subject)."""
+        return pooled(scores[:, :, batch.fitted])[self.pick].mT
 
     def _covariate(
         self, i: int, batch: Subjects, recorded: pd.DataFrame, subject: np.ndarray, time: np.ndarray
@@ -322,19 +337,22 @@ class Predictor:
             mean, population, loadings, effects = (draws[self.pick] for draws in on_grid(model))
             curves = Curves(mean, population, loadings, effects, Mesh.of_grid(self.setup), link)
             if self.stored:
-                latent = self._stored(curves, model["scores"], batch)
+                latent = mean[..., None] + loadings @ self._stored(model["scores"], batch)
             else:
                 expected = np.repeat(curves.population[..., None], len(batch.fitted), -1)
                 nothing = np.zeros((len(expected), len(seen)))
                 part = Seen(seen.assign(side=0), curves, expected, nothing)
-                drawn = [self._one_level([part], [j], i + 1) for j in range(len(batch.fitted))]
+                drawn = [
+                    self._one_level([part], [j], self._seed(i + 1, batch, j))
+                    for j in range(len(batch.fitted))
+                ]
                 latent = expected + curves.loadings @ np.stack([x.deviations for x in drawn], -1)
             predictor = read(
                 curves.mesh,
                 latent,
                 pd.DataFrame({"subject": merged.subject[gaps], "time": merged.time[gaps]}),
             )
-            rng = np.random.default_rng([i, 1])
+            rng = np.random.default_rng([i, 1, self._seed(0, batch, subject[0])[1]])
             values[:, gaps] = curves.link.simulate(rng, predictor, rng.normal(size=predictor.shape))
         return values[:, merged.needed]
 
@@ -354,12 +372,16 @@ def _link_at(curves: Curves, rows: pd.DataFrame) -> Link:
 
 
 def predictions(
-    posterior: Posterior, subjects: Subjects, most_draws: int | None = None, slopes: bool = False
+    posterior: Posterior,
+    subjects: Subjects,
+    most_draws: int | None = None,
+    slopes: bool = False,
+    independent: bool = False,
 ) -> Iterator[tuple[Predictor, Subjects]]:
     """All subjects in batches, each with the predictor that suits it."""
     times = subjects.times
     for stored in (True, False):
-        predictor = Predictor(posterior, stored, times, most_draws, slopes)
+        predictor = Predictor(posterior, stored, times, most_draws, slopes, independent)
         for batch in predictor.batches(subjects, np.flatnonzero((subjects.fitted >= 0) == stored)):
             if len(batch.rows):
                 yield predictor, batch

@@ -1,6 +1,5 @@
 """The subjects whose curves are asked for, and what is known of them. With visits, each is one."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -140,8 +139,13 @@ def given_subjects(posterior: Posterior, given: list[Records]) -> Subjects:
     return Subjects(table_of(posterior.outcomes[0], first), known, covariates, none, owner, none)
 
 
-def subjects_of(posterior: Posterior, asked: Records, given: list[Records] | None) -> Subjects:
-    """Gather what the fit and `given` know of the subjects in the rows."""
+def subjects_of(
+    posterior: Posterior, asked: Records, given: list[Records] | None, all_new: bool = False
+) -> Subjects:
+    """Gather what the fit and `given` know of the subjects in the rows.
+
+    With `all_new`, the fit's values and scores are left out, whatever the subjects' ids.
+    """
     sources = [
         [outcome.records for outcome in posterior.outcomes],
         *([] if given is None else [given]),
@@ -159,6 +163,8 @@ def subjects_of(posterior: Posterior, asked: Records, given: list[Records] | Non
     )
     owners = curves["owner"][curves["source"] == 0].unique()
     curves = curves[curves["owner"].isin(owners)]
+    if all_new:
+        curves = curves[curves["source"] != 1]
     in_fit, in_given = (curves[curves["source"] == i] for i in (1, 2))
     if given is not None and len(owners) and len(given[0].subjects) and in_given.empty:
         raise DataError(
@@ -166,11 +172,10 @@ def subjects_of(posterior: Posterior, asked: Records, given: list[Records] | Non
             "Use the same ids."
         )
     if len(ignored := in_given["label"][in_given["label"].isin(in_fit["label"])]):
-        warnings.warn(
+        warn_caller(
             f"given= has rows for {len(ignored)} subjects who are in the fit, such as "
             f"{ignored.iloc[0]}. They are predicted from the fitted data instead; "
-            "give them new ids to use those rows.",
-            stacklevel=6,
+            "give them new ids to use those rows."
         )
     news = in_given[~in_given["label"].isin(ignored)]
     # A subject's stored scores serve unless there are none, or it has new rows to learn from.

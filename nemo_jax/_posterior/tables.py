@@ -1,4 +1,4 @@
-"""Tidy tables of the mean, loadings, scores and effects: index columns, then a band."""
+"""Tidy tables: index columns, then a band."""
 
 from collections.abc import Collection
 from typing import Any
@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._chains import bands
-from nemo_jax._posterior.marginal import mean_response
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import checks
 
+Column = tuple[str, Any]  # a name, and a value for each row
 
-def tidy(index: list[tuple[str, Any]], band: bands.Band) -> pd.DataFrame:
+
+def tidy(index: list[Column], band: bands.Band) -> pd.DataFrame:
     return frame_of(
         [*index, *((name, np.ravel(values)) for name, values in band._asdict().items())]
     )
 
 
-def frame_of(columns: list[tuple[str, Any]]) -> pd.DataFrame:
+def frame_of(columns: list[Column]) -> pd.DataFrame:
     """The user's columns come first, and give way if they have the name of a later one."""
     names = [name for name, _ in columns]
     for place, name in enumerate(names):
@@ -46,38 +47,32 @@ def over_time(
     draws: np.ndarray,
     prob: float,
     simultaneous: bool,
-    groups: tuple[str, Any] | None = None,
+    *groups: Column,
 ) -> pd.DataFrame:
     """From draws with axes (draw, time) or (draw, time, group), one group after another."""
-    band, labels = band_of(draws, prob, simultaneous), posterior.records.coding.decode_time(time)
-    if groups is None:
-        return tidy([(posterior.spec.time, labels)], band)
-    name, members = groups
-    index = [
-        (name, np.repeat(members, time.size)),
-        (apart(posterior.spec.time, [name]), np.tile(labels, len(members))),
-    ]
+    return time_table(posterior, time, band_of(draws, prob, simultaneous), *groups)
+
+
+def time_table(
+    posterior: Posterior, time: np.ndarray, band: bands.Band, *groups: Column
+) -> pd.DataFrame:
+    """From a band with axes (time,) or (time, group), and columns that name the groups."""
+    labels = np.tile(posterior.records.coding.decode_time(time), len(groups[0][1]) if groups else 1)
+    index = [(name, np.repeat(members, time.size)) for name, members in groups]
+    index.append((apart(posterior.spec.time, [name for name, _ in groups]), labels))
     return tidy(index, bands.Band(*(end.T for end in band)))
+
+
+def like_rows(table: pd.DataFrame, rows: Any) -> pd.DataFrame:
+    """With the index of the user's rows, if it has a row for each."""
+    same = isinstance(rows, pd.DataFrame) and len(rows) == len(table)
+    return table.set_axis(rows.index) if same else table
 
 
 def check_derivative(derivative: Any) -> int:
     if derivative not in (0, 1):
         raise ValueError(f"derivative must be 0 or 1, not {derivative!r}.")
     return int(derivative)
-
-
-def mean_draws(
-    posterior: Posterior, time: np.ndarray, population: bool, response: bool, derivative: int
-) -> np.ndarray:
-    curves, setup = posterior.curves(time=time, slopes=bool(derivative)), posterior.setup
-    mean = curves.population if population else curves.mean
-    if not response or (posterior.family.direct and not setup.transform):
-        return mean @ curves.mesh.reader(time, derivative).T
-    if not derivative:
-        return mean_response(posterior, curves, mean, time)
-    step = 1e-4 * setup.time.spread
-    above, below = (mean_response(posterior, curves, mean, time + by) for by in (step, -step))
-    return (above - below) / (2 * step)
 
 
 def loadings(

@@ -7,6 +7,7 @@ import pandas as pd
 
 from nemo_jax._chains import bands
 from nemo_jax._curves.interpolation import trapezoid
+from nemo_jax._families.gaussian import GaussianLink
 from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.tables import band_of, over_time, tidy
 
@@ -64,3 +65,13 @@ def covariance(
     pairs = np.divmod(np.arange(times.size**2), times.size)
     index = [(name, labels[pairs[0]]), (f"{name}_2", labels[pairs[1]])]
     return tidy(index, bands.Band(*map(np.concatenate, zip(*rows, strict=True))))
+
+
+def share_of_values(posterior: Posterior) -> float:
+    """The factors' share of the variance that they and the noise give the observed values."""
+    grid, curves = posterior.times(), posterior.curves()
+    link = posterior.link_at(curves.link, grid)
+    assert isinstance(link, GaussianLink)
+    counts = np.array(posterior.setup.counts or np.ones(grid.size))
+    between, noise = (curves.loadings**2).sum(-1) @ counts, link.noise_variance() @ counts
+    return float(np.median(between / (between + noise)))

@@ -79,7 +79,7 @@ def recode(table: Table, name: str, levels: Sequence[Label]) -> np.ndarray:
     """Each row's index among the levels of a fit, NaN if missing."""
     numeric = holds_numbers(table, name) and not any(isinstance(x, str) for x in levels)
     column = labelled(table, name, numeric)
-    found = np.array([_position(label, levels) for label in column.labels], dtype=np.float64)
+    found = np.array([position(label, levels) for label in column.labels], dtype=np.float64)
     if (found < 0).any():
         row = first_row(column.codes, found < 0)
         label = quote(column.labels[column.codes[row]])
@@ -87,7 +87,7 @@ def recode(table: Table, name: str, levels: Sequence[Label]) -> np.ndarray:
     return spread(found, column.codes)
 
 
-def _position(label: Label, levels: Sequence[Label]) -> int:
+def position(label: Label, levels: Sequence[Label]) -> int:
     """The level that a label means, by the strictest comparison that finds exactly one."""
     yes_no = [truth(level) for level in levels] == [0, 1]
     for key in (as_text, fold, word, *([truth] if yes_no else [])):

@@ -5,6 +5,8 @@
 """
 
 from nemo_jax.simulate._cohort import cohort
+from nemo_jax.simulate._concentrations import concentrations
+from nemo_jax.simulate._depression import depression
 from nemo_jax.simulate._growth import growth
 from nemo_jax.simulate._noise import noise
 from nemo_jax.simulate._outcomes import outcomes
@@ -21,7 +23,9 @@ __all__ = [
     "Truth",
     "binary",
     "cohort",
+    "concentrations",
     "dense",
+    "depression",
     "gaussian",
     "growth",
     "noise",

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import ndtr
 
 import nemo_jax as nemo
-from nemo_jax._posterior import marginal
+from nemo_jax._answers.population import Population
 from nemo_jax._posterior.curves import pooled
 
 FILES = Path(__file__).parents[1] / "release" / "files"
@@ -86,7 +86,7 @@ def test_the_mean_count_is_averaged_over_the_subjects_covariates(kind):
     )
     mean, loadings = (pooled(posterior.draws[name]) for name in ("population_mean", "loadings"))
     expected = np.exp(mean + (loadings**2).sum(-1) / 2) * np.exp(4 * (x - x.mean())).mean()
-    found = marginal.mean_response(posterior, posterior.curves(), mean, posterior.times())
+    found = Population(posterior, posterior.times()).mean_response(x[:, None])
     assert_allclose(found, expected, rtol=1e-6 if kind == "rare" else 1e-3)
 
 

@@ -5,7 +5,9 @@ Tables are read by position, because a user's column may be called `factor` or `
 """
 
 from nemo_jax._output.figures.canvas import draw
+from nemo_jax._output.figures.centiles import centiles
 from nemo_jax._output.figures.curves import loadings, mean, modes
+from nemo_jax._output.figures.derived import derived
 from nemo_jax._output.figures.effects import effect, effects
 from nemo_jax._output.figures.factors import scores, scree
 from nemo_jax._output.figures.misfit import checks, residuals
@@ -19,9 +21,11 @@ from nemo_jax._output.figures.view import View
 __all__ = [
     "View",
     "between_share",
+    "centiles",
     "checks",
     "covariance",
     "data",
+    "derived",
     "draw",
     "effect",
     "effects",

@@ -8,11 +8,13 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 
-from nemo_jax._output.figures.marks import GREY, label, legend
+from nemo_jax._output.figures.marks import GREY, label, legend, legend_below
 from nemo_jax._output.figures.view import View
 
 _ALONE, _PANEL = (6.0, 3.8), (3.3, 2.6)  # inches
+_TALL = 4.6  # a panel's height, where many lines must be told apart
 
 
 class ShownOnce(Figure):
@@ -59,9 +61,11 @@ class Canvas:
         if self._given is not None and not all(isinstance(a, Axes) for a in self._given):
             raise ValueError(f"ax must be a matplotlib Axes or a list of them, not {ax!r}.")
         self.parts, self._pyplot, self._reason = parts, pyplot, ""
+        self._height = _PANEL[1]
         self._groups: list[list[Axes]] = []
         self._notes: dict[Axes, str] = {}
         self._keys: dict[str, Any] = {}
+        self._legends: list[tuple[Axes, Sequence[Any], Sequence[str]]] = []
 
     @property
     def single(self) -> bool:
@@ -76,11 +80,16 @@ class Canvas:
     def figure(self) -> Figure:
         return cast(Figure, self.axes[0].figure.figure)
 
+    @property
+    def _alone(self) -> tuple[float, float]:
+        return _ALONE[0], max(_ALONE[1], self._height)
+
     def panel(self) -> Axes:
         return self.panels(1)[0]
 
-    def panels(self, count: int, *, same_y: bool = False) -> list[Axes]:
+    def panels(self, count: int, *, same_y: bool = False, tall: bool = False) -> list[Axes]:
         if self._given is None:
+            self._height = _TALL if tall else _PANEL[1]
             self._groups.append(self._new(count, same_y))
             self._arrange()
             return self._groups[-1]
@@ -120,8 +129,8 @@ class Canvas:
         rows = [
             own[i * columns :][:columns] for own in groups for i in range(ceil(len(own) / columns))
         ]
-        size = max(columns * _PANEL[0], 7.6), len(rows) * _PANEL[1] + 0.3
-        self.figure.set_size_inches(_ALONE if len(self.axes) == self.parts == 1 else size)
+        size = max(columns * _PANEL[0], 7.6), len(rows) * self._height + 0.3
+        self.figure.set_size_inches(self._alone if len(self.axes) == self.parts == 1 else size)
         grid = self.figure.add_gridspec(len(rows), columns)
         for i, row in enumerate(rows):
             for j, ax in enumerate(row):
@@ -141,6 +150,21 @@ class Canvas:
         """A legend of marks, set apart so that its own are not taken for data."""
         self._keys |= {handle.get_label(): handle for handle in handles}
 
+    def name_lines(self, ax: Axes, lines: Sequence[Any], names: Sequence[str]) -> None:
+        """A legend for one panel. In a figure of ours it goes below, and the figure grows."""
+        if self._given is None:
+            self._legends.append((ax, lines, names))
+        else:
+            legend(ax, lines, names)
+
+    def _add_legends(self) -> None:
+        by_row: dict[int, float] = {}
+        for ax, lines, names in self._legends:
+            row = cast(SubplotSpec, ax.get_subplotspec()).rowspan.start
+            by_row[row] = max(by_row.get(row, 0), legend_below(ax, lines, names))
+        if by_row:
+            self.figure.set_figheight(self.figure.get_figheight() + sum(by_row.values()))
+
     def nothing(self, reason: str) -> None:
         """A sentence in place of the plot, should no part have one."""
         self._reason = reason
@@ -155,7 +179,8 @@ class Canvas:
         if self._given is not None and len(self.axes) < len(self._given):
             raise self._miscount(len(self.axes))
         if self._given is None and len(self.axes) == 1:
-            self.figure.set_size_inches(_ALONE)
+            self.figure.set_size_inches(self._alone)
+        self._add_legends()
         notes = {self._notes.get(group[0], "") for group in self._groups}
         if self._given is None and self._notes and len(notes) == 1:
             self.figure.suptitle(notes.pop(), x=0.99, ha="right", fontsize="small", color=GREY)

@@ -7,9 +7,8 @@ import pandas as pd
 
 from nemo_jax._errors import DataError
 from nemo_jax._output.figures.view import View
-from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import checks
-from nemo_jax._table import match_subjects, owner_labels
+from nemo_jax._table import Records, Schema, match_subjects, owner_labels, owners_of
 
 
 def sample(count: int, most: int) -> np.ndarray:
@@ -24,22 +23,22 @@ def listed(name: str, given: Any) -> list[Any]:
     return members
 
 
-def named_subjects(posterior: Posterior, given: Any) -> list[np.ndarray]:
+def named_subjects(records: Records, schema: Schema, given: Any, where: str) -> list[np.ndarray]:
     """Each one's curves. With visits, a label may also name one visit, as (subject, visit)."""
-    labels, curves = listed("subjects", given), posterior.records.subjects
+    labels, curves = listed("subjects", given), records.subjects
     groups = [own[own >= 0] for own in match_subjects(curves, labels)[:, None]]
-    ids = posterior.spec._schema.subject_ids
-    if posterior.spec.visit is not None:
-        known = pd.unique(owner_labels(curves, posterior.spec._schema))
+    ids = schema.subject_ids
+    if schema.visit is not None:
+        known = pd.unique(owner_labels(curves, schema))
         # In a curve's label the subject's is escaped, as the parts of a tuple are.
         owners = match_subjects(known, labels if ids[1:] else [(each,) for each in labels])
         groups = [
-            np.flatnonzero(posterior.owners == owner) if owner >= 0 else own
+            np.flatnonzero(owners_of(curves, schema) == owner) if owner >= 0 else own
             for owner, own in zip(owners, groups, strict=True)
         ]
     for label, own in zip(labels, groups, strict=True):
         if not own.size:
-            raise DataError(f"{'/'.join(ids)} {label} is not in the fit.")
+            raise DataError(f"{'/'.join(ids)} {label} is not in {where}.")
     return groups
 
 
@@ -58,9 +57,8 @@ def no_factors(view: View) -> str:
     return f"The model has no factors{view.where * bool(view.whole.posterior.factors)}."
 
 
-def observations(posterior: Posterior, places: np.ndarray) -> list[np.ndarray]:
+def observations(records: Records, places: np.ndarray) -> list[np.ndarray]:
     """For each of these subjects, the rows that have a value, in order of time."""
-    records = posterior.records
     rows = np.flatnonzero(np.isin(records.subject, places) & ~np.isnan(records.value))
     rows = rows[np.argsort(records.time[rows], kind="stable")]
     return [rows[records.subject[rows] == place] for place in places]

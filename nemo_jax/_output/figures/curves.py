@@ -4,11 +4,22 @@ from typing import Any
 
 import numpy as np
 
+from nemo_jax._answers.groups import Groups
 from nemo_jax._chains import bands
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.factors import factor_names
-from nemo_jax._output.figures.marks import BLUE, INK, RED, band, colours, label, legend, zero
+from nemo_jax._output.figures.marks import (
+    BLUE,
+    INK,
+    RED,
+    band,
+    colours,
+    curves_of,
+    label,
+    legend,
+    zero,
+)
 from nemo_jax._output.figures.scales import TimeAxis, dress_response, link_name, response_name
 from nemo_jax._output.figures.view import View
 from nemo_jax._spec import checks
@@ -20,6 +31,8 @@ def mean(
     view: View,
     canvas: Canvas,
     *,
+    by: Any = None,
+    at: Any = None,
     prob: float = 0.95,
     simultaneous: bool = False,
     derivative: int = 0,
@@ -30,6 +43,8 @@ def mean(
     time = axis.fine()
     table = view.answers.mean(
         time=axis.labels(time),
+        by=by,
+        at=at,
         prob=prob,
         simultaneous=simultaneous,
         derivative=derivative,
@@ -38,7 +53,9 @@ def mean(
         outcome=view.outcome,
     )
     ax, name = canvas.panel(), (link_name if scale == "link" else response_name)(posterior)
-    band(ax, axis.place(time), table.iloc[:, -3:])
+    lines, groups = curves_of(ax, axis.place(time), table), Groups.of(posterior.records, by, at)
+    if groups.by:
+        canvas.name_lines(ax, lines, groups.names)
     if derivative:
         zero(ax)
         label(ax, y=f"Change in {name} per {axis.unit}")
@@ -46,7 +63,8 @@ def mean(
         label(ax, y=name)
     else:
         dress_response(ax, posterior)
-    label(ax, title="Slope of the mean" if derivative else "Mean")
+    title = "Slope of the mean" if derivative else "Mean"
+    label(ax, title=", ".join([title, *groups.conditions]))
     axis.dress(ax)
 
 

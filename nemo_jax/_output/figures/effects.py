@@ -10,41 +10,54 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.tri import Triangulation
 
+from nemo_jax._answers.overview import comparisons, has_population_effect
 from nemo_jax._output.figures.canvas import Canvas
-from nemo_jax._output.figures.marks import VERBATIM, band, colours, label, legend, zero
-from nemo_jax._output.figures.scales import TimeAxis, link_name
+from nemo_jax._output.figures.marks import VERBATIM, curves_of, label, legend, zero
+from nemo_jax._output.figures.scales import TimeAxis, link_name, response_name
 from nemo_jax._output.figures.view import View
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._spec import Historical
+from nemo_jax._spec import Historical, checks
 
 SURFACE_POINTS, _HATCH = 31, "\\" * 3
 
 
-def effect(
-    view: View,
-    canvas: Canvas,
-    *,
-    name: str,
-    until: Any = None,
-    prob: float = 0.95,
-    simultaneous: bool = False,
-) -> None:
-    draw = _panel(view, name, until, prob, simultaneous)
+def effect(view: View, canvas: Canvas, **asked: Any) -> None:
+    """The arguments are those of `Fit.effect`."""
+    draw = _panel(view, canvas, **asked)
     draw(canvas.panel())
 
 
-def effects(view: View, canvas: Canvas, *, prob: float = 0.95, simultaneous: bool = False) -> None:
-    spec, axis = view.posterior.spec, TimeAxis(view.posterior)
-    wanted: list[tuple[str, Any]] = [(name, None) for name in spec.covariates]
-    for term in spec.terms:
-        wanted.append((term.name, None))
-        if isinstance(term, Historical):
-            wanted.append((term.name, axis.labels(_ends(axis.grid))))
+def effects(
+    view: View,
+    canvas: Canvas,
+    *,
+    scale: str = "link",
+    prob: float = 0.95,
+    simultaneous: bool = False,
+) -> None:
+    posterior, axis = view.posterior, TimeAxis(view.posterior)
+    spec, scale = posterior.spec, checks.one_of("scale", scale, ("link", "response"))
+    wanted: list[dict[str, Any]] = []
+    for name in [*spec.covariates, *(term.name for term in spec.terms)]:
+        curves = {
+            "name": name,
+            "scale": scale if has_population_effect(posterior, name) else "link",
+        }
+        if _is_historical(posterior, name):
+            wanted += [{"name": name}, curves | {"until": axis.labels(_ends(axis.grid))}]
+        else:
+            wanted.append(curves)
     if not wanted:
         return canvas.nothing("The model has no covariates.")
-    panels = [_panel(view, name, until, prob, simultaneous) for name, until in wanted]
+    panels = [
+        _panel(view, canvas, prob=prob, simultaneous=simultaneous, **asked) for asked in wanted
+    ]
     for ax, draw in zip(canvas.panels(len(panels)), panels, strict=True):
         draw(ax)
+
+
+def _is_historical(posterior: Posterior, name: str) -> bool:
+    return any(isinstance(term, Historical) and term.name == name for term in posterior.spec.terms)
 
 
 def _ends(grid: np.ndarray) -> np.ndarray:
@@ -55,65 +68,41 @@ def _ends(grid: np.ndarray) -> np.ndarray:
     return ends.clip(max=grid[-1])
 
 
-def _panel(
-    view: View, name: str, until: Any, prob: float, simultaneous: bool
-) -> Callable[[Axes], None]:
+def _panel(view: View, canvas: Canvas, name: str, **asked: Any) -> Callable[[Axes], None]:
     """The numbers come first, so that a bad argument leaves no empty figure open."""
     posterior, axis = view.posterior, TimeAxis(view.posterior)
-    historical = any(isinstance(t, Historical) and t.name == name for t in posterior.spec.terms)
-    surface = historical and until is None
+    until, reference = asked.get("until"), asked.get("reference")
+    surface = _is_historical(posterior, name) and until is None
     time = axis.even(SURFACE_POINTS) if surface else axis.fine()
-    table = view.answers.effect(
-        name,
-        time=axis.labels(time),
-        until=until,
-        prob=prob,
-        simultaneous=simultaneous,
-        outcome=view.outcome,
-    )
+    table = view.answers.effect(name, time=axis.labels(time), outcome=view.outcome, **asked)
     if surface:
-        return partial(_surface, posterior, name, time, table, prob)
-    if historical:
-        groups = [f"Until {posterior.time_label(end)}" for end in posterior.times(until)]
-    else:
-        groups = [str(c.level) for c in posterior.records.coding.columns if c.covariate == name]
-    return partial(
-        _curves, posterior, name, time, table, groups if historical or groups[1:] else []
-    )
+        return partial(_surface, posterior, name, time, table, asked["prob"])
+    words = [str(level) for level in table["level"][:: time.size]] if "level" in table else []
+    if until is not None:
+        words = [f"Until {posterior.time_label(end)}" for end in posterior.times(until)]
+    level = "each level" if words[1:] else "".join(words)
+    title = f"{name}: {comparisons(posterior, name, level, reference)[0]}"
+    per = f" per {axis.unit}" if asked.get("derivative") else ""
+    change = _change(posterior, asked.get("scale") == "response", per)
+
+    def draw(ax: Axes) -> None:
+        lines = curves_of(ax, axis.place(time), table)
+        if until is not None or words[1:]:
+            canvas.name_lines(ax, lines, words)
+        zero(ax)
+        label(ax, y=change, title=title)
+        axis.dress(ax)
+
+    return draw
 
 
-def _contrast(posterior: Posterior, name: str) -> str:
-    """What is compared with what."""
-    coding = posterior.records.coding
-    columns = [column for column in coding.columns if column.covariate == name]
-    if levels := coding.varying_levels.get(name):
-        return f"{name}: {levels[1]} against {levels[0]}"
-    if not columns or columns[0].level is None:
-        return f"{name}: per unit"
-    level = "each level" if columns[1:] else columns[0].level
-    unit = "" if columns[0].indicator else "per unit, "
-    against = "" if columns[0].reference is None else f" against {columns[0].reference}"
-    return f"{name}: {unit}{level}{against}"
-
-
-def _curves(
-    posterior: Posterior,
-    name: str,
-    time: np.ndarray,
-    table: pd.DataFrame,
-    groups: list[str],
-    ax: Axes,
-) -> None:
-    axis, values = TimeAxis(posterior), table.iloc[:, -3:].to_numpy().reshape(-1, time.size, 3)
-    lines = [
-        band(ax, axis.place(time), each, colour)
-        for each, colour in zip(values, colours(len(values)), strict=True)
-    ]
-    if groups:
-        legend(ax, lines, groups)
-    zero(ax)
-    label(ax, y=f"Change in {link_name(posterior)}", title=_contrast(posterior, name))
-    axis.dress(ax)
+def _change(posterior: Posterior, response: bool, per: str) -> str:
+    """An axis's label. With a link or a transform, it says whose change this is."""
+    if posterior.is_linear:
+        return f"Change in {link_name(posterior)}{per}"
+    if response:
+        return f"Change in {response_name(posterior)}{per},\nin the population"
+    return f"Change in {link_name(posterior)}{per},\nsubject-specific"
 
 
 def _surface(
@@ -134,9 +123,9 @@ def _surface(
         legend(ax, [key], [f"{100 * prob:g}% interval\nincludes 0"], loc="upper left")
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
     bar.ax.tick_params(labelsize="small")
-    unit = f"Change in {link_name(posterior)}\nper {axis.unit} exposed"
+    unit = _change(posterior, False, f"\nper {axis.unit} exposed")
     bar.set_label(unit, fontsize="small", **VERBATIM)
     ax.margins(0)
-    label(ax, title=_contrast(posterior, name))
+    label(ax, title=f"{name}: {comparisons(posterior, name)[0]}")
     axis.dress(ax)
     axis.dress(ax, "y", "Exposure at ")

@@ -14,10 +14,13 @@ from nemo_jax._posterior.curves import pooled
 from nemo_jax._posterior.scores import units
 
 MOST_POINTS, PAIRED = 3000, 4
+_SHARE_WIDTH, _NUMBER_WIDTH = 0.5, 0.18  # inches that a label such as 12.3% or 12 needs
 
 
 def factor_names(view: View, chosen: list[int]) -> list[str]:
     shares = view.answers.variance_explained(level=view.level, outcome=view.outcome)["estimate"]
+    if len(shares) == 1:  # whose 100% would say nothing, and look like a perfect fit
+        return ["Factor 1"]
     return [f"Factor {k + 1} ({percent(shares[k])})" for k in chosen]
 
 
@@ -29,12 +32,14 @@ def scree(view: View, canvas: Canvas, *, prob: float = 0.95) -> None:
     ax = canvas.panel()
     ax.bar(factor, estimate, width=0.7, color=BLUE, alpha=0.6)
     ax.vlines(factor, lower, upper, color=INK, linewidth=1.2)
-    for k, share, top in zip(factor, estimate, upper, strict=True):
-        ax.annotate(
-            percent(share), (k, top), (0, 3), textcoords="offset points", ha="center", size="small"
-        )
-    ax.set_xticks(factor, [f"{k:.0f}" for k in factor])
-    ax.set(xlim=(0.3, factor.size + 0.7), ylim=(0, 1.1 * upper.max()))
+    inches = ax.bbox.width / ax.figure.dpi / factor.size  # that each bar has
+    upright = inches < _SHARE_WIDTH
+    words: dict[str, Any] = {"ha": "center", "size": "small", "rotation": 90 if upright else 0}
+    step = int(np.ceil(_NUMBER_WIDTH / inches))
+    for k, share, top in zip(factor[::step], estimate[::step], upper[::step], strict=True):
+        ax.annotate(percent(share), (k, top), (0, 3), textcoords="offset points", **words)
+    ax.set_xticks(factor[::step], [f"{k:.0f}" for k in factor[::step]])
+    ax.set(xlim=(0.3, factor.size + 0.7), ylim=(0, (1.25 if upright else 1.1) * upper.max()))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     label(ax, x="Factor", y=f"Share of the variance{view.where or ' between curves'}")
 

@@ -8,6 +8,7 @@ from matplotlib.lines import Line2D
 
 from nemo_jax._output.figures.marks import GREY, RED
 from nemo_jax._output.figures.view import View
+from nemo_jax._table import Records
 
 BELOW, ABOVE, OUTLIER, OFF_SCALE = -1, 1, 2, 3
 _MARK: dict[str, Any] = {"ls": "", "ms": 4.5}
@@ -24,12 +25,14 @@ MOST_NUMBERED = 8  # marks in a panel that have their value beside them; more wo
 class Flags:
     """Draws the marks of one figure. Rows are places in the records."""
 
-    def __init__(self, view: View):
-        records = view.posterior.records
+    def __init__(self, view: View, others: Records | None = None):
+        """Of the fitted records, or of others, among which no outliers are known."""
+        records = others or view.posterior.records
         self.kind = np.zeros(records.time.size, np.int8)
         if records.censored is not None:
             self.kind[:] = records.censored
-        self.kind[view.result.outliers.index] = OUTLIER
+        if others is None:
+            self.kind[view.result.outliers.index] = OUTLIER
         self._drawn: dict[int, Line2D] = {}
 
     def believed(self, rows: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ class TimeAxis:
             span = np.ptp(self.grid)
             unit = next((unit for unit, n in _PER_DAY.items() if span * n >= 3), "seconds")
             self.name, self._stretch = f"{self.name} ({unit})", _PER_DAY[unit]
+        self.step = self.name if self._coding.time_kind == "number" else "days"  # of an amount
         self.unit = f"unit of {self.name}" if self._coding.time_kind == "number" else "day"
         setup, self._scale, self._bend = posterior.setup, posterior.setup.time, 0.0
         crowded = setup.bend and self.share(np.median(posterior.records.time)) < CROWDED

@@ -11,8 +11,9 @@ from nemo_jax._output.figures.flags import Flags
 from nemo_jax._output.figures.marks import INK, band, colours, label, legend
 from nemo_jax._output.figures.scales import TimeAxis, dress_response
 from nemo_jax._output.figures.view import View
+from nemo_jax._posterior.subjects import read_given
 from nemo_jax._spec import Concurrent
-from nemo_jax._table import as_in_rows, id_columns, owner_labels
+from nemo_jax._table import Records, as_in_rows, id_columns, owner_labels, owners_of
 
 SUBJECTS, MOST_SUBJECTS = 6, 60
 MOST_VISITS = 4  # in a panel; more bands would hide one another
@@ -24,31 +25,47 @@ def how_many(canvas: Canvas) -> int:
 
 
 def subjects(
-    view: View, canvas: Canvas, *, subjects: Any = None, kind: str = "curve", prob: float = 0.95
+    view: View,
+    canvas: Canvas,
+    *,
+    subjects: Any = None,
+    given: Any = None,
+    kind: str = "curve",
+    prob: float = 0.95,
 ) -> None:
-    owners = view.posterior.owners
+    records, schema = _records(view, given), view.posterior.spec._schema
+    owners = owners_of(records.subjects, schema)
     if subjects is None:
         chosen = choose.sample(owners.max() + 1, how_many(canvas))
         groups = [np.flatnonzero(owners == each) for each in chosen]
     else:
-        groups = choose.named_subjects(view.posterior, subjects)
+        groups = choose.named_subjects(
+            records, schema, subjects, "the fit" if given is None else "given="
+        )
     if len(groups) > MOST_SUBJECTS:
         raise ValueError(f"One figure holds at most {MOST_SUBJECTS} subjects, not {len(groups)}.")
     shown = [own[choose.sample(own.size, MOST_VISITS)] for own in groups]
-    subject_panels(view, canvas, shown, kind, prob)
+    subject_panels(view, canvas, shown, kind, prob, given)
     if subjects is None:
         canvas.sampled(len(groups), owners.max() + 1, "subject")
     if max(map(len, groups)) > MOST_VISITS:
         canvas.note(f"At most {MOST_VISITS} visits of each, at random")
 
 
+def _records(view: View, given: Any) -> Records:
+    posterior = view.posterior
+    if given is None:
+        return posterior.records
+    return read_given(posterior, given, [posterior.records])[posterior.selected]
+
+
 def subject_panels(
-    view: View, canvas: Canvas, groups: list[np.ndarray], kind: str, prob: float
+    view: View, canvas: Canvas, groups: list[np.ndarray], kind: str, prob: float, given: Any = None
 ) -> None:
     """A panel for each group of curves, which are of one subject."""
-    posterior, spec, records = view.posterior, view.posterior.spec, view.posterior.records
+    posterior, spec, records = view.posterior, view.posterior.spec, _records(view, given)
     chosen, schema = np.concatenate(groups), spec._schema
-    axis, rows = TimeAxis(posterior), choose.observations(posterior, chosen)
+    axis, rows = TimeAxis(posterior), choose.observations(records, chosen)
     # A concurrent covariate is known only where it was recorded, so the curve goes through there.
     jumps = any(isinstance(term, Concurrent) for term in spec.terms)
     times = [np.union1d(axis.grid, records.time[own]) if jumps else axis.fine() for own in rows]
@@ -58,9 +75,12 @@ def subject_panels(
         **id_columns(records, schema, members),
         spec.time: axis.labels(as_in_rows(records, members, np.concatenate(times))),
     }
-    table = view.answers.predict(pd.DataFrame(asked), kind=kind, prob=prob, outcome=view.outcome)
+    table = view.answers.predict(
+        pd.DataFrame(asked), given=given, kind=kind, prob=prob, outcome=view.outcome
+    )
     fitted = np.split(table.iloc[:, len(asked) : len(asked) + 3].to_numpy(), np.cumsum(sizes)[:-1])
-    axes, flags, every = canvas.panels(len(groups), same_y=True), Flags(view), np.concatenate(rows)
+    axes, every = canvas.panels(len(groups), same_y=True), np.concatenate(rows)
+    flags = Flags(view, None if given is None else records)
     heights = np.append(np.concatenate(fitted), records.value[every[flags.believed(every)]])
     curves = zip(rows, times, fitted, strict=True)
     for ax, group in zip(axes, groups, strict=True):

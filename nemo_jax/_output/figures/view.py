@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from nemo_jax._posterior.answers import Answers
+from nemo_jax._answers.answers import Answers
 from nemo_jax._posterior.checks import Checks
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.result import Result

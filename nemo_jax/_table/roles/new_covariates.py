@@ -24,7 +24,7 @@ def covariates_by_subject(
 ) -> np.ndarray:
     """The subjects × columns matrix, NaN where the table does not say."""
     variables = {}
-    for name, levels in _variables(coding).items():
+    for name, levels in variable_levels(coding).items():
         rows = apply_rows(table, name, levels, coding.covariate_kinds.get(name))
         variables[name] = per_subject(name, rows, levels, subject, subjects, schema.unit), levels
     return design(coding.columns, variables, len(subjects))
@@ -43,7 +43,7 @@ def covariates_by_row(
     What the rows leave open is as the `known` records have it, and otherwise NaN.
     """
     variables, changed = {}, {}
-    for name, levels in _variables(coding).items():
+    for name, levels in variable_levels(coding).items():
         rows = apply_rows(table, name, levels, coding.covariate_kinds.get(name))
         ends = pd.Series(rows).groupby(subject)
         low, high = (ends.transform(end).to_numpy() for end in ("min", "max"))
@@ -79,7 +79,7 @@ def apply_rows(table: Table, name: str, levels: Levels, kind: str | None = None)
     return numbers(table, name) if levels is None else recode(table, name, levels)
 
 
-def _variables(coding: Coding) -> dict[str, Levels]:
+def variable_levels(coding: Coding) -> dict[str, Levels]:
     """The user's columns behind the matrix, each with its categories if it has any."""
     variables = dict(coding.part_levels)
     for column in coding.columns:
@@ -88,6 +88,17 @@ def _variables(coding: Coding) -> dict[str, Levels]:
             labels = tuple(label for label in (column.reference, *levels) if label is not None)
             variables[column.covariate] = labels or None
     return variables
+
+
+def main_values(records: Records, name: str, levels: Levels) -> np.ndarray:
+    """Each subject's number or category, from its main effect's columns; NaN if there are none."""
+    places = [
+        i for i, x in enumerate(records.coding.columns) if x.covariate == name and not x.parts
+    ]
+    if not places:
+        return np.full(len(records.covariates), np.nan)
+    main = records.covariates[:, places]
+    return main[:, 0] if levels is None else main @ np.arange(1, len(levels))
 
 
 def _recorded(
@@ -100,13 +111,7 @@ def _recorded(
     """
     recorded = np.full(len(subjects), np.nan)
     for records in known:
-        own = [
-            i for i, x in enumerate(records.coding.columns) if x.covariate == name and not x.parts
-        ]
-        if not own:
-            continue
-        main = records.covariates[:, own]
-        values = main[:, 0] if levels is None else main @ np.arange(1, len(levels))
+        values = main_values(records, name, levels)
         theirs = np.append(values, np.nan)[match_subjects(records.subjects, subjects)]
         if schema.visit is not None:
             visits = pd.Series(values).groupby(owner_labels(records.subjects, schema))

@@ -1,4 +1,4 @@
-"""The tables and predictions of a result. `Fit` has them as its own, and plots draw from them."""
+"""The tables that describe a fitted model: its factors, its noise and how well it fits."""
 
 from collections.abc import Callable
 from dataclasses import fields
@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nemo_jax._posterior import criteria, effects, identified, noise, scores, tables, variance
+from nemo_jax._posterior import criteria, identified, noise, scores, tables, variance
 from nemo_jax._posterior.checks import Checks, check
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predict import predict
 from nemo_jax._posterior.result import Result
 from nemo_jax._spec import checks
 
 
-class Answers:
+class Description:
     def __init__(self, result: Result):
         self._result = result
 
@@ -51,36 +50,6 @@ class Answers:
         table = identified.summary(self._posterior, checks.probability(prob))
         # Independent draws would pass any check of mixing, which says nothing of the approximation.
         return table.assign(r_hat=np.nan, in_verdict=False) if self._result.approximate else table
-
-    def mean(
-        self,
-        *,
-        time: Any = None,
-        prob: float = 0.95,
-        simultaneous: bool = False,
-        derivative: int = 0,
-        of: str = "population",
-        scale: str = "link",
-        outcome: str | None = None,
-    ) -> pd.DataFrame:
-        """The mean curve, at average covariates and without exposure to time-varying ones.
-
-        Args:
-            derivative: 1 gives the slope, per unit of time (per day, for dates).
-            of: The "population" that the subjects came from, or the "sample" of them.
-            scale: With a link or a transform, "link" is the linear predictor's scale, and
-                "response" is the average over subjects of the value, probability, count or
-                category.
-        """
-        population = checks.one_of("of", of, ("population", "sample")) == "population"
-        response = checks.one_of("scale", scale, ("link", "response")) == "response"
-        times, derivative = self._posterior.times(time), tables.check_derivative(derivative)
-
-        def table(selected: Posterior) -> pd.DataFrame:
-            draws = tables.mean_draws(selected, times, population, response, derivative)
-            return tables.over_time(selected, times, draws, prob, simultaneous)
-
-        return self._by_outcome(outcome, table)
 
     def loadings(
         self,
@@ -189,29 +158,6 @@ class Answers:
 
         return self._by_outcome(one, row)
 
-    def effect(
-        self,
-        name: str,
-        *,
-        time: Any = None,
-        prob: float = 0.95,
-        simultaneous: bool = False,
-        until: Any = None,
-        over: Any = None,
-        outcome: str | None = None,
-    ) -> pd.DataFrame:
-        """What a covariate adds to the curve: per unit, or for each `level` against the first.
-
-        A `Historical` term gives its surface, by `exposure_time` and time. With `until=`, one or
-        more times, it gives the effect of exposure from the start of the range until then.
-
-        With `over=(first, last)`, the effect is averaged over that window: one row for each level.
-        """
-        return self._by_outcome(
-            outcome,
-            lambda selected: effects.effect(selected, name, time, until, over, prob, simultaneous),
-        )
-
     def noise(
         self,
         *,
@@ -245,44 +191,6 @@ class Answers:
             for x, result in self._outcomes(outcome).items()
         }
         return tables.gathered("outcome", by_outcome, self._result.model._joint and outcome is None)
-
-    def predict(
-        self,
-        rows: Any,
-        *,
-        given: Any = None,
-        kind: str = "curve",
-        prob: float = 0.95,
-        simultaneous: bool = False,
-        derivative: int = 0,
-        outcome: str | None = None,
-    ) -> pd.DataFrame:
-        """One prediction for each row, in order, on the response's scale.
-
-        Args:
-            rows: A table of subjects and times, and for new subjects their covariates. Those that
-                differ from a subject's recorded ones give that subject under those conditions.
-            given: Observations of subjects or visits that are not in the fit, of any outcomes. They
-                are conditioned on without refitting. A new subject with none is a random member of
-                the population, and a new visit with none is a random one of its subject.
-            kind: "curve" for the subject's expected value, "observation" to add noise.
-            simultaneous: Whether a band holds all of a subject's rows at once.
-            derivative: 1 gives the curve's slope, per unit of time (per day, for dates).
-        """
-        noisy = checks.one_of("kind", kind, ("curve", "observation")) == "observation"
-        if tables.check_derivative(derivative) and noisy:
-            raise ValueError("Noise has no derivative. Use kind='curve' with derivative=1.")
-        prob = checks.probability(prob)
-        table = partial(
-            predict,
-            rows=rows,
-            given=given,
-            noisy=noisy,
-            prob=prob,
-            derivative=derivative,
-            simultaneous=simultaneous,
-        )
-        return self._by_outcome(outcome, table)
 
     def _covered(self, by: str, outcome: str | None) -> list[str]:
         if by == "subject" and outcome is not None and self._posterior.has_several:
@@ -322,25 +230,6 @@ class Answers:
                 for field in fields(Checks)
             )
         )
-
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """The tidy tables by name, as `nemo-jax fit` writes them."""
-        spec = self._posterior.spec
-        by_name = {
-            "summary": self.summary().reset_index(),
-            "mean": self.mean(),
-            "loadings": self.loadings(),
-            "scores": self.scores(),
-            "variance_explained": self.variance_explained(),
-        }
-        if any(selected.family.direct for selected in self._posterior.outcomes):
-            by_name |= {"noise": self.noise(), "outliers": self.outliers()}
-        if spec.visit is not None:
-            by_name["between_share"] = self.between_share()
-        if self._posterior.has_several:
-            by_name["outcome_shares"] = self.outcome_shares()
-        names = [*spec.covariates, *(term.name for term in spec.terms)]
-        return by_name | {f"effect_{name}": self.effect(name) for name in names}
 
 
 def outcome_pair(outcome: str | tuple[str, str] | None) -> tuple[str | None, str | None]:

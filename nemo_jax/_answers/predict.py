@@ -4,14 +4,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
+from nemo_jax._answers.answer import Answer
 from nemo_jax._chains import bands
+from nemo_jax._families import Link
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import predictions
+from nemo_jax._posterior.predictor import CONDITIONED_DRAWS, predictions
 from nemo_jax._posterior.subjects import asked_rows, read_given, subjects_of
-from nemo_jax._posterior.tables import tidy
+from nemo_jax._posterior.tables import like_rows, tidy
 from nemo_jax._table import id_columns
 
 
@@ -24,7 +25,8 @@ def predict(
     prob: float,
     derivative: int,
     simultaneous: bool,
-) -> pd.DataFrame:
+    keep_draws: bool,
+) -> Answer:
     spec, coding = posterior.spec, posterior.records.coding
     known = None if given is None else read_given(posterior, given, [posterior.records])
     asked = asked_rows(posterior, rows, known)
@@ -33,7 +35,14 @@ def predict(
     listed = coding.levels * (posterior.family.accepts.ordered and not derivative)
     shares = np.empty((len(listed), asked.time.size))
     subjects, transform = subjects_of(posterior, asked, known), posterior.setup.transformation
-    for predictor, batch in predictions(posterior, subjects, slopes=bool(derivative)):
+    # Joint draws must be of the same draws of the model, and new subjects have fewer.
+    most = CONDITIONED_DRAWS if keep_draws and (subjects.fitted < 0).any() else None
+    numbers = posterior.draw_numbers(most)
+    kept = np.empty(
+        (posterior.draws.sizes["chain"] * numbers.size if keep_draws else 0, asked.time.size)
+    )
+    rng = np.random.default_rng([1, posterior.selected])
+    for predictor, batch in predictions(posterior, subjects, most, bool(derivative), keep_draws):
         place = batch.rows.index.to_numpy()
         link, (latent, *slope) = predictor.latent(
             batch, (0, 1) if derivative else (0,), noisy, asked.stated_covariates[place]
@@ -43,10 +52,12 @@ def predict(
         else:
             draws = link.mean(latent)
         estimate = link.estimate(draws)
-        if noisy:
-            rng, count = np.random.default_rng(0), len(latent)
-            normal = rng.permutation(ndtri((np.arange(count) + 0.5) / count))[:, None]
-            draws = transform.back(link.simulate(rng, latent, normal))
+        if noisy and (simultaneous or keep_draws):
+            draws = predictor.observations(rng, batch, link, latent)
+        elif noisy:
+            draws = transform.back(_evenly_spaced(link, latent))
+        if keep_draws:
+            kept[:, place] = draws
         if simultaneous:
             whole = partial(bands.simultaneous, prob=prob)
             for members in batch.rows.groupby("subject").indices.values():
@@ -71,8 +82,11 @@ def predict(
     table = tidy(index, bands.Band(*band))
     for label, share in zip(listed, shares, strict=True):
         table[f"p[{label}]"] = share
-    return (
-        table.set_axis(rows.index)
-        if isinstance(rows, pd.DataFrame) and len(rows) == len(table)
-        else table
-    )
+    return Answer(like_rows(table, rows), kept if keep_draws else None, numbers)
+
+
+def _evenly_spaced(link: Link, latent: np.ndarray) -> np.ndarray:
+    """Observations whose noise is stratified. Rows share it, so they are not joint draws."""
+    rng, count = np.random.default_rng(0), len(latent)
+    normal = rng.permutation(ndtri((np.arange(count) + 0.5) / count))[:, None]
+    return link.simulate(rng, latent, normal)

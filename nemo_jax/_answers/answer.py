@@ -1,0 +1,75 @@
+"""An answer as users get it: a tidy table, or the joint draws behind its rows."""
+
+from collections.abc import Sequence
+from html import escape
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.tables import Column, apart, over_time
+
+AXES = ("chain", "draw", "row")
+SUBJECT_SPECIFIC = (
+    "This effect is subject-specific: it compares subjects who are otherwise alike, scores "
+    "included. scale='response' gives the population's."
+)
+
+
+class Answer(NamedTuple):
+    table: pd.DataFrame
+    draws: np.ndarray | None  # (draw, row), with chains joined. Large ones are kept only if asked.
+    numbers: np.ndarray | None = None  # of those draws in a chain, unless they are all of them
+
+
+def curves_answer(
+    posterior: Posterior,
+    time: np.ndarray,
+    draws: np.ndarray,
+    prob: float,
+    simultaneous: bool,
+    groups: Sequence[Column],
+) -> Answer:
+    """From (draw, time, group) draws. Without columns to name groups, there is one group."""
+    table = over_time(posterior, time, draws, prob, simultaneous, *groups)
+    return Answer(table, draws.mT.reshape(len(draws), -1))
+
+
+def labelled_draws(posterior: Posterior, answer: Answer) -> xr.DataArray:
+    """With the table's index columns as coordinates along `row`, and the draws' own numbers."""
+    table, draws, numbers = answer
+    assert draws is not None
+    chains = posterior.draws.sizes["chain"]
+    index = table.columns[: table.columns.get_loc("estimate")]
+    coordinates: dict[str, Any] = {
+        "chain": posterior.draws["chain"].to_numpy(),
+        "draw": posterior.draw_numbers(None) if numbers is None else numbers,
+        "row": np.arange(len(table)),
+    }
+    for name in index:
+        free = apart(name, [*AXES, *index]) if name in AXES else name
+        coordinates[free] = ("row", table[name].to_numpy())
+    return xr.DataArray(draws.reshape(chains, len(draws) // chains, len(table)), coordinates, AXES)
+
+
+class Captioned(pd.DataFrame):
+    """A table that is shown with `attrs["caption"]` below it. Its cells are a plain table's."""
+
+    @property
+    def _constructor(self) -> type["Captioned"]:
+        return Captioned
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.attrs.get('caption', '')}".rstrip("\n")
+
+    def _repr_html_(self) -> str | None:
+        html = super()._repr_html_()  # None, if pandas is set to show tables as text
+        return html and f"{html}<p>{escape(self.attrs.get('caption', ''))}</p>"
+
+
+def captioned(answer: pd.DataFrame | xr.DataArray, caption: str) -> pd.DataFrame | xr.DataArray:
+    shown = Captioned(answer) if isinstance(answer, pd.DataFrame) else answer
+    shown.attrs["caption"] = caption
+    return shown

@@ -1,0 +1,234 @@
+"""Centiles of a new subject's value, and the centile on which a value lies."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from nemo_jax._answers.groups import Groups
+from nemo_jax._answers.population import Normal, Population
+from nemo_jax._chains import bands
+from nemo_jax._errors import DataError
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.predictor import predictions
+from nemo_jax._posterior.subjects import Subjects, asked_rows, read_given, subjects_of
+from nemo_jax._posterior.tables import like_rows, tidy, time_table
+from nemo_jax._table import Records, id_columns
+
+DRAWS = 400  # The ends of a band are then within a seventh of a posterior sd.
+STRATA = 8  # Within each, covariates add a normal spread, and that is seldom far off.
+ROWS_AT_ONCE = 2000
+# A search ends when its bracket is this narrow in normal scores, where interpolation leaves an
+# error below 1e-3 of them.
+NARROW, MOST_STEPS = 0.15, 60
+
+Cdf = Callable[[np.ndarray], np.ndarray]
+
+
+def check_centiles(centiles: Any) -> np.ndarray:
+    values = np.atleast_1d(centiles)
+    numbers = values.ndim == 1 and values.size and values.dtype.kind in "iuf"
+    if not numbers or not ((values > 0) & (values < 100)).all():
+        raise ValueError(
+            f"centiles must be numbers between 0 and 100, such as [3, 50, 97], not {centiles!r}."
+        )
+    if values.size > 1 and values.max() < 1:
+        raise ValueError(f"centiles are in percent. Give {(100 * values).round(6).tolist()}.")
+    return values
+
+
+def centiles(
+    posterior: Posterior,
+    levels: np.ndarray,
+    time: np.ndarray,
+    groups: Groups,
+    prob: float,
+    simultaneous: bool,
+) -> pd.DataFrame:
+    """The estimate is the centile of the predictive distribution, and the band is each draw's."""
+    population, discrete = Population(posterior, time, most_draws=DRAWS), _is_discrete(posterior)
+    parts = []
+    for covariates in groups.covariates():
+        mixture = list(
+            population.mixture(covariates, population.strata(covariates, STRATA, 0), time)
+        )
+        for level in levels:
+            estimate, draws = _quantiles(population, mixture, level / 100)
+            if simultaneous:
+                _, lower, upper = bands.simultaneous(draws, prob)
+            else:
+                _, lower, upper = bands.pointwise(draws, prob, discrete)
+            parts.append([estimate, lower, upper])
+    band = posterior.setup.transformation.back(np.transpose(parts, (1, 2, 0)))
+    columns = [(name, np.repeat(labels, levels.size)) for name, labels in groups.columns]
+    columns.append(("centile", np.resize(levels, len(parts))))
+    return time_table(posterior, time, bands.Band(*band), *columns)
+
+
+def _is_discrete(posterior: Posterior) -> bool:
+    return not posterior.family.direct
+
+
+def _quantiles(
+    population: Population, mixture: list[Normal], share: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """At each time, of all draws together and of each: (time,) and (draw, time)."""
+    posterior, time = population.posterior, population.time
+    link = posterior.link_at(population.curves.link, time, typical=True)
+
+    def cdf(value: np.ndarray) -> np.ndarray:
+        return sum(x.share * link.cdf(value, x.centre, x.sd) for x in mixture)  # type: ignore[return-value]
+
+    centre = sum(x.share * x.centre for x in mixture)
+    variance = sum(x.share * (x.sd**2 + (x.centre - centre) ** 2) for x in mixture)
+    guess, step = link.rough_quantile(share, centre, np.sqrt(variance))
+    draws = _solve(cdf, share, guess, step, _is_discrete(posterior))
+    middle, spread = np.median(draws, 0), np.median(step, 0)
+    estimate = _solve(lambda x: cdf(x).mean(0), share, middle, spread, _is_discrete(posterior))
+    tied = posterior.setup.is_tied(posterior.setup.standard_time(time))
+    return np.where(tied, np.mean(centre, 0), estimate), np.where(tied, centre, draws)
+
+
+def _solve(
+    cdf: Cdf, share: float, guess: np.ndarray, step: np.ndarray, discrete: bool
+) -> np.ndarray:
+    """The least value at which a distribution function reaches a share, by bisection."""
+    if discrete:
+        guess, step = np.round(guess), np.ceil(step)
+    low, high = guess - step, guess + step
+    below, above = cdf(low), cdf(high)
+    for _ in range(MOST_STEPS):
+        # A bracket that misses the value moves past its own end, and triples its width.
+        too_high, too_low = below >= share, above < share
+        if discrete:
+            wide = high - low > 1
+        else:
+            wide = (_score(above) - _score(below) > NARROW) & (high - low > 1e-3 * step)
+        if not (too_high | too_low | wide).any():
+            break
+        middle = np.floor((low + high) / 2) if discrete else (low + high) / 2
+        new = np.select([too_high, too_low], [4 * low - 3 * high, 4 * high - 3 * low], middle)
+        there = cdf(new)
+        raises_low = too_low | (~too_high & (there < share))
+        low, high, below, above = (
+            np.where(too_low, high, np.where(raises_low | too_high, new, low)),
+            np.where(too_high, low, np.where(raises_low & ~too_low, high, new)),
+            np.where(too_low, above, np.where(raises_low | too_high, there, below)),
+            np.where(too_high, below, np.where(raises_low & ~too_low, above, there)),
+        )
+    if discrete:
+        return high
+    way = (ndtri(share) - _score(below)) / (_score(above) - _score(below))
+    return low + way * (high - low)
+
+
+def _score(share: np.ndarray) -> np.ndarray:
+    return ndtri(share.clip(1e-15, 1 - 1e-15))
+
+
+def centile_of(posterior: Posterior, rows: Any, given: Any, prob: float) -> pd.DataFrame:
+    """A row for each of the rows. One without a value has NaN."""
+    spec, schema = posterior.spec, posterior.spec._schema
+    sources = None if given is None else read_given(posterior, given, [posterior.records])
+    unnamed = sources is None and _lacks_ids(rows, schema.ids)
+    table = rows
+    if unnamed:  # In the population, it does not matter whose a value is.
+        table = pd.DataFrame(rows)
+        labels = [f"row {i}" for i in range(len(table))]
+        table = table.assign(**dict.fromkeys(schema.ids, labels))
+    asked = asked_rows(posterior, table, sources)
+    if np.isnan(asked.value).all() and not posterior.has_several:
+        raise DataError(f"The rows have no values of {spec.value!r} to place. Add that column.")
+    if sources is None:
+        band = _in_population(posterior, asked, prob)
+    else:
+        band = _given_earlier(posterior, asked, sources, prob)
+    band[:, np.isnan(asked.value)] = np.nan
+    ids = {} if unnamed else id_columns(asked, schema, asked.subject)
+    index = [*ids.items(), (spec.time, asked.stated_time)]
+    return like_rows(tidy(index, bands.Band(*100 * band)), rows)
+
+
+def _lacks_ids(rows: Any, ids: tuple[str, ...]) -> bool:
+    return isinstance(rows, pd.DataFrame | Mapping) and not any(name in rows for name in ids)
+
+
+def _share_below(posterior: Posterior, cdf: Cdf, value: np.ndarray) -> np.ndarray:
+    """Of values in the user's units. Those that are equal count half."""
+    value, transform = np.nan_to_num(value), posterior.setup.transformation
+    if _is_discrete(posterior):
+        return (cdf(value) + cdf(value - 1)) / 2
+    taken = transform.takes(value)  # Any other lies below all that the model can give.
+    return np.where(taken, cdf(transform.forward(np.where(taken, value, 1))), 0)
+
+
+def _in_population(posterior: Posterior, asked: Records, prob: float) -> np.ndarray:
+    """Among subjects with a row's covariates, and with the fitted ones' where it has none."""
+    assert asked.stated_covariates is not None
+    band, stated = np.empty((3, asked.time.size)), posterior.centred(asked.stated_covariates)
+    patterns, pattern = np.unique(np.isnan(stated), axis=0, return_inverse=True)
+    population = Population(posterior, asked.time, most_draws=DRAWS)
+    centres = [scale.centre for scale in posterior.setup.covariates]
+    for number, open_columns in enumerate(patterns):
+        covariates = np.where(open_columns, posterior.records.covariates, centres)
+        strata, rows = population.strata(covariates, STRATA, 0), np.flatnonzero(pattern == number)
+        for part in np.array_split(rows, -(-rows.size // ROWS_AT_ONCE)):
+            time = asked.time[part]
+            effects = population.curves.mesh.reader(time) @ population.curves.effects
+            shift = (effects * np.nan_to_num(stated[part])).sum(-1)
+            link = posterior.link_at(population.curves.link, time, typical=True)
+            shares = sum(
+                x.share
+                * _share_below(
+                    posterior,
+                    partial(link.cdf, centre=x.centre + shift, sd=x.sd),
+                    asked.value[part],
+                )
+                for x in population.mixture(covariates, strata, time)
+            )
+            band[:, part] = bands.pointwise(np.asarray(shares), prob)
+    return band
+
+
+def _given_earlier(
+    posterior: Posterior, asked: Records, given: list[Records], prob: float
+) -> np.ndarray:
+    """Each row is predicted from its curve's earlier values in `given`, and from other visits'."""
+    assert asked.stated_covariates is not None
+    band = np.empty((3, asked.time.size))
+    subjects = subjects_of(posterior, asked, given, all_new=True)
+    for part in _turns(subjects):
+        for predictor, batch in predictions(posterior, part):
+            place = batch.rows.index.to_numpy()
+            link, [latent] = predictor.latent(batch, (0,), True, asked.stated_covariates[place])
+            cdf = partial(link.cdf, centre=latent, sd=np.zeros(()))
+            band[:, place] = bands.pointwise(_share_below(posterior, cdf, asked.value[place]), prob)
+    return band
+
+
+def _turns(subjects: Subjects) -> Iterator[Subjects]:
+    """In each, an owner has the rows of one curve that share their earlier values, and no later."""
+    rows, known = subjects.rows, subjects.known
+    earlier = pd.merge_asof(
+        rows[["subject", "time"]].astype({"subject": int}).reset_index().sort_values("time"),
+        known[["subject", "time"]]
+        .astype({"subject": int})
+        .assign(last=known["time"])
+        .sort_values("time"),
+        on="time",
+        by="subject",
+        allow_exact_matches=False,
+    )
+    last = earlier.set_index("index")["last"].reindex(rows.index).fillna(-np.inf)
+    case = rows.groupby([rows["subject"], last]).ngroup()
+    turn = case.groupby(subjects.owner[rows["subject"]]).rank(method="dense")
+    for _, part in rows.groupby(turn):
+        until = np.full(subjects.owner.size, np.inf)
+        until[part["subject"]] = last[part.index]
+        needed = np.flatnonzero(np.isin(subjects.owner, subjects.owner[part["subject"]]))
+        cut = known[known["time"].to_numpy() <= until[known["subject"]]]
+        yield from replace(subjects, rows=part, known=cut).batches(needed, np.iinfo(int).max, 0)

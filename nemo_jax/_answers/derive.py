@@ -1,0 +1,152 @@
+"""Quantities that sum up a curve: for each curve, and averaged over the population of a group."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._answers import members
+from nemo_jax._answers.answer import Answer
+from nemo_jax._answers.groups import Groups
+from nemo_jax._answers.population import Population
+from nemo_jax._answers.quantities import Crossing, Quantity
+from nemo_jax._chains import bands
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.predictor import Predictor
+from nemo_jax._posterior.subjects import fitted_subjects, given_subjects, read_given
+from nemo_jax._posterior.tables import Column, frame_of
+from nemo_jax._spec import Concurrent
+from nemo_jax._table import Coding, id_columns
+from nemo_jax._table.cells.times import from_days
+
+# Where scores were kept for fewer draws, the ends of an interval would be too rough, and each
+# subject's scores are drawn anew.
+FEWEST_STORED_DRAWS = 100
+
+
+def for_curves(
+    posterior: Posterior,
+    asked: Sequence[Quantity],
+    time: np.ndarray,
+    given: Any,
+    prob: float,
+    keep_draws: bool,
+) -> Answer:
+    """A row for each quantity of each curve: the fitted ones, or those of `given`."""
+    _require_smooth(posterior, asked)
+    if given is None:
+        posterior = posterior.with_scores(FEWEST_STORED_DRAWS)
+        records, subjects = posterior.records, fitted_subjects(posterior)
+    else:
+        sources = read_given(posterior, given, [posterior.records])
+        records, subjects = sources[0], given_subjects(posterior, sources)
+    stored = bool((subjects.fitted >= 0).all())
+    times = np.r_[subjects.times, posterior.standard_times(time)]
+    predictor = Predictor(posterior, stored, times, independent=keep_draws)
+    summaries, kept = [], []
+    for block in members.of_subjects(predictor, subjects, time):
+        draws = _reduced(asked, time, block).swapaxes(0, 1).reshape(block.shape[1], -1)
+        band = bands.where_defined(draws, prob, predictor.curves.link.estimate)
+        summaries.append(np.stack([*band, (~np.isnan(draws)).mean(0)]))
+        kept += [draws] if keep_draws else []
+    order = np.repeat(np.arange(len(records.subjects)), len(asked))
+    index = list(id_columns(records, posterior.spec._schema, order).items())
+    *band, probability = np.hstack(summaries)
+    table = _table(index, asked, bands.Band(*band), probability, probability < 1)
+    numbers = posterior.draw_numbers(predictor.most)
+    return Answer(table, np.hstack(kept) if keep_draws else None, numbers)
+
+
+def for_groups(
+    posterior: Posterior,
+    asked: Sequence[Quantity],
+    time: np.ndarray,
+    groups: Groups,
+    contrast: bool | str,
+    reference: Any,
+    prob: float,
+) -> Answer:
+    """A row for each quantity of each group, or of each group against the reference."""
+    pairs = groups.pairs(reference) if contrast else None
+    population = Population(posterior, time)
+    averages = [_averages(population, asked, covariates) for covariates in groups.covariates()]
+    draws, shares = (np.stack(x, -2) for x in zip(*averages, strict=True))
+    columns, lacking = groups.columns, shares < 1
+    if pairs is not None:
+        compared, base = pairs
+        compare = np.divide if contrast == "ratio" else np.subtract
+        draws, shares = compare(draws[:, compared], draws[:, base]), shares[compared] - shares[base]
+        columns = [(name, labels[compared]) for name, labels in columns]
+    draws = draws.reshape(len(draws), -1)
+    index = [(name, np.repeat(labels, len(asked))) for name, labels in columns]
+    table = _table(index, asked, bands.where_defined(draws, prob), shares.ravel(), lacking)
+    return Answer(table, draws)
+
+
+def _averages(
+    population: Population, asked: Sequence[Quantity], covariates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(draw, quantity) averages over the members that have a value, and the share that have one."""
+    posterior, time = population.posterior, population.time
+    draws, shares = np.empty((posterior.size, len(asked))), np.ones(len(asked))
+    linear = np.array([quantity.linear for quantity in asked])
+    if linear.any():
+        mean = population.mean_response(covariates)
+        draws[:, linear] = _reduced([x for x in asked if x.linear], time, mean)
+    if not linear.all():
+        blocks = members.of_population(posterior, covariates, time)
+        values = (_reduced([x for x in asked if not x.linear], time, block) for block in blocks)
+        draws[:, ~linear], shares[~linear] = _mean_where_defined(values)
+    return draws, shares
+
+
+def _mean_where_defined(blocks: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    total, defined, count = np.zeros(()), np.zeros(()), 0
+    for values in blocks:
+        total, defined = total + np.nansum(values, 0), defined + (~np.isnan(values)).sum(0)
+        count += len(values)
+    return total / np.where(defined > 0, defined, np.nan), defined.mean(0) / count
+
+
+def _reduced(asked: Sequence[Quantity], time: np.ndarray, curves: np.ndarray) -> np.ndarray:
+    """With an axis of quantities in place of time."""
+    return np.stack([quantity.reduce(time, curves) for quantity in asked], -1)
+
+
+def _table(
+    index: list[Column],
+    asked: Sequence[Quantity],
+    band: bands.Band,
+    probability: np.ndarray,
+    lacking: np.ndarray,
+) -> pd.DataFrame:
+    names = np.array([quantity.name for quantity in asked], object)
+    columns = [*index, ("quantity", np.resize(names, probability.size)), *band._asdict().items()]
+    if lacking.any() or any(isinstance(quantity.reduce, Crossing) for quantity in asked):
+        columns.append(("probability", probability))
+    return frame_of(columns)
+
+
+def with_dates(
+    table: pd.DataFrame, asked: Sequence[Quantity], coding: Coding, differences: bool
+) -> pd.DataFrame:
+    """If times are dates or durations, the rows that hold a time get such, in place of days."""
+    rows = table["quantity"].isin([quantity.name for quantity in asked if quantity.is_time])
+    if coding.time_kind == "number" or not rows.any():
+        return table
+    kind, zone = ("duration", None) if differences else (coding.time_kind, coding.time_zone)
+    for name in bands.Band._fields:
+        times = pd.Series(from_days(table[name].where(rows).to_numpy(), kind, zone), table.index)
+        table[name] = times if rows.all() else times.astype(object).where(rows, table[name])
+    return table
+
+
+def _require_smooth(posterior: Posterior, asked: Sequence[Quantity]) -> None:
+    jumps = [term.name for term in posterior.spec.terms if isinstance(term, Concurrent)]
+    if jumps and (shapes := [quantity.name for quantity in asked if quantity.of_shape]):
+        raise ValueError(
+            f"A subject's curve jumps with the concurrent term {jumps[0]!r}, which is known only "
+            f"where it was recorded, so it has no {shapes[0]!r}. Use 'auc', 'average' or TimeIn; "
+            "or at={} for the population's curves without exposure."
+        )

@@ -1,0 +1,182 @@
+"""What covariates and time-varying terms add to the curve."""
+
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nemo_jax._answers.answer import Answer, curves_answer
+from nemo_jax._answers.groups import Groups
+from nemo_jax._answers.population import Population
+from nemo_jax._answers.window import average, window
+from nemo_jax._curves import bases
+from nemo_jax._errors import DataError
+from nemo_jax._posterior.convert import coefficients_name
+from nemo_jax._posterior.curves import pooled
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.tables import Column, apart, band_of, tidy
+from nemo_jax._spec import Concurrent, Historical, Term
+from nemo_jax._table.roles.conditions import under, variables_of
+
+COVARIATE_STEP = 1e-3  # of its sd, for the average slope by central differences
+
+Curves = tuple[np.ndarray, list[Column]]  # (draw, time, group) draws, and the groups' labels
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of `Fit.effect`."""
+
+    name: str
+    time: Any = None
+    until: Any = None
+    over: Any = None
+    reference: Any = None
+    derivative: int = 0
+    response: bool = False
+    prob: float = 0.95
+    simultaneous: bool = False
+
+
+def effect(posterior: Posterior, asked: Request) -> Answer:
+    term = _term(posterior, asked)
+    time = posterior.times(asked.time) if asked.over is None else window(posterior, asked.over)
+    if isinstance(term, Historical) and asked.until is None and asked.over is None:
+        return _surface(posterior, term, time, asked)
+    population = Population(posterior, time, derivative=asked.derivative)
+    if term is None:
+        curves, groups = _of_covariate(population, asked)
+    else:
+        curves, groups = _of_term(population, term, asked)
+    if asked.over is None:
+        return curves_answer(posterior, time, curves, asked.prob, asked.simultaneous, groups)
+    means = average(time, curves.mT)
+    return Answer(tidy(groups, band_of(means, asked.prob, asked.simultaneous)), means)
+
+
+def _term(posterior: Posterior, asked: Request) -> Term | None:
+    """The one that is asked for, or None for a covariate, once the arguments are known to agree."""
+    spec, name = posterior.spec, asked.name
+    terms = {term.name: term for term in spec.terms}
+    if name not in (known := [*spec.covariates, *terms]):
+        hint = get_close_matches(str(name), known, 1) or known
+        raise DataError(
+            f"{name!r} is not a covariate of this model. It has "
+            f"{', '.join(map(repr, hint)) or 'none'}."
+        )
+    if asked.until is not None and not isinstance(terms.get(name), Historical):
+        raise ValueError(f"until= applies to Historical terms, and {name!r} is not one.")
+    if asked.reference is not None and name in terms:
+        raise ValueError(f"reference= applies to covariates with levels, and {name!r} is a term.")
+    if asked.over is not None and asked.time is not None:
+        raise ValueError("over= averages over time, so it cannot go with time=.")
+    return terms.get(name)
+
+
+def _of_covariate(population: Population, asked: Request) -> Curves:
+    posterior, name = population.posterior, asked.name
+    columns = {i: x for i, x in enumerate(posterior.records.coding.columns) if x.covariate == name}
+    first = next(iter(columns.values()))
+    response = asked.response and not (first.parts and posterior.is_linear)
+    if first.parts and (response or asked.reference is not None):
+        raise ValueError(
+            f"The interaction {name!r} has one reference, and is on the link's scale. To compare "
+            f"its groups in other ways, use mean(by={name!r}, scale='response', draws=True)."
+        )
+    per_unit = first.level is None and asked.reference is None
+    if response:
+        return _average_slope(population, name) if per_unit else _contrasts(population, asked)
+    reader = population.curves.mesh.reader(population.time, asked.derivative)
+    curves = reader @ population.curves.effects[..., list(columns)]
+    if asked.reference is None:
+        return curves, [] if per_unit else [("level", _levels([x.level for x in columns.values()]))]
+    groups = Groups.of(posterior.records, name)
+    values, (compared, base) = groups.by[name], groups.pairs(asked.reference)
+    by_level = curves * values if first.level is None else np.pad(curves, ((0, 0), (0, 0), (1, 0)))
+    labels = _levels(groups.labels(name, values)[compared])
+    return by_level[..., compared] - by_level[..., base], [("level", labels)]
+
+
+def _levels(labels: Any) -> np.ndarray:
+    return np.array(list(labels), object)
+
+
+def _contrasts(population: Population, asked: Request) -> Curves:
+    """The population's mean with everyone at a level, less that with everyone at the reference."""
+    groups = Groups.of(population.posterior.records, asked.name)
+    compared, base = groups.pairs(asked.reference)
+    means = np.stack([population.mean_response(x) for x in groups.covariates()], -1)
+    [(_, labels)] = groups.columns
+    return means[..., compared] - means[..., base], [("level", _levels(labels[compared]))]
+
+
+def _average_slope(population: Population, name: str) -> Curves:
+    """Per unit of a number: between its values if it has two, or else at the subjects' own."""
+    records = population.posterior.records
+    variables = variables_of(records)
+    values = variables[name][0]
+    if np.unique(values).size == 2:
+        low, high, distance = values.min(), values.max(), np.ptp(values)
+        strata = None
+    else:
+        distance = 2 * COVARIATE_STEP * values.std()
+        low, high = values - distance / 2, values + distance / 2
+        strata = population.strata(records.covariates)  # the same for both, so that errors cancel
+    below, above = (
+        population.mean_response(under(records, variables, {name: x}), strata=strata)
+        for x in (low, high)
+    )
+    return ((above - below) / distance)[..., None], []
+
+
+def _of_term(population: Population, term: Term, asked: Request) -> Curves:
+    """Of one unit of exposure. A historical one lasts from the first time `until` another."""
+    posterior, setup = population.posterior, population.posterior.setup
+    coefficients, groups = _coefficients(posterior, term), []
+    if isinstance(term, Concurrent):
+
+        def spline(time: np.ndarray, derivative: int = 0) -> np.ndarray:
+            basis = bases.splines(term.splines, setup.time.standardise(time), derivative)
+            return coefficients @ basis.T / setup.time.spread**derivative
+
+        shifts = [partial(spline)]
+    else:
+
+        def exposure(on_grid: np.ndarray, time: np.ndarray, derivative: int = 0) -> np.ndarray:
+            return on_grid @ setup.reader(time, derivative).T
+
+        ends = np.array(setup.grid[-1:]) if asked.until is None else posterior.times(asked.until)
+        histories = [
+            bases.history(term.nodes, setup.points, end).sum(0) * setup.time.spread
+            for end in setup.time.standardise(ends)
+        ]
+        shifts = [partial(exposure, coefficients @ history.T) for history in histories]
+        groups = [("until", posterior.records.coding.decode_time(ends))]
+    if posterior.is_linear or not asked.response:
+        return np.stack([shift(population.time, asked.derivative) for shift in shifts], -1), groups
+    mean = partial(population.mean_response, posterior.records.covariates)
+    return np.stack([mean(shift) for shift in shifts], -1) - mean()[..., None], groups
+
+
+def _coefficients(posterior: Posterior, term: Term) -> np.ndarray:
+    return pooled(posterior.draws[coefficients_name(posterior.spec.terms.index(term))])
+
+
+def _surface(posterior: Posterior, term: Historical, time: np.ndarray, asked: Request) -> Answer:
+    if asked.derivative or (asked.response and not posterior.is_linear):
+        raise ValueError(
+            f"The surface of {term.name!r} has no slope, and is on the link's scale. Add until= "
+            "for the effect of exposure up to a time."
+        )
+    past, present = np.nonzero(time[:, None] <= time)
+    standard = posterior.setup.time.standardise(time)
+    labels = posterior.records.coding.decode_time(time)
+    tents = bases.tents(term.nodes, standard[past], standard[present])
+    surface = _coefficients(posterior, term) @ tents.T
+    index = [
+        ("exposure_time", labels[past]),
+        (apart(posterior.spec.time, ["exposure_time"]), labels[present]),
+    ]
+    return Answer(tidy(index, band_of(surface, asked.prob, asked.simultaneous)), surface)

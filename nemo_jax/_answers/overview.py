@@ -1,0 +1,87 @@
+"""What a reader wants first where there are covariates: their groups, and one table of effects."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._answers.effects import Request, effect
+from nemo_jax._answers.groups import has_levels
+from nemo_jax._chains.bands import Band
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._spec import Historical
+from nemo_jax._table.roles.conditions import variables_of
+from nemo_jax._table.roles.interactions import Variables
+
+
+def grouping(posterior: Posterior) -> list[str]:
+    """The covariates whose levels can each be given a mean curve."""
+    variables = variables_of(posterior.records)
+    return [x for x in variables if has_levels(variables, x)] if _all_known(variables) else []
+
+
+def scale_name(posterior: Posterior, response: bool) -> str:
+    """What an effect is a difference in."""
+    name, levels = posterior.spec.value, posterior.records.coding.levels
+    if posterior.is_linear:
+        return name
+    if response:
+        return f"{posterior.family.mean_name(name, levels)}, population"
+    scale = posterior.family.scale or posterior.setup.transformation.title
+    return f"{scale} scale, subject-specific"
+
+
+def comparisons(
+    posterior: Posterior, name: str, level: str = "", reference: Any = None
+) -> list[str]:
+    """What is set against what in each of an effect's curves, unless these words are to stand."""
+    if reference is not None:
+        return [f"{level} against {reference}"]
+    coding = posterior.records.coding
+    if any(term.name == name for term in posterior.spec.terms):
+        levels = coding.varying_levels[name]
+        return [f"{levels[1]} against {levels[0]}" if levels else "per unit"]
+    words = []
+    for column in (x for x in coding.columns if x.covariate == name):
+        parts = [] if column.indicator else ["per unit"]
+        if column.level is not None:
+            against = "" if column.reference is None else f" against {column.reference}"
+            parts.append(f"{level or column.level}{against}")
+        words.append(", ".join(parts))
+    return words
+
+
+def effects_table(posterior: Posterior) -> pd.DataFrame:
+    """Each effect averaged from the `first` time to the `last`, and then at the last time alone."""
+    spec, coding = posterior.spec, posterior.records.coding
+    ends = coding.decode_time([posterior.setup.grid[0], posterior.setup.grid[-1]])
+    parts = []
+    for name in [*spec.covariates, *(term.name for term in spec.terms)]:
+        historical = any(isinstance(x, Historical) and x.name == name for x in spec.terms)
+        words = [f"{x}, throughout" if historical else x for x in comparisons(posterior, name)]
+        for response in [True, False] if has_population_effect(posterior, name) else [False]:
+            asked = Request(name=name, until=ends[1:] if historical else None, response=response)
+            for first, request in enumerate(
+                [replace(asked, over=ends), replace(asked, time=ends[1:])]
+            ):
+                band = effect(posterior, request).table[list(Band._fields)]
+                index = {
+                    "covariate": name,
+                    "comparison": words,
+                    "scale": scale_name(posterior, response),
+                    "first": ends[[first] * len(words)],
+                    "last": ends[[1] * len(words)],
+                }
+                parts.append(pd.concat([pd.DataFrame(index), band], axis=1))
+    return pd.concat(parts, ignore_index=True)
+
+
+def has_population_effect(posterior: Posterior, name: str) -> bool:
+    """Whether there is one on the response's scale that differs from the link's."""
+    interaction = any(x.parts for x in posterior.records.coding.columns if x.covariate == name)
+    return not (posterior.is_linear or interaction) and _all_known(variables_of(posterior.records))
+
+
+def _all_known(variables: Variables) -> bool:
+    return not any(np.isnan(values).any() for values, _ in variables.values())

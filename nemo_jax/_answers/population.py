@@ -1,0 +1,114 @@
+"""Averages over a population: over its scores, and over the fitted subjects' covariates."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from nemo_jax._posterior.posterior import Posterior
+
+# Each stratum of subjects costs one integral. With this many, a skewed covariate whose effect spans
+# 4 on the link's scale leaves an error below 0.1% of the mean.
+MOST_STRATA = 32
+# Splitting ends sooner if the predictor's third absolute moment within strata is this small. A
+# sixth of it bounds the relative error of taking their spread as normal.
+NEGLIGIBLE = 6e-3
+TIME_STEP = 1e-4  # of the range, for slopes by central differences
+
+# From times to (draw, time) amounts that are added to everyone's predictor.
+Shift = Callable[[np.ndarray], np.ndarray]
+
+
+class Normal(NamedTuple):
+    """A stratum's share of the population, and the (draw, time) distribution of its predictor."""
+
+    share: float
+    centre: np.ndarray
+    sd: np.ndarray
+
+
+class Population:
+    """At some of the user's times. Its covariates are a subjects × columns matrix of choice."""
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        time: np.ndarray,
+        *,
+        derivative: int = 0,
+        of_sample: bool = False,
+        most_draws: int | None = None,
+    ):
+        self.posterior, self.time, self.derivative = posterior, time, derivative
+        self.curves = posterior.curves(most_draws, time, bool(derivative))
+        self._mean = self.curves.mean if of_sample else self.curves.population
+
+    def mean_predictor(self, covariates: np.ndarray) -> np.ndarray:
+        """(draw, time) means on the link's scale, or their slopes."""
+        average = self.posterior.centred(covariates).mean(0)
+        reader = self.curves.mesh.reader(self.time, self.derivative)
+        return (self._mean + self.curves.effects @ average) @ reader.T
+
+    def mean_response(
+        self,
+        covariates: np.ndarray,
+        shift: Shift | None = None,
+        strata: list[np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """(draw, time) means of the value, probability, count or category, or their slopes."""
+        if self.posterior.is_linear and shift is None:
+            return self.mean_predictor(covariates)
+        strata = strata or self.strata(covariates)
+
+        def at(time: np.ndarray) -> np.ndarray:
+            link = self.posterior.link_at(self.curves.link, time)
+            added = 0 if shift is None else shift(time)
+            parts = self.mixture(covariates, strata, time)
+            return sum(x.share * link.average(x.centre + added, x.sd) for x in parts)  # type: ignore[return-value]
+
+        if not self.derivative:
+            return at(self.time)
+        step = TIME_STEP * self.posterior.setup.time.spread
+        return (at(self.time + step) - at(self.time - step)) / (2 * step)
+
+    def mixture(
+        self, covariates: np.ndarray, strata: list[np.ndarray], time: np.ndarray
+    ) -> Iterator[Normal]:
+        """A subject's predictor. The spread of covariates within a stratum is taken as normal."""
+        reader, centred = self.curves.mesh.reader(time), self.posterior.centred(covariates)
+        mean, variance = self._mean @ reader.T, ((reader @ self.curves.loadings) ** 2).sum(-1)
+        effects = reader @ self.curves.effects
+        for subjects in strata:
+            average = centred[subjects].mean(0)
+            within = centred[subjects] - average
+            spread = (effects @ (within.T @ within / subjects.size) * effects).sum(-1).clip(0)
+            share = subjects.size / len(covariates)
+            yield Normal(share, mean + effects @ average, np.sqrt(variance + spread))
+
+    def strata(
+        self, covariates: np.ndarray, most: int = MOST_STRATA, negligible: float = NEGLIGIBLE
+    ) -> list[np.ndarray]:
+        """Split the subjects, each time at the mean of the covariate that most spreads some."""
+
+        def third_moments(subjects: np.ndarray) -> np.ndarray:
+            values = covariates[subjects]
+            moments = (abs(values - values.mean(0)) ** 3).sum(0) / len(covariates)
+            return np.where(np.ptp(values, 0) > 0, moments * self._largest_effects**3, 0)
+
+        strata = [np.arange(len(covariates))]
+        while len(strata) < most:
+            moments = np.array([third_moments(subjects) for subjects in strata])
+            if moments.sum() <= negligible:
+                break
+            widest, column = np.unravel_index(moments.argmax(), moments.shape)
+            subjects = strata.pop(widest)
+            values = covariates[subjects, column]
+            low = (values <= values.mean()) & (values < values.max()) | (values == values.min())
+            strata += [subjects[low], subjects[~low]]
+        return strata
+
+    @cached_property
+    def _largest_effects(self) -> np.ndarray:
+        """Each column's root mean square, at the time when that is largest."""
+        return np.sqrt((self.curves.effects[:, self.curves.mesh.on_grid] ** 2).mean(0).max(0))

@@ -1,0 +1,52 @@
+"""`nemo-jax derive`."""
+
+from argparse import Namespace
+from typing import Any
+
+import nemo_jax as nemo
+from nemo_jax._cli.export import write_csv
+from nemo_jax._cli.saved import check_out, load_fit, read_table
+from nemo_jax._table.phrases import count
+
+
+def run(arguments: Namespace) -> int:
+    if arguments.out is not None:
+        check_out(arguments)
+    what = [*arguments.what, *map(_crossing, arguments.crossing), *map(_time_in, arguments.time_in)]
+    if not what:
+        raise ValueError("Name a quantity, such as auc, or give --crossing or --time-in.")
+    fit = load_fit(arguments)
+    at: dict[str, list[str]] = {}
+    for name, value in arguments.at:
+        at.setdefault(name, []).append(value)
+    table = fit.derive(
+        what,
+        over=arguments.over,
+        given=read_table(arguments, "given", fit),
+        by=arguments.by,
+        at={name: x if x[1:] else x[0] for name, x in at.items()} or None,
+        contrast="ratio" if arguments.ratio else arguments.contrast,
+        reference=arguments.reference,
+        prob=arguments.prob,
+        outcome=arguments.outcome,
+    )
+    if arguments.out is None:
+        print(table.to_string(index=False))
+    else:
+        write_csv(table, arguments.out)
+        print(f"Wrote {count(len(table), 'row')} to {arguments.out}")
+    return 0
+
+
+def _crossing(words: list[str]) -> Any:
+    if words[2:]:
+        raise ValueError("--crossing takes one level, and then perhaps up or down.")
+    try:
+        level = float(words[0])
+    except ValueError:
+        raise ValueError(f"--crossing needs a number first, not {words[0]!r}.") from None
+    return nemo.Crossing(level, *words[1:])
+
+
+def _time_in(ends: list[float | None]) -> Any:
+    return nemo.TimeIn(*ends)
