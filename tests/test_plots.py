@@ -24,7 +24,8 @@ from nemo_jax._output import figures
 # As mathtext these would not parse, and as HTML they would be tags.
 SUBJECT, TIME, VALUE = "_child", "<i>day</i> $_$", "$_$ <b>kg</b>"
 START = pd.Timestamp("2024-03-01")
-PLOTS = [name for name in dir(nemo.Fit) if name.startswith("plot_") and name != "plot_effect"]
+NEED_A_NAME = "plot_effect", "plot_derived"
+PLOTS = [name for name in dir(nemo.Fit) if name.startswith("plot_") and name not in NEED_A_NAME]
 
 
 @cache
@@ -75,7 +76,7 @@ def plain(fit, factors):
         spec=replace(old.spec, factors=factors, covariates=(), terms=()),
         records=replace(old.records, covariates=np.empty((24, 0)), varying={}, coding=coding),
         setup=replace(old.setup, covariates=(), varying={}),
-        draws=draws,
+        draws=draws.drop_vars("effects"),
         scores=scores,
         covariates=(),
     )

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from nemo_jax._answers.groups import Groups
-from nemo_jax._answers.population import Normal, Population
+from nemo_jax._answers.population import Normal, Population, expected
 from nemo_jax._chains import bands
 from nemo_jax._errors import DataError
 from nemo_jax._posterior.posterior import Posterior
@@ -81,10 +81,10 @@ def _quantiles(
     link = posterior.link_at(population.curves.link, time, typical=True)
 
     def cdf(value: np.ndarray) -> np.ndarray:
-        return sum(x.share * link.cdf(value, x.centre, x.sd) for x in mixture)  # type: ignore[return-value]
+        return expected(mixture, lambda x: link.cdf(value, x.centre, x.sd))
 
-    centre = sum(x.share * x.centre for x in mixture)
-    variance = sum(x.share * (x.sd**2 + (x.centre - centre) ** 2) for x in mixture)
+    centre = expected(mixture, lambda x: x.centre)
+    variance = expected(mixture, lambda x: x.sd**2 + (x.centre - centre) ** 2)
     guess, step = link.rough_quantile(share, centre, np.sqrt(variance))
     draws = _solve(cdf, share, guess, step, _is_discrete(posterior))
     middle, spread = np.median(draws, 0), np.median(step, 0)

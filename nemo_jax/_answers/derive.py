@@ -52,8 +52,8 @@ def for_curves(
         kept += [draws] if keep_draws else []
     order = np.repeat(np.arange(len(records.subjects)), len(asked))
     index = list(id_columns(records, posterior.spec._schema, order).items())
-    *band, probability = np.hstack(summaries)
-    table = _table(index, asked, bands.Band(*band), probability, probability < 1)
+    *ends, probability = np.hstack(summaries)
+    table = _table(index, asked, bands.Band(*ends), probability, probability < 1)
     numbers = posterior.draw_numbers(predictor.most)
     return Answer(table, np.hstack(kept) if keep_draws else None, numbers)
 

@@ -143,6 +143,7 @@ def _of_term(population: Population, term: Term, asked: Request) -> Curves:
 
         shifts = [partial(spline)]
     else:
+        assert isinstance(term, Historical)
 
         def exposure(on_grid: np.ndarray, time: np.ndarray, derivative: int = 0) -> np.ndarray:
             return on_grid @ setup.reader(time, derivative).T

@@ -1,6 +1,6 @@
 """Averages over a population: over its scores, and over the fitted subjects' covariates."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -26,6 +26,11 @@ class Normal(NamedTuple):
     share: float
     centre: np.ndarray
     sd: np.ndarray
+
+
+def expected(mixture: Iterable[Normal], within: Callable[[Normal], np.ndarray]) -> np.ndarray:
+    """The average over strata of something that is known within each."""
+    return np.asarray(sum(stratum.share * within(stratum) for stratum in mixture))
 
 
 class Population:
@@ -65,7 +70,7 @@ class Population:
             link = self.posterior.link_at(self.curves.link, time)
             added = 0 if shift is None else shift(time)
             parts = self.mixture(covariates, strata, time)
-            return sum(x.share * link.average(x.centre + added, x.sd) for x in parts)  # type: ignore[return-value]
+            return expected(parts, lambda x: link.average(x.centre + added, x.sd))
 
         if not self.derivative:
             return at(self.time)

@@ -27,7 +27,7 @@ def window(posterior: Posterior, over: Any, for_shapes: bool = False) -> np.ndar
     points = [np.linspace(first, last, STEPS + 1), grid]
     if for_shapes and setup.bend:
         ends = clock.reading(setup.time.standardise(np.array([first, last])), setup.bend)
-        standard = clock.time_at(np.linspace(*ends, STEPS // 2 + 1), setup.bend)
+        standard = clock.time_at(np.linspace(ends[0], ends[1], STEPS // 2 + 1), setup.bend)
         points.append(setup.time.centre + setup.time.spread * standard)
     inside, gap = np.unique(np.concatenate(points)), _CLOSEST * (last - first)
     inside = inside[(first + gap < inside) & (inside < last - gap)]

@@ -118,10 +118,10 @@ def test_with_visits_the_other_visits_count_whole():
     rows = table[table["id"] == table["id"].mode()[0]].assign(id="new")
     first = rows[rows["visit"] == 1][:1]
     others = rows[rows["visit"] > 1]
-    shifted = pd.concat([others.assign(value=others["value"] - 3), first])
-    alone, higher = (fit.centile_of(first, given=x)["estimate"].iloc[0] for x in (others, shifted))
+    mirrored = pd.concat([others.assign(value=5 - others["value"]), first])
+    alone, lower = (fit.centile_of(first, given=x)["estimate"].iloc[0] for x in (others, mirrored))
     assert fit.centile_of(rows, given=rows)["estimate"].iloc[0] == pytest.approx(alone)
-    assert higher > 2 * alone
+    assert lower < alone / 2
 
 
 def test_a_time_of_equal_values_has_one_centile():

@@ -56,7 +56,7 @@ def test_at_fixes_covariates_and_a_list_makes_groups():
     assert list(fit.mean(**options).columns[:3]) == ["arm", "age", "time"]
     cells = [subjects()[:1].assign(arm=x, sex="m", age=age) for x in "abc" for age in (40, 60)]
     expected = np.hstack([by_hand(fit, cell) for cell in cells])
-    assert_allclose(first(fit.mean(**options, draws=True)), expected, atol=1e-7)
+    assert_allclose(first(fit.mean(**options, draws=True)), expected, atol=1e-5)  # quadrature
     pd.testing.assert_frame_equal(fit.mean(by="arm:sex"), fit.mean(by=["arm", "sex"]))
 
 

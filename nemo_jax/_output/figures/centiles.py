@@ -72,6 +72,6 @@ def _name_lines(ax: Axes, levels: np.ndarray, ends: np.ndarray) -> None:
     steps = gap * np.arange(levels.size)
     pushed_up = np.maximum.accumulate(ends - steps)
     pushed_down = np.minimum.accumulate((ends - steps)[::-1])[::-1]
+    edge = ax.get_yaxis_transform()
     for level, height in zip(levels, steps + (pushed_up + pushed_down) / 2, strict=True):
-        place = {"transform": ax.get_yaxis_transform(), "va": "center"}
-        ax.text(0.97, height, f"{level:g}", size="small", color=BLUE, **place)
+        ax.text(0.97, height, f"{level:g}", size="small", color=BLUE, transform=edge, va="center")

@@ -19,7 +19,7 @@ def variables_of(records: Records) -> Variables:
         for name, levels in variable_levels(records.coding).items()
     }
     hidden = [name for name, (values, _) in variables.items() if np.isnan(values).all()]
-    return variables | _from_interactions(records, variables, hidden) if hidden else variables
+    return {**variables, **_from_interactions(records, variables, hidden)} if hidden else variables
 
 
 def _from_interactions(records: Records, variables: Variables, hidden: list[str]) -> Variables:
