@@ -23,6 +23,7 @@ from nemo_jax._answers.population import Population
 from nemo_jax._answers.predict import predict
 from nemo_jax._answers.quantities import quantities
 from nemo_jax._answers.window import window
+from nemo_jax._chains.threads import serial_blas
 from nemo_jax._posterior import tables
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import checks
@@ -31,6 +32,7 @@ USUAL_CENTILES = (3, 10, 25, 50, 75, 90, 97)
 
 
 class Answers(Description):
+    @serial_blas()
     def _answer(self, outcome: str | None, make: Callable[[Posterior], Answer], draws: bool) -> Any:
         """The outcomes' tables as one, or the draws behind that."""
         checks.flag("draws", draws)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.population import Normal, Population, expected
@@ -197,7 +197,11 @@ def _in_population(posterior: Posterior, asked: Records, prob: float) -> np.ndar
 def _given_earlier(
     posterior: Posterior, asked: Records, given: list[Records], prob: float
 ) -> np.ndarray:
-    """Each row is predicted from its curve's earlier values in `given`, and from other visits'."""
+    """Each row is predicted from its curve's earlier values in `given`, and from other visits'.
+
+    The estimate averages over draws of the model and of the scores. The interval is for the doubt
+    about the model alone, so there the scores are integrated out, by Laplace's method.
+    """
     assert asked.stated_covariates is not None
     band = np.empty((3, asked.time.size))
     subjects = subjects_of(posterior, asked, given, all_new=True)
@@ -205,9 +209,19 @@ def _given_earlier(
         for predictor, batch in predictions(posterior, part):
             place = batch.rows.index.to_numpy()
             link, [latent] = predictor.latent(batch, (0,), True, asked.stated_covariates[place])
-            cdf = partial(link.cdf, centre=latent, sd=np.zeros(()))
-            band[:, place] = bands.pointwise(_share_below(posterior, cdf, asked.value[place]), prob)
+            share = partial(_share_below, posterior, value=asked.value[place])
+            estimate = share(partial(link.cdf, centre=latent, sd=np.zeros(()))).mean(0)
+            centre, sd = predictor.laplace(batch)
+            link = posterior.link_at(predictor.curves.link, asked.time[place], typical=True)
+            by_model = bands.pointwise(share(partial(link.cdf, centre=centre, sd=sd)), prob)
+            band[:, place] = _moved_to(estimate, by_model)
     return band
+
+
+def _moved_to(estimate: np.ndarray, band: bands.Band) -> bands.Band:
+    """A band of shares about a better estimate, as wide as it was in normal scores."""
+    lower, upper = ndtr(_score(np.array(band[1:])) + _score(estimate) - _score(band.estimate))
+    return bands.Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
 
 
 def _turns(subjects: Subjects) -> Iterator[Subjects]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nemo_jax._chains.threads import serial_blas
 from nemo_jax._posterior import criteria, identified, noise, scores, tables, variance
 from nemo_jax._posterior.checks import Checks, check
 from nemo_jax._posterior.posterior import Posterior
@@ -29,6 +30,7 @@ class Description:
             known if outcome is None else {outcome: known[checks.one_of("outcome", outcome, known)]}
         )
 
+    @serial_blas()
     def _by_outcome(
         self, outcome: str | None, make: Callable[[Posterior], pd.DataFrame]
     ) -> pd.DataFrame:

@@ -12,6 +12,10 @@ _controller = cache(ThreadpoolController)  # finding the libraries takes up to a
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """For the whole of a fit: its matrices are small before and after sampling too."""
+    """For the whole of a fit, and of an answer: their matrices are small.
+
+    NumPy and SciPy each have a BLAS. Where calls alternate, one's idle threads hold up the other's,
+    and the work takes ten times as long.
+    """
     with _controller().limit(limits=1):
         yield

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
+from nemo_jax._chains.threads import serial_blas
 from nemo_jax._curves.processes import Process
 
-STRIDE = (
-    3  # places in the prior's table. The length scales that are left differ by about a quarter.
-)
+# Places in the prior's table. The length scales that are left differ by about a quarter.
+STRIDE = 3
 LEAST_NUGGET = 1e-9  # which keeps a Cholesky factor accurate
 # The amplitudes on offer, in rough posterior sds of their log from its best value. The prior can
 # pull them far down, and with few points their own tail reaches far up.
@@ -24,6 +24,7 @@ OFFSETS = np.linspace(-6, 6, 25)
 Functions = Float[np.ndarray, "draw point function"]
 
 
+@serial_blas()
 def fill(process: Process, readings: np.ndarray, given: np.ndarray, values: Functions) -> Functions:
     """Standardised functions at all of these points on the clock, from their values at the `given`.
 

@@ -77,9 +77,26 @@ class Visits(NamedTuple):
         with np.errstate(over="ignore", invalid="ignore"):  # a step too far is shortened
             return newton.climb(expand, expand(start), lambda promise: promise.max() > _SETTLED)
 
+    def laplace(self, link: Link, visit: int) -> tuple[np.ndarray, np.ndarray]:
+        """The mode and covariance of the shared scores and one visit's, which may have no rows."""
+        (draws, _, factors), count = self.loadings.shape, self.between
+        end = self.mode(link, np.zeros((count + len(self.rows) * (factors - count), draws)))
+        (shared, of_visits), rows = self._split(end.position), self.rows[visit]
+        curvature = link.expand(self.value, self.predictor(end.position))[2]
+        design = self.reader[rows] @ self.loadings
+        precision = design.mT @ (curvature[:, rows, None] * design) + np.eye(factors)
+        # The search eliminated every visit's scores from the shared ones'. Undo that for this one.
+        cross = precision[:, count:, :count]
+        eliminated = cross.mT @ np.linalg.solve(precision[:, count:, count:], cross)
+        precision[:, :count, :count] = (
+            end.curvature[:-1].T.reshape(draws, count, count) + eliminated
+        )
+        return np.concatenate([shared, of_visits[visit]], 1)[..., 0], np.linalg.inv(precision)
+
 
 def shared_scores(link: Link, visits: Visits, seed: int | tuple[int, ...] = 2) -> SubjectDraws:
     """Exact for normal noise of known scale. Otherwise by Laplace's method, at a few scales."""
+    visits = visits._replace(rows=[rows for rows in visits.rows if rows.size])
     (draws, _, factors), count = visits.loadings.shape, visits.between
     rng, size = np.random.default_rng(seed), count + len(visits.rows) * (factors - count)
     end = visits.mode(link, np.zeros((size, draws)))

@@ -101,9 +101,7 @@ class Predictor:
         outcomes, mine = self.outcomes, self.outcomes.index(self)
         parts = [outcome._seen(batch, i) for i, outcome in enumerate(outcomes)]
         results = []
-        for members in np.split(
-            np.arange(batch.owner.size), np.flatnonzero(np.diff(batch.owner)) + 1
-        ):
+        for members in _by_owner(batch):
             if self.setup.has_visits:
                 results += self._two_levels(outcomes, parts, batch, members)
             else:
@@ -115,6 +113,22 @@ class Predictor:
             sums = np.bincount(batch.owner[rows["subject"]], gains, batch.owner.max() + 1)
             log_marginal += sums[batch.owner]
         return Conditioned(scales[:, mine], deviations, log_marginal)
+
+    def laplace(self, batch: Subjects) -> tuple[np.ndarray, np.ndarray]:
+        """The (draw, row) mode and sd of the predictor given known rows, by Laplace's method."""
+        parts = [outcome._seen(batch, i) for i, outcome in enumerate(self.outcomes)]
+        rows, mesh, recorded = batch.rows, self.curves.mesh, pd.concat([batch.rows, batch.known])
+        centre = read(mesh, self.expected(batch), rows) + self.offset(batch, rows, recorded)
+        variance = np.empty_like(centre)
+        for members in _by_owner(batch):
+            link, evidence = self._evidence(parts, members)
+            for visit in np.flatnonzero(np.isin(members, rows["subject"])):
+                mode, covariance = evidence.laplace(link, int(visit))
+                own = rows["subject"].to_numpy() == members[visit]
+                loadings = mesh.matrix(rows["time"].to_numpy()[own]) @ self.curves.loadings
+                centre[:, own] += (loadings @ mode[..., None])[..., 0]
+                variance[:, own] = (loadings @ covariance * loadings).sum(-1)
+        return centre, np.sqrt(variance)
 
     def _seen(self, batch: Subjects, outcome: int) -> Seen:
         known = batch.known[batch.known["outcome"] == outcome]
@@ -145,7 +159,7 @@ class Predictor:
             if parts[1:]
             else parts[0].curves.loadings,
             self.posterior.between,
-            list(rows.groupby("subject").indices.values()),
+            [np.flatnonzero(rows["subject"].to_numpy() == member) for member in members],
         )
 
     def _one_level(self, parts: list[Seen], members: Any, seed: Any) -> condition.SubjectDraws:
@@ -364,6 +378,10 @@ def read(mesh: Mesh, curves: np.ndarray, rows: pd.DataFrame, derivative: int = 0
     for band, weight in enumerate(stencil):
         total += curves[:, start + band, subject] * weight
     return total / mesh.setup.time.spread**derivative
+
+
+def _by_owner(batch: Subjects) -> list[np.ndarray]:
+    return np.split(np.arange(batch.owner.size), np.flatnonzero(np.diff(batch.owner)) + 1)
 
 
 def _link_at(curves: Curves, rows: pd.DataFrame) -> Link:
