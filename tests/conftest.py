@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from nemo_jax._chains.threads import serial_blas
+
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilation_cache(tmp_path_factory):
@@ -20,6 +22,13 @@ def shared_compilation_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))  # for the tests' own `jit`
     # A worker may look for an entry while another is writing it; it then compiles for itself.
     warnings.filterwarnings("ignore", "Error reading persistent compilation cache")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """A worker's idle threads would spin on the other worker's core."""
+    with serial_blas():
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -206,7 +206,7 @@ def _given_earlier(
     band = np.empty((3, asked.time.size))
     subjects = subjects_of(posterior, asked, given, all_new=True)
     for part in _turns(subjects):
-        for predictor, batch in predictions(posterior, part):
+        for predictor, batch in predictions(posterior, part, DRAWS):
             place = batch.rows.index.to_numpy()
             link, [latent] = predictor.latent(batch, (0,), True, asked.stated_covariates[place])
             share = partial(_share_below, posterior, value=asked.value[place])

@@ -28,7 +28,7 @@ def of_subjects(predictor: Predictor, subjects: Subjects, time: np.ndarray) -> I
         deviations, scales = predictor.deviations(batch)
         weights = _weights(deviations, posterior.centred(batch.covariates), batch.sibling >= 0)
         for block in _blocks(batch.owner.size, basis):
-            latent = (weights[:, block] @ basis).swapaxes(0, 1)
+            latent = _combine(weights[:, block], basis)
             if posterior.spec.terms:
                 latent = latent + _terms(predictor, batch, block, time)
             yield link.scaled(scales[:, block].T[..., None]).mean(latent)
@@ -59,7 +59,7 @@ def of_population(
     basis, link = _basis(curves, time), posterior.link_at(curves.link, time)
     weights = _weights(np.hstack([scores, -scores])[None], np.tile(chosen, (2, 1)), False)
     for block in _blocks(2 * pairs, basis):
-        yield link.mean((weights[:, block] @ basis).swapaxes(0, 1))
+        yield link.mean(_combine(weights[:, block], basis))
 
 
 def _basis(curves: Curves, time: np.ndarray) -> Float[np.ndarray, "draw function time"]:
@@ -78,6 +78,13 @@ def _weights(
     sample = np.broadcast_to(about_the_sample, (draws, count))
     covariates = np.broadcast_to(covariates, (draws, *covariates.shape))
     return np.dstack([sample, ~sample, deviations.mT, covariates])
+
+
+def _combine(weights: np.ndarray, basis: np.ndarray) -> Block:
+    """Written in the block's own order, or else each search for a peak would copy it first."""
+    block = np.empty((weights.shape[1], len(basis), basis.shape[-1]))
+    np.matmul(weights, basis, out=block.swapaxes(0, 1))
+    return block
 
 
 def _blocks(curves: int, basis: np.ndarray) -> Iterator[slice]:

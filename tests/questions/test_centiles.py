@@ -118,7 +118,7 @@ def test_with_nothing_earlier_the_interval_is_the_populations():
     fit, table = trial()
     first = table[table["week"] == 1][:8]
     given, plain = (fit.centile_of(first, given=x).iloc[:, -3:] for x in (first, None))
-    assert_allclose(given, plain, atol=3)  # The estimate's Monte Carlo error is about 1.
+    assert_allclose(given, plain, atol=5)  # With 400 draws, the Monte Carlo error is about 1.5.
 
 
 @pytest.mark.parametrize("visit", [0, 2])

@@ -43,9 +43,10 @@ def summed_up(rows, sampler):
     return shares
 
 
-def assert_coverage(shares):
+def assert_coverage(shares, err_wide=()):
     wrong = shares.index.str.startswith("wrong")
-    assert shares[~wrong].between(LEAST_COVERAGE, 0.995).all()
+    assert (shares[~wrong] >= LEAST_COVERAGE).all()
+    assert (shares.drop(list(err_wide)) <= 0.995).all()
     assert (shares[wrong] < LEAST_COVERAGE).all()
 
 
@@ -114,8 +115,11 @@ def test_a_binary_trial(sampler):
     assert_coverage(summed_up(rows, sampler))
 
 
-def test_drug_levels(sampler):
-    model, rows, charts = nemo.Model(**DRUG, covariates=["meal"], transform="log"), [], []
+@pytest.mark.parametrize("kernel", ["matern52", "squared_exponential"])
+def test_drug_levels(sampler, kernel):
+    """The true curves are smoother than a Matérn process, so its times of peak err wide."""
+    prior, rows, charts = nemo.Prior(kernel=kernel), [], []
+    model = nemo.Model(**DRUG, covariates=["meal"], transform="log", prior=prior)
     new = nemo.simulate.concentrations(seed=REPLICATES, subjects=2000).table
     levels = np.array([3, 10, 50, 90, 97])
     for fit, table, truth in replicates(model, nemo.simulate.concentrations, sampler):
@@ -123,20 +127,15 @@ def test_drug_levels(sampler):
         subjects = fit.derive(["auc", "time_of_max"])
         peaks = truth.time[curves.argmax(1)]
         samples = np.isin(truth.time, table["hours"])
-        on_samples = fit.derive(
-            lambda t, y, at=truth.time[samples]: at[
-                y[..., np.searchsorted(t, at - 1e-9)].argmax(-1)
-            ]
-        )
         rows.append(
             {
                 "subjects' areas": covered(subjects[::2], np.trapezoid(curves, truth.time)),
                 "subjects' times of peak": covered(subjects[1::2], peaks),
-                "wrong: peaks at the samples": covered(on_samples, peaks),
+                "wrong: a neighbour's peak": covered(subjects[1::2], np.roll(peaks, 2)),
             }
         )
         chart = new.merge(fit.centiles(levels, by="meal", time=truth.time[samples]))
         charts.append((chart["concentration"] < chart["estimate"]).groupby(chart["centile"]).mean())
-    shares, below = summed_up(rows, sampler), summed_up(charts, sampler)
-    assert_coverage(shares)
+    shares, below = summed_up(rows, f"{sampler}, {kernel}"), summed_up(charts, "below")
+    assert_coverage(shares, err_wide=["subjects' times of peak"] * (kernel == "matern52"))
     assert (abs(100 * below - levels) < 2).all()
