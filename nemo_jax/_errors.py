@@ -20,9 +20,12 @@ class ConvergenceWarning(UserWarning):
     """The chains do not agree yet. The message says on what, and what to try."""
 
 
+_INSIDE = "nemo_jax.", "contextlib"  # whose decorators wrap some of our functions
+
+
 def warn_caller(message: str) -> None:
     """A warning that points at the user's line, however deep in the package it arises."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("nemo_jax."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
