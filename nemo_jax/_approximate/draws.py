@@ -5,7 +5,6 @@ the loadings' errors within their own span are far larger than the noise. So tho
 an exact change of basis, which the scores undo.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from nemo_jax._approximate.data import first_curves
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.functions import with_slopes
 from nemo_jax._approximate.information import approximate
+from nemo_jax._approximate.iterate import Tick, no_tick
 from nemo_jax._approximate.scores import Scores, scores_of, sensitivities
 
 NUMBERS_AT_ONCE = 1_000_000  # of curves × points × draws, which then stay in the cache
@@ -47,7 +47,7 @@ def sample(
     count: int,
     scored: np.ndarray,
     dtype: Any = np.float64,
-    tick: Callable[[], Any] = lambda: None,
+    tick: Tick = no_tick,
 ) -> Sample:
     """`scored` are the draws that get scores."""
     data, fixed, factors = estimate.data, estimate.fixed, estimate.factors

@@ -8,6 +8,7 @@ import numpyro
 from jaxtyping import Array, Float
 
 from nemo_jax import _approximating, _fitting
+from nemo_jax._approximate.iterate import no_tick
 from nemo_jax._chains.starting.transform import measured
 from nemo_jax._curves.problem import split
 from nemo_jax._curves.processes import effect_process, processes
@@ -52,7 +53,7 @@ class FactorModel:
         [block] = split(model, records, setups)
         self._problem: Any = block.problem
         self._positions = np.argsort(block.curves)
-        estimate = _approximating.choose(model, setups, block, lambda: None).estimate
+        estimate = _approximating.choose(model, setups, block, no_tick).estimate
         self._counts, self._smoothness = estimate.counts, estimate.smoothness
         self._parts = [getattr(sites, "parts", NO_PARTS) for sites in estimate.sites]
         if self._parts[0].serial:

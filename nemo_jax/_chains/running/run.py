@@ -97,7 +97,7 @@ class Run:
         if progress.states is None:
             return
         if progress.stage != "done" and self._needs_preconditioner(progress):
-            with suppress(SamplingError):  # Saved chains can go on by Gibbs steps alone.
+            with suppress(SamplingError):  # Saved chains can go on under another schedule.
                 self.preconditioner = self.starter.preconditioner(self._refit(progress))
         states = resize(progress.states, sharded(self.problem, None))
         self.progress = replace(progress, states=states)

@@ -32,7 +32,7 @@ def towards(references: Loadings, loadings: Loadings) -> Square:
 
 
 class Identification(ABC):
-    """Of one level's loadings: the rotation to A, the factors of A's density, and the way back."""
+    """Of one level's loadings: the rotation to A, and the factors of A's density."""
 
     def __init__(self, problem: Problem, level: int, loadings: Loadings, references: Loadings):
         self.problem, self.level, self.start, self.references = problem, level, loadings, references
@@ -58,10 +58,6 @@ class Identification(ABC):
     def log_penalty(self, gram: Square) -> tuple[Scalar, Square]:
         """NeMO's, as it steers. Its gradient is WA times the second result."""
 
-    @abstractmethod
-    def back(self, random: Randomness, loadings: Loadings) -> tuple[Square, Scalar]:
-        """The rotation from an A to NeMO loadings, and the log of the true penalty's ratio."""
-
     def _diagonal(self, loadings: Loadings) -> Float[Array, "factor"]:
         return (self.references * loadings).sum(0)
 
@@ -78,15 +74,15 @@ class AtAnyNu(Identification):
         references: Loadings,
     ):
         super().__init__(problem, level, loadings, references)
-        self.gram, nu = inner_products(loadings, problem), problem.levels[level].nu_loadings
-        self.axes = PrincipalAxes(random, nu, self.gram, self.rotation)
+        gram, nu = inner_products(loadings, problem), problem.levels[level].nu_loadings
+        self.axes = PrincipalAxes(random, nu, gram, self.rotation)
 
     def log_penalty(self, gram: Square) -> tuple[Scalar, Square]:
         return self.axes.log_penalty(gram)
 
-    def back(self, random: Randomness, loadings: Loadings) -> tuple[Square, Scalar]:
-        gram = inner_products(loadings, self.problem)
-        return self.axes.back(gram), self.log_penalty(gram)[0] - self.log_penalty(self.gram)[0]
+    def back(self, loadings: Loadings) -> Square:
+        """The rotation from an A to NeMO loadings."""
+        return self.axes.back(inner_products(loadings, self.problem))
 
 
 class InTheLimit(Identification):
@@ -113,4 +109,5 @@ class InTheLimit(Identification):
         return -jnp.log(squares).sum() / 4, -(axes * slopes) @ axes.T
 
     def back(self, random: Randomness, loadings: Loadings) -> tuple[Square, Scalar]:
+        """The rotation from an A to NeMO loadings, and the log of the true penalty's ratio."""
         return to_principal_axes(random, self.problem, self.level, self.start, loadings)

@@ -20,7 +20,7 @@ from nemo_jax.gibbs._kernels.hamiltonian import Hamiltonian, along
 from nemo_jax.gibbs._kernels.identification import AtAnyNu, towards
 from nemo_jax.gibbs._kernels.joint_hmc.block import Block
 from nemo_jax.gibbs._kernels.joint_hmc.curvature import Curvature
-from nemo_jax.gibbs._kernels.joint_hmc.preconditioner import Preconditioner
+from nemo_jax.gibbs._kernels.joint_hmc.whitening import JointWhitening
 from nemo_jax.gibbs._model.likelihood import likelihood_parameters
 from nemo_jax.gibbs._model.position import MEAN, Position
 from nemo_jax.gibbs._model.predictor import linear_predictor
@@ -100,7 +100,7 @@ class JointHMC(Hamiltonian):
             parameters.basis(outcome.prior.loadings, -1),
         )
         constraints = _constraints(references) if factors > 1 else None
-        preconditioner = Preconditioner(start, problem, curvature, priors, constraints)
+        whitening = JointWhitening(start, problem, curvature, priors, constraints)
         offset: Array | float = 0.0  # the rest of the predictor
         if outcome.terms or parameters.effects.size or problem.factors > factors:
             rest = hamiltonian.with_moving_functions(position, jnp.zeros_like(old.functions))
@@ -113,7 +113,7 @@ class JointHMC(Hamiltonian):
         def leap(i: Array, carry: tuple) -> tuple:
             """Finish the last step's kick, note the energy, and take a kick and a drift."""
             _, q, momentum, energies = carry
-            block, white = preconditioner.at(q)
+            block, white = whitening.at(q)
             log_density, gradient, on_steered, on_deviations = _evaluate(
                 block, position, problem, offset, i % steps == 0
             )
@@ -121,7 +121,7 @@ class JointHMC(Hamiltonian):
                 log_jacobian, log_penalty, on_loadings = identified.steer(block.loadings)
                 log_density = log_density + log_jacobian + log_penalty
                 gradient = gradient.at[:, 1:].add(on_loadings)
-            force = preconditioner.force(jnp.append(gradient.T, on_steered), on_deviations, white)
+            force = whitening.force(jnp.append(gradient.T, on_steered), on_deviations, white)
             momentum = along(momentum, jnp.where(i > 0, size / 2, 0), force)
             squares = (momentum.functions**2).sum() + problem.total((momentum.scores**2).sum())
             energy = (squares + white @ white) / 2 - log_density
@@ -129,7 +129,7 @@ class JointHMC(Hamiltonian):
             momentum = along(momentum, size / 2, force)
             return block, along(q, size, momentum), momentum, energies
 
-        momentum = preconditioner.momentum(random)
+        momentum = whitening.momentum(random)
         has_mass = (curvature.functions != 0).any()  # not before the first sweep of warm-up
         carry = start, jax.tree.map(jnp.zeros_like, momentum), momentum, jnp.zeros(2, problem.dtype)
         end, _, _, energies = lax.fori_loop(0, jnp.where(has_mass, steps + 1, 0), leap, carry)
@@ -137,7 +137,7 @@ class JointHMC(Hamiltonian):
         accept = has_mass & (log_ratio + random.exponential() > 0)
         if identified is not None:
             accept &= identified.holds(end.loadings)
-            end = end.rotated(identified.back(random, end.loadings)[0])
+            end = end.rotated(identified.back(end.loadings))
         return choose(accept, end, old).into(position), hamiltonian.report(log_ratio)
 
     def adapt(

@@ -19,7 +19,7 @@ class Coordinates(NamedTuple):
     scores: Float[Array, "factor curve"]  # beyond how they follow the functions
 
 
-class Preconditioner:
+class JointWhitening:
     """Centred on a block. The deviations' sums and the `constraints` stay as they are."""
 
     def __init__(
