@@ -9,7 +9,7 @@ from nemo_jax._chains.planning.traits import LARGE, is_plain, is_sparse, observa
 from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Settings, Spec
 from nemo_jax.gibbs import Problem
-from nemo_jax.gibbs._kernels.constrained_hmc.kernel import MANY_ROWS
+from nemo_jax.gibbs._kernels.hamiltonian import MANY_ROWS
 
 DRAWS = 1000  # a default run thins its draws once it has twice as many a chain
 FIRST_DRAWS = 250  # a chain; they fix a 95% band

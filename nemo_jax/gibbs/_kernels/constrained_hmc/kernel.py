@@ -33,8 +33,7 @@ from nemo_jax.gibbs._numerics.randomness import Randomness
 # The longest trajectory. A normal target forgets in a quarter turn, but the mass overrates what is
 # known of weak factors and late times, and there progress grows as the square of the length.
 LENGTH, MOST_STEPS = 9.0, 22
-# With so many rows the target is close to normal, and under half a turn is enough.
-MANY_ROWS, SHORT_LENGTH, FEW_STEPS = 50_000, 2.8, 6
+SHORT_LENGTH, FEW_STEPS = 2.8, 6  # With many rows, under half a turn is enough.
 # A component with less information than this, in units of its prior's, is made heavy and hardly
 # moves. Gibbs steps serve it well, and in motion its energy errors would shorten everyone's steps.
 UNINFORMED = 0.3
@@ -106,7 +105,7 @@ def _leapfrog_steps(log_step: Array, rows: Array, uniform: Array) -> Int[Array, 
     size = jnp.exp(log_step)
     short = jnp.minimum(jnp.round(SHORT_LENGTH / size), FEW_STEPS)
     long = jnp.ceil(uniform * jnp.minimum(LENGTH / size, MOST_STEPS))
-    return jnp.where(rows > MANY_ROWS, short, long).astype(jnp.int32)
+    return jnp.where(rows > hamiltonian.MANY_ROWS, short, long).astype(jnp.int32)
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ from nemo_jax.gibbs._numerics.randomness import Randomness
 # The usual trajectory. A standard normal forgets in a quarter turn, π/2, but the mass overrates
 # what is known of weak factors. The most steps keep a sweep's cost bounded where steps are short.
 LENGTH, MOST_STEPS = 2.6, 12
+SHORT_LENGTH = 2.0  # With many rows, more would only swing the draws from side to side.
 
 
 class Coordinates(NamedTuple):
@@ -65,7 +66,9 @@ class MarginalHMC(Hamiltonian):
 
         size = jnp.exp(tuning["log_step"] + random.normal() / 5)
         # Their number is random, so that no direction always comes back to its start.
-        usual = jnp.minimum(LENGTH / jnp.exp(tuning["log_step"]), MOST_STEPS)
+        rows = problem.total(sum(outcome.rows.present.sum() for outcome in problem.outcomes))
+        length = jnp.where(rows > hamiltonian.MANY_ROWS, SHORT_LENGTH, LENGTH)
+        usual = jnp.minimum(length / jnp.exp(tuning["log_step"]), MOST_STEPS)
         uniform = jnp.exp(-random.exponential())
         steps = jnp.round(usual * (0.5 + uniform)).clip(1).astype(jnp.int32)
         first, last = _leapfrog(random, start, problem, identifications, size, steps)
@@ -110,8 +113,14 @@ def _leapfrog(
     size: Array,
     steps: Array,
 ) -> tuple[Reached, Reached]:
-    """The two ends of the trajectory."""
+    """The two ends of the trajectory.
+
+    Kicks of tan(h/2) about a drift of sin(h) turn a standard normal through the angle h exactly,
+    wherever its centre is. So the energy's error comes only from where the target differs from the
+    mass, as in split HMC (Shahbaba et al. 2014), and steps can be up to half as long again.
+    """
     assert problem.preconditioner is not None
+    kick, drift = jnp.tan(size / 2), jnp.sin(size)
     subspace, log_sigma_sd = Subspace(start, problem), problem.preconditioner.log_sigma_sd
     whole = start  # with all of any free effects outside the scores, where they stay as they are
     if problem.free_effects:
@@ -139,11 +148,11 @@ def _leapfrog(
         """Finish the last step's kick, note the energy, and take a kick and a drift."""
         q, momentum, first, _ = carry
         here, force = evaluate(q)
-        momentum = along(momentum, jnp.where(i > 0, size / 2, 0), force)
+        momentum = along(momentum, jnp.where(i > 0, kick, 0), force)
         here = here._replace(energy=here.energy + sum((part**2).sum() for part in momentum) / 2)
-        momentum = along(momentum, size / 2, force)
+        momentum = along(momentum, kick, force)
         velocity = momentum._replace(coefficients=subspace.velocity(momentum.coefficients))
-        return along(q, size, velocity), momentum, choose(i == 0, here, first), here
+        return along(q, drift, velocity), momentum, choose(i == 0, here, first), here
 
     momentum = Coordinates(random.normal(subspace.slope.size), random.normal(log_sigma_sd.size))
     zero = jnp.zeros((), problem.dtype)
