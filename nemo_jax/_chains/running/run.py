@@ -212,7 +212,7 @@ class Run:
         counts = stopping.one_more(spec, settings, setups, progress.factors)
         may_rise = counts != progress.factors and len(progress.abandoned) < stopping.RESTARTS
         due = may_rise and stopping.PATIENCE <= progress.spent < left
-        if due and stopping.are_apart(verdict, self._each_chain(progress)):
+        if due and stopping.are_apart(verdict, self._each_chain(progress), progress.spent):
             return self._again(progress, counts, left)
         futile = settings.max_sweeps is None and stopping.is_futile(verdict, progress, left)
         if verdict.converged or futile or left < 2 * progress.thin:

@@ -11,7 +11,7 @@ from nemo_jax._chains.verdict import LEAST_ESS, SEPARATE, Verdict
 from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Settings, Spec
 
-PATIENCE = 750  # sweeps. Chains that change modes now and then have met by this time.
+PATIENCE = 750  # sweeps. Chains that often change modes have met by this time.
 LAST_PATIENCE = 3000  # sweeps before a run is given up; more, since the user then has no answer
 RESTARTS = 2  # each may compile anew, and moves the fit further from what was chosen
 
@@ -34,12 +34,17 @@ def has_drifted(whole: Verdict, later: Verdict) -> bool:
     return later.rhat - 1 < 0.7 * (whole.rhat - 1)
 
 
-def are_apart(whole: Verdict, by_chain: Iterable[Verdict]) -> bool:
-    """Whether chains have settled in different modes.
+def are_apart(whole: Verdict, by_chain: Iterable[Verdict], sweeps: int) -> bool:
+    """Whether chains have settled in different modes, or change modes too seldom.
 
-    A typical one then has a larger ESS alone than all have together. Slow chains have a smaller.
+    A chain that keeps to one has a larger ESS alone than all have together. A slow chain has a
+    quarter. One such chain may be chance, so it counts only late in a run that is far from done.
     """
-    return whole.rhat > SEPARATE and np.median([alone.ess for alone in by_chain]) > 2 * whole.ess
+    is_stalled = sweeps >= 2 * PATIENCE and whole.ess < LEAST_ESS / 2
+    if not (is_stalled or whole.rhat > SEPARATE):
+        return False
+    alone = [verdict.ess for verdict in by_chain]
+    return bool((max(alone) if is_stalled else np.median(alone)) > 2 * whole.ess)
 
 
 def is_futile(verdict: Verdict, progress: Progress, left: int) -> bool:
