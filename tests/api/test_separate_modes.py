@@ -14,20 +14,38 @@ DEFAULT = {"draws": None, "tune": None}
 NOTE = "the chains settled in different modes"
 
 
-def seem_apart(memory, gap, seed):
-    """Four autoregressive chains of unit sd, two of them shifted."""
+def autoregressive(memory, sweeps, seed):
+    """Four chains of five quantities, of unit sd."""
     noise = np.random.default_rng(seed).normal(size=(4, 3000, 5)) * np.sqrt(1 - memory**2)
-    draws = lfilter([1], [1, -memory], noise, axis=1)[:, -stopping.PATIENCE :]
-    draws[:2, :, 0] += gap
+    return lfilter([1], [1, -memory], noise, axis=1)[:, -sweeps:]
+
+
+def seem_apart(draws):
     each = (judge({"x": own[None]}) for own in draws)
-    return stopping.are_apart(judge({"x": draws}), each)
+    return stopping.are_apart(judge({"x": draws}), each, draws.shape[1])
 
 
 @pytest.mark.parametrize(
     ("memory", "gap", "apart"), [(0.8, 2.0, True), (0.8, 0.0, False), (0.995, 0.0, False)]
 )
 def test_modes_are_told_from_slow_chains(memory, gap, apart):
-    assert [seem_apart(memory, gap, seed) for seed in range(20)] == [apart] * 20
+    for seed in range(20):
+        draws = autoregressive(memory, stopping.PATIENCE, seed)
+        draws[:2, :, 0] += gap
+        assert seem_apart(draws) == apart
+
+
+@pytest.mark.parametrize(
+    ("memory", "gap", "sweeps", "apart"),
+    [(0.6, 1.5, 1500, True), (0.6, 1.5, 750, False), (0.95, 0.0, 1500, False)],
+)
+def test_long_stays_in_another_mode_count_late_in_a_run(memory, gap, sweeps, apart):
+    """Three chains each spend a fifth of the run there, which leaves R-hat below 1.1."""
+    for seed in range(20):
+        draws = autoregressive(memory, sweeps, seed)
+        draws[1:, : sweeps // 5, 0] += gap
+        assert judge({"x": draws}).rhat < 1.1
+        assert seem_apart(draws) == apart
 
 
 def apart_below(monkeypatch, factors):
