@@ -8,7 +8,7 @@ from nemo_jax._curves import clock
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._posterior.posterior import Posterior
 
-# Even steps. Halving them moves an area, or the time of a peak, by under 1e-4 of its range.
+# Even steps. On the demo, halving them moves the time of a peak by under 3e-4 of the window.
 STEPS = 256
 _CLOSEST = 1e-6  # of the window. Between closer points, a slope would be mostly round-off.
 
