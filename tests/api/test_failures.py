@@ -38,8 +38,8 @@ def test_divergences_are_marked_at_their_draws_noted_and_saved(fit, tmp_path, mo
     assert fit.idata.sample_stats["diverging"].mean() < 0.01
     assert not any("diverged" in note for note in fit.notes)
 
-    # A step is an angle, and at half a turn its kicks have no bound.
-    with_step_size(fit, np.pi).extend(100, progress=False).save(tmp_path / "fit.nc")
+    # A step is an angle, so no finite one is sure to diverge.
+    with_step_size(fit, np.inf).extend(100, progress=False).save(tmp_path / "fit.nc")
     wild = nemo.load(tmp_path / "fit.nc")
     stats = wild.idata.sample_stats
     diverging = stats["diverging"].to_numpy()

@@ -97,8 +97,9 @@ def assert_same_posterior(posterior, recorded):
 @pytest.mark.slow  # each compiles a program of its own
 @pytest.mark.parametrize("case", [x for x in answers.CASES if answers.CASES[x] == "0.2.0"])
 def test_format_2_extends_in_the_same_posterior(case, tmp_path):
+    """So long a run is for the curves' variance, whose sd comes largely from a few far draws."""
     fit, _, recorded = saved(case)
-    fit.extend(300, progress=False).save(tmp_path / "longer.nc")
+    fit.extend(2000, progress=False).save(tmp_path / "longer.nc")
     longer = nemo.load(tmp_path / "longer.nc")
     before, after = fit.idata.posterior, longer.idata.posterior
     assert longer.model == fit.model
