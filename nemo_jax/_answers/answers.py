@@ -285,7 +285,6 @@ class Answers(Description):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tidy tables by name, as `nemo-jax fit` writes them."""
-        spec = self._posterior.spec
         by_name = {
             "summary": self.summary().reset_index(),
             "mean": self.mean(),
@@ -295,11 +294,11 @@ class Answers(Description):
         }
         if any(selected.family.direct for selected in self._posterior.outcomes):
             by_name |= {"noise": self.noise(), "outliers": self.outliers()}
-        if spec.visit is not None:
+        if self._posterior.spec.visit is not None:
             by_name["between_share"] = self.between_share()
         if self._posterior.has_several:
             by_name["outcome_shares"] = self.outcome_shares()
-        if names := [*spec.covariates, *(term.name for term in spec.terms)]:
+        if names := overview.effect_names(self._posterior):
             by_name |= {f"effect_{name}": self.effect(name) for name in names}
             by_name["effects"] = self._effects_table()
         for name in overview.grouping(self._posterior):

@@ -21,6 +21,15 @@ def grouping(posterior: Posterior) -> list[str]:
     return [x for x in variables if has_levels(variables, x)] if _all_known(variables) else []
 
 
+def effect_names(posterior: Posterior) -> list[str]:
+    """The covariates, and then the time-varying terms."""
+    return [*posterior.spec.covariates, *(term.name for term in posterior.spec.terms)]
+
+
+def is_historical(posterior: Posterior, name: str) -> bool:
+    return any(isinstance(term, Historical) and term.name == name for term in posterior.spec.terms)
+
+
 def scale_name(posterior: Posterior, response: bool) -> str:
     """What an effect is a difference in."""
     name, levels = posterior.spec.value, posterior.records.coding.levels
@@ -54,11 +63,10 @@ def comparisons(
 
 def effects_table(posterior: Posterior) -> pd.DataFrame:
     """Each effect averaged from the `first` time to the `last`, and then at the last time alone."""
-    spec, coding = posterior.spec, posterior.records.coding
-    ends = coding.decode_time([posterior.setup.grid[0], posterior.setup.grid[-1]])
+    ends = posterior.records.coding.decode_time([posterior.setup.grid[0], posterior.setup.grid[-1]])
     parts = []
-    for name in [*spec.covariates, *(term.name for term in spec.terms)]:
-        historical = any(isinstance(x, Historical) and x.name == name for x in spec.terms)
+    for name in effect_names(posterior):
+        historical = is_historical(posterior, name)
         words = [f"{x}, throughout" if historical else x for x in comparisons(posterior, name)]
         for response in [True, False] if has_population_effect(posterior, name) else [False]:
             asked = Request(name=name, until=ends[1:] if historical else None, response=response)

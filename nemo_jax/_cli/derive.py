@@ -12,7 +12,8 @@ from nemo_jax._table.phrases import count
 def run(arguments: Namespace) -> int:
     if arguments.out is not None:
         check_out(arguments)
-    what = [*arguments.what, *map(_crossing, arguments.crossing), *map(_time_in, arguments.time_in)]
+    what = [*arguments.what, *map(_crossing, arguments.crossing)]
+    what += [nemo.TimeIn(*ends) for ends in arguments.time_in]
     if not what:
         raise ValueError("Name a quantity, such as auc, or give --crossing or --time-in.")
     fit = load_fit(arguments)
@@ -46,7 +47,3 @@ def _crossing(words: list[str]) -> Any:
     except ValueError:
         raise ValueError(f"--crossing needs a number first, not {words[0]!r}.") from None
     return nemo.Crossing(level, *words[1:])
-
-
-def _time_in(ends: list[float | None]) -> Any:
-    return nemo.TimeIn(*ends)

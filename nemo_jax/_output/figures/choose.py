@@ -29,11 +29,11 @@ def named_subjects(records: Records, schema: Schema, given: Any, where: str) -> 
     groups = [own[own >= 0] for own in match_subjects(curves, labels)[:, None]]
     ids = schema.subject_ids
     if schema.visit is not None:
-        known = pd.unique(owner_labels(curves, schema))
+        known, of_curves = pd.unique(owner_labels(curves, schema)), owners_of(curves, schema)
         # In a curve's label the subject's is escaped, as the parts of a tuple are.
         owners = match_subjects(known, labels if ids[1:] else [(each,) for each in labels])
         groups = [
-            np.flatnonzero(owners_of(curves, schema) == owner) if owner >= 0 else own
+            np.flatnonzero(of_curves == owner) if owner >= 0 else own
             for owner, own in zip(owners, groups, strict=True)
         ]
     for label, own in zip(labels, groups, strict=True):

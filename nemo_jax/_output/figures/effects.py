@@ -10,13 +10,18 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.tri import Triangulation
 
-from nemo_jax._answers.overview import comparisons, has_population_effect
+from nemo_jax._answers.overview import (
+    comparisons,
+    effect_names,
+    has_population_effect,
+    is_historical,
+)
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import VERBATIM, curves_of, label, legend, zero
 from nemo_jax._output.figures.scales import TimeAxis, link_name, response_name
 from nemo_jax._output.figures.view import View
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._spec import Historical, checks
+from nemo_jax._spec import checks
 
 SURFACE_POINTS, _HATCH = 31, "\\" * 3
 
@@ -36,14 +41,14 @@ def effects(
     simultaneous: bool = False,
 ) -> None:
     posterior, axis = view.posterior, TimeAxis(view.posterior)
-    spec, scale = posterior.spec, checks.one_of("scale", scale, ("link", "response"))
+    scale = checks.one_of("scale", scale, ("link", "response"))
     wanted: list[dict[str, Any]] = []
-    for name in [*spec.covariates, *(term.name for term in spec.terms)]:
+    for name in effect_names(posterior):
         curves = {
             "name": name,
             "scale": scale if has_population_effect(posterior, name) else "link",
         }
-        if _is_historical(posterior, name):
+        if is_historical(posterior, name):
             wanted += [{"name": name}, curves | {"until": axis.labels(_ends(axis.grid))}]
         else:
             wanted.append(curves)
@@ -54,10 +59,6 @@ def effects(
     ]
     for ax, draw in zip(canvas.panels(len(panels)), panels, strict=True):
         draw(ax)
-
-
-def _is_historical(posterior: Posterior, name: str) -> bool:
-    return any(isinstance(term, Historical) and term.name == name for term in posterior.spec.terms)
 
 
 def _ends(grid: np.ndarray) -> np.ndarray:
@@ -72,7 +73,7 @@ def _panel(view: View, canvas: Canvas, name: str, **asked: Any) -> Callable[[Axe
     """The numbers come first, so that a bad argument leaves no empty figure open."""
     posterior, axis = view.posterior, TimeAxis(view.posterior)
     until, reference = asked.get("until"), asked.get("reference")
-    surface = _is_historical(posterior, name) and until is None
+    surface = is_historical(posterior, name) and until is None
     time = axis.even(SURFACE_POINTS) if surface else axis.fine()
     table = view.answers.effect(name, time=axis.labels(time), outcome=view.outcome, **asked)
     if surface:
