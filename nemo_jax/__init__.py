@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from nemo_jax._answers.quantities import Crossing, TimeIn
     from nemo_jax._fit import Fit, compare
     from nemo_jax._model import Model, load
-    from nemo_jax._spec import Concurrent, Historical, Noise, Prior
+    from nemo_jax._spec import Concurrent, Event, Historical, Noise, Prior
     from nemo_jax._table import from_matrix, read
 
 __version__ = "0.3.0"
@@ -22,6 +22,7 @@ __all__ = [
     "Crossing",
     "DataError",
     "DataWarning",
+    "Event",
     "Fit",
     "Historical",
     "Model",
@@ -38,6 +39,7 @@ __all__ = [
 _HOMES = {
     "Concurrent": "_spec",
     "Crossing": "_answers.quantities",
+    "Event": "_spec",
     "Fit": "_fit",
     "Historical": "_spec",
     "Model": "_model",

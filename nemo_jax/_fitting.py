@@ -28,13 +28,13 @@ from nemo_jax._chains.verdict import Verdict, judge
 from nemo_jax._curves import period
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.prepare import Dataset, prepare
-from nemo_jax._curves.setup import Gather, Setup, alone
+from nemo_jax._curves.setup import Gather, Setup, alone, noise_on_offer
 from nemo_jax._errors import DataError, SamplingError
 from nemo_jax._posterior import convert
 from nemo_jax._posterior.identified import quantities
 from nemo_jax._posterior.result import Result
-from nemo_jax._spec import Settings, Spec
-from nemo_jax._table import Records, announce_doubts, check_outcomes, in_common, to_records
+from nemo_jax._spec import Prior, Settings, Spec
+from nemo_jax._table import Records, Schema, announce_doubts, check_outcomes, in_common, to_records
 from nemo_jax.gibbs import Problem
 
 FEWEST_DRAWS = 4  # that diagnostics can be computed from
@@ -56,14 +56,15 @@ def read(spec: Spec, data: Any, gather: Gather = alone) -> tuple[Records, ...]:
     """The records of each outcome. They have the same rows, and the notes on the whole table."""
     check_outcomes(len(spec._outcomes))
     data = in_common(data, spec._schema)
-    outcomes = [_read_outcome(outcome, data, gather) for outcome in spec._outcomes]
+    schemas = (replace(x._schema, endpoint=spec._schema.endpoint) for x in spec._outcomes)
+    outcomes = [_read_outcome(spec.prior, schema, data, gather) for schema in schemas]
     notes = tuple(dict.fromkeys(note for records in outcomes for note in records.notes))
     announce_doubts(notes, stacklevel=5)
     return tuple(replace(records, notes=notes) for records in outcomes)
 
 
-def _read_outcome(spec: Spec, data: Any, gather: Gather) -> Records:
-    records = period.checked(spec.prior, to_records(data, spec._schema))
+def _read_outcome(prior: Prior, schema: Schema, data: Any, gather: Gather) -> Records:
+    records = period.checked(prior, to_records(data, schema))
     digest = np.array([zlib.crc32(json.dumps(records.coding.to_dict(), default=str).encode())])
     if np.ptp(gather(digest)):
         raise DataError(
@@ -137,7 +138,7 @@ def problem(spec: Spec, data: Any, sampler: str, dtype: Any) -> Problem:
     records = read(spec, data)
     setups = measure(spec, records, paper=sampler == "paper", choose=False)
     [prepared] = prepare(spec, [(records, setups)], dtype)
-    noise: Any = tuple(setup.noise for setup in setups)
+    noise: Any = noise_on_offer(setups)
     size, preconditioner = Size(factors=ceilings.most_factors(spec, setups), noise=noise), None
     if moves.uses_marginal_hmc(spec, setups, sampler, size):
         starter = Starter(spec, records, prepared, 1, alone)

@@ -28,8 +28,8 @@ class Model(Spec):
             columns that do so together.
         origin: What time counts from: the first time of each "subject" or "visit", "midnight" on
             the local clock, or a column such as the date of randomisation. None leaves it as it is.
-        family: "gaussian", "probit", "logit", "ordinal" or "count". With several outcomes, also
-            a dict by outcome, in which those left out are Gaussian.
+        family: "gaussian", "probit", "logit", "ordinal" or "count". With several outcomes or an
+            endpoint, also a dict by column, in which those left out are Gaussian.
         extra_zeros: Whether counts have zeros beyond the negative binomial's. "auto" adds them
             where the data clearly show them.
         factors: A number (0 is a mean alone), or "auto" to over-fit, select and refit.
@@ -48,6 +48,9 @@ class Model(Spec):
         transform: Of Gaussian values: "log", "sqrt", "auto" for whichever predicts best, or None.
             With several outcomes, also a dict by outcome. It acts as a link does: loadings, effects
             and noise are on its scale, while predictions, limits and `loo` are in the data's units.
+        endpoint: A column that is measured once for a subject, or an `Event`. It is regressed on
+            the scores and the covariates, in one model with the curves. A column is Gaussian,
+            unless `family` is a dict that names it.
     """
 
     def fit(

@@ -16,11 +16,11 @@ from nemo_jax._answers.answer import (
     curves_answer,
     labelled_draws,
 )
-from nemo_jax._answers.description import Description
 from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.impute import impute
 from nemo_jax._answers.population import Population
 from nemo_jax._answers.predict import predict
+from nemo_jax._answers.prognosis import Prognosis
 from nemo_jax._answers.quantities import quantities
 from nemo_jax._answers.window import window
 from nemo_jax._chains.threads import serial_blas
@@ -31,7 +31,7 @@ from nemo_jax._spec import checks
 USUAL_CENTILES = (3, 10, 25, 50, 75, 90, 97)
 
 
-class Answers(Description):
+class Answers(Prognosis):
     @serial_blas()
     def _answer(self, outcome: str | None, make: Callable[[Posterior], Answer], draws: bool) -> Any:
         """The outcomes' tables as one, or the draws behind that."""
@@ -303,7 +303,7 @@ class Answers(Description):
             by_name["effects"] = self._effects_table()
         for name in overview.grouping(self._posterior):
             by_name[f"mean_by_{name}"] = self.mean(by=name, scale="response")
-        return by_name
+        return by_name | self._endpoint_tables(overview.grouping(self._posterior))
 
     def _effects_table(self) -> pd.DataFrame:
         return self._by_outcome(None, overview.effects_table)

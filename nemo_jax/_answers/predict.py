@@ -55,7 +55,7 @@ def predict(
         if noisy and (simultaneous or keep_draws):
             draws = predictor.observations(rng, batch, link, latent)
         elif noisy:
-            draws = transform.back(_evenly_spaced(link, latent))
+            draws = transform.back(evenly_spaced(link, latent))
         if keep_draws:
             kept[:, place] = draws
         if simultaneous:
@@ -73,8 +73,7 @@ def predict(
             discrete = noisy and not posterior.family.direct
             band[:, place] = bands.pointwise(draws, prob, discrete)
         band[0, place] = estimate
-        for level, share in enumerate(shares):
-            share[place] = np.exp(link.log_likelihood(np.full(place.size, level), latent)).mean(0)
+        shares[:, place] = category_shares(link, latent, len(listed))
     index = [
         *id_columns(asked, spec._schema, asked.subject).items(),
         (spec.time, asked.stated_time),
@@ -85,7 +84,14 @@ def predict(
     return Answer(like_rows(table, rows), kept if keep_draws else None, numbers)
 
 
-def _evenly_spaced(link: Link, latent: np.ndarray) -> np.ndarray:
+def category_shares(link: Link, latent: np.ndarray, levels: int) -> np.ndarray:
+    """The (level, row) probabilities of an ordinal value's first so many categories."""
+    rows = latent.shape[1]
+    shares = [np.exp(link.log_likelihood(np.full(rows, x), latent)).mean(0) for x in range(levels)]
+    return np.reshape(shares, (levels, rows))
+
+
+def evenly_spaced(link: Link, latent: np.ndarray) -> np.ndarray:
     """Observations whose noise is stratified. Rows share it, so they are not joint draws."""
     rng, count = np.random.default_rng(0), len(latent)
     normal = rng.permutation(ndtri((np.arange(count) + 0.5) / count))[:, None]

@@ -58,6 +58,11 @@ class Outcome:
     def points(self) -> int:
         return self.grid + len(self.regressors)
 
+    @property
+    def quadrature(self) -> Float[np.ndarray, " grid"]:
+        """Its part of an inner product's weights."""
+        return self.model.weight * self.model.prior.quadrature[: self.grid]
+
     def take(self, rows: Any) -> "Outcome":
         names = "curve", "start", "stencil", "value", "regressors", "side", "nearest", "earlier"
         arrays = {name: getattr(self, name) for name in names}
@@ -144,6 +149,11 @@ class Data:
     def owners(self) -> int:
         return int(self.owner[-1]) + 1
 
+    def without_endpoint(self) -> "Data":
+        if not self.outcomes[-1].model.is_endpoint:
+            return self
+        return replace(self, outcomes=self.outcomes[:-1])
+
     def first(self, owners: int) -> "Data":
         """Of the first subjects. Their order is that of a hash of their rows, so it is random."""
         curves = int(np.searchsorted(self.owner, owners))
@@ -171,14 +181,19 @@ class Data:
         return left, right
 
     @cached_property
+    def on_grid(self) -> Bool[np.ndarray, " point"]:
+        """Whether each point is a grid's, and not a term's coefficient."""
+        return np.concatenate([np.arange(x.points) < x.grid for x in self.outcomes])
+
+    @cached_property
     def quadrature(self) -> Float[np.ndarray, " point"]:
         """The weights of an inner product of loadings; 0 for the terms' coefficients."""
-        return np.concatenate(
-            [
-                np.pad(x.model.prior.quadrature[: x.grid], (0, x.points - x.grid))
-                for x in self.outcomes
-            ]
-        )
+        return np.concatenate([np.pad(x.quadrature, (0, x.points - x.grid)) for x in self.outcomes])
+
+    def processes(self, number: int) -> tuple[Any, Any, Any]:
+        """The priors of an outcome's mean, of the subjects' loadings and of the curves' own."""
+        model = self.outcomes[number].model
+        return model.prior.mean, model.parent(0), model.parent(int(self.nested))
 
     def pairs(
         self, first: Float[np.ndarray, "point a"], second: Float[np.ndarray, "point b"]

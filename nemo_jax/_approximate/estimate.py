@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from nemo_jax._approximate.data import Data
 from nemo_jax._approximate.sites import Sites
+from nemo_jax.gibbs._model.noise import Parts
 
 _EDITED = ("functions", "variances", "determined", "roughness")  # in place, by the M step
 
@@ -62,6 +63,11 @@ class Estimate:
         """The columns of the subjects' loadings, and of the curves' own."""
         middle = self.fixed + self.between
         return slice(self.fixed, middle), slice(middle, self.functions.shape[1])
+
+    @property
+    def noise(self) -> tuple[Parts[bool], ...]:
+        """The parts that each outcome has."""
+        return tuple(sites.parts for sites in self.sites)
 
     def copy(self) -> "Estimate":
         """One that later steps leave alone. The sites replace their arrays, and never edit them."""

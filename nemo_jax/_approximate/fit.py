@@ -11,12 +11,10 @@ from nemo_jax._approximate.choices import Request
 from nemo_jax._approximate.data import Data
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.iterate import Tick
-from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.optimise import for_rows, optimise
 from nemo_jax._approximate.terms import Covariate, fit_covariate, with_terms
 from nemo_jax._errors import SamplingError
 from nemo_jax.gibbs import Problem
-from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
 
 
 class Approximation(NamedTuple):
@@ -28,13 +26,6 @@ class Approximation(NamedTuple):
     def estimates(self) -> list[Estimate]:
         """The response's, and then the covariates'."""
         return [self.estimate, *(covariate.estimate for covariate in self.covariates)]
-
-    @property
-    def noise(self) -> tuple[Parts[bool], ...]:
-        """The parts that each outcome has."""
-        return tuple(
-            x.parts if isinstance(x, NoiseSites) else NO_PARTS for x in self.estimate.sites
-        )
 
     @property
     def settled(self) -> bool:

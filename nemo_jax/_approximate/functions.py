@@ -143,7 +143,7 @@ def _choose_smoothness(estimate: Estimate, sums: Sums) -> None:
             ]
             chosen[place] = _best_smoothness(
                 outcome,
-                outcome.model.prior.loadings if place else outcome.model.prior.mean,
+                data.processes(number)[place],
                 chosen[place],
                 likelihood[:size, :size],
                 functions[members, :size],
@@ -162,11 +162,8 @@ def _variance_along(
     outcome: Outcome, smoothness: Smoothness, loadings: Float[np.ndarray, "factor point"]
 ) -> Float[np.ndarray, "factor factor"]:
     """The prior covariance of a loading's inner products with these, within one outcome."""
-    parent = outcome.model.prior.loadings
-    quadrature = parent.quadrature[: outcome.grid]
-    products = (
-        loadings[:, : outcome.grid] * quadrature @ process_basis(outcome, parent, smoothness).T
-    )
+    basis = process_basis(outcome, outcome.model.prior.loadings, smoothness)
+    products = loadings[:, : outcome.grid] * outcome.quadrature @ basis.T
     covariance = products @ products.T
     return covariance + np.diag(1e-9 * covariance.diagonal() + 1e-300)  # they may be collinear
 

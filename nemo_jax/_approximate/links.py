@@ -42,6 +42,12 @@ class LinkSites(Sites):
         more._begin(outcome)
         return more
 
+    def augmented(self, moments: Moments) -> "LinkSites":
+        given = copy(self)
+        given.weight = self.family.augmented_precision(self.observed, moments.mean, self.nuisance)
+        given.value = moments.mean + (self.value - moments.mean) * self.weight / given.weight
+        return given
+
     def update(self, moments: Moments, thorough: bool, pace: float) -> None:
         sd = np.sqrt(np.maximum(moments.variance, 1e-8))
         if not sd.size:  # A shard may have no value of an outcome.

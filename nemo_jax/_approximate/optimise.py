@@ -1,6 +1,7 @@
 """The way to an optimum: a fixed start, the choice of a model, and then all of the subjects."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scores import expect
 from nemo_jax._approximate.seeding import seed
 from nemo_jax._approximate.sites import Sites
+from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
 
 MOST_STEPS = 450  # most fits settle within 60, and counts with extra zeros take the longest
 MEAN_STEPS = 3  # with no factors, which show the gross outliers before a factor forms around one
@@ -33,8 +35,13 @@ def optimise(data: Data, request: Request, tick: Tick) -> Estimate:
     """`tick` is called after each step."""
     rows = sum(outcome.value.size for outcome in data.outcomes)
     sample = _sample(data, rows)
-    estimate = _start(sample, request)
-    estimate = _choose(estimate, sample, request, tick)
+    curves = sample.without_endpoint()
+    of_curves = request._replace(noise=request.noise[: len(curves.outcomes)])
+    estimate = _choose(_start(curves, of_curves), curves, of_curves, tick)
+    if curves is not sample:
+        estimate = _with_endpoint(estimate, sample)
+        request = Request(*[estimate.counts] * 3, estimate.noise)
+        estimate = iterate(estimate, sample, request, MOST_STEPS, 0, tick)
     if sample is not data:
         estimate = for_rows(estimate, data, tick)
         estimate.variances = estimate.variances * sample.curves / data.curves
@@ -86,25 +93,44 @@ def for_rows(estimate: Estimate, data: Data, tick: Tick) -> Estimate:
     return result
 
 
+def _with_endpoint(estimate: Estimate, data: Data) -> Estimate:
+    """The curves' fit, and an endpoint that does not yet depend on their scores.
+
+    The curves alone choose the factors. Or else one could form that acts on the endpoint only, and
+    takes the place of its noise.
+    """
+    number, endpoint = len(data.outcomes) - 1, data.outcomes[-1]
+    return replace(
+        estimate,
+        data=data,
+        sites=[*estimate.sites, _first_sites(data, number, NO_PARTS)],
+        functions=np.pad(estimate.functions, ((0, endpoint.points), (0, 0))),
+        smoothness=[*estimate.smoothness, _first_smoothness(data, number)],
+        variances=np.pad(estimate.variances, ((0, 0), (0, endpoint.cells[0].size))),
+        roughness=estimate.roughness + endpoint.grid * np.eye(len(estimate.roughness)),
+    )
+
+
+def _first_sites(data: Data, number: int, asked: Parts[Any]) -> Sites:
+    outcome = data.outcomes[number]
+    direct = outcome.model.family.direct
+    return NoiseSites(outcome, data.owner, asked) if direct else LinkSites(outcome)
+
+
+def _first_smoothness(data: Data, number: int) -> list[Smoothness]:
+    return [Smoothness(int(x.log_mass.argmax()), float(x.amplitude)) for x in data.processes(number)]
+
+
 def _start(data: Data, request: Request) -> Estimate:
     """The mean and the effects alone, and then loadings for what those leave."""
     fixed = data.design.shape[1]
-    sites: list[Sites] = []
-    smoothness = []
-    for outcome, asked in zip(data.outcomes, request.noise, strict=True):
-        prior = outcome.model.prior
-        direct = outcome.model.family.direct
-        sites.append(NoiseSites(outcome, data.owner, asked) if direct else LinkSites(outcome))
-        processes = prior.mean, prior.loadings, prior.loadings
-        smoothness.append(
-            [Smoothness(int(x.log_mass.argmax()), float(x.amplitude)) for x in processes]
-        )
+    sites = [_first_sites(data, number, asked) for number, asked in enumerate(request.noise)]
     estimate = Estimate(
         data,
         sites,
         functions=np.zeros((data.points, fixed)),
         between=0,
-        smoothness=smoothness,
+        smoothness=[_first_smoothness(data, number) for number in range(len(sites))],
         variances=np.zeros((fixed, data.cells[0].size)),
         determined=np.zeros(fixed),
         roughness=np.zeros((fixed, fixed)),

@@ -11,7 +11,7 @@ from nemo_jax._approximate.draws import Totals, principal_axes, response_of
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.functions import process_basis, with_slopes
 from nemo_jax._approximate.information import information, root_above
-from nemo_jax._approximate.scores import scores_of, sensitivities
+from nemo_jax._approximate.scores import expect, scores_of, sensitivities
 from nemo_jax.gibbs import Problem
 from nemo_jax.gibbs._model.preconditioner import Preconditioner
 
@@ -38,6 +38,7 @@ class AboutShift(NamedTuple):
 
 def preconditioner(estimate: Estimate, problem: Problem, count: int) -> Preconditioner:
     """With so many directions for each function, laid out for this padded problem."""
+    estimate = _given_auxiliary_variables(estimate)
     data, about = estimate.data, _about_shift(estimate)
     estimate, references = _facing_references(estimate, about)
     directions = _directions(estimate, about, references, count)
@@ -50,7 +51,7 @@ def preconditioner(estimate: Estimate, problem: Problem, count: int) -> Precondi
 
     def padded(functions: np.ndarray) -> np.ndarray:
         result = np.zeros((*functions.shape[:-1], is_real.size))
-        result[..., is_real] = functions[..., data.quadrature > 0]
+        result[..., is_real] = functions[..., data.on_grid]
         return result
 
     arrays: tuple[Any, ...] = (
@@ -61,6 +62,14 @@ def preconditioner(estimate: Estimate, problem: Problem, count: int) -> Precondi
         has_sigma / np.sqrt(2 * freedom),
     )
     return Preconditioner._make(array.astype(problem.dtype) for array in arrays)
+
+
+def _given_auxiliary_variables(estimate: Estimate) -> Estimate:
+    """A trajectory sees an outcome with a link through those, which are more precise than it."""
+    if all(outcome.model.family.direct for outcome in estimate.data.outcomes):
+        return estimate
+    pairs = zip(estimate.sites, expect(estimate)[1], strict=True)
+    return replace(estimate, sites=[sites.augmented(moments) for sites, moments in pairs])
 
 
 def _about_shift(estimate: Estimate) -> AboutShift:
@@ -85,7 +94,7 @@ def _facing_references(estimate: Estimate, about: AboutShift) -> tuple[Estimate,
     A reference is its loading, weighted by what the data say at each time. It is orthogonal to the
     level's other loadings.
     """
-    on_grid, references = estimate.data.quadrature > 0, np.zeros_like(estimate.functions)
+    on_grid, references = estimate.data.on_grid, np.zeros_like(estimate.functions)
     functions, rotation = estimate.functions, np.eye(estimate.functions.shape[1])
     for level, matrix in zip(estimate.levels, about.by_level, strict=True):
         sizes, axes = np.linalg.eigh(matrix[np.ix_(on_grid, on_grid)])
@@ -105,7 +114,7 @@ def _directions(
     A Gibbs step is slow where the precision given the scores is far above that without them (Liu,
     Wong and Kong 1994). So the directions are the leading generalised eigenvectors of the two.
     """
-    data, on_grid = estimate.data, estimate.data.quadrature > 0
+    data, on_grid = estimate.data, estimate.data.on_grid
 
     def most_pinned(kind: int) -> np.ndarray:
         """`kind` is 0 for the mean, and then counts the levels."""

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nemo_jax._approximate.data import Outcome
+from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
 
 PerRow = Float[np.ndarray, " row"]
 
@@ -26,6 +27,7 @@ class Sites(ABC):
 
     weight: PerRow  # a precision
     value: PerRow
+    parts: Parts[bool] = NO_PARTS  # of Gaussian noise
     are_steady = True  # whether the parameters have stopped, where the fitted values cannot show it
 
     @property
@@ -38,6 +40,10 @@ class Sites(ABC):
         rest = 1 - np.minimum(self.weight * moments.variance, MOST_LEVERAGE)
         mean = self.value - (self.value - moments.mean) / rest
         return Moments(mean, (1 - rest) / (rest * self.weight))
+
+    def augmented(self, moments: Moments) -> "Sites":
+        """With the precisions that a sweep's auxiliary variables have, and the same pull."""
+        return self
 
     @abstractmethod
     def update(self, moments: Moments, thorough: bool, pace: float) -> None:

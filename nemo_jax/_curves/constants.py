@@ -1,5 +1,8 @@
 """The prior as arrays on the grid."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from nemo_jax._curves.interpolation import trapezoid
@@ -15,25 +18,35 @@ def padded_size(points: int) -> int:
 
 
 def outcome_prior(prior: Prior, setup: Setup, family: Family, value: Scale) -> OutcomePrior:
-    mean, loadings = processes(prior, setup, family, value)
-    effects = _tabulate(setup, effect_process(prior, setup, family))
+    every = *processes(prior, setup, family, value), effect_process(prior, setup, family)
+    weights = trapezoid(setup.points)
+    return assemble(prior, *(tabulate(x, weights, partial(x.on_grid, setup)) for x in every))
+
+
+def assemble(
+    prior: Prior, mean: ProcessPrior, loadings: ProcessPrior, effects: ProcessPrior
+) -> OutcomePrior:
     return OutcomePrior(
-        mean=_tabulate(setup, mean),
-        loadings=_tabulate(setup, loadings),
+        mean=mean,
+        loadings=loadings,
         effects=effects.basis(0, effects.amplitude),
         coefficient_scale=np.array(prior.coefficient_scale),
         sigma=SigmaPrior(np.array(prior.noise_shape), np.array(prior.noise_rate)),
     )
 
 
-def _tabulate(setup: Setup, process: Process) -> ProcessPrior:
-    """At each length scale, the eigenfunctions and root eigenvalues, largest first, and padded."""
-    weights, size = trapezoid(setup.points), len(setup.grid)
+def tabulate(
+    process: Process, weights: np.ndarray, on_grid: Callable[[np.ndarray], np.ndarray]
+) -> ProcessPrior:
+    """At each length scale, the eigenfunctions and root eigenvalues, largest first, and padded.
+
+    `on_grid` gives the covariances at some length scales, on a grid with this quadrature.
+    """
     distinct, place = np.unique(process.log_lengths, return_inverse=True)
-    covariance = process.on_grid(setup, np.exp(distinct)) * np.sqrt(np.outer(weights, weights))
+    covariance = on_grid(np.exp(distinct)) * np.sqrt(np.outer(weights, weights))
     values, vectors = np.linalg.eigh(covariance)
     sds = np.sqrt(values.clip(process.nugget * weights.min()))
-    padding = (0, padded_size(size) - size)
+    padding = (0, padded_size(weights.size) - weights.size)
     eigenfunctions = (vectors.mT / np.sqrt(weights))[place, ::-1]
     return ProcessPrior(
         log_lengths=process.log_lengths,

@@ -18,7 +18,7 @@ def choose_grid(
     if wanted is None:
         wanted = int(np.clip(8 * np.ceil(points_per_curve / 4), 32, MOST_MERGED))
     points = (
-        _follow(distinct, min(wanted, LARGEST + 1), bend)
+        follow(distinct, min(wanted, LARGEST + 1), bend)
         if isinstance(wanted, int)
         else np.unique(wanted)
     )
@@ -31,7 +31,7 @@ def choose_grid(
     return points
 
 
-def _follow(distinct: np.ndarray, size: int, bend: float) -> np.ndarray:
+def follow(distinct: np.ndarray, size: int, bend: float = 0) -> np.ndarray:
     """Points spaced halfway between evenly on the clock and at the distinct times' quantiles."""
     even = clock.reading((distinct - distinct[0]) / (distinct[-1] - distinct[0]), bend)
     return np.interp(np.linspace(0, 2, size), even + np.linspace(0, 1, distinct.size), distinct)

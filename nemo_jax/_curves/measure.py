@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nemo_jax._curves import clock, period, survey, ties
+from nemo_jax._curves import clock, intervals, period, survey, ties
 from nemo_jax._curves.grid import MOST_MERGED, choose_grid
 from nemo_jax._curves.level import log_scatter
 from nemo_jax._curves.mesh import HAIR
-from nemo_jax._curves.setup import Gather, Scale, Setup, alone, nearest, snap
+from nemo_jax._curves.setup import EndpointSetup, Gather, Scale, Setup, alone, nearest, snap
 from nemo_jax._curves.sketch import sketch
 from nemo_jax._curves.values import transformed
 from nemo_jax._errors import DataError
-from nemo_jax._families import WITH_EXTRA_ZEROS, zeros
+from nemo_jax._families import FAMILIES, WITH_EXTRA_ZEROS, zeros
 from nemo_jax._spec import Prior, Spec
-from nemo_jax._table import Records, owners_of
+from nemo_jax._table import EndpointColumns, Endpoints, Records, owners_of
 from nemo_jax.gibbs._model.noise import Parts
 
 SKETCHED_ROWS, SKETCHED_SUBJECTS = 40_000, 100  # the sketch takes the more of the two
@@ -55,7 +55,24 @@ def measure(
         setup if setup.grid == finest.grid else _measure(*outcome, gather, paper, choose, finest)
         for setup, outcome in zip(setups, outcomes, strict=True)
     ]
+    if spec._endpoint is not None and records[0].endpoints is not None:
+        endpoint = _measure_endpoint(spec._endpoint, records[0].endpoints, gather)
+        setups = [replace(setup, endpoint=endpoint) for setup in setups]
     return tuple(_with_serial(spec, setup, len(setups)) for setup in setups)
+
+
+def _measure_endpoint(columns: EndpointColumns, own: Endpoints, gather: Gather) -> EndpointSetup:
+    own = own.take(~np.isnan(own.value))
+    known = Endpoints(*(np.concatenate(gather(column)) for column in own))
+    name, family, subjects = columns.name, columns.family.name, known.value.size
+    if columns.time is None:
+        scale = _scale(name, known.value, alone)
+        value = scale if FAMILIES[family].direct else Scale()
+        return EndpointSetup(name, family, value, scale.centre, subjects)
+    events = int(known.value.sum())
+    rate = events / float(np.sort(known.exit - known.entry).sum())
+    edges = tuple(intervals.edges(known).tolist())
+    return EndpointSetup(name, family, Scale(float(np.log(rate))), rate, subjects, events, edges)
 
 
 def _with_serial(spec: Spec, setup: Setup, outcomes: int) -> Setup:
@@ -66,7 +83,7 @@ def _with_serial(spec: Spec, setup: Setup, outcomes: int) -> Setup:
     serial = setup.noise.serial
     if serial is True and setup.censored:
         raise DataError("Noise(serial=True) cannot be combined with censored values.")
-    possible = outcomes == 1 and not (spec.terms or setup.censored)
+    possible = outcomes == 1 and not (spec.terms or setup.censored or setup.endpoint)
     if serial == "auto" and not (
         possible and setup.has_visits and setup.coverage >= SERIAL_COVERAGE
     ):

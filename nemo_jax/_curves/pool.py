@@ -10,7 +10,7 @@ from nemo_jax._curves.measure import signatures
 from nemo_jax._curves.problem import Block, split
 from nemo_jax._curves.setup import Gather, Setup
 from nemo_jax._spec import Spec
-from nemo_jax._table import Records, owners_of
+from nemo_jax._table import Endpoints, Records, owners_of
 
 MOST_ROWS = 1_000_000  # that every process holds a copy of; ample for a choice and a start
 
@@ -45,6 +45,7 @@ def pooled_records(
 
     subject, owner = renumbered(records.subject[rows].astype(int)), renumbered(owner[curves])
     covariates = [joined(column) for column in records.covariates[curves].T]
+    endpoints = records.endpoints and Endpoints(*map(joined, records.endpoints.take(curves)))
     sample = [
         replace(
             outcome,
@@ -55,6 +56,7 @@ def pooled_records(
             covariates=np.reshape(covariates, (len(covariates), owner.size)).T,
             varying={name: joined(z[rows]) for name, z in outcome.varying.items()},
             censored=None if outcome.censored is None else joined(outcome.censored[rows]),
+            endpoints=endpoints,
         )
         for outcome in outcomes
     ]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from nemo_jax._curves import bases, cells
 from nemo_jax._curves.constants import outcome_prior, padded_size
+from nemo_jax._curves.endpoint import endpoint_outcome
 from nemo_jax._curves.measure import signatures
 from nemo_jax._curves.noise import noise_design, with_previous
 from nemo_jax._curves.rows import no_evidence, place, tied_part
@@ -59,7 +60,7 @@ def split(
     design = setups[0].design(records[0].covariates)
     subject = owners_of(labels, spec._schema) if subject is None else subject.copy()
     signature = np.sum([signatures(curve, table, labels.size) for table in tables], 0)
-    order = np.lexsort([*design.T, signature])
+    order = np.lexsort([*(records[0].endpoints or ()), *design.T, signature])
     subject[order] = pd.factorize(subject[order])[0]
     order = order[np.argsort(subject[order], kind="stable")]
     blocks = []
@@ -130,6 +131,9 @@ def _block(
         missing = np.isnan(merged.value)
         varying.append(VaryingCovariate(model=model, missing=missing, feedback=term.feedback))
         all_cells.append(merged)
+    if setups[0].endpoint is not None and records[0].endpoints is not None:
+        own, levels = records[0].endpoints.take(curves), records[0].coding.endpoint_levels
+        outcomes.append(endpoint_outcome(spec.prior, setups[0].endpoint, own, len(levels)))
     problem = Problem(
         outcomes=tuple(outcomes),
         levels=_levels(spec.prior, setups[0], subject),
@@ -153,7 +157,7 @@ def _outcome(
         noise = noise_design(setup, subject[curve], time, subject.max(initial=-1) + 1, previous)
     return Outcome(
         rows=rows,
-        evidence=no_evidence(setup, rows),
+        evidence=no_evidence(len(setup.grid), rows),
         prior=outcome_prior(spec.prior, setup, spec._family, setup.value),
         noise=noise,
         side=table["side"].to_numpy(float) if "side" in table else None,
@@ -194,7 +198,7 @@ def _covariate_model(
     setup = replace(setup, tied=(), tied_values=(), log_scatter=(), trend=False)
     outcome = Outcome(
         rows=rows,
-        evidence=no_evidence(setup, rows),
+        evidence=no_evidence(len(setup.grid), rows),
         prior=outcome_prior(prior, setup, family, setup.varying[term.name]),
         family=family,
     )

@@ -28,9 +28,9 @@ def tied_part(setup: Setup, rows: Any) -> np.ndarray | float:
     return (rows.stencil * known[rows.start + np.arange(len(rows.stencil))[:, None]]).sum(0)
 
 
-def no_evidence(setup: Setup, rows: Rows) -> Evidence:
+def no_evidence(points: int, rows: Rows) -> Evidence:
     """A placeholder without curves, for padding to widen and `add_evidence` to fill."""
-    size = padded_size(len(setup.grid))
+    size = padded_size(points)
     return Evidence(np.zeros((len(rows.stencil), size, 0)), np.zeros((size, 0)), np.zeros(0))
 
 

@@ -1,13 +1,13 @@
 """How one outcome is set up for fitting: its grid, and the map to standardised units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nemo_jax._curves import clock, interpolation
-from nemo_jax._families import WITH_EXTRA_ZEROS, Family
+from nemo_jax._families import WITH_EXTRA_ZEROS, Family, family_named
 from nemo_jax._families.transforms import IDENTITY, TRANSFORMS, Transform
 from nemo_jax._spec import Spec
 from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
@@ -33,6 +33,36 @@ class Scale(NamedTuple):
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
         return snap((values - self.centre) / self.spread)
+
+
+class EndpointSetup(NamedTuple):
+    """Files hold the fields by position."""
+
+    name: str  # of its column, or of an event's status
+    family_name: str
+    value: Scale
+    level: float  # the mean of the values; for an event, the events in a unit of time at risk
+    subjects: int  # for whom it is known
+    events: int = 0
+    edges: tuple[float, ...] = ()  # of an event's intervals, in the user's units
+
+    @property
+    def family(self) -> Family:
+        return family_named(self.family_name)
+
+    @property
+    def is_event(self) -> bool:
+        return bool(self.edges)
+
+    @property
+    def points(self) -> int:
+        """The size of its grid, which has a point for each interval."""
+        return max(len(self.edges) - 1, 1)
+
+    @classmethod
+    def from_list(cls, saved: list[Any]) -> "EndpointSetup":
+        plain = cls(*saved)
+        return plain._replace(value=Scale(*plain.value), edges=tuple(plain.edges))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +97,7 @@ class Setup:
     tied_values: tuple[float, ...] = ()
     log_scatter: tuple[float, ...] = ()  # at each grid point, if it follows the values' level
     transform: str | None = None  # `value` and `tied_values` are on its scale
+    endpoint: EndpointSetup | None = None  # the same in all outcomes' setups
 
     @property
     def subjects(self) -> int:
@@ -158,8 +189,14 @@ class Setup:
             "value": Scale(*saved["value"]),
             "covariates": tuple(Scale(*scale) for scale in saved["covariates"]),
             "varying": {name: Scale(*scale) for name, scale in saved["varying"].items()},
+            "endpoint": saved.get("endpoint") and EndpointSetup.from_list(saved["endpoint"]),
         }
         return cls(**saved | restored)
+
+
+def noise_on_offer(setups: Sequence[Setup]) -> tuple[Parts[Any], ...]:
+    """For each outcome of the sweep. An endpoint's noise is even."""
+    return *(setup.noise for setup in setups), *[NO_PARTS] * (setups[0].endpoint is not None)
 
 
 def nearest(points: np.ndarray, time: np.ndarray) -> np.ndarray:

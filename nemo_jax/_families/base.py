@@ -146,6 +146,12 @@ class Family(Likelihood):
         """Values of order one that bend in time about as the predictor does."""
         return standardise(value)
 
+    def augmented_precision(
+        self, value: np.ndarray, predictor: np.ndarray, nuisance: np.ndarray
+    ) -> np.ndarray:
+        """The expected value of the precisions that `augment` draws."""
+        return np.ones_like(predictor)
+
     def variables(self, sigma: np.ndarray, nuisance: np.ndarray) -> dict[str, Any]:
         """`link.parameters` as (further dimensions, draws), from σ in the user's units."""
         return {}

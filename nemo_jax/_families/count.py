@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
 from nemo_jax._families.base import Family, Link
-from nemo_jax._families.special import log_rising, softplus
+from nemo_jax._families.special import log_rising, polya_gamma_mean, softplus
 from nemo_jax._table import response
 from nemo_jax._table.response import Accepted
 from nemo_jax.gibbs._model.likelihood import PerRow, single
@@ -108,6 +108,11 @@ class Count(Family):
         size = jnp.exp(nuisance[0])
         weight = single(partial(polya_gamma, key))(value + size, predictor - nuisance[0])
         return (value - size) / (2 * weight) + nuisance[0], weight
+
+    def augmented_precision(
+        self, value: np.ndarray, predictor: np.ndarray, nuisance: np.ndarray
+    ) -> np.ndarray:
+        return (value + np.exp(nuisance[0])) * polya_gamma_mean(predictor - nuisance[0])
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:
         return value.__array_namespace__().log(value + 0.5)

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
 from nemo_jax._families.probit import Probit, ProbitLink
-from nemo_jax._families.special import log_sigmoid, normal_nodes
+from nemo_jax._families.special import log_sigmoid, normal_nodes, polya_gamma_mean
 from nemo_jax.gibbs._model.likelihood import PerRow, single
 from nemo_jax.gibbs._numerics.variates import polya_gamma_one
 
@@ -54,6 +54,11 @@ class Logit(Probit):
         """ω ~ PG(1, f)."""
         weight = single(partial(polya_gamma_one, key))(predictor)
         return (value - 0.5) / weight, weight
+
+    def augmented_precision(
+        self, value: np.ndarray, predictor: np.ndarray, nuisance: np.ndarray
+    ) -> np.ndarray:
+        return polya_gamma_mean(predictor)
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:
         return 5 * value - 2.5

@@ -42,3 +42,9 @@ def normal_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The Gauss-Hermite nodes and weights for an average over a standard normal."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / weights.sum()
+
+
+def polya_gamma_mean(tilt: np.ndarray) -> np.ndarray:
+    """Of PG(1, tilt)."""
+    tilt = np.maximum(abs(tilt), 1e-8)
+    return np.tanh(tilt / 2) / (2 * tilt)

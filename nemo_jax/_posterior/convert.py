@@ -24,7 +24,7 @@ from nemo_jax.gibbs._model.noise import Parts, variance_over_time
 from nemo_jax.gibbs._model.priors import OutcomePrior
 
 EACH = ("chain", "draw")
-_SIGNED = ("loadings", "scores", "slopes")
+_SIGNED = ("loadings", "scores", "slopes", "endpoint_loadings")
 
 
 def coefficients_name(term: int) -> str:
@@ -56,10 +56,39 @@ def common(
 ) -> list[OutcomeDraws]:
     """What the verdict looks at: everything but the subjects' scores and the hyperparameters."""
     outcomes = zip(spec._outcomes, records, setups, shared, size.noise, strict=False)
+    endpoint = _endpoint_draws(setups[0], shared[-1], size.factors)
     return [
-        OutcomeDraws(spec, records, setup, _common_draws(spec, setup, raw, size.factors, parts))
+        OutcomeDraws(
+            spec,
+            records,
+            setup,
+            _common_draws(spec, setup, raw, size.factors, parts).assign(endpoint),
+        )
         for spec, records, setup, raw, parts in outcomes
     ]
+
+
+def _endpoint_draws(setup: Setup, raw: Shared, factors: tuple[int, ...]) -> dict[str, Any]:
+    """Like the slopes, they go with the scores, so every outcome's draws have them."""
+    if (endpoint := setup.endpoint) is None:
+        return {}
+    centre, spread = endpoint.value
+    functions = spread * np.asarray(raw.functions[:, :, : endpoint.points], float)
+    mean, loadings = centre + functions[..., 0], functions[..., 1:].mean(2)
+    loadings[..., factors[0] :] = 0  # between visits
+    variables: dict[str, Any] = {
+        "mu": (("interval",), mean) if endpoint.is_event else ((), mean[..., 0]),
+        "loadings": (("factor",), loadings),
+    }
+    if setup.covariates:
+        effects = (loadings[..., None] * np.asarray(raw.slopes, float)).sum(2)
+        if setup.free_effects:
+            effects += spread * np.asarray(raw.effects[:, :, : endpoint.points], float).mean(2)
+        variables["effects"] = ("covariate",), effects @ setup.to_design.T
+    parameters = spread * np.asarray(raw.sigma, float), np.asarray(raw.nuisance, float)
+    for name, (dimensions, draws) in endpoint.family.variables(*parameters).items():
+        variables[name] = tuple(f"endpoint_{x}" for x in dimensions), draws
+    return {f"endpoint_{name}": ((*EACH, *more), x) for name, (more, x) in variables.items()}
 
 
 def _common_draws(
@@ -106,6 +135,10 @@ def _with_population(draws: xr.Dataset, units: int, rng: np.random.Generator) ->
     if "level" in draws.coords:  # the visits' scores do not sum to zero
         loadings = loadings[..., draws["level"].to_numpy() == "subject"]
     z = rng.normal(size=(*loadings.shape[:2], loadings.shape[-1], 1)) / np.sqrt(units)
+    if "endpoint_mu" in draws:
+        shift = (draws["endpoint_loadings"].to_numpy()[..., : z.shape[2]] * z[..., 0]).sum(-1)
+        shifted = draws["endpoint_mu"] + xr.DataArray(shift, dims=EACH)
+        draws = draws.assign(endpoint_population_mean=shifted)
     return draws.assign(population_mean=draws["mu"] + (loadings @ z)[..., 0])
 
 

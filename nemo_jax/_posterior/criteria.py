@@ -61,6 +61,11 @@ def log_likelihood(
     by_subject = checks.one_of("by", by, ("observation", "subject")) == "subject"
     if by_subject and not all(outcome.family.direct for outcome in posterior.outcomes):
         raise ValueError("by='subject' integrates the scores out, which needs family='gaussian'.")
+    if by_subject and posterior.setup.endpoint is not None:
+        raise ValueError(
+            "by='subject' would score the endpoint with the curves, which no fit without it could "
+            "be compared with. Use by='observation', or hold subjects out and predict them."
+        )
     if by_subject:
         subjects = fitted_subjects(posterior)
         seen = subjects.known.dropna(subset="value")

@@ -9,11 +9,12 @@ from nemo_jax._chains import bands
 from nemo_jax._chains.diagnostics import diagnose
 from nemo_jax._chains.verdict import Quantities
 from nemo_jax._posterior.convert import coefficients_name, column_labels
+from nemo_jax._posterior.endpoint import endpoint_variables
 from nemo_jax._posterior.posterior import OutcomeDraws, Posterior, end_to_end
 from nemo_jax._table.phrases import quote
 
 LEADING = 4  # eigenpairs that the verdict covers
-_OVER_TIME = ("mu", "noise_scale", "eigenfunction", "effect")
+_OVER_TIME = ("mu", "noise_scale", "eigenfunction", "effect", "endpoint covariance")
 
 
 def eigenpairs(
@@ -67,7 +68,25 @@ def quantities(outcomes: Sequence[OutcomeDraws], leading: int | None = LEADING) 
             judged[f"effect of {label}{on}"] = draws["effects"].to_numpy()[..., i]
         for i, term in enumerate(outcome.spec.terms):
             judged[f"coefficients of {term.name}{on}"] = draws[coefficients_name(i)].to_numpy()
-    return judged
+    return judged | _of_endpoint(outcomes, suffixes)
+
+
+def _of_endpoint(outcomes: Sequence[OutcomeDraws], suffixes: list[str]) -> Quantities:
+    """The scores' part of its predictor is judged by its sd, and its covariance with each curve."""
+    first = outcomes[0]
+    if (endpoint := first.setup.endpoint) is None:
+        return {}
+    own = endpoint_variables(first.draws)
+    judged = {"baseline" if endpoint.is_event else "mean": own["mu"].to_numpy()}
+    judged |= endpoint.family.judged(own)
+    if (loadings := own["loadings"].to_numpy()).any():
+        judged["spread"] = np.linalg.norm(loadings, axis=-1)
+        for outcome, of in zip(outcomes, suffixes, strict=True):
+            covariance = outcome.draws["loadings"].to_numpy() @ loadings[..., None]
+            judged[f"covariance{of}"] = covariance[..., 0]
+    for i, label in enumerate(column_labels(first.records.coding)):
+        judged[f"effect of {label}"] = own["effects"].to_numpy()[..., i]
+    return {f"endpoint {name}": draws for name, draws in judged.items()}
 
 
 def labelled(posterior: Posterior, leading: int | None) -> dict[str, tuple[list[str], np.ndarray]]:

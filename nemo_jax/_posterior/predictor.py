@@ -1,7 +1,7 @@
 """Draws of the linear predictor for any subjects at any times, a batch of subjects at a time."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,9 @@ from nemo_jax._families.joined import Joined
 from nemo_jax._posterior import condition, nested, serial
 from nemo_jax._posterior.convert import coefficients_name
 from nemo_jax._posterior.curves import Curves, link_of, on_grid, pooled
+from nemo_jax._posterior.endpoint import Endpoint
 from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.seen import Part, Seen, SeenEndpoint, link_at, read
 from nemo_jax._posterior.subjects import Subjects
 from nemo_jax._spec import Concurrent, Historical
 
@@ -32,15 +34,6 @@ class Conditioned(NamedTuple):
     scales: np.ndarray  # (draw,), of the noise
     deviations: np.ndarray  # (draw, factor)
     log_marginal: np.ndarray  # (draw,); with visits, the whole owner's
-
-
-class Seen(NamedTuple):
-    """One outcome's known rows, for a batch of subjects."""
-
-    rows: pd.DataFrame
-    curves: Curves
-    expected: np.ndarray  # (draw, point, subject), if all deviations are zero
-    offset: np.ndarray  # (draw, row)
 
 
 class Predictor:
@@ -98,8 +91,7 @@ class Predictor:
 
     def conditioned(self, batch: Subjects) -> Conditioned:
         """Given the known rows of every outcome, and the stored scores of any sibling visit."""
-        outcomes, mine = self.outcomes, self.outcomes.index(self)
-        parts = [outcome._seen(batch, i) for i, outcome in enumerate(outcomes)]
+        outcomes, mine, parts = self.outcomes, self.outcomes.index(self), self._parts(batch)
         results = []
         for members in _by_owner(batch):
             if self.setup.has_visits:
@@ -116,7 +108,7 @@ class Predictor:
 
     def laplace(self, batch: Subjects) -> tuple[np.ndarray, np.ndarray]:
         """The (draw, row) mode and sd of the predictor given known rows, by Laplace's method."""
-        parts = [outcome._seen(batch, i) for i, outcome in enumerate(self.outcomes)]
+        parts = self._parts(batch)
         rows, mesh, recorded = batch.rows, self.curves.mesh, pd.concat([batch.rows, batch.known])
         centre = read(mesh, self.expected(batch), rows) + self.offset(batch, rows, recorded)
         variance = np.empty_like(centre)
@@ -130,22 +122,33 @@ class Predictor:
                 variance[:, own] = (loadings @ covariance * loadings).sum(-1)
         return centre, np.sqrt(variance)
 
+    def _parts(self, batch: Subjects) -> list[Part]:
+        """What is known of each outcome, and then of any endpoint."""
+        parts: list[Part] = [outcome._seen(batch, i) for i, outcome in enumerate(self.outcomes)]
+        if not np.isnan(batch.endpoints.value).all():
+            parts.append(SeenEndpoint.of(self.endpoint, batch.endpoints, self.of_endpoint(batch)))
+        return parts
+
+    @cached_property
+    def endpoint(self) -> Endpoint:
+        return Endpoint.of(self.posterior, self.most)
+
+    def of_endpoint(self, batch: Subjects) -> np.ndarray:
+        """As `expected`, for the endpoint's predictor."""
+        return self.endpoint.expected(self.posterior.centred(batch.covariates), batch.sibling >= 0)
+
     def _seen(self, batch: Subjects, outcome: int) -> Seen:
         known = batch.known[batch.known["outcome"] == outcome]
         rows = known.dropna(subset="value")
         return Seen(rows, self.curves, self.expected(batch), self.offset(batch, rows, known))
 
-    def _evidence(self, parts: list[Seen], members: Any) -> tuple[Link, nested.Visits]:
+    def _evidence(self, parts: list[Part], members: Any) -> tuple[Link, nested.Visits]:
         """Some subjects' rows, with the outcomes end to end."""
-        links, tables, expected, readers = [], [], [], []
-        for part in parts:
-            is_member = part.rows["subject"].isin(members).to_numpy()
-            tables.append(rows := part.rows[is_member])
-            links.append(_link_at(part.curves, rows))
-            expected.append(read(part.curves.mesh, part.expected, rows) + part.offset[:, is_member])
-            readers.append(part.curves.mesh.matrix(rows["time"].to_numpy()))
+        tables, links, expected, readers, loadings = zip(
+            *(part.of_members(members) for part in parts), strict=True
+        )
         rows = pd.concat(tables)
-        link = links[0] if len(links) == 1 else Joined(links, list(map(len, tables)))
+        link = links[0] if len(links) == 1 else Joined(list(links), list(map(len, tables)))
         value, centre = rows["value"].to_numpy(), np.concatenate(expected, 1)
         reader = block_diag(*readers)
         if link.correlation:
@@ -155,21 +158,19 @@ class Predictor:
             value,
             centre,
             reader,
-            np.concatenate([part.curves.loadings for part in parts], 1)
-            if parts[1:]
-            else parts[0].curves.loadings,
+            np.concatenate(loadings, 1) if parts[1:] else loadings[0],
             self.posterior.between,
             [np.flatnonzero(rows["subject"].to_numpy() == member) for member in members],
         )
 
-    def _one_level(self, parts: list[Seen], members: Any, seed: Any) -> condition.SubjectDraws:
+    def _one_level(self, parts: list[Part], members: Any, seed: Any) -> condition.SubjectDraws:
         link, evidence = self._evidence(parts, members)
         return condition.subject(
             link, evidence.value, evidence.expected, evidence.reader @ evidence.loadings, seed
         )
 
     def _two_levels(
-        self, outcomes: list["Predictor"], parts: list[Seen], batch: Subjects, members: np.ndarray
+        self, outcomes: list["Predictor"], parts: list[Part], batch: Subjects, members: np.ndarray
     ) -> list[condition.SubjectDraws]:
         """The subject's scores first, and then each visit's given those."""
         count = self.posterior.between
@@ -181,6 +182,7 @@ class Predictor:
             scores = pooled(self.posterior.scores[:, :, sibling])[self.pick]
             deviations = (scores - self.explained(batch)[..., members[0]])[:, :count]
             scales = np.concatenate([outcome._stored_scales([sibling]) for outcome in outcomes], 1)
+            scales = np.pad(scales, ((0, 0), (0, len(parts) - len(outcomes))), constant_values=1)
             shared = condition.SubjectDraws(deviations, scales, np.full(len(scores), np.nan))
         results = []
         for number, member in enumerate(members):
@@ -264,7 +266,7 @@ class Predictor:
         on either side say of a row's noise.
         """
         (curves, scales), recorded = self.on_mesh(batch), pd.concat([batch.rows, batch.known])
-        link, mesh = _link_at(self.curves, batch.rows), self.curves.mesh
+        link, mesh = link_at(self.curves, batch.rows), self.curves.mesh
         scales = scales[:, batch.rows["subject"].to_numpy()]
         predictors = [
             read(mesh, curves, batch.rows, d) + self.offset(batch, batch.rows, recorded, d)
@@ -371,22 +373,8 @@ class Predictor:
         return values[:, merged.needed]
 
 
-def read(mesh: Mesh, curves: np.ndarray, rows: pd.DataFrame, derivative: int = 0) -> np.ndarray:
-    """(draw, row) values of (draw, point, subject) curves."""
-    start, stencil = mesh.stencils(rows["time"].to_numpy(), derivative)
-    subject, total = rows["subject"].to_numpy(), np.zeros((len(curves), len(rows)))
-    for band, weight in enumerate(stencil):
-        total += curves[:, start + band, subject] * weight
-    return total / mesh.setup.time.spread**derivative
-
-
 def _by_owner(batch: Subjects) -> list[np.ndarray]:
     return np.split(np.arange(batch.owner.size), np.flatnonzero(np.diff(batch.owner)) + 1)
-
-
-def _link_at(curves: Curves, rows: pd.DataFrame) -> Link:
-    reader = partial(noise_reader, curves.mesh.setup, rows["time"].to_numpy())
-    return curves.link.for_rows(reader, rows["side"].to_numpy())
 
 
 def predictions(

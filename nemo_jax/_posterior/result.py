@@ -21,7 +21,7 @@ from nemo_jax._errors import DataError
 from nemo_jax._posterior import netcdf, noise, spread
 from nemo_jax._posterior.posterior import OutcomeDraws, Posterior
 from nemo_jax._spec import Settings, Spec
-from nemo_jax._table import Coding, Records
+from nemo_jax._table import Coding, Endpoints, Records
 from nemo_jax.gibbs import State
 
 
@@ -86,8 +86,9 @@ class Result:
         whole = xr.concat(
             parts, outcome, data_vars="all", coords="minimal", compat="override", join="outer"
         )
-        if "slopes" in whole:  # they belong to the scores, which the outcomes share
-            whole["slopes"] = parts[0]["slopes"]
+        for name in parts[0]:  # These belong to the scores, which the outcomes share.
+            if name == "slopes" or str(name).startswith("endpoint_"):
+                whole[name] = parts[0][name]
         return whole.transpose(..., "outcome", missing_dims="ignore")
 
 
@@ -139,6 +140,8 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
     }
     if records.origins is not None:
         private["nemo_covariates"]["origins"] = records.origins
+    if records.endpoints is not None:
+        private["nemo_covariates"]["endpoints"] = np.array(records.endpoints)
     groups = result.public_groups() | {
         name: _unlabelled(arrays) for name, arrays in private.items()
     }
@@ -208,6 +211,7 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
             notes=tuple(description["table_notes"]),
             censored=values["censored"].to_numpy() if "censored" in values else None,
             origins=fixed["origins"].to_numpy() if "origins" in fixed else None,
+            endpoints=Endpoints(*fixed["endpoints"].to_numpy()) if "endpoints" in fixed else None,
         )
         draws = draws.drop_vars(["scores", "subject_noise", "subject"], errors="ignore")
         outcomes.append(OutcomeDraws(spec, records, setup, draws, scales))

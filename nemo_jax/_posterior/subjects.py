@@ -11,8 +11,9 @@ import pandas as pd
 from nemo_jax._curves.values import modelled
 from nemo_jax._errors import DataError, warn_caller
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._table import Records, as_labels, in_common, new_records, owner_labels
+from nemo_jax._table import Endpoints, Records, as_labels, in_common, new_records, owner_labels
 from nemo_jax._table.phrases import count
+from nemo_jax._table.roles.endpoint import at_risk
 
 
 def table_of(
@@ -43,6 +44,7 @@ class Subjects:
     fitted: np.ndarray  # each one's place among the fit's stored scores, or -1
     owner: np.ndarray  # ascending; equal for the visits of one subject
     sibling: np.ndarray  # the place of a visit whose stored scores between subjects it has, or -1
+    endpoints: Endpoints  # as far as they are known
 
     @property
     def times(self) -> np.ndarray:
@@ -67,6 +69,7 @@ class Subjects:
                 parts[0],
                 parts[1],
                 *(x[batch] for x in (self.covariates, self.fitted, self.owner, self.sibling)),
+                self.endpoints.take(batch),
             )
 
 
@@ -75,10 +78,9 @@ def fitted_subjects(posterior: Posterior) -> Subjects:
     rows, count = table_of(posterior, posterior.records), len(posterior.records.subjects)
     known = _known(posterior, [outcome.records for outcome in posterior.outcomes], np.arange(count))
     fitted = np.full(count, -1) if posterior.thinned else np.arange(count)
-    covariates = posterior.records.covariates
-    return Subjects(
-        rows.dropna(subset="value"), known, covariates, fitted, posterior.owners, fitted
-    )
+    covariates, rows = posterior.records.covariates, rows.dropna(subset="value")
+    endpoints = posterior.records.endpoints or Endpoints.unknown(count)
+    return Subjects(rows, known, covariates, fitted, posterior.owners, fitted, endpoints)
 
 
 def asked_rows(posterior: Posterior, data: Any, given: list[Records] | None) -> Records:
@@ -136,7 +138,16 @@ def given_subjects(posterior: Posterior, given: list[Records]) -> Subjects:
     covariates = _complete(posterior, first.covariates, first.subjects)
     known, none = _known(posterior, given, np.arange(count)), np.full(count, -1)
     owner = pd.factorize(owner_labels(first.subjects, posterior.spec._schema))[0]
-    return Subjects(table_of(posterior.outcomes[0], first), known, covariates, none, owner, none)
+    rows, endpoints = table_of(posterior.outcomes[0], first), _survival(posterior, given)
+    return Subjects(rows, known, covariates, none, owner, none, endpoints)
+
+
+def _survival(posterior: Posterior, given: list[Records]) -> Endpoints:
+    """Values show that an event had not come yet. An endpoint's own columns are never read."""
+    if posterior.setup.endpoint is None or not posterior.setup.endpoint.is_event:
+        return Endpoints.unknown(len(given[0].subjects))
+    seen = np.any([~np.isnan(records.value) for records in given], 0)
+    return at_risk(given[0], posterior.spec._schema, seen)
 
 
 def subjects_of(
@@ -209,6 +220,12 @@ def subjects_of(
         first = pd.DataFrame(covariates[recorded_first]).groupby(owner[recorded_first]).first()
         covariates[:, fixed] = first.to_numpy()[np.ix_(owner, fixed)]
     known = [_known(posterior, *pair) for pair in zip(sources, numbers[1:], strict=True)]
+    endpoints = np.array(Endpoints.unknown(len(whole)))
+    if given is not None:  # A new visit adds nothing to what is known of a fitted subject's.
+        is_new = (numbers[2] >= 0) & (np.append(sibling, 0)[numbers[2]] < 0)
+        endpoints[:, numbers[2][is_new]] = _survival(posterior, given).take(is_new)
+    if posterior.records.endpoints is not None:
+        endpoints[:, fitted >= 0] = posterior.records.endpoints.take(fitted[fitted >= 0])
     rows = table_of(posterior, _without_refused(posterior, asked))
     return Subjects(
         rows.assign(subject=numbers[0][rows["subject"]]),
@@ -217,6 +234,7 @@ def subjects_of(
         np.where(stored, fitted, -1),
         owner,
         np.where(stored, sibling, -1),
+        Endpoints(*endpoints),
     )
 
 

@@ -6,13 +6,14 @@ from functools import cached_property
 from numbers import Number
 from typing import Any, Self
 
-from nemo_jax._families import FAMILIES, WITH_EXTRA_ZEROS, Family
+from nemo_jax._families import FAMILIES, HAZARD, WITH_EXTRA_ZEROS, Family
 from nemo_jax._families.transforms import TRANSFORMS
 from nemo_jax._spec import checks
+from nemo_jax._spec.event import Event
 from nemo_jax._spec.noise import Noise
 from nemo_jax._spec.prior import Prior
 from nemo_jax._spec.terms import TERMS, Term
-from nemo_jax._table import Schema
+from nemo_jax._table import EndpointColumns, Schema
 from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
 
 
@@ -55,6 +56,7 @@ class Spec:
     visit: str | Sequence[str] | None = None
     origin: str | None = None
     transform: Any = None
+    endpoint: str | Event | None = None
 
     def __post_init__(self) -> None:
         def settle(name: str, value: Any) -> None:
@@ -68,6 +70,8 @@ class Spec:
             settle("transform", dict(self.transform))
         if isinstance(self.censored, Mapping):
             settle("censored", dict(self.censored))
+        if not isinstance(self.endpoint, Event | None):
+            checks.column("endpoint, unless an Event(...),", self.endpoint)
         families = self._families()
         self._transforms()
         self._censoring()
@@ -121,7 +125,10 @@ class Spec:
         names = self.value if self._joint else (checks.column("value", self.value),)
         if not names or len(set(names)) < len(names):
             raise ValueError(f"value must list each outcome once, not {self.value!r}.")
-        given = self._by_outcome("family", self.family, names)
+        family = self.family
+        if isinstance(family, dict) and isinstance(self.endpoint, str):
+            family = {name: x for name, x in family.items() if name != self.endpoint}
+        given = self._by_outcome("family", family, names)
         return {x: checks.one_of("family", given.get(x, Spec.family), FAMILIES) for x in names}
 
     def _transforms(self) -> dict[str, str | None]:
@@ -150,19 +157,22 @@ class Spec:
         """A dict as it is, and anything else for each of these outcomes."""
         if not isinstance(given, dict):
             return dict.fromkeys(names, given)
-        if not self._joint:
+        if not self._joint and self.endpoint is None:
             raise ValueError(
                 f"{argument} may be given by outcome only if value is a list of outcomes."
             )
-        if unknown := sorted(given.keys() - set(self.value)):
-            raise ValueError(
-                f"{argument} names {unknown[0]!r}, which is not among value={list(self.value)}."
-            )
+        values = list(self.value) if self._joint else [self.value]
+        if unknown := sorted(given.keys() - set(values)):
+            raise ValueError(f"{argument} names {unknown[0]!r}, which is not among value={values}.")
         return given
 
     def _refuse_combinations(self) -> None:
         several = self._joint and len(self.value) > 1
-        for model, used in (("visit=", self.visit is not None), ("several outcomes", several)):
+        for model, used in (
+            ("visit=", self.visit is not None),
+            ("several outcomes", several),
+            ("an endpoint", self.endpoint is not None),
+        ):
             if used and (not self.prior.shared or self.prior.selection == "bands"):
                 raise ValueError(
                     f"A model with {model} needs a prior with shared=True and selection='support'."
@@ -173,6 +183,15 @@ class Spec:
             raise ValueError("A model with visit= needs effects='free'.")
         if (several or self.terms) and isinstance(self.noise, Noise) and self.noise.serial is True:
             raise ValueError("Noise(serial=True) needs one outcome, and no terms.")
+        if self.endpoint is None:
+            return
+        if self.terms or (isinstance(self.noise, Noise) and self.noise.serial is True):
+            raise ValueError("A model with an endpoint takes neither terms nor Noise(serial=True).")
+        if isinstance(self.endpoint, Event) and self.origin in ("visit", "midnight"):
+            raise ValueError(
+                f"An event's time is on the curves' clock, and origin={self.origin!r} gives a "
+                "subject more than one. Use origin='subject', or a column."
+            )
 
     @property
     def _joint(self) -> bool:
@@ -180,13 +199,17 @@ class Spec:
 
     @cached_property
     def _outcomes(self) -> tuple[Self, ...]:
-        """A model for each outcome, in an order that does not depend on the user's."""
-        if not self._joint:
+        """A model for each outcome, in an order that does not depend on the user's.
+
+        None of them has the endpoint.
+        """
+        if not self._joint and self.endpoint is None:
             return (self,)
         return tuple(
             replace(
                 self,
                 value=name,
+                endpoint=None,
                 family=family,
                 transform=self._transforms()[name],
                 censored=self._censoring()[name],
@@ -228,10 +251,20 @@ class Spec:
         return FAMILIES[self.family]
 
     @property
+    def _endpoint(self) -> EndpointColumns | None:
+        if self.endpoint is None:
+            return None
+        if isinstance(self.endpoint, Event):
+            return EndpointColumns(self.endpoint.status, HAZARD.accepts, self.endpoint.time)
+        given = self.family if isinstance(self.family, dict) else {}
+        family = checks.one_of("family", given.get(self.endpoint, Spec.family), FAMILIES)
+        return EndpointColumns(self.endpoint, FAMILIES[family].accepts)
+
+    @property
     def _schema(self) -> Schema:
-        if self._joint:
+        if self._joint or self.endpoint is not None:
             values = tuple(outcome.value for outcome in self._outcomes)
-            return replace(self._outcomes[0]._schema, values=values)
+            return replace(self._outcomes[0]._schema, values=values, endpoint=self._endpoint)
         varying = tuple(term.name for term in self.terms)
         covariates = tuple(self.covariates)
         return Schema(
@@ -262,4 +295,6 @@ class Spec:
         restored["effects"] = saved["effects"] or FREE
         if isinstance(saved["noise"], dict):
             restored["noise"] = Noise(**saved["noise"])
+        if isinstance(saved.get("endpoint"), dict):
+            restored["endpoint"] = Event(**saved["endpoint"])
         return cls(**saved | restored)

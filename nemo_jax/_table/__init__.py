@@ -11,7 +11,7 @@ from nemo_jax._table.layouts.matrix import from_matrix
 from nemo_jax._table.notes.describe import describe
 from nemo_jax._table.notes.remarks import announce_doubts
 from nemo_jax._table.reader import in_common, read, read_numbered
-from nemo_jax._table.records import Records, Schema
+from nemo_jax._table.records import EndpointColumns, Endpoints, Records, Schema
 from nemo_jax._table.roles.origin import as_in_rows
 from nemo_jax._table.roles.subjects import as_labels, id_columns, match_subjects
 from nemo_jax._table.roles.visits import owner_labels, owners_of
@@ -21,6 +21,8 @@ from nemo_jax._table.table import Options
 __all__ = [
     "Coding",
     "CovariateColumn",
+    "EndpointColumns",
+    "Endpoints",
     "Options",
     "Records",
     "Schema",

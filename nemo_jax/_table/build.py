@@ -20,6 +20,7 @@ from nemo_jax._table.notes.time_notes import clock_changes
 from nemo_jax._table.phrases import count, quote
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.roles.covariates import learn_covariates, learn_varying
+from nemo_jax._table.roles.endpoint import with_endpoints
 from nemo_jax._table.roles.new_covariates import (
     apply_rows,
     covariates_by_row,
@@ -77,6 +78,8 @@ def to_records(data: Any, schema: Schema) -> Records:
         censored=None if censored is None else censored[keep],
         origins=origins,
     )
+    if schema.endpoint is not None:
+        records = with_endpoints(records, table, schema, subject)
     in_use = *schema.names, *schema.parts, *coding.part_levels, offset_column(schema.time)
     used = set(map(key, in_use))
     unused = np.array([key(name) not in used for name in table.frame.columns])

@@ -62,6 +62,8 @@ class Coding:
     calendar_zone: str | None = None
     covariate_kinds: dict[str, str] = field(default_factory=dict)
     """`date` or `duration`, for each covariate that holds such. They are modelled in days."""
+    endpoint_levels: tuple[Label, ...] = ()
+    """The labels of a binary or ordinal endpoint, in order."""
 
     @property
     def calendar(self) -> "Coding":
@@ -111,6 +113,7 @@ class Coding:
             "calendar_kind": self.calendar_kind,
             "calendar_zone": self.calendar_zone,
             "covariate_kinds": self.covariate_kinds,
+            "endpoint_levels": list(self.endpoint_levels),
         }
         return {
             "time_kind": self.time_kind,
@@ -133,6 +136,7 @@ class Coding:
             calendar_kind=saved.get("calendar_kind"),
             calendar_zone=saved.get("calendar_zone"),
             covariate_kinds=saved.get("covariate_kinds", {}),
+            endpoint_levels=tuple(saved.get("endpoint_levels", ())),
         )
 
 

@@ -1,7 +1,7 @@
 """What a model asks of a table, and what it gets."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,27 @@ from nemo_jax._table.response import NUMBERS, Accepted
 
 ORIGINS = ("subject", "visit", "midnight")
 """What time can count from, besides a column."""
+
+
+class EndpointColumns(NamedTuple):
+    name: str  # of its value, or of an event's status
+    family: Accepted
+    time: str | None = None  # of an event
+
+
+class Endpoints(NamedTuple):
+    """Per curve. A subject's first visit has its endpoint, and the others have NaN."""
+
+    value: np.ndarray  # coded as a response is; for an event, 1 if it happened and otherwise 0
+    entry: np.ndarray  # for an event, when the subject came to be at risk
+    exit: np.ndarray  # and when it happened, or follow-up ended
+
+    @classmethod
+    def unknown(cls, curves: int) -> "Endpoints":
+        return cls(*np.full((3, curves), np.nan))
+
+    def take(self, curves: Any) -> "Endpoints":
+        return Endpoints(*(column[curves] for column in self))
 
 
 @dataclass(frozen=True)
@@ -28,6 +49,7 @@ class Schema:
     censored: str | None = None
     visit: str | tuple[str, ...] | None = None
     origin: str | None = None
+    endpoint: EndpointColumns | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.values, tuple):
@@ -76,7 +98,13 @@ class Schema:
             *((name, "covariate") for name in self.covariates),
             *((name, "time-varying covariate") for name in self.varying),
             *([] if self.censored is None else [(self.censored, "censoring")]),
+            *((name, "endpoint") for name in self.endpoint_names),
         ]
+
+    @property
+    def endpoint_names(self) -> tuple[str, ...]:
+        names = () if self.endpoint is None else (self.endpoint.time, self.endpoint.name)
+        return tuple(name for name in names if name is not None)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -84,10 +112,10 @@ class Schema:
 
     @property
     def parts(self) -> tuple[str, ...]:
-        """The columns that may serve twice: covariates, parts of interactions, and the origin."""
+        """The columns that describe a subject: covariates and their parts, origin and endpoint."""
         interacting = [part for name in self.covariates for part in name.split(":")]
         origin = [] if self.origin_column is None else [self.origin_column]
-        return *self.covariates, *interacting, *origin
+        return *self.covariates, *interacting, *origin, *self.endpoint_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +144,20 @@ class Records:
     """Per row, as int8: -1 if the truth is below `value`, 1 if above, else 0. None if all are 0."""
     origins: np.ndarray | None = None
     """Per subject, the moment that its times count from, if subjects have one each."""
+    endpoints: Endpoints | None = None
+    """If the model has an endpoint. Rows to predict, or to condition on, have none."""
     stated_time: np.ndarray | None = None
     """For rows to predict, the times as their table has them."""
     stated_covariates: np.ndarray | None = None
     """For rows to predict, rows × `coding.columns`. NaN where nothing says."""
+
+    def at_rows(self, rows: np.ndarray) -> "Records":
+        """With only these rows of observations, and every subject."""
+        return replace(
+            self,
+            subject=self.subject[rows],
+            time=self.time[rows],
+            value=self.value[rows],
+            varying={name: values[rows] for name, values in self.varying.items()},
+            censored=None if self.censored is None else self.censored[rows],
+        )

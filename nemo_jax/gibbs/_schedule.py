@@ -12,6 +12,7 @@ from nemo_jax.gibbs._kernels.augment import Augment, Impute
 from nemo_jax.gibbs._kernels.axes import LOOSEST_NU
 from nemo_jax.gibbs._kernels.base import Kernel, Schedule
 from nemo_jax.gibbs._kernels.constrained_hmc.kernel import ConstrainedHMC
+from nemo_jax.gibbs._kernels.endpoint_hmc import EndpointHMC
 from nemo_jax.gibbs._kernels.functions import Loadings, Mean, SeparateLoadings
 from nemo_jax.gibbs._kernels.hyperparameters import SharedHyperparameters
 from nemo_jax.gibbs._kernels.joint_hmc.kernel import JointHMC
@@ -66,12 +67,15 @@ def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Ke
     attempts = JOINT_ATTEMPTS if joint else MARGINAL_ATTEMPTS if marginal else 1
 
     yield from _family_parameters(problem, attempts)
-    linked = _outcomes(problem, lambda outcome: not outcome.family.direct)
+    linked = _outcomes(problem, lambda outcome: not (outcome.family.direct or outcome.is_endpoint))
     if linked and has_curve_factors:
         yield Stretch(linked, rounds=ceil(STRETCHES / len(linked)) if several else 1)
     if joint:
         yield JointHMC()
     yield from _augmentation(problem)
+    last = problem.outcomes[-1]
+    if last.is_endpoint and last.is_latent and problem.levels[0].factors:
+        yield EndpointHMC()
     if marginal:
         yield MarginalHMC() if preconditioned else ConstrainedHMC()
     elif not trajectory and _suits_marginal_profile(problem):

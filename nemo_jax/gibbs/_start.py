@@ -124,7 +124,8 @@ def _climb(position: Position, problem: Problem, level: int, evidence: list[Evid
     """Parameter-expanded EM (Liu, Rubin and Wu 1998) under the parent processes, with momentum."""
     import optax  # slow to import, and `Model.fit` has no need of it
 
-    units, bases = problem.levels[level], nemo.parent_bases(position, problem, -1)
+    column = min(position.columns(level).start, problem.factors)
+    units, bases = problem.levels[level], nemo.parent_bases(position, problem, column)
     counts = problem.total([outcome.rows.present.sum() for outcome in problem.outcomes])
     optimiser = optax.sgd(1.0, momentum=0.3)
 
@@ -182,7 +183,7 @@ def _disperse(random: Randomness, position: Position, problem: Problem) -> Posit
             position = position.with_loadings(level, loadings).rotated(level, axes)
 
     # The column from which each function takes its hyperparameters.
-    sources = [MEAN]
+    sources, counts = [MEAN], [level.factors for level in problem.levels]
     for columns in map(position.columns, range(len(problem.levels))):
         sources += [
             columns.start if problem.shared else k for k in range(columns.start, columns.stop)
@@ -196,7 +197,9 @@ def _disperse(random: Randomness, position: Position, problem: Problem) -> Posit
         shift = DISPERSION * sigma * on_mean[: len(shapes)] @ shapes
         functions = old.functions.at[:, MEAN].add(shift)
         # An optimum may shrink a weak function to nothing, where a tiny amplitude would keep it.
-        sizes = jnp.maximum(jnp.sqrt(prior.quadrature @ functions**2), sigma / 2)
+        reach = [outcome.reach(level) for level, count in enumerate(counts) for _ in range(count)]
+        least = sigma / 2 * jnp.array([1, *reach], problem.dtype)
+        sizes = jnp.maximum(jnp.sqrt(prior.quadrature @ functions**2), least)
         amplitude = (2 * sizes * jnp.exp(DISPERSION * on_amplitude))[jnp.array(sources)]
         places = jnp.round(LENGTH_DISPERSION * on_length).astype(jnp.int32)[jnp.array(sources)]
         index = (old.length_index + places).clip(0, prior.mean.log_mass.size - 1)

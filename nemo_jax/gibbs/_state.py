@@ -81,7 +81,9 @@ def blank_position(problem: Problem) -> Position:
         return xp.full(shape, value, problem.dtype)
 
     def parameters(outcome: Outcome) -> Parameters:
-        processes = [outcome.prior.mean] + [outcome.prior.loadings] * problem.factors
+        processes = [outcome.prior.mean]
+        for number, level in enumerate(problem.levels):
+            processes += [outcome.parent(number)] * level.factors
         design, rows = outcome.noise, outcome.rows
         waves, subjects, weighted_rows = 0, 0, 0
         if design is not None:

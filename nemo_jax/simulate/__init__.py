@@ -7,6 +7,7 @@
 from nemo_jax.simulate._cohort import cohort
 from nemo_jax.simulate._concentrations import concentrations
 from nemo_jax.simulate._depression import depression
+from nemo_jax.simulate._dropout import dropout
 from nemo_jax.simulate._growth import growth
 from nemo_jax.simulate._noise import noise
 from nemo_jax.simulate._outcomes import outcomes
@@ -26,6 +27,7 @@ __all__ = [
     "concentrations",
     "dense",
     "depression",
+    "dropout",
     "gaussian",
     "growth",
     "noise",

@@ -18,13 +18,15 @@ MOST_CURVATURE = 3 * 10**7  # numbers in one chain's mass for `JointHMC`; beyond
 # The most for `MarginalHMC`. With 8 or 12, eigenvalues crowd and over half of its ends are refused.
 FEW_FACTORS = 6
 # Each function gets a direction for every factor, and so many more for each outcome,
-SPARE_DIRECTIONS = 12
+SPARE_DIRECTIONS, ENDPOINT_DIRECTIONS = 12, 2
 MOST_DIRECTIONS = 640  # but all together no more than this, since each sweep factorises their mass.
 
 
 def check_sampler(spec: Spec, sampler: str) -> None:
     if sampler == "paper" and (spec.visit is not None or len(spec._outcomes) > 1):
         raise ValueError("sampler='paper' fits neither visit= nor several outcomes. Leave it out.")
+    if sampler == "paper" and spec.endpoint is not None:
+        raise ValueError("sampler='paper' fits no endpoint. Leave it out.")
 
 
 def problem_for(
@@ -94,7 +96,8 @@ def curvature_size(setup: Setup, factors: int) -> int:
 def directions(problem: Problem, factors: int) -> int:
     """In which `MarginalHMC` moves each function. Like a program, it depends on shapes alone."""
     points = sum(outcome.points for outcome in problem.outcomes)
-    wanted = factors + SPARE_DIRECTIONS * len(problem.outcomes)
+    spare = (ENDPOINT_DIRECTIONS if x.is_endpoint else SPARE_DIRECTIONS for x in problem.outcomes)
+    wanted = factors + sum(spare)
     return min(points, wanted, max(MOST_DIRECTIONS // (1 + factors), factors + 1))
 
 

@@ -116,7 +116,9 @@ def _parameters(
     mean, *levels = estimate.smoothness[number]
     sigma, counts = parameters.noise.sigma, [1, *estimate.counts]
     scattered = [_scatter(mean, prior.mean, sigma, rng)]
-    scattered += [_scatter(smoothness, prior.loadings, sigma, rng) for smoothness in levels]
+    for level, smoothness in zip((0, len(problem.levels) - 1), levels, strict=True):
+        least = sigma * problem.outcomes[number].reach(level)
+        scattered.append(_scatter(smoothness, prior.loadings, least, rng))
     length_index, amplitude = np.repeat(scattered, counts, 0).T
     return parameters._replace(
         functions=_padded(np.delete(on_grid, np.s_[1 : estimate.fixed], 1), empty.functions),
@@ -128,14 +130,14 @@ def _parameters(
 
 
 def _scatter(
-    fitted: Smoothness, process: ProcessPrior, sigma: Any, rng: np.random.Generator
+    fitted: Smoothness, process: ProcessPrior, least: Any, rng: np.random.Generator
 ) -> Smoothness:
     index, amplitude = fitted
     if process.learn_length:
         index = np.clip(index + round(rng.normal(0, LENGTH_SCATTER)), 0, process.log_mass.size - 1)
     if process.learn_amplitude:
         # The fit may shrink a weak function to nothing, and a tiny amplitude would keep it there.
-        amplitude = max(amplitude, sigma) * np.exp(rng.normal(0, AMPLITUDE_SCATTER))
+        amplitude = max(amplitude, least) * np.exp(rng.normal(0, AMPLITUDE_SCATTER))
     return Smoothness(index, amplitude)
 
 

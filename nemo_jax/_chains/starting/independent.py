@@ -16,7 +16,7 @@ from nemo_jax._chains.draws import Draw, Shared
 from nemo_jax._chains.planning import lengths
 from nemo_jax._chains.progress import Size
 from nemo_jax._curves.problem import Block
-from nemo_jax._curves.setup import Setup
+from nemo_jax._curves.setup import Setup, noise_on_offer
 from nemo_jax._spec import Spec
 
 FIRST_FACTORS = 12  # Most data need fewer, and the cost of a step grows as their square.
@@ -34,8 +34,7 @@ def request(
         min(count, FIRST_FACTORS) if wanted == "auto" and not spec.prior.max_factors else count
         for wanted, count in levels
     ]
-    noise = [setup.noise for setup in setups]
-    return Request(_by_level(first), _by_level(least), _by_level(most), noise)
+    return Request(_by_level(first), _by_level(least), _by_level(most), noise_on_offer(setups))
 
 
 def request_for(size: Size) -> Request:
@@ -52,7 +51,7 @@ def _by_level(counts: Sequence[int]) -> Counts:
 def size_of(approximation: Approximation) -> Size:
     counts = approximation.estimate.counts
     factors = counts if approximation.estimate.data.nested else counts[1:]
-    return Size(factors=factors, noise=approximation.noise)
+    return Size(factors=factors, noise=approximation.estimate.noise)
 
 
 def draw(

@@ -171,7 +171,7 @@ def _identity(spec: Spec, settings: Settings, records: tuple[Records, ...]) -> s
     rows = np.stack(
         [first.subject, first.time, values[0], *first.varying.values(), *values[1:], *sides]
     )
-    for numbers in (rows[:, np.lexsort(rows)], first.covariates):
+    for numbers in (rows[:, np.lexsort(rows)], first.covariates, *(first.endpoints or ())):
         digest.update(np.nan_to_num(numbers, nan=np.inf).astype("<f8").tobytes())
     return digest.hexdigest()
 

@@ -64,7 +64,7 @@ NAMES: dict[type, dict[str, str]] = {
     Setup: _names(
         "grid merged value covariates varying units observations level coverage extra_zeros period "
         "bend refined noise counts free_effects mixing censored nugget fixed trend fills_gaps tied "
-        "tied_values log_scatter transform holds_length"
+        "tied_values log_scatter transform holds_length endpoint"
     ),
     Verdict: _names("ess rhat slowest furthest slowest_at furthest_at"),
     Iteration: _names("steps converged"),

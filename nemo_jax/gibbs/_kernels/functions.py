@@ -204,12 +204,13 @@ class Loadings(LevelKernel):
         level, columns = problem.levels[self.level], position.columns(self.level)
         sums = statistics(position, problem)
         bases = nemo.parent_bases(position, problem, columns.start)
+        weights = position.by_outcome(problem.quadrature)
         normals = random.normal(level.factors, problem.quadrature.size + level.factors)
 
         def redraw(column: Array, functions: list[Array]) -> list[Array]:
             expansions = [
-                Expansion.of_loading(piece, piece_sums, basis.quadrature, columns, column)
-                for piece, piece_sums, basis in zip(functions, sums, bases, strict=True)
+                Expansion.of_loading(piece, piece_sums, quadrature, columns, column)
+                for piece, piece_sums, quadrature in zip(functions, sums, weights, strict=True)
             ]
             normal = normals[column - columns.start]
             drawn, _ = draw_function(normal, expansions, bases, level.nu_loadings, OVERSHOOT)

@@ -40,12 +40,13 @@ def resmooth(
     bases: Sequence[Basis],
     curvatures: Sequence[Float[Array, "band grid"]],
     growth: Float[Array, "outcome"],
+    weights: Sequence[float],
 ) -> tuple[Pieces, Float[Array, ""]]:
     """The loadings that go with amplitudes grown by these factors, and the map's log Jacobian.
 
     Components that the data do not inform grow with the amplitude, or they would pin it, and the
     others stay: a partially non-centred step (Papaspiliopoulos, Roberts and Sköld 2007).
-    Gram-Schmidt then restores all inner products.
+    Gram-Schmidt then restores all inner products, in which the outcomes have these `weights`.
     """
     stretches, coefficients = [], []
     for piece, basis, curvature, factor in zip(loadings, bases, curvatures, growth, strict=True):
@@ -55,14 +56,15 @@ def resmooth(
         coefficients.append(basis.coefficients(piece))
     before, stretch = jnp.hstack(coefficients), jnp.concatenate(stretches)
     both = jnp.stack([before, before * stretch])
-    old_root, new_root = linalg.cholesky(both @ both.mT)
+    sizes = [basis.sds.size for basis in bases]
+    old_root, new_root = linalg.cholesky(both * np.repeat(weights, sizes).astype(both.dtype) @ both.mT)
     change = old_root @ linalg.forward(new_root, both[1]) - before
 
     factors, points = len(before), sum((basis.quadrature > 0).sum() for basis in bases)
     powers = points + factors - 1 - 2 * jnp.arange(factors)
     log_jacobian = factors * jnp.log(stretch).sum()
     log_jacobian -= (powers * jnp.log(new_root.diagonal() / old_root.diagonal())).sum()
-    changes = jnp.split(change, np.cumsum([basis.sds.size for basis in bases])[:-1], 1)
+    changes = jnp.split(change, np.cumsum(sizes)[:-1], 1)
     pieces = zip(loadings, changes, bases, strict=True)
     return [piece + step @ basis.eigenfunctions for piece, step, basis in pieces], log_jacobian
 
@@ -91,14 +93,15 @@ class SharedHyperparameters(LevelKernel):
         self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
     ) -> Step:
         columns, level = position.columns(self.level), problem.levels[self.level]
-        parents = [outcome.prior.loadings for outcome in problem.outcomes]
+        parents = [outcome.parent(self.level) for outcome in problem.outcomes]
         first = [parameters.functions[:, columns].T for parameters in position.outcomes]
         learnt = np.array([parents[0].learn_length, parents[0].learn_amplitude])
         sums = statistics(position, problem) if self.resmooths else []
 
         def grow(old: _Candidate, bases: list[Basis], growth: Array) -> tuple[Pieces, Array, Array]:
             curvatures = [outcome_sums.bands[..., MEAN, MEAN] for outcome_sums in sums]
-            loadings, log_jacobian = resmooth(old.loadings, bases, curvatures, growth)
+            weights = [outcome.weight for outcome in problem.outcomes]
+            loadings, log_jacobian = resmooth(old.loadings, bases, curvatures, growth, weights)
             gain = jnp.zeros_like(log_jacobian)
             for parameters, outcome_sums, new in zip(
                 position.outcomes, sums, loadings, strict=True
@@ -130,7 +133,7 @@ class SharedHyperparameters(LevelKernel):
                 growth = jnp.where(on_length, jnp.sqrt(squares / old.squares), growth)
             amplitude = old.amplitude * growth
             bases = [basis._replace(sds=basis.sds * growth[i]) for i, basis in enumerate(bases)]
-            covariance = nemo.product_covariance(bases, first)
+            covariance = nemo.product_covariance(problem, bases, first)
             log_density = log_likelihood - (squares / amplitude**2).sum() / 2
             log_density += nemo.log_conditional_constants(covariance, level.nu_loadings).sum()
             for i, (parent, basis) in enumerate(zip(parents, bases, strict=True)):

@@ -66,7 +66,7 @@ def draw_hyperparameters(
         log_density = basis.log_density(candidate.function)
         log_density += process.log_hyperprior(candidate.length_index, candidate.amplitude)
         if not isinstance(column, int):
-            covariance = nemo.product_covariance([basis], [parameters.functions[:, 1:].T])
+            covariance = nemo.product_covariance(problem, [basis], [parameters.functions[:, 1:].T])
             constants = nemo.log_conditional_constants(covariance, problem.levels[0].nu_loadings)
             log_density += constants[column - 1]
         return candidate._replace(log_density=log_density)

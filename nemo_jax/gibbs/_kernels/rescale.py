@@ -43,7 +43,7 @@ class Rescale(LevelKernel):
             a, power = (amplitude[columns] / parent.amplitude) ** 2, power + 1
         else:
             a = (nemo.whitened_loadings(position, problem, self.level) ** 2).sum(-1)
-            power += (problem.quadrature > 0).sum()
+            power += problem.is_real.sum()
 
         # Each penalty that is tight acts as a factor 1/c, which a change in -log Z would cancel.
         rough_power = power if carries else power - (factors - 1)
@@ -98,7 +98,7 @@ class RescaleLevel(LevelKernel):
         level, columns = problem.levels[self.level], position.columns(self.level)
         pairs = zip(position.outcomes, problem.outcomes, strict=True)
         a = sum(
-            (x.amplitude[columns.start] / own.prior.loadings.amplitude) ** 2 for x, own in pairs
+            (x.amplitude[columns.start] / own.parent(self.level).amplitude) ** 2 for x, own in pairs
         )
         b = jnp.trace(prior_scatter(position, problem, self.level))
         scores = level.factors * (problem.total(level.counted.sum()) + len(problem.covariates))

@@ -81,7 +81,7 @@ def _log_loadings_prior(position: Position, problem: Problem, level: int) -> Sca
     gram = nemo.inner_products(position.loadings(level), problem)
     total = -jnp.triu(nemo.penalties(gram, problem.levels[level].nu_loadings)).sum()
     for parameters, outcome in zip(position.outcomes, problem.outcomes, strict=True):
-        parent = outcome.prior.loadings
+        parent = outcome.parent(level)
         for column in columns:
             total += _log_process_density(parameters, parent, column)
         for column in columns[:1] if problem.shared else columns:

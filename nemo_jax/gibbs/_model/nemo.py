@@ -70,11 +70,13 @@ def whitened_loadings(
 
 
 def product_covariance(
-    bases: Sequence[Basis], loadings: Sequence[Float[Array, "factor grid"]]
+    problem: Problem, bases: Sequence[Basis], loadings: Sequence[Float[Array, "factor grid"]]
 ) -> Square:
     """The covariance of the inner products of these loadings with a draw from a parent process."""
-    pieces = zip(bases, loadings, strict=True)
-    scaled = jnp.hstack([basis.coefficients(piece) * basis.sds for basis, piece in pieces])
+    pieces = zip(problem.outcomes, bases, loadings, strict=True)
+    scaled = jnp.hstack(
+        [outcome.weight * basis.coefficients(piece) * basis.sds for outcome, basis, piece in pieces]
+    )
     return jnp.inner(scaled, scaled)
 
 
@@ -98,7 +100,7 @@ def log_pseudo_constants(
 
     def under_parent(column: Array | int) -> Array:
         bases = parent_bases(position, problem, column)
-        return log_conditional_constants(product_covariance(bases, pieces), nu)
+        return log_conditional_constants(product_covariance(problem, bases, pieces), nu)
 
     if problem.shared:
         return under_parent(columns.start)

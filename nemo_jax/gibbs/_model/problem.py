@@ -4,11 +4,14 @@ A *curve* belongs to a subject, or to one visit of a subject. Each *outcome* has
 rows, grid, noise and priors. Each *level* groups the curves into *units*, which have scores: the
 first level's units are the subjects, and the last level's are the curves themselves.
 
+An *endpoint* is one more outcome, and the last. It has no weight in the loadings' inner product, so
+the factors stay the principal axes of the curves. With visits, its rows are on one of them.
+
 Curves lie along the last axis, so that small matrix operations vectorise across them. Curves, rows
 and grid points are padded, which lets problems of nearby sizes share one compiled program.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -18,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nemo_jax.gibbs._model.noise import NO_PARTS, NoiseDesign, Parts
 from nemo_jax.gibbs._model.preconditioner import Preconditioner
-from nemo_jax.gibbs._model.priors import OutcomePrior
+from nemo_jax.gibbs._model.priors import OutcomePrior, ProcessPrior
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.scatter import sum_by
 
@@ -28,6 +31,9 @@ if TYPE_CHECKING:
     from nemo_jax.gibbs._model.terms import Term
 
 _STATIC = {"static": True}  # marks a field that selects the compiled program
+# An endpoint is the subject's, so its loadings between visits get this share of the usual size. A
+# share of zero would leave their amplitude without a log.
+NEGLIGIBLE = 1e-4
 
 
 class Rows(NamedTuple):
@@ -63,6 +69,21 @@ class Outcome:
     family: "Likelihood" = field(metadata=_STATIC)
     parts: Parts[bool] = field(default=NO_PARTS, metadata=_STATIC)  # of the noise, in use
     categories: int = field(default=0, metadata=_STATIC)  # of binary or ordinal values
+    is_endpoint: bool = field(default=False, metadata=_STATIC)
+
+    @property
+    def weight(self) -> float:
+        """In the inner product of two loadings."""
+        return 0.0 if self.is_endpoint else 1.0
+
+    def reach(self, level: int) -> float:
+        """The size of its loadings at this level, as a share of what the prior states."""
+        return NEGLIGIBLE if self.is_endpoint and level else 1.0
+
+    def parent(self, level: int) -> ProcessPrior:
+        """Of the loadings at this level."""
+        loadings = self.prior.loadings
+        return replace(loadings, amplitude=self.reach(level) * loadings.amplitude)
 
     @property
     def points(self) -> int:
@@ -148,7 +169,12 @@ class Problem:
     @property
     def quadrature(self) -> Float[Array, "point"]:
         """The weights of an inner product, over the outcomes' grids laid end to end."""
-        return jnp.concatenate([outcome.prior.quadrature for outcome in self.outcomes])
+        return jnp.concatenate([x.weight * x.prior.quadrature for x in self.outcomes])
+
+    @property
+    def is_real(self) -> Bool[Array, "point"]:
+        """Whether each of those points is on a grid, and not padding."""
+        return jnp.concatenate([outcome.prior.quadrature > 0 for outcome in self.outcomes])
 
     @property
     def dtype(self) -> Any:

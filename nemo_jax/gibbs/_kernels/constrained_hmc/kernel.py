@@ -165,7 +165,7 @@ class ConstrainedHMC(Hamiltonian):
 
         # Padding starts at rest at 0. In motion, its energy errors would bias the acceptance.
         normal = random.normal(1 + level.factors, problem.quadrature.size)
-        normal = jnp.where(problem.quadrature > 0, normal, 0)
+        normal = jnp.where(problem.is_real, normal, 0)
         momentum = Coordinates(normal[:1], normal[1:], random.normal(has_sigma.size))
         start = jax.tree.map(jnp.zeros_like, momentum)
         uniform = jnp.exp(-random.exponential())

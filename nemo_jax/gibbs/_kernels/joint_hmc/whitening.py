@@ -38,7 +38,7 @@ class JointWhitening:
         self.roots = jnp.stack([mean.root] + [parent.root] * (count - 1))
         self.scales = jnp.array(problem.outcomes[0].family.steered, problem.dtype)
         steered = self.scales.size
-        self.is_real = jnp.append(jnp.tile(problem.quadrature > 0, count), self.scales > 0)
+        self.is_real = jnp.append(jnp.tile(problem.is_real, count), self.scales > 0)
         self.white = jnp.concatenate(
             [
                 mean.whiten(origin.functions[:, 0]),

@@ -1,0 +1,98 @@
+"""How an endpoint goes with the curves, and what they predict of it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from nemo_jax._answers.predict import category_shares, evenly_spaced
+from nemo_jax._chains import bands
+from nemo_jax._curves.setup import EndpointSetup
+from nemo_jax._posterior.convert import column_labels
+from nemo_jax._posterior.curves import pooled
+from nemo_jax._posterior.endpoint import Endpoint
+from nemo_jax._posterior.posterior import Posterior, end_to_end
+from nemo_jax._posterior.predictor import Predictor
+from nemo_jax._posterior.scores import units
+from nemo_jax._posterior.subjects import Subjects, fitted_subjects, given_subjects, read_given
+from nemo_jax._posterior.tables import Column, band_of, over_time, tidy
+from nemo_jax._table import Records, id_columns
+
+
+def scale_name(endpoint: EndpointSetup) -> str:
+    """What the endpoint's predictor is, and so what an association is a change in."""
+    scale = endpoint.family.scale
+    if endpoint.is_event:
+        return f"the {scale} of {endpoint.name}"
+    return f"{endpoint.name} ({scale} scale)" if scale else endpoint.name
+
+
+def association(posterior: Posterior, prob: float, simultaneous: bool) -> pd.DataFrame:
+    """Of the subjects' factors, and of each covariate among subjects with the same scores."""
+    endpoint, labels = Endpoint.of(posterior), column_labels(posterior.records.coding)
+    draws = endpoint.loadings[:, posterior.levels["subject"]]
+    terms = [f"factor {k + 1}" for k in range(draws.shape[1])]
+    if labels and posterior.setup.free_effects:
+        through_scores = (endpoint.loadings[:, None] @ pooled(posterior.draws["slopes"]))[:, 0]
+        draws, terms = np.hstack([draws, endpoint.effects - through_scores]), terms + labels
+    return tidy([("term", np.array(terms, object))], band_of(draws, prob, simultaneous))
+
+
+def weight_function(
+    posterior: Posterior, time: np.ndarray, prob: float, simultaneous: bool
+) -> pd.DataFrame:
+    """The w for which the scores' part of the predictor is ∫ w(t) × (curve - mean)(t) dt.
+
+    Many functions give the same integrals. This is the smallest, which is a sum of the loadings.
+    With several outcomes, their integrals add.
+    """
+    subjects, setup = posterior.level("subject"), posterior.setup
+    loadings, quadrature = end_to_end(subjects.parts)
+    loadings = np.concatenate(loadings)
+    gram = setup.time.spread * loadings.mT * quadrature @ loadings
+    multiples = np.linalg.solve(gram, Endpoint.of(subjects).loadings[..., None])
+    weights = (subjects.loadings_at(time) @ multiples)[..., 0] / setup.value.spread**2
+    return over_time(posterior, time, weights, prob, simultaneous)
+
+
+def predictors(
+    predictor: Predictor, subjects: Subjects
+) -> Iterator[Float[np.ndarray, "draw point subject"]]:
+    """The endpoint's predictor, a batch of subjects at a time and in their order."""
+    for batch in predictor.batches(subjects, np.arange(subjects.owner.size)):
+        deviations, _ = predictor.deviations(batch)
+        whole = predictor.of_endpoint(batch) + predictor.endpoint.loadings[:, None] @ deviations
+        yield whole[..., units(batch.owner, "subject")]
+
+
+def subject_columns(posterior: Posterior, records: Records, curves: np.ndarray) -> list[Column]:
+    """The ids of these curves' subjects."""
+    schema = posterior.spec._schema
+    ids = id_columns(records, schema, curves)
+    return [(name, ids[name]) for name in schema.subject_ids]
+
+
+def predict_endpoint(posterior: Posterior, given: Any, noisy: bool, prob: float) -> pd.DataFrame:
+    if given is None:
+        records, subjects = posterior.records, fitted_subjects(posterior)
+    else:
+        known = read_given(posterior, given)
+        records, subjects = known[0], given_subjects(posterior, known)
+    predictor = Predictor(posterior, bool((subjects.fitted >= 0).all()), subjects.times)
+    link, family = predictor.endpoint.link, predictor.endpoint.setup.family
+    levels = posterior.records.coding.endpoint_levels * family.accepts.ordered
+    parts, shares = [], []
+    for batch in predictors(predictor, subjects):
+        latent = batch[:, 0]
+        means = link.mean(latent)
+        draws = evenly_spaced(link, latent) if noisy else means
+        band = bands.pointwise(draws, prob, noisy and not family.direct)
+        parts.append(band._replace(estimate=link.estimate(means)))
+        shares.append(category_shares(link, latent, len(levels)))
+    index = subject_columns(posterior, records, units(subjects.owner, "subject"))
+    table = tidy(index, bands.Band(*np.concatenate(parts, -1)))
+    for label, share in zip(levels, np.hstack(shares), strict=True):
+        table[f"p[{label}]"] = share
+    return table

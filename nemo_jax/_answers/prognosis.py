@@ -1,0 +1,132 @@
+"""The questions that a result with an endpoint answers."""
+
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from nemo_jax._answers import endpoint, survival
+from nemo_jax._answers.answer import captioned
+from nemo_jax._answers.description import Description
+from nemo_jax._answers.groups import Groups
+from nemo_jax._chains.threads import serial_blas
+from nemo_jax._curves.setup import EndpointSetup
+from nemo_jax._posterior.subjects import read_given
+from nemo_jax._spec import checks
+from nemo_jax._table.phrases import count
+
+
+class Prognosis(Description):
+    def _endpoint(self, question: str, event: bool | None = None) -> EndpointSetup:
+        """`event` is the kind that the question needs, if it is for one only."""
+        setup = self._posterior.setup.endpoint
+        if setup is None:
+            example = "nemo.Event('followed', 'event')" if event else "'column'"
+            raise ValueError(f"{question} needs an endpoint. Refit with Model(endpoint={example}).")
+        if event and not setup.is_event:
+            raise ValueError(
+                f"{question} is for an Event, and {setup.name!r} is not one. Use predict_endpoint."
+            )
+        if event is False and setup.is_event:
+            raise ValueError(f"{question} is not for an Event. Use risk(time) or survival().")
+        return setup
+
+    def association(
+        self,
+        *,
+        curve: bool = False,
+        time: Any = None,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        outcome: str | None = None,
+    ) -> Any:
+        """What a score of 1 on each factor, and a unit of each covariate, does to the endpoint.
+
+        Each `term` is with the others held fixed, so a covariate's is what it does beyond changing
+        the curve. It is on the endpoint's link scale: for an event, the log of a hazard ratio.
+
+        Args:
+            curve: True gives instead the weight function w(t) that the factors imply. A curve's
+                departure from the mean changes the endpoint by its integral with w.
+            time, outcome: Where that function is given.
+        """
+        scale = endpoint.scale_name(self._endpoint("association"))
+        if checks.flag("curve", curve):
+            times = self._posterior.times(time)
+            weights = partial(
+                endpoint.weight_function, time=times, prob=prob, simultaneous=simultaneous
+            )
+            return self._by_outcome(outcome, weights)
+        if time is not None or outcome is not None:
+            raise ValueError("time= and outcome= are for the weight function. Add curve=True.")
+        table = endpoint.association(self._posterior, prob, simultaneous)
+        return captioned(table, f"Each is a change in {scale}, with the others held fixed.")
+
+    @serial_blas()
+    def predict_endpoint(
+        self, *, given: Any = None, kind: str = "expected", prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Each subject's endpoint: its expected value, probability, count or category.
+
+        Args:
+            given: Observations of subjects, who are predicted from those and their covariates
+                alone, without refitting. By default the rows are the fitted subjects', where a
+                known endpoint has informed its own subject's scores.
+            kind: "expected" (or "curve", as in `predict`); or "observation", to add noise.
+        """
+        self._endpoint("predict_endpoint", event=False)
+        noisy = checks.one_of("kind", kind, ("expected", "curve", "observation")) == "observation"
+        return endpoint.predict_endpoint(self._posterior, given, noisy, checks.probability(prob))
+
+    @serial_blas()
+    def risk(self, time: Any, *, given: Any = None, since: Any = None, prob: float = 0.95) -> Any:
+        """For each subject and `time`, the probability of the event by then, if free at `since`.
+
+        It rests on the subject's covariates and values up to `since`, and on their being free of
+        the event until then. What became of the subject afterwards is never used.
+
+        Args:
+            given: Observations of the subjects to predict; by default, the fitted table's.
+            since: One time for all subjects; by default, that of each one's last value.
+        """
+        self._endpoint("risk", event=True)
+        posterior, start = self._posterior, None
+        if since is not None:
+            [start, *more] = survival.follow_up_times(posterior, since, "since")
+            if more:
+                raise ValueError(f"since must be one time, not {since!r}.")
+        times = survival.follow_up_times(posterior, time)
+        known = list(posterior.data[0]) if given is None else read_given(posterior, given)
+        table, unused = survival.risk(posterior, known, times, start, checks.probability(prob))
+        if not unused:
+            return table
+        return captioned(table, f"{count(unused, 'value was', 'values were')} after since, and unused.")
+
+    @serial_blas()
+    def survival(
+        self,
+        *,
+        time: Any = None,
+        by: Any = None,
+        at: dict[str, Any] | None = None,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """The population's share that is free of the event, of those at risk from the first time.
+
+        `by` and `at` are as for `mean`. A group's difference from another includes all that its
+        covariate does, whether through the curves or not.
+        """
+        self._endpoint("survival", event=True)
+        times = survival.follow_up_times(self._posterior, time)
+        groups = Groups.of(self._posterior.records, by, at)
+        return survival.survival(self._posterior, times, groups, prob, simultaneous)
+
+    def _endpoint_tables(self, grouping: list[str]) -> dict[str, pd.DataFrame]:
+        if (setup := self._posterior.setup.endpoint) is None:
+            return {}
+        tables = {"association": self.association(), "weight_function": self.association(curve=True)}
+        if not setup.is_event:
+            return tables | {"endpoint": self.predict_endpoint()}
+        by_group = {f"survival_by_{name}": self.survival(by=name) for name in grouping}
+        return tables | {"survival": self.survival()} | by_group

@@ -1,0 +1,122 @@
+"""The probability of an event by a time: for single subjects, and in the population."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from nemo_jax._answers.endpoint import predictors, subject_columns
+from nemo_jax._answers.groups import Groups
+from nemo_jax._chains import bands
+from nemo_jax._curves.mesh import ROUND_OFF
+from nemo_jax._errors import DataError
+from nemo_jax._families.special import normal_nodes
+from nemo_jax._posterior.endpoint import Endpoint
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.predictor import CONDITIONED_DRAWS, Predictor
+from nemo_jax._posterior.scores import units
+from nemo_jax._posterior.subjects import given_subjects
+from nemo_jax._posterior.tables import apart, over_time, tidy
+from nemo_jax._table import Records
+
+# Of the population's log hazards: strata of the covariates' part, and nodes within each. With an sd
+# of 3, and any skew that covariates give, survival is then within 0.002 of its true average.
+STRATA, NODES = 16, 48
+
+
+class Risks(NamedTuple):
+    table: pd.DataFrame
+    unused: int  # values that came after `since`
+
+
+def edges_of(posterior: Posterior) -> np.ndarray:
+    assert posterior.setup.endpoint is not None
+    return np.array(posterior.setup.endpoint.edges)
+
+
+def follow_up_times(posterior: Posterior, time: Any, name: str = "time") -> np.ndarray:
+    """The user's times as numbers, none after the end of follow-up; by default, the intervals'."""
+    edges = edges_of(posterior)
+    if time is None:
+        return edges
+    asked = posterior.records.coding.encode_time(time)
+    if not asked.size or np.isnan(asked).any():
+        raise DataError(f"{name} must be one or more times, not {time!r}.")
+    if (late := asked[asked > edges[-1] + ROUND_OFF * np.ptp(edges)]).size:
+        raise DataError(
+            f"{name} = {posterior.time_label(late[0])} is after the longest follow-up, which ended "
+            f"at {posterior.time_label(edges[-1])}. Nothing is known of the hazard from then on."
+        )
+    return asked
+
+
+def survival(
+    posterior: Posterior, time: np.ndarray, groups: Groups, prob: float, simultaneous: bool
+) -> pd.DataFrame:
+    endpoint, subjects = Endpoint.of(posterior, CONDITIONED_DRAWS), units(posterior.owners, "subject")
+    shares = [
+        _share_free(endpoint, posterior.centred(covariates[subjects]), time)
+        for covariates in groups.covariates()
+    ]
+    table = over_time(posterior, time, np.stack(shares, -1), prob, simultaneous, *groups.columns)
+    table.iloc[:, -3:] = table.iloc[:, -3:].clip(0, 1)
+    return table
+
+
+def _share_free(
+    endpoint: Endpoint, centred: Float[np.ndarray, "subject column"], time: np.ndarray
+) -> Float[np.ndarray, "draw time"]:
+    """Averaged over the scores, and over strata within which the covariates' part is normal."""
+    rows, counts = np.unique(centred, axis=0, return_counts=True)
+    if len(rows) <= STRATA:
+        strata = [(n, endpoint.effects @ row, 0.0) for n, row in zip(counts, rows, strict=True)]
+    else:
+        strata = []
+        for own in np.array_split(np.argsort(centred @ endpoint.effects.mean(0)), STRATA):
+            spread = np.atleast_2d(np.cov(centred[own].T, bias=True))
+            variance = (endpoint.effects @ spread * endpoint.effects).sum(1).clip(0)
+            strata.append((own.size, endpoint.effects @ centred[own].mean(0), variance))
+    (nodes, weights), total = normal_nodes(NODES), np.zeros((len(endpoint.mean), time.size))
+    for count, centre, variance in strata:
+        sd = np.sqrt((endpoint.loadings**2).sum(1) + variance)
+        predictor = (centre[:, None] + np.outer(sd, nodes))[..., None] + endpoint.population[:, None]
+        total += count * weights @ np.exp(-endpoint.cumulative_hazard(predictor, time))
+    return total / len(centred)
+
+
+def risk(
+    posterior: Posterior, known: list[Records], time: np.ndarray, since: float | None, prob: float
+) -> Risks:
+    """From each outcome's records up to `since`, whether or not their subjects are in the fit."""
+    late = known[0].time > (np.inf if since is None else since + ROUND_OFF * np.ptp(edges_of(posterior)))
+    unused = sum(int((late & ~np.isnan(records.value)).sum()) for records in known)
+    subjects = given_subjects(posterior, [records.at_rows(~late) for records in known])
+    firsts, free = units(subjects.owner, "subject"), subjects.endpoints
+    if since is not None:
+        free = free._replace(exit=np.where(np.isnan(free.exit), np.nan, since))
+    start = np.nan_to_num(free.exit[firsts], nan=edges_of(posterior)[0] if since is None else since)
+
+    predictor, parts = Predictor(posterior, False, subjects.times), []
+    for batch in predictors(predictor, replace(subjects, endpoints=free)):
+        for log_hazard in np.moveaxis(batch, -1, 0):
+            hazard = predictor.endpoint.cumulative_hazard(log_hazard, np.r_[start[len(parts)], time])
+            parts.append(bands.pointwise(-np.expm1((hazard[:, :1] - hazard[:, 1:]).clip(max=0)), prob))
+    decode = posterior.records.coding.decode_time
+    index = [
+        *subject_columns(posterior, known[0], np.repeat(firsts, time.size)),
+        ("since", decode(np.repeat(start, time.size))),
+        (apart(posterior.spec.time, ["since"]), decode(np.tile(time, firsts.size))),
+    ]
+    return Risks(tidy(index, bands.Band(*np.concatenate(parts, -1))), unused)
+
+
+def product_limit(entry: np.ndarray, exits: np.ndarray, events: np.ndarray) -> np.ndarray:
+    """Kaplan and Meier's estimate with late entry: times from the first entry on, and the shares."""
+    time, deaths = np.unique(exits[events], return_counts=True)
+    entered = np.searchsorted(np.sort(entry[entry < exits]), time)
+    left = np.searchsorted(np.sort(exits[entry < exits]), time)
+    at_once = np.bincount(np.searchsorted(time, exits[events & (entry == exits)]), None, time.size)
+    free = np.r_[1, np.cumprod(1 - deaths / (entered - left + at_once))]
+    return np.array([np.r_[entry.min(), time, exits.max()], np.r_[free, free[-1]]])
