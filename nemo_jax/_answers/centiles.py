@@ -17,7 +17,7 @@ from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import predictions
 from nemo_jax._posterior.subjects import Subjects, asked_rows, read_given, subjects_of
 from nemo_jax._posterior.tables import like_rows, tidy, time_table
-from nemo_jax._table import Records, id_columns
+from nemo_jax._table import Endpoints, Records, id_columns
 
 DRAWS = 400  # The ends of a band are then within a seventh of a posterior sd.
 STRATA = 8  # Within each, covariates add a normal spread, and that is seldom far off.
@@ -245,4 +245,6 @@ def _turns(subjects: Subjects) -> Iterator[Subjects]:
         until[part["subject"]] = last[part.index]
         needed = np.flatnonzero(np.isin(subjects.owner, subjects.owner[part["subject"]]))
         cut = known[known["time"].to_numpy() <= until[known["subject"]]]
-        yield from replace(subjects, rows=part, known=cut).batches(needed, np.iinfo(int).max, 0)
+        unknown = Endpoints.unknown(until.size)  # Survival would tell of the later values.
+        earlier_only = replace(subjects, rows=part, known=cut, endpoints=unknown)
+        yield from earlier_only.batches(needed, np.iinfo(int).max, 0)

@@ -25,6 +25,9 @@ PERIOD = 3  # steps from one choice of the smoothness, the tails and the spread 
 # Of a step's change in the fitted values, in sds of their noise. A fit that misses the first for
 # so many steps is creeping along a ridge, on which its curves hardly differ, and gets the second.
 TOLERANCE, PATIENCE, LATE_TOLERANCE = 3e-3, 45, 1e-2
+# With an endpoint both are multiplied by this. Its association creeps on for long after the fitted
+# values have all but stopped, and takes with it the mean at times when many have dropped out.
+WITH_ENDPOINT = 0.1
 # After that, each step that turns back on the one before damps the sites further. At the slowest
 # pace the smoothness, which moves in jumps, is left as it is.
 SLOWING, LEAST_PACE = 0.85, 0.125
@@ -66,6 +69,7 @@ def _steps(
 ) -> Iterator[float | None]:
     """Yields each step's change, or None if it is not comparable, and ends once it is settled."""
     last, move, pace = None, 0.0, 1.0
+    strictness = WITH_ENDPOINT if plain.outcomes[-1].model.is_endpoint else 1
     for step in count():
         estimate.steps += 1
         thorough = step % PERIOD == PERIOD - 1
@@ -80,7 +84,7 @@ def _steps(
         last, judged = fitted, thorough and step >= forming
         yield change if judged else None
         if judged:
-            still = change < (TOLERANCE if step < PATIENCE else LATE_TOLERANCE)
+            still = change < strictness * (TOLERANCE if step < PATIENCE else LATE_TOLERANCE)
             still = still and all(sites.are_steady for sites in estimate.sites)
             kept = choices.supported(estimate, sums.support, request, still)
             if not kept.all():

@@ -17,6 +17,9 @@ FIRST_WEIGHT = 0.5  # of the working values; about a probit row's information wh
 LEAST_WEIGHT = 1e-4  # a likelihood that is flat or convex still needs a site with a finite value
 DAMPING = 0.7  # all of a curve's sites move at once, and undamped they overshoot
 REACH = 4.0  # of a site's value from a well-known predictor. Beyond it, every link is flat.
+# An endpoint's scores are held by the curves, so its sites need no such restraint. With it, rare
+# events would seem precise, and their association would come out at half of its size.
+ENDPOINT_REACH = 30.0
 LONGEST_STEP = 0.5  # of a family's parameter
 STEADY = 0.3  # the length, in posterior sds, of a step of those that counts as none
 ROWS_AT_ONCE = 100_000
@@ -26,6 +29,7 @@ _STEP = 1e-4  # for differences
 class LinkSites(Sites):
     def __init__(self, outcome: Outcome):
         self.family: Any = outcome.model.family
+        self.reach = ENDPOINT_REACH if outcome.model.is_endpoint else REACH
         levels = outcome.model.categories
         frequencies = (outcome.value == np.arange(levels)[:, None]).sum(1).astype(float)
         self.nuisance = np.asarray(self.family.initial_nuisance(frequencies))
@@ -71,7 +75,7 @@ class LinkSites(Sites):
             wanted = np.minimum(wanted, _greatest_curvature(points, log_likelihood))
             # A site that pulls hard must also be precise, or it would throw the predictor far off.
             pull = weight * (value - mean) + shift / sd[rows]
-            wanted = np.maximum(wanted, LEAST_WEIGHT + abs(pull) / (REACH + 2 * sd[rows]))
+            wanted = np.maximum(wanted, LEAST_WEIGHT + abs(pull) / (self.reach + 2 * sd[rows]))
             # The linear part that puts the mean where it should be, under that weight.
             linear = (
                 weight * value + shift / sd[rows] + (wanted - weight) * (mean + shift * sd[rows])

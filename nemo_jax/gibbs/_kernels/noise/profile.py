@@ -18,7 +18,10 @@ from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.scatter import sum_by
 
 PROFILE_OVERSHOOT = 0.5  # of a proposal's centre. With more, errors of scoring cost acceptance.
-_LONGEST_STEP = 1.0  # of the log variance at any time, in one proposal's drift
+# Of a proposal's drift: in the log variance at any time, and in any coefficient. Where the floor
+# holds the variance, a coefficient could otherwise leap far out of its prior's range.
+_LONGEST_STEP = 1.0
+_WORST_FALL = 20.0  # of the log density, in warm-up. A good proposal loses a few units at most.
 
 
 class Misfit(NamedTuple):
@@ -33,8 +36,9 @@ class Misfit(NamedTuple):
 class Profile(NoiseKernel):
     """The noise's scale over time and σ, with the rows' precisions integrated out.
 
-    Warm-up accepts every proposal, since from far out in the tails the way back is too unlikely
-    for any to pass. If there are heavy tails, `Tails` must follow, to draw the precisions anew.
+    Warm-up accepts every proposal that is not far worse, since from far out in the tails the way
+    back is too unlikely for any to pass. If there are heavy tails, `Tails` must follow, to draw
+    the precisions anew.
     """
 
     def draw(self, random: Randomness, old: NoiseParameters, data: Residuals) -> NoiseParameters:
@@ -89,7 +93,7 @@ def step_profile(
         from_floor = jax.hessian(lambda x: rise(x) @ jnp.maximum(-excess, 0))(point)
         root = linalg.cholesky((curvature + from_floor) / 2 + linalg.identity(curvature))
         drift = linalg.backward(root, linalg.forward(root, excess @ jacobian / 2 + prior_gradient))
-        drift /= jnp.maximum(abs(jacobian @ drift).max() / _LONGEST_STEP, 1)
+        drift /= jnp.maximum(abs(jnp.append(jacobian @ drift, drift)).max() / _LONGEST_STEP, 1)
         log_density = prior_value - (change @ counts + value) / 2
         return log_density, point + (1 + overshoot) * drift, root * lax.rsqrt(1 - overshoot**2)
 
@@ -102,6 +106,7 @@ def step_profile(
     _, (points, log_densities, centres, roots) = lax.scan(propose, start, normals)
     misses = ((points[::-1] - centres)[..., None] * roots).sum(1)
     heights = log_densities + jax.vmap(linalg.half_log_det)(roots) - (misses**2).sum(1) / 2
-    accept = forced | (heights[1] - heights[0] + random.exponential() > 0)
+    accept = heights[1] - heights[0] + random.exponential() > 0
+    accept |= forced & (log_densities[1] > log_densities[0] - _WORST_FALL)
     new = jnp.where(accept, points[1], start)
     return old._replace(profile=new[:-1], sigma=old.sigma * jnp.exp(new[-1]))
