@@ -13,7 +13,7 @@ from nemo_jax.gibbs._model.noise import Parts
 # The log likelihood that a factor must add. One fitted to pure noise does so in 1 data set in 50.
 LEAST_SUPPORT = 4.5
 # Of the values' sd. Noise this small is the error of the grid. More factors would fit it, and
-# chains never agree on how.
+# change no curve visibly. An endpoint may depend on them all the same.
 NEGLIGIBLE_NOISE = 1e-3
 
 Counts = tuple[int, int]  # of the subjects' factors, with visits, and of the curves' own
@@ -26,6 +26,7 @@ class Request(NamedTuple):
     least: Counts
     most: Counts  # to go on with, if all of the first are needed
     noise: Sequence[Parts[Any]]  # for each outcome, True, False or "auto"
+    negligible_noise: float = NEGLIGIBLE_NOISE  # below which no further factor is offered
 
 
 def supported(
@@ -45,7 +46,7 @@ def supported(
 def room(estimate: Estimate, request: Request) -> Counts:
     """The number of factors that each level may still be given."""
     sites = estimate.sites[0]
-    if isinstance(sites, NoiseSites) and sites.sigma < NEGLIGIBLE_NOISE:
+    if isinstance(sites, NoiseSites) and sites.sigma < request.negligible_noise:
         return 0, 0
     return request.most[0] - estimate.counts[0], request.most[1] - estimate.counts[1]
 

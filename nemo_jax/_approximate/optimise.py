@@ -36,8 +36,9 @@ def optimise(data: Data, request: Request, tick: Tick) -> Estimate:
     rows = sum(outcome.value.size for outcome in data.outcomes)
     sample = _sample(data, rows)
     curves = sample.without_endpoint()
-    of_curves = request._replace(noise=request.noise[: len(curves.outcomes)])
-    estimate = _choose(_start(curves, of_curves), curves, of_curves, tick)
+    if curves is not sample:
+        request = request._replace(noise=request.noise[:-1], negligible_noise=0.0)
+    estimate = _choose(_start(curves, request), curves, request, tick)
     if curves is not sample:
         estimate = _with_endpoint(estimate, sample)
         request = Request(*[estimate.counts] * 3, estimate.noise)

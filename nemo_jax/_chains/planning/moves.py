@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from nemo_jax._chains.devices import SUBJECT
 from nemo_jax._chains.planning.traits import LARGE, is_plain, is_sparse, observations
 from nemo_jax._chains.progress import Size
 from nemo_jax._curves.prepare import Prepared, sharded, sized
 from nemo_jax._curves.setup import Setup
-from nemo_jax._spec import Spec
+from nemo_jax._spec import Prior, Spec
 from nemo_jax.gibbs import Problem
 from nemo_jax.gibbs._kernels.axes import LOOSEST_NU
 from nemo_jax.gibbs._model.preconditioner import Preconditioner
@@ -20,6 +23,10 @@ FEW_FACTORS = 6
 # Each function gets a direction for every factor, and so many more for each outcome,
 SPARE_DIRECTIONS, ENDPOINT_DIRECTIONS = 12, 2
 MOST_DIRECTIONS = 640  # but all together no more than this, since each sweep factorises their mass.
+# With an endpoint, nearly noiseless curves keep factors whose squared size is near the default √ν.
+# Those would not be orthogonal, and `Rotate` would refuse most moves. So the default is tightened,
+# wherever there is no trajectory that would have to hold the loadings to it.
+TIGHT_NU = 1e-24
 
 
 def check_sampler(spec: Spec, sampler: str) -> None:
@@ -43,10 +50,15 @@ def problem_for(
     )
     if data.setups[0].holds_length:
         problem = _with_length_held(problem)
+    trajectory = uses_trajectory(spec, data.setups, size.factors[-1])
+    is_default = spec.prior.nu_loadings == Prior.nu_loadings
+    if spec.endpoint is not None and is_default and not trajectory and preconditioner is None:
+        nu: Any = np.array(TIGHT_NU, problem.dtype)
+        problem = replace(problem, levels=tuple(replace(x, nu_loadings=nu) for x in problem.levels))
     return scheduled(
         replace(problem, preconditioner=preconditioner),
         sampler,
-        trajectory=uses_trajectory(spec, data.setups, size.factors[-1]),
+        trajectory=trajectory,
         collapsed=collapses(data.setups, size.factors[-1]),
     )
 
