@@ -164,7 +164,8 @@ def speed(arguments: argparse.Namespace, sampler: str) -> None:
         ("tecator", pd.read_csv(arguments.data / "tecator.csv"), "fat"),
     ):
         alone, joint = (
-            in_new_process(seconds, nemo.Model(endpoint=x), table, sampler) for x in (None, endpoint)
+            in_new_process(seconds, nemo.Model(endpoint=x), table, sampler)
+            for x in (None, endpoint)
         )
         row = {"data": name, "first, without": alone[0], "first, ratio": joint[0] / alone[0]}
         rows.append(row | {"again, without": alone[1], "again, ratio": joint[1] / alone[1]})

@@ -14,11 +14,15 @@ from nemo_jax._posterior.convert import column_labels
 from nemo_jax._posterior.curves import pooled
 from nemo_jax._posterior.endpoint import Endpoint
 from nemo_jax._posterior.posterior import Posterior, end_to_end
-from nemo_jax._posterior.predictor import Predictor
+from nemo_jax._posterior.predictor import CONDITIONED_DRAWS, Predictor
 from nemo_jax._posterior.scores import units
 from nemo_jax._posterior.subjects import Subjects, fitted_subjects, given_subjects, read_given
 from nemo_jax._posterior.tables import Column, band_of, over_time, tidy
 from nemo_jax._table import Records, id_columns
+
+# A new subject's scores are searched for in each draw. Of draws × values × factors, this many take
+# under half a second. Dense curves therefore get fewer draws, but enough for a 95% interval.
+SEARCH_SIZE, FEWEST_DRAWS = 6e5, 250
 
 
 def scale_name(endpoint: EndpointSetup) -> str:
@@ -57,6 +61,16 @@ def weight_function(
     return over_time(posterior, time, weights, prob, simultaneous)
 
 
+def conditioner(posterior: Posterior, subjects: Subjects) -> Predictor:
+    """It uses stored scores if all the subjects have them."""
+    if (subjects.fitted >= 0).all():
+        return Predictor(posterior, True, subjects.times)
+    values = sum(part.setup.observations for part in posterior.parts) / posterior.setup.subjects
+    affordable = int(SEARCH_SIZE / max(values * posterior.factors, 1))
+    most = min(max(affordable, FEWEST_DRAWS), CONDITIONED_DRAWS)
+    return Predictor(posterior, False, subjects.times, most)
+
+
 def predictors(
     predictor: Predictor, subjects: Subjects
 ) -> Iterator[Float[np.ndarray, "draw point subject"]]:
@@ -80,7 +94,7 @@ def predict_endpoint(posterior: Posterior, given: Any, noisy: bool, prob: float)
     else:
         known = read_given(posterior, given)
         records, subjects = known[0], given_subjects(posterior, known)
-    predictor = Predictor(posterior, bool((subjects.fitted >= 0).all()), subjects.times)
+    predictor = conditioner(posterior, subjects)
     link, family = predictor.endpoint.link, predictor.endpoint.setup.family
     levels = posterior.records.coding.endpoint_levels * family.accepts.ordered
     parts, shares = [], []

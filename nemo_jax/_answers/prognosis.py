@@ -96,11 +96,13 @@ class Prognosis(Description):
             if more:
                 raise ValueError(f"since must be one time, not {since!r}.")
         times = survival.follow_up_times(posterior, time)
-        known = list(posterior.data[0]) if given is None else read_given(posterior, given)
+        known = posterior.data[0] if given is None else read_given(posterior, given)
         table, unused = survival.risk(posterior, known, times, start, checks.probability(prob))
         if not unused:
             return table
-        return captioned(table, f"{count(unused, 'value was', 'values were')} after since, and unused.")
+        return captioned(
+            table, f"{count(unused, 'value was', 'values were')} after since, and unused."
+        )
 
     @serial_blas()
     def survival(
@@ -125,7 +127,10 @@ class Prognosis(Description):
     def _endpoint_tables(self, grouping: list[str]) -> dict[str, pd.DataFrame]:
         if (setup := self._posterior.setup.endpoint) is None:
             return {}
-        tables = {"association": self.association(), "weight_function": self.association(curve=True)}
+        tables = {
+            "association": self.association(),
+            "weight_function": self.association(curve=True),
+        }
         if not setup.is_event:
             return tables | {"endpoint": self.predict_endpoint()}
         by_group = {f"survival_by_{name}": self.survival(by=name) for name in grouping}

@@ -1,5 +1,6 @@
 """The probability of an event by a time: for single subjects, and in the population."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from nemo_jax._answers.endpoint import predictors, subject_columns
+from nemo_jax._answers.endpoint import conditioner, predictors, subject_columns
 from nemo_jax._answers.groups import Groups
 from nemo_jax._chains import bands
 from nemo_jax._curves.mesh import ROUND_OFF
@@ -15,11 +16,11 @@ from nemo_jax._errors import DataError
 from nemo_jax._families.special import normal_nodes
 from nemo_jax._posterior.endpoint import Endpoint
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import CONDITIONED_DRAWS, Predictor
+from nemo_jax._posterior.predictor import CONDITIONED_DRAWS
 from nemo_jax._posterior.scores import units
 from nemo_jax._posterior.subjects import given_subjects
 from nemo_jax._posterior.tables import apart, over_time, tidy
-from nemo_jax._table import Records
+from nemo_jax._table import Endpoints, Records
 
 # Of the population's log hazards: strata of the covariates' part, and nodes within each. With an sd
 # of 3, and any skew that covariates give, survival is then within 0.002 of its true average.
@@ -55,7 +56,10 @@ def follow_up_times(posterior: Posterior, time: Any, name: str = "time") -> np.n
 def survival(
     posterior: Posterior, time: np.ndarray, groups: Groups, prob: float, simultaneous: bool
 ) -> pd.DataFrame:
-    endpoint, subjects = Endpoint.of(posterior, CONDITIONED_DRAWS), units(posterior.owners, "subject")
+    endpoint, subjects = (
+        Endpoint.of(posterior, CONDITIONED_DRAWS),
+        units(posterior.owners, "subject"),
+    )
     shares = [
         _share_free(endpoint, posterior.centred(covariates[subjects]), time)
         for covariates in groups.covariates()
@@ -81,16 +85,24 @@ def _share_free(
     (nodes, weights), total = normal_nodes(NODES), np.zeros((len(endpoint.mean), time.size))
     for count, centre, variance in strata:
         sd = np.sqrt((endpoint.loadings**2).sum(1) + variance)
-        predictor = (centre[:, None] + np.outer(sd, nodes))[..., None] + endpoint.population[:, None]
+        predictor = (centre[:, None] + np.outer(sd, nodes))[..., None] + endpoint.population[
+            :, None
+        ]
         total += count * weights @ np.exp(-endpoint.cumulative_hazard(predictor, time))
     return total / len(centred)
 
 
 def risk(
-    posterior: Posterior, known: list[Records], time: np.ndarray, since: float | None, prob: float
+    posterior: Posterior,
+    known: Sequence[Records],
+    time: np.ndarray,
+    since: float | None,
+    prob: float,
 ) -> Risks:
     """From each outcome's records up to `since`, whether or not their subjects are in the fit."""
-    late = known[0].time > (np.inf if since is None else since + ROUND_OFF * np.ptp(edges_of(posterior)))
+    late = known[0].time > (
+        np.inf if since is None else since + ROUND_OFF * np.ptp(edges_of(posterior))
+    )
     unused = sum(int((late & ~np.isnan(records.value)).sum()) for records in known)
     subjects = given_subjects(posterior, [records.at_rows(~late) for records in known])
     firsts, free = units(subjects.owner, "subject"), subjects.endpoints
@@ -98,11 +110,16 @@ def risk(
         free = free._replace(exit=np.where(np.isnan(free.exit), np.nan, since))
     start = np.nan_to_num(free.exit[firsts], nan=edges_of(posterior)[0] if since is None else since)
 
-    predictor, parts = Predictor(posterior, False, subjects.times), []
+    predictor = conditioner(posterior, subjects)
+    parts: list[bands.Band] = []
     for batch in predictors(predictor, replace(subjects, endpoints=free)):
         for log_hazard in np.moveaxis(batch, -1, 0):
-            hazard = predictor.endpoint.cumulative_hazard(log_hazard, np.r_[start[len(parts)], time])
-            parts.append(bands.pointwise(-np.expm1((hazard[:, :1] - hazard[:, 1:]).clip(max=0)), prob))
+            hazard = predictor.endpoint.cumulative_hazard(
+                log_hazard, np.r_[start[len(parts)], time]
+            )
+            parts.append(
+                bands.pointwise(-np.expm1((hazard[:, :1] - hazard[:, 1:]).clip(max=0)), prob)
+            )
     decode = posterior.records.coding.decode_time
     index = [
         *subject_columns(posterior, known[0], np.repeat(firsts, time.size)),
@@ -112,8 +129,9 @@ def risk(
     return Risks(tidy(index, bands.Band(*np.concatenate(parts, -1))), unused)
 
 
-def product_limit(entry: np.ndarray, exits: np.ndarray, events: np.ndarray) -> np.ndarray:
-    """Kaplan and Meier's estimate with late entry: times from the first entry on, and the shares."""
+def product_limit(known: Endpoints) -> np.ndarray:
+    """Kaplan and Meier's estimate with late entry: the times of its steps, and the shares."""
+    events, entry, exits = known.value == 1, known.entry, known.exit
     time, deaths = np.unique(exits[events], return_counts=True)
     entered = np.searchsorted(np.sort(entry[entry < exits]), time)
     left = np.searchsorted(np.sort(exits[entry < exits]), time)

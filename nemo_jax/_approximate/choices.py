@@ -28,6 +28,11 @@ class Request(NamedTuple):
     noise: Sequence[Parts[Any]]  # for each outcome, True, False or "auto"
     negligible_noise: float = NEGLIGIBLE_NOISE  # below which no further factor is offered
 
+    @classmethod
+    def given(cls, counts: Counts, noise: Sequence[Parts[Any]]) -> "Request":
+        """To choose nothing but the smoothness."""
+        return cls(counts, counts, counts, noise)
+
 
 def supported(
     estimate: Estimate, support: Float[np.ndarray, " factor"], request: Request, settled: bool

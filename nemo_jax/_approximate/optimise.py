@@ -41,7 +41,7 @@ def optimise(data: Data, request: Request, tick: Tick) -> Estimate:
     estimate = _choose(_start(curves, request), curves, request, tick)
     if curves is not sample:
         estimate = _with_endpoint(estimate, sample)
-        request = Request(*[estimate.counts] * 3, estimate.noise)
+        request = Request.given(estimate.counts, estimate.noise)
         estimate = iterate(estimate, sample, request, MOST_STEPS, 0, tick)
     if sample is not data:
         estimate = for_rows(estimate, data, tick)
@@ -119,7 +119,9 @@ def _first_sites(data: Data, number: int, asked: Parts[Any]) -> Sites:
 
 
 def _first_smoothness(data: Data, number: int) -> list[Smoothness]:
-    return [Smoothness(int(x.log_mass.argmax()), float(x.amplitude)) for x in data.processes(number)]
+    return [
+        Smoothness(int(x.log_mass.argmax()), float(x.amplitude)) for x in data.processes(number)
+    ]
 
 
 def _start(data: Data, request: Request) -> Estimate:

@@ -48,9 +48,7 @@ def fit_covariate(covariate: Any, solve: Callable[[Data, Request], Estimate]) ->
     data, factors = Data.of(covariate.model), (0, covariate.model.factors)
     [cells] = data.outcomes
     recorded, gaps = cells.take(~covariate.missing), cells.take(covariate.missing)
-    estimate = solve(
-        replace(data, outcomes=(recorded,)), Request(factors, factors, factors, [NO_PARTS])
-    )
+    estimate = solve(replace(data, outcomes=(recorded,)), Request.given(factors, [NO_PARTS]))
     [sites], (_, (_, latent)) = estimate.sites, expect(estimate, [gaps])
     mean, variance = cells.value.copy(), np.zeros(cells.value.size)
     if isinstance(sites, NoiseSites):

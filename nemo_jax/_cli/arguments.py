@@ -10,7 +10,7 @@ from nemo_jax._cli.console import say
 _READ_FLAGS = ("sheet", "encoding", "decimal", "dayfirst", "wide", "missing", "drop")
 _SETTING_FLAGS = (
     *("subject", "time", "value", "family", "extra_zeros", "covariates", "factors", "grid"),
-    *("visit", "origin", "censored", "noise", "effects", "transform"),
+    *("visit", "origin", "censored", "noise", "effects", "transform", "endpoint"),
     *("sampler", "chains", "draws", "tune", "thin", "seed", "progress"),
 )
 
@@ -50,6 +50,18 @@ def parser() -> ArgumentParser:
     _add_derive(
         command("derive", "Sum up curves: areas, peaks and crossings, or groups' averages.")
     )
+
+    endpoint = command("endpoint", "Predict each subject's endpoint from its curves.")
+    _add_saved(endpoint, outcome=False)
+    add = endpoint.add_argument
+    add("--kind", default="expected", help="expected (default), or observation to include noise")
+    _add_table(endpoint)
+
+    risk = command("risk", "Predict each subject's risk of the event by some times.")
+    _add_saved(risk, outcome=False)
+    risk.add_argument("until", nargs="+", metavar="TIME", help="on the curves' clock")
+    risk.add_argument("--since", metavar="TIME", help="default: each subject's last value's")
+    _add_table(risk)
     return root
 
 
@@ -66,6 +78,8 @@ def flag_settings(arguments: Namespace) -> dict[str, Any]:
         settings["read"]["limits"] = dict(given["limits"])
     if "clock" in given:
         settings["prior"] = {"clock": given["clock"]}
+    if "event" in given:
+        settings["endpoint"] = dict(zip(("time", "status"), given["event"], strict=True))
     kinds = ("historical", "concurrent")
     if terms := [{"kind": kind, "name": name} for kind in kinds for name in given.get(kind, ())]:
         settings["terms"] = terms
@@ -77,7 +91,8 @@ def _add_data(command: ArgumentParser) -> None:
     kinds = "text, Excel, Parquet, Stata, SPSS, SAS or R; several, or a folder, are stacked"
     add("data", type=Path, nargs="+", metavar="DATA", help=kinds)
     add("--config", type=Path, metavar="FILE.toml", help="model and options; flags override it")
-    add = command.add_argument_group("columns").add_argument
+    columns = command.add_argument_group("columns")
+    add = columns.add_argument
     add("--subject", metavar="C", help="the ids (default: id)")
     add("--subjects", dest="subject", nargs="+", metavar="C", help="several that name a subject")
     add("--time", metavar="C", help="numbers, dates or durations (default: time)")
@@ -87,6 +102,13 @@ def _add_data(command: ArgumentParser) -> None:
     add("--visits", dest="visit", nargs="+", metavar="C", help="several that do so together")
     add("--origin", metavar="FROM", help="time counts from: subject, visit, midnight or a column")
     add("--censored", metavar="C", help="-1 where the truth is below the value, 1 above, else 0")
+    either = columns.add_mutually_exclusive_group().add_argument
+    either(
+        "--endpoint", metavar="C", help="measured once for a subject, and fitted with the curves"
+    )
+    either(
+        "--event", nargs=2, metavar=("TIME", "STATUS"), help="an endpoint that is a time to event"
+    )
     several: dict[str, Any] = {"action": "extend", "nargs": "+", "metavar": "C"}
     add("--covariate", dest="covariates", help="fixed for a subject; a:b interacts", **several)
     add("--historical", help="time-varying columns whose past acts on the response", **several)
@@ -104,12 +126,13 @@ def _add_data(command: ArgumentParser) -> None:
     _add_reading(command)
 
 
-def _add_saved(command: ArgumentParser) -> None:
+def _add_saved(command: ArgumentParser, outcome: bool = True) -> None:
     add = command.add_argument
     add("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
     others = "measurements of subjects or visits not in the fit"
     add("--given", type=Path, metavar="DATA", help=others)
-    add("--outcome", metavar="C", help="one of several outcomes (default: all)")
+    if outcome:
+        add("--outcome", metavar="C", help="one of several outcomes (default: all)")
     add("--prob", type=float, default=0.95, metavar="P", help="mass of the band (default: 0.95)")
     _add_housekeeping(command)
     _add_reading(command)
@@ -133,7 +156,12 @@ def _add_derive(command: ArgumentParser) -> None:
     compare("--contrast", action="store_true", help="each level less the reference")
     compare("--ratio", action="store_true", help="each level over the reference")
     add("--reference", metavar="LEVEL", help="default: the first")
-    add("--out", type=Path, metavar="FILE.csv", help="file for the table (default: print it)")
+    _add_table(command)
+
+
+def _add_table(command: ArgumentParser) -> None:
+    where = "file for the table (default: print it)"
+    command.add_argument("--out", type=Path, metavar="FILE.csv", help=where)
 
 
 def _add_reading(command: ArgumentParser) -> None:

@@ -11,8 +11,17 @@ from typing import TYPE_CHECKING, Any
 
 import nemo_jax as nemo
 from nemo_jax._errors import DataError
-from nemo_jax._table import Options, Records, Schema, check_outcomes, read_numbered, to_records
+from nemo_jax._table import (
+    EndpointColumns,
+    Options,
+    Records,
+    Schema,
+    check_outcomes,
+    read_numbered,
+    to_records,
+)
 from nemo_jax._table.files.encoding import decode
+from nemo_jax._table.roles.endpoint import STATUS
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -56,6 +65,11 @@ def load_settings(path: str | os.PathLike[str] | None, overrides: Mapping[str, A
             raise DataError(f"Config key {key!r} must be text in quotes, or a table by outcome.")
     if not all(isinstance(name, str) for name in settings.get("covariates", ())):
         raise DataError("Config key 'covariates' must list column names in quotes.")
+    if not _is_endpoint(settings.get("endpoint", "")):
+        raise DataError(
+            "Config key 'endpoint' must be a column in quotes or, for an event, "
+            '{ time = "COLUMN", status = "COLUMN" }.'
+        )
     merged = {**settings, **overrides}
     for name in (
         {"read", "prior", "family", "transform", "censored"} & settings.keys() & overrides.keys()
@@ -79,6 +93,8 @@ def build(settings: Settings) -> tuple["Model", Settings]:
         model["noise"] = _make(nemo.Noise, model["noise"], " in [noise]")
     if "transform" in model:
         model["transform"] = _or_none(model["transform"])
+    if isinstance(model.get("endpoint"), dict):
+        model["endpoint"] = _make(nemo.Event, model["endpoint"], " in endpoint")
     if "terms" in model:
         model["terms"] = [_term(term) for term in model["terms"]]
     return _make(nemo.Model, model, ""), {k: v for k, v in settings.items() if k in options}
@@ -95,7 +111,8 @@ def schemas_of(settings: Settings) -> list[Schema]:
     """The columns that the settings name, for each outcome. This loads JAX only for a family."""
     values, given = _columns(settings, "value"), settings.get("family", {})
     families: Settings = given if isinstance(given, dict) else dict.fromkeys(values, given)
-    if unknown := sorted(families.keys() - set(values)):
+    endpoint = _endpoint(settings.get("endpoint"), families)
+    if unknown := sorted(families.keys() - {*values, endpoint and endpoint.name}):
         raise DataError(f"family names {unknown[0]!r}, which is not among value={list(values)}.")
     flags = settings.get("censored")
     if not isinstance(flags, dict):  # One column is for the Gaussian outcomes, if there are any.
@@ -112,6 +129,7 @@ def schemas_of(settings: Settings) -> list[Schema]:
             varying=tuple(dict.fromkeys(term["name"] for term in settings.get("terms", ()))),
             visit=_frozen(settings.get("visit")),
             origin=settings.get("origin"),
+            endpoint=endpoint,
         )
         for name in values
     ]
@@ -126,6 +144,22 @@ def read_data(
     whole = dataclasses.replace(schemas[0], values=tuple(schema.value for schema in schemas))
     table = read_numbered(paths if paths[1:] else paths[0], whole, read_options(settings))
     return table, [(to_records(table, own), own) for own in schemas]
+
+
+def _is_endpoint(given: Any) -> bool:
+    if isinstance(given, dict) and given.keys() == {"time", "status"}:
+        return all(isinstance(name, str) for name in given.values())
+    return isinstance(given, str)
+
+
+def _endpoint(given: Any, families: Settings) -> EndpointColumns | None:
+    if given is None:
+        return None
+    if isinstance(given, dict):
+        return EndpointColumns(given["status"], STATUS, given["time"])
+    return EndpointColumns(
+        given, _accepted(families[given]) if given in families else Schema.family
+    )
 
 
 def _or_none(transform: Any) -> Any:
@@ -201,7 +235,7 @@ def _refuse_unknown(table: Settings, valid: Collection[str], place: str) -> None
                 hint = "Move it into a [prior] table."
             if not place and name in _fields(nemo.Noise):
                 hint = "Move it into a [noise] table."
-            if place and name in {"family", "noise", *_COLUMNS, *_TYPES}:
+            if place and name in {"family", "noise", "endpoint", *_COLUMNS, *_TYPES}:
                 hint = "Move it above the first [table]."
             raise DataError(f"Unknown config key {name!r}{place}. {hint}")
 

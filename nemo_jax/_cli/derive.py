@@ -4,14 +4,11 @@ from argparse import Namespace
 from typing import Any
 
 import nemo_jax as nemo
-from nemo_jax._cli.export import write_csv
-from nemo_jax._cli.saved import check_out, load_fit, read_table
-from nemo_jax._table.phrases import count
+from nemo_jax._cli.saved import check_out, deliver, load_fit, read_table
 
 
 def run(arguments: Namespace) -> int:
-    if arguments.out is not None:
-        check_out(arguments)
+    check_out(arguments)
     what = [*arguments.what, *map(_crossing, arguments.crossing)]
     what += [nemo.TimeIn(*ends) for ends in arguments.time_in]
     if not what:
@@ -31,12 +28,7 @@ def run(arguments: Namespace) -> int:
         prob=arguments.prob,
         outcome=arguments.outcome,
     )
-    if arguments.out is None:
-        print(table.to_string(index=False))
-    else:
-        write_csv(table, arguments.out)
-        print(f"Wrote {count(len(table), 'row')} to {arguments.out}")
-    return 0
+    return deliver(arguments, table)
 
 
 def _crossing(words: list[str]) -> Any:

@@ -12,11 +12,11 @@ import numpy as np
 from nemo_jax._curves import intervals
 from nemo_jax._curves.constants import assemble, tabulate
 from nemo_jax._curves.processes import LENGTHS, LONGEST, Process
-from nemo_jax._curves.rows import no_evidence
+from nemo_jax._curves.rows import no_evidence, rows_of
 from nemo_jax._curves.setup import EndpointSetup, snap
 from nemo_jax._spec import Prior
 from nemo_jax._table import Endpoints
-from nemo_jax.gibbs._model.problem import Outcome, Rows
+from nemo_jax.gibbs._model.problem import Outcome
 
 ENDLESS = 1e9  # a length scale at which a process is a constant
 NUGGET = 1e-6  # A constant then varies by a thousandth of its size, which float32 can still hold.
@@ -90,8 +90,7 @@ def endpoint_outcome(
     """`endpoints` has the block's curves, in their order."""
     curve, point, value = endpoint_rows(setup, endpoints)
     value = snap(value * setup.level) if setup.is_event else setup.value.standardise(value)
-    ones, index = np.ones(value.size), np.int32
-    rows = Rows(curve.astype(index), point.astype(index), ones[None], value, ones)
+    rows = rows_of(curve, point, np.ones((1, value.size)), value)
     weights = np.full(setup.points, 1 / setup.points)
     tables = (
         tabulate(process, weights, partial(endpoint_covariance, setup, process))

@@ -15,8 +15,12 @@ def place(setup: Setup, curve: np.ndarray, time: np.ndarray, value: np.ndarray) 
         start, stencil = np.searchsorted(setup.points, time), np.ones((1, time.size))
     else:
         start, stencil = setup.stencils(time)
-    index = np.int32
-    return Rows(curve.astype(index), start.astype(index), stencil, value, np.ones(time.size))
+    return rows_of(curve, start, stencil, value)
+
+
+def rows_of(curve: Any, start: Any, stencil: Any, value: Any) -> Rows:
+    present: Any = np.ones(value.size)
+    return Rows(curve.astype(np.int32), start.astype(np.int32), stencil, value, present)
 
 
 def tied_part(setup: Setup, rows: Any) -> np.ndarray | float:

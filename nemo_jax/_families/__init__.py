@@ -9,7 +9,15 @@ from nemo_jax._families.logit import Logit
 from nemo_jax._families.ordinal import Ordinal
 from nemo_jax._families.probit import Probit
 
-__all__ = ["FAMILIES", "HAZARD", "WITH_EXTRA_ZEROS", "Family", "Link", "covariate_family", "family_named"]
+__all__ = [
+    "FAMILIES",
+    "HAZARD",
+    "WITH_EXTRA_ZEROS",
+    "Family",
+    "Link",
+    "covariate_family",
+    "family_named",
+]
 
 FAMILIES: dict[str, Family] = {
     family.accepts.name: family for family in (Gaussian(), Probit(), Logit(), Ordinal(), Count())

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from nemo_jax._answers.answers import USUAL_CENTILES, Answers
 from nemo_jax._answers.description import outcome_pair
+from nemo_jax._spec import checks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -283,6 +284,51 @@ class Plots(Answers):
             prob=prob,
             simultaneous=simultaneous,
         )
+
+    def plot_association(
+        self,
+        *,
+        curve: bool = False,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        outcome: str | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """The intervals of `association`, or with `curve=True` its weight function over time."""
+        outcomes = self._outcomes(outcome)
+        options: dict[str, Any] = {"prob": prob, "simultaneous": simultaneous}
+        if checks.flag("curve", curve):
+            return self._draw("weight_function", ax, outcomes, **options)
+        return self._draw("association", ax, [None], **options)
+
+    def plot_survival(
+        self,
+        *,
+        by: Any = None,
+        at: dict[str, Any] | None = None,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        ax: Any = None,
+    ) -> "Figure":
+        """`survival`, and without `at` the Kaplan-Meier estimate from each level's subjects."""
+        options = {"by": by, "at": at, "prob": prob, "simultaneous": simultaneous}
+        return self._draw("survival", ax, [None], **options)
+
+    def plot_risk(
+        self,
+        ids: Any = None,
+        *,
+        given: Any = None,
+        since: Any = None,
+        prob: float = 0.95,
+        ax: Any = None,
+    ) -> "Figure":
+        """How `risk` changes as values arrive, for one id, several, or a few at random.
+
+        A subject has a curve from each of up to three of its times, or from each time in `since`.
+        With `given`, a table of observations, the subjects are that table's.
+        """
+        return self._draw("risk", ax, [None], ids=ids, given=given, since=since, prob=prob)
 
     def plot_noise(
         self,

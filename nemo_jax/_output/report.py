@@ -14,13 +14,14 @@ from matplotlib.figure import Figure
 
 from nemo_jax import __version__
 from nemo_jax._answers.answers import Answers
+from nemo_jax._answers.endpoint import scale_name
 from nemo_jax._answers.overview import grouping
 from nemo_jax._files import atomically
 from nemo_jax._output import figures
 from nemo_jax._output.card import card
 from nemo_jax._output.figures import View
 from nemo_jax._posterior.result import Result
-from nemo_jax._spec import Concurrent, Historical
+from nemo_jax._spec import Concurrent, Event, Historical
 
 _DPI, _PIXELS_PER_INCH = 150, 96
 _MODES = 6  # later factors seldom move a curve visibly
@@ -125,6 +126,7 @@ def _sections(result: Result) -> Iterator[Section]:
     views = _views(result)
     yield from _groups(views)
     yield from _effects(views)
+    yield from _endpoint(views)
     yield from _data(views)
     for level in result.posterior.levels:
         yield from _factors(_views(result, level))
@@ -159,6 +161,7 @@ def _groups(views: list[View]) -> Iterator[Section]:
 
 def _data(views: list[View]) -> Iterator[Section]:
     first, unit, marks = views[0], views[0].unit, []
+    has_event = isinstance(first.whole.model.endpoint, Event)
     if lines := [view for view in views if not view.posterior.records.coding.levels]:
         marks.append(f"Each line joins one {unit}'s observations of {_names(lines)}.")
     if tiles := [view for view in views if view.posterior.records.coding.levels]:
@@ -173,7 +176,9 @@ def _data(views: list[View]) -> Iterator[Section]:
     yield Section(
         "Missing values",
         f"Where many {unit}s have no value, the results rest on the few that do, and on the "
-        "assumption that being missing does not depend on the unseen value.",
+        "assumption that being missing does not depend on the unseen value."
+        + " After the event it may, through the subject's scores."
+        * has_event,
         _draw(figures.missing, views),
     )
     unexposed = ", with every time-varying covariate at its baseline" * bool(
@@ -182,7 +187,7 @@ def _data(views: list[View]) -> Iterator[Section]:
     yield Section(
         "Mean",
         f"This is the average of {_names(views)} in the population that the subjects came "
-        f"from{unexposed}.",
+        f"from{unexposed}" + ", had the event ended nobody's curve" * has_event + ".",
         _draw(figures.mean, views, scale="response"),
     )
     if first.nested and first.posterior.factors:
@@ -294,6 +299,35 @@ def _effects_table(view: View) -> pd.DataFrame:
     words = words.assign(time=when, estimate=estimates).rename(columns=str.capitalize)
     words["95% interval"] = [f"{x} to {y}" for x, y in zip(lowers, uppers, strict=True)]
     return words
+
+
+def _endpoint(views: list[View]) -> Iterator[Section]:
+    posterior, whole = views[0].posterior, [View(views[0].whole)]
+    if (endpoint := posterior.setup.endpoint) is None:
+        return
+    if len(table := whole[0].answers.association()):
+        yield Section(
+            f"Association with {endpoint.name}",
+            f"Each interval is the change in {scale_name(endpoint)} for a score of 1 on a factor, "
+            "or a unit of a covariate, with the others held fixed. So a covariate's is what it "
+            "does beyond changing the curve.",
+            _draw(figures.association, whole),
+            table.round(4).rename(columns=str.capitalize),
+        )
+    if posterior.level("subject").factors:
+        yield Section(
+            "Weight function",
+            f"Where the weight is positive, a curve that lies above the mean raises "
+            f"{scale_name(endpoint)}. It says nothing of shapes that the curves do not vary in.",
+            _draw(figures.weight_function, views),
+        )
+    for name in (grouping(posterior) or [""]) if endpoint.is_event else ():
+        yield Section(
+            "Survival" + f" by {name}" * bool(name),
+            f"Each curve is the population's share that is still free of {endpoint.name}. The "
+            "steps are Kaplan-Meier estimates, which do not adjust for other covariates.",
+            _draw(figures.survival, whole, by=name or None),
+        )
 
 
 def _noise(views: list[View]) -> Iterator[Section]:

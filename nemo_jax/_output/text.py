@@ -229,6 +229,22 @@ def _effects(posterior: Posterior) -> str:
     return f"{scale_name(posterior, False)}; scale='response' gives the population's"
 
 
+def _endpoint(posterior: Posterior) -> str:
+    if (endpoint := posterior.setup.endpoint) is None:
+        return ""
+    subjects = count(endpoint.subjects, "subject")
+    if endpoint.is_event:
+        return (
+            f"{endpoint.name}, in {endpoint.events:,} of {subjects}, followed at most to "
+            f"{posterior.spec.time} {posterior.time_label(endpoint.edges[-1])}"
+        )
+    family, levels = endpoint.family, posterior.records.coding.endpoint_levels
+    line = f"{endpoint.name} ({family.title}{event(levels, family.accepts)}), known for {subjects}"
+    if not family.direct:
+        return line
+    return f"{line}; residual sd {float(posterior.draws['endpoint_sigma'].mean()):.4g}"
+
+
 def _between(posterior: Posterior) -> str:
     share, lower, upper = variance.between_share(posterior, None, True, 0.95, False).iloc[0]
     return f"{share:.0%} of the curves' variance ({lower:.0%} to {upper:.0%})"
@@ -252,7 +268,7 @@ def facts(result: Result) -> dict[str, str]:
     lines = {
         "Data": f"{values} from {units}, {spec.time} {first} to {last}",
         "Family": each(
-            lambda own: own.family.title + event(own.records.coding, own.family.accepts)
+            lambda own: own.family.title + event(own.records.coding.levels, own.family.accepts)
         ),
         "Transform": each(_transform),
         "Covariates": ", ".join(
@@ -261,6 +277,7 @@ def facts(result: Result) -> dict[str, str]:
                 *(f"{t.name} ({type(t).__name__.lower()})" for t in spec.terms),
             ]
         ),
+        "Endpoint": _endpoint(posterior),
         "Effects": each(_effects),
         "Factors": _by_level(posterior, lambda own: str(own.factors))
         + " (chosen from the data)" * ("auto" in spec._wanted),

@@ -42,7 +42,9 @@ class Endpoint(NamedTuple):
         )
         loadings = pooled(own["loadings"])[pick]
         effects = pooled(own["effects"])[pick] if "effects" in own else loadings[:, :0]
-        return cls(setup, mean, population, loadings, effects, link_of(own, setup.family, None, pick))
+        return cls(
+            setup, mean, population, loadings, effects, link_of(own, setup.family, None, pick)
+        )
 
     def expected(
         self, centred: Float[np.ndarray, "curve column"], of_sample: np.ndarray
@@ -56,4 +58,6 @@ class Endpoint(NamedTuple):
     ) -> Float[np.ndarray, "*batch time"]:
         """From the start of the first interval. It grows evenly within each."""
         edges = np.array(self.setup.edges)
-        return np.logaddexp(0, predictor + np.log(np.diff(edges))) @ intervals.elapsed(edges, time).T
+        return (
+            np.logaddexp(0, predictor + np.log(np.diff(edges))) @ intervals.elapsed(edges, time).T
+        )

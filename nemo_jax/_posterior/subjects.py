@@ -68,7 +68,10 @@ class Subjects:
             yield Subjects(
                 parts[0],
                 parts[1],
-                *(x[batch] for x in (self.covariates, self.fitted, self.owner, self.sibling)),
+                self.covariates[batch],
+                self.fitted[batch],
+                self.owner[batch],
+                self.sibling[batch],
                 self.endpoints.take(batch),
             )
 

@@ -161,3 +161,15 @@ class Records:
             varying={name: values[rows] for name, values in self.varying.items()},
             censored=None if self.censored is None else self.censored[rows],
         )
+
+    def of_curves(self, curves: np.ndarray) -> "Records":
+        """With only these curves, which are in ascending order."""
+        own = self.at_rows(np.isin(self.subject, curves))
+        return replace(
+            own,
+            subjects=self.subjects[curves],
+            subject=np.searchsorted(curves, own.subject),
+            covariates=self.covariates[curves],
+            origins=None if self.origins is None else self.origins[curves],
+            endpoints=self.endpoints and self.endpoints.take(curves),
+        )

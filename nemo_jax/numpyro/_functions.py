@@ -1,6 +1,7 @@
 """The priors of the mean, the loadings and the effects as NumPyro sites, in standardised units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from nemo_jax._curves.setup import Setup
 from nemo_jax.numpyro._loadings import sample_loadings
 from nemo_jax.process._conditional import Parents
 
+Covariance = Callable[[Any], Any]  # from length scales to a matrix on the grid for each
+
 
 def normals(name: str, *shape: int) -> Any:
     if not all(shape):
@@ -23,12 +26,12 @@ def normals(name: str, *shape: int) -> Any:
     return numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)))
 
 
-def root(setup: Setup, process: Process, log_length: Any) -> Float[Array, "grid grid"]:
+def root(on_grid: Covariance, log_length: Any) -> Float[Array, "grid grid"]:
     """The Cholesky factor of a process on the grid, at an amplitude of 1."""
-    return jnp.linalg.cholesky(process.on_grid(setup, jnp.exp(jnp.atleast_1d(log_length)))[0])
+    return jnp.linalg.cholesky(on_grid(jnp.exp(jnp.atleast_1d(log_length)))[0])
 
 
-def mean(suffix: str, setup: Setup, process: Process) -> Float[Array, " grid"]:
+def mean(suffix: str, process: Process, on_grid: Covariance) -> Float[Array, " grid"]:
     """Its length scale may lie anywhere between the ends of the sweep's table of them."""
     table, log_length, amplitude = process.log_lengths, process.log_lengths[0], process.amplitude
     if process.learn_length:
@@ -37,8 +40,8 @@ def mean(suffix: str, setup: Setup, process: Process) -> Float[Array, " grid"]:
         numpyro.factor(f"{name}_prior", jnp.interp(log_length, table, process.log_mass))
     if process.learn_amplitude:
         amplitude = numpyro.sample(f"mean_scale{suffix}", dist.HalfNormal(process.amplitude))
-    white = normals(f"mean_normals{suffix}", len(setup.grid))
-    return amplitude * root(setup, process, log_length) @ white
+    lower = root(on_grid, log_length)
+    return amplitude * lower @ normals(f"mean_normals{suffix}", len(lower))
 
 
 def loadings(
@@ -64,7 +67,9 @@ def loadings(
         amplitudes = jnp.broadcast_to(numpyro.sample(f"{level}_scale", prior), (factors, 1))
         numpyro.factor(f"{level}_normaliser", (factors - 1) * jnp.log(amplitudes).sum())
     pairs = zip(outcomes, indices, strict=True)
-    whole = block_diag(*(root(own, x, x.log_lengths[index]) for (own, x), index in pairs))
+    whole = block_diag(
+        *(root(partial(x.on_grid, own), x.log_lengths[index]) for (own, x), index in pairs)
+    )
     roots = jnp.repeat(amplitudes, size, 1)[..., None] * whole
     weights = jnp.tile(trapezoid(setup.points), len(outcomes))
     values = sample_loadings(f"{level}_loadings", Parents(roots, weights, jnp.array(nu)), False)

@@ -1,5 +1,6 @@
 """The whole factor model as a NumPyro model."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -15,8 +16,7 @@ from nemo_jax._curves.processes import effect_process, processes
 from nemo_jax._errors import DataError
 from nemo_jax._posterior.convert import column_labels
 from nemo_jax._spec import Spec
-from nemo_jax.gibbs._model.noise import NO_PARTS
-from nemo_jax.numpyro import _functions, _values
+from nemo_jax.numpyro import _endpoint, _functions, _values
 from nemo_jax.process._arguments import has_x64
 
 if TYPE_CHECKING:
@@ -29,14 +29,15 @@ class FactorModel:
     Calling it runs the model and returns its results by name, so a model of your own can call it
     and go on from there. They are also recorded as deterministic sites. They have the names, axes
     and units of `Fit.idata.posterior`: `mu`, `loadings`, `scores`, and where the model has them
-    `effects` and `sigma`. Factors are not aligned between draws. `scores` hold the part Θx of the
-    covariates as it is sampled, where a fit's hold the projection of the whole effect.
+    `effects`, `sigma` and the endpoint's. Factors are not aligned between draws. `scores` hold the
+    part Θx of the covariates as it is sampled, where a fit's hold the projection of the effect.
 
     Whatever is "auto" is chosen by the approximate fit, as it is for `Model.fit`. The loadings'
     length scales are held at that fit's values, and with several outcomes so are their amplitudes.
 
     Args:
-        model: Of Gaussian or probit outcomes, without terms or serial noise.
+        model: Of Gaussian or probit outcomes, without terms or serial noise. An endpoint may be
+            of those families, or an `Event`.
         data: As for `Model.fit`.
 
     Attributes:
@@ -55,7 +56,7 @@ class FactorModel:
         self._positions = np.argsort(block.curves)
         estimate = _approximating.choose(model, setups, block, no_tick).estimate
         self._counts, self._smoothness = estimate.counts, estimate.smoothness
-        self._parts = [getattr(sites, "parts", NO_PARTS) for sites in estimate.sites]
+        self._parts = estimate.noise
         if self._parts[0].serial:
             raise DataError(
                 "FactorModel lacks the serial noise that this model has. To go without it, give "
@@ -87,6 +88,10 @@ class FactorModel:
                 name: jnp.stack([outcomes[x].get(name, jnp.nan) for x in self._spec.value], -1)
                 for name in names
             }
+        if self._setups[0].endpoint is not None:
+            count = self._counts[not self._setups[0].has_visits]
+            given = self._problem, scores, slopes, count
+            sites |= _endpoint.endpoint(self._spec.prior, self._setups[0], *given)
         sites["scores"] = scores[self._positions]
         return {name: numpyro.deterministic(name, value) for name, value in sites.items()}
 
@@ -111,7 +116,7 @@ class FactorModel:
                 name,
                 count,
                 outcomes,
-                [smoothness[1 + level] for smoothness in self._smoothness],
+                [smoothness[1 + level] for smoothness in self._smoothness[: len(outcomes)]],
                 prior.nu_loadings,
                 prior.shared,
             )
@@ -126,14 +131,14 @@ class FactorModel:
         spec, setup = self._spec._outcomes[number], self._setups[number]
         outcome, covariates = self._problem.outcomes[number], self._problem.covariates
         suffix = f"[{spec.value}]" if self._spec._joint else ""
-        mean = _functions.mean(
-            suffix, setup, processes(spec.prior, setup, spec._family, setup.value)[0]
-        )
+        process = processes(spec.prior, setup, spec._family, setup.value)[0]
+        mean = _functions.mean(suffix, process, partial(process.on_grid, setup))
         free = jnp.zeros((mean.size, len(self.covariates)))
         if setup.free_effects:
             process = effect_process(spec.prior, setup, spec._family)
             white = _functions.normals(f"effect_normals{suffix}", *free.shape)
-            free = process.amplitude * _functions.root(setup, process, process.log_lengths) @ white
+            lower = _functions.root(partial(process.on_grid, setup), process.log_lengths)
+            free = process.amplitude * lower @ white
         curves, rows = mean[:, None] + loadings @ scores.T + free @ covariates, outcome.rows
         points = rows.start + np.arange(len(rows.stencil))[:, None]
         # With serial noise on offer, a row's last weight is zero and may lie beyond the grid.
@@ -159,11 +164,14 @@ class FactorModel:
 def _check(model: Spec) -> None:
     if not isinstance(model, Spec):
         raise TypeError(f"model must be a nemo_jax.Model; got {type(model).__name__}.")
-    for outcome in model._outcomes:
-        if outcome.family not in ("gaussian", "probit"):
+    families = {outcome.value: outcome.family for outcome in model._outcomes}
+    if model._endpoint is not None and model._endpoint.time is None:
+        families[model._endpoint.name] = model._endpoint.family.name
+    for name, family in families.items():
+        if family not in ("gaussian", "probit"):
             raise ValueError(
-                f"FactorModel has the families 'gaussian' and 'probit', and {outcome.value!r} is "
-                f"{outcome.family!r}. Use Model.fit."
+                f"FactorModel has the families 'gaussian' and 'probit', and {name!r} is "
+                f"{family!r}. Use Model.fit."
             )
     if model.terms:
         raise ValueError("FactorModel has no time-varying terms. Use Model.fit.")

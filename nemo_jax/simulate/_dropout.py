@@ -41,7 +41,9 @@ class EndpointSimulation(NamedTuple):
     truth: EndpointTruth
 
 
-def dropout(*, seed: int | None = 0, subjects: int = 200, strength: float = 1.5) -> EndpointSimulation:
+def dropout(
+    *, seed: int | None = 0, subjects: int = 200, strength: float = 1.5
+) -> EndpointSimulation:
     """A marker that rises in a straight line, measured yearly for five years or until dropout.
 
     Beside `id`, `time` and `value`, the columns are `arm`, whose treatment slows the rise, and two

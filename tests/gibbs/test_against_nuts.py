@@ -77,6 +77,28 @@ def everything():
     return nemo.Model(factors=2, prior=nemo.Prior(length_scale=0.5), **options), table
 
 
+def event():
+    """With late entry, a covariate, and the amplitudes of the loadings learnt."""
+    rng = np.random.default_rng(6)
+    scores, x = rng.normal(size=(30, 2)), rng.normal(size=30)
+    table = gaussian(rng, scores).dropna()
+    entry = table.groupby("id")["time"].min().to_numpy()
+    exits = entry + rng.exponential(np.exp(-scores[:, 0] - x / 2))
+    columns = {"x": x, "followed": exits.clip(max=1.2), "event": 1 * (exits < 1.2)}
+    table = table.assign(**{name: column[table["id"]] for name, column in columns.items()})
+    options = {"covariates": ["x"], "endpoint": nemo.Event("followed", "event")}
+    model = replace(plain()[0], prior=replace(FIXED, amplitude=None, nu_loadings=1e-18), **options)
+    return model, table[table["time"] <= table["followed"]]
+
+
+def number():
+    """Of subjects with visits. Two of them lack it."""
+    (model, table), rng = visits(), np.random.default_rng(7)
+    means = table.groupby("id")["value"].mean().to_numpy()
+    y = np.where(np.arange(8) < 6, rng.normal(means, 0.3), np.nan)
+    return replace(model, endpoint="y"), table.assign(y=y[table["id"]])
+
+
 def features(draws, model, table):
     """What does not depend on the factors' labels, with outcomes laid end to end."""
     arrays = {name: np.asarray(draws[name]) for name in draws}
@@ -94,6 +116,12 @@ def features(draws, model, table):
     for level in np.split(loadings, 2 if model.visit else 1, -1):
         parts.append((level @ level.mT)[(..., *np.triu_indices(mean.shape[-1]))])
     parts += [arrays[x].reshape(chains, count, -1) for x in ("sigma", "effects") if x in arrays]
+    if model.endpoint:
+        association = arrays["endpoint_loadings"][..., None]
+        parts += [(loadings @ association)[..., 0], (association**2).sum(2)]
+        names = arrays.keys() & {"endpoint_mu", "endpoint_sigma", "endpoint_effects"}
+        own = [arrays[name].reshape(chains, count, -1) for name in sorted(names)]
+        parts += [*own, *(x**2 for x in own)]
     whole = np.concatenate(parts, -1)
     return whole[..., whole.std((0, 1)) > 1e-3]  # without what is known, or NaN
 
@@ -124,6 +152,8 @@ def worst_z(case, sampler="blocked", **changes):
         (visits, {"amplitude": 0.75}),
         (outcomes, {"amplitude": 0.75}),
         (everything, {"amplitude_scale": 0.3}),
+        (event, {"amplitude_scale": 0.5}),
+        (number, {"amplitude_scale": 0.5}),
     ],
 )
 def test_they_agree_and_a_different_prior_does_not(case, wrong):

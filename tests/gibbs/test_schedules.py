@@ -16,6 +16,7 @@ import small
 from nemo_jax import Concurrent, Historical
 from nemo_jax._curves.prepare import sized
 from nemo_jax.gibbs._kernels.base import Schedule
+from nemo_jax.gibbs._kernels.endpoint_hmc import EndpointHMC
 from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
 from nemo_jax.gibbs._schedule import scheduled
 
@@ -68,6 +69,17 @@ FULLEST |= {
     for name, options in FULLEST.items()
     if name.startswith(("gaussian", "several")) and ("trajectory" in name or "(2, 0)" in name)
 }
+# An endpoint is one more outcome, with no weight in the inner product, and with no terms.
+_FREE = {"covariates": ["x"], "effects": "free"}
+FULLEST |= {
+    "event preconditioned": _FREE | {"endpoint": small.EVENT, "preconditioned": True},
+    "event visit trajectory": _FREE
+    | {"endpoint": small.EVENT, "visit": "visit", "trajectory": True, "collapsed": False},
+    "number visit preconditioned": _FREE
+    | {"endpoint": "y", "visit": "visit", "preconditioned": True},
+    "grade of two outcomes": _FREE
+    | {"endpoint": "y", "value": ["a", "b"], "family": {"b": "probit", "y": "ordinal"}},
+}
 
 
 @cache
@@ -88,6 +100,10 @@ def test_the_fullest_schedules(name):
         changes += ["subject size", "subject score spread"]
     if problem.outcomes[0].parts.over_time:
         changes += ["profile", "tails", "spread"]
+    if problem.outcomes[-1].is_endpoint:
+        changes += [
+            f"outcome {len(problem.outcomes) - 1} {x}" for x in ("size", "amplitude", "effects")
+        ]
     if problem.varying:
         changes += ["coefficients", "term 0 imputed"]
     joint.assert_exact(problem, changes, repeats=2)
@@ -98,11 +114,14 @@ def reachable():
     kinds = OUTCOMES | {
         "binary": {"family": "probit"},
         "two": {"value": ["a", "b"], "noise": small.UNEVEN},
+        "event": {"endpoint": small.EVENT},
     }
     regressions = {}, {"covariates": ["x"], "effects": "free"}, REGRESSION
     for kind, visit, irregular, regression in product(
         kinds, (None, "visit"), (True, False), regressions
     ):
+        if kind == "event" and "terms" in regression:
+            continue
         options = kinds[kind] | regression | {"visit": visit, "irregular": irregular, "prior": FREE}
         may_be_serial = kind == "gaussian" and visit and "terms" not in regression
         full = small.problem(**options | ({"noise": SERIAL} if may_be_serial else {}))
@@ -115,15 +134,22 @@ def reachable():
             noise = [Parts(*parts) if x.family.direct else NO_PARTS for x in full.outcomes]
             problem = sized(full, factors, noise)
             yield scheduled(problem, trajectory=trajectory, collapsed=collapsed)
-            if problem.factors and not any(x.is_latent for x in full.outcomes):
+            if problem.factors and not any(
+                x.is_latent and not x.is_endpoint for x in full.outcomes
+            ):
                 problem = replace(problem, preconditioner="any will do for a schedule")
                 yield scheduled(problem, trajectory=trajectory, collapsed=collapsed)
 
 
 def steps(problem):
-    """Its kernels, less the counts of attempts and which outcomes they are for."""
+    """Its kernels, less the counts of attempts and which outcomes they are for.
+
+    `EndpointHMC` leaves nothing out of date, so it may join any schedule. It is tested alone too.
+    """
     kinds = []
     for kernel in problem.schedule.kernels:
+        if kernel == EndpointHMC():
+            continue
         options = vars(kernel)
         kinds.append((type(kernel).__name__, options.get("level"), options.get("relaxed")))
         if options.get("regression"):

@@ -95,12 +95,12 @@ def _draw_noise(rng, outcome, noise):
 def _draw_smoothness(rng, problem, position, level):
     columns, pairs = position.columns(level), 1 if problem.shared else problem.levels[level].factors
     for outcome, parameters in zip(problem.outcomes, position.outcomes, strict=True):
-        drawn = _draw_hyperparameters(rng, outcome.prior.loadings, len(parameters.functions), pairs)
+        drawn = _draw_hyperparameters(rng, outcome.parent(level), len(parameters.functions), pairs)
         parameters.length_index[:, columns], parameters.amplitude[:, columns] = drawn
 
 
 def quadrature(problem):
-    return np.concatenate([outcome.prior.quadrature for outcome in problem.outcomes])
+    return np.concatenate([x.prior.quadrature * (not x.is_endpoint) for x in problem.outcomes])
 
 
 def loadings_of(position, level):
@@ -149,12 +149,12 @@ def _log_normaliser(rng, problem, position, level):
     One outcome's is a power. Several outcomes' is simulated, for two loadings and fixed lengths.
     """
     factors, columns = problem.levels[level].factors, position.columns(level)
-    if len(problem.outcomes) == 1 or factors < 2:
+    if sum(not outcome.is_endpoint for outcome in problem.outcomes) == 1 or factors < 2:
         return (1 - factors) * np.log(position.outcomes[0].amplitude[:, columns]).sum(1)
     assert factors == 2 and not problem.outcomes[0].prior.loadings.learn_length
     variance = 0
     for outcome, parameters in zip(problem.outcomes, position.outcomes, strict=True):
-        sds = outcome.prior.loadings.sds[0] * (outcome.prior.quadrature > 0)
+        sds = outcome.prior.loadings.sds[0] * (outcome.prior.quadrature > 0) * outcome.weight
         unit = rng.normal(size=(2000, sds.size)) ** 2 @ sds**4
         variance = variance + parameters.amplitude[:, columns.start, None] ** 4 * unit
     return np.log((variance**-0.5).mean(1))
@@ -235,6 +235,9 @@ def _draw_outcome(rng, problem, position, number):
             value = noisy > 0
         case "logit":
             value = f + rng.logistic(size=f.shape) > 0
+        case "hazard":
+            length = abs(outcome.rows.value)
+            value = np.where(rng.random(f.shape) < 1 / (1 + length * np.exp(f)), -length, length)
         case "ordinal":
             value = (noisy[..., None] > cut_points(nuisance)[:, None]).sum(-1)
         case "count" | "inflated":

@@ -80,6 +80,8 @@ def of_loadings(problem, position, number, level):
         parameters.functions[..., position.columns(level)],
     )
     real, sizes = functions[:, weights > 0], weights @ functions**2
+    if real.shape[1] == 1:  # An endpoint's one point has no differences.
+        real = np.tile(real, (1, 3, 1))
     return {
         "size": sizes,
         "sorted size": np.sort(weights @ loadings**2),

@@ -17,8 +17,9 @@ from nemo_jax._curves.measure import measure
 from nemo_jax._curves.padding import pad
 from nemo_jax._curves.prepare import sized
 from nemo_jax._curves.problem import split
+from nemo_jax._curves.setup import noise_on_offer
 from nemo_jax._fitting import read
-from nemo_jax._spec import Noise, Prior, Spec
+from nemo_jax._spec import Event, Noise, Prior, Spec
 from nemo_jax.gibbs._kernels.augment import Augment
 from nemo_jax.gibbs._kernels.base import Info, Phase, Schedule
 from nemo_jax.gibbs._kernels.joint_hmc.kernel import JointHMC
@@ -28,6 +29,7 @@ from nemo_jax.gibbs._state import blank
 FAMILIES = _families.FAMILIES | {"inflated": _families.WITH_EXTRA_ZEROS["count"]}
 UNEVEN = Noise(over_time=True, heavy_tails=True, by_subject=True)
 LIMITS = (-0.4, 0.9)
+EVENT = Event("followed", "event")
 FIXED = {"length_scale": 0.3, "mean_length_scale": 0.4, "amplitude": 0.8, "mean_amplitude": 0.7}
 
 
@@ -91,9 +93,7 @@ def problem(
         setups = [measure(x, records, choose=False)[i] for i, x in enumerate(specs)]
     [block] = split(spec, records, setups)
     [padded] = pad([block.problem], np.float64)
-    padded = sized(
-        padded, (between, factors) if spec.visit else (factors,), [x.noise for x in setups]
-    )
+    padded = sized(padded, (between, factors) if spec.visit else (factors,), noise_on_offer(setups))
     if limits:  # Each replicate's values set the sides.
         padded = with_outcome(padded, side=np.zeros_like(padded.outcomes[0].rows.value))
     if padded.outcomes[0].parts.serial:
@@ -103,7 +103,7 @@ def problem(
     collapsed = len(setups) == 1 if collapsed is None else collapsed
     if preconditioned:
         counts = tuple(level.factors for level in padded.levels)
-        size = Size(factors=counts, noise=[x.noise for x in setups])
+        size = Size(factors=counts, noise=noise_on_offer(setups))
         estimate = fit(block.problem, independent.request_for(size), no_tick).estimate
         count = moves.directions(padded, padded.factors)
         padded = replace(padded, preconditioner=preconditioner(estimate, padded, count))
@@ -131,6 +131,12 @@ def outcomes(spec, irregular):
         rows[outcome.value] = values.mask((rows.index % 4 == 1) & (i > 0))
     if spec.visit:
         rows[spec.visit], rows["id"] = rows["id"], np.array([0, 1, 0, 1, 2, 3, 0])[rows["id"]]
+    if spec.endpoint == EVENT:
+        last = rows.groupby("id")["time"].transform("max")
+        rows = rows.assign(followed=last + 0.1 * (1 + rows["id"]), event=1 * (rows["id"] % 3 != 1))
+    elif spec.endpoint:  # The third subject's is missing.
+        levels = 2 if spec._endpoint.family.name in ("probit", "logit") else 4
+        rows[spec.endpoint] = (rows["id"] % levels).mask(rows["id"] == 2)
     return rows
 
 
@@ -149,6 +155,8 @@ def empty_state(problem):
         for key, array in tuning.items():
             if key.startswith("information_"):
                 array += np.array([12, 3])[:, None, None] * np.eye(array.shape[-1])
+        if name == "endpoint":
+            tuning["information"] += 0.5 * np.eye(len(tuning["information"]))
         if name.startswith("family"):
             tuning["information"] += 0.5
         if "spent" in tuning:

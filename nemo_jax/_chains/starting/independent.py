@@ -38,9 +38,7 @@ def request(
 
 
 def request_for(size: Size) -> Request:
-    """To choose nothing but the smoothness."""
-    counts = _by_level(size.factors)
-    return Request(counts, counts, counts, size.noise)
+    return Request.given(_by_level(size.factors), size.noise)
 
 
 def _by_level(counts: Sequence[int]) -> Counts:

@@ -9,6 +9,7 @@ from nemo_jax._output.figures.centiles import centiles
 from nemo_jax._output.figures.curves import loadings, mean, modes
 from nemo_jax._output.figures.derived import derived
 from nemo_jax._output.figures.effects import effect, effects
+from nemo_jax._output.figures.endpoint import association, risk, survival, weight_function
 from nemo_jax._output.figures.factors import scores, scree
 from nemo_jax._output.figures.misfit import checks, residuals
 from nemo_jax._output.figures.noise import noise, outliers
@@ -20,6 +21,7 @@ from nemo_jax._output.figures.view import View
 
 __all__ = [
     "View",
+    "association",
     "between_share",
     "centiles",
     "checks",
@@ -36,8 +38,11 @@ __all__ = [
     "noise",
     "outliers",
     "residuals",
+    "risk",
     "scores",
     "scree",
     "subjects",
+    "survival",
     "trace",
+    "weight_function",
 ]

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.quantities import Quantity, quantities
 from nemo_jax._output.figures.canvas import Canvas
-from nemo_jax._output.figures.marks import BLUE, GREY, VERBATIM, label
+from nemo_jax._output.figures.marks import BLUE, GREY, VERBATIM, intervals, label
 from nemo_jax._output.figures.scales import TimeAxis, response_name
 from nemo_jax._output.figures.view import View
 from nemo_jax._table.cells.text import as_text
@@ -63,12 +63,7 @@ def _group_names(view: View, asked: dict[str, Any]) -> list[str]:
 
 
 def _groups(ax: Axes, band: np.ndarray, names: list[str], contrast: bool | str) -> None:
-    heights = np.arange(len(band))
-    ax.hlines(heights, band[:, 1], band[:, 2], color=BLUE, linewidth=1.6)
-    ax.plot(band[:, 0], heights, "o", color=BLUE)
-    ax.set_yticks(heights, [fill(name, 18) for name in names], **VERBATIM)
-    ax.set_ylim(len(band) - 0.5, -0.5)
-    ax.locator_params("x", nbins=4)
+    intervals(ax, band, [fill(name, 18) for name in names])
     if contrast:
         ax.axvline(1 if contrast == "ratio" else 0, color=GREY, linewidth=0.6, zorder=1)
 

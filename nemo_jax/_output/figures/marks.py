@@ -77,6 +77,16 @@ def curves_of(ax: Axes, x: np.ndarray, table: pd.DataFrame) -> list[Line2D]:
     return [band(ax, x, *pair) for pair in zip(values, colours(len(values)), strict=True)]
 
 
+def intervals(ax: Axes, values: np.ndarray, names: Sequence[str]) -> None:
+    """A named row for each (estimate, lower, upper), the first at the top."""
+    heights = np.arange(len(values))
+    ax.hlines(heights, values[:, 1], values[:, 2], color=BLUE, linewidth=1.6)
+    ax.plot(values[:, 0], heights, "o", color=BLUE)
+    ax.set_yticks(heights, names, **VERBATIM)
+    ax.set_ylim(len(values) - 0.5, -0.5)
+    ax.locator_params("x", nbins=4)
+
+
 def zero(ax: Axes) -> None:
     ax.axhline(0, color=GREY, linewidth=0.6, zorder=1)
 

@@ -21,7 +21,7 @@ class TimeAxis:
     draw on it.
     """
 
-    def __init__(self, posterior: Posterior):
+    def __init__(self, posterior: Posterior, linear: bool = False):
         self._coding, self.grid = posterior.records.coding, np.array(posterior.setup.grid)
         self.name, self._stretch, self._shift = posterior.spec.time, 1, 0.0
         if self._coding.dates:
@@ -34,7 +34,8 @@ class TimeAxis:
         self.unit = f"unit of {self.name}" if self._coding.time_kind == "number" else "day"
         setup, self._scale, self._bend = posterior.setup, posterior.setup.time, 0.0
         crowded = setup.bend and self.share(np.median(posterior.records.time)) < CROWDED
-        if crowded and not self._coding.dates:  # any more would only stretch the grid's first step
+        if crowded and not (linear or self._coding.dates):
+            # Any more would only stretch the grid's first step.
             self._bend = min(setup.bend, 1 / setup.points[1])
 
     def share(self, time: np.ndarray) -> np.ndarray:

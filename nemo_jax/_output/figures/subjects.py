@@ -33,23 +33,30 @@ def subjects(
     kind: str = "curve",
     prob: float = 0.95,
 ) -> None:
-    records, schema = _records(view, given), view.posterior.spec._schema
+    groups, total = chosen_subjects(view, canvas, _records(view, given), subjects, given)
+    shown = [own[choose.sample(own.size, MOST_VISITS)] for own in groups]
+    subject_panels(view, canvas, shown, kind, prob, given)
+    if subjects is None:
+        canvas.sampled(len(groups), total, "subject")
+    if max(map(len, groups)) > MOST_VISITS:
+        canvas.note(f"At most {MOST_VISITS} visits of each, at random")
+
+
+def chosen_subjects(
+    view: View, canvas: Canvas, records: Records, subjects: Any, given: Any
+) -> tuple[list[np.ndarray], int]:
+    """The curves of each of those that are named, or else of a few; and how many there are."""
+    schema = view.posterior.spec._schema
     owners = owners_of(records.subjects, schema)
     if subjects is None:
         chosen = choose.sample(owners.max() + 1, how_many(canvas))
         groups = [np.flatnonzero(owners == each) for each in chosen]
     else:
-        groups = choose.named_subjects(
-            records, schema, subjects, "the fit" if given is None else "given="
-        )
+        where = "the fit" if given is None else "given="
+        groups = choose.named_subjects(records, schema, subjects, where)
     if len(groups) > MOST_SUBJECTS:
         raise ValueError(f"One figure holds at most {MOST_SUBJECTS} subjects, not {len(groups)}.")
-    shown = [own[choose.sample(own.size, MOST_VISITS)] for own in groups]
-    subject_panels(view, canvas, shown, kind, prob, given)
-    if subjects is None:
-        canvas.sampled(len(groups), owners.max() + 1, "subject")
-    if max(map(len, groups)) > MOST_VISITS:
-        canvas.note(f"At most {MOST_VISITS} visits of each, at random")
+    return groups, owners.max() + 1
 
 
 def _records(view: View, given: Any) -> Records:

@@ -8,7 +8,7 @@ import pandas as pd
 from nemo_jax._table.cells.text import as_text
 from nemo_jax._table.cells.times import from_days
 from nemo_jax._table.coding import Coding
-from nemo_jax._table.phrases import quote, some
+from nemo_jax._table.phrases import count, quote, some
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.response import Accepted
 from nemo_jax._table.roles.origin import origin_name
@@ -19,18 +19,18 @@ def describe(records: Records, schema: Schema, *others: tuple[Records, Schema]) 
     """The text that `nemo-jax inspect` prints. `others` are further outcomes of the same rows."""
     outcomes = [(records, schema), *others]
     lines = [*_curves(records, schema), *(line for each in outcomes for line in _values(*each))]
-    lines += _covariates(records, schema)
+    lines += [*_covariates(records, schema), *_endpoint(records, schema)]
     lines += dict.fromkeys(("note", note) for own, _ in outcomes for note in own.notes)
     return "\n".join(f"{label:<10} {text}" for label, text in lines)
 
 
-def event(coding: Coding, family: Accepted) -> str:
+def event(levels: tuple, family: Accepted) -> str:
     """What follows a family's name: the event of a binary response, or the order of its levels."""
-    if not coding.levels:
+    if not levels:
         return ""
     if family.ordered:
-        return f", {' < '.join(map(quote, coding.levels))}"
-    return f", for the probability of {quote(coding.levels[1])} against {quote(coding.levels[0])}"
+        return f", {' < '.join(map(quote, levels))}"
+    return f", for the probability of {quote(levels[1])} against {quote(levels[0])}"
 
 
 def contrast(coding: Coding, covariate: str) -> str:
@@ -61,7 +61,7 @@ def _curves(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
 
 def _values(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
     summary, seen = _summary(records.value, records.coding.levels), ~np.isnan(records.value)
-    binary = "" if schema.family.ordered else event(records.coding, schema.family)
+    binary = "" if schema.family.ordered else event(records.coding.levels, schema.family)
     points = np.bincount(records.subject[seen], minlength=len(records.subjects))
     yield "value", f"{schema.value!r} ({schema.family.name}{binary}): {summary}"
     yield "rows", f"{len(seen):,}, of which {int(seen.sum()):,} have a value"
@@ -84,6 +84,19 @@ def _covariates(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
     for name, values in records.varying.items():
         summary = _summary(values, coding.varying_levels[name])
         yield "varying", f"{name!r}: {summary}; missing in {int(np.isnan(values).sum()):,}"
+
+
+def _endpoint(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
+    if schema.endpoint is None or records.endpoints is None:
+        return
+    (name, family, time), coding = schema.endpoint, records.coding
+    known = records.endpoints.take(~np.isnan(records.endpoints.value))
+    if time is None:
+        summary = f"({family.name}): {_summary(known.value, coding.endpoint_levels)}"
+    else:
+        events = count(int(known.value.sum()), "event")
+        summary = f"at {time!r}: {events}, followed at most to {coding.time_text(known.exit.max())}"
+    yield "endpoint", f"{name!r} {summary}; known for {count(known.value.size, 'subject')}"
 
 
 def _summary(values: np.ndarray, levels: tuple | None) -> str:

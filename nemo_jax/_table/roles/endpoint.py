@@ -74,7 +74,10 @@ def first_visits(records: Records, schema: Schema) -> np.ndarray:
 
 def at_risk(records: Records, schema: Schema, seen: np.ndarray) -> Endpoints:
     """What rows alone say of an event: it did not come between the first and the last `seen`."""
-    owner, firsts = owners_of(records.subjects, schema)[records.subject], first_visits(records, schema)
+    owner, firsts = (
+        owners_of(records.subjects, schema)[records.subject],
+        first_visits(records, schema),
+    )
     time, subjects = pd.Series(records.time), range(firsts.size)
     known = Endpoints.unknown(len(records.subjects))
     known.entry[firsts] = time.groupby(owner).min().reindex(subjects)

@@ -33,7 +33,7 @@ LENGTH, MOST_STEPS = 4.0, 16
 REACH = 0.5  # of the predictor, over which the likelihood's curvature is averaged
 
 Coefficients = Float[Array, "coefficient"]
-"""The mean at each point, and then a constant for each of the subjects' loadings and each effect."""
+"""The mean at each point, then a constant for each of the subjects' loadings and each effect."""
 
 
 class _Point(NamedTuple):
@@ -179,9 +179,10 @@ def _likelihood(position: Position, problem: Problem) -> tuple[Array, Coefficien
     at = outcome.rows.value, linear_predictor(position, problem, -1), parameters.nuisance
     slopes = spread_rows(outcome, outcome.family.slope(*at) * outcome.rows.present)
     gradient = jnp.append(slopes.sum(1), _multipliers(position, problem) @ slopes.sum(0))
-    whole = problem.total((outcome.family.log_likelihood(*at) @ outcome.rows.present, gradient))
+    value = outcome.family.log_likelihood(*at) @ outcome.rows.present
+    value, gradient = problem.total((value, gradient))
     loadings = parameters.functions[:, position.columns(SUBJECTS)]
-    return *whole, problem.by_unit(SUBJECTS, loadings.T @ slopes)
+    return value, gradient, problem.by_unit(SUBJECTS, loadings.T @ slopes)
 
 
 def _information(position: Position, problem: Problem) -> Float[Array, "coefficient coefficient"]:
@@ -189,7 +190,10 @@ def _information(position: Position, problem: Problem) -> Float[Array, "coeffici
     outcome, nuisance = problem.outcomes[-1], position.outcomes[-1].nuisance
     predictor = linear_predictor(position, problem, -1)
     _, curvature = outcome.family.secant(outcome.rows.value, predictor, nuisance, REACH)
-    cells, x = spread_rows(outcome, curvature * outcome.rows.present), _multipliers(position, problem)
+    cells, x = (
+        spread_rows(outcome, curvature * outcome.rows.present),
+        _multipliers(position, problem),
+    )
     cross = cells @ x.T
     return problem.total(
         jnp.block([[jnp.diag(cells.sum(1)), cross], [cross.T, x * cells.sum(0) @ x.T]])

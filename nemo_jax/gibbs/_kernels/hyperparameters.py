@@ -57,7 +57,9 @@ def resmooth(
     before, stretch = jnp.hstack(coefficients), jnp.concatenate(stretches)
     both = jnp.stack([before, before * stretch])
     sizes = [basis.sds.size for basis in bases]
-    old_root, new_root = linalg.cholesky(both * np.repeat(weights, sizes).astype(both.dtype) @ both.mT)
+    old_root, new_root = linalg.cholesky(
+        both * np.repeat(weights, sizes).astype(both.dtype) @ both.mT
+    )
     change = old_root @ linalg.forward(new_root, both[1]) - before
 
     factors, points = len(before), sum((basis.quadrature > 0).sum() for basis in bases)
