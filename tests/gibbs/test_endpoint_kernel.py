@@ -10,7 +10,7 @@ from nemo_jax.gibbs._kernels.functions import Loadings
 from nemo_jax.gibbs._kernels.rescale import Rescale
 from nemo_jax.gibbs._model.problem import Outcome, Problem
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("ignore:.*events")]
 slow = pytest.mark.slow
 MOVED = ["outcome 1 size", "outcome 1 effects", "outcome 1 predictor"]
 
@@ -43,6 +43,16 @@ def test_a_trajectory_that_ignores_the_prior_is_caught(monkeypatch):
     prior = endpoint_hmc._prior
     monkeypatch.setattr(endpoint_hmc, "_prior", lambda *x: (prior(*x)[0], 0 * prior(*x)[1]))
     joint.assert_caught(trajectory())
+
+
+@slow
+def test_steps_that_follow_the_association_need_their_correction(monkeypatch):
+    """In a trajectory of one step, where the size matters most."""
+    monkeypatch.setattr(endpoint_hmc, "MOST_STEPS", 1)
+    problem = small.only(small.problem(2, endpoint=small.EVENT), EndpointHMC())
+    joint.assert_exact(problem, ["outcome 1 size"], repeats=60)
+    monkeypatch.setattr(endpoint_hmc, "_log_density_ratio", lambda *_: 0)
+    joint.assert_caught(problem, repeats=60)
 
 
 @slow

@@ -24,12 +24,14 @@ from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import spread_rows
 from nemo_jax.gibbs._model.scores import PerUnit, ScoreConditional, ScoreLikelihood
 from nemo_jax.gibbs._numerics import batched, linalg
+from nemo_jax.gibbs._numerics.metropolis import choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
 SUBJECTS = 0
 # The usual trajectory. The mass is for known scores, which overrates what is known of the
 # association, so it is well over a quarter turn. The most steps keep a sweep's cost bounded.
-LENGTH, MOST_STEPS = 4.0, 16
+LENGTH, MOST_STEPS = 4.0, 32
+JITTER = 0.3  # the sd of a step's log. With less, moves that change its centre would be refused.
 REACH = 0.5  # of the predictor, over which the likelihood's curvature is averaged
 
 Coefficients = Float[Array, "coefficient"]
@@ -64,8 +66,9 @@ class EndpointHMC(Hamiltonian):
         centre, (root, white) = given.constrain(given.mean, problem), _prior(position, problem)
         mass = linalg.cholesky(root @ tuning["information"] @ root.T + linalg.identity(root))
         unmix = linalg.forward(mass, linalg.identity(mass))
-        size = jnp.exp(tuning["log_step"] + random.normal() / 5)
-        usual = jnp.minimum(LENGTH / jnp.exp(tuning["log_step"]), MOST_STEPS)
+        jitter, stiffness = random.normal(), _log_stiffness(position, problem)
+        size = jnp.exp(tuning["log_step"] - stiffness + JITTER * jitter)
+        usual = jnp.minimum(LENGTH / size, MOST_STEPS)
         steps = jnp.round(usual * (0.5 + jnp.exp(-random.exponential()))).clip(1).astype(jnp.int32)
 
         def leap(i: Array, carry: tuple) -> tuple:
@@ -103,9 +106,11 @@ class EndpointHMC(Hamiltonian):
         (change, deviations), _, _, energies = lax.fori_loop(0, steps + 1, leap, carry)
 
         log_ratio = energies[0] - energies[1]
-        accept = log_ratio + random.exponential() > 0
-        change, deviations = jnp.where(accept, change, 0), jnp.where(accept, deviations, old)
-        position = _moved(position, problem, change @ root, deviations)
+        # The way back takes steps of the same size, which is less or more likely from that end.
+        end = _moved(position, problem, change @ root, deviations)
+        back = jitter + (_log_stiffness(end, problem) - stiffness) / JITTER
+        accept = log_ratio + _log_density_ratio(back, jitter) + random.exponential() > 0
+        position = choose(accept, end, position)
         augmented = *position.augmented[:-1], observe(random, position, problem, -1)
         return position._replace(augmented=augmented), hamiltonian.report(log_ratio)
 
@@ -132,6 +137,20 @@ def _given_curves(random: Randomness, position: Position, problem: Problem) -> S
     likelihood = ScoreLikelihood(precision, linear, jnp.zeros_like(old[0]))
     normal = random.shard_normal(*old.shape)
     return ScoreConditional.of(problem, problem.levels[SUBJECTS], likelihood, normal)
+
+
+def _log_stiffness(position: Position, problem: Problem) -> Float[Array, ""]:
+    """The stronger the association, the more tightly the endpoint holds a subject's scores.
+
+    Steps shorten to match. With one size for all, chains would stick wherever it is strong.
+    """
+    loadings = position.outcomes[-1].functions[:, position.columns(SUBJECTS)]
+    return jnp.log1p(problem.outcomes[-1].prior.quadrature @ (loadings**2).sum(1)) / 2
+
+
+def _log_density_ratio(first: Array, second: Array) -> Array:
+    """Of two standard normals."""
+    return (second**2 - first**2) / 2
 
 
 def _constant(problem: Problem) -> Float[Array, "grid"]:
