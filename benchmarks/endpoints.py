@@ -1,6 +1,6 @@
 """Endpoints: bias under dropout, calibration, prediction on real data, and the time of a fit.
 
-The real data are not in this repository; docs/endpoints.md says what `--data` must hold.
+The real data are not in this repository; docs/studies.md says what `--data` must hold.
 """
 
 import argparse

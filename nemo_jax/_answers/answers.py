@@ -270,7 +270,8 @@ class Answers(Prognosis):
         """`m` completed copies of the fitted table in one, with columns `imputation` and `imputed`.
 
         Recorded rows stay as they are, and every curve gains a row at each `time` that it lacks.
-        Missing values are drawn, noise included, as if they were missing at random.
+        Missing values are drawn, noise included, as if they were missing at random. With an
+        endpoint, they are drawn given that too, and as if no event had ended a curve.
 
         Args:
             delta: Added to the values that are imputed after a curve's last record: a number, or

@@ -87,7 +87,7 @@ def _refusals(result: Result) -> Iterator[str]:
         remedy = (
             "precision='float64'" if result.settings.precision == "float32" else "fewer factors"
         )
-        yield f"{int(others):,} proposals were lost to round-off. Try {remedy}."
+        yield f"{int(others):,} proposals diverged or were lost to round-off. Try {remedy}."
 
 
 def _about_outcome(result: Result) -> list[str]:
