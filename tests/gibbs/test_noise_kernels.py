@@ -212,3 +212,22 @@ def test_a_sweep_that_takes_rows_as_independent_is_caught(monkeypatch):
 
     monkeypatch.setattr(_sweep, "decorrelated", unchanged)
     joint.assert_caught(correlated(noise=EVEN), repeats=2)
+
+
+@pytest.mark.parametrize(("cost", "moves"), [(1e-3, True), (1e6, False)])
+def test_warm_up_accepts_a_profile_unless_it_is_far_worse(cost, moves):
+    problem = small.problem(1, noise=Noise(over_time=True))
+    [outcome], [parameters] = problem.outcomes, small.empty_state(problem).position.outcomes
+    old = parameters.noise._replace(sigma=np.array(1.0))
+
+    def misfit(change, jacobian):
+        """Its curvature hides the cost of any change."""
+        counts = outcome.noise.rows_at_point
+        return profile.Misfit(cost * change @ change, counts, jacobian.T * counts @ jacobian)
+
+    @jax.jit
+    def step(key):
+        random = Randomness(key, np.float64)
+        return profile.step_profile(random, old, outcome.noise, outcome.prior.sigma, misfit, True)
+
+    assert (step(jax.random.key(0)).sigma != 1) == moves
