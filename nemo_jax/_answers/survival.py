@@ -23,7 +23,7 @@ from nemo_jax._posterior.tables import apart, over_time, tidy
 from nemo_jax._table import Endpoints, Records
 
 # Of the population's log hazards: strata of the covariates' part, and nodes within each. With an sd
-# of 3, and any skew that covariates give, survival is then within 0.002 of its true average.
+# of 3, even from a lognormal covariate, survival is then within 0.004 of its true average.
 STRATA, NODES = 16, 48
 
 

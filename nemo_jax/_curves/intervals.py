@@ -7,8 +7,8 @@ from nemo_jax._curves.grid import follow
 from nemo_jax._curves.setup import Scale
 from nemo_jax._table import Endpoints
 
-# Twice as many move risks by under a point. They would also slow the chains, since the rarer an
-# event is in a row, the more its auxiliary variables overstate what the row says.
+# Twice as many move risks by half a point on average. They would also slow the chains, since the
+# rarer an event is in a row, the more its auxiliary variables overstate what the row says.
 INTERVALS = 16
 SLIVER = 1e-6  # of an interval. Less time at risk is round-off.
 
