@@ -78,4 +78,4 @@ def test_a_proposal_that_cannot_be_computed_is_refused_and_counted(fit, float64)
     states = fit._result.states
     lost = {"rotate_0": states.diagnostics["rotate_0"]._replace(failures=np.array([3, 4]))}
     failing = replace(fit._result, states=states._replace(diagnostics=states.diagnostics | lost))
-    assert any("7 proposals were lost" in note for note in nemo.Fit(failing).notes)
+    assert any("7 proposals diverged or were lost" in note for note in nemo.Fit(failing).notes)
