@@ -68,8 +68,7 @@ class EndpointHMC(Hamiltonian):
         unmix = linalg.forward(mass, linalg.identity(mass))
         jitter, stiffness = random.normal(), _log_stiffness(position, problem)
         size = jnp.exp(tuning["log_step"] - stiffness + JITTER * jitter)
-        usual = jnp.minimum(LENGTH / size, MOST_STEPS)
-        steps = jnp.round(usual * (0.5 + jnp.exp(-random.exponential()))).clip(1).astype(jnp.int32)
+        steps = hamiltonian.random_steps(random, LENGTH / size, MOST_STEPS)
 
         def leap(i: Array, carry: tuple) -> tuple:
             """Finish the last step's kick, note the energy, and take a kick and a drift."""

@@ -6,13 +6,14 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from nemo_jax.gibbs._kernels.base import Info, Kernel, Phase, Tuning
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.metropolis import acceptance
+from nemo_jax.gibbs._numerics.randomness import Randomness
 
 DIVERGENCE = 1000.0  # an error in the energy beyond which a trajectory has diverged, as in Stan
 MANY_ROWS = 50_000  # With more, the target is close to normal.
@@ -34,6 +35,12 @@ class Hamiltonian(Kernel):
         """At half the usual gain, since one trajectory's acceptance is noisy."""
         halfway = info._replace(acceptance=(info.acceptance + self.target_acceptance) / 2)
         return super().adapt(tuning, halfway, position, problem, phase)
+
+
+def random_steps(random: Randomness, wanted: Array, most: int) -> Int[Array, ""]:
+    """Up to half more or fewer than usual, so that no direction always comes back to its start."""
+    usual, uniform = jnp.minimum(wanted, most), jnp.exp(-random.exponential())
+    return jnp.round(usual * (0.5 + uniform)).clip(1).astype(jnp.int32)
 
 
 def report(log_ratio: Array) -> Info:

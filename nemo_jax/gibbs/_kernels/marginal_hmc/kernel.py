@@ -65,12 +65,9 @@ class MarginalHMC(Hamiltonian):
             start = start.rotated(identification.level, identification.rotation)
 
         size = jnp.exp(tuning["log_step"] + random.normal() / 5)
-        # Their number is random, so that no direction always comes back to its start.
         rows = problem.total(sum(outcome.rows.present.sum() for outcome in problem.outcomes))
         length = jnp.where(rows > hamiltonian.MANY_ROWS, SHORT_LENGTH, LENGTH)
-        usual = jnp.minimum(length / jnp.exp(tuning["log_step"]), MOST_STEPS)
-        uniform = jnp.exp(-random.exponential())
-        steps = jnp.round(usual * (0.5 + uniform)).clip(1).astype(jnp.int32)
+        steps = hamiltonian.random_steps(random, length / jnp.exp(tuning["log_step"]), MOST_STEPS)
         first, last = _leapfrog(random, start, problem, identifications, size, steps)
 
         end = _with_effects_kept(start, start.with_functions(last.functions))
