@@ -10,7 +10,7 @@ from nemo_jax.gibbs._kernels.functions import Loadings
 from nemo_jax.gibbs._kernels.rescale import Rescale
 from nemo_jax.gibbs._model.problem import Outcome, Problem
 
-pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("ignore:.*events")]
+pytestmark = pytest.mark.usefixtures("float64")
 slow = pytest.mark.slow
 MOVED = ["outcome 1 size", "outcome 1 effects", "outcome 1 predictor"]
 

@@ -20,7 +20,7 @@ from nemo_jax.gibbs._kernels.endpoint_hmc import EndpointHMC
 from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
 from nemo_jax.gibbs._schedule import scheduled
 
-pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("ignore:.*events")]
+pytestmark = pytest.mark.usefixtures("float64")
 slow = pytest.mark.slow
 MOVED = ["size", "roughness", "score spread"]
 FREE = dict.fromkeys(small.FIXED)

@@ -1,5 +1,6 @@
 """Small problems for testing the sweep, built as real ones are."""
 
+import warnings
 from dataclasses import replace
 
 import jax
@@ -86,7 +87,9 @@ def problem(
         model |= {"family": "count", "extra_zeros": True}
     model = {"effects": "free" if "visit" in model else "factors"} | model
     spec = Spec(prior=Prior(**settings), grid=6 if irregular else None, **model)
-    records = read(spec, outcomes(spec, irregular))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*events")  # Seven subjects have too few.
+        records = read(spec, outcomes(spec, irregular))
     setups = measure(spec, records, choose=False)
     if grids:
         specs = (replace(spec, grid=size) for size in grids)
