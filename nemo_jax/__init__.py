@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from nemo_jax._spec import Concurrent, Event, Historical, Noise, Prior
     from nemo_jax._table import from_matrix, read
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Concurrent",
     "ConvergenceWarning",

@@ -9,15 +9,17 @@ import pandas as pd
 import nemo_jax as nemo
 
 FILES = Path(__file__).parent / "files"
-RELEASES = {"0.1.0": FILES, "0.2.0": FILES / "0.2.0"}
+RELEASES = {"0.1.0": FILES, "0.2.0": FILES / "0.2.0", "0.3.0": FILES / "0.3.0"}
 # Each saved fit, and the release that wrote it.
 CASES = {
     **dict.fromkeys(("dates_and_terms", "irregular", "ordinal", "extra_zeros"), "0.1.0"),
     **dict.fromkeys(("uneven_noise", "serial_visits", "mixed_outcomes"), "0.2.0"),
     **dict.fromkeys(("spare_factors", "empty_level"), "0.2.0"),
+    **dict.fromkeys(("transform", "event", "serial_noise", "approximate"), "0.3.0"),
 }
-# The call that wrote the checkpoints of 0.2.0, on the data of "uneven_noise".
+# The call that wrote the checkpoints, and the case whose data each release's have.
 CHECKPOINTED = {"chains": 2, "draws": 200, "tune": 150, "seed": 7, "progress": False}
+CHECKPOINTED_DATA = {"0.2.0": "uneven_noise", "0.3.0": "event"}
 ROWS_KEPT = 6  # of each table, evenly spaced: enough to notice a change, and few enough to read
 
 
@@ -25,8 +27,11 @@ def path_of(case, suffix):
     return RELEASES[CASES[case]] / f"{case}{suffix}"
 
 
-def checkpointed_model():
-    """Its factors are chosen, so that a run has a stage before its draws."""
+def checkpointed_model(release):
+    """Its factors are chosen, so that a run of 0.2.0 has a stage before its draws."""
+    if release == "0.3.0":
+        event = nemo.Event("followed", "event")
+        return nemo.Model(covariates=["arm"], noise="constant", endpoint=event)
     return nemo.Model(
         covariates=["arm"],
         censored="side",
@@ -68,6 +73,12 @@ def exact_tables(fit, data):
         found |= {"noise": fit.noise(), "outliers": fit.outliers()}
     if model.visit:
         found["between_share"] = fit.between_share()
+    if model.transform:
+        found["response"] = fit.mean(scale="response")
+    if model.endpoint:
+        found |= {"association": fit.association(), "weights": fit.association(curve=True)}
+    if isinstance(model.endpoint, nemo.Event):
+        found["survival"] = fit.survival(by=model.covariates[0])
     if model.terms:
         until = data[model.time].max()
         return found | {"exposure": fit.effect(model.terms[0].name, until=until)}
@@ -111,7 +122,7 @@ def axes(fit):
 def moments(posterior):
     """The mean and sd of each variable that does not depend on the factors' order and signs."""
     names = ["mu", "effects", "sigma", "noise_scale", "noise_df", "noise_spread"]
-    names += ["noise_correlation", "dispersion", "cut_points"]
+    names += ["noise_correlation", "dispersion", "cut_points", "endpoint_mu", "endpoint_effects"]
     found = {name: posterior[name].to_numpy() for name in names if name in posterior}
     for name in found.keys() & {"noise_df", "dispersion"}:  # their right tails are long
         found[name] = np.log(found[name])

@@ -14,7 +14,6 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::nemo_jax.ConvergenceWarning", "ignore:.*may be optimistic"
 )
 each_case = pytest.mark.parametrize("case", answers.CASES)
-FORMAT_2 = answers.RELEASES["0.2.0"]
 
 
 @cache
@@ -95,8 +94,8 @@ def assert_same_posterior(posterior, recorded):
 
 
 @pytest.mark.slow  # each compiles a program of its own
-@pytest.mark.parametrize("case", [x for x in answers.CASES if answers.CASES[x] == "0.2.0"])
-def test_format_2_extends_in_the_same_posterior(case, tmp_path):
+@pytest.mark.parametrize("case", [x for x in answers.CASES if answers.CASES[x] != "0.1.0"])
+def test_later_formats_extend_in_the_same_posterior(case, tmp_path):
     """So long a run is for the curves' variance, whose sd comes largely from a few far draws."""
     fit, _, recorded = saved(case)
     fit.extend(2000, progress=False).save(tmp_path / "longer.nc")
@@ -113,11 +112,15 @@ def test_format_2_extends_in_the_same_posterior(case, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stage", ["choosing", "drawing"])
-def test_format_2_checkpoint_resumes(stage, tmp_path):
-    recorded = json.loads((FORMAT_2 / "checkpoint.json").read_text())
-    shutil.copy(FORMAT_2 / f"{stage}.npz", tmp_path / "process0-1.npz")
-    model, data = answers.checkpointed_model(), answers.read_data("uneven_noise")
+@pytest.mark.parametrize(
+    ("release", "stage"), [("0.2.0", "choosing"), ("0.2.0", "drawing"), ("0.3.0", "drawing")]
+)
+def test_checkpoint_resumes(release, stage, tmp_path):
+    folder = answers.RELEASES[release]
+    recorded = json.loads((folder / "checkpoint.json").read_text())
+    shutil.copy(folder / f"{stage}.npz", tmp_path / "process0-1.npz")
+    model = answers.checkpointed_model(release)
+    data = answers.read_data(answers.CHECKPOINTED_DATA[release])
     fit = model.fit(data, checkpoint=tmp_path, **answers.CHECKPOINTED | {"seed": None})
     assert (fit.seed, fit.n_factors) == (7, recorded["facts"]["n_factors"])
     if stage == "drawing":

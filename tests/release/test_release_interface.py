@@ -1,9 +1,10 @@
-"""A program written against a release finds every name, argument, flag and config key."""
+"""A program that follows the release's manual finds every name, argument, flag and config key."""
 
 import dataclasses
 import inspect
 import json
 import pkgutil
+import re
 import tomllib
 
 import jax
@@ -15,21 +16,14 @@ from nemo_jax._cli import main
 from nemo_jax._cli.arguments import parser
 from nemo_jax._cli.config import load_config, load_settings, read_options
 
-PINNED = {
-    version: json.loads((folder / "interface.json").read_text())
-    for version, folder in RELEASES.items()
-}
+PINNED = json.loads((FILES / "interface.json").read_text())
 
 
-def each(section):
-    return [(version, entry) for version, pinned in PINNED.items() for entry in pinned[section]]
-
-
-@pytest.mark.parametrize(("version", "path"), each("names"))
-def test_name_and_arguments(version, path):
+@pytest.mark.parametrize("path", PINNED["names"])
+def test_name_and_arguments(path):
     home, _, name = path.rpartition(".")
-    owner, pinned = pkgutil.resolve_name(home), PINNED[version]["names"][path]
-    if inspect.ismodule(owner) and name != "__version__":
+    owner, pinned = pkgutil.resolve_name(home), PINNED["names"][path]
+    if inspect.ismodule(owner):
         assert name in owner.__all__
     if pinned is None:
         fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
@@ -51,11 +45,18 @@ def test_errors_keep_their_bases():
     assert issubclass(nemo.DataWarning, UserWarning)
 
 
-@pytest.mark.parametrize(("version", "command"), each("commands"))
-def test_flags(version, command):
+@pytest.mark.parametrize("command", PINNED["commands"])
+def test_flags(command):
     plain = parser().parse_args(command.split())
-    for flag in PINNED[version]["commands"][command]:
+    for flag in PINNED["commands"][command]:
         assert parser().parse_args([*command.split(), *flag.split()]) != plain, flag
+
+
+def test_the_manual_shows_every_flag():
+    manual = " ".join(page.read_text("utf-8") for page in FILES.parents[2].glob("docs/*.md"))
+    commands = parser()._subparsers._group_actions[0].choices.values()
+    flags = {flag for own in commands for action in own._actions for flag in action.option_strings}
+    assert flags - {"-h"} <= set(re.findall(r"--[\w-]+", manual))
 
 
 def test_version_flag(capsys):
@@ -96,6 +97,19 @@ def test_config_keys_of_visits_outcomes_and_noise():
     assert read_options(load_settings(path, {})).missing == {"age": [999]}
 
 
+def test_config_keys_of_origins_transforms_and_endpoints():
+    path = RELEASES["0.3.0"] / "config.toml"
+    assert load_config(path)[0] == nemo.Model(
+        origin="randomised",
+        transform="log",
+        endpoint=nemo.Event("followed", "event"),
+        prior=nemo.Prior(sample_length_scale=True),
+    )
+    reading = read_options(load_settings(path, {}))
+    assert reading.keep == {"MDV": (0,), "DTYPE": ("",)}
+    assert (reading.drop, reading.limits) == (("comment",), {"Low": "<40"})
+
+
 def test_state_has_the_documented_axes():
     def documented(key, problem):
         state = nemo.gibbs.step(key, nemo.gibbs.init(key, problem), problem, tune=True)
@@ -109,8 +123,8 @@ def test_state_has_the_documented_axes():
 
 
 def test_columns_of_simulated_and_reshaped_tables():
-    for version, design in each("designs"):
+    for design in PINNED["designs"]:
         table, _ = getattr(nemo.simulate, design)(subjects=8)
-        assert list(table.columns) == PINNED[version]["designs"][design]
+        assert list(table.columns) == PINNED["designs"][design]
     table = nemo.from_matrix([[1.0, 2.0], [3.0, 4.0]], [0, 1])
     assert list(table.columns) == ["id", "time", "value"]

@@ -25,7 +25,7 @@ from nemo_jax.gibbs._model.noise import NoiseParameters
 from nemo_jax.gibbs._model.position import Imputed, Parameters, Position, Scores
 from nemo_jax.gibbs._state import Adaptation, State
 
-FORMAT = 3
+FORMAT = 4
 FIRST_WITH_CHECKSUM = 3  # for a fit. A checkpoint is a zip archive, which has checksums of its own.
 
 Arrays = dict[str, np.ndarray]
