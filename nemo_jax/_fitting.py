@@ -4,7 +4,7 @@ import json
 import os
 import zlib
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -65,7 +65,7 @@ def read(spec: Spec, data: Any, gather: Gather = alone) -> tuple[Records, ...]:
 
 def _read_outcome(prior: Prior, schema: Schema, data: Any, gather: Gather) -> Records:
     records = period.checked(prior, to_records(data, schema))
-    digest = np.array([zlib.crc32(json.dumps(records.coding.to_dict(), default=str).encode())])
+    digest = np.array([zlib.crc32(json.dumps(asdict(records.coding), default=str).encode())])
     if np.ptp(gather(digest)):
         raise DataError(
             "The processes' tables have different categories. Give each one every category."

@@ -8,6 +8,7 @@ from nemo_jax import __version__
 from nemo_jax._cli.console import say
 
 _READ_FLAGS = ("sheet", "encoding", "decimal", "dayfirst", "wide", "missing", "drop")
+_EVENT_FLAGS = {"event_value": "event", "entry": "entry"}
 _SETTING_FLAGS = (
     *("subject", "time", "value", "family", "extra_zeros", "covariates", "factors", "grid"),
     *("visit", "origin", "censored", "noise", "effects", "transform", "endpoint"),
@@ -78,8 +79,10 @@ def flag_settings(arguments: Namespace) -> dict[str, Any]:
         settings["read"]["limits"] = dict(given["limits"])
     if "clock" in given:
         settings["prior"] = {"clock": given["clock"]}
-    if "event" in given:
-        settings["endpoint"] = dict(zip(("time", "status"), given["event"], strict=True))
+    event = dict(zip(("time", "status"), given.get("event", ()), strict=False))
+    event |= {key: given[flag] for flag, key in _EVENT_FLAGS.items() if flag in given}
+    if event:
+        settings["endpoint"] = event
     kinds = ("historical", "concurrent")
     if terms := [{"kind": kind, "name": name} for kind in kinds for name in given.get(kind, ())]:
         settings["terms"] = terms
@@ -109,6 +112,8 @@ def _add_data(command: ArgumentParser) -> None:
     either(
         "--event", nargs=2, metavar=("TIME", "STATUS"), help="an endpoint that is a time to event"
     )
+    add("--event-value", metavar="VALUE", help="the status that is the event, if not 1 or yes")
+    add("--entry", type=_entry, metavar="WHEN", help="when risk begins: a number or a column")
     several: dict[str, Any] = {"action": "extend", "nargs": "+", "metavar": "C"}
     add("--covariate", dest="covariates", help="fixed for a subject; a:b interacts", **several)
     add("--historical", help="time-varying columns whose past acts on the response", **several)
@@ -171,7 +176,8 @@ def _add_reading(command: ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     add("--dayfirst", action=BooleanOptionalAction, help="01/02/2024 is the first of February")
     add("--wide", action=BooleanOptionalAction, help="a row a subject, a column a time")
-    add("--missing", action="extend", nargs="+", metavar="CODE", help="such as -99 999 refused")
+    codes = "such as -99 999 refused; with no code, all numbers are data"
+    add("--missing", action="extend", nargs="*", metavar="CODE", help=codes)
     pairs: dict[str, Any] = {"action": "extend", "nargs": "+", "type": _pair}
     add("--keep", metavar="C=VALUE", help="only such rows; C= is an empty cell", **pairs)
     add("--drop", action="extend", nargs="+", metavar="C", help="columns to leave out")
@@ -218,6 +224,13 @@ def _end(text: str) -> float | None:
         return None if text.lower() == "none" else float(text)
     except ValueError:
         raise ArgumentTypeError(f"{text!r} is not a number or 'none'") from None
+
+
+def _entry(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _factors(text: str) -> int | str | list[int | str]:

@@ -65,17 +65,15 @@ def load_settings(path: str | os.PathLike[str] | None, overrides: Mapping[str, A
             raise DataError(f"Config key {key!r} must be text in quotes, or a table by outcome.")
     if not all(isinstance(name, str) for name in settings.get("covariates", ())):
         raise DataError("Config key 'covariates' must list column names in quotes.")
-    if not _is_endpoint(settings.get("endpoint", "")):
-        raise DataError(
-            "Config key 'endpoint' must be a column in quotes or, for an event, "
-            '{ time = "COLUMN", status = "COLUMN" }.'
-        )
     merged = {**settings, **overrides}
-    for name in (
-        {"read", "prior", "family", "transform", "censored"} & settings.keys() & overrides.keys()
-    ):
+    for name in settings.keys() & overrides.keys():
         if isinstance(settings[name], dict) and isinstance(overrides[name], dict):
             merged[name] = settings[name] | overrides[name]
+    if not _is_endpoint(merged.get("endpoint", "")):
+        raise DataError(
+            "The endpoint must be a column in quotes or, for an event, "
+            '{ time = "COLUMN", status = "COLUMN" } (--event), and perhaps its event and entry.'
+        )
     return {"read": {}} | merged
 
 
@@ -147,8 +145,8 @@ def read_data(
 
 
 def _is_endpoint(given: Any) -> bool:
-    if isinstance(given, dict) and given.keys() == {"time", "status"}:
-        return all(isinstance(name, str) for name in given.values())
+    if isinstance(given, dict) and given.keys() <= {"time", "status", "event", "entry"}:
+        return all(isinstance(given.get(name), str) for name in ("time", "status"))
     return isinstance(given, str)
 
 
@@ -156,7 +154,7 @@ def _endpoint(given: Any, families: Settings) -> EndpointColumns | None:
     if given is None:
         return None
     if isinstance(given, dict):
-        return EndpointColumns(given["status"], STATUS, given["time"])
+        return EndpointColumns(given["status"], STATUS, *map(given.get, ("time", "event", "entry")))
     return EndpointColumns(
         given, _accepted(families[given]) if given in families else Schema.family
     )

@@ -62,8 +62,7 @@ def measure(
 
 
 def _measure_endpoint(columns: EndpointColumns, own: Endpoints, gather: Gather) -> EndpointSetup:
-    own = own.take(~np.isnan(own.value))
-    known = Endpoints(*(np.concatenate(gather(column)) for column in own))
+    known = Endpoints(*(np.concatenate(gather(column)) for column in own.known))
     name, family, subjects = columns.name, columns.family.name, known.value.size
     if columns.time is None:
         scale = _scale(name, known.value, alone)

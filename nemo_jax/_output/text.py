@@ -14,7 +14,7 @@ from nemo_jax._posterior.identified import located
 from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.result import Result
 from nemo_jax._table.notes.describe import contrast, event
-from nemo_jax._table.phrases import count
+from nemo_jax._table.phrases import count, quote
 
 NOTABLE_FAILURES = 0.01  # a share of the sweeps. Fewer make no difference to how chains mix.
 
@@ -234,8 +234,10 @@ def _endpoint(posterior: Posterior) -> str:
         return ""
     subjects = count(endpoint.subjects, "subject")
     if endpoint.is_event:
+        value = posterior.records.coding.event  # which files before format 4 lack
+        name = endpoint.name if value is None else f"{endpoint.name} = {quote(value)}"
         return (
-            f"{endpoint.name}, in {endpoint.events:,} of {subjects}, followed at most to "
+            f"{name}, in {endpoint.events:,} of {subjects}, followed at most to "
             f"{posterior.spec.time} {posterior.time_label(endpoint.edges[-1])}"
         )
     family, levels = endpoint.family, posterior.records.coding.endpoint_levels

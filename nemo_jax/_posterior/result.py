@@ -4,7 +4,7 @@ import json
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -117,7 +117,7 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
     description = {
         "model": model,
         "setups": [describe(part.setup) for part in posterior.parts],
-        "codings": [part.records.coding.to_dict() for part in posterior.parts],
+        "codings": [asdict(part.records.coding) for part in posterior.parts],
         "table_notes": records.notes,
         "settings": describe(result.settings),
         "verdict": describe(result.verdict),

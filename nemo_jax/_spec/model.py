@@ -255,7 +255,8 @@ class Spec:
         if self.endpoint is None:
             return None
         if isinstance(self.endpoint, Event):
-            return EndpointColumns(self.endpoint.status, HAZARD.accepts, self.endpoint.time)
+            own = self.endpoint
+            return EndpointColumns(own.status, HAZARD.accepts, own.time, own.event, own.entry)
         given = self.family if isinstance(self.family, dict) else {}
         family = checks.one_of("family", given.get(self.endpoint, Spec.family), FAMILIES)
         return EndpointColumns(self.endpoint, FAMILIES[family].accepts)

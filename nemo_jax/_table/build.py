@@ -15,6 +15,7 @@ from nemo_jax._table.censoring import split_censoring
 from nemo_jax._table.coding import Coding
 from nemo_jax._table.files.value_labels import without_refusals
 from nemo_jax._table.layouts.long import long_table
+from nemo_jax._table.layouts.markers import derived_rows
 from nemo_jax._table.notes.remarks import remarks
 from nemo_jax._table.notes.time_notes import clock_changes
 from nemo_jax._table.phrases import count, quote
@@ -33,7 +34,7 @@ from nemo_jax._table.size import within_memory
 from nemo_jax._table.table import Options, Table
 
 
-@within_memory
+@within_memory()
 def to_records(data: Any, schema: Schema) -> Records:
     """Read and check a data set to fit. Raises `DataError` with the cause and the remedy."""
     table = long_table(data, schema, Options(), required=schema.names)
@@ -48,6 +49,7 @@ def to_records(data: Any, schema: Schema) -> Records:
     table = without_refusals(table, schema.value)
     value, levels = schema.family.read(table, schema.value)
     keep, seen = _placed_rows(table, schema, subject, time, value), ~np.isnan(value)
+    keep = keep & (seen | ~derived_rows(table))
     if censored is not None and censored[seen].all():
         raise DataError(
             f"Every value of {schema.value!r} is censored, so nothing sets the curves' scale. "
@@ -79,13 +81,13 @@ def to_records(data: Any, schema: Schema) -> Records:
         origins=origins,
     )
     if schema.endpoint is not None:
-        records = with_endpoints(records, table, schema, subject)
+        records = with_endpoints(records, table, schema, subject, time)
     in_use = *schema.names, *schema.parts, *coding.part_levels, offset_column(schema.time)
     used = set(map(key, in_use))
     unused = np.array([key(name) not in used for name in table.frame.columns])
     idle = set(table.frame.columns[unused]) - {None}
     notes = [note for note in table.notes if getattr(note, "column", None) not in idle]
-    notes += remarks(records, schema, table.frame.loc[keep, unused])
+    notes += remarks(records, schema, replace(table, frame=table.frame.loc[keep, unused]))
     return replace(records, notes=tuple(dict.fromkeys(notes)))
 
 

@@ -31,15 +31,6 @@ class CovariateColumn:
         """Whether the column is a 0/1 mark, and so has no unit."""
         return self.level is not None and all(level is not None for _, level in self.parts)
 
-    def to_dict(self) -> dict[str, Any]:
-        saved = {"covariate": self.covariate, "level": self.level, "reference": self.reference}
-        return saved | ({"parts": [list(part) for part in self.parts]} if self.parts else {})
-
-    @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "CovariateColumn":
-        parts = tuple((name, level) for name, level in saved.get("parts", ()))
-        return cls(saved["covariate"], saved["level"], saved["reference"], parts)
-
 
 @dataclass(frozen=True)
 class Coding:
@@ -64,6 +55,8 @@ class Coding:
     """`date` or `duration`, for each covariate that holds such. They are modelled in days."""
     endpoint_levels: tuple[Label, ...] = ()
     """The labels of a binary or ordinal endpoint, in order."""
+    event: Label | None = None
+    """The value of an event's status that marks it."""
 
     @property
     def calendar(self) -> "Coding":
@@ -106,39 +99,14 @@ class Coding:
                 raise DataError(f"{name!r} needs a time zone: {one_line(error)}.") from None
         return to_days(parsed)
 
-    def to_dict(self) -> dict[str, Any]:
-        later = {
-            "part_levels": _each(list, self.part_levels),
-            "id_types": list(self.id_types),
-            "calendar_kind": self.calendar_kind,
-            "calendar_zone": self.calendar_zone,
-            "covariate_kinds": self.covariate_kinds,
-            "endpoint_levels": list(self.endpoint_levels),
-        }
-        return {
-            "time_kind": self.time_kind,
-            "time_zone": self.time_zone,
-            "levels": list(self.levels),
-            "columns": [column.to_dict() for column in self.columns],
-            "varying_levels": _each(list, self.varying_levels),
-        } | {name: value for name, value in later.items() if value}
-
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Coding":
-        return cls(
-            time_kind=saved["time_kind"],
-            time_zone=saved["time_zone"],
-            levels=tuple(saved["levels"]),
-            columns=tuple(map(CovariateColumn.from_dict, saved["columns"])),
-            varying_levels=_each(tuple, saved["varying_levels"]),
-            part_levels=_each(tuple, saved.get("part_levels", {})),
-            id_types=tuple(saved.get("id_types", ())),
-            calendar_kind=saved.get("calendar_kind"),
-            calendar_zone=saved.get("calendar_zone"),
-            covariate_kinds=saved.get("covariate_kinds", {}),
-            endpoint_levels=tuple(saved.get("endpoint_levels", ())),
-        )
+        """The inverse of `asdict`, after JSON has made lists of the tuples."""
+        fields = _frozen(saved)
+        return cls(**fields | {"columns": tuple(CovariateColumn(**x) for x in fields["columns"])})
 
 
-def _each(kind: type, levels: dict[str, Any]) -> dict[str, Any]:
-    return {name: None if labels is None else kind(labels) for name, labels in levels.items()}
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _frozen(member) for name, member in value.items()}
+    return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._errors import DataError
-from nemo_jax._table.cells.columns import find, unknown
+from nemo_jax._table.cells.columns import find, key, unknown
 from nemo_jax._table.cells.far import LARGE, far_values
 from nemo_jax._table.cells.numbers import each_number, numbers
 from nemo_jax._table.cells.text import distinct, fold, is_nested, is_text, spread
@@ -20,6 +20,8 @@ from nemo_jax._table.table import Table, codes_of
 def blank_codes(table: Table, schema: Schema) -> None:
     """Empty the cells that hold a code of `missing=`, and say how many there were."""
     given, header = table.options.missing, list(table.frame.columns)
+    if given == () or isinstance(given, Mapping):
+        table.settled += tuple(f"missing {key(name)}" for name in given or header)
     if not given:
         return
     if isinstance(given, Mapping):

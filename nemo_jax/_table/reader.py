@@ -18,7 +18,7 @@ from nemo_jax._table.layouts.long import long_table
 from nemo_jax._table.records import Schema
 from nemo_jax._table.roles.subjects import subjects
 from nemo_jax._table.size import within_memory
-from nemo_jax._table.table import DAYFIRST, NOTES, SEPARATOR, Options, Table
+from nemo_jax._table.table import DAYFIRST, LABELS, NOTES, SEPARATOR, SETTLED, Options, Table
 
 
 def read(
@@ -60,9 +60,9 @@ def read(
         dayfirst: Whether 01/02/2024 is the first of February.
         wide: Whether there is a row for each subject and a column for each time, or the reverse.
         missing: Codes that mean missing, such as `[-99, 999]`, in every column but the ids; or
-            codes by column, such as `{"age": [999]}`.
+            all the codes of some columns, such as `{"age": [999]}`. `[]` says that there are none.
         keep: Only rows with this value, or one of a list, in each column named, as in
-            `{"MDV": 0}`. None is an empty cell.
+            `{"param": "SYSBP"}`. None is an empty cell.
         drop: Columns to leave out.
         limits: Words among the values that stand for a limit, such as `{"Low": "<40"}`.
 
@@ -83,7 +83,7 @@ def read(
     return read_numbered(data, schema, options).reset_index(drop=True)
 
 
-@within_memory
+@within_memory()
 def read_numbered(data: Any, schema: Schema, options: Options) -> pd.DataFrame:
     """Like `read`, but indexed by the source's row numbers, so that later errors quote them."""
     table = long_table(data, schema, options, required=(*schema.ids, schema.time))
@@ -92,12 +92,14 @@ def read_numbered(data: Any, schema: Schema, options: Options) -> pd.DataFrame:
     result = pd.DataFrame(typed).set_axis(frame.columns, axis=1).set_axis(frame.index)
     for name, hours in _offsets(table, result, schema.time).items():
         result[name] = hours
-    if options.dayfirst is not None:  # Dates in other columns stay text until a model uses them.
-        result.attrs[DAYFIRST] = options.dayfirst
-    if table.notes:
-        result.attrs[NOTES] = tuple(table.notes)
-    if table.separator == ";":  # So that a column like 1.234, left as text, stays ambiguous.
-        result.attrs[SEPARATOR] = table.separator
+    known = {
+        DAYFIRST: table.options.dayfirst,  # Dates in other columns stay text until they are used.
+        NOTES: tuple(table.notes),
+        SEPARATOR: ";" if table.separator == ";" else None,  # so that 1.234 stays ambiguous
+        SETTLED: table.settled,
+        LABELS: table.labels,
+    }
+    result.attrs |= {name: x for name, x in known.items() if x not in (None, (), {})}
     return result
 
 

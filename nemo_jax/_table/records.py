@@ -15,7 +15,10 @@ ORIGINS = ("subject", "visit", "midnight")
 class EndpointColumns(NamedTuple):
     name: str  # of its value, or of an event's status
     family: Accepted
-    time: str | None = None  # of an event
+    # The rest are an event's, as in `Event`.
+    time: str | None = None
+    event: Any = None
+    entry: float | str | None = None
 
 
 class Endpoints(NamedTuple):
@@ -28,6 +31,10 @@ class Endpoints(NamedTuple):
     @classmethod
     def unknown(cls, curves: int) -> "Endpoints":
         return cls(*np.full((3, curves), np.nan))
+
+    @property
+    def known(self) -> "Endpoints":
+        return self.take(~np.isnan(self.value))
 
     def take(self, curves: Any) -> "Endpoints":
         return Endpoints(*(column[curves] for column in self))
@@ -89,13 +96,18 @@ class Schema:
 
     @property
     def roles(self) -> list[tuple[str, str]]:
-        """Each name, with what messages call its role."""
+        """Each name, with what messages call its role.
+
+        A visit, or a part of a subject's name, may also be a covariate, and is then listed once.
+        So is the curves' time, if it is also an event's or its entry.
+        """
+        labels = self.ids if self.ids[1:] else ()
         return [
             *((name, "subject") for name in self.subject_ids),
             *((name, "visit") for name in self.visit_ids),
             (self.time, "time"),
             *((name, "value") for name in self.values),
-            *((name, "covariate") for name in self.covariates),
+            *((name, "covariate") for name in self.covariates if name not in labels),
             *((name, "time-varying covariate") for name in self.varying),
             *([] if self.censored is None else [(self.censored, "censoring")]),
             *((name, "endpoint") for name in self.endpoint_names),
@@ -103,8 +115,10 @@ class Schema:
 
     @property
     def endpoint_names(self) -> tuple[str, ...]:
-        names = () if self.endpoint is None else (self.endpoint.time, self.endpoint.name)
-        return tuple(name for name in names if name is not None)
+        if self.endpoint is None:
+            return ()
+        times = self.endpoint.entry, self.endpoint.time
+        return *(x for x in times if isinstance(x, str) and x != self.time), self.endpoint.name
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,13 +1,9 @@
 """How large a table may be. It is read whole, so the limit is set by the free memory."""
 
-from collections.abc import Callable
-from functools import wraps
-from typing import ParamSpec, TypeVar
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from nemo_jax._errors import DataError
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 # The peak of address space in reading and checking text, fitted to files of 14 and 50 bytes a line.
 _PER_BYTE, _PER_LINE = 6, 220
@@ -36,14 +32,10 @@ def check_outcomes(outcomes: int) -> None:
         )
 
 
-def within_memory(read: Callable[P, T]) -> Callable[P, T]:
+@contextmanager
+def within_memory() -> Iterator[None]:
     """Blame the table, and not the sampler, if memory runs out all the same."""
-
-    @wraps(read)
-    def guarded(*arguments: P.args, **options: P.kwargs) -> T:
-        try:
-            return read(*arguments, **options)
-        except MemoryError:
-            raise DataError(f"The table is too large to read: memory ran out. {_REMEDY}") from None
-
-    return guarded
+    try:
+        yield
+    except MemoryError:
+        raise DataError(f"The table is too large to read: memory ran out. {_REMEDY}") from None

@@ -15,6 +15,8 @@ NOTES = "nemo_jax.notes"
 SEPARATOR = "nemo_jax.separator"
 MATRIX = "nemo_jax.matrix"
 DAYFIRST = "nemo_jax.dayfirst"
+SETTLED = "nemo_jax.settled"
+LABELS = "nemo_jax.labels"
 
 FILE_LEVEL = "nemo_jax.file"
 """In a table stacked from several files, the level of the index that says which a row is from."""
@@ -77,6 +79,10 @@ class Table:
     untyped: bool = False
     """The source has no column types, so the text `7` stands for the number."""
     separator: str | None = None
+    settled: tuple[str, ...] = ()
+    """Where the user has had the last word: "keep" or "missing", a space, and a column's key."""
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    """For each column whose codes gave way to value labels, the label of each code."""
 
     def with_column(self, name: str, cells: Any) -> "Table":
         """A table that shares this one's notes. The user's frame is left as it is."""

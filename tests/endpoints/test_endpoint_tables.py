@@ -7,6 +7,7 @@ from cohorts import EVENT, table, visits
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nemo_jax as nemo
+from nemo_jax import Event
 from nemo_jax._curves import intervals
 from nemo_jax._fitting import read
 from nemo_jax._table import Endpoints
@@ -32,9 +33,27 @@ def followed_to_the_end():
         (lambda: table().assign(followed=lambda x: x["time"]), EVENT, "changes within subject"),
         (lambda: changed("followed", followed_to_the_end(), 2.5), EVENT, "values after the event"),
         (lambda: table().assign(event=0), EVENT, "no events"),
-        (lambda: changed("event", 3, 2), EVENT, "Competing risks are not modelled"),
-        (lambda: table().assign(event="dead"), EVENT, "holds only 'dead'"),
+        (lambda: changed("event", 3, 2), EVENT, "unclear which is the event.*event="),
+        (lambda: table().assign(event="dead"), EVENT, "holds 'dead', and it is unclear"),
         (lambda: table().assign(event=lambda x: x["event"] + 1), EVENT, "which is the event"),
+        (
+            lambda: table().assign(event=lambda x: x["event"].map({0: "failure", 1: "success"})),
+            EVENT,
+            "unclear",
+        ),
+        (
+            lambda: table().rename(columns={"event": "Censored"}),
+            Event("followed", "censored"),
+            "unclear",
+        ),
+        (lambda: table().rename(columns={"event": "alive"}), Event("followed", "alive"), "unclear"),
+        (lambda: table(), Event("followed", "event", event="died"), "no events: it holds"),
+        (lambda: table(), Event("followed", "event", entry=2), "an entry after the event"),
+        (
+            lambda: table().eval("followed = 12 * followed"),
+            EVENT,
+            "'time' is from 0 to 5, and 'followed' from .* to 60",
+        ),
         (lambda: changed("followed", 3, np.nan), EVENT, "Only one of 'followed' and 'event'"),
         (lambda: table().assign(final=np.nan), "final", "known for 0 subjects"),
         (lambda: table().assign(final=1.0), "final", "the same for every subject"),
@@ -79,6 +98,69 @@ def test_a_status_may_be_words_and_everyone_may_have_the_event():
     words = rows.assign(event=np.where(rows["event"], "Yes", "no"))
     assert_array_equal(endpoints(words), endpoints(rows))
     assert endpoints(rows.assign(event=True)).value.all()
+
+
+@pytest.mark.parametrize(
+    ("column", "values", "event"),
+    [
+        ("CNSR", [1, 0], None),
+        ("cnsr", [2, 0], None),
+        ("censored", [1, 0], 0),
+        ("censored", [True, False], False),
+        ("status", [2, 1], np.int64(1)),
+        ("status", ["Alive", "Dead"], ["dead"]),
+    ],
+)
+def test_the_value_that_is_the_event(column, values, event):
+    rows = table()
+    recoded = rows.assign(**{column: np.array(values)[rows["event"]]}).drop(columns="event")
+    assert_array_equal(endpoints(recoded, Event("followed", column, event=event)), endpoints(rows))
+
+
+def test_several_ends_of_follow_up():
+    rows = table()
+    reasons = rows.assign(CNSR=(1 - rows["event"]) * (1 + rows["id"] % 2))
+    assert_array_equal(endpoints(reasons, Event("followed", "CNSR")), endpoints(rows))
+    causes = reasons.assign(cause=reasons["CNSR"])
+    with pytest.warns(nemo.DataWarning, match="risks are those of a world without it"):
+        assert_array_equal(endpoints(causes, Event("followed", "cause", event=0)), endpoints(rows))
+    with pytest.raises(ValueError, match="Competing causes are not modelled"):
+        Event("followed", "cause", event=[1, 2])
+
+
+def test_start_and_stop_rows():
+    rows = table()
+    stop = rows.groupby("id")["time"].shift(-1)
+    split = rows.assign(followed=stop.fillna(rows["followed"]), event=rows["event"] * stop.isna())
+    assert_array_equal(endpoints(split.sample(frac=1, random_state=0)), endpoints(rows))
+    at_the_stop = split.assign(start=split["time"], time=split["followed"])
+    assert_array_equal(
+        endpoints(at_the_stop, Event("time", "event", entry="start")), endpoints(rows)
+    )
+    recurrent = split.assign(event=split["event"] | (split["time"] == 0))
+    with pytest.raises(nemo.DataError, match="changes within subject"):
+        endpoints(recurrent)
+
+
+def test_subjects_whose_event_came_before_any_value():
+    rows = table()
+    expected = endpoints(rows)
+    early = rows["followed"] < 1
+    rowless = rows.assign(time=rows["time"].mask(early), value=rows["value"].mask(early))
+    assert early.any()
+    assert_array_equal(endpoints(rowless), expected)
+    late = rowless[(rowless["time"] != 0) | (rowless["id"] % 4 == 0)]
+    with pytest.raises(nemo.DataError, match="entry=0"):
+        endpoints(late)
+    for entry in (0, "start"):
+        found = endpoints(late.assign(start=0), Event("followed", "event", entry=entry))
+        assert_array_equal(found, expected)
+
+
+def test_follow_up_may_begin_when_the_curves_end():
+    rows = table().eval("followed = 20 + 12 * followed")
+    found = endpoints(rows, Event("followed", "event", entry=5))
+    assert (found.entry == 5).all()
 
 
 def test_few_events_get_a_warning():

@@ -26,8 +26,8 @@ def doubts(data, schema=PLAIN):
     return [note for note in to_records(data, schema).notes if isinstance(note, Doubt)]
 
 
-@pytest.mark.parametrize("marker", ["MDV", "dosed"])
-def test_dose_rows_are_named_and_can_be_left_out(marker):
+def test_dose_rows_are_named_and_can_be_left_out():
+    marker = "dosed"
     table = curves().assign(**{marker: lambda x: 1 * (x["time"] == 0)})
     table.loc[table["time"] == 0, "value"] = 0
     [note] = doubts(table)
@@ -38,9 +38,8 @@ def test_dose_rows_are_named_and_can_be_left_out(marker):
     assert doubts(kept) == []
 
 
-@pytest.mark.parametrize("marker", ["DTYPE", "source"])
-def test_values_carried_forward_are_named_and_can_be_left_out(marker, tmp_path):
-    table = curves()
+def test_values_carried_forward_are_named_and_can_be_left_out(tmp_path):
+    table, marker = curves(), "source"
     gone = (table["time"] > 3) & (table["id"] % 2 == 0)
     table = table.assign(
         value=table["value"].mask(gone).ffill(), **{marker: gone.map({True: "LOCF"})}
@@ -120,7 +119,7 @@ def test_any_other_word_is_told_of_limits():
 def test_a_devices_settings_above_its_readings_are_left_out():
     settings = pd.DataFrame({"id": range(12), "kind": "Alert", "value": 250.0})
     table = pd.concat([settings, curves().assign(kind="EGV")], ignore_index=True)
-    assert "Left out 12 rows without a time, where 'kind' is 'Alert'" in doubts(table)[0]
+    assert "Left out 12 rows without a time, where 'kind' is not 'EGV'" in doubts(table)[0]
     assert nemo.read(table)["value"].tolist() == curves()["value"].tolist()
     for unexplained in (table.assign(kind="EGV"), table[::-1]):
         with pytest.raises(nemo.DataError, match="a value but no time"):
@@ -167,7 +166,8 @@ def test_plates_with_the_same_wells_are_not_pooled_in_silence(tmp_path):
     for plate in "12":
         wells = curves(4).pivot(index="time", columns="id", values="value").add_prefix("A")
         wells.to_csv(tmp_path / f"plate{plate}.csv")
-    assert "subject=['id', 'file']" in doubts(tmp_path)[0]
+    with pytest.raises(nemo.DataError, match=r"subject=\['id', 'file'\]"):
+        to_records(tmp_path, PLAIN)
     records = to_records(tmp_path, Schema(("file", "id"), "time", "value"))
     assert records.subjects[[0, -1]].tolist() == ["plate1/A0", "plate2/A3"]
 

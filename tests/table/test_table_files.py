@@ -12,7 +12,6 @@ import pytest
 import nemo_jax as nemo
 from nemo_jax._families import FAMILIES
 from nemo_jax._table import Schema, to_records
-from nemo_jax._table.files import grid
 
 SCHEMA = Schema("id", "time", "value", covariates=("sex",))
 CLEAN = """id,time,value,sex
@@ -60,7 +59,7 @@ SAVED = {
     "typographic minus": CLEAN.replace("-", "−"),
     "declared separator": "sep=|\n" + CLEAN.replace(",", "|"),
     "spaces": CLEAN.replace(",,", ",NA,").replace(",", "  "),
-    "padding": CLEAN.replace(",", " , "),
+    "padding": CLEAN.replace(",", " , ").replace("bob ", "bob"),
     "title": "Growth study, wave 2\nid,4711\n\n" + CLEAN,
     "footnote": CLEAN + "\nSource: the clinic\n",
     "blank rows": CLEAN.replace("\n", "\n,,,\n \n"),
@@ -74,14 +73,16 @@ SAVED = {
 
 
 @pytest.mark.parametrize("form", SAVED)
-def test_saved_forms_agree_directly_and_through_read(save, form):
-    path = save(SAVED[form])
+@pytest.mark.parametrize("quoted", [False, True])
+def test_saved_forms_agree_directly_and_through_read(save, form, quoted):
+    content = SAVED[form]
+    path = save(content.replace("bob", '"bob"') if quoted and type(content) is str else content)
     assert assert_clean(path).notes == assert_clean(nemo.read(path)).notes
 
 
 @pytest.mark.parametrize(
     ("form", "note"),
-    [("title", "Skipped 2 lines"), ("cp1252", "cp1252, giving 'Zoë'"), ("footnote", "line 7")],
+    [("title", "Skipped 2 lines"), ("cp1252", "read as cp1252"), ("footnote", "line 7")],
 )
 def test_guesses_and_skips_are_noted(save, form, note):
     assert note in " ".join(assert_clean(save(SAVED[form])).notes)
@@ -101,7 +102,7 @@ def test_guesses_and_skips_are_noted(save, form, note):
         (CLEAN.replace("bob,2", "NA,2"), "'id', line 5: the subject is missing"),
         (CLEAN.replace("sex", "value"), "2 columns could be 'value'"),
         (CLEAN.replace("value", "values"), "Did you mean 'values'"),
-        (CLEAN.encode().replace("ë".encode(), b"\xeb", 1), "Line 2 .* is not UTF-8"),
+        (CLEAN.replace("Zoë", "张三").encode("gb18030") + b"\x81\x8d", "is not UTF-8"),
         (b"PK\x03\x04 cut short", "cannot be opened as a workbook"),
         (b"PAR1 cut short", "not a whole Parquet file"),
     ],
@@ -179,7 +180,7 @@ def test_binary_formats(save, tmp_path, name, method):
     assert assert_clean(tmp_path / name).notes == assert_clean(nemo.read(tmp_path / name)).notes
 
 
-def test_stata_labels_name_categories_but_not_times(tmp_path):
+def test_stata_labels_name_categories_and_a_time_without_units_keeps_its_codes(tmp_path):
     frame = pd.DataFrame({"id": [1, 1, 2, 2], "time": [0, 6, 0, 6], "value": [2, 1, 3, 1]})
     labels = {"time": {0: "start", 6: "end"}, "value": {1: "c", 2: "b", 3: "a"}}
     frame.to_stata(tmp_path / "a.dta", write_index=False, value_labels=labels)
@@ -206,6 +207,12 @@ def test_sheets(save, tmp_path):
         nemo.read(path, sheet="Main")
 
 
+def test_an_opendocument_sheet(save, tmp_path):
+    pd.read_csv(save(CLEAN)).to_excel(tmp_path / "a.ods", index=False, engine="odf")
+    assert_clean(tmp_path / "a.ods")
+
+
+@pytest.mark.filterwarnings("error::DeprecationWarning")
 def test_merged_ids_fill_their_rows(tmp_path):
     book = openpyxl.Workbook()
     for row in (["id", "time", "value"], ["007", 1, 5], [None, 2, 6], [7, 1, 7]):
@@ -226,11 +233,16 @@ def test_merged_ids_fill_their_rows(tmp_path):
         ("Jānis Bērziņš", "cp1257"),
         ("Hélène Bjørn Muñoz", "cp1252"),
         ("Þór Guðrún", "cp1252"),
+        ("µg °C", "cp1252"),
     ],
 )
-def test_code_pages_are_told_apart(save, names, encoding):
+def test_a_code_page_is_western_unless_named(save, names, encoding):
     text = "id,time,value\n" + "".join(f"{name},0,1\n{name},1,2\n" for name in names.split())
-    assert nemo.read(save(text.encode(encoding)))["id"].tolist()[::2] == names.split()
+    path = save(text.encode(encoding))
+    assert nemo.read(path, encoding=encoding)["id"].tolist()[::2] == names.split()
+    unnamed = nemo.read(path)
+    assert (unnamed["id"].tolist()[::2] == names.split()) == (encoding == "cp1252")
+    assert "pass encoding" in unnamed.attrs["nemo_jax.notes"][0]
 
 
 @pytest.mark.parametrize("form", ["h:mm", "[h]:mm"])
@@ -242,14 +254,6 @@ def test_elapsed_hours_in_a_workbook(tmp_path, form):
         book.active.cell(book.active.max_row, 2).number_format = form
     book.save(tmp_path / "a.xlsx")
     assert (nemo.read(tmp_path / "a.xlsx")["time"] / pd.Timedelta("1h")).tolist() == hours
-
-
-@pytest.mark.parametrize(
-    "form", ["clean", "windows lines", "decimal commas", "title", "thousands commas"]
-)
-def test_a_regular_file_is_not_read_row_by_row(save, monkeypatch, form):
-    monkeypatch.delattr(grid, "_regular")
-    assert_clean(save(SAVED[form]))
 
 
 def test_line_numbers_count_blank_lines_and_lines_within_a_cell(save):

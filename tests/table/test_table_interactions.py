@@ -1,6 +1,7 @@
 """Interactions, whose columns are those of R's `model.matrix`."""
 
 import json
+from dataclasses import asdict
 from itertools import product
 
 import numpy as np
@@ -43,7 +44,7 @@ def test_the_columns_are_products(covariates, levels):
         ]
         np.testing.assert_allclose(values, np.prod(np.array(parts, float), axis=0))
     assert records.coding.columns[-1].indicator == ("age" not in name)
-    coding = Coding.from_dict(json.loads(json.dumps(records.coding.to_dict())))
+    coding = Coding.from_dict(json.loads(json.dumps(asdict(records.coding))))
     assert coding == records.coding
     rows = DATA.tail(2).rename(columns=str.upper)
     new = new_records(rows, schema(*covariates), coding, need_value=False)

@@ -34,6 +34,12 @@ def warned(data, schema=PLAIN):
     return " ".join(note for note in found if type(note) is not str)
 
 
+def refused(data, schema=PLAIN):
+    with pytest.raises(nemo.DataError) as caught:
+        to_records(data, schema)
+    return str(caught.value)
+
+
 def test_long_ids_never_pass_through_a_float(tmp_path):
     ids = [10**16 + k for k in range(6)]
     columns = {"id": [*ids, None], "time": [*range(6), None], "value": [*range(6), None]}
@@ -77,8 +83,9 @@ def test_far_values_are_named_and_can_be_blanked(tmp_path, codes):
     data.loc[52 : 51 + len(codes), "value"] = codes
     if codes == [-1]:
         data["value"] = data["value"].where(data["value"] < 0, data["value"] + 20)
-    assert f"holds {', '.join(map(str, codes))}, far" in warned(data)
-    assert "subject 9, time 4" in warned(data)
+    message = refused(data) if {-99, 999} & set(codes) else warned(data)
+    assert f"holds {', '.join(map(str, codes))}, far" in message
+    assert "subject 9, time 4" in message
     data.to_csv(tmp_path / "a.csv", sep=";", decimal=",", index=False)
     for source in (data, tmp_path / "a.csv"):
         table = nemo.read(source, missing=codes)
@@ -87,13 +94,21 @@ def test_far_values_are_named_and_can_be_blanked(tmp_path, codes):
     assert data["value"].notna().all()
 
 
-def test_codes_are_noted_in_every_column_in_use():
-    data = curves().assign(dose=lambda x: x.value / 10)
-    data.loc[data.id <= 2, "age"], data.loc[7, "dose"], data.loc[9, "time"] = 999, -99, 9999
-    found = warned(data, Schema("id", "time", "value", covariates=("age",), varying=("dose",)))
-    for part in ("'age' holds 999,", "'dose' holds -99,", "'time' holds 9999,"):
-        assert part in found
-    assert "'age'" not in notes(data)
+@pytest.mark.parametrize(
+    ("column", "code"), [("value", -9), ("age", 999), ("dose", -88), ("time", 9999), ("final", -99)]
+)
+def test_a_code_stops_the_fit_in_every_column_in_use(column, code):
+    data = curves().assign(dose=lambda x: x.value / 10, final=lambda x: x.age / 2)
+    data.loc[data.id.isin([1, 2, 3]) & ((column != "time") | (data.time == 5)), column] = code
+    model = nemo.Model(covariates=["age"], terms=[nemo.Concurrent("dose")], factors=1)
+    schema = (nemo.Model(endpoint="final") if column == "final" else model)._schema
+    for table in (data, nemo.read(data), nemo.read(data, missing=[12345])):
+        assert f"{column!r} holds {code}," in refused(table, schema)
+        assert f"missing=[{code}]" in refused(table, schema)
+    for statement in ([], {column: []}):
+        assert f"{column!r} holds {code}," in warned(nemo.read(data, missing=statement), schema)
+    if column not in ("time", "value"):
+        assert not notes(data)
 
 
 def test_skewed_columns_are_seldom_doubted():
@@ -101,7 +116,7 @@ def test_skewed_columns_are_seldom_doubted():
     draws = [rng.lognormal(0, 2, len(data)) for _ in range(20)]
     draws += [rng.negative_binomial(1, 0.05, len(data)) for _ in range(20)]
     assert sum(bool(warned(data.assign(value=each))) for each in draws) <= 2
-    assert "999" in warned(data.assign(value=[999, *draws[-1][1:]]))
+    assert "999" in refused(data.assign(value=[999, *draws[-1][1:]]))
 
 
 def test_codes_spare_ids_and_ordinary_times():
@@ -142,19 +157,79 @@ def test_the_error_for_a_missing_covariate_offers_a_way_on():
 
 
 def test_the_column_that_separates_repeats_is_named():
-    data = pd.concat([curves().assign(param=name) for name in ("height", "weight")])
+    data = pd.concat([curves().assign(what=name) for name in ("height", "weight")])
     data = data.assign(row=range(240), noise=np.random.default_rng(0).integers(2, size=240))
-    assert "separates them is 'param' (" in warned(data.sample(frac=1, random_state=0))
+    message = refused(data.sample(frac=1, random_state=0))
+    assert all(x in message for x in ("separates them is 'what' (", "keep=", "visit=['what']"))
     both = pd.concat([data.assign(eye=eye) for eye in "LR"])
-    assert "separates them is 'param' and 'eye'" in warned(both)
-    assert "Each counts as a separate" in notes(data.drop(columns="param"))
+    assert "separates them is 'what' and 'eye'" in refused(both)
+    assert "Each counts as a separate" in notes(data.drop(columns="what"))
+    pooled = nemo.read(data.assign(a_copy=data["what"]), keep={"a_copy": ["height", "weight"]})
+    assert "Each counts as a separate" in notes(pooled)
+
+
+@pytest.mark.parametrize(
+    ("column", "labels", "mixes"),
+    [
+        ("unit", ["kg", "lb"], "units"),
+        ("Value Units", ["mmol/L", "mg/dL"], "units"),
+        ("VALUEU", ["Inches", "cm"], "units"),
+        ("time_unit", ["days", "weeks"], "units"),
+        ("PARAMCD", ["SYSBP", "DIABP"], "measures"),
+        ("unit", ["kg", "KGs"], None),
+        ("unit", ["ICU", "ward"], None),
+        ("dose_unit", ["mg", "g"], None),
+    ],
+)
+def test_values_in_several_units_or_of_several_measures(column, labels, mixes):
+    data = curves().assign(**{column: lambda x: np.array(labels)[x.id % 2]})
+    if mixes is None:
+        assert not notes(data)
+        return
+    assert f"{column!r} holds" in refused(data)
+    assert f"mixes {mixes}" in refused(data)
+    assert len(to_records(nemo.read(data, keep={column: labels[0]}), PLAIN).subjects) == 10
+    assert len(to_records(nemo.read(data, keep={column: labels}), PLAIN).subjects) == 20
+
+
+@pytest.mark.parametrize(
+    ("marker", "usual", "mark"), [("MDV", 0, 1), ("evid", 0, 4), ("DTYPE", "", "LOCF")]
+)
+def test_values_that_a_standard_marks_are_left_out_and_counted(marker, usual, mark, tmp_path):
+    data = curves().assign(**{marker: lambda x: np.where(x.time == 5, mark, usual)})
+    data.to_csv(path := tmp_path / "a.csv", index=False)
+    for source in (data, path, nemo.read(path)):
+        records = to_records(source, PLAIN)
+        assert (
+            records.value[~np.isnan(records.value)].tolist() == data.value[data.time < 5].tolist()
+        )
+        assert f"Left out 20 values of 'value' that {marker!r} marks" in records.notes[0]
+        assert records.time.max() == (4 if marker == "DTYPE" else 5)  # a dose has a true time
+    kept = to_records(nemo.read(path, keep={marker: [usual, mark]}), PLAIN)
+    assert kept.value.tolist() == data.value.tolist()
+
+
+def test_no_note_quotes_a_skipped_line(tmp_path):
+    table = curves().to_csv(index=False).replace("\n3,", "\n# seen by Zoë Secret\n3,", 1)
+    text = f"Export for: Zoë Secret\n{table}\nSigned by Zoë Secret\nOn,a Monday\n"
+    (path := tmp_path / "a.csv").write_bytes(text.encode("cp1252"))
+    found = notes(path)
+    assert all(x in found for x in ("above the header", "1 comment", "below the table"))
+    assert not any(x in found for x in ("Zoë", "Secret", "Export", "Signed"))
+
+
+@pytest.mark.parametrize("roles", [{"visit": "period"}, {"subject": ["period", "id"]}])
+def test_a_column_of_labels_may_be_a_covariate_too(roles):
+    data = pd.concat([curves().assign(period=name) for name in ("P1", "P2")])
+    records = to_records(data, nemo.Model(covariates=["period"], **roles)._schema)
+    assert records.covariates[:, 0].tolist() == ["P2" in label for label in records.subjects]
 
 
 def test_ids_shared_by_sites():
     data = pd.concat([curves().assign(site=site) for site in ("north", "south")])
     data["time"] += np.random.default_rng(0).uniform(size=240)
     data.iloc[[0, 120], 1] = 0  # the same by chance
-    assert "subject=['id', 'site']" in warned(data)
+    assert "subject=['id', 'site']" in refused(data)
     table = nemo.read(data, subject=["site", "id"])
     records = to_records(table, Schema(("site", "id"), "time", "value"))
     assert (len(records.subjects), records.notes) == (40, ())

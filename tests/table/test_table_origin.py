@@ -50,7 +50,7 @@ def test_each_origin():
     both_days = np.r_[HOURS, HOURS + 24]
     np.testing.assert_allclose(hours(table, visit="visit", origin="visit"), HOURS)
     np.testing.assert_allclose(hours(table, visit="visit", origin="subject"), both_days)
-    np.testing.assert_allclose(hours(table, origin="midnight"), HOURS + 8 + 7 / 60)
+    np.testing.assert_allclose(hours(table, visit="visit", origin="midnight"), HOURS + 8 + 7 / 60)
     once = table.assign(entry=table["entry"].mask(table["id"].duplicated()))
     for data in (table, once):
         found = hours(data, visit="visit", origin="Entry")
@@ -70,7 +70,9 @@ def test_midnight_is_on_the_local_clock(form):
     table["time"] = zoned if form is None else zoned.dt.strftime(form)
     for data in (table, nemo.read(table).sample(frac=1, random_state=0, ignore_index=True)):
         assert any("origin='midnight'" in note for note in to_records(data, PLAIN).notes)
-        np.testing.assert_allclose(hours(data, origin="midnight"), HOURS + 8 + 7 / 60)
+        np.testing.assert_allclose(
+            hours(data, visit="visit", origin="midnight"), HOURS + 8 + 7 / 60
+        )
         np.testing.assert_allclose(hours(data, origin="entry")[0], 8 + 7 / 60)
 
 

@@ -198,7 +198,7 @@ def test_the_encoding_reaches_the_text(tmp_path, suffix, encoding, town):
     path.write_bytes(path.read_bytes().replace(b"XXXXX", town.encode(encoding)))
     table = nemo.read(path, encoding=encoding)
     assert (table["site"][0], table["code"][0]) == (town, town if suffix == "dta" else 1)
-    if suffix == "dta":
+    if (suffix, encoding) == ("dta", "cp1252"):
         assert "pass encoding" in both(path).notes[0]
     else:
         with pytest.raises(nemo.DataError, match=r"not UTF-8.*pass encoding"):
@@ -209,3 +209,40 @@ def test_a_packed_file(tmp_path):
     pyreadstat.write_sav(FRAME, path := tmp_path / "a.sav")
     (packed := tmp_path / "a.sav.gz").write_bytes(gzip.compress(path.read_bytes()))
     pd.testing.assert_frame_equal(nemo.read(packed), nemo.read(path))
+
+
+@pytest.mark.parametrize(
+    ("labels", "times"),
+    [
+        (["Baseline", "Week 12"], [0, 12]),
+        (["6 months", "1 year"], [6, 12]),
+        (["0.5", "24"], [0.5, 24]),
+        (["Visit 7", "Visit 8"], [1, 2]),
+    ],
+)
+def test_a_time_whose_labels_are_times_is_read_from_them(labelled, labels, times):
+    path = labelled({"time": dict(zip([1, 2], labels, strict=True))}, time=[1, 2] * 3)
+    assert both(path).time.tolist() == times * 3
+
+
+def test_value_labels_do_not_say_which_status_is_the_event(labelled):
+    def events(path, **event):
+        schema = nemo.Model(endpoint=nemo.Event("until", "status", **event))._schema
+        direct, through = (to_records(x, schema).endpoints.value for x in (path, nemo.read(path)))
+        assert direct.tolist() == through.tolist()
+        return direct.tolist()
+
+    path = labelled({"status": {1: "Dead", 2: "Alive"}}, until=2.0, status=[1, 1, 2, 2, 2, 2])
+    with pytest.raises(nemo.DataError, match=r"unclear which is the event.*event="):
+        events(path)
+    assert events(path, event="dead") == events(path, event=1) == [1, 0, 0]
+    columns = {"until": 2.0, "status": [1, 1, 0, 0, 0, 0]}
+    assert events(labelled({"status": {0: "Alive", 1: "Dead"}}, **columns)) == [1, 0, 0]
+    with pytest.raises(nemo.DataError, match="unclear which is the event"):
+        events(labelled({"status": {0: "Dead", 1: "Alive"}}, **columns))
+
+
+def test_an_encoding_leaves_strings_that_r_has_marked(tmp_path):
+    columns = {"id": np.array(["Zoë", "Зоя", "x"]), "time": np.arange(3.0), "value": np.ones(3)}
+    table = nemo.read(write_tibble(tmp_path / "a.rds", columns), encoding="cp1252")
+    assert table["id"].tolist() == ["Zoë", "Зоя", "x"]

@@ -1,6 +1,7 @@
 """Responses, covariates and the checks on a whole data set."""
 
 import json
+from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
@@ -58,16 +59,13 @@ def test_constant_curves_and_long_curves_pass():
     assert (len(records.time), records.notes) == (60_000, ())
 
 
-def test_a_likely_code_for_missing_is_noted():
-    assert "holds -999" in to_records(table(value=[1, 2, -999, 4, 5, 6]), schema()).notes[0]
-
-
 @pytest.mark.parametrize(
     ("data", "roles", "message"),
     [
         (table(value=[1, 2, np.inf, 4, 5, 6]), {}, "'value', row 2: the value is infinite"),
         (table(value=[1, 2, "~5", 4, 5, 6]), {}, "'value', row 2: '~5' is not a number"),
         (table(value=["yes", "no"] * 3), {}, "family 'probit'"),
+        (table(value=[1, 2, -999, 4, 5, 6]), {}, "holds -999"),
         (table(value=3), {}, "'value' is constant"),
         (table(value=NAN), {}, "'value' has no values"),
         (table(id="a"), {}, "only one subject"),
@@ -176,7 +174,7 @@ def test_covariates_are_coded():
     assert records.covariates.tolist() == [[30, 1, 0, 1], [41.5, 0, 0, 0], [25, 0, 1, 0]]
     assert coding.varying_levels == {"fever": ("no", "yes"), "dose": None, "fed": (0, 1)}
     np.testing.assert_array_equal(records.varying["fever"], [1, 0, NAN, 0, 0, 1])
-    assert Coding.from_dict(json.loads(json.dumps(coding.to_dict()))) == coding
+    assert Coding.from_dict(json.loads(json.dumps(asdict(coding)))) == coding
     assert "not separable" in describe(records, FULL)
 
 

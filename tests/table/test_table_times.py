@@ -2,6 +2,7 @@
 
 import datetime
 import json
+from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
@@ -83,7 +84,7 @@ def test_bad_times(time, message):
 def test_time_zones_survive_saving(zone):
     time = pd.date_range("2024-03-30 12:00:00.000001", periods=3, freq="D", tz=zone)
     records = to_records(table(time), SCHEMA)
-    coding = Coding.from_dict(json.loads(json.dumps(records.coding.to_dict())))
+    coding = Coding.from_dict(json.loads(json.dumps(asdict(records.coding))))
     assert [str(stamp) for stamp in coding.decode_time(records.time)] == list(map(str, time))
     for same in (time.tz_localize(None), time.tz_convert("Asia/Tokyo"), list(map(str, time))):
         np.testing.assert_array_equal(coding.encode_time(same), records.time)

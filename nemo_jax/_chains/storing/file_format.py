@@ -36,7 +36,7 @@ def _names(unchanged: str, **renamed: str) -> dict[str, str]:
 
 
 # For each class, the name in a file and then the field in the code. `Model`, `Prior` and the terms
-# need none, since their fields are public and stay; `Coding.to_dict` spells out its names itself.
+# need none, since their fields are public and stay. To rename one of `Coding`, add a migration.
 NAMES: dict[type, dict[str, str]] = {
     State: _names("position adaptation diagnostics sweeps tuned"),
     Position: _names("outcomes levels imputed"),

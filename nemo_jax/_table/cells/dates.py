@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -107,12 +107,12 @@ def _plain_offset(text: str) -> str:
 
 def _full_year(text: str) -> str:
     """The general parser would choose the century by today's date."""
-    return _SHORT_YEAR.sub(lambda found: f"{found[1]}{_century(int(found[2]))}", text)
+    return _SHORT_YEAR.sub(lambda found: f"{found[1]}{_year(found[2])}", text)
 
 
-def _century(year: Any) -> Any:
-    """69 to 99 are 19xx, as in POSIX."""
-    return year + 1900 + 100 * (year < 69)
+def _year(digits: str) -> int:
+    """Of two digits, 69 to 99 are 19xx."""
+    return datetime.strptime(digits, "%y").year if len(digits) == 2 else int(digits)
 
 
 def _parse_one(text: str) -> pd.Timestamp:
@@ -136,7 +136,7 @@ def _year_first(labels: pd.Index, dayfirst: bool | None, fail: Fail) -> np.ndarr
     if not found.any():
         return text
     parts = labels[found].str.extract(f"^{_YEAR_LAST}$")
-    first, second, year = (parts[k].to_numpy(np.int64) for k in range(3))
+    first, second = (parts[k].to_numpy(np.int64) for k in range(2))
     short = parts[2].str.len().to_numpy() == 2
 
     def among(marked: np.ndarray) -> np.ndarray:
@@ -154,7 +154,7 @@ def _year_first(labels: pd.Index, dayfirst: bool | None, fail: Fail) -> np.ndarr
     day, month = (first, second) if dayfirst else (second, first)
     if (month > 12).any():
         raise fail(among(month > 12), f"is not a date with dayfirst={dayfirst}.")
-    year = np.where(short, _century(year), year)
+    year = parts[2].map({digits: _year(digits) for digits in parts[2].unique()})
     text[found] = [
         f"{y:04}-{m:02}-{d:02}{clock.lstrip(',')}"
         for y, m, d, clock in zip(year, month, day, parts[3].fillna(""), strict=True)

@@ -2,6 +2,7 @@
 
 import re
 
+import isodate
 import numpy as np
 import pandas as pd
 
@@ -15,10 +16,8 @@ _HOURS = f"(?:{_TWO_PARTS}|{_THREE_PARTS})"
 _HALF_DAY = "(0?[0-9]|1[0-2])((?:[:.][0-5][0-9]){0,2})[ \u00a0\u202f]*([AaPp])[.]? ?[Mm][.]?"
 _DURATION = rf"{_HOURS}|{_HALF_DAY}|-?[0-9]+ days?(?:,? [+]?{_HOURS})?"
 
-_AMOUNT = "([0-9]+(?:[.,][0-9]+)?)"
 # ISO 8601, without months and years, which have no fixed length.
-_ISO = f"(-?)P(?:{_AMOUNT}W)?(?:{_AMOUNT}D)?(?:T(?:{_AMOUNT}H)?(?:{_AMOUNT}M)?(?:{_AMOUNT}S)?)?"
-_ISO_SECONDS = (604_800, 86_400, 3600, 60, 1)
+_ISO = "-?P(?:#W)?(?:#D)?(?:T(?:#H)?(?:#M)?(?:#S)?)?".replace("#", "[0-9]+(?:[.,][0-9]+)?")
 
 # A stopwatch that shows minutes and seconds is seen again within this long of passing the hour.
 _ROLLS_OVER = pd.Timedelta(hours=4)
@@ -38,11 +37,7 @@ def parse_iso(labels: pd.Index, fail: Fail) -> pd.TimedeltaIndex:
     """`PT1H30M` is an hour and a half."""
     if (other := ~look_like_iso(labels)).any():
         raise fail(other, "is not a duration like the other times. Write it as PT1H30M or P2D.")
-    seconds = []
-    for sign, *amounts in labels.str.extract(f"^{_ISO}$").fillna("").to_numpy(object):
-        parts = [float(amount.replace(",", ".") or 0) for amount in amounts]
-        seconds.append(np.dot(parts, _ISO_SECONDS) * (-1 if sign else 1))
-    return pd.to_timedelta(seconds, unit="s").round("us")
+    return pd.to_timedelta([isodate.parse_duration(label) for label in labels])
 
 
 def parse_durations(

@@ -6,10 +6,16 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from nemo_jax._errors import DataError
+from nemo_jax._table.cells.columns import key
 from nemo_jax._table.phrases import Doubt, count, some
+from nemo_jax._table.table import Table
 
 # Nines, eights or sevens, as in 99, -88, 997 and 999.9; and the small negatives of surveys.
 _CODE = re.compile(r"-?(?:9+[0-9]|9+\.9+|7+|8+|9|66+)|-[1-9]|-11+|-?3276[78]")
+# Those that stop a fit: nines at once, and the others if they recur, as a slip would not.
+_NINES, _USUAL = re.compile("-?99+"), re.compile(r"-?(?:9|99+[0-9]|9+\.9+|77+|88+|3276[78])|-[1-9]")
+_RECURS = 3
 _MOST = 5  # distinct far values at each end; more are a part of the distribution
 _APART = 3  # times the others' range or, for what looks like a code, their widest gap
 _ENOUGH = 10  # distinct values, before their range says what is far
@@ -65,10 +71,18 @@ def far_subjects(subject: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.zeros(0, int)
 
 
-def far_note(name: str, far: np.ndarray, rows: int, first: str) -> Doubt:
-    codes = [f"{value:.10g}" for value in far]
-    return Doubt(
-        f"{name!r} holds {some(far, 2 * _MOST)}, far from its other values, in "
-        f"{count(rows, 'row')} (first in {first}). Correct any slip. For a code that means "
-        f"missing, pass missing=[{', '.join(codes)}] to nemo.read (--missing {' '.join(codes)})."
+def far_note(table: Table, name: str, far: np.ndarray, first: str) -> Doubt:
+    """`far` has each of a column's far values, as often as it occurs. A code is an error."""
+    values, uses = np.unique(far, return_counts=True)
+    codes = [f"{value:.7g}" for value in values]
+    found = (
+        f"{name!r} holds {some(values, 2 * _MOST)}, far from its other values "
+        f"({count(far.size, 'time')}, first in {first}). For a code that means missing, pass "
+        f"missing=[{', '.join(codes)}] to nemo.read (--missing {' '.join(codes)})."
     )
+    if f"missing {key(name)}" not in table.settled and any(
+        _NINES.fullmatch(code) or (n >= _RECURS and _USUAL.fullmatch(code))
+        for code, n in zip(codes, uses, strict=True)
+    ):
+        raise DataError(f"{found} If these are data, pass missing=[] (--missing, with no code).")
+    return Doubt(f"{found} Correct any slip.")

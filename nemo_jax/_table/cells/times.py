@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._table.cells import dates, durations
+from nemo_jax._table.cells.numbered import splits, unit_of
 from nemo_jax._table.cells.numbers import NO_NUMBER, look_numeric, numbers, plain_numbers
 from nemo_jax._table.cells.text import distinct, first_row, is_text, matches, spread
 from nemo_jax._table.cells.time_labels import labelled_times
@@ -65,6 +66,12 @@ def look_like_times(labels: pd.Index) -> np.ndarray:
     return (
         look_numeric(labels) | dates.look_like_dates(labels) | durations.look_like_durations(labels)
     )
+
+
+def states_a_time(label: str) -> bool:
+    """Whether a value label is a time, as `Week 4` is, and not a name such as `Visit 2`."""
+    in_units = any(unit_of(stem)[1] for stem, _ in splits(label))
+    return in_units or bool(look_like_times(pd.Index([label], dtype="string[pyarrow]"))[0])
 
 
 def _are_durations(labels: pd.Index, numeric: int) -> bool:

@@ -14,7 +14,9 @@ def from_arrow(table: pa.Table) -> pd.DataFrame:
         if (frame.columns == field.name).sum() != 1:
             continue
         if pa.types.is_integer(field.type) and frame[field.name].dtype.kind == "f":
-            frame[field.name] = pd.array(column.to_pandas(types_mapper=_whole_type))
+            # Integers with gaps have become floats, which round long ids.
+            whole = pd.UInt64Dtype() if field.type == pa.uint64() else pd.Int64Dtype()
+            frame[field.name] = pd.array(column.to_pandas(types_mapper={field.type: whole}.get))
         elif pa.types.is_dictionary(field.type) and not field.type.ordered and not declared:
             used = frame[field.name].cat.remove_unused_categories()
             labels = used.cat.categories.tolist()
@@ -26,8 +28,3 @@ def from_arrow(table: pa.Table) -> pd.DataFrame:
 def _list_type(kind: pa.DataType) -> pd.ArrowDtype | None:
     """Lists stay in Arrow, where their dates keep a time zone."""
     return pd.ArrowDtype(kind) if pa.types.is_list(kind) or pa.types.is_large_list(kind) else None
-
-
-def _whole_type(kind: pa.DataType) -> pd.api.extensions.ExtensionDtype:
-    """Integers with gaps would otherwise become floats, which round long ids."""
-    return pd.UInt64Dtype() if kind == pa.uint64() else pd.Int64Dtype()

@@ -4,24 +4,23 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from functools import partial
-from itertools import chain, islice
+from itertools import islice
+from typing import Any
 
-import pandas as pd
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv as arrow_csv
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.files.encoding import decode
 from nemo_jax._table.files.footer import Row
-from nemo_jax._table.files.grid import HEAD, find_header, table_from_rows
+from nemo_jax._table.files.grid import CELLS, HEAD, find_header, table_from_rows
 from nemo_jax._table.records import Schema
 from nemo_jax._table.table import Options, Table
 
 # In order of preference: commas and spaces also occur inside cells.
 _SEPARATORS = "\t;|, "
-_BLOCK = 1 << 16
+_BATCH = 500  # rows go into Arrow at once, which needs a tenth of the memory of Python's text
 
 
 def read_delimited(content: bytes, name: str, schema: Schema, options: Options) -> Table:
@@ -31,68 +30,27 @@ def read_delimited(content: bytes, name: str, schema: Schema, options: Options) 
         separator, text = declared[1], text[declared.end() :]
     else:
         separator = max(_SEPARATORS, key=lambda option: _merit(text[:1_000_000], option, schema))
-    quick = partial(_regular_lines, text, separator)
-    table = table_from_rows(_rows(text, separator), "line", name, schema, options, quick)
+    table = table_from_rows(*_cells(text, separator), "line", name, schema, options)
     table.separator = separator
     table.notes[:0] = notes
     return table
 
 
-def _regular_lines(text: str, separator: str, first: int, width: int) -> pd.DataFrame | None:
-    """Lines from the `first` on, by Arrow's reader, if it must agree with the careful one."""
-    start = 0
-    for end in islice(re.finditer(r"\r\n?|\n", text), first - 1):
-        start = end.end()
-    body = text[start:].rstrip("\r\n").encode()
-    if not separator.isascii():
-        return None
-    if (
-        b'"' in body
-        and not pc.match_substring_regex(
-            pa.scalar(body, pa.large_binary()), _well_quoted(separator)
-        ).as_py()
-    ):
-        return None
-    if separator == " " and (body[:1] == b" " or b"  " in body or b"\n " in body):
-        return None
-    names = list(map(str, range(width)))
-    try:
-        table = arrow_csv.read_csv(
-            pa.BufferReader(body),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False),
-            arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
-        )
-    except pa.ArrowInvalid:
-        return None
-    cells = (
-        [pc.ascii_ltrim(column, " ") for column in table.columns] if b" " in body else table.columns
-    )
-    return pd.DataFrame(
-        {k: pd.array(column, dtype="string[pyarrow]") for k, column in enumerate(cells)},
-        index=pd.RangeIndex(first, first + len(table), name="line"),
-    )
-
-
-def _well_quoted(separator: str) -> str:
-    """The pattern of text whose quotes enclose whole cells, each within one line."""
-    end = rf"\x{ord(separator):02x}\r\n"
-    cell = rf'(?:"(?:[^"\r\n]|"")*"|[^"{end}]*)'
-    return rf"\A{cell}(?:[{end}]{cell})*\z"
-
-
-def _blocks(text: str) -> Iterator[str]:
-    """Whole lines, a little at a time: a stream over all the text would copy it fourfold."""
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start + _BLOCK) + 1 or len(text)
-        yield text[start:end]
-        start = end
+def _cells(text: str, separator: str) -> tuple[pa.LargeListArray, Any]:
+    """Every row's, and its line. Without quotes, splitting will do, and takes a third as long."""
+    if '"' not in text and separator != " ":
+        plain = pa.array([text.replace("\r\n", "\n").replace("\r", "\n")], pa.large_string())
+        rows = pc.split_pattern(pc.split_pattern(plain, "\n").values, separator).cast(CELLS)
+        return rows, np.arange(1, len(rows) + 1)
+    numbered, batches = _rows(text, separator), [(pa.array([], CELLS), np.empty(0))]
+    while batch := list(islice(numbered, _BATCH)):
+        batches.append((pa.array([x for _, x in batch], CELLS), np.array([k for k, _ in batch])))
+    return pa.concat_arrays([x for x, _ in batches]), np.concatenate([k for _, k in batches])
 
 
 def _rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
     # Strict, or an unclosed quote would swallow the rest of the file without a word.
-    lines = chain.from_iterable(io.StringIO(block, newline=None) for block in _blocks(text))
+    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
     line = 1
     try:

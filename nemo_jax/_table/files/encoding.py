@@ -1,19 +1,14 @@
 """Bytes to text."""
 
 import codecs
-import re
+
+from charset_normalizer import from_bytes
 
 from nemo_jax._errors import DataError
-from nemo_jax._table.files import code_pages
-from nemo_jax._table.phrases import Doubt, quote
+from nemo_jax._table.phrases import Doubt
 
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# A table has too few words to tell other code pages from the Western one, so they must be named.
+_USUAL = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 REMEDY = "save it as UTF-8, or pass encoding to nemo.read (--encoding on the command line)"
 
 
@@ -27,35 +22,14 @@ def known_encoding(encoding: str) -> str:
 
 
 def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, list[str]]:
-    """A file's text, and a note if its encoding had to be guessed."""
-    encoding = encoding or _marked(content)
-    try:
-        return content.decode(known_encoding(encoding or "utf-8")).lstrip("\ufeff"), []
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-    failure = DataError(f"Line {line} of {name!r} is not {encoding or 'UTF-8'} text: {REMEDY}.")
-    guess = None if encoding else code_pages.guess(content)
-    if guess is None:
-        raise failure
-    try:
-        text = content.decode(guess)
-    except UnicodeDecodeError:
-        raise failure from None
-    sample = re.findall(r"[\w ]{0,15}[^\0-\x7f]+[\w ]{0,15}", text.split("\n", line)[line - 1])
-    return text, [
-        Doubt(
-            f"The file is not UTF-8 and was read as {guess}, giving {quote(''.join(sample[:1]))}. "
-            f"If that is wrong, {REMEDY}."
-        )
-    ]
-
-
-def _marked(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    head = content[:400]
-    for zeros, others, encoding in ((1, 0, "utf-16-le"), (0, 1, "utf-16-be")):
-        if head[zeros::2].count(0) > len(head) / 4 and not head[others::2].count(0):
-            return encoding
-    return None
+    """A file's text, and a note if nothing in the file says which encoding it has."""
+    if encoding is not None:
+        try:
+            return content.decode(known_encoding(encoding)).lstrip("\ufeff"), []
+        except UnicodeError:
+            raise DataError(f"The text in {name!r} is not {encoding}: {REMEDY}.") from None
+    found = from_bytes(content, cp_isolation=_USUAL, preemptive_behaviour=False).best()
+    if found is None:
+        raise DataError(f"The text in {name!r} is not UTF-8: {REMEDY}.")
+    note = Doubt(f"The file is not UTF-8, and was read as cp1252. If labels look wrong, {REMEDY}.")
+    return str(found), [note] if found.encoding == "cp1252" else []

@@ -1,14 +1,12 @@
 """A block of text below a table, such as an instrument's summary of its run."""
 
 import re
-from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 from nemo_jax._table.cells.scales import SUMMARIES
 from nemo_jax._table.cells.text import MISSING
-from nemo_jax._table.phrases import Doubt, count, quote
 
 Row = tuple[int, list[str]]
 """A row's number in its file or sheet, and its cells."""
@@ -16,7 +14,7 @@ Row = tuple[int, list[str]]
 REMARK = re.compile(r"```|# |\w+: |(\S+ +){4}")
 """How a comment or a footnote starts, in a row that holds nothing else."""
 
-_LONGEST = 5000  # rows of a footer. They are held back until the end of the file is known.
+LONGEST = 5000  # rows of a footer
 _QUANTITY = re.compile(r"[^\w]*[0-9]")  # how numbers, limits, dates and clock times start
 
 
@@ -48,45 +46,25 @@ class Shape:
         )
 
 
-def above_footer(rows: Iterable[Row], shape: Shape, unit: str, notes: list[str]) -> Iterator[Row]:
-    """All rows but a last block of which none could be data. Adds a note when it is done."""
-    held: deque[Row] = deque()
-    previous = None
-    for row in rows:
-        held.append(row)
-        if len(held) > _LONGEST:
-            previous = held[0][0]
-            yield held.popleft()
-    last = list(held)
+def footer_of(last: Sequence[Row], shape: Shape) -> Sequence[Row]:
+    """Of a table's last rows, a final block of which none could be data."""
     start = len(last)
-    while start and not shape.fits(last[start - 1][1]):
+    while start > 1 and not shape.fits(last[start - 1][1]):
         start -= 1
-    numbers = [previous, *(number for number, _ in last)]
-    start = next((k for k in range(start, len(last)) if _opens(last[k], numbers[k])), len(last))
-    footer = last[start:]
-    if not _is_footer(footer, shape):
-        yield from last
-        return
-    yield from last[:start]
-    title = quote(" ".join(filter(None, footer[0][1])))
-    notes.append(
-        Doubt(
-            f"Skipped {count(len(footer), unit)} below the table, from {unit} {footer[0][0]}, "
-            f"starting {title}."
-        )
-    )
+    start = next((k for k in range(start, len(last)) if _opens(last[k], last[k - 1][0])), len(last))
+    return last[start:] if _is_footer(last[start:], shape) else ()
 
 
 def _filled(cell: str) -> bool:
     return cell.strip().lower() not in MISSING
 
 
-def _opens(row: Row, previous: int | None) -> bool:
+def _opens(row: Row, previous: int) -> bool:
     """Whether a row has words, and either follows a blank row or is a title on its own."""
     number, cells = row
     filled = [cell for cell in cells if cell.strip()]
     words = any(not _QUANTITY.match(cell) for cell in filled)
-    return previous is not None and words and (number > previous + 1 or len(filled) == 1)
+    return words and (number > previous + 1 or len(filled) == 1)
 
 
 def _is_footer(block: Sequence[Row], shape: Shape) -> bool:

@@ -1,27 +1,25 @@
 """Rows of text cells, from a text file or a sheet, as a table under its header."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, islice
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells.columns import key
 from nemo_jax._table.cells.text import tidy
-from nemo_jax._table.files.footer import REMARK, Row, Shape, above_footer
-from nemo_jax._table.phrases import Doubt, count, quote
+from nemo_jax._table.files.footer import LONGEST, REMARK, Shape, footer_of
+from nemo_jax._table.phrases import Doubt, count
 from nemo_jax._table.records import Schema
 from nemo_jax._table.table import Options, Table
 
 HEAD = 100
 """The header is looked for among this many rows."""
 
-Quick = Callable[[int, int], pd.DataFrame | None]
-"""Reads all rows from a given number on, of a given width, at once; None if they are irregular."""
-
-_BATCH_CELLS = 10_000
+CELLS = pa.large_list(pa.large_string())
 
 
 def find_header(rows: Sequence[list[str]], schema: Schema) -> tuple[int, int]:
@@ -41,83 +39,46 @@ def find_header(rows: Sequence[list[str]], schema: Schema) -> tuple[int, int]:
 
 
 def table_from_rows(
-    rows: Iterable[Row],
-    unit: str,
-    name: str,
-    schema: Schema,
-    options: Options,
-    quick: Quick | None = None,
+    rows: pa.LargeListArray, numbers: Any, unit: str, name: str, schema: Schema, options: Options
 ) -> Table:
     """Skip blank rows and text above or below the table. `unit` is what messages call a row."""
-    rows = (row for row in rows if "".join(row[1]).strip())
-    head = list(islice(rows, HEAD))
-    if not head:
+    filled = np.flatnonzero(pc.not_equal(pc.utf8_trim_whitespace(rows.values), ""))
+    row, used = pc.list_parent_indices(rows).to_numpy()[filled], np.zeros(len(rows), np.int64)
+    np.maximum.at(
+        used, row, filled - rows.offsets.to_numpy()[row] + 1
+    )  # up to the last filled cell
+    grid = pd.DataFrame({"cells": pd.arrays.ArrowExtensionArray(rows), "used": used})
+    grid = grid.set_axis(np.asarray(numbers, np.int64))[used > 0]
+    if grid.empty:
         raise DataError(f"{name!r} is empty. Check the export.")
-    position, _ = find_header([cells for _, cells in head], schema)
-    notes = []
-    if position:
-        title = quote(" ".join(filter(None, head[0][1])))
-        notes.append(f"Skipped {count(position, unit)} above the header, starting {title}.")
-    header = [tidy(cell) for cell in head[position][1]]
-    frame = quick(head[position + 1][0], len(header)) if quick and head[position + 1 :] else None
-    frame = None if frame is None else _without_blanks(frame)
-    shape = Shape.of(head[position + 1 :], len(header))
-    if frame is None or not all(map(shape.fits, frame.iloc[-1:].to_numpy().tolist())):
-        body = above_footer(chain(head[position + 1 :], rows), shape, unit, notes)
-        frame = _frame(_regular(body, len(header), unit, notes), len(header), unit)
-    kept = [k for k, label in enumerate(header) if label or (frame[k].str.strip() != "").any()]
-    frame = frame[kept].set_axis([header[k] or f"Unnamed: {k}" for k in kept], axis=1)
-    return Table(frame, options, notes, untyped=True)
-
-
-def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame | None:
-    """A frame that was read in one go, less its blank rows; None if it has comments."""
-    bare = frame
-    for k in frame.columns[:0:-1]:
-        bare = bare.iloc[np.flatnonzero((bare[k] == "") | bare[k].str.isspace())]
-    first = bare[0].str.strip()
-    if any(map(REMARK.match, bare[0])):
-        return None
-    return frame.drop(first.index[first == ""]) if len(bare) else frame
-
-
-def _regular(rows: Iterable[Row], width: int, unit: str, notes: list[str]) -> Iterator[Row]:
-    """Rows as wide as the header, without comments and footnotes. Adds notes when it is done."""
-    short, remarks = [], []
-    for number, cells in rows:
-        if not any(cells[1:]) and REMARK.match(cells[0]):
-            remarks.append(f"{unit} {number}, {quote(cells[0])}")
-            continue
-        if len(cells) < width:
-            short.append(number)
-            cells += [""] * (width - len(cells))
-        elif len(cells) > width:
-            if "".join(cells[width:]).strip():
-                raise DataError(
-                    f"{unit.capitalize()} {number} has {len(cells)} fields and the header has "
-                    f"{width}. Name every column, and quote cells that hold the separator."
-                )
-            del cells[width:]
-        yield number, cells
-    if remarks:
-        notes.append(f"Skipped {count(len(remarks), 'comment')} (first at {remarks[0]}).")
-    if short:
+    position, _ = find_header(grid["cells"].iloc[:HEAD].tolist(), schema)
+    header, grid = [tidy(cell) for cell in grid["cells"].iloc[position]], grid.iloc[position + 1 :]
+    # Notes are saved with a fit, and what is skipped often names a person. So none quotes it.
+    notes = [f"Skipped {count(position, unit)} above the header."] if position else []
+    top, end = (list(x.items()) for x in (grid["cells"].head(HEAD), grid["cells"].tail(LONGEST)))
+    if footer := footer_of(end, Shape.of(top, len(header))):
+        skipped, grid = count(len(footer), unit), grid.iloc[: -len(footer)]
+        notes.append(Doubt(f"Skipped {skipped} below the table, from {unit} {footer[0][0]}."))
+    alone = grid["cells"][grid["used"] == 1]
+    if remarks := [number for number, cells in alone.items() if REMARK.match(cells[0])]:
+        notes.append(f"Skipped {count(len(remarks), 'comment')} (first at {unit} {remarks[0]}).")
+        grid = grid.drop(remarks)
+    sizes = grid["cells"].list.len()
+    if len(long := sizes[grid["used"] > len(header)]):
+        raise DataError(
+            f"{unit.capitalize()} {long.index[0]} has {long.iloc[0]} fields and the header has "
+            f"{len(header)}. Name every column, and quote cells that hold the separator."
+        )
+    if len(short := sizes[sizes < len(header)]):
         notes.append(
             Doubt(
                 f"{count(len(short), f'{unit} has', f'{unit}s have')} fewer fields than the header "
-                f"(first at {unit} {short[0]}). The last columns are read as empty there."
+                f"(first at {unit} {short.index[0]}). The last columns are read as empty there."
             )
         )
-
-
-def _frame(rows: Iterator[Row], width: int, unit: str) -> pd.DataFrame:
-    """Gathered in batches into Arrow arrays, which take a tenth of the memory of Python's text."""
-    numbers, chunks = [np.empty(0, np.int64)], []
-    while batch := list(islice(rows, max(1, _BATCH_CELLS // width))):
-        numbers.append(np.array([number for number, _ in batch]))
-        chunks.append(pa.array([cell for _, cells in batch for cell in cells], pa.large_string()))
-    index = pd.Index(np.concatenate(numbers), name=unit)
-    cells = pa.chunked_array(chunks, pa.large_string()).combine_chunks()
-    starts = np.arange(len(index)) * width
-    columns = {k: pd.array(cells.take(starts + k), dtype="string[pyarrow]") for k in range(width)}
-    return pd.DataFrame(columns, index=index)
+    even = pc.list_slice(pa.array(grid["cells"]), 0, len(header), return_fixed_size_list=True)
+    columns = (pc.list_element(even, k).fill_null("") for k in range(len(header)))
+    frame = pd.DataFrame({k: pd.array(x, "string[pyarrow]") for k, x in enumerate(columns)})
+    kept = [k for k, label in enumerate(header) if label or (frame[k].str.strip() != "").any()]
+    frame = frame[kept].set_axis([header[k] or f"Unnamed: {k}" for k in kept], axis=1)
+    return Table(frame.set_axis(grid.index.rename(unit)), options, notes, untyped=True)

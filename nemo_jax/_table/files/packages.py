@@ -4,7 +4,6 @@ import io
 import tempfile
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from datetime import time
 from functools import partial
 from pathlib import Path
@@ -14,10 +13,8 @@ import pandas as pd
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells.text import first_cell
-from nemo_jax._table.files import code_pages
-from nemo_jax._table.files.encoding import REMEDY, known_encoding
+from nemo_jax._table.files.encoding import REMEDY, decode, known_encoding
 from nemo_jax._table.files.value_labels import Labels
-from nemo_jax._table.phrases import Doubt, quote
 
 _TIME_OF_DAY = ("TOD", "TIMEAMPM")  # SAS formats that show only the clock time of a date
 
@@ -51,18 +48,9 @@ def _recoded(loaded: Loaded, content: bytes, name: str, encoding: str | None) ->
     foreign = [text for text in texts if isinstance(text, str) and not text.isascii()]
     if not foreign or foreign[0].encode() in content:
         return loaded
-    raw = {text: text.encode("latin-1") for text in foreign if max(text) <= "\xff"}
-    sample, notes = b"\n".join(raw.values()), []
-    page = encoding or _utf8_or_guess(sample)
-    try:
-        right = {text: own.decode(known_encoding(page)) for text, own in raw.items()}
-    except UnicodeDecodeError:
-        raise DataError(f"The text in {name!r} is not {page}: {REMEDY}.") from None
-    if encoding is None and page != "utf-8":
-        shown = quote(right.get(foreign[0], foreign[0]))
-        notes.append(
-            Doubt(f"The text was read as {page}, giving {shown}. If that is wrong, {REMEDY}.")
-        )
+    raw = [text for text in foreign if max(text) <= "\xff"]
+    decoded, notes = decode("\t\n".join(raw).encode("latin-1"), name, encoding)
+    right = dict(zip(raw, decoded.split("\t\n"), strict=True))
 
     def mend(text: Any) -> Any:
         return right.get(text, text)
@@ -70,14 +58,6 @@ def _recoded(loaded: Loaded, content: bytes, name: str, encoding: str | None) ->
     frame = frame.assign(**{column: frame[column].map(mend) for column in textual})
     labels = {mend(x): {code: mend(y) for code, y in own.items()} for x, own in labels.items()}
     return Loaded(frame.rename(columns=mend), labels, notes)
-
-
-def _utf8_or_guess(sample: bytes) -> str:
-    for page in filter(None, ("utf-8", code_pages.guess(sample))):
-        with suppress(UnicodeDecodeError):
-            sample.decode(page)
-            return page
-    return "latin-1"
 
 
 def read_spss_or_sas(content: bytes, name: str, kind: str, encoding: str | None) -> Loaded:

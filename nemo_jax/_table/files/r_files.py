@@ -56,8 +56,7 @@ def read_r(content: bytes, file: str, schema: Schema, encoding: str | None) -> L
         saved = rdata.read_rds(
             io.BytesIO(content),
             constructor_dict=classes,
-            default_encoding=encoding and known_encoding(encoding),
-            force_default_encoding=encoding is not None,
+            default_encoding=encoding and known_encoding(encoding),  # of unmarked strings
         )
     frame = _table(saved, file, schema)
     return Loaded(frame, {name: own for name, own in labels.items() if name in frame})

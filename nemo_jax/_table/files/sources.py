@@ -15,7 +15,16 @@ from nemo_jax._table.files.arrow import from_arrow
 from nemo_jax._table.files.formats import load_file
 from nemo_jax._table.phrases import one_line
 from nemo_jax._table.records import Schema
-from nemo_jax._table.table import DAYFIRST, MATRIX, NOTES, SEPARATOR, Options, Table
+from nemo_jax._table.table import (
+    DAYFIRST,
+    LABELS,
+    MATRIX,
+    NOTES,
+    SEPARATOR,
+    SETTLED,
+    Options,
+    Table,
+)
 
 
 def load(data: Any, schema: Schema, options: Options) -> Table:
@@ -27,6 +36,10 @@ def load(data: Any, schema: Schema, options: Options) -> Table:
         if options.dayfirst is None:
             options = replace(options, dayfirst=frame.attrs.get(DAYFIRST))
         table = Table(frame, options, notes, separator=frame.attrs.get(SEPARATOR))
+        table.settled, table.labels = (
+            tuple(frame.attrs.get(SETTLED, ())),
+            frame.attrs.get(LABELS, {}),
+        )
     if not table.untyped:
         table.frame = _flat(table.frame, schema)
     return table

@@ -8,6 +8,8 @@ import pandas as pd
 
 from nemo_jax._table.cells.columns import key
 from nemo_jax._table.cells.scales import is_no_answer
+from nemo_jax._table.cells.text import as_text
+from nemo_jax._table.cells.times import states_a_time
 from nemo_jax._table.coding import Label
 from nemo_jax._table.phrases import Doubt, count, quote, some
 from nemo_jax._table.records import Schema
@@ -17,19 +19,21 @@ Labels = Mapping[Any, str]
 
 
 def apply_labels(table: Table, labelled: Mapping[str, Labels], schema: Schema) -> None:
-    """Make categories of each column whose codes all have a label. The time keeps its codes."""
+    """Make categories of each column whose codes all have a label."""
     for name, labels in labelled.items():
         column = table.frame[name]
         used = set(column.dropna().unique().tolist())
-        if key(name) == key(schema.time) or not used & labels.keys():
-            continue
-        if used <= labels.keys():
+        if key(name) == key(schema.time):
+            if used <= labels.keys() and any(states_a_time(labels[code]) for code in used):
+                table.frame[name] = column.map(labels).astype("string[pyarrow]")
+        elif used and used <= labels.keys():
+            table.labels[key(name)] = {as_text(code): label for code, label in labels.items()}
             # A refusal goes last, so that it is not the reference of a covariate.
             codes = sorted(labels, key=lambda code: (is_no_answer(labels[code]), code))
             levels = list(dict.fromkeys(labels[code] for code in codes))
             table.frame[name] = pd.Categorical(column.map(labels), levels, ordered=True)
             _question(table, name, {code: labels[code] for code in sorted(used)})
-        elif key(name) not in map(key, schema.ids):
+        elif used & labels.keys() and key(name) not in map(key, schema.ids):
             _keep_numbers(table, name, {code: labels[code] for code in labels if code in used})
 
 

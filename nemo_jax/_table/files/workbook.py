@@ -6,11 +6,12 @@ from datetime import date, datetime, time
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 from python_calamine import CalamineWorkbook
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells.text import as_text
-from nemo_jax._table.files.grid import HEAD, find_header, table_from_rows
+from nemo_jax._table.files.grid import CELLS, HEAD, find_header, table_from_rows
 from nemo_jax._table.phrases import one_line, some
 from nemo_jax._table.records import Schema
 from nemo_jax._table.table import Options, Table
@@ -22,7 +23,8 @@ def read_workbook(content: bytes, name: str, schema: Schema, options: Options) -
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         wanted = _wanted(book.sheet_names, options.sheet)
-        sheets = {title: _cells(book.get_sheet_by_name(title), options) for title in wanted}
+        merges = b"opendocument" not in content[:100]  # The library reads none from such files.
+        sheets = {title: _cells(book, title, merges, options) for title in wanted}
     except (DataError, MemoryError):
         raise
     except Exception as error:  # A damaged or locked file fails in many ways.
@@ -37,7 +39,8 @@ def read_workbook(content: bytes, name: str, schema: Schema, options: Options) -
     best = [title for title in found if found[title] == max(found.values())]
     if len(best) > 1:
         raise DataError(f"{name!r} has several sheets of data: {some(best)}. {_REMEDY}")
-    table = table_from_rows(enumerate(filled[best[0]], 1), "row", name, schema, options)
+    rows = pa.array(filled[best[0]], CELLS)
+    table = table_from_rows(rows, range(1, len(rows) + 1), "row", name, schema, options)
     if len(filled) > 1:
         table.notes.insert(0, f"Read the sheet {best[0]!r}, of {some(list(filled))}.")
     return table
@@ -72,11 +75,12 @@ def _elapsed(column: Sequence[Any]) -> Sequence[Any]:
     return [since_zero(cell) if isinstance(cell, date) else cell for cell in column]
 
 
-def _cells(sheet: Any, options: Options) -> list[list[str]]:
+def _cells(book: CalamineWorkbook, title: str, merges: bool, options: Options) -> list[list[str]]:
     """Cells as text, like a CSV file's. A cell merged down a column fills its rows."""
+    sheet = book.get_sheet_by_name(title, load_merged_cells=merges)
     columns = map(_elapsed, zip(*sheet.to_python(skip_empty_area=False), strict=True))
     rows = [[as_text(cell, options.decimal) for cell in row] for row in zip(*columns, strict=True)]
-    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, right) in sheet.merged_cell_ranges if merges else ():
         if left == right:
             for row in rows[top + 1 : bottom + 1]:
                 row[left : left + 1] = rows[top][left : left + 1]

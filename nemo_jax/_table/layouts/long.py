@@ -10,7 +10,7 @@ from nemo_jax._table.cells.text import fold
 from nemo_jax._table.censoring import state_limits
 from nemo_jax._table.files import stacking
 from nemo_jax._table.files.sources import load
-from nemo_jax._table.layouts.markers import without_preamble
+from nemo_jax._table.layouts.markers import without_preamble, without_reserved
 from nemo_jax._table.layouts.nested import refuse_nested, unnest
 from nemo_jax._table.layouts.selection import with_rows, without_columns
 from nemo_jax._table.layouts.transposed import upright
@@ -36,7 +36,8 @@ def long_table(data: Any, schema: Schema, options: Options, required: Collection
         if name not in dropped:
             raise DataError(f"There is no column {name!r} to drop. Check its spelling.")
     _name_columns(table, schema, required)
-    table = state_limits(table, schema)
+    table.settled += tuple(f"keep {columns.key(name)}" for name in options.keep or ())
+    table = state_limits(without_reserved(table, schema), schema)
     blank_codes(table, schema)
     return without_preamble(table, schema)
 

@@ -1,6 +1,5 @@
 """Columns that mark rows of another kind: doses, values carried forward, a device's settings."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -8,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nemo_jax._table.cells.columns import key
+from nemo_jax._table.cells.columns import find
 from nemo_jax._table.cells.text import distinct, is_nested, is_text
 from nemo_jax._table.missing import holds
-from nemo_jax._table.phrases import Doubt, count, quote, some
+from nemo_jax._table.phrases import Doubt, count, quote
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.table import Table
 
@@ -22,33 +21,53 @@ _FEWEST = 5  # marked rows
 _BY_CHANCE = 1e-6  # that so many ordinary rows would all be alike. Many columns are tried.
 
 
+def without_reserved(table: Table, schema: Schema) -> Table:
+    """Without the values that a standard marks as not measured, unless `keep=` names its column.
+
+    Their rows stay, since a dose's time may be the origin.
+    """
+    header = list(table.frame.columns)
+    for reserved, usual in _RESERVED.items():
+        position = find(header, reserved)
+        if (
+            position is None
+            or header[position] in schema.names
+            or f"keep {reserved}" in table.settled
+        ):
+            continue
+        marked = _differs(table.frame.iloc[:, position], usual)
+        for name in () if marked.all() else filter(header.__contains__, schema.values):
+            if left := int((distinct(table.frame[name][marked])[0] >= 0).sum()):
+                table = table.with_column(name, table.frame[name].mask(marked).array)
+                table.notes.append(
+                    f"Left out {count(left, 'value')} of {name!r} that {header[position]!r} marks "
+                    "as not measured. To keep them, list its values in keep= to nemo.read (--keep)."
+                )
+    return table
+
+
+def derived_rows(table: Table) -> np.ndarray:
+    """ADaM's derived records. Their times may be made up too, as an average's is."""
+    position = find(list(table.frame.columns), "dtype")
+    return np.zeros(1, bool) if position is None else _differs(table.frame.iloc[:, position], None)
+
+
 def marked_rows(records: Records, schema: Schema, others: pd.DataFrame) -> Iterator[str]:
     """`others` has the records' rows, and the columns that the model does not use."""
     seen = np.flatnonzero(~np.isnan(records.value))
-    usable = others.loc[:, ~others.columns.duplicated(keep=False)]
-    oddities = _oddities(records, seen[:_SAMPLE]) if schema.family.limits and usable.size else {}
-    findings = defaultdict(list)
-    for name, column in usable.items():
-        if is_nested(column):
-            continue
-        if key(name) in _RESERVED:
-            usual, what = _RESERVED[key(name)], "as no measurement"
-        elif oddities and (peculiar := _peculiar(column.iloc[seen[:_SAMPLE]], oddities)):
-            usual, what = peculiar
-        else:
-            continue
-        marked = _differs(column.iloc[seen], usual)
-        if marked.any() and not marked.all():
-            findings[marked.tobytes()].append((key(name), name, usual, what, int(marked.sum())))
-    rank = {name: place for place, name in enumerate(_RESERVED)}
-    for alike in findings.values():
-        (_, name, usual, what, rows), *rest = sorted(alike, key=lambda x: rank.get(x[0], len(rank)))
-        also = f" (as does {some([x[1] for x in rest])})" if rest else ""
-        yield Doubt(
-            f"{name!r}{also} marks {count(rows, 'row')} {what}, yet they count as data. To leave "
-            f"them out, pass keep={{{name!r}: {usual!r}}} to nemo.read "
-            f"(--keep {name}={'' if usual is None else usual})."
-        )
+    if not (schema.family.limits and others.size):
+        return
+    oddities = _oddities(records, seen[:_SAMPLE])
+    for name, column in others.items():
+        if not is_nested(column) and (found := _peculiar(column.iloc[seen[:_SAMPLE]], oddities)):
+            usual, what = found
+            rows = count(int(_differs(column.iloc[seen], usual).sum()), "row")
+            yield Doubt(
+                f"{name!r} marks {rows} {what}, yet they count as data. To leave them out, pass "
+                f"keep={{{name!r}: {usual!r}}} to nemo.read "
+                f"(--keep {name}={'' if usual is None else usual})."
+            )
+            return
 
 
 def _oddities(records: Records, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -110,12 +129,9 @@ def without_preamble(table: Table, schema: Schema) -> Table:
         uses = np.bincount(codes[~untimed] + 1, minlength=len(labels) + 1)[1:]
         apart = (codes[untimed] >= 0).all() and not uses[codes[untimed]].any()
         if apart and is_text(labels) and uses.max() > (~untimed).sum() / 2:
-            kinds = labels[np.unique(codes[untimed])].tolist()
+            rows, usual = count(int(untimed.sum()), "row"), quote(labels[uses.argmax()])
             table.notes.append(
-                Doubt(
-                    f"Left out {count(int(untimed.sum()), 'row')} without a time, where {name!r} "
-                    f"is {some(kinds)} and not {quote(labels[uses.argmax()])}."
-                )
+                Doubt(f"Left out {rows} without a time, where {name!r} is not {usual}.")
             )
             return replace(table, frame=frame[~untimed])
     return table

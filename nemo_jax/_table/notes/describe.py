@@ -89,13 +89,16 @@ def _covariates(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
 def _endpoint(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
     if schema.endpoint is None or records.endpoints is None:
         return
-    (name, family, time), coding = schema.endpoint, records.coding
-    known = records.endpoints.take(~np.isnan(records.endpoints.value))
+    name, time = schema.endpoint.name, schema.endpoint.time
+    coding, known = records.coding, records.endpoints.known
     if time is None:
-        summary = f"({family.name}): {_summary(known.value, coding.endpoint_levels)}"
+        summary = (
+            f"({schema.endpoint.family.name}): {_summary(known.value, coding.endpoint_levels)}"
+        )
     else:
         events = count(int(known.value.sum()), "event")
-        summary = f"at {time!r}: {events}, followed at most to {coding.time_text(known.exit.max())}"
+        last = coding.time_text(known.exit.max())
+        summary = f"= {quote(coding.event)} at {time!r}: {events}, followed at most to {last}"
     yield "endpoint", f"{name!r} {summary}; known for {count(known.value.size, 'subject')}"
 
 

@@ -4,17 +4,17 @@ import warnings
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import pandas as pd
 
 from nemo_jax._errors import DataWarning
 from nemo_jax._table.cells.far import LARGE, far_note, far_subjects, far_values
 from nemo_jax._table.labels import lookalikes
 from nemo_jax._table.layouts.markers import marked_rows
-from nemo_jax._table.notes.repeats import repeats
+from nemo_jax._table.notes.repeats import refuse_mixtures, repeats
 from nemo_jax._table.notes.support import support_notes
 from nemo_jax._table.notes.time_notes import time_notes
 from nemo_jax._table.phrases import Doubt, count, quote, some
 from nemo_jax._table.records import Records, Schema
+from nemo_jax._table.table import Table
 
 
 def announce_doubts(notes: Iterable[str], stacklevel: int) -> None:
@@ -24,13 +24,14 @@ def announce_doubts(notes: Iterable[str], stacklevel: int) -> None:
             warnings.warn(str(note), DataWarning, stacklevel=stacklevel + 1)
 
 
-def remarks(records: Records, schema: Schema, others: pd.DataFrame) -> Iterator[str]:
+def remarks(records: Records, schema: Schema, others: Table) -> Iterator[str]:
     """The notes on a whole data set. `others` has the columns that the model does not use."""
     yield from _gaps(records, schema)
+    refuse_mixtures(records, schema, others)
     yield from repeats(records, schema, others)
-    yield from marked_rows(records, schema, others)
+    yield from marked_rows(records, schema, others.frame)
     yield from lookalikes(schema.subject_name, records.subjects)
-    yield from _far(records, schema)
+    yield from _far(records, schema, others)
     yield from time_notes(records, schema)
     yield from _collinear(records)
     yield from support_notes(records, schema)
@@ -48,7 +49,7 @@ def _gaps(records: Records, schema: Schema) -> Iterator[str]:
         yield f"No {schema.unit} has two values, so curves cannot be told apart from noise."
 
 
-def _far(records: Records, schema: Schema) -> Iterator[str]:
+def _far(records: Records, schema: Schema, table: Table) -> Iterator[str]:
     value, levels = records.value, records.coding.levels
     if levels:  # Only numbers can be far.
         numbers = [np.nan if isinstance(level, str) else level for level in levels]
@@ -76,7 +77,7 @@ def _far(records: Records, schema: Schema) -> Iterator[str]:
             rows = np.flatnonzero(np.isin(values, far))
             subject = quote(records.subjects[records.subject[rows[0]]])
             when = records.coding.time_text(records.time[rows[0]])
-            yield far_note(name, far, len(rows), f"subject {subject}, {schema.time} {when}")
+            yield far_note(table, name, values[rows], f"subject {subject}, {schema.time} {when}")
 
 
 def _collinear(records: Records) -> Iterator[str]:

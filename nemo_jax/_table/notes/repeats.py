@@ -1,15 +1,21 @@
-"""Rows that repeat a subject's times, and the column that tells them apart, if one does."""
+"""Several kinds of curve in one column of values, and the column that tells them apart."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from nemo_jax._errors import DataError
+from nemo_jax._table.cells.columns import key
+from nemo_jax._table.cells.scales import word
 from nemo_jax._table.cells.text import distinct, is_nested
-from nemo_jax._table.phrases import Doubt, count, quote, some
+from nemo_jax._table.phrases import count, quote, some
 from nemo_jax._table.records import Records, Schema
+from nemo_jax._table.table import Table
 
 Faults = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -18,10 +24,49 @@ _LEFT = 0.1  # the share of the repeats that a column may leave, and still be sa
 _COMMON = 0.1  # the share of rows above which repeats are a second set of curves, not re-tests
 _OVERLAP = 1.2  # phases add up to less than a subject's range, and two curves to nearly twice it
 _MOST_PAIRED = 8  # columns tried two at a time
+_MEASURE = re.compile("param(?:cd|eter)?|..testcd|dvid|analyte")  # CDISC's and NONMEM's names
+# A hospital has units too, so the labels must be those of measurement.
+_UNIT = re.compile(
+    r".*[/%°].*|(?:[kcmμunp]?(?:g|m|l|mol|pa)|lb|oz|st|in|ft|[cfk]|mm ?hg|sec|min|h|hr|d|wk|mo|yr"
+    r"|(?:kilo|centi|milli)?(?:gram|met(?:er|re))|pound|inch|inche|feet|celsius|fahrenheit"
+    r"|second|minute|hour|day|week|month|year)s?"
+)
 
 
-def repeats(records: Records, schema: Schema, others: pd.DataFrame) -> Iterator[str]:
-    """`others` has the records' rows, and the columns that the model does not use."""
+def refuse_mixtures(records: Records, schema: Schema, others: Table) -> None:
+    """Refuse a column that is named for the measure or its unit, and has several."""
+    value, time = (re.escape(key(name)) for name in (schema.value, schema.time))
+    # CDISC puts the unit of AVAL in AVALU, and that of LBSTRESN in LBSTRESU.
+    unit = rf"(?:(?:{value}|{time}|value|result) ?)?(?:units?|uom)(?: of .*)?|{value}?u"
+    seen = ~np.isnan(records.value)
+    for name, column in others.frame.items():
+        is_unit = re.fullmatch(unit, key(name)) and key(name) != "u"
+        if not (is_unit or _MEASURE.fullmatch(key(name))) or f"keep {key(name)}" in others.settled:
+            continue
+        labels = list({word(x).rstrip("s"): x for x in distinct(column[seen])[1]}.values())
+        if labels[1:] and (not is_unit or sum(bool(_UNIT.fullmatch(word(x))) for x in labels) > 1):
+            remedy = (
+                "Convert them to one unit" if is_unit else f"Give each a column, or visit={name!r}"
+            )
+            raise DataError(
+                f"Column {name!r} holds {some(labels)}, so {schema.value!r} mixes "
+                f"{'units' if is_unit else 'measures'}. {remedy}; or {_choose(name, labels)}"
+            )
+
+
+def _choose(name: str, labels: list[Any]) -> str:
+    return (
+        f"choose one, with keep={{{name!r}: {labels[0]!r}}} in nemo.read (--keep). To pool them "
+        "all the same, list each in keep=."
+    )
+
+
+def repeats(records: Records, schema: Schema, table: Table) -> Iterator[str]:
+    """`table` has the records' rows, and the columns that the model does not use."""
+    # Of columns that say the same, one that the user has settled is found first.
+    others = table.frame.sort_index(
+        axis=1, kind="stable", key=lambda x: x.map(lambda y: f"keep {key(y)}" not in table.settled)
+    )
     rows = np.flatnonzero(~np.isnan(records.value))
     subject, time = records.subject[rows], records.time[rows]
     repeated = _repeated(subject, time)
@@ -36,28 +81,17 @@ def repeats(records: Records, schema: Schema, others: pd.DataFrame) -> Iterator[
         size[: repeated[0]] = 0
     sample = ((size > 0) & (np.cumsum(size) - size < _SAMPLE))[subject]
     search = partial(_separating, subject[sample], time[sample], others.iloc[rows[sample]])
-    curves = search(_repeated if len(repeated) >= _COMMON * len(rows) else _restarts)
-    names = curves or search(_repeated)
-    if not names:
-        yield from [f"{note}Each counts as a separate measurement."] * bool(note)
-        return
-    note = note or f"A subject's {schema.time!r} starts again, as if it had several curves. "
-    note += (
-        f"What separates them is {' and '.join(map(quote, names))} "
-        f"({some(others[names[0]].iloc[rows[sample]].dropna().unique().tolist(), 3)}), but they "
-        "are pooled. "
-    )
-    if schema.visit is None and len(names) == 1:
-        note += f"If they are repeated curves of one subject, use visit={names[0]!r}. "
-        note += f"To keep them wholly apart, use subject={[*schema.ids, *names]}; or keep"
-    else:
-        note += (
-            "Keep"
-            if schema.visit
-            else f"To keep them apart, use subject={[*schema.ids, *names]}; or keep"
+    names = search(_repeated if len(repeated) >= _COMMON * len(rows) else _restarts)
+    if any(f"keep {key(name)}" not in table.settled for name in names):
+        cause = note or f"A subject's {schema.time!r} starts again, as if it had several curves. "
+        labels = distinct(others[names[0]].iloc[rows])[1].tolist()
+        raise DataError(
+            f"{cause}What separates them is {' and '.join(map(quote, names))} ({some(labels, 3)}). "
+            f"For a subject's curves, use visit={[*schema.visit_ids, *names]}; for other subjects, "
+            f"subject={[*schema.subject_ids, *names]}; or {_choose(names[0], labels)}"
         )
-    note += " the rows of one kind."
-    yield Doubt(note) if curves else note
+    if note:
+        yield f"{note}Each counts as a separate measurement."
 
 
 def _repeated(group: np.ndarray, time: np.ndarray) -> np.ndarray:

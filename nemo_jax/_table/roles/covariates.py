@@ -86,7 +86,7 @@ def _learn_fixed(
     table.notes += lookalikes(name, levels or ())
     if levels is None and len(far := far_values(values)):
         first = f"subject {quote(subjects[np.isin(values, far).argmax()])}"
-        table.notes.append(far_note(name, far, int(np.isin(rows, far).sum()), first))
+        table.notes.append(far_note(table, name, values[np.isin(values, far)], first))
     return values, levels
 
 

@@ -1,69 +1,55 @@
 """An endpoint: one value for a subject, or the time to an event."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nemo_jax._errors import DataError
 from nemo_jax._table import response
-from nemo_jax._table.cells.scales import truth
+from nemo_jax._table.cells.far import far_note, far_values
 from nemo_jax._table.cells.times import times
 from nemo_jax._table.files.value_labels import without_refusals
-from nemo_jax._table.labels import holds_numbers, labelled
-from nemo_jax._table.phrases import Doubt, count, quote, some
+from nemo_jax._table.phrases import Doubt, count, quote
 from nemo_jax._table.records import Endpoints, Records, Schema
 from nemo_jax._table.roles.origin import Rows, elapsed
+from nemo_jax._table.roles.status import read_status
 from nemo_jax._table.roles.visits import owner_labels, owners_of
 from nemo_jax._table.table import Table
 
 FEWEST_KNOWN = 3  # subjects with an endpoint: for its mean, its noise and something to spare
 FEW_EVENTS = 10  # the usual rule of thumb asks for as many for each coefficient
 ROUND_OFF = 1e-9  # of the range of time
+PROMPT = 0.02  # of that range. First rows within this of its start are a common baseline.
+OTHER_UNIT = 4  # The nearest usual units of time, weeks and months, differ by a little more.
 
 
-def _status(table: Table, name: str) -> response.Coded:
-    """1 where the event happened, and 0 where follow-up ended without it."""
-    labels = labelled(table, name, holds_numbers(table, name)).labels
-    answers = [truth(label) for label in labels]
-    if len(labels) > 2 and (None in answers or "-1" in map(str, labels)):
-        raise DataError(
-            f"Column {name!r} holds {some(labels)}, but an event's status has two values. "
-            "Competing risks are not modelled. Write 1 for the event that you study, or for any "
-            "of them, and 0 for the rest."
-        )
-    if answers == [None]:
-        raise DataError(
-            f"Column {name!r} holds only {quote(labels[0])}. Write 1 for the event, and 0 for "
-            "follow-up that ended without it."
-        )
-    coded, levels = response.binary(table, name)
-    return coded + (len(levels) == 1 and answers[0] == 1), ()
+STATUS = response.Accepted("event", response.binary)
 
 
-STATUS = response.Accepted("event", _status)
-
-
-def with_endpoints(records: Records, table: Table, schema: Schema, curve: np.ndarray) -> Records:
-    """`curve` is that of each of the table's rows, or -1. Any of a subject's rows may give it."""
+def with_endpoints(
+    records: Records, table: Table, schema: Schema, curve: np.ndarray, time: np.ndarray
+) -> Records:
+    """`curve` and `time` are those of each of the table's rows. Any of a subject's may give it."""
     assert schema.endpoint is not None
-    name, family, time = schema.endpoint
-    rows, levels = family.read(without_refusals(table, name), name)
-    value = _of_subjects(records, table, schema, name, curve, rows)
-    endpoints = Endpoints.unknown(value.size)._replace(value=value)
-    if time is None:
+    name, table = schema.endpoint.name, without_refusals(table, schema.endpoint.name)
+    if schema.endpoint.time is None:
+        rows, levels = schema.endpoint.family.read(table, name)
+        value = _of_subjects(records, table, schema, name, curve, rows)
         _check_values(name, value)
+        _note_far(records, table, schema, name, value)
+        endpoints = Endpoints.unknown(value.size)._replace(value=value)
+        coding = replace(records.coding, endpoint_levels=levels)
     else:
-        parsed = Rows(table, curve, records.subjects, times(table, time))
-        rows = elapsed(parsed, replace(schema, time=time), records.coding, [records]).time
-        exits = _of_subjects(records, table, schema, time, curve, rows)
-        endpoints = _events(records, table, schema, value, exits)
+        rows, event = read_status(table, name, schema.endpoint.event)
+        endpoints = _events(records, table, schema, curve, time, rows)
+        coding = replace(records.coding, event=event)
     if missing := int(np.isnan(endpoints.value[first_visits(records, schema)]).sum()):
         table.notes.append(
             f"The endpoint {name!r} is unknown for {count(missing, 'subject')}, whose curves are "
             "fitted all the same."
         )
-    coding = replace(records.coding, endpoint_levels=levels)
     return replace(records, endpoints=endpoints, coding=coding)
 
 
@@ -101,7 +87,8 @@ def _of_subjects(
             name,
             int(given[differs.argmax()]),
             f"the endpoint changes within subject {subject}. Give each subject one value, on all "
-            "of their rows or on any one. What is measured repeatedly belongs in value=.",
+            "of their rows or on any one; or give an event's rows a start and a stop, with the "
+            "event in the last. What is measured repeatedly belongs in value=.",
         )
     return values
 
@@ -122,38 +109,117 @@ def _check_values(name: str, value: np.ndarray) -> None:
         raise DataError(f"The endpoint {name!r} is the same for every subject. Check the column.")
 
 
+def _note_far(records: Records, table: Table, schema: Schema, name: str, value: np.ndarray) -> None:
+    if (far := np.isin(value, far_values(value, slips=False))).any():
+        first = f"subject {_subject(records, schema, int(far.argmax()))}"
+        table.notes.append(far_note(table, name, value[far], first))
+
+
 def _events(
-    records: Records, table: Table, schema: Schema, status: np.ndarray, exits: np.ndarray
+    records: Records,
+    table: Table,
+    schema: Schema,
+    curve: np.ndarray,
+    time: np.ndarray,
+    status: np.ndarray,
 ) -> Endpoints:
-    time, name = schema.endpoint_names
+    assert schema.endpoint is not None
+    name, _, until, _, entry = schema.endpoint
+    owner = np.append(owners_of(records.subjects, schema), -1)[curve]
+
+    def on_the_clock(column: Any) -> np.ndarray:
+        rows = Rows(table, curve, records.subjects, times(table, column))
+        return elapsed(rows, replace(schema, time=column), records.coding, [records]).time
+
+    def of_subjects(column: Any, rows: np.ndarray) -> np.ndarray:
+        return _of_subjects(records, table, schema, column, curve, rows)
+
+    stops = on_the_clock(until)
+    unused = _earlier_intervals(
+        pd.DataFrame(dict(owner=owner, time=time, stop=stops, status=status))
+    )
+    if records.origins is not None:  # Without a first time to count from, the event has none.
+        unused = unused | np.isnan(np.append(records.origins, np.nan)[curve])
+    exits = of_subjects(until, np.where(unused, np.nan, stops))
+    status = of_subjects(name, np.where(unused, np.nan, status))
+    _note_far(records, table, schema, str(until), exits)
     if (halves := np.flatnonzero(np.isnan(status) != np.isnan(exits))).size:
         raise DataError(
-            f"Only one of {time!r} and {name!r} is given for {count(halves.size, 'subject')}, such "
-            f"as {_subject(records, schema, halves[0])}. Without the event, the time is that of "
-            "the last contact. If nothing is known, leave both empty."
+            f"Only one of {until!r} and {name!r} is given for {count(halves.size, 'subject')}, "
+            f"such as {_subject(records, schema, halves[0])}. Without the event, the time is that "
+            "of the last contact. If nothing is known, leave both empty."
         )
     seen = at_risk(records, schema, ~np.isnan(records.value))
-    if (late := np.flatnonzero(seen.exit > exits + ROUND_OFF * np.ptp(records.time))).size:
-        first, text = late[0], records.coding.time_text
-        raise DataError(
-            f"{count(late.size, 'subject has', 'subjects have')} values after the event, or after "
-            f"follow-up ended. Subject {_subject(records, schema, first)} has {schema.value!r} at "
-            f"{schema.time} {text(seen.exit[first])}, and {time!r} is {text(exits[first])}. Remove "
-            f"the later rows, or check that {time!r} is on the same clock as {schema.time!r}."
-        )
-    status = status + seen.value  # A subject without a time was never at risk.
-    if not (events := int(np.nansum(status))):
-        raise DataError(
-            f"Column {name!r} has no events, so there is no hazard to model. Check that 1 marks "
-            "the event, or leave endpoint= out."
-        )
-    if not np.nansum(exits - seen.entry) > 0:
-        raise DataError(f"Every {time!r} is the subject's first time, so nobody was followed.")
-    if events < FEW_EVENTS:
+    if isinstance(entry, str):
+        earliest = pd.Series(on_the_clock(entry)).groupby(owner).transform("min").to_numpy()
+        entries = of_subjects(entry, earliest)
+    elif entry is not None and records.coding.dates:
+        raise DataError(f"{schema.time!r} holds dates, so entry= must name a column of dates.")
+    else:
+        entries = np.full(exits.size, np.nan if entry is None else entry)
+    known = Endpoints(status, np.where(np.isnan(entries), seen.entry, entries), exits)
+    known = _with_rowless(records, schema, known)
+    _check_follow_up(records, schema, known, seen.exit)
+    if (events := int(np.nansum(status))) < FEW_EVENTS:
         table.notes.append(
             Doubt(
                 f"Column {name!r} has only {count(events, 'event')}, so risks and their "
                 "association with the curves rest largely on the prior."
             )
         )
-    return Endpoints(status, seen.entry, np.maximum(exits, seen.entry))
+    return known._replace(exit=np.maximum(exits, known.entry))
+
+
+def _earlier_intervals(rows: pd.DataFrame) -> np.ndarray:
+    """In start-stop form, the rows that end with no event before the subject's next one begins."""
+    spans = rows.dropna().drop_duplicates().sort_values(["time", "stop", "status"])
+    following = spans.groupby("owner")["time"].shift(-1) + ROUND_OFF * spans["time"].abs().max()
+    spans = spans.assign(earlier=(spans["stop"] <= following) & (spans["status"] == 0))
+    return rows.merge(spans, how="left")["earlier"].eq(True).to_numpy()
+
+
+def _with_rowless(records: Records, schema: Schema, known: Endpoints) -> Endpoints:
+    """Subjects with no entry are at risk from the start, provided that the others are too."""
+    start = records.time.min()
+    if not (rowless := np.isnan(known.entry) & ~np.isnan(known.value)).any():
+        return known
+    usual_delay = np.nanmedian(known.entry) - start
+    if usual_delay > PROMPT * np.ptp(records.time) or (known.exit[rowless] < start).any():
+        raise DataError(
+            f"{count(int(rowless.sum()), 'subject has', 'subjects have')} an end of follow-up but "
+            f"no {schema.time!r}, such as {_subject(records, schema, int(rowless.argmax()))}, and "
+            "the others' first rows do not show when risk begins. Say when, with "
+            "Event(..., entry=0) or a column of such times (--entry)."
+        )
+    return known._replace(entry=np.where(rowless, start, known.entry))
+
+
+def _check_follow_up(records: Records, schema: Schema, known: Endpoints, last: np.ndarray) -> None:
+    """`last` is the time of each subject's last value."""
+    assert schema.endpoint is not None
+    until, text, slack = schema.endpoint.time, records.coding.time_text, np.ptp(records.time)
+    ranges = (
+        f"{schema.time!r} is from {text(records.time.min())} to {text(records.time.max())}, and "
+        f"{until!r} from {text(np.nanmin(known.exit))} to {text(np.nanmax(known.exit))}"
+    )
+    for later, what, remedy in (
+        (last, "values", "Remove the later rows"),
+        (known.entry, "an entry", "Correct entry="),
+    ):
+        if (late := np.flatnonzero(later > known.exit + ROUND_OFF * slack)).size:
+            raise DataError(
+                f"{count(late.size, 'subject has', 'subjects have')} {what} after the event, or "
+                f"after follow-up ended: subject {_subject(records, schema, late[0])} at "
+                f"{text(later[late[0]])}, where {until!r} is {text(known.exit[late[0]])}. "
+                f"{remedy}, or put both on one clock. {ranges}."
+            )
+    followed, measured = known.exit - known.entry, last - known.entry
+    if not np.nansum(followed) > 0:
+        raise DataError(f"Every {until!r} is the subject's first time, so nobody was followed.")
+    ratios = (followed / np.where(measured > 0, measured, np.nan))[followed * measured > 0]
+    if records.coding.time_kind == "number" and ratios.size and ratios.min() > OTHER_UNIT:
+        raise DataError(
+            f"{ranges}, and everyone is followed at least {ratios.min():.0f} times as long as they "
+            "are measured. Give both in one unit. If they are, and risk begins when the curves "
+            f"end, say so with Event(..., entry={text(records.time.max())}) (--entry)."
+        )

@@ -1,0 +1,70 @@
+"""Which value of an event's status is the event."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from nemo_jax._errors import DataError
+from nemo_jax._table.cells.columns import key
+from nemo_jax._table.cells.scales import truth, word
+from nemo_jax._table.cells.text import as_text, spread
+from nemo_jax._table.coding import Label
+from nemo_jax._table.labels import holds_numbers, labelled
+from nemo_jax._table.phrases import Doubt, some
+from nemo_jax._table.table import Table
+
+# Under these names, 1 is the event in some studies and its absence in others.
+_EITHER_WAY = re.compile(r"(?<![a-z])cens|cnsr|alive|living|surviv(?:ed|or|ing)|complet|\bfree")
+# What says that it happened. "Success", "active" and the like may as well say that it did not.
+_HAPPENED = re.compile("1|y|yes|t|true|ja|oui|s[ií]")
+_EVENTS = re.compile("dead|death|died|deceased|event")  # as the label of the code 1
+
+
+def read_status(table: Table, name: str, event: Any) -> tuple[np.ndarray, Label]:
+    """Per row, 1 for the event and 0 for another end of follow-up; and the event's label."""
+    column = labelled(table, name, holds_numbers(table, name))
+    labels, by_code = column.labels, table.labels.get(key(name), {})
+    is_cdisc = key(name) == "cnsr" and all(type(x) is int and x >= 0 for x in labels)
+    if event is None and key(name) == "cnsr" and (is_cdisc or "0" in by_code):
+        event = 0
+    if event is None:
+        marks = _unstated(name, labels, by_code)
+    else:
+        wanted = {_plain(event), _plain(by_code.get(as_text(event), event))}
+        marks = [_plain(label) in wanted for label in labels]
+    if not any(marks):
+        raise DataError(
+            f"Column {name!r} has no events: it holds {some(labels) or 'nothing'}. Give the value "
+            "that is the event as Event(..., event=) (--event-value), or leave endpoint= out."
+        )
+    others = [label for label, mark in zip(labels, marks, strict=True) if not mark]
+    if others[1:] and event is not None and not is_cdisc:
+        table.notes.append(
+            Doubt(
+                f"In {name!r}, {some(others)} all end follow-up. If one is an event that prevents "
+                "this one, risks are those of a world without it, and so too high."
+            )
+        )
+    return spread(np.array(marks, float), column.codes), labels[marks.index(True)]
+
+
+def _plain(label: Any) -> str:
+    """A spelling in which 1, "1.0" and True agree."""
+    return {"true": "1", "false": "0"}.get(word(label), word(label)).removesuffix(".0")
+
+
+def _unstated(name: str, labels: list[Label], by_code: dict[str, str]) -> list[bool]:
+    """Which labels are the event, if the column leaves no doubt."""
+    answers = [truth(label) for label in labels]
+    if not _EITHER_WAY.search(key(name)):
+        if by_code.keys() == {"0", "1"} and _EVENTS.fullmatch(word(by_code["1"])):
+            return [label == by_code["1"] for label in labels]
+        marks = [bool(_HAPPENED.fullmatch(word(label))) for label in labels]
+        if answers == marks and not {"-1", "0"} <= set(map(str, labels)):
+            return marks
+    raise DataError(
+        f"Column {name!r} holds {some(labels)}, and it is unclear which is the event. Name it, as "
+        "in Event(..., event=VALUE) (--event-value). Other values then end follow-up; competing "
+        "risks are not modelled."
+    )
