@@ -3,11 +3,14 @@
 import multiprocessing
 import platform
 import resource
+import time
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -26,7 +29,7 @@ def make_model(settings: dict[str, Any]) -> Any:
     return build(settings)[0]
 
 
-def score(draws: Any, time: np.ndarray, leading: int) -> Any:
+def score(draws: Any, grid: np.ndarray, leading: int) -> Any:
     """Worst ESS and R-hat over the mean, the noise sd and the leading eigenpairs."""
     from nemo_jax._chains.verdict import judge
     from nemo_jax._curves.interpolation import trapezoid
@@ -34,9 +37,25 @@ def score(draws: Any, time: np.ndarray, leading: int) -> Any:
 
     found = {name: np.asarray(draws[name]) for name in ("mu", "sigma") if name in draws}
     sizes, functions = eigenpairs(
-        np.asarray(draws["loadings"]), trapezoid(np.asarray(time)), leading
+        np.asarray(draws["loadings"]), trapezoid(np.asarray(grid)), leading
     )
     return judge(found | {"sizes": sizes, "functions": functions})
+
+
+@contextmanager
+def sweeping() -> Iterator[list[float]]:
+    """A list that gains the seconds of each call that advances chains, with any compiling."""
+    from nemo_jax._chains.running.engine import Engine
+
+    advance, spent = Engine.advance, []
+
+    def clocked(engine: Engine, runs: list) -> None:
+        began = time.perf_counter()
+        advance(engine, runs)
+        spent.append(time.perf_counter() - began)
+
+    with patch.object(Engine, "advance", clocked):
+        yield spent
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -8,7 +8,15 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from common import in_new_process, make_model, peak_megabytes, print_table, read_config, score
+from common import (
+    in_new_process,
+    make_model,
+    peak_megabytes,
+    print_table,
+    read_config,
+    score,
+    sweeping,
+)
 
 Row = dict[str, Any]
 
@@ -25,22 +33,10 @@ def load(case: Row, seed: int = 0, **model: Any) -> tuple[Any, Any]:
 
 def timed(model: Any, table: Any, **run: Any) -> tuple[Any, float, float]:
     """A fit, its seconds in all, and those of them spent advancing chains."""
-    from nemo_jax._chains.running.engine import Engine
-
-    advance, spent = Engine.advance, []
-
-    def clocked(engine: Engine, runs: list) -> None:
-        began, starting = time.perf_counter(), runs[0].progress.states is None
-        advance(engine, runs)
-        spent.append(0 if starting else time.perf_counter() - began)
-
-    Engine.advance = clocked
-    try:
-        began = time.perf_counter()
+    began = time.perf_counter()
+    with sweeping() as spent:
         fit = model.fit(table, progress=False, **{"seed": 1} | run)
-        return fit, time.perf_counter() - began, sum(spent)
-    finally:
-        Engine.advance = advance
+    return fit, time.perf_counter() - began, sum(spent)
 
 
 def one_sampler(name: str, case: Row, part: Row) -> Row:

@@ -34,21 +34,24 @@ def atomically(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Pat
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
     temporary = writable_folder(path.parent) / f".{path.name}.{secrets.token_hex(4)}.part"
-    old = path.stat() if path.exists() else None
     try:
-        if old is not None:
+        if path.exists():
             temporary.touch(0o600)
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        if old is not None:
-            _inherit(temporary, old)
-        temporary.replace(path)
+        replace_file(path, temporary)
     except OSError as error:
         message = f"Cannot write {path}: {error.strerror or error}. Choose another place."
         raise type(error)(*([error.errno] if error.errno else []), message) from None
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def replace_file(path: Path, successor: Path) -> None:
+    if path.exists():
+        _inherit(successor, path.stat())
+    successor.replace(path)
 
 
 def _inherit(path: Path, old: os.stat_result) -> None:

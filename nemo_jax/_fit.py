@@ -13,6 +13,7 @@ from nemo_jax._errors import ConvergenceWarning
 from nemo_jax._output import text
 from nemo_jax._output.approximation import rough_parts
 from nemo_jax._output.card import card
+from nemo_jax._output.numbering import numbered
 from nemo_jax._output.plots import Plots
 from nemo_jax._posterior import (
     criteria,
@@ -49,15 +50,12 @@ class Fit(Plots):
         """A copy of the draws for ArviZ: `InferenceData`, or a `DataTree` on ArviZ 1.x.
 
         Beyond 10⁷ draws × observations, `log_likelihood` and `posterior_predictive` have fewer
-        draws, and are left out if those would be too few. `to_arviz` has no such limit.
+        draws, and the first is left out if those are too few. `to_arviz` has no such limit.
         """
         return _arviz.inference_data(groups.bounded(self._result))
 
     def to_arviz(self, *, draws: int | None = None) -> Any:
-        """As `idata` at any size, with at most `draws` a chain, the same ones in every group.
-
-        Its `observed_data` holds the values alone, so predictive checks need no `var_names`.
-        """
+        """As `idata` at any size, with at most `draws` a chain, the same ones in every group."""
         most = None if draws is None else checks.whole("draws", draws, 1)
         return _arviz.inference_data(groups.thinned(self._result, most))
 
@@ -77,7 +75,7 @@ class Fit(Plots):
 
     @property
     def converged(self) -> bool:
-        """Whether ESS ≥ 400 and R-hat ≤ 1.01 for all that `summary` marks `in_verdict`.
+        """Whether bulk and tail ESS ≥ 400 and R-hat ≤ 1.01 wherever `summary` has `in_verdict`.
 
         For an approximate fit, whether its iteration settled.
         """
@@ -118,11 +116,18 @@ class Fit(Plots):
         """
         result.save(self._result, path, overwrite)
 
-    def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write one self-contained HTML page: the verdict, then each figure, explained."""
+    def report(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, ids: bool = False
+    ) -> None:
+        """Write one self-contained HTML page: the verdict, then each figure, explained.
+
+        Subjects are numbered from 1 in the order of `scores()`, unless `ids` asks for their own.
+        """
         from nemo_jax._output import report  # matplotlib is slow to import
 
-        report.write(self._result, path, overwrite)
+        report.write(
+            self._result if checks.flag("ids", ids) else numbered(self._result), path, overwrite
+        )
 
     def __repr__(self) -> str:
         return text.describe(self._result)

@@ -1,6 +1,7 @@
 """Factor scores as a scikit-learn transformer. It needs the extra `sklearn`."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
@@ -8,9 +9,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from nemo_jax._chains.threads import serial_blas
+from nemo_jax._errors import DataError
 from nemo_jax._model import Model
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.scores import given_scores
 from nemo_jax._spec import Noise, Prior, checks
 from nemo_jax._table import from_matrix
+from nemo_jax._table.cells.times import times as read_times
+from nemo_jax._table.table import Table
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -33,13 +40,15 @@ class FactorScores(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     Args:
         factors: The number of scores, or "auto" to choose it from the training curves.
-        time: The time of each column. None spaces them evenly.
+        time: The time of each column. None takes a data frame's column names if they are numbers,
+            dates or durations, and otherwise spaces the columns evenly.
         family, noise, grid, prior: As in `Model`. A prior of None is the default one.
         sampler, chains, draws, tune: As in `Model.fit`.
         random_state: A seed, a `numpy.random.RandomState`, or None.
 
     Attributes:
-        fit_: The `Fit`, with its verdict, tables and plots.
+        fit_: The `Fit`, with its verdict, tables and plots. It holds the training curves, so a
+            pickle or a copy lacks it.
         time_: The time of each column.
         mean_: The mean curve at those times.
         components_: The loadings there, (factor, time).
@@ -76,7 +85,7 @@ class FactorScores(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def fit(self, X: Any, y: Any = None) -> Self:
         """Sample the posterior of the curves in X. `y` is ignored."""
         values = self._checked(X, ensure_min_samples=2, ensure_min_features=2)
-        time = np.arange(values.shape[1]) if self.time is None else self.time
+        time = _column_times(X, values.shape[1]) if self.time is None else self.time
         table = from_matrix(values, time)
         times = table["time"][: values.shape[1]].array
         if not pd.Index(times).is_unique:
@@ -104,6 +113,7 @@ class FactorScores(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             )
             fit = replace(model, factors=1).fit(table, seed=int(seed), progress=False, **run)
         self.fit_, self.time_, self.n_components_ = fit, np.asarray(times), fit.n_factors
+        self._population = _without_subjects(fit._posterior)
         self.mean_ = fit.mean(time=times)["estimate"].to_numpy()
         loadings = fit.loadings(time=times)["estimate"].to_numpy()
         self.components_ = loadings.reshape(fit.n_factors, len(times))
@@ -111,17 +121,19 @@ class FactorScores(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def transform(self, X: Any) -> np.ndarray:
         """Each row's scores from its own values alone. A row with none gets the prior's mean, 0."""
-        check_is_fitted(self, "fit_")
+        check_is_fitted(self, "components_")
         values = self._checked(X, reset=False)
         scores = np.zeros((len(values), self.n_components_))
         if (seen := ~np.isnan(values).all(1)).any():
-            found = self.fit_.scores(given=from_matrix(values[seen], self.time_))
+            rows = from_matrix(values[seen], self.time_)
+            with serial_blas():
+                found = given_scores(self._population, rows, ["subject"], 0.95)["subject"]
             scores[seen] = found.pivot(index="id", columns="factor", values="estimate")
         return scores
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The whole curves that have these scores; for a family with a link, on its scale."""
-        check_is_fitted(self, "fit_")
+        check_is_fitted(self, "components_")
         scores = check_array(X, dtype=np.float64)
         if scores.shape[1] != self.n_components_:
             raise ValueError(
@@ -129,10 +141,24 @@ class FactorScores(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             )
         return self.mean_ + scores @ self.components_
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "fit_"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "fit_" in state:  # Release 0.3 pickled the whole fit.
+            self._population = _without_subjects(state["fit_"]._posterior)
+
     def _checked(self, X: Any, **options: Any) -> np.ndarray:
         if np.ma.isMaskedArray(X):
             X = np.ma.filled(X.astype(np.float64), np.nan)
-        return validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", **options)
+        values = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", **options)
+        names = list(getattr(X, "columns", ()))  # scikit-learn compares them only if they are text
+        if options.get("reset", True):
+            self._names = names
+        elif names and getattr(self, "_names", None) not in (None, [], names):
+            raise ValueError("X has other column names than it had in fit, or in another order.")
+        return values
 
     @property
     def _n_features_out(self) -> int:
@@ -142,3 +168,21 @@ class FactorScores(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+
+def _column_times(X: Any, count: int) -> Any:
+    """Names such as 850, "852.5" or "Week 4" are times, as they are in a wide table."""
+    names = pd.Series(list(getattr(X, "columns", range(count))))
+    with suppress(DataError):
+        found = read_times(Table(names.to_frame("time")), "time")
+        if found.is_unique and found.notna().all():
+            return found
+    return np.arange(count)
+
+
+def _without_subjects(posterior: Posterior) -> Posterior:
+    """All that scoring needs: the population's functions, and nobody's values or scores."""
+    [part], nobody = posterior.parts, np.arange(0)
+    records = replace(part.records.of_curves(nobody), notes=())
+    setup_only = replace(part, records=records, scales=None)
+    return replace(posterior, parts=(setup_only,), scores=posterior.scores[:, :, nobody])

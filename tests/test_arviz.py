@@ -52,6 +52,10 @@ def draws_something(plot):
     return any(ax.has_data() for ax in plt.gcf().axes)
 
 
+def assert_bare_check_draws(idata):
+    assert draws_something(lambda: (az.plot_ppc if LEGACY else az.plot_ppc_dist)(idata))
+
+
 def assert_checks_draw(idata, name):
     if LEGACY:
         assert draws_something(lambda: az.plot_ppc(idata, var_names=name, num_pp_samples=5))
@@ -126,6 +130,7 @@ def test_predictive_checks_whatever_the_column_and_its_gaps(column, gaps, name):
     [axis] = idata.observed_data[name].dims
     np.testing.assert_array_equal(idata.log_likelihood[axis], np.delete(np.arange(rows), gaps))
     assert_checks_draw(idata, name)
+    assert_bare_check_draws(idata)
 
 
 def test_counts_are_whole_numbers():
@@ -151,11 +156,12 @@ def test_to_arviz_thins_every_group_alike_and_needs_no_names():
         fit.to_arviz(draws=0)
 
 
-def test_a_large_fit_has_fewer_pointwise_draws_and_then_none(monkeypatch):
+def test_a_large_fit_has_fewer_pointwise_draws_and_then_no_likelihoods(monkeypatch):
     result = stored("irregular")._result
     chains, draws = result.posterior.scores.shape[:2]
     monkeypatch.setattr(groups, "MOST_NUMBERS", 10 * chains * result.posterior.records.value.size)
     assert not hasattr(nemo.Fit(result).idata, "log_likelihood")
+    assert_bare_check_draws(nemo.Fit(result).idata)
     assert nemo.Fit(result).to_arviz().log_likelihood.sizes["draw"] == draws
     monkeypatch.setattr(groups, "FEWEST_DRAWS", 10)
     idata = nemo.Fit(result).idata

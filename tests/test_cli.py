@@ -1,8 +1,10 @@
 """The command line, from its arguments to the files it leaves."""
 
 import csv
+import errno
 import subprocess
 import sys
+from argparse import Namespace
 from pathlib import Path
 from string import ascii_lowercase
 
@@ -173,16 +175,16 @@ main(["demo"])
 class Stub:
     """A model and its fit in one, to test the handling of files without sampling."""
 
-    def __init__(self, text, titles=("mean",), interrupted=False):
+    def __init__(self, text, titles=("mean",), interrupted=False, converged=True):
         self.text, self.titles, self.interrupted = text, titles, interrupted
-        self.resumed = None
+        self.resumed, self.converged = None, converged
 
     def fit(self, table, checkpoint):
         self.resumed = checkpoint.exists()
         checkpoint.mkdir(exist_ok=True)
         return self
 
-    def save(self, path, overwrite):
+    def save(self, path, **options):
         path.write_text(self.text)
 
     report = save
@@ -191,7 +193,7 @@ class Stub:
         return {title: pd.DataFrame({"x": [1]}) for title in self.titles}
 
     def run(self, out="out", overwrite=False):
-        return fit_into(Path(out), self, None, {}, overwrite)
+        return fit_into(Path(out), self, None, {}, Namespace(overwrite=overwrite, ids=False))
 
 
 def listing(folder="out"):
@@ -208,6 +210,41 @@ def test_a_result_is_replaced_only_on_request():
     assert second.run(overwrite=True) == 0
     assert listing() == ["fit.nc", "mean.csv", "report.html"]
     assert Path("out/fit.nc").read_text() == "second"
+
+
+def test_a_fit_that_did_not_converge_is_written_and_exits_3():
+    assert Stub("doubtful", converged=False).run() == 3
+    assert listing() == ["fit.nc", "mean.csv", "report.html"]
+
+
+def test_a_full_disk_leaves_one_result_whole(monkeypatch):
+    def full(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def contents():
+        return {path.name: path.read_text() for path in Path("out").iterdir() if path.is_file()}
+
+    Stub("old").run()
+    before = contents()
+    monkeypatch.setattr(pd.DataFrame, "to_csv", full)
+    with pytest.raises(OSError, match="No space"):
+        Stub("new").run(overwrite=True)
+    assert contents() | {".nemo-jax.json": ""} == before | {".nemo-jax.json": ""}
+    assert listing() == ["checkpoint", "fit.nc", "mean.csv", "report.html"]
+    with pytest.raises(OSError, match="No space"):
+        Stub("first").run("fresh")
+    assert listing("fresh") == ["checkpoint", "fit.nc"]
+
+
+def test_flags_of_an_event(capsys):
+    table = nemo.simulate.dropout(subjects=40).table
+    table.assign(event=np.where(table["event"], "died", "alive")).to_csv("a.csv", index=False)
+    flags = ["inspect", "a.csv", "--event", "followed", "event"]
+    assert "--event-value" in failure(capsys, *flags)
+    assert main([*flags, "--event-value", "died", "--entry", "0"]) == 0
+    assert "'event' = 'died'" in capsys.readouterr().out
+    assert "an entry after" in failure(capsys, *flags, "--event-value", "died", "--entry", "4.5")
+    assert "(--event)" in failure(capsys, "inspect", "a.csv", "--entry", "0")
 
 
 def test_a_partial_result_does_not_block_resuming():
@@ -317,7 +354,7 @@ class TestEndToEnd:
     def test_fit_then_predict(self, capsys):
         write_children(24, 12)  # a shape that other tests compile too
         fit = ["fit", "heights.csv", "--config", str(GROWTH), "--out", "out", *SMALL]
-        assert main(fit) == 0
+        assert main(fit) == 3  # So short a run cannot converge.
         assert all(x.startswith("nemo-jax: ") for x in capsys.readouterr().err.splitlines())
         assert {"fit.nc", "report.html", "noise.csv", "outliers.csv"} < set(listing())
         assert "checkpoint" not in listing()
@@ -347,7 +384,7 @@ class TestEndToEnd:
         Path("nemo-demo/fit.nc").write_text("earlier")
         command = [sys.executable, "-m", "nemo_jax", "demo", *SMALL]
         done = subprocess.run(command, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
+        assert done.returncode == 3, done.stderr
         assert Path("nemo-demo/fit.nc").read_text() == "earlier"
         assert {"fit.nc", "report.html"} < set(listing("nemo-demo-2"))
         assert listing("cache/nemo-jax")

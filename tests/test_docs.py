@@ -19,7 +19,7 @@ from nemo_jax._cli import main
 from nemo_jax._cli.config import load_config
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 MEASUREMENTS = ("benchmarks.md", "studies.md")  # their indented commands run for hours
 FENCE = re.compile(r"^(<!-- not run: [^\n]+ -->\n)?```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SHORT = 40  # draws, and sweeps of warm-up
@@ -115,7 +115,7 @@ def run(block, page, names):
         for line in block.code.replace("\\\n", "").splitlines():
             words = shlex.split(line, comments=True)
             if words[:1] == ["nemo-jax"]:  # in this process, where runs are short
-                assert main(words[1:]) == 0, line
+                assert main(words[1:]) in (0, 3), line  # 3, since they are too short to converge
             else:
                 subprocess.run(line, shell=True, check=True)
 

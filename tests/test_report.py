@@ -1,11 +1,15 @@
 """The HTML page and the notebook display."""
 
+import re
 from base64 import b64decode
 from dataclasses import replace
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 from test_plots import SUBJECT, TIME, VALUE, plain, sampled, troubled
 
 import nemo_jax as nemo
@@ -42,7 +46,7 @@ def fit():
 @pytest.fixture(scope="module")
 def page(fit, tmp_path_factory):
     path = tmp_path_factory.mktemp("report") / "report.html"
-    fit.report(path)
+    fit.report(path, ids=True)
     return Page(path.read_text(encoding="utf-8"))
 
 
@@ -101,3 +105,33 @@ def test_an_existing_file_survives_a_refusal_and_a_failure(fit, tmp_path, monkey
     with pytest.raises(ZeroDivisionError):
         fit.report(path, overwrite=True)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("name", "roles"),
+    [
+        (lambda x: "MRN-" + (x + 7000).astype(str), {}),
+        (lambda x: x + 987_000, {}),
+        (lambda x: x + 987_000, {"subject": ["site", "id"], "visit": "day"}),
+    ],
+)
+def test_subjects_are_numbered_unless_their_ids_are_asked_for(name, roles, tmp_path, monkeypatch):
+    table = nemo.simulate.sine(seed=1, subjects=20, times=12, missing=0).table
+    table.loc[40, "value"] += 8  # an outlier, which a note and a table name
+    table.loc[table["id"] == 5, "value"] = np.nan  # and so does a note
+    table = table.assign(day=table["id"] % 2, site="north")
+    table["id"] = name(table["id"] // 2 if roles else table["id"])
+    fit = nemo.Model(factors=1, **roles).fit(table, sampler="approximate", seed=1)
+    drawn = []
+
+    def keep_text(figure, *arguments, **options):
+        drawn.extend(text.get_text() for text in figure.findobj(Text))
+
+    monkeypatch.setattr(Figure, "savefig", keep_text)
+    for ids in (False, True):
+        fit.report(path := tmp_path / f"{ids}.html", ids=ids)
+        for words in (path.read_text(), " ".join(drawn)):
+            assert bool(re.search(r"MRN|9870\d\d", words)) == ids
+        drawn.clear()
+    assert "at all: no. " in (tmp_path / "False.html").read_text()

@@ -101,3 +101,21 @@ def test_estimator_checks(estimator, check):
 def test_a_mask_is_as_nan(fitted):
     masked = np.ma.masked_array(np.nan_to_num(X[24:], nan=999), np.isnan(X[24:]))
     np.testing.assert_array_equal(fitted.transform(masked), fitted.transform(X[24:]))
+
+
+@pytest.mark.parametrize("form", [float, str, "{} nm".format])
+def test_column_names_that_are_numbers_are_the_times(form):
+    time = [0, 1, 2, 3, 5, 8, 13, 21, 34, 55, 89, 144.5]
+    frame = pd.DataFrame(X[:24], columns=[form(x) for x in time])
+    scores = FactorScores(2, sampler="approximate", random_state=1).fit(frame)
+    assert scores.time_.tolist() == time
+    with pytest.raises(ValueError, match="order"):
+        scores.transform(frame.iloc[:, ::-1])
+
+
+def test_a_pickle_holds_no_subjects_values_or_scores(fitted):
+    content = pickle.dumps(fitted)
+    scores = fitted.fit_.idata.posterior["scores"].to_numpy()[0, 0].ravel()
+    for number in (*X[:24][~np.isnan(X[:24])], *scores):
+        assert number.tobytes() not in content
+    assert fitted.fit_.n_factors == 2

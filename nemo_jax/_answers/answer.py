@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from nemo_jax._chains.bands import Band
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.tables import Column, apart, over_time
+from nemo_jax._posterior.tables import Column, apart, band_of, time_table
 
 AXES = ("chain", "draw", "row")
 SUBJECT_SPECIFIC = (
@@ -31,10 +32,19 @@ def curves_answer(
     prob: float,
     simultaneous: bool,
     groups: Sequence[Column],
+    response: bool,
 ) -> Answer:
     """From (draw, time, group) draws. Without columns to name groups, there is one group."""
-    table = over_time(posterior, time, draws, prob, simultaneous, *groups)
-    return Answer(table, draws.mT.reshape(len(draws), -1))
+    band = band_on(posterior, response, draws, prob, simultaneous)
+    return Answer(time_table(posterior, time, band, *groups), draws.mT.reshape(len(draws), -1))
+
+
+def band_on(
+    posterior: Posterior, response: bool, draws: np.ndarray, prob: float, simultaneous: bool
+) -> Band:
+    """On the response's scale, the estimate is the one that suits the link."""
+    band = band_of(draws, prob, simultaneous)
+    return band._replace(estimate=posterior.curves().link.estimate(draws)) if response else band
 
 
 def labelled_draws(posterior: Posterior, answer: Answer) -> xr.DataArray:

@@ -25,6 +25,7 @@ from nemo_jax._answers.quantities import quantities
 from nemo_jax._answers.window import window
 from nemo_jax._chains.threads import serial_blas
 from nemo_jax._posterior import tables
+from nemo_jax._posterior.limits import check_table
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import checks
 
@@ -73,12 +74,15 @@ class Answers(Prognosis):
         of_sample = checks.one_of("of", of, ("population", "sample")) == "sample"
         times, derivative = self._posterior.times(time), tables.check_derivative(derivative)
         groups, response = Groups.of(self._posterior.records, by, at), _is_response(scale)
+        check_table(times.size * len(groups.cells), self._posterior.size)
 
         def answer(selected: Posterior) -> Answer:
             population = Population(selected, times, derivative=derivative, of_sample=of_sample)
             mean = population.mean_response if response else population.mean_predictor
             means = np.stack([mean(covariates) for covariates in groups.covariates()], -1)
-            return curves_answer(selected, times, means, prob, simultaneous, groups.columns)
+            return curves_answer(
+                selected, times, means, prob, simultaneous, groups.columns, response
+            )
 
         return self._answer(outcome, answer, draws)
 
@@ -143,9 +147,10 @@ class Answers(Prognosis):
         Args:
             rows: A table of subjects and times, and for new subjects their covariates. Those that
                 differ from a subject's recorded ones give that subject under those conditions.
-            given: Observations of subjects or visits that are not in the fit, of any outcomes. They
-                are conditioned on without refitting. A new subject with none is a random member of
-                the population, and a new visit with none is a random one of its subject.
+            given: Further observations, of any outcomes, which are conditioned on without
+                refitting. A fitted subject's count beside its fitted ones, which they may repeat.
+                A new subject with none is a random member of the population, and a new visit with
+                none is a random one of its subject.
             kind: "curve" for the subject's expected value, "observation" to add noise.
             simultaneous: Whether a band holds all of a subject's rows at once.
             derivative: 1 gives the curve's slope, per unit of time (per day, for dates).
@@ -295,7 +300,7 @@ class Answers(Prognosis):
         }
         if any(selected.family.direct for selected in self._posterior.outcomes):
             by_name |= {"noise": self.noise(), "outliers": self.outliers()}
-        if self._posterior.spec.visit is not None:
+        if self._posterior.spec.visit is not None and self._posterior.factors:
             by_name["between_share"] = self.between_share()
         if self._posterior.has_several:
             by_name["outcome_shares"] = self.outcome_shares()

@@ -13,6 +13,7 @@ from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.population import Normal, Population, expected
 from nemo_jax._chains import bands
 from nemo_jax._errors import DataError
+from nemo_jax._posterior.limits import MOST_CENTILES, check_count, check_table
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import predictions
 from nemo_jax._posterior.subjects import Subjects, asked_rows, read_given, subjects_of
@@ -31,6 +32,7 @@ Cdf = Callable[[np.ndarray], np.ndarray]
 
 def check_centiles(centiles: Any) -> np.ndarray:
     values = np.atleast_1d(centiles)
+    check_count("centiles", values.size, MOST_CENTILES)
     numbers = values.ndim == 1 and values.size and values.dtype.kind in "iuf"
     if not numbers or not ((values > 0) & (values < 100)).all():
         raise ValueError(
@@ -50,6 +52,7 @@ def centiles(
     simultaneous: bool,
 ) -> pd.DataFrame:
     """The estimate is the centile of the predictive distribution, and the band is each draw's."""
+    check_table(time.size * levels.size * len(groups.cells), DRAWS)
     population, discrete = Population(posterior, time, most_draws=DRAWS), _is_discrete(posterior)
     parts = []
     for covariates in groups.covariates():
@@ -63,7 +66,7 @@ def centiles(
             else:
                 _, lower, upper = bands.pointwise(draws, prob, discrete)
             parts.append([estimate, lower, upper])
-    band = posterior.setup.transformation.back(np.transpose(parts, (1, 2, 0)))
+    band = population.curves.link.stated(np.transpose(parts, (1, 2, 0)))
     columns = [(name, np.repeat(labels, levels.size)) for name, labels in groups.columns]
     columns.append(("centile", np.resize(levels, len(parts))))
     return time_table(posterior, time, bands.Band(*band), *columns)

@@ -1,10 +1,11 @@
 """Quantities that sum up a curve: for each curve, and averaged over the population of a group."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from nemo_jax._answers import members
 from nemo_jax._answers.answer import Answer
@@ -71,34 +72,47 @@ def for_groups(
     pairs = groups.pairs(reference) if contrast else None
     population = Population(posterior, time)
     averages = [_averages(population, asked, covariates) for covariates in groups.covariates()]
-    draws, shares = (np.stack(x, -2) for x in zip(*averages, strict=True))
+    draws, estimates, shares = (np.stack(x, -2) for x in zip(*averages, strict=True))
     columns, lacking = groups.columns, shares < 1
     if pairs is not None:
         compared, base = pairs
         compare = np.divide if contrast == "ratio" else np.subtract
         draws, shares = compare(draws[:, compared], draws[:, base]), shares[compared] - shares[base]
+        estimates = compare(estimates[compared], estimates[base])
         columns = [(name, labels[compared]) for name, labels in columns]
-    draws = draws.reshape(len(draws), -1)
+    draws, estimates = draws.reshape(len(draws), -1), estimates.ravel()
+    band = bands.where_defined(draws, prob, population.curves.link.estimate)
+    if population.curves.link.is_skewed:
+        inside = estimates.clip(band.lower, band.upper)
+        band = band._replace(estimate=np.where(np.isnan(estimates), band.estimate, inside))
     index = [(name, np.repeat(labels, len(asked))) for name, labels in columns]
-    table = _table(index, asked, bands.where_defined(draws, prob), shares.ravel(), lacking)
-    return Answer(table, draws)
+    return Answer(_table(index, asked, band, shares.ravel(), lacking), draws)
+
+
+class Averages(NamedTuple):
+    """Over the members of a population that have a value."""
+
+    draws: Float[np.ndarray, "draw quantity"]
+    # An area or an average is also that of the estimated mean curve. The others have NaN.
+    of_mean_curve: Float[np.ndarray, " quantity"]
+    shares: Float[np.ndarray, " quantity"]  # of the members, that have a value
 
 
 def _averages(
     population: Population, asked: Sequence[Quantity], covariates: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """(draw, quantity) averages over the members that have a value, and the share that have one."""
+) -> Averages:
     posterior, time = population.posterior, population.time
     draws, shares = np.empty((posterior.size, len(asked))), np.ones(len(asked))
-    linear = np.array([quantity.linear for quantity in asked])
+    linear, of_mean = np.array([quantity.linear for quantity in asked]), np.full(len(asked), np.nan)
     if linear.any():
-        mean = population.mean_response(covariates)
-        draws[:, linear] = _reduced([x for x in asked if x.linear], time, mean)
+        mean, sums = population.mean_response(covariates), [x for x in asked if x.linear]
+        draws[:, linear] = _reduced(sums, time, mean)
+        of_mean[linear] = _reduced(sums, time, population.curves.link.estimate(mean))
     if not linear.all():
         blocks = members.of_population(posterior, covariates, time)
         values = (_reduced([x for x in asked if not x.linear], time, block) for block in blocks)
         draws[:, ~linear], shares[~linear] = _mean_where_defined(values)
-    return draws, shares
+    return Averages(draws, of_mean, shares)
 
 
 def _mean_where_defined(blocks: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

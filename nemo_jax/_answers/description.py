@@ -11,6 +11,7 @@ import pandas as pd
 from nemo_jax._chains.threads import serial_blas
 from nemo_jax._posterior import criteria, identified, noise, scores, tables, variance
 from nemo_jax._posterior.checks import Checks, check
+from nemo_jax._posterior.limits import check_table
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.result import Result
 from nemo_jax._spec import checks
@@ -173,6 +174,7 @@ class Description:
         With a transform, it is on that scale.
         """
         times, every = self._posterior.times(time), self._outcomes(outcome)
+        check_table(times.size, self._posterior.size)
         direct = {name: result for name, result in every.items() if result.posterior.family.direct}
         by_outcome = {
             name: tables.over_time(

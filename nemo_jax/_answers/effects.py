@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nemo_jax._answers.answer import Answer, curves_answer
+from nemo_jax._answers.answer import Answer, band_on, curves_answer
 from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.population import Population
 from nemo_jax._answers.window import average, window
@@ -15,6 +15,7 @@ from nemo_jax._curves import bases
 from nemo_jax._errors import DataError
 from nemo_jax._posterior.convert import coefficients_name
 from nemo_jax._posterior.curves import pooled
+from nemo_jax._posterior.limits import check_table
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.tables import Column, apart, band_of, tidy
 from nemo_jax._spec import Concurrent, Historical, Term
@@ -45,15 +46,19 @@ def effect(posterior: Posterior, asked: Request) -> Answer:
     time = posterior.times(asked.time) if asked.over is None else window(posterior, asked.over)
     if isinstance(term, Historical) and asked.until is None and asked.over is None:
         return _surface(posterior, term, time, asked)
+    check_table(time.size * max(len(posterior.setup.covariates), 1), posterior.size)
     population = Population(posterior, time, derivative=asked.derivative)
     if term is None:
         curves, groups = _of_covariate(population, asked)
     else:
         curves, groups = _of_term(population, term, asked)
     if asked.over is None:
-        return curves_answer(posterior, time, curves, asked.prob, asked.simultaneous, groups)
+        return curves_answer(
+            posterior, time, curves, asked.prob, asked.simultaneous, groups, asked.response
+        )
     means = average(time, curves.mT)
-    return Answer(tidy(groups, band_of(means, asked.prob, asked.simultaneous)), means)
+    band = band_on(posterior, asked.response, means, asked.prob, asked.simultaneous)
+    return Answer(tidy(groups, band), means)
 
 
 def _term(posterior: Posterior, asked: Request) -> Term | None:
@@ -171,6 +176,7 @@ def _surface(posterior: Posterior, term: Historical, time: np.ndarray, asked: Re
             f"The surface of {term.name!r} has no slope, and is on the link's scale. Add until= "
             "for the effect of exposure up to a time."
         )
+    check_table(time.size**2 // 2, posterior.size)
     past, present = np.nonzero(time[:, None] <= time)
     standard = posterior.setup.time.standardise(time)
     labels = posterior.records.coding.decode_time(time)

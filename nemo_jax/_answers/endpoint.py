@@ -16,7 +16,7 @@ from nemo_jax._posterior.endpoint import Endpoint
 from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.predictor import CONDITIONED_DRAWS, Predictor
 from nemo_jax._posterior.scores import units
-from nemo_jax._posterior.subjects import Subjects, fitted_subjects, given_subjects, read_given
+from nemo_jax._posterior.subjects import Subjects, given_subjects, read_given
 from nemo_jax._posterior.tables import Column, band_of, over_time, tidy
 from nemo_jax._table import Records, id_columns
 
@@ -62,9 +62,7 @@ def weight_function(
 
 
 def conditioner(posterior: Posterior, subjects: Subjects) -> Predictor:
-    """It uses stored scores if all the subjects have them."""
-    if (subjects.fitted >= 0).all():
-        return Predictor(posterior, True, subjects.times)
+    """Stored scores have seen the endpoint, so all subjects' are drawn anew from their rows."""
     values = sum(part.setup.observations for part in posterior.parts) / posterior.setup.subjects
     affordable = int(SEARCH_SIZE / max(values * posterior.factors, 1))
     most = min(max(affordable, FEWEST_DRAWS), CONDITIONED_DRAWS)
@@ -89,11 +87,8 @@ def subject_columns(posterior: Posterior, records: Records, curves: np.ndarray) 
 
 
 def predict_endpoint(posterior: Posterior, given: Any, noisy: bool, prob: float) -> pd.DataFrame:
-    if given is None:
-        records, subjects = posterior.records, fitted_subjects(posterior)
-    else:
-        known = read_given(posterior, given)
-        records, subjects = known[0], given_subjects(posterior, known)
+    known = list(posterior.data[0]) if given is None else read_given(posterior, given)
+    records, subjects = known[0], given_subjects(posterior, known)
     predictor = conditioner(posterior, subjects)
     link, family = predictor.endpoint.link, predictor.endpoint.setup.family
     levels = posterior.records.coding.endpoint_levels * family.accepts.ordered

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from nemo_jax._errors import DataError
+from nemo_jax._posterior.limits import MOST_GROUPS, check_count
 from nemo_jax._posterior.tables import Column
 from nemo_jax._table import Records
 from nemo_jax._table.cells.text import as_text
@@ -38,11 +40,14 @@ class Groups:
         """A covariate that has a list of values in `at` makes groups, as those in `by` do."""
         if not (at is None or isinstance(at, Mapping)):
             raise ValueError(f"at must give covariates' values, as at={{'age': 60}}, not {at!r}.")
-        variables, at = variables_of(records), at or {}
+        variables = variables_of(records)
+        at = {name: list(x) if is_list_like(x) else x for name, x in (at or {}).items()}
         names = _names(records, variables, by)
+        check_count("groups", prod(len(x) for x in at.values() if is_list_like(x)), MOST_GROUPS)
         stated = {name: _coded(records, variables, name, value) for name, value in at.items()}
         names += [name for name in stated if is_list_like(at[name]) and name not in names]
         levels = {x: stated.pop(x) if x in stated else _levels(variables, x) for x in names}
+        check_count("groups", prod(map(len, levels.values())), MOST_GROUPS)
         return cls(records, variables, levels, {name: value[0] for name, value in stated.items()})
 
     @property

@@ -9,11 +9,16 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._answers.groups import Groups
+from nemo_jax._curves.setup import nearest
+from nemo_jax._posterior.limits import check_memory
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import predictions
 from nemo_jax._posterior.subjects import fitted_subjects, table_of
 from nemo_jax._posterior.tables import Column, frame_of
 from nemo_jax._table import Records, id_columns
+
+NUMBERS_A_ROW = 8  # of a completed table, with its labels
+SINGLE_ROUND_OFF = float(np.finfo(np.float32).eps)
 
 
 def impute(
@@ -26,6 +31,7 @@ def impute(
             f"m = {count} needs as many draws, and the fit has {first.size}. Lower m, or draw more "
             "with fit.extend()."
         )
+    check_memory(len(first.records.subjects) * time.size, count * NUMBERS_A_ROW)
     shifts = [_shifts(outcome, delta) for outcome in outcomes]
     subject, times, source = _rows(first, time)
     values: list[Column] = []
@@ -63,6 +69,10 @@ def _rows(posterior: Posterior, time: np.ndarray) -> tuple[np.ndarray, np.ndarra
     time = time[np.unique(standard(time), return_index=True)[1]]
     lacking = np.ones((len(records.subjects), time.size), bool)
     place = pd.Index(standard(time)).get_indexer(standard(records.time))
+    if records.coding.time_kind == "number":  # Either may have been rounded to single precision.
+        closest = nearest(time, records.time)
+        slack = np.minimum(SINGLE_ROUND_OFF * abs(records.time), 1e-4 * np.ptp(records.time))
+        place = np.where(abs(time[closest] - records.time) <= slack, closest, place)
     lacking[records.subject[place >= 0], place[place >= 0]] = False
     curve, column = np.nonzero(lacking)
     subject, times = np.r_[records.subject, curve], np.r_[records.time, time[column]]
@@ -103,7 +113,7 @@ def _completed(
         if posterior.family.direct:
             drawn = predictor.observations(rng, batch, link, latent) + shifts[place]
         else:  # A category or a count cannot be shifted, so its predictor is.
-            drawn = predictor.observations(rng, batch, link, latent + shifts[place])
+            drawn = link.simulate(rng, latent + shifts[place], rng.normal(size=latent.shape))
         completed[:, place] = drawn[:count]
     return completed
 

@@ -55,7 +55,7 @@ def predict(
         if noisy and (simultaneous or keep_draws):
             draws = predictor.observations(rng, batch, link, latent)
         elif noisy:
-            draws = transform.back(evenly_spaced(link, latent))
+            draws = evenly_spaced(link, latent)
         if keep_draws:
             kept[:, place] = draws
         if simultaneous:
@@ -95,4 +95,4 @@ def evenly_spaced(link: Link, latent: np.ndarray) -> np.ndarray:
     """Observations whose noise is stratified. Rows share it, so they are not joint draws."""
     rng, count = np.random.default_rng(0), len(latent)
     normal = rng.permutation(ndtri((np.arange(count) + 0.5) / count))[:, None]
-    return link.simulate(rng, latent, normal)
+    return link.stated(link.simulate(rng, latent, normal))

@@ -70,8 +70,7 @@ class Prognosis(Description):
 
         Args:
             given: Observations of subjects, who are predicted from those and their covariates
-                alone, without refitting. By default the rows are the fitted subjects', where a
-                known endpoint has informed its own subject's scores.
+                alone, without refitting; by default, the fitted table's.
             kind: "expected" (or "curve", as in `predict`); or "observation", to add noise.
         """
         self._endpoint("predict_endpoint", event=False)

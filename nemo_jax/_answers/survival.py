@@ -15,6 +15,7 @@ from nemo_jax._curves.mesh import ROUND_OFF
 from nemo_jax._errors import DataError
 from nemo_jax._families.special import normal_nodes
 from nemo_jax._posterior.endpoint import Endpoint
+from nemo_jax._posterior.limits import MOST_TIMES, check_count, check_memory, check_table
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import CONDITIONED_DRAWS
 from nemo_jax._posterior.scores import units
@@ -42,6 +43,7 @@ def follow_up_times(posterior: Posterior, time: Any, name: str = "time") -> np.n
     edges = edges_of(posterior)
     if time is None:
         return edges
+    check_count("times", np.size(time), MOST_TIMES)
     asked = posterior.records.coding.encode_time(time)
     if not asked.size or np.isnan(asked).any():
         raise DataError(f"{name} must be one or more times, not {time!r}.")
@@ -56,6 +58,8 @@ def follow_up_times(posterior: Posterior, time: Any, name: str = "time") -> np.n
 def survival(
     posterior: Posterior, time: np.ndarray, groups: Groups, prob: float, simultaneous: bool
 ) -> pd.DataFrame:
+    check_table(time.size * len(groups.cells), CONDITIONED_DRAWS)
+    check_memory(time.size, NODES * CONDITIONED_DRAWS)
     endpoint, subjects = (
         Endpoint.of(posterior, CONDITIONED_DRAWS),
         units(posterior.owners, "subject"),
@@ -100,6 +104,7 @@ def risk(
     prob: float,
 ) -> Risks:
     """From each outcome's records up to `since`, whether or not their subjects are in the fit."""
+    check_memory(time.size, CONDITIONED_DRAWS + 4 * len(known[0].subjects))
     late = known[0].time > (
         np.inf if since is None else since + ROUND_OFF * np.ptp(edges_of(posterior))
     )

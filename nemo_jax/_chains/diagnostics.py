@@ -1,8 +1,10 @@
-"""Bulk ESS and rank-normalised R-hat (Vehtari, Gelman, Simpson, Carpenter and Bürkner, 2021).
+"""Bulk and tail ESS, and rank-normalised R-hat (Vehtari et al. 2021).
 
 The figures are ArviZ's, for all elements at once. ArviZ takes them one at a time, and importing it
 needs a folder to write to, which a fit should not.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,21 +13,30 @@ from scipy.special import ndtri
 from nemo_jax._curves.padding import round_up
 
 Halves = Float[np.ndarray, "element half_chain draw"]
+TAILS = 0.05, 0.95  # the quantiles whose smaller ESS is the tail's
 
 
-def diagnose(draws: Float[np.ndarray, "chain draw *rest"]) -> tuple[np.ndarray, np.ndarray]:
-    """Bulk ESS and R-hat of each element. R-hat is NaN for one chain, or a constant element."""
+class Diagnosis(NamedTuple):
+    """Of each element. R-hat is NaN for one chain, or a constant element."""
+
+    r_hat: np.ndarray
+    ess_bulk: np.ndarray
+    ess_tail: np.ndarray
+
+
+def diagnose(draws: Float[np.ndarray, "chain draw *rest"]) -> Diagnosis:
     length, flat = draws.shape[1] // 2, draws.reshape(*draws.shape[:2], draws[0, 0].size)
     halves = np.concatenate([flat[:, :length], flat[:, -length:]]).transpose(2, 0, 1).copy()
     if not halves.size:
-        return np.empty(0), np.empty(0)
+        return Diagnosis(*np.empty((3, 0)))
     bulk = _normal_scores(halves)
     folded = _normal_scores(np.abs(halves - np.median(halves, (1, 2), keepdims=True)))
+    below = [1.0 * (halves <= x[:, None, None]) for x in np.quantile(flat, TAILS, (0, 1))]
     with np.errstate(divide="ignore", invalid="ignore"):
-        ess = np.where(np.ptp(bulk, (1, 2)) == 0, halves[0].size, _ess(bulk))
+        ess, *tails = (np.where(np.ptp(x, (1, 2)), _ess(x), halves[0].size) for x in (bulk, *below))
         rhat = np.sqrt(np.fmax(*(np.divide(*_variances(ranked)) for ranked in (bulk, folded))))
-    broken = np.isnan(halves).any((1, 2))
-    return np.where(broken, np.nan, ess), np.where(broken | (len(draws) == 1), np.nan, rhat)
+    figures = np.where(len(draws) > 1, rhat, np.nan), ess, np.minimum(*tails)
+    return Diagnosis(*np.where(np.isnan(halves).any((1, 2)), np.nan, figures))
 
 
 def _normal_scores(halves: Halves) -> Halves:

@@ -64,8 +64,8 @@ def _duration(seconds: float) -> str:
 
 
 def _write(message: str) -> None:
-    """At level INFO. A program that has set up no logging would drop that, so it goes to stderr."""
-    if LOGGER.hasHandlers() or LOGGER.level != logging.NOTSET:
+    """At level INFO. With no handler that would be dropped, so it then goes to stderr."""
+    if LOGGER.hasHandlers():
         LOGGER.info(message)
-    elif sys.stderr is not None:
+    elif LOGGER.level <= logging.INFO and sys.stderr is not None:
         print(f"nemo_jax: {message}", file=sys.stderr, flush=True)

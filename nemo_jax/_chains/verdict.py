@@ -16,7 +16,7 @@ Quantities = dict[str, Float[np.ndarray, "chain draw *rest"]]
 
 @dataclass(frozen=True)
 class Verdict:
-    """The smallest bulk ESS and the largest rank-normalised R-hat, and where they are."""
+    """The smallest ESS, bulk or tail, and the largest rank-normalised R-hat, and where they are."""
 
     ess: float
     rhat: float  # NaN for a single chain
@@ -47,7 +47,8 @@ class Verdict:
 def judge(quantities: Quantities) -> Verdict:
     """A function's value at a time when all values are tied is known, and is not judged."""
     places = [(name, i) for name, draws in quantities.items() for i in range(draws[0, 0].size)]
-    ess, rhat = map(np.concatenate, zip(*map(diagnose, quantities.values()), strict=True))
+    rhat, bulk, tail = np.hstack([diagnose(draws) for draws in quantities.values()])
+    ess = np.minimum(bulk, tail)
     known = [(np.ptp(x, (0, 1)) == 0).ravel() & (x.ndim > 2) for x in quantities.values()]
     judged = np.flatnonzero(~np.concatenate(known))
     slowest, furthest = judged[ess[judged].argmin()], judged[rhat[judged].argmax()]

@@ -10,7 +10,10 @@ from nemo_jax._errors import ConvergenceWarning, SamplingError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. Returns 0, 1 if sampling failed, 2 for bad input, or 130 after Ctrl-C."""
+    """Run a command.
+
+    Returns 0; 1 if sampling failed, 2 for bad input, 3 if it did not converge, or 130 after Ctrl-C.
+    """
     prepare_streams()
     try:
         arguments = parser().parse_args(argv)

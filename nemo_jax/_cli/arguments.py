@@ -134,7 +134,7 @@ def _add_data(command: ArgumentParser) -> None:
 def _add_saved(command: ArgumentParser, outcome: bool = True) -> None:
     add = command.add_argument
     add("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
-    others = "measurements of subjects or visits not in the fit"
+    others = "measurements that are not in the fit"
     add("--given", type=Path, metavar="DATA", help=others)
     if outcome:
         add("--outcome", metavar="C", help="one of several outcomes (default: all)")
@@ -203,6 +203,7 @@ def _add_run(command: ArgumentParser) -> None:
     add("--tune", type=int, metavar="N", help="warm-up sweeps a chain")
     add("--thin", type=int, metavar="N", help="keep every Nth sweep")
     add("--seed", type=int, metavar="N", help="on a CPU, the same seed gives the same draws")
+    add("--ids", action="store_true", help="show subjects' own ids in the report, not numbers")
     add("--progress", action=BooleanOptionalAction, help="show a progress bar (default)")
     _add_housekeeping(command)
 

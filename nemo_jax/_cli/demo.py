@@ -27,4 +27,4 @@ def run(arguments: Namespace) -> int:
     names = map(Path, numbered("nemo-demo"))
     folder = arguments.out or next(x for x in names if arguments.overwrite or not x.exists())
     say("note", "These data are simulated: a glucose test in two arms, with one value mistyped.")
-    return fit_into(folder, model, table, options, arguments.overwrite)
+    return fit_into(folder, model, table, options, arguments)

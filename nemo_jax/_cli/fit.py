@@ -16,6 +16,8 @@ from nemo_jax._table.phrases import Doubt
 if TYPE_CHECKING:
     from nemo_jax._model import Model
 
+NOT_CONVERGED = 3  # the exit status. The results are written all the same.
+
 
 def run(arguments: Namespace) -> int:
     settings = load_settings(arguments.config, flag_settings(arguments))
@@ -28,19 +30,19 @@ def run(arguments: Namespace) -> int:
     for note in notes:
         if not isinstance(note, Doubt):  # Those come from the fit, as warnings.
             say("note", note)
-    return fit_into(arguments.out, model, table, options, arguments.overwrite)
+    return fit_into(arguments.out, model, table, options, arguments)
 
 
 def fit_into(
-    path: Path, model: "Model", table: pd.DataFrame, options: Settings, overwrite: bool
+    path: Path, model: "Model", table: pd.DataFrame, options: Settings, arguments: Namespace
 ) -> int:
     """Fit, save and print. Returns the exit status."""
-    folder = ResultFolder(path, overwrite)
+    folder = ResultFolder(path, arguments.overwrite)
     fit = model.fit(table, **{"checkpoint": folder.checkpoint, **options})
-    written = folder.save(fit)
+    written = folder.save(fit, arguments.ids)
     print(fit)
     print(f"\nWrote to {path}: {', '.join(written)}")
     if fit.interrupted:
         say("interrupted", f"The finished draws are saved. To resume, run again with --out {path}")
         return 130
-    return 0
+    return 0 if fit.converged else NOT_CONVERGED

@@ -6,11 +6,12 @@ import shutil
 from collections.abc import Collection, Iterator
 from itertools import count
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 from nemo_jax._cli.export import write_csv, write_whole
 from nemo_jax._errors import DataError
-from nemo_jax._files import writable_folder
+from nemo_jax._files import replace_file, writable_folder
 
 if TYPE_CHECKING:
     from nemo_jax._fit import Fit
@@ -38,16 +39,23 @@ class ResultFolder:
             )
         self._record(self._ours | {CHECKPOINT}, self._complete)
 
-    def save(self, fit: "Fit") -> list[str]:
-        """Write the results, draws first. The checkpoint stays until they are all written."""
-        self._record(self._ours | {FIT, REPORT}, complete=False)
-        fit.save(self.path / FIT, overwrite=True)
-        fit.report(self.path / REPORT, overwrite=True)
-        written = [FIT, REPORT]
-        for title, table in fit.tables().items():
-            written.append(self._table_name(title, written))
-            self._record(self._ours | {written[-1]}, complete=False)
-            write_csv(table, self.path / written[-1])
+    def save(self, fit: "Fit", ids: bool) -> list[str]:
+        """Write the results aside, and move them in together. Until then the checkpoint stays."""
+        with TemporaryDirectory(prefix=".part-", dir=self.path) as folder:
+            aside, written = Path(folder), [FIT, REPORT]
+            fit.save(aside / FIT)
+            try:
+                fit.report(aside / REPORT, ids=ids)
+                for title, table in fit.tables().items():
+                    written.append(self._table_name(title, written))
+                    write_csv(table, aside / written[-1])
+            except BaseException:
+                if not any(
+                    (self.path / name).exists() for name in {FIT, *self._ours} - {CHECKPOINT}
+                ):
+                    self._move_in(aside, [FIT])  # With no old result beside them, the draws stay.
+                raise
+            self._move_in(aside, written)
         for stale in self._ours - {*written, CHECKPOINT}:  # Tables of the model just replaced.
             (self.path / stale).unlink(missing_ok=True)
         if fit.interrupted:
@@ -57,6 +65,11 @@ class ResultFolder:
             shutil.rmtree(self.checkpoint, ignore_errors=True)
             self._record(set(written), complete=True)
         return written
+
+    def _move_in(self, aside: Path, names: list[str]) -> None:
+        self._record(self._ours | set(names), complete=False)
+        for name in names:
+            replace_file(self.path / name, aside / name)
 
     def _table_name(self, title: str, taken: Collection[str]) -> str:
         """A portable file name that neither another table nor a file of the user's has."""

@@ -23,6 +23,7 @@ from nemo_jax.gibbs._model.noise import Parts
 
 SKETCHED_ROWS, SKETCHED_SUBJECTS = 40_000, 100  # the sketch takes the more of the two
 PILE = 0.1  # the share of values; heavy tails cannot collapse on fewer
+LOCAL_PILE = 0.5  # of one time's values. With ν = 4 they collapse on 80%, and chains slow sooner.
 SERIAL_COVERAGE = 0.5  # of the grid. With less, most rows have no neighbour to be correlated with.
 # Components of a smooth loading that a larger nugget dominates would pin its length scale.
 # This one is for sparse curves; dense ones with next to no noise mix worse with it.
@@ -117,7 +118,7 @@ def _measure(
         tied, tied_values = ties.tied_times(records, time, gather)
     fitted = ~np.isin(time.standardise(records.time), tied) if tied.size else np.True_
     informative = replace(records, value=np.where(fitted, records.value, np.nan))
-    noise = _noise_on_offer(spec, informative, gather, paper, choose)
+    noise = _noise_on_offer(spec, informative, grid, gather, paper, choose)
     telling = replace(records, value=_without_loose_limits(informative, gather))
     value = _scale(spec.value, telling.value, gather, fenced=bool(noise.heavy_tails))
     bend, dense, added, sample = 0.0, False, np.empty(0), None
@@ -208,11 +209,11 @@ def _has_forecasts(points: np.ndarray, counts: np.ndarray) -> bool:
 
 
 def _noise_on_offer(
-    spec: Spec, records: Records, gather: Gather, paper: bool, choose: bool
+    spec: Spec, records: Records, grid: np.ndarray, gather: Gather, paper: bool, choose: bool
 ) -> Parts[bool | str]:
     noise = Parts(*(part if choose else part is True for part in spec._noise_parts(paper)))
     tails, by_subject = noise.heavy_tails, noise.by_subject
-    if "auto" in (tails, by_subject) and _piles_up(records, gather):
+    if "auto" in (tails, by_subject) and _piles_up(records, grid, gather):
         return noise._replace(heavy_tails=tails is True, by_subject=by_subject is True)
     return noise
 
@@ -253,19 +254,26 @@ def _without_loose_limits(records: Records, gather: Gather) -> np.ndarray:
     return np.where(loose, np.nan, records.value)
 
 
-def _piles_up(records: Records, gather: Gather) -> bool:
+def _piles_up(records: Records, grid: np.ndarray, gather: Gather) -> bool:
     """Whether many values equal the smallest or the largest, as at a floor or a ceiling.
 
-    A fit could explain those exactly, and call all the others outliers.
+    A fit could explain those exactly, and call all the others outliers. Noise that varies over time
+    lets it do so at one time alone, or towards an end, as where a drug has washed out.
     """
     exact = ~np.isnan(records.value) & (True if records.censored is None else records.censored == 0)
     values = records.value[exact]
     ends = np.concatenate(
         gather(np.array([values.min(initial=np.inf), values.max(initial=-np.inf)]))
     )
-    tally = np.array([np.isin(values, [ends[::2].min(), ends[1::2].max()]).sum(), values.size])
-    piled, total = np.sum(gather(tally), 0)
-    return bool(piled > 10 + PILE * total)
+    at_an_end = np.isin(values, [ends[::2].min(), ends[1::2].max()])
+    place = nearest(grid, records.time[exact])
+    piled, total = (
+        np.sum(gather(np.bincount(rows, minlength=grid.size)), 0)
+        for rows in (place[at_an_end], place)
+    )
+    excess = piled - LOCAL_PILE * total
+    local = max(excess.max(), excess.cumsum().max(), excess[::-1].cumsum().max())
+    return bool(piled.sum() > 10 + PILE * total.sum() or local > 2)
 
 
 def _may_bend(prior: Prior) -> bool:

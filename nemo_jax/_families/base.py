@@ -29,6 +29,7 @@ class Link(ABC):
     parameters: ClassVar[tuple[str, ...]] = ()  # the posterior variables that it is made from
     optional: ClassVar[tuple[str, ...]] = ()  # those that it takes by keyword, where a fit has them
     concave: ClassVar[bool] = True  # the log likelihood, in the predictor
+    is_skewed: ClassVar[bool] = False  # whether a few draws can carry the mean of means far off
     correlation = 0.0  # of successive rows' noise. Many rows inform it, so its mean serves.
 
     @abstractmethod
@@ -61,8 +62,12 @@ class Link(ABC):
         return guess, 1 + guess / 4
 
     def estimate(self, means: np.ndarray) -> np.ndarray:
-        """One number for draws of a subject's expected value."""
-        return means.mean(0)
+        """One number for draws of an expected value."""
+        return np.median(means, 0) if self.is_skewed else means.mean(0)
+
+    def stated(self, value: np.ndarray) -> np.ndarray:
+        """Values as the user has them, from values as the likelihood has them."""
+        return value
 
     def whole_band(self, band: Callable[[np.ndarray], Any], predictor: np.ndarray) -> np.ndarray:
         """A simultaneous band of the mean, which cannot leave the response's range."""

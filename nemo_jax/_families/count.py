@@ -34,6 +34,7 @@ def log_kernel(value: Any, predictor: Any, log_size: Any) -> Any:
 
 class CountLink(Link):
     parameters: ClassVar[tuple[str, ...]] = ("dispersion",)
+    is_skewed = True
     _LARGEST = 1e15  # of a rate; NumPy cannot draw counts much beyond
 
     def __init__(self, size: np.ndarray):
@@ -57,10 +58,6 @@ class CountLink(Link):
 
     def _cdf_at(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
         return special.betainc(self.size, value + 1, special.expit(np.log(self.size) - predictor))
-
-    def estimate(self, means: np.ndarray) -> np.ndarray:
-        """The median. A few draws can carry a rate's mean far beyond its own interval."""
-        return np.median(means, 0)
 
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
         return log_kernel(value, predictor, np.log(self.size)) + self.log_ways(value)

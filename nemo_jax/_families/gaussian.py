@@ -198,6 +198,8 @@ class GaussianLink(Link):
 class TransformedLink(GaussianLink):
     """Its means are in the user's units. Its likelihood and draws are of transformed values."""
 
+    is_skewed = True
+
     def __init__(self, transform: Transform, *parameters: np.ndarray, **options: np.ndarray):
         super().__init__(*parameters, **options)
         self.transform = transform
@@ -212,9 +214,8 @@ class TransformedLink(GaussianLink):
     def slope(self, predictor: np.ndarray) -> np.ndarray | float:
         return Link.slope(self, predictor)
 
-    def estimate(self, means: np.ndarray) -> np.ndarray:
-        """The median, as for counts. A few draws can carry the mean of an exponential far off."""
-        return np.median(means, 0)
+    def stated(self, value: np.ndarray) -> np.ndarray:
+        return self.transform.back(value)
 
 
 class Gaussian(Family):

@@ -30,21 +30,42 @@ def _interval(value: PerRow, nuisance: Array) -> tuple[PerRow, PerRow]:
     return cuts[level], cuts[level + 1]
 
 
+def grades_of(levels: tuple) -> np.ndarray:
+    """The number that stands for each category: its own, if all are numbers that rise."""
+    numbers = all(type(level) in (int, float) for level in levels)
+    return np.array(
+        levels if numbers and sorted(levels) == list(levels) else range(len(levels)), float
+    )
+
+
 class OrdinalLink(Link):
-    """Values are positions in the order of the categories, from 0."""
+    """Its likelihood and draws are of positions in the order of the categories, from 0.
+
+    Its means are of the `grades`, which are the categories' own numbers if they have any.
+    """
 
     parameters = ("cut_points",)
 
-    def __init__(self, cuts: np.ndarray):
-        self.cuts = cuts
+    def __init__(self, cuts: np.ndarray, grades: np.ndarray | None = None):
+        self.cuts, self.grades = cuts, np.arange(cuts.shape[1] + 1.0) if grades is None else grades
         self.ends = np.pad(cuts, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
 
     def mean(self, predictor: np.ndarray) -> np.ndarray:
-        return np.sum([special.ndtr(predictor - cut[:, None]) for cut in self.cuts.T], 0)
+        return self.average(predictor, np.zeros(()))
 
     def average(self, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        spread = np.sqrt(1 + sd**2)
-        return np.sum([special.ndtr((centre - cut[:, None]) / spread) for cut in self.cuts.T], 0)
+        spread, steps = np.sqrt(1 + sd**2), zip(np.diff(self.grades), self.cuts.T, strict=True)
+        rises = (step * special.ndtr((centre - cut[:, None]) / spread) for step, cut in steps)
+        return self.grades[0] + sum(rises)
+
+    def stated(self, value: np.ndarray) -> np.ndarray:
+        return np.interp(value, np.arange(self.grades.size), self.grades)
+
+    def rough_quantile(
+        self, share: float, centre: np.ndarray, sd: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        guess = self.simulate(np.random.default_rng(0), centre, special.ndtri(share) * sd)
+        return guess, np.ones_like(guess)
 
     def cdf(self, value: np.ndarray, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
         end = np.broadcast_to(value + 1, centre.shape).clip(0, self.ends.shape[1] - 1).astype(int)
@@ -60,7 +81,7 @@ class OrdinalLink(Link):
         return np.sum([predictor + normal > cut[:, None] for cut in self.cuts.T], 0, dtype=float)
 
     def whole_band(self, band: Callable[[np.ndarray], Any], predictor: np.ndarray) -> np.ndarray:
-        return np.clip(band(self.mean(predictor)), 0, self.cuts.shape[1])
+        return np.clip(band(self.mean(predictor)), self.grades[0], self.grades[-1])
 
 
 class Ordinal(Family):

@@ -15,6 +15,7 @@ from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.result import Result
 from nemo_jax._table.notes.describe import contrast, event
 from nemo_jax._table.phrases import count, quote
+from nemo_jax.gibbs._kernels.hamiltonian import TRAJECTORIES
 
 NOTABLE_FAILURES = 0.01  # a share of the sweeps. Fewer make no difference to how chains mix.
 
@@ -71,18 +72,18 @@ def _refusals(result: Result) -> Iterator[str]:
     """Where the chains' proposals often failed."""
     if result.states is None or result.divergences is None:
         return
-    diverged, trajectories = (
-        int(result.divergences.sum()),
-        result.divergences.size * result.ending.thin,
-    )
+    states, diverged = result.states, int(result.divergences.sum())
+    kernels = max(len(states.diagnostics.keys() & TRAJECTORIES), 1)
+    trajectories = kernels * result.divergences.size * result.ending.thin
     if diverged >= NOTABLE_FAILURES * trajectories:
         yield (
             f"{diverged:,} of {trajectories:,} trajectories diverged, and were refused. The Gibbs "
             "steps still reach every part of the posterior, but slowly where that happens, so "
             "trust its far tails less than the verdict suggests. Fewer factors may help."
         )
-    states = result.states
-    others = sum(x.failures.sum() for name, x in states.diagnostics.items() if name != "trajectory")
+    others = sum(
+        x.failures.sum() for name, x in states.diagnostics.items() if name not in TRAJECTORIES
+    )
     if others >= NOTABLE_FAILURES * (states.sweeps - states.tuned).sum():
         remedy = (
             "precision='float64'" if result.settings.precision == "float32" else "fewer factors"
@@ -248,6 +249,9 @@ def _endpoint(posterior: Posterior) -> str:
 
 
 def _between(posterior: Posterior) -> str:
+    if posterior.between in (0, posterior.factors):
+        amount = "all" if posterior.between else "none"
+        return f"{amount} of the curves' variance, since one level has no factors"
     share, lower, upper = variance.between_share(posterior, None, True, 0.95, False).iloc[0]
     return f"{share:.0%} of the curves' variance ({lower:.0%} to {upper:.0%})"
 

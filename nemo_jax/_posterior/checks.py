@@ -96,7 +96,7 @@ def sampled_predictions(
 
 def check(posterior: Posterior, prob: float) -> Checks:
     spec, records, rng = posterior.spec, posterior.records, np.random.default_rng(0)
-    back = posterior.setup.transformation.back
+    back = posterior.curves().link.stated
     parts = []
     for predictor, batch in sampled_predictions(posterior, rng, DRAWS):
         link, [latent] = predictor.latent(batch)

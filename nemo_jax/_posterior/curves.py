@@ -11,6 +11,8 @@ from nemo_jax._curves.processes import Process, effect_process, processes
 from nemo_jax._curves.setup import Setup
 from nemo_jax._families import Family, Link
 from nemo_jax._families.gaussian import TransformedLink
+from nemo_jax._families.ordinal import grades_of
+from nemo_jax._families.transforms import TRANSFORMS
 from nemo_jax._posterior.gaps import fill
 from nemo_jax._spec import Spec
 
@@ -46,13 +48,17 @@ def on_grid(draws: xr.Dataset) -> Functions:
     return Functions(mean, population, loadings, effects)
 
 
-def link_of(draws: xr.Dataset, family: Family, setup: Setup | None, pick: Any) -> Link:
-    """`setup` says whether values are transformed. A covariate's model has none."""
+def link_of(
+    draws: xr.Dataset, family: Family, pick: Any, transform: str | None = None, levels: tuple = ()
+) -> Link:
+    """At the draws that are picked. `levels` are the labels of an ordinal value."""
     link = family.link
     parameters = [pooled(draws[name])[pick] for name in link.parameters]
     options = {name: pooled(draws[name])[pick] for name in link.optional if name in draws}
-    if setup is not None and setup.transform:
-        return TransformedLink(setup.transformation, *parameters, **options)
+    if transform:
+        return TransformedLink(TRANSFORMS[transform], *parameters, **options)
+    if family.accepts.ordered:
+        parameters.append(grades_of(levels))
     return link(*parameters, **options)
 
 

@@ -42,9 +42,8 @@ class Endpoint(NamedTuple):
         )
         loadings = pooled(own["loadings"])[pick]
         effects = pooled(own["effects"])[pick] if "effects" in own else loadings[:, :0]
-        return cls(
-            setup, mean, population, loadings, effects, link_of(own, setup.family, None, pick)
-        )
+        link = link_of(own, setup.family, pick, levels=posterior.records.coding.endpoint_levels)
+        return cls(setup, mean, population, loadings, effects, link)
 
     def expected(
         self, centred: Float[np.ndarray, "curve column"], of_sample: np.ndarray

@@ -14,6 +14,7 @@ from nemo_jax._posterior.predictor import predictions
 from nemo_jax._posterior.result import Result
 from nemo_jax._posterior.subjects import fitted_subjects
 from nemo_jax._table import Records, id_columns
+from nemo_jax.gibbs._kernels.hamiltonian import TRAJECTORIES
 
 MOST_NUMBERS = 10**7  # in each pointwise group of `idata`: 80 MB, and a second or two to make
 FEWEST_DRAWS = 400  # that thinning may leave; with fewer, Pareto smoothing has too short a tail
@@ -30,9 +31,12 @@ def bounded(result: Result) -> dict[str, xr.Dataset]:
     chains, scored = posterior.scores.shape[:2]
     observations = sum(int(_seen(outcome).size) for outcome in posterior.outcomes)
     most = MOST_NUMBERS // (chains * observations)
-    if most >= scored or most * chains >= FEWEST_DRAWS:
-        groups |= _pointwise(result, most, groups["observed_data"])
-    return groups
+    groups |= _pointwise(result, max(most, 1), groups["observed_data"])
+    if most < scored and most * chains < FEWEST_DRAWS:
+        del groups["log_likelihood"]
+    # ArviZ's predictive checks take every variable of this group for an outcome.
+    others = groups["observed_data"].data_vars.keys() - groups["posterior_predictive"].keys()
+    return groups | {"observed_data": groups["observed_data"].set_coords(list(others))}
 
 
 def thinned(result: Result, most: int | None) -> dict[str, xr.Dataset]:
@@ -105,7 +109,7 @@ def _sample_stats(result: Result) -> xr.Dataset:
         by_chain["step_size"] = np.exp(np.asarray(trajectory["log_step"], float))
     if result.divergences is not None:
         by_chain["n_failed"] = np.sum([x.failures for x in states.diagnostics.values()], 0, int)
-        if trajectory:
+        if states.diagnostics.keys() & TRAJECTORIES:
             stats["diverging"] = EACH, result.divergences > 0
     repeated = {name: np.repeat(x[:, None], draws.sizes["draw"], 1) for name, x in by_chain.items()}
     return stats.assign({name: (EACH, values) for name, values in repeated.items()})

@@ -122,8 +122,8 @@ def located(posterior: Posterior, name: str, element: int | None) -> str:
 def summary(posterior: Posterior, prob: float) -> pd.DataFrame:
     judged, tables = labelled(posterior, LEADING), []
     for name, (labels, draws) in labelled(posterior, None).items():
-        ess, rhat = diagnose(draws)
+        rhat, bulk, tail = diagnose(draws)
         columns = bands.pointwise(np.concatenate(draws), prob)._asdict()
-        columns |= {"r_hat": rhat, "ess_bulk": ess, "in_verdict": name in judged}
+        columns |= {"r_hat": rhat, "ess_bulk": bulk, "ess_tail": tail, "in_verdict": name in judged}
         tables.append(pd.DataFrame(columns, pd.Index(labels, name="quantity")))
     return pd.concat(tables)

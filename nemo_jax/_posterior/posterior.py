@@ -18,6 +18,7 @@ from nemo_jax._curves.values import log_slopes, modelled
 from nemo_jax._errors import DataError, warn_caller
 from nemo_jax._families import Family, Link
 from nemo_jax._posterior.curves import Curves, Functions, filled, link_of, on_grid
+from nemo_jax._posterior.limits import MOST_TIMES, check_count, check_table
 from nemo_jax._spec import Spec, checks
 from nemo_jax._table import Records, owners_of
 
@@ -206,7 +207,7 @@ class Posterior:
         if needs_filling(setup, setup.standard_time(np.asarray(time)), slopes):
             mesh, functions = self._filled
         mean, population, loadings, effects = (draws[pick] for draws in functions)
-        link = link_of(self.draws, self.family, setup, pick)
+        link = link_of(self.draws, self.family, pick, setup.transform, self.records.coding.levels)
         return Curves(mean, population, loadings, effects, mesh, link)
 
     @cached_property
@@ -216,6 +217,7 @@ class Posterior:
 
     def loadings_at(self, time: np.ndarray) -> np.ndarray:
         """(draw, time, factor)."""
+        check_table(time.size * self.factors, self.size)
         curves = self.curves(time=time)
         return curves.mesh.reader(time) @ curves.loadings
 
@@ -238,6 +240,7 @@ class Posterior:
         """The user's times as numbers, within reach or whole periods away; by default, the grid."""
         if time is None:
             return np.array(self.setup.grid)
+        check_count("times", np.size(time), MOST_TIMES)
         asked = self.records.coding.encode_time(time)
         self.announce_forecasts(asked)
         return asked

@@ -298,7 +298,7 @@ class Predictor:
         """(draw, row) joint draws of new values at the rows, in the user's units."""
         normal = rng.normal(size=latent.shape)
         normal = serial.correlate(self.setup, link.correlation, batch.rows, normal)
-        return self.setup.transformation.back(link.simulate(rng, latent, normal))
+        return link.stated(link.simulate(rng, latent, normal))
 
     def slope_of_mean(
         self, rows: pd.DataFrame, link: Link, latent: np.ndarray, slope: np.ndarray
@@ -349,7 +349,7 @@ class Predictor:
             ]
             gaps = gaps[place < 0]
         if gaps.size:
-            link = link_of(model, covariate_family("sigma" not in model), None, self.pick)
+            link = link_of(model, covariate_family("sigma" not in model), self.pick)
             mean, population, loadings, effects = (draws[self.pick] for draws in on_grid(model))
             curves = Curves(mean, population, loadings, effects, Mesh.of_grid(self.setup), link)
             if self.stored:

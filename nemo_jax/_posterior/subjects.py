@@ -10,6 +10,7 @@ import pandas as pd
 
 from nemo_jax._curves.values import modelled
 from nemo_jax._errors import DataError, warn_caller
+from nemo_jax._posterior.limits import MOST_TIMES, check_count, check_memory
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._table import Endpoints, Records, as_labels, in_common, new_records, owner_labels
 from nemo_jax._table.phrases import count
@@ -90,6 +91,9 @@ def asked_rows(posterior: Posterior, data: Any, given: list[Records] | None) -> 
     schema, fitted = posterior.spec._schema, posterior.records
     known = [fitted] if given is None else [fitted, given[0]]
     asked = new_records(data, schema, fitted.coding, need_value=False, known=known, by_row=True)
+    longest = int(np.bincount(asked.subject, minlength=1).max())
+    check_count(f"times of one {schema.unit}", longest, MOST_TIMES)
+    check_memory(longest, 2 * posterior.size)  # A curve's rows are predicted together.
     posterior.announce_forecasts(asked.time)
     return asked
 
@@ -150,7 +154,14 @@ def _survival(posterior: Posterior, given: list[Records]) -> Endpoints:
     if posterior.setup.endpoint is None or not posterior.setup.endpoint.is_event:
         return Endpoints.unknown(len(given[0].subjects))
     seen = np.any([~np.isnan(records.value) for records in given], 0)
-    return at_risk(given[0], posterior.spec._schema, seen)
+    known, fitted = at_risk(given[0], posterior.spec._schema, seen), posterior.records.endpoints
+    assert fitted is not None
+    if given[0].endpoints is not None:  # The records are the fit's own.
+        entry = given[0].endpoints.entry
+    else:  # Where all the fitted subjects entered at one time, so do others.
+        entry = np.where(np.ptp(fitted.known.entry) == 0, fitted.known.entry[0], np.nan)
+    entry = np.where(np.isnan(entry + known.entry), known.entry, entry)
+    return known._replace(entry=entry, exit=np.maximum(known.exit, entry))
 
 
 def subjects_of(
@@ -185,13 +196,11 @@ def subjects_of(
             f"No subject of given= (such as {given[0].subjects[0]}) is in the rows to predict. "
             "Use the same ids."
         )
-    if len(ignored := in_given["label"][in_given["label"].isin(in_fit["label"])]):
-        warn_caller(
-            f"given= has rows for {len(ignored)} subjects who are in the fit, such as "
-            f"{ignored.iloc[0]}. They are predicted from the fitted data instead; "
-            "give them new ids to use those rows."
-        )
-    news = in_given[~in_given["label"].isin(ignored)]
+    news = in_given
+    if given is not None and not all_new:
+        sources[1] = list(map(_not_fitted, posterior.outcomes, given))
+        adding = np.concatenate([records.subject for records in sources[1]])
+        news = in_given[in_given.index.isin(adding) | ~in_given["label"].isin(in_fit["label"])]
     # A subject's stored scores serve unless there are none, or it has new rows to learn from.
     anew = owners if posterior.thinned else news["owner"]
     needed = (curves["source"] == 0) | curves["owner"].isin(anew)
@@ -209,6 +218,8 @@ def subjects_of(
         covariates[place] = np.where(np.isnan(values), covariates[place], values)
     fitted, sibling = np.full(len(whole), -1), in_fit.drop_duplicates("owner")
     fitted[numbers[1][numbers[1] >= 0]] = np.flatnonzero(numbers[1] >= 0)
+    if given is not None:  # A fitted curve's values were recorded under its fitted covariates.
+        covariates[fitted >= 0] = tables[1].covariates[fitted[fitted >= 0]]
     place = pd.Index(sibling["owner"]).get_indexer(whole["owner"])
     sibling, owner = np.append(sibling.index, -1)[place], whole["owner_number"].to_numpy()
     # Of a curve with no records, the rows are all that is known, and any of them will serve.
@@ -239,6 +250,24 @@ def subjects_of(
         np.where(stored, sibling, -1),
         Endpoints(*endpoints),
     )
+
+
+def _not_fitted(posterior: Posterior, given: Records) -> Records:
+    """Without the rows that say nothing, or that the fit has already. Each counts once."""
+
+    def rows(records: Records) -> pd.DataFrame:
+        numbers = posterior.standard_times(records.time), records.value, *records.varying.values()
+        table = pd.DataFrame(np.column_stack(numbers).astype(np.float32)).fillna(np.inf)
+        table["curve"] = as_labels(records.subjects)[records.subject]
+        return table.assign(repeat=table.groupby(list(table)).cumcount())
+
+    fitted = posterior.records
+    theirs = np.isin(as_labels(fitted.subjects), as_labels(given.subjects))[fitted.subject]
+    is_new = (
+        rows(given).merge(rows(fitted.at_rows(theirs)), "left", indicator=True)["_merge"] != "both"
+    )
+    is_empty = np.isnan([given.value, *given.varying.values()]).all(0)
+    return given.at_rows(is_new.to_numpy() & ~is_empty)
 
 
 def _without_refused(posterior: Posterior, asked: Records) -> Records:

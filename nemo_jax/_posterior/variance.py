@@ -8,8 +8,11 @@ import pandas as pd
 from nemo_jax._chains import bands
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._families.gaussian import GaussianLink
+from nemo_jax._posterior.limits import check_count
 from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.tables import band_of, over_time, tidy
+
+MOST_PAIRED = 1000  # times, which make a million rows
 
 
 def variance_explained(posterior: Posterior, prob: float) -> pd.DataFrame:
@@ -37,12 +40,16 @@ def between_share(
 ) -> pd.DataFrame:
     if posterior.spec.visit is None:
         raise ValueError("between_share needs a model with visit=.")
+    if not posterior.factors:
+        raise ValueError(
+            "This fit has no factors, so there is no variance to share. Refit with factors='auto'."
+        )
     if overall and time is not None:
         raise ValueError("overall=True is for the whole range, so it cannot go with time=.")
     times = posterior.times(time)
     squares = posterior.loadings_at(times) ** 2
     squares = (trapezoid(times) @ squares)[:, None] if overall else squares
-    with np.errstate(invalid="ignore"):  # with no factors, there is no variance to share
+    with np.errstate(invalid="ignore"):  # at a time when all values are tied, none varies
         shares = squares[..., : posterior.between].sum(-1) / squares.sum(-1)
     if overall:
         return tidy([], band_of(shares, prob, False))
@@ -56,6 +63,7 @@ def covariance(
 ) -> pd.DataFrame:
     """Between one outcome's curve and another's, or its own, net of noise and covariates."""
     times = first.times(time)
+    check_count("times", times.size, MOST_PAIRED)
     left, right = (outcome.loadings_at(times) for outcome in (first, second))
     if correlation:
         with np.errstate(invalid="ignore"):

@@ -77,12 +77,15 @@ def test_a_migration_supplies_what_older_files_lack(monkeypatch, tmp_path):
         np.testing.assert_array_equal(states.tuned, states.sweeps / 2)
 
 
-@pytest.mark.parametrize("path", sorted(RELEASED.rglob("*.nc")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    sorted(path for path in RELEASED.rglob("*.nc") if path.stem != "approximate"),  # It has none.
+    ids=lambda path: path.stem,
+)
 def test_a_released_state_is_its_last_draw_and_keeps_its_tuning(path):
     result = nemo.load(path)._result
-    for parameters, part in zip(
-        result.states.position.outcomes, result.posterior.parts, strict=True
-    ):
+    for number, part in enumerate(result.posterior.parts):
+        parameters = result.states.position.outcomes[number]
         functions = part.setup.value.spread * parameters.functions[:, : len(part.setup.grid)]
         mean, loadings = (part.draws[name].to_numpy()[:, -1] for name in ("mu", "loadings"))
         np.testing.assert_allclose(functions[..., 0] + part.setup.value.centre, mean, atol=1e-9)

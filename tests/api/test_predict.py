@@ -77,8 +77,18 @@ def test_rows_that_cannot_be_used_are_named(fit):
         fit.predict(quick.rows(3, 6.5))
     with pytest.raises(nemo.DataError, match="No subject of given"):
         fit.predict(quick.rows("typo", 0.0), given=CHILD)
-    with pytest.warns(UserWarning, match="who are in the fit"):
-        fit.predict(quick.rows(3, 0.0), given=TABLE)
+
+
+def test_a_fitted_subjects_new_rows_count_beside_its_old_ones(fit):
+    old, ask = TABLE[TABLE["id"] == 3], quick.rows(3, [0.0, 0.5, 1.0])
+    new = quick.rows(3, [0.45, 0.5, 0.55], value=old["value"].max() + 1)
+    before, after = fit.predict(ask), fit.predict(ask, given=new)
+    assert after["estimate"][1] > before["upper"][1]
+    whole = pd.concat([old, new])
+    as_a_stranger = fit.predict(ask.assign(id="new"), given=whole.assign(id="new"))
+    pd.testing.assert_frame_equal(after.iloc[:, 1:], as_a_stranger.iloc[:, 1:])
+    pd.testing.assert_frame_equal(fit.predict(ask, given=whole), after)  # no row counts twice
+    pd.testing.assert_frame_equal(fit.predict(ask, given=TABLE), before)
 
 
 @pytest.mark.parametrize(

@@ -60,3 +60,12 @@ def test_a_script_without_logging_gets_it_on_standard_error(monkeypatch, capsys)
     monkeypatch.setattr(log.LOGGER, "handlers", [])
     quick.fit(quick.table(), progress=True)
     assert capsys.readouterr().err.startswith("nemo_jax: After 40 s: each chain has 0 draws.")
+
+
+@pytest.mark.parametrize(("level", "shown"), [("DEBUG", True), ("INFO", True), ("WARNING", False)])
+def test_a_level_without_a_handler(monkeypatch, capsys, caplog, level, shown):
+    caplog.set_level(level, "nemo_jax")
+    monkeypatch.setattr(log.LOGGER, "propagate", False)
+    monkeypatch.setattr(log.LOGGER, "handlers", [])
+    quick.fit(quick.table(), progress=True)
+    assert capsys.readouterr().err.startswith("nemo_jax: After 40 s") == shown

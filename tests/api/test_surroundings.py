@@ -143,3 +143,25 @@ print(fit.idata.posterior.sizes["draw"])
         [sys.executable, "-c", program], env=os.environ | folders, capture_output=True, text=True
     )
     assert done.stdout == "20\n", done.stderr
+
+
+def test_answers_from_two_threads_give_blas_its_threads_back():
+    """In a process of its own, since the tests hold BLAS to one thread throughout."""
+    program = """
+from threadpoolctl import threadpool_info, threadpool_limits
+from nemo_jax._chains.threads import serial_blas
+
+def threads():
+    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+threadpool_limits(2)
+first, second = serial_blas(), serial_blas()  # as two threads enter and leave
+first.__enter__()
+second.__enter__()
+first.__exit__(None, None, None)
+print(threads())
+second.__exit__(None, None, None)
+print(threads())
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout.split() == ["{1}", "{2}"], done.stderr

@@ -90,9 +90,9 @@ def test_slopes_are_those_of_the_expected_value():
     table = LATENT.assign(value=np.exp(LATENT["value"]))
     table["value"] *= np.exp(np.random.default_rng(1).normal(0, table["time"] / 12))
     fit = fitted(table, transform="log", noise=nemo.Noise(over_time=True))
-    below, above = fit.mean(time=[8.299, 8.301], scale="response")["estimate"]
-    slope = fit.mean(time=[8.3], scale="response", derivative=1)["estimate"].item()
-    assert slope == pytest.approx((above - below) / 0.002, rel=1e-3)
+    below, above = fit.mean(time=[8.299, 8.301], scale="response", draws=True).mean(axis=(0, 1))
+    slope = fit.mean(time=[8.3], scale="response", derivative=1, draws=True).mean().item()
+    assert slope == pytest.approx(float(above - below) / 0.002, rel=1e-3)
     # Estimates are medians, which do not subtract exactly; the noise's part of this slope is 10%.
     below, above = fit.predict(quick.rows(3, [7.95, 8.05]))["estimate"]
     slope = fit.predict(quick.rows(3, 8.0), derivative=1)["estimate"].item()

@@ -240,7 +240,7 @@ def test_the_papers_sampler_is_refused():
 def test_notes(fit):
     assert not fit.notes
     assert "only 6 subjects" in " ".join(_fitting.read(MODEL, TABLE[TABLE["id"] < 6])[0].notes)
-    with pytest.warns(nemo.DataWarning, match="use visit='visit'"):
+    with pytest.raises(nemo.DataError, match=r"use visit=\['visit'\]"):
         nemo.Model(factors=2).problem(TABLE.drop(columns="dose"))
 
 
@@ -255,3 +255,18 @@ def test_a_wide_table_has_a_row_for_each_visit():
     assert_frame_equal(found[list(long)], long, check_dtype=False)
     with pytest.raises(nemo.DataError, match="no column 'day' for the visit"):
         nemo.read(wide, visit="day")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("between", [0, 1])
+def test_a_level_without_evidence_still_has_an_interval_for_its_share(between):
+    rng, (subject, visit, time) = np.random.default_rng(1), np.indices((5, 2, 6)).reshape(3, -1)
+    value = between * rng.normal(size=5)[subject] + rng.normal(size=time.size)
+    table = pd.DataFrame({"id": subject, "visit": visit, "time": time, "value": value})
+    found = nemo.Model(visit="visit").fit(table, sampler="approximate", seed=1)
+    _, lower, upper = found.between_share(overall=True).iloc[0]
+    assert 0 < lower < upper < 1
+    assert upper - lower > 0.1
+    bare = nemo.Model(visit="visit", factors=0).fit(table, sampler="approximate", seed=1)
+    with pytest.raises(ValueError, match="no variance to share"):
+        bare.between_share()

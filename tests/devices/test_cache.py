@@ -167,3 +167,9 @@ def test_readers_see_whole_entries_while_others_write(folder):
     with ThreadPoolExecutor(8) as pool:
         assert set(pool.map(use, versions * 5)) <= set(versions)
     assert list(folder.iterdir()) == [path]
+
+
+def test_a_folder_that_hands_down_its_group_is_used(tmp_path, monkeypatch):
+    tmp_path.chmod(0o2770)
+    monkeypatch.setenv("NEMO_JAX_CACHE", str(tmp_path))
+    assert store.private_folder() == tmp_path / "nemo-jax"

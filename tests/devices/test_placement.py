@@ -96,6 +96,22 @@ def test_a_batch_fills_the_devices_as_far_as_their_memory_allows(accelerators):
     assert (width(80 * GB), width(80 * GB, 12), width(1)) == (8 * budget.BATCH, 16, 8)
 
 
+def test_the_budget_has_room_for_the_draws_that_a_call_returns(accelerators, monkeypatch):
+    land, returned = Engine._land, []
+
+    def measured(engine, batch, task, flight, alone):
+        returned.append(sum(x.nbytes for x in jax.tree.leaves(flight.results[0].result()[1])))
+        land(engine, batch, task, flight, alone)
+
+    monkeypatch.setattr(Engine, "_land", measured)
+    setups = quick.fit(TABLE)._posterior.data[1]
+    accelerators(1)
+    settings = Settings(chains=64, precision="float64", draws=100)
+    assert budget.memory(MODEL, settings, setups, devices.place(settings)).device > 64 * max(
+        returned
+    )
+
+
 def test_a_full_accelerator_is_refused(accelerators):
     accelerators(1, free=1000)
     with pytest.raises(nemo.DataError, match=r"memory on each accelerator .* more shards"):

@@ -193,6 +193,28 @@ def test_other_families_rank_subjects_whose_endpoint_is_missing(name, family):
         assert_allclose(found[["p[mild]", "p[moderate]", "p[severe]"]].sum(axis=1), 1)
 
 
+def test_a_fitted_subjects_endpoint_is_predicted_from_its_curve_alone():
+    fitted = fit("final")
+    pd.testing.assert_frame_equal(fitted.predict_endpoint(), fitted.predict_endpoint(given=table()))
+
+
+def test_a_printed_fit_names_the_events_value_and_a_saved_one_keeps_it(tmp_path):
+    rows = table().assign(CNSR=lambda x: 1 - x["event"])
+    event = nemo.Event("followed", "CNSR", entry=0)
+    fitted = approximate(rows, endpoint=event, covariates=["arm"], noise="constant", factors=2)
+    pd.testing.assert_frame_equal(fitted.survival(time=3), fit().survival(time=3))
+    fitted.save(tmp_path / "fit.nc")
+    loaded = nemo.load(tmp_path / "fit.nc")
+    assert loaded.model.endpoint == event
+    assert "CNSR = 0, in " in str(loaded)
+
+
+def test_a_risk_allows_for_survival_since_entry():
+    """Someone first seen at year 3 has lasted that long, whether or not a row says so."""
+    late = new_subject([np.nan, np.nan, np.nan, 5.0])
+    pd.testing.assert_frame_equal(fit().risk(5, given=late[3:]), fit().risk(5, given=late))
+
+
 @pytest.mark.parametrize("endpoint", ["y", EVENT])
 def test_with_visits_it_depends_on_the_subjects_factors_alone(endpoint):
     rows, score = cohorts.visits()

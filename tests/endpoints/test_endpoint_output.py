@@ -1,6 +1,7 @@
 """An endpoint in chains, files, plots, the report and the commands."""
 
 import warnings
+from dataclasses import replace
 
 import cohorts
 import numpy as np
@@ -113,9 +114,9 @@ def test_the_commands_fit_report_and_predict(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("text", "status", "said"),
     [
-        ('endpoint = { time = "followed", status = "event" }', 0, "'event' at 'followed'"),
+        ('endpoint = { time = "followed", status = "event" }', 0, "'event' = 1 at 'followed'"),
         ('endpoint = "grade"\nfamily = { grade = "ordinal" }', 0, "'mild' ("),
-        ('endpoint = { time = "followed" }', 2, "Config key 'endpoint'"),
+        ('endpoint = { time = "followed" }', 2, "The endpoint must be"),
     ],
 )
 def test_a_config_names_it(text, status, said, tmp_path, capsys):
@@ -136,3 +137,16 @@ def test_the_simulators_truth_is_that_of_its_table():
     assert_allclose(np.log(truth.hazard / 0.125), integrals, atol=1e-9)
     assert_allclose(integrals, 1.5 * (slopes - 0.65) / 0.5, atol=1e-9)
     assert_allclose(truth.final, truth.curves[:, -1])
+
+
+def test_the_endpoints_divergences_reach_sample_stats():
+    result = quick.fit(table(), MODEL, draws=300)._result
+    kernels = result.states.adaptation.kernels
+    too_long = kernels["endpoint"] | {"log_step": np.full_like(kernels["endpoint"]["log_step"], 8)}
+    adaptation = result.states.adaptation._replace(kernels=kernels | {"endpoint": too_long})
+    hasty = nemo.Fit(replace(result, states=result.states._replace(adaptation=adaptation)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nemo.ConvergenceWarning)
+        longer = hasty.extend(100, progress=False)
+    assert longer.idata.sample_stats["diverging"][:, 300:].mean() > 0.5
+    assert "trajectories diverged" in str(longer)

@@ -144,7 +144,9 @@ def test_a_ratio_and_names_of_ones_own():
     levels = pooled(fit.derive("auc", by="meal", draws=True))
     ratio = fit.derive({"exposure": "auc"}, by="meal", contrast="ratio")
     assert list(ratio.iloc[0, :2]) == ["fed", "exposure"]
-    assert ratio["estimate"][0] == pytest.approx((levels[:, 1] / levels[:, 0]).mean())
+    fasted, fed = fit.derive("auc", by="meal")["estimate"]
+    assert ratio["estimate"][0] == pytest.approx(fed / fasted)
+    assert ratio["upper"][0] == pytest.approx(np.quantile(levels[:, 1] / levels[:, 0], 0.975))
 
 
 def test_with_no_factors_and_no_covariates_everyone_is_the_mean():

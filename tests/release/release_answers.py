@@ -74,7 +74,9 @@ def exact_tables(fit, data):
     if model.visit:
         found["between_share"] = fit.between_share()
     if model.transform:
-        found["response"] = fit.mean(scale="response")
+        # The recorded estimate is the mean of these draws. Today's is their median.
+        means = fit.mean(scale="response", draws=True).mean(("chain", "draw"))
+        found["response"] = fit.mean(scale="response").assign(estimate=means)
     if model.endpoint:
         found |= {"association": fit.association(), "weights": fit.association(curve=True)}
     if isinstance(model.endpoint, nemo.Event):
@@ -82,7 +84,10 @@ def exact_tables(fit, data):
     if model.terms:
         until = data[model.time].max()
         return found | {"exposure": fit.effect(model.terms[0].name, until=until)}
-    return found | {"predict": fit.predict(rows), "waic": fit.waic().pointwise}
+    predicted = fit.predict(rows)
+    if model.family == "ordinal":  # Its release counted the grades, which are 1 to 4, from 0.
+        predicted[["estimate", "lower", "upper"]] -= 1
+    return found | {"predict": predicted, "waic": fit.waic().pointwise}
 
 
 def drawn_tables(fit, data):
@@ -115,7 +120,7 @@ def axes(fit):
     return {
         f"{group}/{name}": list(array.dims)
         for group in ("posterior", "observed_data")
-        for name, array in fit.idata[group].data_vars.items()
+        for name, array in fit.idata[group].variables.items()
     }
 
 

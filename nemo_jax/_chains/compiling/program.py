@@ -14,7 +14,7 @@ from jaxtyping import Array, Int, UInt32
 
 from nemo_jax._chains.draws import Draw, keep
 from nemo_jax.gibbs import Problem, State, step
-from nemo_jax.gibbs._kernels.hamiltonian import Hamiltonian
+from nemo_jax.gibbs._kernels.hamiltonian import TRAJECTORIES
 
 Seed = UInt32[Array, "2"]
 
@@ -36,8 +36,10 @@ def _over(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _divergences(state: State) -> Array:
-    report = state.diagnostics.get(Hamiltonian.label or "")
-    return jnp.zeros_like(state.tuned) if report is None else report.failures
+    failures = [
+        state.diagnostics[name].failures for name in TRAJECTORIES if name in state.diagnostics
+    ]
+    return sum(failures[1:], failures[0]) if failures else jnp.zeros_like(state.tuned)
 
 
 def advance(

@@ -32,7 +32,9 @@ def private_folder() -> Path | None:
         status = folder.lstat()
     except (OSError, RuntimeError):
         return None
-    private = status.st_uid == os.getuid() and stat.S_IMODE(status.st_mode) == 0o700
+    private = (
+        status.st_uid == os.getuid() and status.st_mode & 0o777 == 0o700
+    )  # setgid opens it to nobody
     return folder if private and stat.S_ISDIR(status.st_mode) else None
 
 

@@ -9,7 +9,7 @@ from nemo_jax._approximate.data import LEAST_IN_A_CHUNK
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._chains.devices import CHAIN, PROBLEM, SUBJECT, Placement
 from nemo_jax._chains.planning.ceilings import most_factors
-from nemo_jax._chains.planning.lengths import DRAWS, score_stride
+from nemo_jax._chains.planning.lengths import DRAWS, score_stride, slots_for
 from nemo_jax._chains.planning.moves import MOST_CURVATURE, curvature_size
 from nemo_jax._chains.planning.traits import is_plain, observations
 from nemo_jax._curves.processes import LENGTHS
@@ -45,10 +45,14 @@ def memory(spec: Spec, settings: Settings, setups: Sequence[Setup], placement: P
     at_once = min(placement.together * placement.threads, settings.chains)
     functions = 5 * 8 * draws * size * (factors + 1)
     scores = 8 * draws * subjects * factors / score_stride(settings, setup, factors)
-    item, host = np.dtype(settings.precision).itemsize, data + settings.chains * mass
+    # A call returns a buffer of draws for each chain, and the next is queued before that is read.
+    of_subjects = subjects * (factors + 1) + subjects * size * len(spec.terms)
+    of_functions = size * (factors + 1 + len(setup.covariates))
+    buffers = 2 * slots_for(of_subjects) * (of_subjects + of_functions)
+    item, host = np.dtype(settings.precision).itemsize, data + settings.chains * (mass + buffers)
     if placement.on_cpu:
         return Need(item * (host + at_once * work), functions + scores, 0)
-    on_device = data + at_once / placement.along(CHAIN) * (work + mass)
+    on_device = data + at_once / placement.along(CHAIN) * (work + mass + buffers)
     return Need(
         item * host, functions + scores, item * on_device * processes / placement.along(SUBJECT)
     )

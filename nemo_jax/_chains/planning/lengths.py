@@ -29,6 +29,11 @@ def slots(problem: Problem) -> int:
     """Draws returned by one call of the program."""
     numbers = problem.counted.size * (problem.factors + 1)
     numbers += sum(covariate.missing.size for covariate in problem.varying)
+    return slots_for(numbers)
+
+
+def slots_for(numbers: float) -> int:
+    """If a draw has so many numbers for its subjects."""
     return int(np.clip(4e6 // numbers, 1, 100))
 
 

@@ -28,6 +28,9 @@ def request(
     """To choose whatever is "auto", with at most so many factors; if `given`, exactly so many."""
     levels = list(zip(most if given else spec._wanted, most, strict=True))
     least = [0 if wanted == "auto" else count for wanted, count in levels]
+    if setups[0].has_visits:
+        # No evidence of a level's variance is not evidence of none: its share needs an interval.
+        least = [min(1, count) if wanted == "auto" else count for wanted, count in levels]
     if spec.covariates and not setups[0].free_effects:  # The effects need a factor to act through.
         least[-1] = min(max(least[-1], 1), most[-1])
     first = [

@@ -11,7 +11,7 @@ from nemo_jax._errors import DataError
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import BLUE, GREY, RED, band, label
-from nemo_jax._output.figures.scales import TimeAxis, dress_response
+from nemo_jax._output.figures.scales import TimeAxis, dress_response, heights
 from nemo_jax._output.figures.view import View
 from nemo_jax._posterior.subjects import read_given
 from nemo_jax._table import Records
@@ -37,12 +37,13 @@ def centiles(
     panels = zip(axes, charts, groups.names, groups.subjects(), marked, strict=True)
     for ax, chart, name, fitted, curves in panels:
         if not groups.fixed:  # The fitted values are of other conditions.
-            _dots(ax, axis, records, fitted)
+            _dots(ax, axis, records, heights(posterior, records.value), fitted)
         for level, values in zip(levels, chart, strict=True):
             band(ax, axis.place(time), values).set_linewidth(1.8 if level == 50 else 0.9)
         if new is not None:
             for places in choose.observations(new, curves):
-                ax.plot(axis.place(new.time[places]), new.value[places], "o-", c=RED, ms=3.5, lw=1)
+                y = heights(posterior, new.value[places])
+                ax.plot(axis.place(new.time[places]), y, "o-", c=RED, ms=3.5, lw=1)
         dress_response(ax, posterior)
         label(ax, y=posterior.spec.value, title=", ".join(filter(None, [name, *groups.conditions])))
         axis.dress(ax)
@@ -60,10 +61,10 @@ def _in_groups(groups: Groups, new: Records) -> list[np.ndarray]:
     return members
 
 
-def _dots(ax: Axes, axis: TimeAxis, records: Records, curves: np.ndarray) -> None:
+def _dots(ax: Axes, axis: TimeAxis, records: Records, y: np.ndarray, curves: np.ndarray) -> None:
     rows = np.flatnonzero(np.isin(records.subject, curves) & ~np.isnan(records.value))
     rows = rows[choose.sample(rows.size, MOST_DOTS)]
-    ax.plot(axis.place(records.time[rows]), records.value[rows], ".", c=GREY, ms=2, alpha=0.35)
+    ax.plot(axis.place(records.time[rows]), y[rows], ".", c=GREY, ms=2, alpha=0.35)
 
 
 def _name_lines(ax: Axes, levels: np.ndarray, ends: np.ndarray) -> None:

@@ -115,12 +115,17 @@ def response_name(posterior: Posterior) -> str:
 
 def dress_response(ax: Axes, posterior: Posterior) -> None:
     label(ax, y=response_name(posterior))
-    levels = posterior.records.coding.levels
+    if not (levels := posterior.records.coding.levels):
+        return
+    places, step = heights(posterior, np.arange(len(levels))), -(-len(levels) // 10)
     if posterior.family.accepts.ordered:
-        step = -(-len(levels) // 10)
-        ax.set_yticks(range(0, len(levels), step), [str(x) for x in levels[::step]], **VERBATIM)
-    if levels:
-        ax.set_ylim(-0.04 * (len(levels) - 1), 1.04 * (len(levels) - 1))
+        ax.set_yticks(places[::step], [str(x) for x in levels[::step]], **VERBATIM)
+    ax.set_ylim(places[0] - 0.04 * np.ptp(places), places[-1] + 0.04 * np.ptp(places))
+
+
+def heights(posterior: Posterior, values: np.ndarray) -> np.ndarray:
+    """Where recorded values lie on the response's axis."""
+    return posterior.curves().link.stated(values) if posterior.family.accepts.ordered else values
 
 
 def whole_numbers(ax: Axes) -> None:

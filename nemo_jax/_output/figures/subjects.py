@@ -9,7 +9,7 @@ from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.flags import Flags
 from nemo_jax._output.figures.marks import INK, band, colours, label, legend
-from nemo_jax._output.figures.scales import TimeAxis, dress_response
+from nemo_jax._output.figures.scales import TimeAxis, dress_response, heights
 from nemo_jax._output.figures.view import View
 from nemo_jax._posterior.subjects import read_given
 from nemo_jax._spec import Concurrent
@@ -88,16 +88,17 @@ def subject_panels(
     fitted = np.split(table.iloc[:, len(asked) : len(asked) + 3].to_numpy(), np.cumsum(sizes)[:-1])
     axes, every = canvas.panels(len(groups), same_y=True), np.concatenate(rows)
     flags = Flags(view, None if given is None else records)
-    heights = np.append(np.concatenate(fitted), records.value[every[flags.believed(every)]])
+    values_seen = heights(posterior, records.value)
+    scale = np.append(np.concatenate(fitted), values_seen[every[flags.believed(every)]])
     curves = zip(rows, times, fitted, strict=True)
     for ax, group in zip(axes, groups, strict=True):
         lines = []
         for colour, (own, time, values) in zip(colours(group.size), curves, strict=False):
             lines.append(band(ax, axis.place(time), values, colour))
             dots: dict[str, Any] = {"ms": 5} if own.size <= 100 else {"ms": 2, "alpha": 0.35}
-            x, y, exact = axis.place(records.time[own]), records.value[own], flags.exact(own)
+            x, y, exact = axis.place(records.time[own]), values_seen[own], flags.exact(own)
             ax.plot(x[exact], y[exact], ".", color=colour if group.size > 1 else INK, **dots)
-            flags.draw(ax, own, x, y, heights)
+            flags.draw(ax, own, x, y, scale)
         name, subject = schema.subject_name, records.subjects[group[0]]
         if spec.visit is not None:
             name, [subject] = (

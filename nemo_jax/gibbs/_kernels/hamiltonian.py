@@ -15,6 +15,7 @@ from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.metropolis import acceptance
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
+TRAJECTORIES = "trajectory", "endpoint"  # the labels of the kernels whose failures are divergences
 DIVERGENCE = 1000.0  # an error in the energy beyond which a trajectory has diverged, as in Stan
 MANY_ROWS = 50_000  # With more, the target is close to normal.
 Tree = TypeVar("Tree")
