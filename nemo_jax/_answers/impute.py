@@ -45,9 +45,11 @@ def impute(
             values.append((outcome.spec.censored or name, np.tile(records.censored, count)))
         missing.append((f"imputed_{outcome.spec.value}", np.isnan(records.value)))
     groups = Groups.of(records)
+    ids = id_columns(records, first.spec._schema, subject)
+    covariates = {name: x for name, (x, _) in groups.variables.items() if name not in ids}
     before = [
-        *id_columns(records, first.spec._schema, subject).items(),
-        *((name, groups.labels(name, x)[subject]) for name, (x, _) in groups.variables.items()),
+        *ids.items(),
+        *((name, groups.labels(name, x)[subject]) for name, x in covariates.items()),
         (first.spec.time, records.coding.decode_time(times)),
         *((x, _labels(records.coding.varying_levels[x], z)) for x, z in records.varying.items()),
     ]

@@ -90,3 +90,9 @@ def test_imputation_knows_times_in_single_precision(single):
     )
     assert len(completed) == 2 * len(table)
     assert not completed["imputed"].any()
+
+
+def test_a_visit_that_is_a_covariate_too_is_imputed_in_one_column():
+    table = pd.concat([concentrations(n, 12).assign(period=f"P{n}") for n in (1, 2)])
+    completed = fits.approximate(table, visit="period", covariates=["period"]).impute([3], m=1)
+    assert list(completed) == ["imputation", "id", "period", "time", "value", "imputed"]

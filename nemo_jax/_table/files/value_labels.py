@@ -60,13 +60,11 @@ def _question(table: Table, name: str, labels: Labels) -> None:
     if any(isinstance(code, str) for code in labels) or not 0 < max(labels) < -min(labels):
         return
     if odd := {code: x for code, x in labels.items() if code < 0 and not is_no_answer(x)}:
-        table.notes.append(
-            Doubt.about(
-                name,
-                f"{name!r} has levels with negative codes ({_listed(odd)}). If they are no "
-                f"answers, pass missing={list(odd.values())} to nemo.read (--missing).",
-            )
+        note = (
+            f"{name!r} has levels with negative codes ({_listed(odd)}). If they are no answers, "
+            f"pass missing={list(odd.values())} to nemo.read (--missing)."
         )
+        table.notes.append(Doubt.about(name, note))
 
 
 def _keep_numbers(table: Table, name: str, labels: Labels) -> None:
@@ -80,14 +78,12 @@ def _keep_numbers(table: Table, name: str, labels: Labels) -> None:
         table.notes.append(Doubt.about(name, note))
     if rest := {code: label for code, label in labels.items() if code not in refusals}:
         bare = sorted(set(column.dropna().unique().tolist()) - labels.keys())
-        table.notes.append(
-            Doubt.about(
-                name,
-                f"{name!r} keeps its codes, since some have labels ({_listed(rest)}) and others "
-                f"have none ({some(bare)}). For categories, label every code; for a label that "
-                "means missing, pass its code in missing= to nemo.read (--missing).",
-            )
+        note = (
+            f"{name!r} keeps its codes, since some have labels ({_listed(rest)}) and others have "
+            f"none ({some(bare)}). For categories, label every code; for a label that means "
+            "missing, pass its code in missing= to nemo.read (--missing)."
         )
+        table.notes.append(Doubt.about(name, note))
 
 
 def _listed(labels: Labels) -> str:

@@ -12,9 +12,7 @@ from nemo_jax._table.roles.subjects import as_labels, identify, subjects
 from nemo_jax._table.table import Table
 
 FEW_SUBJECTS = 10
-FEW_REPEATED = (
-    5  # subjects with two visits or more. With fewer, the share could be almost anything.
-)
+FEW_REPEATED = 5  # subjects with two visits or more. With fewer, the share may be anything.
 
 
 def owner_labels(curves: np.ndarray, schema: Schema) -> np.ndarray:
