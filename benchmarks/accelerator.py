@@ -69,10 +69,12 @@ def agreement(first: pd.DataFrame, second: pd.DataFrame) -> Row:
     """Whether two fits' summaries differ by Monte Carlo error alone.
 
     The errors are a normal posterior's: a mean's is sd/√ESS, and a 2.5% quantile's 2.67 times that.
+    The sd is taken from the longer side of the interval, since a long tail is the less well known.
     """
     if not first.index.equals(second.index):
         return {"result": "other quantities"}
-    sd = sum(x["upper"] - x["lower"] for x in (first, second)) / 2 / 3.92
+    both = first[["estimate", "lower", "upper"]] + second[["estimate", "lower", "upper"]]
+    sd = np.maximum(both["upper"] - both["estimate"], both["estimate"] - both["lower"]) / 2 / 1.96
     errors = [
         abs(first[end] - second[end]) / (size * sd * np.sqrt(1 / first[ess] + 1 / second[ess]))
         for end, size, ess in (

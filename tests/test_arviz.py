@@ -180,3 +180,9 @@ def test_visits_and_several_outcomes():
         found = az.loo(fit.idata, var_name=name, reff=1.0)
         assert elpd(found) == pytest.approx(fit.loo(outcome=name).elpd)
         assert_checks_draw(fit.idata, name)
+
+
+def test_binary_values_and_their_simulations_have_one_type_and_so_the_same_bins():
+    table = nemo.simulate.binary(seed=1).table.dropna()
+    idata = nemo.Model(family="probit", factors=1).fit(table, sampler="approximate", seed=1).idata
+    assert idata.observed_data["value"].dtype == idata.posterior_predictive["value"].dtype == int

@@ -135,3 +135,25 @@ def test_subjects_are_numbered_unless_their_ids_are_asked_for(name, roles, tmp_p
             assert bool(re.search(r"MRN|9870\d\d", words)) == ids
         drawn.clear()
     assert "at all: no. " in (tmp_path / "False.html").read_text()
+
+
+def test_no_id_shows_through_the_names_of_files_or_of_subjects_left_out(tmp_path, monkeypatch):
+    table = nemo.simulate.sine(seed=1, subjects=12, times=12, missing=0).table
+    (folder := tmp_path / "files").mkdir()
+    (folder / "MRN77_consent.pdf").touch()
+    for number, rows in table.groupby("id"):
+        text = rows.assign(id=f"MRN{number % 6}", MRN88=1).to_csv(index=False)
+        (folder / f"MRN{number % 6}_day{number}.csv").write_text(f"A title\n{text}")
+    chosen = {"keep": {"id": ["MRN99", *(f"MRN{k}" for k in range(6))]}, "drop": "MRN88"}
+    model, drawn = nemo.Model(factors=1, visit="file"), []
+    with pytest.warns(nemo.DataWarning, match="No row has"):
+        fit = model.fit(nemo.read(folder, visit="file", **chosen), sampler="approximate", seed=1)
+
+    def keep_text(figure, *arguments, **options):
+        drawn.extend(text.get_text() for text in figure.findobj(Text))
+
+    monkeypatch.setattr(Figure, "savefig", keep_text)
+    fit.report(path := tmp_path / "report.html")
+    assert "Stacked 12 files" in path.read_text()
+    assert not re.findall(".{40}MRN.{20}", path.read_text(), re.DOTALL)
+    assert "MRN" not in " ".join(drawn)

@@ -135,9 +135,7 @@ def _pointwise(result: Result, most: int, observed: xr.Dataset) -> dict[str, xr.
         for group, draws in ((likelihood, log_likelihood), (predictive, simulated)):
             shaped = draws.reshape(*posterior.scores.shape[:2], seen.size)
             group[name] = xr.DataArray(shaped, labels, tuple(labels))
-        if name not in observed:
-            observed = observed.assign({name: (axis, value)})
-        observed = observed.assign_coords({axis: seen})
+        observed = observed.assign({name: (axis, value)}).assign_coords({axis: seen})
     return {
         "observed_data": observed,
         "log_likelihood": likelihood,

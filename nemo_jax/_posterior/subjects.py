@@ -103,7 +103,7 @@ def read_given(posterior: Posterior, data: Any, known: Sequence[Records] = ()) -
     names = tuple(part.spec.value for part in posterior.parts)
     data = in_common(data, replace(posterior.spec._schema, values=names))
     read = partial(new_records, data, need_value=not posterior.has_several, known=known)
-    given = [read(outcome.spec._schema, outcome.records.coding) for outcome in posterior.outcomes]
+    given = [read(x.spec._schema, x.records.coding, beside=x.records) for x in posterior.outcomes]
     if posterior.has_several and all(np.isnan(records.value).all() for records in given):
         raise DataError(f"given= has no values of any outcome ({', '.join(map(repr, names))}).")
     for outcome, records in zip(posterior.outcomes, given, strict=True):

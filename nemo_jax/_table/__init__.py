@@ -6,7 +6,7 @@ Nothing here imports JAX.
 """
 
 from nemo_jax._table.build import new_records, to_records
-from nemo_jax._table.coding import Coding, CovariateColumn
+from nemo_jax._table.coding import Coding
 from nemo_jax._table.layouts.matrix import from_matrix
 from nemo_jax._table.notes.describe import describe
 from nemo_jax._table.notes.remarks import announce_doubts
@@ -20,7 +20,6 @@ from nemo_jax._table.table import Options
 
 __all__ = [
     "Coding",
-    "CovariateColumn",
     "EndpointColumns",
     "Endpoints",
     "Options",

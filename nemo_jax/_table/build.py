@@ -9,6 +9,7 @@ import pandas as pd
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells.columns import key
+from nemo_jax._table.cells.far import check_codes
 from nemo_jax._table.cells.offsets import offset_column, utc_offsets
 from nemo_jax._table.cells.times import from_days, kind_of, times, to_days, zone_of
 from nemo_jax._table.censoring import split_censoring
@@ -99,11 +100,13 @@ def new_records(
     need_value: bool,
     known: Sequence[Records] = (),
     by_row: bool = False,
+    beside: Records | None = None,
 ) -> Records:
     """Read rows to predict, or to condition on, with the coding of a fit. Every row is kept.
 
     Subjects that are among the `known` records keep their origins. With `by_row`, a subject's
-    rows may differ in their covariates, and it has only those in which they agree.
+    rows may differ in their covariates, and it has only those in which they agree. Values and
+    covariates are checked for codes by those that they stand `beside`.
     """
     required = (*schema.ids, schema.time, *[schema.value] * need_value)
     table = long_table(data, schema, Options(), required)
@@ -120,17 +123,24 @@ def new_records(
         value = schema.family.recode(table, schema.value, coding.levels)
     if by_row:
         stated = covariates_by_row(table, schema, coding, subject, subjects, known)
-        rows = pd.DataFrame(stated).groupby(subject)
-        covariates = rows.min().where(rows.min() == rows.max()).to_numpy()
+        own = pd.DataFrame(stated).groupby(subject)
+        covariates = own.min().where(own.min() == own.max()).to_numpy()
     else:
         stated, covariates = None, covariates_by_subject(table, schema, coding, subject, subjects)
+    varying = {x: apply_rows(table, x, coding.varying_levels[x]) for x in schema.varying}
+    if beside is not None:
+        names = schema.value, *(column.covariate for column in coding.columns), *varying
+        new = value, *covariates[subject].T, *varying.values()
+        old = beside.value, *beside.covariates.T, *(beside.varying[x] for x in varying)
+        for name, rows, accepted in zip(names, new, old, strict=True):
+            check_codes(table, name, rows, accepted)
     return Records(
         subjects=subjects,
         subject=subject,
         time=time,
         value=value,
         covariates=covariates,
-        varying={x: apply_rows(table, x, coding.varying_levels[x]) for x in schema.varying},
+        varying=varying,
         coding=replace(coding, id_types=id_types),
         notes=tuple(table.notes),
         censored=censored,

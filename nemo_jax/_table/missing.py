@@ -52,13 +52,13 @@ def holds(column: pd.Series, codes: Sequence[Any], decimal: str | None) -> np.nd
     spelled = pd.Index([fold(code) for code in codes], dtype="string[pyarrow]")
     values = each_number(spelled, None)
     rows, labels = distinct(column, [""], decimal)
-    if is_text(labels):
-        hit = np.isin(each_number(labels, decimal), values) | labels.str.lower().isin(spelled)
-    elif labels.dtype.kind in "iuf":
+    if labels.dtype.kind in "iuf":
         own = labels.to_numpy()
         hit = np.isin(own, values.astype(own.dtype) if own.dtype.kind == "f" else values)
     else:
-        hit = np.array([fold(label) in spelled for label in labels], bool)
+        hit = spelled.unique().get_indexer([fold(label) for label in labels]) >= 0
+    if is_text(labels):
+        hit |= np.isin(each_number(labels, decimal), values)
     return spread(hit, rows, False)
 
 

@@ -18,7 +18,7 @@ from nemo_jax._table.layouts.long import long_table
 from nemo_jax._table.records import Schema
 from nemo_jax._table.roles.subjects import subjects
 from nemo_jax._table.size import within_memory
-from nemo_jax._table.table import DAYFIRST, LABELS, NOTES, SEPARATOR, SETTLED, Options, Table
+from nemo_jax._table.table import OURS, Options, Table
 
 
 def read(
@@ -93,13 +93,13 @@ def read_numbered(data: Any, schema: Schema, options: Options) -> pd.DataFrame:
     for name, hours in _offsets(table, result, schema.time).items():
         result[name] = hours
     known = {
-        DAYFIRST: table.options.dayfirst,  # Dates in other columns stay text until they are used.
-        NOTES: tuple(table.notes),
-        SEPARATOR: ";" if table.separator == ";" else None,  # so that 1.234 stays ambiguous
-        SETTLED: table.settled,
-        LABELS: table.labels,
+        "dayfirst": table.options.dayfirst,  # Other columns' dates stay text until they are used.
+        "notes": tuple(table.notes),
+        "separator": ";" if table.separator == ";" else None,  # so that 1.234 stays ambiguous
+        "settled": table.settled,
+        "labels": table.labels,
     }
-    result.attrs |= {name: x for name, x in known.items() if x not in (None, (), {})}
+    result.attrs |= {OURS + name: x for name, x in known.items() if x not in (None, (), {})}
     return result
 
 

@@ -5,18 +5,16 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
 from nemo_jax._errors import DataError
+from nemo_jax._table.phrases import quote
 
-# Keys of `DataFrame.attrs`, through which `read` and `from_matrix` speak to `to_records`.
-NOTES = "nemo_jax.notes"
-SEPARATOR = "nemo_jax.separator"
-MATRIX = "nemo_jax.matrix"
-DAYFIRST = "nemo_jax.dayfirst"
-SETTLED = "nemo_jax.settled"
-LABELS = "nemo_jax.labels"
+# `read` and `from_matrix` speak to `to_records` through keys of `DataFrame.attrs` that start so.
+OURS = "nemo_jax."
+NOTES, MATRIX = f"{OURS}notes", f"{OURS}matrix"
 
 FILE_LEVEL = "nemo_jax.file"
 """In a table stacked from several files, the level of the index that says which a row is from."""
@@ -99,3 +97,8 @@ class Table:
 
     def error(self, name: str, position: int, problem: str) -> DataError:
         return DataError(f"Column {name!r}, {self.row(position)}: {problem}")
+
+    def label_error(self, name: str, codes: Any, labels: Any, marked: Any, fault: str) -> DataError:
+        """For the first row whose label is marked. `codes` are the rows' places among `labels`."""
+        row = int(np.append(marked, False)[codes].argmax())
+        return self.error(name, row, f"{quote(labels[codes[row]])} {fault}")

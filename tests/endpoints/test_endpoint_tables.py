@@ -217,3 +217,18 @@ def test_events_on_few_dates_end_an_interval_each():
     exits = np.repeat([1.0, 2, 6, 8], 5)
     edges = intervals.edges(Endpoints(1.0 * (exits < 8), 0 * exits, exits))
     assert edges.tolist() == [0, 1, 2, 6, 8]
+
+
+@pytest.mark.parametrize("column", ["start", "event"])
+def test_a_code_for_missing_is_no_entry_and_no_status(column):
+    rows = table().assign(start=0)
+    rows[column] = rows[column].mask(rows["id"] == 3, -99)
+    with pytest.raises(nemo.DataError, match=f"'{column}' holds -99"):
+        endpoints(rows, Event("followed", "event", event=1, entry="start"))
+
+
+def test_one_slip_does_not_hide_follow_up_in_another_unit():
+    rows = table()
+    in_days = rows["followed"].where(rows["id"] == followed_to_the_end(), 365 * rows["followed"])
+    with pytest.raises(nemo.DataError, match="Give both in one unit"):
+        endpoints(rows.assign(followed=in_days))

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import nemo_jax as nemo
+
 pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.DataWarning")
 HOURS = np.array([0.25, 0.5, 1, 2, 4, 8, 12, 24])
 ENDS = ["estimate", "lower", "upper"]
@@ -96,3 +98,13 @@ def test_a_visit_that_is_a_covariate_too_is_imputed_in_one_column():
     table = pd.concat([concentrations(n, 12).assign(period=f"P{n}") for n in (1, 2)])
     completed = fits.approximate(table, visit="period", covariates=["period"]).impute([3], m=1)
     assert list(completed) == ["imputation", "id", "period", "time", "value", "imputed"]
+
+
+@pytest.mark.parametrize("column", ["value", "dose"])
+def test_a_code_for_missing_is_refused_in_given_too(column):
+    table = concentrations(0, 12).eval("dose = 1 + id / 10")
+    fit, new = fits.approximate(table, covariates=["dose"]), table.head(1).assign(id=50)
+    new[column] = -99
+    with pytest.raises(nemo.DataError, match=f"'{column}' holds -99"):
+        fit.predict(new[["id", "time"]], given=new)
+    assert len(fit.predict(new[["id", "time"]], given=nemo.read(new, missing=[]))) == 1

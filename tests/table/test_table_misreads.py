@@ -106,7 +106,8 @@ def test_a_code_stops_the_fit_in_every_column_in_use(column, code):
         assert f"{column!r} holds {code}," in refused(table, schema)
         assert f"missing=[{code}]" in refused(table, schema)
     for statement in ([], {column: []}):
-        assert f"{column!r} holds {code}," in warned(nemo.read(data, missing=statement), schema)
+        assert f"{column!r} holds {code}," in notes(nemo.read(data, missing=statement), schema)
+        assert not warned(nemo.read(data, missing=statement), schema)
     if column not in ("time", "value"):
         assert not notes(data)
 
@@ -268,3 +269,33 @@ def test_clock_times_that_mislead(times, note):
 def test_ordinary_times_pass(times):
     assert not notes(curves(times))
     assert not notes(curves(times).sample(frac=1, random_state=0))
+
+
+@pytest.mark.parametrize("label", ["µg/L", "kg/m²", "Größe"])
+def test_keep_finds_text_that_changes_when_folded(label):
+    data = curves().assign(kind=lambda x: np.where(x["id"] > 5, "other", label))
+    assert len(nemo.read(data, keep={"kind": label})) == 30
+
+
+def test_spellings_of_micro_are_one_unit():
+    data = curves().assign(unit=["ug/L", "µg/L", "mcg/L"] * 40)
+    assert to_records(data, PLAIN).value.size == 120
+
+
+def test_summaries_under_a_wide_table_are_no_subjects(tmp_path):
+    wide = curves().pivot(index="id", columns="time", values="value")
+    pd.concat([wide, wide.agg(["mean", "std"])]).rename_axis("id").to_csv(tmp_path / "a.csv")
+    assert "line 22, 'mean') looks like a summary" in refused(tmp_path / "a.csv")
+
+
+def test_a_signature_under_ids_of_text_is_no_subject(tmp_path):
+    text = curves().assign(id=lambda x: "P" + x["id"].astype(str)).to_csv(index=False)
+    (path := tmp_path / "a.csv").write_text(f"{text}\nExported by Secret\n")
+    assert len(to_records(path, PLAIN).subjects) == 20
+    assert "Secret" not in notes(path)
+
+
+def test_the_rows_advised_for_keeping_are_the_measurements_and_not_the_doses():
+    doses = curves(times=[0, 3]).assign(amount=100, value=0)
+    data = pd.concat([doses, curves().assign(amount=0)]).drop(columns="age")
+    assert "keep={'amount': 0}" in refused(data)

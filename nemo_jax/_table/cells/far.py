@@ -71,18 +71,28 @@ def far_subjects(subject: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.zeros(0, int)
 
 
-def far_note(table: Table, name: str, far: np.ndarray, first: str) -> Doubt:
+def far_note(table: Table, name: str, far: np.ndarray, first: str) -> str:
     """`far` has each of a column's far values, as often as it occurs. A code is an error."""
     values, uses = np.unique(far, return_counts=True)
     codes = [f"{value:.7g}" for value in values]
     found = (
         f"{name!r} holds {some(values, 2 * _MOST)}, far from its other values "
-        f"({count(far.size, 'time')}, first in {first}). For a code that means missing, pass "
-        f"missing=[{', '.join(codes)}] to nemo.read (--missing {' '.join(codes)})."
+        f"({count(far.size, 'time')}, first in {first})."
     )
-    if f"missing {key(name)}" not in table.settled and any(
-        _NINES.fullmatch(code) or (n >= _RECURS and _USUAL.fullmatch(code))
-        for code, n in zip(codes, uses, strict=True)
-    ):
+    if f"missing {key(name)}" in table.settled:
+        return found if all(map(looks_like_code, values)) else Doubt(f"{found} Correct any slip.")
+    found += (
+        f" For a code that means missing, pass missing=[{', '.join(codes)}] to nemo.read "
+        f"(--missing {' '.join(codes)})."
+    )
+    recurring = np.array(codes)[uses >= _RECURS]
+    if any(map(_NINES.fullmatch, codes)) or any(map(_USUAL.fullmatch, recurring)):
         raise DataError(f"{found} If these are data, pass missing=[] (--missing, with no code).")
     return Doubt(f"{found} Correct any slip.")
+
+
+def check_codes(table: Table, name: str, rows: np.ndarray, accepted: np.ndarray) -> None:
+    """For a column with few values of its own, which is judged beside others on its scale."""
+    codes = np.setdiff1d(far_values(np.r_[rows, accepted], LARGE, slips=False), accepted)
+    if (far := np.isin(rows, codes)).any():
+        table.notes.append(far_note(table, name, rows[far], table.row(int(far.argmax()))))

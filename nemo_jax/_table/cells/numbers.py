@@ -1,22 +1,14 @@
 """Numbers, however they were typed: decimal commas, grouped thousands, typographic signs."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nemo_jax._table.cells.text import (
-    MISSING,
-    distinct,
-    first_row,
-    is_nested,
-    is_text,
-    matches,
-    spread,
-)
-from nemo_jax._table.phrases import quote
+from nemo_jax._table.cells.text import MISSING, distinct, is_nested, is_text, matches, spread
 from nemo_jax._table.table import Table
 
 # With Python's None, and Stata's and SAS's lettered missing values.
@@ -125,11 +117,7 @@ def _plain(labels: pd.Index) -> pd.Series:
 def _parse(table: Table, name: str, codes: np.ndarray, labels: pd.Index, remedy: str) -> np.ndarray:
     text = _plain(labels)
     valid = {mark: matches(text, pattern) for mark, pattern in _NUMBER.items()}
-
-    def fail(marked: np.ndarray, problem: str) -> Exception:
-        row = first_row(codes, marked)
-        return table.error(name, row, f"{quote(labels[codes[row]])} {problem}")
-
+    fail = partial(table.label_error, name, codes, labels)
     words = ~(valid["."] | valid[","])
     if words.any():
         raise fail(words, f"is not a number. Correct it or leave it empty{remedy}.")

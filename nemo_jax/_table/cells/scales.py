@@ -13,7 +13,7 @@ _NEGATIVE |= {"fail", "inactive", "none", "nein", "non", "nee"}
 _POSITIVE = {"1", "yes", "y", "true", "t", "positive", "pos", "present", "on", "success"}
 _POSITIVE |= {"pass", "active", "any", "ja", "oui", "si", "sí"}
 
-SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "median"}
 _NO_ANSWER = re.compile(
     r"\b(?:refus(?:ed|al)|declined|(?:do(?:n['’`´]?t| not)|does(?:n['’]?t| not)) (?:know|apply)|dk"
     r"|(?:not |in)applicable|not (?:answered|asked|ascertained|stated|reported|in universe)"

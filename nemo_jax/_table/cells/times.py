@@ -1,6 +1,7 @@
 """The time column: numbers, dates or durations."""
 
 from datetime import date
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pandas as pd
 from nemo_jax._table.cells import dates, durations
 from nemo_jax._table.cells.numbered import splits, unit_of
 from nemo_jax._table.cells.numbers import NO_NUMBER, look_numeric, numbers, plain_numbers
-from nemo_jax._table.cells.text import distinct, first_row, is_text, matches, spread
+from nemo_jax._table.cells.text import distinct, is_text, matches, spread
 from nemo_jax._table.cells.time_labels import labelled_times
 from nemo_jax._table.phrases import Doubt, quote
 from nemo_jax._table.table import Table
@@ -25,18 +26,14 @@ def times(table: Table, name: str) -> pd.Index:
         return pd.Index(numbers(table, name))
     if column.dtype.kind in "mM" and not isinstance(column.dtype, pd.ArrowDtype):
         return pd.Index(column)
-    if is_text(column) and _padded_clock(column):
+    if _padded_clock(column.iloc[:1000]):  # The top is enough to tell the form.
         table.notes.append(clock_digits(name))
     if (plain := plain_numbers(table, name)) is not None:
         return pd.Index(plain)
     if is_text(column) and (stamps := dates.plain_dates(column)) is not None:
         return stamps
     codes, labels = distinct(column, NO_NUMBER)
-
-    def fail(marked: np.ndarray, problem: str) -> Exception:
-        row = first_row(codes, marked)
-        return table.error(name, row, f"{quote(labels[codes[row]])} {problem}")
-
+    fail = partial(table.label_error, name, codes, labels)
     parsed = labels
     if is_text(labels):
         numeric = look_numeric(labels).sum()
@@ -96,9 +93,8 @@ def clock_digits(name: str) -> Doubt:
 
 
 def _padded_clock(column: pd.Series) -> bool:
-    top = column.iloc[:1000].dropna().str.strip()  # The top is enough to tell the form.
-    top = top[~top.str.lower().isin(list(NO_NUMBER))]
-    valid = matches(top, "(?:[01][0-9]|2[0-4])[0-5][0-9]").all()
+    top = distinct(column, NO_NUMBER)[1]
+    valid = is_text(top) and matches(top, "(?:[01][0-9]|2[0-4])[0-5][0-9]").all()
     return bool(valid and matches(top, "0.*").any() and top.str[:2].nunique() > 1)
 
 

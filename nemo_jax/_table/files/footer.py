@@ -25,6 +25,7 @@ class Shape:
     width: int
     quantities: list[int]  # the columns that hold numbers or times
     labelled: bool  # whether the first column is always filled
+    spaced: bool  # whether it ever has several words
 
     @classmethod
     def of(cls, rows: Sequence[Row], width: int) -> Self:
@@ -33,7 +34,7 @@ class Shape:
         top = [cells for _, cells in rows[: next(starts, len(rows))]]
         columns = [[x[k] for x in top if k < len(x) and _filled(x[k])] for k in range(width)]
         quantities = [k for k, x in enumerate(columns) if x and all(map(_QUANTITY.match, x))]
-        return cls(width, quantities, len(columns[0]) == len(top))
+        return cls(width, quantities, len(columns[0]) == len(top), any(map(_spaced, columns[0])))
 
     def fits(self, cells: list[str]) -> bool:
         """Whether a row could be data: it has half the table's quantities, and no words there."""
@@ -59,6 +60,10 @@ def _filled(cell: str) -> bool:
     return cell.strip().lower() not in MISSING
 
 
+def _spaced(cell: str) -> bool:
+    return " " in cell.strip()
+
+
 def _opens(row: Row, previous: int) -> bool:
     """Whether a row has words, and either follows a blank row or is a title on its own."""
     number, cells = row
@@ -71,7 +76,8 @@ def _is_footer(block: Sequence[Row], shape: Shape) -> bool:
     """Other rules see to comments, to ids without data, and to a lone row with a slip in it."""
     sizes = [sum(bool(cell.strip()) for cell in cells) for _, cells in block]
     remarks = all(REMARK.match(cells[0]) for _, cells in block)
-    if not block or (max(sizes) == 1 and (remarks or 0 not in shape.quantities)):
+    ids = 0 not in shape.quantities and (shape.spaced or not any(_spaced(x[0]) for _, x in block))
+    if not block or (max(sizes) == 1 and (remarks or ids)):
         return False
     words = [k for k in shape.quantities if k < len(block[0][1]) and _filled(block[0][1][k])]
     words = [k for k in words if not _QUANTITY.match(block[0][1][k])]

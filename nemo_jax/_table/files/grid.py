@@ -44,9 +44,7 @@ def table_from_rows(
     """Skip blank rows and text above or below the table. `unit` is what messages call a row."""
     filled = np.flatnonzero(pc.not_equal(pc.utf8_trim_whitespace(rows.values), ""))
     row, used = pc.list_parent_indices(rows).to_numpy()[filled], np.zeros(len(rows), np.int64)
-    np.maximum.at(
-        used, row, filled - rows.offsets.to_numpy()[row] + 1
-    )  # up to the last filled cell
+    np.maximum.at(used, row, filled - rows.offsets.to_numpy()[row] + 1)  # to the last filled cell
     grid = pd.DataFrame({"cells": pd.arrays.ArrowExtensionArray(rows), "used": used})
     grid = grid.set_axis(np.asarray(numbers, np.int64))[used > 0]
     if grid.empty:
@@ -63,7 +61,7 @@ def table_from_rows(
     if remarks := [number for number, cells in alone.items() if REMARK.match(cells[0])]:
         notes.append(f"Skipped {count(len(remarks), 'comment')} (first at {unit} {remarks[0]}).")
         grid = grid.drop(remarks)
-    sizes = grid["cells"].list.len()
+    sizes = grid["cells"].list.len().set_axis(grid.index)  # pandas 2 loses the index
     if len(long := sizes[grid["used"] > len(header)]):
         raise DataError(
             f"{unit.capitalize()} {long.index[0]} has {long.iloc[0]} fields and the header has "

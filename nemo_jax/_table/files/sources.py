@@ -15,16 +15,7 @@ from nemo_jax._table.files.arrow import from_arrow
 from nemo_jax._table.files.formats import load_file
 from nemo_jax._table.phrases import one_line
 from nemo_jax._table.records import Schema
-from nemo_jax._table.table import (
-    DAYFIRST,
-    LABELS,
-    MATRIX,
-    NOTES,
-    SEPARATOR,
-    SETTLED,
-    Options,
-    Table,
-)
+from nemo_jax._table.table import MATRIX, OURS, Options, Table
 
 
 def load(data: Any, schema: Schema, options: Options) -> Table:
@@ -32,14 +23,11 @@ def load(data: Any, schema: Schema, options: Options) -> Table:
         table = load_file(Path(data).expanduser(), schema, options)
     else:
         frame = _frame(data, schema)
-        notes = list(frame.attrs.get(NOTES, ()))
+        known = {k.removeprefix(OURS): x for k, x in frame.attrs.items() if str(k).startswith(OURS)}
         if options.dayfirst is None:
-            options = replace(options, dayfirst=frame.attrs.get(DAYFIRST))
-        table = Table(frame, options, notes, separator=frame.attrs.get(SEPARATOR))
-        table.settled, table.labels = (
-            tuple(frame.attrs.get(SETTLED, ())),
-            frame.attrs.get(LABELS, {}),
-        )
+            options = replace(options, dayfirst=known.get("dayfirst"))
+        table = Table(frame, options, list(known.get("notes", ())), False, known.get("separator"))
+        table.settled, table.labels = tuple(known.get("settled", ())), known.get("labels", {})
     if not table.untyped:
         table.frame = _flat(table.frame, schema)
     return table

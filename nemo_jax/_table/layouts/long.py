@@ -20,6 +20,8 @@ from nemo_jax._table.phrases import quote
 from nemo_jax._table.records import Schema
 from nemo_jax._table.table import Options, Table
 
+_SUMMARY_ROWS = 10  # at most, under a table: its count, mean, sd, quartiles and so on
+
 
 def long_table(data: Any, schema: Schema, options: Options, required: Collection[str]) -> Table:
     """Load `data`, lengthen it if it is wide, and find the columns of `schema`."""
@@ -95,14 +97,12 @@ def _refuse_second_header(table: Table, schema: Schema) -> None:
 
 
 def _refuse_totals(table: Table, subject: str) -> None:
-    """A spreadsheet's last row of totals would otherwise pass for one more subject."""
-    if not table.untyped or table.frame.empty:
-        return
-    for position in {0, columns.find(list(table.frame.columns), subject) or 0}:
-        cells = table.frame.iloc[:, position]
-        last = cells.iloc[-1]
-        if fold(last).rstrip(":") in SUMMARIES and (cells == last).sum() == 1:
-            raise DataError(
-                f"The last row ({table.row(len(cells) - 1)}, {quote(last)}) looks like a summary "
-                "of the others. Remove it, or rename it if it is a subject."
-            )
+    """A spreadsheet's last rows, of means and the like, would otherwise pass for more subjects."""
+    places = {0, columns.find(list(table.frame.columns), subject) or 0} if table.untyped else ()
+    for cells in (table.frame.iloc[:, position] for position in places):
+        for row, label in enumerate(cells.tail(_SUMMARY_ROWS), max(len(cells) - _SUMMARY_ROWS, 0)):
+            if fold(label).rstrip(":") in SUMMARIES and (cells == label).sum() == 1:
+                raise DataError(
+                    f"A last row ({table.row(row)}, {quote(label)}) looks like a summary of the "
+                    "others. Remove all such rows, or rename it if it is a subject."
+                )

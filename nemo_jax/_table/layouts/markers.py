@@ -29,11 +29,8 @@ def without_reserved(table: Table, schema: Schema) -> Table:
     header = list(table.frame.columns)
     for reserved, usual in _RESERVED.items():
         position = find(header, reserved)
-        if (
-            position is None
-            or header[position] in schema.names
-            or f"keep {reserved}" in table.settled
-        ):
+        is_kept = f"keep {reserved}" in table.settled
+        if position is None or header[position] in schema.names or is_kept:
             continue
         marked = _differs(table.frame.iloc[:, position], usual)
         for name in () if marked.all() else filter(header.__contains__, schema.values):

@@ -15,13 +15,11 @@ from nemo_jax._table.table import Table
 
 def unnest(table: Table, schema: Schema) -> Table:
     """A row for each time, where the times are in lists, or in records such as {time, value}."""
-    frame = table.frame
-    position = find(list(frame.columns), schema.time)
+    position = find(list(table.frame.columns), schema.time)
     if position is None:
         return _from_records(table, schema)
-    return (
-        _explode(table, position, schema) if is_list(first_cell(frame.iloc[:, position])) else table
-    )
+    has_lists = is_list(first_cell(table.frame.iloc[:, position]))
+    return _explode(table, position, schema) if has_lists else table
 
 
 def _from_records(table: Table, schema: Schema) -> Table:
@@ -47,7 +45,7 @@ def _explode(table: Table, leader: int, schema: Schema) -> Table:
             continue
         unequal = _sizes(column) != sizes
         if not unequal.any():
-            long.isetitem(position, column.explode().infer_objects().array)
+            long.isetitem(position, column.astype(object).explode().infer_objects().array)
         elif position in used:
             problem = f"the list is not as long as that of {frame.columns[leader]!r}."
             raise table.error(name, int(unequal.argmax()), f"{problem} Give each time one entry.")

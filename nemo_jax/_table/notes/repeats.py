@@ -43,20 +43,21 @@ def refuse_mixtures(records: Records, schema: Schema, others: Table) -> None:
         is_unit = re.fullmatch(unit, key(name)) and key(name) != "u"
         if not (is_unit or _MEASURE.fullmatch(key(name))) or f"keep {key(name)}" in others.settled:
             continue
-        labels = list({word(x).rstrip("s"): x for x in distinct(column[seen])[1]}.values())
+        spellings = distinct(column[seen])[1]
+        labels = list({re.sub("μ|mc", "u", word(x)).rstrip("s"): x for x in spellings}.values())
         if labels[1:] and (not is_unit or sum(bool(_UNIT.fullmatch(word(x))) for x in labels) > 1):
             remedy = (
                 "Convert them to one unit" if is_unit else f"Give each a column, or visit={name!r}"
             )
             raise DataError(
                 f"Column {name!r} holds {some(labels)}, so {schema.value!r} mixes "
-                f"{'units' if is_unit else 'measures'}. {remedy}; or {_choose(name, labels)}"
+                f"{'units' if is_unit else 'measures'}. {remedy}; or {_choose(name, labels[0])}"
             )
 
 
-def _choose(name: str, labels: list[Any]) -> str:
+def _choose(name: str, label: Any) -> str:
     return (
-        f"choose one, with keep={{{name!r}: {labels[0]!r}}} in nemo.read (--keep). To pool them "
+        f"choose one, with keep={{{name!r}: {label!r}}} in nemo.read (--keep). To pool them "
         "all the same, list each in keep=."
     )
 
@@ -84,11 +85,12 @@ def repeats(records: Records, schema: Schema, table: Table) -> Iterator[str]:
     names = search(_repeated if len(repeated) >= _COMMON * len(rows) else _restarts)
     if any(f"keep {key(name)}" not in table.settled for name in names):
         cause = note or f"A subject's {schema.time!r} starts again, as if it had several curves. "
-        labels = distinct(others[names[0]].iloc[rows])[1].tolist()
+        codes, labels = distinct(others[names[0]].iloc[rows])
+        commonest = [None, *labels.tolist()][np.bincount(codes + 1).argmax()]
         raise DataError(
             f"{cause}What separates them is {' and '.join(map(quote, names))} ({some(labels, 3)}). "
             f"For a subject's curves, use visit={[*schema.visit_ids, *names]}; for other subjects, "
-            f"subject={[*schema.subject_ids, *names]}; or {_choose(names[0], labels)}"
+            f"subject={[*schema.subject_ids, *names]}; or {_choose(names[0], commonest)}"
         )
     if note:
         yield f"{note}Each counts as a separate measurement."

@@ -143,8 +143,8 @@ def per_subject(
         pair = [x if levels is None else levels[int(x)] for x in (rows[row], values[subject[row]])]
         raise DataError(
             f"Covariate {name!r} changes within {unit} {quote(subjects[subject[row]])} "
-            f"({some(pair)}). Give each {unit} one value, or use it as a term: "
-            f"Concurrent({name!r}) or Historical({name!r})."
+            f"({some(pair)}). Give each {unit} one value, tell a subject's curves apart with "
+            f"visit=, or use it as a term: Concurrent({name!r}) or Historical({name!r})."
         )
     return values
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from nemo_jax._errors import DataError
 from nemo_jax._table import response
-from nemo_jax._table.cells.far import far_note, far_values
+from nemo_jax._table.cells.far import check_codes, far_note, far_values
 from nemo_jax._table.cells.times import times
 from nemo_jax._table.files.value_labels import without_refusals
 from nemo_jax._table.phrases import Doubt, count, quote
@@ -23,7 +23,7 @@ FEW_EVENTS = 10  # the usual rule of thumb asks for as many for each coefficient
 ROUND_OFF = 1e-9  # of the range of time
 PROMPT = 0.02  # of that range. First rows within this of its start are a common baseline.
 OTHER_UNIT = 4  # The nearest usual units of time, weeks and months, differ by a little more.
-
+SLIPS = 0.05  # of the subjects, whose follow-up may be mistyped without hiding another unit
 
 STATUS = response.Accepted("event", response.binary)
 
@@ -151,8 +151,8 @@ def _events(
         )
     seen = at_risk(records, schema, ~np.isnan(records.value))
     if isinstance(entry, str):
-        earliest = pd.Series(on_the_clock(entry)).groupby(owner).transform("min").to_numpy()
-        entries = of_subjects(entry, earliest)
+        check_codes(table, entry, starts := on_the_clock(entry), np.r_[exits, time])
+        entries = of_subjects(entry, pd.Series(starts).groupby(owner).transform("min").to_numpy())
     elif entry is not None and records.coding.dates:
         raise DataError(f"{schema.time!r} holds dates, so entry= must name a column of dates.")
     else:
@@ -217,9 +217,10 @@ def _check_follow_up(records: Records, schema: Schema, known: Endpoints, last: n
     if not np.nansum(followed) > 0:
         raise DataError(f"Every {until!r} is the subject's first time, so nobody was followed.")
     ratios = (followed / np.where(measured > 0, measured, np.nan))[followed * measured > 0]
-    if records.coding.time_kind == "number" and ratios.size and ratios.min() > OTHER_UNIT:
+    least = np.quantile(ratios, SLIPS, method="lower") if ratios.size else 0
+    if records.coding.time_kind == "number" and least > OTHER_UNIT:
         raise DataError(
-            f"{ranges}, and everyone is followed at least {ratios.min():.0f} times as long as they "
+            f"{ranges}, and nearly all are followed at least {least:.0f} times as long as they "
             "are measured. Give both in one unit. If they are, and risk begins when the curves "
             f"end, say so with Event(..., entry={text(records.time.max())}) (--entry)."
         )

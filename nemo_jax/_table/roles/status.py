@@ -7,6 +7,8 @@ import numpy as np
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells.columns import key
+from nemo_jax._table.cells.far import check_codes
+from nemo_jax._table.cells.numbers import numbers
 from nemo_jax._table.cells.scales import truth, word
 from nemo_jax._table.cells.text import as_text, spread
 from nemo_jax._table.coding import Label
@@ -24,6 +26,8 @@ _EVENTS = re.compile("dead|death|died|deceased|event")  # as the label of the co
 def read_status(table: Table, name: str, event: Any) -> tuple[np.ndarray, Label]:
     """Per row, 1 for the event and 0 for another end of follow-up; and the event's label."""
     column = labelled(table, name, holds_numbers(table, name))
+    if holds_numbers(table, name):
+        check_codes(table, name, numbers(table, name), np.arange(2))
     labels, by_code = column.labels, table.labels.get(key(name), {})
     is_cdisc = key(name) == "cnsr" and all(type(x) is int and x >= 0 for x in labels)
     if event is None and key(name) == "cnsr" and (is_cdisc or "0" in by_code):

@@ -53,7 +53,7 @@ def identify(table: Table, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray
     subject, row = np.full(len(table.frame), -1), np.empty(rank.max(initial=-1) + 1, np.int64)
     subject[named], row[rank] = rank, named
     parts = zip(*(labels[codes[row]] for codes, labels in columns), strict=True)
-    joined = np.array([_text(each) for each in parts], object)
+    joined = np.array([joined_label(each) for each in parts], object)
     return subject, joined, tuple(str(labels.dtype) for _, labels in columns)
 
 
@@ -81,11 +81,11 @@ def match_subjects(known: Any, labels: Any) -> np.ndarray:
     codes, unique = pd.factorize(
         pd.Series(labels if is_list_like(labels) else [labels], dtype=kind)
     )
-    found = [position.get(_text(label), -1) for label in unique]
+    found = [position.get(joined_label(label), -1) for label in unique]
     return spread(np.array(found, dtype=np.int64), codes, -1)
 
 
-def _text(label: Any) -> str:
+def joined_label(label: Any) -> str:
     """A label as text. The parts of a tuple are escaped, so that no two tuples read alike."""
     if not isinstance(label, tuple):
         return as_text(label)
