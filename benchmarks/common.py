@@ -31,8 +31,8 @@ def make_model(settings: dict[str, Any]) -> Any:
 
 def score(draws: Any, grid: np.ndarray, leading: int) -> Any:
     """Worst ESS and R-hat over the mean, the noise sd and the leading eigenpairs."""
-    from nemo_jax._chains.verdict import judge
     from nemo_jax._curves.interpolation import trapezoid
+    from nemo_jax._draws.verdict import judge
     from nemo_jax._posterior.identified import eigenpairs
 
     found = {name: np.asarray(draws[name]) for name in ("mu", "sigma") if name in draws}

@@ -11,8 +11,8 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 from nemo_jax import gibbs
+from nemo_jax._core.priors import Basis
 from nemo_jax.gibbs._model.nemo import inner_products
-from nemo_jax.gibbs._model.priors import Basis
 from nemo_jax.gibbs._model.rows import read_rows
 
 

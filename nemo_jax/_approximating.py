@@ -1,32 +1,62 @@
-"""From records to a result, by the approximate fit alone."""
+"""From tables to results, by the approximate fit alone."""
 
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from nemo_jax._approximate.data import LEAST_IN_A_CHUNK
+from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.fit import Approximation, fit
 from nemo_jax._approximate.iterate import Tick
-from nemo_jax._chains import bar
-from nemo_jax._chains.planning import budget, ceilings, lengths
-from nemo_jax._chains.progress import Ending, Size
-from nemo_jax._chains.starting import independent
-from nemo_jax._chains.starting.transform import measured
-from nemo_jax._chains.verdict import Iteration
-from nemo_jax._curves.prepare import join
-from nemo_jax._curves.problem import Block, split
+from nemo_jax._bar import bar, steps
+from nemo_jax._choosing import ceilings
+from nemo_jax._choosing.size import Size, request_for, request_to_choose, size_of
+from nemo_jax._choosing.transform import measured
+from nemo_jax._curves.problem import Block, Prepared, split
+from nemo_jax._curves.read import read
 from nemo_jax._curves.setup import Setup
+from nemo_jax._draws import independent, kept
+from nemo_jax._draws.verdict import Iteration
+from nemo_jax._errors import DataError, SamplingError
+from nemo_jax._memory import free_memory
 from nemo_jax._posterior import convert
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.result import Result
+from nemo_jax._posterior.result import Ending, Result
 from nemo_jax._spec import Settings, Spec
 from nemo_jax._table import Records
+from nemo_jax._threads import serial_blas
 
 # Beyond so many numbers, drawing the scores would take longer than all the rest of the fit. They
 # are then thinned, but to no fewer independent draws than a 95% interval needs.
 QUICK_SCORES, LEAST_SCORED = 10**7, 200
+MOST_UNKNOWNS = 8000  # of an approximate fit. The time grows as their cube, and is then a minute.
 
 
-def check(spec: Spec, settings: Settings) -> None:
+@serial_blas()
+def fit_one(spec: Spec, data: Any, settings: Settings, *, progress: bool, **_: Any) -> Result:
+    _check_options(spec, settings)
+    return _fit(spec, read(spec, data), settings, progress)
+
+
+@serial_blas()
+def fit_batch(
+    spec: Spec, tables: list[Any], settings: Settings, width: int | None, progress: bool
+) -> dict[int, Result | Exception]:
+    """One table after another, whatever the `width`."""
+    _check_options(spec, settings)
+    results: dict[int, Result | Exception] = {}
+    with suppress(KeyboardInterrupt):
+        for number, table in enumerate(bar(progress, iterable=tables, unit=" tables")):
+            try:
+                results[number] = _fit(spec, read(spec, table), settings, False, number)
+            except (DataError, SamplingError) as error:
+                results[number] = error
+    return results
+
+
+def _check_options(spec: Spec, settings: Settings) -> None:
     """Refuse the options that would change the answer, and that only chains can honour."""
     if settings.shards > 1:
         raise ValueError("sampler='approximate' runs on the host, in one piece. Leave shards out.")
@@ -38,17 +68,17 @@ def check(spec: Spec, settings: Settings) -> None:
         )
 
 
-def fit_one(
+def _fit(
     spec: Spec, records: tuple[Records, ...], settings: Settings, progress: bool, number: int = 0
 ) -> Result:
     """`number` is the table's in a batch."""
     setups = measured(spec, records)
     settings = replace(settings, precision="float64")
-    count = settings.draws or lengths.FIRST_DRAWS
+    count = settings.draws or kept.FIRST_DRAWS
     [block] = split(spec, records, setups)
-    with bar.steps(progress) as tick:
+    with steps(progress) as tick:
         approximation = choose(spec, setups, block, tick)
-        size = independent.size_of(approximation)
+        size = size_of(approximation)
         stride = _score_stride(settings, count, setups[0], sum(size.factors))
         ending = Ending(
             factors=size.factors,
@@ -67,17 +97,18 @@ def fit_one(
     return Result(spec, convert.align(posterior), settings, verdict, notes, ending, None)
 
 
+@serial_blas()
 def extend(result: Result, draws: int, progress: bool) -> Result:
     """The fit is deterministic, so it is simply made again."""
     spec, old, ending, settings = result.model, result.posterior, result.ending, result.settings
     records, setups = old.data
     [block] = split(spec, records, setups)
     size = Size(factors=ending.factors, noise=ending.noise)
-    with bar.steps(progress) as tick:
+    with steps(progress) as tick:
         approximation = choose(spec, setups, block, tick)
         # Another release or machine may have made a different choice.
-        if independent.size_of(approximation) != size:
-            approximation = fit(block.problem, independent.request_for(size), tick)
+        if size_of(approximation) != size:
+            approximation = fit(block.problem, request_for(size), tick)
         seed = [settings.seed or 0, ending.number, old.draws.sizes["draw"]]
         shape = settings.chains, draws
         new = _draw(spec, records, setups, block, approximation, shape, ending.stride, seed, tick)
@@ -86,7 +117,7 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
 
 def _score_stride(settings: Settings, count: int, setup: Setup, factors: int) -> int:
     """Keep the scores of every so many draws. By default, fewer than memory would allow."""
-    stride = lengths.score_stride(replace(settings, draws=count), setup, factors)
+    stride = kept.score_stride(replace(settings, draws=count), setup, factors)
     if settings.draws is not None:
         return stride
     draws = settings.chains * count
@@ -97,7 +128,7 @@ def _score_stride(settings: Settings, count: int, setup: Setup, factors: int) ->
 def choose(spec: Spec, setups: tuple[Setup, ...], block: Block, tick: Tick) -> Approximation:
     """The approximate fit, with its choice of whatever is "auto"."""
     most = ceilings.most_factors(spec, setups, approximate=True)
-    return fit(block.problem, independent.request(spec, setups, most), tick)
+    return fit(block.problem, request_to_choose(spec, setups, most), tick)
 
 
 def _draw(
@@ -111,9 +142,28 @@ def _draw(
     seed: list[int],
     tick: Tick,
 ) -> Posterior:
-    budget.check_approximate(approximation.estimate, shape[0] * shape[1], stride)
+    _check_memory(approximation.estimate, shape[0] * shape[1], stride)
     # `convert` draws from the plain seed, so these numbers need a stream of their own.
     [rng] = np.random.default_rng(seed).spawn(1)
     raw = independent.draw(approximation, block, rng, shape, stride, tick)
-    data, size = join([block], [block.problem], setups), independent.size_of(approximation)
+    data, size = Prepared.of([block], block.problem, setups), size_of(approximation)
     return convert.convert(spec, records, data, raw, size, stride, seed)
+
+
+def _check_memory(estimate: Estimate, draws: int, stride: int) -> None:
+    """Refuse to draw from an approximate fit if its information matrix or draws cannot fit."""
+    unknowns, curves = estimate.functions.size, estimate.data.curves
+    if unknowns > MOST_UNKNOWNS:
+        raise DataError(
+            f"The approximate fit has {unknowns:,} unknowns (grid points × outcomes × factors and "
+            f"covariates), and draws at most {MOST_UNKNOWNS:,} together. Use fewer of any, or the "
+            "default sampler."
+        )
+    matrices = 8 * unknowns**2 + 4 * LEAST_IN_A_CHUNK * estimate.data.points**2
+    kept = draws * (5 * unknowns + curves * estimate.factors / stride)
+    needed, free = 8 * (matrices + kept), free_memory()
+    if needed > free:
+        raise DataError(
+            f"This fit needs about {needed / 1e9:.1f} GB of memory and {free / 1e9:.1f} GB is "
+            "free. Use fewer draws or factors, or a smaller grid."
+        )

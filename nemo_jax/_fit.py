@@ -4,23 +4,21 @@ import os
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from nemo_jax import _arviz, _fitting
+from nemo_jax import _arviz
 from nemo_jax._errors import ConvergenceWarning
 from nemo_jax._output import text
 from nemo_jax._output.approximation import rough_parts
 from nemo_jax._output.card import card
 from nemo_jax._output.numbering import numbered
 from nemo_jax._output.plots import Plots
-from nemo_jax._posterior import (
-    criteria,
-    groups,
-    result,
-)
-from nemo_jax._spec import checks
+from nemo_jax._posterior import criteria, groups
+from nemo_jax._saving import fits as saved_fits
+from nemo_jax._spec import Settings, checks
 
 if TYPE_CHECKING:
     from nemo_jax._model import Model
@@ -104,9 +102,8 @@ class Fit(Plots):
 
     def extend(self, draws: int, *, progress: bool = True) -> "Fit":
         """A new fit with this many more draws a chain. This one is left as it is."""
-        return announce(
-            Fit(_fitting.extend(self._result, checks.whole("draws", draws, 4), progress))
-        )
+        count, result = checks.whole("draws", draws, 4), self._result
+        return announce(Fit(engine(result.settings).extend(result, count, progress)))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one netCDF file, which `load` restores and ArviZ opens. It includes the data.
@@ -114,7 +111,7 @@ class Fit(Plots):
         Raises:
             OSError: The file could not be written. Any old one is intact, and so is this fit.
         """
-        result.save(self._result, path, overwrite)
+        saved_fits.save(self._result, path, overwrite)
 
     def report(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, ids: bool = False
@@ -134,6 +131,12 @@ class Fit(Plots):
 
     def _repr_html_(self) -> str:
         return card(self._result)
+
+
+def engine(settings: Settings) -> Any:
+    """The module with `fit_one`, `fit_batch` and `extend`. Only that of the chains imports JAX."""
+    is_approximate = settings.sampler == "approximate"
+    return import_module("nemo_jax._approximating" if is_approximate else "nemo_jax._sampling")
 
 
 def announce(fit: Fit) -> Fit:

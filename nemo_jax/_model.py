@@ -4,17 +4,16 @@ import os
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jax
-
-from nemo_jax import _fitting
 from nemo_jax._errors import ConvergenceWarning
-from nemo_jax._fit import Fit, announce
+from nemo_jax._fit import Fit, announce, engine
 from nemo_jax._output.approximation import rough_parts
-from nemo_jax._posterior import result
+from nemo_jax._saving import fits as saved_fits
 from nemo_jax._spec import Settings, Spec, checks
-from nemo_jax.gibbs import Problem
+
+if TYPE_CHECKING:
+    from nemo_jax.gibbs import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,13 +112,10 @@ class Model(Spec):
             shards=shards,
         )
         seeded = seed is not None
-        return announce(
-            Fit(
-                _fitting.fit_one(
-                    self, data, settings, progress=progress, checkpoint=checkpoint, seeded=seeded
-                )
-            )
+        result = engine(settings).fit_one(
+            self, data, settings, progress=progress, checkpoint=checkpoint, seeded=seeded
         )
+        return announce(Fit(result))
 
     def fit_many(
         self,
@@ -164,7 +160,9 @@ class Model(Spec):
         if isinstance(tables, str | os.PathLike) or hasattr(tables, "columns"):
             raise ValueError("fit_many takes a list of tables. For one table, use fit.")
         width = None if batch is None else checks.whole("batch", batch, 1)
-        results = _fitting.fit_batch(self, list(tables), settings, width, progress)
+        tables, unfinished = list(tables), InterruptedError("Ctrl-C came before this fit ended.")
+        done = engine(settings).fit_batch(self, tables, settings, width, progress)
+        results = [done.get(number, unfinished) for number in range(len(tables))]
         fits = [each if isinstance(each, Exception) else Fit(each) for each in results]
         if failed := [i for i, each in enumerate(fits) if isinstance(each, Exception)]:
             warnings.warn(
@@ -190,7 +188,7 @@ class Model(Spec):
             )
         return fits
 
-    def problem(self, data: Any, *, sampler: str = "blocked") -> Problem:
+    def problem(self, data: Any, *, sampler: str = "blocked") -> "Problem":
         """The data and prior as arrays, for `nemo_jax.gibbs`.
 
         Nothing is chosen: "auto" noise is constant, the "auto" clock linear and the "auto"
@@ -201,10 +199,9 @@ class Model(Spec):
                 "A single sweep cannot choose the factors. Give Model(factors=...) a number."
             )
         checks.one_of("sampler", sampler, ("blocked", "paper"))
-        dtype = jax.dtypes.canonicalize_dtype(float)
-        return jax.device_put(_fitting.problem(self, data, sampler, dtype))
+        return engine(Settings(sampler=sampler)).problem(self, data, sampler)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """The `Fit` that `Fit.save` wrote."""
-    return Fit(result.load(path, Model))
+    return Fit(saved_fits.load(path, Model))

@@ -9,15 +9,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from nemo_jax._chains.threads import serial_blas
 from nemo_jax._errors import DataError
 from nemo_jax._model import Model
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.scores import given_scores
+from nemo_jax._saving.migrations import restore_pickled_names
 from nemo_jax._spec import Noise, Prior, checks
 from nemo_jax._table import from_matrix
 from nemo_jax._table.cells.times import times as read_times
 from nemo_jax._table.table import Table
+from nemo_jax._threads import serial_blas
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -33,6 +34,8 @@ except ImportError as error:
     ) from error
 
 __all__ = ["FactorScores"]
+
+restore_pickled_names()  # A pickle names this module before any of the others.
 
 
 class FactorScores(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from nemo_jax._chains.threads import serial_blas
+from nemo_jax._threads import serial_blas
 
 
 @pytest.fixture(scope="session", autouse=True)

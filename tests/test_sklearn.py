@@ -1,6 +1,7 @@
 """`FactorScores` among scikit-learn's tools. The fast tests share the program of `quick`."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -119,3 +120,11 @@ def test_a_pickle_holds_no_subjects_values_or_scores(fitted):
     for number in (*X[:24][~np.isnan(X[:24])], *scores):
         assert number.tobytes() not in content
     assert fitted.fit_.n_factors == 2
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_pickle_of_the_last_release_gives_its_scores():
+    path = Path(__file__).parent / "release" / "files" / "0.3.0" / "factor_scores.pickle"
+    transformer, curves, scores = pickle.loads(path.read_bytes())
+    np.testing.assert_allclose(transformer.transform(curves), scores, atol=0.05)
+    assert transformer.fit_.n_factors == 1

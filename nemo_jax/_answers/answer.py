@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nemo_jax._chains.bands import Band
+from nemo_jax._draws.bands import Band
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.tables import Column, apart, band_of, time_table
 

@@ -23,11 +23,11 @@ from nemo_jax._answers.predict import predict
 from nemo_jax._answers.prognosis import Prognosis
 from nemo_jax._answers.quantities import quantities
 from nemo_jax._answers.window import window
-from nemo_jax._chains.threads import serial_blas
 from nemo_jax._posterior import tables
 from nemo_jax._posterior.limits import check_table
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import checks
+from nemo_jax._threads import serial_blas
 
 USUAL_CENTILES = (3, 10, 25, 50, 75, 90, 97)
 
@@ -298,7 +298,7 @@ class Answers(Prognosis):
             "scores": self.scores(),
             "variance_explained": self.variance_explained(),
         }
-        if any(selected.family.direct for selected in self._posterior.outcomes):
+        if any(selected.family.is_gaussian for selected in self._posterior.outcomes):
             by_name |= {"noise": self.noise(), "outliers": self.outliers()}
         if self._posterior.spec.visit is not None and self._posterior.factors:
             by_name["between_share"] = self.between_share()

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.population import Normal, Population, expected
-from nemo_jax._chains import bands
+from nemo_jax._draws import bands
 from nemo_jax._errors import DataError
 from nemo_jax._posterior.limits import MOST_CENTILES, check_count, check_table
 from nemo_jax._posterior.posterior import Posterior
@@ -73,7 +73,7 @@ def centiles(
 
 
 def _is_discrete(posterior: Posterior) -> bool:
-    return not posterior.family.direct
+    return not posterior.family.is_gaussian
 
 
 def _quantiles(

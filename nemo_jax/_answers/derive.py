@@ -12,7 +12,7 @@ from nemo_jax._answers.answer import Answer
 from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.population import Population
 from nemo_jax._answers.quantities import Crossing, Quantity
-from nemo_jax._chains import bands
+from nemo_jax._draws import bands
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Predictor
 from nemo_jax._posterior.subjects import fitted_subjects, given_subjects, read_given

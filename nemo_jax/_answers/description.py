@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nemo_jax._chains.threads import serial_blas
 from nemo_jax._posterior import criteria, identified, noise, scores, tables, variance
 from nemo_jax._posterior.checks import Checks, check
 from nemo_jax._posterior.limits import check_table
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.result import Result
 from nemo_jax._spec import checks
+from nemo_jax._threads import serial_blas
 
 
 class Description:
@@ -175,7 +175,9 @@ class Description:
         """
         times, every = self._posterior.times(time), self._outcomes(outcome)
         check_table(times.size, self._posterior.size)
-        direct = {name: result for name, result in every.items() if result.posterior.family.direct}
+        direct = {
+            name: result for name, result in every.items() if result.posterior.family.is_gaussian
+        }
         by_outcome = {
             name: tables.over_time(
                 x.posterior, times, noise.scale_draws(x.posterior, times), prob, simultaneous

@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from nemo_jax._answers.predict import category_shares, evenly_spaced
-from nemo_jax._chains import bands
 from nemo_jax._curves.setup import EndpointSetup
+from nemo_jax._draws import bands
 from nemo_jax._posterior.convert import column_labels
 from nemo_jax._posterior.curves import pooled
 from nemo_jax._posterior.endpoint import Endpoint
@@ -97,7 +97,7 @@ def predict_endpoint(posterior: Posterior, given: Any, noisy: bool, prob: float)
         latent = batch[:, 0]
         means = link.mean(latent)
         draws = evenly_spaced(link, latent) if noisy else means
-        band = bands.pointwise(draws, prob, noisy and not family.direct)
+        band = bands.pointwise(draws, prob, noisy and not family.is_gaussian)
         parts.append(band._replace(estimate=link.estimate(means)))
         shares.append(category_shares(link, latent, len(levels)))
     index = subject_columns(posterior, records, units(subjects.owner, "subject"))

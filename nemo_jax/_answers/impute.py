@@ -112,7 +112,7 @@ def _completed(
     for predictor, batch in predictions(posterior, subjects, draws, independent=True):
         place = batch.rows.index.to_numpy()
         link, [latent] = predictor.latent(batch, neighbours=True)
-        if posterior.family.direct:
+        if posterior.family.is_gaussian:
             drawn = predictor.observations(rng, batch, link, latent) + shifts[place]
         else:  # A category or a count cannot be shifted, so its predictor is.
             drawn = link.simulate(rng, latent + shifts[place], rng.normal(size=latent.shape))

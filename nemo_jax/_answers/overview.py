@@ -8,7 +8,7 @@ import pandas as pd
 
 from nemo_jax._answers.effects import Request, effect
 from nemo_jax._answers.groups import has_levels
-from nemo_jax._chains.bands import Band
+from nemo_jax._draws.bands import Band
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import Historical
 from nemo_jax._table.roles.conditions import variables_of

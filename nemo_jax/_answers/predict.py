@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from nemo_jax._answers.answer import Answer
-from nemo_jax._chains import bands
+from nemo_jax._draws import bands
 from nemo_jax._families import Link
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import CONDITIONED_DRAWS, predictions
@@ -63,14 +63,14 @@ def predict(
             for members in batch.rows.groupby("subject").indices.values():
                 if derivative:
                     band[:, place[members]] = whole(draws[:, members])
-                elif noisy or posterior.family.direct:
+                elif noisy or posterior.family.is_gaussian:
                     band[:, place[members]] = transform.back(
                         np.array(whole(transform.forward(draws[:, members])))
                     )
                 else:
                     band[:, place[members]] = link.whole_band(whole, latent[:, members])
         else:
-            discrete = noisy and not posterior.family.direct
+            discrete = noisy and not posterior.family.is_gaussian
             band[:, place] = bands.pointwise(draws, prob, discrete)
         band[0, place] = estimate
         shares[:, place] = category_shares(link, latent, len(listed))

@@ -9,11 +9,11 @@ from nemo_jax._answers import endpoint, survival
 from nemo_jax._answers.answer import captioned
 from nemo_jax._answers.description import Description
 from nemo_jax._answers.groups import Groups
-from nemo_jax._chains.threads import serial_blas
 from nemo_jax._curves.setup import EndpointSetup
 from nemo_jax._posterior.subjects import read_given
 from nemo_jax._spec import checks
 from nemo_jax._table.phrases import count
+from nemo_jax._threads import serial_blas
 
 
 class Prognosis(Description):

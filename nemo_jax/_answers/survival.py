@@ -10,10 +10,10 @@ from jaxtyping import Float
 
 from nemo_jax._answers.endpoint import conditioner, predictors, subject_columns
 from nemo_jax._answers.groups import Groups
-from nemo_jax._chains import bands
 from nemo_jax._curves.mesh import ROUND_OFF
+from nemo_jax._draws import bands
 from nemo_jax._errors import DataError
-from nemo_jax._families.special import normal_nodes
+from nemo_jax._families.base import normal_nodes
 from nemo_jax._posterior.endpoint import Endpoint
 from nemo_jax._posterior.limits import MOST_TIMES, check_count, check_memory, check_table
 from nemo_jax._posterior.posterior import Posterior

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.noise import NoiseSites
-from nemo_jax.gibbs._model.noise import Parts
+from nemo_jax._core.noise import Parts
 
 # The log likelihood that a factor must add. One fitted to pure noise does so in 1 data set in 50.
 LEAST_SUPPORT = 4.5

@@ -11,7 +11,6 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
@@ -64,9 +63,10 @@ class Outcome:
         return self.model.weight * self.model.prior.quadrature[: self.grid]
 
     def take(self, rows: Any) -> "Outcome":
-        names = "curve", "start", "stencil", "value", "regressors", "side", "nearest", "earlier"
-        arrays = {name: getattr(self, name) for name in names}
-        return replace(self, **jax.tree.map(lambda array: array[..., rows], arrays))
+        names = "curve", "start", "stencil", "value", "regressors", "side", "nearest"
+        taken = {name: x[..., rows] for name in names if (x := getattr(self, name)) is not None}
+        earlier: Any = self.earlier and tuple(x[..., rows] for x in self.earlier)
+        return replace(self, earlier=earlier, **taken)
 
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from nemo_jax._approximate.data import Data
 from nemo_jax._approximate.sites import Sites
-from nemo_jax.gibbs._model.noise import Parts
+from nemo_jax._core.noise import Parts
 
 _EDITED = ("functions", "variances", "determined", "roughness")  # in place, by the M step
 

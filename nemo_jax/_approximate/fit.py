@@ -13,8 +13,8 @@ from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.iterate import Tick
 from nemo_jax._approximate.optimise import for_rows, optimise
 from nemo_jax._approximate.terms import Covariate, fit_covariate, with_terms
+from nemo_jax._core.data import ModelData
 from nemo_jax._errors import SamplingError
-from nemo_jax.gibbs import Problem
 
 
 class Approximation(NamedTuple):
@@ -32,19 +32,19 @@ class Approximation(NamedTuple):
         return all(estimate.settled for estimate in self.estimates)
 
 
-def fit(problem: Problem, request: Request, tick: Tick) -> Approximation:
+def fit(problem: ModelData, request: Request, tick: Tick) -> Approximation:
     """`problem` has NumPy arrays, and no padding of its subjects or rows."""
     return _assemble(problem, request, partial(optimise, tick=tick))
 
 
-def for_subjects(fitted: Approximation, problem: Problem, tick: Tick) -> Approximation:
+def for_subjects(fitted: Approximation, problem: ModelData, tick: Tick) -> Approximation:
     """The same functions, applied to the subjects of another problem."""
     estimates = iter([*fitted.estimates[1:], fitted.estimate])
     return _assemble(problem, fitted.request, lambda data, _: for_rows(next(estimates), data, tick))
 
 
 def _assemble(
-    problem: Problem, request: Request, solve: Callable[[Data, Request], Estimate]
+    problem: ModelData, request: Request, solve: Callable[[Data, Request], Estimate]
 ) -> Approximation:
     """Solve the covariates' models in turn, and then the response's."""
     try:

@@ -13,8 +13,8 @@ from scipy import special
 from nemo_jax._approximate.bounded import Bounded
 from nemo_jax._approximate.data import Outcome
 from nemo_jax._approximate.sites import Moments, PerRow, Sites
-from nemo_jax.gibbs._model import noise as limits
-from nemo_jax.gibbs._model.noise import Parts
+from nemo_jax._core import noise as limits
+from nemo_jax._core.noise import Parts
 
 # A part that is "auto" is kept if it is clearly there, and large enough to change an interval.
 WALD_LEVEL = 1e-3  # of the test that the scale is the same at all times

@@ -16,7 +16,7 @@ from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scores import expect
 from nemo_jax._approximate.seeding import seed
 from nemo_jax._approximate.sites import Sites
-from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
+from nemo_jax._core.noise import NO_PARTS, Parts
 
 MOST_STEPS = 450  # most fits settle within 60, and counts with extra zeros take the longest
 MEAN_STEPS = 3  # with no factors, which show the gross outliers before a factor forms around one
@@ -114,8 +114,8 @@ def _with_endpoint(estimate: Estimate, data: Data) -> Estimate:
 
 def _first_sites(data: Data, number: int, asked: Parts[Any]) -> Sites:
     outcome = data.outcomes[number]
-    direct = outcome.model.family.direct
-    return NoiseSites(outcome, data.owner, asked) if direct else LinkSites(outcome)
+    is_gaussian = outcome.model.family.is_gaussian
+    return NoiseSites(outcome, data.owner, asked) if is_gaussian else LinkSites(outcome)
 
 
 def _first_smoothness(data: Data, number: int) -> list[Smoothness]:

@@ -12,8 +12,8 @@ from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.functions import process_basis, with_slopes
 from nemo_jax._approximate.information import information, root_above
 from nemo_jax._approximate.scores import expect, scores_of, sensitivities
-from nemo_jax.gibbs import Problem
-from nemo_jax.gibbs._model.preconditioner import Preconditioner
+from nemo_jax._core.data import ModelData
+from nemo_jax._core.preconditioner import Preconditioner
 
 # Where the observed information is flat at the estimate, it is not so where the chains go. So it is
 # raised to these shares of the two parts of `Information`. With less, steps must be shorter.
@@ -36,7 +36,7 @@ class AboutShift(NamedTuple):
     spent: Float[np.ndarray, " outcome"]  # the degrees of freedom that the scores take
 
 
-def preconditioner(estimate: Estimate, problem: Problem, count: int) -> Preconditioner:
+def preconditioner(estimate: Estimate, problem: ModelData, count: int) -> Preconditioner:
     """With so many directions for each function, laid out for this padded problem."""
     estimate = _given_auxiliary_variables(estimate)
     data, about = estimate.data, _about_shift(estimate)
@@ -46,7 +46,7 @@ def preconditioner(estimate: Estimate, problem: Problem, count: int) -> Precondi
     matrix += _from_the_sum(estimate, directions, float(problem.levels[0].nu_scores))
     rows = np.array([outcome.value.size for outcome in data.outcomes])
     freedom = np.maximum(rows - about.spent, rows / 10).clip(1)
-    has_sigma = np.array([outcome.family.direct for outcome in problem.outcomes])
+    has_sigma = np.array([outcome.family.is_gaussian for outcome in problem.outcomes])
     is_real = np.concatenate([outcome.prior.quadrature for outcome in problem.outcomes]) > 0
 
     def padded(functions: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ def preconditioner(estimate: Estimate, problem: Problem, count: int) -> Precondi
 
 def _given_auxiliary_variables(estimate: Estimate) -> Estimate:
     """A trajectory sees an outcome with a link through those, which are more precise than it."""
-    if all(outcome.model.family.direct for outcome in estimate.data.outcomes):
+    if all(outcome.model.family.is_gaussian for outcome in estimate.data.outcomes):
         return estimate
     pairs = zip(estimate.sites, expect(estimate)[1], strict=True)
     return replace(estimate, sites=[sites.augmented(moments) for sites, moments in pairs])

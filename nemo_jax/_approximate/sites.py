@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nemo_jax._approximate.data import Outcome
-from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
+from nemo_jax._core.noise import NO_PARTS, Parts
 
 PerRow = Float[np.ndarray, " row"]
 

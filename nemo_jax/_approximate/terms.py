@@ -18,8 +18,8 @@ from nemo_jax._approximate.draws import Sample
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scores import expect
-from nemo_jax.gibbs._model.noise import NO_PARTS
-from nemo_jax.gibbs._model.terms import ConcurrentTerm
+from nemo_jax._core.arrays import read_rows
+from nemo_jax._core.noise import NO_PARTS
 
 
 class Covariate(NamedTuple):
@@ -34,13 +34,13 @@ class Covariate(NamedTuple):
         self, rng: np.random.Generator, drawn: Sample, scored: np.ndarray, sigma: np.ndarray
     ) -> np.ndarray:
         """(scored draw, gap) values."""
-        gaps, direct = self.gaps, self.gaps.model.family.direct
-        values = np.empty((scored.size, gaps.curve.size), np.float32 if direct else np.int8)
+        gaps, is_gaussian = self.gaps, self.gaps.model.family.is_gaussian
+        values = np.empty((scored.size, gaps.curve.size), np.float32 if is_gaussian else np.int8)
         for row, draw in enumerate(scored):
             functions = drawn.functions[draw]
             curves = functions[:, :1] + functions[:, 1:] @ drawn.deviations[row]
-            latent = _read(gaps, curves) + sigma[draw] * rng.standard_normal(gaps.curve.size)
-            values[row] = latent if direct else latent > 0
+            latent = read_rows(gaps, curves) + sigma[draw] * rng.standard_normal(gaps.curve.size)
+            values[row] = latent if is_gaussian else latent > 0
         return values
 
 
@@ -69,33 +69,8 @@ def with_terms(outcome: Outcome, covariates: list[Covariate]) -> Outcome:
     def gap_variance(coefficients: np.ndarray) -> np.ndarray:
         total = np.zeros(outcome.value.size)
         for (term, covariate), own in zip(pairs, np.split(coefficients, ends), strict=True):
-            if isinstance(term, ConcurrentTerm):
-                total += (own @ term.basis) ** 2 * covariate.variance[term.cell]
-            else:
-                total += _read(
-                    outcome, (term.basis @ own).T ** 2 @ _on_grid(term, covariate.variance)
-                )
+            total += term.contribution(outcome, covariate.variance, term.effect(own) ** 2)
         return total.clip(0)
 
-    regressors = [_regressors(outcome, term, covariate.mean) for term, covariate in pairs]
+    regressors = [term.design(outcome, covariate.mean) for term, covariate in pairs]
     return replace(outcome, regressors=np.vstack(regressors), gap_variance=gap_variance)
-
-
-def _regressors(outcome: Outcome, term: Any, values: np.ndarray) -> np.ndarray:
-    if isinstance(term, ConcurrentTerm):
-        return term.basis * values[term.cell]
-    return _read(outcome, term.basis.T @ _on_grid(term, values))
-
-
-def _on_grid(term: Any, cells: np.ndarray) -> Float[np.ndarray, "past curve"]:
-    return np.append(cells, 0)[np.minimum(term.cell, cells.size)]
-
-
-def _read(rows: Outcome, curves: Float[np.ndarray, "*batch grid curve"]) -> np.ndarray:
-    return np.sum(
-        [
-            weight * curves[..., rows.start + band, rows.curve]
-            for band, weight in enumerate(rows.stencil)
-        ],
-        0,
-    )

@@ -1,43 +1,16 @@
 """What is kept of a state."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
+from nemo_jax._draws.kept import Draw, Shared
 from nemo_jax.gibbs._layout import Local
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics import linalg
-
-
-class Shared(NamedTuple):
-    """The part of one outcome's draw that is common to all subjects."""
-
-    functions: Float[Array, "grid function"]  # the mean, and then each level's loadings
-    slopes: Float[Array, "factor covariate"]
-    coefficients: Float[Array, "coefficient"]
-    length_index: Int[Array, "function"]
-    amplitude: Float[Array, "function"]
-    sigma: Float[Array, ""]
-    nuisance: Float[Array, "nuisance"]
-    effects: Float[Array, "grid covariate"]
-    profile: Float[Array, "wave"]
-    tails: Float[Array, ""]
-    spread: Float[Array, ""]
-    correlation: Float[Array, ""]
-
-
-class Draw(NamedTuple):
-    """`shared` and `scores` end with those of the time-varying covariates' models."""
-
-    shared: tuple[Shared, ...]  # one for each outcome
-    divergences: Float[Array, ""]  # of trajectories since the last draw; NaN if not recorded
-    scores: tuple[Float[Array, "factor curve"], ...] = ()  # of all levels
-    imputed: tuple[Float[Array, "cell"], ...] = ()
-    # Of each outcome's noise. An array is empty unless that noise differs by subject.
-    scales: tuple[Float[Array, "curve"], ...] = ()
 
 
 def draw_layout(problem: Problem) -> Any:

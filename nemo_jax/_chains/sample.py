@@ -7,13 +7,13 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from nemo_jax._chains.bar import bar, tqdm
+from nemo_jax._bar import bar, tqdm
+from nemo_jax._chains.checkpoint import Checkpoint
 from nemo_jax._chains.devices import Placement
 from nemo_jax._chains.log import ProgressLog
-from nemo_jax._chains.planning.traits import observations
 from nemo_jax._chains.running.engine import Engine, fetch
 from nemo_jax._chains.running.run import Run
-from nemo_jax._chains.storing.checkpoint import Checkpoint
+from nemo_jax._choosing.traits import observations
 from nemo_jax._errors import SamplingError
 
 HUGE = 5_000_000  # observations

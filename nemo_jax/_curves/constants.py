@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
+from nemo_jax._core.priors import OutcomePrior, ProcessPrior, SigmaPrior
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._curves.processes import Process, effect_process, processes
 from nemo_jax._curves.setup import Scale, Setup
 from nemo_jax._families.base import Family
 from nemo_jax._spec import Prior
-from nemo_jax.gibbs._model.priors import OutcomePrior, ProcessPrior, SigmaPrior
 
 
 def padded_size(points: int) -> int:

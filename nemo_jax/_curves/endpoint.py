@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nemo_jax._core.data import Outcome
 from nemo_jax._curves import intervals
 from nemo_jax._curves.constants import assemble, tabulate
 from nemo_jax._curves.processes import LENGTHS, LONGEST, Process
@@ -16,7 +17,6 @@ from nemo_jax._curves.rows import no_evidence, rows_of
 from nemo_jax._curves.setup import EndpointSetup, snap
 from nemo_jax._spec import Prior
 from nemo_jax._table import Endpoints
-from nemo_jax.gibbs._model.problem import Outcome
 
 ENDLESS = 1e9  # a length scale at which a process is a constant
 NUGGET = 1e-6  # A constant then varies by a thousandth of its size, which float32 can still hold.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nemo_jax._core.noise import Parts
 from nemo_jax._curves import clock, intervals, period, survey, ties
 from nemo_jax._curves.grid import MOST_MERGED, choose_grid
 from nemo_jax._curves.level import log_scatter
@@ -19,7 +20,6 @@ from nemo_jax._errors import DataError
 from nemo_jax._families import FAMILIES, WITH_EXTRA_ZEROS, zeros
 from nemo_jax._spec import Prior, Spec
 from nemo_jax._table import EndpointColumns, Endpoints, Records, owners_of
-from nemo_jax.gibbs._model.noise import Parts
 
 SKETCHED_ROWS, SKETCHED_SUBJECTS = 40_000, 100  # the sketch takes the more of the two
 PILE = 0.1  # the share of values; heavy tails cannot collapse on fewer
@@ -67,7 +67,7 @@ def _measure_endpoint(columns: EndpointColumns, own: Endpoints, gather: Gather) 
     name, family, subjects = columns.name, columns.family.name, known.value.size
     if columns.time is None:
         scale = _scale(name, known.value, alone)
-        value = scale if FAMILIES[family].direct else Scale()
+        value = scale if FAMILIES[family].is_gaussian else Scale()
         return EndpointSetup(name, family, value, scale.centre, subjects)
     events = int(known.value.sum())
     rate = events / float(np.sort(known.exit - known.entry).sum())
@@ -114,7 +114,7 @@ def _measure(
     grid = _distinct(choose_grid(reach, observations / subjects, wanted))
     time = Scale(grid[0], grid[-1] - grid[0])
     tied, tied_values = np.empty((2, 0))
-    if spec._family.direct and choose and not paper:
+    if spec._family.is_gaussian and choose and not paper:
         tied, tied_values = ties.tied_times(records, time, gather)
     fitted = ~np.isin(time.standardise(records.time), tied) if tied.size else np.True_
     informative = replace(records, value=np.where(fitted, records.value, np.nan))
@@ -125,7 +125,7 @@ def _measure(
     if choose or spec.prior.clock == "log":
         share = max(SKETCHED_ROWS / observations, SKETCHED_SUBJECTS / subjects)
         sample = _sample(spec, telling, time, value, share, gather)
-        rough = sketch(*sample, spec._family.direct)
+        rough = sketch(*sample, spec._family.is_gaussian)
         if spec.prior.clock == "log" or (_may_bend(spec.prior) and not paper):
             bend = survey.choose_bend(rough, spec.prior)
         dense = rough.dense
@@ -157,7 +157,7 @@ def _measure(
             distinct.size <= max(grid.size, MOST_MERGED)
             and np.isin(time.standardise(distinct), points).all()
         ),
-        value=value if spec._family.direct else Scale(),
+        value=value if spec._family.is_gaussian else Scale(),
         covariates=tuple(
             Scale(scale.centre) if column.indicator else scale
             for column, scale in zip(records.coding.columns, covariates, strict=True)
@@ -179,7 +179,7 @@ def _measure(
         free_effects=spec._free_effects(paper),
         censored=records.censored is not None,
         nugget=NUGGET if choose and not dense else Setup.nugget,
-        trend=not paper and (spec._family.direct or _has_forecasts(points, counts)),
+        trend=not paper and (spec._family.is_gaussian or _has_forecasts(points, counts)),
         fills_gaps=True,
         holds_length=choose
         and not paper

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from nemo_jax._core.data import Rows
+from nemo_jax._core.noise import WAVES, NoiseDesign, PreviousRows
 from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.setup import Setup, nearest, snap
-from nemo_jax.gibbs._model.noise import WAVES, NoiseDesign, PreviousRows
-from nemo_jax.gibbs._model.problem import Rows
 
 # The share of the time range over which serial correlation must fall to 1/e. Noise that reached
 # further would take the place of the leading factors.

@@ -1,12 +1,14 @@
-"""From records to the arrays that a sweep reads."""
+"""From records to the arrays that the engines read."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from nemo_jax._core import terms
+from nemo_jax._core.data import Level, ModelData, Outcome, VaryingCovariate
 from nemo_jax._curves import bases, cells
 from nemo_jax._curves.constants import outcome_prior, padded_size
 from nemo_jax._curves.endpoint import endpoint_outcome
@@ -19,20 +21,47 @@ from nemo_jax._errors import DataError
 from nemo_jax._families import covariate_family
 from nemo_jax._spec import Concurrent, Historical, Prior, Spec, Term
 from nemo_jax._table import Records, owners_of
-from nemo_jax.gibbs._model import terms
-from nemo_jax.gibbs._model.problem import Level, Outcome, Problem, VaryingCovariate
 
 _UNCONSTRAINED = 1e20  # a variance for a sum of scores that no number of curves comes near
 _ORDER = ("side", "value", "time", "curve")  # of rows, by the last first
+
+Dataset = tuple[tuple[Records, ...], tuple[Setup, ...]]
+"""Each outcome's records, and each outcome's setup."""
 
 
 @dataclass(frozen=True)
 class Block:
     """Some subjects' data as a problem of NumPy arrays, and the way back to the records."""
 
-    problem: Problem
+    problem: ModelData
     curves: np.ndarray  # the records' curve at each position
     cells: tuple[cells.Cells, ...]  # for each term, with curves by position
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A problem of NumPy arrays without factors, and the places of the records' curves and gaps."""
+
+    problem: Any  # `ModelData`, or the sweep's `Problem`
+    setups: tuple[Setup, ...]
+    positions: np.ndarray  # of each of the records' curves
+    gaps: tuple[tuple[np.ndarray, np.ndarray], ...]  # per term: curve and time of missing cells
+
+    @classmethod
+    def of(cls, blocks: list[Block], problem: ModelData, setups: tuple[Setup, ...]) -> "Prepared":
+        """`problem` has the blocks end to end, each padded to the same width."""
+        width = problem.counted.size // len(blocks)
+        positions = np.empty(sum(block.curves.size for block in blocks), int)
+        for i, block in enumerate(blocks):
+            positions[block.curves] = i * width + np.arange(block.curves.size)
+        gaps = []
+        for by_block in zip(*(block.cells for block in blocks), strict=True):
+            pairs = zip(blocks, by_block, strict=True)
+            curve = np.concatenate([block.curves[cells.subject] for block, cells in pairs])
+            time = np.concatenate([cells.time for cells in by_block])
+            missing = np.isnan(np.concatenate([cells.value for cells in by_block]))
+            gaps.append((curve[missing], time[missing]))
+        return cls(problem, setups, positions, tuple(gaps))
 
 
 class _Needs(NamedTuple):
@@ -134,7 +163,7 @@ def _block(
     if setups[0].endpoint is not None and records[0].endpoints is not None:
         own, levels = records[0].endpoints.take(curves), records[0].coding.endpoint_levels
         outcomes.append(endpoint_outcome(spec.prior, setups[0].endpoint, own, len(levels)))
-    problem = Problem(
+    problem = ModelData(
         outcomes=tuple(outcomes),
         levels=_levels(spec.prior, setups[0], subject),
         covariates=design[curves].T,
@@ -190,7 +219,7 @@ def _levels(prior: Prior, setup: Setup, subject: np.ndarray) -> tuple[Level, ...
 
 def _covariate_model(
     prior: Prior, term: Term, setup: Setup, merged: cells.Cells, is_binary: bool, curves: int
-) -> Problem:
+) -> ModelData:
     family = covariate_family(is_binary)
     rows = place(setup, merged.subject, merged.time, np.nan_to_num(merged.value))
     prior = replace(prior, amplitude=None, mean_amplitude=None, amplitude_scale=None)
@@ -203,7 +232,7 @@ def _covariate_model(
         family=family,
     )
     level = _level(prior, curves, np.ones(0, bool))
-    return Problem(
+    return ModelData(
         outcomes=(outcome,),
         levels=(replace(level, factors=min(term.factors, len(setup.grid) - 1)),),
         covariates=np.zeros((0, curves)),

@@ -84,7 +84,7 @@ def processes(prior: Prior, setup: Setup, family: Family, value: Scale) -> tuple
         )
 
     scales = family.amplitudes(prior.amplitude_scale, setup.level)
-    trend = MEAN_TREND if family.direct else LINK_TREND
+    trend = MEAN_TREND if family.is_gaussian else LINK_TREND
     mean = process(prior.mean_length_scale, prior.mean_amplitude, scales[0], trend)
     loadings = process(prior.length_scale, prior.amplitude, scales[1], LOADING_TREND)
     if prior.amplitude is None:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from nemo_jax._core.data import Evidence, ModelData, Outcome, Rows
 from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.setup import Setup
-from nemo_jax.gibbs._model.problem import Evidence, Outcome, Problem, Rows
 
 
 def place(setup: Setup, curve: np.ndarray, time: np.ndarray, value: np.ndarray) -> Rows:
@@ -38,7 +38,7 @@ def no_evidence(points: int, rows: Rows) -> Evidence:
     return Evidence(np.zeros((len(rows.stencil), size, 0)), np.zeros((size, 0)), np.zeros(0))
 
 
-def add_evidence(problem: Problem) -> None:
+def add_evidence(problem: ModelData) -> None:
     """Sum the rows into the evidence in place, since it is the largest thing in memory."""
     for outcome in problem.outcomes:
         _add_rows(outcome)

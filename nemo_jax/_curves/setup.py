@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nemo_jax._core.noise import NO_PARTS, Parts
 from nemo_jax._curves import clock, interpolation
 from nemo_jax._families import WITH_EXTRA_ZEROS, Family, family_named
 from nemo_jax._families.transforms import IDENTITY, TRANSFORMS, Transform
 from nemo_jax._spec import Spec
-from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
 
 # Collects one array from each process that holds subjects.
 Gather = Callable[[np.ndarray], list[np.ndarray]]

@@ -8,11 +8,22 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from nemo_jax._families.special import normal_nodes
+from nemo_jax._core.likelihood import Likelihood
 from nemo_jax._table.response import Accepted
-from nemo_jax.gibbs._model.likelihood import Likelihood
 
 MOST_NODES = 80  # of a quadrature
+
+
+def normal_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss-Hermite nodes and weights for an average over a standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+def polya_gamma_mean(tilt: np.ndarray) -> np.ndarray:
+    """Of PG(1, tilt)."""
+    tilt = np.maximum(abs(tilt), 1e-8)
+    return np.tanh(tilt / 2) / (2 * tilt)
 
 
 class ScaleProposal(NamedTuple):

@@ -4,28 +4,30 @@ The nuisance parameter is log r, where the variance is mean + mean²/r.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float
 from scipy import special
 
-from nemo_jax._families.base import Family, Link
-from nemo_jax._families.special import log_rising, polya_gamma_mean, softplus
+from nemo_jax._core.arrays import (
+    Array,
+    log_rising,
+    namespace,
+    sigmoid,
+    softplus,
+)
+from nemo_jax._core.likelihood import PerRow, Variates
+from nemo_jax._families.base import Family, Link, polya_gamma_mean
 from nemo_jax._table import response
 from nemo_jax._table.response import Accepted
-from nemo_jax.gibbs._model.likelihood import PerRow, single
-from nemo_jax.gibbs._numerics.variates import polya_gamma
 
 _TYPICAL_LOG_DISPERSION = 2.0
 
 
 def log_kernel(value: Any, predictor: Any, log_size: Any) -> Any:
     """The log likelihood, less the log of the number of ways, which is free of the predictor."""
-    xp, log_odds = predictor.__array_namespace__(), predictor - log_size
+    xp, log_odds = namespace(predictor), predictor - log_size
     size = xp.exp(log_size)
     return xp.where(log_odds < 0, value, -size) * log_odds - (value + size) * softplus(
         -abs(log_odds)
@@ -91,19 +93,20 @@ class Count(Family):
         return log_kernel(value, predictor, nuisance[0])
 
     def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
-        size, log_odds = jnp.exp(nuisance[0]), predictor - nuisance[0]
-        minor = (value + size) * single(jax.nn.sigmoid)(-jnp.abs(log_odds))
-        return jnp.where(log_odds < 0, value - minor, minor - size)
+        xp = namespace(predictor)
+        size, log_odds = xp.exp(nuisance[0]), predictor - nuisance[0]
+        minor = (value + size) * sigmoid(-abs(log_odds))
+        return xp.where(log_odds < 0, value - minor, minor - size)
 
     def log_constant(self, value: PerRow, nuisance: Array) -> PerRow:
-        return log_rising(jnp.exp(nuisance[0]), value)
+        return log_rising(namespace(nuisance).exp(nuisance[0]), value)
 
     def augment(
-        self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
+        self, random: Variates, value: PerRow, predictor: PerRow, nuisance: Array
     ) -> tuple[PerRow, PerRow]:
         """ω ~ PG(y + r, f - log r)."""
-        size = jnp.exp(nuisance[0])
-        weight = single(partial(polya_gamma, key))(value + size, predictor - nuisance[0])
+        size = namespace(nuisance).exp(nuisance[0])
+        weight = random.polya_gamma(value + size, predictor - nuisance[0])
         return (value - size) / (2 * weight) + nuisance[0], weight
 
     def augmented_precision(
@@ -112,10 +115,10 @@ class Count(Family):
         return (value + np.exp(nuisance[0])) * polya_gamma_mean(predictor - nuisance[0])
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:
-        return value.__array_namespace__().log(value + 0.5)
+        return namespace(value).log(value + 0.5)
 
     def initial_nuisance(self, frequencies: Float[Array, "level"]) -> Float[Array, "nuisance"]:
-        return frequencies.__array_namespace__().full(1, _TYPICAL_LOG_DISPERSION, frequencies.dtype)
+        return namespace(frequencies).full(1, _TYPICAL_LOG_DISPERSION, frequencies.dtype)
 
     def log_nuisance_prior(self, nuisance: Array) -> Array:
         return super().log_nuisance_prior(nuisance - _TYPICAL_LOG_DISPERSION)

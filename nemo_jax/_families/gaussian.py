@@ -5,17 +5,19 @@ from copy import copy
 from itertools import product
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from scipy import special
 
-from nemo_jax._families.base import Family, Link, ScaleProposal
-from nemo_jax._families.special import log_normal_cdf, normal_nodes
+from nemo_jax._core.arrays import (
+    Array,
+    log_normal_cdf,
+    log_normal_cdf_slope,
+    namespace,
+)
+from nemo_jax._core.likelihood import PerRow
+from nemo_jax._families.base import Family, Link, ScaleProposal, normal_nodes
 from nemo_jax._families.transforms import Transform
 from nemo_jax._table import response
-from nemo_jax.gibbs._model.likelihood import PerRow, single
-from nemo_jax.gibbs._numerics.variates import log_normal_cdf_slope
 
 # Nodes over a gamma precision. They leave the distribution function within 1e-3 of the exact one.
 _TAIL_NODES, _SCALE_NODES = 7, 4
@@ -32,14 +34,14 @@ def _gamma_nodes(shape: np.ndarray | None, count: int) -> list[tuple[float, Any]
 
 def _log_kernel(z: Any, side: Any) -> Any:
     """Of standardised residuals. A limit has the probability that the truth lies beyond it."""
-    xp = z.__array_namespace__()
+    xp = namespace(z)
     if xp is np and not np.any(side):
         return -(z**2) / 2
     return xp.where(side == 0, -(z**2) / 2, log_normal_cdf(-side * z))
 
 
 def _log_constant(sd: Any, side: Any) -> Any:
-    xp = sd.__array_namespace__()
+    xp = namespace(sd)
     return xp.where(side == 0, -xp.log(sd) - np.log(2 * np.pi) / 2, 0)
 
 
@@ -219,7 +221,7 @@ class TransformedLink(GaussianLink):
 
 
 class Gaussian(Family):
-    accepts, link, direct = response.NUMBERS, GaussianLink, True
+    accepts, link, is_gaussian = response.NUMBERS, GaussianLink, True
 
     def amplitudes(self, scale: float | None, level: float) -> tuple[float, float]:
         return scale or 1.0, scale or 1.0
@@ -237,7 +239,7 @@ class Gaussian(Family):
 
     def slope(self, value: PerRow, predictor: PerRow, nuisance: Any) -> PerRow:
         (side, sd), z = nuisance, (predictor - value) / nuisance[1]
-        return jnp.where(side == 0, -z, side * single(log_normal_cdf_slope)(side * z)) / sd
+        return namespace(z).where(side == 0, -z, side * log_normal_cdf_slope(side * z)) / sd
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:
         return value

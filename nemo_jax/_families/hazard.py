@@ -9,16 +9,19 @@ A row's value is its stretch's length: positive if the event came in it, and oth
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 
+from nemo_jax._core.arrays import (
+    Array,
+    namespace,
+)
+from nemo_jax._core.likelihood import PerRow, Variates
 from nemo_jax._families.logit import Logit, LogitLink
 from nemo_jax._table.roles.endpoint import STATUS
-from nemo_jax.gibbs._model.likelihood import PerRow
 
 
 def _as_binary(value: Any, predictor: Any) -> tuple[Any, Any]:
     """Whether the event came, and its log odds. Padding has the value 0."""
-    xp = np if isinstance(value, np.ndarray) else value.__array_namespace__()
+    xp = namespace(value)
     return (value > 0).astype(value.dtype), predictor + xp.log(xp.where(value == 0, 1, abs(value)))
 
 
@@ -38,10 +41,10 @@ class Hazard(Logit):
         return super().slope(*_as_binary(value, predictor), nuisance)
 
     def augment(
-        self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
+        self, random: Variates, value: PerRow, predictor: PerRow, nuisance: Array
     ) -> tuple[PerRow, PerRow]:
         happened, log_odds = _as_binary(value, predictor)
-        observed, weight = super().augment(key, happened, log_odds, nuisance)
+        observed, weight = super().augment(random, happened, log_odds, nuisance)
         return observed + predictor - log_odds, weight
 
     def augmented_precision(

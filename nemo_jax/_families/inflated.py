@@ -4,60 +4,60 @@ The nuisance parameters are log r, a and b. With b = 0, the share of extra zeros
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float
 from scipy import special
 
+from nemo_jax._core.arrays import (
+    Array,
+    namespace,
+    sigmoid,
+    softplus,
+)
+from nemo_jax._core.likelihood import PerRow, Variates
 from nemo_jax._families.count import Count, CountLink, log_kernel
 from nemo_jax._families.logit import LogitLink
-from nemo_jax._families.special import softplus
-from nemo_jax.gibbs._model.likelihood import PerRow, single
-from nemo_jax.gibbs._numerics.variates import polya_gamma, polya_gamma_one
 
 _COUNT = Count()
-_sigmoid = single(jax.nn.sigmoid)
 
 
 def _softplus(x: Any) -> Any:
-    return x.__array_namespace__().maximum(x, 0) + softplus(-abs(x))
+    return namespace(x).maximum(x, 0) + softplus(-abs(x))
 
 
 def _log_kernel(value: Any, predictor: Any, log_size: Any, log_odds: Any) -> Any:
     """As a plain count's, since there is one way to have a zero."""
     plain = log_kernel(value, predictor, log_size)
     either = log_odds + _softplus(plain - log_odds)
-    return predictor.__array_namespace__().where(value == 0, either, plain) - _softplus(log_odds)
+    return namespace(predictor).where(value == 0, either, plain) - _softplus(log_odds)
 
 
 def _log_odds(predictor: PerRow, nuisance: Array) -> PerRow:
-    return nuisance[1] - jnp.abs(nuisance[2]) * predictor
+    return nuisance[1] - abs(nuisance[2]) * predictor
 
 
 def _design(predictor: PerRow, nuisance: Array) -> Float[Array, "2 row"]:
     """The log odds' derivatives in a and b."""
-    return jnp.stack([jnp.ones_like(predictor), -jnp.sign(nuisance[2]) * predictor])
+    xp = namespace(predictor)
+    return xp.stack([xp.ones_like(predictor), -xp.sign(nuisance[2]) * predictor])
 
 
 def _extra(value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
     """The probability that a value is an extra zero."""
     plain = _COUNT.log_likelihood(value, predictor, nuisance)
-    return (value == 0) * _sigmoid(_log_odds(predictor, nuisance) - plain)
+    return (value == 0) * sigmoid(_log_odds(predictor, nuisance) - plain)
 
 
-def _surprise(value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
-    """The log likelihood's derivative in the log odds."""
-    return _extra(value, predictor, nuisance) - _sigmoid(_log_odds(predictor, nuisance))
+def _slope_in_log_odds(value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+    return _extra(value, predictor, nuisance) - sigmoid(_log_odds(predictor, nuisance))
 
 
 def _information(predictor: PerRow, nuisance: Array, reach: Array | float) -> PerRow:
     """About the log odds, were it known which zeros are extra."""
-    near = -jnp.abs(_log_odds(predictor, nuisance))
-    return (_sigmoid(near + reach) - _sigmoid(near - reach)) / (2 * reach)
+    near = -abs(_log_odds(predictor, nuisance))
+    return (sigmoid(near + reach) - sigmoid(near - reach)) / (2 * reach)
 
 
 class InflatedLink(CountLink):
@@ -118,7 +118,7 @@ class Inflated(Count):
 
     def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         at = value, predictor, nuisance
-        return (1 - _extra(*at)) * _COUNT.slope(*at) - jnp.abs(nuisance[2]) * _surprise(*at)
+        return (1 - _extra(*at)) * _COUNT.slope(*at) - abs(nuisance[2]) * _slope_in_log_odds(*at)
 
     def secant(
         self, value: PerRow, predictor: PerRow, nuisance: Array, reach: Array | float
@@ -130,33 +130,30 @@ class Inflated(Count):
         return self.slope(*at), on_count + on_zero
 
     def steered_slopes(self, value: PerRow, predictor: PerRow, nuisance: Array) -> Array:
-        return _design(predictor, nuisance) * _surprise(value, predictor, nuisance)
+        return _design(predictor, nuisance) * _slope_in_log_odds(value, predictor, nuisance)
 
     def steered_curvature(
         self, predictor: PerRow, nuisance: Array, reach: Array | float
     ) -> tuple[Array, Array]:
         design = _design(predictor, nuisance)
         weighted = design * _information(predictor, nuisance, reach)
-        return -jnp.abs(nuisance[2]) * weighted, weighted[:, None] * design
+        return -abs(nuisance[2]) * weighted, weighted[:, None] * design
 
     def augment(
-        self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
+        self, random: Variates, value: PerRow, predictor: PerRow, nuisance: Array
     ) -> tuple[PerRow, PerRow]:
         """Which zeros are extra; then a Pólya-Gamma weight for that, and one for each count."""
-        keys, size, fall = jax.random.split(key, 3), jnp.exp(nuisance[0]), jnp.abs(nuisance[2])
-        uniform = jax.random.uniform(keys[0], value.shape, jnp.float32)
-        counted = (uniform >= _extra(value, predictor, nuisance)).astype(value.dtype)
-        on_zero = single(partial(polya_gamma_one, keys[1]))(_log_odds(predictor, nuisance))
-        on_count = single(partial(polya_gamma, keys[2]))(
-            counted * (value + size), predictor - nuisance[0]
-        )
+        size, fall = namespace(nuisance).exp(nuisance[0]), abs(nuisance[2])
+        counted = 1 - random.bernoulli(_extra(value, predictor, nuisance))
+        on_zero = random.polya_gamma_one(_log_odds(predictor, nuisance))
+        on_count = random.polya_gamma(counted * (value + size), predictor - nuisance[0])
         linear = counted * (value - size) / 2 + on_count * nuisance[0]
         linear += fall * (on_zero * nuisance[1] + counted - 0.5)
         weight = on_count + on_zero * fall**2
         return linear / weight, weight
 
     def initial_nuisance(self, frequencies: Float[Array, "level"]) -> Float[Array, "nuisance"]:
-        xp = frequencies.__array_namespace__()
+        xp = namespace(frequencies)
         return xp.append(_COUNT.initial_nuisance(frequencies), xp.arange(2))
 
     def log_nuisance_prior(self, nuisance: Array) -> Array:

@@ -1,18 +1,19 @@
 """Binary values with log odds f, by Polson, Scott and Windle's Pólya-Gamma weights."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
+from nemo_jax._core.arrays import (
+    Array,
+    log_sigmoid,
+    sigmoid,
+)
+from nemo_jax._core.likelihood import PerRow, Variates
+from nemo_jax._families.base import normal_nodes, polya_gamma_mean
 from nemo_jax._families.probit import Probit, ProbitLink
-from nemo_jax._families.special import log_sigmoid, normal_nodes, polya_gamma_mean
-from nemo_jax.gibbs._model.likelihood import PerRow, single
-from nemo_jax.gibbs._numerics.variates import polya_gamma_one
 
 _NODES = 8  # for an error below 4e-6, however wide the predictor
 
@@ -46,13 +47,13 @@ class Logit(Probit):
         return _log_likelihood(value, predictor)
 
     def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
-        return value - single(jax.nn.sigmoid)(predictor)
+        return value - sigmoid(predictor)
 
     def augment(
-        self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
+        self, random: Variates, value: PerRow, predictor: PerRow, nuisance: Array
     ) -> tuple[PerRow, PerRow]:
         """ω ~ PG(1, f)."""
-        weight = single(partial(polya_gamma_one, key))(predictor)
+        weight = random.polya_gamma_one(predictor)
         return (value - 0.5) / weight, weight
 
     def augmented_precision(

@@ -4,29 +4,31 @@ The first cut point is 0, and the nuisance parameters are the logs of the gaps t
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax.scipy.special import ndtri
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float
 from scipy import special
 
+from nemo_jax._core.arrays import (
+    Array,
+    log_normal_mass,
+    namespace,
+    normal_quantile,
+    truncated_normal_mean,
+)
+from nemo_jax._core.likelihood import PerRow, Variates
 from nemo_jax._families.base import Family, Link
-from nemo_jax._families.special import log_normal_mass
 from nemo_jax._table import response
 from nemo_jax._table.response import Accepted
-from nemo_jax.gibbs._model.likelihood import PerRow, single
-from nemo_jax.gibbs._numerics.variates import truncated_normal
 
 
 def _interval(value: PerRow, nuisance: Array) -> tuple[PerRow, PerRow]:
-    xp = np if isinstance(value, np.ndarray) and isinstance(nuisance, np.ndarray) else jnp
+    xp = namespace(value, nuisance)
     ends = xp.array([-np.inf, 0, np.inf], nuisance.dtype)
     cuts = xp.concatenate([ends[:2], xp.cumsum(xp.exp(nuisance)), ends[2:]])
-    level = value.astype(jnp.int32)
+    level = value.astype(np.int32)
     return cuts[level], cuts[level + 1]
 
 
@@ -99,24 +101,26 @@ class Ordinal(Family):
         lower, upper = _interval(value, nuisance)
         return log_normal_mass(lower - predictor, upper - predictor)
 
+    def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
+        lower, upper = _interval(value, nuisance)
+        return truncated_normal_mean(lower - predictor, upper - predictor)
+
     def augment(
-        self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
+        self, random: Variates, value: PerRow, predictor: PerRow, nuisance: Array
     ) -> tuple[PerRow, None]:
         """z ~ N(f, 1), truncated to the interval of its category."""
         lower, upper = _interval(value, nuisance)
-        return predictor + single(partial(truncated_normal, key))(
-            lower - predictor, upper - predictor
-        ), None
+        return predictor + random.truncated_normal(lower - predictor, upper - predictor), None
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:
         lower, upper = _interval(value, nuisance)
-        xp = lower.__array_namespace__()
+        xp = namespace(lower)
         return xp.where(value == 0, -1, xp.where(xp.isinf(upper), lower + 1, (lower + upper) / 2))
 
     def initial_nuisance(self, frequencies: Float[Array, "level"]) -> Float[Array, "nuisance"]:
-        xp = frequencies.__array_namespace__()
+        xp = namespace(frequencies)
         shares = xp.cumsum(frequencies + 0.5) / (frequencies + 0.5).sum()
-        return xp.log(1.4 * xp.diff((special.ndtri if xp is np else ndtri)(shares[:-1])))
+        return xp.log(1.4 * xp.diff(normal_quantile(shares[:-1])))
 
     def stretch_nuisance(self, nuisance: Array, log_growth: Array) -> Array:
         return nuisance + log_growth

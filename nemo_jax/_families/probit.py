@@ -1,18 +1,19 @@
 """Binary values, P(y = 1) = Φ(f), by Albert and Chib's truncated normals."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
+from nemo_jax._core.arrays import (
+    Array,
+    log_normal_cdf,
+    log_normal_cdf_slope,
+)
+from nemo_jax._core.likelihood import PerRow, Variates
 from nemo_jax._families.base import Family, Link
-from nemo_jax._families.special import log_normal_cdf
 from nemo_jax._table import response
 from nemo_jax._table.response import Accepted
-from nemo_jax.gibbs._model.likelihood import PerRow, single
-from nemo_jax.gibbs._numerics.variates import log_normal_cdf_slope, normal_above
 
 
 def _log_likelihood(value: Any, predictor: Any) -> Any:
@@ -50,14 +51,14 @@ class Probit(Family):
 
     def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
         side = 2 * value - 1
-        return side * single(log_normal_cdf_slope)(side * predictor)
+        return side * log_normal_cdf_slope(side * predictor)
 
     def augment(
-        self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
+        self, random: Variates, value: PerRow, predictor: PerRow, nuisance: Array
     ) -> tuple[PerRow, PerRow | None]:
         """z ~ N(f, 1), truncated to the side of zero that y names."""
         side = 2 * value - 1
-        return predictor + side * single(partial(normal_above, key))(-side * predictor), None
+        return predictor + side * random.normal_above(-side * predictor), None
 
     def working(self, value: PerRow, nuisance: Array) -> PerRow:
         return 3 * value - 1.5

@@ -227,7 +227,7 @@ def _factors(views: list[View]) -> Iterator[Section]:
         "that factor, and average in every other way."
         + " On the scale of categories or counts, the average subject's curve is not the "
         "population's average."
-        * (not first.whole.model._direct)
+        * (not first.whole.model._is_gaussian)
         + " Under a transform, the average subject's curve lies below the population's average."
         * bool(_on_scales(views)),
         _draw(figures.modes, views, factors=range(1, min(count, _MODES) + 1)),
@@ -371,7 +371,7 @@ def _adequacy(views: list[View]) -> Iterator[Section]:
         + "; the band leaves out noise, so dots may lie outside it.",
         _draw(figures.subjects, views),
     )
-    if views[0].whole.model._direct:
+    if views[0].whole.model._is_gaussian:
         expected = "should centre on zero" + " with an even spread" * (not _uneven(views))
     else:
         expected = "should average zero, though they fall in stripes where values are discrete"

@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from nemo_jax._answers.overview import scale_name
-from nemo_jax._chains.verdict import LEAST_ESS, MOST_RHAT, SEPARATE, Iteration
 from nemo_jax._curves.mesh import HAIR
+from nemo_jax._draws.kept import TRAJECTORIES
+from nemo_jax._draws.verdict import LEAST_ESS, MOST_RHAT, SEPARATE, Iteration
 from nemo_jax._output.approximation import rough_parts
 from nemo_jax._posterior import variance
 from nemo_jax._posterior.identified import located
@@ -15,7 +16,6 @@ from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.result import Result
 from nemo_jax._table.notes.describe import contrast, event
 from nemo_jax._table.phrases import count, quote
-from nemo_jax.gibbs._kernels.hamiltonian import TRAJECTORIES
 
 NOTABLE_FAILURES = 0.01  # a share of the sweeps. Fewer make no difference to how chains mix.
 
@@ -206,7 +206,7 @@ def _by_level(posterior: Posterior, line: Callable[[Posterior], str]) -> str:
 
 def _explained(posterior: Posterior) -> str:
     """Of the variance of single values, at the times at which they were observed."""
-    if not (posterior.family.direct and posterior.factors):
+    if not (posterior.family.is_gaussian and posterior.factors):
         return ""
     share = variance.share_of_values(posterior)
     words = f"{share:.0%}" if 0.005 < share < 0.995 else "over 99%" if share > 0.5 else "under 1%"
@@ -243,7 +243,7 @@ def _endpoint(posterior: Posterior) -> str:
         )
     family, levels = endpoint.family, posterior.records.coding.endpoint_levels
     line = f"{endpoint.name} ({family.title}{event(levels, family.accepts)}), known for {subjects}"
-    if not family.direct:
+    if not family.is_gaussian:
         return line
     return f"{line}; residual sd {float(posterior.draws['endpoint_sigma'].mean()):.4g}"
 
@@ -290,7 +290,7 @@ def facts(result: Result) -> dict[str, str]:
         "Factors' shares": _by_level(posterior, _shares),
         "Variance explained": each(_explained),
         "Between subjects": each(_between) if setup.has_visits and posterior.factors else "",
-        "Noise sd": each(lambda own: _noise(own) if own.family.direct else ""),
+        "Noise sd": each(lambda own: _noise(own) if own.family.is_gaussian else ""),
         "Clock": each(lambda own: "log, as the curves change fastest early" * bool(own.setup.bend)),
         "Grid": f"{len(setup.grid)} points, finer where the curves bend" * setup.refined,
         "Run": _run(result),

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from nemo_jax._chains import bands
 from nemo_jax._curves.interpolation import trapezoid
+from nemo_jax._draws import bands
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Predictor, predictions
 from nemo_jax._posterior.subjects import Subjects, fitted_subjects

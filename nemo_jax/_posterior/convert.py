@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nemo_jax._chains import alignment
-from nemo_jax._chains.draws import Draw, Shared
-from nemo_jax._chains.progress import Size
+from nemo_jax._choosing.size import Size
+from nemo_jax._core.noise import Parts, variance_over_time
+from nemo_jax._core.priors import OutcomePrior
 from nemo_jax._curves import noise
-from nemo_jax._curves.prepare import Prepared
+from nemo_jax._curves.problem import Prepared
 from nemo_jax._curves.setup import Scale, Setup
+from nemo_jax._draws import alignment
+from nemo_jax._draws.kept import Draw, Shared
 from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Family
 from nemo_jax._posterior.curves import with_unseen_effects
 from nemo_jax._posterior.posterior import OutcomeDraws, Posterior, end_to_end
 from nemo_jax._spec import Historical, Spec
 from nemo_jax._table import Coding, Records
-from nemo_jax.gibbs._model.noise import Parts, variance_over_time
-from nemo_jax.gibbs._model.priors import OutcomePrior
 
 EACH = ("chain", "draw")
 _SIGNED = ("loadings", "scores", "slopes", "endpoint_loadings")
@@ -202,7 +202,7 @@ def _covariate(data: Prepared, raw: Draw, i: int, rng: np.random.Generator) -> x
     setup = data.setups[0]
     [outcome] = data.problem.varying[i].model.outcomes
     (subject, times) = data.gaps[i]
-    family = covariate_family(not outcome.family.direct)
+    family = covariate_family(not outcome.family.is_gaussian)
     model = _factor_model(raw.shared[len(data.setups) + i], setup, family, Scale())
     model["scores"] = (("chain", "scored_draw", "subject", "factor"), raw.scores[i + 1].mT)
     model["imputed"] = (("chain", "scored_draw", "gap"), raw.imputed[i])

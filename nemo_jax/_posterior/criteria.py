@@ -59,7 +59,7 @@ def log_likelihood(
     one of its curves, and has all its visits and outcomes.
     """
     by_subject = checks.one_of("by", by, ("observation", "subject")) == "subject"
-    if by_subject and not all(outcome.family.direct for outcome in posterior.outcomes):
+    if by_subject and not all(outcome.family.is_gaussian for outcome in posterior.outcomes):
         raise ValueError("by='subject' integrates the scores out, which needs family='gaussian'.")
     if by_subject and posterior.setup.endpoint is not None:
         raise ValueError(
@@ -158,7 +158,9 @@ def compare(posteriors: Mapping[str, Posterior], method: str, by: str) -> pd.Dat
                 f"{name!r} and {first!r} were fitted to different observations, so they cannot be "
                 f"compared.{hint if len(tied) > 1 else ''}"
             )
-    kinds = {tuple(outcome.family.direct for outcome in x.outcomes) for x in posteriors.values()}
+    kinds = {
+        tuple(outcome.family.is_gaussian for outcome in x.outcomes) for x in posteriors.values()
+    }
     if len(kinds) > 1:
         raise DataError(
             "A Gaussian fit has a density and the others probabilities, so they cannot be compared."

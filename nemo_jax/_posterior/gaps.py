@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
-from nemo_jax._chains.threads import serial_blas
 from nemo_jax._curves.processes import Process
+from nemo_jax._threads import serial_blas
 
 # Places in the prior's table. The length scales that are left differ by about a quarter.
 STRIDE = 3

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from nemo_jax._draws.kept import TRAJECTORIES
 from nemo_jax._posterior.convert import EACH, column_labels
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import predictions
 from nemo_jax._posterior.result import Result
 from nemo_jax._posterior.subjects import fitted_subjects
 from nemo_jax._table import Records, id_columns
-from nemo_jax.gibbs._kernels.hamiltonian import TRAJECTORIES
 
 MOST_NUMBERS = 10**7  # in each pointwise group of `idata`: 80 MB, and a second or two to make
 FEWEST_DRAWS = 400  # that thinning may leave; with fewer, Pareto smoothing has too short a tail
@@ -124,7 +124,7 @@ def _pointwise(result: Result, most: int, observed: xr.Dataset) -> dict[str, xr.
         seen = _seen(posterior)
         value = posterior.records.value[seen]
         (log_likelihood, simulated) = _at_rows(posterior, seen, rng)
-        if not posterior.family.direct and not (simulated % 1).any():  # ArviZ goes by the type
+        if not posterior.family.is_gaussian and not (simulated % 1).any():  # ArviZ goes by the type
             value, simulated = value.astype(int), simulated.astype(int)
         complete = seen.size == posterior.records.value.size
         reused = complete and column == "value" and not result.model._joint

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from nemo_jax._chains import bands
-from nemo_jax._chains.diagnostics import diagnose
-from nemo_jax._chains.verdict import Quantities
+from nemo_jax._draws import bands
+from nemo_jax._draws.diagnostics import diagnose
+from nemo_jax._draws.verdict import Quantities
 from nemo_jax._posterior.convert import coefficients_name, column_labels
 from nemo_jax._posterior.endpoint import endpoint_variables
 from nemo_jax._posterior.posterior import OutcomeDraws, Posterior, end_to_end

@@ -18,7 +18,7 @@ PASSES = 3  # between the ordinary rows and their sd, each of which depends on t
 
 
 def _check(posterior: Posterior) -> None:
-    if not posterior.family.direct:
+    if not posterior.family.is_gaussian:
         raise ValueError(f"The family {posterior.spec.family!r} has no noise of its own.")
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._curves.mesh import HAIR, ROUND_OFF, Mesh, needs_filling, outside, reach
 from nemo_jax._curves.noise import noise_reader
-from nemo_jax._curves.prepare import Dataset
+from nemo_jax._curves.problem import Dataset
 from nemo_jax._curves.setup import Setup
 from nemo_jax._curves.values import log_slopes, modelled
 from nemo_jax._errors import DataError, warn_caller
@@ -146,7 +146,7 @@ class Posterior:
     @property
     def is_linear(self) -> bool:
         """Whether the expected value is the predictor itself, with no link or transform."""
-        return self.family.direct and not self.setup.transform
+        return self.family.is_gaussian and not self.setup.transform
 
     def centred(self, covariates: np.ndarray) -> np.ndarray:
         """Less the fitted subjects' average, at which the mean curve is."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from nemo_jax._chains import bands
+from nemo_jax._draws import bands
 from nemo_jax._posterior.curves import pooled
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Predictor

@@ -16,7 +16,7 @@ LEAST_POWER, LEAST_ERRORS, LOG_POWER = 0.3, 2.0, 0.7
 def called_for(posterior: Posterior) -> tuple[str, float] | None:
     """A transform, and the power of the level that the noise follows (Box and Cox 1964)."""
     value = posterior.records.value[~np.isnan(posterior.records.value)]
-    if not posterior.family.direct or posterior.spec.transform or value.min() < 0:
+    if not posterior.family.is_gaussian or posterior.spec.transform or value.min() < 0:
         return None
     low, high = np.quantile(value, [0.05, 0.95])
     if high < LEAST_RANGE * low:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nemo_jax._chains import bands
+from nemo_jax._draws import bands
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import checks
 

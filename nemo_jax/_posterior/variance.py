@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nemo_jax._chains import bands
 from nemo_jax._curves.interpolation import trapezoid
+from nemo_jax._draws import bands
 from nemo_jax._families.gaussian import GaussianLink
 from nemo_jax._posterior.limits import check_count
 from nemo_jax._posterior.posterior import Posterior, end_to_end

@@ -6,6 +6,7 @@ from functools import cached_property
 from numbers import Number
 from typing import Any, Self
 
+from nemo_jax._core.noise import NO_PARTS, Parts
 from nemo_jax._families import FAMILIES, HAZARD, WITH_EXTRA_ZEROS, Family
 from nemo_jax._families.transforms import TRANSFORMS
 from nemo_jax._spec import checks
@@ -14,7 +15,6 @@ from nemo_jax._spec.noise import Noise
 from nemo_jax._spec.prior import Prior
 from nemo_jax._spec.terms import TERMS, Term
 from nemo_jax._table import EndpointColumns, Schema
-from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
 
 
 class Default(str):
@@ -81,7 +81,9 @@ class Spec:
         checks.one_of("effects", self.effects, ("free", "factors"))
         if not isinstance(self.noise, Noise):
             checks.one_of("noise, unless a Noise(...),", self.noise, ("auto", "constant"))
-        elif True in self.noise._parts and not any(FAMILIES[x].direct for x in families.values()):
+        elif True in self.noise._parts and not any(
+            FAMILIES[x].is_gaussian for x in families.values()
+        ):
             raise ValueError(
                 f"noise= describes Gaussian values, and the family is {self.family!r}."
             )
@@ -134,7 +136,7 @@ class Spec:
     def _transforms(self) -> dict[str, str | None]:
         """Each outcome's. One that is given for all outcomes is for the Gaussian ones."""
         families = self._families()
-        gaussian = [name for name, family in families.items() if FAMILIES[family].direct]
+        gaussian = [name for name, family in families.items() if FAMILIES[family].is_gaussian]
         given = self._by_outcome("transform", self.transform, gaussian or list(families))
         for name, transform in given.items():
             if transform is not None:
@@ -149,7 +151,7 @@ class Spec:
     def _censoring(self) -> dict[str, str | None]:
         """Each outcome's column. One that is given for all outcomes is for the Gaussian ones."""
         families = self._families()
-        gaussian = [name for name, family in families.items() if FAMILIES[family].direct]
+        gaussian = [name for name, family in families.items() if FAMILIES[family].is_gaussian]
         given = self._by_outcome("censored", self.censored, gaussian or list(families))
         return {name: given.get(name) for name in families}
 
@@ -214,7 +216,7 @@ class Spec:
                 transform=self._transforms()[name],
                 censored=self._censoring()[name],
                 extra_zeros=self.extra_zeros if family in WITH_EXTRA_ZEROS else "auto",
-                noise=self.noise if FAMILIES[family].direct else "auto",
+                noise=self.noise if FAMILIES[family].is_gaussian else "auto",
             )
             for name, family in sorted(self._families().items())
         )
@@ -227,8 +229,8 @@ class Spec:
         return (self.factors,) * (1 if self.visit is None else 2)
 
     @property
-    def _direct(self) -> bool:
-        return all(each._family.direct for each in self._outcomes)
+    def _is_gaussian(self) -> bool:
+        return all(each._family.is_gaussian for each in self._outcomes)
 
     def _free_effects(self, paper: bool) -> bool:
         paper &= self.visit is None
@@ -241,9 +243,9 @@ class Spec:
         return free
 
     def _noise_parts(self, paper: bool) -> Parts[bool | str]:
-        if self._family.direct and isinstance(self.noise, Noise):
+        if self._family.is_gaussian and isinstance(self.noise, Noise):
             return self.noise._parts
-        chosen = self._family.direct and self.noise == "auto" and not paper
+        chosen = self._family.is_gaussian and self.noise == "auto" and not paper
         return Noise()._parts if chosen else NO_PARTS
 
     @property

@@ -2,8 +2,8 @@
 
 from dataclasses import asdict, dataclass, fields
 
+from nemo_jax._core.noise import Parts
 from nemo_jax._spec import checks
-from nemo_jax.gibbs._model.noise import Parts
 
 
 @dataclass(frozen=True, kw_only=True)

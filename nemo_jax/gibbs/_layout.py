@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 
+from nemo_jax._core.data import Outcome
+from nemo_jax._core.terms import NOWHERE, HistoricalTerm
 from nemo_jax.gibbs._model.position import Imputed, Position
-from nemo_jax.gibbs._model.problem import Outcome, Problem
-from nemo_jax.gibbs._model.terms import NOWHERE, HistoricalTerm
+from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._state import State
 
 

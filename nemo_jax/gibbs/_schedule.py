@@ -8,13 +8,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from math import ceil
 
-from nemo_jax.gibbs._kernels.augment import Augment, Impute
+from nemo_jax._core.data import Outcome
+from nemo_jax.gibbs._kernels.augment import Augment
 from nemo_jax.gibbs._kernels.axes import LOOSEST_NU
 from nemo_jax.gibbs._kernels.base import Kernel, Schedule
 from nemo_jax.gibbs._kernels.constrained_hmc.kernel import ConstrainedHMC
 from nemo_jax.gibbs._kernels.endpoint_hmc import EndpointHMC
 from nemo_jax.gibbs._kernels.functions import Loadings, Mean, SeparateLoadings
 from nemo_jax.gibbs._kernels.hyperparameters import SharedHyperparameters
+from nemo_jax.gibbs._kernels.impute import Impute
 from nemo_jax.gibbs._kernels.joint_hmc.kernel import JointHMC
 from nemo_jax.gibbs._kernels.marginal_hmc.kernel import MarginalHMC
 from nemo_jax.gibbs._kernels.noise.marginal_profile import MarginalProfile
@@ -30,7 +32,7 @@ from nemo_jax.gibbs._kernels.rotate import Rotate
 from nemo_jax.gibbs._kernels.scores import CollapsedScores
 from nemo_jax.gibbs._kernels.shear import Shear
 from nemo_jax.gibbs._kernels.stretch import Stretch
-from nemo_jax.gibbs._model.problem import Outcome, Problem
+from nemo_jax.gibbs._model.problem import Problem
 
 # Metropolis steps are cheap beside a trajectory, so a sweep that has one takes more of them.
 JOINT_ATTEMPTS, MARGINAL_ATTEMPTS = 6, 2
@@ -67,7 +69,9 @@ def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Ke
     attempts = JOINT_ATTEMPTS if joint else MARGINAL_ATTEMPTS if marginal else 1
 
     yield from _family_parameters(problem, attempts)
-    linked = _outcomes(problem, lambda outcome: not (outcome.family.direct or outcome.is_endpoint))
+    linked = _outcomes(
+        problem, lambda outcome: not (outcome.family.is_gaussian or outcome.is_endpoint)
+    )
     if linked and has_curve_factors:
         yield Stretch(linked, rounds=ceil(STRETCHES / len(linked)) if several else 1)
     if joint:
@@ -144,7 +148,7 @@ def _noise(problem: Problem) -> Iterator[Kernel]:
         (Profile, _outcomes(problem, lambda outcome: outcome.parts.over_time)),
         (Tails, _outcomes(problem, lambda outcome: outcome.parts.heavy_tails)),
         (SubjectScales, _outcomes(problem, lambda outcome: outcome.parts.by_subject)),
-        (Sigma, _outcomes(problem, lambda outcome: outcome.family.direct)),
+        (Sigma, _outcomes(problem, lambda outcome: outcome.family.is_gaussian)),
     ):
         if outcomes:
             yield kernel(outcomes)

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nemo_jax._core.data import Evidence, Outcome, VaryingCovariate
+from nemo_jax._core.priors import Basis
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.evidence import gather_evidence, without
 from nemo_jax.gibbs._model.position import MEAN, Imputed, Position
 from nemo_jax.gibbs._model.predictor import linear_predictor
-from nemo_jax.gibbs._model.priors import Basis
-from nemo_jax.gibbs._model.problem import Evidence, Outcome, Problem, VaryingCovariate
+from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.scores import ScoreConditional, ScoreLikelihood
 from nemo_jax.gibbs._model.serial import decorrelated
 from nemo_jax.gibbs._model.statistics import Statistics
@@ -61,7 +62,9 @@ def _fill_gaps(random: Randomness, covariate: VaryingCovariate) -> Imputed:
     best = _optimise(model)
     noise = best.outcomes[0].noise.sigma * random.shard_normal(rows.value.size)
     drawn = linear_predictor(best, model, 0) + noise
-    values = jnp.where(covariate.missing, drawn if outcome.family.direct else drawn > 0, rows.value)
+    values = jnp.where(
+        covariate.missing, drawn if outcome.family.is_gaussian else drawn > 0, rows.value
+    )
     return Imputed(values, _disperse(random, best, model))
 
 
@@ -90,7 +93,9 @@ def _optimise(problem: Problem) -> Position:
         for i, (functions, sigma) in enumerate(zip(best.functions, best.sigmas, strict=True)):
             old = position.outcomes[i]
             noise = (
-                old.noise._replace(sigma=sigma) if problem.outcomes[i].family.direct else old.noise
+                old.noise._replace(sigma=sigma)
+                if problem.outcomes[i].family.is_gaussian
+                else old.noise
             )
             summed = old.functions.at[:, MEAN].add(functions[:, MEAN])
             position = position.with_outcome(i, functions=summed, noise=noise)
@@ -203,7 +208,7 @@ def _disperse(random: Randomness, position: Position, problem: Problem) -> Posit
         amplitude = (2 * sizes * jnp.exp(DISPERSION * on_amplitude))[jnp.array(sources)]
         places = jnp.round(LENGTH_DISPERSION * on_length).astype(jnp.int32)[jnp.array(sources)]
         index = (old.length_index + places).clip(0, prior.mean.log_mass.size - 1)
-        if outcome.family.direct:
+        if outcome.family.is_gaussian:
             sigma *= jnp.exp(DISPERSION * random.normal())
         position = position.with_outcome(
             number,

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from nemo_jax._core.data import Outcome
+from nemo_jax._core.noise import NoiseParameters
 from nemo_jax.gibbs._kernels.base import Info, Kernel, Tuning
-from nemo_jax.gibbs._model.noise import NoiseParameters
 from nemo_jax.gibbs._model.position import MEAN, Imputed, Parameters, Position, Scores
-from nemo_jax.gibbs._model.problem import Outcome, Problem
+from nemo_jax.gibbs._model.problem import Problem
 
 
 class Adaptation(NamedTuple):

@@ -46,7 +46,7 @@ def endpoint(
     if own.is_event:
         law = dist.Bernoulli(logits=predictor + np.log(abs(rows.value)))
         numpyro.sample(f"value{suffix}", law, obs=1.0 * (rows.value > 0))
-    elif own.family.direct:
+    elif own.family.is_gaussian:
         sites["sigma"] = spread * _values.gaussian(suffix, outcome, outcome.parts, predictor)
     else:
         _values.binary(suffix, outcome, predictor)

@@ -8,11 +8,12 @@ import numpy as np
 import numpyro
 from jaxtyping import Array, Float
 
-from nemo_jax import _approximating, _fitting
+from nemo_jax import _approximating
 from nemo_jax._approximate.iterate import no_tick
-from nemo_jax._chains.starting.transform import measured
+from nemo_jax._choosing.transform import measured
 from nemo_jax._curves.problem import split
 from nemo_jax._curves.processes import effect_process, processes
+from nemo_jax._curves.read import read
 from nemo_jax._errors import DataError
 from nemo_jax._posterior.convert import column_labels
 from nemo_jax._spec import Spec
@@ -49,7 +50,7 @@ class FactorModel:
 
     def __init__(self, model: "Model", data: Any):
         _check(model)
-        self._spec, records = model, _fitting.read(model, data)
+        self._spec, records = model, read(model, data)
         self._setups = setups = measured(model, records)
         [block] = split(model, records, setups)
         self._problem: Any = block.problem
@@ -152,7 +153,7 @@ class FactorModel:
         }
         if self.covariates:
             sites["effects"] = spread * (loadings @ slopes + free) @ setup.to_design.T
-        if spec._family.direct:
+        if spec._family.is_gaussian:
             sites["sigma"] = spread * _values.gaussian(
                 suffix, outcome, self._parts[number], predictor
             )

@@ -8,8 +8,8 @@ import numpyro.distributions as dist
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float
 
-from nemo_jax.gibbs._model import noise
-from nemo_jax.gibbs._model.noise import Parts
+from nemo_jax._core import noise
+from nemo_jax._core.noise import Parts
 from nemo_jax.numpyro._functions import normals
 
 

@@ -10,8 +10,8 @@ import small
 
 import nemo_jax as nemo
 from nemo_jax import gibbs
-from nemo_jax._chains.draws import Draw, Shared
-from nemo_jax._chains.progress import Progress
+from nemo_jax._chains.running.progress import Progress
+from nemo_jax._draws.kept import Draw, Shared
 from nemo_jax.gibbs._kernels.rotate import Rotate
 
 pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")

@@ -12,10 +12,15 @@ import numpy as np
 import pytest
 
 import nemo_jax as nemo
-from nemo_jax import _fitting
-from nemo_jax._chains.draws import Draw
-from nemo_jax._chains.storing import file_format, migrations
-from nemo_jax._chains.storing.file_format import NAMES, Saved
+from nemo_jax import _sampling
+from nemo_jax._chains.running.progress import Progress
+from nemo_jax._curves.setup import Setup
+from nemo_jax._draws.kept import Draw
+from nemo_jax._draws.verdict import Iteration, Verdict
+from nemo_jax._posterior.result import Ending
+from nemo_jax._saving import file_format, migrations
+from nemo_jax._saving.file_format import NAMES, Saved
+from nemo_jax._spec import Settings
 from nemo_jax.gibbs import State
 from nemo_jax.gibbs._state import blank
 
@@ -36,20 +41,25 @@ def nested(kind):
     return found
 
 
-@pytest.mark.parametrize(
-    "kind", sorted({*NAMES, *nested(State), *nested(Draw)}, key=str), ids=lambda own: own.__name__
-)
+KINDS = {Settings, Setup, Verdict, Iteration, Ending, Progress, *nested(State), *nested(Draw)}
+
+
+def test_every_name_is_a_class():
+    assert NAMES.keys() == {kind.__name__ for kind in KINDS}
+
+
+@pytest.mark.parametrize("kind", sorted(KINDS, key=str), ids=lambda own: own.__name__)
 def test_every_field_has_one_place(kind):
     fields = getattr(kind, "_fields", None) or [own.name for own in dataclasses.fields(kind)]
     apart = {"Progress": {"states", "chunks"}, "Position": {"augmented"}}.get(kind.__name__, set())
-    assert sorted(NAMES[kind].values()) == sorted(set(fields) - apart)
+    assert sorted(NAMES[kind.__name__].values()) == sorted(set(fields) - apart)
 
 
 def test_a_renamed_field_reads_and_writes_the_old_name(monkeypatch):
     class Renamed(NamedTuple):
         count: np.ndarray
 
-    monkeypatch.setitem(NAMES, Renamed, {"sweeps": "count"})
+    monkeypatch.setitem(NAMES, "Renamed", {"sweeps": "count"})
     old, new, states = Saved({}, {}), Saved({}, {}), nemo.load(TERMS)._result.states
     old.put("state", states)
     assert old.get("state", Renamed).count is states.sweeps
@@ -63,8 +73,8 @@ def test_a_migration_supplies_what_older_files_lack(monkeypatch, tmp_path):
     def migration(saved):
         saved.arrays["state.new"] = saved.arrays["state.sweeps"] / 2
 
-    names = {"new" if field == "tuned" else name: field for name, field in NAMES[State].items()}
-    monkeypatch.setitem(NAMES, State, names)
+    names = {"new" if field == "tuned" else name: field for name, field in NAMES["State"].items()}
+    monkeypatch.setitem(NAMES, "State", names)
     with pytest.raises(nemo.DataError, match=r"lacks 'state\.new'"):
         nemo.load(TERMS)
     now = file_format.FORMAT
@@ -93,8 +103,8 @@ def test_a_released_state_is_its_last_draw_and_keeps_its_tuning(path):
             functions[..., 1:] @ functions[..., 1:].mT, loadings @ loadings.mT, atol=1e-9
         )
 
-    [run] = _fitting._runs(
-        result.model, *_fitting._settled(result.settings), {0: result.posterior.data}
+    [run] = _sampling._runs(
+        result.model, *_sampling._settled(result.settings), {0: result.posterior.data}
     )
     wanted = jax.tree.leaves_with_path(blank(run._problem(result.ending)).adaptation)
     saved = dict(jax.tree.leaves_with_path(result.states.adaptation))

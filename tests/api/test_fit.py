@@ -10,11 +10,12 @@ import quick
 import xarray as xr
 
 import nemo_jax as nemo
-from nemo_jax import _fitting
-from nemo_jax._chains import alignment
+from nemo_jax import _sampling
 from nemo_jax._chains.compiling.compile import compiled
-from nemo_jax._chains.planning import ceilings, lengths
+from nemo_jax._chains.planning import lengths
 from nemo_jax._chains.running import selection
+from nemo_jax._choosing import ceilings
+from nemo_jax._draws import alignment
 
 TABLE, TRUTH = nemo.simulate.sine(seed=0, subjects=24, times=12, missing=0)
 
@@ -97,7 +98,7 @@ def test_one_chain_is_never_called_converged():
 
 
 def test_default_run_thins_and_stops_at_its_limit(monkeypatch):
-    monkeypatch.setattr("nemo_jax._chains.verdict.LEAST_ESS", 10**6)
+    monkeypatch.setattr("nemo_jax._draws.verdict.LEAST_ESS", 10**6)
     limited = quick.fit(TABLE, draws=None, max_sweeps=3000)
     assert limited._result.states.sweeps[0] == 3100
     assert quick.draws(limited).shape[1] == quick.draws(limited, "scores").shape[1] == 1500
@@ -185,7 +186,7 @@ def test_run_that_cannot_fit_in_memory_is_refused():
 
 
 def test_scores_are_thinned_beyond_a_size_and_predictions_hold(fit, monkeypatch):
-    monkeypatch.setattr(lengths, "MOST_SCORES", 5000)
+    monkeypatch.setattr("nemo_jax._draws.kept.MOST_SCORES", 5000)
     thinned = quick.fit(TABLE, draws=1000)
     assert thinned.idata["thinned_scores"]["scores"].shape == (2, 50, 24, 2)
     ours, full = thinned.predict(TABLE), fit.predict(TABLE)
@@ -196,13 +197,13 @@ def test_scores_are_thinned_beyond_a_size_and_predictions_hold(fit, monkeypatch)
 
 def test_large_dense_data_start_short_and_go_on_until_converged(fit, monkeypatch):
     monkeypatch.setattr(lengths, "LARGE", len(TABLE) - 1)
-    judged, judge = [], _fitting.judge
+    judged, judge = [], _sampling.judge
 
     def watched(quantities):
         judged.append((quantities["mu"].shape[1], judge(quantities)))
         return judged[-1][1]
 
-    monkeypatch.setattr(_fitting, "judge", watched)
+    monkeypatch.setattr(_sampling, "judge", watched)
     short = nemo.Model(factors=2).fit(TABLE, seed=1, progress=False)
     assert short.converged
     assert "after 40 warm-up" in str(short)

@@ -193,7 +193,7 @@ def test_killed_run_resumes_to_the_same_draws(tmp_path, monkeypatch):
 import sys; sys.path[:0] = {sys.path!r}
 import jax, quick
 jax.config.update("jax_compilation_cache_dir", {jax.config.jax_compilation_cache_dir!r})
-import nemo_jax._chains.storing.checkpoint as checkpoint
+import nemo_jax._chains.checkpoint as checkpoint
 checkpoint.INTERVAL = 0
 quick.fit(quick.table(), draws=600, thin=10, checkpoint={str(tmp_path)!r})
 """

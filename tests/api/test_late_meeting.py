@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import quick
 
-from nemo_jax import _fitting
-from nemo_jax._chains.verdict import Verdict
+from nemo_jax import _sampling
+from nemo_jax._draws.verdict import Verdict
 
 
 def scripted(monkeypatch, later_rhat, **options):
@@ -17,7 +17,7 @@ def scripted(monkeypatch, later_rhat, **options):
         longest.append(quantities["mu"].shape[1])
         return Verdict(500, 1.2 if whole else later_rhat, "mu", "mu")
 
-    monkeypatch.setattr(_fitting, "judge", judge)
+    monkeypatch.setattr(_sampling, "judge", judge)
     return quick.fit(quick.table(), **{"draws": None, "tune": None, "max_sweeps": 600} | options)
 
 

@@ -1,8 +1,5 @@
 """A family that the package has never heard of, defined here and fitted from end to end."""
 
-from functools import partial
-
-import jax
 import numpy as np
 import pytest
 import quick
@@ -11,10 +8,9 @@ from scipy import special, stats
 
 import nemo_jax as nemo
 from nemo_jax._cli import main
+from nemo_jax._core.arrays import log_sigmoid, sigmoid
 from nemo_jax._families import FAMILIES, Family, Link
 from nemo_jax._table import response
-from nemo_jax.gibbs._model.likelihood import single
-from nemo_jax.gibbs._numerics.variates import polya_gamma
 
 pytestmark = pytest.mark.slow
 TRIALS = 10
@@ -37,10 +33,13 @@ class Marks(Family):
     accepts, link, scale = response.Accepted("marks", response.whole), MarksLink, "log odds"
 
     def log_likelihood(self, value, predictor, nuisance):
-        return value * predictor - TRIALS * jax.nn.softplus(predictor)
+        return value * predictor + TRIALS * log_sigmoid(-predictor)
 
-    def augment(self, key, value, predictor, nuisance):
-        weight = single(partial(polya_gamma, key))(TRIALS + 0 * value, predictor)
+    def slope(self, value, predictor, nuisance):
+        return value - TRIALS * sigmoid(predictor)
+
+    def augment(self, random, value, predictor, nuisance):
+        weight = random.polya_gamma(TRIALS + 0 * value, predictor)
         return (value - TRIALS / 2) / weight, weight
 
     def working(self, value, nuisance):

@@ -14,8 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import nemo_jax as nemo
-from nemo_jax._chains.planning import lengths
-from nemo_jax._chains.storing import file_format
+from nemo_jax._saving import file_format
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::nemo_jax.ConvergenceWarning", "ignore::nemo_jax.DataWarning", "ignore:.*Pareto k"
@@ -186,7 +185,7 @@ def test_checks_draw_censored_values_from_below_their_limit(fit):
 
 
 def test_outliers_are_found_when_scores_are_thinned(monkeypatch, tmp_path):
-    monkeypatch.setattr(lengths, "MOST_SCORES", 5000)
+    monkeypatch.setattr("nemo_jax._draws.kept.MOST_SCORES", 5000)
     sampled(draws=100).save(tmp_path / "fit.nc")
     fit = nemo.load(tmp_path / "fit.nc").extend(10, progress=False)
     assert fit.idata["thinned_scores"]["subject_noise"].sizes["draw"] < 30

@@ -9,7 +9,8 @@ import pytest
 import quick
 
 import nemo_jax as nemo
-from nemo_jax._chains import bar, log
+from nemo_jax import _bar as bar
+from nemo_jax._chains import log
 
 pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
 MODEL = nemo.Model(factors=2)
@@ -36,7 +37,7 @@ def test_lines_come_at_doubling_intervals_with_the_time_that_is_left(caplog):
 
 def test_a_failed_verdict_is_reported(caplog, monkeypatch):
     caplog.set_level(logging.INFO, "nemo_jax")
-    monkeypatch.setattr("nemo_jax._chains.verdict.LEAST_ESS", 10**4)
+    monkeypatch.setattr("nemo_jax._draws.verdict.LEAST_ESS", 10**4)
     quick.fit(quick.table(), draws=None, max_sweeps=900, progress=True)
     assert re.search(r"last verdict had ESS \d+ and R-hat 1\.\d+, so .* \d+\.\d times", caplog.text)
 

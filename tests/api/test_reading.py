@@ -8,7 +8,7 @@ import pytest
 import quick
 
 import nemo_jax as nemo
-from nemo_jax import _fitting
+from nemo_jax import _sampling
 
 DAILY = nemo.Prior(kernel="periodic", period=pd.Timedelta("24h"))
 
@@ -67,7 +67,7 @@ def test_a_likely_misread_is_a_warning_before_sampling(monkeypatch):
     def stop(*_, **__):
         raise InterruptedError
 
-    monkeypatch.setattr(_fitting, "measured", stop)
+    monkeypatch.setattr(_sampling, "measured", stop)
     model = nemo.Model(subject=["site", "id"], prior=nemo.Prior(kernel="periodic", period=24))
     with pytest.warns(UserWarning, match="24 days") as caught, pytest.raises(InterruptedError):
         model.fit(clock_table())

@@ -6,9 +6,9 @@ import quick
 from scipy.signal import lfilter
 
 import nemo_jax as nemo
-from nemo_jax import _fitting
+from nemo_jax import _sampling
 from nemo_jax._chains.running import stopping
-from nemo_jax._chains.verdict import Verdict, judge
+from nemo_jax._draws.verdict import Verdict, judge
 
 DEFAULT = {"draws": None, "tune": None}
 NOTE = "the chains settled in different modes"
@@ -55,7 +55,7 @@ def apart_below(monkeypatch, factors):
         agree = len(quantities["mu"]) == 1 or f"root eigenvalue {factors}" in quantities
         return Verdict(*((500, 1.0) if agree else (8, 1.5)), "mu", "mu")
 
-    monkeypatch.setattr(_fitting, "judge", scripted)
+    monkeypatch.setattr(_sampling, "judge", scripted)
 
 
 def sweeps(fit):

@@ -13,7 +13,7 @@ from several import assert_normal_mixture, stacked
 
 import nemo_jax as nemo
 from nemo_jax._curves.measure import measure
-from nemo_jax._fitting import read
+from nemo_jax._curves.read import read
 from nemo_jax._posterior import serial
 
 pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")

@@ -149,7 +149,7 @@ def test_answers_from_two_threads_give_blas_its_threads_back():
     """In a process of its own, since the tests hold BLAS to one thread throughout."""
     program = """
 from threadpoolctl import threadpool_info, threadpool_limits
-from nemo_jax._chains.threads import serial_blas
+from nemo_jax._threads import serial_blas
 
 def threads():
     return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}

@@ -11,8 +11,8 @@ import xarray as xr
 from scipy import signal
 
 import nemo_jax as nemo
-from nemo_jax._chains.diagnostics import diagnose
-from nemo_jax._chains.verdict import Verdict, judge
+from nemo_jax._draws.diagnostics import diagnose
+from nemo_jax._draws.verdict import Verdict, judge
 from nemo_jax._output import text
 
 

@@ -15,7 +15,7 @@ from several import VISITS as TABLE
 from several import assert_normal_mixture, band, conditional, stacked
 
 import nemo_jax as nemo
-from nemo_jax import _fitting
+from nemo_jax._curves.read import read
 from nemo_jax._posterior import criteria
 
 pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
@@ -239,7 +239,7 @@ def test_the_papers_sampler_is_refused():
 
 def test_notes(fit):
     assert not fit.notes
-    assert "only 6 subjects" in " ".join(_fitting.read(MODEL, TABLE[TABLE["id"] < 6])[0].notes)
+    assert "only 6 subjects" in " ".join(read(MODEL, TABLE[TABLE["id"] < 6])[0].notes)
     with pytest.raises(nemo.DataError, match=r"use visit=\['visit'\]"):
         nemo.Model(factors=2).problem(TABLE.drop(columns="dose"))
 

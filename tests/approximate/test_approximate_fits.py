@@ -1,6 +1,8 @@
 """`sampler="approximate"` as users meet it."""
 
 import io
+import subprocess
+import sys
 import warnings
 from dataclasses import replace
 from functools import cache, partial
@@ -12,9 +14,8 @@ import pytest
 import quick
 
 import nemo_jax as nemo
+from nemo_jax import _bar as bar
 from nemo_jax._approximate import iterate
-from nemo_jax._chains import bar
-from nemo_jax._chains.planning import budget
 from nemo_jax._cli import main
 from nemo_jax.sklearn import FactorScores
 
@@ -188,7 +189,7 @@ def test_thinned_scores_and_a_sample_of_subjects_give_the_same_answers(monkeypat
     table = nemo.simulate.gaussian(subjects=600, times=12, missing=0.5).table
     whole = approximate(table)
     monkeypatch.setattr("nemo_jax._approximate.optimise.MOST_CHOOSING", 150)
-    monkeypatch.setattr("nemo_jax._chains.planning.lengths.MOST_SCORES", 50_000)
+    monkeypatch.setattr("nemo_jax._draws.kept.MOST_SCORES", 50_000)
     large = approximate(table)
     assert large._posterior.thinned
     assert large.n_factors == whole.n_factors == 2
@@ -261,7 +262,7 @@ def test_what_it_cannot_do_is_refused(monkeypatch):
         nemo.Model(factors=2).problem(BASE, sampler="approximate")
     with pytest.raises(nemo.DataError, match="GB of memory"):
         approximate(run={"draws": 10**10})
-    monkeypatch.setattr(budget, "MOST_UNKNOWNS", 20)
+    monkeypatch.setattr("nemo_jax._approximating.MOST_UNKNOWNS", 20)
     with pytest.raises(nemo.DataError, match="36 unknowns"):
         approximate()
 
@@ -296,3 +297,16 @@ def test_bands_would_miss_without_the_scores_uncertainty(monkeypatch):
     monkeypatch.setattr(information, "information", as_if_known)
     share, error = coverage(20)
     assert share[1] < 0.95 - 3 * error[1]
+
+
+def test_it_is_fitted_asked_saved_and_opened_without_jax(tmp_path):
+    script = """
+import sys
+import nemo_jax as nemo
+table = nemo.simulate.sine(seed=0, subjects=20, times=8).table
+fit = nemo.Model(factors=1).fit(table, sampler="approximate", seed=1)
+fit.save("fit.nc")
+print(nemo.load("fit.nc").extend(10), fit.mean(), fit.predict(table, given=table))
+assert "jax" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

@@ -7,15 +7,15 @@ import pytest
 from scipy import stats
 
 import nemo_jax as nemo
-from nemo_jax import _fitting
 from nemo_jax._approximate.fit import fit
 from nemo_jax._approximate.information import information
 from nemo_jax._approximate.scatter import Scatter
 from nemo_jax._approximate.scores import expect
-from nemo_jax._chains.planning import ceilings
-from nemo_jax._chains.starting import independent
+from nemo_jax._choosing import ceilings
+from nemo_jax._choosing.size import request_to_choose
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.problem import split
+from nemo_jax._curves.read import read
 
 SPARSE = nemo.simulate.sparse(subjects=14, points=5, irregular=True).table
 CASES = {
@@ -33,9 +33,9 @@ CASES = {
 
 def estimate_of(table, **options):
     model = nemo.Model(**{"noise": "constant"} | options)
-    records = _fitting.read(model, table)
+    records = read(model, table)
     setup = measure(model, records)
-    request = independent.request(model, setup, ceilings.most_factors(model, setup))
+    request = request_to_choose(model, setup, ceilings.most_factors(model, setup))
     return fit(split(model, records, setup)[0].problem, request, lambda: None).estimate
 
 

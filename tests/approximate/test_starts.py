@@ -6,13 +6,13 @@ import pytest
 import quick
 
 import nemo_jax as nemo
-from nemo_jax import _fitting
 from nemo_jax._chains.compiling import compile
 from nemo_jax._chains.planning import moves
+from nemo_jax._chains.prepare import prepare
 from nemo_jax._chains.running.engine import Engine
 from nemo_jax._chains.starting.start import Starter
 from nemo_jax._curves.measure import measure
-from nemo_jax._curves.prepare import prepare
+from nemo_jax._curves.read import read
 from nemo_jax._curves.setup import alone
 
 
@@ -87,7 +87,7 @@ def test_an_outcome_that_few_subjects_have(family, subjects, monkeypatch):
     rare = table["value"] if family == "gaussian" else 1.0 * (table["value"] > 0)
     table = table.assign(rare=rare.where(table["id"] < 2))
     model = nemo.Model(value=["value", "rare"], family={"rare": family}, factors=2)
-    records = _fitting.read(model, table)
+    records = read(model, table)
     [data] = prepare(model, [(records, measure(model, records))], "float64", shards=4)
     starter = Starter(model, records, data, 4, alone)
     fitted, size = starter.choose(None, list)

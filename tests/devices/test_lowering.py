@@ -113,4 +113,4 @@ def test_no_loop_over_factors_has_a_traced_bound(options, float64):
     """A GPU waits for the host at every turn of one. Leapfrog, rejection and Newton remain."""
     problem = small.problem(3, trajectory=True, **options)
     traced = jax.make_jaxpr(gibbs.step)(jax.random.key(0), small.empty_state(problem), problem)
-    assert set(open_ended_loops(traced.jaxpr)) - {"_gamma.py", "surface.py"} == {"kernel.py"}
+    assert set(open_ended_loops(traced.jaxpr)) - {"_gamma.py", "surface.py"} == {"hamiltonian.py"}

@@ -163,7 +163,7 @@ def fail_with(monkeypatch, error):
 def test_only_a_lost_process_is_called_one(monkeypatch, message, lost):
     fail_with(monkeypatch, jax.errors.JaxRuntimeError(message))
     monkeypatch.setattr(
-        "nemo_jax._fitting.sample",
+        "nemo_jax._sampling.sample",
         lambda runs, own, **options: sample.sample(runs, replace(own, processes=2), **options),
     )
     with pytest.raises(RuntimeError, match="process was lost" if lost else message):

@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 
 import nemo_jax as nemo
 from nemo_jax._chains.compiling.compile import signature, trace
-from nemo_jax._curves.prepare import sharded as over
+from nemo_jax._chains.prepare import sharded as over
 
 
 @pytest.fixture(scope="module")

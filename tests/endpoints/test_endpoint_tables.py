@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nemo_jax as nemo
 from nemo_jax import Event
 from nemo_jax._curves import intervals
-from nemo_jax._fitting import read
+from nemo_jax._curves.read import read
 from nemo_jax._table import Endpoints
 
 

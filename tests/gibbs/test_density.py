@@ -30,7 +30,7 @@ def covariance(outcome, is_mean, length, amplitude):
     """
     points, _ = grid_of(outcome)
     r = np.sqrt(5) * np.abs(points[:, None] - points) / length
-    of_mean = 25 if outcome.family.direct else 1
+    of_mean = 25 if outcome.family.is_gaussian else 1
     line = (of_mean if is_mean else 0.25) * (1 + np.outer(2 * points - 1, 2 * points - 1))
     nugget = (1e-8 if is_mean else 1e-7) * np.eye(points.size)
     return amplitude**2 * ((1 + r + r**2 / 3) * np.exp(-r) + line + nugget)
@@ -48,7 +48,7 @@ def log_function_prior(outcome, parameters, column, with_hyperprior):
     )
     if with_hyperprior:
         total += stats.norm.logpdf(log_length, np.log(0.3), 0.7) + np.log(amplitude)
-        total += stats.halfnorm.logpdf(amplitude, scale=1 if outcome.family.direct else 2)
+        total += stats.halfnorm.logpdf(amplitude, scale=1 if outcome.family.is_gaussian else 2)
     return total
 
 
@@ -106,7 +106,7 @@ def written_out(problem, position):
         r = np.sqrt(3) * np.abs(points[:, None] - points) / 0.3
         matrix = (1 + r) * np.exp(-r) + 1e-8 * np.eye(points.size)
         matrix += 1 + np.outer(2 * points - 1, 2 * points - 1)
-        matrix *= 1 if outcome.family.direct else 4
+        matrix *= 1 if outcome.family.is_gaussian else 4
         for effect in parameters.effects[: points.size].T:
             total += stats.multivariate_normal.logpdf(effect, cov=matrix)
         total += stats.norm.logpdf(parameters.coefficients, scale=2).sum()

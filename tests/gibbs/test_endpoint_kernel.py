@@ -4,11 +4,12 @@ import joint
 import pytest
 import small
 
+from nemo_jax._core.data import Outcome
 from nemo_jax.gibbs._kernels import endpoint_hmc
 from nemo_jax.gibbs._kernels.endpoint_hmc import EndpointHMC
 from nemo_jax.gibbs._kernels.functions import Loadings
 from nemo_jax.gibbs._kernels.rescale import Rescale
-from nemo_jax.gibbs._model.problem import Outcome, Problem
+from nemo_jax.gibbs._model.problem import Problem
 
 pytestmark = pytest.mark.usefixtures("float64")
 slow = pytest.mark.slow

@@ -20,14 +20,13 @@ from nemo_jax._approximate.fit import fit
 from nemo_jax._approximate.iterate import no_tick
 from nemo_jax._approximate.preconditioner import preconditioner
 from nemo_jax._chains.planning import moves
-from nemo_jax._chains.progress import Size
-from nemo_jax._chains.starting import independent
+from nemo_jax._chains.prepare import prepare
 from nemo_jax._chains.starting.first_state import Source, first_state
+from nemo_jax._choosing.size import Size, request_for
 from nemo_jax._curves.measure import measure
-from nemo_jax._curves.prepare import prepare
 from nemo_jax._curves.problem import split
+from nemo_jax._curves.read import read
 from nemo_jax._curves.setup import alone
-from nemo_jax._fitting import read
 from nemo_jax._spec import Prior, Spec
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
@@ -87,7 +86,7 @@ def test_ranks_are_uniform():
 
     def start(number, value):
         seen = small.with_outcome(unpadded, rows=rows._replace(value=value[: rows.value.size]))
-        fitted = fit(seen, independent.request_for(SIZE), no_tick)
+        fitted = fit(seen, request_for(SIZE), no_tick)
         own = preconditioner(fitted.estimate, free, moves.directions(free, FACTORS))
         problem = moves.problem_for(spec, held, "blocked", 1, SIZE, own)
         return first_state(Source(fitted, [fitted], 1, alone), problem, np.array([number])), own

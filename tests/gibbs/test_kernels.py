@@ -11,14 +11,15 @@ import small
 from small import only
 
 from nemo_jax import Concurrent, Historical
+from nemo_jax._core.terms import ConcurrentTerm, HistoricalTerm
 from nemo_jax.gibbs._kernels import hyperparameters, identification, rescale, rotate, scores, shear
-from nemo_jax.gibbs._kernels.augment import Impute
 from nemo_jax.gibbs._kernels.axes import PrincipalAxes
 from nemo_jax.gibbs._kernels.base import Schedule
 from nemo_jax.gibbs._kernels.constrained_hmc.kernel import ConstrainedHMC
 from nemo_jax.gibbs._kernels.constrained_hmc.surface import MOST_ITERATIONS, Surface
 from nemo_jax.gibbs._kernels.hyperparameters import SharedHyperparameters
 from nemo_jax.gibbs._kernels.identification import Identification
+from nemo_jax.gibbs._kernels.impute import Impute
 from nemo_jax.gibbs._kernels.joint_hmc.kernel import JointHMC
 from nemo_jax.gibbs._kernels.marginal_hmc.kernel import MarginalHMC
 from nemo_jax.gibbs._kernels.marginal_hmc.subspace import Subspace
@@ -30,7 +31,6 @@ from nemo_jax.gibbs._kernels.scores import CollapsedScores
 from nemo_jax.gibbs._kernels.shear import Shear
 from nemo_jax.gibbs._kernels.stretch import Stretch
 from nemo_jax.gibbs._model import nemo
-from nemo_jax.gibbs._model.terms import ConcurrentTerm, HistoricalTerm
 
 pytestmark = pytest.mark.usefixtures("float64")
 slow = pytest.mark.slow

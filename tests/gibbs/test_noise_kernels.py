@@ -14,6 +14,8 @@ from scipy import stats
 from small import only
 
 from nemo_jax import Concurrent, Noise
+from nemo_jax._core import noise
+from nemo_jax._core.priors import SigmaPrior
 from nemo_jax.gibbs import _sweep
 from nemo_jax.gibbs._kernels import augment
 from nemo_jax.gibbs._kernels.augment import Augment
@@ -25,8 +27,6 @@ from nemo_jax.gibbs._kernels.noise.profile import Profile
 from nemo_jax.gibbs._kernels.noise.scale import Sigma
 from nemo_jax.gibbs._kernels.noise.serial import Correlation
 from nemo_jax.gibbs._kernels.scores import CollapsedScores
-from nemo_jax.gibbs._model import noise
-from nemo_jax.gibbs._model.priors import SigmaPrior
 from nemo_jax.gibbs._model.scores import ScoreConditional
 from nemo_jax.gibbs._model.serial import decorrelated
 from nemo_jax.gibbs._numerics.randomness import Randomness

@@ -14,10 +14,10 @@ import pytest
 import small
 
 from nemo_jax import Concurrent, Historical
-from nemo_jax._curves.prepare import sized
+from nemo_jax._chains.prepare import sized
+from nemo_jax._core.noise import NO_PARTS, Parts
 from nemo_jax.gibbs._kernels.base import Schedule
 from nemo_jax.gibbs._kernels.endpoint_hmc import EndpointHMC
-from nemo_jax.gibbs._model.noise import NO_PARTS, Parts
 from nemo_jax.gibbs._schedule import scheduled
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -131,7 +131,7 @@ def reachable():
             (True, False),
             (True, False),
         ):
-            noise = [Parts(*parts) if x.family.direct else NO_PARTS for x in full.outcomes]
+            noise = [Parts(*parts) if x.family.is_gaussian else NO_PARTS for x in full.outcomes]
             problem = sized(full, factors, noise)
             yield scheduled(problem, trajectory=trajectory, collapsed=collapsed)
             if problem.factors and not any(

@@ -7,6 +7,7 @@ checks the version. With the release installed, and RELEASE a checkout of it, fr
 import dataclasses
 import inspect
 import json
+import pickle
 import re
 import shutil
 import sys
@@ -21,6 +22,7 @@ import release_answers as answers
 
 import nemo_jax as nemo
 from nemo_jax._cli.arguments import parser
+from nemo_jax.sklearn import FactorScores
 
 VERSION = "0.3.0"  # commit 97d46f2
 FOLDER = answers.RELEASES[VERSION]
@@ -198,6 +200,15 @@ def write(path, sections):
     path.write_text("{\n" + ",\n".join(blocks) + "\n}\n")
 
 
+def record_pickle():
+    """A transformer, its curves and their scores."""
+    rng, time = np.random.default_rng(0), np.linspace(0, 1, 8)
+    curves = rng.normal(size=(16, 1)) * np.sin(3 * time) + 0.1 * rng.normal(size=(16, 8))
+    fitted = FactorScores(factors=1, random_state=0, draws=20, tune=20).fit(curves)
+    content = pickle.dumps((fitted, curves, fitted.transform(curves)))
+    (FOLDER / "factor_scores.pickle").write_bytes(content)
+
+
 if __name__ == "__main__":
     if nemo.__version__ != VERSION:
         raise SystemExit(f"This pins release {VERSION}, and {nemo.__version__} is installed.")
@@ -209,3 +220,4 @@ if __name__ == "__main__":
     for case, (model, data) in cases().items():
         record_fit(case, model, data)
     record_checkpoint()
+    record_pickle()

@@ -7,11 +7,11 @@ import numpy as np
 import small
 from scipy.linalg import block_diag
 
+from nemo_jax._core.noise import LEAST, MOST_SPREAD
+from nemo_jax._core.terms import ConcurrentTerm
 from nemo_jax.gibbs._kernels.paper import PaperFactors
 from nemo_jax.gibbs._model.evidence import gather_evidence
-from nemo_jax.gibbs._model.noise import LEAST, MOST_SPREAD
 from nemo_jax.gibbs._model.position import Imputed
-from nemo_jax.gibbs._model.terms import ConcurrentTerm
 from nemo_jax.gibbs._state import blank_position
 
 NUISANCE_PRIORS = {"count": (2, 2), "inflated": ([2, 0, 0], [2, 10, 5])}
@@ -66,7 +66,7 @@ def _draw_parameters(rng, outcome, empty):
     return empty._replace(
         coefficients=prior.coefficient_scale * rng.normal(size=empty.coefficients.shape),
         effects=(rng.normal(size=empty.effects.mT.shape) @ prior.effects.root).mT,
-        noise=_draw_noise(rng, outcome, empty.noise) if outcome.family.direct else empty.noise,
+        noise=_draw_noise(rng, outcome, empty.noise) if outcome.family.is_gaussian else empty.noise,
         nuisance=centre + spread * rng.normal(size=empty.nuisance.shape),
     )
 

@@ -120,7 +120,7 @@ def of_outcome(problem, position, number, value):
         "agreement": (y * f).sum(-1),
         "predictor": (f**2).sum(-1),
     }
-    if outcome.family.direct:
+    if outcome.family.is_gaussian:
         shape, rate = outcome.prior.sigma
         found["sigma spread"] = np.log(noise.sigma**2 * shape / rate) ** 2
     return found

@@ -11,16 +11,16 @@ from nemo_jax import _families
 from nemo_jax._approximate.fit import fit
 from nemo_jax._approximate.iterate import no_tick
 from nemo_jax._approximate.preconditioner import preconditioner
+from nemo_jax._chains.padding import pad
 from nemo_jax._chains.planning import moves
-from nemo_jax._chains.progress import Size
-from nemo_jax._chains.starting import independent
+from nemo_jax._chains.prepare import sized
+from nemo_jax._choosing.size import Size, request_for
 from nemo_jax._curves.measure import measure
-from nemo_jax._curves.padding import pad
-from nemo_jax._curves.prepare import sized
 from nemo_jax._curves.problem import split
+from nemo_jax._curves.read import read
 from nemo_jax._curves.setup import noise_on_offer
-from nemo_jax._fitting import read
 from nemo_jax._spec import Event, Noise, Prior, Spec
+from nemo_jax.gibbs import Problem
 from nemo_jax.gibbs._kernels.augment import Augment
 from nemo_jax.gibbs._kernels.base import Info, Phase, Schedule
 from nemo_jax.gibbs._kernels.joint_hmc.kernel import JointHMC
@@ -95,7 +95,7 @@ def problem(
         specs = (replace(spec, grid=size) for size in grids)
         setups = [measure(x, records, choose=False)[i] for i, x in enumerate(specs)]
     [block] = split(spec, records, setups)
-    [padded] = pad([block.problem], np.float64)
+    [padded] = pad([Problem.of(block.problem)], np.float64)
     padded = sized(padded, (between, factors) if spec.visit else (factors,), noise_on_offer(setups))
     if limits:  # Each replicate's values set the sides.
         padded = with_outcome(padded, side=np.zeros_like(padded.outcomes[0].rows.value))
@@ -107,7 +107,7 @@ def problem(
     if preconditioned:
         counts = tuple(level.factors for level in padded.levels)
         size = Size(factors=counts, noise=noise_on_offer(setups))
-        estimate = fit(block.problem, independent.request_for(size), no_tick).estimate
+        estimate = fit(block.problem, request_for(size), no_tick).estimate
         count = moves.directions(padded, padded.factors)
         padded = replace(padded, preconditioner=preconditioner(estimate, padded, count))
     return scheduled(padded, sampler, trajectory=trajectory, collapsed=collapsed)

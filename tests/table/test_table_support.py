@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import nemo_jax as nemo
-from nemo_jax._fitting import read
+from nemo_jax._curves.read import read
 from nemo_jax._table import Schema, to_records
 from nemo_jax._table.phrases import Doubt
 

@@ -23,13 +23,15 @@ PACKAGE = Path(__file__).parents[2]
 # All of the package that runs while a program is traced.
 TRACED = (
     "gibbs/**/*.py",
+    "_core/*.py",
     "_families/*.py",
+    "_draws/kept.py",
     "_chains/compiling/compile.py",
     "_chains/devices.py",
     "_chains/draws.py",
     "_chains/compiling/philox.py",
     "_chains/compiling/program.py",
-    "_curves/prepare.py",
+    "_chains/prepare.py",
 )
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy")
 _VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")

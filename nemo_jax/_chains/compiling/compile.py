@@ -15,7 +15,7 @@ from nemo_jax._chains.compiling import cache as kept
 from nemo_jax._chains.compiling import philox, program
 from nemo_jax._chains.devices import Target, partition
 from nemo_jax._chains.draws import draw_layout
-from nemo_jax._curves.prepare import sharded
+from nemo_jax._chains.prepare import sharded
 from nemo_jax.gibbs._layout import Local, problem_layout, state_layout
 from nemo_jax.gibbs._state import blank
 

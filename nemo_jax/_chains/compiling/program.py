@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, UInt32
 
-from nemo_jax._chains.draws import Draw, keep
+from nemo_jax._chains.draws import keep
+from nemo_jax._draws.kept import TRAJECTORIES, Draw
 from nemo_jax.gibbs import Problem, State, step
-from nemo_jax.gibbs._kernels.hamiltonian import TRAJECTORIES
 
 Seed = UInt32[Array, "2"]
 

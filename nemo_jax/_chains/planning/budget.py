@@ -5,21 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nemo_jax._approximate.data import LEAST_IN_A_CHUNK
-from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._chains.devices import CHAIN, PROBLEM, SUBJECT, Placement
-from nemo_jax._chains.planning.ceilings import most_factors
-from nemo_jax._chains.planning.lengths import DRAWS, score_stride, slots_for
+from nemo_jax._chains.planning.lengths import slots_for
 from nemo_jax._chains.planning.moves import MOST_CURVATURE, curvature_size
-from nemo_jax._chains.planning.traits import is_plain, observations
+from nemo_jax._choosing.ceilings import most_factors
+from nemo_jax._choosing.traits import is_plain, observations
 from nemo_jax._curves.processes import LENGTHS
 from nemo_jax._curves.setup import Setup
+from nemo_jax._draws.kept import DRAWS, score_stride
 from nemo_jax._errors import DataError
 from nemo_jax._memory import free_memory
 from nemo_jax._spec import Settings, Spec
 
 BATCH = 64  # data sets on an accelerator at once; a CPU gains nothing from outgrowing its cache
-MOST_UNKNOWNS = 8000  # of an approximate fit. The time grows as their cube, and is then a minute.
 
 
 class Need(NamedTuple):
@@ -84,25 +82,6 @@ def check_memory(
                 f"This run needs about {needed / 1e9:.1f} GB of {where} and {free / 1e9:.1f} GB "
                 f"is free. Use fewer factors, {remedy}."
             )
-
-
-def check_approximate(estimate: Estimate, draws: int, stride: int) -> None:
-    """Refuse to draw from an approximate fit if its information matrix or draws cannot fit."""
-    unknowns, curves = estimate.functions.size, estimate.data.curves
-    if unknowns > MOST_UNKNOWNS:
-        raise DataError(
-            f"The approximate fit has {unknowns:,} unknowns (grid points × outcomes × factors and "
-            f"covariates), and draws at most {MOST_UNKNOWNS:,} together. Use fewer of any, or the "
-            "default sampler."
-        )
-    matrices = 8 * unknowns**2 + 4 * LEAST_IN_A_CHUNK * estimate.data.points**2
-    kept = draws * (5 * unknowns + curves * estimate.factors / stride)
-    needed, free = 8 * (matrices + kept), free_memory()
-    if needed > free:
-        raise DataError(
-            f"This fit needs about {needed / 1e9:.1f} GB of memory and {free / 1e9:.1f} GB is "
-            "free. Use fewer draws or factors, or a smaller grid."
-        )
 
 
 def batch_sizes(

@@ -1,21 +1,18 @@
-"""How long a run is, and how many of its draws are kept."""
+"""How long a run is."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from nemo_jax._chains.planning.traits import LARGE, is_plain, is_sparse, observations
+from nemo_jax._choosing.traits import LARGE, is_plain, is_sparse, observations
 from nemo_jax._curves.setup import Setup
+from nemo_jax._draws.kept import DRAWS, FIRST_DRAWS
 from nemo_jax._spec import Settings, Spec
 from nemo_jax.gibbs import Problem
 from nemo_jax.gibbs._kernels.hamiltonian import MANY_ROWS
 
-DRAWS = 1000  # a default run thins its draws once it has twice as many a chain
-FIRST_DRAWS = 250  # a chain; they fix a 95% band
 MOST_SWEEPS = 20_000
-MOST_SCORES = 10**8  # numbers kept of the subjects' scores; beyond, they are thinned
-SINGLE_PRECISION_BEYOND = 10**7  # numbers kept of the scores
 
 
 class Lengths(NamedTuple):
@@ -62,10 +59,3 @@ def default_lengths(spec: Spec, settings: Settings, setups: Sequence[Setup]) -> 
 def most_sweeps(spec: Spec, settings: Settings, setups: Sequence[Setup]) -> int:
     affordable = MOST_SWEEPS * LARGE / sweep_cost(spec, setups)
     return settings.max_sweeps or int(np.clip(affordable, DRAWS, MOST_SWEEPS))
-
-
-def score_stride(settings: Settings, setup: Setup, factors: int) -> int:
-    """Keep the scores of every so many draws; at least two a chain."""
-    draws = settings.draws or DRAWS
-    stride = -(-settings.chains * draws * setup.curves * factors // MOST_SCORES)
-    return int(np.clip(stride, 1, draws // 2))

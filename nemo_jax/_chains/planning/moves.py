@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from nemo_jax._chains.devices import SUBJECT
-from nemo_jax._chains.planning.traits import LARGE, is_plain, is_sparse, observations
-from nemo_jax._chains.progress import Size
-from nemo_jax._curves.prepare import Prepared, sharded, sized
+from nemo_jax._chains.prepare import sharded, sized
+from nemo_jax._choosing.size import Size
+from nemo_jax._choosing.traits import LARGE, is_plain, is_sparse, observations
+from nemo_jax._core.preconditioner import Preconditioner
+from nemo_jax._curves.problem import Prepared
 from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Prior, Spec
 from nemo_jax.gibbs import Problem
 from nemo_jax.gibbs._kernels.axes import LOOSEST_NU
-from nemo_jax.gibbs._model.preconditioner import Preconditioner
 from nemo_jax.gibbs._schedule import scheduled
 
 MOST_CURVATURE = 3 * 10**7  # numbers in one chain's mass for `JointHMC`; beyond, it is left out

@@ -11,20 +11,22 @@ import numpy as np
 
 from nemo_jax._approximate.fit import Approximation
 from nemo_jax._approximate.iterate import Tick, no_tick
-from nemo_jax._chains.draws import Draw, Shared
-from nemo_jax._chains.planning import ceilings, lengths, moves
-from nemo_jax._chains.progress import Progress, Size
+from nemo_jax._chains.padding import resize
+from nemo_jax._chains.planning import lengths, moves
+from nemo_jax._chains.prepare import sharded
 from nemo_jax._chains.running import selection, stopping
+from nemo_jax._chains.running.progress import Progress
 from nemo_jax._chains.starting.start import Starter
-from nemo_jax._chains.verdict import Verdict
+from nemo_jax._choosing import ceilings
+from nemo_jax._choosing.size import Size
+from nemo_jax._core.noise import Parts
+from nemo_jax._core.preconditioner import Preconditioner
 from nemo_jax._curves.interpolation import trapezoid
-from nemo_jax._curves.padding import resize
-from nemo_jax._curves.prepare import sharded
+from nemo_jax._draws.kept import DRAWS, SINGLE_PRECISION_BEYOND, Draw, Shared, score_stride
+from nemo_jax._draws.verdict import Verdict
 from nemo_jax._errors import SamplingError
 from nemo_jax._spec import Settings
 from nemo_jax.gibbs import Problem, State
-from nemo_jax.gibbs._model.noise import Parts
-from nemo_jax.gibbs._model.preconditioner import Preconditioner
 
 _RUN_AGAIN = (
     "With fewer factors the chains settled in different modes, so they were run again with more."
@@ -166,7 +168,7 @@ class Run:
             tune=self.lengths.tune if settings.tune is None else settings.tune,
             thin=settings.thin,
             goal=settings.draws or min(self.lengths.draws, most),
-            stride=lengths.score_stride(settings, setups[0], sum(counts)),
+            stride=score_stride(settings, setups[0], sum(counts)),
             notes=tuple(ceilings.notes_on_factors(self.spec, setups, counts)),
         )
 
@@ -178,12 +180,12 @@ class Run:
             return Draw(shared, divergences)
         kept = slice(-progress.drawn % progress.stride, count, progress.stride)
         scores = [array[:, kept][..., positions] for array in draws.scores]
-        numbers = self.settings.chains * lengths.DRAWS * positions.size * sum(progress.factors)
-        if numbers > lengths.SINGLE_PRECISION_BEYOND:
+        numbers = self.settings.chains * DRAWS * positions.size * sum(progress.factors)
+        if numbers > SINGLE_PRECISION_BEYOND:
             scores = [array.astype(np.float32) for array in scores]
         imputed = []
         for cells, covariate in zip(draws.imputed, self.data.problem.varying, strict=True):
-            dtype = np.float32 if covariate.model.outcomes[0].family.direct else np.int8
+            dtype = np.float32 if covariate.model.outcomes[0].family.is_gaussian else np.int8
             imputed.append(cells[:, kept][..., covariate.missing].astype(dtype))
         scales = [x[:, kept][..., positions] if x.size else x[:, kept] for x in draws.scales]
         return Draw(shared, divergences, tuple(scores), tuple(imputed), tuple(scales))
@@ -217,7 +219,7 @@ class Run:
         futile = settings.max_sweeps is None and stopping.is_futile(verdict, progress, left)
         if verdict.converged or futile or left < 2 * progress.thin:
             return replace(progress.merged(), stage="done", verdict=verdict)
-        progress = progress.thinned() if progress.drawn >= 2 * lengths.DRAWS else progress
+        progress = progress.thinned() if progress.drawn >= 2 * DRAWS else progress
         self.last_verdict = verdict
         more = stopping.more_draws(progress.drawn, verdict.shortfall)
         return replace(progress, goal=progress.drawn + min(more, left // progress.thin))

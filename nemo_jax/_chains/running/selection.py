@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from nemo_jax._chains import alignment, bands
+from nemo_jax._draws import alignment, bands
 
 BAND_LEVEL = 0.05
 

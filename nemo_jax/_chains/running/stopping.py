@@ -4,11 +4,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from nemo_jax._chains.planning.ceilings import room
-from nemo_jax._chains.planning.lengths import DRAWS, FIRST_DRAWS
-from nemo_jax._chains.progress import Progress
-from nemo_jax._chains.verdict import LEAST_ESS, SEPARATE, Verdict
+from nemo_jax._chains.running.progress import Progress
+from nemo_jax._choosing.ceilings import room
 from nemo_jax._curves.setup import Setup
+from nemo_jax._draws.kept import DRAWS, FIRST_DRAWS
+from nemo_jax._draws.verdict import LEAST_ESS, SEPARATE, Verdict
 from nemo_jax._spec import Settings, Spec
 
 PATIENCE = 750  # sweeps. Chains that often change modes have met by this time.

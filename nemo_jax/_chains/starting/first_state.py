@@ -12,11 +12,11 @@ from nemo_jax._approximate.estimate import Estimate, Smoothness
 from nemo_jax._approximate.fit import Approximation
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scatter import Scatter, deviations_given
-from nemo_jax._chains.starting.independent import slopes_of
+from nemo_jax._core.priors import ProcessPrior
 from nemo_jax._curves.setup import Gather
+from nemo_jax._draws.independent import slopes_of
 from nemo_jax.gibbs import Problem, State
 from nemo_jax.gibbs._model.position import Imputed, Parameters, Position
-from nemo_jax.gibbs._model.priors import ProcessPrior
 from nemo_jax.gibbs._state import blank, blank_position
 
 # The sds of the starts' log σ, log amplitudes and places in the table of length scales. Each is

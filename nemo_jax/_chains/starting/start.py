@@ -11,20 +11,20 @@ from nemo_jax._approximate.choices import Request
 from nemo_jax._approximate.fit import Approximation, fit, for_subjects
 from nemo_jax._approximate.iterate import Tick, no_tick
 from nemo_jax._approximate.preconditioner import preconditioner
-from nemo_jax._chains.planning import ceilings, moves
-from nemo_jax._chains.progress import Size
-from nemo_jax._chains.starting import independent
+from nemo_jax._chains.planning import moves
+from nemo_jax._chains.prepare import sharded
 from nemo_jax._chains.starting.first_state import Source, first_state
+from nemo_jax._choosing import ceilings
+from nemo_jax._choosing.size import Size, request_for, request_to_choose, size_of
+from nemo_jax._core.preconditioner import Preconditioner
 from nemo_jax._curves.pool import pooled
-from nemo_jax._curves.prepare import Prepared, sharded
-from nemo_jax._curves.problem import split
+from nemo_jax._curves.problem import Prepared, split
 from nemo_jax._curves.setup import Gather, alone
 from nemo_jax._errors import SamplingError
 from nemo_jax._spec import Spec
 from nemo_jax._table import Records
 from nemo_jax.gibbs import Problem, State
 from nemo_jax.gibbs._layout import Local, state_layout
-from nemo_jax.gibbs._model.preconditioner import Preconditioner
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,8 @@ class Starter:
         """The fit that chooses what is "auto", and its choice. `counts` overrule the factors."""
         spec, setups = self.spec, self.data.setups
         most = counts or ceilings.most_factors(spec, setups)
-        fitted = self._fit(independent.request(spec, setups, most, given=bool(counts)), tick)
-        size = independent.size_of(fitted)
+        fitted = self._fit(request_to_choose(spec, setups, most, given=bool(counts)), tick)
+        size = size_of(fitted)
         chosen = self.gather(np.r_[size.factors, np.ravel(size.noise)])
         if any(not np.array_equal(other, chosen[0]) for other in chosen):
             raise SamplingError(
@@ -51,7 +51,7 @@ class Starter:
 
     def fit(self, size: Size, tick: Tick = no_tick) -> Approximation:
         """The fit of a model that has been chosen."""
-        return self._fit(independent.request_for(size), tick)
+        return self._fit(request_for(size), tick)
 
     def _fit(self, request: Request, tick: Tick) -> Approximation:
         """Of all subjects together, so that the way in which they are sharded changes nothing."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from nemo_jax._answers.groups import Groups
-from nemo_jax._chains import bands
+from nemo_jax._draws import bands
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.factors import factor_names

@@ -13,7 +13,7 @@ from nemo_jax._table.phrases import count
 
 def noise(view: View, canvas: Canvas, *, prob: float = 0.95, simultaneous: bool = False) -> None:
     posterior, axis = view.posterior, TimeAxis(view.posterior)
-    if not posterior.family.direct:
+    if not posterior.family.is_gaussian:
         return canvas.nothing("The model has no noise of its own.")
     time = axis.fine()
     values = view.answers.noise(

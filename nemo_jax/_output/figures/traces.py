@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nemo_jax._chains.verdict import Verdict
+from nemo_jax._draws.verdict import Verdict
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import colours, label, legend

@@ -38,11 +38,10 @@ Coefficients = Float[Array, "coefficient"]
 """The mean at each point, then a constant for each of the subjects' loadings and each effect."""
 
 
-class _Point(NamedTuple):
-    change: Coefficients  # whitened by the prior
-    momentum: Coefficients  # whitened by the mass
-    deviations: PerUnit
-    velocity: PerUnit
+class _Momentum(NamedTuple):
+    coefficients: Coefficients  # whitened by the mass
+    velocity: PerUnit  # of the deviations
+    gained: Float[Array, ""]  # the energy that kicks have given them. Their rotation keeps it.
 
 
 @dataclass(frozen=True)
@@ -70,41 +69,43 @@ class EndpointHMC(Hamiltonian):
         size = jnp.exp(tuning["log_step"] - stiffness + JITTER * jitter)
         steps = hamiltonian.random_steps(random, LENGTH / size, MOST_STEPS)
 
-        def leap(i: Array, carry: tuple) -> tuple:
-            """Finish the last step's kick, note the energy, and take a kick and a drift."""
-            _, (change, momentum, deviations, velocity), gained, energies = carry
+        def evaluate(point: tuple, is_end: Array) -> tuple[tuple, Array, tuple]:
+            change, deviations = point  # The change is whitened by the prior.
             here = _moved(position, problem, change @ root, deviations)
             log_likelihood, on_coefficients, on_scores = _likelihood(here, problem)
             force = unmix @ (root @ on_coefficients - white - change)
             push = given.constrain(batched.apply(given.covariance, on_scores), problem)
-            # A kick of length t adds t × along + t² × across / 2 to the scores' kinetic energy.
-            along, across = problem.total(((velocity * on_scores).sum(), (push * on_scores).sum()))
-            first = jnp.where(i > 0, size / 2, 0)
-            energy = ((white + change) ** 2 + (momentum + first * force) ** 2).sum() / 2
-            energy += gained + first * along + first**2 * across / 2 - log_likelihood
-            energies = jnp.stack([jnp.where(i == 0, energy, energies[0]), energy])
+            potential = ((white + change) ** 2).sum() / 2 - log_likelihood
+            return point, potential, (force, push, on_scores)
 
-            kick = first + size / 2
-            momentum, velocity = momentum + kick * force, velocity + kick * push
-            cos, sin, offset = jnp.cos(size), jnp.sin(size), deviations - centre
-            following = _Point(
-                change + size * momentum @ unmix,
-                momentum,
-                centre + cos * offset + sin * velocity,
-                cos * velocity - sin * offset,
-            )
-            gained += kick * along + kick**2 * across / 2
-            return (change, deviations), following, gained, energies
+        def kick(momentum: _Momentum, length: Array, here: tuple) -> _Momentum:
+            (coefficients, velocity, gained), (force, push, on_scores) = momentum, here
+            gained += length * problem.total(((velocity + length / 2 * push) * on_scores).sum())
+            return _Momentum(coefficients + length * force, velocity + length * push, gained)
+
+        def drift(point: tuple, momentum: _Momentum, here: tuple) -> tuple:
+            (change, deviations), cos, sin = point, jnp.cos(size), jnp.sin(size)
+            offset, velocity = deviations - centre, momentum.velocity
+            change += size * momentum.coefficients @ unmix
+            following = change, centre + cos * offset + sin * velocity
+            return following, momentum._replace(velocity=cos * velocity - sin * offset)
 
         # Padding starts at rest at 0. In motion, its energy errors would bias the acceptance.
         momentum = jnp.where(root.any(1), random.normal(white.size), 0)
         slack = jnp.sqrt(level.nu_scores) * random.normal(level.factors)
-        still, old = jnp.zeros_like(white), position.levels[SUBJECTS].deviations
-        start = _Point(still, momentum, old, given.constrain(given.scatter, problem, slack))
-        carry = (still, old), start, still[0], still[:2]
-        (change, deviations), _, _, energies = lax.fori_loop(0, steps + 1, leap, carry)
+        velocity = given.constrain(given.scatter, problem, slack)
+        point, zero = (jnp.zeros_like(white), position.levels[SUBJECTS].deviations), 0 * size
+        (change, deviations), log_ratio = hamiltonian.leapfrog(
+            evaluate,
+            drift,
+            start=(point, _Momentum(momentum, velocity, zero)),
+            blank=(point, zero),
+            half_step=size / 2,
+            steps=steps,
+            kick=kick,
+            kinetic=lambda x: (x.coefficients**2).sum() / 2 + x.gained,
+        )
 
-        log_ratio = energies[0] - energies[1]
         # The way back takes steps of the same size, which is less or more likely from that end.
         end = _moved(position, problem, change @ root, deviations)
         back = jitter + (_log_stiffness(end, problem) - stiffness) / JITTER

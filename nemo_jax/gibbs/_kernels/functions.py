@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from nemo_jax._core.priors import Basis, ProcessPrior
 from nemo_jax.gibbs._kernels.base import OVERSHOOT, Info, Kernel, LevelKernel, Phase, Step, Tuning
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.position import MEAN, Parameters, Position
-from nemo_jax.gibbs._model.priors import Basis, ProcessPrior
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.statistics import Statistics, statistics
 from nemo_jax.gibbs._numerics import banded, linalg

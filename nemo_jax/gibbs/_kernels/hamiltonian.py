@@ -1,5 +1,6 @@
 """What the Hamiltonian kernels have in common (Neal 2011)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -15,7 +16,6 @@ from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.metropolis import acceptance
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
-TRAJECTORIES = "trajectory", "endpoint"  # the labels of the kernels whose failures are divergences
 DIVERGENCE = 1000.0  # an error in the energy beyond which a trajectory has diverged, as in Stan
 MANY_ROWS = 50_000  # With more, the target is close to normal.
 Tree = TypeVar("Tree")
@@ -51,6 +51,48 @@ def report(log_ratio: Array) -> Info:
 
 def along(point: Tree, size: Array, direction: Tree) -> Tree:
     return jax.tree.map(lambda x, d: x + size * d, point, direction)
+
+
+def _half_squares(momentum: Any) -> Array:
+    return jnp.sum(jnp.stack([(part**2).sum() for part in momentum])) / 2
+
+
+def leapfrog(
+    evaluate: Callable[[Any, Array], tuple[Tree, Array, Any]],
+    drift: Callable[[Any, Any, Any], tuple[Any, Any]],
+    start: tuple[Any, Any],
+    blank: tuple[Tree, Array],
+    half_step: Array,
+    steps: Array,
+    kick: Callable[[Any, Array, Any], Any] = along,
+    kinetic: Callable[[Any], Array] = _half_squares,
+) -> tuple[Tree, Array]:
+    """The point that so many steps reach, and the fall in the energy on the way.
+
+    The start is evaluated inside the loop, so that the density is compiled once.
+
+    Args:
+        evaluate: From coordinates, and whether they are at an end, to the point that they stand
+            for, its potential energy and the force there. The energy is read only at the ends.
+        drift: From coordinates, momentum and that force, to the next coordinates and momentum.
+        start: The first coordinates and momentum.
+        blank: A point and an energy, for their shapes.
+        half_step: The length of the kick on either side of a drift.
+        kick: From a momentum, a length and a force, to the next momentum.
+        kinetic: The energy of a momentum.
+    """
+
+    def leap(i: Array, carry: tuple) -> tuple:
+        """Finish the last step's kick, note the energy, and take a kick and a drift."""
+        (coordinates, momentum), first_energy, _ = carry
+        point, potential, force = evaluate(coordinates, (i == 0) | (i == steps))
+        momentum = kick(momentum, jnp.where(i > 0, half_step, 0), force)
+        energy = potential + kinetic(momentum)
+        following = drift(coordinates, kick(momentum, half_step, force), force)
+        return following, jnp.where(i == 0, energy, first_energy), (point, energy)
+
+    _, first_energy, (end, energy) = jax.lax.fori_loop(0, steps + 1, leap, (start, blank[1], blank))
+    return end, first_energy - energy
 
 
 def moving_functions(position: Position) -> Float[Array, "point function"]:

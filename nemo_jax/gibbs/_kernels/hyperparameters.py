@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from nemo_jax._core.priors import Basis
 from nemo_jax.gibbs._kernels.base import Info, LevelKernel, Phase, Step, Tuning
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.position import MEAN, Position
-from nemo_jax.gibbs._model.priors import Basis
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.statistics import statistics
 from nemo_jax.gibbs._numerics import banded, linalg

@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from nemo_jax._core.data import Outcome
 from nemo_jax.gibbs._kernels.base import Info, Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.predictor import linear_predictor
-from nemo_jax.gibbs._model.problem import Outcome, Problem
+from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.metropolis import walk
 from nemo_jax.gibbs._numerics.randomness import Randomness

@@ -11,14 +11,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from nemo_jax._core.data import Evidence
+from nemo_jax._core.priors import ProcessPrior
 from nemo_jax.gibbs._kernels.base import Info, Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._kernels.functions import Candidate, Expansion, draw_function
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.density import VARIANCE_RATE, VARIANCE_SHAPE
 from nemo_jax.gibbs._model.position import MEAN, Position
 from nemo_jax.gibbs._model.predictor import multipliers, net_evidence
-from nemo_jax.gibbs._model.priors import ProcessPrior
-from nemo_jax.gibbs._model.problem import Evidence, Problem
+from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.scores import prior_scatter
 from nemo_jax.gibbs._numerics import banded, linalg
 from nemo_jax.gibbs._numerics.metropolis import choose

@@ -87,7 +87,7 @@ def _likelihood(position: Position, problem: Problem, number: int) -> _Likelihoo
         return _Likelihood(precision, gradient, coupling)
 
     terms = zip(outcome.terms, position.imputed, strict=True)
-    design = jnp.concatenate([term.design(outcome, imputed.values) for term, imputed in terms])
+    design = jnp.concatenate([term.design(outcome.rows, x.values) for term, x in terms])
     weighted = design * weight
     on_grid = spread_rows(outcome, weighted)
     cross, among_terms, on_terms = problem.total(

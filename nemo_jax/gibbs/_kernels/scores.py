@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nemo_jax._core.priors import Basis
 from nemo_jax.gibbs._kernels.base import FRESH_SHARE, OVERSHOOT, Info, Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._kernels.regression import draw_collapsed
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.position import MEAN, Position
 from nemo_jax.gibbs._model.predictor import net_evidence
-from nemo_jax.gibbs._model.priors import Basis
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.scores import (
     PerUnit,

@@ -1,1 +1,3 @@
-"""What is sampled: the data and the priors, the unknowns, and their log density."""
+"""What is sampled: the problem, the unknowns, and their log density."""
+
+from nemo_jax.gibbs._model import operations  # noqa: F401

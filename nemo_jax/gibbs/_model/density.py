@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax.scipy import stats
 from jaxtyping import Array, Float
 
+from nemo_jax._core.data import Outcome
+from nemo_jax._core.priors import ProcessPrior
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.evidence import completed
 from nemo_jax.gibbs._model.likelihood import likelihood_parameters
 from nemo_jax.gibbs._model.position import MEAN, Parameters, Position
 from nemo_jax.gibbs._model.predictor import linear_predictor
-from nemo_jax.gibbs._model.priors import ProcessPrior
-from nemo_jax.gibbs._model.problem import Outcome, Problem
+from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.serial import decorrelated
 
 Scalar = Float[Array, ""]
@@ -35,7 +36,7 @@ def log_density(position: Position, problem: Problem) -> Scalar:
         total += log_likelihood(position, problem, number)
         total += _log_regression_prior(parameters, outcome)
         total += outcome.family.log_nuisance_prior(parameters.nuisance)
-        if outcome.family.direct:
+        if outcome.family.is_gaussian:
             total += _log_noise_prior(parameters, outcome, problem)
     for level in range(len(problem.levels)):
         if problem.levels[level].factors:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nemo_jax.gibbs._model.problem import Evidence, Outcome, Problem
+from nemo_jax._core.data import Evidence, Outcome
+from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import spread_rows, weighted_bands
 from nemo_jax.gibbs._numerics import banded
 from nemo_jax.gibbs._numerics.scatter import sum_by

@@ -1,101 +1,48 @@
-"""What the sweep asks of a family of observations."""
+"""What the sweep gives a family of observations."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
 
-from nemo_jax.gibbs._model.noise import row_weights
+from nemo_jax._core.data import Outcome
+from nemo_jax._core.likelihood import PerRow
+from nemo_jax._core.noise import row_weights
+from nemo_jax.gibbs._model.operations import in_float32
 from nemo_jax.gibbs._model.position import Parameters
-from nemo_jax.gibbs._model.problem import Outcome
-
-PerRow = Float[Array, "row"]
-
-
-def single(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Run a function in float32, where special functions are several times faster.
-
-    Its errors, of 1e-7 a row, are independent between rows; sums over rows keep full precision.
-    """
-    return lambda *rows: function(*(x.astype(jnp.float32) for x in rows)).astype(rows[0].dtype)
+from nemo_jax.gibbs._numerics import variates
+from nemo_jax.gibbs._numerics.randomness import Randomness
 
 
-@dataclass(frozen=True)
-class Likelihood(ABC):
-    """A likelihood that becomes Gaussian in the linear predictor, given auxiliary variables.
+class RowVariates(NamedTuple):
+    """The sweep's `Variates`."""
 
-    Its methods' `nuisance` is what `likelihood_parameters` returns.
-    """
+    random: Randomness
 
-    # Whether values are the predictor plus noise of a learnt scale, and not seen through a link.
-    direct: ClassVar[bool] = False
-    # Trajectories also move the last few nuisance parameters, whose priors are N(0, steered²).
-    steered: ClassVar[tuple[float, ...]] = ()
+    def bernoulli(self, probability: PerRow) -> PerRow:
+        uniform = jax.random.uniform(self.random.shard_key(), probability.shape, jnp.float32)
+        return (uniform < probability).astype(probability.dtype)
 
-    @abstractmethod
-    def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
-        """Up to terms that do not depend on the predictor."""
+    def normal_above(self, lower: PerRow) -> PerRow:
+        return self._draw(variates.normal_above, lower)
 
-    def slope(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
-        """The log likelihood's derivative in the predictor."""
-        at = (predictor,), (jnp.ones_like(predictor),)
-        return jax.jvp(lambda f: self.log_likelihood(value, f, nuisance), *at)[1]
+    def truncated_normal(self, lower: PerRow, upper: PerRow) -> PerRow:
+        return self._draw(variates.truncated_normal, lower, upper)
 
-    def secant(
-        self, value: PerRow, predictor: PerRow, nuisance: Array, reach: Array | float
-    ) -> tuple[PerRow, PerRow]:
-        """The slope, and the curvature averaged over `reach` to each side of the predictor."""
-        shifts = jnp.array([-reach, reach], predictor.dtype)
-        below, above = jax.lax.map(lambda by: self.slope(value, predictor + by, nuisance), shifts)
-        return (below + above) / 2, jnp.maximum(below - above, 0) / (2 * reach)
+    def polya_gamma(self, shape: PerRow, tilt: PerRow) -> PerRow:
+        return self._draw(variates.polya_gamma, shape, tilt)
 
-    def steered_slopes(
-        self, value: PerRow, predictor: PerRow, nuisance: Array
-    ) -> Float[Array, "steered row"]:
-        return jnp.zeros((0, value.size), value.dtype)
+    def polya_gamma_one(self, tilt: PerRow) -> PerRow:
+        return self._draw(variates.polya_gamma_one, tilt)
 
-    def steered_curvature(
-        self, predictor: PerRow, nuisance: Array, reach: Array | float
-    ) -> tuple[Float[Array, "steered row"], Float[Array, "steered steered row"]]:
-        """Between those parameters and the predictor, and among them, to go with `secant`'s."""
-        none = jnp.zeros((0, predictor.size), predictor.dtype)
-        return none, none[:, None] * none
-
-    def log_constant(self, value: PerRow, nuisance: Array) -> PerRow:
-        """What `log_likelihood` leaves out, where it depends on the nuisance parameters."""
-        return jnp.zeros_like(value)
-
-    def augment(
-        self, key: PRNGKeyArray, value: PerRow, predictor: PerRow, nuisance: Array
-    ) -> tuple[PerRow, PerRow | None]:
-        """Gaussian pseudo-observations of the predictor and their precisions (None if all 1)."""
-        raise NotImplementedError
-
-    @abstractmethod
-    def working(self, value: PerRow, nuisance: Array) -> PerRow:
-        """A rough transform of the values to the predictor's scale, to find a start.
-
-        This and the next two take NumPy arrays as well as JAX's, and then compile nothing.
-        """
-
-    def initial_nuisance(self, frequencies: Float[Array, "level"]) -> Float[Array, "nuisance"]:
-        return frequencies[:0]
-
-    def log_nuisance_prior(self, nuisance: Array) -> Array:
-        return -((nuisance / 2) ** 2).sum() / 2
-
-    def stretch_nuisance(self, nuisance: Array, log_growth: Array) -> Array:
-        """The nuisance parameters that go with a predictor grown by a factor; a translation."""
-        return nuisance
+    def _draw(self, variate: Any, *parameters: PerRow) -> PerRow:
+        return in_float32(partial(variate, self.random.shard_key()))(*parameters)
 
 
 def likelihood_parameters(parameters: Parameters, outcome: Outcome) -> Any:
     """A family's parameters. For Gaussian values, each row's side of its limit, and its sd."""
-    if not outcome.family.direct:
+    if not outcome.family.is_gaussian:
         return parameters.nuisance
     weight = row_weights(parameters.noise, outcome.noise, outcome.parts)
     sd = parameters.noise.sigma * (1 if weight is None else jax.lax.rsqrt(weight))

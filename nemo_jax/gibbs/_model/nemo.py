@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from nemo_jax._core.priors import Basis
 from nemo_jax.gibbs._model.position import Position
-from nemo_jax.gibbs._model.priors import Basis
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics import linalg
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from nemo_jax._core.noise import NoiseParameters
+from nemo_jax._core.priors import Basis, ProcessPrior
 from nemo_jax.gibbs._model.evidence import Observed
-from nemo_jax.gibbs._model.noise import NoiseParameters
-from nemo_jax.gibbs._model.priors import Basis, ProcessPrior
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics import linalg
 

@@ -8,9 +8,10 @@ from itertools import accumulate
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nemo_jax._core.data import Evidence
 from nemo_jax.gibbs._model.evidence import gather_evidence, without
 from nemo_jax.gibbs._model.position import Position
-from nemo_jax.gibbs._model.problem import Evidence, Problem
+from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import read_rows
 from nemo_jax.gibbs._numerics import linalg
 
@@ -29,7 +30,7 @@ def term_offset(position: Position, problem: Problem, number: int) -> Float[Arra
     """What the time-varying terms add."""
     outcome, coefficients = problem.outcomes[number], term_coefficients(position, problem, number)
     contributions = (
-        term.contribution(outcome, imputed.values, rho)
+        term.contribution(outcome.rows, imputed.values, term.effect(rho))
         for term, imputed, rho in zip(outcome.terms, position.imputed, coefficients, strict=True)
     )
     return sum(contributions, 0.0)

@@ -1,170 +1,45 @@
-"""What a sweep reads: outcomes and levels, as arrays in standardised units.
-
-A *curve* belongs to a subject, or to one visit of a subject. Each *outcome* has its own family,
-rows, grid, noise and priors. Each *level* groups the curves into *units*, which have scores: the
-first level's units are the subjects, and the last level's are the curves themselves.
-
-An *endpoint* is one more outcome, and the last. It has no weight in the loadings' inner product, so
-the factors stay the principal axes of the curves. With visits, its rows are on one of them.
-
-Curves lie along the last axis, so that small matrix operations vectorise across them. Curves, rows
-and grid points are padded, which lets problems of nearby sizes share one compiled program.
-"""
+"""What a sweep reads: the model's data, and how this engine is to go about them."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from nemo_jax.gibbs._model.noise import NO_PARTS, NoiseDesign, Parts
-from nemo_jax.gibbs._model.preconditioner import Preconditioner
-from nemo_jax.gibbs._model.priors import OutcomePrior, ProcessPrior
+from nemo_jax._core.data import STATIC, ModelData
+from nemo_jax._core.preconditioner import Preconditioner
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.scatter import sum_by
 
 if TYPE_CHECKING:
     from nemo_jax.gibbs._kernels.base import Schedule
-    from nemo_jax.gibbs._model.likelihood import Likelihood
-    from nemo_jax.gibbs._model.terms import Term
-
-_STATIC = {"static": True}  # marks a field that selects the compiled program
-# An endpoint is the subject's, so its loadings between visits get this share of the usual size. A
-# share of zero would leave their amplitude without a log.
-NEGLIGIBLE = 1e-4
-
-
-class Rows(NamedTuple):
-    """Observations. Each reads a few neighbouring grid points of its curve."""
-
-    curve: Int[Array, "row"]
-    start: Int[Array, "row"]  # the first of those points
-    stencil: Float[Array, "band row"]  # their interpolation weights
-    value: Float[Array, "row"]
-    present: Float[Array, "row"]  # 0 for padding
-
-
-class Evidence(NamedTuple):
-    """Sufficient statistics. Curve f_i has log likelihood -(squares - 2 f·linear + f·Qf) / 2σ²."""
-
-    bands: Float[Array, "band grid curve"]  # bands[b, j, i] is Q_i[j, j + b]
-    linear: Float[Array, "grid curve"]
-    squares: Float[Array, "curve"]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
-class Outcome:
-    """One measured variable."""
-
-    rows: Rows
-    evidence: Evidence  # of the rows as they are, with unit weights
-    prior: OutcomePrior
-    terms: tuple["Term", ...] = ()  # one for each of `Problem.varying`
-    noise: NoiseDesign | None = None  # None if all rows have the variance σ²
-    side: Float[Array, "row"] | None = None  # -1 or 1 where the truth is below or above the value
-    recorded: Rows | None = None  # the rows as measured, if `rows` holds their serial innovations
-    family: "Likelihood" = field(metadata=_STATIC)
-    parts: Parts[bool] = field(default=NO_PARTS, metadata=_STATIC)  # of the noise, in use
-    categories: int = field(default=0, metadata=_STATIC)  # of binary or ordinal values
-    is_endpoint: bool = field(default=False, metadata=_STATIC)
-
-    @property
-    def weight(self) -> float:
-        """In the inner product of two loadings."""
-        return 0.0 if self.is_endpoint else 1.0
-
-    def reach(self, level: int) -> float:
-        """The size of its loadings at this level, as a share of what the prior states."""
-        return NEGLIGIBLE if self.is_endpoint and level else 1.0
-
-    def parent(self, level: int) -> ProcessPrior:
-        """Of the loadings at this level."""
-        loadings = self.prior.loadings
-        return replace(loadings, amplitude=self.reach(level) * loadings.amplitude)
-
-    @property
-    def points(self) -> int:
-        """The size of the grid, with its padding."""
-        return self.prior.quadrature.shape[-1]
-
-    @property
-    def nuisance_size(self) -> int:
-        """The number of the family's parameters."""
-        frequencies: Any = np.ones(self.categories)
-        return self.family.initial_nuisance(frequencies).size
-
-    @property
-    def is_latent(self) -> bool:
-        """Whether the predictor is seen through a link or a limit of detection."""
-        return self.side is not None or not self.family.direct
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True)
-class Level:
-    """A grouping of the curves. All curves of a unit share its scores."""
-
-    counted: Float[Array, "unit"]  # 0 for padding
-    unit: Int[Array, "curve"] | None = None  # None if each curve is a unit of its own
-    varies: Bool[Array, "covariate"]  # whether this is the level at which a covariate varies
-    nu_scores: Float[Array, ""]  # the prior variance of the scores' sum
-    nu_loadings: Float[Array, ""]  # the variance in NeMO's penalty on inner products
-    factors: int = field(default=0, metadata=_STATIC)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True)
-class VaryingCovariate:
-    """A covariate that varies with time, and the model that fills its gaps.
-
-    Its *cells* are the rows of that model: the times when it was recorded, and those when a term
-    needs it.
-    """
-
-    model: "Problem"
-    missing: Bool[Array, "cell"]
-    feedback: bool = field(metadata=_STATIC)  # whether the outcomes inform the missing cells
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True)
-class Problem:
+class Problem(ModelData):
     """Everything a sweep needs besides the state: a pytree, made by `Model.problem`.
 
     Attributes:
         schedule: The kernels of one sweep, in order. Print it to see what each one does.
     """
 
-    outcomes: tuple[Outcome, ...]
-    levels: tuple[Level, ...]  # the subjects, and then their visits if there are any
-    covariates: Float[Array, "covariate curve"]
-    varying: tuple[VaryingCovariate, ...] = ()
     preconditioner: Preconditioner | None = None  # for a schedule that has `MarginalHMC`
-    # Whether a level's loadings have one length scale and one amplitude in each outcome.
-    shared: bool = field(default=True, metadata=_STATIC)
-    # Whether the covariates' effects may leave the span of the loadings.
-    free_effects: bool = field(default=False, metadata=_STATIC)
-    schedule: "Schedule | None" = field(default=None, metadata=_STATIC)
+    schedule: "Schedule | None" = field(default=None, metadata=STATIC)
     # The axis of the device mesh that subjects are sharded over.
-    axis: str | None = field(default=None, metadata=_STATIC)
+    axis: str | None = field(default=None, metadata=STATIC)
 
-    @property
-    def counted(self) -> Float[Array, "curve"]:
-        """1 for a curve, and 0 for padding."""
-        return self.levels[-1].counted
+    @classmethod
+    def of(cls, data: ModelData) -> "Problem":
+        fields: Any = vars(data)
+        varying = tuple(replace(x, model=cls.of(x.model)) for x in fields["varying"])
+        return cls(**fields | {"varying": varying})
 
     @property
     def design(self) -> Float[Array, "column curve"]:
         """An intercept, and then the covariates."""
         return linalg.join([self.counted[None], self.covariates])
-
-    @property
-    def factors(self) -> int:
-        """Of all levels together."""
-        return sum(level.factors for level in self.levels)
 
     @property
     def quadrature(self) -> Float[Array, "point"]:
@@ -175,10 +50,6 @@ class Problem:
     def is_real(self) -> Bool[Array, "point"]:
         """Whether each of those points is on a grid, and not padding."""
         return jnp.concatenate([outcome.prior.quadrature > 0 for outcome in self.outcomes])
-
-    @property
-    def dtype(self) -> Any:
-        return self.counted.dtype
 
     def total(self, partial: Any) -> Any:
         """Complete sums over subjects. These are all that shards ever exchange."""

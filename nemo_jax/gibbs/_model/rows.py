@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from nemo_jax.gibbs._model.problem import Outcome, Rows
+from nemo_jax._core.data import Outcome, Rows
 from nemo_jax.gibbs._numerics.scatter import sum_by
 
 _INSIDE = "promise_in_bounds"

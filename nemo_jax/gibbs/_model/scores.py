@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from nemo_jax._core.data import Evidence, Level
 from nemo_jax.gibbs._model.evidence import grams
 from nemo_jax.gibbs._model.position import Position
-from nemo_jax.gibbs._model.problem import Evidence, Level, Problem
+from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics import banded, batched, linalg
 
 PerUnit = Float[Array, "factor unit"]

@@ -10,8 +10,9 @@ from dataclasses import replace
 from jax import lax
 from jaxtyping import Array
 
+from nemo_jax._core.data import Outcome
 from nemo_jax.gibbs._model.position import Position
-from nemo_jax.gibbs._model.problem import Outcome, Problem
+from nemo_jax.gibbs._model.problem import Problem
 
 
 def decorrelated(position: Position, problem: Problem) -> Problem:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nemo_jax._core.data import Evidence
 from nemo_jax.gibbs._model.evidence import moments
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.predictor import multipliers, net_evidence
-from nemo_jax.gibbs._model.problem import Evidence, Problem
+from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics import banded
 
 Functions = Float[Array, "grid function"]

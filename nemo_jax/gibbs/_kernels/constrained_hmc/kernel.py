@@ -130,19 +130,17 @@ class ConstrainedHMC(Hamiltonian):
             surface = Surface(loadings.basis, loadings.origin, problem.quadrature)
         size = jnp.exp(tuning["log_step"] + random.normal() / 5)
         freedom = jnp.maximum(target.counts - tuning["spent"], target.counts / 10)
-        has_sigma = np.array([outcome.family.direct for outcome in problem.outcomes])
+        has_sigma = np.array([outcome.family.is_gaussian for outcome in problem.outcomes])
         log_sigma_sd = jnp.where(has_sigma, lax.rsqrt(2 * freedom), 0)
 
         def values_at(q: Coordinates) -> tuple[Array, Array]:
             functions = jnp.concatenate([mean.functions(q.mean), loadings.functions(q.loadings)])
             return functions.T, position.sigmas * jnp.exp(log_sigma_sd * q.log_sigma)
 
-        def leap(i: Array, carry: tuple) -> tuple:
-            """Finish the last step's kick, note the energy, and take a kick and a drift."""
-            _, q, momentum, energies = carry
+        def evaluate(q: Coordinates, is_end: Array) -> tuple[Coordinates, Array, tuple]:
             functions, sigmas = values_at(q)
             log_density, gradient, on_sigmas = target.evaluate(functions, sigmas)
-            on_mean, on_loadings = gradient.T[:1], gradient.T[1:]
+            on_mean, on_loadings, tangent = gradient.T[:1], gradient.T[1:], None
             if surface is not None:
                 tangent = surface.tangent(functions.T[1:])
                 log_density -= tangent.log_volume
@@ -150,18 +148,22 @@ class ConstrainedHMC(Hamiltonian):
             mean_energy, on_mean = mean.energy_and_force(q.mean, on_mean)
             loadings_energy, on_loadings = loadings.energy_and_force(q.loadings, on_loadings)
             force = Coordinates(on_mean, on_loadings, log_sigma_sd * on_sigmas)
-            momentum = along(momentum, jnp.where(i > 0, size / 2, 0), force)
-            if surface is not None:
-                momentum = momentum._replace(loadings=surface.project(tangent, momentum.loadings))
-            kinetic = sum((part**2).sum() for part in momentum) / 2
-            energy = mean_energy + loadings_energy + kinetic - log_density
-            energies = jnp.stack([jnp.where(i == 0, energy, energies[0]), energy])
-            momentum = along(momentum, size / 2, force)
+            return q, mean_energy + loadings_energy - log_density, (force, tangent)
+
+        def kick(momentum: Coordinates, length: Array, here: tuple) -> Coordinates:
+            force, tangent = here
+            momentum = along(momentum, length, force)
+            if surface is None:
+                return momentum
+            return momentum._replace(loadings=surface.project(tangent, momentum.loadings))
+
+        def drift(q: Coordinates, momentum: Coordinates, here: tuple) -> tuple:
+            _, tangent = here
             if surface is not None:
                 drifted = loadings.functions(q.loadings + size * momentum.loadings)
                 back = surface.retract(tangent, drifted)
                 momentum = momentum._replace(loadings=momentum.loadings - back / size)
-            return q, along(q, size, momentum), momentum, energies
+            return along(q, size, momentum), momentum
 
         # Padding starts at rest at 0. In motion, its energy errors would bias the acceptance.
         normal = random.normal(1 + level.factors, problem.quadrature.size)
@@ -170,9 +172,9 @@ class ConstrainedHMC(Hamiltonian):
         start = jax.tree.map(jnp.zeros_like, momentum)
         uniform = jnp.exp(-random.exponential())
         steps = _leapfrog_steps(tuning["log_step"], target.counts.sum(), uniform)
-        carry = (start, start, momentum, jnp.zeros(2, problem.dtype))
-        end, _, _, energies = lax.fori_loop(0, steps + 1, leap, carry)
-        log_ratio = energies[0] - energies[1]
+        end, log_ratio = hamiltonian.leapfrog(
+            evaluate, drift, (start, momentum), (start, jnp.zeros_like(size)), size / 2, steps, kick
+        )
         accept = log_ratio + random.exponential() > 0
         functions, sigmas = values_at(jax.tree.map(lambda x: jnp.where(accept, x, 0), end))
         position = hamiltonian.with_moving_functions(position, functions)

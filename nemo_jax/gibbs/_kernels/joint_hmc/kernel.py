@@ -110,30 +110,32 @@ class JointHMC(Hamiltonian):
             jnp.ceil(LENGTH / jnp.exp(tuning["log_step"])).clip(max=MOST_STEPS).astype(jnp.int32)
         )
 
-        def leap(i: Array, carry: tuple) -> tuple:
-            """Finish the last step's kick, note the energy, and take a kick and a drift."""
-            _, q, momentum, energies = carry
+        def evaluate(q: Any, is_end: Array) -> tuple[Block, Array, Any]:
             block, white = whitening.at(q)
             log_density, gradient, on_steered, on_deviations = _evaluate(
-                block, position, problem, offset, i % steps == 0
+                block, position, problem, offset, is_end
             )
             if identified is not None:
                 log_jacobian, log_penalty, on_loadings = identified.steer(block.loadings)
                 log_density = log_density + log_jacobian + log_penalty
                 gradient = gradient.at[:, 1:].add(on_loadings)
             force = whitening.force(jnp.append(gradient.T, on_steered), on_deviations, white)
-            momentum = along(momentum, jnp.where(i > 0, size / 2, 0), force)
-            squares = (momentum.functions**2).sum() + problem.total((momentum.scores**2).sum())
-            energy = (squares + white @ white) / 2 - log_density
-            energies = jnp.stack([jnp.where(i == 0, energy, energies[0]), energy])
-            momentum = along(momentum, size / 2, force)
-            return block, along(q, size, momentum), momentum, energies
+            return block, white @ white / 2 - log_density, force
+
+        def kinetic(momentum: Any) -> Array:
+            return ((momentum.functions**2).sum() + problem.total((momentum.scores**2).sum())) / 2
 
         momentum = whitening.momentum(random)
         has_mass = (curvature.functions != 0).any()  # not before the first sweep of warm-up
-        carry = start, jax.tree.map(jnp.zeros_like, momentum), momentum, jnp.zeros(2, problem.dtype)
-        end, _, _, energies = lax.fori_loop(0, jnp.where(has_mass, steps + 1, 0), leap, carry)
-        log_ratio = energies[0] - energies[1]
+        end, log_ratio = hamiltonian.leapfrog(
+            evaluate,
+            lambda q, momentum, force: (along(q, size, momentum), momentum),
+            start=(jax.tree.map(jnp.zeros_like, momentum), momentum),
+            blank=(start, jnp.zeros_like(size)),
+            half_step=size / 2,
+            steps=jnp.where(has_mass, steps, -1),
+            kinetic=kinetic,
+        )
         accept = has_mass & (log_ratio + random.exponential() > 0)
         if identified is not None:
             accept &= identified.holds(end.loadings)

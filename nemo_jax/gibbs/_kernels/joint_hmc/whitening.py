@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nemo_jax._core.priors import Basis
 from nemo_jax.gibbs._kernels.joint_hmc.block import Block
 from nemo_jax.gibbs._kernels.joint_hmc.curvature import Curvature, ScoreCovariances
-from nemo_jax.gibbs._model.likelihood import single
-from nemo_jax.gibbs._model.priors import Basis
+from nemo_jax.gibbs._model.operations import in_float32
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics import batched, linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
@@ -67,7 +67,7 @@ class JointWhitening:
         on_grid, steered = jnp.split(white, [origin.functions.size])
         change = jnp.einsum("kc,kcg->kg", on_grid.reshape(self.roots.shape[:2]), self.roots)
         steered *= self.scales
-        pull = single(lambda x: jnp.tensordot(x, self.coupling, 1))(jnp.append(change, steered))
+        pull = in_float32(lambda x: jnp.tensordot(x, self.coupling, 1))(jnp.append(change, steered))
         shift = batched.apply(scores.roots, q.scores) - batched.apply(scores.covariance, pull)
         block = origin._replace(
             functions=origin.functions + change.T,
@@ -85,7 +85,7 @@ class JointWhitening:
         """From a log density's gradients, and from the functions' prior."""
         scores, on_deviations = self.scores, self.scores.hold_sum_transposed(on_deviations)
         response = batched.apply(scores.covariance, on_deviations)
-        followed = single(lambda x: jnp.tensordot(self.coupling, x, 2))(response)
+        followed = in_float32(lambda x: jnp.tensordot(self.coupling, x, 2))(response)
         whitened = self._whiten((on_functions - self.problem.total(followed))[:, None])[:, 0]
         functions = self._allowed(linalg.forward(self.mass_root, whitened - white))
         return Coordinates(functions, batched.apply(scores.roots.swapaxes(0, 1), on_deviations))

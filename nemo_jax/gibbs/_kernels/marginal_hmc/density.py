@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nemo_jax._core.data import Evidence
 from nemo_jax.gibbs._model.position import Position
-from nemo_jax.gibbs._model.problem import Evidence, Problem
+from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.scores import ScoreConditional, ScoreLikelihood, eliminate_visits
 from nemo_jax.gibbs._model.statistics import Statistics
 from nemo_jax.gibbs._numerics import batched, linalg

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from nemo_jax.gibbs._kernels import hamiltonian
@@ -39,15 +38,6 @@ class Coordinates(NamedTuple):
     log_sigmas: PerOutcome  # in units of their sds
 
 
-class Reached(NamedTuple):
-    """A point of the trajectory."""
-
-    functions: Functions
-    sigmas: PerOutcome
-    energy: Float[Array, ""]  # the Hamiltonian, without NeMO's penalty
-    log_penalty: Float[Array, ""]  # as it steered
-
-
 @dataclass(frozen=True)
 class MarginalHMC(Hamiltonian):
     """A Hamiltonian trajectory of the means, loadings and σ, with the scores integrated out.
@@ -68,15 +58,15 @@ class MarginalHMC(Hamiltonian):
         rows = problem.total(sum(outcome.rows.present.sum() for outcome in problem.outcomes))
         length = jnp.where(rows > hamiltonian.MANY_ROWS, SHORT_LENGTH, LENGTH)
         steps = hamiltonian.random_steps(random, length / jnp.exp(tuning["log_step"]), MOST_STEPS)
-        first, last = _leapfrog(random, start, problem, identifications, size, steps)
+        trajectory = _trajectory(random, start, problem, identifications, size, steps)
+        (functions, sigmas), (log_ratio, with_penalty) = trajectory
 
-        end = _with_effects_kept(start, start.with_functions(last.functions))
+        end = _with_effects_kept(start, start.with_functions(functions))
         for number, parameters in enumerate(end.outcomes):
-            noise = parameters.noise._replace(sigma=last.sigmas[number])
+            noise = parameters.noise._replace(sigma=sigmas[number])
             end = end.with_outcome(number, noise=noise)
-        log_ratio = first.energy - last.energy
         # What the step size can mend is the error in the energy that steered.
-        info = hamiltonian.report(log_ratio + last.log_penalty - first.log_penalty)
+        info = hamiltonian.report(with_penalty)
         for identification in identifications:
             loadings = end.loadings(identification.level)
             rotation, log_penalty_ratio = identification.back(random, loadings)
@@ -102,22 +92,21 @@ def _with_effects_kept(old: Position, new: Position) -> Position:
     return new.with_effects(old.effects + lost)
 
 
-def _leapfrog(
+def _trajectory(
     random: Randomness,
     start: Position,
     problem: Problem,
     identifications: Sequence[Identification],
     size: Array,
     steps: Array,
-) -> tuple[Reached, Reached]:
-    """The two ends of the trajectory.
+) -> tuple[tuple[Functions, PerOutcome], Float[Array, "2"]]:
+    """Its end, and the fall in the energy: without NeMO's penalty, and with it as it steered.
 
     Kicks of tan(h/2) about a drift of sin(h) turn a standard normal through the angle h exactly,
     wherever its centre is. So the energy's error comes only from where the target differs from the
     mass, as in split HMC (Shahbaba et al. 2014), and steps can be up to half as long again.
     """
     assert problem.preconditioner is not None
-    kick, drift = jnp.tan(size / 2), jnp.sin(size)
     subspace, log_sigma_sd = Subspace(start, problem), problem.preconditioner.log_sigma_sd
     whole = start  # with all of any free effects outside the scores, where they stay as they are
     if problem.free_effects:
@@ -126,8 +115,7 @@ def _leapfrog(
     evidence = net_evidence(_with_effects_kept(start, whole), problem)
     likelihood = MarginalLikelihood(start, problem, evidence, whole.slopes)
 
-    def evaluate(q: Coordinates) -> tuple[Reached, Coordinates]:
-        """The point with its potential energy alone, and the force there."""
+    def evaluate(q: Coordinates, is_end: Array) -> tuple[tuple, Array, Coordinates]:
         functions = subspace.functions(q.coefficients)
         sigmas = start.sigmas * jnp.exp(log_sigma_sd * q.log_sigmas)
         log_density, gradient, on_log_sigmas = likelihood.evaluate(functions, sigmas)
@@ -138,21 +126,14 @@ def _leapfrog(
             log_density, log_penalty = log_density + log_jacobian, log_penalty + own_penalty
             gradient = gradient.at[:, columns].add(on_loadings)
         log_prior, force = subspace.log_prior_and_force(q.coefficients, gradient)
-        here = Reached(functions, sigmas, -log_density - log_prior, log_penalty)
-        return here, Coordinates(force, log_sigma_sd * on_log_sigmas)
+        potentials = -log_density - log_prior - jnp.stack([0, log_penalty])
+        return (functions, sigmas), potentials, Coordinates(force, log_sigma_sd * on_log_sigmas)
 
-    def leap(i: Array, carry: tuple) -> tuple:
-        """Finish the last step's kick, note the energy, and take a kick and a drift."""
-        q, momentum, first, _ = carry
-        here, force = evaluate(q)
-        momentum = along(momentum, jnp.where(i > 0, kick, 0), force)
-        here = here._replace(energy=here.energy + sum((part**2).sum() for part in momentum) / 2)
-        momentum = along(momentum, kick, force)
+    def drift(q: Coordinates, momentum: Coordinates, force: Coordinates) -> tuple:
         velocity = momentum._replace(coefficients=subspace.velocity(momentum.coefficients))
-        return along(q, drift, velocity), momentum, choose(i == 0, here, first), here
+        return along(q, jnp.sin(size), velocity), momentum
 
     momentum = Coordinates(random.normal(subspace.slope.size), random.normal(log_sigma_sd.size))
-    zero = jnp.zeros((), problem.dtype)
-    blank = Reached(start.functions, start.sigmas, zero, zero)
-    carry = jax.tree.map(jnp.zeros_like, momentum), momentum, blank, blank
-    return lax.fori_loop(0, steps + 1, leap, carry)[2:]
+    origin = jax.tree.map(jnp.zeros_like, momentum), momentum
+    blank = (start.functions, start.sigmas), jnp.zeros(2, problem.dtype)
+    return hamiltonian.leapfrog(evaluate, drift, origin, blank, jnp.tan(size / 2), steps)

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from nemo_jax._core.noise import NoiseParameters, row_weights
 from nemo_jax.gibbs._kernels.base import Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._kernels.noise.profile import Misfit, step_profile
 from nemo_jax.gibbs._kernels.noise.scale import NORMALS
 from nemo_jax.gibbs._model.evidence import Observed, grams, moments
-from nemo_jax.gibbs._model.noise import NoiseParameters, row_weights
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.predictor import linear_predictor
 from nemo_jax.gibbs._model.problem import Problem

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from nemo_jax._core.noise import LEAST, MOST_SPREAD, NoiseParameters
 from nemo_jax.gibbs._kernels.noise.scale import NoiseKernel, Residuals
 from nemo_jax.gibbs._kernels.rescale import draw_growth
-from nemo_jax.gibbs._model.likelihood import single
-from nemo_jax.gibbs._model.noise import LEAST, MOST_SPREAD, NoiseParameters
+from nemo_jax.gibbs._model.operations import in_float32
 from nemo_jax.gibbs._numerics.metropolis import walk_between
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.scatter import sum_by
@@ -39,7 +39,7 @@ class Tails(NoiseKernel):
 
         def log_density(tails: Array) -> Array:
             half_df = 1 / (2 * tails)
-            logs = single(jnp.log1p)(squares * (tails / growth(tails) ** 2))
+            logs = in_float32(jnp.log1p)(squares * (tails / growth(tails) ** 2))
             constant = log_rising(half_df, 0.5) - jnp.log(half_df) / 2 - jnp.log(growth(tails))
             log_likelihood = data.rows * constant - (half_df + 0.5) * data.total(logs.sum())
             return log_likelihood + data.prior.log_density(old.sigma * growth(tails))

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from nemo_jax._core.noise import NoiseDesign, NoiseParameters, variance_over_time
+from nemo_jax._core.priors import SigmaPrior
 from nemo_jax.gibbs._kernels.noise.scale import NoiseKernel, Residuals
-from nemo_jax.gibbs._model.likelihood import single
-from nemo_jax.gibbs._model.noise import NoiseDesign, NoiseParameters, variance_over_time
-from nemo_jax.gibbs._model.priors import SigmaPrior
+from nemo_jax.gibbs._model.operations import in_float32
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.scatter import sum_by
@@ -46,10 +46,10 @@ class Profile(NoiseKernel):
 
         def misfit(change: Array, jacobian: Array) -> Misfit:
             scaled = squares * design.at_rows(jnp.exp(-change))
-            logs = single(jnp.log1p)(tails * scaled)
+            logs = in_float32(jnp.log1p)(tails * scaled)
             # Dividing by 1 + tails × scaled would let the logarithm overwrite its input, and XLA
             # does not vectorise such a loop.
-            discounted = scaled * single(jnp.exp)(-logs)
+            discounted = scaled * in_float32(jnp.exp)(-logs)
             weighted = (1 + tails) * sum_by(design.nearest, discounted, change.size)
             logs, weighted = data.total((logs.sum(), weighted))
             value = jnp.where(tails > 0, (1 + 1 / tails) * logs, weighted.sum())

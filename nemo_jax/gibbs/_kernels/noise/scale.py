@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from nemo_jax._core.noise import NoiseParameters, row_weights
+from nemo_jax._core.priors import SigmaPrior
 from nemo_jax.gibbs._kernels.base import Kernel, Phase, Step, Tuning
-from nemo_jax.gibbs._model.noise import NoiseParameters, row_weights
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.predictor import linear_predictor
-from nemo_jax.gibbs._model.priors import SigmaPrior
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics.alike import map_alike
 from nemo_jax.gibbs._numerics.randomness import Randomness

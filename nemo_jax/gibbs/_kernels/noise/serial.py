@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from nemo_jax._core.noise import LEAST, row_weights
 from nemo_jax.gibbs._kernels.base import Kernel, Phase, Step, Tuning
-from nemo_jax.gibbs._model.noise import LEAST, row_weights
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.predictor import linear_predictor
 from nemo_jax.gibbs._model.problem import Problem

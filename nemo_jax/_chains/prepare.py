@@ -2,33 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from nemo_jax._curves.padding import pad
-from nemo_jax._curves.problem import Block, split
-from nemo_jax._curves.setup import Gather, Setup, alone
+from nemo_jax._chains.padding import pad
+from nemo_jax._core.data import Outcome
+from nemo_jax._core.noise import Parts
+from nemo_jax._curves.problem import Dataset, Prepared, split
+from nemo_jax._curves.setup import Gather, alone
 from nemo_jax._spec import Spec
-from nemo_jax._table import Records
 from nemo_jax.gibbs._layout import Local, problem_layout
-from nemo_jax.gibbs._model.noise import Parts
-from nemo_jax.gibbs._model.problem import Outcome, Problem
-
-Dataset = tuple[tuple[Records, ...], tuple[Setup, ...]]
-"""Each outcome's records, and each outcome's setup."""
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """A problem of NumPy arrays without factors, and the places of the records' curves and gaps."""
-
-    problem: Problem
-    setups: tuple[Setup, ...]
-    positions: np.ndarray  # of each of the records' curves
-    gaps: tuple[tuple[np.ndarray, np.ndarray], ...]  # per term: curve and time of missing cells
+from nemo_jax.gibbs._model.problem import Problem
 
 
 def prepare(
@@ -38,12 +25,14 @@ def prepare(
     blocks = [split(spec, records, setups, shards) for records, setups in data]
     alike = defaultdict(list)
     for i, (first_block, *_) in enumerate(blocks):
-        alike[_common_shapes(first_block.problem)].append(i)
+        alike[_common_shapes(Problem.of(first_block.problem))].append(i)
     prepared = {}
     for members in alike.values():
-        padded = pad([block.problem for i in members for block in blocks[i]], dtype, gather)
+        padded = pad([Problem.of(x.problem) for i in members for x in blocks[i]], dtype, gather)
         for first, i in zip(range(0, len(padded), shards), members, strict=True):
-            prepared[i] = join(blocks[i], padded[first : first + shards], data[i][1])
+            prepared[i] = Prepared.of(
+                blocks[i], _joined(padded[first : first + shards]), data[i][1]
+            )
     return [prepared[i] for i in range(len(data))]
 
 
@@ -56,24 +45,12 @@ def _common_shapes(problem: Problem) -> tuple:
     return structure, *shapes
 
 
-def join(blocks: list[Block], padded: list[Problem], setups: tuple[Setup, ...]) -> Prepared:
+def _joined(shards: list[Problem]) -> Problem:
     def joined(local: Local, *leaves: np.ndarray) -> np.ndarray:
         single = local.axis is None or len(leaves) == 1
         return leaves[0] if single else np.concatenate(leaves, local.axis)
 
-    width = padded[0].counted.size
-    positions = np.empty(sum(block.curves.size for block in blocks), int)
-    for i, block in enumerate(blocks):
-        positions[block.curves] = i * width + np.arange(block.curves.size)
-    gaps = []
-    for by_block in zip(*(block.cells for block in blocks), strict=True):
-        pairs = zip(blocks, by_block, strict=True)
-        curve = np.concatenate([block.curves[cells.subject] for block, cells in pairs])
-        time = np.concatenate([cells.time for cells in by_block])
-        missing = np.isnan(np.concatenate([cells.value for cells in by_block]))
-        gaps.append((curve[missing], time[missing]))
-    problem = jax.tree.map(joined, problem_layout(padded[0]), *padded)
-    return Prepared(problem, setups, positions, tuple(gaps))
+    return jax.tree.map(joined, problem_layout(shards[0]), *shards)
 
 
 def sized(problem: Problem, factors: Sequence[int], noise: Sequence[Parts[bool]]) -> Problem:

@@ -1,58 +1,18 @@
-"""The approximate fit as the rest of the package sees it: a size, and draws like the sampler's."""
+"""The approximate fit's draws, in the form of the sweep's."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
-from nemo_jax._approximate.choices import Counts, Request
 from nemo_jax._approximate.draws import Sample, sample
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.fit import Approximation
 from nemo_jax._approximate.iterate import Tick
 from nemo_jax._approximate.noise import NoiseSites
-from nemo_jax._chains.draws import Draw, Shared
-from nemo_jax._chains.planning import lengths
-from nemo_jax._chains.progress import Size
 from nemo_jax._curves.problem import Block
-from nemo_jax._curves.setup import Setup, noise_on_offer
-from nemo_jax._spec import Spec
-
-FIRST_FACTORS = 12  # Most data need fewer, and the cost of a step grows as their square.
-
-
-def request(
-    spec: Spec, setups: Sequence[Setup], most: tuple[int, ...], given: bool = False
-) -> Request:
-    """To choose whatever is "auto", with at most so many factors; if `given`, exactly so many."""
-    levels = list(zip(most if given else spec._wanted, most, strict=True))
-    least = [0 if wanted == "auto" else count for wanted, count in levels]
-    if setups[0].has_visits:
-        # No evidence of a level's variance is not evidence of none: its share needs an interval.
-        least = [min(1, count) if wanted == "auto" else count for wanted, count in levels]
-    if spec.covariates and not setups[0].free_effects:  # The effects need a factor to act through.
-        least[-1] = min(max(least[-1], 1), most[-1])
-    first = [
-        min(count, FIRST_FACTORS) if wanted == "auto" and not spec.prior.max_factors else count
-        for wanted, count in levels
-    ]
-    return Request(_by_level(first), _by_level(least), _by_level(most), noise_on_offer(setups))
-
-
-def request_for(size: Size) -> Request:
-    return Request.given(_by_level(size.factors), size.noise)
-
-
-def _by_level(counts: Sequence[int]) -> Counts:
-    """Without visits, the approximate fit has an outer level with no factors."""
-    return counts[0] if counts[1:] else 0, counts[-1]
-
-
-def size_of(approximation: Approximation) -> Size:
-    counts = approximation.estimate.counts
-    factors = counts if approximation.estimate.data.nested else counts[1:]
-    return Size(factors=factors, noise=approximation.estimate.noise)
+from nemo_jax._draws import kept
+from nemo_jax._draws.kept import Draw, Shared
 
 
 def draw(
@@ -67,7 +27,7 @@ def draw(
     estimate, count = approximation.estimate, shape[0] * shape[1]
     scored = np.arange(count).reshape(shape)[:, ::stride].ravel()
     positions = np.argsort(block.curves)
-    many = scored.size * positions.size * estimate.factors > lengths.SINGLE_PRECISION_BEYOND
+    many = scored.size * positions.size * estimate.factors > kept.SINGLE_PRECISION_BEYOND
     dtype = np.float32 if many else np.float64
     lists: tuple[list[Any], ...] = [], [], [], []
     shared, scores, imputed, scales = lists
@@ -90,9 +50,13 @@ def draw(
             scales.append(by_subject[:, estimate.data.owner[positions]])
         else:
             scales.append(np.zeros((scored.size, 0)))
-    no_divergences: Any = np.zeros(count)
-    whole = Draw(tuple(shared), no_divergences, tuple(scores), tuple(imputed), tuple(scales))
-    return jax.tree.map(lambda x: x.reshape(shape[0], len(x) // shape[0], *x.shape[1:]), whole)
+
+    def by_chain(arrays: Iterable[Any]) -> tuple:
+        return tuple(x.reshape(shape[0], len(x) // shape[0], *x.shape[1:]) for x in arrays)
+
+    no_divergences: Any = np.zeros(shape)
+    common = tuple(Shared(*by_chain(outcome)) for outcome in shared)
+    return Draw(common, no_divergences, by_chain(scores), by_chain(imputed), by_chain(scales))
 
 
 def slopes_of(estimate: Estimate, functions: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ def observations(setups: Sequence[Setup]) -> int:
 
 def is_plain(spec: Spec, setups: Sequence[Setup]) -> bool:
     """Whether every value is the predictor plus noise, with no link or limit in between."""
-    return spec._direct and not any(setup.censored for setup in setups)
+    return spec._is_gaussian and not any(setup.censored for setup in setups)
 
 
 def is_sparse(setups: Sequence[Setup]) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from nemo_jax._chains.diagnostics import diagnose
+from nemo_jax._draws.diagnostics import diagnose
 
 LEAST_ESS, MOST_RHAT = 400, 1.01
 SEPARATE = 1.1  # an R-hat that a long run has only if its chains are in different modes

@@ -14,16 +14,8 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from nemo_jax._chains.draws import Draw, Shared
-from nemo_jax._chains.progress import Ending, Progress
-from nemo_jax._chains.verdict import Iteration, Verdict
 from nemo_jax._curves.setup import Setup
 from nemo_jax._errors import DataError
-from nemo_jax._spec import Settings
-from nemo_jax.gibbs._kernels.base import Info
-from nemo_jax.gibbs._model.noise import NoiseParameters
-from nemo_jax.gibbs._model.position import Imputed, Parameters, Position, Scores
-from nemo_jax.gibbs._state import Adaptation, State
 
 FORMAT = 4
 FIRST_WITH_CHECKSUM = 3  # for a fit. A checkpoint is a zip archive, which has checksums of its own.
@@ -37,39 +29,40 @@ def _names(unchanged: str, **renamed: str) -> dict[str, str]:
 
 # For each class, the name in a file and then the field in the code. `Model`, `Prior` and the terms
 # need none, since their fields are public and stay. To rename one of `Coding`, add a migration.
-NAMES: dict[type, dict[str, str]] = {
-    State: _names("position adaptation diagnostics sweeps tuned"),
-    Position: _names("outcomes levels imputed"),
-    Parameters: _names(
+# Classes go by their names here, so that saving an approximate fit does not import the sweep.
+NAMES: dict[str, dict[str, str]] = {
+    "State": _names("position adaptation diagnostics sweeps tuned"),
+    "Position": _names("outcomes levels imputed"),
+    "Parameters": _names(
         "functions amplitude effects coefficients noise nuisance", rung="length_index"
     ),
-    NoiseParameters: _names(
+    "NoiseParameters": _names(
         "sigma profile tails spread correlation",
         subjects="subject_precisions",
         rows="row_precisions",
     ),
-    Scores: _names("deviations slopes", score_variance="variance"),
-    Imputed: _names("values model"),
-    Adaptation: _names("kernels varying"),
-    Info: _names("acceptance failures"),
-    Draw: _names("shared divergences scores imputed scales"),
-    Shared: _names(
+    "Scores": _names("deviations slopes", score_variance="variance"),
+    "Imputed": _names("values model"),
+    "Adaptation": _names("kernels varying"),
+    "Info": _names("acceptance failures"),
+    "Draw": _names("shared divergences scores imputed scales"),
+    "Shared": _names(
         "functions slopes coefficients amplitude sigma nuisance effects profile tails spread "
         "correlation",
         rung="length_index",
     ),
-    Settings: _names(
+    "Settings": _names(
         "chains draws tune thin seed sampler chain_method precision max_sweeps shards"
     ),
-    Setup: _names(
+    "Setup": _names(
         "grid merged value covariates varying units observations level coverage extra_zeros period "
         "bend refined noise counts free_effects mixing censored nugget fixed trend fills_gaps tied "
         "tied_values log_scatter transform holds_length endpoint"
     ),
-    Verdict: _names("ess rhat slowest furthest slowest_at furthest_at"),
-    Iteration: _names("steps converged"),
-    Ending: _names("factors noise number tune thin stride interrupted"),
-    Progress: _names("factors noise stage tune thin goal abandoned stride verdict notes"),
+    "Verdict": _names("ess rhat slowest furthest slowest_at furthest_at"),
+    "Iteration": _names("steps converged"),
+    "Ending": _names("factors noise number tune thin stride interrupted"),
+    "Progress": _names("factors noise stage tune thin goal abandoned stride verdict notes"),
 }
 
 
@@ -89,7 +82,7 @@ class Saved:
 
     def put(self, path: str, tree: Any) -> None:
         """Add nested tuples and dicts of arrays."""
-        if type(tree) in NAMES:
+        if type(tree).__name__ in NAMES:
             tree = describe(tree)
         elif isinstance(tree, tuple):
             tree = dict(enumerate(tree))
@@ -108,9 +101,9 @@ class Saved:
             inside = (name for name in self.arrays if name.startswith(f"{path}."))
             keys = {name.removeprefix(f"{path}.").partition(".")[0] for name in inside}
             return {key: self.get(f"{path}.{key}", get_args(kind)[1]) for key in sorted(keys)}
-        if kind not in NAMES:
+        if getattr(kind, "__name__", None) not in NAMES:
             return self.arrays[path]
-        types, names = get_type_hints(kind), NAMES[kind].items()
+        types, names = get_type_hints(kind), NAMES[kind.__name__].items()
         return kind(**{name: self.get(f"{path}.{saved}", types[name]) for saved, name in names})
 
     def has(self, path: str) -> bool:
@@ -129,14 +122,14 @@ def readable(version: int, path: Path) -> int:
 
 def describe(value: Any) -> dict[str, Any]:
     """An object's fields, under the file's names."""
-    return {saved: getattr(value, name) for saved, name in NAMES[type(value)].items()}
+    return {saved: getattr(value, name) for saved, name in NAMES[type(value).__name__].items()}
 
 
 def fields_of(kind: type, described: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse, as keyword arguments. What a file lacks is left to the field's default."""
-    if unknown := sorted(described.keys() - NAMES[kind].keys()):
+    if unknown := sorted(described.keys() - NAMES[kind.__name__].keys()):
         raise ValueError(f"{unknown[0]!r} is unknown")
-    return {NAMES[kind][name]: value for name, value in described.items()}
+    return {NAMES[kind.__name__][name]: value for name, value in described.items()}
 
 
 def setups_from(described: list[Mapping[str, Any]]) -> tuple[Setup, ...]:

@@ -5,7 +5,9 @@ It is no part of the model. The true density decides acceptance, so a poor one c
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from nemo_jax._core.arrays import Array
 
 
 class Preconditioner(NamedTuple):

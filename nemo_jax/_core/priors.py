@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Float, Int
+
+from nemo_jax._core.arrays import Array, namespace
 
 
 class Basis(NamedTuple):
@@ -26,10 +27,11 @@ class Basis(NamedTuple):
     @property
     def half_log_det(self) -> Float[Array, ""]:
         """Of the covariance, up to a constant."""
-        return jnp.where(self.quadrature > 0, jnp.log(self.sds), 0).sum()
+        xp = namespace(self.sds)
+        return xp.where(self.quadrature > 0, xp.log(self.sds), 0).sum()
 
     def coefficients(self, functions: Float[Array, "*k grid"]) -> Float[Array, "*k component"]:
-        return jnp.inner(functions * self.quadrature, self.eigenfunctions)
+        return functions * self.quadrature @ self.eigenfunctions.T
 
     def whiten(self, functions: Float[Array, "*k grid"]) -> Float[Array, "*k component"]:
         """The z of these functions."""
@@ -39,7 +41,6 @@ class Basis(NamedTuple):
         return -(self.whiten(functions) ** 2).sum(-1) / 2 - self.half_log_det
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class ProcessPrior:
     """A Gaussian process with a length scale from a table, and a half-normal amplitude.
@@ -62,16 +63,18 @@ class ProcessPrior:
 
     def index_step(self, log_length_step: Array) -> Int[Array, ""]:
         """The whole number of places in the table that is nearest to a step in log length."""
+        xp = namespace(log_length_step)
         if not self.learn_length:
-            return jnp.int32(0)
+            return xp.int32(0)
         spacing = self.log_lengths[1] - self.log_lengths[0]
-        return jnp.round(log_length_step / spacing).astype(jnp.int32)
+        return xp.round(log_length_step / spacing).astype(np.int32)
 
     def log_hyperprior(self, length_index: Array, amplitude: Array) -> Array:
         """The log density of the length scale's index and the log of the amplitude."""
+        xp = namespace(length_index, amplitude)
         in_table = (length_index >= 0) & (length_index < self.log_mass.size)
-        log_mass = jnp.where(in_table, self.log_mass[length_index], -jnp.inf)
-        return log_mass + jnp.log(amplitude) - (amplitude / self.amplitude) ** 2 / 2
+        log_mass = xp.where(in_table, self.log_mass[length_index], -np.inf)
+        return log_mass + xp.log(amplitude) - (amplitude / self.amplitude) ** 2 / 2
 
 
 class SigmaPrior(NamedTuple):
@@ -82,7 +85,7 @@ class SigmaPrior(NamedTuple):
 
     def log_density(self, sigma: Array) -> Array:
         """Of log σ."""
-        return -2 * self.shape * jnp.log(sigma) - self.rate / sigma**2
+        return -2 * self.shape * namespace(sigma).log(sigma) - self.rate / sigma**2
 
 
 class OutcomePrior(NamedTuple):

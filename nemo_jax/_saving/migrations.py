@@ -4,15 +4,28 @@ A migration edits a file's description and its arrays in place, under the file's
 tuning that a file lacks needs none: `padding.resize` gives it its first value.
 """
 
+import sys
 from collections.abc import Callable
+from importlib import import_module
 from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
 
-from nemo_jax._chains.storing.file_format import Arrays, Saved
+from nemo_jax._saving.file_format import Arrays, Saved
 
 _NOISE_PARTS = 4
+# The modules that a `FactorScores` pickled by release 0.3 names, and where their classes are now.
+_MOVED = {
+    "_chains.progress": "_posterior.result",
+    "_chains.verdict": "_draws.verdict",
+    "gibbs._model.noise": "_core.noise",
+}
+
+
+def restore_pickled_names() -> None:
+    for old, new in _MOVED.items():
+        sys.modules[f"nemo_jax.{old}"] = import_module(f"nemo_jax.{new}")
 
 
 def upgrade(saved: Saved, version: int) -> None:

@@ -6,23 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from nemo_jax._chains.draws import Draw, Shared
-from nemo_jax._chains.verdict import Verdict
+from nemo_jax._choosing.size import Size
+from nemo_jax._draws.kept import Draw, Shared
+from nemo_jax._draws.verdict import Verdict
 from nemo_jax.gibbs import State
-from nemo_jax.gibbs._model.noise import Parts
-
-
-@dataclass(frozen=True, kw_only=True)
-class Size:
-    """What the approximate fit chooses of a model."""
-
-    factors: tuple[int, ...]  # at each level
-    noise: tuple[Parts[bool], ...]  # the parts that each outcome has
-
-    def __post_init__(self) -> None:
-        """A file gives lists."""
-        object.__setattr__(self, "factors", tuple(self.factors))
-        object.__setattr__(self, "noise", tuple(Parts(*parts) for parts in self.noise))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,14 +77,3 @@ class Progress(Size):
         in_pairs: Any = np.add.reduceat(draws.divergences, np.arange(0, self.drawn, 2), 1)
         halved = jax.tree.map(lambda x: x[:, ::2].copy(), draws)._replace(divergences=in_pairs)
         return replace(self, chunks=(halved,), thin=2 * self.thin)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Ending(Size):
-    """Where the chains stopped, which is all that `extend` needs to go on."""
-
-    number: int  # of the data set, in a batch
-    tune: int
-    thin: int
-    stride: int
-    interrupted: bool

@@ -7,9 +7,9 @@ a = 1/(2 × spread)². The priors of 1/ν, of the spread and of the serial corre
 
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
+
+from nemo_jax._core.arrays import Array, computed_once, namespace
 
 T = TypeVar("T")
 
@@ -62,8 +62,7 @@ class NoiseDesign(NamedTuple):
     previous: PreviousRows | None = None  # if the noise may be serially correlated
 
     def at_rows(self, on_grid: Float[Array, "grid"]) -> Float[Array, "row"]:
-        # The barrier keeps XLA from computing a grid point's value anew for each of its rows.
-        return lax.optimization_barrier(on_grid)[self.nearest]
+        return computed_once(on_grid)[self.nearest]
 
 
 class NoiseParameters(NamedTuple):
@@ -79,11 +78,11 @@ class NoiseParameters(NamedTuple):
 
 
 def variance_over_time(profile: Any, basis: Any, rows_at_point: Any) -> Any:
-    """v at each grid point. It takes NumPy or JAX arrays, and batches of profiles.
+    """v at each grid point. It takes batches of profiles.
 
     A row of the basis after the cosines is the log of the values' level, whose power has no floor.
     """
-    exp = profile.__array_namespace__().exp
+    exp = namespace(profile).exp
     waves = exp(2 * profile[..., :WAVES] @ basis[:WAVES])
     average = waves @ rows_at_point / rows_at_point.sum()
     floored = (waves + FLOOR**2 * average[..., None]) / (1 + FLOOR**2)
@@ -96,7 +95,9 @@ def row_weights(
     """Each row's precision, in units of 1/σ². None stands for all ones."""
     if design is None:
         return None
-    weight = noise.row_precisions if parts.heavy_tails else jnp.ones_like(noise.row_precisions)
+    weight = noise.row_precisions
+    if not parts.heavy_tails:
+        weight = namespace(weight).ones_like(weight)
     if parts.over_time:
         variance = variance_over_time(noise.profile, design.basis, design.rows_at_point)
         weight = weight * design.at_rows(1 / variance)

@@ -9,8 +9,8 @@ from nemo_jax._approximate.fit import fit
 from nemo_jax._approximate.iterate import no_tick
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scores import expect
-from nemo_jax._chains.planning import ceilings
-from nemo_jax._chains.starting import independent
+from nemo_jax._choosing import ceilings
+from nemo_jax._choosing.size import request_to_choose
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.pool import pooled_records
 from nemo_jax._curves.problem import split
@@ -86,7 +86,7 @@ def _winner(trials: dict[str | None, _Trial]) -> str | None:
 def _try(spec: Spec, records: Records, subject: np.ndarray, setup: Setup) -> _Trial:
     setup = replace(setup, noise=setup.noise._replace(serial=False))  # Rows must stay as they are.
     [block] = split(spec, [records], [setup], subject=subject)
-    request = independent.request(spec, [setup], ceilings.most_factors(spec, [setup]))
+    request = request_to_choose(spec, [setup], ceilings.most_factors(spec, [setup]))
     estimate = fit(block.problem, request, no_tick).estimate
     [sites], [moments], transform = estimate.sites, expect(estimate)[1], setup.transformation
     assert isinstance(sites, NoiseSites)

@@ -1,40 +1,39 @@
-"""The whole way from tables to results: records, setups, runs, posteriors."""
+"""From tables to results, by chains of the sweep."""
 
-import json
 import os
-import zlib
-from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
-from nemo_jax import _approximating
 from nemo_jax._chains import devices
-from nemo_jax._chains.bar import bar
-from nemo_jax._chains.draws import Shared
-from nemo_jax._chains.planning import budget, ceilings, moves
-from nemo_jax._chains.progress import Ending, Progress, Size
+from nemo_jax._chains.checkpoint import Checkpoint
+from nemo_jax._chains.planning import budget, moves
+from nemo_jax._chains.prepare import prepare
+from nemo_jax._chains.running.progress import Progress
 from nemo_jax._chains.running.run import Run
 from nemo_jax._chains.sample import sample
 from nemo_jax._chains.starting.start import Starter
-from nemo_jax._chains.starting.transform import measured
-from nemo_jax._chains.storing.checkpoint import Checkpoint
-from nemo_jax._chains.threads import serial_blas
-from nemo_jax._chains.verdict import Verdict, judge
-from nemo_jax._curves import period
+from nemo_jax._choosing import ceilings
+from nemo_jax._choosing.size import Size
+from nemo_jax._choosing.transform import measured
 from nemo_jax._curves.measure import measure
-from nemo_jax._curves.prepare import Dataset, prepare
-from nemo_jax._curves.setup import Gather, Setup, alone, noise_on_offer
+from nemo_jax._curves.problem import Dataset
+from nemo_jax._curves.read import read
+from nemo_jax._curves.setup import Setup, alone, noise_on_offer
+from nemo_jax._draws.kept import Shared
+from nemo_jax._draws.verdict import Verdict, judge
 from nemo_jax._errors import DataError, SamplingError
 from nemo_jax._posterior import convert
 from nemo_jax._posterior.identified import quantities
-from nemo_jax._posterior.result import Result
-from nemo_jax._spec import Prior, Settings, Spec
-from nemo_jax._table import Records, Schema, announce_doubts, check_outcomes, in_common, to_records
+from nemo_jax._posterior.result import Ending, Result
+from nemo_jax._spec import Settings, Spec
+from nemo_jax._table import Records
+from nemo_jax._threads import serial_blas
 from nemo_jax.gibbs import Problem
 
 FEWEST_DRAWS = 4  # that diagnostics can be computed from
@@ -50,30 +49,6 @@ def _settled(settings: Settings, tables: int = 1) -> tuple[Settings, devices.Pla
     return replace(
         settings, seed=seed, precision=settings.precision or devices.default_precision()
     ), placement
-
-
-def read(spec: Spec, data: Any, gather: Gather = alone) -> tuple[Records, ...]:
-    """The records of each outcome. They have the same rows, and the notes on the whole table."""
-    check_outcomes(len(spec._outcomes))
-    data = in_common(data, spec._schema)
-    schemas = (replace(x._schema, endpoint=spec._schema.endpoint) for x in spec._outcomes)
-    outcomes = [_read_outcome(spec.prior, schema, data, gather) for schema in schemas]
-    notes = tuple(dict.fromkeys(note for records in outcomes for note in records.notes))
-    announce_doubts(notes, stacklevel=5)
-    return tuple(replace(records, notes=notes) for records in outcomes)
-
-
-def _read_outcome(prior: Prior, schema: Schema, data: Any, gather: Gather) -> Records:
-    records = period.checked(prior, to_records(data, schema))
-    digest = np.array([zlib.crc32(json.dumps(asdict(records.coding), default=str).encode())])
-    if np.ptp(gather(digest)):
-        raise DataError(
-            "The processes' tables have different categories. Give each one every category."
-        )
-    censored = records.censored is not None
-    if np.any(gather(np.array([censored], int))) and not censored:
-        records = replace(records, censored=np.zeros(records.time.size, np.int8))  # one program
-    return records
 
 
 def _setups(
@@ -132,19 +107,19 @@ def _result(run: Run, interrupted: bool, earlier: Result | None = None) -> Resul
     )
 
 
-def problem(spec: Spec, data: Any, sampler: str, dtype: Any) -> Problem:
+def problem(spec: Spec, data: Any, sampler: str) -> Problem:
     """For a model whose factors are given, with all else that is "auto" at its simplest."""
     moves.check_sampler(spec, sampler)
     records = read(spec, data)
     setups = measure(spec, records, paper=sampler == "paper", choose=False)
-    [prepared] = prepare(spec, [(records, setups)], dtype)
+    [prepared] = prepare(spec, [(records, setups)], jax.dtypes.canonicalize_dtype(float))
     noise: Any = noise_on_offer(setups)
     size, preconditioner = Size(factors=ceilings.most_factors(spec, setups), noise=noise), None
     if moves.uses_marginal_hmc(spec, setups, sampler, size):
         starter = Starter(spec, records, prepared, 1, alone)
         with serial_blas():
             preconditioner = starter.preconditioner(starter.fit(size))
-    return moves.problem_for(spec, prepared, sampler, 1, size, preconditioner)
+    return jax.device_put(moves.problem_for(spec, prepared, sampler, 1, size, preconditioner))
 
 
 def _sample_one(
@@ -169,9 +144,6 @@ def fit_one(
     checkpoint: str | os.PathLike[str] | None,
     seeded: bool,
 ) -> Result:
-    if settings.sampler == "approximate":
-        _approximating.check(spec, settings)
-        return _approximating.fit_one(spec, read(spec, data), settings, progress)
     settings, placement = _settled(settings)
     moves.check_sampler(spec, settings.sampler)
     store = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), placement)
@@ -189,21 +161,9 @@ def fit_one(
 @serial_blas()
 def fit_batch(
     spec: Spec, tables: list[Any], settings: Settings, width: int | None, progress: bool
-) -> list[Result | Exception]:
-    """Each table's result, or the error that stopped it."""
-    results: list[Result | Exception] = [
-        InterruptedError("Ctrl-C came before this fit ended.")
-    ] * len(tables)
-    if settings.sampler == "approximate":
-        _approximating.check(spec, settings)
-        with suppress(KeyboardInterrupt):
-            for number, table in enumerate(bar(progress, iterable=tables, unit=" tables")):
-                try:
-                    records = read(spec, table)
-                    results[number] = _approximating.fit_one(spec, records, settings, False, number)
-                except (DataError, SamplingError) as error:
-                    results[number] = error
-        return results
+) -> dict[int, Result | Exception]:
+    """By its number, each table's result or the error that stopped it, until any Ctrl-C."""
+    results: dict[int, Result | Exception] = {}
     if settings.chain_method == "vectorized" and width is None and devices.platform() == "cpu":
         settings = replace(settings, chain_method="parallel")  # the same chains, sooner
     settings, placement = _settled(settings, max(min(width or len(tables), len(tables)), 1))
@@ -232,8 +192,6 @@ def fit_batch(
 
 @serial_blas()
 def extend(result: Result, draws: int, progress: bool) -> Result:
-    if result.states is None:
-        return _approximating.extend(result, draws, progress)
     (records, setups), ending = result.posterior.data, result.ending
     settings, placement = _settled(replace(result.settings, draws=draws))
     budget.check_memory(result.model, settings, setups, placement)

@@ -10,8 +10,6 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from nemo_jax._curves.padding import round_up
-
 Halves = Float[np.ndarray, "element half_chain draw"]
 TAILS = 0.05, 0.95  # the quantiles whose smaller ESS is the tail's
 
@@ -62,7 +60,7 @@ def _variances(scores: Halves) -> tuple[np.ndarray, np.ndarray]:
 def _ess(scores: Halves) -> np.ndarray:
     """By Geyer's initial monotone sequence: autocorrelations in pairs, while those are positive."""
     length, size, (total, within) = scores.shape[2], scores[0].size, _variances(scores)
-    padded = 2 * round_up(length)  # its prime factors are small
+    padded = 64 * -(-length // 32)  # at least twice the length, and with no large prime factor
     power = np.abs(np.fft.rfft(scores - scores.mean(2, keepdims=True), padded)) ** 2
     covariance = np.fft.irfft(power.mean(1))[:, : 2 * max((length - 1) // 2, 1)] / length
     correlation = 1 - (within[:, None] - covariance) / total[:, None]

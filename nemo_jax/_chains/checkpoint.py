@@ -15,16 +15,16 @@ import jax
 import numpy as np
 
 from nemo_jax._chains.devices import Placement
-from nemo_jax._chains.draws import Draw
-from nemo_jax._chains.progress import Progress
+from nemo_jax._chains.running.progress import Progress
 from nemo_jax._chains.running.run import Run
-from nemo_jax._chains.storing import file_format, migrations
-from nemo_jax._chains.storing.file_format import Saved, describe, fields_of
-from nemo_jax._chains.verdict import Verdict
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.setup import Setup
+from nemo_jax._draws.kept import Draw
+from nemo_jax._draws.verdict import Verdict
 from nemo_jax._errors import DataError
 from nemo_jax._files import atomically, writable_folder
+from nemo_jax._saving import file_format, migrations
+from nemo_jax._saving.file_format import Saved, describe, fields_of
 from nemo_jax._spec import Settings, Spec
 from nemo_jax._table import Records
 from nemo_jax.gibbs import State

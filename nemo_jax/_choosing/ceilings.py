@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nemo_jax._chains.planning.traits import is_sparse, observations
+from nemo_jax._choosing.traits import is_sparse, observations
 from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Spec
 
@@ -30,7 +30,7 @@ def most_factors(spec: Spec, setups: Sequence[Setup], approximate: bool = False)
     identified = min(
         identified, max(observations(setups) // setup.curves // 2, 3 + 3 * len(setups))
     )
-    if len(setups) == 1 and not spec._direct:
+    if len(setups) == 1 and not spec._is_gaussian:
         affordable = 8
     elif setup.has_visits:
         affordable = 12

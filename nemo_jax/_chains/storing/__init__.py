@@ -1,1 +1,0 @@
-"""Checkpoints, and the names and migrations of saved files."""

@@ -1,0 +1,58 @@
+"""The size of a model: what the approximate fit is asked to choose, and what it chose."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from nemo_jax._approximate.choices import Counts, Request
+from nemo_jax._approximate.fit import Approximation
+from nemo_jax._core.noise import Parts
+from nemo_jax._curves.setup import Setup, noise_on_offer
+from nemo_jax._spec import Spec
+
+FIRST_FACTORS = 12  # Most data need fewer, and the cost of a step grows as their square.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Size:
+    """What the approximate fit chooses of a model."""
+
+    factors: tuple[int, ...]  # at each level
+    noise: tuple[Parts[bool], ...]  # the parts that each outcome has
+
+    def __post_init__(self) -> None:
+        """A file gives lists."""
+        object.__setattr__(self, "factors", tuple(self.factors))
+        object.__setattr__(self, "noise", tuple(Parts(*parts) for parts in self.noise))
+
+
+def request_to_choose(
+    spec: Spec, setups: Sequence[Setup], most: tuple[int, ...], given: bool = False
+) -> Request:
+    """To choose whatever is "auto", with at most so many factors; if `given`, exactly so many."""
+    levels = list(zip(most if given else spec._wanted, most, strict=True))
+    least = [0 if wanted == "auto" else count for wanted, count in levels]
+    if setups[0].has_visits:
+        # No evidence of a level's variance is not evidence of none: its share needs an interval.
+        least = [min(1, count) if wanted == "auto" else count for wanted, count in levels]
+    if spec.covariates and not setups[0].free_effects:  # The effects need a factor to act through.
+        least[-1] = min(max(least[-1], 1), most[-1])
+    first = [
+        min(count, FIRST_FACTORS) if wanted == "auto" and not spec.prior.max_factors else count
+        for wanted, count in levels
+    ]
+    return Request(_by_level(first), _by_level(least), _by_level(most), noise_on_offer(setups))
+
+
+def request_for(size: Size) -> Request:
+    return Request.given(_by_level(size.factors), size.noise)
+
+
+def _by_level(counts: Sequence[int]) -> Counts:
+    """Without visits, the approximate fit has an outer level with no factors."""
+    return counts[0] if counts[1:] else 0, counts[-1]
+
+
+def size_of(approximation: Approximation) -> Size:
+    counts = approximation.estimate.counts
+    factors = counts if approximation.estimate.data.nested else counts[1:]
+    return Size(factors=factors, noise=approximation.estimate.noise)

@@ -1,0 +1,1 @@
+"""Draws of either engine, and what is computed from draws alone."""
