@@ -12,7 +12,15 @@ from small import only
 
 from nemo_jax import Concurrent, Historical
 from nemo_jax._core.terms import ConcurrentTerm, HistoricalTerm
-from nemo_jax.gibbs._kernels import hyperparameters, identification, rescale, rotate, scores, shear
+from nemo_jax.gibbs._kernels import (
+    hyperparameters,
+    identification,
+    impute,
+    rescale,
+    rotate,
+    scores,
+    shear,
+)
 from nemo_jax.gibbs._kernels.axes import PrincipalAxes
 from nemo_jax.gibbs._kernels.base import Schedule
 from nemo_jax.gibbs._kernels.constrained_hmc.kernel import ConstrainedHMC
@@ -331,10 +339,8 @@ def test_imputation_that_ignores_the_outcome_is_not_exact():
 @slow
 @pytest.mark.parametrize("kind", [ConcurrentTerm, HistoricalTerm])
 def test_imputation_that_sees_only_one_outcome_is_caught(kind, monkeypatch):
-    impute = kind.impute
-    monkeypatch.setattr(
-        kind, "impute", staticmethod(lambda *given: impute(*given[:3], given[3][1:]))
-    )
+    draw = impute._DRAWS[kind]
+    monkeypatch.setitem(impute._DRAWS, kind, lambda *given: draw(*given[:3], given[3][1:]))
     joint.assert_caught(imputing(TERMS, value=["a", "b"]), repeats=1)
 
 

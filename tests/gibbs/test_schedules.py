@@ -273,7 +273,7 @@ def test_family_with_shifted_auxiliary_variables_is_caught(family, monkeypatch):
     monkeypatch.setattr(
         type(small.FAMILIES[family]),
         "augment",
-        lambda _, key, value, f, rest: augment(key, value, f + shift, rest),
+        lambda _, random, value, f, rest: augment(random, value, f + shift, rest),
     )
     joint.assert_caught(small.problem(1, family=family))
 
