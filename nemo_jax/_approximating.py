@@ -160,8 +160,8 @@ def _check_memory(estimate: Estimate, draws: int, stride: int) -> None:
             "default sampler."
         )
     matrices = 8 * unknowns**2 + 4 * LEAST_IN_A_CHUNK * estimate.data.points**2
-    kept = draws * (5 * unknowns + curves * estimate.factors / stride)
-    needed, free = 8 * (matrices + kept), free_memory()
+    drawn = draws * (5 * unknowns + curves * estimate.factors / stride)
+    needed, free = 8 * (matrices + drawn), free_memory()
     if needed > free:
         raise DataError(
             f"This fit needs about {needed / 1e9:.1f} GB of memory and {free / 1e9:.1f} GB is "

@@ -20,7 +20,7 @@ from nemo_jax.gibbs._model.problem import Problem
 
 def prepare(
     spec: Spec, data: list[Dataset], dtype: Any, shards: int = 1, gather: Gather = alone
-) -> list[Prepared]:
+) -> list[Prepared[Problem]]:
     """Data sets that differ only in their numbers of subjects and rows come out the same shape."""
     blocks = [split(spec, records, setups, shards) for records, setups in data]
     alike = defaultdict(list)

@@ -24,7 +24,7 @@ from nemo_jax._core.priors import OutcomePrior, ProcessPrior
 from nemo_jax._core.terms import Term
 
 STATIC = {"static": True}  # marks a field that selects the compiled program
-Model = TypeVar("Model")
+Data = TypeVar("Data", bound="ModelData")  # or the sweep's `Problem`, which extends it
 # An endpoint is the subject's, so its loadings between visits get this share of the usual size. A
 # share of zero would leave their amplitude without a log.
 NEGLIGIBLE = 1e-4
@@ -108,14 +108,14 @@ class Level:
 
 
 @dataclass(frozen=True, kw_only=True)
-class VaryingCovariate(Generic[Model]):
+class VaryingCovariate(Generic[Data]):
     """A covariate that varies with time, and the model that fills its gaps.
 
     Its *cells* are the rows of that model: the times when it was recorded, and those when a term
     needs it.
     """
 
-    model: Model
+    model: Data
     missing: Bool[Array, "cell"]
     feedback: bool = field(metadata=STATIC)  # whether the outcomes inform the missing cells
 

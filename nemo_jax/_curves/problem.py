@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from nemo_jax._core import terms
-from nemo_jax._core.data import Level, ModelData, Outcome, VaryingCovariate
+from nemo_jax._core.data import Data, Level, ModelData, Outcome, VaryingCovariate
 from nemo_jax._curves import bases, cells
 from nemo_jax._curves.constants import outcome_prior, padded_size
 from nemo_jax._curves.endpoint import endpoint_outcome
@@ -39,16 +39,16 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Prepared:
+class Prepared(Generic[Data]):
     """A problem of NumPy arrays without factors, and the places of the records' curves and gaps."""
 
-    problem: Any  # `ModelData`, or the sweep's `Problem`
+    problem: Data
     setups: tuple[Setup, ...]
     positions: np.ndarray  # of each of the records' curves
     gaps: tuple[tuple[np.ndarray, np.ndarray], ...]  # per term: curve and time of missing cells
 
     @classmethod
-    def of(cls, blocks: list[Block], problem: ModelData, setups: tuple[Setup, ...]) -> "Prepared":
+    def of(cls, blocks: list[Block], problem: Data, setups: tuple[Setup, ...]) -> Self:
         """`problem` has the blocks end to end, each padded to the same width."""
         width = problem.counted.size // len(blocks)
         positions = np.empty(sum(block.curves.size for block in blocks), int)

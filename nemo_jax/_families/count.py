@@ -10,13 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from nemo_jax._core.arrays import (
-    Array,
-    log_rising,
-    namespace,
-    sigmoid,
-    softplus,
-)
+from nemo_jax._core.arrays import Array, log_rising, namespace, sigmoid, softplus
 from nemo_jax._core.likelihood import PerRow, Variates
 from nemo_jax._families.base import Family, Link, polya_gamma_mean
 from nemo_jax._table import response

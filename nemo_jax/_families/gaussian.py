@@ -8,12 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nemo_jax._core.arrays import (
-    Array,
-    log_normal_cdf,
-    log_normal_cdf_slope,
-    namespace,
-)
+from nemo_jax._core.arrays import Array, log_normal_cdf, log_normal_cdf_slope, namespace
 from nemo_jax._core.likelihood import PerRow
 from nemo_jax._families.base import Family, Link, ScaleProposal, normal_nodes
 from nemo_jax._families.transforms import Transform

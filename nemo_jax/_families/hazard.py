@@ -10,10 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nemo_jax._core.arrays import (
-    Array,
-    namespace,
-)
+from nemo_jax._core.arrays import Array, namespace
 from nemo_jax._core.likelihood import PerRow, Variates
 from nemo_jax._families.logit import Logit, LogitLink
 from nemo_jax._table.roles.endpoint import STATUS

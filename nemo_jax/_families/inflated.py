@@ -10,12 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from nemo_jax._core.arrays import (
-    Array,
-    namespace,
-    sigmoid,
-    softplus,
-)
+from nemo_jax._core.arrays import Array, namespace, sigmoid, softplus
 from nemo_jax._core.likelihood import PerRow, Variates
 from nemo_jax._families.count import Count, CountLink, log_kernel
 from nemo_jax._families.logit import LogitLink

@@ -6,11 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nemo_jax._core.arrays import (
-    Array,
-    log_sigmoid,
-    sigmoid,
-)
+from nemo_jax._core.arrays import Array, log_sigmoid, sigmoid
 from nemo_jax._core.likelihood import PerRow, Variates
 from nemo_jax._families.base import normal_nodes, polya_gamma_mean
 from nemo_jax._families.probit import Probit, ProbitLink

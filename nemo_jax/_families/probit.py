@@ -5,11 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nemo_jax._core.arrays import (
-    Array,
-    log_normal_cdf,
-    log_normal_cdf_slope,
-)
+from nemo_jax._core.arrays import Array, log_normal_cdf, log_normal_cdf_slope
 from nemo_jax._core.likelihood import PerRow, Variates
 from nemo_jax._families.base import Family, Link
 from nemo_jax._table import response

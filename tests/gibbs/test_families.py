@@ -36,11 +36,12 @@ def ordinal(value, f):
         ("inflated", [0, 1, 900], [np.log(3), 4, -2], lambda y, f: inflated(y, f, 4, 2)),
     ],
 )
-def test_likelihood_and_slope(family, values, nuisance, exact):
+@pytest.mark.parametrize("as_arrays", [tuple, jax.device_put], ids=["numpy", "jax"])
+def test_likelihood_and_slope(family, values, nuisance, exact, as_arrays):
     value, f = (
         each.ravel() for each in np.meshgrid(np.array(values, float), np.linspace(-4, 5, 19))
     )
-    own, at = small.FAMILIES[family], jax.device_put((value, f, np.array(nuisance, float)))
+    own, at = small.FAMILIES[family], as_arrays((value, f, np.array(nuisance, float)))
     found = (
         own.log_likelihood(*at)
         + own.log_constant(at[0], at[2])

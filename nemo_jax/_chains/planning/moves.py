@@ -39,7 +39,7 @@ def check_sampler(spec: Spec, sampler: str) -> None:
 
 def problem_for(
     spec: Spec,
-    data: Prepared,
+    data: Prepared[Problem],
     sampler: str,
     shards: int,
     size: Size,

@@ -31,7 +31,7 @@ from nemo_jax.gibbs._layout import Local, state_layout
 class Starter:
     spec: Spec
     records: tuple[Records, ...]
-    data: Prepared
+    data: Prepared[Problem]
     shards: int  # of this process
     gather: Gather
 
