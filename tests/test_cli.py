@@ -351,6 +351,7 @@ class TestWithModel:
 
 
 class TestEndToEnd:
+    @pytest.mark.slow
     def test_fit_then_predict(self, capsys):
         write_children(24, 12)  # a shape that other tests compile too
         fit = ["fit", "heights.csv", "--config", str(GROWTH), "--out", "out", *SMALL]

@@ -112,8 +112,12 @@ def test_an_existing_file_survives_a_refusal_and_a_failure(fit, tmp_path, monkey
     ("name", "roles"),
     [
         (lambda x: "MRN-" + (x + 7000).astype(str), {}),
-        (lambda x: x + 987_000, {}),
-        (lambda x: x + 987_000, {"subject": ["site", "id"], "visit": "day"}),
+        pytest.param(lambda x: x + 987_000, {}, marks=pytest.mark.slow),
+        pytest.param(
+            lambda x: x + 987_000,
+            {"subject": ["site", "id"], "visit": "day"},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_subjects_are_numbered_unless_their_ids_are_asked_for(name, roles, tmp_path, monkeypatch):
@@ -137,6 +141,7 @@ def test_subjects_are_numbered_unless_their_ids_are_asked_for(name, roles, tmp_p
     assert "at all: no. " in (tmp_path / "False.html").read_text()
 
 
+@pytest.mark.slow
 def test_no_id_shows_through_the_names_of_files_or_of_subjects_left_out(tmp_path, monkeypatch):
     table = nemo.simulate.sine(seed=1, subjects=12, times=12, missing=0).table
     (folder := tmp_path / "files").mkdir()

@@ -186,6 +186,7 @@ def test_a_note_where_the_data_call_for_one():
     )
 
 
+@pytest.mark.slow
 def test_each_outcome_has_its_own(tmp_path):
     table = LATENT.assign(size=np.exp(LATENT["value"] / 2 + np.sin(LATENT.index)))
     table["high"] = 1 * (table["value"] > 5)

@@ -150,6 +150,7 @@ def test_a_subjects_likelihood_has_all_its_visits(fit):
 
 
 @pytest.mark.filterwarnings("ignore:.*may be optimistic")
+@pytest.mark.slow
 def test_loo_and_compare(fit):
     assert list(fit.loo().pointwise) == ["id", "visit", "time", "elpd", "pareto_k"]
     assert fit.waic(by="subject").pointwise["id"].tolist() == list(range(16))

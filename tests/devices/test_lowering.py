@@ -63,7 +63,7 @@ def faults(text, dtype):
 @pytest.mark.parametrize("platform", [pytest.param("cuda", marks=pytest.mark.slow), "tpu"])
 @pytest.mark.parametrize(
     "family",
-    ["gaussian", "probit", *(pytest.param(x, marks=pytest.mark.slow) for x in OTHER_FAMILIES)],
+    ["probit", *(pytest.param(x, marks=pytest.mark.slow) for x in ("gaussian", *OTHER_FAMILIES))],
 )
 def test_float32(family, platform):
     text = lowered(family, np.float32, platform, TERMS if family == "gaussian" else ())
@@ -88,6 +88,7 @@ def test_cpu_only_calls_would_be_noticed():
     assert {"lapack", "scatter"} <= {re.match("[a-z]+", name)[0] for name in found}
 
 
+@pytest.mark.slow
 def test_visits_with_uneven_noise():
     text = lowered(
         "gaussian", np.float32, "cuda", visit="visit", noise=small.UNEVEN, preconditioned=True

@@ -139,6 +139,7 @@ def test_the_simulators_truth_is_that_of_its_table():
     assert_allclose(truth.final, truth.curves[:, -1])
 
 
+@pytest.mark.slow
 def test_the_endpoints_divergences_reach_sample_stats():
     result = quick.fit(table(), MODEL, draws=300)._result
     kernels = result.states.adaptation.kernels

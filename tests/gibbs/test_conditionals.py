@@ -195,6 +195,7 @@ def test_scores_and_all_that_lies_along_the_loadings(options, dtype):
     assert_conditional(stepping(CollapsedScores()), problem, position, moves, dtype)
 
 
+@pytest.mark.slow
 def test_subjects_scores_with_the_visits_integrated_out(monkeypatch):
     """With nothing moving along the visits' loadings, the draw is from one joint Gaussian."""
     problem, position = example(2, visit="visit", **EFFECTS)
@@ -217,7 +218,8 @@ def test_one_factor_of_scores():
     assert_conditional(draw, problem, position, [of_deviations(problem, 0, 1)])
 
 
-@pytest.mark.parametrize("collapsed", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("collapsed", [True, False])
+@pytest.mark.slow
 def test_mean_effects_and_coefficients_under_uneven_noise(collapsed, monkeypatch):
     terms = [Historical("flag", factors=0, nodes=2), Concurrent("dose", splines=2)]
     options = {"covariates": ["x"], "effects": "free", "noise": small.UNEVEN, "terms": terms}

@@ -57,13 +57,8 @@ def test_results_keep_their_attributes(case):
     assert min(found.se, found.parameters) > 0
 
 
-@pytest.mark.parametrize(
-    "case",  # each compiles a program of its own
-    [
-        "dates_and_terms",
-        *(pytest.param(x, marks=pytest.mark.slow) for x in ("irregular", "ordinal", "extra_zeros")),
-    ],
-)
+@pytest.mark.slow  # Each compiles a program of its own.
+@pytest.mark.parametrize("case", ["dates_and_terms", "irregular", "ordinal", "extra_zeros"])
 def test_format_1_extends_in_the_same_posterior(case, tmp_path):
     fit = saved(case)[0]
     fit.extend(100, progress=False).save(tmp_path / "longer.nc")

@@ -163,6 +163,7 @@ def test_many_sites_are_not_told_to_become_numbers():
     assert "number" not in str(caught.value)
 
 
+@pytest.mark.slow
 def test_limits_of_size_are_stated():
     subject = np.arange(800)
     data = pd.DataFrame({"id": subject, "time": subject % 2, "value": subject})
