@@ -7,6 +7,10 @@ from nemo_jax._table.cells.scales import usual_ranks
 
 
 def from_arrow(table: pa.Table) -> pd.DataFrame:
+    for k, field in enumerate(table.schema):
+        if pa.types.is_dictionary(field.type):  # Older pyarrow refuses polars' unsigned codes.
+            signed = pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered)
+            table = table.set_column(k, field.name, table[k].cast(signed))
     frame = table.to_pandas(types_mapper=_list_type)
     # Only pandas and R declare the order of unordered categories. Others list them as they come.
     declared = {b"pandas", b"r"} & set(table.schema.metadata or ())

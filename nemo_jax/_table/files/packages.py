@@ -1,12 +1,9 @@
 """The files of statistical packages: Stata, SPSS and SAS."""
 
 import io
-import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from datetime import time
-from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -64,19 +61,20 @@ def read_spss_or_sas(content: bytes, name: str, kind: str, encoding: str | None)
     """`kind` ends the name of one of pyreadstat's readers. Declared missing values are NaN."""
     import pyreadstat
 
+    reader = getattr(pyreadstat, f"read_{kind}")
     for_iconv = encoding and known_encoding(encoding).replace("_", "-")
-    with tempfile.TemporaryDirectory() as folder:  # Before version 1.3 it reads only from a path.
-        (path := Path(folder) / "table").write_bytes(content)
-        read = partial(getattr(pyreadstat, f"read_{kind}"), str(path), encoding=for_iconv)
-        try:
-            frame, about = read()
-        except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
-            if isinstance(error, UnicodeDecodeError) or "encoding" in str(error):
-                raise DataError(
-                    f"The text in {name!r} is not {encoding or 'UTF-8'}: {REMEDY}."
-                ) from None
-            raise
-        _restore_days(frame, about.original_variable_types, read)
+
+    def read(**options: Any) -> Any:
+        return reader(io.BytesIO(content), encoding=for_iconv, **options)
+
+    try:
+        frame, about = read()
+    except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
+        if isinstance(error, UnicodeDecodeError) or "encoding" in str(error):
+            expected = encoding or "UTF-8"
+            raise DataError(f"The text in {name!r} is not {expected}: {REMEDY}.") from None
+        raise
+    _restore_days(frame, about.original_variable_types, read)
     return Loaded(frame, about.variable_value_labels)
 
 
