@@ -23,12 +23,13 @@ def prepare(
 ) -> list[Prepared[Problem]]:
     """Data sets that differ only in their numbers of subjects and rows come out the same shape."""
     blocks = [split(spec, records, setups, shards) for records, setups in data]
+    problems = [[Problem.of(block.problem) for block in own] for own in blocks]
     alike = defaultdict(list)
-    for i, (first_block, *_) in enumerate(blocks):
-        alike[_common_shapes(Problem.of(first_block.problem))].append(i)
+    for i, (first_shard, *_) in enumerate(problems):
+        alike[_common_shapes(first_shard)].append(i)
     prepared = {}
     for members in alike.values():
-        padded = pad([Problem.of(x.problem) for i in members for x in blocks[i]], dtype, gather)
+        padded = pad([shard for i in members for shard in problems[i]], dtype, gather)
         for first, i in zip(range(0, len(padded), shards), members, strict=True):
             prepared[i] = Prepared.of(
                 blocks[i], _joined(padded[first : first + shards]), data[i][1]

@@ -12,6 +12,8 @@ from nemo_jax._table import Records, Schema, as_labels, id_columns, owner_labels
 from nemo_jax._table.phrases import quote
 from nemo_jax._table.roles.subjects import joined_label
 
+Columns = dict[str, np.ndarray]
+
 NUMBER = "subject no."  # the column that stands for the user's
 WITHHELD = "(withheld)"
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
@@ -27,13 +29,14 @@ def numbered(result: Result) -> Result:
     """From 1, in the order of the fit's tables."""
     posterior, schema = result.posterior, result.posterior.spec._schema
     records, numbers = posterior.records, posterior.owners + 1
+    ids = id_columns(records, schema, slice(None))
     labels: np.ndarray = numbers
     id_types: tuple[str, ...] = ()
     if schema.visit is not None:
-        columns = [numbers, *_visits(records, schema, numbers)]
+        columns = [numbers, *_visits(ids, schema, numbers)]
         labels = np.array([joined_label(row) for row in zip(*columns, strict=True)], object)
         id_types = tuple(str(column.dtype) for column in columns)
-    notes = _notes(records, schema, numbers)
+    notes = _notes(records, ids, schema, numbers)
     parts = tuple(
         replace(
             part,
@@ -51,9 +54,8 @@ def numbered(result: Result) -> Result:
     return replace(result, model=model, posterior=replace(posterior, parts=parts))
 
 
-def _visits(records: Records, schema: Schema, numbers: np.ndarray) -> list[np.ndarray]:
+def _visits(columns: Columns, schema: Schema, numbers: np.ndarray) -> list[np.ndarray]:
     """Each column of visits' labels. One that holds the ids, as files' names may, is numbered."""
-    columns = id_columns(records, schema, slice(None))
     ids, visits = as_labels(columns[schema.subject_ids[-1]]), []
     for name in schema.visit_ids:
         pairs = zip(ids, as_labels(columns[name]), strict=True)
@@ -64,10 +66,10 @@ def _visits(records: Records, schema: Schema, numbers: np.ndarray) -> list[np.nd
     return visits
 
 
-def _notes(records: Records, schema: Schema, numbers: np.ndarray) -> tuple[str, ...]:
+def _notes(records: Records, ids: Columns, schema: Schema, numbers: np.ndarray) -> tuple[str, ...]:
     """An id becomes its number. Whatever else stands where an id could is withheld."""
     last = schema.subject_ids[-1]
-    spellings = [records.subjects, id_columns(records, schema, slice(None))[last]]
+    spellings = [records.subjects, ids[last]]
     if schema.visit is not None:
         spellings.append(owner_labels(records.subjects, schema))
     number = {quote(x): f"no. {n}" for own in spellings for x, n in zip(own, numbers, strict=True)}

@@ -17,12 +17,12 @@ from nemo_jax._table.cells.numbers import (
     spell,
 )
 from nemo_jax._table.cells.scales import word
-from nemo_jax._table.cells.text import as_text, distinct, first_row, is_text, matches, spread
+from nemo_jax._table.cells.text import as_text, distinct, is_text, matches, spread
 from nemo_jax._table.labels import labelled
 from nemo_jax._table.missing import holds
 from nemo_jax._table.phrases import count, quote
 from nemo_jax._table.records import Schema
-from nemo_jax._table.table import Table
+from nemo_jax._table.table import Table, first_row
 
 _BELOW, _ABOVE = "(?:<=?|=<|[≤≦⩽＜])", "(?:>=?|=>|[≥≧⩾＞])"
 _SIGN = f"(?:{_BELOW}|{_ABOVE}) *"

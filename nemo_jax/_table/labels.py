@@ -9,19 +9,10 @@ import pandas as pd
 
 from nemo_jax._table.cells.numbers import mostly_numbers, numbers, plain_numbers
 from nemo_jax._table.cells.scales import truth, word
-from nemo_jax._table.cells.text import (
-    MISSING,
-    as_text,
-    distinct,
-    first_row,
-    fold,
-    is_text,
-    matches,
-    spread,
-)
+from nemo_jax._table.cells.text import MISSING, as_text, distinct, fold, is_text, matches, spread
 from nemo_jax._table.coding import Label
 from nemo_jax._table.phrases import Doubt, quote, some
-from nemo_jax._table.table import Table
+from nemo_jax._table.table import Table, first_row
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,11 @@ def _listed(given: Any) -> tuple[Any, ...]:
     return tuple(given) if is_list_like(given) else (given,)
 
 
+def first_row(codes: np.ndarray, marked: np.ndarray) -> int:
+    """The first row whose label is marked."""
+    return int(np.append(marked, False)[codes].argmax())
+
+
 def codes_of(given: Any) -> tuple[Any, ...]:
     codes = _listed(given)
     if not all(isinstance(code, str | Real) and not isinstance(code, bool) for code in codes):
@@ -100,5 +105,5 @@ class Table:
 
     def label_error(self, name: str, codes: Any, labels: Any, marked: Any, fault: str) -> DataError:
         """For the first row whose label is marked. `codes` are the rows' places among `labels`."""
-        row = int(np.append(marked, False)[codes].argmax())
+        row = first_row(codes, marked)
         return self.error(name, row, f"{quote(labels[codes[row]])} {fault}")

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from nemo_jax._core.arrays import namespace
 from nemo_jax._core.data import Outcome
 from nemo_jax._core.noise import NoiseParameters
 from nemo_jax.gibbs._kernels.base import Info, Kernel, Tuning
@@ -53,7 +54,7 @@ class State(NamedTuple):
 
 def blank(problem: Problem) -> State:
     """A state of the right shapes, to make a start from. It is NumPy's if the problem is."""
-    xp = problem.counted.__array_namespace__()
+    xp = namespace(problem.counted)
     reports: Any = {name: Info(*np.zeros(2)) for name in named_kernels(problem)}
     adaptation, diagnostics, tuned = jax.tree.map(
         lambda x: xp.asarray(x, problem.dtype), (_first_adaptation(problem), reports, 0)
@@ -76,7 +77,7 @@ def _first_adaptation(problem: Problem) -> Adaptation:
 
 def blank_position(problem: Problem) -> Position:
     """Zero functions and scores, typical hyperparameters and even noise."""
-    xp, covariates = problem.counted.__array_namespace__(), len(problem.covariates)
+    xp, covariates = namespace(problem.counted), len(problem.covariates)
 
     def full(value: float, *shape: int) -> Any:
         return xp.full(shape, value, problem.dtype)

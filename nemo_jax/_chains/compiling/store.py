@@ -32,9 +32,8 @@ def private_folder() -> Path | None:
         status = folder.lstat()
     except (OSError, RuntimeError):
         return None
-    private = (
-        status.st_uid == os.getuid() and status.st_mode & 0o777 == 0o700
-    )  # setgid opens it to nobody
+    # The setgid bit is ignored, since it opens the folder to nobody.
+    private = status.st_uid == os.getuid() and status.st_mode & 0o777 == 0o700
     return folder if private and stat.S_ISDIR(status.st_mode) else None
 
 

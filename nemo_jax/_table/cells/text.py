@@ -96,11 +96,6 @@ def spread(per_label: np.ndarray, codes: np.ndarray, missing: Any = np.nan) -> n
     return np.append(per_label, missing)[codes]
 
 
-def first_row(codes: np.ndarray, marked: np.ndarray) -> int:
-    """The first row whose label is marked."""
-    return int(spread(marked, codes, False).argmax())
-
-
 def matches(text: pd.Index | pd.Series, pattern: str) -> np.ndarray:
     return np.asarray(text.str.match(f"^(?:{pattern})$"), dtype=bool)
 
