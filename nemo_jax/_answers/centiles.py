@@ -1,7 +1,6 @@
 """Centiles of a new subject's value, and the centile on which a value lies."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,7 +21,7 @@ from nemo_jax._table import Endpoints, Records, id_columns
 
 DRAWS = 400  # The ends of a band are then within a seventh of a posterior sd.
 STRATA = 8  # Within each, covariates add a normal spread, and that is seldom far off.
-ROWS_AT_ONCE = 2000
+ROWS_AT_ONCE, COPIED_ROWS = 2000, 500_000
 # A search ends when its bracket is this narrow in normal scores, where interpolation leaves an
 # error below 1e-3 of them.
 NARROW, MOST_STEPS = 0.15, 60
@@ -208,13 +207,14 @@ def _given_earlier(
     assert asked.stated_covariates is not None
     band = np.empty((3, asked.time.size))
     subjects = subjects_of(posterior, asked, given, all_new=True)
-    for part in _turns(subjects):
+    for part in _with_earlier_values(subjects):
         for predictor, batch in predictions(posterior, part, DRAWS):
             place = batch.rows.index.to_numpy()
-            link, [latent] = predictor.latent(batch, (0,), True, asked.stated_covariates[place])
+            stated, found = asked.stated_covariates[place], predictor.conditioned(batch)
+            link, [latent] = predictor.latent(batch, (0,), True, stated, found)
             share = partial(_share_below, posterior, value=asked.value[place])
             estimate = share(partial(link.cdf, centre=latent, sd=np.zeros(()))).mean(0)
-            centre, sd = predictor.laplace(batch)
+            centre, sd = predictor.at_mode(batch, found)
             link = posterior.link_at(predictor.curves.link, asked.time[place], typical=True)
             by_model = bands.pointwise(share(partial(link.cdf, centre=centre, sd=sd)), prob)
             band[:, place] = _moved_to(estimate, by_model)
@@ -227,8 +227,11 @@ def _moved_to(estimate: np.ndarray, band: bands.Band) -> bands.Band:
     return bands.Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
 
 
-def _turns(subjects: Subjects) -> Iterator[Subjects]:
-    """In each, an owner has the rows of one curve that share their earlier values, and no later."""
+def _with_earlier_values(subjects: Subjects) -> Iterator[Subjects]:
+    """A copy of an owner for each set of a curve's rows that share their earlier values.
+
+    The copy has that curve's values until then, and all of its other visits'.
+    """
     rows, known = subjects.rows, subjects.known
     earlier = pd.merge_asof(
         rows[["subject", "time"]].astype({"subject": int}).reset_index().sort_values("time"),
@@ -241,13 +244,27 @@ def _turns(subjects: Subjects) -> Iterator[Subjects]:
         allow_exact_matches=False,
     )
     last = earlier.set_index("index")["last"].reindex(rows.index).fillna(-np.inf)
-    case = rows.groupby([rows["subject"], last]).ngroup()
-    turn = case.groupby(subjects.owner[rows["subject"]]).rank(method="dense")
-    for _, part in rows.groupby(turn):
-        until = np.full(subjects.owner.size, np.inf)
-        until[part["subject"]] = last[part.index]
-        needed = np.flatnonzero(np.isin(subjects.owner, subjects.owner[part["subject"]]))
-        cut = known[known["time"].to_numpy() <= until[known["subject"]]]
-        unknown = Endpoints.unknown(until.size)  # Survival would tell of the later values.
-        earlier_only = replace(subjects, rows=part, known=cut, endpoints=unknown)
-        yield from earlier_only.batches(needed, np.iinfo(int).max, 0)
+    cases = pd.DataFrame({"asked": rows["subject"], "last": last})
+    cases["case"] = cases.groupby(["asked", "last"]).ngroup()
+    cases["owner"] = subjects.owner[cases["asked"]]
+    curves = pd.DataFrame({"owner": subjects.owner}).rename_axis("curve").reset_index()
+    distinct = cases.drop_duplicates("case").sort_values("case")
+    sizes = np.bincount(subjects.owner[known["subject"]], minlength=subjects.owner[-1] + 1)
+    for _, some in distinct.groupby(np.cumsum(sizes[distinct["owner"]]) // COPIED_ROWS):
+        copies = some.merge(curves).sort_values(["case", "curve"], ignore_index=True)
+        copied = known.rename(columns={"subject": "curve"}).merge(
+            copies.reset_index(names="subject")
+        )
+        copied = copied[(copied["curve"] != copied["asked"]) | (copied["time"] <= copied["last"])]
+        is_asked, case = (copies["curve"] == copies["asked"]).to_numpy(), copies["case"].to_numpy()
+        number = cases["case"].map(pd.Series(np.flatnonzero(is_asked), case[is_asked])).dropna()
+        none = np.full(case.size, -1)
+        yield Subjects(
+            rows.loc[number.index].assign(subject=number.astype(int)),
+            copied[known.columns],
+            subjects.covariates[copies["curve"]],
+            none,
+            case,
+            none,
+            Endpoints.unknown(case.size),  # Survival would tell of the later values.
+        )

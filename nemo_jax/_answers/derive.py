@@ -47,7 +47,7 @@ def for_curves(
     predictor = Predictor(posterior, stored, times, independent=keep_draws)
     summaries, kept = [], []
     for block in members.of_subjects(predictor, subjects, time):
-        draws = _reduced(asked, time, block).swapaxes(0, 1).reshape(block.shape[1], -1)
+        draws = _reduced(asked, time, block).reshape(len(block), -1)
         band = bands.where_defined(draws, prob, predictor.curves.link.estimate)
         summaries.append(np.stack([*band, (~np.isnan(draws)).mean(0)]))
         kept += [draws] if keep_draws else []
@@ -118,8 +118,8 @@ def _averages(
 def _mean_where_defined(blocks: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     total, defined, count = np.zeros(()), np.zeros(()), 0
     for values in blocks:
-        total, defined = total + np.nansum(values, 0), defined + (~np.isnan(values)).sum(0)
-        count += len(values)
+        total, defined = total + np.nansum(values, 1), defined + (~np.isnan(values)).sum(1)
+        count += values.shape[1]
     return total / np.where(defined > 0, defined, np.nan), defined.mean(0) / count
 
 

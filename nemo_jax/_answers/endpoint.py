@@ -36,11 +36,11 @@ def scale_name(endpoint: EndpointSetup) -> str:
 def association(posterior: Posterior, prob: float, simultaneous: bool) -> pd.DataFrame:
     """Of the subjects' factors, and of each covariate among subjects with the same scores."""
     endpoint, labels = Endpoint.of(posterior), column_labels(posterior.records.coding)
-    draws = endpoint.loadings[:, posterior.levels["subject"]]
+    draws = endpoint.loadings[:, 0, posterior.levels["subject"]]
     terms = [f"factor {k + 1}" for k in range(draws.shape[1])]
     if labels and posterior.setup.free_effects:
-        through_scores = (endpoint.loadings[:, None] @ pooled(posterior.draws["slopes"]))[:, 0]
-        draws, terms = np.hstack([draws, endpoint.effects - through_scores]), terms + labels
+        through_scores = (endpoint.loadings @ pooled(posterior.draws["slopes"]))[:, 0]
+        draws, terms = np.hstack([draws, endpoint.effects[:, 0] - through_scores]), terms + labels
     return tidy([("term", np.array(terms, object))], band_of(draws, prob, simultaneous))
 
 
@@ -56,7 +56,7 @@ def weight_function(
     loadings, quadrature = end_to_end(subjects.parts)
     loadings = np.concatenate(loadings)
     gram = setup.time.spread * loadings.mT * quadrature @ loadings
-    multiples = np.linalg.solve(gram, Endpoint.of(subjects).loadings[..., None])
+    multiples = np.linalg.solve(gram, Endpoint.of(subjects).loadings[:, 0, :, None])
     weights = (subjects.loadings_at(time) @ multiples)[..., 0] / setup.value.spread**2
     return over_time(posterior, time, weights, prob, simultaneous)
 
@@ -74,8 +74,7 @@ def predictors(
 ) -> Iterator[Float[np.ndarray, "draw point subject"]]:
     """The endpoint's predictor, a batch of subjects at a time and in their order."""
     for batch in predictor.batches(subjects, np.arange(subjects.owner.size)):
-        deviations, _ = predictor.deviations(batch)
-        whole = predictor.of_endpoint(batch) + predictor.endpoint.loadings[:, None] @ deviations
+        whole = predictor.of_subjects(predictor.endpoint, batch, predictor.scores(batch).deviations)
         yield whole[..., units(batch.owner, "subject")]
 
 

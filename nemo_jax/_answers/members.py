@@ -7,7 +7,8 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from nemo_jax._posterior.curves import Curves
+from nemo_jax._families.base import Link
+from nemo_jax._posterior.curves import FunctionDraws
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Predictor
 from nemo_jax._posterior.subjects import Subjects
@@ -17,21 +18,21 @@ NUMBERS_IN_A_BLOCK = 1_000_000  # 8 MB. Larger blocks leave the processor's cach
 # falls with the number of subjects.
 FEWEST_MEMBERS, MOST_MEMBERS = 128, 4096
 
-Block = Float[np.ndarray, "curve draw time"]
+Block = Float[np.ndarray, "draw curve time"]
 
 
 def of_subjects(predictor: Predictor, subjects: Subjects, time: np.ndarray) -> Iterator[Block]:
     """The subjects' expected values, as `predict` has them, in the subjects' order."""
     posterior, curves = predictor.posterior, predictor.curves
-    basis, link = _basis(curves, time), posterior.link_at(curves.link, time, typical=True)
+    functions, link = curves.at(time), posterior.link_at(curves.link, time, typical=True)
     for batch in predictor.batches(subjects, np.arange(subjects.owner.size)):
-        deviations, scales = predictor.deviations(batch)
-        weights = _weights(deviations, posterior.centred(batch.covariates), batch.sibling >= 0)
-        for block in _blocks(batch.owner.size, basis):
-            latent = _combine(weights[:, block], basis)
+        drawn, centred = predictor.scores(batch), posterior.centred(batch.covariates)
+        for block in _blocks(batch.owner.size, functions):
+            stored = batch.sibling[block] >= 0
+            latent = functions.of_subjects(drawn.deviations[..., block], centred[block], stored).mT
             if posterior.spec.terms:
                 latent = latent + _terms(predictor, batch, block, time)
-            yield link.scaled(scales[:, block].T[..., None]).mean(latent)
+            yield _means(link.scaled(drawn.scales[:, block].T[..., None]), latent)
 
 
 def of_population(
@@ -56,39 +57,19 @@ def of_population(
     chosen = ranked[((np.arange(pairs) + 0.5) * len(ranked) / pairs).astype(int)]
     chosen += centred.mean(0) - chosen.mean(0)
 
-    basis, link = _basis(curves, time), posterior.link_at(curves.link, time)
-    weights = _weights(np.hstack([scores, -scores])[None], np.tile(chosen, (2, 1)), False)
-    for block in _blocks(2 * pairs, basis):
-        yield link.mean(_combine(weights[:, block], basis))
+    functions, link = curves.at(time), posterior.link_at(curves.link, time)
+    scores, chosen = np.hstack([scores, -scores]), np.tile(chosen.T, 2)
+    for block in _blocks(2 * pairs, functions):
+        yield _means(link, functions.about().curves(scores[:, block], chosen[:, block]).mT)
 
 
-def _basis(curves: Curves, time: np.ndarray) -> Float[np.ndarray, "draw function time"]:
-    """The two means, the loadings and the effects. Every curve is a weighted sum of them."""
-    functions = np.dstack([curves.mean, curves.population, curves.loadings, curves.effects])
-    return functions.mT @ curves.mesh.reader(time).T
+def _means(link: Link, latent: Block) -> Block:
+    """A link takes the draws as its last axis but one."""
+    return link.mean(latent.swapaxes(0, 1)).swapaxes(0, 1)
 
 
-def _weights(
-    deviations: Float[np.ndarray, "draw factor curve"],
-    covariates: Float[np.ndarray, "curve column"],
-    about_the_sample: np.ndarray | bool,
-) -> Float[np.ndarray, "draw curve function"]:
-    """Stored scores are about the fitted subjects' mean, and all others about the population's."""
-    draws, _, count = deviations.shape
-    sample = np.broadcast_to(about_the_sample, (draws, count))
-    covariates = np.broadcast_to(covariates, (draws, *covariates.shape))
-    return np.dstack([sample, ~sample, deviations.mT, covariates])
-
-
-def _combine(weights: np.ndarray, basis: np.ndarray) -> Block:
-    """Written in the block's own order, or else each search for a peak would copy it first."""
-    block = np.empty((weights.shape[1], len(basis), basis.shape[-1]))
-    np.matmul(weights, basis, out=block.swapaxes(0, 1))
-    return block
-
-
-def _blocks(curves: int, basis: np.ndarray) -> Iterator[slice]:
-    size = max(NUMBERS_IN_A_BLOCK // basis[:, 0].size, 1)
+def _blocks(curves: int, functions: FunctionDraws) -> Iterator[slice]:
+    size = max(NUMBERS_IN_A_BLOCK // functions.mean.size, 1)
     return (slice(first, min(first + size, curves)) for first in range(0, curves, size))
 
 
@@ -98,4 +79,4 @@ def _terms(predictor: Predictor, batch: Subjects, block: slice, time: np.ndarray
     count, standard = part.owner.size, predictor.setup.standard_time(time)
     subject = np.repeat(np.arange(count), time.size)
     rows = pd.DataFrame({"subject": subject, "time": np.tile(standard, count)})
-    return predictor.offset(part, rows, part.known).reshape(-1, count, time.size).swapaxes(0, 1)
+    return predictor.offset(part, rows, part.known).reshape(-1, count, time.size)

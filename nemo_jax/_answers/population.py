@@ -47,13 +47,12 @@ class Population:
     ):
         self.posterior, self.time, self.derivative = posterior, time, derivative
         self.curves = posterior.curves(most_draws, time, bool(derivative))
-        self._mean = self.curves.mean if of_sample else self.curves.population
+        self._functions = self.curves.about(of_sample)
 
     def mean_predictor(self, covariates: np.ndarray) -> np.ndarray:
         """(draw, time) means on the link's scale, or their slopes."""
-        average = self.posterior.centred(covariates).mean(0)
-        reader = self.curves.mesh.reader(self.time, self.derivative)
-        return (self._mean + self.curves.effects @ average) @ reader.T
+        mean = self._functions.expected(self.posterior.centred(covariates).mean(0)[:, None])[..., 0]
+        return mean @ self.curves.mesh.reader(self.time, self.derivative).T
 
     def mean_response(
         self,
@@ -81,15 +80,11 @@ class Population:
         self, covariates: np.ndarray, strata: list[np.ndarray], time: np.ndarray
     ) -> Iterator[Normal]:
         """A subject's predictor. The spread of covariates within a stratum is taken as normal."""
-        reader, centred = self.curves.mesh.reader(time), self.posterior.centred(covariates)
-        mean, variance = self._mean @ reader.T, ((reader @ self.curves.loadings) ** 2).sum(-1)
-        effects = reader @ self.curves.effects
+        functions = self._functions.read(self.curves.mesh.reader(time))
+        centred = self.posterior.centred(covariates)
         for subjects in strata:
-            average = centred[subjects].mean(0)
-            within = centred[subjects] - average
-            spread = (effects @ (within.T @ within / subjects.size) * effects).sum(-1).clip(0)
-            share = subjects.size / len(covariates)
-            yield Normal(share, mean + effects @ average, np.sqrt(variance + spread))
+            centre, variance = functions.moments(centred[subjects].T)
+            yield Normal(subjects.size / len(covariates), centre, np.sqrt(variance))
 
     def strata(
         self, covariates: np.ndarray, most: int = MOST_STRATA, negligible: float = NEGLIGIBLE

@@ -77,22 +77,15 @@ def _share_free(
     endpoint: Endpoint, centred: Float[np.ndarray, "subject column"], time: np.ndarray
 ) -> Float[np.ndarray, "draw time"]:
     """Averaged over the scores, and over strata within which the covariates' part is normal."""
-    rows, counts = np.unique(centred, axis=0, return_counts=True)
-    if len(rows) <= STRATA:
-        strata = [(n, endpoint.effects @ row, 0.0) for n, row in zip(counts, rows, strict=True)]
-    else:
-        strata = []
-        for own in np.array_split(np.argsort(centred @ endpoint.effects.mean(0)), STRATA):
-            spread = np.atleast_2d(np.cov(centred[own].T, bias=True))
-            variance = (endpoint.effects @ spread * endpoint.effects).sum(1).clip(0)
-            strata.append((own.size, endpoint.effects @ centred[own].mean(0), variance))
+    rows, row = np.unique(centred, axis=0, return_inverse=True)
+    strata = [np.flatnonzero(row == each) for each in range(min(len(rows), STRATA))]
+    if len(rows) > STRATA:
+        strata = np.array_split(np.argsort(centred @ endpoint.effects[:, 0].mean(0)), STRATA)
     (nodes, weights), total = normal_nodes(NODES), np.zeros((len(endpoint.mean), time.size))
-    for count, centre, variance in strata:
-        sd = np.sqrt((endpoint.loadings**2).sum(1) + variance)
-        predictor = (centre[:, None] + np.outer(sd, nodes))[..., None] + endpoint.population[
-            :, None
-        ]
-        total += count * weights @ np.exp(-endpoint.cumulative_hazard(predictor, time))
+    for subjects in strata:
+        centre, variance = endpoint.about().moments(centred[subjects].T)
+        predictor = centre[:, None] + nodes[:, None] * np.sqrt(variance)[:, None]
+        total += subjects.size * weights @ np.exp(-endpoint.cumulative_hazard(predictor, time))
     return total / len(centred)
 
 

@@ -16,7 +16,7 @@ LEAST_SUPPORT = 4.5
 # change no curve visibly. An endpoint may depend on them all the same.
 NEGLIGIBLE_NOISE = 1e-3
 
-Counts = tuple[int, int]  # of the subjects' factors, with visits, and of the curves' own
+Counts = tuple[int, ...]  # of the factors at each level
 
 
 class Request(NamedTuple):
@@ -39,8 +39,8 @@ def supported(
 ) -> Bool[np.ndarray, " factor"]:
     """The factors to keep. One that adds anything at all may yet grow, until the fit settles."""
     kept = np.ones(estimate.factors, bool)
-    levels = np.split(np.arange(estimate.factors), [estimate.between])
-    for factors, least in zip(levels, request.least, strict=True):
+    for level, least in enumerate(request.least):
+        factors = np.flatnonzero(estimate.level_of_factor == level)
         # At most a third go at once, since those that stay take over some of their support.
         most = min(factors.size - least, max(factors.size // 3, 1))
         weakest = factors[np.argsort(support[factors], kind="stable")[:most]]
@@ -52,15 +52,14 @@ def room(estimate: Estimate, request: Request) -> Counts:
     """The number of factors that each level may still be given."""
     sites = estimate.sites[0]
     if isinstance(sites, NoiseSites) and sites.sigma < request.negligible_noise:
-        return 0, 0
-    return request.most[0] - estimate.counts[0], request.most[1] - estimate.counts[1]
+        return (0,) * len(estimate.counts)
+    return tuple(most - count for most, count in zip(request.most, estimate.counts, strict=True))
 
 
 def room_if_all_needed(estimate: Estimate, request: Request) -> Counts:
     """The same, at the levels where none of the first factors was dropped."""
     levels = zip(estimate.counts, request.first, room(estimate, request), strict=True)
-    between, within = (spare if count == first else 0 for count, first, spare in levels)
-    return between, within
+    return tuple(spare if count == first else 0 for count, first, spare in levels)
 
 
 def drop_noise(estimate: Estimate, request: Request) -> bool:

@@ -9,11 +9,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
+
+from nemo_jax._core.arrays import consecutive
+from nemo_jax._core.data import first_curves, units_at
 
 NUMBERS_IN_A_CHUNK = 4_000_000  # of its curves' precision matrices, were they dense
 LEAST_IN_A_CHUNK = 32  # curves. With fewer, Python's overhead would outweigh the arithmetic.
@@ -106,39 +109,41 @@ class Reader:
         return sparse.csr_array(contents, shape=(rows, self.count * width))
 
 
-class Chunk(NamedTuple):
-    """The curves of some whole subjects."""
+@dataclass(frozen=True)
+class Chunk:
+    """The curves of some whole units of the outermost level."""
 
     curves: slice
     readers: tuple[Reader, ...]  # one for each outcome
-    owner: Int[np.ndarray, " curve"]  # counted from 0
-    firsts: Int[np.ndarray, " owner"]  # each subject's first curve
+    units: Int[np.ndarray, "level curve"]  # counted from 0
 
-    def by_owner(self, values: np.ndarray) -> np.ndarray:
-        """Sums over each subject's curves."""
-        return np.add.reduceat(values, self.firsts)
+    @cached_property
+    def firsts(self) -> list[Int[np.ndarray, " unit"]]:
+        """At each level, each unit's first curve."""
+        return list(map(first_curves, self.units))
+
+    def by_unit(self, level: int, values: np.ndarray) -> np.ndarray:
+        """Sums over each unit's curves."""
+        return np.add.reduceat(values, self.firsts[level])
 
 
 @dataclass(frozen=True)
 class Data:
     outcomes: tuple[Outcome, ...]
     design: Float[np.ndarray, "curve fixed"]  # a column of ones, then the covariates
-    owner: Int[np.ndarray, " curve"]  # ascending. Without visits, a curve is its own subject.
-    shared: Bool[np.ndarray, " fixed"]  # whether a column is the same at all of a subject's visits
+    units: Int[np.ndarray, "level curve"]  # each curve's, ascending at every level
+    varies: Bool[np.ndarray, "level covariate"]  # whether it is the level at which that varies
     free_effects: bool
-    nested: bool  # whether curves are visits
 
     @classmethod
     def of(cls, problem: Any) -> "Data":
-        curves, subjects = problem.counted.size, problem.levels[0]
-        design = np.column_stack([np.ones(curves), problem.covariates.T])
+        levels = problem.levels
         return cls(
             tuple(map(Outcome.of, problem.outcomes)),
-            design,
-            np.arange(curves) if subjects.unit is None else subjects.unit,
-            np.r_[True, subjects.varies],
+            np.column_stack([problem.counted, problem.covariates.T]),
+            np.array([units_at(levels[number:]) for number in range(len(levels))]),
+            np.array([level.varies for level in levels]),
             problem.free_effects,
-            len(problem.levels) > 1,
         )
 
     @property
@@ -146,29 +151,40 @@ class Data:
         return len(self.design)
 
     @property
+    def owner(self) -> Int[np.ndarray, " curve"]:
+        """Each curve's unit at the outermost level."""
+        return self.units[0]
+
+    @property
     def owners(self) -> int:
         return int(self.owner[-1]) + 1
 
-    def without_endpoint(self) -> "Data":
-        if not self.outcomes[-1].model.is_endpoint:
-            return self
-        return replace(self, outcomes=self.outcomes[:-1])
+    def constant_within(self, level: int) -> Bool[np.ndarray, " fixed"]:
+        """Whether each column of the design is the same for all curves of a unit."""
+        return np.r_[True, self.varies[: level + 1].any(0)]
+
+    def without_endpoints(self) -> "Data":
+        curves = tuple(x for x in self.outcomes if not x.model.is_endpoint)
+        return self if len(curves) == len(self.outcomes) else replace(self, outcomes=curves)
 
     def first(self, owners: int) -> "Data":
         """Of the first subjects. Their order is that of a hash of their rows, so it is random."""
         curves = int(np.searchsorted(self.owner, owners))
         outcomes = (x.take(slice(np.searchsorted(x.curve, curves))) for x in self.outcomes)
         return replace(
-            self, outcomes=tuple(outcomes), design=self.design[:curves], owner=self.owner[:curves]
+            self,
+            outcomes=tuple(outcomes),
+            design=self.design[:curves],
+            units=self.units[:, :curves],
         )
 
     @cached_property
     def point_slices(self) -> list[slice]:
-        return _end_to_end([outcome.points for outcome in self.outcomes])
+        return consecutive([outcome.points for outcome in self.outcomes])
 
     @cached_property
     def cell_slices(self) -> list[slice]:
-        return _end_to_end([outcome.cells[0].size for outcome in self.outcomes])
+        return consecutive([outcome.cells[0].size for outcome in self.outcomes])
 
     @property
     def points(self) -> int:
@@ -190,10 +206,10 @@ class Data:
         """The weights of an inner product of loadings; 0 for the terms' coefficients."""
         return np.concatenate([np.pad(x.quadrature, (0, x.points - x.grid)) for x in self.outcomes])
 
-    def processes(self, number: int) -> tuple[Any, Any, Any]:
-        """The priors of an outcome's mean, of the subjects' loadings and of the curves' own."""
+    def processes(self, number: int) -> list[Any]:
+        """The priors of an outcome's mean, and of its loadings at each level."""
         model = self.outcomes[number].model
-        return model.prior.mean, model.parent(0), model.parent(int(self.nested))
+        return [model.prior.mean, *map(model.parent, range(len(self.units)))]
 
     def pairs(
         self, first: Float[np.ndarray, "point a"], second: Float[np.ndarray, "point b"]
@@ -243,15 +259,5 @@ class Data:
         return [slice(*ends) for ends in pairwise([*starts.tolist(), self.curves])]
 
     def _chunk(self, curves: slice) -> Chunk:
-        owner = self.owner[curves] - self.owner[curves.start]
         readers = tuple(Reader(outcome, curves) for outcome in self.outcomes)
-        return Chunk(curves, readers, owner, first_curves(owner))
-
-
-def first_curves(owner: Int[np.ndarray, " curve"]) -> Int[np.ndarray, " owner"]:
-    """Where each subject's curves begin."""
-    return np.flatnonzero(np.diff(owner, prepend=-1))
-
-
-def _end_to_end(sizes: list[int]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
+        return Chunk(curves, readers, self.units[:, curves] - self.units[:, [curves.start]])

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from nemo_jax._approximate.data import first_curves
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.functions import with_slopes
 from nemo_jax._approximate.information import approximate
 from nemo_jax._approximate.iterate import Tick, no_tick
 from nemo_jax._approximate.scores import Scores, scores_of, sensitivities
+from nemo_jax._core.data import first_curves
 
 NUMBERS_AT_ONCE = 1_000_000  # of curves × points × draws, which then stay in the cache
 STRIP = 64  # curves
@@ -29,16 +29,16 @@ class Sample(NamedTuple):
 
 
 class Response(NamedTuple):
-    """How a chunk's scores follow the functions' errors E: by `own` y + `reach` Σ `shared` y.
+    """How a chunk's scores follow the functions' errors E: by `own` y + `Scores.root` Σ `shared` y.
 
-    The sum is over a subject's curves, and a curve's y is (its gradient × E's loadings, E × its
-    weights).
+    Each row's sum is over the curves of a unit at its level, and a curve's y is (its gradient × E's
+    loadings, E × its weights).
     """
 
     scores: Scores
     gradient: Float[np.ndarray, "curve point"]
     own: Float[np.ndarray, "curve factor factor+point"]
-    shared: Float[np.ndarray, "curve between factor+point"]
+    shared: Float[np.ndarray, "curve outer factor+point"]
 
 
 def sample(
@@ -84,14 +84,13 @@ def sample(
         from_weights @ totals.mean_weights()
         + (from_errors @ totals.mean_error(errors, rng)[..., None])[..., 0]
     )
-    units = first_curves(data.owner) if data.nested else slice(None)
-    centred = slice(estimate.between if data.nested else factors)
+    units, centred = first_curves(data.owner), estimate.factors_by_level[0]
     step = max(NUMBERS_AT_ONCE // (factors * data.curves), 1)
     for first in range(0, scored.size, step):
         block, draws = deviations[first : first + step], scored[first : first + step]
         block[...] = from_errors[draws].astype(dtype) @ block
         block += from_weights[draws].astype(dtype) @ weights
-        centres[draws] = block[..., units].mean(-1, float)
+        centres[draws, centred] = block[:, centred].take(units, -1).mean(-1, float)
         block[:, centred] -= centres[draws, centred, None].astype(dtype)
     functions[..., 0] += (functions[..., fixed:][..., centred] @ centres[:, centred, None])[..., 0]
     return Sample(functions, deviations)
@@ -109,8 +108,7 @@ def response_of(estimate: Estimate, scores: Scores) -> Response:
     def applied(matrix: np.ndarray) -> np.ndarray:
         return np.concatenate([matrix, -matrix @ pulled.mT], -1)
 
-    shared = scores.between[scores.chunk.owner] @ scores.reach.mT
-    return Response(scores, gradient, applied(scores.within), applied(shared))
+    return Response(scores, gradient, applied(scores.within), applied(scores.root.mT))
 
 
 def _score_errors(
@@ -118,28 +116,25 @@ def _score_errors(
 ) -> Float[np.ndarray, "curve factor draw"]:
     """The response, plus the scores' own uncertainty. Single precision is ample for errors."""
     scores, (functions, points, count) = response.scores, errors.shape
-    curves, factors, between = scores.reach.shape
-    own = np.zeros_like(scores.within)
-    own[:, between:, between:] = np.linalg.cholesky(scores.within[:, between:, between:])
+    curves, factors, outer = scores.root.shape
     both = np.concatenate([response.own, response.shared], 1)
-    both, own, gradient, weights = (
-        x.astype(np.float32) for x in (both, own, response.gradient, scores.weights)
+    both, root, gradient, weights = (
+        x.astype(np.float32) for x in (both, scores.root, response.gradient, scores.weights)
     )
     of_loadings = errors[functions - factors :].swapaxes(0, 1).reshape(points, -1)
-    result = np.empty((curves, factors + between, count), np.float32)
+    result = np.empty((curves, factors + outer, count), np.float32)
     step = max(NUMBERS_AT_ONCE // (points * count), 16)
     for first in range(0, curves, step):
         some = slice(first, first + step)
         pushed = (gradient[some] @ of_loadings).reshape(-1, factors, count)
         moved = (weights[some] @ errors.reshape(functions, -1)).reshape(-1, points, count)
         result[some] = both[some, :, :factors] @ pushed + both[some, :, factors:] @ moved
-        normal = rng.standard_normal((len(moved), factors - between, count), np.float32)
-        result[some, :factors] += own[some, :, between:] @ normal
-    if not between:
-        return result
-    shared = scores.chunk.by_owner(result[:, factors:])
-    shared += np.linalg.cholesky(scores.between) @ rng.standard_normal(shared.shape)
-    return result[:, :factors] + scores.reach.astype(np.float32) @ shared[scores.chunk.owner]
+    total = scores.scatter(rng, count, np.float32)
+    total += result[:, :factors]
+    for level, own in scores.outer_levels:
+        summed = scores.chunk.by_unit(level, result[:, factors:][:, own])
+        total += root[..., own] @ summed[scores.chunk.units[level]]
+    return total
 
 
 class Totals:
@@ -149,24 +144,23 @@ class Totals:
         self.estimate, data = estimate, estimate.data
         factors, functions = estimate.factors, estimate.functions.shape[1]
         self.own = np.zeros((factors, data.points))  # to an error in one curve
-        self.shared = np.zeros((factors, data.points))  # through its subject, to one in all curves
+        # Through its unit at each outer level, to an error in all of that unit's curves:
+        self.shared = np.zeros((len(estimate.counts) - 1, factors, data.points))
         # Of the scores that sum to zero, over their units:
         self.slope = np.zeros((factors, functions, data.points))  # in the functions' errors
         self.covariance, self.weights = np.zeros((factors, factors)), np.zeros(functions)
 
     def add(self, response: Response) -> None:
         scores, estimate = response.scores, self.estimate
-        chunk, factors, between = scores.chunk, estimate.factors, estimate.between
+        chunk, factors, size = scores.chunk, estimate.factors, estimate.counts[0]
         self.own += response.own[..., factors:].sum(0)
-        whole = chunk.by_owner(response.shared[..., factors:])
-        self.shared += (chunk.by_owner(scores.reach) @ whole).sum(0)
-        self.weights += scores.weights[chunk.firsts].sum(0)
-        # With visits, only the subjects' scores are centred, and the other rows go unused.
-        matrix, covariance = (
-            (response.shared, scores.between) if between else (response.own, scores.within)
-        )
-        size = matrix.shape[1]
-        self.covariance[:size, :size] += covariance.sum(0)
+        for level, own in scores.outer_levels:
+            whole = chunk.by_unit(level, response.shared[:, own, factors:])
+            self.shared[level] += (chunk.by_unit(level, scores.root[..., own]) @ whole).sum(0)
+        self.weights += scores.weights[chunk.firsts[0]].sum(0)
+        # Only the outermost level's scores are centred, and the other rows go unused.
+        matrix = response.own[:, :size] + scores.root[:, :size] @ response.shared
+        self.covariance[:size, :size] += scores.by_level[0].sum(0)
         self.slope[:size] += np.tensordot(matrix[..., factors:], scores.weights, (0, 0)).mT
         self.slope[:size, estimate.fixed :] += np.tensordot(
             matrix[..., :factors], response.gradient, (0, 0)
@@ -175,8 +169,11 @@ class Totals:
     def absorbed(self, errors: Float[np.ndarray, "draw point function"]) -> np.ndarray:
         """(draw, factor, function): the average fall in scores, per unit of a curve's weight."""
         estimate, data = self.estimate, self.estimate.data
-        common = np.r_[data.shared, np.arange(estimate.factors) < estimate.between]
-        return -(self.own @ errors + self.shared @ errors * common) / data.curves
+        total = self.own @ errors
+        for level, shared in enumerate(self.shared):
+            common = np.r_[data.constant_within(level), estimate.level_of_factor <= level]
+            total += shared @ errors * common
+        return -total / data.curves
 
     def mean_weights(self) -> np.ndarray:
         return self.weights / self.estimate.data.owners
@@ -191,11 +188,8 @@ class Totals:
 def principal_axes(estimate: Estimate, functions: np.ndarray) -> np.ndarray:
     """(draw, factor, factor) rotations to each level's principal axes, the largest first."""
     axes = np.zeros((len(functions), estimate.factors, estimate.factors))
-    for level in estimate.levels:
-        loadings, factors = (
-            functions[..., level],
-            slice(level.start - estimate.fixed, level.stop - estimate.fixed),
-        )
+    for columns, factors in zip(estimate.levels, estimate.factors_by_level, strict=True):
+        loadings = functions[..., columns]
         gram = loadings.mT @ (estimate.data.quadrature[:, None] * loadings)
         axes[:, factors, factors] = np.linalg.eigh(gram)[1][..., ::-1]
     return axes

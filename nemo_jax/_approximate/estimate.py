@@ -1,10 +1,11 @@
 """What the optimisation changes. The columns of `functions` go with a curve's weights:
 
-1, its covariates, its subject's scores (with visits), its own scores
+1, its covariates, its scores at each level
 """
 
 from copy import copy
 from dataclasses import dataclass, replace
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ from jaxtyping import Float
 
 from nemo_jax._approximate.data import Data
 from nemo_jax._approximate.sites import Sites
+from nemo_jax._core.arrays import consecutive
 from nemo_jax._core.noise import Parts
+from nemo_jax._core.predictor import Functions
 
 _EDITED = ("functions", "variances", "determined", "roughness")  # in place, by the M step
 
@@ -29,7 +32,7 @@ class Estimate:
     data: Data
     sites: list[Sites]  # for each outcome
     functions: Float[np.ndarray, "point function"]  # the mean, the whole effects and the loadings
-    between: int  # the number of the subjects' factors, with visits
+    counts: tuple[int, ...]  # of the factors at each level
     smoothness: list[list[Smoothness]]  # by outcome: of the mean, then of the loadings by level
     # The mean-field posterior of each function: its covariance at the cells, and the number of its
     # components that the data determine.
@@ -54,20 +57,30 @@ class Estimate:
         return self.loadings.shape[1]
 
     @property
-    def counts(self) -> tuple[int, int]:
-        """The number of factors at each level."""
-        return self.between, self.factors - self.between
+    def levels(self) -> list[slice]:
+        """The columns of each level's loadings."""
+        return consecutive([self.fixed, *self.counts])[1:]
 
     @property
-    def levels(self) -> tuple[slice, slice]:
-        """The columns of the subjects' loadings, and of the curves' own."""
-        middle = self.fixed + self.between
-        return slice(self.fixed, middle), slice(middle, self.functions.shape[1])
+    def factors_by_level(self) -> list[slice]:
+        """The same, counted from the first loading."""
+        return consecutive(self.counts)
+
+    @property
+    def level_of_factor(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.counts)), self.counts)
 
     @property
     def noise(self) -> tuple[Parts[bool], ...]:
         """The parts that each outcome has."""
         return tuple(sites.parts for sites in self.sites)
+
+    def curves(
+        self, functions: np.ndarray, deviations: np.ndarray, which: slice = slice(None)
+    ) -> Float[np.ndarray, "point curve"]:
+        """Of functions that are laid out as this estimate's, and (factor, curve) deviations."""
+        parts = Functions(functions[:, 0], functions[:, self.fixed :], functions[:, 1 : self.fixed])
+        return parts.curves(deviations, self.data.design[which, 1:].T)
 
     def copy(self) -> "Estimate":
         """One that later steps leave alone. The sites replace their arrays, and never edit them."""
@@ -78,14 +91,11 @@ class Estimate:
             **{name: getattr(self, name).copy() for name in _EDITED},
         )
 
-    def add_factors(self, counts: tuple[int, int]) -> np.ndarray:
+    def add_factors(self, counts: tuple[int, ...]) -> np.ndarray:
         """Append so many zero loadings at each level. Returns a mark on the new factors."""
-        new = np.repeat(
-            [False, True, False, True],
-            [self.between, counts[0], self.factors - self.between, counts[1]],
-        )
         places = np.repeat([level.stop for level in self.levels], counts)
-        self.between += counts[0]
+        new = np.insert(np.zeros(self.factors, bool), places - self.fixed, True)
+        self.counts = tuple(map(add, self.counts, counts))
         self.slopes = np.insert(self.slopes, places - self.fixed, 0, 0)
         self.functions = np.insert(self.functions, places, 0, 1)
         self.variances = np.insert(self.variances, places, 0, 0)
@@ -98,7 +108,7 @@ class Estimate:
     def keep_factors(self, kept: np.ndarray) -> np.ndarray:
         """Drop all but the marked factors. Returns the functions that remain."""
         columns = np.flatnonzero(np.r_[np.ones(self.fixed, bool), kept])
-        self.between = int(kept[: self.between].sum())
+        self.counts = tuple(int(kept[level].sum()) for level in self.factors_by_level)
         self.functions, self.slopes = self.functions[:, columns], self.slopes[kept]
         self.variances, self.determined = self.variances[columns], self.determined[columns]
         self.roughness = self.roughness[np.ix_(columns, columns)]

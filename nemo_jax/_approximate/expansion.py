@@ -13,17 +13,17 @@ from nemo_jax._approximate.scores import Sums
 
 def expand(estimate: Estimate, sums: Sums, with_prior: bool) -> Sums:
     """Each level's factors come out in order, the best known first. Returns the sums to match."""
-    data, fixed, (upper, lower) = estimate.data, estimate.fixed, estimate.levels
+    data, fixed = estimate.data, estimate.fixed
     # A curve's old weights are `matrix` times its new ones.
     matrix = np.eye(estimate.functions.shape[1])
     slopes = np.zeros_like(matrix)
     slopes[fixed:, 1:fixed] = estimate.slopes
-    for level, causes, moments in (
-        (upper, np.flatnonzero(data.shared), sums.by_owner),
-        (lower, np.arange(lower.start), sums.by_curve),
-    ):
+    for number, (level, moments) in enumerate(zip(estimate.levels, sums.by_unit, strict=True)):
         if level.start == level.stop:
             continue
+        causes = np.flatnonzero(
+            np.r_[data.constant_within(number), estimate.level_of_factor < number]
+        )
         units, gram = moments[0, 0], moments[np.ix_(causes, causes)]
         ridge = np.diag(1.0 * (causes > 0))  # the slopes' prior
         cross = moments[causes, level]
@@ -37,7 +37,7 @@ def expand(estimate: Estimate, sums: Sums, with_prior: bool) -> Sums:
     if not data.free_effects:
         estimate.slopes = inverse[fixed:, fixed:] @ (estimate.slopes + matrix[fixed:, 1:fixed])
     # A level's new factors are in order of how well they are known, and so, nearly, of support.
-    support = [-np.sort(-own) for own in np.split(sums.support, [estimate.between])]
+    support = [-np.sort(-sums.support[own]) for own in estimate.factors_by_level]
     return transformed(sums, inverse)._replace(support=np.concatenate(support))
 
 

@@ -6,7 +6,7 @@ would be wrong where subjects drop out because of their values (Kenward and Mole
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -14,7 +14,7 @@ from scipy import linalg
 
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.functions import bases, with_slopes
-from nemo_jax._approximate.scores import Scores, scores_of, sensitivities
+from nemo_jax._approximate.scores import scores_of, sensitivities
 
 # The observed information can be flat or negative along a weak factor, so it is raised to a floor:
 LEAST_SHARE = 0.15  # of the Gauss-Newton information,
@@ -59,7 +59,7 @@ def information(
     points = estimate.data.points if span is None else span.shape[1]
     gauss_newton, hidden, surprise = np.zeros((3, functions**2, points**2))
     crossed = np.zeros((functions * points, functions * points))
-    shared, shared_observed = np.zeros((2, *crossed.shape)) if estimate.between else (None, None)
+    shared: Any = 0.0  # what is lost to the outer levels' scores: Gauss-Newton, and observed
     to_weights = np.eye(functions)[:, estimate.fixed :]
     for chunk in estimate.data.chunks():
         scores = scores_of(estimate, chunk, averaged=False)
@@ -77,14 +77,14 @@ def information(
         squares = gradient[:, :, None] * gradient[:, None]
         # Transposed: (curve, function, point).
         half = weights[:, :, None] * gradient[:, None] - to_weights @ moved.mT / 2
-        if estimate.between:
-            reach = scores.reach @ np.linalg.cholesky(scores.between)[chunk.owner]
-            along = pulled @ reach
-            squares += along @ along.mT
-            half -= to_weights @ reach @ along.mT
-            first, second = _between(scores, to_weights @ reach, along, weights, gradient)
-            shared += first
-            shared_observed += second
+        if scores.root.size:
+            by_function, by_point = to_weights @ scores.root, pulled @ scores.root
+            squares += by_point @ by_point.mT
+            half -= by_function @ by_point.mT
+            left = np.concatenate([weights[:, None], by_function.mT], 1)
+            right = np.concatenate([-gradient[:, None], by_point.mT], 1)
+            for level, own in scores.outer_levels:
+                shared += _lost_to_level(chunk.firsts[level], own, left, right)
         for total, small, large in (
             (gauss_newton, weights[:, :, None] * weights[:, None], precision),
             (hidden, to_weights @ scores.covariance @ to_weights.T, precision),
@@ -100,34 +100,37 @@ def information(
     observed += crossed.reshape(square).transpose(2, 0, 1, 3)
     observed += crossed.reshape(square).transpose(0, 2, 3, 1)
     result = Information(observed, gauss_newton.reshape(blocks), hidden.reshape(blocks))
-    if shared is not None and shared_observed is not None:
-        result.observed[...] -= shared_observed.reshape(square).transpose(0, 2, 1, 3)
-        result.gauss_newton[...] -= shared.reshape(square).transpose(0, 2, 1, 3)
+    if np.ndim(shared):
+        for matrix, lost in zip((result.gauss_newton, result.observed), shared, strict=True):
+            matrix -= lost.reshape(square).transpose(0, 2, 1, 3)
     return result
 
 
-def _between(
-    scores: Scores,
-    reach: Float[np.ndarray, "curve function between"],
-    along: Float[np.ndarray, "curve point between"],
-    weights: Float[np.ndarray, "curve function"],
-    gradient: Float[np.ndarray, "curve point"],
-) -> tuple[np.ndarray, np.ndarray]:
-    """The information that is lost by not knowing the subjects' scores: Gauss-Newton, observed."""
-    (curves, functions, count), points = reach.shape, along.shape[1]
-    left = np.concatenate([reach.mT, weights[:, None]], 1).reshape(curves, -1)
-    right = np.concatenate([along.mT, gradient[:, None]], 1).reshape(curves, -1)
-    upper = np.triu_indices(count)
-    scale = np.where(upper[0] == upper[1], np.sqrt(0.5), 1)[:, None]
+def _lost_to_level(
+    firsts: np.ndarray,
+    own: slice,
+    left: Float[np.ndarray, "curve term function"],
+    right: Float[np.ndarray, "curve term point"],
+) -> Float[np.ndarray, "2 function*point function*point"]:
+    """The information lost by not knowing an outer level's scores: Gauss-Newton, and observed.
+
+    A curve's weights are `left`ᵀ(1, z) and its gradient is -`right`ᵀ(1, z), for the standard
+    normals z behind its outer scores. So the gradient in the functions is a quadratic in z, and the
+    information loses the variance of each monomial whose innermost z is this level's `own`.
+    """
+    terms, curves = own.stop + 1, len(left)
+    left, right = (side[:, :terms].reshape(curves, -1) for side in (left, right))
+    first, second = np.triu_indices(terms)
+    first, second = first[second > own.start], second[second > own.start]
+    scale = np.where(first == second, np.sqrt(0.5), 1)[:, None]
     plain, whole = [], []
-    for first, last in pairwise([*scores.chunk.firsts, curves]):
-        sums = (left[first:last].T @ right[first:last]).reshape(count + 1, functions, -1, points)
-        sums = sums.transpose(0, 2, 1, 3).reshape(count + 1, count + 1, -1)
-        plain.append(sums[count, :count])
-        # The gradient is linear and quadratic in the subject's scores, and each part varies.
-        whole += [plain[-1] - sums[:count, count], scale * (sums[upper] + sums[upper[::-1]])]
-    plain_rows, whole_rows = np.concatenate(plain), np.concatenate(whole)
-    return plain_rows.T @ plain_rows, whole_rows.T @ whole_rows
+    for start, stop in pairwise([*firsts, curves]):
+        sums = left[start:stop].T @ right[start:stop]
+        sums = sums.reshape(terms, len(sums) // terms, terms, -1).swapaxes(1, 2)
+        sums = sums.reshape(terms, terms, -1)
+        plain.append(sums[0, own.start + 1 :])
+        whole.append(scale * (sums[first, second] + sums[second, first]))
+    return np.array([rows.T @ rows for rows in map(np.concatenate, (plain, whole))])
 
 
 def approximate(estimate: Estimate) -> Normal:
@@ -183,7 +186,7 @@ def _square_bases(estimate: Estimate) -> Float[np.ndarray, "function component p
     for k, pieces in enumerate(zip(*by_outcome, strict=True)):
         basis = linalg.block_diag(*pieces)
         if k == 0:  # The prior is of these subjects' mean, and the population's lies around that.
-            own = estimate.levels[not data.nested]
+            own = estimate.levels[0]
             basis = np.vstack([basis, estimate.functions[:, own].T / np.sqrt(data.owners)])
         elif k < fixed and not data.free_effects:
             basis = estimate.loadings.T

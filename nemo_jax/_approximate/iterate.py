@@ -69,7 +69,7 @@ def _steps(
 ) -> Iterator[float | None]:
     """Yields each step's change, or None if it is not comparable, and ends once it is settled."""
     last, move, pace = None, 0.0, 1.0
-    strictness = WITH_ENDPOINT if plain.outcomes[-1].model.is_endpoint else 1
+    strictness = WITH_ENDPOINT if any(x.model.is_endpoint for x in plain.outcomes) else 1
     for step in count():
         estimate.steps += 1
         thorough = step % PERIOD == PERIOD - 1

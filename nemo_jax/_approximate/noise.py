@@ -13,7 +13,7 @@ from scipy import special
 from nemo_jax._approximate.bounded import Bounded
 from nemo_jax._approximate.data import Outcome
 from nemo_jax._approximate.sites import Moments, PerRow, Sites
-from nemo_jax._core import noise as limits
+from nemo_jax._core import noise as model_noise
 from nemo_jax._core.noise import Parts
 
 # A part that is "auto" is kept if it is clearly there, and large enough to change an interval.
@@ -46,19 +46,23 @@ class NoiseSites(Sites):
         self.basis = model.basis[:, : outcome.grid] if model else np.zeros((0, outcome.grid))
         self.counts = model.rows_at_point[: outcome.grid] if model else np.ones(outcome.grid)
         self.sigma, self.profile = 1.0, np.zeros(len(self.basis))
-        self.profile[limits.WAVES :] = 1  # Where the level is on offer, noise starts in proportion.
+        self.profile[model_noise.WAVES :] = (
+            1  # Where the level is on offer, noise starts in proportion.
+        )
         self.information = np.eye(len(self.basis) + 1)  # of the profile and log σ²
         most_tails = self.parts.most_tails
-        self.tails = Bounded.at(limits.LEAST, most_tails, most_tails)
-        self.spread = Bounded.at(limits.LEAST, limits.MOST_SPREAD, limits.LEAST)
+        self.tails = Bounded.at(model_noise.LEAST, most_tails, most_tails)
+        self.spread = Bounded.at(model_noise.LEAST, model_noise.MOST_SPREAD, model_noise.LEAST)
         most = float(model.previous.most) if self.parts.serial else 1.0
-        self.correlation = Bounded.at(limits.LEAST, most, most)
+        self.correlation = Bounded.at(model_noise.LEAST, most, most)
         self._begin(outcome, owner)
 
     def _begin(self, outcome: Outcome, owner: np.ndarray) -> None:
         self.outcome, self.owner = outcome, owner[outcome.curve]
         # The gamma posterior of each subject's precision.
-        self.shapes, self.rates = np.full((2, owner[-1] + 1), (2 * self.spread.mean) ** -2)
+        self.shapes, self.rates = np.full(
+            (2, owner[-1] + 1), model_noise.subject_shape(self.spread.mean)
+        )
         self.own_shape: Any = 0.0  # what each row adds to those
         self.own_rate: Any = 0.0
         self.extra: Any = 0.0  # variance, from gaps in time-varying covariates
@@ -75,7 +79,7 @@ class NoiseSites(Sites):
 
     @property
     def follows_level(self) -> bool:
-        return self.parts.over_time and self.profile.size > limits.WAVES
+        return self.parts.over_time and self.profile.size > model_noise.WAVES
 
     def rescale(self, factor: float) -> None:
         self.sigma *= factor
@@ -94,7 +98,7 @@ class NoiseSites(Sites):
         return self.shapes[self.owner] - self.own_shape
 
     def _over_time(self, profile: np.ndarray) -> np.ndarray:
-        return limits.variance_over_time(profile, self.basis, self.counts)
+        return model_noise.variance_over_time(profile, self.basis, self.counts)
 
     @property
     def _tails(self) -> float:
@@ -137,7 +141,7 @@ class NoiseSites(Sites):
             inside = -self._sides[rows] * z[rows]
             mills = np.sqrt(2 / np.pi) / special.erfcx(-inside / np.sqrt(2))
             squares[rows], beyond = 1 - inside * mills, (rows, inside, mills)
-        discount = (1 + tails) / (1 + tails * squares)
+        discount = model_noise.row_precision(tails, squares)
         return total, np.array([share * discount * squares, share]), discount, beyond
 
     def _residuals(self, cavity: Moments) -> Residuals:
@@ -157,9 +161,11 @@ class NoiseSites(Sites):
         """Of a value in each row, or of lying on a side of it, given all the other rows."""
         cavity = self.cavity(moments)
         total, _, tails = self._convolved(cavity, self.variance(), self._tails)
-        z, df = (value - cavity.mean) / np.sqrt(total), 1 / np.maximum(tails, 1e-6)
-        energy = np.log(df * total) + (df + 1) * np.log1p(z**2 / df)
-        density = -special.betaln(df / 2, 0.5) - energy / 2
+        z, tails = (value - cavity.mean) / np.sqrt(total), np.maximum(tails, 1e-6)
+        density = model_noise.log_student_kernel(tails, z**2) + model_noise.log_student_constant(
+            tails
+        )
+        density, df = density - np.log(total) / 2, 1 / tails
         return np.where(side == 0, density, np.log(special.stdtr(df, -side * z).clip(1e-300)))
 
     def _learn_tails(self, cavity: Moments) -> None:
@@ -173,8 +179,9 @@ class NoiseSites(Sites):
                 cavity, variance * ((1 + old) / (1 + tails)) ** 2, tails
             )
             total, own = total[exact], own[exact]
-            energy = (1 + 1 / own) * np.log1p(own * squares / total) + np.log(total) + own / 2
-            return -energy.sum() / 2
+            # To first order, the constant is -1/4ν. In full it would take most of the time.
+            kernel = model_noise.log_student_kernel(own, squares / total)
+            return (kernel - own / 4 - np.log(total) / 2).sum()
 
         self.tails = self.tails.given(log_likelihood)
         self.sigma *= (1 + old) / (1 + self.tails.mean)
@@ -220,14 +227,11 @@ class NoiseSites(Sites):
         half = efficiency * expected / 2
         energy = half * ratio ** (1 / efficiency) * self.rates / self.shapes
 
-        def log_likelihood(spread: float) -> float:
-            a = (2 * spread) ** -2
-            each = special.gammaln(a + half) - (a + half) * np.log(a + energy)
-            return (each + a * np.log(a) - special.gammaln(a)).sum()
-
         if thorough:
-            self.spread = self.spread.given(log_likelihood)
-        a = (2 * self.spread.mean) ** -2
+            self.spread = self.spread.given(
+                lambda spread: model_noise.log_subject_marginal(spread, half, energy).sum()
+            )
+        a = model_noise.subject_shape(self.spread.mean)
         variance = self.rates / self.shapes
         self.own_shape = residuals.expected / 2
         self.own_rate = residuals.squares / 2 * variance[self.owner]
@@ -249,7 +253,7 @@ class NoiseSites(Sites):
         by_subject = self.parts.by_subject and self.spread.quantile(CLEAR) > LEAST_SPREAD
         clear = (
             wald > special.chdtri(max(waves, 1), WALD_LEVEL) and variation > LEAST_PROFILE,
-            self.tails.quantile(CLEAR) > limits.LEAST + 1 / np.sqrt(self.owner.size)
+            self.tails.quantile(CLEAR) > model_noise.LEAST + 1 / np.sqrt(self.owner.size)
             or (by_subject and self.tails.quantile(0.5) > LIKELY_TAILS),
             by_subject,
             self.correlation.quantile(CLEAR) > LEAST_CORRELATION,

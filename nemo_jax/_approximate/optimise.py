@@ -35,12 +35,13 @@ def optimise(data: Data, request: Request, tick: Tick) -> Estimate:
     """`tick` is called after each step."""
     rows = sum(outcome.value.size for outcome in data.outcomes)
     sample = _sample(data, rows)
-    curves = sample.without_endpoint()
+    curves = sample.without_endpoints()
     if curves is not sample:
-        request = request._replace(noise=request.noise[:-1], negligible_noise=0.0)
+        noise = request.noise[: len(curves.outcomes)]
+        request = request._replace(noise=noise, negligible_noise=0.0)
     estimate = _choose(_start(curves, request), curves, request, tick)
     if curves is not sample:
-        estimate = _with_endpoint(estimate, sample)
+        estimate = _with_endpoints(estimate, sample)
         request = Request.given(estimate.counts, estimate.noise)
         estimate = iterate(estimate, sample, request, MOST_STEPS, 0, tick)
     if sample is not data:
@@ -71,10 +72,10 @@ def _choose(estimate: Estimate, data: Data, request: Request, tick: Tick) -> Est
     if any(more) or not estimate.settled:
         estimate = iterate(estimate, data, request, MOST_STEPS, PERIOD if any(more) else 0, tick)
     for _ in range(MOST_OFFERS):
-        before, (between, within) = estimate.factors, choices.room(estimate, request)
-        if estimate.settled and (between or within) and before < FEW_FACTORS:
+        before, room = estimate.factors, choices.room(estimate, request)
+        if estimate.settled and any(room) and before < FEW_FACTORS:
             trial = estimate.copy()
-            seed(trial, trial.add_factors((min(between, 1), min(within, 1))))
+            seed(trial, trial.add_factors(tuple(min(spare, 1) for spare in room)))
             trial = iterate(trial, data, request, MOST_STEPS, FORMING - PERIOD, tick)
             estimate = trial if trial.settled else estimate
         if estimate.factors <= before:
@@ -94,21 +95,25 @@ def for_rows(estimate: Estimate, data: Data, tick: Tick) -> Estimate:
     return result
 
 
-def _with_endpoint(estimate: Estimate, data: Data) -> Estimate:
-    """The curves' fit, and an endpoint that does not yet depend on their scores.
+def _with_endpoints(estimate: Estimate, data: Data) -> Estimate:
+    """The curves' fit, and endpoints that do not yet depend on their scores.
 
-    The curves alone choose the factors. Or else one could form that acts on the endpoint only, and
+    The curves alone choose the factors. Or else one could form that acts on an endpoint only, and
     takes the place of its noise.
     """
-    number, endpoint = len(data.outcomes) - 1, data.outcomes[-1]
+    added = range(len(estimate.sites), len(data.outcomes))
+    points, cells = (
+        data.points - estimate.data.points,
+        data.cells[0].size - estimate.data.cells[0].size,
+    )
     return replace(
         estimate,
         data=data,
-        sites=[*estimate.sites, _first_sites(data, number, NO_PARTS)],
-        functions=np.pad(estimate.functions, ((0, endpoint.points), (0, 0))),
-        smoothness=[*estimate.smoothness, _first_smoothness(data, number)],
-        variances=np.pad(estimate.variances, ((0, 0), (0, endpoint.cells[0].size))),
-        roughness=estimate.roughness + endpoint.grid * np.eye(len(estimate.roughness)),
+        sites=[*estimate.sites, *(_first_sites(data, number, NO_PARTS) for number in added)],
+        functions=np.pad(estimate.functions, ((0, points), (0, 0))),
+        smoothness=[*estimate.smoothness, *(_first_smoothness(data, number) for number in added)],
+        variances=np.pad(estimate.variances, ((0, 0), (0, cells))),
+        roughness=estimate.roughness + points * np.eye(len(estimate.roughness)),
     )
 
 
@@ -132,7 +137,7 @@ def _start(data: Data, request: Request) -> Estimate:
         data,
         sites,
         functions=np.zeros((data.points, fixed)),
-        between=0,
+        counts=(0,) * len(data.units),
         smoothness=[_first_smoothness(data, number) for number in range(len(sites))],
         variances=np.zeros((fixed, data.cells[0].size)),
         determined=np.zeros(fixed),

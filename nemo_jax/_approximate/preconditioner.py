@@ -32,7 +32,7 @@ class AboutShift(NamedTuple):
     """The information about a function that is added to all curves."""
 
     complete: Square  # were the scores known
-    by_level: tuple[Square, Square]  # without any scores, and without the curves' own
+    by_level: Float[np.ndarray, "level point point"]  # without its scores, or any within it
     spent: Float[np.ndarray, " outcome"]  # the degrees of freedom that the scores take
 
 
@@ -74,17 +74,18 @@ def _given_auxiliary_variables(estimate: Estimate) -> Estimate:
 
 def _about_shift(estimate: Estimate) -> AboutShift:
     data = estimate.data
-    complete, to_curves, to_subjects = np.zeros((3, data.points, data.points))
+    complete, *lost = np.zeros((1 + len(estimate.counts), data.points, data.points))
     pairs, spent = data.pairs(estimate.loadings, estimate.loadings), np.zeros(data.cells[0].size)
     for chunk in data.chunks():
         scores = scores_of(estimate, chunk, averaged=False)
         pulled, _ = sensitivities(estimate, scores)
-        shared = chunk.by_owner(pulled @ scores.reach)
         complete += data.dense(scores.cells.sum(0))
-        to_curves += np.tensordot(pulled @ scores.within, pulled, ([0, 2], [0, 2]))
-        to_subjects += np.tensordot(shared @ scores.between, shared, ([0, 2], [0, 2]))
+        lost[-1] += np.tensordot(pulled @ scores.within, pulled, ([0, 2], [0, 2]))
+        for level, own in scores.outer_levels:
+            shared = chunk.by_unit(level, pulled @ scores.root[..., own])
+            lost[level] += np.tensordot(shared, shared, ([0, 2], [0, 2]))
         spent += (scores.cells.T @ scores.covariance.reshape(len(pulled), -1) * pairs).sum(1)
-    by_level = complete - to_curves - to_subjects, complete - to_curves
+    by_level = complete - np.cumsum(lost[::-1], 0)[::-1]
     return AboutShift(complete, by_level, np.array([spent[x].sum() for x in data.cell_slices]))
 
 
@@ -166,7 +167,7 @@ def _information(estimate: Estimate, directions: Directions) -> np.ndarray:
 
 def _from_the_sum(estimate: Estimate, directions: Directions, nu: float) -> np.ndarray | float:
     """The information that comes of holding the sum of the subjects' scores within √ν of zero."""
-    held = estimate.between if estimate.data.nested else estimate.factors
+    held = estimate.counts[0]
     if not held:
         return 0.0
     totals = Totals(estimate)

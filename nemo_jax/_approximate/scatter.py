@@ -40,7 +40,7 @@ class Scatter:
         estimate, data, fixed = self.estimate, self.estimate.data, self.estimate.fixed
         errors = np.transpose([rng.standard_normal(len(root)) @ root for root in self.roots])
         functions = estimate.functions + errors
-        for level, units in zip(estimate.levels, (data.owners, data.curves), strict=True):
+        for level, units in zip(estimate.levels, data.units[:, -1] + 1, strict=True):
             mixing = rng.standard_normal((level.stop - level.start,) * 2)
             size = min(SPREAD / np.sqrt(units), MOST_MIXING)
             functions[:, level] += size * functions[:, level] @ np.tril(mixing)
@@ -55,14 +55,8 @@ def deviations_given(
     estimate: Estimate, functions: Functions, rng: np.random.Generator
 ) -> Float[np.ndarray, "factor curve"]:
     """A draw of the scores, less what covariates explain, were these the functions."""
-    given, count, pieces = replace(estimate, functions=functions), estimate.between, []
+    given, pieces = replace(estimate, functions=functions), []
     for chunk in estimate.data.chunks():
         scores = scores_of(given, chunk, averaged=False)
-        own, shared = (
-            np.linalg.cholesky(covariance) @ rng.standard_normal((*covariance.shape[:2], 1))
-            for covariance in (scores.within[:, count:, count:], scores.between)
-        )
-        errors = scores.reach @ shared[chunk.owner]
-        errors[:, count:] += own
-        pieces.append(scores.weights[:, estimate.fixed :] + errors[..., 0])
+        pieces.append(scores.weights[:, estimate.fixed :] + scores.scatter(rng, 1)[..., 0])
     return np.concatenate(pieces).T

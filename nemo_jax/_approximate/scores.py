@@ -3,34 +3,69 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import block_diag
 
 from nemo_jax._approximate.data import Chunk, Outcome, Reader
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.sites import Moments
+from nemo_jax._core.arrays import consecutive
+from nemo_jax._core.data import nestings
+from nemo_jax._core.scores import Elimination, ScoreLikelihood
 
 
 @dataclass(frozen=True)
 class Scores:
-    """A chunk's curves. Their scores are `mean` + `reach` s + w, where s ~ N(0, `between`) is their
-    subject's and w ~ N(0, `within`) their own."""
+    """A chunk's curves. Their scores are a mean + `root` z + w, where w ~ N(0, `within`) is their
+    own, and z are standard normals that they share with the other curves of their outer units."""
 
     chunk: Chunk
     cells: Float[np.ndarray, "curve cell"]  # the precision Q that the sites give a curve
     linear: Float[np.ndarray, "curve point"]  # Q times the curve that they point to
     weights: Float[np.ndarray, "curve function"]  # the design, then the mean scores
-    within: Float[np.ndarray, "curve factor factor"]  # zero for the subjects' factors
-    reach: Float[np.ndarray, "curve factor between"]
-    between: Float[np.ndarray, "owner between between"]
+    elimination: Elimination
 
     @cached_property
+    def within(self) -> Float[np.ndarray, "curve factor factor"]:
+        """Zero for the outer levels' factors."""
+        outer = (self.root.shape[-1], 0)
+        return np.pad(self.by_level[-1], ((0, 0), outer, outer))
+
+    @cached_property
+    def root(self) -> Float[np.ndarray, "curve factor outer"]:
+        return np.ascontiguousarray(self.elimination.outer_root().T)
+
+    @cached_property
+    def by_level(self) -> list[Float[np.ndarray, "unit factor factor"]]:
+        """The covariances of each level's scores, given those of the outer levels."""
+        return [np.ascontiguousarray(x.covariance.T) for x in self.elimination.conditionals]
+
+    @property
     def covariance(self) -> Float[np.ndarray, "curve factor factor"]:
-        if not self.between.size:
-            return self.within
-        return self.within + self.reach @ self.between[self.chunk.owner] @ self.reach.mT
+        return self.elimination.covariances().T
+
+    @property
+    def outer_levels(self) -> list[tuple[int, slice]]:
+        """Each level but the last, with its columns of `root`."""
+        return list(enumerate(consecutive([x.factors for x in self.elimination.levels[:-1]])))
+
+    def scatter(
+        self, rng: np.random.Generator, count: int, dtype: Any = np.float64
+    ) -> Float[np.ndarray, "curve factor draw"]:
+        """Draws of the scores, less their means."""
+        own = self.elimination.conditionals[-1].root.T.astype(dtype, order="C")
+        scatter = own @ rng.standard_normal((*own.shape[:2], count), dtype)
+        if outer := self.root.shape[-1]:
+            scatter = np.pad(scatter, ((0, 0), (outer, 0), (0, 0)))
+        for level, factors in self.outer_levels:
+            root, unit = self.root[..., factors].astype(dtype), self.chunk.units[level]
+            scatter += (
+                root @ rng.standard_normal((unit[-1] + 1, root.shape[-1], count), dtype)[unit]
+            )
+        return scatter
 
 
 class Sums(NamedTuple):
@@ -38,9 +73,8 @@ class Sums(NamedTuple):
 
     second: Float[np.ndarray, "function function cell"]  # E[e eᵀ] Q
     first: Float[np.ndarray, "function point"]  # E[e] times `Scores.linear`
-    by_curve: Float[np.ndarray, "function function"]  # E[e eᵀ]
-    by_owner: Float[np.ndarray, "function function"]  # the same, of each subject's first curve
-    unknown: Float[np.ndarray, "factor factor"]  # `within`, and `between` over the subjects
+    by_unit: Float[np.ndarray, "level function function"]  # E[e eᵀ], of each unit's first curve
+    unknown: Float[np.ndarray, "factor factor"]  # `Scores.by_level`, along the diagonal
     support: Float[np.ndarray, " factor"]  # the log likelihood that is lost by dropping each factor
 
     def of_functions(self, columns: np.ndarray, kept: np.ndarray) -> "Sums":
@@ -48,8 +82,7 @@ class Sums(NamedTuple):
         return Sums(
             self.second[square],
             self.first[columns],
-            self.by_curve[square],
-            self.by_owner[square],
+            self.by_unit[:, columns][..., columns],
             self.unknown[np.ix_(kept, kept)],
             self.support[kept],
         )
@@ -57,33 +90,24 @@ class Sums(NamedTuple):
 
 def scores_of(estimate: Estimate, chunk: Chunk, averaged: bool = True) -> Scores:
     """With `averaged`, over the functions' posterior; otherwise at its mean."""
-    data, fixed, count = estimate.data, estimate.fixed, estimate.between
-    curves, factors = len(chunk.owner), estimate.factors
+    data, fixed = estimate.data, estimate.fixed
+    curves, factors = chunk.units.shape[1], estimate.factors
     cells, linear = [], []
     for reader, sites in zip(chunk.readers, estimate.sites, strict=True):
         weight = sites.weight[reader.rows]
         cells.append((weight @ reader.quadratic).reshape(curves, -1))
         linear.append((weight * sites.value[reader.rows] @ reader.linear).reshape(curves, -1))
-    precision, pull = (x[0] if len(x) == 1 else np.hstack(x) for x in (cells, linear))
+    precision, linear_term = (x[0] if len(x) == 1 else np.hstack(x) for x in (cells, linear))
     pairs = data.pairs(estimate.loadings, estimate.functions)
     if averaged:
         pairs[:, fixed :: fixed + factors + 1] += estimate.variances[fixed:].T
-    gram = (precision @ pairs).reshape(curves, factors, fixed + factors)
+    gram = (pairs.T @ precision.T).reshape(factors, fixed + factors, curves)
     design = data.design[chunk.curves]
-    drive = (pull @ estimate.loadings)[..., None] - gram[..., :fixed] @ design[..., None]
-    gram = gram[..., fixed:]
-
-    # Each curve's own scores are eliminated first, which leaves a small system for its subject's.
-    within = np.linalg.inv(gram[:, count:, count:] + np.eye(factors - count))
-    mean = within @ drive[:, count:]
-    reach, between = np.zeros((curves, factors, count)), np.zeros((len(chunk.firsts), 0, 0))
-    if count:
-        reach[:, :count], reach[:, count:] = np.eye(count), -within @ gram[:, count:, :count]
-        between = np.linalg.inv(chunk.by_owner(gram[:, :count] @ reach) + np.eye(count))
-        shared = between @ chunk.by_owner(reach.mT @ drive)
-        mean = np.pad(mean, ((0, 0), (count, 0), (0, 0))) + reach @ shared[chunk.owner]
-        within = np.pad(within, ((0, 0), (count, 0), (count, 0)))
-    return Scores(chunk, precision, pull, np.hstack([design, mean[..., 0]]), within, reach, between)
+    of_scores = estimate.loadings.T @ linear_term.T - (gram[:, :fixed] * design.T).sum(1)
+    levels = nestings(chunk.units, estimate.counts)
+    elimination = Elimination(levels, ScoreLikelihood(gram[:, fixed:], of_scores, np.zeros(curves)))
+    weights = np.hstack([design, elimination.means().T])
+    return Scores(chunk, precision, linear_term, weights, elimination)
 
 
 def sensitivities(estimate: Estimate, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
@@ -110,7 +134,7 @@ def expect(estimate: Estimate, probes: Sequence[Outcome] = ()) -> tuple[Sums, li
         sums = _sums(estimate, scores, products)
         totals = sums if totals is None else Sums(*map(np.add, totals, sums))
 
-        curves = weights @ estimate.functions.T
+        curves = estimate.curves(estimate.functions, weights[:, fixed:].T, chunk.curves).T
         causes = np.hstack([covariance.reshape(len(weights), -1), products.diagonal(0, 1, 2)])
         spread = causes @ np.vstack([pairs.T, estimate.variances])
         readers = *chunk.readers, *(Reader(probe, chunk.curves) for probe in probes)
@@ -122,21 +146,17 @@ def expect(estimate: Estimate, probes: Sequence[Outcome] = ()) -> tuple[Sums, li
 
 
 def _sums(estimate: Estimate, scores: Scores, products: np.ndarray) -> Sums:
-    (curves, functions), count = scores.weights.shape, estimate.between
-    mean, firsts = scores.weights[:, estimate.fixed :], scores.chunk.firsts
-    unknown = scores.within.sum(0)
-    unknown[:count, :count] = scores.between.sum(0)
-    by_curve = products.sum(0)
+    (curves, functions), firsts = scores.weights.shape, scores.chunk.firsts
+    support = [
+        _savage_dickey(scores.weights[first, columns], covariance.diagonal(0, 1, 2))
+        for first, columns, covariance in zip(firsts, estimate.levels, scores.by_level, strict=True)
+    ]
     return Sums(
         (products.reshape(curves, -1).T @ scores.cells).reshape(functions, functions, -1),
         scores.weights.T @ scores.linear,
-        by_curve,
-        products[firsts].sum(0) if count else by_curve,
-        unknown,
-        np.r_[
-            _savage_dickey(mean[firsts, :count], scores.between.diagonal(0, 1, 2)),
-            _savage_dickey(mean[:, count:], scores.within.diagonal(0, 1, 2)[:, count:]),
-        ],
+        np.array([products[first].sum(0) for first in firsts]),
+        block_diag(*(covariance.sum(0) for covariance in scores.by_level)),
+        np.concatenate(support),
     )
 
 

@@ -9,22 +9,22 @@ from nemo_jax._approximate.functions import bases
 from nemo_jax._approximate.scores import scores_of, sensitivities
 
 
-def gradient_moments(estimate: Estimate) -> Float[np.ndarray, "3 point point"]:
+def gradient_moments(estimate: Estimate) -> Float[np.ndarray, "1+level point point"]:
     """Sums over the curves, with their scores integrated out.
 
     They are the information about a shift of all curves, and the outer products of the log
-    likelihood's gradient in that shift: curve by curve, and with visits subject by subject.
+    likelihood's gradient in that shift: unit by unit, at each level.
     """
     data = estimate.data
-    information, by_curve, by_owner = moments = np.zeros((3, data.points, data.points))
+    information, *by_level = moments = np.zeros((1 + len(data.units), data.points, data.points))
     for chunk in data.chunks():
         scores = scores_of(estimate, chunk)
         pulled, gradient = sensitivities(estimate, scores)
         information += data.dense(scores.cells.sum(0))
         information -= np.tensordot(pulled @ scores.within, pulled, ([0, 2], [0, 2]))
-        by_curve += gradient.T @ gradient
-        if estimate.between:
-            by_owner += chunk.by_owner(gradient).T @ chunk.by_owner(gradient)
+        for level, products in enumerate(by_level):
+            summed = chunk.by_unit(level, gradient)
+            products += summed.T @ summed
     return moments
 
 
@@ -36,11 +36,13 @@ def seed(estimate: Estimate, chosen: np.ndarray) -> None:
     """
     data, columns = estimate.data, estimate.fixed + np.flatnonzero(chosen)
     estimate.functions[:, columns] = 0
-    information, by_curve, by_owner = gradient_moments(estimate)
+    information, *by_level = gradient_moments(estimate)
     priors = [bases(estimate, number) for number in range(len(data.outcomes))]
-    # A subject's sum of gradients has their variance, and the covariances of its visits besides.
-    pairs = (np.bincount(data.owner) ** 2).sum() - data.curves
-    excesses = (by_owner - by_curve) / max(pairs, 1), (by_curve - information) / data.curves
+    # A unit's sum of gradients has the variances of the units within it, and their covariances.
+    pairs = [*((np.bincount(unit) ** 2).sum() for unit in data.units), 0]
+    excesses = (
+        np.diff([*by_level, information], axis=0) / np.diff(pairs).clip(max=-1)[:, None, None]
+    )
     for level, excess in zip(estimate.levels, excesses, strict=True):
         own = columns[(columns >= level.start) & (columns < level.stop)]
         if not own.size:

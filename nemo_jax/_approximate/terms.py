@@ -18,8 +18,8 @@ from nemo_jax._approximate.draws import Sample
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scores import expect
-from nemo_jax._core.arrays import read_rows
 from nemo_jax._core.noise import NO_PARTS
+from nemo_jax._core.predictor import read_rows
 
 
 class Covariate(NamedTuple):
@@ -37,15 +37,14 @@ class Covariate(NamedTuple):
         gaps, is_gaussian = self.gaps, self.gaps.model.family.is_gaussian
         values = np.empty((scored.size, gaps.curve.size), np.float32 if is_gaussian else np.int8)
         for row, draw in enumerate(scored):
-            functions = drawn.functions[draw]
-            curves = functions[:, :1] + functions[:, 1:] @ drawn.deviations[row]
+            curves = self.estimate.curves(drawn.functions[draw], drawn.deviations[row])
             latent = read_rows(gaps, curves) + sigma[draw] * rng.standard_normal(gaps.curve.size)
             values[row] = latent if is_gaussian else latent > 0
         return values
 
 
 def fit_covariate(covariate: Any, solve: Callable[[Data, Request], Estimate]) -> Covariate:
-    data, factors = Data.of(covariate.model), (0, covariate.model.factors)
+    data, factors = Data.of(covariate.model), (covariate.model.factors,)
     [cells] = data.outcomes
     recorded, gaps = cells.take(~covariate.missing), cells.take(covariate.missing)
     estimate = solve(replace(data, outcomes=(recorded,)), Request.given(factors, [NO_PARTS]))

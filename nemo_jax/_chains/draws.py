@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from nemo_jax._core.arrays import join
 from nemo_jax._draws.kept import Draw, Shared
 from nemo_jax.gibbs._layout import Local
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._numerics import linalg
 
 
 def draw_layout(problem: Problem) -> Any:
@@ -46,7 +46,7 @@ def keep(position: Position, problem: Problem, divergences: Array) -> Draw:
 
 def _factor_model(position: Position, problem: Problem) -> tuple[list[Shared], Array]:
     """Each outcome's draw, and the scores, rescaled to a prior variance of 1."""
-    sd = jnp.sqrt(linalg.join([level.variance for level in position.levels]))
+    sd = jnp.sqrt(join([level.variance for level in position.levels]))
     growth = jnp.pad(sd, (1, 0), constant_values=1)
     slopes = position.slopes / sd[:, None]
     scores, shared = position.scores(problem) / sd[:, None], []
@@ -66,7 +66,7 @@ def _factor_model(position: Position, problem: Problem) -> tuple[list[Shared], A
 def _project_effects(outcomes: list[Shared], problem: Problem) -> list[Shared]:
     """The same effects, with all that lies along the loadings in the slopes.
 
-    With visits, a covariate's slopes are on the factors of the level at which it varies.
+    A covariate's slopes are on the factors of the level at which it varies.
     """
     effects = [x.effects + x.functions[:, 1:] @ x.slopes for x in outcomes]
     loadings = jnp.concatenate([x.functions[:, 1:] for x in outcomes])

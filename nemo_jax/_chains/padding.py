@@ -31,7 +31,7 @@ def pad(problems: list[Problem], dtype: Any, gather: Gather = alone) -> list[Pro
 
     def pad_leaves(local: Local, *leaves: np.ndarray) -> list[np.ndarray]:
         shape = list(leaves[0].shape)
-        if local.by_subject and len(problems[0].levels) > 1:
+        if local.of_units and len(problems[0].levels) > 1:
             shape[-1] = round_up(max(largest([leaf.shape[-1] for leaf in leaves]), 8))
         elif local.axis is not None:
             per_curve = -(-largest([leaf.shape[local.axis] for leaf in leaves]) // curves)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from nemo_jax._approximate.choices import Counts, Request
+from nemo_jax._approximate.choices import Request
 from nemo_jax._approximate.fit import Approximation
 from nemo_jax._core.noise import Parts
 from nemo_jax._curves.setup import Setup, noise_on_offer
@@ -31,7 +31,7 @@ def request_to_choose(
     """To choose whatever is "auto", with at most so many factors; if `given`, exactly so many."""
     levels = list(zip(most if given else spec._wanted, most, strict=True))
     least = [0 if wanted == "auto" else count for wanted, count in levels]
-    if setups[0].has_visits:
+    if len(levels) > 1:
         # No evidence of a level's variance is not evidence of none: its share needs an interval.
         least = [min(1, count) if wanted == "auto" else count for wanted, count in levels]
     if spec.covariates and not setups[0].free_effects:  # The effects need a factor to act through.
@@ -40,19 +40,12 @@ def request_to_choose(
         min(count, FIRST_FACTORS) if wanted == "auto" and not spec.prior.max_factors else count
         for wanted, count in levels
     ]
-    return Request(_by_level(first), _by_level(least), _by_level(most), noise_on_offer(setups))
+    return Request(tuple(first), tuple(least), most, noise_on_offer(setups))
 
 
 def request_for(size: Size) -> Request:
-    return Request.given(_by_level(size.factors), size.noise)
-
-
-def _by_level(counts: Sequence[int]) -> Counts:
-    """Without visits, the approximate fit has an outer level with no factors."""
-    return counts[0] if counts[1:] else 0, counts[-1]
+    return Request.given(size.factors, size.noise)
 
 
 def size_of(approximation: Approximation) -> Size:
-    counts = approximation.estimate.counts
-    factors = counts if approximation.estimate.data.nested else counts[1:]
-    return Size(factors=factors, noise=approximation.estimate.noise)
+    return Size(factors=approximation.estimate.counts, noise=approximation.estimate.noise)

@@ -3,22 +3,33 @@
 Most need only `namespace`. An `Operation` is one of the few that the sweep does in its own way.
 """
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate, pairwise
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import special
 
-if TYPE_CHECKING:
-    from jaxtyping import Array as Array
-else:
-    Array = Any  # jaxtyping's would import JAX
+Array: TypeAlias = Any  # NumPy's or JAX's
 
 
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of these is one of its arrays, and otherwise `numpy`."""
     spaces = (x.__array_namespace__() for x in arrays if hasattr(x, "__array_namespace__"))
     return next((space for space in spaces if space is not np), np)
+
+
+def join(arrays: Sequence[Array], axis: int = 0) -> Array:
+    """`concatenate`, for arrays of which some may be empty.
+
+    jaxlib 0.10 cannot compile an empty slice of a concatenation that has an empty part.
+    """
+    return namespace(*arrays).concatenate([x for x in arrays if x.shape[axis]] or arrays[:1], axis)
+
+
+def consecutive(sizes: Iterable[int]) -> list[slice]:
+    """Where pieces of these sizes lie, when they are laid end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 class Operation:
@@ -33,20 +44,14 @@ class Operation:
         return (self.in_numpy if namespace(*arguments) is np else self.in_sweep)(*arguments)
 
 
-@Operation
-def read_rows(rows: Any, curves: np.ndarray) -> np.ndarray:
-    """(*batch, row): each row's value of its curve, among (*batch, grid, curve)."""
-    bands = enumerate(rows.stencil)
-    return np.sum([w * curves[..., rows.start + band, rows.curve] for band, w in bands], 0)
-
-
 computed_once = Operation(lambda values: values)
 """The same values, which a compiler may not compute anew wherever they are read."""
 
 log_normal_cdf = Operation(special.log_ndtr)
 normal_quantile = Operation(special.ndtri)
+log1p = Operation(np.log1p)
 sigmoid = Operation(special.expit)
-log_sigmoid = Operation(special.log_expit)
+log_sigmoid = Operation(lambda x: np.minimum(x, 0) - np.log1p(np.exp(-abs(x))))
 softplus = Operation(lambda x: np.log1p(np.exp(x)))
 """log(1 + exp(x)), for an x that is not positive."""
 log_rising = Operation(lambda x, n: special.gammaln(x + n) - special.gammaln(x))

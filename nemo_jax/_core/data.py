@@ -1,23 +1,25 @@
 """A model's data and priors: outcomes and levels, as arrays in standardised units.
 
 A *curve* belongs to a subject, or to one visit of a subject. Each *outcome* has its own family,
-rows, grid, noise and priors. Each *level* groups the curves into *units*, which have scores: the
-first level's units are the subjects, and the last level's are the curves themselves.
+rows, grid, noise and priors. Each *level* groups the curves into *units*, which have scores. Any
+number of levels may be nested, the outermost first, and the last level's units are the curves.
 
-An *endpoint* is one more outcome, and the last. It has no weight in the loadings' inner product, so
-the factors stay the principal axes of the curves. With visits, its rows are on one of them.
+*Endpoints* are further outcomes, after those of the curves. They have no weight in the loadings'
+inner product, so the factors stay the principal axes of the curves. Each belongs to the units of
+one level, and has its rows on one curve of each.
 
 Curves lie along the last axis, so that small matrix operations vectorise across them. Grids are
 padded, and for the sweep so are curves and rows, which lets nearby sizes share a compiled program.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from nemo_jax._core.arrays import Array
+from nemo_jax._core.arrays import Array, namespace
 from nemo_jax._core.likelihood import Likelihood
 from nemo_jax._core.noise import NO_PARTS, NoiseDesign, Parts
 from nemo_jax._core.priors import OutcomePrior, ProcessPrior
@@ -25,8 +27,8 @@ from nemo_jax._core.terms import Term
 
 STATIC = {"static": True}  # marks a field that selects the compiled program
 Data = TypeVar("Data", bound="ModelData")  # or the sweep's `Problem`, which extends it
-# An endpoint is the subject's, so its loadings between visits get this share of the usual size. A
-# share of zero would leave their amplitude without a log.
+# An endpoint's loadings at the levels within its own get this share of the usual size. A share of
+# zero would leave their amplitude without a log.
 NEGLIGIBLE = 1e-4
 
 
@@ -62,21 +64,26 @@ class Outcome:
     family: Likelihood = field(metadata=STATIC)
     parts: Parts[bool] = field(default=NO_PARTS, metadata=STATIC)  # of the noise, in use
     categories: int = field(default=0, metadata=STATIC)  # of binary or ordinal values
-    is_endpoint: bool = field(default=False, metadata=STATIC)
+    endpoint_level: int | None = field(default=None, metadata=STATIC)  # None, unless an endpoint
+
+    @property
+    def is_endpoint(self) -> bool:
+        return self.endpoint_level is not None
 
     @property
     def weight(self) -> float:
         """In the inner product of two loadings."""
         return 0.0 if self.is_endpoint else 1.0
 
-    def reach(self, level: int) -> float:
+    def loading_scale(self, level: int) -> float:
         """The size of its loadings at this level, as a share of what the prior states."""
-        return NEGLIGIBLE if self.is_endpoint and level else 1.0
+        is_within = self.endpoint_level is not None and level > self.endpoint_level
+        return NEGLIGIBLE if is_within else 1.0
 
     def parent(self, level: int) -> ProcessPrior:
         """Of the loadings at this level."""
         loadings = self.prior.loadings
-        return replace(loadings, amplitude=self.reach(level) * loadings.amplitude)
+        return replace(loadings, amplitude=self.loading_scale(level) * loadings.amplitude)
 
     @property
     def points(self) -> int:
@@ -96,15 +103,50 @@ class Outcome:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Level:
+class Nesting:
     """A grouping of the curves. All curves of a unit share its scores."""
 
     counted: Float[Array, "unit"]  # 0 for padding
-    unit: Int[Array, "curve"] | None = None  # None if each curve is a unit of its own
+    outer: Int[Array, "unit"] | None = None  # each one's unit at the level before, if there is one
+    factors: int = field(default=0, metadata=STATIC)
+
+    @property
+    def units(self) -> int:
+        return self.counted.shape[-1]
+
+
+def nestings(units: Int[np.ndarray, "level curve"], factors: Sequence[int]) -> list[Nesting]:
+    """From each curve's unit at each level. Those count from 0, and ascend."""
+    levels = []
+    for number, (unit, count) in enumerate(zip(units, factors, strict=True)):
+        firsts = first_curves(unit)
+        counted = np.ones(firsts.size)
+        outer = units[number - 1, firsts] if number else None
+        levels.append(Nesting(counted=counted, outer=outer, factors=count))
+    return levels
+
+
+def first_curves(unit: Int[np.ndarray, " curve"]) -> Int[np.ndarray, " unit"]:
+    """Where each unit's curves begin."""
+    return np.flatnonzero(np.diff(unit, prepend=-1))
+
+
+def units_at(levels: Sequence[Nesting]) -> Int[Array, "unit"]:
+    """For each unit of the last of these levels, the unit of the first that it lies in."""
+    units = namespace(levels[-1].counted).arange(levels[-1].units, dtype=np.int32)
+    for level in reversed(levels[1:]):
+        assert level.outer is not None
+        units = level.outer[units]
+    return units
+
+
+@dataclass(frozen=True, kw_only=True)
+class Level(Nesting):
+    """With its priors. Only the outermost level's scores may be held to their sum."""
+
     varies: Bool[Array, "covariate"]  # whether this is the level at which a covariate varies
     nu_scores: Float[Array, ""]  # the prior variance of the scores' sum
     nu_loadings: Float[Array, ""]  # the variance in NeMO's penalty on inner products
-    factors: int = field(default=0, metadata=STATIC)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +167,7 @@ class ModelData:
     """What either engine fits."""
 
     outcomes: tuple[Outcome, ...]
-    levels: tuple[Level, ...]  # the subjects, and then their visits if there are any
+    levels: tuple[Level, ...]
     covariates: Float[Array, "covariate curve"]
     varying: tuple[VaryingCovariate[Self], ...] = ()
     # Whether a level's loadings have one length scale and one amplitude in each outcome.
@@ -142,6 +184,14 @@ class ModelData:
     def factors(self) -> int:
         """Of all levels together."""
         return sum(level.factors for level in self.levels)
+
+    @property
+    def endpoints(self) -> tuple[int, ...]:
+        """The numbers of the outcomes that are endpoints."""
+        return tuple(number for number, x in enumerate(self.outcomes) if x.is_endpoint)
+
+    def without_endpoints(self) -> Self:
+        return replace(self, outcomes=tuple(x for x in self.outcomes if not x.is_endpoint))
 
     @property
     def dtype(self) -> Any:

@@ -7,9 +7,10 @@ a = 1/(2 × spread)². The priors of 1/ν, of the spread and of the serial corre
 
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
 from jaxtyping import Float, Int
 
-from nemo_jax._core.arrays import Array, computed_once, namespace
+from nemo_jax._core.arrays import Array, computed_once, log1p, log_rising, namespace
 
 T = TypeVar("T")
 
@@ -104,3 +105,30 @@ def row_weights(
     if parts.by_subject:
         weight = weight * noise.subject_precisions[design.subject]
     return weight
+
+
+def subject_shape(spread: Any) -> Any:
+    """The a of the subjects' precisions."""
+    return (2 * spread) ** -2
+
+
+def log_subject_marginal(spread: Any, half_count: Any, half_squares: Any) -> Any:
+    """What a subject's squared residuals say of the spread, with its precision integrated out."""
+    xp, a = namespace(half_squares), subject_shape(spread)
+    constant = log_rising(a, half_count) - half_count * xp.log(a)
+    return constant - (a + half_count) * xp.log1p(half_squares / a)
+
+
+def log_student_kernel(tails: Any, squares: Any) -> Any:
+    """Of a squared residual in units of the scale, with its row's precision integrated out."""
+    return -(1 + 1 / tails) / 2 * log1p(tails * squares)
+
+
+def log_student_constant(tails: Any) -> Any:
+    """What makes that a log density."""
+    return log_rising(1 / (2 * tails), 0.5) + namespace(tails).log(tails / np.pi) / 2
+
+
+def row_precision(tails: Any, squares: Any) -> Any:
+    """Its expected value, given that squared residual."""
+    return (1 + tails) / (1 + tails * squares)

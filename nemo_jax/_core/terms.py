@@ -1,4 +1,7 @@
-"""Terms in time-varying covariates. A covariate's values are in *cells*, which rows point to."""
+"""Terms in time-varying covariates. A covariate's values are in *cells*, which rows point to.
+
+Coefficients and values may have leading axes for draws, except in a design matrix.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -6,7 +9,8 @@ from typing import Any
 
 from jaxtyping import Float, Int
 
-from nemo_jax._core.arrays import Array, namespace, read_rows
+from nemo_jax._core.arrays import Array, namespace
+from nemo_jax._core.predictor import read_rows
 
 NOWHERE = 2**30  # an index past the end of any array
 PerCell = Float[Array, "cell"]
@@ -52,7 +56,7 @@ class ConcurrentTerm(Term):
         return coefficients @ self.basis
 
     def contribution(self, rows: Any, values: PerCell, effect: Array) -> Array:
-        return effect * values[self.cell]
+        return effect * values[..., self.cell]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,13 +75,13 @@ class HistoricalTerm(Term):
         return read_rows(rows, curves.reshape(self.size, -1, self.cell.shape[1]))
 
     def effect(self, coefficients: Array) -> Float[Array, "past grid"]:
-        return self.basis @ coefficients
+        return namespace(coefficients).tensordot(coefficients, self.basis, (-1, -1))
 
     def contribution(self, rows: Any, values: PerCell, effect: Array) -> Array:
-        return read_rows(rows, effect.T @ on_grid(values, self.cell))
+        return read_rows(rows, effect.mT @ on_grid(values, self.cell))
 
 
 def on_grid(values: PerCell, cell: Int[Array, "past curve"]) -> Float[Array, "past curve"]:
     """Zero where the cell is `NOWHERE`."""
-    xp = namespace(values, cell)
-    return xp.where(cell < values.size, values[xp.minimum(cell, values.size - 1)], 0)
+    xp, cells = namespace(values, cell), values.shape[-1]
+    return xp.where(cell < cells, values[..., xp.minimum(cell, cells - 1)], 0)

@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from nemo_jax._core import terms
+from nemo_jax._curves import bases
+from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.setup import Setup
-from nemo_jax._spec import Historical, Term
+from nemo_jax._spec import Concurrent, Historical, Term
 
 
 class Cells(NamedTuple):
@@ -16,12 +19,17 @@ class Cells(NamedTuple):
     needed: np.ndarray  # for each needed (subject, time), its cell
 
 
+class Needs(NamedTuple):
+    curve: np.ndarray
+    time: np.ndarray
+
+
 def needs(
     term: Term, setup: Setup, subject: np.ndarray, time: np.ndarray, slopes: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Needs:
     """The subjects and standardised times at which a term reads its covariate, for these rows."""
     if not isinstance(term, Historical):
-        return subject, time
+        return Needs(subject, time)
     start, stencil = setup.stencils(time)
     reach = start + len(stencil)
     if not slopes:  # A value does not read the last points if their weights are zero.
@@ -29,7 +37,7 @@ def needs(
     longest = np.zeros(subject.max(initial=-1) + 1, int)
     np.maximum.at(longest, subject, reach)
     subjects, nodes = np.nonzero(np.arange(len(setup.grid)) < longest[:, None])
-    return subjects, setup.points[nodes]
+    return Needs(subjects, setup.points[nodes])
 
 
 def cells(
@@ -52,3 +60,22 @@ def cells(
     columns = (merged[name].to_numpy() for name in ("subject", "time", "value"))
     subject, time, value = columns
     return Cells(subject, time, value, groups.ngroup().to_numpy()[: needed[0].size])
+
+
+def on_rows(
+    term: Term, setup: Setup, needs: Needs, needed: np.ndarray, curves: int, derivative: int = 0
+) -> terms.Term:
+    """The term as arrays. `needed` has the covariate's cell for each of the `needs`.
+
+    The `derivative` is a concurrent term's. A historical term has that of the rows that read it.
+    """
+    if isinstance(term, Concurrent):
+        basis = bases.splines(term.splines, needs.time, derivative).T
+        return terms.ConcurrentTerm(basis=basis, cell=needed.astype(np.int32))
+    assert isinstance(term, Historical)
+    size = padded_size(len(setup.grid))
+    padding = (0, size - len(setup.grid))
+    cell = np.full((size, curves), terms.NOWHERE, np.int32)
+    cell[np.searchsorted(setup.points, needs.time), needs.curve] = needed
+    basis = np.pad(bases.history(term.nodes, setup.points), (padding, padding, (0, 0)))
+    return terms.HistoricalTerm(basis=basis, cell=cell)

@@ -102,5 +102,5 @@ def endpoint_outcome(
         prior=assemble(prior, *tables),
         family=setup.family,
         categories=categories,
-        is_endpoint=True,
+        endpoint_level=0,
     )

@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from nemo_jax._core.data import Rows
 from nemo_jax._curves import clock, interpolation
+from nemo_jax._curves.rows import rows_of
 from nemo_jax._curves.setup import Setup
 
 # Shares of the grid's range.
@@ -62,6 +64,11 @@ class Mesh:
                 self.readings, read[beyond], derivative
             )
         return start, weights * clock.rate(time, bend) if derivative else weights
+
+    def rows(self, curve: np.ndarray, time: np.ndarray, derivative: int = 0) -> Rows:
+        """That read these curves at standardised times; slopes are in the user's units of time."""
+        start, stencil = self.stencils(time, derivative)
+        return rows_of(curve, start, stencil / self.setup.time.spread**derivative, 0 * time)
 
     def matrix(self, time: np.ndarray, derivative: int = 0) -> np.ndarray:
         return interpolation.matrix(self.readings.size, *self.stencils(time, derivative))

@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, NamedTuple, Self
+from typing import Generic, Self
 
 import numpy as np
 import pandas as pd
 
-from nemo_jax._core import terms
 from nemo_jax._core.data import Data, Level, ModelData, Outcome, VaryingCovariate
-from nemo_jax._curves import bases, cells
-from nemo_jax._curves.constants import outcome_prior, padded_size
+from nemo_jax._curves import cells
+from nemo_jax._curves.constants import outcome_prior
 from nemo_jax._curves.endpoint import endpoint_outcome
 from nemo_jax._curves.measure import signatures
 from nemo_jax._curves.noise import noise_design, with_previous
@@ -19,7 +18,7 @@ from nemo_jax._curves.setup import Setup
 from nemo_jax._curves.values import modelled
 from nemo_jax._errors import DataError
 from nemo_jax._families import covariate_family
-from nemo_jax._spec import Concurrent, Historical, Prior, Spec, Term
+from nemo_jax._spec import Prior, Spec, Term
 from nemo_jax._table import Records, owners_of
 
 _UNCONSTRAINED = 1e20  # a variance for a sum of scores that no number of curves comes near
@@ -62,13 +61,6 @@ class Prepared(Generic[Data]):
             missing = np.isnan(np.concatenate([cells.value for cells in by_block]))
             gaps.append((curve[missing], time[missing]))
         return cls(problem, setups, positions, tuple(gaps))
-
-
-class _Needs(NamedTuple):
-    """The curves and times at which one outcome's term reads its covariate."""
-
-    curve: np.ndarray
-    time: np.ndarray
 
 
 def split(
@@ -140,11 +132,11 @@ def _block(
     varying, all_cells = [], []
     for i, term in enumerate(spec.terms):
         needs = [
-            _Needs(*cells.needs(term, setup, rows["curve"].to_numpy(), rows["time"].to_numpy()))
+            cells.needs(term, setup, rows["curve"].to_numpy(), rows["time"].to_numpy())
             for setup, rows in zip(setups, seen, strict=True)
         ]
         recorded = tuple(tables[0][name].to_numpy() for name in ("curve", "time", f"z{i}"))
-        merged = cells.cells(recorded, tuple(map(np.concatenate, zip(*needs, strict=True))))
+        merged = cells.cells(recorded, cells.Needs(*map(np.concatenate, zip(*needs, strict=True))))
         is_binary = records[0].coding.varying_levels[term.name] is not None
         if is_binary and (clash := np.flatnonzero(merged.value % 1 > 0)).size:
             raise DataError(
@@ -153,7 +145,9 @@ def _block(
             )
         needed = np.split(merged.needed, np.cumsum([need.time.size for need in needs])[:-1])
         outcomes = [
-            replace(outcome, terms=(*outcome.terms, _term(term, setup, need, cell, curves.size)))
+            replace(
+                outcome, terms=(*outcome.terms, cells.on_rows(term, setup, need, cell, curves.size))
+            )
             for outcome, setup, need, cell in zip(outcomes, setups, needs, needed, strict=True)
         ]
         model = _covariate_model(spec.prior, term, setups[0], merged, is_binary, curves.size)
@@ -212,8 +206,8 @@ def _levels(prior: Prior, setup: Setup, subject: np.ndarray) -> tuple[Level, ...
     subjects = _level(prior, subject.max(initial=-1) + 1, fixed)
     visits = _level(prior, subject.size, ~fixed)
     return (
-        replace(subjects, unit=subject.astype(np.int32)),
-        replace(visits, nu_scores=np.array(_UNCONSTRAINED)),
+        subjects,
+        replace(visits, outer=subject.astype(np.int32), nu_scores=np.array(_UNCONSTRAINED)),
     )
 
 
@@ -238,17 +232,3 @@ def _covariate_model(
         covariates=np.zeros((0, curves)),
         shared=prior.shared,
     )
-
-
-def _term(term: Term, setup: Setup, needs: _Needs, needed: np.ndarray, curves: int) -> terms.Term:
-    """`needed` has the covariate's cell for each of the `needs`."""
-    if isinstance(term, Concurrent):
-        basis = bases.splines(term.splines, needs.time).T
-        return terms.ConcurrentTerm(basis=basis, cell=needed.astype(np.int32))
-    assert isinstance(term, Historical)
-    size = padded_size(len(setup.grid))
-    padding = (0, size - len(setup.grid))
-    cell = np.full((size, curves), terms.NOWHERE, np.int32)
-    cell[np.searchsorted(setup.points, needs.time), needs.curve] = needed
-    basis = np.pad(bases.history(term.nodes, setup.points), (padding, padding, (0, 0)))
-    return terms.HistoricalTerm(basis=basis, cell=cell)

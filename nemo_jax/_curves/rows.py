@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from nemo_jax._core.data import Evidence, ModelData, Outcome, Rows
+from nemo_jax._core.predictor import read_rows
 from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.setup import Setup
 
@@ -29,7 +30,7 @@ def tied_part(setup: Setup, rows: Any) -> np.ndarray | float:
         return 0.0
     known = np.zeros(len(setup.grid))
     known[list(setup.tied)] = setup.value.standardise(np.array(setup.tied_values))
-    return (rows.stencil * known[rows.start + np.arange(len(rows.stencil))[:, None]]).sum(0)
+    return read_rows(rows._replace(curve=0), known[:, None])
 
 
 def no_evidence(points: int, rows: Rows) -> Evidence:

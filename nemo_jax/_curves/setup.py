@@ -108,6 +108,10 @@ class Setup:
         return self.units[-1]
 
     @property
+    def level_names(self) -> tuple[str, ...]:
+        return ("subject", "visit")[: len(self.units)]
+
+    @property
     def has_visits(self) -> bool:
         return len(self.units) > 1
 

@@ -62,15 +62,12 @@ def draw(
 def slopes_of(estimate: Estimate, functions: np.ndarray) -> np.ndarray:
     """(draw, factor, covariate): the effects' projections on the loadings.
 
-    With visits, a covariate's slopes are on the factors of the level at which it varies.
+    A covariate's slopes are on the factors of the level at which it varies.
     """
     data, fixed = estimate.data, estimate.fixed
     weighted = functions[..., fixed:].mT * data.quadrature
     sizes = (weighted * functions[..., fixed:].mT).sum(-1, keepdims=True)
-    slopes = weighted @ functions[..., 1:fixed] / sizes
-    if data.nested:
-        slopes *= (np.arange(estimate.factors) < estimate.between)[:, None] == data.shared[1:]
-    return slopes
+    return weighted @ functions[..., 1:fixed] / sizes * data.varies[estimate.level_of_factor]
 
 
 def _shared(
@@ -79,7 +76,7 @@ def _shared(
     count, fixed, outcome = len(slopes), estimate.fixed, estimate.data.outcomes[number]
     functions = drawn.functions[:, estimate.data.point_slices[number]]
     on_grid = functions[:, : outcome.grid]
-    counts = [1, *(level.stop - level.start for level in estimate.levels)]
+    counts = [1, *estimate.counts]
     length_index, amplitude = np.repeat(estimate.smoothness[number], counts, 0).T
     effects = on_grid[..., 1:fixed] - on_grid[..., fixed:] @ slopes
     fields: dict[str, Any] = {

@@ -1,5 +1,6 @@
 """What is kept of a draw, and how many draws are kept."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ DRAWS = 1000  # a default run thins its draws once it has twice as many a chain
 FIRST_DRAWS = 250  # a chain; they fix a 95% band
 MOST_SCORES = 10**8  # numbers kept of the subjects' scores; beyond, they are thinned
 SINGLE_PRECISION_BEYOND = 10**7  # numbers kept of the scores
-TRAJECTORIES = "trajectory", "endpoint"  # the labels of the kernels whose failures are divergences
 
 
 class Shared(NamedTuple):
@@ -49,3 +49,8 @@ def score_stride(settings: Settings, setup: Setup, factors: int) -> int:
     draws = settings.draws or DRAWS
     stride = -(-settings.chains * draws * setup.curves * factors // MOST_SCORES)
     return int(np.clip(stride, 1, draws // 2))
+
+
+def trajectories(kernels: Iterable[str]) -> list[str]:
+    """Of kernels with these names, those whose failures are divergences."""
+    return [name for name in kernels if name.startswith(("trajectory", "endpoint"))]

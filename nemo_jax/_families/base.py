@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -26,12 +27,12 @@ def polya_gamma_mean(tilt: np.ndarray) -> np.ndarray:
     return np.tanh(tilt / 2) / (2 * tilt)
 
 
-class ScaleProposal(NamedTuple):
-    """For each draw, a normal for the log of a subject's noise scale, and that log's prior."""
+class Expansion(NamedTuple):
+    """Of the log likelihood, in the predictor."""
 
-    centre: np.ndarray
-    width: np.ndarray
-    log_prior: Callable[[np.ndarray], np.ndarray]
+    height: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray  # never negative
 
 
 class Link(ABC):
@@ -39,8 +40,11 @@ class Link(ABC):
 
     parameters: ClassVar[tuple[str, ...]] = ()  # the posterior variables that it is made from
     optional: ClassVar[tuple[str, ...]] = ()  # those that it takes by keyword, where a fit has them
-    concave: ClassVar[bool] = True  # the log likelihood, in the predictor
+    by_draw: ClassVar[tuple[str, ...]] = ()  # its attributes whose first axis runs over draws
+    is_concave = True  # whether the log likelihood is, in the predictor
+    longest_step: ClassVar[float] = 2.0  # of the predictor, over which its `Expansion` is trusted
     is_skewed: ClassVar[bool] = False  # whether a few draws can carry the mean of means far off
+    spread: np.ndarray | None = None  # of the subjects' noise scales, where those are unknown
     correlation = 0.0  # of successive rows' noise. Many rows inform it, so its mean serves.
 
     @abstractmethod
@@ -88,9 +92,13 @@ class Link(ABC):
         """At rows whose times have this (row, grid) interpolation, and that are censored thus."""
         return self
 
-    def pieces(self) -> list[tuple["Link", slice]]:
-        """Each outcome's link, and its rows."""
-        return [(self, slice(None))]
+    def take(self, draws: Any) -> "Link":
+        """At some of the draws."""
+        own = copy(self)
+        for name in self.by_draw:
+            if (array := getattr(self, name)) is not None:
+                setattr(own, name, array[draws])
+        return own
 
     def scaled(self, by: np.ndarray) -> "Link":
         """For subjects whose noise is known to be this many times the typical one's."""
@@ -104,29 +112,25 @@ class Link(ABC):
         """In units of the noise's scale, where there is one."""
         return residual
 
-    def precision(self) -> np.ndarray | None:
-        """Of the noise, if values are the predictor plus normal noise of a known scale."""
-        return None
+    def is_normal(self, side: np.ndarray) -> np.ndarray:
+        """Whether rows that are censored thus are the predictor plus normal noise."""
+        return np.zeros(side.size, bool)
 
-    def starts(self, value: np.ndarray, expected: np.ndarray) -> list[np.ndarray]:
-        """Precisions with which least squares gives starts for finding a subject's scores."""
-        return [np.zeros_like(expected)]
+    def believed(self, value: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """A predictor that fits the values, if they show one; or else the `expected` one."""
+        return expected
 
-    def dissent(self, residual: np.ndarray) -> np.ndarray | None:
-        """Precisions for one more start, that believes the rows which a mode discounts."""
-        return None
+    def row_precision(self, residual: np.ndarray) -> np.ndarray | float:
+        """The weight that heavy tails give a row."""
+        return 1.0
 
-    def expand(self, value: np.ndarray, predictor: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The log likelihood, its slope, a curvature that is not negative, and the longest step."""
-        return *self._differences(value, predictor, 0.01), np.array(2.0)
+    def expand(self, value: np.ndarray, predictor: np.ndarray) -> Expansion:
+        return self._differences(value, predictor, 0.01)
 
-    def _differences(self, value: np.ndarray, predictor: np.ndarray, by: Any) -> tuple:
+    def _differences(self, value: np.ndarray, predictor: np.ndarray, by: Any) -> Expansion:
         below, here, above = (self.log_likelihood(value, predictor + i * by) for i in (-1, 0, 1))
-        return here, (above - below) / (2 * by), (2 * here - above - below).clip(0) / by**2
-
-    def scale_proposal(self, residual: np.ndarray, spent: np.ndarray) -> "ScaleProposal | None":
-        """Where a subject's own noise scale may lie, if it has one that is unknown."""
-        return None
+        curvature = (2 * here - above - below).clip(0) / by**2
+        return Expansion(here, (above - below) / (2 * by), curvature)
 
     def complete(
         self, rng: np.random.Generator, value: np.ndarray, predictor: np.ndarray

@@ -30,6 +30,7 @@ def log_kernel(value: Any, predictor: Any, log_size: Any) -> Any:
 
 class CountLink(Link):
     parameters: ClassVar[tuple[str, ...]] = ("dispersion",)
+    by_draw: ClassVar[tuple[str, ...]] = ("size",)
     is_skewed = True
     _LARGEST = 1e15  # of a rate; NumPy cannot draw counts much beyond
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from nemo_jax._core import noise
 from nemo_jax._core.arrays import Array, log_normal_cdf, log_normal_cdf_slope, namespace
 from nemo_jax._core.likelihood import PerRow
-from nemo_jax._families.base import Family, Link, ScaleProposal, normal_nodes
+from nemo_jax._families.base import Expansion, Family, Link, normal_nodes
 from nemo_jax._families.transforms import Transform
 from nemo_jax._table import response
 
@@ -45,6 +46,7 @@ class GaussianLink(Link):
 
     parameters = ("sigma",)
     optional = ("noise_scale", "noise_df", "noise_spread", "noise_correlation")
+    by_draw, longest_step = ("sigma", "on_grid", "spread", "df", "_constant"), np.inf
 
     def __init__(
         self,
@@ -57,12 +59,14 @@ class GaussianLink(Link):
         self.correlation = 0.0 if noise_correlation is None else float(noise_correlation.mean())
         self.sigma, self.on_grid, self.spread = sigma[:, None], noise_scale, noise_spread
         self.df, self.side = None if noise_df is None else noise_df[:, None], np.zeros(1)
+        self.is_concave = self.df is None
+        self._constant = None if self.df is None else noise.log_student_constant(1 / self.df)
 
     def for_rows(self, reader: Callable[[], np.ndarray], side: np.ndarray) -> "GaussianLink":
         own = copy(self)
         own.side = side
         if self.on_grid is not None:
-            own.sigma = np.exp(np.log(self.on_grid) @ reader().T)
+            own.sigma = np.exp(reader() @ np.log(self.on_grid).T).T
         return own
 
     def scaled(self, by: np.ndarray) -> "GaussianLink":
@@ -94,7 +98,7 @@ class GaussianLink(Link):
         """The weights and nodes of a quadrature over the noise's variance."""
         tails = _gamma_nodes(None if self.df is None else self.df / 2, _TAIL_NODES)
         scales = _gamma_nodes(
-            None if self.spread is None else (2 * self.spread[:, None]) ** -2, _SCALE_NODES
+            None if self.spread is None else noise.subject_shape(self.spread[:, None]), _SCALE_NODES
         )
         for (weight, precision), (other_weight, other) in product(tails, scales):
             yield weight * other_weight, self.sigma**2 / (precision * other)
@@ -111,17 +115,16 @@ class GaussianLink(Link):
     def standardise(self, residual: np.ndarray) -> np.ndarray:
         return residual / self.sigma
 
-    def precision(self) -> np.ndarray | None:
-        plain = self.df is None and self.spread is None and not self.side.any()
-        return self.sigma**-2 if plain else None
+    def is_normal(self, side: np.ndarray) -> np.ndarray:
+        return (side == 0) & (self.df is None)
 
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
         """A Student t is what the sweep's normal becomes without the row's gamma precision."""
         z, df = (value - predictor) / self.sigma, self.df
         if df is None:
             return _log_kernel(z, self.side) + _log_constant(self.sigma, self.side)
-        by_row = -special.betaln(df / 2, 0.5) - (np.log(df) + (df + 1) * np.log1p(z**2 / df)) / 2
-        by_row -= np.log(self.sigma)
+        by_row = noise.log_student_kernel(1 / df, z**2)
+        by_row += self._constant - np.log(self.sigma)
         if (limit := np.flatnonzero(self.side)).size:
             by_row[:, limit] = self._log_beyond(self.side[limit] * z[:, limit])
         return by_row
@@ -134,43 +137,27 @@ class GaussianLink(Link):
         power = np.log(self.df + np.maximum(z, edge) ** 2) - np.log(self.df + edge**2)
         return np.log(special.stdtr(self.df, -near)) - self.df / 2 * power
 
-    def starts(self, value: np.ndarray, expected: np.ndarray) -> list[np.ndarray]:
-        """With heavy tails, one start believes every value and one believes none."""
-        believed = np.broadcast_to(self.sigma**-2, expected.shape)
-        return [believed] if self.df is None else [believed, 0 * believed]
+    def believed(self, value: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        return value + 0 * expected
 
-    def dissent(self, residual: np.ndarray) -> np.ndarray | None:
+    def row_precision(self, residual: np.ndarray) -> np.ndarray | float:
         if self.df is None:
-            return None
-        return residual**2 / (self.df * self.sigma**2 + residual**2) / self.sigma**2
+            return 1.0
+        return noise.row_precision(1 / self.df, self.standardise(residual) ** 2)
 
-    def expand(self, value: np.ndarray, predictor: np.ndarray) -> tuple[np.ndarray, ...]:
-        here, slope, curvature = self._differences(value, predictor, 0.01 * self.sigma)
-        if self.df is not None:  # a t's own curvature changes sign, so take a row's weight instead
-            weight = (self.df + 1) / (self.df * self.sigma**2 + (value - predictor) ** 2)
-            believed = self.side * (value - predictor) >= 0
-            curvature = np.where(believed, weight * (self.df + 1) / (self.df + 3), curvature)
-        return here, slope, curvature, np.array(np.inf)
+    def expand(self, value: np.ndarray, predictor: np.ndarray) -> Expansion:
+        """A t's own curvature changes sign, so this takes a share of the row's weight instead.
 
-    def scale_proposal(self, residual: np.ndarray, spent: np.ndarray) -> ScaleProposal | None:
-        """Near the subject's gamma conditional, with `spent` degrees of freedom in the scores."""
-        if self.spread is None:
-            return None
-        a, exact = (2 * self.spread) ** -2, np.broadcast_to(self.side == 0, residual.shape[1:])
-        squares, shape = (exact * residual / self.sigma) ** 2, a + (exact.sum() - spent).clip(0) / 2
-        precision = np.ones_like(a)
-        for _ in range(1 if self.df is None else 5):
-            weight = (
-                1 if self.df is None else (self.df + 1) / (self.df + precision[:, None] * squares)
-            )
-            precision = shape / (a + (weight * squares).sum(1) / 2)
-
-        def log_prior(log_scale: np.ndarray) -> np.ndarray:
-            constant = np.log(2) + a * np.log(a) - special.gammaln(a)
-            return constant - a * (2 * log_scale + np.exp(-2 * log_scale))
-
-        # The gamma's own width is 1/(2√shape); heavy tails and the scores' error add to it.
-        return ScaleProposal(-np.log(precision) / 2, 0.7 / np.sqrt(shape), log_prior)
+        That share gives the Fisher information on average (Lange, Little and Taylor 1989).
+        """
+        residual = value - predictor
+        weight = self.row_precision(residual) / self.sigma**2 + 0 * residual
+        curvature = weight if self.df is None else weight * ((self.df + 1) / (self.df + 3))
+        if not self.side.any():
+            return Expansion(self.log_likelihood(value, predictor), weight * residual, curvature)
+        found = self._differences(value, predictor, 0.01 * self.sigma)
+        is_weighted = (self.side == 0) if self.df is None else (self.side * residual >= 0)
+        return found._replace(curvature=np.where(is_weighted, curvature, found.curvature))
 
     def complete(
         self, rng: np.random.Generator, value: np.ndarray, predictor: np.ndarray

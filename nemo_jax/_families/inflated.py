@@ -59,7 +59,8 @@ class InflatedLink(CountLink):
     """Counts, or else extra zeros, whose log odds are linear in the predictor."""
 
     parameters = ("dispersion", "zero_intercept", "zero_slope")
-    concave = False
+    by_draw = ("size", "intercept", "gradient")
+    is_concave = False
 
     def __init__(self, size: np.ndarray, intercept: np.ndarray, slope: np.ndarray):
         super().__init__(size)

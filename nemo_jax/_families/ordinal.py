@@ -46,7 +46,7 @@ class OrdinalLink(Link):
     Its means are of the `grades`, which are the categories' own numbers if they have any.
     """
 
-    parameters = ("cut_points",)
+    parameters, by_draw = ("cut_points",), ("cuts", "ends")
 
     def __init__(self, cuts: np.ndarray, grades: np.ndarray | None = None):
         self.cuts, self.grades = cuts, np.arange(cuts.shape[1] + 1.0) if grades is None else grades

@@ -32,7 +32,7 @@ def _reasons(result: Result) -> Iterator[str]:
             "with extra zeros it predicts well, but the mean, the effects and the loadings on the "
             "link's scale can be off by more than their bands"
         )
-    factors = result.posterior.between if setup.has_visits else result.posterior.factors
+    factors = result.posterior.counts["subject"]
     subjects = setup.subjects
     if factors > 1 and subjects < SUBJECTS_A_FACTOR * factors:
         yield (

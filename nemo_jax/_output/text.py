@@ -7,7 +7,7 @@ import numpy as np
 
 from nemo_jax._answers.overview import scale_name
 from nemo_jax._curves.mesh import HAIR
-from nemo_jax._draws.kept import TRAJECTORIES
+from nemo_jax._draws.kept import trajectories
 from nemo_jax._draws.verdict import LEAST_ESS, MOST_RHAT, SEPARATE, Iteration
 from nemo_jax._output.approximation import rough_parts
 from nemo_jax._posterior import variance
@@ -73,16 +73,18 @@ def _refusals(result: Result) -> Iterator[str]:
     if result.states is None or result.divergences is None:
         return
     states, diverged = result.states, int(result.divergences.sum())
-    kernels = max(len(states.diagnostics.keys() & TRAJECTORIES), 1)
-    trajectories = kernels * result.divergences.size * result.ending.thin
-    if diverged >= NOTABLE_FAILURES * trajectories:
+    kernels = max(len(trajectories(states.diagnostics)), 1)
+    tried = kernels * result.divergences.size * result.ending.thin
+    if diverged >= NOTABLE_FAILURES * tried:
         yield (
-            f"{diverged:,} of {trajectories:,} trajectories diverged, and were refused. The Gibbs "
+            f"{diverged:,} of {tried:,} trajectories diverged, and were refused. The Gibbs "
             "steps still reach every part of the posterior, but slowly where that happens, so "
             "trust its far tails less than the verdict suggests. Fewer factors may help."
         )
     others = sum(
-        x.failures.sum() for name, x in states.diagnostics.items() if name not in TRAJECTORIES
+        x.failures.sum()
+        for name, x in states.diagnostics.items()
+        if name not in trajectories(states.diagnostics)
     )
     if others >= NOTABLE_FAILURES * (states.sweeps - states.tuned).sum():
         remedy = (
@@ -249,8 +251,8 @@ def _endpoint(posterior: Posterior) -> str:
 
 
 def _between(posterior: Posterior) -> str:
-    if posterior.between in (0, posterior.factors):
-        amount = "all" if posterior.between else "none"
+    if posterior.counts["subject"] in (0, posterior.factors):
+        amount = "all" if posterior.counts["subject"] else "none"
         return f"{amount} of the curves' variance, since one level has no factors"
     share, lower, upper = variance.between_share(posterior, None, True, 0.95, False).iloc[0]
     return f"{share:.0%} of the curves' variance ({lower:.0%} to {upper:.0%})"

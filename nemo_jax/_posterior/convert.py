@@ -20,7 +20,7 @@ from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Family
 from nemo_jax._posterior.curves import with_unseen_effects
 from nemo_jax._posterior.posterior import OutcomeDraws, Posterior, end_to_end
-from nemo_jax._spec import Historical, Spec
+from nemo_jax._spec import Historical, Spec, Term
 from nemo_jax._table import Coding, Records
 
 EACH = ("chain", "draw")
@@ -29,6 +29,12 @@ _SIGNED = ("loadings", "scores", "slopes", "endpoint_loadings")
 
 def coefficients_name(term: int) -> str:
     return f"term{term + 1}_coefficients"
+
+
+def coefficient_unit(setup: Setup, term: Term) -> float:
+    """What takes a term's standardised coefficients to the user's units."""
+    unit = setup.value.spread / setup.varying[term.name].spread
+    return unit / setup.time.spread if isinstance(term, Historical) else unit
 
 
 def column_labels(coding: Coding) -> list[str]:
@@ -95,8 +101,8 @@ def _common_draws(
     spec: Spec, setup: Setup, raw: Shared, factors: tuple[int, ...], parts: Parts[bool]
 ) -> xr.Dataset:
     draws = _factor_model(raw, setup, setup.family(spec), setup.value)
-    if setup.has_visits:
-        level = np.repeat(np.array(["subject", "visit"], object), factors)
+    if len(factors) > 1:
+        level = np.repeat(np.array(setup.level_names, object), factors)
         draws = draws.assign_coords(level=("factor", level))
     if parts.over_time:
         counts = np.array(setup.counts, float)
@@ -121,8 +127,7 @@ def _common_draws(
         draws[name].to_numpy()[:, :, list(setup.tied)] = setup.tied_values if name == "mu" else 0
     used = 0
     for i, term in enumerate(spec.terms):
-        unit = setup.value.spread / setup.varying[term.name].spread
-        unit /= setup.time.spread if isinstance(term, Historical) else 1
+        unit = coefficient_unit(setup, term)
         coefficients = np.asarray(raw.coefficients[..., used : used + term.size], float)
         draws[coefficients_name(i)] = ((*EACH, f"term{i + 1}_basis"), unit * coefficients)
         used += term.size

@@ -17,6 +17,7 @@ from nemo_jax._posterior.tables import apart
 from nemo_jax._spec import checks
 from nemo_jax._table import id_columns
 
+EFFORT = 3  # times the usual candidates. An error in a log likelihood adds to its variance.
 # For each method, the figure that shows an estimate to be unreliable.
 _UNRELIABLE = {
     "loo": ("pareto_k", "a Pareto k", "leave-one-out"),
@@ -74,7 +75,8 @@ def log_likelihood(
         for predictor, batch in predictions(posterior, subjects):
             _, first = np.unique(batch.owner[batch.rows["subject"]], return_index=True)
             curves = posterior.records.subject[batch.rows.index[first]]
-            draws = predictor.conditioned(batch).log_marginal[:, batch.rows["subject"].iloc[first]]
+            found = predictor.conditioned(batch, EFFORT)
+            draws = found.log_marginal[batch.rows["subject"].iloc[first]].T
             yield curves, draws + log_slopes[posterior.owners[curves]]
         return
     for number, name in enumerate(names or [outcome.spec.value for outcome in posterior.outcomes]):

@@ -1,11 +1,13 @@
 """The draws of a model's functions, at the points of a mesh."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Bool, Float
 
+from nemo_jax._core.predictor import Functions
 from nemo_jax._curves.mesh import Mesh
 from nemo_jax._curves.processes import Process, effect_process, processes
 from nemo_jax._curves.setup import Setup
@@ -17,24 +19,55 @@ from nemo_jax._posterior.gaps import fill
 from nemo_jax._spec import Spec
 
 
-class Functions(NamedTuple):
+@dataclass(frozen=True)
+class FunctionDraws:
     """Chains are joined."""
 
-    mean: np.ndarray  # (draw, point), of the fitted subjects
-    population: np.ndarray  # (draw, point)
-    loadings: np.ndarray  # (draw, point, factor)
-    effects: np.ndarray  # (draw, point, column), for a unit of each of the user's covariates
+    mean: Float[np.ndarray, "draw point"]  # of the fitted subjects
+    population: Float[np.ndarray, "draw point"]
+    loadings: Float[np.ndarray, "draw point factor"]
+    effects: Float[np.ndarray, "draw point column"]  # of a unit of each of the user's covariates
+
+    def about(self, sample: bool = False) -> Functions:
+        """The population's mean, or that of the fitted subjects."""
+        return Functions(self.mean if sample else self.population, self.loadings, self.effects)
+
+    def of_subjects(
+        self,
+        deviations: Float[np.ndarray, "draw factor curve"] | None,
+        centred: Float[np.ndarray, "curve column"],
+        stored: Bool[np.ndarray, " curve"],
+    ) -> Float[np.ndarray, "draw point curve"]:
+        """Stored scores are about the fitted subjects' mean, and all others about the population's.
+
+        No deviations stand for zeros.
+        """
+        effects = np.dstack([self.mean - self.population, self.effects])
+        functions, covariates = (
+            self.about()._replace(effects=effects),
+            np.vstack([stored, centred.T]),
+        )
+        if deviations is None:
+            return functions.expected(covariates)
+        return functions.curves(deviations, covariates)
+
+    def read(self, reader: Float[np.ndarray, "time point"]) -> "FunctionDraws":
+        return FunctionDraws(self.mean @ reader.T, *self.about().read(reader))
+
+    def take(self, draws: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        return self.mean[draws], self.population[draws], self.loadings[draws], self.effects[draws]
 
 
-class Curves(NamedTuple):
-    """Some draws of the `Functions`, with what is needed to read them."""
+@dataclass(frozen=True)
+class Curves(FunctionDraws):
+    """With what is needed to read them."""
 
-    mean: np.ndarray
-    population: np.ndarray
-    loadings: np.ndarray
-    effects: np.ndarray
     mesh: Mesh
     link: Link
+
+    def at(self, time: np.ndarray, derivative: int = 0) -> FunctionDraws:
+        """At the user's times."""
+        return self.read(self.mesh.reader(time, derivative))
 
 
 def pooled(array: xr.DataArray) -> np.ndarray:
@@ -42,10 +75,10 @@ def pooled(array: xr.DataArray) -> np.ndarray:
     return array.to_numpy().reshape(array.shape[0] * array.shape[1], *array.shape[2:])
 
 
-def on_grid(draws: xr.Dataset) -> Functions:
+def on_grid(draws: xr.Dataset) -> FunctionDraws:
     mean, population, loadings = (pooled(draws[x]) for x in ("mu", "population_mean", "loadings"))
     effects = pooled(draws["effects"]) if "effects" in draws else loadings[..., :0]
-    return Functions(mean, population, loadings, effects)
+    return FunctionDraws(mean, population, loadings, effects)
 
 
 def link_of(
@@ -62,7 +95,7 @@ def link_of(
     return link(*parameters, **options)
 
 
-def filled(spec: Spec, mesh: Mesh, draws: xr.Dataset, levels: list[slice]) -> Functions:
+def filled(spec: Spec, mesh: Mesh, draws: xr.Dataset, levels: list[slice]) -> FunctionDraws:
     """At all of a mesh's points. `levels` are the factors that share their hyperparameters."""
     # A file may hold a model without a trend, whose forecasts should follow one all the same.
     setup = replace(mesh.setup, trend=not spec.prior.paper_model)
@@ -80,8 +113,8 @@ def filled(spec: Spec, mesh: Mesh, draws: xr.Dataset, levels: list[slice]) -> Fu
     small = spread / np.sqrt(setup.subjects)
     population = mean + alone(of_loadings, grid.population - grid.mean, small)
     if spec.covariates and not setup.free_effects:
-        return Functions(mean, population, loadings, loadings @ pooled(draws["slopes"]))
-    return Functions(mean, population, loadings, _effects(spec, setup, *points, grid.effects))
+        return FunctionDraws(mean, population, loadings, loadings @ pooled(draws["slopes"]))
+    return FunctionDraws(mean, population, loadings, _effects(spec, setup, *points, grid.effects))
 
 
 def with_unseen_effects(spec: Spec, setup: Setup, draws: xr.Dataset) -> xr.Dataset:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nemo_jax._draws.kept import TRAJECTORIES
+from nemo_jax._draws.kept import trajectories
 from nemo_jax._posterior.convert import EACH, column_labels
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import predictions
@@ -109,7 +109,7 @@ def _sample_stats(result: Result) -> xr.Dataset:
         by_chain["step_size"] = np.exp(np.asarray(trajectory["log_step"], float))
     if result.divergences is not None:
         by_chain["n_failed"] = np.sum([x.failures for x in states.diagnostics.values()], 0, int)
-        if states.diagnostics.keys() & TRAJECTORIES:
+        if trajectories(states.diagnostics):
             stats["diverging"] = EACH, result.divergences > 0
     repeated = {name: np.repeat(x[:, None], draws.sizes["draw"], 1) for name, x in by_chain.items()}
     return stats.assign({name: (EACH, values) for name, values in repeated.items()})

@@ -53,7 +53,7 @@ def quantities(outcomes: Sequence[OutcomeDraws], leading: int | None = LEADING) 
         if not loadings[..., columns].size:
             continue
         sizes, functions = eigenpairs(loadings[..., columns], quadrature, leading)
-        where = f" between {level}s" if setup.has_visits else ""
+        where = f" between {level}s" if len(outcomes[0].levels) > 1 else ""
         for k in range(sizes.shape[-1]):
             judged[f"root eigenvalue {k + 1}{where}"] = sizes[..., k]
             pieces = np.split(functions[..., k], len(outcomes), -1)

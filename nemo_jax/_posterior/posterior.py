@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from nemo_jax._core.arrays import consecutive
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._curves.mesh import HAIR, ROUND_OFF, Mesh, needs_filling, outside, reach
 from nemo_jax._curves.noise import noise_reader
@@ -17,7 +18,7 @@ from nemo_jax._curves.setup import Setup
 from nemo_jax._curves.values import log_slopes, modelled
 from nemo_jax._errors import DataError, warn_caller
 from nemo_jax._families import Family, Link
-from nemo_jax._posterior.curves import Curves, Functions, filled, link_of, on_grid
+from nemo_jax._posterior.curves import Curves, FunctionDraws, filled, link_of, on_grid
 from nemo_jax._posterior.limits import MOST_TIMES, check_count, check_table
 from nemo_jax._spec import Spec, checks
 from nemo_jax._table import Records, owners_of
@@ -36,10 +37,9 @@ class OutcomeDraws:
     @property
     def levels(self) -> dict[str, slice]:
         """The factors at each level."""
-        if not self.setup.has_visits:
-            return {"subject": slice(None)}
-        between = int((self.draws["level"] == "subject").sum())
-        return {"subject": slice(between), "visit": slice(between, None)}
+        names = self.setup.level_names
+        levels = self.draws["level"].to_numpy() if names[1:] else names * self.draws.sizes["factor"]
+        return dict(zip(names, consecutive([list(levels).count(x) for x in names]), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +83,9 @@ class Posterior:
         return self.draws.sizes["factor"]
 
     @property
-    def between(self) -> int:
-        """With visits, the factors between subjects."""
-        return self.levels["subject"].stop or 0
+    def counts(self) -> dict[str, int]:
+        """The number of factors at each level."""
+        return {name: level.stop - level.start for name, level in self.levels.items()}
 
     @property
     def has_several(self) -> bool:
@@ -206,12 +206,11 @@ class Posterior:
         mesh, functions = Mesh.of_grid(setup), on_grid(self.draws)
         if needs_filling(setup, setup.standard_time(np.asarray(time)), slopes):
             mesh, functions = self._filled
-        mean, population, loadings, effects = (draws[pick] for draws in functions)
         link = link_of(self.draws, self.family, pick, setup.transform, self.records.coding.levels)
-        return Curves(mean, population, loadings, effects, mesh, link)
+        return Curves(*functions.take(pick), mesh, link)
 
     @cached_property
-    def _filled(self) -> tuple[Mesh, Functions]:
+    def _filled(self) -> tuple[Mesh, FunctionDraws]:
         mesh = Mesh.filled(self.setup)
         return mesh, filled(self.spec, mesh, self.draws, list(self.levels.values()))
 

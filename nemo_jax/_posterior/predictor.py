@@ -1,39 +1,37 @@
 """Draws of the linear predictor for any subjects at any times, a batch of subjects at a time."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.linalg import block_diag
+from jaxtyping import Float
 
-from nemo_jax._curves import bases, cells
+from nemo_jax._core.predictor import read_rows
+from nemo_jax._curves import cells
+from nemo_jax._curves.endpoint import endpoint_rows
 from nemo_jax._curves.mesh import Mesh
 from nemo_jax._curves.noise import noise_reader
+from nemo_jax._curves.rows import rows_of
 from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Link
-from nemo_jax._families.joined import Joined
-from nemo_jax._posterior import condition, nested, serial
-from nemo_jax._posterior.convert import coefficients_name
-from nemo_jax._posterior.curves import Curves, link_of, on_grid, pooled
+from nemo_jax._posterior import serial
+from nemo_jax._posterior.conditioning import Conditioned, Known, condition, given_outer
+from nemo_jax._posterior.convert import coefficient_unit, coefficients_name
+from nemo_jax._posterior.curves import Curves, FunctionDraws, link_of, on_grid, pooled
 from nemo_jax._posterior.endpoint import Endpoint
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.seen import Part, Seen, SeenEndpoint, link_at, read
 from nemo_jax._posterior.subjects import Subjects
-from nemo_jax._spec import Concurrent, Historical
 
 NUMBERS_AT_ONCE = 4_000_000
 CONDITIONED_DRAWS = 1000  # used for subjects whose scores must be drawn afresh
 
 
-class Conditioned(NamedTuple):
-    """What subjects' known rows say of them. The last axis runs over the subjects."""
-
-    scales: np.ndarray  # (draw,), of the noise
-    deviations: np.ndarray  # (draw, factor)
-    log_marginal: np.ndarray  # (draw,); with visits, the whole owner's
+class SubjectDraws(NamedTuple):
+    deviations: Float[np.ndarray, "draw factor curve"]  # the scores, less what covariates explain
+    scales: Float[np.ndarray, "draw curve"]  # of this outcome's noise
 
 
 class Predictor:
@@ -71,132 +69,85 @@ class Predictor:
 
     def batches(self, subjects: Subjects, members: np.ndarray) -> Iterator[Subjects]:
         draws, points = self.curves.mean.shape
-        return subjects.batches(members, NUMBERS_AT_ONCE // draws, points)
+        covariances = 0 if self.stored else self.posterior.factors**2
+        return subjects.batches(members, NUMBERS_AT_ONCE // draws, points + covariances)
 
-    def on_mesh(self, batch: Subjects) -> tuple[np.ndarray, np.ndarray]:
-        """(draw, point, subject) curves without the terms, and (draw, subject) noise scales."""
-        deviations, scales = self.deviations(batch)
-        return self.expected(batch) + self.curves.loadings @ deviations, scales
+    def scores(self, batch: Subjects, conditioned: Conditioned | None = None) -> SubjectDraws:
+        """The stored ones, or else those that are `conditioned` on the known rows."""
+        if self.stored:
+            scores = self._stored(self.posterior.scores, batch.fitted)
+            return SubjectDraws(scores - self.explained(batch), self._stored_scales(batch.fitted))
+        found = conditioned or self.conditioned(batch)
+        scales = np.exp(found.log_scales[self.posterior.selected].T)
+        return SubjectDraws(np.ascontiguousarray(np.moveaxis(found.deviations, -1, 0)), scales)
 
-    def deviations(self, batch: Subjects) -> tuple[np.ndarray, np.ndarray]:
-        """(draw, factor, subject) scores less what covariates explain, and the noise's scales."""
-        if not self.stored:
-            conditioned = self.conditioned(batch)
-            return conditioned.deviations, conditioned.scales
-        scores = self._stored(self.posterior.scores, batch)
-        return scores - self.explained(batch), self._stored_scales(batch.fitted)
-
-    def _seed(self, purpose: int, batch: Subjects, member: int) -> tuple[int, int]:
-        return purpose, int(batch.owner[member]) if self.independent else 0
-
-    def conditioned(self, batch: Subjects) -> Conditioned:
+    def conditioned(self, batch: Subjects, effort: int = 1) -> Conditioned:
         """Given the known rows of every outcome, and the stored scores of any sibling visit."""
-        outcomes, mine, parts = self.outcomes, self.outcomes.index(self), self._parts(batch)
-        results = []
-        for members in _by_owner(batch):
-            if self.setup.has_visits:
-                results += self._two_levels(outcomes, parts, batch, members)
-            else:
-                results.append(self._one_level(parts, members, self._seed(0, batch, members[0])))
-        deviations, scales, log_marginal = (np.stack(x, -1) for x in zip(*results, strict=True))
+        known = [outcome._known(batch) for outcome in self.outcomes]
+        if not np.isnan(batch.endpoints.value).all():
+            known.append(self._known_endpoint(batch))
+        counts, curves = tuple(self.posterior.counts.values()), np.arange(batch.owner.size)
+        units = np.array([batch.owner, curves][-len(counts) :])
+        found = condition(known, units, counts, self._seeds(0, batch), effort)
+        if (related := batch.sibling >= 0).any():
+            siblings, outer = batch.sibling[related], sum(counts[:-1])
+            scores = (
+                self._stored(self.posterior.scores, siblings) - self.explained(batch)[..., related]
+            )
+            found.deviations[:outer, related] = np.moveaxis(scores, 0, -1)[:outer]
+            for log_scale, outcome in zip(found.log_scales, self.outcomes, strict=False):
+                log_scale[related] = np.log(outcome._stored_scales(siblings)).T
+            places = curves - np.searchsorted(batch.owner, batch.owner)
+            seeds = [
+                (*seed, place) for seed, place in zip(self._seeds(0, batch), places, strict=True)
+            ]
+            own = given_outer(known, found.deviations[:outer], found.log_scales, seeds)
+            found.deviations[outer:, related] = own[:, related]
         if rho := self.curves.link.correlation:  # the density of values, not of innovations
-            rows = parts[mine].rows
+            rows = batch.known.dropna(subset="value")
             gains = np.log(serial.whitening(self.setup, rho, rows).diagonal())
             sums = np.bincount(batch.owner[rows["subject"]], gains, batch.owner.max() + 1)
-            log_marginal += sums[batch.owner]
-        return Conditioned(scales[:, mine], deviations, log_marginal)
+            found.log_marginal[...] += sums[batch.owner, None]
+        return found
 
-    def laplace(self, batch: Subjects) -> tuple[np.ndarray, np.ndarray]:
-        """The (draw, row) mode and sd of the predictor given known rows, by Laplace's method."""
-        parts = self._parts(batch)
+    def at_mode(self, batch: Subjects, conditioned: Conditioned) -> tuple[np.ndarray, np.ndarray]:
+        """The (draw, row) mode and sd of the predictor, by Laplace's method."""
         rows, mesh, recorded = batch.rows, self.curves.mesh, pd.concat([batch.rows, batch.known])
-        centre = read(mesh, self.expected(batch), rows) + self.offset(batch, rows, recorded)
+        curves = self.of_subjects(self.curves, batch, np.moveaxis(conditioned.mode, -1, 0))
+        centre = read(mesh, curves, rows) + self.offset(batch, rows, recorded)
+        loadings = np.tensordot(
+            self.curves.loadings.T, mesh.matrix(rows["time"].to_numpy()), (1, 1)
+        )
         variance = np.empty_like(centre)
-        for members in _by_owner(batch):
-            link, evidence = self._evidence(parts, members)
-            for visit in np.flatnonzero(np.isin(members, rows["subject"])):
-                mode, covariance = evidence.laplace(link, int(visit))
-                own = rows["subject"].to_numpy() == members[visit]
-                loadings = mesh.matrix(rows["time"].to_numpy()[own]) @ self.curves.loadings
-                centre[:, own] += (loadings @ mode[..., None])[..., 0]
-                variance[:, own] = (loadings @ covariance * loadings).sum(-1)
-        return centre, np.sqrt(variance)
+        for curve, own in rows.groupby("subject").indices.items():
+            spread = np.einsum(
+                "kld,kdr->ldr", conditioned.covariance[:, :, curve], loadings[..., own]
+            )
+            variance[:, own] = (spread * loadings[..., own]).sum(0)
+        return centre, np.sqrt(variance.clip(0))
 
-    def _parts(self, batch: Subjects) -> list[Part]:
-        """What is known of each outcome, and then of any endpoint."""
-        parts: list[Part] = [outcome._seen(batch, i) for i, outcome in enumerate(self.outcomes)]
-        if not np.isnan(batch.endpoints.value).all():
-            parts.append(SeenEndpoint.of(self.endpoint, batch.endpoints, self.of_endpoint(batch)))
-        return parts
+    def _seeds(self, purpose: int, batch: Subjects) -> list[tuple[int, int]]:
+        return [(purpose, owner * self.independent) for owner in batch.owner.tolist()]
 
     @cached_property
     def endpoint(self) -> Endpoint:
         return Endpoint.of(self.posterior, self.most)
 
-    def of_endpoint(self, batch: Subjects) -> np.ndarray:
-        """As `expected`, for the endpoint's predictor."""
-        return self.endpoint.expected(self.posterior.centred(batch.covariates), batch.sibling >= 0)
+    def _known(self, batch: Subjects) -> Known:
+        """Of this outcome."""
+        recorded = batch.known[batch.known["outcome"] == self.posterior.selected]
+        rows = recorded.dropna(subset="value")
+        expected = read(self.curves.mesh, self.of_subjects(self.curves, batch), rows)
+        return known_rows(self.curves, rows, expected + self.offset(batch, rows, recorded))
 
-    def _seen(self, batch: Subjects, outcome: int) -> Seen:
-        known = batch.known[batch.known["outcome"] == outcome]
-        rows = known.dropna(subset="value")
-        return Seen(rows, self.curves, self.expected(batch), self.offset(batch, rows, known))
-
-    def _evidence(self, parts: list[Part], members: Any) -> tuple[Link, nested.Visits]:
-        """Some subjects' rows, with the outcomes end to end."""
-        tables, links, expected, readers, loadings = zip(
-            *(part.of_members(members) for part in parts), strict=True
+    def _known_endpoint(self, batch: Subjects) -> Known:
+        endpoint = self.endpoint
+        curve, point, value = endpoint_rows(endpoint.setup, batch.endpoints)
+        expected = self.of_subjects(endpoint, batch)[:, point, curve]
+        reader = np.eye(endpoint.setup.points)[point]
+        return Known(
+            endpoint.link, curve, value, 0 * curve, expected, reader, endpoint.loadings, reader
         )
-        rows = pd.concat(tables)
-        link = links[0] if len(links) == 1 else Joined(list(links), list(map(len, tables)))
-        value, centre = rows["value"].to_numpy(), np.concatenate(expected, 1)
-        reader = block_diag(*readers)
-        if link.correlation:
-            white = serial.whitening(self.setup, link.correlation, rows)
-            value, centre, reader = white @ value, centre @ white.T, white @ reader
-        return link, nested.Visits(
-            value,
-            centre,
-            reader,
-            np.concatenate(loadings, 1) if parts[1:] else loadings[0],
-            self.posterior.between,
-            [np.flatnonzero(rows["subject"].to_numpy() == member) for member in members],
-        )
-
-    def _one_level(self, parts: list[Part], members: Any, seed: Any) -> condition.SubjectDraws:
-        link, evidence = self._evidence(parts, members)
-        return condition.subject(
-            link, evidence.value, evidence.expected, evidence.reader @ evidence.loadings, seed
-        )
-
-    def _two_levels(
-        self, outcomes: list["Predictor"], parts: list[Part], batch: Subjects, members: np.ndarray
-    ) -> list[condition.SubjectDraws]:
-        """The subject's scores first, and then each visit's given those."""
-        count = self.posterior.between
-        if (sibling := batch.sibling[members[0]]) < 0:
-            shared = nested.shared_scores(
-                *self._evidence(parts, members), self._seed(2, batch, members[0])
-            )
-        else:
-            scores = pooled(self.posterior.scores[:, :, sibling])[self.pick]
-            deviations = (scores - self.explained(batch)[..., members[0]])[:, :count]
-            scales = np.concatenate([outcome._stored_scales([sibling]) for outcome in outcomes], 1)
-            scales = np.pad(scales, ((0, 0), (0, len(parts) - len(outcomes))), constant_values=1)
-            shared = condition.SubjectDraws(deviations, scales, np.full(len(scores), np.nan))
-        results = []
-        for number, member in enumerate(members):
-            link, evidence = self._evidence(parts, [member])
-            upper, lower = np.split(evidence.reader @ evidence.loadings, [count], -1)
-            expected = evidence.expected + (upper @ shared.deviations[..., None])[..., 0]
-            seed = self._seed(3 + number, batch, member)
-            visit = condition.subject(
-                link.scaled(shared.scale), evidence.value, expected, lower, seed
-            )
-            results.append(
-                shared._replace(deviations=np.hstack([shared.deviations, visit.deviations]))
-            )
-        return results
 
     def explained(self, batch: Subjects) -> np.ndarray:
         """(draw, factor, subject) scores that the covariates explain."""
@@ -210,16 +161,12 @@ class Predictor:
             return np.ones((len(self.curves.mean), len(places)))
         return pooled(self.posterior.scales[:, :, places])[self.pick]
 
-    def expected(self, batch: Subjects) -> np.ndarray:
-        """(draw, point, subject) curves for these subjects' covariates, with no deviations.
-
-        Stored scores are about the mean of the fitted subjects, and others about the population's.
-        """
-        curves = self.curves
-        mean = np.where(batch.sibling >= 0, curves.mean[..., None], curves.population[..., None])
-        if not self.posterior.spec.covariates:
-            return mean
-        return mean + curves.effects @ self.posterior.centred(batch.covariates).T
+    def of_subjects(
+        self, functions: FunctionDraws, batch: Subjects, deviations: np.ndarray | None = None
+    ) -> Float[np.ndarray, "draw point curve"]:
+        """Without the terms. No deviations stand for zeros."""
+        centred = self.posterior.centred(batch.covariates)
+        return functions.of_subjects(deviations, centred, batch.sibling >= 0)
 
     def offset(
         self, batch: Subjects, rows: pd.DataFrame, recorded: pd.DataFrame, derivative: int = 0
@@ -227,29 +174,17 @@ class Predictor:
         """What the time-varying terms add. A derivative holds concurrent covariates constant."""
         setup, total = self.setup, np.zeros((len(self.curves.mean), len(rows)))
         for i, term in enumerate(self.posterior.spec.terms if len(rows) else ()):
-            subject, time = cells.needs(
-                term, setup, rows["subject"].to_numpy(), rows["time"].to_numpy(), bool(derivative)
+            where = rows["subject"].to_numpy(), rows["time"].to_numpy()
+            needs = cells.needs(term, setup, *where, bool(derivative))
+            own = cells.on_rows(
+                term, setup, needs, np.arange(needs.time.size), batch.owner.size, derivative
             )
-            values = self._covariate(i, batch, recorded, subject, time)
-            coefficients = (
-                pooled(self.posterior.draws[coefficients_name(i)])[self.pick]
-                * setup.varying[term.name].spread
-            )
-            if isinstance(term, Concurrent):
-                total += (
-                    coefficients
-                    @ bases.splines(term.splines, time, derivative).T
-                    * values
-                    / setup.time.spread**derivative
-                )
-            elif isinstance(term, Historical):
-                past = np.zeros((len(total), len(setup.grid), len(batch.fitted)))
-                past[:, np.searchsorted(setup.points, time), subject] = values
-                kernel = (
-                    np.tensordot(coefficients, bases.history(term.nodes, setup.points).T, 1)
-                    * setup.time.spread
-                )
-                total += read(Mesh.of_grid(setup), kernel @ past, rows, derivative)
+            coefficients = pooled(self.posterior.draws[coefficients_name(i)])[self.pick]
+            effect = own.effect(coefficients / coefficient_unit(setup, term))
+            start, stencil = setup.stencils(where[1], derivative)
+            on_grid = rows_of(where[0], start, stencil, where[1])
+            part = own.contribution(on_grid, self._covariate(i, batch, recorded, *needs), effect)
+            total += part * setup.value.spread / setup.time.spread**derivative
         return total
 
     def latent(
@@ -258,6 +193,7 @@ class Predictor:
         derivatives: tuple[int, ...] = (0,),
         neighbours: bool = False,
         covariates: np.ndarray | None = None,
+        conditioned: Conditioned | None = None,
     ) -> tuple[Link, list[np.ndarray]]:
         """The rows' link, and their (draw, row) predictors or the slopes of those.
 
@@ -265,7 +201,9 @@ class Predictor:
         `covariates`. With `neighbours`, the link and the predictors allow for what the known values
         on either side say of a row's noise.
         """
-        (curves, scales), recorded = self.on_mesh(batch), pd.concat([batch.rows, batch.known])
+        deviations, scales = self.scores(batch, conditioned)
+        curves = self.of_subjects(self.curves, batch, deviations)
+        recorded = pd.concat([batch.rows, batch.known])
         link, mesh = link_at(self.curves, batch.rows), self.curves.mesh
         scales = scales[:, batch.rows["subject"].to_numpy()]
         predictors = [
@@ -320,9 +258,9 @@ class Predictor:
             total += read(self.curves.mesh, effect, first, derivative) * change[:, column]
         return total
 
-    def _stored(self, scores: xr.DataArray, batch: Subjects) -> np.ndarray:
+    def _stored(self, scores: xr.DataArray, places: np.ndarray) -> np.ndarray:
         """(draw, factor, subject)."""
-        return pooled(scores[:, :, batch.fitted])[self.pick].mT
+        return pooled(scores[:, :, places])[self.pick].mT
 
     def _covariate(
         self, i: int, batch: Subjects, recorded: pd.DataFrame, subject: np.ndarray, time: np.ndarray
@@ -350,31 +288,61 @@ class Predictor:
             gaps = gaps[place < 0]
         if gaps.size:
             link = link_of(model, covariate_family("sigma" not in model), self.pick)
-            mean, population, loadings, effects = (draws[self.pick] for draws in on_grid(model))
-            curves = Curves(mean, population, loadings, effects, Mesh.of_grid(self.setup), link)
+            curves = Curves(*on_grid(model).take(self.pick), Mesh.of_grid(self.setup), link)
+            count = batch.owner.size
+            of_subjects = partial(
+                curves.of_subjects, centred=np.empty((count, 0)), stored=np.full(count, self.stored)
+            )
             if self.stored:
-                latent = mean[..., None] + loadings @ self._stored(model["scores"], batch)
+                latent = of_subjects(self._stored(model["scores"], batch.fitted))
             else:
-                expected = np.repeat(curves.population[..., None], len(batch.fitted), -1)
-                nothing = np.zeros((len(expected), len(seen)))
-                part = Seen(seen.assign(side=0), curves, expected, nothing)
-                drawn = [
-                    self._one_level([part], [j], self._seed(i + 1, batch, j))
-                    for j in range(len(batch.fitted))
-                ]
-                latent = expected + curves.loadings @ np.stack([x.deviations for x in drawn], -1)
+                rows = seen.sort_values("subject", kind="stable").assign(side=0)
+                known = known_rows(curves, rows, read(curves.mesh, of_subjects(None), rows))
+                levels = np.arange(count)[None], (curves.loadings.shape[-1],)
+                found = condition([known], *levels, self._seeds(i + 1, batch))
+                latent = of_subjects(np.moveaxis(found.deviations, -1, 0))
             predictor = read(
                 curves.mesh,
                 latent,
                 pd.DataFrame({"subject": merged.subject[gaps], "time": merged.time[gaps]}),
             )
-            rng = np.random.default_rng([i, 1, self._seed(0, batch, subject[0])[1]])
+            rng = np.random.default_rng([i, 1, self._seeds(0, batch)[subject[0]][1]])
             values[:, gaps] = curves.link.simulate(rng, predictor, rng.normal(size=predictor.shape))
         return values[:, merged.needed]
 
 
-def _by_owner(batch: Subjects) -> list[np.ndarray]:
-    return np.split(np.arange(batch.owner.size), np.flatnonzero(np.diff(batch.owner)) + 1)
+def read(mesh: Mesh, curves: np.ndarray, rows: pd.DataFrame, derivative: int = 0) -> np.ndarray:
+    """(draw, row) values of (draw, point, subject) curves."""
+    return read_rows(
+        mesh.rows(rows["subject"].to_numpy(), rows["time"].to_numpy(), derivative), curves
+    )
+
+
+def link_at(curves: Curves, rows: pd.DataFrame) -> Link:
+    reader = partial(noise_reader, curves.mesh.setup, rows["time"].to_numpy())
+    return curves.link.for_rows(reader, rows["side"].to_numpy())
+
+
+def known_rows(curves: Curves, rows: pd.DataFrame, expected: np.ndarray) -> Known:
+    """Serially correlated rows are replaced by their independent innovations."""
+    setup, (curve, time, value, side) = (
+        curves.mesh.setup,
+        (rows[x].to_numpy() for x in ("subject", "time", "value", "side")),
+    )
+    reader = curves.mesh.matrix(time)
+    if curves.link.correlation:
+        white = serial.whitening(setup, curves.link.correlation, rows)
+        value, expected, reader = white @ value, expected @ white.T, white @ reader
+    return Known(
+        curves.link,
+        curve,
+        value,
+        side,
+        expected,
+        reader,
+        curves.loadings,
+        noise_reader(setup, time),
+    )
 
 
 def predictions(
@@ -387,7 +355,9 @@ def predictions(
     """All subjects in batches, each with the predictor that suits it."""
     times = subjects.times
     for stored in (True, False):
+        if not (members := np.flatnonzero((subjects.fitted >= 0) == stored)).size:
+            continue
         predictor = Predictor(posterior, stored, times, most_draws, slopes, independent)
-        for batch in predictor.batches(subjects, np.flatnonzero((subjects.fitted >= 0) == stored)):
+        for batch in predictor.batches(subjects, members):
             if len(batch.rows):
                 yield predictor, batch

@@ -43,7 +43,7 @@ def given_scores(
     predictor = Predictor(posterior, stored=False, times=subjects.times)
     parts: dict[str, list[bands.Band]] = {level: [] for level in levels}
     for batch in predictor.batches(subjects, np.arange(subjects.owner.size)):
-        draws = (predictor.conditioned(batch).deviations + predictor.explained(batch)).mT
+        draws = (predictor.scores(batch).deviations + predictor.explained(batch)).mT
         for level, pieces in parts.items():
             level_draws = draws[:, units(batch.owner, level), posterior.levels[level]]
             pieces.append(band_of(level_draws, prob, False))

@@ -50,7 +50,7 @@ def between_share(
     squares = posterior.loadings_at(times) ** 2
     squares = (trapezoid(times) @ squares)[:, None] if overall else squares
     with np.errstate(invalid="ignore"):  # at a time when all values are tied, none varies
-        shares = squares[..., : posterior.between].sum(-1) / squares.sum(-1)
+        shares = squares[..., posterior.levels["subject"]].sum(-1) / squares.sum(-1)
     if overall:
         return tidy([], band_of(shares, prob, False))
     table = over_time(posterior, times, shares, prob, simultaneous)

@@ -98,6 +98,15 @@ def _from_format_2(saved: Saved) -> None:
                 saved.arrays[path] = old[path][..., np.r_[0, in_use + 1]]
 
 
+def _from_format_3(saved: Saved) -> None:
+    """Format 3 did not say which level a shear was for, or which outcome an endpoint was."""
+    outcomes = len(_members(saved.arrays, "state.position.outcomes"))
+    saved.arrays = {
+        path.replace(".shear.", ".shear_0.").replace(".endpoint.", f".endpoint_{outcomes - 1}."): x
+        for path, x in saved.arrays.items()
+    }
+
+
 def _state(old: Arrays, factors: list[int]) -> Arrays:
     outcomes, level = [old, *_members(old, "others")], len(factors) - 1
     sums = np.mean([outcome["tuning.accepted"] for outcome in outcomes], 0)
@@ -195,4 +204,8 @@ def _prefixed(prefix: str, arrays: dict[str, Any]) -> Arrays:
 
 
 # In order, each with the last format whose files need it.
-MIGRATIONS: list[tuple[int, Callable[[Saved], None]]] = [(1, _from_format_1), (2, _from_format_2)]
+MIGRATIONS: list[tuple[int, Callable[[Saved], None]]] = [
+    (1, _from_format_1),
+    (2, _from_format_2),
+    (3, _from_format_3),
+]

@@ -16,12 +16,12 @@ from nemo_jax.gibbs._state import State
 class Local:
     axis: int | None = None  # counted from the end; None if the array is common to all subjects
     fill: int = 0  # for padding
-    by_subject: bool = False  # whether it runs over the subjects even where curves are visits
+    of_units: bool = False  # whether it runs over units that may each have several curves
 
 
 _COMMON: Any = Local()
 _LAST: Any = Local(-1)
-_SUBJECTS: Any = Local(-1, by_subject=True)
+_UNITS: Any = Local(-1, of_units=True)
 
 
 def everywhere(tree: Any, local: Local) -> Any:
@@ -30,11 +30,10 @@ def everywhere(tree: Any, local: Local) -> Any:
 
 def problem_layout(problem: Problem) -> Any:
     """A `Problem` with a `Local` in place of each array."""
+    axes = [*[_UNITS] * (len(problem.levels) - 1), _LAST]
     levels = [
-        replace(
-            level, counted=_LAST if level.unit is None else _SUBJECTS, unit=level.unit and _LAST
-        )
-        for level in everywhere(problem.levels, _COMMON)
+        replace(level, counted=own, outer=level.outer and own)
+        for level, own in zip(everywhere(problem.levels, _COMMON), axes, strict=True)
     ]
     varying = [replace(x, model=problem_layout(x.model), missing=_LAST) for x in problem.varying]
     outcomes = tuple(map(_outcome_layout, problem.outcomes))
@@ -59,7 +58,7 @@ def _outcome_layout(outcome: Outcome) -> Any:
     noise = layout.noise and layout.noise._replace(
         basis=_COMMON,
         rows_at_point=_COMMON,
-        rows_of_subject=_SUBJECTS,
+        rows_of_subject=_UNITS,
         previous=layout.noise.previous and layout.noise.previous._replace(most=_COMMON),
     )
     return replace(

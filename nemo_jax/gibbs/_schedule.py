@@ -6,6 +6,7 @@ draw of it, before any other kernel conditions on it (van Dyk and Park 2008).
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise, starmap
 from math import ceil
 
 from nemo_jax._core.data import Outcome
@@ -62,7 +63,8 @@ def scheduled(
 
 def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Kernel]:
     """Large Gibbs blocks, and a move along each direction in which those pin one another."""
-    several, has_curve_factors = len(problem.outcomes) > 1, problem.levels[-1].factors > 0
+    several = len(problem.without_endpoints().outcomes) > 1
+    has_curve_factors = problem.levels[-1].factors > 0
     joint = trajectory and not several and problem.outcomes[0].is_latent
     preconditioned = problem.preconditioner is not None
     marginal = preconditioned or (trajectory and not joint and has_curve_factors)
@@ -77,9 +79,10 @@ def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Ke
     if joint:
         yield JointHMC()
     yield from _augmentation(problem)
-    last = problem.outcomes[-1]
-    if last.is_endpoint and last.is_latent and problem.levels[0].factors:
-        yield EndpointHMC()
+    for number, outcome in enumerate(problem.outcomes):
+        level = outcome.endpoint_level
+        if level is not None and outcome.is_latent and problem.levels[level].factors:
+            yield EndpointHMC(number)
     if marginal:
         yield MarginalHMC() if preconditioned else ConstrainedHMC()
     elif not trajectory and _suits_marginal_profile(problem):
@@ -115,8 +118,8 @@ def _factors(problem: Problem, with_trajectory: bool) -> Iterator[Kernel]:
     """The moves that change scores come first, so that all the others share their statistics."""
     levels = [number for number, level in enumerate(problem.levels) if level.factors]
     parent = problem.outcomes[0].prior.loadings
-    if len(levels) > 1 and not _is_loose(problem):
-        yield Shear()
+    if not _is_loose(problem):
+        yield from starmap(Shear, pairwise(levels))
     for level in levels:
         if problem.levels[level].factors > 1:
             yield Rotate(level)

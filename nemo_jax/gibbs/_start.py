@@ -11,14 +11,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nemo_jax._core.arrays import join
 from nemo_jax._core.data import Evidence, Outcome, VaryingCovariate
+from nemo_jax._core.noise import row_precision
 from nemo_jax._core.priors import Basis
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.evidence import gather_evidence, without
 from nemo_jax.gibbs._model.position import MEAN, Imputed, Position
 from nemo_jax.gibbs._model.predictor import linear_predictor
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._model.scores import ScoreConditional, ScoreLikelihood
+from nemo_jax.gibbs._model.scores import ScoreConditional, score_likelihood
 from nemo_jax.gibbs._model.serial import decorrelated
 from nemo_jax.gibbs._model.statistics import Statistics
 from nemo_jax.gibbs._numerics import banded, linalg
@@ -110,7 +112,7 @@ def _discount_outliers(position: Position, problem: Problem) -> Position:
         if outcome.parts.heavy_tails:
             noise = position.outcomes[number].noise
             z = (outcome.rows.value - linear_predictor(position, problem, number)) / noise.sigma
-            precisions = (1 + noise.tails) / (1 + noise.tails * z**2)
+            precisions = row_precision(noise.tails, z**2)
             position = position.with_outcome(
                 number, noise=noise._replace(row_precisions=precisions)
             )
@@ -136,8 +138,8 @@ def _climb(position: Position, problem: Problem, level: int, evidence: list[Evid
 
     def improve(_: Array, carry: tuple) -> tuple:
         (functions, sigmas, _), memory = carry
-        given = ScoreConditional.of(problem, units, ScoreLikelihood.of(functions, sigmas, evidence))
-        weights = linalg.join([units.counted[None], given.mean])
+        given = ScoreConditional.of(problem, units, score_likelihood(functions, sigmas, evidence))
+        weights = join([units.counted[None], given.mean])
         second = weights @ weights.T + jnp.pad(given.covariance.sum(-1), ((1, 0), (1, 0)))
         expansion = linalg.cholesky(problem.total(second) / problem.total(units.counted.sum()))
         steps, new_sigmas = [], []
@@ -202,8 +204,10 @@ def _disperse(random: Randomness, position: Position, problem: Problem) -> Posit
         shift = DISPERSION * sigma * on_mean[: len(shapes)] @ shapes
         functions = old.functions.at[:, MEAN].add(shift)
         # An optimum may shrink a weak function to nothing, where a tiny amplitude would keep it.
-        reach = [outcome.reach(level) for level, count in enumerate(counts) for _ in range(count)]
-        least = sigma / 2 * jnp.array([1, *reach], problem.dtype)
+        scale = [
+            outcome.loading_scale(level) for level, count in enumerate(counts) for _ in range(count)
+        ]
+        least = sigma / 2 * jnp.array([1, *scale], problem.dtype)
         sizes = jnp.maximum(jnp.sqrt(prior.quadrature @ functions**2), least)
         amplitude = (2 * sizes * jnp.exp(DISPERSION * on_amplitude))[jnp.array(sources)]
         places = jnp.round(LENGTH_DISPERSION * on_length).astype(jnp.int32)[jnp.array(sources)]

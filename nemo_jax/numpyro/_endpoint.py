@@ -24,7 +24,7 @@ def endpoint(
     factors: int,
 ) -> dict[str, Array]:
     """It depends on the first so many `factors`, which are the subjects'."""
-    own, outcome = setup.endpoint, problem.outcomes[-1]
+    own, [outcome] = setup.endpoint, [x for x in problem.outcomes if x.is_endpoint]
     assert own is not None
     of_mean, of_loadings, of_effects = endpoint_processes(prior, own)
     suffix, (centre, spread), rows = f"[{own.name}]", own.value, outcome.rows

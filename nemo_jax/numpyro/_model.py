@@ -90,20 +90,21 @@ class FactorModel:
                 for name in names
             }
         if self._setups[0].endpoint is not None:
-            count = self._counts[not self._setups[0].has_visits]
-            given = self._problem, scores, slopes, count
+            given = self._problem, scores, slopes, self._counts[0]
             sites |= _endpoint.endpoint(self._spec.prior, self._setups[0], *given)
         sites["scores"] = scores[self._positions]
         return {name: numpyro.deterministic(name, value) for name, value in sites.items()}
 
     def _deviations(self) -> Float[Array, "curve factor"]:
         """The scores, less what covariates explain. Those of subjects sum to zero."""
-        (between, within), setup, nu = self._counts, self._setups[0], self._spec.prior.nu_scores
-        if not setup.has_visits:
-            return _functions.centred_scores("subject_normals", setup.curves, within, nu)
-        subjects = _functions.centred_scores("subject_normals", setup.subjects, between, nu)
-        visits = _functions.normals("visit_normals", setup.curves, within)
-        return jnp.hstack([subjects[self._problem.levels[0].unit], visits])
+        setup, nu = self._setups[0], self._spec.prior.nu_scores
+        scores = _functions.centred_scores("subject_normals", setup.subjects, self._counts[0], nu)
+        for name, level, count in zip(
+            setup.level_names[1:], self._problem.levels[1:], self._counts[1:], strict=True
+        ):
+            own = _functions.normals(f"{name}_normals", level.units, count)
+            scores = jnp.hstack([scores[level.outer], own])
+        return scores
 
     def _loadings(self) -> Float[Array, "outcome grid factor"]:
         prior = self._spec.prior
@@ -111,7 +112,7 @@ class FactorModel:
             (setup, processes(prior, setup, spec._family, setup.value)[1])
             for spec, setup in zip(self._spec._outcomes, self._setups, strict=True)
         ]
-        names = ("subject", "visit" if self._setups[0].has_visits else "subject")
+        names = self._setups[0].level_names
         levels = [
             _functions.loadings(
                 name,

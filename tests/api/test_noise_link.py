@@ -1,12 +1,13 @@
 """Uneven and censored noise at a fit's draws, against SciPy and numerical integration."""
 
 import numpy as np
+import one_subject
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from nemo_jax._families.gaussian import GaussianLink
-from nemo_jax._posterior import condition
+from nemo_jax._posterior.conditioning.numbers import Numbers
 
 DRAWS, SIGMA, LEVEL = 3000, 0.5, 1e-3
 LOADING = np.array([2.0, 1.0, -0.5, 1.5, 0.8])
@@ -94,19 +95,22 @@ def faults(value, side, df, spread, used=None):
     centre, scale = 0.3 + scores[:, None, None] * loading, SIGMA * np.exp(logs)[:, None]
     log_mass = log_likelihood(value, side, centre, scale, df).sum(-1) + log_prior
     log_mass += stats.norm.logpdf(scores)[:, None] + np.log(scores[1] - scores[0])
-    mass, expected = special.softmax(log_mass), np.full((DRAWS, value.size), 0.3)
-    own = condition.subject(
-        used or link(side, df, spread), value, expected, np.tile(loading[:, None], (DRAWS, 1, 1))
+    mass = special.softmax(log_mass)
+    known = one_subject.rows(
+        used or link(side, df, spread), value, loading[:, None], DRAWS, 0.3, side * (not used)
     )
+    own = one_subject.conditioned(known)
 
     def differs(drawn, nodes, weights):
         below = weights.cumsum() - weights / 2
         return stats.kstest(drawn, lambda x: np.interp(x, nodes, below)).pvalue < LEVEL
 
-    ratio = np.exp(own.log_marginal - special.logsumexp(log_mass))
+    ratio = np.exp(own.log_marginal[0] - special.logsumexp(log_mass))
     found = {
-        "scores": differs(own.deviations[:, 0], scores, mass.sum(1)),
-        "scale": differs(np.log(own.scale), logs, mass.sum(0)) if spread else own.scale.std(),
+        "scores": differs(own.deviations[0, 0], scores, mass.sum(1)),
+        "scale": differs(own.log_scales[0, 0], logs, mass.sum(0))
+        if spread
+        else own.log_scales.any(),
         "marginal": not abs(ratio.mean() - 1) < 4 * stats.sem(ratio) + 1e-6,
     }
     return {name for name, fault in found.items() if fault}
@@ -125,5 +129,7 @@ def test_plain_noise_in_its_place_is_caught(case, lost):
 
 
 def test_candidates_taken_without_their_weights_are_caught(monkeypatch):
-    monkeypatch.setattr(condition, "CANDIDATES", 1)
+    monkeypatch.setattr(
+        Numbers, "gumbels", lambda self, count: 1e6 * np.eye(count)[0, :, None, None]
+    )
     assert "scale" in faults(*CASES["its own scale"])

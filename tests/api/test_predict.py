@@ -1,6 +1,7 @@
 """Predictions and model comparison, against direct calculation from the draws."""
 
 import numpy as np
+import one_subject
 import pandas as pd
 import pytest
 import quick
@@ -12,7 +13,6 @@ from nemo_jax._families.inflated import InflatedLink
 from nemo_jax._families.logit import LogitLink
 from nemo_jax._families.ordinal import OrdinalLink
 from nemo_jax._families.probit import ProbitLink
-from nemo_jax._posterior import condition
 
 TABLE = quick.table()
 CHILD = TABLE[TABLE["id"] == 3].assign(id="new")
@@ -109,12 +109,10 @@ def test_conditioning_in_other_families_against_quadrature(link, value):
         np.linspace(-6, 6, 4000),
     )
     mass = np.exp(link.log_likelihood(value, 0.3 + np.outer(nodes, loading)).sum(1) - nodes**2 / 2)
-    drawn = condition.subject(
-        link, value, np.full((4000, 3), 0.3), np.tile(loading[:, None], (4000, 1, 1))
-    ).deviations
+    known = one_subject.rows(link, value, loading[:, None], 4000, 0.3)
+    drawn = one_subject.conditioned(known).deviations[0, 0]
     assert (
-        stats.kstest(drawn[:, 0], lambda x: np.interp(x, nodes, mass.cumsum() / mass.sum())).pvalue
-        > 1e-3
+        stats.kstest(drawn, lambda x: np.interp(x, nodes, mass.cumsum() / mass.sum())).pvalue > 1e-3
     )
 
 

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import small
 from scipy import stats
 
 import nemo_jax as nemo
+from nemo_jax._approximate.choices import Request
 from nemo_jax._approximate.fit import fit
 from nemo_jax._approximate.information import information
 from nemo_jax._approximate.scatter import Scatter
@@ -29,14 +31,19 @@ CASES = {
         {"factors": (2, 1), "visit": "visit", "covariates": ["dose"]},
     ),
 }
+CASES["three levels"] = CASES["visits"][0], CASES["visits"][1] | {"clusters": 1}
 
 
-def estimate_of(table, **options):
+def estimate_of(table, clusters=None, **options):
     model = nemo.Model(**{"noise": "constant"} | options)
     records = read(model, table)
     setup = measure(model, records)
     request = request_to_choose(model, setup, ceilings.most_factors(model, setup))
-    return fit(split(model, records, setup)[0].problem, request, lambda: None).estimate
+    problem = split(model, records, setup)[0].problem
+    if clusters:
+        problem = small.with_clusters(problem)
+        request = Request.given((clusters, *request.most), request.noise)
+    return fit(problem, request, lambda: None).estimate
 
 
 def log_likelihood(estimate, functions):
@@ -49,7 +56,7 @@ def log_likelihood(estimate, functions):
         readers.append(reader)
     at_rows, curve = np.vstack(readers) @ functions, np.hstack([x.curve for x in data.outcomes])
     covariance = np.diag(1 / np.hstack([sites.weight for sites in estimate.sites]))
-    for level, unit in zip(estimate.levels, (data.owner[curve], curve), strict=True):
+    for level, unit in zip(estimate.levels, data.units[:, curve], strict=True):
         covariance += at_rows[:, level] @ at_rows[:, level].T * (unit[:, None] == unit)
     mean = (at_rows[:, : estimate.fixed] * data.design[curve]).sum(1)
     values = np.hstack([sites.value for sites in estimate.sites])

@@ -259,7 +259,7 @@ def test_likelihood_with_scores_integrated_out():
     @jax.jit
     def fast(position, problem):
         evidence = net_evidence(augmented(position, problem), problem)
-        target = MarginalLikelihood(position, problem, evidence, position.slopes)
+        target = MarginalLikelihood(position, problem, problem.levels, evidence, position.slopes)
         return target.evaluate(position.functions, position.sigmas)[0]
 
     (problem, first), (_, second) = (example(seed=seed, **TWO, **EFFECTS) for seed in (0, 1))

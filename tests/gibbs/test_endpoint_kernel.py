@@ -19,7 +19,7 @@ MOVED = ["outcome 1 size", "outcome 1 effects", "outcome 1 predictor"]
 def trajectory(**model):
     """`Loadings` follows, so that stale auxiliary variables would show."""
     options = {"endpoint": small.EVENT, "covariates": ["x"], "effects": "free"} | model
-    return small.only(small.problem(2, **options), EndpointHMC(), Loadings(0))
+    return small.only(small.problem(2, **options), EndpointHMC(1), Loadings(0))
 
 
 @pytest.mark.parametrize(
@@ -41,8 +41,10 @@ def test_the_trajectory(model):
 
 @slow
 def test_a_trajectory_that_ignores_the_prior_is_caught(monkeypatch):
-    prior = endpoint_hmc._prior
-    monkeypatch.setattr(endpoint_hmc, "_prior", lambda *x: (prior(*x)[0], 0 * prior(*x)[1]))
+    prior = endpoint_hmc._Endpoint.prior
+    monkeypatch.setattr(
+        endpoint_hmc._Endpoint, "prior", lambda *x: (prior(*x)[0], 0 * prior(*x)[1])
+    )
     joint.assert_caught(trajectory())
 
 
@@ -50,7 +52,7 @@ def test_a_trajectory_that_ignores_the_prior_is_caught(monkeypatch):
 def test_steps_that_follow_the_association_need_their_correction(monkeypatch):
     """In a trajectory of one step, where the size matters most."""
     monkeypatch.setattr(endpoint_hmc, "MOST_STEPS", 1)
-    problem = small.only(small.problem(2, endpoint=small.EVENT), EndpointHMC())
+    problem = small.only(small.problem(2, endpoint=small.EVENT), EndpointHMC(1))
     joint.assert_exact(problem, ["outcome 1 size"], repeats=60)
     monkeypatch.setattr(endpoint_hmc, "_log_density_ratio", lambda *_: 0)
     joint.assert_caught(problem, repeats=60)

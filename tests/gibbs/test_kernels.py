@@ -11,6 +11,7 @@ import small
 from small import only
 
 from nemo_jax import Concurrent, Historical
+from nemo_jax._core import scores as core_scores
 from nemo_jax._core.terms import ConcurrentTerm, HistoricalTerm
 from nemo_jax.gibbs._kernels import (
     hyperparameters,
@@ -349,7 +350,7 @@ def test_slopes_given_scores():
 
 
 def test_shear():
-    problem = only(small.problem(2, between=3, **VISITS), Shear())
+    problem = only(small.problem(2, between=3, **VISITS), Shear(0, 1))
     joint.assert_exact(problem, ["subject size", "overlap", "score overlap", "slopes"])
 
 
@@ -357,7 +358,7 @@ def test_shear():
 def test_shear_without_its_divisor_is_caught(monkeypatch):
     axes = shear.to_principal_axes
     monkeypatch.setattr(shear, "to_principal_axes", lambda *given: (axes(*given)[0], jnp.zeros(())))
-    joint.assert_caught(only(small.problem(2, between=3, **VISITS), Shear()))
+    joint.assert_caught(only(small.problem(2, between=3, **VISITS), Shear(0, 1)))
 
 
 @slow
@@ -370,11 +371,6 @@ def test_over_relaxed_scores(monkeypatch):
 
 @slow
 def test_subjects_scores_that_ignore_the_visits_are_caught(monkeypatch):
-    eliminate = scores.eliminate_visits
-
-    def naive(*given):
-        precision, gradient, response = eliminate(*given)
-        return precision, gradient, 0 * response
-
-    monkeypatch.setattr(scores, "eliminate_visits", naive)
+    real = core_scores.Conditional
+    monkeypatch.setattr(core_scores, "Conditional", lambda *x: real(*x[:-1], 0 * x[-1]))
     joint.assert_caught(only(small.problem(2, **VISITS), CollapsedScores()), repeats=1)

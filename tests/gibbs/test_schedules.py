@@ -77,8 +77,29 @@ FULLEST |= {
     | {"endpoint": small.EVENT, "visit": "visit", "trajectory": True, "collapsed": False},
     "number visit preconditioned": _FREE
     | {"endpoint": "y", "visit": "visit", "preconditioned": True},
+    "binary with an event": _FREE
+    | {"endpoint": small.EVENT, "family": "probit", "trajectory": True},
+    "binary visits with two numbers": _FREE
+    | {
+        "endpoint": "y",
+        "endpoints": 2,
+        "family": {"value": "probit"},
+        "visit": "visit",
+        "trajectory": True,
+    },
+    "two events": _FREE | {"endpoint": small.EVENT, "endpoints": 2, "preconditioned": True},
     "grade of two outcomes": _FREE
     | {"endpoint": "y", "value": ["a", "b"], "family": {"b": "probit", "y": "ordinal"}},
+}
+
+_THREE = {"visit": "visit", "clusters": 2, "irregular": True, "noise": small.UNEVEN} | _FREE
+FULLEST |= {
+    "three levels": _THREE | REGRESSION,
+    "three levels trajectory": _THREE | {"trajectory": True},
+    "three levels preconditioned, with an event": _THREE
+    | {"preconditioned": True, "endpoint": small.EVENT},
+    "three levels with an empty one": _THREE
+    | {"between": 0, "family": "ordinal", "noise": "auto", "trajectory": True},
 }
 
 
@@ -96,14 +117,12 @@ def test_the_fullest_schedules(name):
     changes = ["size", "amplitude", "length", "effects"]
     if problem.levels[-1].factors:
         changes += ["score spread", "slopes"]
-    if len(problem.levels) > 1 and problem.levels[0].factors:
-        changes += ["subject size", "subject score spread"]
+    for level, name in zip(problem.levels[-2::-1], ("subject", "cluster"), strict=False):
+        changes += [f"{name} size", f"{name} score spread"] if level.factors else []
     if problem.outcomes[0].parts.over_time:
         changes += ["profile", "tails", "spread"]
-    if problem.outcomes[-1].is_endpoint:
-        changes += [
-            f"outcome {len(problem.outcomes) - 1} {x}" for x in ("size", "amplitude", "effects")
-        ]
+    for number in problem.endpoints:
+        changes += [f"outcome {number} {x}" for x in ("size", "amplitude", "effects")]
     if problem.varying:
         changes += ["coefficients", "term 0 imputed"]
     joint.assert_exact(problem, changes, repeats=2)
@@ -148,7 +167,7 @@ def steps(problem):
     """
     kinds = []
     for kernel in problem.schedule.kernels:
-        if kernel == EndpointHMC():
+        if isinstance(kernel, EndpointHMC):
             continue
         options = vars(kernel)
         kinds.append((type(kernel).__name__, options.get("level"), options.get("relaxed")))
@@ -157,9 +176,13 @@ def steps(problem):
     return tuple(kinds)
 
 
+def has_several(problem):
+    return len(problem.outcomes) > 1
+
+
 @cache
 def distinct():
-    return {(len(x.levels), len(x.outcomes) > 1, steps(x)): x for x in reachable()}
+    return {(len(x.levels), has_several(x), steps(x)): x for x in reachable()}
 
 
 def is_part_of(short, long):
@@ -168,8 +191,10 @@ def is_part_of(short, long):
 
 
 def test_every_default_schedule_is_part_of_one_that_is_tested():
-    tested = [(len(x.levels), len(x.outcomes) > 1, steps(x)) for x in map(problem_named, FULLEST)]
-    assert len(distinct()) > 10 * len(tested)
+    tested = [(len(x.levels), has_several(x), steps(x)) for x in map(problem_named, FULLEST)]
+    assert {(levels, several) for levels, several, _ in distinct()} == set(
+        product((1, 2), (False, True))
+    )
     for (*shape, kernels), problem in distinct().items():
         covered = any(shape == others and is_part_of(kernels, full) for *others, full in tested)
         assert covered, f"untested:\n{problem.schedule}"

@@ -13,7 +13,6 @@ from nemo_jax._families.inflated import InflatedLink
 from nemo_jax._families.logit import LogitLink
 from nemo_jax._families.ordinal import OrdinalLink
 from nemo_jax._families.probit import ProbitLink
-from nemo_jax._posterior.nested import Visits
 
 ONE = np.ones(1)
 LINKS = {
@@ -119,20 +118,6 @@ def test_with_nothing_earlier_the_interval_is_the_populations():
     first = table[table["week"] == 1][:8]
     given, plain = (fit.centile_of(first, given=x).iloc[:, -3:] for x in (first, None))
     assert_allclose(given, plain, atol=5)  # With 400 draws, the Monte Carlo error is about 1.5.
-
-
-@pytest.mark.parametrize("visit", [0, 2])
-def test_a_visits_scores_have_the_moments_of_the_whole_normal_model(visit):
-    """Two shared factors and one of the visits'. The last visit has no rows."""
-    rng, rows = np.random.default_rng(0), [np.arange(4), np.arange(4, 7), np.arange(0)]
-    value, loadings = rng.normal(size=7), rng.normal(size=(1, 7, 3))
-    visits = Visits(value, np.zeros((1, 7)), np.eye(7), loadings, 2, rows)
-    mode, covariance = visits.laplace(GaussianLink(np.ones(1)), visit)
-    own = np.stack([np.isin(np.arange(7), each) for each in rows], 1) * loadings[0, :, 2:]
-    design, kept = np.hstack([loadings[0, :, :2], own]), [0, 1, 2 + visit]
-    whole = np.linalg.inv(design.T @ design + np.eye(5))
-    assert_allclose(mode[0], (whole @ design.T @ value)[kept], atol=1e-12)
-    assert_allclose(covariance[0], whole[np.ix_(kept, kept)], atol=1e-12)
 
 
 def test_with_visits_the_other_visits_count_whole():

@@ -175,8 +175,10 @@ def _draw_scores(rng, problem, position, level):
 
 
 def deviations_at_curves(problem, position, level):
-    unit, deviations = problem.levels[level].unit, position.levels[level].deviations
-    return deviations if unit is None else deviations[..., unit] * problem.counted
+    deviations = position.levels[level].deviations
+    for inner in problem.levels[level + 1 :]:
+        deviations = deviations[..., inner.outer]
+    return deviations * problem.counted
 
 
 def noise_sd(outcome, noise):

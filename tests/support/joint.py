@@ -25,11 +25,11 @@ ROUND_OFF = 1e-24  # of a squared inner product
 def statistics(problem, position, values):
     """Functions of parameters and data that wrong kernels disturb.
 
-    Those of later outcomes, of the subjects' level above visits and of covariates have a prefix.
+    Those of later outcomes, of outer levels and of covariates have a prefix.
     """
     found, last = {}, len(problem.levels) - 1
     for level in range(last + 1):
-        of_level = "" if level == last else "subject "
+        of_level = ("", "subject ", "cluster ")[last - level]
         found |= prefixed(of_level, of_scores(problem, position, level))
         for number in range(len(values)):
             prefix = f"outcome {number} {of_level}" if number else of_level
@@ -37,11 +37,16 @@ def statistics(problem, position, values):
     for number, value in enumerate(values):
         prefix = f"outcome {number} " if number else ""
         found |= prefixed(prefix, of_outcome(problem, position, number, value))
-    if last:
-        upper, lower = (generative.loadings_of(position, level) for level in (0, 1))
-        scores = generative.deviations_at_curves(problem, position, 0)
-        found["overlap"] = ((upper.mT * generative.quadrature(problem) @ lower) ** 2).sum(1)
-        found["score overlap"] = ((scores @ position.levels[1].deviations.mT) ** 2).sum((1, 2))
+    for level in range(last):
+        upper, lower = (generative.loadings_of(position, x) for x in (level, level + 1))
+        outer, inner = (
+            generative.deviations_at_curves(problem, position, x) for x in (level, level + 1)
+        )
+        overlaps = {
+            "overlap": ((upper.mT * generative.quadrature(problem) @ lower) ** 2).sum(1),
+            "score overlap": ((outer @ inner.mT) ** 2).sum((1, 2)),
+        }
+        found |= prefixed("" if level == last - 1 else "cluster ", overlaps)
     for i, (covariate, (cells, model)) in enumerate(
         zip(problem.varying, position.imputed, strict=True)
     ):

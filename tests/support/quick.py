@@ -1,6 +1,5 @@
 """Short fits that share one compiled program: 2 factors, up to 24 subjects, 9 to 16 times."""
 
-import signal
 import warnings
 from dataclasses import replace
 
@@ -39,7 +38,7 @@ def interrupt(monkeypatch, when):
     def interrupted(engine, runs):
         if not pressed and when(runs[0].progress):
             pressed.append(True)
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
         advance(engine, runs)
 
     monkeypatch.setattr(Engine, "advance", interrupted)

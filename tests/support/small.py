@@ -15,6 +15,7 @@ from nemo_jax._chains.padding import pad
 from nemo_jax._chains.planning import moves
 from nemo_jax._chains.prepare import sized
 from nemo_jax._choosing.size import Size, request_for
+from nemo_jax._core.noise import NO_PARTS
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.problem import split
 from nemo_jax._curves.read import read
@@ -67,6 +68,8 @@ def problem(
     irregular=False,
     limits=False,
     between=2,
+    clusters=None,
+    endpoints=1,
     grids=None,
     sampler="blocked",
     trajectory=False,
@@ -75,6 +78,9 @@ def problem(
     **model,
 ):
     """`between` counts the subjects' factors above visits. `grids` has each outcome's size.
+
+    `clusters` counts the factors of a further level above the subjects, and `endpoints` repeats the
+    endpoint. No `Model` has those.
 
     A preconditioner comes from the placeholder values, so it suits no replicate well.
     """
@@ -95,8 +101,14 @@ def problem(
         specs = (replace(spec, grid=size) for size in grids)
         setups = [measure(x, records, choose=False)[i] for i, x in enumerate(specs)]
     [block] = split(spec, records, setups)
-    [padded] = pad([Problem.of(block.problem)], np.float64)
-    padded = sized(padded, (between, factors) if spec.visit else (factors,), noise_on_offer(setups))
+    whole = block.problem if clusters is None else with_clusters(block.problem)
+    whole = replace(
+        whole, outcomes=whole.outcomes + whole.outcomes[len(setups) :] * (endpoints - 1)
+    )
+    counts = (clusters, between, factors)[-len(whole.levels) :]
+    size = Size(factors=counts, noise=noise_on_offer(setups) + (NO_PARTS,) * (endpoints - 1))
+    [padded] = pad([Problem.of(whole)], np.float64)
+    padded = sized(padded, size.factors, size.noise)
     if limits:  # Each replicate's values set the sides.
         padded = with_outcome(padded, side=np.zeros_like(padded.outcomes[0].rows.value))
     if padded.outcomes[0].parts.serial:
@@ -105,12 +117,20 @@ def problem(
         padded = with_outcome(padded, noise=noise)
     collapsed = len(setups) == 1 if collapsed is None else collapsed
     if preconditioned:
-        counts = tuple(level.factors for level in padded.levels)
-        size = Size(factors=counts, noise=noise_on_offer(setups))
-        estimate = fit(block.problem, request_for(size), no_tick).estimate
+        estimate = fit(whole, request_for(size), no_tick).estimate
         count = moves.directions(padded, padded.factors)
         padded = replace(padded, preconditioner=preconditioner(estimate, padded, count))
     return scheduled(padded, sampler, trajectory=trajectory, collapsed=collapsed)
+
+
+def with_clusters(problem):
+    """With the subjects in two clusters, whose scores are the ones that sum to zero."""
+    subjects, visits = problem.levels
+    clusters = replace(subjects, counted=np.ones(2), varies=np.zeros_like(subjects.varies))
+    outer = (np.arange(subjects.units) > subjects.units // 2).astype(np.int32)
+    outcomes = (replace(x, endpoint_level=1) if x.is_endpoint else x for x in problem.outcomes)
+    levels = clusters, replace(subjects, outer=outer, nu_scores=visits.nu_scores), visits
+    return replace(problem, outcomes=tuple(outcomes), levels=levels)
 
 
 def with_outcome(problem, **changes):
@@ -158,7 +178,7 @@ def empty_state(problem):
         for key, array in tuning.items():
             if key.startswith("information_"):
                 array += np.array([12, 3])[:, None, None] * np.eye(array.shape[-1])
-        if name == "endpoint":
+        if name.startswith("endpoint"):
             tuning["information"] += 0.5 * np.eye(len(tuning["information"]))
         if name.startswith("family"):
             tuning["information"] += 0.5
@@ -169,7 +189,7 @@ def empty_state(problem):
 
 def _some_curvature(position, problem, tuning):
     """Learnt at one arbitrary position, so it suits no replicate well."""
-    rng, [outcome] = np.random.default_rng(0), problem.outcomes
+    rng, outcome = np.random.default_rng(0), problem.outcomes[0]
     shapes = outcome.prior.loadings.eigenfunctions[0, : problem.factors + 1].T
     deviations = rng.normal(size=position.levels[-1].deviations.shape) * problem.counted
     position = position.with_outcome(0, functions=0.4 * np.roll(shapes, 1, 1))

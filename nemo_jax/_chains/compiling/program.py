@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Int, UInt32
 
 from nemo_jax._chains.draws import keep
-from nemo_jax._draws.kept import TRAJECTORIES, Draw
+from nemo_jax._draws.kept import Draw, trajectories
 from nemo_jax.gibbs import Problem, State, step
 
 Seed = UInt32[Array, "2"]
@@ -36,9 +36,7 @@ def _over(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _divergences(state: State) -> Array:
-    failures = [
-        state.diagnostics[name].failures for name in TRAJECTORIES if name in state.diagnostics
-    ]
+    failures = [state.diagnostics[name].failures for name in trajectories(state.diagnostics)]
     return sum(failures[1:], failures[0]) if failures else jnp.zeros_like(state.tuned)
 
 

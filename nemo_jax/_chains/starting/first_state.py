@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nemo_jax._approximate.data import first_curves
 from nemo_jax._approximate.draws import Sample
 from nemo_jax._approximate.estimate import Estimate, Smoothness
 from nemo_jax._approximate.fit import Approximation
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scatter import Scatter, deviations_given
+from nemo_jax._core.data import first_curves
 from nemo_jax._core.priors import ProcessPrior
 from nemo_jax._curves.setup import Gather
 from nemo_jax._draws.independent import slopes_of
@@ -81,12 +81,8 @@ def _point(
 
 def _by_level(shard: Estimate, deviations: np.ndarray) -> list[np.ndarray]:
     """The (factor, unit) deviations of each level."""
-    if not shard.data.nested:
-        return [deviations]
-    return [
-        deviations[: shard.between, first_curves(shard.data.owner)],
-        deviations[shard.between :],
-    ]
+    levels = zip(shard.factors_by_level, shard.data.units, strict=True)
+    return [deviations[factors, first_curves(unit)] for factors, unit in levels]
 
 
 def _position(point: Point, problem: Problem, rng: np.random.Generator) -> Position:
@@ -116,8 +112,8 @@ def _parameters(
     mean, *levels = estimate.smoothness[number]
     sigma, counts = parameters.noise.sigma, [1, *estimate.counts]
     scattered = [_scatter(mean, prior.mean, sigma, rng)]
-    for level, smoothness in zip((0, len(problem.levels) - 1), levels, strict=True):
-        least = sigma * problem.outcomes[number].reach(level)
+    for level, smoothness in enumerate(levels):
+        least = sigma * problem.outcomes[number].loading_scale(level)
         scattered.append(_scatter(smoothness, prior.loadings, least, rng))
     length_index, amplitude = np.repeat(scattered, counts, 0).T
     return parameters._replace(

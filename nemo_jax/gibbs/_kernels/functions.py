@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from nemo_jax._core.arrays import join
 from nemo_jax._core.priors import Basis, ProcessPrior
 from nemo_jax.gibbs._kernels.base import OVERSHOOT, Info, Kernel, LevelKernel, Phase, Step, Tuning
 from nemo_jax.gibbs._model import nemo
@@ -62,7 +63,7 @@ class _Whitened(NamedTuple):
 def _whiten(local: Expansion, basis: Basis) -> _Whitened:
     white = basis.whiten(local.present)
     cholesky = linalg.cholesky(banded.whitened_precision(local.curvature, basis.root))
-    rows = jnp.inner(linalg.join([local.gradient[None], local.constraints]), basis.root)
+    rows = jnp.inner(join([local.gradient[None], local.constraints]), basis.root)
     is_gradient = jnp.arange(len(rows))[:, None] == 0
     solved = linalg.forward(cholesky, jnp.where(is_gradient, rows - white, rows).T).T
     log_marginal = (solved[0] ** 2 - white**2).sum() / 2 - linalg.half_log_det(cholesky)

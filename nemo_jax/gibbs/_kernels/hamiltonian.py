@@ -7,12 +7,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from nemo_jax.gibbs._kernels.base import Info, Kernel, Phase, Tuning
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.metropolis import acceptance
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
@@ -93,20 +92,3 @@ def leapfrog(
 
     _, first_energy, (end, energy) = jax.lax.fori_loop(0, steps + 1, leap, (start, blank[1], blank))
     return end, first_energy - energy
-
-
-def moving_functions(position: Position) -> Float[Array, "point function"]:
-    """The means and the last level's loadings, over all outcomes' grids."""
-    means = jnp.concatenate([parameters.functions[:, :1] for parameters in position.outcomes])
-    return linalg.join([means, position.loadings(len(position.levels) - 1)], 1)
-
-
-def with_moving_functions(
-    position: Position, functions: Float[Array, "point function"]
-) -> Position:
-    held = slice(1, position.columns(len(position.levels) - 1).start)
-    for number, piece in enumerate(position.by_outcome(functions)):
-        outer = position.outcomes[number].functions[:, held]
-        whole = linalg.join([piece[:, :1], outer, piece[:, 1:]], 1)
-        position = position.with_outcome(number, functions=whole)
-    return position

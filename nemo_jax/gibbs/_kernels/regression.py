@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nemo_jax._core.arrays import join
 from nemo_jax.gibbs._kernels.base import Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._model.position import MEAN, Position
 from nemo_jax.gibbs._model.predictor import linear_predictor
@@ -120,7 +121,7 @@ def _draw_change(normal: Array, precision: Array, gradient: Array, prior: _Prior
         """By the block diagonal of these roots and the coefficients' prior sd."""
         functions, coefficients = columns[: count * points], columns[count * points :]
         functions = (roots @ functions.reshape(count, points, -1)).reshape(functions.shape)
-        return linalg.join([functions, prior.coefficient_scale * coefficients])
+        return join([functions, prior.coefficient_scale * coefficients])
 
     drawn = linalg.gaussian(
         multiply(prior.roots, multiply(prior.roots, precision).T) + linalg.identity(precision),

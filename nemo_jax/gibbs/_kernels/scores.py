@@ -4,17 +4,21 @@ Adding Λa to the mean, D to the slopes or ΛB to the free effects does the same
 shift of the scores. So those are drawn first, with the scores integrated out: a collapsed Gibbs
 step (Liu 1994).
 
-With visits, a subject's scores and its visits' form an arrowhead system. Each visit is eliminated,
-the subject is solved for, and the result is substituted back, so the cost is linear in the visits.
+The levels are drawn in turn from the outermost, each with those within it integrated out.
 """
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
+from nemo_jax._core.arrays import join
+from nemo_jax._core.matrices import apply
 from nemo_jax._core.priors import Basis
+from nemo_jax._core.scores import Elimination, ScoreLikelihood
 from nemo_jax.gibbs._kernels.base import FRESH_SHARE, OVERSHOOT, Info, Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._kernels.regression import draw_collapsed
 from nemo_jax.gibbs._model import nemo
@@ -24,11 +28,11 @@ from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.scores import (
     PerUnit,
     ScoreConditional,
-    ScoreLikelihood,
-    eliminate_visits,
     integrate_scores,
+    lost_precision,
+    score_likelihood,
 )
-from nemo_jax.gibbs._numerics import batched, linalg
+from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
 Shifts = Float[Array, "factor column"]  # of the scores, for a unit of each column of the design
@@ -39,7 +43,7 @@ class CollapsedScores(Kernel):
     """The mean and effects along the loadings with the scores integrated out, then the scores."""
 
     regression: bool = False  # whether `Regression`'s draw is made too, before the scores'
-    # Over-relaxing speeds the loadings of two levels, but slows the noise. It needs scores that
+    # Over-relaxing speeds the loadings of nested levels, but slows the noise. It needs scores that
     # are up to date, so no earlier kernel may have integrated them out.
     relaxed: bool = False
     label = "scores"
@@ -47,91 +51,43 @@ class CollapsedScores(Kernel):
     def step(
         self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
     ) -> Step:
-        *outer, inner = range(len(problem.levels))
-        likelihood = likelihood_of_change(position, problem)
-        columns, level = position.columns(inner), problem.levels[inner]
-        given = ScoreConditional.of(
-            problem,
-            level,
-            likelihood.of_factors_from(columns.start - 1),
-            random.shard_normal(level.factors, level.counted.size),
-        )
-        departure = self._departure(position, problem, inner, given)
+        likelihood = old_likelihood = likelihood_of_deviations(position, problem)
         failed = []
-        for number in outer:
-            if problem.levels[number].factors:
-                position, given, failure = self._draw_outer(
-                    random, position, problem, number, likelihood, given
-                )
-                failed.append(failure)
-        if level.factors:
-            position, given, failure = draw_along_curves(random, position, problem, given)
+        for number, level in enumerate(problem.levels):
+            if not level.factors:
+                continue
+            elimination = Elimination(problem.levels[number:], likelihood)
+            given = ScoreConditional.outermost(problem, elimination)
+            old, departure = position.levels[number].deviations, None
+            if self.relaxed:  # The moves so far only shift the mean, so this keeps its law.
+                old_mean = apply(given.covariance, elimination.reduce(old_likelihood.linear)[0])
+                departure = old - given.constrain(old_mean, problem)
+            if number < len(problem.levels) - 1:
+                moved = draw_along_units(random, position, problem, number, elimination, given)
+                position, given, shifts, failure = moved
+                position = draw_deviations(random, position, problem, number, given, departure)
+                new = problem.at_curves(number, position.levels[number].deviations)
+                likelihood = likelihood.given(new + shifts @ problem.design)
+                old_likelihood = old_likelihood.given(problem.at_curves(number, old))
+            else:
+                position, given, failure = draw_along_curves(random, position, problem, given)
+                for outcome in range(len(problem.outcomes)) if self.regression else ():
+                    position, given = draw_collapsed(random, position, problem, outcome, given)
+                position = draw_deviations(random, position, problem, number, given, departure)
             failed.append(failure)
-            for number in range(len(problem.outcomes)) if self.regression else ():
-                position, given = draw_collapsed(random, position, problem, number, given)
-            position = draw_deviations(random, position, problem, inner, given, departure)
         failures = jnp.stack(failed).astype(problem.dtype)
         return position, Info(1 - failures.mean(), failures.sum())
 
-    def _departure(
-        self, position: Position, problem: Problem, level: int, given: ScoreConditional
-    ) -> PerUnit | None:
-        """Of the deviations from their mean. A move that only shifts that mean keeps its law."""
-        if not self.relaxed:
-            return None
-        return position.levels[level].deviations - given.constrain(given.mean, problem)
 
-    def _draw_outer(
-        self,
-        random: Randomness,
-        position: Position,
-        problem: Problem,
-        level: int,
-        likelihood: ScoreLikelihood,
-        visits: ScoreConditional,
-    ) -> tuple[Position, ScoreConditional, Array]:
-        """The same draws for the subjects, with the visits' scores integrated out."""
-        old, x = position.levels[level].deviations, problem.design
-        precision, gradient, response = eliminate_visits(likelihood, visits, len(old))
-        summed = problem.by_unit(level, precision)
-        linear = problem.by_unit(level, gradient) + batched.apply(summed, old)
-        given = ScoreConditional.of(
-            problem,
-            problem.levels[level],
-            ScoreLikelihood(summed, linear, jnp.zeros_like(old[0])),
-            random.shard_normal(*old.shape),
-        )
-        departure = self._departure(position, problem, level, given)
-
-        coupling = problem.by_unit(level, x[:, None, None] * precision).reshape(-1, *old.shape)
-        fall, lost, regained = integrate_scores(problem, given, coupling)
-        to_mean = problem.at_curves(level, given.constrain(given.mean, problem) - old)
-        products, linear = problem.total(
-            (
-                jnp.einsum("kls,pqs->pkql", precision, x[:, None] * x),
-                x @ (gradient - batched.apply(precision, to_mean)).T,
-            )
-        )
-        products += (regained - lost).reshape(products.shape)
-        position, shifts, failed = draw_along(random, position, problem, level, products, linear)
-        given = given._replace(mean=given.mean - jnp.tensordot(shifts.T.ravel(), fall, 1))
-
-        position = draw_deviations(random, position, problem, level, given, departure)
-        change = shifts @ x + problem.at_curves(level, position.levels[level].deviations - old)
-        return position, visits._replace(mean=visits.mean - batched.apply(response, change)), failed
-
-
-def likelihood_of_change(position: Position, problem: Problem) -> ScoreLikelihood:
-    """For a change in the outer levels' scores, and for all of the last level's deviations."""
-    likelihood = ScoreLikelihood.of(
+def likelihood_of_deviations(position: Position, problem: Problem) -> ScoreLikelihood:
+    likelihood = score_likelihood(
         [parameters.functions for parameters in position.outcomes],
         [parameters.noise.sigma for parameters in position.outcomes],
         net_evidence(position, problem),
     )
-    if len(problem.levels) == 1 and not len(problem.covariates):
+    if not len(problem.covariates):
         return likelihood
-    last = jnp.zeros_like(position.levels[-1].deviations)
-    return likelihood.beyond(position.with_scores(-1, deviations=last).scores(problem))
+    return likelihood.beyond(position.slopes @ problem.covariates)
 
 
 def draw_deviations(
@@ -145,10 +101,38 @@ def draw_deviations(
     """ξ from ∏ N(ξ_i; V_i h_i, V_i) · exp(-|Σ ξ_i|² / 2ν); over-relaxed from any `departure`."""
     units, share = problem.levels[level], 1 if departure is None else FRESH_SHARE
     slack = share * jnp.sqrt(units.nu_scores) * random.normal(units.factors)
-    deviations = given.constrain(given.mean + share * given.scatter, problem, slack)
+    deviations = given.constrain(given.mean + share * given.scatter(random), problem, slack)
     if departure is not None:
         deviations -= OVERSHOOT * departure
     return position.with_scores(level, deviations=deviations)
+
+
+def draw_along_units(
+    random: Randomness,
+    position: Position,
+    problem: Problem,
+    level: int,
+    elimination: Elimination,
+    given: ScoreConditional,
+) -> tuple[Position, ScoreConditional, Shifts, Array]:
+    """`draw_along` at an outer level, where a shift may differ between one unit's curves."""
+    (precision, linear, _), x, count = elimination.likelihood, problem.design, len(given.mean)
+    coupling = lax.collapse(x[:, None, None] * precision[:count], 0, 2)
+    outermost, *inner = jax.vmap(elimination.reduce)(coupling)
+    fall, lost, regained = integrate_scores(problem, given, outermost)
+    for own, reduced in zip(elimination.conditionals[1:], inner, strict=True):
+        lost += lost_precision(problem, own.covariance, reduced)[1]
+    means = elimination.means(given.constrain(given.mean, problem))
+    products, gradient = problem.total(
+        (
+            jnp.einsum("kls,pqs->pkql", precision[:count, :count], x[:, None] * x),
+            x @ (linear[:count] - apply(precision[:, :count], means)).T,
+        )
+    )
+    products += (regained - lost).reshape(products.shape)
+    position, shifts, failed = draw_along(random, position, problem, level, products, gradient)
+    given = given._replace(mean=given.mean - jnp.tensordot(shifts.T.ravel(), fall, 1))
+    return position, given, shifts, failed
 
 
 def draw_along_curves(
@@ -164,7 +148,7 @@ def draw_along_curves(
     products += jnp.tensordot(leverage @ given.sum_precision, leverage, (2, 2))
     linear += leverage @ (given.sum_precision @ linear[0])
     position, shifts, failed = draw_along(random, position, problem, level, products, linear)
-    return position, given._replace(mean=given.mean - batched.apply(resolved, shifts @ x)), failed
+    return position, given._replace(mean=given.mean - apply(resolved, shifts @ x)), failed
 
 
 def draw_along(
@@ -200,7 +184,7 @@ def draw_along(
         [outcome.prior.effects for outcome in problem.outcomes],
         [parameters.effects for parameters in position.outcomes],
     )
-    prior, gradient = map(linalg.join, zip(on_means, on_slopes, on_effects, strict=True))
+    prior, gradient = map(join, zip(on_means, on_slopes, on_effects, strict=True))
 
     column = np.r_[: 1 + covariates, 1 : 1 + free]  # of the design, that each step is multiplied by
     diagonal = np.eye(column.size, dtype=bool)[:, None, :, None]

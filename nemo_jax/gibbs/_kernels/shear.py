@@ -1,4 +1,4 @@
-"""Move variance between subjects and visits, leaving the fitted curves unchanged.
+"""Move variance between two levels, leaving the fitted curves unchanged.
 
 Where the two levels' loadings overlap, precise data pin each level given the other's scores. The
 move is Λ → Λ + ΨA with ζ → ζ - Aη, after which Λ is turned to its principal axes again.
@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from nemo_jax.gibbs._kernels.axes import to_principal_axes
-from nemo_jax.gibbs._kernels.base import Info, Kernel, Phase, Step, Tuning
+from nemo_jax.gibbs._kernels.base import Info, LevelKernel, Phase, Step, Tuning
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
@@ -24,12 +24,12 @@ from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.metropolis import choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
-SUBJECTS, VISITS = 0, 1
-
 
 @dataclass(frozen=True)
-class Shear(Kernel):
-    """Some of the visits' loadings added to the subjects', and taken out of the visits' scores."""
+class Shear(LevelKernel):
+    """Some of an inner level's loadings added to this level's, and taken out of its scores."""
+
+    inner: int
 
     label, largest_log_step = "shear", 0.0
 
@@ -39,18 +39,18 @@ class Shear(Kernel):
     def step(
         self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
     ) -> Step:
-        subjects, visits = position.levels
-        of_subjects, of_visits = position.loadings(SUBJECTS), position.loadings(VISITS)
-        bases = nemo.parent_bases(position, problem, position.columns(SUBJECTS).start)
-        white = nemo.whiten(position, bases, of_visits)
+        outer, inner = position.levels[self.level], position.levels[self.inner]
+        of_outer, of_inner = position.loadings(self.level), position.loadings(self.inner)
+        bases = nemo.parent_bases(position, problem, position.columns(self.level).start)
+        white = nemo.whiten(position, bases, of_inner)
         roughness = jnp.inner(white, white)
-        scores = problem.at_curves(SUBJECTS, subjects.deviations)
+        scores = problem.at_units(self.inner, self.level, outer.deviations)
         spread, linear = problem.total(
-            (jnp.inner(scores, scores), jnp.inner(visits.deviations, scores))
+            (jnp.inner(scores, scores), jnp.inner(inner.deviations, scores))
         )
-        spread += jnp.inner(subjects.slopes, subjects.slopes)
-        linear += jnp.inner(visits.slopes, subjects.slopes)
-        linear -= jnp.inner(white, nemo.whiten(position, bases, of_subjects))
+        spread += jnp.inner(outer.slopes, outer.slopes)
+        linear += jnp.inner(inner.slopes, outer.slopes)
+        linear -= jnp.inner(white, nemo.whiten(position, bases, of_outer))
 
         # A's precision is roughness ⊗ I + I ⊗ spread, which their eigenvectors make diagonal.
         left, right = linalg.eigenvectors(roughness), linalg.eigenvectors(spread)
@@ -61,14 +61,14 @@ class Shear(Kernel):
         step += size * random.normal(*linear.shape) * lax.rsqrt(precision)
         step = left @ step @ right.T
 
-        sheared = of_subjects + of_visits @ step
-        rotation, log_ratio = to_principal_axes(random, problem, SUBJECTS, of_subjects, sheared)
-        proposal = position.with_loadings(SUBJECTS, sheared).with_scores(
-            VISITS,
-            deviations=visits.deviations - step @ scores,
-            slopes=visits.slopes - step @ subjects.slopes,
+        sheared = of_outer + of_inner @ step
+        rotation, log_ratio = to_principal_axes(random, problem, self.level, of_outer, sheared)
+        proposal = position.with_loadings(self.level, sheared).with_scores(
+            self.inner,
+            deviations=inner.deviations - step @ scores,
+            slopes=inner.slopes - step @ outer.slopes,
         )
         accept = log_ratio + random.exponential() > 0
-        return choose(accept, proposal.rotated(SUBJECTS, rotation), position), Info.of(
+        return choose(accept, proposal.rotated(self.level, rotation), position), Info.of(
             log_ratio[None]
         )

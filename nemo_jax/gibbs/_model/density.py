@@ -10,6 +10,7 @@ from jax.scipy import stats
 from jaxtyping import Array, Float
 
 from nemo_jax._core.data import Outcome
+from nemo_jax._core.noise import subject_shape
 from nemo_jax._core.priors import ProcessPrior
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.evidence import completed
@@ -118,5 +119,5 @@ def _log_noise_prior(parameters: Parameters, outcome: Outcome, problem: Problem)
         total += log_gamma(noise.row_precisions, 1 / (2 * noise.tails), outcome.rows.present > 0)
     if parts.by_subject and outcome.noise is not None:
         has_rows = outcome.noise.rows_of_subject > 0
-        total += log_gamma(noise.subject_precisions, (2 * noise.spread) ** -2, has_rows)
+        total += log_gamma(noise.subject_precisions, subject_shape(noise.spread), has_rows)
     return total

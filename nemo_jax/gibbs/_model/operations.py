@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array
 
-from nemo_jax._core import arrays
+from nemo_jax._core import arrays, matrices, predictor
 from nemo_jax._core.data import Level, Outcome, VaryingCovariate
 from nemo_jax._core.priors import ProcessPrior
 from nemo_jax._core.terms import ConcurrentTerm, HistoricalTerm
 from nemo_jax.gibbs._model.rows import read_rows
-from nemo_jax.gibbs._numerics import variates
+from nemo_jax.gibbs._numerics import batched, variates
+from nemo_jax.gibbs._numerics.scatter import sum_by
 
 
 def in_float32(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -28,10 +29,14 @@ def _truncated_normal_mean(lower: Array, upper: Array) -> Array:
     return jax.jvp(variates.log_normal_mass, (lower, upper), (fall, fall))[1]
 
 
+def _sum_along(values: Array, axis: int, index: Array, size: int) -> Array:
+    return jnp.moveaxis(sum_by(index, jnp.moveaxis(values, axis, -1), size), -1, axis)
+
+
 for kind in (Outcome, Level, VaryingCovariate, ProcessPrior, ConcurrentTerm, HistoricalTerm):
     jax.tree_util.register_dataclass(kind)
 
-arrays.read_rows.in_sweep = read_rows
+predictor.read_rows.in_sweep = read_rows
 arrays.computed_once.in_sweep = jax.lax.optimization_barrier
 arrays.normal_quantile.in_sweep = ndtri
 arrays.log_rising.in_sweep = variates.log_rising
@@ -39,6 +44,10 @@ arrays.log_normal_cdf.in_sweep = in_float32(variates.log_normal_cdf)
 arrays.log_normal_cdf_slope.in_sweep = in_float32(variates.log_normal_cdf_slope)
 arrays.log_normal_mass.in_sweep = in_float32(variates.log_normal_mass)
 arrays.truncated_normal_mean.in_sweep = in_float32(_truncated_normal_mean)
+arrays.log1p.in_sweep = in_float32(jnp.log1p)
 arrays.sigmoid.in_sweep = in_float32(jax.nn.sigmoid)
 arrays.log_sigmoid.in_sweep = in_float32(jax.nn.log_sigmoid)
 arrays.softplus.in_sweep = in_float32(jax.nn.softplus)
+matrices.apply.in_sweep = batched.apply
+matrices.invert.in_sweep = batched.invert
+matrices.sum_along.in_sweep = _sum_along

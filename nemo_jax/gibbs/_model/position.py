@@ -1,17 +1,16 @@
 """The unknowns of the model, in standardised units: one point of a chain."""
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from nemo_jax._core.arrays import consecutive, join
 from nemo_jax._core.noise import NoiseParameters
 from nemo_jax._core.priors import Basis, ProcessPrior
 from nemo_jax.gibbs._model.evidence import Observed
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._numerics import linalg
 
 MEAN = 0  # the column of `Parameters.functions`
 
@@ -71,13 +70,16 @@ class Position(NamedTuple):
     @property
     def slopes(self) -> Float[Array, "factor covariate"]:
         """Of all levels."""
-        return linalg.join([level.slopes for level in self.levels])
+        return join([level.slopes for level in self.levels])
+
+    def factors(self, level: int) -> slice:
+        """Where a level's factors are among those of all levels."""
+        return consecutive(scores.variance.shape[-1] for scores in self.levels)[level]
 
     def columns(self, level: int) -> slice:
         """Where a level's loadings are among the functions."""
-        counts = [scores.variance.shape[-1] for scores in self.levels]
-        first = 1 + sum(counts[:level])
-        return slice(first, first + counts[level])
+        factors = self.factors(level)
+        return slice(1 + factors.start, 1 + factors.stop)
 
     def loadings(self, level: int) -> Float[Array, "point factor"]:
         columns = self.columns(level)
@@ -89,12 +91,11 @@ class Position(NamedTuple):
             problem.at_curves(level, scores.deviations) + scores.slopes @ problem.covariates
             for level, scores in enumerate(self.levels)
         ]
-        return linalg.join(by_level)
+        return join(by_level)
 
     def by_outcome(self, values: Float[Array, "point *rest"]) -> list[Float[Array, "grid *rest"]]:
         """Values at all points, cut into the outcomes' grids."""
-        ends = accumulate(len(outcome.functions) for outcome in self.outcomes)
-        return [values[start:end] for start, end in pairwise([0, *ends])]
+        return [values[own] for own in consecutive(len(x.functions) for x in self.outcomes)]
 
     def with_outcomes(self, numbers: Sequence[int], parameters: Sequence[Parameters]) -> "Position":
         changed = dict(zip(numbers, parameters, strict=True))
@@ -122,7 +123,7 @@ class Position(NamedTuple):
         for outcome, piece in zip(self.outcomes, self.by_outcome(loadings), strict=True):
             before = outcome.functions[:, : columns.start]
             after = outcome.functions[:, columns.stop :]
-            outcomes.append(outcome._replace(functions=linalg.join([before, piece, after], 1)))
+            outcomes.append(outcome._replace(functions=join([before, piece, after], 1)))
         return self._replace(outcomes=tuple(outcomes))
 
     def transformed(self, level: int, on_loadings: Array, on_scores: Array) -> "Position":

@@ -8,17 +8,18 @@ from itertools import accumulate
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nemo_jax._core.arrays import join
 from nemo_jax._core.data import Evidence
+from nemo_jax._core.predictor import Functions
 from nemo_jax.gibbs._model.evidence import gather_evidence, without
-from nemo_jax.gibbs._model.position import Position
+from nemo_jax.gibbs._model.position import MEAN, Position
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import read_rows
-from nemo_jax.gibbs._numerics import linalg
 
 
 def multipliers(position: Position, problem: Problem) -> Float[Array, "function curve"]:
     """What each function is multiplied by: 1 for the mean, and a score for a loading."""
-    return linalg.join([problem.counted[None], position.scores(problem)])
+    return join([problem.counted[None], position.scores(problem)])
 
 
 def term_coefficients(position: Position, problem: Problem, number: int) -> list[Array]:
@@ -39,9 +40,9 @@ def term_offset(position: Position, problem: Problem, number: int) -> Float[Arra
 def linear_predictor(position: Position, problem: Problem, number: int) -> Float[Array, "row"]:
     """Of the outcome with this number."""
     parameters = position.outcomes[number]
-    curves = parameters.functions @ multipliers(position, problem)
-    if parameters.effects.size:
-        curves += parameters.effects @ problem.covariates
+    functions = parameters.functions
+    own = Functions(functions[:, MEAN], functions[:, 1:], parameters.effects)
+    curves = own.curves(position.scores(problem), problem.covariates[: own.effects.shape[1]])
     return read_rows(problem.outcomes[number].rows, curves) + term_offset(position, problem, number)
 
 

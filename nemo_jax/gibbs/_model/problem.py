@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from nemo_jax._core.data import STATIC, ModelData
+from nemo_jax._core.arrays import join
+from nemo_jax._core.data import STATIC, ModelData, units_at
 from nemo_jax._core.preconditioner import Preconditioner
-from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.scatter import sum_by
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class Problem(ModelData):
     @property
     def design(self) -> Float[Array, "column curve"]:
         """An intercept, and then the covariates."""
-        return linalg.join([self.counted[None], self.covariates])
+        return join([self.counted[None], self.covariates])
 
     @property
     def quadrature(self) -> Float[Array, "point"]:
@@ -55,12 +55,17 @@ class Problem(ModelData):
         """Complete sums over subjects. These are all that shards ever exchange."""
         return partial if self.axis is None else jax.lax.psum(partial, self.axis)
 
+    def at_units(self, inner: int, level: int, values: Float[Array, "*batch unit"]) -> Array:
+        """For each unit of an inner level, the value of its unit at this one."""
+        levels = self.levels[level : inner + 1]
+        return values if len(levels) == 1 else values[..., units_at(levels)] * levels[-1].counted
+
     def at_curves(self, level: int, values: Float[Array, "*batch unit"]) -> Array:
-        """For each curve, the value of its unit at this level."""
-        unit = self.levels[level].unit
-        return values if unit is None else values[..., unit] * self.counted
+        return self.at_units(len(self.levels) - 1, level, values)
 
     def by_unit(self, level: int, values: Float[Array, "*batch curve"]) -> Array:
         """For each unit at this level, the sum over its curves."""
-        unit, units = self.levels[level].unit, self.levels[level].counted.size
-        return values if unit is None else sum_by(unit, values * self.counted, units)
+        levels = self.levels[level:]
+        if len(levels) == 1:
+            return values
+        return sum_by(units_at(levels), values * self.counted, levels[0].units)

@@ -1,4 +1,4 @@
-"""The Gaussian conditional of the scores, and what integrating them out leaves."""
+"""The scores' likelihood from the sweep's evidence, and their conditional with the sum held."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -9,106 +9,74 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nemo_jax._core.data import Evidence, Level
+from nemo_jax._core.matrices import apply
+from nemo_jax._core.scores import Elimination, ScoreLikelihood
 from nemo_jax.gibbs._model.evidence import grams
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._numerics import banded, batched, linalg
+from nemo_jax.gibbs._numerics import banded, linalg
+from nemo_jax.gibbs._numerics.randomness import Randomness
 
 PerUnit = Float[Array, "factor unit"]
 
 
-class ScoreLikelihood(NamedTuple):
-    """Each curve's log likelihood for its scores η, as η·linear - (η·precision η + misfit)/2."""
+def score_likelihood(
+    functions: Sequence[Float[Array, "grid function"]],
+    sigmas: Sequence[Array],
+    evidence: Sequence[Evidence],
+) -> ScoreLikelihood:
+    """Each outcome has its mean and loadings, σ and evidence. Their terms add."""
 
-    precision: Float[Array, "factor factor curve"]
-    linear: Float[Array, "factor curve"]
-    misfit: Float[Array, "curve"]
-
-    @classmethod
-    def of(
-        cls,
-        functions: Sequence[Float[Array, "grid function"]],
-        sigmas: Sequence[Array],
-        evidence: Sequence[Evidence],
-    ) -> "ScoreLikelihood":
-        """Each outcome has its mean and loadings, σ and evidence. Their terms add."""
-        return jax.tree.map(
-            lambda *terms: sum(terms), *map(cls._of_one, functions, sigmas, evidence)
-        )
-
-    @classmethod
-    def _of_one(cls, functions: Array, sigma: Array, evidence: Evidence) -> "ScoreLikelihood":
+    def of_one(functions: Array, sigma: Array, evidence: Evidence) -> ScoreLikelihood:
         gram = grams(evidence, functions) / sigma**2
         projection = functions.T @ evidence.linear / sigma**2
         misfit = evidence.squares / sigma**2 - 2 * projection[0] + gram[0, 0]
-        return cls(gram[1:, 1:], projection[1:] - gram[0, 1:], misfit)
+        return ScoreLikelihood(gram[1:, 1:], projection[1:] - gram[0, 1:], misfit)
 
-    def of_factors_from(self, first: int) -> "ScoreLikelihood":
-        """With the scores on the earlier factors at zero."""
-        return ScoreLikelihood(self.precision[first:, first:], self.linear[first:], self.misfit)
-
-    def beyond(self, known: Float[Array, "factor curve"]) -> "ScoreLikelihood":
-        """As a likelihood for η - known."""
-        shift = batched.apply(self.precision, known)
-        misfit = self.misfit + (known * (shift - 2 * self.linear)).sum(0)
-        return ScoreLikelihood(self.precision, self.linear - shift, misfit)
+    return jax.tree.map(lambda *terms: sum(terms), *map(of_one, functions, sigmas, evidence))
 
 
 class ScoreConditional(NamedTuple):
-    """Independent Gaussians for one level's deviations, before they are made to sum to zero."""
+    """Independent normals for one level's deviations, before they are made to sum to zero."""
 
     mean: PerUnit
     covariance: Float[Array, "factor factor unit"]  # zero for padding
-    scatter: PerUnit  # a draw less its mean, if normals were supplied
+    root: Float[Array, "factor factor unit"]
     sum_precision: Float[Array, "factor factor"]  # (Σ covariance + ν I)⁻¹
     log_marginal: Float[Array, ""]  # the log likelihood, but for σ's power and `log_sum_factor`
 
     @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        level: Level,
-        likelihood: ScoreLikelihood,
-        normal: Array | None = None,
-    ) -> "ScoreConditional":
-        """N(V_i h_i, V_i), where V_i⁻¹ = I + precision and h_i is the linear term of unit i."""
-        precision, linear, misfit = likelihood
-        eye = jnp.eye(level.factors, dtype=problem.dtype)
-        if not level.factors:
-            return cls(linear, precision, linear, eye, -problem.total(misfit.sum()) / 2)
-        covariance, pivots, scatter = batched.invert(precision + eye[..., None], normal)
-        covariance *= level.counted
-        mean = batched.apply(covariance, linear)
-        energy = (jnp.log(pivots) - linear * mean).sum(0) + misfit
-        summed, energy = problem.total((covariance @ level.counted, energy.sum()))
+    def of(cls, problem: Problem, level: Level, likelihood: ScoreLikelihood) -> "ScoreConditional":
+        """From a likelihood for each of the level's units."""
+        return cls.outermost(problem, Elimination([level], likelihood))
+
+    @classmethod
+    def outermost(cls, problem: Problem, elimination: Elimination) -> "ScoreConditional":
+        """Of the first level, with the others integrated out."""
+        level, own = elimination.levels[0], elimination.conditionals[0]
+        assert isinstance(level, Level)
+        covariance, root = own.covariance * level.counted, own.root * level.counted
+        energy = (elimination.log_determinants() - elimination.explained()).sum()
+        energy += elimination.likelihood.misfit.sum()
+        summed, energy = problem.total((covariance @ level.counted, energy))
+        eye = linalg.identity(summed)
         sum_precision, half_log_det = linalg.inverse(summed + level.nu_scores * eye)
         log_marginal = -energy / 2 - half_log_det
-        return cls(mean, covariance, scatter * level.counted, sum_precision, log_marginal)
+        return cls(elimination.intercepts[0], covariance, root, sum_precision, log_marginal)
+
+    def scatter(self, random: Randomness) -> PerUnit:
+        """A draw less its mean."""
+        return apply(self.root, random.shard_normal(*self.mean.shape))
 
     def constrain(self, free: PerUnit, problem: Problem, slack: Array | float = 0.0) -> PerUnit:
         """Condition on the sum being -slack, by kriging: a rank-K Woodbury correction."""
-        pull = self.sum_precision @ (problem.total(free.sum(-1)) + slack)
-        return free - batched.apply(self.covariance, pull[:, None])
+        multiplier = self.sum_precision @ (problem.total(free.sum(-1)) + slack)
+        return free - apply(self.covariance, multiplier[:, None])
 
     def log_sum_factor(self, free: PerUnit, problem: Problem) -> Float[Array, ""]:
         """What the constraint on the sum costs the log likelihood, if these are the free means."""
         summed = problem.total(free.sum(-1))
         return -summed @ self.sum_precision @ summed / 2
-
-
-def eliminate_visits(
-    likelihood: ScoreLikelihood, visits: ScoreConditional, factors: int
-) -> tuple[Array, Array, Array]:
-    """Integrate each visit's scores out of its likelihood for a change in its subject's.
-
-    Returns the precision and gradient that remain, and the fall in the mean of the visit's scores
-    for a unit of each of the subject's.
-    """
-    cross = likelihood.precision[factors:, :factors]
-    response = batched.product(visits.covariance, cross)
-    precision = likelihood.precision[:factors, :factors] - batched.product(response, cross)
-    gradient = likelihood.linear[:factors] - batched.apply(cross, visits.mean)
-    return precision, gradient, response.swapaxes(0, 1)
 
 
 def prior_scatter(
@@ -145,10 +113,17 @@ def integrate_scores(
     Returns how far the deviations' means fall for a unit of each parameter, the precision that the
     parameters lose by that, and the precision that the sum-to-zero constraint gives back.
     """
-    terms = (row * coupling[:, k, None] for k, row in enumerate(given.covariance))
+    response, lost = lost_precision(problem, given.covariance, coupling)
+    summed = problem.total(response @ jnp.ones(response.shape[-1], problem.dtype))
+    return response, lost, summed @ given.sum_precision @ summed.T
+
+
+def lost_precision(
+    problem: Problem, covariance: Array, coupling: Float[Array, "p factor unit"]
+) -> tuple[Float[Array, "p factor unit"], Float[Array, "p p"]]:
+    """The first two results of `integrate_scores`."""
+    terms = (row * coupling[:, k, None] for k, row in enumerate(covariance))
     # The barrier keeps XLA from recomputing the sum for each use.
     response = lax.optimization_barrier(sum(terms, jnp.zeros_like(coupling)))
     # A product over two axes at once would have XLA transpose one side, which takes the longer.
-    products = jnp.inner(lax.collapse(coupling, 1), lax.collapse(response, 1))
-    lost, summed = problem.total((products, response @ jnp.ones(response.shape[-1], problem.dtype)))
-    return response, lost, summed @ given.sum_precision @ summed.T
+    return response, problem.total(jnp.inner(lax.collapse(coupling, 1), lax.collapse(response, 1)))

@@ -5,7 +5,7 @@ waits. A few such calls at once leave no thread to do the work, and the program 
 batch runs one matrix at a time on the CPU, however it came to be batched; other devices keep it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from math import prod
 
 import jax
@@ -65,14 +65,6 @@ def backward(root: Array, right: Array) -> Array:
     return _backward(root, right[:, None])[:, 0] if right.ndim == 1 else _backward(root, right)
 
 
-def join(arrays: Sequence[Array], axis: int = 0) -> Array:
-    """`concatenate`, for arrays of which some may be empty.
-
-    jaxlib 0.10 cannot compile an empty slice of a concatenation that has an empty part.
-    """
-    return jnp.concatenate([x for x in arrays if x.shape[axis]] or arrays[:1], axis)
-
-
 def identity(like: Array) -> Array:
     return jnp.eye(like.shape[-1], dtype=like.dtype)
 
@@ -84,6 +76,8 @@ def half_log_det(root: Float[Array, "n n"]) -> Float[Array, ""]:
 
 def inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
     """The inverse of a positive definite matrix, and half the matrix's log determinant."""
+    if not matrix.size:
+        return matrix, jnp.zeros((), matrix.dtype)
     root = cholesky(matrix)
     whitener = forward(root, identity(root))
     return whitener.T @ whitener, half_log_det(root)

@@ -1,8 +1,9 @@
 """The likelihood of the means, the last level's loadings and σ, given any outer level's scores."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from nemo_jax._core.arrays import join
 from nemo_jax.gibbs._kernels.marginal_hmc.density import Functions, MarginalLikelihood, PerOutcome
 from nemo_jax.gibbs._model.evidence import without
 from nemo_jax.gibbs._model.position import Position
@@ -10,15 +11,15 @@ from nemo_jax.gibbs._model.predictor import net_evidence
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.scores import (
     ScoreConditional,
-    ScoreLikelihood,
     integrate_scores,
     score_coupling,
+    score_likelihood,
 )
 from nemo_jax.gibbs._numerics import banded
 
 
 class LastLevelLikelihood(MarginalLikelihood):
-    """Its functions are the `hamiltonian.moving_functions`."""
+    """Its functions are the `moving_functions`."""
 
     def __init__(self, position: Position, problem: Problem):
         evidence = net_evidence(position, problem)
@@ -26,7 +27,9 @@ class LastLevelLikelihood(MarginalLikelihood):
             scores = position.scores(problem)[:outer]
             parts = (x.functions[:, 1 : 1 + outer] @ scores for x in position.outcomes)
             evidence = list(map(without, evidence, parts))
-        super().__init__(position, problem, evidence, position.levels[-1].slopes)
+        super().__init__(
+            position, problem, problem.levels[-1:], evidence, position.levels[-1].slopes
+        )
 
     def information(
         self, functions: Functions, sigmas: PerOutcome
@@ -36,7 +39,7 @@ class LastLevelLikelihood(MarginalLikelihood):
         The second result is the degrees of freedom that each outcome spends on the scores.
         """
         problem, pieces = self.problem, self.position.by_outcome(functions)
-        likelihood = ScoreLikelihood.of(pieces, list(sigmas), self.evidence)
+        likelihood = score_likelihood(pieces, list(sigmas), self.evidence)
         given = ScoreConditional.of(problem, problem.levels[-1], likelihood)
         matrices, spent = [], []
         for piece, sigma, evidence in zip(pieces, sigmas, self.evidence, strict=True):
@@ -48,3 +51,20 @@ class LastLevelLikelihood(MarginalLikelihood):
             known = banded.pairings(evidence.bands, loadings.T, loadings.T) / sigma**2
             spent.append(problem.total((known / (1 + known)).sum()))
         return matrices, jnp.stack(spent)
+
+
+def moving_functions(position: Position) -> Float[Array, "point function"]:
+    """The means and the last level's loadings, over all outcomes' grids."""
+    means = jnp.concatenate([parameters.functions[:, :1] for parameters in position.outcomes])
+    return join([means, position.loadings(len(position.levels) - 1)], 1)
+
+
+def with_moving_functions(
+    position: Position, functions: Float[Array, "point function"]
+) -> Position:
+    held = slice(1, position.columns(len(position.levels) - 1).start)
+    for number, piece in enumerate(position.by_outcome(functions)):
+        outer = position.outcomes[number].functions[:, held]
+        whole = join([piece[:, :1], outer, piece[:, 1:]], 1)
+        position = position.with_outcome(number, functions=whole)
+    return position

@@ -20,7 +20,11 @@ from jaxtyping import Array, Float, Int
 
 from nemo_jax.gibbs._kernels import hamiltonian
 from nemo_jax.gibbs._kernels.base import Info, Phase, Step, Tuning
-from nemo_jax.gibbs._kernels.constrained_hmc.density import LastLevelLikelihood
+from nemo_jax.gibbs._kernels.constrained_hmc.density import (
+    LastLevelLikelihood,
+    moving_functions,
+    with_moving_functions,
+)
 from nemo_jax.gibbs._kernels.constrained_hmc.surface import Surface
 from nemo_jax.gibbs._kernels.hamiltonian import Hamiltonian, along
 from nemo_jax.gibbs._model import nemo
@@ -76,7 +80,7 @@ def _inverse_mass_roots(roots: Array, information: Array) -> tuple[Array, Array]
 
 def _whitenings(position: Position, problem: Problem, tuning: Tuning) -> list[Whitening]:
     """For the means, and for the loadings."""
-    level, functions = len(problem.levels) - 1, hamiltonian.moving_functions(position)
+    level, functions = len(problem.levels) - 1, moving_functions(position)
     pairs = zip(position.outcomes, problem.outcomes, strict=True)
     means = [parameters.basis(outcome.prior.mean, MEAN) for parameters, outcome in pairs]
     parents = nemo.parent_bases(position, problem, position.columns(level).start)
@@ -177,7 +181,7 @@ class ConstrainedHMC(Hamiltonian):
         )
         accept = log_ratio + random.exponential() > 0
         functions, sigmas = values_at(jax.tree.map(lambda x: jnp.where(accept, x, 0), end))
-        position = hamiltonian.with_moving_functions(position, functions)
+        position = with_moving_functions(position, functions)
         for i, parameters in enumerate(position.outcomes):
             position = position.with_outcome(i, noise=parameters.noise._replace(sigma=sigmas[i]))
         return position, hamiltonian.report(log_ratio)
@@ -190,7 +194,7 @@ class ConstrainedHMC(Hamiltonian):
         target = LastLevelLikelihood(position, problem)
 
         def updated() -> Tuning:
-            functions = hamiltonian.moving_functions(position)
+            functions = moving_functions(position)
             matrices, spent = target.information(functions, position.sigmas)
             new = {f"information_{i}": x for i, x in enumerate(matrices)} | {"spent": spent}
             weight = 4 / (phase.tuned / REFRESH + 4)

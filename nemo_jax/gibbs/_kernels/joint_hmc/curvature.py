@@ -11,18 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nemo_jax._core.data import Evidence
+from nemo_jax._core.matrices import apply, invert
 from nemo_jax.gibbs._kernels.joint_hmc.block import Block
 from nemo_jax.gibbs._model.evidence import grams
-from nemo_jax.gibbs._model.likelihood import likelihood_parameters
+from nemo_jax.gibbs._model.likelihood import row_curvatures, smoothed_predictor
 from nemo_jax.gibbs._model.position import Position
-from nemo_jax.gibbs._model.predictor import linear_predictor
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import spread_rows, weighted_bands
 from nemo_jax.gibbs._model.scores import integrate_scores, score_coupling
 from nemo_jax.gibbs._model.statistics import Statistics
-from nemo_jax.gibbs._numerics import banded, batched, linalg
-
-_REACH = 0.5  # The curvature is smoothed over this many times the noise's scale.
+from nemo_jax.gibbs._numerics import banded, linalg
 
 
 class Curvature(NamedTuple):
@@ -36,7 +35,7 @@ class Curvature(NamedTuple):
 
     @staticmethod
     def zeros(problem: Problem) -> dict[str, np.ndarray]:
-        [outcome] = problem.outcomes
+        outcome = problem.outcomes[0]
         factors = problem.levels[-1].factors
         curves = problem.counted.size
         size = outcome.points * (factors + 1) + len(outcome.family.steered)
@@ -49,14 +48,17 @@ class Curvature(NamedTuple):
         )
         return dict(zip(Curvature._fields, map(np.zeros, shapes), strict=True))
 
-    def at(self, block: Block, position: Position, problem: Problem) -> "Curvature":
-        """At this position, whose factors `block` has rotated. The information stays as it is."""
-        [outcome], [parameters] = problem.outcomes, position.outcomes
+    def at(self, position: Position, problem: Problem) -> "Curvature":
+        """At this position. The information stays as it is."""
+        block, outcome, level = Block.of(position), problem.outcomes[0], len(problem.levels) - 1
         rows, family, size = outcome.rows, outcome.family, block.functions.size
-        given = likelihood_parameters(parameters, outcome)
-        where = linear_predictor(position, problem, 0), given, _REACH * parameters.noise.sigma
-        _, by_row = family.secant(rows.value, *where)
-        evidence = outcome.evidence._replace(bands=weighted_bands(outcome, by_row * rows.present))
+
+        def evidence_of(number: int) -> Evidence:
+            own = problem.outcomes[number]
+            bands = weighted_bands(own, row_curvatures(position, problem, number))
+            return own.evidence._replace(bands=bands)
+
+        evidence = evidence_of(0)
         weights = block.multipliers(problem)
         bands = Statistics.of(problem, evidence, 1.0, weights).bands
         functions = (
@@ -65,6 +67,7 @@ class Curvature(NamedTuple):
         coupling = weights[:, None, None] * score_coupling(block.loadings, 1.0, evidence)
         coupling = coupling.reshape(size, *block.deviations.shape)
         if family.steered:
+            where = smoothed_predictor(position, problem, 0)
             with_predictor, among_steered = family.steered_curvature(*where)
             on_curves = spread_rows(outcome, with_predictor * rows.present)
             cross, among_steered = problem.total(
@@ -73,6 +76,9 @@ class Curvature(NamedTuple):
             functions = jnp.block([[functions, cross.T], [cross, among_steered]])
             coupling = jnp.concatenate([coupling, block.loadings.T @ on_curves])
         scores = grams(evidence, block.functions)[1:, 1:]
+        for number in problem.endpoints if len(scores) else ():
+            loadings = position.outcomes[number].functions[:, position.columns(level)]
+            scores += grams(evidence_of(number), loadings)
         return Curvature(block.loadings, functions, coupling, scores, self.information)
 
     def references(self, problem: Problem) -> Float[Array, "grid factor"]:
@@ -92,22 +98,16 @@ class ScoreCovariances:
     """How the deviations vary given the functions under a `Curvature`, with their sum held."""
 
     def __init__(self, curvature: Curvature, problem: Problem):
-        self.problem, factors = problem, problem.levels[-1].factors
-        self.roots = curvature.scores_by_curve  # of each curve's covariance, transposed
-        if factors:
-            eye = jnp.eye(factors, dtype=problem.dtype)
-            _, _, roots = batched.invert(self.roots + eye[..., None], eye[..., None, None])
-            self.roots = roots * problem.counted
-        self.covariance = batched.apply(self.roots[:, :, None], self.roots).reshape(
-            self.roots.shape
-        )
+        self.problem = problem
+        covariance, root, _ = invert(curvature.scores_by_curve)
+        self.covariance, self.roots = covariance * problem.counted, root * problem.counted
         summed = problem.total(self.covariance.sum(-1))
-        self.sum_precision = linalg.inverse(summed)[0] if factors else summed
+        self.sum_precision = linalg.inverse(summed)[0]
 
     def hold_sum(self, change: Float[Array, "factor curve"]) -> Array:
         pull = self.sum_precision @ self.problem.total(change.sum(-1))
-        return change - batched.apply(self.covariance, pull[:, None])
+        return change - apply(self.covariance, pull[:, None])
 
     def hold_sum_transposed(self, gradient: Float[Array, "factor curve"]) -> Array:
-        summed = self.problem.total(batched.apply(self.covariance, gradient).sum(-1))
+        summed = self.problem.total(apply(self.covariance, gradient).sum(-1))
         return gradient - (self.sum_precision @ summed)[:, None]

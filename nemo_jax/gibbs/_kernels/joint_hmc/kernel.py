@@ -2,7 +2,8 @@
 
 Auxiliary variables pin the predictor when events are rare or separated, so this kernel does without
 them. Its mass is the priors' precision plus the likelihood's average curvature. The true likelihood
-decides acceptance, so a poor mass costs speed only.
+decides acceptance, so a poor mass costs speed only. Endpoints keep their own functions, and
+their likelihoods act on the scores.
 """
 
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from nemo_jax.gibbs._kernels.identification import AtAnyNu, towards
 from nemo_jax.gibbs._kernels.joint_hmc.block import Block
 from nemo_jax.gibbs._kernels.joint_hmc.curvature import Curvature
 from nemo_jax.gibbs._kernels.joint_hmc.whitening import JointWhitening
-from nemo_jax.gibbs._model.likelihood import likelihood_parameters
+from nemo_jax.gibbs._model.likelihood import likelihood_parameters, log_likelihood_and_slopes
 from nemo_jax.gibbs._model.position import MEAN, Position
 from nemo_jax.gibbs._model.predictor import linear_predictor
 from nemo_jax.gibbs._model.problem import Problem
@@ -46,7 +47,7 @@ def _evaluate(
     block: Block, position: Position, problem: Problem, offset: Array | float, with_density: Array
 ) -> _Gradient:
     """The likelihood and the deviations' prior. The log density is right only if asked for."""
-    [outcome], weights = problem.outcomes, block.multipliers(problem)
+    outcome, weights = problem.outcomes[0], block.multipliers(problem)
     rows, family = outcome.rows, outcome.family
     given = likelihood_parameters(position.outcomes[0]._replace(nuisance=block.nuisance), outcome)
     where = rows.value, read_rows(rows, block.functions @ weights) + offset, given
@@ -56,12 +57,18 @@ def _evaluate(
         lambda: jnp.zeros((), problem.dtype),
     )
     on_curves = spread_rows(outcome, family.slope(*where) * rows.present)
+    on_deviations = block.loadings.T @ on_curves - block.deviations
+    here = position.with_scores(-1, deviations=block.deviations)
+    for number in problem.endpoints:
+        value, slopes = log_likelihood_and_slopes(here, problem, number)
+        loadings = here.outcomes[number].functions[:, here.columns(len(here.levels) - 1)]
+        log_likelihood, on_deviations = log_likelihood + value, on_deviations + loadings.T @ slopes
     sums = (
         log_likelihood - (block.deviations**2).sum() / 2,
         on_curves @ weights.T,
         family.steered_slopes(*where) @ rows.present,
     )
-    return _Gradient._make((*problem.total(sums), block.loadings.T @ on_curves - block.deviations))
+    return _Gradient._make((*problem.total(sums), on_deviations))
 
 
 def _constraints(references: Float[Array, "grid factor"]) -> Float[Array, "function grid pair"]:
@@ -86,15 +93,14 @@ class JointHMC(Hamiltonian):
     def step(
         self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
     ) -> Step:
-        [outcome] = problem.outcomes
-        [parameters] = position.outcomes
-        factors = problem.levels[-1].factors
-        curvature, old = _curvature(tuning), Block.of(position)
-        start, identified = old, None
+        outcome, parameters = problem.outcomes[0], position.outcomes[0]
+        level, factors = len(problem.levels) - 1, problem.levels[-1].factors
+        curvature, old, identified = _curvature(tuning), position, None
         if factors:
-            level, references = len(problem.levels) - 1, curvature.references(problem)
-            identified = AtAnyNu(random, problem, level, old.loadings, references)
-            start = old.rotated(identified.rotation)
+            references, loadings = curvature.references(problem), Block.of(position).loadings
+            identified = AtAnyNu(random, problem.without_endpoints(), level, loadings, references)
+            position = position.rotated(level, identified.rotation)
+        start = Block.of(position)
         priors = (
             parameters.basis(outcome.prior.mean, MEAN),
             parameters.basis(outcome.prior.loadings, -1),
@@ -103,7 +109,7 @@ class JointHMC(Hamiltonian):
         whitening = JointWhitening(start, problem, curvature, priors, constraints)
         offset: Array | float = 0.0  # the rest of the predictor
         if outcome.terms or parameters.effects.size or problem.factors > factors:
-            rest = hamiltonian.with_moving_functions(position, jnp.zeros_like(old.functions))
+            rest = start._replace(functions=jnp.zeros_like(start.functions)).into(position)
             offset = linear_predictor(rest, problem, 0)
         size = jnp.exp(tuning["log_step"] + random.normal() / 5)
         steps = (
@@ -137,23 +143,25 @@ class JointHMC(Hamiltonian):
             kinetic=kinetic,
         )
         accept = has_mass & (log_ratio + random.exponential() > 0)
+        position = end.into(position)
         if identified is not None:
             accept &= identified.holds(end.loadings)
-            end = end.rotated(identified.back(end.loadings))
-        return choose(accept, end, old).into(position), hamiltonian.report(log_ratio)
+            position = position.rotated(level, identified.back(end.loadings))
+        return choose(accept, position, old), hamiltonian.report(log_ratio)
 
     def adapt(
         self, tuning: Tuning, info: Info, position: Position, problem: Problem, phase: Phase
     ) -> Tuning:
         """The curvature goes into a running mean that forgets early warm-up."""
-        old, block = _curvature(tuning), Block.of(position)
+        old = _curvature(tuning)
         is_due = (phase.tuned < _SETTLED) | (phase.tuned % _RENEWAL == _RENEWAL - 1)
 
         def updated() -> Curvature:
-            rotated = block
+            rotated = position
             if problem.levels[-1].factors:
-                rotated = block.rotated(towards(old.references(problem), block.loadings))
-            here = old.at(rotated, position, problem)
+                rotation = towards(old.references(problem), Block.of(position).loadings)
+                rotated = position.rotated(len(problem.levels) - 1, rotation)
+            here = old.at(rotated, problem)
             new = jax.tree.map(lambda a, b: a + phase.weight * (b - a), old, here)
             information = lax.cond(
                 is_due, lambda: new.marginal_information(problem), lambda: old.information

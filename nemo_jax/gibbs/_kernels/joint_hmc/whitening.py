@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nemo_jax._core.arrays import join
+from nemo_jax._core.matrices import apply
 from nemo_jax._core.priors import Basis
 from nemo_jax.gibbs._kernels.joint_hmc.block import Block
 from nemo_jax.gibbs._kernels.joint_hmc.curvature import Curvature, ScoreCovariances
 from nemo_jax.gibbs._model.operations import in_float32
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._numerics import batched, linalg
+from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
 
@@ -38,7 +40,7 @@ class JointWhitening:
         self.roots = jnp.stack([mean.root] + [parent.root] * (count - 1))
         self.scales = jnp.array(problem.outcomes[0].family.steered, problem.dtype)
         steered = self.scales.size
-        self.is_real = jnp.append(jnp.tile(problem.is_real, count), self.scales > 0)
+        self.is_real = jnp.append(jnp.tile(mean.quadrature > 0, count), self.scales > 0)
         self.white = jnp.concatenate(
             [
                 mean.whiten(origin.functions[:, 0]),
@@ -68,7 +70,7 @@ class JointWhitening:
         change = jnp.einsum("kc,kcg->kg", on_grid.reshape(self.roots.shape[:2]), self.roots)
         steered *= self.scales
         pull = in_float32(lambda x: jnp.tensordot(x, self.coupling, 1))(jnp.append(change, steered))
-        shift = batched.apply(scores.roots, q.scores) - batched.apply(scores.covariance, pull)
+        shift = apply(scores.roots, q.scores) - apply(scores.covariance, pull)
         block = origin._replace(
             functions=origin.functions + change.T,
             deviations=origin.deviations + scores.hold_sum(shift),
@@ -84,16 +86,16 @@ class JointWhitening:
     ) -> Coordinates:
         """From a log density's gradients, and from the functions' prior."""
         scores, on_deviations = self.scores, self.scores.hold_sum_transposed(on_deviations)
-        response = batched.apply(scores.covariance, on_deviations)
+        response = apply(scores.covariance, on_deviations)
         followed = in_float32(lambda x: jnp.tensordot(self.coupling, x, 2))(response)
         whitened = self._whiten((on_functions - self.problem.total(followed))[:, None])[:, 0]
         functions = self._allowed(linalg.forward(self.mass_root, whitened - white))
-        return Coordinates(functions, batched.apply(scores.roots.swapaxes(0, 1), on_deviations))
+        return Coordinates(functions, apply(scores.roots.swapaxes(0, 1), on_deviations))
 
     def _whiten(self, gradients: Float[Array, "all n"]) -> Float[Array, "all n"]:
         on_grid, steered = jnp.split(gradients, [self.origin.functions.size])
         white = self.roots @ on_grid.reshape(*self.roots.shape[:2], -1)
-        return linalg.join([white.reshape(on_grid.shape), self.scales[:, None] * steered])
+        return join([white.reshape(on_grid.shape), self.scales[:, None] * steered])
 
     def _allowed(self, direction: Array) -> Array:
         return jnp.where(self.is_real, direction - (self.fixed @ direction) @ self.fixed, 0)

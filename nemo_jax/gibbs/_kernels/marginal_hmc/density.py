@@ -1,58 +1,38 @@
 """The likelihood of the functions and σ given the auxiliary variables, without the scores."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nemo_jax._core.data import Evidence
+from nemo_jax._core.data import Evidence, Level
+from nemo_jax._core.scores import Elimination
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._model.scores import ScoreConditional, ScoreLikelihood, eliminate_visits
+from nemo_jax.gibbs._model.scores import ScoreConditional, score_likelihood
 from nemo_jax.gibbs._model.statistics import Statistics
-from nemo_jax.gibbs._numerics import batched, linalg
 
 Functions = Float[Array, "point function"]  # the mean and the loadings, on all outcomes' grids
 PerOutcome = Float[Array, "outcome"]
 
 
-def integrate_all_levels(
-    problem: Problem, likelihood: ScoreLikelihood
-) -> tuple[Float[Array, ""], Float[Array, "factor curve"], Float[Array, "factor factor curve"]]:
-    """The log marginal likelihood, and the mean and covariance of each curve's deviations.
-
-    The covariance is what it would be were the subjects' deviations not held to their sum.
-    """
-    between = len(likelihood.linear) - problem.levels[-1].factors
-    own = ScoreConditional.of(problem, problem.levels[-1], likelihood.of_factors_from(between))
-    if not between:
-        log_marginal = own.log_marginal + own.log_sum_factor(own.mean, problem)
-        return log_marginal, own.constrain(own.mean, problem), own.covariance
-
-    *by_visit, response = eliminate_visits(likelihood, own, between)
-    precision, linear = (problem.by_unit(0, x) for x in by_visit)
-    remaining = ScoreLikelihood(precision, linear, jnp.zeros_like(linear[0]))
-    subjects = ScoreConditional.of(problem, problem.levels[0], remaining)
-    log_marginal = subjects.log_marginal + subjects.log_sum_factor(subjects.mean, problem)
-
-    mean = problem.at_curves(0, subjects.constrain(subjects.mean, problem))
-    outer = problem.at_curves(0, subjects.covariance)
-    cross = -batched.product(outer, response)
-    inner = own.covariance - batched.product(response, cross)
-    rows = linalg.join([outer, cross], 1), linalg.join([cross.swapaxes(0, 1), inner], 1)
-    means = mean, own.mean - batched.apply(response, mean)
-    return own.log_marginal + log_marginal, linalg.join(means), linalg.join(rows)
-
-
 class MarginalLikelihood:
-    """Given each outcome's evidence about the functions, and the slopes of their factors."""
+    """Of the means and some levels' loadings, given each outcome's evidence and the slopes."""
 
     def __init__(
         self,
         position: Position,
         problem: Problem,
+        levels: Sequence[Level],
         evidence: list[Evidence],
         slopes: Float[Array, "factor covariate"],
     ):
-        self.position, self.problem, self.evidence = position, problem, evidence
+        self.position, self.problem, self.levels, self.evidence = (
+            position,
+            problem,
+            levels,
+            evidence,
+        )
         self.counts, self.squares = problem.total(
             (
                 jnp.stack([outcome.rows.present.sum() for outcome in problem.outcomes]),
@@ -68,10 +48,14 @@ class MarginalLikelihood:
         constraint on the sum does to the covariances, which is harmless: they only steer.
         """
         problem, pieces = self.problem, self.position.by_outcome(functions)
-        likelihood = ScoreLikelihood.of(pieces, list(sigmas), self.evidence)
+        likelihood = score_likelihood(pieces, list(sigmas), self.evidence)
         if len(problem.covariates):
             likelihood = likelihood.beyond(self.explained)
-        log_density, mean, covariance = integrate_all_levels(problem, likelihood)
+        elimination = Elimination(self.levels, likelihood)
+        outermost = ScoreConditional.outermost(problem, elimination)
+        log_density = outermost.log_marginal + outermost.log_sum_factor(outermost.mean, problem)
+        mean = elimination.means(outermost.constrain(outermost.mean, problem))
+        covariance = elimination.covariances()  # Padding's meets no evidence.
         weights = jnp.concatenate([problem.counted[None], mean + self.explained])
         on_functions, on_sigmas = [], []
         for i, piece in enumerate(pieces):

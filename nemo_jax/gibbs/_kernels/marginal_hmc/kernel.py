@@ -76,9 +76,8 @@ class MarginalHMC(Hamiltonian):
 
 
 def _identify(position: Position, problem: Problem, level: int) -> InTheLimit:
-    preconditioner, columns = problem.preconditioner, position.columns(level)
+    preconditioner, factors = problem.preconditioner, position.factors(level)
     assert preconditioner is not None
-    factors = slice(columns.start - 1, columns.stop - 1)
     references, variances = preconditioner.references, preconditioner.size_variances
     loadings = position.loadings(level)
     return InTheLimit(variances[factors], problem, level, loadings, references[:, factors])
@@ -113,7 +112,7 @@ def _trajectory(
         for level, scores in enumerate(start.levels):
             whole = whole.with_scores(level, slopes=jnp.zeros_like(scores.slopes))
     evidence = net_evidence(_with_effects_kept(start, whole), problem)
-    likelihood = MarginalLikelihood(start, problem, evidence, whole.slopes)
+    likelihood = MarginalLikelihood(start, problem, problem.levels, evidence, whole.slopes)
 
     def evaluate(q: Coordinates, is_end: Array) -> tuple[tuple, Array, Coordinates]:
         functions = subspace.functions(q.coefficients)

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from nemo_jax._core.matrices import apply
 from nemo_jax._core.noise import NoiseParameters, row_weights
+from nemo_jax._core.scores import ScoreLikelihood
 from nemo_jax.gibbs._kernels.base import Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._kernels.noise.profile import Misfit, step_profile
 from nemo_jax.gibbs._kernels.noise.scale import NORMALS
@@ -19,8 +21,7 @@ from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.predictor import linear_predictor
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import spread_rows
-from nemo_jax.gibbs._model.scores import ScoreConditional, ScoreLikelihood
-from nemo_jax.gibbs._numerics import batched
+from nemo_jax.gibbs._model.scores import ScoreConditional
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.scatter import sum_by
 
@@ -82,7 +83,7 @@ def _draw(random: Randomness, position: Position, problem: Problem) -> NoisePara
 
         # The average information of Gilmour, Thompson and Cullis (1995).
         pulls = jnp.einsum("gkp,gs->kps", reweighted[..., None] * jacobian[:, None], left)
-        responses = batched.apply(shift.covariance[:, :, None], pulls)
+        responses = apply(shift.covariance[:, :, None], pulls)
         curvature = jacobian.T * remaining @ jacobian - problem.total((pulls @ responses.mT).sum(0))
         return Misfit(squares @ growth - 2 * log_marginal, remaining + added, curvature)
 

@@ -6,14 +6,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from nemo_jax._core.noise import LEAST, MOST_SPREAD, NoiseParameters
+from nemo_jax._core.noise import (
+    LEAST,
+    MOST_SPREAD,
+    NoiseParameters,
+    log_student_constant,
+    log_student_kernel,
+    log_subject_marginal,
+    subject_shape,
+)
 from nemo_jax.gibbs._kernels.noise.scale import NoiseKernel, Residuals
 from nemo_jax.gibbs._kernels.rescale import draw_growth
-from nemo_jax.gibbs._model.operations import in_float32
 from nemo_jax.gibbs._numerics.metropolis import walk_between
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.scatter import sum_by
-from nemo_jax.gibbs._numerics.variates import gamma, log_rising
+from nemo_jax.gibbs._numerics.variates import gamma
 
 ATTEMPTS = 2  # random-walk steps for each parameter
 BEST_STEP = 2.4  # in sds, for a random walk in one dimension (Gelman, Roberts and Gilks 1996)
@@ -38,10 +45,9 @@ class Tails(NoiseKernel):
             return (1 + old.tails) / (1 + tails)
 
         def log_density(tails: Array) -> Array:
-            half_df = 1 / (2 * tails)
-            logs = in_float32(jnp.log1p)(squares * (tails / growth(tails) ** 2))
-            constant = log_rising(half_df, 0.5) - jnp.log(half_df) / 2 - jnp.log(growth(tails))
-            log_likelihood = data.rows * constant - (half_df + 0.5) * data.total(logs.sum())
+            kernel = log_student_kernel(tails, squares / growth(tails) ** 2)
+            constant = log_student_constant(tails) - jnp.log(growth(tails))
+            log_likelihood = data.rows * constant + data.total(kernel.sum())
             return log_likelihood + data.prior.log_density(old.sigma * growth(tails))
 
         bounds = LEAST, data.most_tails
@@ -68,13 +74,11 @@ class SubjectScales(NoiseKernel):
         steps = BEST_STEP * rough_sd * random.normal(ATTEMPTS), random.exponential(ATTEMPTS)
 
         def log_density(spread: Array) -> Array:
-            a = (2 * spread) ** -2
-            by_subject = log_rising(a, half_count) - half_count * jnp.log(a)
-            return data.total((by_subject - (a + half_count) * jnp.log1p(sums / a)).sum())
+            return data.total(log_subject_marginal(spread, half_count, sums).sum())
 
         start = jnp.maximum(old.spread, LEAST)
         spread = walk_between(log_density, start, (LEAST, MOST_SPREAD), *steps)
-        a = (2 * spread) ** -2
+        a = subject_shape(spread)
         precisions = gamma(random.shard_key(), a + half_count) / (a + sums)
         total = data.total(jnp.where(has_rows, precisions, 0).sum())
         power, rate = subjects * a - data.prior.shape, data.prior.rate / old.sigma**2
