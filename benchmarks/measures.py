@@ -6,8 +6,8 @@ import numpy as np
 from common import score
 from scipy.special import log_ndtr, logsumexp
 
-from nemo_jax._chains.running.selection import by_bands
 from nemo_jax._curves.interpolation import trapezoid
+from nemo_jax._paper import by_bands
 
 NEW_SUBJECTS = 10
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from nemo_jax import _paper
 from nemo_jax._approximate.data import LEAST_IN_A_CHUNK
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.fit import Approximation, fit
@@ -60,7 +61,7 @@ def _check_options(spec: Spec, settings: Settings) -> None:
     """Refuse the options that would change the answer, and that only chains can honour."""
     if settings.shards > 1:
         raise ValueError("sampler='approximate' runs on the host, in one piece. Leave shards out.")
-    if spec.prior.selection == "bands" and "auto" in spec._wanted:
+    if _paper.needs_pilot(spec):
         raise ValueError(
             "The paper's rule chooses the factors from a run of the chains, which "
             "sampler='approximate' does not make. Give Model(factors=...) a number, or use "

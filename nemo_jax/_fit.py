@@ -88,7 +88,7 @@ class Fit(Plots):
     def transform(self) -> str | dict[str, str | None] | None:
         """The one in use: "log", "sqrt" or None. With a list of outcomes, a dict by outcome."""
         names = {x: own.posterior.setup.transform for x, own in self._result.by_outcome.items()}
-        return names if self.model._joint else names[self.model.value]
+        return names if self.model._lists_outcomes else names[self.model.value]
 
     @property
     def seed(self) -> int:

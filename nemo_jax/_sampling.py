@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from nemo_jax import _paper
 from nemo_jax._chains import devices
 from nemo_jax._chains.checkpoint import Checkpoint
 from nemo_jax._chains.planning import budget, moves
@@ -54,7 +55,7 @@ def _settled(settings: Settings, tables: int = 1) -> tuple[Settings, devices.Pla
 def _setups(
     spec: Spec, settings: Settings, placement: devices.Placement, records: tuple[Records, ...]
 ) -> tuple[Setup, ...]:
-    setups = measured(spec, records, placement.gather, paper=settings.sampler == "paper")
+    setups = measured(spec, records, placement.gather)
     budget.check_memory(spec, settings, setups, placement)
     return setups
 
@@ -109,9 +110,8 @@ def _result(run: Run, interrupted: bool, earlier: Result | None = None) -> Resul
 
 def problem(spec: Spec, data: Any, sampler: str) -> Problem:
     """For a model whose factors are given, with all else that is "auto" at its simplest."""
-    moves.check_sampler(spec, sampler)
-    records = read(spec, data)
-    setups = measure(spec, records, paper=sampler == "paper", choose=False)
+    to_measure, records = _paper.with_defaults(spec, sampler), read(spec, data)
+    setups = measure(to_measure, records, choose=False)
     [prepared] = prepare(spec, [(records, setups)], jax.dtypes.canonicalize_dtype(float))
     noise: Any = noise_on_offer(setups)
     size, preconditioner = Size(factors=ceilings.most_factors(spec, setups), noise=noise), None
@@ -145,12 +145,12 @@ def fit_one(
     seeded: bool,
 ) -> Result:
     settings, placement = _settled(settings)
-    moves.check_sampler(spec, settings.sampler)
+    to_measure = _paper.with_defaults(spec, settings.sampler)
     store = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), placement)
     records = read(spec, data, placement.gather)
 
     def begin(setups: tuple[Setup, ...] | None) -> Run:
-        setups = setups or _setups(spec, settings, placement, records)
+        setups = setups or _setups(to_measure, settings, placement, records)
         return _runs(spec, settings, placement, {0: (records, setups)})[0]
 
     run = begin(None) if store is None else store.resume(spec, settings, records, seeded, begin)
@@ -167,12 +167,12 @@ def fit_batch(
     if settings.chain_method == "vectorized" and width is None and devices.platform() == "cpu":
         settings = replace(settings, chain_method="parallel")  # the same chains, sooner
     settings, placement = _settled(settings, max(min(width or len(tables), len(tables)), 1))
-    moves.check_sampler(spec, settings.sampler)
+    to_measure = _paper.with_defaults(spec, settings.sampler)
     data = {}
     for number, table in enumerate(tables):
         try:
             records = read(spec, table, placement.gather)
-            data[number] = records, _setups(spec, settings, placement, records)
+            data[number] = records, _setups(to_measure, settings, placement, records)
         except (DataError, SamplingError) as error:
             results[number] = error
     if not data:

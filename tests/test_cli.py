@@ -17,7 +17,7 @@ from nemo_jax._cli import main
 from nemo_jax._cli.arguments import flag_settings, parser
 from nemo_jax._cli.config import load_config, load_settings
 from nemo_jax._cli.export import write_csv
-from nemo_jax._cli.fit import fit_into
+from nemo_jax._cli.fitting import fit_into
 
 SMALL = ["--factors", "2", "--chains", "2", "--draws", "50", "--tune", "50", "--no-progress"]
 GROWTH = Path(__file__).parents[1] / "configs" / "growth.toml"
@@ -152,11 +152,11 @@ def test_a_truncated_entry_of_jaxs_cache_is_written_anew(monkeypatch):
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     program = """
 from pathlib import Path
-import jax, nemo_jax._cli.demo as demo
+import jax, nemo_jax._cli.fitting as fitting
 from nemo_jax._cli import main
 
 def run(arguments):
-    demo.use_cache(True)
+    fitting.use_cache(True)
     for _ in range(2):
         jax.clear_caches()
         jax.jit(lambda: 1).lower().compile()
@@ -164,7 +164,7 @@ def run(arguments):
         print(entry.stat().st_size)
         entry.write_bytes(entry.read_bytes()[:20])
 
-demo.run = run
+fitting.demo = run
 main(["demo"])
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
@@ -282,7 +282,7 @@ def test_failed_runs(capsys, monkeypatch, error, status):
     def run(arguments):
         raise error
 
-    monkeypatch.setattr("nemo_jax._cli.demo.run", run)
+    monkeypatch.setattr("nemo_jax._cli.fitting.demo", run)
     assert failure(capsys, "demo", status=status).startswith("nemo-jax: ")
 
 

@@ -38,8 +38,7 @@ class Answers(Prognosis):
         """The outcomes' tables as one, or the draws behind that."""
         checks.flag("draws", draws)
         answers = {name: make(x.posterior) for name, x in self._outcomes(outcome).items()}
-        labelled = self._result.model._joint and outcome is None
-        table = tables.gathered("outcome", {x: each.table for x, each in answers.items()}, labelled)
+        table = self._gathered(outcome, {x: each.table for x, each in answers.items()})
         if not draws:
             return table
         _, parts, numbers = zip(*answers.values(), strict=True)
@@ -114,7 +113,7 @@ class Answers(Prognosis):
                 "response" is the difference in the population's probability, count or value,
                 averaged over the fitted subjects' other covariates.
         """
-        asked = effects.Request(
+        asked = effects.EffectRequest(
             name=name,
             time=time,
             until=until,

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from nemo_jax._answers.groups import Groups
-from nemo_jax._answers.population import Normal, Population, expected
+from nemo_jax._answers.population import Population, Stratum, expected
 from nemo_jax._draws import bands
 from nemo_jax._errors import DataError
 from nemo_jax._posterior.limits import MOST_CENTILES, check_count, check_table
@@ -76,7 +76,7 @@ def _is_discrete(posterior: Posterior) -> bool:
 
 
 def _quantiles(
-    population: Population, mixture: list[Normal], share: float
+    population: Population, mixture: list[Stratum], share: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """At each time, of all draws together and of each: (time,) and (draw, time)."""
     posterior, time = population.posterior, population.time

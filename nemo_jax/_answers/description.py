@@ -38,7 +38,14 @@ class Description:
         by_outcome = {
             name: make(result.posterior) for name, result in self._outcomes(outcome).items()
         }
-        return tables.gathered("outcome", by_outcome, self._result.model._joint and outcome is None)
+        return self._gathered(outcome, by_outcome)
+
+    def _gathered(
+        self, outcome: str | None, by_outcome: dict[str, pd.DataFrame], column: str = "outcome"
+    ) -> pd.DataFrame:
+        """With a column for the outcome, if the model has a list of them and none was asked for."""
+        labelled = self._result.model._lists_outcomes and outcome is None
+        return tables.gathered(column, by_outcome, labelled)
 
     def _levels(self, level: str | None) -> list[str]:
         known = self._posterior.levels
@@ -155,9 +162,7 @@ class Description:
             by_other = {
                 name: table(first, x.posterior) for name, x in self._outcomes(other).items()
             }
-            return tables.gathered(
-                "outcome_2", by_other, self._result.model._joint and other is None
-            )
+            return self._gathered(other, by_other, "outcome_2")
 
         return self._by_outcome(one, row)
 
@@ -175,16 +180,16 @@ class Description:
         """
         times, every = self._posterior.times(time), self._outcomes(outcome)
         check_table(times.size, self._posterior.size)
-        direct = {
+        gaussian = {
             name: result for name, result in every.items() if result.posterior.family.is_gaussian
         }
         by_outcome = {
             name: tables.over_time(
                 x.posterior, times, noise.scale_draws(x.posterior, times), prob, simultaneous
             )
-            for name, x in (direct or every).items()
+            for name, x in (gaussian or every).items()
         }
-        return tables.gathered("outcome", by_outcome, self._result.model._joint and outcome is None)
+        return self._gathered(outcome, by_outcome)
 
     def outliers(self, *, outcome: str | None = None) -> pd.DataFrame:
         """The rows that heavy tails discount, worst first. Without heavy tails there are none.
@@ -196,14 +201,14 @@ class Description:
             x: result.outliers.reset_index(drop=True)
             for x, result in self._outcomes(outcome).items()
         }
-        return tables.gathered("outcome", by_outcome, self._result.model._joint and outcome is None)
+        return self._gathered(outcome, by_outcome)
 
     def _covered(self, by: str, outcome: str | None) -> list[str]:
         if by == "subject" and outcome is not None and self._posterior.has_several:
             raise ValueError(
                 "by='subject' leaves out all of a subject's outcomes, so takes no outcome=."
             )
-        return list(self._outcomes(outcome)) * self._result.model._joint
+        return list(self._outcomes(outcome)) if self._result.model._lists_outcomes else []
 
     def log_likelihood(self, *, by: str = "observation", outcome: str | None = None) -> np.ndarray:
         """A (draw, unit) array, with chains joined and units as in `waic(by=by).pointwise`."""
@@ -222,20 +227,13 @@ class Description:
 
     def check(self, *, prob: float = 0.95, outcome: str | None = None) -> Checks:
         """Residuals and posterior predictive checks, on at most 3,000 subjects and 200,000 rows."""
-        prob, labelled = checks.probability(prob), self._result.model._joint and outcome is None
-        by_outcome = {
-            x: vars(check(result.posterior, prob)) for x, result in self._outcomes(outcome).items()
-        }
-        return Checks(
-            *(
-                tables.gathered(
-                    "outcome",
-                    {x: checked[field.name] for x, checked in by_outcome.items()},
-                    labelled,
-                )
-                for field in fields(Checks)
-            )
+        prob = checks.probability(prob)
+        checked = {x: check(each.posterior, prob) for x, each in self._outcomes(outcome).items()}
+        by_field = (
+            {x: getattr(each, field.name) for x, each in checked.items()}
+            for field in fields(Checks)
         )
+        return Checks(*(self._gathered(outcome, by_outcome) for by_outcome in by_field))
 
 
 def outcome_pair(outcome: str | tuple[str, str] | None) -> tuple[str | None, str | None]:

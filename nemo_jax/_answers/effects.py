@@ -27,7 +27,7 @@ Curves = tuple[np.ndarray, list[Column]]  # (draw, time, group) draws, and the g
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class EffectRequest:
     """The arguments of `Fit.effect`."""
 
     name: str
@@ -41,7 +41,7 @@ class Request:
     simultaneous: bool = False
 
 
-def effect(posterior: Posterior, asked: Request) -> Answer:
+def effect(posterior: Posterior, asked: EffectRequest) -> Answer:
     term = _term(posterior, asked)
     time = posterior.times(asked.time) if asked.over is None else window(posterior, asked.over)
     if isinstance(term, Historical) and asked.until is None and asked.over is None:
@@ -61,7 +61,7 @@ def effect(posterior: Posterior, asked: Request) -> Answer:
     return Answer(tidy(groups, band), means)
 
 
-def _term(posterior: Posterior, asked: Request) -> Term | None:
+def _term(posterior: Posterior, asked: EffectRequest) -> Term | None:
     """The one that is asked for, or None for a covariate, once the arguments are known to agree."""
     spec, name = posterior.spec, asked.name
     terms = {term.name: term for term in spec.terms}
@@ -80,7 +80,7 @@ def _term(posterior: Posterior, asked: Request) -> Term | None:
     return terms.get(name)
 
 
-def _of_covariate(population: Population, asked: Request) -> Curves:
+def _of_covariate(population: Population, asked: EffectRequest) -> Curves:
     posterior, name = population.posterior, asked.name
     columns = {i: x for i, x in enumerate(posterior.records.coding.columns) if x.covariate == name}
     first = next(iter(columns.values()))
@@ -108,7 +108,7 @@ def _levels(labels: Any) -> np.ndarray:
     return np.array(list(labels), object)
 
 
-def _contrasts(population: Population, asked: Request) -> Curves:
+def _contrasts(population: Population, asked: EffectRequest) -> Curves:
     """The population's mean with everyone at a level, less that with everyone at the reference."""
     groups = Groups.of(population.posterior.records, asked.name)
     compared, base = groups.pairs(asked.reference)
@@ -136,7 +136,7 @@ def _average_slope(population: Population, name: str) -> Curves:
     return ((above - below) / distance)[..., None], []
 
 
-def _of_term(population: Population, term: Term, asked: Request) -> Curves:
+def _of_term(population: Population, term: Term, asked: EffectRequest) -> Curves:
     """Of one unit of exposure. A historical one lasts from the first time `until` another."""
     posterior, setup = population.posterior, population.posterior.setup
     coefficients, groups = _coefficients(posterior, term), []
@@ -170,7 +170,9 @@ def _coefficients(posterior: Posterior, term: Term) -> np.ndarray:
     return pooled(posterior.draws[coefficients_name(posterior.spec.terms.index(term))])
 
 
-def _surface(posterior: Posterior, term: Historical, time: np.ndarray, asked: Request) -> Answer:
+def _surface(
+    posterior: Posterior, term: Historical, time: np.ndarray, asked: EffectRequest
+) -> Answer:
     if asked.derivative or (asked.response and not posterior.is_linear):
         raise ValueError(
             f"The surface of {term.name!r} has no slope, and is on the link's scale. Add until= "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nemo_jax._answers.effects import Request, effect
+from nemo_jax._answers.effects import EffectRequest, effect
 from nemo_jax._answers.groups import has_levels
 from nemo_jax._draws.bands import Band
 from nemo_jax._posterior.posterior import Posterior
@@ -69,7 +69,9 @@ def effects_table(posterior: Posterior) -> pd.DataFrame:
         historical = is_historical(posterior, name)
         words = [f"{x}, throughout" if historical else x for x in comparisons(posterior, name)]
         for response in [True, False] if has_population_effect(posterior, name) else [False]:
-            asked = Request(name=name, until=ends[1:] if historical else None, response=response)
+            asked = EffectRequest(
+                name=name, until=ends[1:] if historical else None, response=response
+            )
             for first, request in enumerate(
                 [replace(asked, over=ends), replace(asked, time=ends[1:])]
             ):

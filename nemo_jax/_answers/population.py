@@ -20,7 +20,7 @@ TIME_STEP = 1e-4  # of the range, for slopes by central differences
 Shift = Callable[[np.ndarray], np.ndarray]
 
 
-class Normal(NamedTuple):
+class Stratum(NamedTuple):
     """A stratum's share of the population, and the (draw, time) distribution of its predictor."""
 
     share: float
@@ -28,7 +28,7 @@ class Normal(NamedTuple):
     sd: np.ndarray
 
 
-def expected(mixture: Iterable[Normal], within: Callable[[Normal], np.ndarray]) -> np.ndarray:
+def expected(mixture: Iterable[Stratum], within: Callable[[Stratum], np.ndarray]) -> np.ndarray:
     """The average over strata of something that is known within each."""
     return np.asarray(sum(stratum.share * within(stratum) for stratum in mixture))
 
@@ -78,13 +78,13 @@ class Population:
 
     def mixture(
         self, covariates: np.ndarray, strata: list[np.ndarray], time: np.ndarray
-    ) -> Iterator[Normal]:
+    ) -> Iterator[Stratum]:
         """A subject's predictor. The spread of covariates within a stratum is taken as normal."""
         functions = self._functions.read(self.curves.mesh.reader(time))
         centred = self.posterior.centred(covariates)
         for subjects in strata:
             centre, variance = functions.moments(centred[subjects].T)
-            yield Normal(subjects.size / len(covariates), centre, np.sqrt(variance))
+            yield Stratum(subjects.size / len(covariates), centre, np.sqrt(variance))
 
     def strata(
         self, covariates: np.ndarray, most: int = MOST_STRATA, negligible: float = NEGLIGIBLE

@@ -24,7 +24,7 @@ MOST_CACHED = 2_000_000  # rows. The sparse matrices of more are made anew in ea
 
 
 @dataclass(frozen=True)
-class Outcome:
+class OutcomeRows:
     """One outcome's rows, in order of curve. Every array's last axis runs over them."""
 
     model: Any  # the sweep's outcome, for its prior, its family, its terms and its noise's basis
@@ -41,7 +41,7 @@ class Outcome:
     gap_variance: Callable[[np.ndarray], np.ndarray] | None = None
 
     @classmethod
-    def of(cls, model: Any) -> "Outcome":
+    def of(cls, model: Any) -> "OutcomeRows":
         rows, noise = model.rows, model.noise
         return cls(
             model,
@@ -65,7 +65,7 @@ class Outcome:
         """Its part of an inner product's weights."""
         return self.model.weight * self.model.prior.quadrature[: self.grid]
 
-    def take(self, rows: Any) -> "Outcome":
+    def take(self, rows: Any) -> "OutcomeRows":
         names = "curve", "start", "stencil", "value", "regressors", "side", "nearest"
         taken = {name: x[..., rows] for name in names if (x := getattr(self, name)) is not None}
         earlier: Any = self.earlier and tuple(x[..., rows] for x in self.earlier)
@@ -82,7 +82,7 @@ class Outcome:
 class Reader:
     """The linear maps from some curves' points, and from their cells, to one outcome's rows."""
 
-    def __init__(self, outcome: Outcome, curves: slice):
+    def __init__(self, outcome: OutcomeRows, curves: slice):
         self.rows = slice(*np.searchsorted(outcome.curve, [curves.start, curves.stop]))
         self.count = curves.stop - curves.start
         curve = outcome.curve[self.rows] - np.int32(curves.start)
@@ -129,7 +129,7 @@ class Chunk:
 
 @dataclass(frozen=True)
 class Data:
-    outcomes: tuple[Outcome, ...]
+    outcomes: tuple[OutcomeRows, ...]
     design: Float[np.ndarray, "curve fixed"]  # a column of ones, then the covariates
     units: Int[np.ndarray, "level curve"]  # each curve's, ascending at every level
     varies: Bool[np.ndarray, "level covariate"]  # whether it is the level at which that varies
@@ -139,7 +139,7 @@ class Data:
     def of(cls, problem: Any) -> "Data":
         levels = problem.levels
         return cls(
-            tuple(map(Outcome.of, problem.outcomes)),
+            tuple(map(OutcomeRows.of, problem.outcomes)),
             np.column_stack([problem.counted, problem.covariates.T]),
             np.array([units_at(levels[number:]) for number in range(len(levels))]),
             np.array([level.varies for level in levels]),

@@ -14,7 +14,7 @@ from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.functions import with_slopes
 from nemo_jax._approximate.information import approximate
 from nemo_jax._approximate.iterate import Tick, no_tick
-from nemo_jax._approximate.scores import Scores, scores_of, sensitivities
+from nemo_jax._approximate.scores import ScorePosterior, scores_of, sensitivities
 from nemo_jax._core.data import first_curves
 
 NUMBERS_AT_ONCE = 1_000_000  # of curves × points × draws, which then stay in the cache
@@ -28,14 +28,14 @@ class Sample(NamedTuple):
     deviations: Float[np.ndarray, "scored factor curve"]  # scores, less what covariates explain
 
 
-class Response(NamedTuple):
-    """How a chunk's scores follow the functions' errors E: by `own` y + `Scores.root` Σ `shared` y.
+class ScoreResponse(NamedTuple):
+    """How a chunk's scores follow the functions' errors E: by `own` y + their `root` Σ `shared` y.
 
     Each row's sum is over the curves of a unit at its level, and a curve's y is (its gradient × E's
     loadings, E × its weights).
     """
 
-    scores: Scores
+    scores: ScorePosterior
     gradient: Float[np.ndarray, "curve point"]
     own: Float[np.ndarray, "curve factor factor+point"]
     shared: Float[np.ndarray, "curve outer factor+point"]
@@ -57,13 +57,13 @@ def sample(
     if not factors:
         return Sample(functions, np.zeros((scored.size, 0, data.curves), dtype))
 
-    single = errors[..., scored].astype(np.float32)
+    rounded = errors[..., scored].astype(np.float32)
     deviations = np.empty((scored.size, factors, data.curves), dtype)
     weights, totals = np.empty((fixed + factors, data.curves), dtype), Totals(estimate)
     for chunk in data.chunks():
         response = response_of(estimate, scores_of(estimate, chunk))
         weights[:, chunk.curves] = response.scores.weights.T
-        _transpose(_score_errors(response, single, rng), deviations[..., chunk.curves])
+        _transpose(_score_errors(response, rounded, rng), deviations[..., chunk.curves])
         totals.add(response)
         tick()
 
@@ -102,17 +102,19 @@ def _transpose(source: np.ndarray, target: np.ndarray) -> None:
         target[..., first : first + STRIP] = source[first : first + STRIP].T
 
 
-def response_of(estimate: Estimate, scores: Scores) -> Response:
-    pulled, gradient = sensitivities(estimate, scores)
+def response_of(estimate: Estimate, scores: ScorePosterior) -> ScoreResponse:
+    coupling, gradient = sensitivities(estimate, scores)
 
     def applied(matrix: np.ndarray) -> np.ndarray:
-        return np.concatenate([matrix, -matrix @ pulled.mT], -1)
+        return np.concatenate([matrix, -matrix @ coupling.mT], -1)
 
-    return Response(scores, gradient, applied(scores.within), applied(scores.root.mT))
+    return ScoreResponse(scores, gradient, applied(scores.within), applied(scores.root.mT))
 
 
 def _score_errors(
-    response: Response, errors: Float[np.ndarray, "function point draw"], rng: np.random.Generator
+    response: ScoreResponse,
+    errors: Float[np.ndarray, "function point draw"],
+    rng: np.random.Generator,
 ) -> Float[np.ndarray, "curve factor draw"]:
     """The response, plus the scores' own uncertainty. Single precision is ample for errors."""
     scores, (functions, points, count) = response.scores, errors.shape
@@ -138,7 +140,7 @@ def _score_errors(
 
 
 class Totals:
-    """Sums over all curves of their `Response`."""
+    """Sums over all curves of their `ScoreResponse`."""
 
     def __init__(self, estimate: Estimate):
         self.estimate, data = estimate, estimate.data
@@ -150,7 +152,7 @@ class Totals:
         self.slope = np.zeros((factors, functions, data.points))  # in the functions' errors
         self.covariance, self.weights = np.zeros((factors, factors)), np.zeros(functions)
 
-    def add(self, response: Response) -> None:
+    def add(self, response: ScoreResponse) -> None:
         scores, estimate = response.scores, self.estimate
         chunk, factors, size = scores.chunk, estimate.factors, estimate.counts[0]
         self.own += response.own[..., factors:].sum(0)

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import blas, block_diag, lapack
 
-from nemo_jax._approximate.data import Outcome
+from nemo_jax._approximate.data import OutcomeRows
 from nemo_jax._approximate.estimate import Estimate, Smoothness
 from nemo_jax._approximate.scores import Sums
+from nemo_jax._core.smoothness import log_amplitude_prior, log_evidence, spectrum
 
 AMPLITUDES = np.geomspace(1e-3, 20, 72)  # on offer, as multiples of their prior's scale
 LEAST_GAIN = 0.3  # of log evidence, to change a length scale; less would only delay the end
@@ -18,7 +19,7 @@ Basis = Float[np.ndarray, "component point"]
 """A prior, as the function zᵀ basis with z standard normal."""
 
 
-def process_basis(outcome: Outcome, process: Any, smoothness: Smoothness) -> Basis:
+def process_basis(outcome: OutcomeRows, process: Any, smoothness: Smoothness) -> Basis:
     """`process` is the outcome's prior for its mean, or for its loadings."""
     size, (index, amplitude) = outcome.grid, smoothness
     return amplitude * process.sds[index, :size, None] * process.eigenfunctions[index, :size, :size]
@@ -78,7 +79,7 @@ def transformed(sums: Sums, matrix: np.ndarray) -> Sums:
     return sums._replace(second=second, first=matrix @ sums.first)
 
 
-def _times(outcome: Outcome, cells: np.ndarray, functions: np.ndarray) -> np.ndarray:
+def _times(outcome: OutcomeRows, cells: np.ndarray, functions: np.ndarray) -> np.ndarray:
     """Σ_l Q_l f_l, for (function, cell) matrices Q and (function, point) functions f."""
     left, right = outcome.cells
     below = np.bincount(left, (cells * functions[:, right]).sum(0), outcome.points)
@@ -86,7 +87,7 @@ def _times(outcome: Outcome, cells: np.ndarray, functions: np.ndarray) -> np.nda
     return (below + above) / 2
 
 
-def _matrix(outcome: Outcome, cells: np.ndarray) -> np.ndarray:
+def _matrix(outcome: OutcomeRows, cells: np.ndarray) -> np.ndarray:
     matrix = np.zeros((outcome.points, outcome.points))
     matrix[outcome.cells] = cells / 2
     return matrix + matrix.T
@@ -159,7 +160,7 @@ def _choose_smoothness(estimate: Estimate, sums: Sums) -> None:
 
 
 def _variance_along(
-    outcome: Outcome, smoothness: Smoothness, loadings: Float[np.ndarray, "factor point"]
+    outcome: OutcomeRows, smoothness: Smoothness, loadings: Float[np.ndarray, "factor point"]
 ) -> Float[np.ndarray, "factor factor"]:
     """The prior covariance of a loading's inner products with these, within one outcome."""
     basis = process_basis(outcome, outcome.model.prior.loadings, smoothness)
@@ -169,7 +170,7 @@ def _variance_along(
 
 
 def _best_smoothness(
-    outcome: Outcome,
+    outcome: OutcomeRows,
     process: Any,
     current: Smoothness,
     likelihood: Float[np.ndarray, "grid grid"],
@@ -185,18 +186,15 @@ def _best_smoothness(
     seen = sizes > 1e-12 * sizes[-1]
     root = axes[:, seen] * np.sqrt(sizes[seen])
     observed = functions @ root + gradients @ (root / sizes[seen])
-    multiples = AMPLITUDES if process.learn_amplitude else np.ones(1)
-    amplitudes = process.amplitude * multiples
+    amplitudes = process.amplitude * (AMPLITUDES if process.learn_amplitude else np.ones(1))
 
     @cache
     def best(index: int) -> tuple[float, float]:
         """The highest log density at this length scale, and its amplitude."""
         whitened = process_basis(outcome, process, Smoothness(index, 1.0)) @ root
-        signals, components = np.linalg.eigh(whitened.T @ whitened)
-        variances = 1 + amplitudes[:, None] ** 2 * signals.clip(0)
-        squares = ((observed @ components) ** 2).sum(0)
-        evidence = -(len(functions) * np.log(variances) + squares / variances).sum(1) / 2
-        density = evidence + np.log(multiples) - multiples**2 / 2
+        variances, squares = spectrum(whitened.T @ whitened, observed.T)
+        density = log_evidence(variances, squares.sum(1), len(functions), amplitudes)
+        density += log_amplitude_prior(amplitudes, process.amplitude)
         if len(functions) > 1:
             # NeMO's prior is normalised by each loading's variance along the others.
             along = _variance_along(outcome, Smoothness(index, 1.0), functions)

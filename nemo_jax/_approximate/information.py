@@ -2,6 +2,9 @@
 
 Its precision is the observed information, by Louis's (1982) identity. The expected information
 would be wrong where subjects drop out because of their values (Kenward and Molenberghs 1998).
+
+That identity is the information with the scores known, on average, less the variance that the
+unknown scores give the gradient, which is the missing information.
 """
 
 from dataclasses import replace
@@ -31,10 +34,10 @@ Blocks = Float[np.ndarray, "function function point point"]
 class Information(NamedTuple):
     observed: Blocks
     gauss_newton: Blocks  # were the scores known to be at their means; never negative
-    hidden: Blocks  # what the scores' variance about their means would add to that
+    from_variance: Blocks  # what the scores' variance about their means would add to that
 
 
-class Normal(NamedTuple):
+class FunctionErrors(NamedTuple):
     """The functions' errors are zᵀ basis. Where z is `informed` it has precision root rootᵀ."""
 
     bases: Float[np.ndarray, "function component point"]
@@ -57,28 +60,28 @@ def information(
     """About the functions' values at the points, or about their changes within a `span`."""
     functions = estimate.functions.shape[1]
     points = estimate.data.points if span is None else span.shape[1]
-    gauss_newton, hidden, surprise = np.zeros((3, functions**2, points**2))
+    gauss_newton, from_variance, missing = np.zeros((3, functions**2, points**2))
     crossed = np.zeros((functions * points, functions * points))
     shared: Any = 0.0  # what is lost to the outer levels' scores: Gauss-Newton, and observed
     to_weights = np.eye(functions)[:, estimate.fixed :]
     for chunk in estimate.data.chunks():
         scores = scores_of(estimate, chunk, averaged=False)
-        pulled, gradient = sensitivities(estimate, scores)
+        coupling, gradient = sensitivities(estimate, scores)
         weights, curves = scores.weights @ with_slopes(estimate).T, len(gradient)
         precision = estimate.data.dense(scores.cells)
         if span is not None:
-            pulled, gradient, precision = (
-                span.T @ pulled,
+            coupling, gradient, precision = (
+                span.T @ coupling,
                 gradient @ span,
                 span.T @ precision @ span,
             )
-        moved = pulled @ scores.within
-        precision -= moved @ pulled.mT
+        moved = coupling @ scores.within
+        precision -= moved @ coupling.mT
         squares = gradient[:, :, None] * gradient[:, None]
         # Transposed: (curve, function, point).
         half = weights[:, :, None] * gradient[:, None] - to_weights @ moved.mT / 2
         if scores.root.size:
-            by_function, by_point = to_weights @ scores.root, pulled @ scores.root
+            by_function, by_point = to_weights @ scores.root, coupling @ scores.root
             squares += by_point @ by_point.mT
             half -= by_function @ by_point.mT
             left = np.concatenate([weights[:, None], by_function.mT], 1)
@@ -87,19 +90,19 @@ def information(
                 shared += _lost_to_level(chunk.firsts[level], own, left, right)
         for total, small, large in (
             (gauss_newton, weights[:, :, None] * weights[:, None], precision),
-            (hidden, to_weights @ scores.covariance @ to_weights.T, precision),
-            (surprise, to_weights @ scores.within @ to_weights.T, squares),
+            (from_variance, to_weights @ scores.covariance @ to_weights.T, precision),
+            (missing, to_weights @ scores.within @ to_weights.T, squares),
         ):
             total += small.reshape(curves, -1).T @ large.reshape(curves, -1)
         crossed += half.reshape(curves, -1).T @ (to_weights @ moved.mT).reshape(curves, -1)
 
     blocks, square = (functions, functions, points, points), (functions, points) * 2
     # These matrices are large, and fresh memory for each sum would take longer than the sum.
-    observed = np.subtract(hidden, surprise, out=surprise).reshape(blocks)
+    observed = np.subtract(from_variance, missing, out=missing).reshape(blocks)
     observed += gauss_newton.reshape(blocks)
     observed += crossed.reshape(square).transpose(2, 0, 1, 3)
     observed += crossed.reshape(square).transpose(0, 2, 3, 1)
-    result = Information(observed, gauss_newton.reshape(blocks), hidden.reshape(blocks))
+    result = Information(observed, gauss_newton.reshape(blocks), from_variance.reshape(blocks))
     if np.ndim(shared):
         for matrix, lost in zip((result.gauss_newton, result.observed), shared, strict=True):
             matrix -= lost.reshape(square).transpose(0, 2, 1, 3)
@@ -133,8 +136,8 @@ def _lost_to_level(
     return np.array([rows.T @ rows for rows in map(np.concatenate, (plain, whole))])
 
 
-def approximate(estimate: Estimate) -> Normal:
-    observed, gauss_newton, hidden = blocks = information(estimate)
+def approximate(estimate: Estimate) -> FunctionErrors:
+    observed, gauss_newton, from_variance = blocks = information(estimate)
     # Near zero, a loading's log likelihood is quartic. A normal of that width has this share of
     # the information that known scores would give.
     quartic = (
@@ -142,7 +145,7 @@ def approximate(estimate: Estimate) -> Normal:
         if estimate.factors
         else 0
     )
-    floor = np.multiply(hidden, min(quartic / LEAST_SHARE, 1), out=hidden)
+    floor = np.multiply(from_variance, min(quartic / LEAST_SHARE, 1), out=from_variance)
     floor += gauss_newton
     floor *= LEAST_SHARE
     for k, penalty in _against_rotation(estimate, gauss_newton[0, 0]):
@@ -157,7 +160,7 @@ def approximate(estimate: Estimate) -> Normal:
     diagonal = slice(None, None, len(floor) + 1)
     observed.flat[diagonal] += 1
     floor.flat[diagonal] += LEAST_PRIOR
-    return Normal(priors, informed, root_above(observed, floor))
+    return FunctionErrors(priors, informed, root_above(observed, floor))
 
 
 def _against_rotation(estimate: Estimate, about_mean: np.ndarray) -> list[tuple[int, np.ndarray]]:
@@ -165,10 +168,10 @@ def _against_rotation(estimate: Estimate, about_mean: np.ndarray) -> list[tuple[
     penalties = []
     for level in estimate.levels:
         loadings = estimate.functions[:, level]
-        pulled = about_mean @ loadings
-        pulled *= np.sqrt(GAUGE / np.maximum((pulled * loadings).sum(0), 1e-300))
+        weighted = about_mean @ loadings
+        weighted *= np.sqrt(GAUGE / np.maximum((weighted * loadings).sum(0), 1e-300))
         for k in range(1, loadings.shape[1]):
-            penalties.append((level.start + k, pulled[:, :k] @ pulled[:, :k].T))
+            penalties.append((level.start + k, weighted[:, :k] @ weighted[:, :k].T))
     return penalties
 
 

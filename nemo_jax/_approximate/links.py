@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from nemo_jax._approximate.data import Outcome
+from nemo_jax._approximate.data import OutcomeRows
 from nemo_jax._approximate.sites import Moments, Sites
 
 FIRST_WEIGHT = 0.5  # of the working values; about a probit row's information where it is greatest
 LEAST_WEIGHT = 1e-4  # a likelihood that is flat or convex still needs a site with a finite value
 DAMPING = 0.7  # all of a curve's sites move at once, and undamped they overshoot
-REACH = 4.0  # of a site's value from a well-known predictor. Beyond it, every link is flat.
+FURTHEST = 4.0  # of a site's value from a well-known predictor. Beyond it, every link is flat.
 # An endpoint's scores are held by the curves, so its sites need no such restraint. With it, rare
 # events would seem precise, and their association would come out at half of its size.
-ENDPOINT_REACH = 30.0
+ENDPOINT_FURTHEST = 30.0
 LONGEST_STEP = 0.5  # of a family's parameter
 STEADY = 0.3  # the length, in posterior sds, of a step of those that counts as none
 ROWS_AT_ONCE = 100_000
@@ -27,21 +27,21 @@ _STEP = 1e-4  # for differences
 
 
 class LinkSites(Sites):
-    def __init__(self, outcome: Outcome):
+    def __init__(self, outcome: OutcomeRows):
         self.family: Any = outcome.model.family
-        self.reach = ENDPOINT_REACH if outcome.model.is_endpoint else REACH
+        self.furthest = ENDPOINT_FURTHEST if outcome.model.is_endpoint else FURTHEST
         levels = outcome.model.categories
         frequencies = (outcome.value == np.arange(levels)[:, None]).sum(1).astype(float)
         self.nuisance = np.asarray(self.family.initial_nuisance(frequencies))
         self.information = np.eye(self.nuisance.size)
         self._begin(outcome)
 
-    def _begin(self, outcome: Outcome) -> None:
+    def _begin(self, outcome: OutcomeRows) -> None:
         self.observed = outcome.value
         self.value = np.array(self.family.working(outcome.value, self.nuisance), float)
         self.weight = np.full(self.value.size, FIRST_WEIGHT)
 
-    def for_rows(self, outcome: Outcome, owner: np.ndarray) -> "LinkSites":
+    def for_rows(self, outcome: OutcomeRows, owner: np.ndarray) -> "LinkSites":
         more = copy(self)
         more._begin(outcome)
         return more
@@ -74,8 +74,8 @@ class LinkSites(Sites):
             wanted = weight + (1 / spread - 1) / sd[rows] ** 2
             wanted = np.minimum(wanted, _greatest_curvature(points, log_likelihood))
             # A site that pulls hard must also be precise, or it would throw the predictor far off.
-            pull = weight * (value - mean) + shift / sd[rows]
-            wanted = np.maximum(wanted, LEAST_WEIGHT + abs(pull) / (self.reach + 2 * sd[rows]))
+            slope = weight * (value - mean) + shift / sd[rows]
+            wanted = np.maximum(wanted, LEAST_WEIGHT + abs(slope) / (self.furthest + 2 * sd[rows]))
             # The linear part that puts the mean where it should be, under that weight.
             linear = (
                 weight * value + shift / sd[rows] + (wanted - weight) * (mean + shift * sd[rows])

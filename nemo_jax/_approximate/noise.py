@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from nemo_jax._approximate.bounded import Bounded
-from nemo_jax._approximate.data import Outcome
+from nemo_jax._approximate.data import OutcomeRows
 from nemo_jax._approximate.sites import Moments, PerRow, Sites
 from nemo_jax._core import noise as model_noise
 from nemo_jax._core.noise import Parts
@@ -32,7 +32,7 @@ LONGEST_STEP = 1.0  # of the log variance at any time
 LARGEST_CHANGE = 10.0  # of σ² in one step, up or down
 
 
-class Residuals(NamedTuple):
+class ScaleSlopes(NamedTuple):
     """The slope of the log likelihood in a row's log noise variance is (squares - expected) / 2."""
 
     squares: PerRow
@@ -40,7 +40,7 @@ class Residuals(NamedTuple):
 
 
 class NoiseSites(Sites):
-    def __init__(self, outcome: Outcome, owner: np.ndarray, asked: Parts[bool | str]):
+    def __init__(self, outcome: OutcomeRows, owner: np.ndarray, asked: Parts[bool | str]):
         model = outcome.model.noise
         self.parts = Parts(*map(bool, asked))
         self.basis = model.basis[:, : outcome.grid] if model else np.zeros((0, outcome.grid))
@@ -57,7 +57,7 @@ class NoiseSites(Sites):
         self.correlation = Bounded.at(model_noise.LEAST, most, most)
         self._begin(outcome, owner)
 
-    def _begin(self, outcome: Outcome, owner: np.ndarray) -> None:
+    def _begin(self, outcome: OutcomeRows, owner: np.ndarray) -> None:
         self.outcome, self.owner = outcome, owner[outcome.curve]
         # The gamma posterior of each subject's precision.
         self.shapes, self.rates = np.full(
@@ -68,7 +68,7 @@ class NoiseSites(Sites):
         self.extra: Any = 0.0  # variance, from gaps in time-varying covariates
         self.value, self.weight = outcome.value, 1 / self.variance()
 
-    def for_rows(self, outcome: Outcome, owner: np.ndarray) -> "NoiseSites":
+    def for_rows(self, outcome: OutcomeRows, owner: np.ndarray) -> "NoiseSites":
         more = copy(self)
         more._begin(outcome, owner)
         return more
@@ -144,8 +144,8 @@ class NoiseSites(Sites):
         discount = model_noise.row_precision(tails, squares)
         return total, np.array([share * discount * squares, share]), discount, beyond
 
-    def _residuals(self, cavity: Moments) -> Residuals:
-        return Residuals(*self._predictive(cavity)[1])
+    def _residuals(self, cavity: Moments) -> ScaleSlopes:
+        return ScaleSlopes(*self._predictive(cavity)[1])
 
     def _convolved(self, cavity: Moments, noise: PerRow, tails: Any) -> tuple[PerRow, PerRow, Any]:
         """Student t noise plus a normal cavity, as the t with the same variance and kurtosis."""
@@ -186,7 +186,7 @@ class NoiseSites(Sites):
         self.tails = self.tails.given(log_likelihood)
         self.sigma *= (1 + old) / (1 + self.tails.mean)
 
-    def _learn_scales(self, residuals: Residuals, thorough: bool) -> None:
+    def _learn_scales(self, residuals: ScaleSlopes, thorough: bool) -> None:
         """MacKay's (1992) update of σ, and then those of the other parts for what it leaves."""
         prior = self.outcome.model.prior.sigma
         efficiency = 1 / (1 + 3 * self._tails)  # a t's information about its scale, to a normal's
@@ -201,7 +201,7 @@ class NoiseSites(Sites):
         if self.parts.by_subject:
             self._learn_subjects(residuals, efficiency, thorough)
 
-    def _learn_profile(self, residuals: Residuals, efficiency: float) -> Residuals:
+    def _learn_profile(self, residuals: ScaleSlopes, efficiency: float) -> ScaleSlopes:
         """A step of Fisher scoring. Returns the residuals under the new variances."""
         nearest: Any = self.outcome.nearest
         size, waves = self.counts.size, self.profile.size
@@ -220,7 +220,7 @@ class NoiseSites(Sites):
         self.information = efficiency * slopes * known @ slopes.T / 2 + prior
         return residuals._replace(squares=residuals.squares * np.exp(-step @ slopes)[nearest])
 
-    def _learn_subjects(self, residuals: Residuals, efficiency: float, thorough: bool) -> None:
+    def _learn_subjects(self, residuals: ScaleSlopes, efficiency: float, thorough: bool) -> None:
         """A subject's estimate of its variance is taken as χ², with a gamma prior for the scale."""
         squares, expected = (np.bincount(self.owner, x, self.shapes.size) for x in residuals)
         ratio = np.divide(squares, expected, out=np.ones_like(squares), where=expected > 0)

@@ -17,7 +17,7 @@ from nemo_jax._core.preconditioner import Preconditioner
 
 # Where the observed information is flat at the estimate, it is not so where the chains go. So it is
 # raised to these shares of the two parts of `Information`. With less, steps must be shorter.
-LEAST_GAUSS_NEWTON, LEAST_HIDDEN = 0.6, 0.3
+LEAST_GAUSS_NEWTON, LEAST_FROM_VARIANCE = 0.6, 0.3
 # Directions are ranked as if the scores pinned them this many times as hard as they do. Of those
 # that they hardly pin, the ones that the data inform then come before the ones left to the prior.
 OVERRATED = 2.0
@@ -78,13 +78,13 @@ def _about_shift(estimate: Estimate) -> AboutShift:
     pairs, spent = data.pairs(estimate.loadings, estimate.loadings), np.zeros(data.cells[0].size)
     for chunk in data.chunks():
         scores = scores_of(estimate, chunk, averaged=False)
-        pulled, _ = sensitivities(estimate, scores)
+        coupling, _ = sensitivities(estimate, scores)
         complete += data.dense(scores.cells.sum(0))
-        lost[-1] += np.tensordot(pulled @ scores.within, pulled, ([0, 2], [0, 2]))
+        lost[-1] += np.tensordot(coupling @ scores.within, coupling, ([0, 2], [0, 2]))
         for level, own in scores.outer_levels:
-            shared = chunk.by_unit(level, pulled @ scores.root[..., own])
+            shared = chunk.by_unit(level, coupling @ scores.root[..., own])
             lost[level] += np.tensordot(shared, shared, ([0, 2], [0, 2]))
-        spent += (scores.cells.T @ scores.covariance.reshape(len(pulled), -1) * pairs).sum(1)
+        spent += (scores.cells.T @ scores.covariance.reshape(len(coupling), -1) * pairs).sum(1)
     by_level = complete - np.cumsum(lost[::-1], 0)[::-1]
     return AboutShift(complete, by_level, np.array([spent[x].sum() for x in data.cell_slices]))
 
@@ -152,14 +152,14 @@ def _information(estimate: Estimate, directions: Directions) -> np.ndarray:
     # The directions of a level's first loading include those of the others.
     is_first = np.isin(moving, [0, *(level.start for level in estimate.levels)])
     span = np.linalg.qr(directions[is_first].reshape(-1, points).T)[0]
-    observed, gauss_newton, hidden = information(estimate, span)
+    observed, gauss_newton, from_variance = information(estimate, span)
     reduced, eye = directions @ span, np.eye(functions * count)
 
     def with_prior(blocks: np.ndarray) -> np.ndarray:
         blocks = reduced[:, None] @ blocks[np.ix_(moving, moving)] @ reduced.mT
         return blocks.swapaxes(1, 2).reshape(eye.shape) + eye
 
-    floor = LEAST_GAUSS_NEWTON * gauss_newton + LEAST_HIDDEN * hidden
+    floor = LEAST_GAUSS_NEWTON * gauss_newton + LEAST_FROM_VARIANCE * from_variance
     root = root_above(with_prior(observed), with_prior(floor))
     # A direction that is not in use gets no precision from the prior, and keeps a mass of 1.
     return root @ root.T - np.diag(directions.any(-1).ravel())

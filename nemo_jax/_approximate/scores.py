@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
-from nemo_jax._approximate.data import Chunk, Outcome, Reader
+from nemo_jax._approximate.data import Chunk, OutcomeRows, Reader
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.sites import Moments
 from nemo_jax._core.arrays import consecutive
@@ -18,7 +18,7 @@ from nemo_jax._core.scores import Elimination, ScoreLikelihood
 
 
 @dataclass(frozen=True)
-class Scores:
+class ScorePosterior:
     """A chunk's curves. Their scores are a mean + `root` z + w, where w ~ N(0, `within`) is their
     own, and z are standard normals that they share with the other curves of their outer units."""
 
@@ -72,9 +72,9 @@ class Sums(NamedTuple):
     """Over all curves, with e for a curve's weights."""
 
     second: Float[np.ndarray, "function function cell"]  # E[e eᵀ] Q
-    first: Float[np.ndarray, "function point"]  # E[e] times `Scores.linear`
+    first: Float[np.ndarray, "function point"]  # E[e] times `ScorePosterior.linear`
     by_unit: Float[np.ndarray, "level function function"]  # E[e eᵀ], of each unit's first curve
-    unknown: Float[np.ndarray, "factor factor"]  # `Scores.by_level`, along the diagonal
+    unknown: Float[np.ndarray, "factor factor"]  # `ScorePosterior.by_level`, along the diagonal
     support: Float[np.ndarray, " factor"]  # the log likelihood that is lost by dropping each factor
 
     def of_functions(self, columns: np.ndarray, kept: np.ndarray) -> "Sums":
@@ -88,7 +88,7 @@ class Sums(NamedTuple):
         )
 
 
-def scores_of(estimate: Estimate, chunk: Chunk, averaged: bool = True) -> Scores:
+def scores_of(estimate: Estimate, chunk: Chunk, averaged: bool = True) -> ScorePosterior:
     """With `averaged`, over the functions' posterior; otherwise at its mean."""
     data, fixed = estimate.data, estimate.fixed
     curves, factors = chunk.units.shape[1], estimate.factors
@@ -107,17 +107,17 @@ def scores_of(estimate: Estimate, chunk: Chunk, averaged: bool = True) -> Scores
     levels = nestings(chunk.units, estimate.counts)
     elimination = Elimination(levels, ScoreLikelihood(gram[:, fixed:], of_scores, np.zeros(curves)))
     weights = np.hstack([design, elimination.means().T])
-    return Scores(chunk, precision, linear_term, weights, elimination)
+    return ScorePosterior(chunk, precision, linear_term, weights, elimination)
 
 
-def sensitivities(estimate: Estimate, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+def sensitivities(estimate: Estimate, scores: ScorePosterior) -> tuple[np.ndarray, np.ndarray]:
     """For each curve, Q times the loadings, and the gradient of its log likelihood."""
     products = estimate.data.times(scores.cells, estimate.functions)
     gradient = scores.linear - (products @ scores.weights[..., None])[..., 0]
     return products[..., estimate.fixed :], gradient
 
 
-def expect(estimate: Estimate, probes: Sequence[Outcome] = ()) -> tuple[Sums, list[Moments]]:
+def expect(estimate: Estimate, probes: Sequence[OutcomeRows] = ()) -> tuple[Sums, list[Moments]]:
     """The sums for the M step, and the predictor at each outcome's rows.
 
     `probes` are other ways to read the first outcome's curves, whose moments follow the outcomes'.
@@ -145,7 +145,7 @@ def expect(estimate: Estimate, probes: Sequence[Outcome] = ()) -> tuple[Sums, li
     return totals, moments
 
 
-def _sums(estimate: Estimate, scores: Scores, products: np.ndarray) -> Sums:
+def _sums(estimate: Estimate, scores: ScorePosterior, products: np.ndarray) -> Sums:
     (curves, functions), firsts = scores.weights.shape, scores.chunk.firsts
     support = [
         _savage_dickey(scores.weights[first, columns], covariance.diagonal(0, 1, 2))

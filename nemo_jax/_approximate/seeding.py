@@ -19,9 +19,9 @@ def gradient_moments(estimate: Estimate) -> Float[np.ndarray, "1+level point poi
     information, *by_level = moments = np.zeros((1 + len(data.units), data.points, data.points))
     for chunk in data.chunks():
         scores = scores_of(estimate, chunk)
-        pulled, gradient = sensitivities(estimate, scores)
+        coupling, gradient = sensitivities(estimate, scores)
         information += data.dense(scores.cells.sum(0))
-        information -= np.tensordot(pulled @ scores.within, pulled, ([0, 2], [0, 2]))
+        information -= np.tensordot(coupling @ scores.within, coupling, ([0, 2], [0, 2]))
         for level, products in enumerate(by_level):
             summed = chunk.by_unit(level, gradient)
             products += summed.T @ summed

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from nemo_jax._approximate.data import Outcome
+from nemo_jax._approximate.data import OutcomeRows
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.sites import Moments
 
 
-def innovations(outcome: Outcome, correlation: float) -> Outcome:
+def innovations(outcome: OutcomeRows, correlation: float) -> OutcomeRows:
     assert outcome.earlier is not None
     linked, stencil, value = outcome.earlier
     gain = 1 + linked * (1 / np.sqrt(1 - correlation**2) - 1)
@@ -20,7 +20,7 @@ def innovations(outcome: Outcome, correlation: float) -> Outcome:
     )
 
 
-def probes(whitened: Outcome) -> tuple[Outcome, Outcome]:
+def probes(whitened: OutcomeRows) -> tuple[OutcomeRows, OutcomeRows]:
     """The row before each innovation, and the two added up, whose variances give a covariance."""
     assert whitened.earlier is not None
     _, stencil, _ = whitened.earlier

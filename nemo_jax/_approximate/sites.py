@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from nemo_jax._approximate.data import Outcome
+from nemo_jax._approximate.data import OutcomeRows
 from nemo_jax._core.noise import NO_PARTS, Parts
 
 PerRow = Float[np.ndarray, " row"]
@@ -53,7 +53,7 @@ class Sites(ABC):
         """
 
     @abstractmethod
-    def for_rows(self, outcome: Outcome, owner: np.ndarray) -> "Sites":
+    def for_rows(self, outcome: OutcomeRows, owner: np.ndarray) -> "Sites":
         """New sites with the same parameters."""
 
     @abstractmethod

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy.special import ndtr
 
 from nemo_jax._approximate.choices import Request
-from nemo_jax._approximate.data import Data, Outcome
+from nemo_jax._approximate.data import Data, OutcomeRows
 from nemo_jax._approximate.draws import Sample
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.noise import NoiseSites
@@ -26,7 +26,7 @@ class Covariate(NamedTuple):
     """A time-varying covariate's own model, fitted to the cells that were recorded."""
 
     estimate: Estimate
-    gaps: Outcome  # the other cells
+    gaps: OutcomeRows  # the other cells
     mean: Float[np.ndarray, " cell"]
     variance: Float[np.ndarray, " cell"]
 
@@ -61,7 +61,7 @@ def fit_covariate(covariate: Any, solve: Callable[[Data, Request], Estimate]) ->
     return Covariate(estimate, gaps, mean, variance)
 
 
-def with_terms(outcome: Outcome, covariates: list[Covariate]) -> Outcome:
+def with_terms(outcome: OutcomeRows, covariates: list[Covariate]) -> OutcomeRows:
     pairs: Any = list(zip(outcome.model.terms, covariates, strict=True))
     ends = np.cumsum([term.size for term, _ in pairs])[:-1]
 

@@ -17,7 +17,6 @@ import numpy as np
 from nemo_jax._chains.devices import Placement
 from nemo_jax._chains.running.progress import Progress
 from nemo_jax._chains.running.run import Run
-from nemo_jax._curves.measure import measure
 from nemo_jax._curves.setup import Setup
 from nemo_jax._draws.kept import Draw
 from nemo_jax._draws.verdict import Verdict
@@ -75,18 +74,15 @@ class Checkpoint:
                     f"The checkpoint in {self.folder} is from a run with other data or settings. "
                     "Repeat that run's call to resume it, or use another folder."
                 )
-            if meta["setups"] is None:
-                setups = measure(spec, records, self.gather, paper=True, choose=False)
-            else:
-                setups = file_format.setups_from(meta["setups"])
-            return self._restore(begin(setups), saved)
+            migrations.complete_checkpoint(saved, spec, records, self.gather)
+            return self._restore(begin(file_format.setups_from(meta["setups"])), saved)
 
     def _restore(self, run: Run, saved: Saved) -> Run:
         meta = saved.description
         plain = fields_of(Progress, meta["progress"])
         run.settings = replace(run.settings, seed=meta["seed"])
-        if plain["stage"] == "pilot" and run.spec.prior.selection != "bands":
-            return run  # Formats 1 and 2 chose by a pilot, whose draws no result ever held.
+        if plain["stage"] == "choosing":
+            return run
         restored = {
             "states": saved.get("state", State) if saved.has("state") else None,
             "chunks": saved.get("draws", tuple[Draw, ...]),
@@ -163,7 +159,7 @@ def _identity(spec: Spec, settings: Settings, records: tuple[Records, ...]) -> s
         _chosen(spec),
         {k: value for k, value in _chosen(settings).items() if k not in ignored},
     ]
-    options[0]["prior"].pop("paper_model", None)  # `Prior.paper()` set none in format 1
+    options[0]["prior"].pop("paper_model", None)  # Saved digests were made without it.
     digest = hashlib.sha256(json.dumps(options, default=str, sort_keys=True).encode())
     first, values = records[0], [outcome.value for outcome in records]
     sides = [outcome.censored for outcome in records if outcome.censored is not None]

@@ -48,8 +48,8 @@ def _common_shapes(problem: Problem) -> tuple:
 
 def _joined(shards: list[Problem]) -> Problem:
     def joined(local: Local, *leaves: np.ndarray) -> np.ndarray:
-        single = local.axis is None or len(leaves) == 1
-        return leaves[0] if single else np.concatenate(leaves, local.axis)
+        is_whole = local.axis is None or len(leaves) == 1
+        return leaves[0] if is_whole else np.concatenate(leaves, local.axis)
 
     return jax.tree.map(joined, problem_layout(shards[0]), *shards)
 

@@ -9,7 +9,6 @@ from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Spec
 
 CEILINGS = (4, 6, 8, 12, 16, 24, 32)  # default limits on the factors, rounded down to one of these
-PILOT_FACTORS = 8  # that the paper's rule first chooses among; its answer depends on the number
 
 
 def room(setups: Sequence[Setup]) -> tuple[int, ...]:
@@ -66,11 +65,3 @@ def notes_on_factors(
                 f"All {count} {name} tried are active, so there may be more. "
                 "Prior(max_factors=...) raises the ceiling."
             )
-
-
-def pilot_counts(
-    spec: Spec, setups: Sequence[Setup], least: int = PILOT_FACTORS
-) -> tuple[int, ...]:
-    """For the paper's rule, which has one level: a round number of factors, within the ceiling."""
-    [most] = most_factors(spec, setups)
-    return (min(most, min((ceiling for ceiling in CEILINGS if ceiling >= least), default=least)),)

@@ -36,15 +36,13 @@ class _Trial(NamedTuple):
         return gains.sum() > LEAST_ERRORS * np.sqrt(gains.size * gains.var())
 
 
-def measured(
-    spec: Spec, records: tuple[Records, ...], gather: Gather = alone, paper: bool = False
-) -> tuple[Setup, ...]:
+def measured(spec: Spec, records: tuple[Records, ...], gather: Gather = alone) -> tuple[Setup, ...]:
     """Each outcome's setup, with its transform chosen if that is "auto"."""
     transforms = [
         _choose(outcome, values, gather) if outcome.transform == "auto" else outcome.transform
         for outcome, values in zip(spec._outcomes, records, strict=True)
     ]
-    return measure(spec, records, gather, paper=paper, transforms=transforms)
+    return measure(spec, records, gather, transforms=transforms)
 
 
 def _choose(spec: Spec, records: Records, gather: Gather) -> str | None:

@@ -23,7 +23,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", ConvergenceWarning)
             warnings.showwarning = show_warning
-            return import_module(f"nemo_jax._cli.{arguments.command}").run(arguments)
+            home = "fitting" if arguments.command in ("inspect", "fit", "demo") else "questions"
+            return getattr(import_module(f"nemo_jax._cli.{home}"), arguments.command)(arguments)
     except BrokenPipeError:
         return 1
     except (ValueError, OSError) as error:

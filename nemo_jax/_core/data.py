@@ -23,7 +23,7 @@ from nemo_jax._core.arrays import Array, namespace
 from nemo_jax._core.likelihood import Likelihood
 from nemo_jax._core.noise import NO_PARTS, NoiseDesign, Parts
 from nemo_jax._core.priors import OutcomePrior, ProcessPrior
-from nemo_jax._core.terms import Term
+from nemo_jax._core.terms import RowTerm
 
 STATIC = {"static": True}  # marks a field that selects the compiled program
 Data = TypeVar("Data", bound="ModelData")  # or the sweep's `Problem`, which extends it
@@ -57,7 +57,7 @@ class Outcome:
     rows: Rows
     evidence: Evidence  # of the rows as they are, with unit weights
     prior: OutcomePrior
-    terms: tuple[Term, ...] = ()  # one for each of `ModelData.varying`
+    terms: tuple[RowTerm, ...] = ()  # one for each of `ModelData.varying`
     noise: NoiseDesign | None = None  # None if all rows have the variance σ²
     side: Float[Array, "row"] | None = None  # -1 or 1 where the truth is below or above the value
     recorded: Rows | None = None  # the rows as measured, if `rows` holds their serial innovations

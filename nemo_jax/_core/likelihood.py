@@ -34,8 +34,8 @@ class Likelihood(ABC):
 
     # Whether values are the predictor plus noise of a learnt scale, and not seen through a link.
     is_gaussian: ClassVar[bool] = False
-    # Trajectories also move the last few nuisance parameters, whose priors are N(0, steered²).
-    steered: ClassVar[tuple[float, ...]] = ()
+    # Trajectories also move the last few nuisance parameters, whose normal priors have these sds.
+    hmc_prior_sds: ClassVar[tuple[float, ...]] = ()
 
     @abstractmethod
     def log_likelihood(self, value: PerRow, predictor: PerRow, nuisance: Array) -> PerRow:
@@ -46,21 +46,21 @@ class Likelihood(ABC):
         """The log likelihood's derivative in the predictor."""
 
     def secant(
-        self, value: PerRow, predictor: PerRow, nuisance: Array, reach: Array | float
+        self, value: PerRow, predictor: PerRow, nuisance: Array, half_width: Array | float
     ) -> tuple[PerRow, PerRow]:
-        """The slope, and the curvature averaged over `reach` to each side of the predictor."""
-        sides = namespace(predictor).stack([predictor - reach, predictor + reach])
+        """The slope, and the curvature averaged over `half_width` to each side of the predictor."""
+        sides = namespace(predictor).stack([predictor - half_width, predictor + half_width])
         below, above = self.slope(value, sides, nuisance)
-        return (below + above) / 2, (below - above).clip(0) / (2 * reach)
+        return (below + above) / 2, (below - above).clip(0) / (2 * half_width)
 
-    def steered_slopes(
+    def hmc_slopes(
         self, value: PerRow, predictor: PerRow, nuisance: Array
-    ) -> Float[Array, "steered row"]:
+    ) -> Float[Array, "parameter row"]:
         return predictor[None][:0]
 
-    def steered_curvature(
-        self, predictor: PerRow, nuisance: Array, reach: Array | float
-    ) -> tuple[Float[Array, "steered row"], Float[Array, "steered steered row"]]:
+    def hmc_curvature(
+        self, predictor: PerRow, nuisance: Array, half_width: Array | float
+    ) -> tuple[Float[Array, "parameter row"], Float[Array, "parameter parameter row"]]:
         """Between those parameters and the predictor, and among them, to go with `secant`'s."""
         none = predictor[None][:0]
         return none, none[:, None] * none

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from nemo_jax._core.arrays import Array, namespace
+from nemo_jax._core.smoothness import log_amplitude_prior
 
 
 class Basis(NamedTuple):
@@ -74,7 +75,7 @@ class ProcessPrior:
         xp = namespace(length_index, amplitude)
         in_table = (length_index >= 0) & (length_index < self.log_mass.size)
         log_mass = xp.where(in_table, self.log_mass[length_index], -np.inf)
-        return log_mass + xp.log(amplitude) - (amplitude / self.amplitude) ** 2 / 2
+        return log_mass + log_amplitude_prior(amplitude, self.amplitude)
 
 
 class SigmaPrior(NamedTuple):

@@ -17,7 +17,7 @@ PerCell = Float[Array, "cell"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Term(ABC):
+class RowTerm(ABC):
     """A part of one outcome's predictor that is linear in its coefficients and in the covariate."""
 
     @property
@@ -39,7 +39,7 @@ class Term(ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ConcurrentTerm(Term):
+class ConcurrentTerm(RowTerm):
     """β(t) z(t)."""
 
     basis: Float[Array, "size row"]
@@ -60,7 +60,7 @@ class ConcurrentTerm(Term):
 
 
 @dataclass(frozen=True, kw_only=True)
-class HistoricalTerm(Term):
+class HistoricalTerm(RowTerm):
     """∫ β(s, t) z(s) ds over s ≤ t, by quadrature on the grid."""
 
     basis: Float[Array, "past grid size"]  # quadrature weights included

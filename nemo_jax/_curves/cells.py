@@ -31,11 +31,11 @@ def needs(
     if not isinstance(term, Historical):
         return Needs(subject, time)
     start, stencil = setup.stencils(time)
-    reach = start + len(stencil)
+    ends = start + len(stencil)
     if not slopes:  # A value does not read the last points if their weights are zero.
-        reach -= (np.abs(stencil[::-1]) > 1e-12).argmax(0)
+        ends -= (np.abs(stencil[::-1]) > 1e-12).argmax(0)
     longest = np.zeros(subject.max(initial=-1) + 1, int)
-    np.maximum.at(longest, subject, reach)
+    np.maximum.at(longest, subject, ends)
     subjects, nodes = np.nonzero(np.arange(len(setup.grid)) < longest[:, None])
     return Needs(subjects, setup.points[nodes])
 
@@ -64,7 +64,7 @@ def cells(
 
 def on_rows(
     term: Term, setup: Setup, needs: Needs, needed: np.ndarray, curves: int, derivative: int = 0
-) -> terms.Term:
+) -> terms.RowTerm:
     """The term as arrays. `needed` has the covariate's cell for each of the `needs`.
 
     The `derivative` is a concurrent term's. A historical term has that of the rows that read it.

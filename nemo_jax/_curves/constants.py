@@ -7,7 +7,7 @@ import numpy as np
 
 from nemo_jax._core.priors import OutcomePrior, ProcessPrior, SigmaPrior
 from nemo_jax._curves.interpolation import trapezoid
-from nemo_jax._curves.processes import Process, effect_process, processes
+from nemo_jax._curves.processes import GaussianProcess, effect_process, processes
 from nemo_jax._curves.setup import Scale, Setup
 from nemo_jax._families.base import Family
 from nemo_jax._spec import Prior
@@ -36,7 +36,7 @@ def assemble(
 
 
 def tabulate(
-    process: Process, weights: np.ndarray, on_grid: Callable[[np.ndarray], np.ndarray]
+    process: GaussianProcess, weights: np.ndarray, on_grid: Callable[[np.ndarray], np.ndarray]
 ) -> ProcessPrior:
     """At each length scale, the eigenfunctions and root eigenvalues, largest first, and padded.
 

@@ -12,7 +12,7 @@ import numpy as np
 from nemo_jax._core.data import Outcome
 from nemo_jax._curves import intervals
 from nemo_jax._curves.constants import assemble, tabulate
-from nemo_jax._curves.processes import LENGTHS, LONGEST, Process
+from nemo_jax._curves.processes import LENGTHS, LONGEST, GaussianProcess
 from nemo_jax._curves.rows import no_evidence, rows_of
 from nemo_jax._curves.setup import EndpointSetup, snap
 from nemo_jax._spec import Prior
@@ -34,9 +34,9 @@ class EndpointRows(NamedTuple):
 
 
 class Processes(NamedTuple):
-    mean: Process
-    loadings: Process
-    effects: Process
+    mean: GaussianProcess
+    loadings: GaussianProcess
+    effects: GaussianProcess
 
 
 def endpoint_rows(setup: EndpointSetup, endpoints: Endpoints) -> EndpointRows:
@@ -51,7 +51,7 @@ def endpoint_rows(setup: EndpointSetup, endpoints: Endpoints) -> EndpointRows:
 def endpoint_processes(prior: Prior, setup: EndpointSetup) -> Processes:
     """The loadings' amplitude is learnt if the curves' is, since one kernel moves them all."""
     of_mean, of_loadings = setup.family.amplitudes(prior.amplitude_scale, setup.level)
-    constant = Process(
+    constant = GaussianProcess(
         kernel="matern52",
         period=None,
         log_lengths=np.full(LENGTHS, np.log(ENDLESS)),
@@ -78,7 +78,9 @@ def endpoint_processes(prior: Prior, setup: EndpointSetup) -> Processes:
     return Processes(mean, replace(constant, learn_amplitude=prior.amplitude is None), constant)
 
 
-def endpoint_covariance(setup: EndpointSetup, process: Process, lengths: np.ndarray) -> np.ndarray:
+def endpoint_covariance(
+    setup: EndpointSetup, process: GaussianProcess, lengths: np.ndarray
+) -> np.ndarray:
     """(length, point, point). Intervals count as evenly spaced, so detail goes where events are."""
     readings = (np.arange(setup.points) + 0.5) / setup.points
     return process.covariance(readings, lengths) + process.nugget * np.eye(setup.points)

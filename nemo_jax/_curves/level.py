@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from nemo_jax._core.smoothness import log_evidence, spectrum
+from nemo_jax._correlations import kernel_named
 from nemo_jax._curves import interpolation
 from nemo_jax._curves.sketch import bins
-from nemo_jax._kernels import kernel_named
 
 LEAST_AT_A_TIME = 3  # rows, for a time to be a bin. A level needs fewer than a variance does.
 MOST_BINS = 64  # The cost of smoothing is their cube.
@@ -61,15 +62,23 @@ def _smooth(
 ) -> np.ndarray:
     """The mean of a Gaussian process, given these noisy values."""
 
-    def covariance(left: np.ndarray, length: float, amplitude: float) -> np.ndarray:
-        stationary = kernel_named("matern52")(abs(left[:, None] - time), length, None)
-        return amplitude**2 * stationary + LINE**2 * (1 + np.outer(left - 0.5, time - 0.5))
+    def stationary(left: np.ndarray, length: np.ndarray) -> np.ndarray:
+        return kernel_named("matern52")(abs(left[:, None] - time), length, None)
 
-    pairs = [(length, amplitude) for length in LENGTHS for amplitude in AMPLITUDES]
-    matrices = np.stack([covariance(time, *pair) for pair in pairs]) + np.diag(variance)
-    weights = np.linalg.solve(matrices, value)
-    best = np.argmin(np.linalg.slogdet(matrices)[1] + weights @ value)
-    return covariance(at, *pairs[best]) @ weights[best]
+    def line(left: np.ndarray) -> np.ndarray:
+        return LINE**2 * (1 + np.outer(left - 0.5, time - 0.5))
+
+    rest = line(time) + np.diag(variance)
+    white, kernels = (
+        np.linalg.inv(np.linalg.cholesky(rest)),
+        stationary(time, LENGTHS[:, None, None]),
+    )
+    variances, squares = spectrum(white @ kernels @ white.T, white @ value[:, None])
+    evidence = log_evidence(variances, squares[..., 0], 1, AMPLITUDES)
+    length, amplitude = np.unravel_index(evidence.argmax(), evidence.shape)
+    size = AMPLITUDES[amplitude] ** 2
+    weights = np.linalg.solve(size * kernels[length] + rest, value)
+    return (size * stationary(at, LENGTHS[length]) + line(at)) @ weights
 
 
 def _linear_growth(rise: np.ndarray) -> np.ndarray:

@@ -36,13 +36,12 @@ def measure(
     records: Sequence[Records],
     gather: Gather = alone,
     *,
-    paper: bool = False,
     choose: bool = True,
     transforms: Sequence[str | None] | None = None,
 ) -> tuple[Setup, ...]:
     """Each outcome's setup. The subjects may be spread over processes.
 
-    With `paper`, defaults are the paper's. Without `choose`, all that is "auto" is its simplest.
+    Without `choose`, all that is "auto" is its simplest.
     `transforms` are those chosen for the outcomes. Several outcomes share the finest of the grids
     that they would have alone, so that their results have one axis of time.
     """
@@ -50,10 +49,10 @@ def measure(
         None if x.transform == "auto" else x.transform for x in spec._outcomes
     ]
     outcomes = list(zip(spec._outcomes, records, transforms, strict=True))
-    setups = [_measure(*outcome, gather, paper, choose) for outcome in outcomes]
+    setups = [_measure(*outcome, gather, choose) for outcome in outcomes]
     finest = max(setups, key=lambda setup: len(setup.grid))
     setups = [
-        setup if setup.grid == finest.grid else _measure(*outcome, gather, paper, choose, finest)
+        setup if setup.grid == finest.grid else _measure(*outcome, gather, choose, finest)
         for setup, outcome in zip(setups, outcomes, strict=True)
     ]
     if spec._endpoint is not None and records[0].endpoints is not None:
@@ -96,11 +95,10 @@ def _measure(
     records: Records,
     transform: str | None,
     gather: Gather,
-    paper: bool,
     choose: bool,
     like: Setup | None = None,
 ) -> Setup:
-    paper |= spec.prior.paper_model
+    adapts = not spec.prior.paper_model  # the grid, the clock and the priors to the data
     records = replace(records, value=transformed(spec, records, transform))
     seen = ~np.isnan(records.value)
     counts = np.array([len(records.subjects), seen.sum()])
@@ -110,15 +108,15 @@ def _measure(
     if wanted is not None and not isinstance(wanted, int):
         wanted = records.coding.encode_time(list(wanted))
     cycle = None if spec.terms else spec.prior.period  # a term's covariate does not repeat
-    reach = period.whole_cycle(distinct, None if isinstance(wanted, np.ndarray) else cycle)
-    grid = _distinct(choose_grid(reach, observations / subjects, wanted))
+    covered = period.whole_cycle(distinct, None if isinstance(wanted, np.ndarray) else cycle)
+    grid = _distinct(choose_grid(covered, observations / subjects, wanted))
     time = Scale(grid[0], grid[-1] - grid[0])
     tied, tied_values = np.empty((2, 0))
-    if spec._family.is_gaussian and choose and not paper:
+    if spec._family.is_gaussian and choose and adapts:
         tied, tied_values = ties.tied_times(records, time, gather)
     fitted = ~np.isin(time.standardise(records.time), tied) if tied.size else np.True_
     informative = replace(records, value=np.where(fitted, records.value, np.nan))
-    noise = _noise_on_offer(spec, informative, grid, gather, paper, choose)
+    noise = _noise_on_offer(spec, informative, grid, gather, choose)
     telling = replace(records, value=_without_loose_limits(informative, gather))
     value = _scale(spec.value, telling.value, gather, fenced=bool(noise.heavy_tails))
     bend, dense, added, sample = 0.0, False, np.empty(0), None
@@ -126,11 +124,11 @@ def _measure(
         share = max(SKETCHED_ROWS / observations, SKETCHED_SUBJECTS / subjects)
         sample = _sample(spec, telling, time, value, share, gather)
         rough = sketch(*sample, spec._family.is_gaussian)
-        if spec.prior.clock == "log" or (_may_bend(spec.prior) and not paper):
+        if spec.prior.clock == "log" or (_may_bend(spec.prior) and adapts):
             bend = survey.choose_bend(rough, spec.prior)
         dense = rough.dense
-        grid = _distinct(choose_grid(reach, observations / subjects, wanted, bend))
-        if choose and not paper and wanted is None and reach.size > MOST_MERGED:
+        grid = _distinct(choose_grid(covered, observations / subjects, wanted, bend))
+        if choose and adapts and wanted is None and covered.size > MOST_MERGED:
             added = survey.refine(time.standardise(grid), rough, bend)
             grid = _distinct(np.append(grid, time.centre + time.spread * added))
     if like is not None:
@@ -138,7 +136,7 @@ def _measure(
     if not np.isin(tied, time.standardise(grid)).all() and like is None:
         grid = time.centre + time.spread * ties.with_times(time.standardise(grid), tied)
     points, scatter = time.standardise(grid), np.empty(0)
-    if sample is not None and noise.over_time and not paper and transform != "log":
+    if sample is not None and noise.over_time and adapts and transform != "log":
         on_clock = clock.reading(points, bend), clock.reading(sample[1], bend)
         scatter = snap(log_scatter(*on_clock, sample[2] + value.centre / value.spread))
     place = nearest(points, time.standardise(records.time[seen]))
@@ -176,15 +174,12 @@ def _measure(
         refined=bool(added.size) if like is None else like.refined,
         noise=noise,
         counts=tuple(counts.tolist()),
-        free_effects=spec._free_effects(paper),
+        free_effects=spec._free_effects(),
         censored=records.censored is not None,
         nugget=NUGGET if choose and not dense else Setup.nugget,
-        trend=not paper and (spec._family.is_gaussian or _has_forecasts(points, counts)),
+        trend=adapts and (spec._family.is_gaussian or _has_forecasts(points, counts)),
         fills_gaps=True,
-        holds_length=choose
-        and not paper
-        and spec.prior.shared
-        and not spec.prior.sample_length_scale,
+        holds_length=choose and adapts and spec.prior.shared and not spec.prior.sample_length_scale,
         tied=tuple(np.searchsorted(points, tied[on_grid]).tolist()),
         tied_values=tuple(tied_values[on_grid].tolist()),
         log_scatter=tuple(scatter.tolist()),
@@ -209,9 +204,9 @@ def _has_forecasts(points: np.ndarray, counts: np.ndarray) -> bool:
 
 
 def _noise_on_offer(
-    spec: Spec, records: Records, grid: np.ndarray, gather: Gather, paper: bool, choose: bool
+    spec: Spec, records: Records, grid: np.ndarray, gather: Gather, choose: bool
 ) -> Parts[bool | str]:
-    noise = Parts(*(part if choose else part is True for part in spec._noise_parts(paper)))
+    noise = Parts(*(part if choose else part is True for part in spec._noise_parts()))
     tails, by_subject = noise.heavy_tails, noise.by_subject
     if "auto" in (tails, by_subject) and _piles_up(records, grid, gather):
         return noise._replace(heavy_tails=tails is True, by_subject=by_subject is True)

@@ -41,7 +41,7 @@ class Mesh:
         inside = np.concatenate(
             [*(np.linspace(*step, endpoint=False) for step in steps), grid[-1:]]
         )
-        first, last = clock.reading(np.array(reach(setup)), setup.bend)
+        first, last = clock.reading(np.array(forecast_range(setup)), setup.bend)
         # The points are closest near the grid, where a forecast's error grows fastest.
         shares = np.linspace(0, 1, FORECAST_POINTS + 1)[1:] ** 1.5
         readings = np.r_[first * shares[::-1], inside, 1 + (last - 1) * shares]
@@ -84,7 +84,7 @@ def outside(time: np.ndarray, margin: float) -> np.ndarray:
     return (time < -margin) | (time > 1 + margin)
 
 
-def reach(setup: Setup) -> tuple[float, float]:
+def forecast_range(setup: Setup) -> tuple[float, float]:
     """The first and last standardised times of a forecast. A log clock runs fast at its start."""
     return -max(HORIZON / float(clock.rate(np.zeros(()), setup.bend)), HAIR), 1 + HORIZON
 

@@ -12,7 +12,7 @@ from nemo_jax._curves.setup import Setup, nearest, snap
 
 # The share of the time range over which serial correlation must fall to 1/e. Noise that reached
 # further would take the place of the leading factors.
-REACH = 1 / 16
+CORRELATION_RANGE = 1 / 16
 # The waves' size beside the level, which leaves them little to do. At full size they would add half
 # to the error of the scale at the first and last times.
 BESIDE_LEVEL = 0.2
@@ -68,7 +68,9 @@ def with_previous(setup: Setup, rows: Any, time: np.ndarray) -> tuple[Rows, Prev
         np.put_along_axis(wide, places + rows.start[source] - start, rows.stencil[:, source], 0)
         return wide
 
-    most = np.exp(-1 / max(REACH * setup.observations / setup.curves / setup.coverage, 1))
+    most = np.exp(
+        -1 / max(CORRELATION_RANGE * setup.observations / setup.curves / setup.coverage, 1)
+    )
     previous: Any = 1.0 * links, links * widened(before), links * rows.value[before], np.array(most)
     return rows._replace(start=start, stencil=widened(np.arange(size))), PreviousRows(*previous)
 

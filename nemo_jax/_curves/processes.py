@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
+from nemo_jax._correlations import kernel_named
 from nemo_jax._curves import level
 from nemo_jax._curves.setup import Scale, Setup, snap
 from nemo_jax._families.base import Family
-from nemo_jax._kernels import kernel_named
 from nemo_jax._spec import Prior
 
 LENGTHS = 72  # length scales on offer
@@ -28,7 +28,7 @@ LINK_TREND = 1.0  # the mean's, with a link. A wider line lets nearly separable 
 
 
 @dataclass(frozen=True, kw_only=True)
-class Process:
+class GaussianProcess:
     """A stationary process plus a random straight line, both multiplied by an amplitude."""
 
     kernel: str
@@ -59,7 +59,9 @@ class Process:
         return covariance + self.nugget * np.eye(free.size)
 
 
-def processes(prior: Prior, setup: Setup, family: Family, value: Scale) -> tuple[Process, Process]:
+def processes(
+    prior: Prior, setup: Setup, family: Family, value: Scale
+) -> tuple[GaussianProcess, GaussianProcess]:
     """Of the mean, and of the loadings. One whose amplitude the user fixes has no trend."""
     # A larger nugget gives rough data a false mode, where a huge amplitude turns it into signal.
     # The smooth kernels need one all the same, or a loading would pin its length scale.
@@ -68,10 +70,10 @@ def processes(prior: Prior, setup: Setup, family: Family, value: Scale) -> tuple
 
     def process(
         length: float | None, amplitude: float | None, scale: float, trend: float
-    ) -> Process:
+    ) -> GaussianProcess:
         log_lengths = snap(_log_lengths(length, setup))
         log_mass = _log_mass(prior, setup.readings, log_lengths)
-        return Process(
+        return GaussianProcess(
             kernel=prior.kernel,
             period=period,
             log_lengths=log_lengths,
@@ -92,9 +94,9 @@ def processes(prior: Prior, setup: Setup, family: Family, value: Scale) -> tuple
     return replace(mean, nugget=min(nugget, MEAN_NUGGET)), loadings
 
 
-def effect_process(prior: Prior, setup: Setup, family: Family) -> Process:
+def effect_process(prior: Prior, setup: Setup, family: Family) -> GaussianProcess:
     """Rough, and never learnt: a prior that learnt that an effect is flat would erase bumps."""
-    return Process(
+    return GaussianProcess(
         kernel="matern32",
         period=_standard_time(setup.period, setup),
         log_lengths=np.log([EFFECT_LENGTH]),

@@ -37,8 +37,8 @@ def sketch(subject: np.ndarray, time: np.ndarray, value: np.ndarray, robust: boo
         groups = pd.Series(value).groupby(place)
         median = groups.median().to_numpy()[place]
         spread = 1.48 * pd.Series(abs(value - median)).groupby(place).median().to_numpy()
-        reach = FENCE * np.maximum(spread, np.median(spread))[place]
-        value = np.where(reach > 0, value.clip(median - reach, median + reach), value)
+        fence = FENCE * np.maximum(spread, np.median(spread))[place]
+        value = np.where(fence > 0, value.clip(median - fence, median + fence), value)
     mean = np.bincount(place, value) / count
     residual, functions = value - mean[place], mean[:, None]
     subject = np.unique(subject, return_inverse=True)[1]

@@ -4,9 +4,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
+from nemo_jax._core.smoothness import log_amplitude_prior, log_evidence, spectrum
+from nemo_jax._correlations import kernel_named
 from nemo_jax._curves import clock, interpolation
 from nemo_jax._curves.sketch import Sketch
-from nemo_jax._kernels import kernel_named
 from nemo_jax._spec import Prior
 
 BENDS = (4.0, 16.0, 64.0, 256.0, 1024.0)
@@ -44,14 +45,13 @@ def _evidence(sketch: Sketch, bend: float, prior: Prior) -> Float[np.ndarray, "2
     read = clock.reading(members @ sketch.time / precision[:, 0], bend)
     functions = members @ sketch.functions / precision
     log_prior = -((np.log(LENGTHS / prior.length_scale_median) / prior.length_scale_spread) ** 2)
-    log_prior = (log_prior[:, None] - AMPLITUDES**2) / 2 + np.log(AMPLITUDES)
+    log_prior = log_prior[:, None] / 2 + log_amplitude_prior(AMPLITUDES, 1.0)
     root, distance = np.sqrt(precision), abs(read[:, None] - read)
     kernel = kernel_named(prior.kernel)(distance, LENGTHS[:, None, None], None)
-    values, vectors = np.linalg.eigh(root * kernel * root.T)
-    variance = (1 + values.clip(0)[:, None] * AMPLITUDES[:, None] ** 2)[..., None]
-    squares = (vectors.mT @ (root * functions))[:, None] ** 2
-    by_function = -(np.log(variance) + squares / variance).sum(2) / 2
-    return logsumexp(log_prior + np.stack([by_function[..., 0], by_function[..., 1:].sum(-1)]), -1)
+    variances, squares = spectrum(root * kernel * root.T, root * functions)
+    groups = squares[..., :1], squares[..., 1:]
+    evidence = [log_evidence(variances, x.sum(-1), x.shape[-1], AMPLITUDES) for x in groups]
+    return logsumexp(log_prior + evidence, -1)
 
 
 def refine(points: np.ndarray, sketch: Sketch, bend: float) -> np.ndarray:

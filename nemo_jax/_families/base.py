@@ -27,7 +27,7 @@ def polya_gamma_mean(tilt: np.ndarray) -> np.ndarray:
     return np.tanh(tilt / 2) / (2 * tilt)
 
 
-class Expansion(NamedTuple):
+class Derivatives(NamedTuple):
     """Of the log likelihood, in the predictor."""
 
     height: np.ndarray
@@ -42,7 +42,7 @@ class Link(ABC):
     optional: ClassVar[tuple[str, ...]] = ()  # those that it takes by keyword, where a fit has them
     by_draw: ClassVar[tuple[str, ...]] = ()  # its attributes whose first axis runs over draws
     is_concave = True  # whether the log likelihood is, in the predictor
-    longest_step: ClassVar[float] = 2.0  # of the predictor, over which its `Expansion` is trusted
+    longest_step: ClassVar[float] = 2.0  # of the predictor, over which its `Derivatives` is trusted
     is_skewed: ClassVar[bool] = False  # whether a few draws can carry the mean of means far off
     spread: np.ndarray | None = None  # of the subjects' noise scales, where those are unknown
     correlation = 0.0  # of successive rows' noise. Many rows inform it, so its mean serves.
@@ -124,13 +124,13 @@ class Link(ABC):
         """The weight that heavy tails give a row."""
         return 1.0
 
-    def expand(self, value: np.ndarray, predictor: np.ndarray) -> Expansion:
+    def expand(self, value: np.ndarray, predictor: np.ndarray) -> Derivatives:
         return self._differences(value, predictor, 0.01)
 
-    def _differences(self, value: np.ndarray, predictor: np.ndarray, by: Any) -> Expansion:
+    def _differences(self, value: np.ndarray, predictor: np.ndarray, by: Any) -> Derivatives:
         below, here, above = (self.log_likelihood(value, predictor + i * by) for i in (-1, 0, 1))
         curvature = (2 * here - above - below).clip(0) / by**2
-        return Expansion(here, (above - below) / (2 * by), curvature)
+        return Derivatives(here, (above - below) / (2 * by), curvature)
 
     def complete(
         self, rng: np.random.Generator, value: np.ndarray, predictor: np.ndarray

@@ -11,7 +11,7 @@ from scipy import special
 from nemo_jax._core import noise
 from nemo_jax._core.arrays import Array, log_normal_cdf, log_normal_cdf_slope, namespace
 from nemo_jax._core.likelihood import PerRow
-from nemo_jax._families.base import Expansion, Family, Link, normal_nodes
+from nemo_jax._families.base import Derivatives, Family, Link, normal_nodes
 from nemo_jax._families.transforms import Transform
 from nemo_jax._table import response
 
@@ -145,7 +145,7 @@ class GaussianLink(Link):
             return 1.0
         return noise.row_precision(1 / self.df, self.standardise(residual) ** 2)
 
-    def expand(self, value: np.ndarray, predictor: np.ndarray) -> Expansion:
+    def expand(self, value: np.ndarray, predictor: np.ndarray) -> Derivatives:
         """A t's own curvature changes sign, so this takes a share of the row's weight instead.
 
         That share gives the Fisher information on average (Lange, Little and Taylor 1989).
@@ -154,7 +154,7 @@ class GaussianLink(Link):
         weight = self.row_precision(residual) / self.sigma**2 + 0 * residual
         curvature = weight if self.df is None else weight * ((self.df + 1) / (self.df + 3))
         if not self.side.any():
-            return Expansion(self.log_likelihood(value, predictor), weight * residual, curvature)
+            return Derivatives(self.log_likelihood(value, predictor), weight * residual, curvature)
         found = self._differences(value, predictor, 0.01 * self.sigma)
         is_weighted = (self.side == 0) if self.df is None else (self.side * residual >= 0)
         return found._replace(curvature=np.where(is_weighted, curvature, found.curvature))

@@ -49,10 +49,10 @@ def _slope_in_log_odds(value: PerRow, predictor: PerRow, nuisance: Array) -> Per
     return _extra(value, predictor, nuisance) - sigmoid(_log_odds(predictor, nuisance))
 
 
-def _information(predictor: PerRow, nuisance: Array, reach: Array | float) -> PerRow:
+def _information(predictor: PerRow, nuisance: Array, half_width: Array | float) -> PerRow:
     """About the log odds, were it known which zeros are extra."""
     near = -abs(_log_odds(predictor, nuisance))
-    return (sigmoid(near + reach) - sigmoid(near - reach)) / (2 * reach)
+    return (sigmoid(near + half_width) - sigmoid(near - half_width)) / (2 * half_width)
 
 
 class InflatedLink(CountLink):
@@ -99,7 +99,7 @@ class Inflated(Count):
     link = InflatedLink
 
     # Where zeros come in runs, the predictor pins a and b, and they pin it.
-    steered = (10.0, 5.0)
+    hmc_prior_sds = (10.0, 5.0)
 
     @property
     def title(self) -> str:
@@ -117,22 +117,22 @@ class Inflated(Count):
         return (1 - _extra(*at)) * _COUNT.slope(*at) - abs(nuisance[2]) * _slope_in_log_odds(*at)
 
     def secant(
-        self, value: PerRow, predictor: PerRow, nuisance: Array, reach: Array | float
+        self, value: PerRow, predictor: PerRow, nuisance: Array, half_width: Array | float
     ) -> tuple[PerRow, PerRow]:
         """A zero's likelihood is not concave, so this takes the extra zeros as known."""
         at = value, predictor, nuisance
-        on_count = (1 - _extra(*at)) * _COUNT.secant(*at, reach)[1]
-        on_zero = nuisance[2] ** 2 * _information(predictor, nuisance, reach)
+        on_count = (1 - _extra(*at)) * _COUNT.secant(*at, half_width)[1]
+        on_zero = nuisance[2] ** 2 * _information(predictor, nuisance, half_width)
         return self.slope(*at), on_count + on_zero
 
-    def steered_slopes(self, value: PerRow, predictor: PerRow, nuisance: Array) -> Array:
+    def hmc_slopes(self, value: PerRow, predictor: PerRow, nuisance: Array) -> Array:
         return _design(predictor, nuisance) * _slope_in_log_odds(value, predictor, nuisance)
 
-    def steered_curvature(
-        self, predictor: PerRow, nuisance: Array, reach: Array | float
+    def hmc_curvature(
+        self, predictor: PerRow, nuisance: Array, half_width: Array | float
     ) -> tuple[Array, Array]:
         design = _design(predictor, nuisance)
-        weighted = design * _information(predictor, nuisance, reach)
+        weighted = design * _information(predictor, nuisance, half_width)
         return -abs(nuisance[2]) * weighted, weighted[:, None] * design
 
     def augment(
@@ -153,5 +153,5 @@ class Inflated(Count):
         return xp.append(_COUNT.initial_nuisance(frequencies), xp.arange(2))
 
     def log_nuisance_prior(self, nuisance: Array) -> Array:
-        white = nuisance[1:] / np.array(self.steered, nuisance.dtype)
+        white = nuisance[1:] / np.array(self.hmc_prior_sds, nuisance.dtype)
         return _COUNT.log_nuisance_prior(nuisance[:1]) - white @ white / 2

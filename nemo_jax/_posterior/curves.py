@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from nemo_jax._core.predictor import Functions
 from nemo_jax._curves.mesh import Mesh
-from nemo_jax._curves.processes import Process, effect_process, processes
+from nemo_jax._curves.processes import GaussianProcess, effect_process, processes
 from nemo_jax._curves.setup import Setup
 from nemo_jax._families import Family, Link
 from nemo_jax._families.gaussian import TransformedLink
@@ -102,7 +102,7 @@ def filled(spec: Spec, mesh: Mesh, draws: xr.Dataset, levels: list[slice]) -> Fu
     grid, points, (centre, spread) = on_grid(draws), (mesh.readings, mesh.on_grid), setup.value
     of_mean, of_loadings = processes(spec.prior, setup, spec._family, setup.value)
 
-    def alone(process: Process, function: np.ndarray, unit: float) -> np.ndarray:
+    def alone(process: GaussianProcess, function: np.ndarray, unit: float) -> np.ndarray:
         return unit * fill(process, *points, function[..., None] / unit)[..., 0]
 
     mean = centre + alone(of_mean, grid.mean - centre, spread)

@@ -1,8 +1,8 @@
 """Functions between and beyond the grid points, drawn given their values on the grid.
 
 The data bear on the grid alone, so this completes a draw of the posterior. The length scale and the
-amplitude are drawn anew first, given the same values: in a gap, doubt about them is most of all
-doubt, and an approximate fit has held them fixed.
+amplitude are drawn anew first, given the same values: in a gap, uncertainty in them dominates,
+and an approximate fit has held them fixed.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
-from nemo_jax._curves.processes import Process
+from nemo_jax._core.smoothness import log_amplitude_prior, log_evidence
+from nemo_jax._curves.processes import GaussianProcess
 from nemo_jax._threads import serial_blas
 
 # Places in the prior's table. The length scales that are left differ by about a quarter.
@@ -25,7 +26,9 @@ Functions = Float[np.ndarray, "draw point function"]
 
 
 @serial_blas()
-def fill(process: Process, readings: np.ndarray, given: np.ndarray, values: Functions) -> Functions:
+def fill(
+    process: GaussianProcess, readings: np.ndarray, given: np.ndarray, values: Functions
+) -> Functions:
     """Standardised functions at all of these points on the clock, from their values at the `given`.
 
     The functions share their length scale and amplitude.
@@ -55,7 +58,7 @@ def fill(process: Process, readings: np.ndarray, given: np.ndarray, values: Func
 
 
 def _hyperparameters(
-    rng: np.random.Generator, process: Process, roots: np.ndarray, values: Functions
+    rng: np.random.Generator, process: GaussianProcess, roots: np.ndarray, values: Functions
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each draw, a length scale's index and an amplitude from their conditional."""
     draws, numbers = len(values), values[0].size
@@ -66,12 +69,12 @@ def _hyperparameters(
         best = 2 * squares / (power + np.sqrt(power**2 + 4 * squares / scale))
         step = 1 / np.sqrt(2 * power + 4 * best / scale)
         amplitudes = np.sqrt(best) * np.exp(step * OFFSETS)
-        log_density = np.log(amplitudes * step) - amplitudes**2 / scale / 2
+        log_density = log_amplitude_prior(amplitudes, process.amplitude) + np.log(step)
     else:
         amplitudes, log_density = np.full_like(squares, process.amplitude), np.zeros_like(squares)
     log_determinants = values.shape[-1] * np.log(roots.diagonal(0, 1, 2)).sum(1)
     log_density += (process.log_mass[::STRIDE] - log_determinants)[:, None]
-    log_density -= numbers * np.log(amplitudes) + squares / amplitudes**2 / 2
+    log_density += log_evidence(np.ones(1), squares, numbers, amplitudes, noise=0.0)
     log_density = log_density.reshape(draws, -1)
     masses = np.exp(log_density - log_density.max(1, keepdims=True)).cumsum(1)
     chosen = (masses < rng.random((draws, 1)) * masses[:, -1:]).sum(1)

@@ -101,7 +101,7 @@ def _sample_stats(result: Result) -> xr.Dataset:
     }
     by_chain: dict[str, Any] = {"n_sweeps": np.full(draws.sizes["chain"], result.ending.thin)}
     for kernel, name in reported.items():
-        # A file of format 1 has NaN, and one of format 2 has zeros for a kernel that it lacked.
+        # Saved chains may have zeros or NaN, where their sweep kept no count.
         if kernel in states.diagnostics and states.diagnostics[kernel].acceptance.max() > 0:
             accepted = np.asarray(states.diagnostics[kernel].acceptance, float)
             by_chain[name] = accepted / (states.sweeps - states.tuned)
@@ -127,7 +127,7 @@ def _pointwise(result: Result, most: int, observed: xr.Dataset) -> dict[str, xr.
         if not posterior.family.is_gaussian and not (simulated % 1).any():  # ArviZ goes by the type
             value, simulated = value.astype(int), simulated.astype(int)
         complete = seen.size == posterior.records.value.size
-        reused = complete and column == "value" and not result.model._joint
+        reused = complete and column == "value" and not result.model._lists_outcomes
         name = column if reused else _name(column, [*_AXES, *observed.variables])
         axis = "row" if complete else f"{name}_row"
         labels = {dimension: posterior.draws[dimension].to_numpy() for dimension in EACH}

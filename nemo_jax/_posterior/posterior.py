@@ -11,7 +11,7 @@ import xarray as xr
 
 from nemo_jax._core.arrays import consecutive
 from nemo_jax._curves.interpolation import trapezoid
-from nemo_jax._curves.mesh import HAIR, ROUND_OFF, Mesh, needs_filling, outside, reach
+from nemo_jax._curves.mesh import HAIR, ROUND_OFF, Mesh, forecast_range, needs_filling, outside
 from nemo_jax._curves.noise import noise_reader
 from nemo_jax._curves.problem import Dataset
 from nemo_jax._curves.setup import Setup
@@ -248,7 +248,7 @@ class Posterior:
         """The user's times, wrapped and standardised. They must be within reach of the grid."""
         setup = self.setup
         standard = setup.standard_time(time)
-        first, last = (-HAIR, 1 + HAIR) if self.spec.terms else reach(setup)
+        first, last = (-HAIR, 1 + HAIR) if self.spec.terms else forecast_range(setup)
         if (far := ~((standard >= first - ROUND_OFF) & (standard <= last + ROUND_OFF))).any():
             low, high = (
                 self.time_label(setup.time.centre + setup.time.spread * x) for x in (first, last)

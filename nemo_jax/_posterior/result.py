@@ -60,7 +60,7 @@ class Result:
     @cached_property
     def by_outcome(self) -> dict[str, "Result"]:
         """With each outcome selected, in the user's order."""
-        if not self.model._joint:
+        if not self.model._lists_outcomes:
             return {self.model.value: self}
         return {x: replace(self, posterior=self.posterior.outcome(x)) for x in self.model.value}
 
@@ -82,7 +82,7 @@ class Result:
 
     def stacked(self, make: Callable[[Posterior], xr.Dataset]) -> xr.Dataset:
         """With a last axis for outcomes, if they are a list; NaN where one lacks a variable."""
-        if not self.model._joint:
+        if not self.model._lists_outcomes:
             return make(self.posterior)
         parts = [make(result.posterior) for result in self.by_outcome.values()]
         parts = [

@@ -64,7 +64,7 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
         name: _unlabelled(arrays) for name, arrays in private.items()
     }
     groups |= {f"nemo_term{i + 1}": model for i, model in enumerate(posterior.covariates)}
-    if result.model._joint:
+    if result.model._lists_outcomes:
         for i, outcome in enumerate(posterior.outcomes):
             groups[f"nemo_outcome{i + 1}"] = outcome.draws
             groups[f"nemo_outcome{i + 1}_own"] = observed_rows(outcome.records).assign(
@@ -117,7 +117,7 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
     outcomes = []
     for i, (spec, setup, coding) in enumerate(zip(model._outcomes, setups, codings, strict=True)):
         draws, values, scales = groups["posterior"], rows, kept.get("subject_noise")
-        if model._joint:
+        if model._lists_outcomes:
             draws, values = groups[f"nemo_outcome{i + 1}"], groups[f"nemo_outcome{i + 1}_own"]
             scales = values.get("subject_noise")
         records = Records(

@@ -5,14 +5,19 @@ tuning that a file lacks needs none: `padding.resize` gives it its first value.
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
 
-from nemo_jax._saving.file_format import Arrays, Saved
+from nemo_jax import _paper
+from nemo_jax._curves.measure import measure
+from nemo_jax._curves.setup import Gather
+from nemo_jax._saving.file_format import Arrays, Saved, describe
+from nemo_jax._spec import Spec
+from nemo_jax._table import Records
 
 _NOISE_PARTS = 4
 # The modules that a `FactorScores` pickled by release 0.3 names, and where their classes are now.
@@ -33,6 +38,19 @@ def upgrade(saved: Saved, version: int) -> None:
     for last, migrate in MIGRATIONS:
         if version <= last:
             migrate(saved)
+
+
+def complete_checkpoint(
+    saved: Saved, spec: Spec, records: Sequence[Records], gather: Gather
+) -> None:
+    """The part of an upgrade that needs the model and the data, which no checkpoint holds."""
+    description = saved.description
+    if description["setups"] is None:  # Format 1 kept none, and always had the paper's defaults.
+        plain = _paper.with_defaults(spec, "paper")
+        description["setups"] = list(map(describe, measure(plain, records, gather, choose=False)))
+    # Formats 1 and 2 chose the factors by a pilot, whose draws no result ever held.
+    if description["progress"]["stage"] == "pilot" and not _paper.needs_pilot(spec):
+        description["progress"]["stage"] = "choosing"
 
 
 def _from_format_1(saved: Saved) -> None:

@@ -120,11 +120,11 @@ class Spec:
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(f"Column {name!r} has two roles in the model. Give it one.")
-        self._free_effects(self.prior.paper_model)
+        self._free_effects()
 
     def _families(self) -> dict[str, str]:
         """Each outcome's."""
-        names = self.value if self._joint else (checks.column("value", self.value),)
+        names = self.value if self._lists_outcomes else (checks.column("value", self.value),)
         if not names or len(set(names)) < len(names):
             raise ValueError(f"value must list each outcome once, not {self.value!r}.")
         family = self.family
@@ -159,17 +159,17 @@ class Spec:
         """A dict as it is, and anything else for each of these outcomes."""
         if not isinstance(given, dict):
             return dict.fromkeys(names, given)
-        if not self._joint and self.endpoint is None:
+        if not self._lists_outcomes and self.endpoint is None:
             raise ValueError(
                 f"{argument} may be given by outcome only if value is a list of outcomes."
             )
-        values = list(self.value) if self._joint else [self.value]
+        values = list(self.value) if self._lists_outcomes else [self.value]
         if unknown := sorted(given.keys() - set(values)):
             raise ValueError(f"{argument} names {unknown[0]!r}, which is not among value={values}.")
         return given
 
     def _refuse_combinations(self) -> None:
-        several = self._joint and len(self.value) > 1
+        several = self._lists_outcomes and len(self.value) > 1
         for model, used in (
             ("visit=", self.visit is not None),
             ("several outcomes", several),
@@ -196,7 +196,8 @@ class Spec:
             )
 
     @property
-    def _joint(self) -> bool:
+    def _lists_outcomes(self) -> bool:
+        """Whether `value` is a list, even of one. Results then have an axis for outcomes."""
         return isinstance(self.value, tuple)
 
     @cached_property
@@ -205,7 +206,7 @@ class Spec:
 
         None of them has the endpoint.
         """
-        if not self._joint and self.endpoint is None:
+        if not self._lists_outcomes and self.endpoint is None:
             return (self,)
         return tuple(
             replace(
@@ -232,8 +233,8 @@ class Spec:
     def _is_gaussian(self) -> bool:
         return all(each._family.is_gaussian for each in self._outcomes)
 
-    def _free_effects(self, paper: bool) -> bool:
-        paper &= self.visit is None
+    def _free_effects(self) -> bool:
+        paper = self.prior.paper_model and self.visit is None
         free = self.effects == "free" and not (paper and isinstance(self.effects, Default))
         if self.covariates and self.factors == 0 and not free:
             raise ValueError(
@@ -242,10 +243,10 @@ class Spec:
             )
         return free
 
-    def _noise_parts(self, paper: bool) -> Parts[bool | str]:
+    def _noise_parts(self) -> Parts[bool | str]:
         if self._family.is_gaussian and isinstance(self.noise, Noise):
             return self.noise._parts
-        chosen = self._family.is_gaussian and self.noise == "auto" and not paper
+        chosen = self._family.is_gaussian and self.noise == "auto" and not self.prior.paper_model
         return Noise()._parts if chosen else NO_PARTS
 
     @property
@@ -265,7 +266,7 @@ class Spec:
 
     @property
     def _schema(self) -> Schema:
-        if self._joint or self.endpoint is not None:
+        if self._lists_outcomes or self.endpoint is not None:
             values = tuple(outcome.value for outcome in self._outcomes)
             return replace(self._outcomes[0]._schema, values=values, endpoint=self._endpoint)
         varying = tuple(term.name for term in self.terms)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nemo_jax._kernels import KERNELS
+from nemo_jax._correlations import KERNELS
 from nemo_jax._spec import checks
 
 TIMES = ("period", "length_scale", "mean_length_scale")

@@ -28,7 +28,7 @@ from nemo_jax._table.roles.new_covariates import (
     covariates_by_row,
     covariates_by_subject,
 )
-from nemo_jax._table.roles.origin import Rows, elapsed, time_coding
+from nemo_jax._table.roles.origin import TimedRows, elapsed, time_coding
 from nemo_jax._table.roles.subjects import identify
 from nemo_jax._table.roles.visits import check_nesting, require_labels
 from nemo_jax._table.size import within_memory
@@ -45,7 +45,7 @@ def to_records(data: Any, schema: Schema) -> Records:
     subject, subjects, id_types = identify(table, schema.ids)
     parsed = times(table, schema.time)
     coding = time_coding(parsed, schema)
-    time, origins = elapsed(Rows(table, subject, subjects, parsed), schema, coding)
+    time, origins = elapsed(TimedRows(table, subject, subjects, parsed), schema, coding)
     table, censored = split_censoring(table, schema)
     table = without_refusals(table, schema.value)
     value, levels = schema.family.read(table, schema.value)
@@ -113,7 +113,7 @@ def new_records(
     require_labels(table, schema)
     subject, subjects, id_types = identify(table, schema.ids)
     parsed = times(table, schema.time)
-    time, origins = elapsed(Rows(table, subject, subjects, parsed), schema, coding, known)
+    time, origins = elapsed(TimedRows(table, subject, subjects, parsed), schema, coding, known)
     _require(table, schema.subject_name, subject < 0, "it is missing")
     _require(table, schema.time, np.isnan(time), "it is missing")
     table, censored = split_censoring(table, schema)

@@ -10,6 +10,7 @@ from itertools import pairwise, starmap
 from math import ceil
 
 from nemo_jax._core.data import Outcome
+from nemo_jax.gibbs._kernels import paper
 from nemo_jax.gibbs._kernels.augment import Augment
 from nemo_jax.gibbs._kernels.axes import LOOSEST_NU
 from nemo_jax.gibbs._kernels.base import Kernel, Schedule
@@ -26,7 +27,6 @@ from nemo_jax.gibbs._kernels.noise.profile import Profile
 from nemo_jax.gibbs._kernels.noise.scale import Sigma
 from nemo_jax.gibbs._kernels.noise.serial import Correlation
 from nemo_jax.gibbs._kernels.nuisance import FamilyParameters
-from nemo_jax.gibbs._kernels.paper import PaperFactors, PaperMean, PaperSlopes
 from nemo_jax.gibbs._kernels.regression import Regression
 from nemo_jax.gibbs._kernels.rescale import Rescale, RescaleLevel
 from nemo_jax.gibbs._kernels.rotate import Rotate
@@ -104,13 +104,7 @@ def _paper(problem: Problem) -> Iterator[Kernel]:
     yield from _augmentation(problem)
     if _has_regression(problem):
         yield Regression()
-    yield PaperMean()
-    if problem.factors:
-        yield PaperFactors()
-    if problem.factors and problem.shared and _learns_smoothness(problem):
-        yield SharedHyperparameters(0, rounds=1, resmooths=False)
-    if problem.factors and len(problem.covariates):
-        yield PaperSlopes()
+    yield from paper.kernels(problem)
     yield from _noise(problem)
 
 
@@ -128,7 +122,7 @@ def _factors(problem: Problem, with_trajectory: bool) -> Iterator[Kernel]:
             yield RescaleLevel(level)
     for level in levels:
         yield Loadings(level) if problem.shared else SeparateLoadings()
-        if problem.shared and _learns_smoothness(problem):
+        if problem.shared and (parent.learn_length or parent.learn_amplitude):
             rounds = LENGTH_ROUNDS if parent.learn_length else AMPLITUDE_ROUNDS
             rounds = rounds if with_trajectory and level == levels[-1] else 1
             if len(problem.outcomes) > 1:
@@ -168,11 +162,6 @@ def _is_loose(problem: Problem) -> bool:
 
 def _has_regression(problem: Problem) -> bool:
     return bool(problem.varying) or (problem.free_effects and len(problem.covariates) > 0)
-
-
-def _learns_smoothness(problem: Problem) -> bool:
-    parent = problem.outcomes[0].prior.loadings
-    return parent.learn_length or parent.learn_amplitude
 
 
 def _suits_marginal_profile(problem: Problem) -> bool:

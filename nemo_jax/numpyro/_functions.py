@@ -12,7 +12,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from nemo_jax._curves.interpolation import trapezoid
-from nemo_jax._curves.processes import Process
+from nemo_jax._curves.processes import GaussianProcess
 from nemo_jax._curves.setup import Setup
 from nemo_jax.numpyro._loadings import sample_loadings
 from nemo_jax.process._conditional import Parents
@@ -31,7 +31,7 @@ def root(on_grid: Covariance, log_length: Any) -> Float[Array, "grid grid"]:
     return jnp.linalg.cholesky(on_grid(jnp.exp(jnp.atleast_1d(log_length)))[0])
 
 
-def mean(suffix: str, process: Process, on_grid: Covariance) -> Float[Array, " grid"]:
+def mean(suffix: str, process: GaussianProcess, on_grid: Covariance) -> Float[Array, " grid"]:
     """Its length scale may lie anywhere between the ends of the sweep's table of them."""
     table, log_length, amplitude = process.log_lengths, process.log_lengths[0], process.amplitude
     if process.learn_length:
@@ -47,7 +47,7 @@ def mean(suffix: str, process: Process, on_grid: Covariance) -> Float[Array, " g
 def loadings(
     level: str,
     factors: int,
-    outcomes: Sequence[tuple[Setup, Process]],
+    outcomes: Sequence[tuple[Setup, GaussianProcess]],
     smoothness: Sequence[tuple[int, float]],
     nu: float,
     shared: bool,

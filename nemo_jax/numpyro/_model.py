@@ -8,7 +8,7 @@ import numpy as np
 import numpyro
 from jaxtyping import Array, Float
 
-from nemo_jax import _approximating
+from nemo_jax import _approximating, _paper
 from nemo_jax._approximate.iterate import no_tick
 from nemo_jax._choosing.transform import measured
 from nemo_jax._curves.problem import split
@@ -81,9 +81,8 @@ class FactorModel:
             for number, spec in enumerate(self._spec._outcomes)
         }
         sites = outcomes[self._spec._outcomes[0].value]
-        if (
-            self._spec._joint
-        ):  # A last axis runs over the outcomes, with NaN where one has no sigma.
+        if self._spec._lists_outcomes:
+            # A last axis runs over the outcomes, with NaN where one has no sigma.
             names = dict.fromkeys(name for outcome in outcomes.values() for name in outcome)
             sites = {
                 name: jnp.stack([outcomes[x].get(name, jnp.nan) for x in self._spec.value], -1)
@@ -132,7 +131,7 @@ class FactorModel:
         """Sample what one outcome has to itself, and observe its values."""
         spec, setup = self._spec._outcomes[number], self._setups[number]
         outcome, covariates = self._problem.outcomes[number], self._problem.covariates
-        suffix = f"[{spec.value}]" if self._spec._joint else ""
+        suffix = f"[{spec.value}]" if self._spec._lists_outcomes else ""
         process = processes(spec.prior, setup, spec._family, setup.value)[0]
         mean = _functions.mean(suffix, process, partial(process.on_grid, setup))
         free = jnp.zeros((mean.size, len(self.covariates)))
@@ -177,5 +176,5 @@ def _check(model: Spec) -> None:
             )
     if model.terms:
         raise ValueError("FactorModel has no time-varying terms. Use Model.fit.")
-    if model.prior.selection == "bands" and "auto" in model._wanted:
+    if _paper.needs_pilot(model):
         raise ValueError("The paper's rule for the factors needs chains. Give factors= a number.")

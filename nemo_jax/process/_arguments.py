@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from nemo_jax._kernels import kernel_named
+from nemo_jax._correlations import kernel_named
 
 NEED_X64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
 # Below this nugget for each grid point, a float32 Cholesky factor distorts densities or fails.

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from nemo_jax._correlations import squared_exponential
 from nemo_jax._curves.interpolation import trapezoid
-from nemo_jax._kernels import squared_exponential
 from nemo_jax.simulate._observe import check_sizes, observe
 from nemo_jax.simulate._truth import Simulation, Truth
 

@@ -10,10 +10,9 @@ import quick
 import xarray as xr
 
 import nemo_jax as nemo
-from nemo_jax import _sampling
+from nemo_jax import _paper, _sampling
 from nemo_jax._chains.compiling.compile import compiled
 from nemo_jax._chains.planning import lengths
-from nemo_jax._chains.running import selection
 from nemo_jax._choosing import ceilings
 from nemo_jax._draws import alignment
 
@@ -230,7 +229,7 @@ def test_auto_chooses_up_to_its_ceiling_and_down_to_none():
 @pytest.mark.slow
 def test_the_papers_rule_raises_its_ceiling(monkeypatch):
     monkeypatch.setattr(ceilings, "CEILINGS", (1, 2))
-    monkeypatch.setattr(ceilings.pilot_counts, "__defaults__", (1,))
+    monkeypatch.setattr(_paper.pilot_counts, "__defaults__", (1,))
     prior = nemo.Prior(max_factors=2, selection="bands")
     assert quick.fit(quick.table(2), nemo.Model(prior=prior)).n_factors == 2
 
@@ -245,7 +244,7 @@ def test_matching_undoes_shuffled_labels_and_signs():
     order, signs = alignment.match(draws, weights)
     aligned = (np.take_along_axis(draws, order[:, None], 2) * signs[:, None])[..., :3]
     assert np.abs(aligned - true * np.sign((aligned[0] * true).sum(0))).max() < 0.11
-    assert selection.by_bands(draws, weights) == 3
+    assert _paper.by_bands(draws, weights) == 3
 
 
 @pytest.mark.parametrize("nearest", [False, True])

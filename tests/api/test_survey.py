@@ -10,6 +10,7 @@ import nemo_jax as nemo
 from nemo_jax._curves import clock, survey
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.sketch import sketch
+from nemo_jax._paper import with_defaults
 from nemo_jax._table import to_records
 
 VISITS = np.array([0, 0.25, 0.5, 1, 1.5, 2, 4, 6, 8, 12, 24, 48, 72])
@@ -40,7 +41,9 @@ def sketch_of(values, time, robust=True):
 
 def frame_of(table, paper=False, **options):
     model = nemo.Model(**options)
-    return measure(model, [to_records(table, model._schema)], paper=paper)[0]
+    return measure(
+        with_defaults(model, "paper" if paper else "blocked"), [to_records(table, model._schema)]
+    )[0]
 
 
 @pytest.mark.parametrize("rank", [0, 1, 2, 5])

@@ -104,7 +104,7 @@ def features(draws, model, table):
     arrays = {name: np.asarray(draws[name]) for name in draws}
     chains, count, *_ = arrays["scores"].shape
     mean, loadings = arrays["mu"].reshape(chains, count, -1), arrays["loadings"]
-    if model._joint:
+    if model._lists_outcomes:
         loadings = loadings.swapaxes(-1, -2).reshape(*mean.shape, -1)
     scores = arrays["scores"]
     if model.covariates:  # The two give the scores different shares of the effect.

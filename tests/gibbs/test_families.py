@@ -54,6 +54,6 @@ def test_likelihood_and_slope(family, values, nuisance, exact, as_arrays):
 
 def test_slopes_in_the_odds_of_extra_zeros():
     value, f = np.array([0.0, 0, 0, 5]), np.array([-1.0, 1, 3, 2])
-    found = small.FAMILIES["inflated"].steered_slopes(value, f, np.array([np.log(3), 4, 2]))
+    found = small.FAMILIES["inflated"].hmc_slopes(value, f, np.array([np.log(3), 4, 2]))
     exact = optimize.approx_fprime([4, 2], lambda own: inflated(value, f, *own), 1e-6)
     np.testing.assert_allclose(found.T, exact, atol=1e-4)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nemo_jax import _paper
 from nemo_jax._choosing.traits import LARGE, is_plain, is_sparse, observations
 from nemo_jax._curves.setup import Setup
 from nemo_jax._draws.kept import DRAWS, FIRST_DRAWS
@@ -47,7 +48,7 @@ def sweep_cost(spec: Spec, setups: Sequence[Setup]) -> int:
 
 def default_lengths(spec: Spec, settings: Settings, setups: Sequence[Setup]) -> Lengths:
     """Warm-up is as long as the slowest tuning needs."""
-    if settings.sampler == "paper" or not spec.prior.shared or spec.prior.selection == "bands":
+    if _paper.is_followed(spec, settings.sampler) or not spec.prior.shared:
         return Lengths(400, DRAWS)  # These mix slowly.
     if not is_plain(spec, setups):  # The trajectory's curvature is an average over warm-up.
         return Lengths(300, FIRST_DRAWS)

@@ -30,13 +30,6 @@ MOST_DIRECTIONS = 640  # but all together no more than this, since each sweep fa
 TIGHT_NU = 1e-24
 
 
-def check_sampler(spec: Spec, sampler: str) -> None:
-    if sampler == "paper" and (spec.visit is not None or len(spec._outcomes) > 1):
-        raise ValueError("sampler='paper' fits neither visit= nor several outcomes. Leave it out.")
-    if sampler == "paper" and spec.endpoint is not None:
-        raise ValueError("sampler='paper' fits no endpoint. Leave it out.")
-
-
 def problem_for(
     spec: Spec,
     data: Prepared[Problem],

@@ -65,8 +65,11 @@ class Progress(Size):
     def without(self, count: int) -> "Progress":
         """With the first draws, a multiple of `stride`, counted as warm-up and dropped."""
         [draws] = self.merged().chunks
-        of_every_draw = jax.tree.map(lambda x: x[:, count:].copy(), draws[:2])
-        strided = jax.tree.map(lambda x: x[:, count // self.stride :].copy(), draws[2:])
+        of_every_draw = jax.tree.map(
+            lambda x: x[:, count:].copy(), (draws.shared, draws.divergences)
+        )
+        of_subjects = draws.scores, draws.imputed, draws.scales
+        strided = jax.tree.map(lambda x: x[:, count // self.stride :].copy(), of_subjects)
         return replace(
             self, chunks=(Draw(*of_every_draw, *strided),), tune=self.tune + count * self.thin
         )

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from nemo_jax import _paper
 from nemo_jax._approximate.fit import Approximation
 from nemo_jax._approximate.iterate import Tick, no_tick
 from nemo_jax._chains.padding import resize
 from nemo_jax._chains.planning import lengths, moves
 from nemo_jax._chains.prepare import sharded
-from nemo_jax._chains.running import selection, stopping
+from nemo_jax._chains.running import stopping
 from nemo_jax._chains.running.progress import Progress
 from nemo_jax._chains.starting.start import Starter
 from nemo_jax._choosing import ceilings
@@ -113,12 +114,11 @@ class Run:
 
     @property
     def _first_stage(self) -> str:
-        by_bands = self.spec.prior.selection == "bands" and "auto" in self.spec._wanted
-        return "pilot" if by_bands else "main"
+        return "pilot" if _paper.needs_pilot(self.spec) else "main"
 
     def _choose(self, tick: Tick) -> tuple[Approximation, Size]:
         if self._first_stage == "pilot":
-            return self.starter.choose(ceilings.pilot_counts(self.spec, self.data.setups), tick)
+            return self.starter.choose(_paper.pilot_counts(self.spec, self.data.setups), tick)
         return self.starter.choose(None, tick)
 
     def _needs_preconditioner(self, size: Size) -> bool:
@@ -175,7 +175,9 @@ class Run:
     def _trim(self, draws: Draw, count: int) -> Draw:
         """Drop unused slots and padding, and put curves in the records' order."""
         progress, positions = self.progress, self.data.positions
-        shared, divergences = jax.tree.map(lambda x: x[:, :count].copy(), draws[:2])
+        shared, divergences = jax.tree.map(
+            lambda x: x[:, :count].copy(), (draws.shared, draws.divergences)
+        )
         if progress.stage == "pilot":
             return Draw(shared, divergences)
         kept = slice(-progress.drawn % progress.stride, count, progress.stride)
@@ -194,8 +196,8 @@ class Run:
         """By the paper's rule. If it keeps every factor, the pilot is run again with more."""
         spec, setups = self.spec, self.data.setups
         loadings = np.concatenate(progress.shared[0].functions)[:, : len(setups[0].grid), 1:]
-        count = selection.by_bands(loadings.astype(float), trapezoid(setups[0].points))
-        higher = ceilings.pilot_counts(spec, setups, 2 * count)
+        count = _paper.by_bands(loadings.astype(float), trapezoid(setups[0].points))
+        higher = _paper.pilot_counts(spec, setups, 2 * count)
         if (count,) == progress.factors and higher != progress.factors:
             return self._stage("pilot", higher, progress.noise)
         if spec.covariates and not setups[0].free_effects:

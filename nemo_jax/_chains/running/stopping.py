@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from nemo_jax import _paper
 from nemo_jax._chains.running.progress import Progress
 from nemo_jax._choosing.ceilings import room
 from nemo_jax._curves.setup import Setup
@@ -60,7 +61,7 @@ def one_more(
 
     A number or a ceiling that the user gave stands, and so does a choice by the paper's rule.
     """
-    if settings.sampler == "paper" or spec.prior.selection == "bands":
+    if _paper.is_followed(spec, settings.sampler):
         return counts
     return tuple(
         min(count + 1, held, spec.prior.max_factors or held) if wanted == "auto" else count

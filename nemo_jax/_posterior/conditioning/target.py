@@ -16,7 +16,7 @@ from nemo_jax._core.arrays import consecutive
 from nemo_jax._core.data import Nesting, first_curves, nestings
 from nemo_jax._core.matrices import apply, product
 from nemo_jax._core.scores import Elimination, ScoreLikelihood
-from nemo_jax._families.base import Expansion, Link
+from nemo_jax._families.base import Derivatives, Link
 
 Scores = Float[np.ndarray, "factor curve draw"]
 PerRow = Float[np.ndarray, "slot curve draw"]
@@ -91,7 +91,7 @@ class Slots:
             return np.broadcast_to(array, flat.shape).T.reshape(last.shape)
 
         return (
-            Expansion(*map(unflattened, result))
+            Derivatives(*map(unflattened, result))
             if isinstance(result, tuple)
             else unflattened(result)
         )
@@ -100,7 +100,7 @@ class Slots:
         return np.einsum("scd,sc->cd", by_row, self.present[..., 0].astype(float))
 
 
-class Normal(NamedTuple):
+class MatchedNormal(NamedTuple):
     """A normal likelihood for the scores that matches the rows' at some predictors."""
 
     likelihood: ScoreLikelihood
@@ -174,7 +174,7 @@ class Target:
 
     def normal_at(
         self, predictors: Sequence[PerRow], weights: Sequence[PerRow] | None = None
-    ) -> Normal:
+    ) -> MatchedNormal:
         """The predictors need not be those of any scores. `weights` multiply the rows' parts."""
         factors, *rest = self.shape
         precision, linear = np.zeros((factors, factors, *rest)), np.zeros(self.shape)
@@ -186,7 +186,7 @@ class Target:
             precision += product(x.design * curvature[:, None], x.design)
             linear += apply(x.design, slope + curvature * (predictor - x.expected))
             log_likelihood += x.total(height)
-        return Normal(ScoreLikelihood(precision, linear, np.zeros(rest)), log_likelihood)
+        return MatchedNormal(ScoreLikelihood(precision, linear, np.zeros(rest)), log_likelihood)
 
     def eliminate(self, likelihood: ScoreLikelihood) -> Elimination:
         return Elimination(self.levels, likelihood)

@@ -13,7 +13,7 @@ from nemo_jax._table.cells.times import times
 from nemo_jax._table.files.value_labels import without_refusals
 from nemo_jax._table.phrases import Doubt, count, quote
 from nemo_jax._table.records import Endpoints, Records, Schema
-from nemo_jax._table.roles.origin import Rows, elapsed
+from nemo_jax._table.roles.origin import TimedRows, elapsed
 from nemo_jax._table.roles.status import read_status
 from nemo_jax._table.roles.visits import owner_labels, owners_of
 from nemo_jax._table.table import Table
@@ -128,7 +128,7 @@ def _events(
     owner = np.append(owners_of(records.subjects, schema), -1)[curve]
 
     def on_the_clock(column: Any) -> np.ndarray:
-        rows = Rows(table, curve, records.subjects, times(table, column))
+        rows = TimedRows(table, curve, records.subjects, times(table, column))
         return elapsed(rows, replace(schema, time=column), records.coding, [records]).time
 
     def of_subjects(column: Any, rows: np.ndarray) -> np.ndarray:

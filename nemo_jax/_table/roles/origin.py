@@ -20,7 +20,7 @@ from nemo_jax._table.table import Table
 _DIGITS = 14  # that a difference of two numbers keeps; the rest is round-off
 
 
-class Rows(NamedTuple):
+class TimedRows(NamedTuple):
     """A table's rows, as far as their times go."""
 
     table: Table
@@ -46,7 +46,9 @@ def time_coding(parsed: pd.Index, schema: Schema) -> Coding:
     return Coding("duration" if kind == "date" else kind, calendar_kind=kind, calendar_zone=zone)
 
 
-def elapsed(rows: Rows, schema: Schema, coding: Coding, known: Sequence[Records] = ()) -> Elapsed:
+def elapsed(
+    rows: TimedRows, schema: Schema, coding: Coding, known: Sequence[Records] = ()
+) -> Elapsed:
     """The rows' times on the model's axis. Curves in `known` keep the origins that they have."""
     counted_already = coding.calendar_kind == "date" and kind_of(rows.parsed) == "duration"
     if schema.origin is None or counted_already:
@@ -88,7 +90,7 @@ def origin_name(schema: Schema) -> str:
     return "midnight" if schema.origin == "midnight" else f"the {schema.origin}'s first"
 
 
-def _time_of_day(rows: Rows, schema: Schema) -> np.ndarray:
+def _time_of_day(rows: TimedRows, schema: Schema) -> np.ndarray:
     if kind_of(rows.parsed) == "number" and rows.parsed.notna().any():
         raise DataError(
             f"{schema.time!r} holds numbers. Give dates with clock times, or durations."
@@ -97,7 +99,7 @@ def _time_of_day(rows: Rows, schema: Schema) -> np.ndarray:
     return np.round(local * DAY) % DAY / DAY
 
 
-def _first_times(rows: Rows, time: np.ndarray, schema: Schema) -> np.ndarray:
+def _first_times(rows: TimedRows, time: np.ndarray, schema: Schema) -> np.ndarray:
     first = pd.Series(time).groupby(rows.curve).min().reindex(range(len(rows.curves)))
     if schema.origin == "subject":
         first = first.groupby(owners_of(rows.curves, schema)).transform("min")
@@ -125,7 +127,7 @@ def _shared(values: np.ndarray, group: np.ndarray) -> pd.Series:
     return groups.min().where(groups.min() == groups.max())
 
 
-def _from_column(rows: Rows, schema: Schema, calendar: Coding, optional: bool) -> np.ndarray:
+def _from_column(rows: TimedRows, schema: Schema, calendar: Coding, optional: bool) -> np.ndarray:
     """Each curve's origin, which any of its rows may give, or else any of its subject's."""
     table, header = rows.table, list(rows.table.frame.columns)
     position = find(header, str(schema.origin))

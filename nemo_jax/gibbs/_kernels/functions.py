@@ -86,14 +86,14 @@ def draw_function(
     pieces = map_alike(_whiten, expansions, bases)
     centre = jnp.concatenate([piece.centre for piece in pieces])
     log_marginal = sum((piece.log_marginal for piece in pieces[1:]), pieces[0].log_marginal)
-    reach, scatter = 1 + overshoot, (1 - overshoot**2) ** 0.5
-    change = reach * centre + scatter * normal[: centre.size]
+    relaxation, scatter = 1 + overshoot, (1 - overshoot**2) ** 0.5
+    change = relaxation * centre + scatter * normal[: centre.size]
     if len(expansions[0].constraints):
         constraints = jnp.hstack([piece.constraints for piece in pieces])
         root = _penalised_root(constraints, nu)
         products = sum(local.constraints @ local.present for local in expansions)
         slack = scatter * jnp.sqrt(nu) * normal[centre.size :]
-        miss = linalg.forward(root, reach * products + constraints @ change + slack)
+        miss = linalg.forward(root, relaxation * products + constraints @ change + slack)
         change -= linalg.backward(root, miss) @ constraints
         prior_root = _penalised_root(jnp.hstack([piece.prior_constraints for piece in pieces]), nu)
         log_marginal += linalg.half_log_det(prior_root) - linalg.half_log_det(root)

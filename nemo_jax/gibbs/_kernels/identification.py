@@ -45,8 +45,8 @@ class Identification(ABC):
             return zero, zero, jnp.zeros_like(loadings)
         powers = np.arange(loadings.shape[1], dtype=loadings.dtype)[::-1]
         diagonal = jnp.where(powers > 0, self._diagonal(loadings), 1)
-        log_penalty, pull = self.log_penalty(inner_products(loadings, self.problem))
-        gradient = self.problem.quadrature[:, None] * loadings @ pull
+        log_penalty, in_gram = self.log_penalty(inner_products(loadings, self.problem))
+        gradient = self.problem.quadrature[:, None] * loadings @ in_gram
         gradient += self.references * (powers / diagonal)
         return powers @ jnp.log(abs(diagonal)), log_penalty, gradient
 

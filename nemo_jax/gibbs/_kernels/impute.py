@@ -49,7 +49,7 @@ def _probit_log_odds(x: Array) -> Array:
     return jnp.sign(x) * jnp.log((1 - minor) / minor)
 
 
-class Response(NamedTuple):
+class OutcomePart(NamedTuple):
     """One outcome's part in the conditional of a covariate's gaps."""
 
     outcome: Outcome
@@ -86,10 +86,10 @@ class Impute(Kernel):
         imputed[self.covariate] = imputed[self.covariate]._replace(values=new)
         return position._replace(imputed=tuple(imputed)), None
 
-    def _response(self, position: Position, problem: Problem, number: int) -> Response:
+    def _response(self, position: Position, problem: Problem, number: int) -> OutcomePart:
         outcome, observed = problem.outcomes[number], position.augmented[number]
         sigma = position.outcomes[number].noise.sigma
-        return Response(
+        return OutcomePart(
             outcome,
             outcome.terms[self.covariate],
             term_coefficients(position, problem, number)[self.covariate],
@@ -100,7 +100,7 @@ class Impute(Kernel):
 
 
 def _draw_concurrent(
-    values: Array, missing: Array, belief: Belief, responses: Sequence[Response]
+    values: Array, missing: Array, belief: Belief, responses: Sequence[OutcomePart]
 ) -> Array:
     """A cell touches only the rows at its time, so all cells are drawn at once."""
     curvature = gradient = jnp.zeros_like(values)
@@ -112,7 +112,7 @@ def _draw_concurrent(
 
 
 def _draw_historical(
-    values: Array, missing: Array, belief: Belief, responses: Sequence[Response]
+    values: Array, missing: Array, belief: Belief, responses: Sequence[OutcomePart]
 ) -> Array:
     """A cell touches all its curve's later rows, so the times are taken one after another."""
     cell = reduce(jnp.minimum, [response.term.cell for response in responses])

@@ -3,6 +3,7 @@
 It is for one outcome at one level.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from nemo_jax._core.data import Evidence
 from nemo_jax._core.priors import ProcessPrior
 from nemo_jax.gibbs._kernels.base import Info, Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._kernels.functions import Candidate, Expansion, draw_function
+from nemo_jax.gibbs._kernels.hyperparameters import SharedHyperparameters
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.density import VARIANCE_RATE, VARIANCE_SHAPE
 from nemo_jax.gibbs._model.position import MEAN, Position
@@ -26,6 +28,19 @@ from nemo_jax.gibbs._numerics.metropolis import choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
 TARGET_ACCEPTANCE = 0.234  # the paper's
+
+
+def kernels(problem: Problem) -> Iterator[Kernel]:
+    """Those of the mean and the factors, in order."""
+    yield PaperMean()
+    if not problem.factors:
+        return
+    yield PaperFactors()
+    parent = problem.outcomes[0].prior.loadings
+    if problem.shared and (parent.learn_length or parent.learn_amplitude):
+        yield SharedHyperparameters(0, rounds=1, resmooths=False)
+    if len(problem.covariates):
+        yield PaperSlopes()
 
 
 def draw_one_function(
@@ -95,9 +110,9 @@ def draw_factor(
     [parameters], [scores] = position.outcomes, position.levels
     loading, psi = parameters.functions[:, j + 1], scores.variance[j]
     curves = parameters.functions @ multipliers(position, problem)
-    pull = banded.multiply(evidence.bands, loading[:, None]) / parameters.noise.sigma**2
-    curvature = loading @ pull
-    linear = loading @ evidence.linear / parameters.noise.sigma**2 - (pull * curves).sum(0)
+    coupling = banded.multiply(evidence.bands, loading[:, None]) / parameters.noise.sigma**2
+    curvature = loading @ coupling
+    linear = loading @ evidence.linear / parameters.noise.sigma**2 - (coupling * curves).sum(0)
     variance = problem.counted / (curvature + 1 / psi)
     free = variance * (linear + curvature * scores.deviations[j]) + jnp.sqrt(variance) * normal
     summed, spread = problem.total((free.sum(), variance.sum()))

@@ -77,7 +77,7 @@ def row_curvatures(position: Position, problem: Problem, number: int) -> PerRow:
 def smoothed_predictor(
     position: Position, problem: Problem, number: int
 ) -> tuple[PerRow, Any, Float[Array, ""]]:
-    """The predictor, the family's parameters, and the reach that a curvature is averaged over."""
+    """The predictor, the family's parameters, and the half width of a curvature's average."""
     parameters = position.outcomes[number]
     given = likelihood_parameters(parameters, problem.outcomes[number])
     return linear_predictor(position, problem, number), given, SMOOTHING * parameters.noise.sigma

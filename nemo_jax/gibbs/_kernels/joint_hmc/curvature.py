@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from nemo_jax._core.data import Evidence
 from nemo_jax._core.matrices import apply, invert
-from nemo_jax.gibbs._kernels.joint_hmc.block import Block
+from nemo_jax.gibbs._kernels.joint_hmc.unknowns import Unknowns
 from nemo_jax.gibbs._model.evidence import grams
 from nemo_jax.gibbs._model.likelihood import row_curvatures, smoothed_predictor
 from nemo_jax.gibbs._model.position import Position
@@ -25,7 +25,7 @@ from nemo_jax.gibbs._numerics import banded, linalg
 
 
 class Curvature(NamedTuple):
-    """The axis "all" runs along each function's grid in turn, then the steered parameters."""
+    """The axis "all" runs along each function's grid in turn, then the family's parameters."""
 
     loadings: Float[Array, "grid factor"]  # where the chain was, on average
     functions: Float[Array, "all all"]
@@ -38,7 +38,7 @@ class Curvature(NamedTuple):
         outcome = problem.outcomes[0]
         factors = problem.levels[-1].factors
         curves = problem.counted.size
-        size = outcome.points * (factors + 1) + len(outcome.family.steered)
+        size = outcome.points * (factors + 1) + len(outcome.family.hmc_prior_sds)
         shapes = (
             (outcome.points, factors),
             (size, size),
@@ -50,8 +50,12 @@ class Curvature(NamedTuple):
 
     def at(self, position: Position, problem: Problem) -> "Curvature":
         """At this position. The information stays as it is."""
-        block, outcome, level = Block.of(position), problem.outcomes[0], len(problem.levels) - 1
-        rows, family, size = outcome.rows, outcome.family, block.functions.size
+        unknowns, outcome, level = (
+            Unknowns.of(position),
+            problem.outcomes[0],
+            len(problem.levels) - 1,
+        )
+        rows, family, size = outcome.rows, outcome.family, unknowns.functions.size
 
         def evidence_of(number: int) -> Evidence:
             own = problem.outcomes[number]
@@ -59,27 +63,27 @@ class Curvature(NamedTuple):
             return own.evidence._replace(bands=bands)
 
         evidence = evidence_of(0)
-        weights = block.multipliers(problem)
+        weights = unknowns.multipliers(problem)
         bands = Statistics.of(problem, evidence, 1.0, weights).bands
         functions = (
             jax.vmap(jax.vmap(banded.densify, 2), 2)(bands).swapaxes(1, 2).reshape(size, size)
         )
-        coupling = weights[:, None, None] * score_coupling(block.loadings, 1.0, evidence)
-        coupling = coupling.reshape(size, *block.deviations.shape)
-        if family.steered:
+        coupling = weights[:, None, None] * score_coupling(unknowns.loadings, 1.0, evidence)
+        coupling = coupling.reshape(size, *unknowns.deviations.shape)
+        if family.hmc_prior_sds:
             where = smoothed_predictor(position, problem, 0)
-            with_predictor, among_steered = family.steered_curvature(*where)
+            with_predictor, among_parameters = family.hmc_curvature(*where)
             on_curves = spread_rows(outcome, with_predictor * rows.present)
-            cross, among_steered = problem.total(
-                ((weights @ on_curves.mT).reshape(-1, size), among_steered @ rows.present)
+            cross, among_parameters = problem.total(
+                ((weights @ on_curves.mT).reshape(-1, size), among_parameters @ rows.present)
             )
-            functions = jnp.block([[functions, cross.T], [cross, among_steered]])
-            coupling = jnp.concatenate([coupling, block.loadings.T @ on_curves])
-        scores = grams(evidence, block.functions)[1:, 1:]
+            functions = jnp.block([[functions, cross.T], [cross, among_parameters]])
+            coupling = jnp.concatenate([coupling, unknowns.loadings.T @ on_curves])
+        scores = grams(evidence, unknowns.functions)[1:, 1:]
         for number in problem.endpoints if len(scores) else ():
             loadings = position.outcomes[number].functions[:, position.columns(level)]
             scores += grams(evidence_of(number), loadings)
-        return Curvature(block.loadings, functions, coupling, scores, self.information)
+        return Curvature(unknowns.loadings, functions, coupling, scores, self.information)
 
     def references(self, problem: Problem) -> Float[Array, "grid factor"]:
         """The dual basis of the average loadings, weighting each time by what the data say."""
@@ -105,8 +109,8 @@ class ScoreCovariances:
         self.sum_precision = linalg.inverse(summed)[0]
 
     def hold_sum(self, change: Float[Array, "factor curve"]) -> Array:
-        pull = self.sum_precision @ self.problem.total(change.sum(-1))
-        return change - apply(self.covariance, pull[:, None])
+        multiplier = self.sum_precision @ self.problem.total(change.sum(-1))
+        return change - apply(self.covariance, multiplier[:, None])
 
     def hold_sum_transposed(self, gradient: Float[Array, "factor curve"]) -> Array:
         summed = self.problem.total(apply(self.covariance, gradient).sum(-1))

@@ -19,8 +19,8 @@ from nemo_jax.gibbs._kernels import hamiltonian
 from nemo_jax.gibbs._kernels.base import Info, Phase, Step, Tuning
 from nemo_jax.gibbs._kernels.hamiltonian import Hamiltonian, along
 from nemo_jax.gibbs._kernels.identification import AtAnyNu, towards
-from nemo_jax.gibbs._kernels.joint_hmc.block import Block
 from nemo_jax.gibbs._kernels.joint_hmc.curvature import Curvature
+from nemo_jax.gibbs._kernels.joint_hmc.unknowns import Unknowns
 from nemo_jax.gibbs._kernels.joint_hmc.whitening import JointWhitening
 from nemo_jax.gibbs._model.likelihood import likelihood_parameters, log_likelihood_and_slopes
 from nemo_jax.gibbs._model.position import MEAN, Position
@@ -39,34 +39,40 @@ _SETTLED, _RENEWAL = 30, 5  # warm-up sweeps
 class _Gradient(NamedTuple):
     log_density: Float[Array, ""]
     on_functions: Float[Array, "grid function"]
-    on_steered: Float[Array, "steered"]
+    on_parameters: Float[Array, "parameter"]
     on_deviations: Float[Array, "factor curve"]
 
 
 def _evaluate(
-    block: Block, position: Position, problem: Problem, offset: Array | float, with_density: Array
+    unknowns: Unknowns,
+    position: Position,
+    problem: Problem,
+    offset: Array | float,
+    with_density: Array,
 ) -> _Gradient:
     """The likelihood and the deviations' prior. The log density is right only if asked for."""
-    outcome, weights = problem.outcomes[0], block.multipliers(problem)
+    outcome, weights = problem.outcomes[0], unknowns.multipliers(problem)
     rows, family = outcome.rows, outcome.family
-    given = likelihood_parameters(position.outcomes[0]._replace(nuisance=block.nuisance), outcome)
-    where = rows.value, read_rows(rows, block.functions @ weights) + offset, given
+    given = likelihood_parameters(
+        position.outcomes[0]._replace(nuisance=unknowns.nuisance), outcome
+    )
+    where = rows.value, read_rows(rows, unknowns.functions @ weights) + offset, given
     log_likelihood = lax.cond(
         with_density,
         lambda: family.log_likelihood(*where) @ rows.present,
         lambda: jnp.zeros((), problem.dtype),
     )
     on_curves = spread_rows(outcome, family.slope(*where) * rows.present)
-    on_deviations = block.loadings.T @ on_curves - block.deviations
-    here = position.with_scores(-1, deviations=block.deviations)
+    on_deviations = unknowns.loadings.T @ on_curves - unknowns.deviations
+    here = position.with_scores(-1, deviations=unknowns.deviations)
     for number in problem.endpoints:
         value, slopes = log_likelihood_and_slopes(here, problem, number)
         loadings = here.outcomes[number].functions[:, here.columns(len(here.levels) - 1)]
         log_likelihood, on_deviations = log_likelihood + value, on_deviations + loadings.T @ slopes
     sums = (
-        log_likelihood - (block.deviations**2).sum() / 2,
+        log_likelihood - (unknowns.deviations**2).sum() / 2,
         on_curves @ weights.T,
-        family.steered_slopes(*where) @ rows.present,
+        family.hmc_slopes(*where) @ rows.present,
     )
     return _Gradient._make((*problem.total(sums), on_deviations))
 
@@ -97,10 +103,10 @@ class JointHMC(Hamiltonian):
         level, factors = len(problem.levels) - 1, problem.levels[-1].factors
         curvature, old, identified = _curvature(tuning), position, None
         if factors:
-            references, loadings = curvature.references(problem), Block.of(position).loadings
+            references, loadings = curvature.references(problem), Unknowns.of(position).loadings
             identified = AtAnyNu(random, problem.without_endpoints(), level, loadings, references)
             position = position.rotated(level, identified.rotation)
-        start = Block.of(position)
+        start = Unknowns.of(position)
         priors = (
             parameters.basis(outcome.prior.mean, MEAN),
             parameters.basis(outcome.prior.loadings, -1),
@@ -116,17 +122,17 @@ class JointHMC(Hamiltonian):
             jnp.ceil(LENGTH / jnp.exp(tuning["log_step"])).clip(max=MOST_STEPS).astype(jnp.int32)
         )
 
-        def evaluate(q: Any, is_end: Array) -> tuple[Block, Array, Any]:
-            block, white = whitening.at(q)
-            log_density, gradient, on_steered, on_deviations = _evaluate(
-                block, position, problem, offset, is_end
+        def evaluate(q: Any, is_end: Array) -> tuple[Unknowns, Array, Any]:
+            unknowns, white = whitening.at(q)
+            log_density, gradient, on_parameters, on_deviations = _evaluate(
+                unknowns, position, problem, offset, is_end
             )
             if identified is not None:
-                log_jacobian, log_penalty, on_loadings = identified.steer(block.loadings)
+                log_jacobian, log_penalty, on_loadings = identified.steer(unknowns.loadings)
                 log_density = log_density + log_jacobian + log_penalty
                 gradient = gradient.at[:, 1:].add(on_loadings)
-            force = whitening.force(jnp.append(gradient.T, on_steered), on_deviations, white)
-            return block, white @ white / 2 - log_density, force
+            force = whitening.force(jnp.append(gradient.T, on_parameters), on_deviations, white)
+            return unknowns, white @ white / 2 - log_density, force
 
         def kinetic(momentum: Any) -> Array:
             return ((momentum.functions**2).sum() + problem.total((momentum.scores**2).sum())) / 2
@@ -159,7 +165,7 @@ class JointHMC(Hamiltonian):
         def updated() -> Curvature:
             rotated = position
             if problem.levels[-1].factors:
-                rotation = towards(old.references(problem), Block.of(position).loadings)
+                rotation = towards(old.references(problem), Unknowns.of(position).loadings)
                 rotated = position.rotated(len(problem.levels) - 1, rotation)
             here = old.at(rotated, problem)
             new = jax.tree.map(lambda a, b: a + phase.weight * (b - a), old, here)

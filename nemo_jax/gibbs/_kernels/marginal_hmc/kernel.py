@@ -31,7 +31,7 @@ LENGTH, MOST_STEPS = 2.6, 12
 SHORT_LENGTH = 2.0  # With many rows, more would only swing the draws from side to side.
 
 
-class Coordinates(NamedTuple):
+class MarginalCoordinates(NamedTuple):
     """Relative to the start."""
 
     coefficients: Float[Array, "coefficient"]
@@ -114,7 +114,7 @@ def _trajectory(
     evidence = net_evidence(_with_effects_kept(start, whole), problem)
     likelihood = MarginalLikelihood(start, problem, problem.levels, evidence, whole.slopes)
 
-    def evaluate(q: Coordinates, is_end: Array) -> tuple[tuple, Array, Coordinates]:
+    def evaluate(q: MarginalCoordinates, is_end: Array) -> tuple[tuple, Array, MarginalCoordinates]:
         functions = subspace.functions(q.coefficients)
         sigmas = start.sigmas * jnp.exp(log_sigma_sd * q.log_sigmas)
         log_density, gradient, on_log_sigmas = likelihood.evaluate(functions, sigmas)
@@ -126,13 +126,21 @@ def _trajectory(
             gradient = gradient.at[:, columns].add(on_loadings)
         log_prior, force = subspace.log_prior_and_force(q.coefficients, gradient)
         potentials = -log_density - log_prior - jnp.stack([0, log_penalty])
-        return (functions, sigmas), potentials, Coordinates(force, log_sigma_sd * on_log_sigmas)
+        return (
+            (functions, sigmas),
+            potentials,
+            MarginalCoordinates(force, log_sigma_sd * on_log_sigmas),
+        )
 
-    def drift(q: Coordinates, momentum: Coordinates, force: Coordinates) -> tuple:
+    def drift(
+        q: MarginalCoordinates, momentum: MarginalCoordinates, force: MarginalCoordinates
+    ) -> tuple:
         velocity = momentum._replace(coefficients=subspace.velocity(momentum.coefficients))
         return along(q, jnp.sin(size), velocity), momentum
 
-    momentum = Coordinates(random.normal(subspace.slope.size), random.normal(log_sigma_sd.size))
+    momentum = MarginalCoordinates(
+        random.normal(subspace.slope.size), random.normal(log_sigma_sd.size)
+    )
     origin = jax.tree.map(jnp.zeros_like, momentum), momentum
     blank = (start.functions, start.sigmas), jnp.zeros(2, problem.dtype)
     return hamiltonian.leapfrog(evaluate, drift, origin, blank, jnp.tan(size / 2), steps)

@@ -44,8 +44,8 @@ class Subspace:
             # How much of each function's change goes into each covariate's free effect.
             shares = jnp.pad(-position.slopes, ((1, 0), (0, 0)))
             white = nemo.whiten(position, bases, self.directions.reshape(-1, points).T)
-            pulls = shares @ nemo.whiten(position, bases, position.effects)
-            slope += (white.reshape(self.directions.shape) * pulls[:, None]).sum(-1)
+            gradients = shares @ nemo.whiten(position, bases, position.effects)
+            slope += (white.reshape(self.directions.shape) * gradients[:, None]).sum(-1)
             overlaps = jnp.inner(white, white).reshape(precision.shape)
             precision += overlaps * jnp.inner(shares, shares)[:, None, :, None]
 

@@ -3,8 +3,7 @@
 Each works under `jit`, `vmap` and `scan`, and returns the floating type of its arguments.
 """
 
-from nemo_jax.gibbs._numerics.variates._gamma import gamma, gamma_candidate
-from nemo_jax.gibbs._numerics.variates._log_rising import log_rising
+from nemo_jax.gibbs._numerics.variates._gamma import gamma, gamma_candidate, log_rising
 from nemo_jax.gibbs._numerics.variates._normal_cdf import log_normal_cdf, log_normal_cdf_slope
 from nemo_jax.gibbs._numerics.variates._normal_mass import log_normal_mass
 from nemo_jax.gibbs._numerics.variates._polya_gamma import polya_gamma

@@ -1,4 +1,4 @@
-"""Gamma draws by Marsaglia and Tsang's method, for a whole array at a time."""
+"""Gamma draws by Marsaglia and Tsang's method, for a whole array at a time; and ratios of Γ."""
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ def gamma_candidate(concentration: Array, normal: Array, exponential: Array) -> 
 
 def gamma(key: PRNGKeyArray, concentration: Float[Array, "n"]) -> Float[Array, "n"]:
     """Elementwise draws from Gamma(a ≥ 1, 1), computed in float32. A NaN gives NaN."""
-    single = concentration.astype(jnp.float32)
+    rounded = concentration.astype(jnp.float32)
 
     def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """A round's candidates, 0 where they fail, are merged in the next one.
@@ -27,13 +27,29 @@ def gamma(key: PRNGKeyArray, concentration: Float[Array, "n"]) -> Float[Array, "
         """
         drawn, last, count = carry
         first, second = (
-            open_uniform(jax.random.fold_in(key, 2 * count + i), single.shape, jnp.float32)
+            open_uniform(jax.random.fold_in(key, 2 * count + i), rounded.shape, jnp.float32)
             for i in range(2)
         )
         normal = 2**0.5 * lax.erf_inv(2 * first - 1)
-        candidate, valid = gamma_candidate(single, normal, -jnp.log(second))
+        candidate, valid = gamma_candidate(rounded, normal, -jnp.log(second))
         return jnp.where(drawn == 0, last, drawn), jnp.where(valid, candidate, 0), count + 1
 
-    start = 0 * single, 0 * single, jnp.int32(0)
+    start = 0 * rounded, 0 * rounded, jnp.int32(0)
     drawn, last, _ = lax.while_loop(lambda carry: (carry[0] + carry[1] == 0).any(), retry, start)
     return jnp.where(drawn == 0, last, drawn).astype(concentration.dtype)
+
+
+def log_rising(size: Array, count: Array | float) -> Array:
+    """log Γ(size + count) - log Γ(size), quickly, and without cancellation when the size is huge.
+
+    Stirling's series, taken 5 further on, is within 1e-8.
+    """
+
+    def small_terms(x: Array) -> Array:
+        far = x + 5
+        steps = x / far * ((x + 1) / far) * ((x + 2) / far) * ((x + 3) / far) * ((x + 4) / far)
+        return (1 / 12 - (1 / 360 - 1 / (1260 * far**2)) / far**2) / far - jnp.log(steps)
+
+    growth = jnp.log1p(count / (size + 5))
+    large_terms = (size + count - 0.5) * growth + count * (jnp.log(size + 5) - 1)
+    return large_terms + small_terms(size + count) - small_terms(size)

@@ -15,8 +15,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erfinv
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from nemo_jax.gibbs._numerics.variates._inverse_gaussian import inverse_gaussian
-from nemo_jax.gibbs._numerics.variates._uniform import open_uniform
+from nemo_jax.gibbs._numerics.variates._uniform import inverse_gaussian, open_uniform
 
 _MANY_JUMPS = 8.0  # Counts with a smaller mean are drawn exactly.
 _MOST_JUMPS = 28  # P(Poisson(8) > 28) is below the resolution of the uniform draws.

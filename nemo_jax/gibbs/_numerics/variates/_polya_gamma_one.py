@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from nemo_jax.gibbs._numerics.variates._inverse_gaussian import inverse_gaussian
-from nemo_jax.gibbs._numerics.variates._uniform import decide, open_uniform
+from nemo_jax.gibbs._numerics.variates._uniform import decide, inverse_gaussian, open_uniform
 
 _CUT = 0.64
 _LEVY_TAIL = erfc((2 * _CUT) ** -0.5) / 2  # P(Z > 1/√cut)

@@ -10,14 +10,14 @@ from nemo_jax.gibbs._model.position import MEAN, Position
 from nemo_jax.gibbs._model.problem import Problem
 
 
-class Block(NamedTuple):
+class Unknowns(NamedTuple):
     functions: Float[Array, "grid function"]  # the mean and the loadings
     deviations: Float[Array, "factor curve"]
     slopes: Float[Array, "factor covariate"]  # These stay as they are.
     nuisance: Float[Array, "nuisance"]
 
     @classmethod
-    def of(cls, position: Position) -> "Block":
+    def of(cls, position: Position) -> "Unknowns":
         deviations, slopes, _ = position.levels[-1]
         [own, *_] = position.outcomes
         return cls(own.functions[:, _columns(position)], deviations, slopes, own.nuisance)
