@@ -98,7 +98,7 @@ def check(posterior: Posterior, prob: float) -> Checks:
     spec, records, rng = posterior.spec, posterior.records, np.random.default_rng(0)
     back = posterior.curves().link.stated
     parts = []
-    for predictor, batch in sampled_predictions(posterior, rng, DRAWS):
+    for predictor, batch in sampled_predictions(posterior.with_scores(DRAWS), rng, DRAWS):
         link, [latent] = predictor.latent(batch)
         simulated = predictor.observations(rng, batch, link, latent)
         value, fitted = batch.rows["value"].to_numpy(), link.estimate(link.mean(latent))
