@@ -8,16 +8,27 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
 import pandas as pd
 from common import in_new_process, make_model, print_table, read_config
 from scipy.stats import gmean
 
 # Without any of these, a sweep still reaches the whole posterior.
 OPTIONAL = (
-    *("MarginalHMC", "ConstrainedHMC", "JointHMC", "EndpointHMC", "MarginalProfile"),
+    *("MarginalHMC", "ConstrainedHMC", "JointHMC", "EndpointHMC"),
     *("Stretch", "Shear", "Rotate", "Rescale", "RescaleLevel"),
 )
 TIMED_DRAWS = 150
+
+
+def precise_visits() -> pd.DataFrame:
+    """30 subjects with 5 visits of 30 times, little noise, and loadings that the levels share."""
+    rng, time = np.random.default_rng(0), np.linspace(0, 1, 30)
+    waves = np.cos(np.pi * np.arange(4)[:, None] * time)
+    subjects = rng.normal(size=(30, 1, 4)) * [2, 1, 0.5, 0]
+    curves = (subjects + rng.normal(size=(30, 5, 4)) * [1.2, 0.8, 0.5, 0.3]) @ waves
+    index = pd.MultiIndex.from_product([range(30), range(5), time], names=["id", "visit", "time"])
+    return pd.DataFrame({"value": rng.normal(curves.ravel(), 0.03)}, index).reset_index()
 
 
 def measure(path: Path, settings: dict[str, Any], config: dict, left_out: str) -> dict[str, Any]:
@@ -39,7 +50,8 @@ def measure(path: Path, settings: dict[str, Any], config: dict, left_out: str) -
         seconds.append(time.process_time() - began)
 
     warnings.simplefilter("ignore")
-    model, table = make_model(settings), pd.read_csv(path)
+    model = make_model(settings)
+    table = precise_visits() if path.stem == "precise_visits" else pd.read_csv(path)
     with patch.object(moves, "problem_for", without):
         fits = [
             model.fit(table, seed=seed, draws=config["draws"], progress=False)

@@ -21,7 +21,7 @@ from nemo_jax._curves.setup import Setup
 from nemo_jax._draws import independent, kept
 from nemo_jax._draws.verdict import Iteration
 from nemo_jax._errors import DataError, SamplingError
-from nemo_jax._memory import free_memory
+from nemo_jax._memory import require_memory
 from nemo_jax._posterior import convert
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.result import Ending, Result
@@ -162,9 +162,5 @@ def _check_memory(estimate: Estimate, draws: int, stride: int) -> None:
         )
     matrices = 8 * unknowns**2 + 4 * LEAST_IN_A_CHUNK * estimate.data.points**2
     drawn = draws * (5 * unknowns + curves * estimate.factors / stride)
-    needed, free = 8 * (matrices + drawn), free_memory()
-    if needed > free:
-        raise DataError(
-            f"This fit needs about {needed / 1e9:.1f} GB of memory and {free / 1e9:.1f} GB is "
-            "free. Use fewer draws or factors, or a smaller grid."
-        )
+    remedy = "Use fewer draws or factors, or a smaller grid."
+    require_memory("This fit needs", 8 * (matrices + drawn), remedy)

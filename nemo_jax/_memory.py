@@ -8,6 +8,8 @@ from pathlib import Path
 
 import psutil
 
+from nemo_jax._errors import DataError
+
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By controller (version 2 names none): the files of the limit and of the use, and the statistics
 # that count cached files, which are part of the use but give way.
@@ -25,6 +27,19 @@ def free_memory() -> int:
     """Bytes: the least that the machine, a container, a Slurm job and `ulimit -v` leave."""
     left = [psutil.virtual_memory().available, *_in_cgroups(), *_in_slurm(), *_in_address_space()]
     return max(min(left), 0)
+
+
+def require_memory(what: str, needed: float, remedy: str, free: float | None = None) -> None:
+    """Refuse work that needs more bytes than are free: by default, on the host.
+
+    `what` ends in its verb, as "This fit needs".
+    """
+    free = free_memory() if free is None else free
+    if needed > free:
+        raise DataError(
+            f"{what} about {needed / 1e9:.1f} GB of memory and {free / 1e9:.1f} GB is free. "
+            f"{remedy}"
+        )
 
 
 def _in_cgroups() -> Iterator[int]:

@@ -157,7 +157,11 @@ class GaussianLink(Link):
             return Derivatives(self.log_likelihood(value, predictor), weight * residual, curvature)
         found = self._differences(value, predictor, 0.01 * self.sigma)
         is_weighted = (self.side == 0) if self.df is None else (self.side * residual >= 0)
-        return found._replace(curvature=np.where(is_weighted, curvature, found.curvature))
+        return Derivatives(
+            found.height,
+            np.where(self.side == 0, weight * residual, found.slope),
+            np.where(is_weighted, curvature, found.curvature),
+        )
 
     def complete(
         self, rng: np.random.Generator, value: np.ndarray, predictor: np.ndarray

@@ -1,7 +1,7 @@
 """How much may be asked at once. More is refused before any of the work."""
 
 from nemo_jax._errors import DataError
-from nemo_jax._memory import free_memory
+from nemo_jax._memory import require_memory
 
 # Each is far beyond what a table or a plot can show, and takes minutes to compute.
 MOST_TIMES, MOST_CENTILES, MOST_GROUPS, MOST_ROWS = 100_000, 1000, 2000, 500_000
@@ -25,8 +25,5 @@ def check_table(rows: int, draws: int) -> None:
 
 def check_memory(rows: int, numbers_a_row: int) -> None:
     needed = 8 * COPIES * rows * numbers_a_row
-    if needed > SMALL and needed > (free := free_memory()):
-        raise DataError(
-            f"Those {rows:,} rows need about {needed / 1e9:.1f} GB of memory and {free / 1e9:.1f} "
-            "GB is free. Ask for fewer, or in parts."
-        )
+    if needed > SMALL:
+        require_memory(f"Those {rows:,} rows need", needed, "Ask for fewer, or in parts.")

@@ -21,7 +21,6 @@ from nemo_jax.gibbs._kernels.hyperparameters import SharedHyperparameters
 from nemo_jax.gibbs._kernels.impute import Impute
 from nemo_jax.gibbs._kernels.joint_hmc.kernel import JointHMC
 from nemo_jax.gibbs._kernels.marginal_hmc.kernel import MarginalHMC
-from nemo_jax.gibbs._kernels.noise.marginal_profile import MarginalProfile
 from nemo_jax.gibbs._kernels.noise.precisions import SubjectScales, Tails
 from nemo_jax.gibbs._kernels.noise.profile import Profile
 from nemo_jax.gibbs._kernels.noise.scale import Sigma
@@ -85,9 +84,6 @@ def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Ke
             yield EndpointHMC(number)
     if marginal:
         yield MarginalHMC() if preconditioned else ConstrainedHMC()
-    elif not trajectory and _suits_marginal_profile(problem):
-        yield MarginalProfile()
-
     collapsed = collapsed and has_curve_factors
     if problem.factors:
         relaxed = len(problem.levels) > 1 and not marginal
@@ -162,11 +158,3 @@ def _is_loose(problem: Problem) -> bool:
 
 def _has_regression(problem: Problem) -> bool:
     return bool(problem.varying) or (problem.free_effects and len(problem.covariates) > 0)
-
-
-def _suits_marginal_profile(problem: Problem) -> bool:
-    """It is cheap where every row is on the grid, and needs one outcome at one level."""
-    if len(problem.outcomes) > 1 or len(problem.levels) > 1 or not problem.factors:
-        return False
-    [outcome] = problem.outcomes
-    return outcome.parts.over_time and len(outcome.rows.stencil) == 1

@@ -13,7 +13,6 @@ import nemo_jax as nemo
 from nemo_jax import _paper, _sampling
 from nemo_jax._chains.compiling.compile import compiled
 from nemo_jax._chains.planning import lengths
-from nemo_jax._choosing import ceilings
 from nemo_jax._draws import alignment
 
 TABLE, TRUTH = nemo.simulate.sine(seed=0, subjects=24, times=12, missing=0)
@@ -228,7 +227,7 @@ def test_auto_chooses_up_to_its_ceiling_and_down_to_none():
 
 @pytest.mark.slow
 def test_the_papers_rule_raises_its_ceiling(monkeypatch):
-    monkeypatch.setattr(ceilings, "CEILINGS", (1, 2))
+    monkeypatch.setattr(_paper, "CEILINGS", (1, 2))
     monkeypatch.setattr(_paper.pilot_counts, "__defaults__", (1,))
     prior = nemo.Prior(max_factors=2, selection="bands")
     assert quick.fit(quick.table(2), nemo.Model(prior=prior)).n_factors == 2

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from one_subject import conditioned, rows
 from scipy import special, stats
 
+import nemo_jax as nemo
 from nemo_jax._core.arrays import consecutive
 from nemo_jax._families.gaussian import GaussianLink
 from nemo_jax._families.probit import ProbitLink
@@ -117,3 +118,53 @@ def test_a_normal_and_a_binary_outcome_match_quadrature(normal):
     )
     marginal = np.exp(found.log_marginal[0])
     assert abs(marginal.mean() - mass.sum()) < 4 * stats.sem(marginal)
+
+
+@pytest.mark.parametrize("visits", [False, True])
+def test_a_subjects_draws_do_not_depend_on_who_else_is_there(visits):
+    """With heavy tails, scales by subject and limits, and from none to many rows a subject."""
+    rng, options = np.random.default_rng(3), {"factors": 2}
+    table = nemo.simulate.visits(subjects=12, visits=(1, 3), times=8).table
+    table = table if visits else table[table["visit"] == 1].drop(columns="visit")
+    table["value"] += rng.standard_t(4, len(table))
+    table["censored"] = np.where(table["value"] < table["value"].quantile(0.1), "left", "")
+    options |= {"visit": "visit"} if visits else {}
+    noise = nemo.Noise(heavy_tails=True, by_subject=True, serial=False)
+    fit = nemo.Model(noise=noise, censored="censored", **options).fit(
+        table, sampler="approximate", seed=1
+    )
+    new = table.assign(id=table["id"] + 100)
+    given = new[rng.random(len(new)) < (new["id"] % 4) / 3]
+    together = fit.predict(new, given=given)
+    for subject in given["id"].unique()[:4]:
+        own = new["id"] == subject
+        alone = fit.predict(new[own], given=given[given["id"] == subject])
+        assert_allclose(alone.iloc[:, -3:], together[own].iloc[:, -3:], atol=1e-8)
+
+
+def test_many_factors_under_heavy_tails_match_a_long_gibbs_run():
+    """The reference draws the rows' precisions and the subject's, and the scores given those."""
+    rng, df, spread = np.random.default_rng(4), 4.0, 0.3
+    design = rng.normal(size=(14, 6)) / np.arange(1, 7)
+    value = design @ rng.normal(size=6) + SIGMA * (rng.normal(size=14) + np.eye(14)[3] * 5)
+    a, weights, subject = (2 * spread) ** -2, np.ones((DRAWS, 14)), np.ones((DRAWS, 1))
+    for _ in range(100):
+        weighted = design.T * (weights * subject / SIGMA**2)[:, None]
+        root = np.linalg.cholesky(np.linalg.inv(weighted @ design + np.eye(6)))
+        scores = (root @ (root.mT @ weighted @ value[:, None] + rng.normal(size=(DRAWS, 6, 1))))[
+            ..., 0
+        ]
+        squares = ((value - scores @ design.T) / SIGMA) ** 2
+        weights = rng.gamma((df + 1) / 2, 2 / (df + subject * squares))
+        subject = rng.gamma(a + 7, 1 / (a + (weights * squares).sum(1, keepdims=True) / 2))
+    each = np.ones(DRAWS)
+    link = GaussianLink(SIGMA * each, noise_df=df * each, noise_spread=spread * each)
+
+    def least_p(link):
+        found = conditioned(rows(link, value, design, DRAWS))
+        pairs = [*zip(found.deviations[:, 0], scores.T, strict=True)]
+        pairs.append((found.log_scales[0, 0], -np.log(subject[:, 0]) / 2))
+        return min(stats.ks_2samp(*pair).pvalue for pair in pairs)
+
+    assert least_p(link) > 1e-3 / 7
+    assert least_p(GaussianLink(SIGMA * each, noise_spread=spread * each)) < 1e-6

@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import small
-from scipy import stats
+from scipy import linalg, stats
 
 import nemo_jax as nemo
 from nemo_jax._approximate.choices import Request
+from nemo_jax._approximate.draws import sample
 from nemo_jax._approximate.fit import fit
 from nemo_jax._approximate.information import information
 from nemo_jax._approximate.scatter import Scatter
-from nemo_jax._approximate.scores import expect
+from nemo_jax._approximate.scores import expect, scores_of
 from nemo_jax._choosing import ceilings
 from nemo_jax._choosing.size import request_to_choose
 from nemo_jax._curves.measure import measure
@@ -118,3 +119,24 @@ def test_starts_leave_the_span_by_more_than_the_posterior_does(design):
 
     starts = np.array([scatter.functions(rng)[:, 1:] for _ in range(100)])
     assert outside(starts) > 1.5 * outside(drawn.idata.posterior["loadings"].to_numpy())
+
+
+def test_three_levels_draws_of_the_scores_have_their_dense_posterior():
+    table, options = CASES["three levels"]
+    estimate, count = estimate_of(table, grid=6, **options), 20_000
+    [chunk], [outcome], [sites] = estimate.data.chunks(), estimate.data.outcomes, estimate.sites
+    scores = scores_of(estimate, chunk, averaged=False)
+    same = [np.equal.outer(unit, unit) for unit in estimate.data.units[estimate.level_of_factor]]
+    prior = linalg.block_diag(*same).astype(float)  # of (factor, curve), laid flat
+    at_rows = small.reading(outcome.model)[:, : outcome.grid] @ estimate.loadings
+    is_own = outcome.curve[:, None] == np.arange(estimate.data.curves)
+    design = (at_rows[:, :, None] * is_own[:, None]).reshape(len(at_rows), -1)
+    marginal = design @ prior @ design.T + np.diag(1 / sites.weight)
+    covariance = prior - prior @ design.T @ np.linalg.solve(marginal, design @ prior)
+    drawn = scores.scatter(np.random.default_rng(0), count).swapaxes(0, 1).reshape(-1, count)
+    sd = np.sqrt(covariance.diagonal())
+    errors = (drawn @ drawn.T / count - covariance) / np.outer(sd, sd)
+    assert abs(errors).max() < 5 * np.sqrt(2 / count)
+    deviations = sample(estimate, np.random.default_rng(0), 400, np.arange(400)).deviations
+    clusters = deviations[:, 0, np.unique(estimate.data.owner, return_index=True)[1]]
+    assert clusters.std() > 0.1 and abs(clusters.sum(1)).max() < 1e-6

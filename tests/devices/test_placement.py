@@ -114,7 +114,7 @@ def test_the_budget_has_room_for_the_draws_that_a_call_returns(accelerators, mon
 
 def test_a_full_accelerator_is_refused(accelerators):
     accelerators(1, free=1000)
-    with pytest.raises(nemo.DataError, match=r"memory on each accelerator .* more shards"):
+    with pytest.raises(nemo.DataError, match=r"On each accelerator, .* more shards"):
         quick.fit(TABLE)
 
 

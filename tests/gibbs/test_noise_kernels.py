@@ -13,21 +13,16 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from small import only
 
-from nemo_jax import Concurrent, Noise
+from nemo_jax import Noise
 from nemo_jax._core import noise
 from nemo_jax._core.priors import SigmaPrior
 from nemo_jax.gibbs import _sweep
 from nemo_jax.gibbs._kernels import augment
-from nemo_jax.gibbs._kernels.augment import Augment
-from nemo_jax.gibbs._kernels.base import Phase
 from nemo_jax.gibbs._kernels.noise import precisions, profile
-from nemo_jax.gibbs._kernels.noise.marginal_profile import MarginalProfile
 from nemo_jax.gibbs._kernels.noise.precisions import SubjectScales, Tails
 from nemo_jax.gibbs._kernels.noise.profile import Profile
 from nemo_jax.gibbs._kernels.noise.scale import Sigma
 from nemo_jax.gibbs._kernels.noise.serial import Correlation
-from nemo_jax.gibbs._kernels.scores import CollapsedScores
-from nemo_jax.gibbs._model.scores import ScoreConditional
 from nemo_jax.gibbs._model.serial import decorrelated
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.variates import gamma
@@ -71,7 +66,7 @@ def test_outcomes_that_share_a_program_draw_their_noise_independently():
 @pytest.mark.parametrize(
     ("owner", "name", "wrong"),
     [
-        (precisions, "log_rising", lambda size, count: count * jnp.log(size)),
+        (noise, "log_rising", lambda size, count: count * jnp.log(size)),
         (precisions, "gamma", lambda key, shape: gamma(key, shape + 0.25)),
         (noise, "variance_over_time", lambda profile, basis, _: jnp.ones_like(basis[0])),
     ],
@@ -113,55 +108,6 @@ def test_noise_that_ignores_the_level_is_caught(monkeypatch):
     for module in (noise, profile):
         monkeypatch.setattr(module, "variance_over_time", waves_alone)
     joint.assert_caught(following_the_level(uneven()), repeats=8)
-
-
-def on_grid(**options):
-    problem = small.problem(2, noise=small.UNEVEN, **options)
-    assert MarginalProfile() in problem.schedule.kernels
-    return only(problem, MarginalProfile(period=1), CollapsedScores())
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"covariates": ["x"], "effects": "free"},
-        pytest.param({"limits": True}, marks=slow),
-        pytest.param({"terms": [Concurrent("dose")]}, marks=slow),
-    ],
-    ids=["effects", "limits", "term"],
-)
-def test_profile_with_the_scores_integrated_out(options):
-    joint.assert_exact(on_grid(**options), ["profile", "sigma"], repeats=6)
-
-
-@slow
-def test_a_profile_step_that_ignores_the_scores_spread_is_caught(monkeypatch):
-    real = ScoreConditional.of
-
-    def without_determinant(problem, level, likelihood, *rest):
-        given = real(problem, level, likelihood, *rest)
-        return given._replace(log_marginal=(likelihood.linear * given.mean).sum() / 2)
-
-    monkeypatch.setattr(ScoreConditional, "of", without_determinant)
-    joint.assert_caught(on_grid(), repeats=6)
-
-
-@slow
-def test_the_observations_get_the_new_profiles_weights():
-    """The joint test is too weak to see scores that were drawn with the old ones."""
-    problem, start = jax.device_put(generative.example(on_grid()))
-
-    @jax.jit
-    def moved(key):
-        random, position, evidence = Randomness(key, problem.dtype), start, []
-        for kernel in (Augment(), MarginalProfile(), Augment()):
-            position, _ = kernel.step(random, position, problem, {}, Phase(0, 0.0, False))
-            evidence.append(position.augmented[0].evidence)
-        return evidence
-
-    old, new, wanted = jax.vmap(moved)(jax.random.split(jax.random.key(0), 8))
-    assert not np.allclose(old.bands, wanted.bands)
-    jax.tree.map(assert_allclose, new, wanted)
 
 
 @slow

@@ -48,7 +48,6 @@ def fullest():
         options = {"visit": visit, "trajectory": trajectory, "collapsed": collapsed}
         words = [kind, *(name for name, used in options.items() if used)]
         options |= OUTCOMES[kind] | REGRESSION
-        # Off the grid, except to reach `MarginalProfile`.
         yield " ".join(words), options | {"irregular": trajectory or bool(visit)}
         if kind == "gaussian" and visit:
             yield " ".join([*words, "serial"]), options | {"noise": SERIAL, "terms": []}

@@ -13,8 +13,7 @@ from nemo_jax._choosing.traits import is_plain, observations
 from nemo_jax._curves.processes import LENGTHS
 from nemo_jax._curves.setup import Setup
 from nemo_jax._draws.kept import DRAWS, score_stride
-from nemo_jax._errors import DataError
-from nemo_jax._memory import free_memory
+from nemo_jax._memory import free_memory, require_memory
 from nemo_jax._spec import Settings, Spec
 
 BATCH = 64  # data sets on an accelerator at once; a CPU gains nothing from outgrowing its cache
@@ -72,16 +71,10 @@ def check_memory(
         if need.kept > need.host
         else f"{smaller} or shards on more machines"
     )
-    on_device = f"{smaller}, chain_method='sequential' or more shards"
-    for where, needed, free, remedy in (
-        ("memory", need.host + need.kept, free_memory(), on_host),
-        ("memory on each accelerator", need.device, _free_on_devices(placement), on_device),
-    ):
-        if needed > free:
-            raise DataError(
-                f"This run needs about {needed / 1e9:.1f} GB of {where} and {free / 1e9:.1f} GB "
-                f"is free. Use fewer factors, {remedy}."
-            )
+    require_memory("This run needs", need.host + need.kept, f"Use fewer factors, {on_host}.")
+    remedy = f"Use fewer factors, {smaller}, chain_method='sequential' or more shards."
+    free = _free_on_devices(placement)
+    require_memory("On each accelerator, this run needs", need.device, remedy, free)
 
 
 def batch_sizes(

@@ -82,7 +82,7 @@ class Slots:
         return apply(self.design.swapaxes(0, 1), scores)
 
     def by_link(self, method: Callable[..., Any], *arrays: np.ndarray) -> Any:
-        """Call a method of the link, which takes a (draw, row) array last, and has it returned."""
+        """Call one of the link's methods, whose last argument and result are (draw, row)."""
         *others, last = arrays
         flat = last.reshape(self.present.size, last.shape[-1]).T
         result = method(*(x.ravel() for x in others), flat)
@@ -123,8 +123,9 @@ class Target:
         draws: Any = slice(None),
     ) -> "Target":
         """Of these curves, which are those of whole owners."""
-        renumbered = np.cumsum(np.diff(units[:, curves], prepend=-1) != 0, 1) - 1
-        return cls([Slots.of(x, curves, draws) for x in known], renumbered, counts)
+        return cls(
+            [Slots.of(x, curves, draws) for x in known], renumbered(units[:, curves]), counts
+        )
 
     @cached_property
     def levels(self) -> list[Nesting]:
@@ -190,3 +191,8 @@ class Target:
 
     def eliminate(self, likelihood: ScoreLikelihood) -> Elimination:
         return Elimination(self.levels, likelihood)
+
+
+def renumbered(units: Int[np.ndarray, "level curve"]) -> Int[np.ndarray, "level curve"]:
+    """Units that ascend, counted from 0 with no gaps."""
+    return np.cumsum(np.diff(units, prepend=-1) != 0, 1) - 1

@@ -1,0 +1,178 @@
+"""Three ways to draw from a `Target`.
+
+With normal noise of a known scale, the draw is exact. Otherwise one level's scores are chosen by
+importance weights, among candidates from a Student t at each mode (Rubin 1988). Weights would fail
+in as many dimensions as all of a subject's visits have, so nested levels take Laplace's method.
+A subject's noise scales are drawn with its scores.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import gammaln, logsumexp
+
+from nemo_jax._core.arrays import consecutive
+from nemo_jax._core.data import first_curves
+from nemo_jax._core.matrices import apply
+from nemo_jax._core.scores import Elimination
+from nemo_jax._posterior.conditioning import modes
+from nemo_jax._posterior.conditioning.numbers import Numbers
+from nemo_jax._posterior.conditioning.scales import LogScales, ScaleProposal
+from nemo_jax._posterior.conditioning.target import PerOwner, PerRow, Scores, Target
+
+CANDIDATES = 12  # at each mode
+HEAVY_TAILS = 6  # The candidates' degrees of freedom are this many more than there are factors.
+WIDER = 1.15  # than the curvature at the mode suggests. Weights vary least with this.
+SCALE_CANDIDATES = 6  # With nested levels each costs a search, and Laplace's is the larger error.
+
+
+class Conditioned(NamedTuple):
+    deviations: Scores  # the scores, less what covariates explain
+    log_scales: Float[np.ndarray, "outcome curve draw"]  # of the noise
+    log_marginal: Float[np.ndarray, "curve draw"]  # of all the values of the curve's owner
+    # Of the normal at the heaviest mode:
+    mode: Scores
+    covariance: Float[np.ndarray, "factor factor curve draw"]
+
+
+class ModeAndScales(NamedTuple):
+    """A mode at the likeliest noise scales."""
+
+    scales: ScaleProposal
+    mode: modes.Mode
+    elimination: Elimination
+    resolved: PerOwner  # the degrees of freedom that the scores take up
+
+    @classmethod
+    def of(cls, target: Target, near: Sequence[PerRow]) -> "ModeAndScales":
+        """From predictors that are near it."""
+        first = target.eliminate(target.normal_at(near).likelihood)
+        resolved = first.total([(1 - x.covariance.diagonal()).sum(-1) for x in first.conditionals])
+        start = first.means()
+        scales = ScaleProposal.of(target, target.predictors(start), resolved)
+        mode = modes.climb(target.scaled(scales.centre), start)
+        return cls(scales, mode, mode.eliminated(target), resolved)
+
+
+def _scatter(target: Target, elimination: Elimination, numbers: list[Numbers]) -> Scores:
+    """A draw from the normal, less its mean."""
+    *outer, own = (
+        level.normals(count) for level, count in zip(numbers, target.counts, strict=True)
+    )
+    scatter, root = np.zeros(target.shape), elimination.outer_root()
+    for normals, factors in zip(outer, consecutive(target.counts), strict=False):
+        scatter += apply(root[factors], normals)
+    scatter[len(root) :] += apply(elimination.conditionals[-1].root, own)
+    return scatter
+
+
+def exactly(target: Target, numbers: list[Numbers]) -> Conditioned:
+    elimination = target.eliminate(
+        target.normal_at([x.expected for x in target.outcomes]).likelihood
+    )
+    mean = elimination.means()
+    log_marginal = target.log_density(mean) - elimination.log_determinants() / 2
+    drawn = mean + _scatter(target, elimination, numbers)
+    return Conditioned(
+        drawn, np.zeros(1), log_marginal[target.owner], mean, elimination.covariances()
+    )
+
+
+def by_laplace(
+    target: Target, first: ModeAndScales, numbers: list[Numbers], effort: int
+) -> Conditioned:
+    """At each of a few scales, of which one is chosen by its weight."""
+    scales, owners = first.scales, first_curves(target.owner)
+    of_owners = Numbers([numbers[0].seeds[curve] for curve in owners], numbers[0].draws)
+    count = effort * SCALE_CANDIDATES if scales.shapes else 1
+    candidates = scales.centre + scales.width * of_owners.stratified_normals(
+        count, len(scales.centre)
+    )
+    log_weights, drawn = [], []
+    for log_scales in candidates:
+        mode = (
+            modes.climb(target.scaled(log_scales), first.mode.scores)
+            if scales.shapes
+            else first.mode
+        )
+        elimination = mode.eliminated(target)
+        log_ratio = scales.log_prior(log_scales) - scales.log_density(log_scales)
+        log_weights.append(modes.log_mass(mode, elimination) + log_ratio)
+        drawn.append(mode.scores + mode.step + _scatter(target, elimination, numbers))
+    chosen = (log_weights + of_owners.gumbels(count)).argmax(0)
+    return Conditioned(
+        _pick(np.array(drawn), chosen[target.owner]),
+        _pick(candidates, chosen)[:, target.owner],
+        (logsumexp(log_weights, 0) - np.log(count))[target.owner],
+        first.mode.scores + first.mode.step,
+        first.elimination.covariances(),
+    )
+
+
+class _Student:
+    """Candidates at one mode of one level's scores. They spread wider with larger noise scales."""
+
+    def __init__(self, at_mode: ModeAndScales):
+        self.scales, mode, elimination, resolved = at_mode
+        self.centre, self.precision = mode.scores + mode.step, mode.precision
+        self.root, factors = elimination.conditionals[0].root, len(self.centre)
+        self.df = HEAVY_TAILS + factors
+        self.power = resolved / max(factors * len(self.scales.centre), 1)
+        constant = gammaln((self.df + factors) / 2) - gammaln(self.df / 2)
+        self.constant = (
+            constant - factors / 2 * np.log(self.df / 2) + elimination.log_determinants() / 2
+        )
+
+    def sample(self, students: Scores, normals: LogScales) -> tuple[Scores, LogScales]:
+        log_scales = self.scales.centre + self.scales.width * normals
+        width = np.exp(self._log_width(log_scales))
+        return self.centre + width * apply(self.root, students), log_scales
+
+    def log_density(self, scores: Scores, log_scales: LogScales) -> PerOwner:
+        gap, log_width = scores - self.centre, self._log_width(log_scales)
+        squares = np.einsum("kcd,kcd->cd", gap, gap + apply(self.precision, gap))
+        kernel = (self.df + len(gap)) / 2 * np.log1p(squares * np.exp(-2 * log_width) / self.df)
+        return self.constant - kernel - len(gap) * log_width + self.scales.log_density(log_scales)
+
+    def _log_width(self, log_scales: LogScales) -> PerOwner:
+        return np.log(WIDER) + self.power * (log_scales - self.scales.centre).sum(0)
+
+
+def by_weights(
+    target: Target, at_modes: list[ModeAndScales], numbers: Numbers, effort: int
+) -> tuple[Conditioned, Float[np.ndarray, " curve"]]:
+    """Candidates are weighted as from a mixture of all the modes'.
+
+    The second result is the relative variance of the sum of a draw's weights, on average.
+    """
+    count = effort * CANDIDATES
+    proposals, factors = list(map(_Student, at_modes)), target.shape[0]
+    students = numbers.students(count, factors, proposals[0].df)
+    normals = numbers.stratified_normals(count, len(target.outcomes))
+    candidates = [x.sample(*own) for x in proposals for own in zip(students, normals, strict=True)]
+    log_weights = np.empty((len(candidates), *target.shape[1:]))
+    for log_weight, (scores, log_scales) in zip(log_weights, candidates, strict=True):
+        log_weight[...] = target.scaled(log_scales).log_density(scores)
+        log_weight += proposals[0].scales.log_prior(log_scales)
+        log_weight -= reduce(np.logaddexp, (x.log_density(scores, log_scales) for x in proposals))
+    chosen = (log_weights + numbers.gumbels(len(candidates))).argmax(0)
+    scores, log_scales = (_pick(np.array(each), chosen) for each in zip(*candidates, strict=True))
+    has_rows = np.any([outcome.present.any(0) for outcome in target.outcomes], 0)
+    largest = log_weights.max(0)
+    weights = np.exp(log_weights - largest).reshape(len(proposals), count, *chosen.shape)
+    total = weights.sum((0, 1))
+    drawn = Conditioned(
+        np.where(has_rows, scores, numbers.normals(factors)),
+        log_scales,
+        largest + np.log(total / count),
+        proposals[0].centre,
+        at_modes[0].elimination.covariances(),
+    )
+    return drawn, (count * weights.var(1).sum(0) / total**2).mean(-1)
+
+
+def _pick(candidates: Float[np.ndarray, "candidate k unit draw"], chosen: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(candidates, chosen[None, None], 0)[0]
