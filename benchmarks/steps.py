@@ -33,7 +33,7 @@ def sequential_steps(jaxpr: Any, factors: int) -> int:
 
 def profile(problem: gibbs.Problem) -> list[dict[str, Any]]:
     """Each kernel is timed with the auxiliary variables and statistics that it needs."""
-    key = jax.random.key(0, impl="philox4x32")
+    key = jax.random.key(0)
     state, kernels, rows = jax.jit(gibbs.init)(key, problem), problem.schedule.kernels, []
     sweeps = {type(x).__name__: (Augment(), x) for x in kernels if x != Augment()}
     for name, chosen in (sweeps | {"whole sweep": kernels}).items():

@@ -29,7 +29,7 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    for command in ("demo", "fit", "saved"):
+    for command in ("fitting", "questions"):
         monkeypatch.setattr(f"nemo_jax._cli.{command}.use_cache", lambda enabled: None)
     write_children(12, 8)
 

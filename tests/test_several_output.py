@@ -37,7 +37,7 @@ def outcomes():
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for command in ("fit", "saved"):
+    for command in ("fitting", "questions"):
         monkeypatch.setattr(f"nemo_jax._cli.{command}.use_cache", lambda enabled: None)
     yield
     pyplot.close("all")

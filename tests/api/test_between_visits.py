@@ -200,7 +200,7 @@ def test_on_a_log_clock_the_mesh_stays_finite_before_the_start():
     setup = replace(straight()._posterior.setup, bend=1024.0)
     readings = mesh.Mesh.filled(setup).readings
     assert np.isfinite(readings).all() and (np.diff(readings) > 0).all()
-    assert mesh.reach(setup) == (-mesh.HAIR, 1.5)
+    assert mesh.forecast_range(setup) == (-mesh.HAIR, 1.5)
 
 
 def test_a_released_fit_keeps_its_model_and_can_forecast():

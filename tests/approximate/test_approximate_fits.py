@@ -292,7 +292,7 @@ def test_bands_would_miss_without_the_scores_uncertainty(monkeypatch):
 
     def as_if_known(estimate, real=information.information):
         blocks = real(replace(estimate, functions=1e-3 * estimate.functions))
-        return blocks._replace(observed=blocks.gauss_newton + blocks.hidden)
+        return blocks._replace(observed=blocks.gauss_newton + blocks.from_variance)
 
     monkeypatch.setattr(information, "information", as_if_known)
     share, error = coverage(20)

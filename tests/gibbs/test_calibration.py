@@ -63,7 +63,7 @@ def test_ranks_are_uniform(family, wrong_size):
     problem = small.problem(2, family=family, prior=dict.fromkeys(small.FIXED), trajectory=True)
     rng = np.random.default_rng(0)
     truth = prior_draws(rng, problem)
-    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), REPLICATES)
+    keys = jax.random.split(jax.random.key(0), REPLICATES)
     sample = jax.jit(lambda problem, *each: jax.lax.map(lambda one: chain(problem, *one), each))
 
     def smallest_p_value(values):

@@ -93,7 +93,7 @@ def test_ranks_are_uniform():
 
     states, own = jax.tree.map(lambda *x: np.stack(x), *map(start, range(REPLICATES), values))
     problem = moves.problem_for(spec, held, "blocked", 1, SIZE, jax.tree.map(lambda x: x[0], own))
-    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), REPLICATES)
+    keys = jax.random.split(jax.random.key(0), REPLICATES)
     sample = jax.jit(lambda problem, *each: jax.lax.map(lambda one: chain(problem, *one), each))
 
     def smallest_p_value(states):

@@ -148,7 +148,7 @@ def run(problem, positions, values, repeats):
         return jax.lax.map(lambda one: replicate(problem, empty, *one), by_replicate)
 
     numbers = np.arange(len(values[0]), dtype=np.int32)
-    keys = jax.random.split(jax.random.key(1, impl="philox4x32"), numbers.size)
+    keys = jax.random.split(jax.random.key(1), numbers.size)
     return jax.device_get(
         everything(problem, small.empty_state(problem), keys, numbers, positions, values)
     )

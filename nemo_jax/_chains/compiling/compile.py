@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nemo_jax._chains.compiling import cache as kept
-from nemo_jax._chains.compiling import philox, program
+from nemo_jax._chains.compiling import program
 from nemo_jax._chains.devices import Target, partition
 from nemo_jax._chains.draws import draw_layout
 from nemo_jax._chains.prepare import sharded
@@ -101,13 +101,7 @@ def _jit(
 
 
 def trace(
-    shapes: tuple,
-    width: int,
-    chains: int,
-    slots: int,
-    mesh: Mesh | None,
-    generator: Any = philox.PORTABLE,
-    name: str = "nemo",
+    shapes: tuple, width: int, chains: int, slots: int, mesh: Mesh | None, name: str = "nemo"
 ) -> Call:
     """For `width` problems of one signature, `program.advance`."""
     problems = _problems(shapes, width, mesh)
@@ -118,14 +112,13 @@ def trace(
         jax.eval_shape(jax.vmap(blank), unsharded),
     )
     given, made = (problem_specs(problems), SEED_SPEC), state_specs(states)
-    advance = partial(program.advance, generator)
     rest = seeds, states, jax.ShapeDtypeStruct((slots,), np.int32), jax.ShapeDtypeStruct((), bool)
     specs: tuple = ()
     if mesh:
-        draws = jax.eval_shape(advance, unsharded, *rest)[1]
+        draws = jax.eval_shape(program.advance, unsharded, *rest)[1]
         draw_specs = _specs(draw_layout(problems), draws, True)
         specs = (*given, made, PartitionSpec(), PartitionSpec()), (made, draw_specs)
-    return Call(_jit(advance, name, mesh, specs), (problems, *rest))
+    return Call(_jit(program.advance, name, mesh, specs), (problems, *rest))
 
 
 @cache
@@ -146,7 +139,6 @@ def compiled(shapes: tuple, width: int, chains: int, slots: int, target: Target)
     mesh = target if isinstance(target, Mesh) else None
     devices: list[Any] = list(mesh.devices.flat) if mesh else [target]
     on_cpu = devices[0].platform == "cpu"
-    generator = philox.NATIVE if on_cpu and mesh is None else philox.PORTABLE
     wanted, grid = CPU_OPTIONS if on_cpu else {}, mesh and mesh.devices.shape
     with jax.default_device(mesh.local_devices[0] if mesh else target):
         entry = kept.entry(shapes[0], devices, shapes[1], width, chains, slots, grid, wanted)
@@ -156,7 +148,7 @@ def compiled(shapes: tuple, width: int, chains: int, slots: int, target: Target)
             return ready
         # What JAX's own cache serves is saved without its machine code. A new name is not in it.
         name = f"nemo_{secrets.token_hex(8)}" if entry else "nemo"
-        function, arguments = trace(shapes, width, chains, slots, mesh, generator, name)
+        function, arguments = trace(shapes, width, chains, slots, mesh, name)
         lowered = function.lower(*arguments)
         options = {option: value for option, value in wanted.items() if _applies(option, value)}
 

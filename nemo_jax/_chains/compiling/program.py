@@ -19,8 +19,9 @@ from nemo_jax.gibbs import Problem, State, step
 Seed = UInt32[Array, "2"]
 
 
-def _key(generator: Any, seed: Seed, number: Array | int) -> Array:
-    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl=generator), number)
+def _key(seed: Seed, number: Array | int) -> Array:
+    """The generator is named, so that the caller's choice of a default does not change a chain."""
+    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
 
 
 def _over(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,7 +42,6 @@ def _divergences(state: State) -> Array:
 
 
 def advance(
-    generator: Any,
     problems: Problem,
     seeds: UInt32[Array, "problem chain 2"],
     states: State,
@@ -59,7 +59,7 @@ def advance(
     def chain(problem: Problem, seed: Seed, state: State) -> tuple[State, Draw]:
         def fill(state: State, count: Array) -> tuple[State, Draw]:
             def sweep(i: Array, state: State) -> State:
-                return step(_key(generator, seed, state.sweeps + 1), state, problem, tune=tune)
+                return step(_key(seed, state.sweeps + 1), state, problem, tune=tune)
 
             end = lax.fori_loop(0, count, sweep, state)
             with jax.default_matmul_precision("highest"):

@@ -22,7 +22,7 @@ DRAWS_A_PILOT = 250
 # The relative variance of the sum of a draw's weights is about the share of the candidates' own
 # error that is left after the choice. A subject with more gets so many times as many candidates.
 MOST_VARIANCE, MORE = 0.07, 4
-NUMBERS_IN_A_BLOCK = 300_000  # of rows × factors × draws, which then stay in the processor's cache
+NUMBERS_IN_A_BLOCK = 500_000  # of rows × factors × draws, which then stay in the processor's cache
 
 
 def condition(

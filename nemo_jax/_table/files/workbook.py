@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-from python_calamine import CalamineWorkbook
 
 from nemo_jax._errors import DataError
 from nemo_jax._table.cells.text import as_text
@@ -20,6 +19,8 @@ _REMEDY = "Pass sheet to nemo.read (--sheet on the command line)."
 
 
 def read_workbook(content: bytes, name: str, schema: Schema, options: Options) -> Table:
+    from python_calamine import CalamineWorkbook  # slow to import, and most tables are text
+
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         wanted = _wanted(book.sheet_names, options.sheet)
@@ -75,7 +76,7 @@ def _elapsed(column: Sequence[Any]) -> Sequence[Any]:
     return [since_zero(cell) if isinstance(cell, date) else cell for cell in column]
 
 
-def _cells(book: CalamineWorkbook, title: str, merges: bool, options: Options) -> list[list[str]]:
+def _cells(book: Any, title: str, merges: bool, options: Options) -> list[list[str]]:
     """Cells as text, like a CSV file's. A cell merged down a column fills its rows."""
     sheet = book.get_sheet_by_name(title, load_merged_cells=merges)
     columns = map(_elapsed, zip(*sheet.to_python(skip_empty_area=False), strict=True))

@@ -1,34 +1,15 @@
-"""Every placement draws from one generator, so a seed means the same chains on all of them."""
+"""A seed means the same chains, however they are placed on devices."""
 
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pytest
 import quick
 
 import nemo_jax as nemo
-from nemo_jax._chains.compiling import philox
 
 pytestmark = pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
-
-
-@pytest.mark.skipif(philox.PORTABLE == philox.NATIVE, reason="this JAX can shard its own")
-def test_portable_bits_are_jaxs(float64):
-    def bits(generator, seed):
-        key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl=generator), 2**31 + 5)
-        first, second = jax.random.split(key)
-        return jax.random.bits(first, (2000, 3), np.uint32), jax.random.bits(
-            second, (7,), np.uint64
-        )
-
-    seeds = np.array([[0, 0], [2**32 - 1, 2**32 - 1], [12345, 2**31]], np.uint32)
-    native, portable = (
-        jax.jit(jax.vmap(lambda seed, own=own: bits(own, seed)))(seeds)
-        for own in (philox.NATIVE, philox.PORTABLE)
-    )
-    jax.tree.map(np.testing.assert_array_equal, portable, native)
 
 
 def on_devices(count, statements, folder):
