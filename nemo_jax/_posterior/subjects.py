@@ -16,6 +16,9 @@ from nemo_jax._table import Endpoints, Records, as_labels, in_common, new_record
 from nemo_jax._table.phrases import count
 from nemo_jax._table.roles.endpoint import at_risk
 
+# Of a column's range. A number that is so near a fitted one is the same, as a file has rounded it.
+ROUNDING = 1e-4
+
 
 def table_of(
     posterior: Posterior, records: Records, rows: np.ndarray | slice = slice(None)
@@ -139,10 +142,17 @@ def _known(posterior: Posterior, sources: list[Records], number: np.ndarray) -> 
     return table.assign(subject=number[table["subject"]])
 
 
+def require_subjects(given: Records) -> None:
+    if not len(given.subjects):
+        raise DataError("given= has no rows. Leave it out to ask about the fitted subjects.")
+
+
 def given_subjects(posterior: Posterior, given: list[Records]) -> Subjects:
     """As new subjects, whether or not their ids are in the fit."""
     first, count = given[0], len(given[0].subjects)
-    covariates = _complete(posterior, first.covariates, first.subjects)
+    require_subjects(first)
+    remedy = "Add it to given=, whose rows are all that is read of a subject here."
+    covariates = _complete(posterior, first.covariates, first.subjects, remedy)
     known, none = _known(posterior, given, np.arange(count)), np.full(count, -1)
     owner = pd.factorize(owner_labels(first.subjects, posterior.spec._schema))[0]
     rows, endpoints = table_of(posterior.outcomes[0], first), _survival(posterior, given)
@@ -244,7 +254,7 @@ def subjects_of(
     return Subjects(
         rows.assign(subject=numbers[0][rows["subject"]]),
         pd.concat(known),
-        _complete(posterior, covariates, labels.to_numpy()),
+        _complete(posterior, covariates, labels.to_numpy(), "Add it to the rows or to given=."),
         np.where(stored, fitted, -1),
         owner,
         np.where(stored, sibling, -1),
@@ -257,17 +267,31 @@ def _not_fitted(posterior: Posterior, given: Records) -> Records:
 
     def rows(records: Records) -> pd.DataFrame:
         numbers = posterior.standard_times(records.time), records.value, *records.varying.values()
-        table = pd.DataFrame(np.column_stack(numbers).astype(np.float32)).fillna(np.inf)
-        table["curve"] = as_labels(records.subjects)[records.subject]
-        return table.assign(repeat=table.groupby(list(table)).cumcount())
+        curves = as_labels(records.subjects)[records.subject]
+        return pd.DataFrame(np.column_stack(numbers)).assign(curve=curves)
 
-    fitted = posterior.records
+    def counted(table: pd.DataFrame) -> pd.DataFrame:
+        return table.assign(repeat=table.groupby(list(table), dropna=False).cumcount())
+
+    fitted, new = posterior.records, rows(given)
     theirs = np.isin(as_labels(fitted.subjects), as_labels(given.subjects))[fitted.subject]
-    is_new = (
-        rows(given).merge(rows(fitted.at_rows(theirs)), "left", indicator=True)["_merge"] != "both"
-    )
+    old = rows(fitted.at_rows(theirs))
+    for column, numbers in enumerate([np.array([0, 1]), fitted.value, *fitted.varying.values()]):
+        tolerance = ROUNDING * (np.nanmax(numbers) - np.nanmin(numbers))
+        new[column] = _unrounded(new[["curve", column]], old[["curve", column]], tolerance)
+    is_new = counted(new).merge(counted(old), "left", indicator=True)["_merge"] != "both"
     is_empty = np.isnan([given.value, *given.varying.values()]).all(0)
     return given.at_rows(is_new.to_numpy() & ~is_empty)
+
+
+def _unrounded(new: pd.DataFrame, old: pd.DataFrame, tolerance: float) -> pd.Series:
+    """Of tables of curves and numbers, each new number, or its curve's old one if that is near."""
+    new, old = (x.set_axis(["curve", "number"], axis=1).astype({"curve": str}) for x in (new, old))
+    left, right = (x.dropna().sort_values("number") for x in (new, old.assign(near=old["number"])))
+    found = pd.merge_asof(
+        left, right, "number", by="curve", tolerance=tolerance, direction="nearest"
+    )
+    return found["near"].set_axis(left.index).reindex(new.index).fillna(new["number"])
 
 
 def _without_refused(posterior: Posterior, asked: Records) -> Records:
@@ -276,12 +300,13 @@ def _without_refused(posterior: Posterior, asked: Records) -> Records:
     return replace(asked, value=np.where(taken, asked.value, np.nan))
 
 
-def _complete(posterior: Posterior, covariates: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def _complete(
+    posterior: Posterior, covariates: np.ndarray, labels: np.ndarray, remedy: str
+) -> np.ndarray:
     for column, values in zip(posterior.records.coding.columns, covariates.T, strict=True):
         if np.isnan(values).any():
             unit = posterior.spec._schema.unit
             raise DataError(
-                f"New {unit} {labels[np.isnan(values)][0]} has no {column.covariate!r}. "
-                "Add it to the rows or to given=."
+                f"New {unit} {labels[np.isnan(values)][0]} has no {column.covariate!r}. {remedy}"
             )
     return covariates

@@ -1,5 +1,7 @@
 """Predictions and model comparison, against direct calculation from the draws."""
 
+from functools import partial
+
 import numpy as np
 import one_subject
 import pandas as pd
@@ -89,6 +91,21 @@ def test_a_fitted_subjects_new_rows_count_beside_its_old_ones(fit):
     pd.testing.assert_frame_equal(after.iloc[:, 1:], as_a_stranger.iloc[:, 1:])
     pd.testing.assert_frame_equal(fit.predict(ask, given=whole), after)  # no row counts twice
     pd.testing.assert_frame_equal(fit.predict(ask, given=TABLE), before)
+    pd.testing.assert_frame_equal(fit.predict(ask, given=TABLE.round(5)), before)
+    replicates = fit.predict(ask, given=old.assign(value=old["value"] + 0.01))
+    assert (replicates["upper"] - replicates["lower"])[1] < (before["upper"] - before["lower"])[1]
+
+
+def test_a_plot_shows_both_the_old_rows_and_the_new(fit):
+    [ax] = fit.plot_subjects(given=quick.rows(3, [0.45], value=1.0)).axes
+    dots = np.concatenate([line.get_ydata() for line in ax.lines if line.get_marker() == "."])
+    np.testing.assert_allclose(dots, [*TABLE["value"][TABLE["id"] == 3], 1.0])
+
+
+def test_a_table_of_no_subjects_is_named(fit):
+    for ask in (fit.scores, partial(fit.derive, "auc"), fit.plot_subjects):
+        with pytest.raises(nemo.DataError, match="given= has no rows"):
+            ask(given=CHILD[:0])
 
 
 @pytest.mark.parametrize(

@@ -120,6 +120,34 @@ def test_a_normal_and_a_binary_outcome_match_quadrature(normal):
     assert abs(marginal.mean() - mass.sum()) < 4 * stats.sem(marginal)
 
 
+def wild_values(value, side, spread):
+    """The chance that the one score is under 3: as drawn, and by quadrature."""
+    options = {"noise_spread": np.full(DRAWS, spread)} if spread else {}
+    link = GaussianLink(np.full(DRAWS, 0.3), noise_df=np.full(DRAWS, 4.0), **options)
+    found = conditioned(rows(link, value, np.ones((len(value), 1)), DRAWS, side=side))
+    score, scale = np.linspace(-6, 9, 601), np.full((1, 1), 0.3)
+    mass = stats.norm.pdf(score)
+    if spread:
+        precision, shape = np.geomspace(1e-5, 20, 150)[:, None], (2 * spread) ** -2
+        scale = scale / np.sqrt(precision)
+        mass = mass * precision * stats.gamma.pdf(precision, shape, scale=1 / shape)
+    for each in value:
+        mass = mass * (stats.t.sf if side else stats.t.pdf)(each, 4, score, scale)
+    return (found.deviations < 3).mean(), mass[:, score < 3].sum() / mass.sum()
+
+
+@pytest.mark.parametrize("case", [([4], 0, 0.45), ([5, 5.1], 0, 0.45), ([4], 1, 0.45), ([4], 1, 0)])
+def test_a_few_wild_values_may_all_be_noise(case):
+    """The choice among few candidates has a bias of its own, about as large as the draws' error."""
+    assert_allclose(*wild_values(*case), atol=0.02 + 4 * 0.5 / np.sqrt(DRAWS))
+
+
+def test_candidates_at_the_modes_alone_would_be_caught(monkeypatch):
+    monkeypatch.setattr("nemo_jax._posterior.conditioning.draws.MOST_MISSED", 1.0)
+    drawn, true = wild_values([5, 5.1], 0, 0.45)
+    assert true - drawn > 0.2
+
+
 @pytest.mark.parametrize("visits", [False, True])
 def test_a_subjects_draws_do_not_depend_on_who_else_is_there(visits):
     """With heavy tails, scales by subject and limits, and from none to many rows a subject."""

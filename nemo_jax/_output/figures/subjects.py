@@ -11,9 +11,9 @@ from nemo_jax._output.figures.flags import Flags
 from nemo_jax._output.figures.marks import INK, band, colours, label, legend
 from nemo_jax._output.figures.scales import TimeAxis, dress_response, heights
 from nemo_jax._output.figures.view import View
-from nemo_jax._posterior.subjects import read_given
+from nemo_jax._posterior.subjects import read_given, require_subjects
 from nemo_jax._spec import Concurrent
-from nemo_jax._table import Records, as_in_rows, id_columns, owner_labels, owners_of
+from nemo_jax._table import Records, as_in_rows, as_labels, id_columns, owner_labels, owners_of
 
 SUBJECTS, MOST_SUBJECTS = 6, 60
 MOST_VISITS = 4  # in a panel; more bands would hide one another
@@ -46,6 +46,7 @@ def chosen_subjects(
     view: View, canvas: Canvas, records: Records, subjects: Any, given: Any
 ) -> tuple[list[np.ndarray], int]:
     """The curves of each of those that are named, or else of a few; and how many there are."""
+    require_subjects(records)
     schema = view.posterior.spec._schema
     owners = owners_of(records.subjects, schema)
     if subjects is None:
@@ -93,6 +94,8 @@ def subject_panels(
     curves = zip(rows, times, fitted, strict=True)
     for ax, group in zip(axes, groups, strict=True):
         lines = []
+        if given is not None:
+            _fitted_values(view, ax, axis, records.subjects[group])
         for colour, (own, time, values) in zip(colours(group.size), curves, strict=False):
             lines.append(band(ax, axis.place(time), values, colour))
             dots: dict[str, Any] = {"ms": 5} if own.size <= 100 else {"ms": 2, "alpha": 0.35}
@@ -115,3 +118,12 @@ def subject_panels(
         dress_response(ax, posterior)
         axis.dress(ax)
     canvas.key(flags.drawn)
+
+
+def _fitted_values(view: View, ax: Any, axis: TimeAxis, labels: np.ndarray) -> None:
+    """Faintly, any that the fit has of these curves, since a prediction rests on those too."""
+    records = view.posterior.records
+    rows = np.isin(as_labels(records.subjects), as_labels(labels))[records.subject]
+    if rows.any():
+        seen = heights(view.posterior, records.value)[rows]
+        ax.plot(axis.place(records.time[rows]), seen, ".", color=INK, ms=5, alpha=0.3)

@@ -19,6 +19,7 @@ from nemo_jax._posterior.conditioning.target import (
 )
 
 DRAWS_A_PILOT = 250
+TRIALS = 4  # sets of candidates at each pilot, which show whether the modes' miss much
 # The relative variance of the sum of a draw's weights is about the share of the candidates' own
 # error that is left after the choice. A subject with more gets so many times as many candidates.
 MOST_VARIANCE, MORE = 0.07, 4
@@ -87,13 +88,30 @@ def _in_blocks(
         starts[: len(ends), :, block] = ends
         mode_counts[np.unique(owner[block])] = found if len(counts) == 1 else 1
 
+    def near_modes(block: np.ndarray, target: Target, of_draw: np.ndarray) -> list[ModeAndScales]:
+        """Each of the target's draws starts from the curves that its pilot reached."""
+        reached = map(
+            target_of(block, pilots).predictors, starts[: mode_counts[owner[block[0]]], :, block]
+        )
+        return [ModeAndScales.of(target, [x.take(of_draw, -1) for x in near]) for near in reached]
+
+    def numbers_for(block: np.ndarray, draws: int) -> list[Numbers]:
+        return [Numbers([level[curve] for curve in block], draws) for level in seeds]
+
+    needs_prior, trials = np.zeros(sizes.size, bool), np.arange(pilots.size).repeat(TRIALS)
+    may_doubt = len(counts) == 1 and any(
+        x.link.spread is not None or not x.link.is_concave for x in known
+    )
+    for block in _blocks(owner, may_doubt & (mode_counts > 0), mode_counts, sizes * trials.size):
+        target, [numbers] = target_of(block, pilots[trials]), numbers_for(block, trials.size)
+        needs_prior[block] = ways.needs_prior(target, near_modes(block, target, trials), numbers)
+
     def draw(block: np.ndarray, effort: int) -> tuple[Conditioned, np.ndarray | float]:
         """With the relative variance of any weights' sum."""
-        target, pilot, at_modes = target_of(block), target_of(block, pilots), []
-        numbers = [Numbers([level[curve] for curve in block], draws) for level in seeds]
-        for scores in starts[: mode_counts[owner[block[0]]], :, block]:
-            near = [predictor.take(pilot_of_draw, -1) for predictor in pilot.predictors(scores)]
-            at_modes.append(ModeAndScales.of(target, near))
+        target, numbers = target_of(block), numbers_for(block, draws)
+        at_modes = near_modes(block, target, pilot_of_draw)
+        if needs_prior[owner[block[0]]]:
+            at_modes.append(ModeAndScales.of_prior(target))
         if not at_modes:
             return ways.exactly(target, numbers), 0.0
         if len(counts) > 1:
@@ -102,9 +120,9 @@ def _in_blocks(
 
     shapes = (factors,), (len(known),), (), (factors,), (factors, factors)
     whole = Conditioned._make(np.empty((*shape, owner.size, draws)) for shape in shapes)
-    variances = np.full(sizes.size, np.inf)
+    variances, kinds = np.full(sizes.size, np.inf), 2 * mode_counts + needs_prior
     for multiple in (effort, MORE * effort):
-        for block in _blocks(owner, variances > MOST_VARIANCE, mode_counts, sizes * draws):
+        for block in _blocks(owner, variances > MOST_VARIANCE, kinds, sizes * draws):
             part, variances[owner[block]] = draw(block, multiple)
             for array, piece in zip(whole, part, strict=True):
                 array[..., block, :] = piece

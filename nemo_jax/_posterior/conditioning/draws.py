@@ -1,9 +1,10 @@
 """Three ways to draw from a `Target`.
 
 With normal noise of a known scale, the draw is exact. Otherwise one level's scores are chosen by
-importance weights, among candidates from a Student t at each mode (Rubin 1988). Weights would fail
-in as many dimensions as all of a subject's visits have, so nested levels take Laplace's method.
-A subject's noise scales are drawn with its scores.
+importance weights, among candidates from a Student t at each mode (Rubin 1988), and from the prior
+where those would miss much (Hesterberg 1995). Weights would fail in as many dimensions as all of a
+subject's visits have, so nested levels take Laplace's method. A subject's noise scales are drawn
+with its scores.
 """
 
 from collections.abc import Sequence
@@ -11,8 +12,8 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from scipy.special import gammaln, logsumexp
+from jaxtyping import Bool, Float
+from scipy.special import gammaln, logsumexp, softmax
 
 from nemo_jax._core.arrays import consecutive
 from nemo_jax._core.data import first_curves
@@ -27,6 +28,9 @@ CANDIDATES = 12  # at each mode
 HEAVY_TAILS = 6  # The candidates' degrees of freedom are this many more than there are factors.
 WIDER = 1.15  # than the curvature at the mode suggests. Weights vary least with this.
 SCALE_CANDIDATES = 6  # With nested levels each costs a search, and Laplace's is the larger error.
+# The modes' candidates miss scores whose density is so many times theirs. The prior's join them if
+# such scores have this share of the mass, which would move the end of a 95% interval.
+MISSED, MOST_MISSED = 12.0, 0.005
 
 
 class Conditioned(NamedTuple):
@@ -55,6 +59,14 @@ class ModeAndScales(NamedTuple):
         scales = ScaleProposal.of(target, target.predictors(start), resolved)
         mode = modes.climb(target.scaled(scales.centre), start)
         return cls(scales, mode, mode.eliminated(target), resolved)
+
+    @classmethod
+    def of_prior(cls, target: Target) -> "ModeAndScales":
+        """For the chance that all of the values are noise, which need not be a mode."""
+        zeros, none = np.zeros(target.shape), np.zeros(target.shape[1:])
+        scales = ScaleProposal.of(target, target.predictors(zeros), none)
+        mode = modes.Mode(zeros, zeros * zeros[:, None], zeros, zeros, none, none)
+        return cls(scales, mode, mode.eliminated(target), none)
 
 
 def _scatter(target: Target, elimination: Elimination, numbers: list[Numbers]) -> Scores:
@@ -141,23 +153,53 @@ class _Student:
         return np.log(WIDER) + self.power * (log_scales - self.scales.centre).sum(0)
 
 
+class _Candidates(NamedTuple):
+    """As many from each proposal, with the log densities there of the target and of those."""
+
+    values: list[tuple[Scores, LogScales]]
+    log_target: Float[np.ndarray, "candidate curve draw"]
+    log_proposals: Float[np.ndarray, "proposal candidate curve draw"]
+
+    @classmethod
+    def of(
+        cls, target: Target, proposals: list[_Student], numbers: Numbers, count: int
+    ) -> "_Candidates":
+        students = numbers.students(count, target.shape[0], proposals[0].df)
+        normals = numbers.stratified_normals(count, len(target.outcomes))
+        values = [x.sample(*own) for x in proposals for own in zip(students, normals, strict=True)]
+        log_target = [
+            target.scaled(log_scales).log_density(scores)
+            + proposals[0].scales.log_prior(log_scales)
+            for scores, log_scales in values
+        ]
+        log_proposals = [[x.log_density(*value) for value in values] for x in proposals]
+        return cls(values, np.array(log_target), np.array(log_proposals))
+
+    @property
+    def log_weights(self) -> Float[np.ndarray, "candidate curve draw"]:
+        """As from a mixture of all the proposals."""
+        return self.log_target - reduce(np.logaddexp, self.log_proposals)
+
+
+def needs_prior(
+    target: Target, at_modes: list[ModeAndScales], numbers: Numbers
+) -> Bool[np.ndarray, " curve"]:
+    """Whether the modes' candidates would miss much, as when a few wild values are all there is."""
+    proposals = list(map(_Student, [*at_modes, ModeAndScales.of_prior(target)]))
+    found = _Candidates.of(target, proposals, numbers, CANDIDATES)
+    log_density = found.log_target - logsumexp(found.log_weights, 0) + np.log(CANDIDATES)
+    is_missed = log_density > found.log_proposals[:-1].max(0) + np.log(MISSED)
+    return (softmax(found.log_weights, 0) * is_missed).sum(0).mean(-1) > MOST_MISSED
+
+
 def by_weights(
     target: Target, at_modes: list[ModeAndScales], numbers: Numbers, effort: int
 ) -> tuple[Conditioned, Float[np.ndarray, " curve"]]:
-    """Candidates are weighted as from a mixture of all the modes'.
-
-    The second result is the relative variance of the sum of a draw's weights, on average.
-    """
+    """The second result is the relative variance of the sum of a draw's weights, on average."""
     count = effort * CANDIDATES
     proposals, factors = list(map(_Student, at_modes)), target.shape[0]
-    students = numbers.students(count, factors, proposals[0].df)
-    normals = numbers.stratified_normals(count, len(target.outcomes))
-    candidates = [x.sample(*own) for x in proposals for own in zip(students, normals, strict=True)]
-    log_weights = np.empty((len(candidates), *target.shape[1:]))
-    for log_weight, (scores, log_scales) in zip(log_weights, candidates, strict=True):
-        log_weight[...] = target.scaled(log_scales).log_density(scores)
-        log_weight += proposals[0].scales.log_prior(log_scales)
-        log_weight -= reduce(np.logaddexp, (x.log_density(scores, log_scales) for x in proposals))
+    found = _Candidates.of(target, proposals, numbers, count)
+    candidates, log_weights = found.values, found.log_weights
     chosen = (log_weights + numbers.gumbels(len(candidates))).argmax(0)
     scores, log_scales = (_pick(np.array(each), chosen) for each in zip(*candidates, strict=True))
     has_rows = np.any([outcome.present.any(0) for outcome in target.outcomes], 0)

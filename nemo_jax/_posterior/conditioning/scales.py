@@ -33,9 +33,11 @@ class ScaleProposal(NamedTuple):
             if x.link.spread is None:
                 continue
             shapes[number] = a = subject_shape(x.link.spread)
-            residual = (x.value - predictor) * x.is_exact
+            # A limit counts as a value if the predictor falls short of it, and otherwise not.
+            counted = x.present & (x.side * (x.value - predictor) >= 0)
+            residual = (x.value - predictor) * counted
             squares = x.by_link(x.link.standardise, residual) ** 2
-            shape = a + target.by_owner(x.is_exact.sum(0)) * (1 - spent / rows).clip(0) / 2
+            shape = a + target.by_owner(counted.sum(0)) * (1 - spent / rows).clip(0) / 2
             precision = np.ones_like(shape)
             for _ in range(1 if x.link.is_concave else REWEIGHTINGS):
                 weight = x.by_link(

@@ -43,7 +43,7 @@ class Slots:
 
     link: Link
     present: Bool[np.ndarray, "slot curve 1"]
-    is_exact: Bool[np.ndarray, "slot curve 1"]  # present, and not censored
+    side: Int[np.ndarray, "slot curve 1"]
     value: Float[np.ndarray, "slot curve 1"]
     expected: PerRow
     design: Float[np.ndarray, "slot factor curve draw"]  # zero for padding
@@ -61,7 +61,7 @@ class Slots:
         return cls(
             link if known.scale is None else link.scaled(known.scale[draws][:, rows.ravel()]),
             present[..., None],
-            (present & (known.side[rows] == 0))[..., None],
+            known.side[rows][..., None],
             known.value[rows][..., None],
             np.ascontiguousarray(known.expected.T[rows][..., draws]),
             design,
