@@ -254,7 +254,7 @@ def test_trajectory_carries_the_odds_of_extra_zeros(factors):
 
 @slow
 def test_trajectory_with_a_wrong_prior_for_those_odds_is_caught(monkeypatch):
-    monkeypatch.setattr(type(small.FAMILIES["inflated"]), "steered", (10.0, 3.0))
+    monkeypatch.setattr(type(small.FAMILIES["inflated"]), "hmc_prior_sds", (10.0, 3.0))
     joint.assert_caught(unaugmented(JointHMC(), 0, "inflated"), repeats=2)
 
 
