@@ -210,7 +210,7 @@ def test_visits_and_outcomes_together_with_default_settings():
     table.to_csv("data.csv", index=False)
     flags = f"--visit visit --values value {other} --covariate arm dose --out out"
     run = "--chains 2 --draws 100 --tune 100 --seed 1 --no-progress"
-    assert main(["fit", "data.csv", *flags.split(), *run.split()]) == 0
+    assert main(["fit", "data.csv", *flags.split(), *run.split()]) == 3  # too short to converge
 
     fit, page = nemo.load("out/fit.nc"), Page(Path("out/report.html").read_text(encoding="utf-8"))
     assert (
