@@ -50,8 +50,9 @@ def measure(path: Path, settings: dict[str, Any], config: dict, left_out: str) -
         seconds.append(time.process_time() - began)
 
     warnings.simplefilter("ignore")
-    model = make_model(settings)
+    subjects, model = settings.pop("subjects", None), make_model(settings)
     table = precise_visits() if path.stem == "precise_visits" else pd.read_csv(path)
+    table = table[table["id"].isin(table["id"].unique()[:subjects])]
     with patch.object(moves, "problem_for", without):
         fits = [
             model.fit(table, seed=seed, draws=config["draws"], progress=False)
@@ -74,7 +75,7 @@ def main() -> None:
     arguments = parser.parse_args()
     config = read_config(arguments.config)
     for name, settings in config["data"].items():
-        case = arguments.folder / f"{name}.csv", settings, config
+        case = arguments.folder / f"{settings.pop('file', name)}.csv", settings, config
         whole, rows = in_new_process(measure, *case, ""), []
         for kernel in ("", *(x for x in arguments.only if x in whole["kernels"])):
             found = in_new_process(measure, *case, kernel) if kernel else whole
