@@ -16,7 +16,8 @@ from nemo_jax._table import Endpoints, Records, as_labels, in_common, new_record
 from nemo_jax._table.phrases import count
 from nemo_jax._table.roles.endpoint import at_risk
 
-# Of a column's range. A number that is so near a fitted one is the same, as a file has rounded it.
+# A number that is so near a fitted one is the same, as a file has rounded it. It is a share of the
+# column's range, or of its usual size if that is less, since skew or a typo widens the range.
 ROUNDING = 1e-4
 
 
@@ -277,7 +278,9 @@ def _not_fitted(posterior: Posterior, given: Records) -> Records:
     theirs = np.isin(as_labels(fitted.subjects), as_labels(given.subjects))[fitted.subject]
     old = rows(fitted.at_rows(theirs))
     for column, numbers in enumerate([np.array([0, 1]), fitted.value, *fitted.varying.values()]):
-        tolerance = ROUNDING * (np.nanmax(numbers) - np.nanmin(numbers))
+        tolerance = ROUNDING * min(
+            np.nanmax(numbers) - np.nanmin(numbers), np.nanmedian(abs(numbers))
+        )
         new[column] = _unrounded(new[["curve", column]], old[["curve", column]], tolerance)
     is_new = counted(new).merge(counted(old), "left", indicator=True)["_merge"] != "both"
     is_empty = np.isnan([given.value, *given.varying.values()]).all(0)
