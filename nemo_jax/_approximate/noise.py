@@ -46,9 +46,8 @@ class NoiseSites(Sites):
         self.basis = model.basis[:, : outcome.grid] if model else np.zeros((0, outcome.grid))
         self.counts = model.rows_at_point[: outcome.grid] if model else np.ones(outcome.grid)
         self.sigma, self.profile = 1.0, np.zeros(len(self.basis))
-        self.profile[model_noise.WAVES :] = (
-            1  # Where the level is on offer, noise starts in proportion.
-        )
+        # Where the level is on offer, noise starts in proportion.
+        self.profile[model_noise.WAVES :] = 1
         self.information = np.eye(len(self.basis) + 1)  # of the profile and log σ²
         most_tails = self.parts.most_tails
         self.tails = Bounded.at(model_noise.LEAST, most_tails, most_tails)
@@ -162,10 +161,8 @@ class NoiseSites(Sites):
         cavity = self.cavity(moments)
         total, _, tails = self._convolved(cavity, self.variance(), self._tails)
         z, tails = (value - cavity.mean) / np.sqrt(total), np.maximum(tails, 1e-6)
-        density = model_noise.log_student_kernel(tails, z**2) + model_noise.log_student_constant(
-            tails
-        )
-        density, df = density - np.log(total) / 2, 1 / tails
+        kernel, df = model_noise.log_student_kernel(tails, z**2), 1 / tails
+        density = kernel + model_noise.log_student_constant(tails) - np.log(total) / 2
         return np.where(side == 0, density, np.log(special.stdtr(df, -side * z).clip(1e-300)))
 
     def _learn_tails(self, cavity: Moments) -> None:

@@ -42,7 +42,7 @@ class Link(ABC):
     optional: ClassVar[tuple[str, ...]] = ()  # those that it takes by keyword, where a fit has them
     by_draw: ClassVar[tuple[str, ...]] = ()  # its attributes whose first axis runs over draws
     is_concave = True  # whether the log likelihood is, in the predictor
-    longest_step: ClassVar[float] = 2.0  # of the predictor, over which its `Derivatives` is trusted
+    longest_step: ClassVar[float] = 2.0  # of the predictor, over which its `Derivatives` hold
     is_skewed: ClassVar[bool] = False  # whether a few draws can carry the mean of means far off
     spread: np.ndarray | None = None  # of the subjects' noise scales, where those are unknown
     correlation = 0.0  # of successive rows' noise. Many rows inform it, so its mean serves.

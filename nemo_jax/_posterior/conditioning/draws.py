@@ -187,9 +187,10 @@ def needs_prior(
     """Whether the modes' candidates would miss much, as when a few wild values are all there is."""
     proposals = list(map(_Student, [*at_modes, ModeAndScales.of_prior(target)]))
     found = _Candidates.of(target, proposals, numbers, CANDIDATES)
-    log_density = found.log_target - logsumexp(found.log_weights, 0) + np.log(CANDIDATES)
+    log_weights = found.log_weights
+    log_density = found.log_target - logsumexp(log_weights, 0) + np.log(CANDIDATES)
     is_missed = log_density > found.log_proposals[:-1].max(0) + np.log(MISSED)
-    return (softmax(found.log_weights, 0) * is_missed).sum(0).mean(-1) > MOST_MISSED
+    return (softmax(log_weights, 0) * is_missed).sum(0).mean(-1) > MOST_MISSED
 
 
 def by_weights(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from nemo_jax._core.data import first_curves
 from nemo_jax._core.matrices import apply
 from nemo_jax._core.scores import Elimination, ScoreLikelihood
 from nemo_jax._posterior.conditioning.target import PerOwner, Scores, Target
@@ -48,7 +49,7 @@ def _expand(target: Target, scores: Scores) -> Mode:
         if outcome.link.longest_step < np.inf:
             longest = abs(outcome.change(step)).max(0, initial=0)
             excess = np.maximum(excess, longest / outcome.link.longest_step)
-    step /= np.maximum.reduceat(excess, np.unique(target.owner, return_index=True)[1])[target.owner]
+    step /= np.maximum.reduceat(excess, first_curves(target.owner))[target.owner]
     height = target.by_owner(log_likelihood) - target.squares(scores) / 2
     return Mode(scores.copy(), likelihood.precision, likelihood.linear, step, height, promise)
 
