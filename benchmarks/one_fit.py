@@ -53,7 +53,7 @@ def log_loss(fit: Any, held: pd.DataFrame) -> float:
     from nemo_jax._posterior.predictor import predictions
     from nemo_jax._posterior.subjects import asked_rows, subjects_of
 
-    posterior, total = fit._posterior, 0.0
+    posterior, total = fit._posterior.for_subjects(), 0.0
     rows = asked_rows(posterior, held, None)
     for predictor, batch in predictions(posterior, subjects_of(posterior, rows, None), 1000):
         link, [latent] = predictor.latent(batch)

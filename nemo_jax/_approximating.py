@@ -80,7 +80,7 @@ def _fit(
     with steps(progress) as tick:
         approximation = choose(spec, setups, block, tick)
         size = size_of(approximation)
-        stride = _score_stride(settings, count, setups[0], sum(size.factors))
+        stride = _score_stride(settings, count, setups[0], size)
         ending = Ending(
             factors=size.factors,
             noise=size.noise,
@@ -94,7 +94,7 @@ def _fit(
         shape = settings.chains, count
         posterior = _draw(spec, records, setups, block, approximation, shape, stride, seed, tick)
     verdict = Iteration(approximation.estimate.steps, approximation.settled)
-    notes = tuple(ceilings.notes_on_factors(spec, setups, size.factors, approximate=True))
+    notes = tuple(ceilings.notes_on_factors(spec, setups, size, approximate=True))
     return Result(spec, convert.align(posterior), settings, verdict, notes, ending, None)
 
 
@@ -116,13 +116,14 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
     return replace(result, posterior=convert.align(convert.append(old, new)))
 
 
-def _score_stride(settings: Settings, count: int, setup: Setup, factors: int) -> int:
+def _score_stride(settings: Settings, count: int, setup: Setup, size: Size) -> int:
     """Keep the scores of every so many draws. By default, fewer than memory would allow."""
-    stride = kept.score_stride(replace(settings, draws=count), setup, factors)
+    numbers = kept.numbers_a_curve(setup, size.factors, size.noise)
+    stride = kept.score_stride(replace(settings, draws=count), setup, numbers)
     if settings.draws is not None:
         return stride
     draws = settings.chains * count
-    quick = -(-draws * setup.curves * factors // QUICK_SCORES)
+    quick = -(-draws * setup.curves * numbers // QUICK_SCORES)
     return max(stride, min(quick, draws // LEAST_SCORED, count // 2))
 
 
@@ -161,6 +162,7 @@ def _check_memory(estimate: Estimate, draws: int, stride: int) -> None:
             "default sampler."
         )
     matrices = 8 * unknowns**2 + 4 * LEAST_IN_A_CHUNK * estimate.data.points**2
-    drawn = draws * (5 * unknowns + curves * estimate.factors / stride)
+    paths = sum(process.grid for process in estimate.processes if process)  # in single precision
+    drawn = draws * (5 * unknowns + curves * (estimate.factors + paths / 2) / stride)
     remedy = "Use fewer draws or factors, or a smaller grid."
     require_memory("This fit needs", 8 * (matrices + drawn), remedy)

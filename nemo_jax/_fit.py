@@ -17,6 +17,7 @@ from nemo_jax._output.card import card
 from nemo_jax._output.numbering import numbered
 from nemo_jax._output.plots import Plots
 from nemo_jax._posterior import criteria, groups
+from nemo_jax._posterior.components import components
 from nemo_jax._saving import fits as saved_fits
 from nemo_jax._spec import Settings, checks
 
@@ -69,7 +70,7 @@ class Fit(Plots):
     @property
     def n_factors(self) -> int:
         """With visits, of both levels together."""
-        return self._posterior.factors
+        return components(self._posterior).factors
 
     @property
     def converged(self) -> bool:
@@ -103,6 +104,7 @@ class Fit(Plots):
     def extend(self, draws: int, *, progress: bool = True) -> "Fit":
         """A new fit with this many more draws a chain. This one is left as it is."""
         count, result = checks.whole("draws", draws, 4), self._result
+        result.posterior.require_model("extend")
         return announce(Fit(engine(result.settings).extend(result, count, progress)))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -187,5 +187,6 @@ def _without_subjects(posterior: Posterior) -> Posterior:
     """All that scoring needs: the population's functions, and nobody's values or scores."""
     [part], nobody = posterior.parts, np.arange(0)
     records = replace(part.records.of_curves(nobody), notes=())
-    setup_only = replace(part, records=records, scales=None)
+    paths = None if part.paths is None else part.paths[..., nobody]
+    setup_only = replace(part, records=records, scales=None, paths=paths)
     return replace(posterior, parts=(setup_only,), scores=posterior.scores[:, :, nobody])

@@ -211,7 +211,7 @@ def _given_earlier(
         for predictor, batch in predictions(posterior, part, DRAWS):
             place = batch.rows.index.to_numpy()
             stated, found = asked.stated_covariates[place], predictor.conditioned(batch)
-            link, [latent] = predictor.latent(batch, (0,), True, stated, found)
+            link, [latent] = predictor.latent(batch, (0,), stated, predictor.scores(batch, found))
             share = partial(_share_below, posterior, value=asked.value[place])
             estimate = share(partial(link.cdf, centre=latent, sd=np.zeros(()))).mean(0)
             centre, sd = predictor.at_mode(batch, found)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from nemo_jax._posterior import criteria, identified, noise, scores, tables, variance
 from nemo_jax._posterior.checks import Checks, check
+from nemo_jax._posterior.components import components
 from nemo_jax._posterior.limits import check_table
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.result import Result
@@ -75,7 +76,8 @@ class Description:
             tables.loadings, time=self._posterior.times(time), prob=prob, simultaneous=simultaneous
         )
         return self._by_outcome(
-            outcome, lambda selected: self._by_level(level, lambda x: table(selected.level(x)))
+            outcome,
+            lambda selected: self._by_level(level, lambda x: table(components(selected).level(x))),
         )
 
     def scores(
@@ -102,16 +104,17 @@ class Description:
     ) -> pd.DataFrame:
         """Each factor's share of the variance between curves, net of noise and covariates.
 
-        The shares add up to 1 within each level and outcome.
+        Within each level and outcome the shares add up to 1, less what a serial process leaves over.
         """
         table = partial(variance.variance_explained, prob=prob)
         return self._by_outcome(
-            outcome, lambda selected: self._by_level(level, lambda x: table(selected.level(x)))
+            outcome,
+            lambda selected: self._by_level(level, lambda x: table(components(selected).level(x))),
         )
 
     def outcome_shares(self, *, prob: float = 0.95, level: str | None = None) -> pd.DataFrame:
         """Each outcome's share of each factor. A Gaussian outcome counts in units of its sd."""
-        outcomes = [result.posterior for result in self._outcomes(None).values()]
+        outcomes = [components(result.posterior) for result in self._outcomes(None).values()]
         return self._by_level(
             level,
             lambda x: variance.outcome_shares([selected.level(x) for selected in outcomes], prob),

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from nemo_jax._answers.predict import category_shares, evenly_spaced
 from nemo_jax._curves.setup import EndpointSetup
 from nemo_jax._draws import bands
+from nemo_jax._posterior.components import components
 from nemo_jax._posterior.convert import column_labels
 from nemo_jax._posterior.curves import pooled
 from nemo_jax._posterior.endpoint import Endpoint
@@ -35,6 +36,7 @@ def scale_name(endpoint: EndpointSetup) -> str:
 
 def association(posterior: Posterior, prob: float, simultaneous: bool) -> pd.DataFrame:
     """Of the subjects' factors, and of each covariate among subjects with the same scores."""
+    posterior = components(posterior)
     endpoint, labels = Endpoint.of(posterior), column_labels(posterior.records.coding)
     draws = endpoint.loadings[:, 0, posterior.levels["subject"]]
     terms = [f"factor {k + 1}" for k in range(draws.shape[1])]
@@ -52,7 +54,7 @@ def weight_function(
     Many functions give the same integrals. This is the smallest, which is a sum of the loadings.
     With several outcomes, their integrals add.
     """
-    subjects, setup = posterior.level("subject"), posterior.setup
+    subjects, setup = components(posterior).level("subject"), posterior.setup
     loadings, quadrature = end_to_end(subjects.parts)
     loadings = np.concatenate(loadings)
     gram = setup.time.spread * loadings.mT * quadrature @ loadings

@@ -12,7 +12,7 @@ from nemo_jax._answers.groups import Groups
 from nemo_jax._curves.setup import nearest
 from nemo_jax._posterior.limits import check_memory
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import predictions
+from nemo_jax._posterior.predictor import observations, predictions
 from nemo_jax._posterior.subjects import fitted_subjects, table_of
 from nemo_jax._posterior.tables import Column, frame_of
 from nemo_jax._table import Records, id_columns
@@ -111,9 +111,9 @@ def _completed(
     completed, draws = np.tile(records.value, (count, 1)), chains * -(-count // chains)
     for predictor, batch in predictions(posterior, subjects, draws, independent=True):
         place = batch.rows.index.to_numpy()
-        link, [latent] = predictor.latent(batch, neighbours=True)
+        link, [latent] = predictor.latent(batch)
         if posterior.family.is_gaussian:
-            drawn = predictor.observations(rng, batch, link, latent) + shifts[place]
+            drawn = observations(rng, link, latent) + shifts[place]
         else:  # A category or a count cannot be shifted, so its predictor is.
             drawn = link.simulate(rng, latent + shifts[place], rng.normal(size=latent.shape))
         completed[:, place] = drawn[:count]

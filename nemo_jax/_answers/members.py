@@ -25,11 +25,14 @@ def of_subjects(predictor: Predictor, subjects: Subjects, time: np.ndarray) -> I
     """The subjects' expected values, as `predict` has them, in the subjects' order."""
     posterior, curves = predictor.posterior, predictor.curves
     functions, link = curves.at(time), posterior.link_at(curves.link, time, typical=True)
+    reader = curves.mesh.reader(time)
     for batch in predictor.batches(subjects, np.arange(subjects.owner.size)):
         drawn, centred = predictor.scores(batch), posterior.centred(batch.covariates)
         for block in _blocks(batch.owner.size, functions):
             stored = batch.sibling[block] >= 0
             latent = functions.of_subjects(drawn.deviations[..., block], centred[block], stored).mT
+            if drawn.paths is not None:
+                latent = latent + drawn.paths[..., block].mT @ reader.T
             if posterior.spec.terms:
                 latent = latent + _terms(predictor, batch, block, time)
             yield _means(link.scaled(drawn.scales[:, block].T[..., None]), latent)
@@ -41,7 +44,8 @@ def of_population(
     """Simulated subjects who stand for the population, with covariates like those of this matrix.
 
     They are the same in every draw and for every group, so their error cancels in a contrast.
-    Scores come from a Sobol sequence, in opposite pairs, with exactly the right variance.
+    Scores come from a Sobol sequence, in opposite pairs, with exactly the right variance. A serial
+    process has too many dimensions for that, so its paths differ by draw, and their error averages out.
     """
     from scipy.stats import qmc  # slow to import
 
@@ -58,9 +62,14 @@ def of_population(
     chosen += centred.mean(0) - chosen.mean(0)
 
     functions, link = curves.at(time), posterior.link_at(curves.link, time)
-    scores, chosen = np.hstack([scores, -scores]), np.tile(chosen.T, 2)
-    for block in _blocks(2 * pairs, functions):
-        yield _means(link, functions.about().curves(scores[:, block], chosen[:, block]).mT)
+    rng, reader = np.random.default_rng(0), curves.mesh.reader(time)
+    for block in _blocks(pairs, functions):
+        expected = functions.about().expected(chosen[block].T).mT
+        deviation = scores[:, block].T @ functions.loadings.mT
+        if curves.serial:
+            normals = rng.standard_normal((reader.shape[1], *deviation.shape[1::-1]))
+            deviation += curves.serial.paths(normals).T @ reader.T
+        yield from (_means(link, expected + sign * deviation) for sign in (1, -1))
 
 
 def _means(link: Link, latent: Block) -> Block:

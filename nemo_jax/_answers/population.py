@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nemo_jax._posterior.curves import pooled
 from nemo_jax._posterior.posterior import Posterior
 
 # Each stratum of subjects costs one integral. With this many, a skewed covariate whose effect spans
@@ -48,6 +49,18 @@ class Population:
         self.posterior, self.time, self.derivative = posterior, time, derivative
         self.curves = posterior.curves(most_draws, time, bool(derivative))
         self._functions = self.curves.about(of_sample)
+        if of_sample and "serial_mean" in posterior.draws:
+            self._functions = self._functions._replace(
+                mean=self.curves.mean + self._mean_path(most_draws)
+            )
+
+    def _mean_path(self, most_draws: int | None) -> np.ndarray:
+        """The (draw, point) average of the fitted subjects' serial processes."""
+        posterior, process = self.posterior, self.curves.serial
+        assert process is not None
+        average = pooled(posterior.draws["serial_mean"])[posterior.some(most_draws)].T[:, None]
+        normals = np.random.default_rng(0).normal(size=(process.on_grid.size, *average.shape[1:]))
+        return process.filled(average, normals / np.sqrt(posterior.setup.curves))[:, 0].T
 
     def mean_predictor(self, covariates: np.ndarray) -> np.ndarray:
         """(draw, time) means on the link's scale, or their slopes."""
@@ -80,11 +93,12 @@ class Population:
         self, covariates: np.ndarray, strata: list[np.ndarray], time: np.ndarray
     ) -> Iterator[Stratum]:
         """A subject's predictor. The spread of covariates within a stratum is taken as normal."""
-        functions = self._functions.read(self.curves.mesh.reader(time))
+        reader, process = self.curves.mesh.reader(time), self.curves.serial
+        functions, own = self._functions.read(reader), process.variance(reader) if process else 0
         centred = self.posterior.centred(covariates)
         for subjects in strata:
             centre, variance = functions.moments(centred[subjects].T)
-            yield Stratum(subjects.size / len(covariates), centre, np.sqrt(variance))
+            yield Stratum(subjects.size / len(covariates), centre, np.sqrt(variance + own))
 
     def strata(
         self, covariates: np.ndarray, most: int = MOST_STRATA, negligible: float = NEGLIGIBLE

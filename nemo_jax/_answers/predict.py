@@ -10,7 +10,7 @@ from nemo_jax._answers.answer import Answer
 from nemo_jax._draws import bands
 from nemo_jax._families import Link
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import CONDITIONED_DRAWS, predictions
+from nemo_jax._posterior.predictor import CONDITIONED_DRAWS, observations, predictions
 from nemo_jax._posterior.subjects import asked_rows, read_given, subjects_of
 from nemo_jax._posterior.tables import like_rows, tidy
 from nemo_jax._table import id_columns
@@ -27,6 +27,7 @@ def predict(
     simultaneous: bool,
     keep_draws: bool,
 ) -> Answer:
+    posterior = posterior.for_subjects()
     spec, coding = posterior.spec, posterior.records.coding
     known = None if given is None else read_given(posterior, given, [posterior.records])
     asked = asked_rows(posterior, rows, known)
@@ -45,7 +46,7 @@ def predict(
     for predictor, batch in predictions(posterior, subjects, most, bool(derivative), keep_draws):
         place = batch.rows.index.to_numpy()
         link, (latent, *slope) = predictor.latent(
-            batch, (0, 1) if derivative else (0,), noisy, asked.stated_covariates[place]
+            batch, (0, 1) if derivative else (0,), asked.stated_covariates[place]
         )
         if derivative:
             draws = predictor.slope_of_mean(batch.rows, link, latent, slope[0])
@@ -53,7 +54,7 @@ def predict(
             draws = link.mean(latent)
         estimate = link.estimate(draws)
         if noisy and (simultaneous or keep_draws):
-            draws = predictor.observations(rng, batch, link, latent)
+            draws = observations(rng, link, latent)
         elif noisy:
             draws = evenly_spaced(link, latent)
         if keep_draws:

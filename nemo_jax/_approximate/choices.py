@@ -16,6 +16,12 @@ LEAST_SUPPORT = 4.5
 # change no curve visibly. An endpoint may depend on them all the same.
 NEGLIGIBLE_NOISE = 1e-3
 
+# The factors that the curves have beside a serial process, by default. On real data, more predict
+# no better, and their eigenvalues crowd together, which slows the chains.
+MOST_WITH_PROCESS = 6
+# A process that is "auto" is kept if its variance is so many standard errors above zero.
+CLEAR_PROCESS = 4.0
+
 Counts = tuple[int, ...]  # of the factors at each level
 
 
@@ -26,12 +32,20 @@ class Request(NamedTuple):
     least: Counts
     most: Counts  # to go on with, if all of the first are needed
     noise: Sequence[Parts[Any]]  # for each outcome, True, False or "auto"
+    most_with_process: int  # at the last level
     negligible_noise: float = NEGLIGIBLE_NOISE  # below which no further factor is offered
+    # An endpoint depends on the scores alone, so a process must then take no factor's place.
+    holds_factors: bool = False
 
     @classmethod
     def given(cls, counts: Counts, noise: Sequence[Parts[Any]]) -> "Request":
         """To choose nothing but the smoothness."""
-        return cls(counts, counts, counts, noise)
+        return cls(counts, counts, counts, noise, counts[-1])
+
+    def beside_process(self) -> "Request":
+        """With a factor to spare, since the first component is seldom a stationary process's."""
+        least = max(self.least[-1], min(self.most_with_process, 1))
+        return self._replace(least=(*self.least[:-1], least))
 
 
 def supported(
@@ -69,5 +83,13 @@ def drop_noise(estimate: Estimate, request: Request) -> bool:
         if isinstance(sites, NoiseSites):
             pairs = zip(asked, sites.shown(), strict=True)
             parts = Parts(*(wanted is True or shown for wanted, shown in pairs))
+            parts = parts._replace(serial=False)
             dropped, sites.parts = dropped or parts != sites.parts, parts
+    processes = [
+        x if x is not None and (asked.serial is True or x.clarity > CLEAR_PROCESS) else None
+        for x, asked in zip(estimate.processes, request.noise, strict=True)
+    ]
+    if processes != estimate.processes:
+        estimate.set_processes(processes)
+        return True
     return dropped

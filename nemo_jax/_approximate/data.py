@@ -5,7 +5,7 @@ terms are further points, which a row reads through its regressors. A "cell" is 
 that one row can read together, so a curve's precision matrix is one number for each cell.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -22,6 +22,8 @@ NUMBERS_IN_A_CHUNK = 4_000_000  # of its curves' precision matrices, were they d
 LEAST_IN_A_CHUNK = 32  # curves. With fewer, Python's overhead would outweigh the arithmetic.
 MOST_CACHED = 2_000_000  # rows. The sparse matrices of more are made anew in each pass.
 
+Squares = Float[np.ndarray, "*batch point point"]
+
 
 @dataclass(frozen=True)
 class OutcomeRows:
@@ -36,7 +38,7 @@ class OutcomeRows:
     regressors: Float[np.ndarray, "coefficient row"]
     side: Float[np.ndarray, " row"] | None = None
     nearest: Int[np.ndarray, " row"] | None = None  # grid point
-    earlier: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None  # linked, stencil and value
+    is_dense: bool = False  # whether all pairs of points are cells, as a serial process makes them
     # For coefficients, the variance that gaps in time-varying covariates add to each row.
     gap_variance: Callable[[np.ndarray], np.ndarray] | None = None
 
@@ -53,7 +55,6 @@ class OutcomeRows:
             np.zeros((0, rows.value.size)),
             model.side,
             noise and noise.nearest,
-            noise and noise.previous and tuple(noise.previous[:3]),
         )
 
     @property
@@ -68,15 +69,37 @@ class OutcomeRows:
     def take(self, rows: Any) -> "OutcomeRows":
         names = "curve", "start", "stencil", "value", "regressors", "side", "nearest"
         taken = {name: x[..., rows] for name in names if (x := getattr(self, name)) is not None}
-        earlier: Any = self.earlier and tuple(x[..., rows] for x in self.earlier)
-        return replace(self, earlier=earlier, **taken)
+        return replace(self, **taken)
 
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """The two points of each cell."""
         left, right = np.triu_indices(self.points)
-        used = (right - left < len(self.stencil)) | (right >= self.grid)
+        used = (right - left < len(self.stencil)) | (right >= self.grid) | self.is_dense
         return left[used], right[used]
+
+    def dense(self, cells: Float[np.ndarray, "*batch cell"]) -> Squares:
+        """The precision matrices that these stand for."""
+        return _dense(self.cells, self.points, cells)
+
+    def cells_of(self, matrices: Squares) -> Float[np.ndarray, "curve cell"]:
+        """The entries of symmetric matrices."""
+        left, right = self.cells
+        return matrices.reshape(len(matrices), -1).take(left * self.points + right, 1)
+
+    @cached_property
+    def repeats(self) -> Float[np.ndarray, " cell"]:
+        """How often each cell is in a matrix. A precision's cell holds the sum of its entries."""
+        return np.where(np.equal(*self.cells), 1.0, 2.0)
+
+
+def _dense(pairs: tuple[np.ndarray, np.ndarray], points: int, cells: np.ndarray) -> Squares:
+    left, right = pairs
+    cell, share = np.zeros((points, points), np.intp), np.zeros((points, points))
+    cell[left, right] = cell[right, left] = np.arange(left.size)
+    share[left, right] = share[right, left] = np.where(left == right, 1, 0.5)
+    matrices = cells.take(cell, -1)
+    return np.multiply(matrices, share, out=matrices)
 
 
 class Reader:
@@ -167,6 +190,12 @@ class Data:
         curves = tuple(x for x in self.outcomes if not x.model.is_endpoint)
         return self if len(curves) == len(self.outcomes) else replace(self, outcomes=curves)
 
+    def with_dense(self, marks: Sequence[bool]) -> "Data":
+        """With the cells that serial processes need in these outcomes, and in no others."""
+        marks = [*marks, *[False] * len(self.outcomes)]
+        pairs = zip(self.outcomes, marks, strict=False)
+        return replace(self, outcomes=tuple(replace(x, is_dense=mark) for x, mark in pairs))
+
     def first(self, owners: int) -> "Data":
         """Of the first subjects. Their order is that of a hash of their rows, so it is random."""
         curves = int(np.searchsorted(self.owner, owners))
@@ -221,19 +250,16 @@ class Data:
         )
         return products.reshape(left.size, -1) / 2
 
-    def dense(
-        self, cells: Float[np.ndarray, "*batch cell"]
-    ) -> Float[np.ndarray, "*batch point point"]:
-        left, right = self.cells
-        matrix = np.zeros((*cells.shape[:-1], self.points, self.points))
-        halves = cells * np.where(left == right, 1, 0.5)
-        matrix[..., left, right] = matrix[..., right, left] = halves
-        return matrix
+    def dense(self, cells: Float[np.ndarray, "*batch cell"]) -> Squares:
+        return _dense(self.cells, self.points, cells)
 
     def times(
         self, cells: Float[np.ndarray, "curve cell"], functions: Float[np.ndarray, "point function"]
     ) -> Float[np.ndarray, "curve point function"]:
         """Each curve's Q times the functions."""
+        if any(outcome.is_dense for outcome in self.outcomes):
+            pieces = zip(self.outcomes, self.cell_slices, self.point_slices, strict=True)
+            return np.hstack([x.dense(cells[:, own]) @ functions[rows] for x, own, rows in pieces])
         left, right = self.cells
         points, others = np.r_[left, right], np.r_[right, left]
         order = np.argsort(points, kind="stable")

@@ -195,3 +195,22 @@ def principal_axes(estimate: Estimate, functions: np.ndarray) -> np.ndarray:
         gram = loadings.mT @ (estimate.data.quadrature[:, None] * loadings)
         axes[:, factors, factors] = np.linalg.eigh(gram)[1][..., ::-1]
     return axes
+
+
+def serial_paths(
+    estimate: Estimate, rng: np.random.Generator, functions: np.ndarray, deviations: np.ndarray
+) -> list[Float[np.ndarray, "draw grid curve"]]:
+    """Each outcome's serial processes, given draws of a `Sample`. Without any, its grid is empty."""
+    data, sizes = estimate.data, [x.grid if x else 0 for x in estimate.processes]
+    paths = [np.empty((len(functions), size, data.curves), np.float32) for size in sizes]
+    for chunk in data.chunks() if any(sizes) else ():
+        given, design = scores_of(estimate, chunk).given, data.design[chunk.curves].T
+        step = max(NUMBERS_AT_ONCE // (data.points * design.shape[1]), STRIP)
+        for first in range(0, len(functions), step):
+            draws = slice(first, first + step)
+            curves = functions[draws, :, : estimate.fixed] @ design
+            curves += functions[draws, :, estimate.fixed :] @ deviations[draws, :, chunk.curves]
+            for number, own in given.items():
+                points = curves[:, data.point_slices[number]].T.astype(np.float32, order="C")
+                paths[number][draws, :, chunk.curves] = own.draw(rng, points).T
+    return paths

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nemo_jax._approximate.data import Data
+from nemo_jax._approximate.serial import Process
 from nemo_jax._approximate.sites import Sites
 from nemo_jax._core.arrays import consecutive
 from nemo_jax._core.noise import Parts
@@ -40,6 +41,7 @@ class Estimate:
     determined: Float[np.ndarray, " function"]
     roughness: Float[np.ndarray, "function function"]  # E[zᵀz], where z whitens the loadings' prior
     slopes: Float[np.ndarray, "factor covariate"]  # Θ, if effects are not free; else zero
+    processes: list[Process | None]  # each outcome's serial process, if it has one
     settled: bool = False
     steps: int = 0
 
@@ -73,7 +75,8 @@ class Estimate:
     @property
     def noise(self) -> tuple[Parts[bool], ...]:
         """The parts that each outcome has."""
-        return tuple(sites.parts for sites in self.sites)
+        pairs = zip(self.sites, self.processes, strict=True)
+        return tuple(x.parts._replace(serial=process is not None) for x, process in pairs)
 
     def curves(
         self, functions: np.ndarray, deviations: np.ndarray, which: slice = slice(None)
@@ -87,9 +90,17 @@ class Estimate:
         return replace(
             self,
             sites=[copy(sites) for sites in self.sites],
+            processes=list(self.processes),
             smoothness=[list(levels) for levels in self.smoothness],
             **{name: getattr(self, name).copy() for name in _EDITED},
         )
+
+    def set_processes(self, processes: list[Process | None]) -> None:
+        """Give the outcomes these, and the cells that go with them."""
+        variances, marks = self.data.dense(self.variances), [x is not None for x in processes]
+        self.data = self.data.with_dense(marks)
+        self.variances = variances[:, *self.data.cells] * np.where(np.equal(*self.data.cells), 1, 2)
+        self.processes = processes
 
     def add_factors(self, counts: tuple[int, ...]) -> np.ndarray:
         """Append so many zero loadings at each level. Returns a mark on the new factors."""

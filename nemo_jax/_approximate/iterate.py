@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from nemo_jax._approximate import choices, serial
+from nemo_jax._approximate import choices
 from nemo_jax._approximate.choices import Request
-from nemo_jax._approximate.data import Data
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.expansion import expand
 from nemo_jax._approximate.functions import update_functions
@@ -38,10 +37,8 @@ def no_tick() -> None:
     """For a fit that no progress bar follows."""
 
 
-def iterate(
-    estimate: Estimate, plain: Data, request: Request, most: int, forming: int, tick: Tick
-) -> Estimate:
-    """At most `most` steps, which change `estimate`. `plain` has its rows before any whitening.
+def iterate(estimate: Estimate, request: Request, most: int, forming: int, tick: Tick) -> Estimate:
+    """At most `most` steps, which change `estimate`.
 
     For the first `forming` steps, a factor with no support is started anew and not dropped. If
     the steps diverge, as they can where binary values are nearly separable, the result is the
@@ -50,7 +47,7 @@ def iterate(
     estimate.settled = False
     calmest, changes = estimate.copy(), [np.inf]
     with suppress(np.linalg.LinAlgError):
-        for change in islice(_steps(estimate, plain, request, forming), most + 1):
+        for change in islice(_steps(estimate, request, forming), most + 1):
             tick()
             if change is None:
                 continue
@@ -64,18 +61,15 @@ def iterate(
     return replace(calmest, steps=estimate.steps)
 
 
-def _steps(
-    estimate: Estimate, plain: Data, request: Request, forming: int
-) -> Iterator[float | None]:
+def _steps(estimate: Estimate, request: Request, forming: int) -> Iterator[float | None]:
     """Yields each step's change, or None if it is not comparable, and ends once it is settled."""
     last, move, pace = None, 0.0, 1.0
-    strictness = WITH_ENDPOINT if any(x.model.is_endpoint for x in plain.outcomes) else 1
+    strictness = WITH_ENDPOINT if any(x.model.is_endpoint for x in estimate.data.outcomes) else 1
     for step in count():
         estimate.steps += 1
         thorough = step % PERIOD == PERIOD - 1
-        correlated = _serial_sites(estimate) if thorough else None
-        sums, moments = expect(estimate, serial.probes(correlated.outcome) if correlated else ())
-        fitted = np.concatenate([x.mean for x in moments[: len(estimate.sites)]])
+        sums, moments, slopes = expect(estimate)
+        fitted = np.concatenate([x.mean for x in moments])
         weight = np.concatenate([sites.weight for sites in estimate.sites])
         earlier, move = move, np.sqrt(weight) * (fitted - (fitted if last is None else last))
         change = np.inf if last is None else float(np.sqrt(np.mean(move**2)))
@@ -90,37 +84,21 @@ def _steps(
             if not kept.all():
                 sums = sums.of_functions(estimate.keep_factors(kept), kept)
             elif still and choices.drop_noise(estimate, request):
-                whiten(estimate, plain)
                 continue
             elif still:
                 estimate.settled = True
                 return
 
         before = [sites.weight.mean() for sites in estimate.sites]
-        update_sites(estimate, plain, moments, thorough, pace)
-        if correlated:
-            serial.learn_correlation(correlated, *moments)
-            whiten(estimate, plain)
+        update_sites(estimate, moments, thorough, pace)
+        for number, process in enumerate(estimate.processes):
+            if process is not None:
+                estimate.processes[number] = process.improved(slopes[number], pace)
         sums = expand(estimate, sums, with_prior=estimate.steps > 2 * PERIOD)
         update_functions(estimate, sums, learn=thorough and pace > LEAST_PACE)
         _follow_weights(estimate, before)
         if thorough and step < forming and (sums.support < 0).any():
             seed(estimate, sums.support < 0)
-
-
-def _serial_sites(estimate: Estimate) -> NoiseSites | None:
-    sites = estimate.sites[0]
-    return sites if isinstance(sites, NoiseSites) and sites.parts.serial else None
-
-
-def whiten(estimate: Estimate, plain: Data) -> None:
-    """Let the estimate's rows be the innovations of `plain`'s, under its present correlation."""
-    sites = estimate.sites[0]
-    if not isinstance(sites, NoiseSites) or plain.outcomes[0].earlier is None:
-        return
-    correlation = sites.correlation.mean if sites.parts.serial else 0.0
-    sites.outcome = serial.innovations(plain.outcomes[0], correlation)
-    sites.value, estimate.data = sites.outcome.value, replace(plain, outcomes=(sites.outcome,))
 
 
 def _follow_weights(estimate: Estimate, before: list[float]) -> None:
@@ -132,12 +110,11 @@ def _follow_weights(estimate: Estimate, before: list[float]) -> None:
         estimate.variances[:, cells] *= min(old / sites.weight.mean(), 1)
 
 
-def update_sites(
-    estimate: Estimate, plain: Data, moments: list[Moments], thorough: bool, pace: float
-) -> None:
-    for number, (outcome, sites) in enumerate(zip(plain.outcomes, estimate.sites, strict=True)):
+def update_sites(estimate: Estimate, moments: list[Moments], thorough: bool, pace: float) -> None:
+    for number, sites in enumerate(estimate.sites):
+        outcome = estimate.data.outcomes[number]
         if outcome.gap_variance is not None and isinstance(sites, NoiseSites):
-            coefficients = estimate.functions[plain.point_slices[number], 0][outcome.grid :]
+            coefficients = estimate.functions[estimate.data.point_slices[number], 0][outcome.grid :]
             sites.extra = outcome.gap_variance(coefficients)[: outcome.value.size]
         # A link's working values serve until the first loadings have roughly their size.
         if isinstance(sites, NoiseSites) or estimate.steps > PERIOD:

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import logsumexp
 
 from nemo_jax._approximate.data import OutcomeRows
-from nemo_jax._approximate.sites import Moments, Sites
+from nemo_jax._approximate.sites import Moments, PerRow, Sites
+from nemo_jax._families.base import normal_nodes
 
 FIRST_WEIGHT = 0.5  # of the working values; about a probit row's information where it is greatest
 LEAST_WEIGHT = 1e-4  # a likelihood that is flat or convex still needs a site with a finite value
@@ -22,6 +24,7 @@ FURTHEST = 4.0  # of a site's value from a well-known predictor. Beyond it, ever
 ENDPOINT_FURTHEST = 30.0
 LONGEST_STEP = 0.5  # of a family's parameter
 STEADY = 0.3  # the length, in posterior sds, of a step of those that counts as none
+LEFT_OUT_NODES = 16
 ROWS_AT_ONCE = 100_000
 _STEP = 1e-4  # for differences
 
@@ -89,6 +92,12 @@ class LinkSites(Sites):
                 slopes.append(np.array([(tilted * rise).sum(0) / _STEP for rise in rises]))
         if learn:
             self._learn(np.hstack(slopes), pace)
+
+    def left_out(self, moments: Moments) -> PerRow:
+        cavity, (nodes, masses) = self.cavity(moments), normal_nodes(LEFT_OUT_NODES)
+        points = cavity.mean + nodes[:, None] * np.sqrt(cavity.variance)
+        heights = self._log_likelihood(self.nuisance, slice(None), points)
+        return logsumexp(heights, 0, masses[:, None])
 
     def _log_likelihood(self, nuisance: np.ndarray, rows: slice, points: np.ndarray) -> np.ndarray:
         variables = self.family.variables(np.ones((1, 1)), nuisance[None, None])

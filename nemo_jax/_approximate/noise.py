@@ -12,14 +12,13 @@ from scipy import special
 
 from nemo_jax._approximate.bounded import Bounded
 from nemo_jax._approximate.data import OutcomeRows
-from nemo_jax._approximate.sites import Moments, PerRow, Sites
+from nemo_jax._approximate.sites import Cavity, Moments, PerRow, Sites
 from nemo_jax._core import noise as model_noise
 from nemo_jax._core.noise import Parts
 
 # A part that is "auto" is kept if it is clearly there, and large enough to change an interval.
 WALD_LEVEL = 1e-3  # of the test that the scale is the same at all times
 LEAST_PROFILE, LEAST_SPREAD = 0.05, 0.1  # sds of the log scale
-LEAST_CORRELATION = 0.1  # less costs a mean of many rows under a fifth of its information
 CLEAR = 0.025  # the posterior quantile that must exceed those
 # A subject's unknown scale looks like heavy tails here, and hides the evidence for real ones.
 # Beside such scales, tails are kept if their median is that of 15 degrees of freedom or fewer.
@@ -42,18 +41,15 @@ class ScaleSlopes(NamedTuple):
 class NoiseSites(Sites):
     def __init__(self, outcome: OutcomeRows, owner: np.ndarray, asked: Parts[bool | str]):
         model = outcome.model.noise
-        self.parts = Parts(*map(bool, asked))
+        self.parts = Parts(*map(bool, asked))._replace(serial=False)
         self.basis = model.basis[:, : outcome.grid] if model else np.zeros((0, outcome.grid))
         self.counts = model.rows_at_point[: outcome.grid] if model else np.ones(outcome.grid)
         self.sigma, self.profile = 1.0, np.zeros(len(self.basis))
         # Where the level is on offer, noise starts in proportion.
         self.profile[model_noise.WAVES :] = 1
         self.information = np.eye(len(self.basis) + 1)  # of the profile and log σ²
-        most_tails = self.parts.most_tails
-        self.tails = Bounded.at(model_noise.LEAST, most_tails, most_tails)
+        self.tails = Bounded.at(model_noise.LEAST, model_noise.MOST_TAILS, model_noise.MOST_TAILS)
         self.spread = Bounded.at(model_noise.LEAST, model_noise.MOST_SPREAD, model_noise.LEAST)
-        most = float(model.previous.most) if self.parts.serial else 1.0
-        self.correlation = Bounded.at(model_noise.LEAST, most, most)
         self._begin(outcome, owner)
 
     def _begin(self, outcome: OutcomeRows, owner: np.ndarray) -> None:
@@ -128,7 +124,7 @@ class NoiseSites(Sites):
     def _sides(self) -> Any:
         return self.outcome.side
 
-    def _predictive(self, cavity: Moments) -> tuple[PerRow, PerRow, PerRow, Any]:
+    def _predictive(self, cavity: Cavity) -> tuple[PerRow, PerRow, PerRow, Any]:
         """Each row's squared scale about its cavity, the noise's part of the slope in that, and
         the weight that heavy tails give it. Last come the censored rows, with how far the cavity
         lies on the right side of the limit, and the inverse Mills ratio there."""
@@ -143,10 +139,10 @@ class NoiseSites(Sites):
         discount = model_noise.row_precision(tails, squares)
         return total, np.array([share * discount * squares, share]), discount, beyond
 
-    def _residuals(self, cavity: Moments) -> ScaleSlopes:
+    def _residuals(self, cavity: Cavity) -> ScaleSlopes:
         return ScaleSlopes(*self._predictive(cavity)[1])
 
-    def _convolved(self, cavity: Moments, noise: PerRow, tails: Any) -> tuple[PerRow, PerRow, Any]:
+    def _convolved(self, cavity: Cavity, noise: PerRow, tails: Any) -> tuple[PerRow, PerRow, Any]:
         """Student t noise plus a normal cavity, as the t with the same variance and kurtosis."""
         total = noise + cavity.variance + self.extra
         share = noise / total
@@ -165,7 +161,13 @@ class NoiseSites(Sites):
         density = kernel + model_noise.log_student_constant(tails) - np.log(total) / 2
         return np.where(side == 0, density, np.log(special.stdtr(df, -side * z).clip(1e-300)))
 
-    def _learn_tails(self, cavity: Moments) -> None:
+    def left_out(self, moments: Moments) -> PerRow:
+        value = self.outcome.value
+        return self.log_predictive(
+            moments, value, 0 * value if self._sides is None else self._sides
+        )
+
+    def _learn_tails(self, cavity: Cavity) -> None:
         exact = slice(None) if self._sides is None else self._sides == 0
         old, variance = self.tails.mean, self.variance()
         squares = ((self.outcome.value - cavity.mean) ** 2)[exact]
@@ -253,7 +255,7 @@ class NoiseSites(Sites):
             self.tails.quantile(CLEAR) > model_noise.LEAST + 1 / np.sqrt(self.owner.size)
             or (by_subject and self.tails.quantile(0.5) > LIKELY_TAILS),
             by_subject,
-            self.correlation.quantile(CLEAR) > LEAST_CORRELATION,
+            False,
         )
         return Parts(*(bool(used and seen) for used, seen in zip(self.parts, clear, strict=True)))
 
@@ -270,11 +272,6 @@ class NoiseSites(Sites):
         if self.parts.by_subject:
             draws["spread"] = self.spread.quantile(rng.random(count))
             draws["sigma"] *= np.exp(rng.normal(0, draws["spread"] / np.sqrt(self.shapes.size)))
-        if self.parts.serial:
-            draws["correlation"] = self.correlation.quantile(rng.random(count))
-            draws["sigma"] *= np.sqrt(
-                (1 - self.correlation.mean**2) / (1 - draws["correlation"] ** 2)
-            )
         return draws
 
     def precisions(self) -> tuple[np.ndarray, PerRow]:

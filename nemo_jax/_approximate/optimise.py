@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from nemo_jax._approximate import choices
+from nemo_jax._approximate import choices, weighing
 from nemo_jax._approximate.choices import Request
 from nemo_jax._approximate.data import Data
 from nemo_jax._approximate.estimate import Estimate, Smoothness
 from nemo_jax._approximate.functions import update_functions
-from nemo_jax._approximate.iterate import PERIOD, Tick, iterate, update_sites, whiten
+from nemo_jax._approximate.iterate import PERIOD, Tick, iterate, update_sites
 from nemo_jax._approximate.links import LinkSites
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scores import expect
@@ -38,17 +38,19 @@ def optimise(data: Data, request: Request, tick: Tick) -> Estimate:
     curves = sample.without_endpoints()
     if curves is not sample:
         noise = request.noise[: len(curves.outcomes)]
-        request = request._replace(noise=noise, negligible_noise=0.0)
-    estimate = _choose(_start(curves, request), curves, request, tick)
+        levels = [x.model.endpoint_level for x in sample.outcomes]
+        holds = len(sample.units) - 1 in levels
+        request = request._replace(noise=noise, negligible_noise=0.0, holds_factors=holds)
+    estimate = _choose(_start(curves, request), request, tick)
     if curves is not sample:
         estimate = _with_endpoints(estimate, sample)
         request = Request.given(estimate.counts, estimate.noise)
-        estimate = iterate(estimate, sample, request, MOST_STEPS, 0, tick)
+        estimate = iterate(estimate, request, MOST_STEPS, 0, tick)
     if sample is not data:
         estimate = for_rows(estimate, data, tick)
         estimate.variances = estimate.variances * sample.curves / data.curves
         most = int(np.clip(ROWS_VISITED / rows, LEAST_STEPS, MOST_STEPS))
-        estimate = iterate(estimate, data, request, most, 0, tick)
+        estimate = iterate(estimate, request, most, 0, tick)
     return estimate
 
 
@@ -61,22 +63,60 @@ def _sample(data: Data, rows: int) -> Data:
     return data if min(x.value.size for x in sample.outcomes) < LEAST_ROWS else sample
 
 
-def _choose(estimate: Estimate, data: Data, request: Request, tick: Tick) -> Estimate:
-    """Prune from too many factors, and then offer more, one at a time, until one is refused.
+def _choose(estimate: Estimate, request: Request, tick: Tick) -> Estimate:
+    """Prune from too many factors, and then try a serial process or further factors."""
+    formed = iterate(estimate, request, FORMING + PERIOD, FORMING, tick)
+    if any(parts.serial is True for parts in request.noise):
+        return _with_processes(formed, request, [bool(x.serial) for x in request.noise], tick)
+    estimate = formed.copy()
+    if not estimate.settled:
+        estimate = iterate(estimate, request, MOST_STEPS, 0, tick)
+    if any(parts.serial for parts in request.noise):
+        estimate = _better(formed, estimate, request, tick)
+    return estimate if any(estimate.processes) else _with_more_factors(estimate, request, tick)
+
+
+def _with_processes(formed: Estimate, request: Request, marks: list[bool], tick: Tick) -> Estimate:
+    start = weighing.with_processes(formed, request, marks)
+    return iterate(start, request.beside_process(), MOST_STEPS, PERIOD, tick)
+
+
+def _better(formed: Estimate, plain: Estimate, request: Request, tick: Tick) -> Estimate:
+    """The fit without processes, or one with them, where there is a reason to try.
+
+    Many factors must predict clearly better to stay, and a few must predict clearly worse to go.
+    """
+    without, too_many = weighing.Evaluation(plain), plain.counts[-1] > request.most_with_process
+    if request.holds_factors:
+        if too_many:
+            return plain
+        request = request._replace(least=plain.counts)
+    marks = [
+        bool(parts.serial) and (too_many or without.shows_runs(number))
+        for number, parts in enumerate(request.noise)
+    ]
+    if not any(marks):
+        return plain
+    trial = _with_processes(formed, request, marks, tick)
+    found = weighing.Evaluation(trial)
+    wins = not found.is_beaten_by(without) if too_many else without.is_beaten_by(found)
+    return trial if wins and any(trial.processes) else plain
+
+
+def _with_more_factors(estimate: Estimate, request: Request, tick: Tick) -> Estimate:
+    """All that may be, if none of the first was dropped; then one at a time, until one is refused.
 
     A weak factor can be lost among its spare neighbours, and hold its own once they have gone.
     """
-    estimate = iterate(estimate, data, request, FORMING + PERIOD, FORMING, tick)
     if any(more := choices.room_if_all_needed(estimate, request)):
         seed(estimate, estimate.add_factors(more))
-    if any(more) or not estimate.settled:
-        estimate = iterate(estimate, data, request, MOST_STEPS, PERIOD if any(more) else 0, tick)
+        estimate = iterate(estimate, request, MOST_STEPS, PERIOD, tick)
     for _ in range(MOST_OFFERS):
         before, room = estimate.factors, choices.room(estimate, request)
         if estimate.settled and any(room) and before < FEW_FACTORS:
             trial = estimate.copy()
             seed(trial, trial.add_factors(tuple(min(spare, 1) for spare in room)))
-            trial = iterate(trial, data, request, MOST_STEPS, FORMING - PERIOD, tick)
+            trial = iterate(trial, request, MOST_STEPS, FORMING - PERIOD, tick)
             estimate = trial if trial.settled else estimate
         if estimate.factors <= before:
             break
@@ -87,10 +127,10 @@ def for_rows(estimate: Estimate, data: Data, tick: Tick) -> Estimate:
     """The same functions, with sites for other subjects' rows."""
     pairs = zip(estimate.sites, data.outcomes, strict=True)
     sites = [old.for_rows(outcome, data.owner) for old, outcome in pairs]
+    data = data.with_dense([x.is_dense for x in estimate.data.outcomes])
     result = replace(estimate, data=data, sites=sites)
-    whiten(result, data)
     for _ in range(0 if all(new.are_fixed for new in sites) else SITE_STEPS):
-        update_sites(result, data, expect(result)[1], thorough=False, pace=1)
+        update_sites(result, expect(result).moments, thorough=False, pace=1)
         tick()
     return result
 
@@ -101,6 +141,7 @@ def _with_endpoints(estimate: Estimate, data: Data) -> Estimate:
     The curves alone choose the factors. Or else one could form that acts on an endpoint only, and
     takes the place of its noise.
     """
+    data = data.with_dense([x.is_dense for x in estimate.data.outcomes])
     added = range(len(estimate.sites), len(data.outcomes))
     points, cells = (
         data.points - estimate.data.points,
@@ -110,6 +151,7 @@ def _with_endpoints(estimate: Estimate, data: Data) -> Estimate:
         estimate,
         data=data,
         sites=[*estimate.sites, *(_first_sites(data, number, NO_PARTS) for number in added)],
+        processes=[*estimate.processes, *[None] * len(added)],
         functions=np.pad(estimate.functions, ((0, points), (0, 0))),
         smoothness=[*estimate.smoothness, *(_first_smoothness(data, number) for number in added)],
         variances=np.pad(estimate.variances, ((0, 0), (0, cells))),
@@ -143,6 +185,7 @@ def _start(data: Data, request: Request) -> Estimate:
         determined=np.zeros(fixed),
         roughness=np.zeros((fixed, fixed)),
         slopes=np.zeros((0, fixed - 1)),
+        processes=[None] * len(sites),
     )
     gaussian = {i: x for i, x in enumerate(sites) if isinstance(x, NoiseSites)}
     parts = {i: noise.parts for i, noise in gaussian.items()}
@@ -150,13 +193,12 @@ def _start(data: Data, request: Request) -> Estimate:
     # level, even noise would give the first factors to the times when it is highest.
     for noise in gaussian.values():
         noise.parts = noise.parts._replace(over_time=noise.follows_level, by_subject=False)
-    whiten(estimate, data)
     for step in range(MEAN_STEPS):
         if step:
-            moments = expect(estimate)[1]
+            moments = expect(estimate).moments
             for i, noise in gaussian.items():
                 noise.update(moments[i], thorough=False, pace=1)
-        update_functions(estimate, expect(estimate)[0], learn=step == 1)
+        update_functions(estimate, expect(estimate).sums, learn=step == 1)
     for i, noise in gaussian.items():
         noise.parts = parts[i]
     if any(request.first):

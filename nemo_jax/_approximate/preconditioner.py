@@ -47,6 +47,7 @@ def preconditioner(estimate: Estimate, problem: ModelData, count: int) -> Precon
     rows = np.array([outcome.value.size for outcome in data.outcomes])
     freedom = np.maximum(rows - about.spent, rows / 10).clip(1)
     has_sigma = np.array([outcome.family.is_gaussian for outcome in problem.outcomes])
+    has_sigma &= [process is None for process in estimate.processes]  # which another kernel moves
     is_real = np.concatenate([outcome.prior.quadrature for outcome in problem.outcomes]) > 0
 
     def padded(functions: np.ndarray) -> np.ndarray:
@@ -68,7 +69,7 @@ def _given_auxiliary_variables(estimate: Estimate) -> Estimate:
     """A trajectory sees an outcome with a link through those, which are more precise than it."""
     if all(outcome.model.family.is_gaussian for outcome in estimate.data.outcomes):
         return estimate
-    pairs = zip(estimate.sites, expect(estimate)[1], strict=True)
+    pairs = zip(estimate.sites, expect(estimate).moments, strict=True)
     return replace(estimate, sites=[sites.augmented(moments) for sites, moments in pairs])
 
 

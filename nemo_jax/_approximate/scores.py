@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from nemo_jax._approximate.data import Chunk, OutcomeRows, Reader
 from nemo_jax._approximate.estimate import Estimate
+from nemo_jax._approximate.serial import Given, Slopes
 from nemo_jax._approximate.sites import Moments
 from nemo_jax._core.arrays import consecutive
 from nemo_jax._core.data import nestings
@@ -27,6 +28,7 @@ class ScorePosterior:
     linear: Float[np.ndarray, "curve point"]  # Q times the curve that they point to
     weights: Float[np.ndarray, "curve function"]  # the design, then the mean scores
     elimination: Elimination
+    given: dict[int, Given]  # by outcome, the serial processes that `cells` and `linear` lack
 
     @cached_property
     def within(self) -> Float[np.ndarray, "curve factor factor"]:
@@ -44,6 +46,11 @@ class ScorePosterior:
         return [np.ascontiguousarray(x.covariance.T) for x in self.elimination.conditionals]
 
     @property
+    def own_root(self) -> Float[np.ndarray, "curve factor factor"]:
+        """The R for which the last level's covariance is RRᵀ."""
+        return self.elimination.conditionals[-1].root.T
+
+    @property
     def covariance(self) -> Float[np.ndarray, "curve factor factor"]:
         return self.elimination.covariances().T
 
@@ -56,7 +63,7 @@ class ScorePosterior:
         self, rng: np.random.Generator, count: int, dtype: Any = np.float64
     ) -> Float[np.ndarray, "curve factor draw"]:
         """Draws of the scores, less their means."""
-        own = self.elimination.conditionals[-1].root.T.astype(dtype, order="C")
+        own = self.own_root.astype(dtype, order="C")
         scatter = own @ rng.standard_normal((*own.shape[:2], count), dtype)
         if outer := self.root.shape[-1]:
             scatter = np.pad(scatter, ((0, 0), (outer, 0), (0, 0)))
@@ -97,6 +104,13 @@ def scores_of(estimate: Estimate, chunk: Chunk, averaged: bool = True) -> ScoreP
         weight = sites.weight[reader.rows]
         cells.append((weight @ reader.quadratic).reshape(curves, -1))
         linear.append((weight * sites.value[reader.rows] @ reader.linear).reshape(curves, -1))
+    given = {}
+    for number, process in enumerate(estimate.processes):
+        if process is not None:
+            outcome = data.outcomes[number]
+            own = given[number] = Given(process, outcome.dense(cells[number]), linear[number])
+            cells[number] = outcome.cells_of(own.precision) * outcome.repeats
+            linear[number] = own.linear
     precision, linear_term = (x[0] if len(x) == 1 else np.hstack(x) for x in (cells, linear))
     pairs = data.pairs(estimate.loadings, estimate.functions)
     if averaged:
@@ -107,7 +121,7 @@ def scores_of(estimate: Estimate, chunk: Chunk, averaged: bool = True) -> ScoreP
     levels = nestings(chunk.units, estimate.counts)
     elimination = Elimination(levels, ScoreLikelihood(gram[:, fixed:], of_scores, np.zeros(curves)))
     weights = np.hstack([design, elimination.means().T])
-    return ScorePosterior(chunk, precision, linear_term, weights, elimination)
+    return ScorePosterior(chunk, precision, linear_term, weights, elimination, given)
 
 
 def sensitivities(estimate: Estimate, scores: ScorePosterior) -> tuple[np.ndarray, np.ndarray]:
@@ -117,15 +131,19 @@ def sensitivities(estimate: Estimate, scores: ScorePosterior) -> tuple[np.ndarra
     return products[..., estimate.fixed :], gradient
 
 
-def expect(estimate: Estimate, probes: Sequence[OutcomeRows] = ()) -> tuple[Sums, list[Moments]]:
-    """The sums for the M step, and the predictor at each outcome's rows.
+class Expected(NamedTuple):
+    sums: Sums
+    moments: list[Moments]  # of the predictor at each outcome's rows
+    slopes: dict[int, Slopes]  # for the outcomes that have a serial process
 
-    `probes` are other ways to read the first outcome's curves, whose moments follow the outcomes'.
-    """
+
+def expect(estimate: Estimate, probes: Sequence[OutcomeRows] = ()) -> Expected:
+    """`probes` are other rows of the first outcome's curves, whose moments follow the outcomes'."""
     data, fixed = estimate.data, estimate.fixed
     places = [*range(len(data.outcomes)), *[0] * len(probes)]
-    moments = [Moments(*np.empty((2, x.value.size))) for x in (*data.outcomes, *probes)]
+    moments = [Moments(*np.zeros((3, x.value.size))) for x in (*data.outcomes, *probes)]
     pairs, totals = data.pairs(estimate.loadings, estimate.loadings), None
+    slopes: dict[int, Slopes] = {}
     for chunk in data.chunks():
         scores = scores_of(estimate, chunk)
         weights, covariance = scores.weights, scores.covariance
@@ -137,12 +155,24 @@ def expect(estimate: Estimate, probes: Sequence[OutcomeRows] = ()) -> tuple[Sums
         curves = estimate.curves(estimate.functions, weights[:, fixed:].T, chunk.curves).T
         causes = np.hstack([covariance.reshape(len(weights), -1), products.diagonal(0, 1, 2)])
         spread = causes @ np.vstack([pairs.T, estimate.variances])
+        alone = {}
+        for number, given in scores.given.items():
+            outcome, points = data.outcomes[number], data.point_slices[number]
+            cells = spread[:, data.cell_slices[number]]
+            root = estimate.loadings[points, estimate.factors_by_level[-1]] @ scores.own_root
+            curves[:, points], whole, found = given.whole(
+                curves[:, points], outcome.dense(cells * outcome.repeats), root
+            )
+            cells[...], alone[number] = map(outcome.cells_of, (whole, given.on_points))
+            slopes[number] = Slopes(*map(np.add, slopes.get(number, (0, 0)), found))
         readers = *chunk.readers, *(Reader(probe, chunk.curves) for probe in probes)
-        for reader, place, (mean, variance) in zip(readers, places, moments, strict=True):
+        for reader, place, (mean, variance, own) in zip(readers, places, moments, strict=True):
             mean[reader.rows] = reader.linear @ curves[:, data.point_slices[place]].ravel()
             variance[reader.rows] = reader.quadratic @ spread[:, data.cell_slices[place]].ravel()
+            if place in scores.given:
+                own[reader.rows] = reader.quadratic @ alone[place].ravel()
     assert totals is not None
-    return totals, moments
+    return Expected(totals, moments, slopes)
 
 
 def _sums(estimate: Estimate, scores: ScorePosterior, products: np.ndarray) -> Sums:

@@ -1,41 +1,171 @@
-"""Serially correlated noise. Every other step takes its independent innovations as the rows."""
+"""The serial process. Integrated out, it leaves each curve a dense precision.
 
-from dataclasses import replace
+So every other step takes it as different evidence, and knows nothing more of it.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from nemo_jax._approximate.data import OutcomeRows
-from nemo_jax._approximate.noise import NoiseSites
-from nemo_jax._approximate.sites import Moments
+from nemo_jax._core import banded
+from nemo_jax._core.serial import LENGTH, SIZE, SerialPrior
 
+LONGEST_STEP = 0.7  # of any parameter
+_STEP = 1e-5  # for differences
 
-def innovations(outcome: OutcomeRows, correlation: float) -> OutcomeRows:
-    assert outcome.earlier is not None
-    linked, stencil, value = outcome.earlier
-    gain = 1 + linked * (1 / np.sqrt(1 - correlation**2) - 1)
-    return replace(
-        outcome,
-        stencil=gain * (outcome.stencil - correlation * stencil),
-        value=gain * (outcome.value - correlation * value),
-    )
+Squares = Float[np.ndarray, "curve point point"]
+PerPoint = Float[np.ndarray, "curve point"]
 
 
-def probes(whitened: OutcomeRows) -> tuple[OutcomeRows, OutcomeRows]:
-    """The row before each innovation, and the two added up, whose variances give a covariance."""
-    assert whitened.earlier is not None
-    _, stencil, _ = whitened.earlier
-    return replace(whitened, stencil=stencil), replace(whitened, stencil=whitened.stencil + stencil)
+class Slopes(NamedTuple):
+    """Of the log likelihood in the parameters, with the processes and the scores integrated out."""
+
+    gradient: Float[np.ndarray, " parameter"]
+    information: Float[np.ndarray, "parameter parameter"]
 
 
-def learn_correlation(sites: NoiseSites, now: Moments, before: Moments, both: Moments) -> None:
-    """An EM step: regress each innovation on the residual before it. σ√(1 - ρ²) is held."""
-    outcome, old = sites.outcome, sites.correlation
-    assert outcome.earlier is not None
-    linked, _, earlier = outcome.earlier
-    weight, lagged = linked * sites.weight, earlier - before.mean
-    covariance = (both.variance - now.variance - before.variance) / 2
-    cross = weight @ ((outcome.value - now.mean) * lagged + covariance)
-    precision = weight @ (lagged**2 + before.variance) / (1 - old.mean**2)
-    best = old.mean + cross / np.sqrt(1 - old.mean**2) / max(precision, 1e-12)
-    sites.correlation = old.with_density(-precision * (old.points - best) ** 2 / 2)
-    sites.rescale(np.sqrt((1 - old.mean**2) / (1 - sites.correlation.mean**2)))
+class Process:
+    """One outcome's, at some parameters."""
+
+    def __init__(
+        self, prior: SerialPrior, parameters: np.ndarray, information: np.ndarray | None = None
+    ):
+        self.prior, self.parameters, self.grid = prior, parameters, np.count_nonzero(prior.shares)
+        self.information = np.eye(parameters.size) if information is None else information
+
+    @classmethod
+    def of_size(cls, prior: SerialPrior, size: float, length: float) -> "Process":
+        """With the same size at all times."""
+        parameters = np.zeros(prior.size)
+        parameters[[SIZE, LENGTH]] = np.log([size, length])
+        return cls(prior, parameters)
+
+    @cached_property
+    def bands(self) -> Float[np.ndarray, "band grid"]:
+        """Of its precision."""
+        return self._bands_at(self.parameters)
+
+    def _bands_at(self, parameters: np.ndarray) -> np.ndarray:
+        return banded.gram(self.prior.whitener(parameters)[:, : self.grid])
+
+    @cached_property
+    def precision(self) -> Float[np.ndarray, "grid grid"]:
+        return banded.densify(self.bands)
+
+    @cached_property
+    def covariance(self) -> Float[np.ndarray, "grid grid"]:
+        return np.linalg.inv(self.precision)
+
+    @cached_property
+    def precision_slopes(self) -> Float[np.ndarray, "parameter grid grid"]:
+        moved = self._bands_at(self.parameters + _STEP * np.eye(self.parameters.size))
+        slopes = np.moveaxis(moved - self.bands[..., None], -1, 0) / _STEP
+        return np.array(list(map(banded.densify, slopes)))
+
+    @property
+    def clarity(self) -> float:
+        """Its variance, in standard errors."""
+        return float(np.sqrt(self.information[SIZE, SIZE]) / 2)
+
+    def improved(self, slopes: Slopes, pace: float) -> "Process":
+        """After a step of Fisher scoring."""
+        steps = 0.01 * np.eye(self.parameters.size)
+        below, here, above = (
+            self.prior.log_density(self.parameters + side * steps) for side in (-1, 0, 1)
+        )
+        # A size near zero has no curvature of its own, and would take steps without end.
+        curvature = np.maximum((2 * here - above - below) / 0.01**2, 1)
+        information = slopes.information + np.diag(curvature)
+        step = np.linalg.solve(information, slopes.gradient + (above - below) / 0.02)
+        step /= max(abs(step).max() / LONGEST_STEP, 1)
+        return Process(self.prior, self.parameters + pace * step, information)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "draw parameter"]:
+        root = np.linalg.cholesky(np.linalg.inv(self.information))
+        return self.parameters + rng.normal(size=(count, len(root))) @ root.T
+
+
+class Given:
+    """Some curves' processes, given their rows and the rest of the curves, g.
+
+    A process is normal, with the mean `intercept` - `response` g.
+    """
+
+    def __init__(self, process: Process, precision: Squares, linear: PerPoint):
+        """From the rows' evidence about the whole curves. The precisions' array is reused."""
+        self.process, grid = process, process.grid
+        bands = np.zeros((len(process.bands), grid, len(linear))) + process.bands[..., None]
+        for band, own in enumerate(bands[:grid]):
+            own[: grid - band] += precision[:, :grid, :grid].diagonal(band, 1, 2).T
+        self.root = banded.cholesky(bands)
+        self.covariance = _inverse(self.root)
+        self.response = self.covariance @ precision[:, :grid]
+        self.intercept = (self.covariance @ linear[:, :grid, None])[..., 0]
+        # What is left of the evidence, for g:
+        self.linear = linear - (linear[:, None, :grid] @ self.response)[:, 0]
+        precision -= precision[..., :grid] @ self.response
+        self.precision = precision
+
+    @property
+    def on_points(self) -> Squares:
+        """The covariances, with zeros for the terms' coefficients."""
+        terms = 0, self.linear.shape[1] - self.process.grid
+        return np.pad(self.covariance, ((0, 0), terms, terms)) if terms[1] else self.covariance
+
+    def draw(
+        self, rng: np.random.Generator, curves: Float[np.ndarray, "curve point draw"]
+    ) -> Float[np.ndarray, "curve grid draw"]:
+        """Given these draws of g, and in their precision."""
+        root, response, intercept = (
+            x.astype(curves.dtype)
+            for x in (np.linalg.cholesky(self.covariance), self.response, self.intercept)
+        )
+        normal = rng.standard_normal((*intercept.shape, curves.shape[-1]), curves.dtype)
+        return intercept[..., None] - response @ curves + root @ normal
+
+    def mean(self, curves: PerPoint) -> Float[np.ndarray, "curve grid"]:
+        return self.intercept - (self.response @ curves[..., None])[..., 0]
+
+    def whole(
+        self, curves: PerPoint, covariance: Squares, scores: Squares
+    ) -> tuple[PerPoint, Squares, Slopes]:
+        """The whole curves' means and covariances, from those of g, whose array is reused."""
+        grid, mean = self.process.grid, self.mean(curves)
+        cross = self.response @ covariance
+        own = cross @ self.response.mT
+        own += self.covariance
+        covariance[:, :grid] -= cross
+        covariance[..., :grid] -= cross.mT
+        covariance[:, :grid, :grid] += own
+        curves = curves + np.pad(mean, ((0, 0), (0, curves.shape[1] - grid)))
+        return curves, covariance, self._slopes(mean, own.sum(0), scores)
+
+    def _slopes(self, mean: np.ndarray, variances: np.ndarray, scores: Squares) -> Slopes:
+        """By Fisher's identity, and the average information of Gilmour, Thompson and Cullis (1995).
+
+        `scores` is a root of the part of g's covariance that is due to them.
+        """
+        process, (curves, grid) = self.process, mean.shape
+        excess = mean.T @ mean + variances - curves * process.covariance
+        gradient = -np.tensordot(process.precision_slopes, excess) / 2
+        shifts = np.tensordot(mean, process.precision_slopes @ process.covariance, (1, 1))
+        pushed = shifts @ self.precision[:, :grid]
+        absorbed = pushed @ scores
+        information = np.tensordot(pushed[..., :grid], shifts, ([0, 2], [0, 2]))
+        information -= np.tensordot(absorbed, absorbed, ([0, 2], [0, 2]))
+        return Slopes(gradient, information / 2)
+
+
+def _inverse(root: Float[np.ndarray, "band grid curve"]) -> Squares:
+    """(LLᵀ)⁻¹. Each row to the right of the diagonal follows from the few below it."""
+    bands, size, curves = root.shape
+    inverse = np.zeros((size + bands, size + bands, curves))
+    weights = np.array([-banded.shift(root[b], b, 0) / root[0] for b in range(1, bands)])
+    for j in reversed(range(size)):
+        near, later = slice(j + 1, j + bands), slice(j + 1, size)
+        row = np.einsum("bc,blc->lc", weights[:, j], inverse[near, later])
+        inverse[j, later] = inverse[later, j] = row
+        inverse[j, j] = root[0, j] ** -2 + (weights[:, j] * inverse[j, near]).sum(0)
+    return np.ascontiguousarray(inverse[:size, :size].transpose(2, 0, 1))

@@ -12,11 +12,20 @@ from nemo_jax._core.noise import NO_PARTS, Parts
 PerRow = Float[np.ndarray, " row"]
 
 # A row's share in its own fitted value. The variances are those of a mean field, and can exceed 1.
-MOST_LEVERAGE = 0.98
+MOST_LEVERAGE = 0.98  # of what a serial process leaves
+ROUND_OFF = 1e-9
 
 
 class Moments(NamedTuple):
     """Of the predictor."""
+
+    mean: PerRow
+    variance: PerRow
+    own: PerRow  # the part of that which is a serial process's, were all else known
+
+
+class Cavity(NamedTuple):
+    """The predictor as the other rows have it."""
 
     mean: PerRow
     variance: PerRow
@@ -35,11 +44,11 @@ class Sites(ABC):
         """Whether the sites follow from the parameters alone, whatever the predictor."""
         return False
 
-    def cavity(self, moments: Moments) -> Moments:
-        """The predictor as the other rows have it."""
-        rest = 1 - np.minimum(self.weight * moments.variance, MOST_LEVERAGE)
+    def cavity(self, moments: Moments) -> Cavity:
+        least = (1 - MOST_LEVERAGE) * np.maximum(1 - self.weight * moments.own, ROUND_OFF)
+        rest = np.maximum(1 - self.weight * moments.variance, least)
         mean = self.value - (self.value - moments.mean) / rest
-        return Moments(mean, (1 - rest) / (rest * self.weight))
+        return Cavity(mean, (1 - rest) / (rest * self.weight))
 
     def augmented(self, moments: Moments) -> "Sites":
         """With the precisions that a sweep's auxiliary variables have, and the same pull."""
@@ -51,6 +60,10 @@ class Sites(ABC):
 
         The parameters that are dear to learn move only if `thorough`.
         """
+
+    @abstractmethod
+    def left_out(self, moments: Moments) -> PerRow:
+        """The log density of each row's value, given all the other rows."""
 
     @abstractmethod
     def for_rows(self, outcome: OutcomeRows, owner: np.ndarray) -> "Sites":

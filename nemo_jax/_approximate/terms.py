@@ -48,7 +48,7 @@ def fit_covariate(covariate: Any, solve: Callable[[Data, Request], Estimate]) ->
     [cells] = data.outcomes
     recorded, gaps = cells.take(~covariate.missing), cells.take(covariate.missing)
     estimate = solve(replace(data, outcomes=(recorded,)), Request.given(factors, [NO_PARTS]))
-    [sites], (_, (_, latent)) = estimate.sites, expect(estimate, [gaps])
+    [sites], (_, latent) = estimate.sites, expect(estimate, [gaps]).moments
     mean, variance = cells.value.copy(), np.zeros(cells.value.size)
     if isinstance(sites, NoiseSites):
         mean[covariate.missing], variance[covariate.missing] = (

@@ -19,7 +19,12 @@ def draw_layout(problem: Problem) -> Any:
     shared = Shared(*[common] * len(Shared._fields))
     terms, outcomes = len(problem.varying), len(problem.outcomes)
     return Draw(
-        (shared,) * (outcomes + terms), common, last * (1 + terms), last * terms, last * outcomes
+        (shared,) * (outcomes + terms),
+        common,
+        last * (1 + terms),
+        last * terms,
+        last * outcomes,
+        last * outcomes,
     )
 
 
@@ -41,6 +46,7 @@ def keep(position: Position, problem: Problem, divergences: Array) -> Draw:
         scores=(scores, *(covariate_scores for _, covariate_scores in models)),
         imputed=tuple(imputed.values for imputed in position.imputed),
         scales=tuple(scales),
+        paths=tuple(parameters.paths.astype(jnp.float32) for parameters in position.outcomes),
     )
 
 
@@ -55,6 +61,8 @@ def _factor_model(position: Position, problem: Problem) -> tuple[list[Shared], A
             "functions": parameters.functions * growth,
             "amplitude": parameters.amplitude * growth,
         }
+        summed, curves = problem.total((parameters.paths @ problem.counted, problem.counted.sum()))
+        grown["mean_path"] = summed / curves
         fields = parameters._asdict() | parameters.noise._asdict() | grown | {"slopes": slopes}
         shared.append(Shared(*(fields[name] for name in Shared._fields)))
     if position.outcomes[0].effects.size:

@@ -58,10 +58,11 @@ def sized(problem: Problem, factors: Sequence[int], noise: Sequence[Parts[bool]]
     """With so many factors at each level, and these parts of each outcome's noise."""
 
     def with_parts(outcome: Outcome, parts: Parts[bool]) -> Outcome:
-        design = outcome.noise if any(parts) else None
-        if design is not None and not parts.serial:
-            design = design._replace(previous=None)
-        return replace(outcome, noise=design, parts=parts)
+        noise, serial = (
+            outcome.noise if parts.is_uneven else None,
+            outcome.serial if parts.serial else None,
+        )
+        return replace(outcome, noise=noise, serial=serial, parts=parts)
 
     levels = (replace(x, factors=count) for x, count in zip(problem.levels, factors, strict=True))
     outcomes = tuple(map(with_parts, problem.outcomes, noise))

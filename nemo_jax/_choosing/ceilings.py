@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from nemo_jax._choosing.size import Size
 from nemo_jax._choosing.traits import is_sparse, observations
 from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Spec
@@ -39,10 +40,7 @@ def most_factors(spec: Spec, setups: Sequence[Setup], approximate: bool = False)
         affordable = 32 if approximate else 24
     limits = [min(identified, affordable, max(int(8000 / np.sqrt(setup.curves)), 8))]
     if setup.has_visits:
-        # A factor between subjects needs two subjects. Serial noise stands in for the visits'
-        # minor factors.
-        of_visits = min(limits[0], 8) if setup.noise.serial else limits[0]
-        limits = [min(limits[0], max(setup.subjects // 2, 3)), of_visits]
+        limits = [min(limits[0], max(setup.subjects // 2, 3)), limits[0]]  # two subjects a factor
 
     def most(wanted: int | str, held: int, limit: int) -> int:
         usual = max((ceiling for ceiling in CEILINGS if ceiling <= limit), default=limit)
@@ -52,15 +50,20 @@ def most_factors(spec: Spec, setups: Sequence[Setup], approximate: bool = False)
 
 
 def notes_on_factors(
-    spec: Spec, setups: Sequence[Setup], counts: tuple[int, ...], approximate: bool = False
+    spec: Spec, setups: Sequence[Setup], size: Size, approximate: bool = False
 ) -> Iterator[str]:
     """Where a number of factors was set by a limit, and not by the user or the data."""
+    counts, has_process = size.factors, any(parts.serial for parts in size.noise)
     names = ["factors between subjects", "factors between visits"] if counts[1:] else ["factors"]
     limits = most_factors(spec, setups, approximate), room(setups)
     for name, wanted, count, most, held in zip(names, spec._wanted, counts, *limits, strict=True):
         if not isinstance(wanted, str) and count < wanted:
             yield f"The data can hold at most {count} {name}, so {count} were fitted, not {wanted}."
-        elif isinstance(wanted, str) and most <= count < held:
+        elif (
+            isinstance(wanted, str)
+            and most <= count < held
+            and not (has_process and name == names[-1])
+        ):
             yield (
                 f"All {count} {name} tried are active, so there may be more. "
                 "Prior(max_factors=...) raises the ceiling."

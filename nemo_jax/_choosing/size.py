@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from nemo_jax._approximate.choices import Request
+from nemo_jax._approximate.choices import MOST_WITH_PROCESS, Request
 from nemo_jax._approximate.fit import Approximation
 from nemo_jax._core.noise import Parts
 from nemo_jax._curves.setup import Setup, noise_on_offer
@@ -40,7 +40,12 @@ def request_to_choose(
         min(count, FIRST_FACTORS) if wanted == "auto" and not spec.prior.max_factors else count
         for wanted, count in levels
     ]
-    return Request(tuple(first), tuple(least), most, noise_on_offer(setups))
+    is_open = levels[-1][0] == "auto" and not spec.prior.max_factors
+    with_process = min(most[-1], MOST_WITH_PROCESS) if is_open else most[-1]
+    noise = noise_on_offer(setups)
+    if not with_process:  # Whoever asks for no factors means curves that do not differ.
+        noise = tuple(parts._replace(serial=parts.serial is True) for parts in noise)
+    return Request(tuple(first), tuple(least), most, noise, with_process)
 
 
 def request_for(size: Size) -> Request:

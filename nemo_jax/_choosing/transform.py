@@ -82,11 +82,11 @@ def _winner(trials: dict[str | None, _Trial]) -> str | None:
 
 
 def _try(spec: Spec, records: Records, subject: np.ndarray, setup: Setup) -> _Trial:
-    setup = replace(setup, noise=setup.noise._replace(serial=False))  # Rows must stay as they are.
+    setup = replace(setup, noise=setup.noise._replace(serial=False))  # It would take far longer.
     [block] = split(spec, [records], [setup], subject=subject)
     request = request_to_choose(spec, [setup], ceilings.most_factors(spec, [setup]))
     estimate = fit(block.problem, request, no_tick).estimate
-    [sites], [moments], transform = estimate.sites, expect(estimate)[1], setup.transformation
+    [sites], [moments], transform = estimate.sites, expect(estimate).moments, setup.transformation
     assert isinstance(sites, NoiseSites)
     rows: Any = block.problem.outcomes[0].rows
     (centre, spread), shift = setup.value, tied_part(setup, rows)

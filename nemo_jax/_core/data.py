@@ -23,6 +23,7 @@ from nemo_jax._core.arrays import Array, namespace
 from nemo_jax._core.likelihood import Likelihood
 from nemo_jax._core.noise import NO_PARTS, NoiseDesign, Parts
 from nemo_jax._core.priors import OutcomePrior, ProcessPrior
+from nemo_jax._core.serial import SerialPrior
 from nemo_jax._core.terms import RowTerm
 
 STATIC = {"static": True}  # marks a field that selects the compiled program
@@ -42,12 +43,21 @@ class Rows(NamedTuple):
     present: Float[Array, "row"]  # 0 for padding
 
 
+class Following(NamedTuple):
+    """While serial processes follow the curves, a curve's precision is not Q but BᵀQB + C."""
+
+    kept: Float[Array, "grid grid"]  # B, the part of a change that the processes do not undo
+    common: Float[Array, "grid grid"]  # C, from their prior
+    counted: Float[Array, "curve"]
+
+
 class Evidence(NamedTuple):
     """Sufficient statistics. Curve f_i has log likelihood -(squares - 2 f·linear + f·Qf) / 2σ²."""
 
     bands: Float[Array, "band grid curve"]  # bands[b, j, i] is Q_i[j, j + b]
     linear: Float[Array, "grid curve"]
     squares: Float[Array, "curve"]
+    following: Following | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +70,7 @@ class Outcome:
     terms: tuple[RowTerm, ...] = ()  # one for each of `ModelData.varying`
     noise: NoiseDesign | None = None  # None if all rows have the variance σ²
     side: Float[Array, "row"] | None = None  # -1 or 1 where the truth is below or above the value
-    recorded: Rows | None = None  # the rows as measured, if `rows` holds their serial innovations
+    serial: SerialPrior | None = None  # None if the curves can have no serial process
     family: Likelihood = field(metadata=STATIC)
     parts: Parts[bool] = field(default=NO_PARTS, metadata=STATIC)  # of the noise, in use
     categories: int = field(default=0, metadata=STATIC)  # of binary or ordinal values
@@ -189,6 +199,11 @@ class ModelData:
     def endpoints(self) -> tuple[int, ...]:
         """The numbers of the outcomes that are endpoints."""
         return tuple(number for number, x in enumerate(self.outcomes) if x.is_endpoint)
+
+    @property
+    def with_processes(self) -> tuple[int, ...]:
+        """The numbers of the outcomes whose curves have a serial process."""
+        return tuple(number for number, x in enumerate(self.outcomes) if x.parts.serial)
 
     def without_endpoints(self) -> Self:
         return replace(self, outcomes=tuple(x for x in self.outcomes if not x.is_endpoint))

@@ -1,8 +1,8 @@
-"""Gaussian noise: how it varies over time, by subject and from row to row.
+"""Gaussian noise: how it varies over time and by subject.
 
 A row's variance is σ² v(t) / (u w). The rows' precisions w are Gamma(ν/2, ν/2), which makes the
 noise a Student t (Geweke 1993). The subjects' precisions u are Gamma(a, a), with
-a = 1/(2 × spread)². The priors of 1/ν, of the spread and of the serial correlation are uniform.
+a = 1/(2 × spread)². The priors of 1/ν and of the spread are uniform.
 """
 
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -14,12 +14,10 @@ from nemo_jax._core.arrays import Array, computed_once, log1p, log_rising, names
 
 T = TypeVar("T")
 
-# The least 1/ν, spread and correlation. With less, the noise cannot be told from plain normal.
+# The least 1/ν and spread. With less, the noise cannot be told from plain normal.
 LEAST = 0.005
 # ν = 4 discounts any outlier, and with fewer the posterior splits by which rows to believe.
 MOST_TAILS = 0.25
-# Serial innovations come in bursts where curves change fast. With ν < 10 they pass for outliers.
-MOST_SERIAL_TAILS = 0.1
 MOST_SPREAD = 0.5  # With more, a < 1, and a subject's scale could collapse to zero.
 WAVES = 4  # cosines in the log scale. With more, the noise at a few times trades with a factor.
 # The least scale that the cosines can give, as a share of their root mean square. Without a floor
@@ -36,20 +34,12 @@ class Parts(NamedTuple, Generic[T]):
     serial: T
 
     @property
-    def most_tails(self) -> float:
-        return MOST_SERIAL_TAILS if self.serial else MOST_TAILS
+    def is_uneven(self) -> bool:
+        """Whether rows differ in their noise. The serial process is part of the curves."""
+        return bool(self.over_time or self.heavy_tails or self.by_subject)
 
 
 NO_PARTS: Parts[Any] = Parts(False, False, False, False)
-
-
-class PreviousRows(NamedTuple):
-    """For each row that continues a run of correlated rows, the one before. Others have zeros."""
-
-    linked: Float[Array, "row"]  # 1 if it continues a run
-    stencil: Float[Array, "band row"]  # from the later row's start
-    value: Float[Array, "row"]
-    most: Float[Array, ""]  # the upper limit of the correlation
 
 
 class NoiseDesign(NamedTuple):
@@ -60,7 +50,6 @@ class NoiseDesign(NamedTuple):
     nearest: Int[Array, "row"]  # grid point
     subject: Int[Array, "row"]
     rows_of_subject: Float[Array, "subject"]
-    previous: PreviousRows | None = None  # if the noise may be serially correlated
 
     def at_rows(self, on_grid: Float[Array, "grid"]) -> Float[Array, "row"]:
         return computed_once(on_grid)[self.nearest]
@@ -73,7 +62,6 @@ class NoiseParameters(NamedTuple):
     profile: Float[Array, "wave"]  # the coefficients of log v
     tails: Float[Array, ""]  # 1/ν; 0 is normal
     spread: Float[Array, ""]  # about the sd of the subjects' log scales
-    correlation: Float[Array, ""]  # between successive rows of a run
     subject_precisions: Float[Array, "subject"]
     row_precisions: Float[Array, "row"]
 

@@ -20,4 +20,4 @@ class Preconditioner(NamedTuple):
     information: Float[Array, "coefficient coefficient"]
     references: Float[Array, "point factor"]  # for the loadings to face
     size_variances: Float[Array, "factor"]  # of the norms of each level's axes, the largest first
-    log_sigma_sd: Float[Array, "outcome"]  # zero for a family without σ
+    log_sigma_sd: Float[Array, "outcome"]  # zero where σ is not to move

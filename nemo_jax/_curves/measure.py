@@ -24,7 +24,8 @@ from nemo_jax._table import EndpointColumns, Endpoints, Records, owners_of
 SKETCHED_ROWS, SKETCHED_SUBJECTS = 40_000, 100  # the sketch takes the more of the two
 PILE = 0.1  # the share of values; heavy tails cannot collapse on fewer
 LOCAL_PILE = 0.5  # of one time's values. With ν = 4 they collapse on 80%, and chains slow sooner.
-SERIAL_COVERAGE = 0.5  # of the grid. With less, most rows have no neighbour to be correlated with.
+# Grid points. An approximate fit with the serial process costs their cube for each curve.
+MOST_FOR_SERIAL = 128
 # Components of a smooth loading that a larger nugget dominates would pin its length scale.
 # This one is for sparse curves; dense ones with next to no noise mix worse with it.
 NUGGET = 1e-11
@@ -58,7 +59,7 @@ def measure(
     if spec._endpoint is not None and records[0].endpoints is not None:
         endpoint = _measure_endpoint(spec._endpoint, records[0].endpoints, gather)
         setups = [replace(setup, endpoint=endpoint) for setup in setups]
-    return tuple(_with_serial(spec, setup, len(setups)) for setup in setups)
+    return tuple(map(_with_serial, setups))
 
 
 def _measure_endpoint(columns: EndpointColumns, own: Endpoints, gather: Gather) -> EndpointSetup:
@@ -74,20 +75,10 @@ def _measure_endpoint(columns: EndpointColumns, own: Endpoints, gather: Gather) 
     return EndpointSetup(name, family, Scale(float(np.log(rate))), rate, subjects, events, edges)
 
 
-def _with_serial(spec: Spec, setup: Setup, outcomes: int) -> Setup:
-    """By default, serial correlation is on offer only for visits that are densely observed.
-
-    Two levels cannot afford the factors that would follow it, and sparse rows hardly show it.
-    """
-    serial = setup.noise.serial
-    if serial is True and setup.censored:
-        raise DataError("Noise(serial=True) cannot be combined with censored values.")
-    possible = outcomes == 1 and not (spec.terms or setup.censored or setup.endpoint)
-    if serial == "auto" and not (
-        possible and setup.has_visits and setup.coverage >= SERIAL_COVERAGE
-    ):
-        serial = False
-    return replace(setup, noise=setup.noise._replace(serial=serial))
+def _with_serial(setup: Setup) -> Setup:
+    if setup.noise.serial == "auto" and len(setup.grid) > MOST_FOR_SERIAL:
+        return replace(setup, noise=setup.noise._replace(serial=False))
+    return setup
 
 
 def _measure(

@@ -1,18 +1,12 @@
 """The arrays through which Gaussian noise varies."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
-from nemo_jax._core.data import Rows
-from nemo_jax._core.noise import WAVES, NoiseDesign, PreviousRows
+from nemo_jax._core.noise import WAVES, NoiseDesign
 from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.setup import Setup, nearest, snap
 
-# The share of the time range over which serial correlation must fall to 1/e. Noise that reached
-# further would take the place of the leading factors.
-CORRELATION_RANGE = 1 / 16
 # The waves' size beside the level, which leaves them little to do. At full size they would add half
 # to the error of the scale at the first and last times.
 BESIDE_LEVEL = 0.2
@@ -46,42 +40,7 @@ def noise_reader(setup: Setup, time: np.ndarray, derivative: int = 0) -> np.ndar
     return np.where((inside == time)[:, None], matrix, 0) if derivative else matrix
 
 
-def linked(setup: Setup, curve: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """Whether each row continues a run: it is on the same curve, and at most a grid cell later.
-
-    Rows are in order of curve and standardised time. A longer reach would widen every band.
-    """
-    cell = np.searchsorted(setup.points, time, "right")
-    cell = cell if setup.merged else cell.clip(max=len(setup.grid) - 1)
-    same = np.diff(curve, prepend=-1) == 0
-    return same & (np.diff(cell, prepend=0) <= 1) & (np.diff(time, prepend=0) > 0)
-
-
-def with_previous(setup: Setup, rows: Any, time: np.ndarray) -> tuple[Rows, PreviousRows]:
-    """The rows with one more band, so that each can also hold the weights of the row before."""
-    links, (bands, size) = linked(setup, rows.curve, time), rows.stencil.shape
-    before = np.arange(size) - links
-    start = rows.start[before].clip(max=padded_size(len(setup.grid)) - bands - 1)
-
-    def widened(source: np.ndarray) -> np.ndarray:
-        wide, places = np.zeros((bands + 1, size)), np.arange(bands)[:, None]
-        np.put_along_axis(wide, places + rows.start[source] - start, rows.stencil[:, source], 0)
-        return wide
-
-    most = np.exp(
-        -1 / max(CORRELATION_RANGE * setup.observations / setup.curves / setup.coverage, 1)
-    )
-    previous: Any = 1.0 * links, links * widened(before), links * rows.value[before], np.array(most)
-    return rows._replace(start=start, stencil=widened(np.arange(size))), PreviousRows(*previous)
-
-
-def noise_design(
-    setup: Setup,
-    subject: np.ndarray,
-    time: np.ndarray,
-    subjects: int,
-    previous: PreviousRows | None,
-) -> NoiseDesign:
+def noise_design(setup: Setup, subject: np.ndarray, time: np.ndarray, subjects: int) -> NoiseDesign:
     """For rows with these subjects and standardised times."""
     padding = 0, padded_size(len(setup.grid)) - len(setup.grid)
     return NoiseDesign(
@@ -90,5 +49,4 @@ def noise_design(
         nearest=nearest(setup.points, time).astype(np.int32),
         subject=subject.astype(np.int32),
         rows_of_subject=np.bincount(subject, minlength=subjects).astype(float),
-        previous=previous,
     )

@@ -12,8 +12,9 @@ from nemo_jax._curves import cells
 from nemo_jax._curves.constants import outcome_prior
 from nemo_jax._curves.endpoint import endpoint_outcome
 from nemo_jax._curves.measure import signatures
-from nemo_jax._curves.noise import noise_design, with_previous
+from nemo_jax._curves.noise import noise_design
 from nemo_jax._curves.rows import no_evidence, place, tied_part
+from nemo_jax._curves.serial import serial_prior
 from nemo_jax._curves.setup import Setup
 from nemo_jax._curves.values import modelled
 from nemo_jax._errors import DataError
@@ -172,17 +173,16 @@ def _outcome(
     spec: Spec, records: Records, setup: Setup, table: pd.DataFrame, subject: np.ndarray
 ) -> Outcome:
     curve, time, value = (table[name].to_numpy() for name in ("curve", "time", "value"))
-    rows, previous, noise = place(setup, curve, time, value), None, None
+    rows, noise = place(setup, curve, time, value), None
     rows = rows._replace(value=rows.value - tied_part(setup, rows))
-    if setup.noise.serial:
-        rows, previous = with_previous(setup, rows, time)
-    if any(setup.noise):
-        noise = noise_design(setup, subject[curve], time, subject.max(initial=-1) + 1, previous)
+    if setup.noise.is_uneven:
+        noise = noise_design(setup, subject[curve], time, subject.max(initial=-1) + 1)
     return Outcome(
         rows=rows,
         evidence=no_evidence(len(setup.grid), rows),
         prior=outcome_prior(spec.prior, setup, spec._family, setup.value),
         noise=noise,
+        serial=serial_prior(spec, setup) if setup.noise.serial else None,
         side=table["side"].to_numpy(float) if "side" in table else None,
         family=setup.family(spec),
         categories=len(records.coding.levels),

@@ -49,7 +49,7 @@ def add_evidence(problem: ModelData) -> None:
 
 def _add_rows(outcome: Outcome) -> None:
     rows: Any = outcome.rows
-    bands, linear, squares = map(np.asarray, outcome.evidence)
+    bands, linear, squares = map(np.asarray, outcome.evidence[:3])
     for first, weight in enumerate(rows.stencil):
         cell = (rows.start.astype(np.int64) + first) * squares.size + rows.curve
         np.add.at(linear.reshape(-1), cell, weight * rows.value)

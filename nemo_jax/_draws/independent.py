@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nemo_jax._approximate.draws import Sample, sample
+from nemo_jax._approximate.draws import Sample, sample, serial_paths
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.fit import Approximation
 from nemo_jax._approximate.iterate import Tick
@@ -35,6 +35,11 @@ def draw(
         drawn = sample(model, rng, count, scored, dtype, tick=tick)
         slopes = slopes_of(model, drawn.functions)
         outcomes = [_shared(model, drawn, slopes, i, rng) for i in range(len(model.sites))]
+        if model is estimate:
+            paths = serial_paths(model, rng, drawn.functions[scored], drawn.deviations)
+            outcomes = [
+                _with_mean_path(x, own, scored) for x, own in zip(outcomes, paths, strict=True)
+            ]
         shared += outcomes
         if model is not estimate:
             covariate = approximation.covariates[len(imputed)]
@@ -56,7 +61,15 @@ def draw(
 
     no_divergences: Any = np.zeros(shape)
     common = tuple(Shared(*by_chain(outcome)) for outcome in shared)
-    return Draw(common, no_divergences, by_chain(scores), by_chain(imputed), by_chain(scales))
+    of_subjects = scores, imputed, scales, (own[..., positions] for own in paths)
+    return Draw(common, no_divergences, *map(by_chain, of_subjects))
+
+
+def _with_mean_path(shared: Shared, paths: np.ndarray, scored: np.ndarray) -> Shared:
+    """A draw that has no paths takes these subjects' mean curve from the last one that has."""
+    mean = shared.functions[:, : paths.shape[1], 0]
+    last = np.searchsorted(scored, np.arange(len(mean)), "right") - 1
+    return shared._replace(mean_path=(mean[scored] + paths.mean(-1, float))[last] - mean)
 
 
 def slopes_of(estimate: Estimate, functions: np.ndarray) -> np.ndarray:
@@ -87,8 +100,10 @@ def _shared(
         "amplitude": np.tile(amplitude, (count, 1)),
         "effects": effects if estimate.data.free_effects else effects[..., :0],
         "sigma": np.ones(count),
-        **dict.fromkeys(("nuisance", "profile"), np.zeros((count, 0))),
-        **dict.fromkeys(("tails", "spread", "correlation"), np.zeros(count)),
+        **dict.fromkeys(("nuisance", "profile", "serial", "mean_path"), np.zeros((count, 0))),
+        **dict.fromkeys(("tails", "spread"), np.zeros(count)),
     }
     fields |= estimate.sites[number].draw(rng, count)
+    if process := estimate.processes[number]:
+        fields["serial"] = process.draw(rng, count)
     return Shared(**fields)

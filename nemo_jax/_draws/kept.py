@@ -1,12 +1,13 @@
 """What is kept of a draw, and how many draws are kept."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from nemo_jax._core.arrays import Array
+from nemo_jax._core.noise import Parts
 from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Settings
 
@@ -30,7 +31,8 @@ class Shared(NamedTuple):
     profile: Float[Array, "wave"]
     tails: Float[Array, ""]
     spread: Float[Array, ""]
-    correlation: Float[Array, ""]
+    serial: Float[Array, "parameter"]  # of the serial process. Both are empty without one.
+    mean_path: Float[Array, "grid"]  # the average of the curves' serial processes
 
 
 class Draw(NamedTuple):
@@ -42,12 +44,23 @@ class Draw(NamedTuple):
     imputed: tuple[Float[Array, "cell"], ...] = ()
     # Of each outcome's noise. An array is empty unless that noise differs by subject.
     scales: tuple[Float[Array, "curve"], ...] = ()
+    paths: tuple[Float[Array, "grid curve"], ...] = ()  # of each outcome's serial process, if any
+
+    @property
+    def of_subjects(self) -> tuple:
+        """The fields that may be kept for some draws only."""
+        return self[2:]
 
 
-def score_stride(settings: Settings, setup: Setup, factors: int) -> int:
-    """Keep the scores of every so many draws; at least two a chain."""
+def numbers_a_curve(setup: Setup, factors: Iterable[int], noise: Iterable[Parts[Any]]) -> int:
+    """Its scores, and its serial processes."""
+    return sum(factors) + len(setup.grid) * sum(parts.serial is True for parts in noise)
+
+
+def score_stride(settings: Settings, setup: Setup, numbers: int) -> int:
+    """Keep each curve's so many numbers for every so many draws; at least two a chain."""
     draws = settings.draws or DRAWS
-    stride = -(-settings.chains * draws * setup.curves * factors // MOST_SCORES)
+    stride = -(-settings.chains * draws * setup.curves * numbers // MOST_SCORES)
     return int(np.clip(stride, 1, draws // 2))
 
 

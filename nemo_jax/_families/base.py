@@ -45,7 +45,6 @@ class Link(ABC):
     longest_step: ClassVar[float] = 2.0  # of the predictor, over which its `Derivatives` hold
     is_skewed: ClassVar[bool] = False  # whether a few draws can carry the mean of means far off
     spread: np.ndarray | None = None  # of the subjects' noise scales, where those are unknown
-    correlation = 0.0  # of successive rows' noise. Many rows inform it, so its mean serves.
 
     @abstractmethod
     def mean(self, predictor: np.ndarray) -> np.ndarray: ...

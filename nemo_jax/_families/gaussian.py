@@ -45,7 +45,7 @@ class GaussianLink(Link):
     """Noise that is normal or Student t, with a scale for each draw and perhaps for each row."""
 
     parameters = ("sigma",)
-    optional = ("noise_scale", "noise_df", "noise_spread", "noise_correlation")
+    optional = ("noise_scale", "noise_df", "noise_spread")
     by_draw, longest_step = ("sigma", "on_grid", "spread", "df", "_constant"), np.inf
 
     def __init__(
@@ -54,9 +54,7 @@ class GaussianLink(Link):
         noise_scale: np.ndarray | None = None,
         noise_df: np.ndarray | None = None,
         noise_spread: np.ndarray | None = None,
-        noise_correlation: np.ndarray | None = None,
     ):
-        self.correlation = 0.0 if noise_correlation is None else float(noise_correlation.mean())
         self.sigma, self.on_grid, self.spread = sigma[:, None], noise_scale, noise_spread
         self.df, self.side = None if noise_df is None else noise_df[:, None], np.zeros(1)
         self.is_concave = self.df is None

@@ -202,7 +202,7 @@ def _data(views: list[View]) -> Iterator[Section]:
 def _factors(views: list[View]) -> Iterator[Section]:
     """Of one level."""
     first = views[0]
-    count, unit, where = first.posterior.factors, first.unit, first.where
+    count, unit, where = first.components.factors, first.unit, first.where
     if not count:
         return
     who = "a subject's visits" if unit == "visit" else "subjects"

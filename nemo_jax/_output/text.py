@@ -11,6 +11,7 @@ from nemo_jax._draws.kept import trajectories
 from nemo_jax._draws.verdict import LEAST_ESS, MOST_RHAT, SEPARATE, Iteration
 from nemo_jax._output.approximation import rough_parts
 from nemo_jax._posterior import variance
+from nemo_jax._posterior.components import components
 from nemo_jax._posterior.identified import located
 from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.result import Result
@@ -192,6 +193,20 @@ def _noise(posterior: Posterior) -> str:
     return f"{float(draws['sigma'].mean()):.4g}, {', '.join(parts) or 'constant'}{chosen}"
 
 
+def _serial(posterior: Posterior) -> str:
+    draws = posterior.draws
+    if "serial_scale" not in draws:
+        return ""
+    scale = np.delete(draws["serial_scale"].mean(("chain", "draw")), list(posterior.setup.tied))
+    length = float(draws["serial_length_scale"].median())
+    unit = (
+        " days" if posterior.records.coding.time_kind != "number" else f" in {posterior.spec.time}"
+    )
+    lasting = "" if posterior.setup.bend else f", with a length scale of {length:.3g}{unit}"
+    chosen = " (chosen from the data)" * (posterior.setup.noise.serial == "auto")
+    return f"sd from {float(scale.min()):.3g} to {float(scale.max()):.3g}{lasting}{chosen}"
+
+
 def notes(result: Result) -> list[str]:
     posterior = result.posterior
     thinned = (
@@ -201,7 +216,7 @@ def notes(result: Result) -> list[str]:
 
 
 def _by_level(posterior: Posterior, line: Callable[[Posterior], str]) -> str:
-    found = {level: line(posterior.level(level)) for level in posterior.levels}
+    found = {level: line(components(posterior).level(level)) for level in posterior.levels}
     where = {level: f" between {level}s" * (len(found) > 1) for level in found}
     return "; ".join(text + where[level] for level, text in found.items() if text)
 
@@ -218,11 +233,12 @@ def _explained(posterior: Posterior) -> str:
 
 def _shares(posterior: Posterior) -> str:
     """Of all outcomes together. A single factor has all, which says nothing."""
-    if posterior.factors < 2:
+    if posterior.factors < (1 if posterior.has_processes else 2):
         return ""
     loadings, quadrature = end_to_end(posterior.parts)
-    sizes = quadrature @ loadings**2
-    shares = (sizes / sizes.sum(-1, keepdims=True)).mean((0, 1))
+    sizes = quadrature @ np.concatenate(loadings) ** 2
+    rest = sum(variance.remaining_variance(x) / x.setup.value.spread**2 for x in posterior.outcomes)
+    shares = (sizes / (sizes.sum(-1) + rest)[:, None]).mean(0)
     return ", ".join(f"{share:.1%}" if share >= 5e-4 else "<0.1%" for share in shares)
 
 
@@ -251,7 +267,7 @@ def _endpoint(posterior: Posterior) -> str:
 
 
 def _between(posterior: Posterior) -> str:
-    if posterior.counts["subject"] in (0, posterior.factors):
+    if posterior.counts["subject"] in (0, posterior.factors + posterior.has_processes):
         amount = "all" if posterior.counts["subject"] else "none"
         return f"{amount} of the curves' variance, since one level has no factors"
     share, lower, upper = variance.between_share(posterior, None, True, 0.95, False).iloc[0]
@@ -289,6 +305,7 @@ def facts(result: Result) -> dict[str, str]:
         "Effects": each(_effects),
         "Factors": _by_level(posterior, lambda own: str(own.factors))
         + " (chosen from the data)" * ("auto" in spec._wanted),
+        "Serial process": each(_serial),
         "Factors' shares": _by_level(posterior, _shares),
         "Variance explained": each(_explained),
         "Between subjects": each(_between) if setup.has_visits and posterior.factors else "",

@@ -9,7 +9,7 @@ import pandas as pd
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._draws import bands
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import Predictor, predictions
+from nemo_jax._posterior.predictor import Predictor, observations, predictions
 from nemo_jax._posterior.subjects import Subjects, fitted_subjects
 from nemo_jax._posterior.tables import apart, frame_of, tidy
 from nemo_jax._table import id_columns
@@ -100,7 +100,7 @@ def check(posterior: Posterior, prob: float) -> Checks:
     parts = []
     for predictor, batch in sampled_predictions(posterior.with_scores(DRAWS), rng, DRAWS):
         link, [latent] = predictor.latent(batch)
-        simulated = predictor.observations(rng, batch, link, latent)
+        simulated = observations(rng, link, latent)
         value, fitted = batch.rows["value"].to_numpy(), link.estimate(link.mean(latent))
         # Residuals are drawn about the mean curve, or its error would pass for wider noise.
         seen, near = (

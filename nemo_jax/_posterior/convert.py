@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from nemo_jax._choosing.size import Size
+from nemo_jax._core import serial
 from nemo_jax._core.noise import Parts, variance_over_time
 from nemo_jax._core.priors import OutcomePrior
 from nemo_jax._curves import noise
@@ -19,7 +20,7 @@ from nemo_jax._draws.kept import Draw, Shared
 from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Family
 from nemo_jax._posterior.curves import with_unseen_effects
-from nemo_jax._posterior.posterior import OutcomeDraws, Posterior, end_to_end
+from nemo_jax._posterior.posterior import BY_DRAW, OutcomeDraws, Posterior, end_to_end
 from nemo_jax._spec import Historical, Spec, Term
 from nemo_jax._table import Coding, Records
 
@@ -115,7 +116,7 @@ def _common_draws(
     if parts.by_subject:
         draws["noise_spread"] = (EACH, np.asarray(raw.spread, float))
     if parts.serial:
-        draws["noise_correlation"] = (EACH, np.asarray(raw.correlation, float))
+        draws = draws.assign(_serial_draws(setup, raw))
     if spec.covariates:
         slopes = np.asarray(raw.slopes, float) @ setup.to_design.T
         effects = draws["loadings"].to_numpy() @ slopes
@@ -132,6 +133,26 @@ def _common_draws(
         draws[coefficients_name(i)] = ((*EACH, f"term{i + 1}_basis"), unit * coefficients)
         used += term.size
     return draws
+
+
+def _serial_draws(setup: Setup, raw: Shared) -> dict[str, Any]:
+    parameters, counts = np.asarray(raw.serial, float), np.array(setup.counts, float)
+    variance = variance_over_time(parameters[..., serial.PROFILE], noise.basis(setup), counts)
+    size, length = (np.exp(parameters[..., place]) for place in (serial.SIZE, serial.LENGTH))
+    variables = {
+        "serial_scale": ((*EACH, "time"), setup.value.spread * size[..., None] * np.sqrt(variance)),
+        "serial_length_scale": (EACH, setup.time.spread * length),
+    }
+    if not setup.has_visits:
+        variables["serial_mean"] = (*EACH, "time"), _paths(setup, np.asarray(raw.mean_path, float))
+    return variables
+
+
+def _paths(setup: Setup, raw: np.ndarray) -> np.ndarray:
+    """In the user's units, from an array whose third axis is the padded grid."""
+    paths = raw[:, :, : len(setup.grid)] * raw.dtype.type(setup.value.spread)
+    paths[:, :, list(setup.tied)] = 0
+    return paths
 
 
 def _with_population(draws: xr.Dataset, units: int, rng: np.random.Generator) -> xr.Dataset:
@@ -171,7 +192,12 @@ def convert(
         outcome = replace(outcome, draws=with_unseen_effects(outcome.spec, outcome.setup, draws))
         draws = _labelled(outcome, raw.shared[i], data.problem.outcomes[i].prior)
         scales = xr.DataArray(raw.scales[i], labels, tuple(labels)) if raw.scales[i].size else None
-        parts.append(replace(outcome, draws=draws, scales=scales))
+        paths = None
+        if size.noise[i].serial:
+            paths = xr.DataArray(
+                _paths(outcome.setup, raw.paths[i]), labels, (*EACH, "time", "subject")
+            )
+        parts.append(replace(outcome, draws=draws, scales=scales, paths=paths))
     factor = {"factor": parts[0].draws["factor"]}
     scores = xr.DataArray(raw.scores[0].mT, labels | factor, (*labels, "factor"), "scores")
     covariates = tuple(_covariate(data, raw, i, rng) for i in range(len(spec.terms)))
@@ -251,12 +277,10 @@ def append(first: Posterior, second: Posterior) -> Posterior:
         xr.Dataset({name: xr.concat([a[name], b[name]], str(a[name].dims[1])) for name in a})
         for a, b in zip(first.covariates, second.covariates, strict=True)
     )
-    parts = tuple(
-        replace(
-            a,
-            draws=join(a.draws, b.draws),
-            scales=None if a.scales is None else join(a.scales, b.scales),
-        )
-        for a, b in zip(first.parts, second.parts, strict=True)
-    )
+
+    def joined(a: OutcomeDraws, b: OutcomeDraws) -> OutcomeDraws:
+        names = (name for name in BY_DRAW if getattr(a, name) is not None)
+        return replace(a, **{name: join(getattr(a, name), getattr(b, name)) for name in names})
+
+    parts = tuple(map(joined, first.parts, second.parts))
     return Posterior(parts, join(first.scores, second.scores), covariates)

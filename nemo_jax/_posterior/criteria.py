@@ -68,6 +68,7 @@ def log_likelihood(
             "be compared with. Use by='observation', or hold subjects out and predict them."
         )
     if by_subject:
+        posterior = posterior.for_subjects()
         subjects = fitted_subjects(posterior)
         seen = subjects.known.dropna(subset="value")
         subjects = replace(subjects, rows=seen, sibling=np.full_like(subjects.sibling, -1))
@@ -80,11 +81,10 @@ def log_likelihood(
             yield curves, draws + log_slopes[posterior.owners[curves]]
         return
     for number, name in enumerate(names or [outcome.spec.value for outcome in posterior.outcomes]):
-        selected = posterior.outcome(name)
+        selected = posterior.for_subjects().outcome(name)
         for predictor, batch in predictions(selected, fitted_subjects(selected)):
-            link, [latent] = predictor.latent(batch, neighbours=True)
+            *_, draws = predictor.log_likelihood(batch)
             units = number * selected.records.time.size + batch.rows.index.to_numpy()
-            draws = link.log_likelihood(batch.rows["value"].to_numpy(), latent)
             yield units, draws + selected.log_slopes[batch.rows.index]
 
 

@@ -16,6 +16,7 @@ from nemo_jax._families.gaussian import TransformedLink
 from nemo_jax._families.ordinal import grades_of
 from nemo_jax._families.transforms import TRANSFORMS
 from nemo_jax._posterior.gaps import fill
+from nemo_jax._posterior.serial import SerialDraws
 from nemo_jax._spec import Spec
 
 
@@ -64,10 +65,16 @@ class Curves(FunctionDraws):
 
     mesh: Mesh
     link: Link
+    serial: SerialDraws | None = None
 
     def at(self, time: np.ndarray, derivative: int = 0) -> FunctionDraws:
         """At the user's times."""
         return self.read(self.mesh.reader(time, derivative))
+
+    def variance(self, reader: Float[np.ndarray, "time point"]) -> Float[np.ndarray, "draw time"]:
+        """Between curves, net of covariates."""
+        of_factors = ((reader @ self.loadings) ** 2).sum(-1)
+        return of_factors + (self.serial.variance(reader) if self.serial else 0)
 
 
 def pooled(array: xr.DataArray) -> np.ndarray:

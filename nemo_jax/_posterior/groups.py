@@ -147,9 +147,8 @@ def _at_rows(posterior: Posterior, seen: np.ndarray, rng: np.random.Generator) -
     """(2, draw, row): the log likelihood of each value, and a simulated one."""
     both = np.empty((2, posterior.size, seen.size))
     for predictor, batch in predictions(posterior, fitted_subjects(posterior)):
-        link, [latent] = predictor.latent(batch, neighbours=True)
         place = np.searchsorted(seen, batch.rows.index)
-        both[0][:, place] = link.log_likelihood(batch.rows["value"].to_numpy(), latent)
+        link, latent, both[0][:, place] = predictor.log_likelihood(batch)
         both[1][:, place] = link.simulate(rng, latent, rng.normal(size=latent.shape))
     both[0] += posterior.log_slopes[seen]
     both[1] = posterior.setup.transformation.back(both[1])

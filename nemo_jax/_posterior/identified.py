@@ -8,13 +8,15 @@ import pandas as pd
 from nemo_jax._draws import bands
 from nemo_jax._draws.diagnostics import diagnose
 from nemo_jax._draws.verdict import Quantities
+from nemo_jax._posterior.components import components, whole_loadings
 from nemo_jax._posterior.convert import coefficients_name, column_labels
 from nemo_jax._posterior.endpoint import endpoint_variables
-from nemo_jax._posterior.posterior import OutcomeDraws, Posterior, end_to_end
+from nemo_jax._posterior.posterior import OutcomeDraws, Posterior
 from nemo_jax._table.phrases import quote
 
 LEADING = 4  # eigenpairs that the verdict covers
-_OVER_TIME = ("mu", "noise_scale", "eigenfunction", "effect", "endpoint covariance")
+_FURTHER = ("serial_scale", "serial_length_scale", "noise_correlation")
+_OVER_TIME = ("mu", "noise_scale", "serial_scale", "eigenfunction", "effect", "endpoint covariance")
 
 
 def eigenpairs(
@@ -37,8 +39,13 @@ def eigenpairs(
     return sizes, axes * (signs / np.where(sizes > 0, sizes, 1)[:, :, None]) / root
 
 
-def quantities(outcomes: Sequence[OutcomeDraws], leading: int | None = LEADING) -> Quantities:
-    """With several outcomes, eigenpairs are those of all together, standardised."""
+def quantities(
+    outcomes: Sequence[OutcomeDraws], counts: dict[str, int] | None = None
+) -> Quantities:
+    """The verdict's; or all, with so many eigenpairs at each level.
+
+    With several outcomes, eigenpairs are those of all together, standardised.
+    """
     setup, several = outcomes[0].setup, len(outcomes) > 1
     suffixes = [f" of {outcome.spec.value}" if several else "" for outcome in outcomes]
     judged: Quantities = {}
@@ -46,13 +53,13 @@ def quantities(outcomes: Sequence[OutcomeDraws], leading: int | None = LEADING) 
         family = outcome.setup.family(outcome.spec)
         plain = {"mu": outcome.draws["mu"].to_numpy()} | family.judged(outcome.draws)
         judged |= {name + of: draws for name, draws in plain.items()}
-    loadings, quadrature = end_to_end(outcomes)
-    loadings *= 1 if several else setup.value.spread
-    quadrature = quadrature * setup.time.spread
-    for level, columns in outcomes[0].levels.items():
-        if not loadings[..., columns].size:
+    for level in outcomes[0].levels:
+        loadings, quadrature = whole_loadings(outcomes, level)
+        if not loadings.size:
             continue
-        sizes, functions = eigenpairs(loadings[..., columns], quadrature, leading)
+        loadings *= 1 if several else setup.value.spread
+        count = LEADING if counts is None else counts[level]
+        sizes, functions = eigenpairs(loadings, quadrature * setup.time.spread, count)
         where = f" between {level}s" if len(outcomes[0].levels) > 1 else ""
         for k in range(sizes.shape[-1]):
             judged[f"root eigenvalue {k + 1}{where}"] = sizes[..., k]
@@ -61,8 +68,8 @@ def quantities(outcomes: Sequence[OutcomeDraws], leading: int | None = LEADING) 
                 judged[f"eigenfunction {k + 1}{where}{of}"] = piece
     for outcome, of in zip(outcomes, suffixes, strict=True):
         draws, on = outcome.draws, f" on {outcome.spec.value}" if several else ""
-        if leading is None:
-            optional = outcome.setup.family(outcome.spec).link.optional
+        if counts is not None:
+            optional = *outcome.setup.family(outcome.spec).link.optional, *_FURTHER
             judged |= {name + of: draws[name].to_numpy() for name in optional if name in draws}
         for i, label in enumerate(column_labels(outcome.records.coding)):
             judged[f"effect of {label}{on}"] = draws["effects"].to_numpy()[..., i]
@@ -92,7 +99,8 @@ def _of_endpoint(outcomes: Sequence[OutcomeDraws], suffixes: list[str]) -> Quant
 def labelled(posterior: Posterior, leading: int | None) -> dict[str, tuple[list[str], np.ndarray]]:
     """For each quantity, its elements' names and their (chain, draw, element) array."""
     times, elements = [posterior.time_label(t) for t in posterior.setup.grid], {}
-    for name, draws in quantities(posterior.parts, leading).items():
+    counts = None if leading else components(posterior).counts
+    for name, draws in quantities(posterior.parts, counts).items():
         if draws.ndim == 2:
             elements[name] = [name], draws[..., None]
         elif draws.size:

@@ -18,10 +18,15 @@ from nemo_jax._curves.setup import Setup
 from nemo_jax._curves.values import log_slopes, modelled
 from nemo_jax._errors import DataError, warn_caller
 from nemo_jax._families import Family, Link
+from nemo_jax._posterior import serial
 from nemo_jax._posterior.curves import Curves, FunctionDraws, filled, link_of, on_grid
 from nemo_jax._posterior.limits import MOST_TIMES, check_count, check_table
 from nemo_jax._spec import Spec, checks
 from nemo_jax._table import Records, owners_of
+
+BY_DRAW = ("draws", "scales", "paths")  # the fields of `OutcomeDraws` that have an axis of draws
+# Of stored draws. With fewer, the ends of an interval would be too rough.
+FEWEST_STORED = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,7 @@ class OutcomeDraws:
     setup: Setup
     draws: xr.Dataset  # of what all subjects have in common. The subjects' factors come first.
     scales: xr.DataArray | None = None  # (chain, draw, subject), of the noise; kept with the scores
+    paths: xr.DataArray | None = None  # (chain, draw, time, subject), of a serial process; likewise
 
     @property
     def levels(self) -> dict[str, slice]:
@@ -40,6 +46,10 @@ class OutcomeDraws:
         names = self.setup.level_names
         levels = self.draws["level"].to_numpy() if names[1:] else names * self.draws.sizes["factor"]
         return dict(zip(names, consecutive([list(levels).count(x) for x in names]), strict=True))
+
+    def at_draws(self, kept: xr.DataArray) -> "OutcomeDraws":
+        arrays: Any = {name: getattr(self, name) for name in BY_DRAW}
+        return replace(self, **{k: x.sel(draw=kept) for k, x in arrays.items() if x is not None})
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +124,12 @@ class Posterior:
             kept = array.isel(factor=columns)
             return kept.assign_coords(factor=np.arange(1, kept.sizes["factor"] + 1))
 
-        parts = tuple(replace(part, draws=cut(part.draws)) for part in self.parts)
+        # A serial process belongs to the last level.
+        others = [] if name == list(self.levels)[-1] else [*serial.VARIABLES, "remaining_variance"]
+        parts = tuple(
+            replace(part, draws=cut(part.draws).drop_vars(others, errors="ignore"))
+            for part in self.parts
+        )
         return replace(self, parts=parts, scores=cut(self.scores))
 
     @cached_property
@@ -122,13 +137,22 @@ class Posterior:
         """Each curve's subject, numbered from 0."""
         return owners_of(self.records.subjects, self.spec._schema)
 
-    @cached_property
-    def usual_step(self) -> float:
-        """From one of a curve's times to the next, standardised."""
-        subject, time = self.records.subject, self.records.time
-        order = np.lexsort([time, subject])
-        steps = np.diff(time[order])[np.diff(subject[order]) == 0]
-        return float(np.median(steps[steps > 0])) / self.setup.time.spread if steps.any() else 1.0
+    @property
+    def has_processes(self) -> bool:
+        """Whether any outcome's curves have a serial process."""
+        return any("serial_scale" in part.draws for part in self.parts)
+
+    @property
+    def is_retired(self) -> bool:
+        """Whether it has the autoregressive noise of release 0.3 or before."""
+        return "noise_correlation" in self.draws
+
+    def require_model(self, purpose: str) -> None:
+        if self.is_retired:
+            raise ValueError(
+                "This fit has autoregressive noise, which the serial process has replaced. Its "
+                f"draws and tables are intact, but {purpose} needs the model. Fit it again."
+            )
 
     @property
     def family(self) -> Family:
@@ -171,6 +195,16 @@ class Posterior:
         chains, scored = self.scores.shape[:2]
         return self.scored(scored) if self.thinned and chains * scored >= fewest else self
 
+    def for_subjects(self) -> "Posterior":
+        """With the draws that serve best for single subjects.
+
+        Where only some have scores, all subjects are drawn anew, which for a serial process is
+        slow and approximate. So the stored draws are taken instead.
+        """
+        if self.is_retired:
+            return self.with_scores(0)
+        return self.with_scores(FEWEST_STORED) if self.has_processes else self
+
     def scored(self, most: int) -> "Posterior":
         """With only some draws a chain, all of which have scores."""
         step = -(-self.scores.sizes["draw"] // most)
@@ -180,14 +214,7 @@ class Posterior:
             model.isel(draw=places, scored_draw=slice(None, None, step))
             for model in self.covariates
         )
-        parts = tuple(
-            replace(
-                x,
-                draws=x.draws.sel(draw=kept),
-                scales=None if x.scales is None else x.scales.sel(draw=kept),
-            )
-            for x in self.parts
-        )
+        parts = tuple(part.at_draws(kept) for part in self.parts)
         return replace(self, parts=parts, scores=self.scores.sel(draw=kept), covariates=covariates)
 
     @cached_property
@@ -207,7 +234,9 @@ class Posterior:
         if needs_filling(setup, setup.standard_time(np.asarray(time)), slopes):
             mesh, functions = self._filled
         link = link_of(self.draws, self.family, pick, setup.transform, self.records.coding.levels)
-        return Curves(*functions.take(pick), mesh, link)
+        return Curves(
+            *functions.take(pick), mesh, link, serial.SerialDraws.of(self.draws, mesh, pick)
+        )
 
     @cached_property
     def _filled(self) -> tuple[Mesh, FunctionDraws]:

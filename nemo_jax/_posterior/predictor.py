@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from nemo_jax._core.arrays import consecutive
 from nemo_jax._core.predictor import read_rows
 from nemo_jax._curves import cells
 from nemo_jax._curves.endpoint import endpoint_rows
@@ -17,8 +18,10 @@ from nemo_jax._curves.noise import noise_reader
 from nemo_jax._curves.rows import rows_of
 from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Link
-from nemo_jax._posterior import serial
+from nemo_jax._posterior import left_out
 from nemo_jax._posterior.conditioning import Conditioned, Known, condition, given_outer
+from nemo_jax._posterior.conditioning.numbers import Numbers
+from nemo_jax._posterior.conditioning.serial import PathReader
 from nemo_jax._posterior.convert import coefficient_unit, coefficients_name
 from nemo_jax._posterior.curves import Curves, FunctionDraws, link_of, on_grid, pooled
 from nemo_jax._posterior.endpoint import Endpoint
@@ -32,6 +35,7 @@ CONDITIONED_DRAWS = 1000  # used for subjects whose scores must be drawn afresh
 class SubjectDraws(NamedTuple):
     deviations: Float[np.ndarray, "draw factor curve"]  # the scores, less what covariates explain
     scales: Float[np.ndarray, "draw curve"]  # of this outcome's noise
+    paths: Float[np.ndarray, "draw point curve"] | None  # of its serial process
 
 
 class Predictor:
@@ -70,19 +74,49 @@ class Predictor:
     def batches(self, subjects: Subjects, members: np.ndarray) -> Iterator[Subjects]:
         draws, points = self.curves.mean.shape
         covariances = 0 if self.stored else self.posterior.factors**2
-        return subjects.batches(members, NUMBERS_AT_ONCE // draws, points + covariances)
+        paths = sum(3 * points for part in self.posterior.parts if "serial_scale" in part.draws)
+        return subjects.batches(members, NUMBERS_AT_ONCE // draws, points + covariances + paths)
 
     def scores(self, batch: Subjects, conditioned: Conditioned | None = None) -> SubjectDraws:
         """The stored ones, or else those that are `conditioned` on the known rows."""
         if self.stored:
             scores = self._stored(self.posterior.scores, batch.fitted)
-            return SubjectDraws(scores - self.explained(batch), self._stored_scales(batch.fitted))
+            scales, paths = self._stored_scales(batch.fitted), self._stored_paths(batch)
+            return SubjectDraws(scores - self.explained(batch), scales, paths)
         found = conditioned or self.conditioned(batch)
         scales = np.exp(found.log_scales[self.posterior.selected].T)
-        return SubjectDraws(np.ascontiguousarray(np.moveaxis(found.deviations, -1, 0)), scales)
+        return self._unpacked(found.deviations)._replace(scales=scales)
+
+    def _unpacked(self, joined: np.ndarray) -> SubjectDraws:
+        """From the form that `Conditioned` has, with scales of 1."""
+        sizes = (x.curves.serial.is_free.size if x.curves.serial else 0 for x in self.outcomes)
+        scores, *normals = consecutive([self.posterior.factors, *sizes])
+        deviations, paths = np.ascontiguousarray(np.moveaxis(joined[scores], -1, 0)), None
+        if self.curves.serial:
+            paths = np.moveaxis(
+                self.curves.serial.paths(joined[normals[self.posterior.selected]]), -1, 0
+            )
+        return SubjectDraws(deviations, np.ones(()), paths)
+
+    def grid_paths(self, joined: np.ndarray) -> Float[np.ndarray, "draw grid curve"] | None:
+        """This outcome's, from the form that `Conditioned` has."""
+        paths = self._unpacked(joined).paths
+        return None if paths is None else paths[:, self.curves.mesh.on_grid]
+
+    def _stored_paths(self, batch: Subjects) -> np.ndarray | None:
+        process, stored = self.curves.serial, self.posterior.parts[self.posterior.selected].paths
+        if process is None or stored is None:
+            return None
+        paths = pooled(stored[..., batch.fitted])[self.pick]
+        if process.on_grid.all():
+            return paths
+        seeds = [(self.posterior.selected, x * self.independent) for x in batch.fitted.tolist()]
+        normals = Numbers(seeds, len(paths)).normals(process.on_grid.size)
+        return np.moveaxis(process.filled(np.moveaxis(paths, 0, -1), normals), -1, 0)
 
     def conditioned(self, batch: Subjects, effort: int = 1) -> Conditioned:
         """Given the known rows of every outcome, and the stored scores of any sibling visit."""
+        self.posterior.require_model("a curve that it did not fit")
         known = [outcome._known(batch) for outcome in self.outcomes]
         if not np.isnan(batch.endpoints.value).all():
             known.append(self._known_endpoint(batch))
@@ -103,18 +137,16 @@ class Predictor:
             ]
             own = given_outer(known, found.deviations[:outer], found.log_scales, seeds)
             found.deviations[outer:, related] = own[:, related]
-        if rho := self.curves.link.correlation:  # the density of values, not of innovations
-            rows = batch.known.dropna(subset="value")
-            gains = np.log(serial.whitening(self.setup, rho, rows).diagonal())
-            sums = np.bincount(batch.owner[rows["subject"]], gains, batch.owner.max() + 1)
-            found.log_marginal[...] += sums[batch.owner, None]
         return found
 
     def at_mode(self, batch: Subjects, conditioned: Conditioned) -> tuple[np.ndarray, np.ndarray]:
         """The (draw, row) mode and sd of the predictor, by Laplace's method."""
         rows, mesh, recorded = batch.rows, self.curves.mesh, pd.concat([batch.rows, batch.known])
-        curves = self.of_subjects(self.curves, batch, np.moveaxis(conditioned.mode, -1, 0))
+        curves = self.whole_curves(batch, self._unpacked(conditioned.mode))
         centre = read(mesh, curves, rows) + self.offset(batch, rows, recorded)
+        if self.posterior.has_processes:  # The draws' scatter gives one sd for all of them.
+            drawn = self.whole_curves(batch, self._unpacked(conditioned.deviations))
+            return centre, np.broadcast_to(read(mesh, drawn - curves, rows).std(0), centre.shape)
         loadings = np.tensordot(
             self.curves.loadings.T, mesh.matrix(rows["time"].to_numpy()), (1, 1)
         )
@@ -168,6 +200,11 @@ class Predictor:
         centred = self.posterior.centred(batch.covariates)
         return functions.of_subjects(deviations, centred, batch.sibling >= 0)
 
+    def whole_curves(self, batch: Subjects, drawn: SubjectDraws) -> np.ndarray:
+        """The same of this outcome, with any serial process."""
+        curves = self.of_subjects(self.curves, batch, drawn.deviations)
+        return curves if drawn.paths is None else np.add(curves, drawn.paths, out=curves)
+
     def offset(
         self, batch: Subjects, rows: pd.DataFrame, recorded: pd.DataFrame, derivative: int = 0
     ) -> np.ndarray:
@@ -191,18 +228,16 @@ class Predictor:
         self,
         batch: Subjects,
         derivatives: tuple[int, ...] = (0,),
-        neighbours: bool = False,
         covariates: np.ndarray | None = None,
-        conditioned: Conditioned | None = None,
+        drawn: SubjectDraws | None = None,
     ) -> tuple[Link, list[np.ndarray]]:
         """The rows' link, and their (draw, row) predictors or the slopes of those.
 
         Time-varying covariates in the rows overrule known ones, and so do the (row, column) fixed
-        `covariates`. With `neighbours`, the link and the predictors allow for what the known values
-        on either side say of a row's noise.
+        `covariates`.
         """
-        deviations, scales = self.scores(batch, conditioned)
-        curves = self.of_subjects(self.curves, batch, deviations)
+        drawn = drawn or self.scores(batch)
+        curves, scales = self.whole_curves(batch, drawn), drawn.scales
         recorded = pd.concat([batch.rows, batch.known])
         link, mesh = link_at(self.curves, batch.rows), self.curves.mesh
         scales = scales[:, batch.rows["subject"].to_numpy()]
@@ -216,13 +251,6 @@ class Predictor:
                 predictor + self._effect_of(change, batch.rows, derivative)
                 for predictor, derivative in zip(predictors, derivatives, strict=True)
             ]
-        if neighbours and link.correlation:
-            known = batch.known.dropna(subset="value")
-            residual = known["value"].to_numpy() - read(mesh, curves, known)
-            shift, left = serial.from_neighbours(
-                link.correlation, self.posterior.usual_step, batch.rows, known, residual
-            )
-            predictors[0], scales = predictors[0] + shift, scales * left
         if (tied := self.setup.is_tied(batch.rows["time"].to_numpy())).any():
             predictors[0][:, tied] = read(
                 mesh, self.curves.mean[..., None], batch.rows[tied].assign(subject=0)
@@ -230,13 +258,16 @@ class Predictor:
             scales[:, tied] = 0
         return link.scaled(scales), predictors
 
-    def observations(
-        self, rng: np.random.Generator, batch: Subjects, link: Link, latent: np.ndarray
-    ) -> np.ndarray:
-        """(draw, row) joint draws of new values at the rows, in the user's units."""
-        normal = rng.normal(size=latent.shape)
-        normal = serial.correlate(self.setup, link.correlation, batch.rows, normal)
-        return link.stated(link.simulate(rng, latent, normal))
+    def log_likelihood(self, batch: Subjects) -> tuple[Link, np.ndarray, np.ndarray]:
+        """The link, the predictor and the (draw, row) log likelihood, at all of the curves' rows."""
+        drawn, rows = self.scores(batch), batch.rows
+        (link, [latent]), value = self.latent(batch, drawn=drawn), rows["value"].to_numpy()
+        if self.curves.serial is None or drawn.paths is None:
+            return link, latent, link.log_likelihood(value, latent)
+        matrix, curve = self.curves.mesh.matrix(rows["time"].to_numpy()), rows["subject"].to_numpy()
+        reader = PathReader.of(self.curves.serial, matrix, curve, batch.owner.size)
+        paths = np.moveaxis(drawn.paths, 0, -1).astype(float)
+        return link, latent, left_out.log_likelihood(reader, paths, link, value, latent)
 
     def slope_of_mean(
         self, rows: pd.DataFrame, link: Link, latent: np.ndarray, slope: np.ndarray
@@ -324,15 +355,8 @@ def link_at(curves: Curves, rows: pd.DataFrame) -> Link:
 
 
 def known_rows(curves: Curves, rows: pd.DataFrame, expected: np.ndarray) -> Known:
-    """Serially correlated rows are replaced by their independent innovations."""
-    setup, (curve, time, value, side) = (
-        curves.mesh.setup,
-        (rows[x].to_numpy() for x in ("subject", "time", "value", "side")),
-    )
-    reader = curves.mesh.matrix(time)
-    if curves.link.correlation:
-        white = serial.whitening(setup, curves.link.correlation, rows)
-        value, expected, reader = white @ value, expected @ white.T, white @ reader
+    curve, time, value, side = (rows[x].to_numpy() for x in ("subject", "time", "value", "side"))
+    reader, of_noise = curves.mesh.matrix(time), noise_reader(curves.mesh.setup, time)
     return Known(
         curves.link,
         curve,
@@ -341,8 +365,14 @@ def known_rows(curves: Curves, rows: pd.DataFrame, expected: np.ndarray) -> Know
         expected,
         reader,
         curves.loadings,
-        noise_reader(setup, time),
+        of_noise,
+        process=curves.serial,
     )
+
+
+def observations(rng: np.random.Generator, link: Link, latent: np.ndarray) -> np.ndarray:
+    """(draw, row) joint draws of new values, in the user's units."""
+    return link.stated(link.simulate(rng, latent, rng.normal(size=latent.shape)))
 
 
 def predictions(

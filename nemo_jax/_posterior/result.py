@@ -12,6 +12,7 @@ import xarray as xr
 from nemo_jax._choosing.size import Size
 from nemo_jax._draws.verdict import Iteration, Verdict
 from nemo_jax._posterior import noise, spread
+from nemo_jax._posterior.components import components
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import Settings, Spec
 from nemo_jax._table import Records
@@ -66,8 +67,8 @@ class Result:
 
     def public_groups(self) -> dict[str, xr.Dataset]:
         """The draws and the rows, whose dates and durations are in days, as the file has them."""
-        posterior, records = self.posterior, self.posterior.records
-        draws = self.stacked(lambda outcome: outcome.draws)
+        posterior, records = components(self.posterior), self.posterior.records
+        draws = self.stacked(lambda outcome: components(outcome).draws)
         rows = self.stacked(lambda outcome: observed_rows(outcome.records))
         rows = rows.assign(time=("row", records.time), subject_index=("row", records.subject))
         scales = self.stacked(lambda outcome: xr.Dataset(subject_scales(outcome)))

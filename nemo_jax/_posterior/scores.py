@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from nemo_jax._draws import bands
+from nemo_jax._posterior.components import Projection, components
 from nemo_jax._posterior.curves import pooled
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Predictor
@@ -21,7 +22,7 @@ _SUBJECTS_AT_ONCE = 2000
 
 def fitted_scores(posterior: Posterior, level: str, prob: float) -> pd.DataFrame:
     """Of the fitted subjects, or their visits."""
-    at_level, parts = posterior.level(level), []
+    at_level, parts = components(posterior).level(level), []
     curves = units(posterior.owners, level)
     for first in range(0, curves.size, _SUBJECTS_AT_ONCE):
         draws = pooled(at_level.scores[:, :, curves[first : first + _SUBJECTS_AT_ONCE]])
@@ -42,14 +43,23 @@ def given_scores(
     subjects = given_subjects(posterior, records)
     predictor = Predictor(posterior, stored=False, times=subjects.times)
     parts: dict[str, list[bands.Band]] = {level: [] for level in levels}
+    shown = components(posterior)
+    projection = None if shown is posterior else Projection.of(posterior)
     for batch in predictor.batches(subjects, np.arange(subjects.owner.size)):
-        draws = (predictor.scores(batch).deviations + predictor.explained(batch)).mT
+        found = predictor.conditioned(batch)
+        deviations = predictor.scores(batch, found).deviations
+        draws = deviations + predictor.explained(batch)
+        if projection is not None:
+            paths = [x.grid_paths(found.deviations) for x in predictor.outcomes]
+            centred = posterior.centred(batch.covariates)
+            last = projection.scores(predictor.pick, deviations, paths, centred)
+            draws = np.concatenate([draws[:, : projection.own.start], last], 1)
         for level, pieces in parts.items():
-            level_draws = draws[:, units(batch.owner, level), posterior.levels[level]]
+            level_draws = draws.mT[:, units(batch.owner, level), shown.levels[level]]
             pieces.append(band_of(level_draws, prob, False))
     return {
         level: _score_table(
-            posterior.level(level), records[0], units(subjects.owner, level), level, pieces
+            shown.level(level), records[0], units(subjects.owner, level), level, pieces
         )
         for level, pieces in parts.items()
     }

@@ -1,53 +1,95 @@
-"""Noise that is correlated along a curve. Tables have a row's `subject` and standardised `time`."""
+"""The draws of a serial process's distribution, at the points of a mesh.
+
+Its arrays have the points first and the draws last, as banded algebra wants them.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
+import xarray as xr
+from jaxtyping import Bool, Float
 
-from nemo_jax._curves.noise import linked
-from nemo_jax._curves.setup import Setup
+from nemo_jax._core import banded
+from nemo_jax._core.banded import Bands, Root
+from nemo_jax._curves.mesh import Mesh
+from nemo_jax._curves.serial import AT_TIE, correlations
 
+VARIABLES = ("serial_scale", "serial_length_scale", "serial_mean")
 
-def whitening(setup: Setup, rho: float, rows: pd.DataFrame) -> sparse.csc_array:
-    """The matrix that takes the rows' noise to its independent innovations."""
-    subject, time = rows["subject"].to_numpy(), rows["time"].to_numpy()
-    order = np.lexsort([rows["value"], time, subject])
-    links = linked(setup, subject[order], time[order])
-    gain = 1 / np.sqrt(1 - links * rho**2)
-    places = np.r_[order, order[links]], np.r_[order, np.roll(order, 1)[links]]
-    return sparse.csc_array((np.r_[gain, -rho * gain[links]], places), (len(rows),) * 2)
+CERTAIN = 1e8  # times the process's own precision, at a point whose value is given
+
+Paths = Float[np.ndarray, "point curve draw"]
+Reader = Float[np.ndarray, "time point"]
 
 
-def correlate(setup: Setup, rho: float, rows: pd.DataFrame, normal: np.ndarray) -> np.ndarray:
-    """(draw, row) independent standard normals, made correlated."""
-    if not rho:
-        return normal
-    return spsolve(whitening(setup, rho, rows), normal.T).T.reshape(normal.shape)
+@dataclass(frozen=True)
+class SerialDraws:
+    whitener: Root
+    is_free: Bool[np.ndarray, " point"]  # At a tied time the process is next to zero, and reads so.
+    on_grid: Bool[np.ndarray, " point"]
+
+    @classmethod
+    def of(cls, draws: xr.Dataset, mesh: Mesh, pick: Any = slice(None)) -> "SerialDraws | None":
+        """Beyond the grid, its size stays as it is."""
+        if "serial_scale" not in draws:
+            return None
+        setup = mesh.setup
+        scale, length = (np.concatenate(draws[name].to_numpy())[pick] for name in VARIABLES[:2])
+        lines = [np.interp(mesh.readings, setup.readings, x) for x in np.eye(len(setup.grid))]
+        is_free = ~np.isin(mesh.readings, setup.readings[list(setup.tied)])
+        scale = np.exp(np.log(scale) @ lines) * np.where(is_free, 1, AT_TIE)
+        table = correlations(setup, mesh.readings)
+        whitener = table.whitener(np.log(length / setup.time.spread), scale.T)
+        return cls(whitener, is_free, mesh.on_grid)
+
+    def take(self, draws: Any) -> "SerialDraws":
+        return replace(self, whitener=self.whitener[..., draws])
+
+    @cached_property
+    def precision(self) -> Bands:
+        return banded.gram(self.whitener)
+
+    @cached_property
+    def _covariance(self) -> Bands:
+        return banded.inverse_bands(banded.cholesky(self.precision))
+
+    def paths(self, normals: Paths) -> Paths:
+        """The paths that these standard normals stand for."""
+        return banded.forward(self.whitener[:, :, None], normals) * self.is_free[:, None, None]
+
+    def whitened(
+        self, functions: Float[np.ndarray, "point k"]
+    ) -> Float[np.ndarray, "point k draw"]:
+        """The transpose of `paths`: how sums of a path with these weights vary with its normals."""
+        weights = (functions * self.is_free[:, None])[..., None]
+        return banded.backward(self.whitener[:, :, None], weights)
+
+    def variance(self, reader: Reader) -> Float[np.ndarray, "draw time"]:
+        pairs = band_products(reader * self.is_free)
+        return np.tensordot(self._covariance, pairs, ([0, 1], [0, 2]))
+
+    def covariance(self, reader: Reader, row: int) -> Float[np.ndarray, "draw time"]:
+        """Between one of the times and all of them."""
+        return self.paths(self.whitened(reader[[row]].T))[:, 0].T @ reader.T
+
+    def filled(self, paths: Paths, normals: Paths) -> Paths:
+        """At all points, drawn given these values at the grid's."""
+        if self.on_grid.all():
+            return paths
+        certainty = CERTAIN * self.precision[:1] * self.on_grid[:, None]
+        root = banded.cholesky(banded.add(self.precision, certainty))[:, :, None]
+        whole = np.zeros((self.on_grid.size, *paths.shape[1:]))
+        whole[self.on_grid] = paths
+        whole = banded.forward(root, whole * certainty[0][:, None])
+        whole = banded.backward(root, whole + normals)
+        whole[self.on_grid] = paths
+        return whole
 
 
-def from_neighbours(
-    rho: float, step: float, rows: pd.DataFrame, known: pd.DataFrame, residual: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The (draw, row) mean of the rows' noise given the `known` rows', and the sd that is left.
-
-    Only the nearest row on each side matters, and not one at the same time. Its correlation is ρ
-    to the power of its distance in usual steps, counted as at least one.
-    """
-    asked, seen = (
-        pd.DataFrame({"subject": table["subject"].to_numpy(int), "time": table["time"].to_numpy()})
-        .reset_index()
-        .sort_values("time")
-        for table in (rows, known)
+def band_products(reader: Float[np.ndarray, "*row point"]) -> Float[np.ndarray, "band *row point"]:
+    """The weights that take a covariance's bands to the variances of what these rows read."""
+    return np.array(
+        [min(b + 1, 2) * reader * banded.shift(reader, b, -1) for b in range(banded.REACH + 1)]
     )
-    seen = seen.rename(columns={"index": "place"}).assign(at=seen["time"])
-    residual, sides = np.pad(residual, ((0, 0), (0, 1))), []
-    for direction in ("backward", "forward"):
-        near = pd.merge_asof(
-            asked, seen, on="time", by="subject", allow_exact_matches=False, direction=direction
-        ).sort_values("index")
-        steps = (abs(near["time"] - near["at"]) / step).clip(lower=1).fillna(np.inf).to_numpy()
-        sides.append((rho**steps, residual[:, near["place"].fillna(-1).to_numpy(int)]))
-    (a, before), (b, after) = sides
-    mean = (a * (1 - b**2) * before + b * (1 - a**2) * after) / (1 - (a * b) ** 2)
-    return mean, np.sqrt((1 - a**2) * (1 - b**2) / (1 - (a * b) ** 2))

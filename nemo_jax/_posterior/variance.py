@@ -8,7 +8,8 @@ import pandas as pd
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._draws import bands
 from nemo_jax._families.gaussian import GaussianLink
-from nemo_jax._posterior.limits import check_count
+from nemo_jax._posterior.curves import pooled
+from nemo_jax._posterior.limits import check_count, check_table
 from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.tables import band_of, over_time, tidy
 
@@ -16,9 +17,16 @@ MOST_PAIRED = 1000  # times, which make a million rows
 
 
 def variance_explained(posterior: Posterior, prob: float) -> pd.DataFrame:
-    variances = trapezoid(posterior.setup.points) @ posterior.curves().loadings ** 2
-    shares = variances / variances.sum(-1, keepdims=True)
+    """Of one level's components."""
+    variances = trapezoid(posterior.setup.points) @ pooled(posterior.draws["loadings"]) ** 2
+    shares = variances / (variances.sum(-1) + remaining_variance(posterior))[:, None]
     return tidy([("factor", posterior.draws["factor"].to_numpy())], band_of(shares, prob, False))
+
+
+def remaining_variance(posterior: Posterior) -> np.ndarray | float:
+    """What a serial process has beyond the components."""
+    draws = posterior.draws
+    return pooled(draws["remaining_variance"]) if "remaining_variance" in draws else 0.0
 
 
 def outcome_shares(outcomes: list[Posterior], prob: float) -> pd.DataFrame:
@@ -47,10 +55,13 @@ def between_share(
     if overall and time is not None:
         raise ValueError("overall=True is for the whole range, so it cannot go with time=.")
     times = posterior.times(time)
-    squares = posterior.loadings_at(times) ** 2
-    squares = (trapezoid(times) @ squares)[:, None] if overall else squares
+    check_table(times.size * posterior.factors, posterior.size)
+    curves = posterior.curves(time=times)
+    reader = curves.mesh.reader(times)
+    between = ((reader @ curves.loadings[..., posterior.levels["subject"]]) ** 2).sum(-1)
+    both = np.stack([between, curves.variance(reader)])
     with np.errstate(invalid="ignore"):  # at a time when all values are tied, none varies
-        shares = squares[..., posterior.levels["subject"]].sum(-1) / squares.sum(-1)
+        shares = np.divide(*(both @ trapezoid(times)[:, None] if overall else both))
     if overall:
         return tidy([], band_of(shares, prob, False))
     table = over_time(posterior, times, shares, prob, simultaneous)
@@ -65,10 +76,17 @@ def covariance(
     times = first.times(time)
     check_count("times", times.size, MOST_PAIRED)
     left, right = (outcome.loadings_at(times) for outcome in (first, second))
-    if correlation:
+    curves, others = first.curves(time=times), second.curves(time=times)
+    reader, rows = curves.mesh.reader(times), []
+    sds = np.sqrt([curves.variance(reader), others.variance(others.mesh.reader(times))])
+    for j in range(times.size):
+        row = (right @ left[:, j, :, None])[..., 0]
+        if curves.serial and first.selected == second.selected:
+            row += curves.serial.covariance(reader, j)
         with np.errstate(invalid="ignore"):
-            left, right = (x / np.linalg.norm(x, axis=-1, keepdims=True) for x in (left, right))
-    rows = [band_of((right @ left[:, j, :, None])[..., 0], prob, False) for j in range(times.size)]
+            rows.append(
+                band_of(row / (sds[0, :, [j]].T * sds[1]) if correlation else row, prob, False)
+            )
     labels, name = first.records.coding.decode_time(times), first.spec.time
     pairs = np.divmod(np.arange(times.size**2), times.size)
     index = [(name, labels[pairs[0]]), (f"{name}_2", labels[pairs[1]])]
@@ -76,10 +94,10 @@ def covariance(
 
 
 def share_of_values(posterior: Posterior) -> float:
-    """The factors' share of the variance that they and the noise give the observed values."""
+    """The curves' share of the variance that they and the noise give the observed values."""
     grid, curves = posterior.times(), posterior.curves()
     link = posterior.link_at(curves.link, grid)
     assert isinstance(link, GaussianLink)
     counts = np.array(posterior.setup.counts or np.ones(grid.size))
-    between, noise = (curves.loadings**2).sum(-1) @ counts, link.noise_variance() @ counts
+    between, noise = curves.variance(np.eye(grid.size)) @ counts, link.noise_variance() @ counts
     return float(np.median(between / (between + noise)))

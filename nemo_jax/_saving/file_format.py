@@ -34,10 +34,10 @@ NAMES: dict[str, dict[str, str]] = {
     "State": _names("position adaptation diagnostics sweeps tuned"),
     "Position": _names("outcomes levels imputed"),
     "Parameters": _names(
-        "functions amplitude effects coefficients noise nuisance", rung="length_index"
+        "functions amplitude effects coefficients noise nuisance serial paths", rung="length_index"
     ),
     "NoiseParameters": _names(
-        "sigma profile tails spread correlation",
+        "sigma profile tails spread",
         subjects="subject_precisions",
         rows="row_precisions",
     ),
@@ -45,10 +45,10 @@ NAMES: dict[str, dict[str, str]] = {
     "Imputed": _names("values model"),
     "Adaptation": _names("kernels varying"),
     "Info": _names("acceptance failures"),
-    "Draw": _names("shared divergences scores imputed scales"),
+    "Draw": _names("shared divergences scores imputed scales paths"),
     "Shared": _names(
         "functions slopes coefficients amplitude sigma nuisance effects profile tails spread "
-        "correlation",
+        "serial mean_path",
         rung="length_index",
     ),
     "Settings": _names(

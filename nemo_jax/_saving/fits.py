@@ -64,12 +64,15 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
         name: _unlabelled(arrays) for name, arrays in private.items()
     }
     groups |= {f"nemo_term{i + 1}": model for i, model in enumerate(posterior.covariates)}
-    if result.model._lists_outcomes:
-        for i, outcome in enumerate(posterior.outcomes):
+    if result.model._lists_outcomes or posterior.has_processes:
+        for i, (outcome, part) in enumerate(zip(posterior.outcomes, posterior.parts, strict=True)):
             groups[f"nemo_outcome{i + 1}"] = outcome.draws
-            groups[f"nemo_outcome{i + 1}_own"] = observed_rows(outcome.records).assign(
-                subject_scales(outcome)
+            own = observed_rows(outcome.records).assign(subject_scales(outcome))
+            groups[f"nemo_outcome{i + 1}_own"] = (
+                own if part.paths is None else own.assign(paths=part.paths)
             )
+    if posterior.has_processes:  # The public groups then have the components, and not the factors.
+        groups["nemo_scores"] = posterior.scores.to_dataset()
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
     netcdf.write(tree, path, overwrite)
 
@@ -117,7 +120,7 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
     outcomes = []
     for i, (spec, setup, coding) in enumerate(zip(model._outcomes, setups, codings, strict=True)):
         draws, values, scales = groups["posterior"], rows, kept.get("subject_noise")
-        if model._lists_outcomes:
+        if f"nemo_outcome{i + 1}" in groups:
             draws, values = groups[f"nemo_outcome{i + 1}"], groups[f"nemo_outcome{i + 1}_own"]
             scales = values.get("subject_noise")
         records = Records(
@@ -134,13 +137,13 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
             endpoints=Endpoints(*fixed["endpoints"].to_numpy()) if "endpoints" in fixed else None,
         )
         draws = draws.drop_vars(["scores", "subject_noise", "subject"], errors="ignore")
-        outcomes.append(OutcomeDraws(spec, records, setup, draws, scales))
+        outcomes.append(OutcomeDraws(spec, records, setup, draws, scales, values.get("paths")))
     settings = Settings(**fields_of(Settings, description["settings"]))
     approximate = settings.sampler == "approximate"
     verdict = Iteration if approximate else Verdict
     return Result(
         model,
-        Posterior(tuple(outcomes), kept["scores"], covariates),
+        Posterior(tuple(outcomes), groups.get("nemo_scores", kept)["scores"], covariates),
         settings,
         verdict(**fields_of(verdict, description["verdict"])),
         tuple(description["notes"]),

@@ -81,7 +81,7 @@ class Spec:
         checks.one_of("effects", self.effects, ("free", "factors"))
         if not isinstance(self.noise, Noise):
             checks.one_of("noise, unless a Noise(...),", self.noise, ("auto", "constant"))
-        elif True in self.noise._parts and not any(
+        elif True in self.noise._parts._replace(serial=False) and not any(
             FAMILIES[x].is_gaussian for x in families.values()
         ):
             raise ValueError(
@@ -183,12 +183,10 @@ class Spec:
             raise ValueError("origin='visit' needs visit=. Without visits, use origin='subject'.")
         if self.visit is not None and self.effects != "free":
             raise ValueError("A model with visit= needs effects='free'.")
-        if (several or self.terms) and isinstance(self.noise, Noise) and self.noise.serial is True:
-            raise ValueError("Noise(serial=True) needs one outcome, and no terms.")
         if self.endpoint is None:
             return
-        if self.terms or (isinstance(self.noise, Noise) and self.noise.serial is True):
-            raise ValueError("A model with an endpoint takes neither terms nor Noise(serial=True).")
+        if self.terms:
+            raise ValueError("A model with an endpoint takes no terms.")
         if isinstance(self.endpoint, Event) and self.origin in ("visit", "midnight"):
             raise ValueError(
                 f"An event's time is on the curves' clock, and origin={self.origin!r} gives a "
@@ -217,7 +215,7 @@ class Spec:
                 transform=self._transforms()[name],
                 censored=self._censoring()[name],
                 extra_zeros=self.extra_zeros if family in WITH_EXTRA_ZEROS else "auto",
-                noise=self.noise if FAMILIES[family].is_gaussian else "auto",
+                noise=self.noise if FAMILIES[family].is_gaussian else self._serial_alone,
             )
             for name, family in sorted(self._families().items())
         )
@@ -243,11 +241,19 @@ class Spec:
             )
         return free
 
+    @property
+    def _serial_alone(self) -> Noise | str:
+        """What `noise` says of a family with a link."""
+        return Noise(serial=self.noise.serial) if isinstance(self.noise, Noise) else self.noise
+
     def _noise_parts(self) -> Parts[bool | str]:
-        if self._family.is_gaussian and isinstance(self.noise, Noise):
-            return self.noise._parts
-        chosen = self._family.is_gaussian and self.noise == "auto" and not self.prior.paper_model
-        return Noise()._parts if chosen else NO_PARTS
+        """A family with a link has no noise of its own, but may have the serial process."""
+        parts = Noise()._parts if self.noise == "auto" and not self.prior.paper_model else NO_PARTS
+        if isinstance(self.noise, Noise):
+            parts = self.noise._parts
+            if self.prior.paper_model:
+                parts = parts._replace(serial=parts.serial is True)
+        return parts if self._family.is_gaussian else NO_PARTS._replace(serial=parts.serial)
 
     @property
     def _family(self) -> Family:

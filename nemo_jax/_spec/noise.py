@@ -14,8 +14,8 @@ class Noise:
         over_time: Its scale changes smoothly with time.
         heavy_tails: It is a Student t, so that outliers are discounted.
         by_subject: Some subjects are noisier than others.
-        serial: It is correlated from one value of a curve to the next. "auto" considers this only
-            with `visit=`. It needs one outcome, without terms or censored values.
+        serial: Each curve has a stationary process of its own, for the wiggles that a few factors
+            leave. It is part of the curve, and the only part that a family with a link can have.
     """
 
     over_time: bool | str = "auto"

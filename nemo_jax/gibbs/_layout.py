@@ -59,10 +59,13 @@ def _outcome_layout(outcome: Outcome) -> Any:
         basis=_COMMON,
         rows_at_point=_COMMON,
         rows_of_subject=_UNITS,
-        previous=layout.noise.previous and layout.noise.previous._replace(most=_COMMON),
     )
     return replace(
-        layout, prior=everywhere(outcome.prior, _COMMON), terms=tuple(terms), noise=noise
+        layout,
+        prior=everywhere(outcome.prior, _COMMON),
+        serial=everywhere(outcome.serial, _COMMON),
+        terms=tuple(terms),
+        noise=noise,
     )
 
 
@@ -81,7 +84,9 @@ def state_layout(state: State) -> Any:
 def _position_layout(position: Position) -> Any:
     layout = everywhere(position, _COMMON)
     outcomes = (
-        x._replace(noise=x.noise._replace(subject_precisions=_LAST, row_precisions=_LAST))
+        x._replace(
+            noise=x.noise._replace(subject_precisions=_LAST, row_precisions=_LAST), paths=_LAST
+        )
         for x in layout.outcomes
     )
     levels = (scores._replace(deviations=_LAST) for scores in layout.levels)

@@ -24,12 +24,12 @@ from nemo_jax.gibbs._kernels.marginal_hmc.kernel import MarginalHMC
 from nemo_jax.gibbs._kernels.noise.precisions import SubjectScales, Tails
 from nemo_jax.gibbs._kernels.noise.profile import Profile
 from nemo_jax.gibbs._kernels.noise.scale import Sigma
-from nemo_jax.gibbs._kernels.noise.serial import Correlation
 from nemo_jax.gibbs._kernels.nuisance import FamilyParameters
 from nemo_jax.gibbs._kernels.regression import Regression
 from nemo_jax.gibbs._kernels.rescale import Rescale, RescaleLevel
 from nemo_jax.gibbs._kernels.rotate import Rotate
 from nemo_jax.gibbs._kernels.scores import CollapsedScores
+from nemo_jax.gibbs._kernels.serial import Follow, SerialHMC
 from nemo_jax.gibbs._kernels.shear import Shear
 from nemo_jax.gibbs._kernels.stretch import Stretch
 from nemo_jax.gibbs._model.problem import Problem
@@ -66,7 +66,9 @@ def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Ke
     has_curve_factors = problem.levels[-1].factors > 0
     joint = trajectory and not several and problem.outcomes[0].is_latent
     preconditioned = problem.preconditioner is not None
-    marginal = preconditioned or (trajectory and not joint and has_curve_factors)
+    marginal = preconditioned or (
+        trajectory and not joint and has_curve_factors and not problem.with_processes
+    )
     attempts = JOINT_ATTEMPTS if joint else MARGINAL_ATTEMPTS if marginal else 1
 
     yield from _family_parameters(problem, attempts)
@@ -78,21 +80,31 @@ def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Ke
     if joint:
         yield JointHMC()
     yield from _augmentation(problem)
+    collapsed = collapsed and has_curve_factors and not problem.with_processes
+    regression = [Regression()] if _has_regression(problem) and not collapsed else []
+    scores = list(_scores(problem, marginal, _has_regression(problem) and collapsed))
+    functions = [
+        *_factors(problem, with_trajectory=joint or marginal),
+        Mean(attempts=max(attempts, LEAST_MEAN_ATTEMPTS)),
+    ]
+    if problem.with_processes:  # The scores come last, since they integrate the paths out.
+        yield from (*regression, Follow(), *functions, *scores)
+    else:
+        yield from (*scores, *regression, *functions)
+    yield from _noise(problem)
+
+
+def _scores(problem: Problem, marginal: bool, with_regression: bool) -> Iterator[Kernel]:
+    """After the trajectories that integrate them out."""
     for number, outcome in enumerate(problem.outcomes):
         level = outcome.endpoint_level
         if level is not None and outcome.is_latent and problem.levels[level].factors:
             yield EndpointHMC(number)
     if marginal:
-        yield MarginalHMC() if preconditioned else ConstrainedHMC()
-    collapsed = collapsed and has_curve_factors
+        yield MarginalHMC() if problem.preconditioner is not None else ConstrainedHMC()
     if problem.factors:
         relaxed = len(problem.levels) > 1 and not marginal
-        yield CollapsedScores(regression=_has_regression(problem) and collapsed, relaxed=relaxed)
-    if _has_regression(problem) and not collapsed:
-        yield Regression()
-    yield from _factors(problem, with_trajectory=joint or marginal)
-    yield Mean(attempts=max(attempts, LEAST_MEAN_ATTEMPTS))
-    yield from _noise(problem)
+        yield CollapsedScores(regression=with_regression, relaxed=relaxed)
 
 
 def _paper(problem: Problem) -> Iterator[Kernel]:
@@ -137,15 +149,17 @@ def _augmentation(problem: Problem) -> Iterator[Kernel]:
 
 
 def _noise(problem: Problem) -> Iterator[Kernel]:
+    """`SerialHMC` moves σ and the profile of the outcomes that have a process."""
+    if problem.with_processes:
+        yield SerialHMC()
     for kernel, outcomes in (
-        (Profile, _outcomes(problem, lambda outcome: outcome.parts.over_time)),
-        (Tails, _outcomes(problem, lambda outcome: outcome.parts.heavy_tails)),
-        (SubjectScales, _outcomes(problem, lambda outcome: outcome.parts.by_subject)),
-        (Sigma, _outcomes(problem, lambda outcome: outcome.family.is_gaussian)),
+        (Profile, _outcomes(problem, lambda x: x.parts.over_time and not x.parts.serial)),
+        (Tails, _outcomes(problem, lambda x: x.parts.heavy_tails)),
+        (SubjectScales, _outcomes(problem, lambda x: x.parts.by_subject)),
+        (Sigma, _outcomes(problem, lambda x: x.family.is_gaussian and not x.parts.serial)),
     ):
         if outcomes:
             yield kernel(outcomes)
-    yield from map(Correlation, _outcomes(problem, lambda outcome: outcome.parts.serial))
 
 
 def _outcomes(problem: Problem, wanted: Callable[[Outcome], bool]) -> tuple[int, ...]:

@@ -15,15 +15,15 @@ from nemo_jax._core.arrays import join
 from nemo_jax._core.data import Evidence, Outcome, VaryingCovariate
 from nemo_jax._core.noise import row_precision
 from nemo_jax._core.priors import Basis
+from nemo_jax._core.serial import LENGTH, SIZE
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.evidence import gather_evidence, without
 from nemo_jax.gibbs._model.position import MEAN, Imputed, Position
 from nemo_jax.gibbs._model.predictor import linear_predictor
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.scores import ScoreConditional, score_likelihood
-from nemo_jax.gibbs._model.serial import decorrelated
 from nemo_jax.gibbs._model.statistics import Statistics
-from nemo_jax.gibbs._numerics import banded, linalg
+from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._state import State, blank, blank_position
 
@@ -79,11 +79,7 @@ def _optimise(problem: Problem) -> Position:
             tails=noise.tails + (START_UNEVEN if parts.heavy_tails else 0),
             spread=noise.spread + (START_UNEVEN if parts.by_subject else 0),
         )
-        if outcome.noise is not None and outcome.noise.previous is not None:
-            # From zero, factors would first fit the noise, and be slow to give it up.
-            noise = noise._replace(correlation=outcome.noise.previous.most)
         position = position.with_outcome(number, noise=noise)
-    problem = decorrelated(position, problem)
     nuisances = [parameters.nuisance for parameters in position.outcomes]
     evidence = list(map(_working_evidence, problem.outcomes, nuisances))
 
@@ -175,7 +171,7 @@ def _maximise(functions: Array, sums: Statistics, basis: Basis, expansion: Array
     """
     expanded = functions @ expansion
     gradient = linalg.forward(expansion, sums.gradient(functions).T).T
-    root = linalg.cholesky(banded.whitened_precision(sums.bands[..., MEAN, MEAN], basis.root))
+    root = linalg.cholesky(sums.curvature(MEAN).whitened_precision(basis.root))
     white = linalg.forward(root, basis.root @ gradient - basis.whiten(expanded.T).T)
     return expanded + basis.root.T @ linalg.backward(root, white)
 
@@ -214,6 +210,10 @@ def _disperse(random: Randomness, position: Position, problem: Problem) -> Posit
         index = (old.length_index + places).clip(0, prior.mean.log_mass.size - 1)
         if outcome.family.is_gaussian:
             sigma *= jnp.exp(DISPERSION * random.normal())
+        if outcome.serial is not None:  # It starts as large as all that the factors have left.
+            length = jnp.log(outcome.serial.lengths).mean() + DISPERSION * random.normal()
+            serial = old.serial.at[SIZE].set(jnp.log(sigma)).at[LENGTH].set(length)
+            position = position.with_outcome(number, serial=serial)
         position = position.with_outcome(
             number,
             functions=functions,

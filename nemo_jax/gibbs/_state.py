@@ -105,11 +105,12 @@ def blank_position(problem: Problem) -> Position:
                 profile=full(0, waves),
                 tails=full(0),
                 spread=full(0),
-                correlation=full(0),
                 subject_precisions=full(1, subjects),
                 row_precisions=full(1, weighted_rows),
             ),
             nuisance=outcome.family.initial_nuisance(frequencies),
+            serial=full(0, outcome.serial.size if outcome.serial else 0),
+            paths=full(0, outcome.points if outcome.serial else 0, problem.counted.size),
         )
 
     levels = (

@@ -9,7 +9,6 @@ from nemo_jax.gibbs._model import density
 from nemo_jax.gibbs._model.evidence import completed
 from nemo_jax.gibbs._model.position import Imputed, Position
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._model.serial import decorrelated
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._state import Adaptation, State
 
@@ -59,7 +58,6 @@ def _sweep(
         )
     ]
     position = position._replace(imputed=tuple(imputed for imputed, _ in covariates))
-    problem = decorrelated(position, problem)
 
     tunings, reports = dict(adaptation.kernels), {}
     for kernel in kernels:

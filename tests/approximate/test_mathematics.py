@@ -91,8 +91,8 @@ def test_support_is_the_likelihood_that_is_lost_without_a_factor(case):
         fewer = estimate.functions.copy()
         fewer[:, column] = 0
         lost.append(log_likelihood(known, estimate.functions) - log_likelihood(known, fewer))
-    np.testing.assert_allclose(expect(known)[0].support, lost, rtol=1e-8, atol=1e-8)
-    assert (expect(estimate)[0].support < lost).all()  # An uncertain loading earns less.
+    np.testing.assert_allclose(expect(known).sums.support, lost, rtol=1e-8, atol=1e-8)
+    assert (expect(estimate).sums.support < lost).all()  # An uncertain loading earns less.
 
 
 def test_the_subjects_may_come_in_any_number_of_chunks(monkeypatch):

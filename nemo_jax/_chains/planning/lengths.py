@@ -26,6 +26,9 @@ class Lengths(NamedTuple):
 def slots(problem: Problem) -> int:
     """Draws returned by one call of the program."""
     numbers = problem.counted.size * (problem.factors + 1)
+    numbers += problem.counted.size * sum(
+        problem.outcomes[i].points for i in problem.with_processes
+    )
     numbers += sum(covariate.missing.size for covariate in problem.varying)
     return slots_for(numbers)
 

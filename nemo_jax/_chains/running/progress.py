@@ -68,8 +68,7 @@ class Progress(Size):
         of_every_draw = jax.tree.map(
             lambda x: x[:, count:].copy(), (draws.shared, draws.divergences)
         )
-        of_subjects = draws.scores, draws.imputed, draws.scales
-        strided = jax.tree.map(lambda x: x[:, count // self.stride :].copy(), of_subjects)
+        strided = jax.tree.map(lambda x: x[:, count // self.stride :].copy(), draws.of_subjects)
         return replace(
             self, chunks=(Draw(*of_every_draw, *strided),), tune=self.tune + count * self.thin
         )

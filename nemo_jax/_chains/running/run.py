@@ -23,7 +23,14 @@ from nemo_jax._choosing.size import Size
 from nemo_jax._core.noise import Parts
 from nemo_jax._core.preconditioner import Preconditioner
 from nemo_jax._curves.interpolation import trapezoid
-from nemo_jax._draws.kept import DRAWS, SINGLE_PRECISION_BEYOND, Draw, Shared, score_stride
+from nemo_jax._draws.kept import (
+    DRAWS,
+    SINGLE_PRECISION_BEYOND,
+    Draw,
+    Shared,
+    numbers_a_curve,
+    score_stride,
+)
 from nemo_jax._draws.verdict import Verdict
 from nemo_jax._errors import SamplingError
 from nemo_jax._spec import Settings
@@ -168,8 +175,10 @@ class Run:
             tune=self.lengths.tune if settings.tune is None else settings.tune,
             thin=settings.thin,
             goal=settings.draws or min(self.lengths.draws, most),
-            stride=score_stride(settings, setups[0], sum(counts)),
-            notes=tuple(ceilings.notes_on_factors(self.spec, setups, counts)),
+            stride=score_stride(settings, setups[0], numbers_a_curve(setups[0], counts, noise)),
+            notes=tuple(
+                ceilings.notes_on_factors(self.spec, setups, Size(factors=counts, noise=noise))
+            ),
         )
 
     def _trim(self, draws: Draw, count: int) -> Draw:
@@ -190,7 +199,8 @@ class Run:
             dtype = np.float32 if covariate.model.outcomes[0].family.is_gaussian else np.int8
             imputed.append(cells[:, kept][..., covariate.missing].astype(dtype))
         scales = [x[:, kept][..., positions] if x.size else x[:, kept] for x in draws.scales]
-        return Draw(shared, divergences, tuple(scores), tuple(imputed), tuple(scales))
+        paths = [x[:, kept].take(positions, -1) for x in draws.paths]
+        return Draw(shared, divergences, *map(tuple, (scores, imputed, scales, paths)))
 
     def _select(self, progress: Progress) -> Progress:
         """By the paper's rule. If it keeps every factor, the pilot is run again with more."""

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nemo_jax._approximate.draws import Sample
+from nemo_jax._approximate.draws import Sample, serial_paths
 from nemo_jax._approximate.estimate import Estimate, Smoothness
 from nemo_jax._approximate.fit import Approximation
 from nemo_jax._approximate.noise import NoiseSites
-from nemo_jax._approximate.scatter import Scatter, deviations_given
+from nemo_jax._approximate.scatter import SPREAD, Scatter, deviations_given
 from nemo_jax._core.data import first_curves
 from nemo_jax._core.priors import ProcessPrior
 from nemo_jax._curves.setup import Gather
@@ -41,6 +41,7 @@ class Point(NamedTuple):
     functions: np.ndarray
     shards: list[Estimate]
     deviations: list[np.ndarray]  # (factor, curve), of all levels
+    paths: list[list[np.ndarray]]  # as `serial_paths` gives them, for one draw
     all_shards: int  # The lists leave out the last, if those have no subjects.
 
 
@@ -76,7 +77,9 @@ def _point(
     for piece in deviations:
         piece[: centre.size] -= centre[:, None]
     functions[:, 0] += functions[:, estimate.fixed :][:, : centre.size] @ centre
-    return Point(estimate, functions, shards, deviations, source.count)
+    pairs = zip(shards, deviations, strict=True)
+    paths = [serial_paths(shard, local, functions[None], own[None]) for shard, own in pairs]
+    return Point(estimate, functions, shards, deviations, paths, source.count)
 
 
 def _by_level(shard: Estimate, deviations: np.ndarray) -> list[np.ndarray]:
@@ -116,6 +119,12 @@ def _parameters(
         least = sigma * problem.outcomes[number].loading_scale(level)
         scattered.append(_scatter(smoothness, prior.loadings, least, rng))
     length_index, amplitude = np.repeat(scattered, counts, 0).T
+    if process := estimate.processes[number]:
+        [serial] = process.parameters + SPREAD * (process.draw(rng, 1) - process.parameters)
+        paths = [shard[number][0] for shard in point.paths]
+        parameters = parameters._replace(
+            serial=serial, paths=_side_by_side(paths, empty.paths, point.all_shards)
+        )
     return parameters._replace(
         functions=_padded(np.delete(on_grid, np.s_[1 : estimate.fixed], 1), empty.functions),
         length_index=length_index,

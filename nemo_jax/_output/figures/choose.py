@@ -44,7 +44,7 @@ def named_subjects(records: Records, schema: Schema, given: Any, where: str) -> 
 
 def named_factors(view: View, given: Any, most: int | None = None) -> list[int]:
     """Places from 0, of factors that the user counts from 1."""
-    count = view.posterior.factors
+    count = view.components.factors
     if given is None:
         return list(range(count))[:most]
     numbers = [checks.whole("A factor", each, 1) for each in listed("factors", given)]

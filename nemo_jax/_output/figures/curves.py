@@ -113,7 +113,7 @@ def modes(
     if not (chosen := choose.named_factors(view, factors)):
         return canvas.nothing(choose.no_factors(view))
     time = axis.fine()
-    curves = posterior.curves(MODE_DRAWS, time)
+    curves = view.components.curves(MODE_DRAWS, time)
     reader, link = curves.mesh.reader(time).T, posterior.link_at(curves.link, time)
     centre, axes = curves.population @ reader, canvas.panels(len(chosen), same_y=True)
     for ax, k, name in zip(axes, chosen, factor_names(view, chosen), strict=True):

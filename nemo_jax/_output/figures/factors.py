@@ -19,7 +19,7 @@ _SHARE_WIDTH, _NUMBER_WIDTH = 0.5, 0.18  # inches that a label such as 12.3% or 
 
 def factor_names(view: View, chosen: list[int]) -> list[str]:
     shares = view.answers.variance_explained(level=view.level, outcome=view.outcome)["estimate"]
-    if len(shares) == 1:  # whose 100% would say nothing, and look like a perfect fit
+    if np.isclose(shares[0], 1):  # whose 100% would say nothing, and look like a perfect fit
         return ["Factor 1"]
     return [f"Factor {k + 1} ({percent(shares[k])})" for k in chosen]
 
@@ -45,7 +45,7 @@ def scree(view: View, canvas: Canvas, *, prob: float = 0.95) -> None:
 
 
 def scores(view: View, canvas: Canvas, *, factors: Any = None) -> None:
-    posterior, curves = view.posterior, units(view.posterior.owners, view.unit)
+    posterior, curves = view.components, units(view.posterior.owners, view.unit)
     if not (chosen := choose.named_factors(view, factors, 2 if canvas.single else PAIRED)):
         return canvas.nothing(choose.no_factors(view))
     shown = curves[choose.sample(curves.size, MOST_POINTS)]

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from nemo_jax._answers.answers import Answers
 from nemo_jax._posterior.checks import Checks
+from nemo_jax._posterior.components import components
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.result import Result
 
@@ -30,6 +31,11 @@ class View:
     @cached_property
     def posterior(self) -> Posterior:
         own = self.result.posterior
+        return own if self.level is None else own.level(self.level)
+
+    @cached_property
+    def components(self) -> Posterior:
+        own = components(self.result.posterior)
         return own if self.level is None else own.level(self.level)
 
     def checks(self, prob: float) -> Checks:

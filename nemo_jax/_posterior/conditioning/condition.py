@@ -11,6 +11,7 @@ from nemo_jax._posterior.conditioning import draws as ways
 from nemo_jax._posterior.conditioning import modes
 from nemo_jax._posterior.conditioning.draws import Conditioned, ModeAndScales
 from nemo_jax._posterior.conditioning.numbers import Numbers, Seed
+from nemo_jax._posterior.conditioning.serial import SerialTarget
 from nemo_jax._posterior.conditioning.target import (
     Known,
     Scores,
@@ -56,7 +57,7 @@ def condition(
 def given_outer(
     known: Sequence[Known], outer: Scores, log_scales: np.ndarray, seeds: Sequence[Seed]
 ) -> Scores:
-    """Each curve's own scores, given its outer levels' and its noise's scales."""
+    """Each curve's own scores and paths, given its outer levels' and its noise's scales."""
     inner = []
     for x, log_scale in zip(known, log_scales, strict=True):
         upper, lower = np.split(x.loadings, [len(outer)], -1)
@@ -76,17 +77,18 @@ def _in_blocks(
 ) -> Conditioned:
     owner, draws, factors = units[0], len(known[0].expected), sum(counts)
     rows = np.sum([np.bincount(x.curve, minlength=owner.size) for x in known], 0)
-    sizes = np.bincount(owner, (rows + factors + 1) * (factors + 1))
-    target_of = partial(Target.of, known, units, counts)
-
+    points = sum(x.process.is_free.size for x in known if x.process)
+    sizes = np.bincount(owner, (rows + factors + 3 * points + 1) * (factors + 1))
+    target_of = partial((SerialTarget if points else Target).of, known, units, counts)
+    is_large = len(counts) > 1 or points > 0  # too large for importance weights
     pilots, pilot_of_draw = np.arange(0, draws, DRAWS_A_PILOT), np.arange(draws) // DRAWS_A_PILOT
-    starts = np.zeros((modes.MOST_MODES, factors, owner.size, pilots.size))
+    starts = np.zeros((modes.MOST_MODES, factors + points, owner.size, pilots.size))
     mode_counts = np.zeros(sizes.size, int)  # none, if the density is normal
     searched = sizes * pilots.size * modes.RANDOM_STARTS
     for block in _blocks(owner, ~_is_normal(known, owner), mode_counts, searched):
         ends, found = modes.search(target_of(block, pilots))
         starts[: len(ends), :, block] = ends
-        mode_counts[np.unique(owner[block])] = found if len(counts) == 1 else 1
+        mode_counts[np.unique(owner[block])] = 1 if is_large else found
 
     def near_modes(block: np.ndarray, target: Target, of_draw: np.ndarray) -> list[ModeAndScales]:
         """Each of the target's draws starts from the curves that its pilot reached."""
@@ -99,7 +101,7 @@ def _in_blocks(
         return [Numbers([level[curve] for curve in block], draws) for level in seeds]
 
     needs_prior, trials = np.zeros(sizes.size, bool), np.arange(pilots.size).repeat(TRIALS)
-    may_doubt = len(counts) == 1 and any(
+    may_doubt = not is_large and any(
         x.link.spread is not None or not x.link.is_concave for x in known
     )
     for block in _blocks(owner, may_doubt & (mode_counts > 0), mode_counts, sizes * trials.size):
@@ -114,11 +116,11 @@ def _in_blocks(
             at_modes.append(ModeAndScales.of_prior(target))
         if not at_modes:
             return ways.exactly(target, numbers), 0.0
-        if len(counts) > 1:
+        if is_large:
             return ways.by_laplace(target, at_modes[0], numbers, effort), 0.0
         return ways.by_weights(target, at_modes, numbers[0], effort)
 
-    shapes = (factors,), (len(known),), (), (factors,), (factors, factors)
+    shapes = (factors + points,), (len(known),), (), (factors + points,), (factors, factors)
     whole = Conditioned._make(np.empty((*shape, owner.size, draws)) for shape in shapes)
     variances, kinds = np.full(sizes.size, np.inf), 2 * mode_counts + needs_prior
     for multiple in (effort, MORE * effort):

@@ -3,7 +3,7 @@
 With normal noise of a known scale, the draw is exact. Otherwise one level's scores are chosen by
 importance weights, among candidates from a Student t at each mode (Rubin 1988), and from the prior
 where those would miss much (Hesterberg 1995). Weights would fail in as many dimensions as all of a
-subject's visits have, so nested levels take Laplace's method. A subject's noise scales are drawn
+subject's visits have, or a serial process, so those take Laplace's method. A subject's noise scales are drawn
 with its scores.
 """
 
@@ -15,14 +15,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import gammaln, logsumexp, softmax
 
-from nemo_jax._core.arrays import consecutive
 from nemo_jax._core.data import first_curves
 from nemo_jax._core.matrices import apply
-from nemo_jax._core.scores import Elimination
 from nemo_jax._posterior.conditioning import modes
 from nemo_jax._posterior.conditioning.numbers import Numbers
 from nemo_jax._posterior.conditioning.scales import LogScales, ScaleProposal
-from nemo_jax._posterior.conditioning.target import PerOwner, PerRow, Scores, Target
+from nemo_jax._posterior.conditioning.target import Normal, PerOwner, PerRow, Scores, Target
 
 CANDIDATES = 12  # at each mode
 HEAVY_TAILS = 6  # The candidates' degrees of freedom are this many more than there are factors.
@@ -34,7 +32,8 @@ MISSED, MOST_MISSED = 12.0, 0.005
 
 
 class Conditioned(NamedTuple):
-    deviations: Scores  # the scores, less what covariates explain
+    # The scores, less what covariates explain, and then the normals behind any serial processes.
+    deviations: Scores
     log_scales: Float[np.ndarray, "outcome curve draw"]  # of the noise
     log_marginal: Float[np.ndarray, "curve draw"]  # of all the values of the curve's owner
     # Of the normal at the heaviest mode:
@@ -47,50 +46,33 @@ class ModeAndScales(NamedTuple):
 
     scales: ScaleProposal
     mode: modes.Mode
-    elimination: Elimination
+    normal: Normal
     resolved: PerOwner  # the degrees of freedom that the scores take up
 
     @classmethod
     def of(cls, target: Target, near: Sequence[PerRow]) -> "ModeAndScales":
         """From predictors that are near it."""
-        first = target.eliminate(target.normal_at(near).likelihood)
-        resolved = first.total([(1 - x.covariance.diagonal()).sum(-1) for x in first.conditionals])
-        start = first.means()
+        first = target.normal(target.normal_at(near).likelihood)
+        start, resolved = first.means(), first.resolved()
         scales = ScaleProposal.of(target, target.predictors(start), resolved)
         mode = modes.climb(target.scaled(scales.centre), start)
-        return cls(scales, mode, mode.eliminated(target), resolved)
+        return cls(scales, mode, target.normal(mode.likelihood), resolved)
 
     @classmethod
     def of_prior(cls, target: Target) -> "ModeAndScales":
         """For the chance that all of the values are noise, which need not be a mode."""
         zeros, none = np.zeros(target.shape), np.zeros(target.shape[1:])
         scales = ScaleProposal.of(target, target.predictors(zeros), none)
-        mode = modes.Mode(zeros, zeros * zeros[:, None], zeros, zeros, none, none)
-        return cls(scales, mode, mode.eliminated(target), none)
-
-
-def _scatter(target: Target, elimination: Elimination, numbers: list[Numbers]) -> Scores:
-    """A draw from the normal, less its mean."""
-    *outer, own = (
-        level.normals(count) for level, count in zip(numbers, target.counts, strict=True)
-    )
-    scatter, root = np.zeros(target.shape), elimination.outer_root()
-    for normals, factors in zip(outer, consecutive(target.counts), strict=False):
-        scatter += apply(root[factors], normals)
-    scatter[len(root) :] += apply(elimination.conditionals[-1].root, own)
-    return scatter
+        mode = modes.Mode(zeros, zeros, none, none, (zeros * zeros[:, None], zeros))
+        return cls(scales, mode, target.normal(mode.likelihood), none)
 
 
 def exactly(target: Target, numbers: list[Numbers]) -> Conditioned:
-    elimination = target.eliminate(
-        target.normal_at([x.expected for x in target.outcomes]).likelihood
-    )
-    mean = elimination.means()
-    log_marginal = target.log_density(mean) - elimination.log_determinants() / 2
-    drawn = mean + _scatter(target, elimination, numbers)
-    return Conditioned(
-        drawn, np.zeros(1), log_marginal[target.owner], mean, elimination.covariances()
-    )
+    normal = target.normal(target.normal_at([x.expected for x in target.outcomes]).likelihood)
+    mean = normal.means()
+    log_marginal = target.log_density(mean) - normal.log_determinants() / 2
+    drawn, covariances = mean + normal.scatter(numbers), normal.elimination.covariances()
+    return Conditioned(drawn, np.zeros(1), log_marginal[target.owner], mean, covariances)
 
 
 def by_laplace(
@@ -110,17 +92,17 @@ def by_laplace(
             if scales.shapes
             else first.mode
         )
-        elimination = mode.eliminated(target)
+        normal = target.normal(mode.likelihood)
         log_ratio = scales.log_prior(log_scales) - scales.log_density(log_scales)
-        log_weights.append(modes.log_mass(mode, elimination) + log_ratio)
-        drawn.append(mode.scores + mode.step + _scatter(target, elimination, numbers))
+        log_weights.append(modes.log_mass(mode, normal) + log_ratio)
+        drawn.append(mode.scores + mode.step + normal.scatter(numbers))
     chosen = (log_weights + of_owners.gumbels(count)).argmax(0)
     return Conditioned(
         _pick(np.array(drawn), chosen[target.owner]),
         _pick(candidates, chosen)[:, target.owner],
         (logsumexp(log_weights, 0) - np.log(count))[target.owner],
         first.mode.scores + first.mode.step,
-        first.elimination.covariances(),
+        first.normal.elimination.covariances(),
     )
 
 
@@ -128,15 +110,13 @@ class _Student:
     """Candidates at one mode of one level's scores. They spread wider with larger noise scales."""
 
     def __init__(self, at_mode: ModeAndScales):
-        self.scales, mode, elimination, resolved = at_mode
-        self.centre, self.precision = mode.scores + mode.step, mode.precision
-        self.root, factors = elimination.conditionals[0].root, len(self.centre)
+        self.scales, mode, normal, resolved = at_mode
+        self.centre, self.precision = mode.scores + mode.step, mode.likelihood[0]
+        self.root, factors = normal.elimination.conditionals[0].root, len(self.centre)
         self.df = HEAVY_TAILS + factors
         self.power = resolved / max(factors * len(self.scales.centre), 1)
         constant = gammaln((self.df + factors) / 2) - gammaln(self.df / 2)
-        self.constant = (
-            constant - factors / 2 * np.log(self.df / 2) + elimination.log_determinants() / 2
-        )
+        self.constant = constant - factors / 2 * np.log(self.df / 2) + normal.log_determinants() / 2
 
     def sample(self, students: Scores, normals: LogScales) -> tuple[Scores, LogScales]:
         log_scales = self.scales.centre + self.scales.width * normals
@@ -212,7 +192,7 @@ def by_weights(
         log_scales,
         largest + np.log(total / count),
         proposals[0].centre,
-        at_modes[0].elimination.covariances(),
+        at_modes[0].normal.elimination.covariances(),
     )
     return drawn, (count * weights.var(1).sum(0) / total**2).mean(-1)
 

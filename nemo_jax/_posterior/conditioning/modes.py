@@ -5,15 +5,14 @@ dear. It is made for a few *pilot* draws of the model alone. Every draw then sta
 that one of those reached, and needs a step or two.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from nemo_jax._core.data import first_curves
-from nemo_jax._core.matrices import apply
-from nemo_jax._core.scores import Elimination, ScoreLikelihood
-from nemo_jax._posterior.conditioning.target import PerOwner, Scores, Target
+from nemo_jax._posterior.conditioning.target import Normal, PerOwner, Scores, Target
 
 MOST_STEPS = 30
 # The gain in log density that a search may leave. Weights correct the rest, but a pilot must come
@@ -29,29 +28,31 @@ class Mode(NamedTuple):
     """Where a search has come to, and the normal likelihood that matches the rows' there."""
 
     scores: Scores
-    precision: Float[np.ndarray, "factor factor curve draw"]
-    linear: Scores
     step: Scores  # the next
     height: PerOwner  # the log density
     promise: PerOwner  # the gain that the step would bring
+    likelihood: Sequence[np.ndarray]
 
-    def eliminated(self, target: Target) -> Elimination:
-        return target.eliminate(ScoreLikelihood(self.precision, self.linear, 0 * self.height))
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return *self[:-1], *self.likelihood
+
+    def take(self, draws: np.ndarray) -> "Mode":
+        scores, step, height, promise, *likelihood = (x.take(draws, -1) for x in self.arrays)
+        return Mode(scores, step, height, promise, likelihood)
 
 
 def _expand(target: Target, scores: Scores) -> Mode:
     likelihood, log_likelihood = target.normal_at(target.predictors(scores))
-    step = target.eliminate(likelihood).means() - scores
-    informed = (step * apply(likelihood.precision, step)).sum(0)
-    promise = (target.by_owner(informed) + target.squares(step)) / 2
+    step = target.normal(likelihood).means() - scores
+    promise = (target.informed(likelihood, step) + target.squares(step)) / 2
     excess = np.ones(scores.shape[1:])
-    for outcome in target.outcomes:
-        if outcome.link.longest_step < np.inf:
-            longest = abs(outcome.change(step)).max(0, initial=0)
-            excess = np.maximum(excess, longest / outcome.link.longest_step)
+    if any(outcome.link.longest_step < np.inf for outcome in target.outcomes):
+        for outcome, change in zip(target.outcomes, target.changes(step), strict=True):
+            excess = np.maximum(excess, abs(change).max(0, initial=0) / outcome.link.longest_step)
     step /= np.maximum.reduceat(excess, first_curves(target.owner))[target.owner]
     height = target.by_owner(log_likelihood) - target.squares(scores) / 2
-    return Mode(scores.copy(), likelihood.precision, likelihood.linear, step, height, promise)
+    return Mode(scores.copy(), step, height, promise, likelihood)
 
 
 def climb(target: Target, start: Scores, settled: float = SETTLED) -> Mode:
@@ -60,22 +61,22 @@ def climb(target: Target, start: Scores, settled: float = SETTLED) -> Mode:
     for _ in range(MOST_STEPS):
         if not (draws := np.flatnonzero((best.promise > settled).any(0))).size:
             break
-        old = Mode._make(array.take(draws, -1) for array in best)
+        old = best.take(draws)
         new = _expand(target.take(draws), old.scores + old.step)
         is_moving = old.promise > settled
         is_better, shortening = is_moving & (new.height > old.height), np.where(is_moving, 4, 1)
         old = old._replace(
             step=old.step / shortening[target.owner], promise=old.promise / shortening
         )
-        for whole, after, before in zip(best, new, old, strict=True):
+        for whole, after, before in zip(best.arrays, new.arrays, old.arrays, strict=True):
             chosen = is_better if whole.ndim == 2 else is_better[target.owner]
             whole[..., draws] = np.where(chosen, after, before)
     return best
 
 
-def log_mass(mode: Mode, elimination: Elimination) -> PerOwner:
+def log_mass(mode: Mode, normal: Normal) -> PerOwner:
     """By Laplace's method."""
-    return mode.height + mode.promise - elimination.log_determinants() / 2
+    return mode.height + mode.promise - normal.log_determinants() / 2
 
 
 def search(
@@ -84,7 +85,7 @@ def search(
     """Each pilot draw's modes, the heaviest first; and the most that any pilot gives an owner."""
     believed = [x.by_link(x.link.believed, x.value, x.expected) for x in target.outcomes]
     first = climb(
-        target, target.eliminate(target.normal_at(believed).likelihood).means(), PILOT_SETTLED
+        target, target.normal(target.normal_at(believed).likelihood).means(), PILOT_SETTLED
     )
     if all(outcome.link.is_concave for outcome in target.outcomes):
         return first.scores[None], np.ones(len(first.height), int)
@@ -94,7 +95,7 @@ def search(
         (1 - x.by_link(x.link.row_precision, x.value - predictor)).clip(0)
         for x, predictor in zip(target.outcomes, target.predictors(first.scores), strict=True)
     ]
-    dissenting = target.eliminate(target.normal_at(believed, discounts).likelihood).means()
+    dissenting = target.normal(target.normal_at(believed, discounts).likelihood).means()
     factors, _, pilots = target.shape
     random = np.random.default_rng(0).normal(0, START_SD, (RANDOM_STARTS, factors, 1, pilots))
     starts = np.broadcast_arrays(first.scores, 0 * dissenting, dissenting, *random)
@@ -110,15 +111,19 @@ def _distinct(target: Target, ends: Mode, pilots: int) -> tuple[np.ndarray, np.n
             array.reshape(*array.shape[:-1], array.shape[-1] // pilots, pilots), -2, 0
         )
 
-    masses, scores = by_start(log_mass(ends, ends.eliminated(target))), by_start(ends.scores)
-    precisions, kept = by_start(ends.precision), []
+    masses, scores = by_start(log_mass(ends, target.normal(ends.likelihood))), by_start(ends.scores)
+    kept = []
     least, counts = masses.max(0) - NEGLIGIBLE, np.zeros(masses.shape[1:], int)
     for _ in range(MOST_MODES):
         counts += masses.max(0) > least
         best = masses.argmax(0)[target.owner]
         kept.append(np.take_along_axis(scores, best[None, None], 0)[0])
-        precision = np.take_along_axis(precisions, best[None, None, None], 0)[0]
-        for mass, gap in zip(masses, scores - kept[-1], strict=True):
-            distance = target.by_owner((gap * apply(precision, gap)).sum(0)) + target.squares(gap)
-            mass[distance < SAME_MODE] = -np.inf
+        there = np.tile(best * pilots + np.arange(pilots), len(scores))
+        likelihood = [
+            np.take_along_axis(x, there[(None,) * (x.ndim - 2)], -1) for x in ends.likelihood
+        ]
+        gap = ends.scores - np.tile(kept[-1], len(scores))
+        masses[
+            by_start(target.informed(likelihood, gap) + target.squares(gap)) < SAME_MODE
+        ] = -np.inf
     return np.array(kept), counts.max(1).clip(1)

@@ -19,6 +19,10 @@ class Numbers:
     seeds: Sequence[Seed]
     draws: int
 
+    def apart(self, purpose: int) -> "Numbers":
+        """Others, which are independent of these."""
+        return Numbers([(*seed, purpose + 1) for seed in self.seeds], self.draws)
+
     def normals(self, count: int) -> Float[np.ndarray, "count unit draw"]:
         return self._by_unit(_in_opposite_pairs, count)
 

@@ -7,7 +7,7 @@ Each outcome's rows are padded to one number for all curves. Arrays end in (curv
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -17,6 +17,8 @@ from nemo_jax._core.data import Nesting, first_curves, nestings
 from nemo_jax._core.matrices import apply, product
 from nemo_jax._core.scores import Elimination, ScoreLikelihood
 from nemo_jax._families.base import Derivatives, Link
+from nemo_jax._posterior.conditioning.numbers import Numbers
+from nemo_jax._posterior.serial import SerialDraws
 
 Scores = Float[np.ndarray, "factor curve draw"]
 PerRow = Float[np.ndarray, "slot curve draw"]
@@ -35,6 +37,14 @@ class Known(NamedTuple):
     loadings: Float[np.ndarray, "draw point factor"]
     noise_reader: Float[np.ndarray, "row grid"]  # for a scale that varies over time
     scale: Float[np.ndarray, "draw row"] | None = None  # of the subject's noise, if that is known
+    process: SerialDraws | None = None  # which `reader` reads too
+
+    def slots(self, curves: np.ndarray) -> tuple[Int[np.ndarray, "slot curve"], np.ndarray]:
+        """The rows of these curves, padded to one number, and a mark on those that are real."""
+        first, last = (np.searchsorted(self.curve, curves, side) for side in ("left", "right"))
+        slots = np.arange((last - first).max())[:, None]
+        present = slots < last - first
+        return np.where(present, first + slots, 0), present
 
 
 @dataclass(frozen=True)
@@ -50,10 +60,7 @@ class Slots:
 
     @classmethod
     def of(cls, known: Known, curves: np.ndarray, draws: Any) -> "Slots":
-        first, last = (np.searchsorted(known.curve, curves, side) for side in ("left", "right"))
-        slots = np.arange((last - first).max())[:, None]
-        present = slots < last - first
-        rows = np.where(present, first + slots, 0)
+        rows, present = known.slots(curves)
         loadings = np.ascontiguousarray(known.loadings[draws].transpose(1, 2, 0))
         design = np.tensordot(known.reader[rows] * present[..., None], loadings, 1).swapaxes(1, 2)
         reader = partial(known.noise_reader.take, rows.ravel(), 0)
@@ -77,10 +84,6 @@ class Slots:
             return self
         return replace(self, link=self.link.scaled(np.tile(by, (len(self.present), 1)).T))
 
-    def change(self, scores: Scores) -> PerRow:
-        """What the scores add to the predictor."""
-        return apply(self.design.swapaxes(0, 1), scores)
-
     def by_link(self, method: Callable[..., Any], *arrays: np.ndarray) -> Any:
         """Call one of the link's methods, whose last argument and result are (draw, row)."""
         *others, last = arrays
@@ -100,11 +103,46 @@ class Slots:
         return np.einsum("scd,sc->cd", by_row, self.present[..., 0].astype(float))
 
 
+class RowLikelihood(NamedTuple):
+    """A normal one, for a change c of the `expected` predictor: `linear` c - `curvature` c²/2."""
+
+    curvature: PerRow  # Both are zero for padding.
+    linear: PerRow
+
+
 class MatchedNormal(NamedTuple):
     """A normal likelihood for the scores that matches the rows' at some predictors."""
 
-    likelihood: ScoreLikelihood
+    likelihood: Sequence[np.ndarray]  # in the form that `Target.normal` takes
     log_likelihood: Float[np.ndarray, "curve draw"]  # of the rows there
+
+
+class Normal:
+    """The scores' posterior under such a likelihood."""
+
+    def __init__(self, target: "Target", likelihood: ScoreLikelihood):
+        self.target, self.elimination = target, Elimination(target.levels, likelihood)
+
+    def means(self) -> Scores:
+        return self.elimination.means()
+
+    def log_determinants(self) -> PerOwner:
+        return self.elimination.log_determinants()
+
+    def resolved(self) -> PerOwner:
+        """The degrees of freedom that the scores take up."""
+        own = self.elimination.conditionals
+        return self.elimination.total([(1 - x.covariance.diagonal()).sum(-1) for x in own])
+
+    def scatter(self, numbers: list[Numbers]) -> Scores:
+        """A draw less its mean, from each level's numbers."""
+        counts, root = self.target.counts, self.elimination.outer_root()
+        *outer, own = (level.normals(count) for level, count in zip(numbers, counts, strict=True))
+        scatter = np.zeros((sum(counts), *self.target.shape[1:]))
+        for normals, factors in zip(outer, consecutive(counts), strict=False):
+            scatter += apply(root[factors], normals)
+        scatter[len(root) :] += apply(self.elimination.conditionals[-1].root, own)
+        return scatter
 
 
 @dataclass(frozen=True)
@@ -140,7 +178,7 @@ class Target:
         """Of the scores."""
         return sum(self.counts), *self.outcomes[0].expected.shape[1:]
 
-    def take(self, draws: np.ndarray) -> "Target":
+    def take(self, draws: np.ndarray) -> Self:
         return replace(self, outcomes=[outcome.take(draws) for outcome in self.outcomes])
 
     def scaled(self, log_scales: Float[np.ndarray, "outcome owner draw"]) -> "Target":
@@ -162,8 +200,14 @@ class Target:
             total += own / np.bincount(unit)[unit, None]
         return self.by_owner(total)
 
+    def changes(self, scores: Scores) -> list[PerRow]:
+        """What the scores add to each outcome's predictor."""
+        return [apply(x.design.swapaxes(0, 1), scores) for x in self.outcomes]
+
     def predictors(self, scores: Scores) -> list[PerRow]:
-        return [outcome.expected + outcome.change(scores) for outcome in self.outcomes]
+        return [
+            x.expected + own for x, own in zip(self.outcomes, self.changes(scores), strict=True)
+        ]
 
     def log_density(self, scores: Scores) -> PerOwner:
         """With the prior's powers of 2π left out, as they are from all densities of scores here."""
@@ -177,20 +221,31 @@ class Target:
         self, predictors: Sequence[PerRow], weights: Sequence[PerRow] | None = None
     ) -> MatchedNormal:
         """The predictors need not be those of any scores. `weights` multiply the rows' parts."""
-        factors, *rest = self.shape
-        precision, linear = np.zeros((factors, factors, *rest)), np.zeros(self.shape)
-        log_likelihood = np.zeros(rest)
+        rows, log_likelihood = [], np.zeros(self.shape[1:])
         for number, (x, predictor) in enumerate(zip(self.outcomes, predictors, strict=True)):
             height, slope, curvature = x.by_link(x.link.expand, x.value, predictor)
-            if weights is not None:
-                slope, curvature = weights[number] * slope, weights[number] * curvature
-            precision += product(x.design * curvature[:, None], x.design)
-            linear += apply(x.design, slope + curvature * (predictor - x.expected))
+            weight = x.present if weights is None else x.present * weights[number]
+            slope, curvature = weight * slope, weight * curvature
+            rows.append(RowLikelihood(curvature, slope + curvature * (predictor - x.expected)))
             log_likelihood += x.total(height)
-        return MatchedNormal(ScoreLikelihood(precision, linear, np.zeros(rest)), log_likelihood)
+        return MatchedNormal(self.summed(rows), log_likelihood)
 
-    def eliminate(self, likelihood: ScoreLikelihood) -> Elimination:
-        return Elimination(self.levels, likelihood)
+    def summed(self, rows: Sequence[RowLikelihood]) -> Sequence[np.ndarray]:
+        """The likelihood for the scores that each outcome's rows add up to."""
+        factors, rest = sum(self.counts), self.shape[1:]
+        precision, linear = np.zeros((factors, factors, *rest)), np.zeros((factors, *rest))
+        for x, own in zip(self.outcomes, rows, strict=True):
+            precision += product(x.design * own.curvature[:, None], x.design)
+            linear += apply(x.design, own.linear)
+        return precision, linear
+
+    def normal(self, likelihood: Sequence[np.ndarray]) -> Normal:
+        precision, linear = likelihood
+        return Normal(self, ScoreLikelihood(precision, linear, np.zeros(linear.shape[1:])))
+
+    def informed(self, likelihood: Sequence[np.ndarray], step: Scores) -> PerOwner:
+        """The squared length of a step, under a likelihood's precision."""
+        return self.by_owner((step * apply(likelihood[0], step)).sum(0))
 
 
 def renumbered(units: Int[np.ndarray, "level curve"]) -> Int[np.ndarray, "level curve"]:

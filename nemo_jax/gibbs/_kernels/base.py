@@ -51,6 +51,7 @@ class Info(NamedTuple):
     acceptance: Float[Array, "*step"]
     # Proposals that were refused because they could not be computed, or that diverged.
     failures: Float[Array, ""]
+    seen: Any = None  # whatever else the kernel adapts to. No state keeps it.
 
     @classmethod
     def of(cls, log_ratios: Float[Array, "attempt *step"]) -> "Info":

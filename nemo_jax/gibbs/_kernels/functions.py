@@ -15,8 +15,8 @@ from nemo_jax.gibbs._kernels.base import OVERSHOOT, Info, Kernel, LevelKernel, P
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.position import MEAN, Parameters, Position
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._model.statistics import Statistics, statistics
-from nemo_jax.gibbs._numerics import banded, linalg
+from nemo_jax.gibbs._model.statistics import Curvature, Statistics, statistics
+from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.alike import map_alike
 from nemo_jax.gibbs._numerics.metropolis import walk
 from nemo_jax.gibbs._numerics.randomness import Randomness
@@ -31,7 +31,7 @@ class Expansion(NamedTuple):
     """
 
     present: Float[Array, "grid"]
-    curvature: Float[Array, "band grid"]
+    curvature: Curvature
     gradient: Float[Array, "grid"]
     # The rows Wλ_j of the loadings that it is nearly orthogonal to, with zeros in its own place.
     constraints: Float[Array, "factor grid"]
@@ -62,7 +62,7 @@ class _Whitened(NamedTuple):
 
 def _whiten(local: Expansion, basis: Basis) -> _Whitened:
     white = basis.whiten(local.present)
-    cholesky = linalg.cholesky(banded.whitened_precision(local.curvature, basis.root))
+    cholesky = linalg.cholesky(local.curvature.whitened_precision(basis.root))
     rows = jnp.inner(join([local.gradient[None], local.constraints]), basis.root)
     is_gradient = jnp.arange(len(rows))[:, None] == 0
     solved = linalg.forward(cholesky, jnp.where(is_gradient, rows - white, rows).T).T

@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 from nemo_jax.gibbs._kernels.base import Info, Kernel, Phase, Tuning
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._numerics.metropolis import acceptance
+from nemo_jax.gibbs._numerics.metropolis import acceptance, choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
 DIVERGENCE = 1000.0  # an error in the energy beyond which a trajectory has diverged, as in Stan
@@ -65,7 +65,8 @@ def leapfrog(
     steps: Array,
     kick: Callable[[Any, Array, Any], Any] = along,
     kinetic: Callable[[Any], Array] = _half_squares,
-) -> tuple[Tree, Array]:
+    both_ends: bool = False,
+) -> tuple[Any, Array]:
     """The point that so many steps reach, and the fall in the energy on the way.
 
     The start is evaluated inside the loop, so that the density is compiled once.
@@ -79,16 +80,22 @@ def leapfrog(
         half_step: The length of the kick on either side of a drift.
         kick: From a momentum, a length and a force, to the next momentum.
         kinetic: The energy of a momentum.
+        both_ends: Whether the first point is wanted too, before the last.
     """
 
     def leap(i: Array, carry: tuple) -> tuple:
         """Finish the last step's kick, note the energy, and take a kick and a drift."""
-        (coordinates, momentum), first_energy, _ = carry
+        (coordinates, momentum), first, _ = carry
         point, potential, force = evaluate(coordinates, (i == 0) | (i == steps))
         momentum = kick(momentum, jnp.where(i > 0, half_step, 0), force)
         energy = potential + kinetic(momentum)
         following = drift(coordinates, kick(momentum, half_step, force), force)
-        return following, jnp.where(i == 0, energy, first_energy), (point, energy)
+        return (
+            following,
+            choose(i == 0, (point if both_ends else (), energy), first),
+            (point, energy),
+        )
 
-    _, first_energy, (end, energy) = jax.lax.fori_loop(0, steps + 1, leap, (start, blank[1], blank))
-    return end, first_energy - energy
+    carry = start, (blank[0] if both_ends else (), blank[1]), blank
+    _, (first, first_energy), (end, energy) = jax.lax.fori_loop(0, steps + 1, leap, carry)
+    return (first, end) if both_ends else end, first_energy - energy

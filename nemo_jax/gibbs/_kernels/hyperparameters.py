@@ -18,8 +18,8 @@ from nemo_jax.gibbs._kernels.base import Info, LevelKernel, Phase, Step, Tuning
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.position import MEAN, Position
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._model.statistics import statistics
-from nemo_jax.gibbs._numerics import banded, linalg
+from nemo_jax.gibbs._model.statistics import Curvature, statistics
+from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.metropolis import walk
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
@@ -38,7 +38,7 @@ class _Candidate(NamedTuple):
 def resmooth(
     loadings: Pieces,
     bases: Sequence[Basis],
-    curvatures: Sequence[Float[Array, "band grid"]],
+    curvatures: Sequence[Curvature],
     growth: Float[Array, "outcome"],
     weights: Sequence[float],
 ) -> tuple[Pieces, Float[Array, ""]]:
@@ -50,7 +50,7 @@ def resmooth(
     """
     stretches, coefficients = [], []
     for piece, basis, curvature, factor in zip(loadings, bases, curvatures, growth, strict=True):
-        informed = (banded.multiply(curvature[:, None], basis.root, axis=1) * basis.root).sum(-1)
+        informed = (curvature.after(basis.root) * basis.root).sum(-1)
         stretch = jnp.sqrt((1 + informed) / (factor**-2 + informed))
         stretches.append(jnp.where(basis.quadrature > 0, stretch, 1))
         coefficients.append(basis.coefficients(piece))
@@ -99,9 +99,9 @@ class SharedHyperparameters(LevelKernel):
         first = [parameters.functions[:, columns].T for parameters in position.outcomes]
         learnt = np.array([parents[0].learn_length, parents[0].learn_amplitude])
         sums = statistics(position, problem) if self.resmooths else []
+        curvatures = [outcome_sums.curvature(MEAN) for outcome_sums in sums]
 
         def grow(old: _Candidate, bases: list[Basis], growth: Array) -> tuple[Pieces, Array, Array]:
-            curvatures = [outcome_sums.bands[..., MEAN, MEAN] for outcome_sums in sums]
             weights = [outcome.weight for outcome in problem.outcomes]
             loadings, log_jacobian = resmooth(old.loadings, bases, curvatures, growth, weights)
             gain = jnp.zeros_like(log_jacobian)
@@ -159,5 +159,5 @@ class SharedHyperparameters(LevelKernel):
                 length_index=parameters.length_index.at[columns].set(end.length_index[i]),
                 amplitude=parameters.amplitude.at[columns].set(end.amplitude[i]),
             )
-        rates, failures = Info.of(log_ratios.reshape(self.rounds, -1))
+        rates, failures, _ = Info.of(log_ratios.reshape(self.rounds, -1))
         return position, Info(jnp.where(learnt, rates, jnp.nan)[:, None], failures)

@@ -10,6 +10,7 @@ from jax import lax
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
+from nemo_jax._core import banded
 from nemo_jax._core.data import Outcome
 from nemo_jax._core.terms import ConcurrentTerm, HistoricalTerm, on_grid
 from nemo_jax.gibbs._kernels.base import Kernel, Phase, Step, Tuning
@@ -17,7 +18,6 @@ from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.predictor import linear_predictor, term_coefficients
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import spread_rows
-from nemo_jax.gibbs._numerics import banded
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.scatter import sum_by
 

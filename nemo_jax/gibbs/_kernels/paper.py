@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from nemo_jax._core import banded
 from nemo_jax._core.data import Evidence
 from nemo_jax._core.priors import ProcessPrior
 from nemo_jax.gibbs._kernels.base import Info, Kernel, Phase, Step, Tuning
@@ -23,7 +24,8 @@ from nemo_jax.gibbs._model.position import MEAN, Position
 from nemo_jax.gibbs._model.predictor import multipliers, net_evidence
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.scores import prior_scatter
-from nemo_jax.gibbs._numerics import banded, linalg
+from nemo_jax.gibbs._model.statistics import Curvature
+from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.metropolis import choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
@@ -56,7 +58,9 @@ def draw_one_function(
     constraints = jnp.where(is_itself, 0, functions[:, 1:].T * problem.quadrature)
     if isinstance(column, int):
         constraints = constraints[:0]
-    local = Expansion(functions[:, column], curvature / variance, gradient / variance, constraints)
+    local = Expansion(
+        functions[:, column], Curvature(curvature / variance), gradient / variance, constraints
+    )
     basis = parameters.basis(_process(problem, column), column)
     [function], _ = draw_function(normal, [local], [basis], problem.levels[0].nu_loadings)
     return position.with_outcome(0, functions=functions.at[:, column].set(function))

@@ -1,5 +1,6 @@
 """One outcome's mean, free effects and coefficients of time-varying terms, as one block."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,14 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nemo_jax._core import banded
 from nemo_jax._core.arrays import join
 from nemo_jax.gibbs._kernels.base import Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._model.position import MEAN, Position
-from nemo_jax.gibbs._model.predictor import linear_predictor
+from nemo_jax.gibbs._model.predictor import linear_predictor, paths_following, paths_precision
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import spread_rows
 from nemo_jax.gibbs._model.scores import ScoreConditional, integrate_scores, score_coupling
-from nemo_jax.gibbs._numerics import banded, linalg
+from nemo_jax.gibbs._model.serial import conditional_root
+from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.alike import map_alike
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
@@ -42,6 +45,10 @@ class Regression(Kernel):
     ) -> Step:
         numbers = range(len(problem.outcomes))
         likelihoods = [_likelihood(position, problem, number) for number in numbers]
+        followed = {
+            i: _with_paths(position, problem, i, likelihoods[i]) for i in problem.with_processes
+        }
+        likelihoods = [followed[i][0] if i in followed else x for i, x in enumerate(likelihoods)]
         changes = map_alike(
             _draw_change,
             [random.normal(likelihood.gradient.size) for likelihood in likelihoods],
@@ -51,6 +58,8 @@ class Regression(Kernel):
         )
         for number, change in enumerate(changes):
             position = _changed(position, number, change)
+            if number in followed:
+                position = position.with_outcome(number, paths=followed[number][1](change))
         return position, None
 
 
@@ -87,8 +96,7 @@ def _likelihood(position: Position, problem: Problem, number: int) -> _Likelihoo
     if not outcome.terms:
         return _Likelihood(precision, gradient, coupling)
 
-    terms = zip(outcome.terms, position.imputed, strict=True)
-    design = jnp.concatenate([term.design(outcome.rows, x.values) for term, x in terms])
+    design = _term_design(position, problem, number)
     weighted = design * weight
     on_grid = spread_rows(outcome, weighted)
     cross, among_terms, on_terms = problem.total(
@@ -99,6 +107,66 @@ def _likelihood(position: Position, problem: Problem, number: int) -> _Likelihoo
         jnp.append(gradient, on_terms),
         jnp.concatenate([coupling, loadings.T @ on_grid]),
     )
+
+
+def _with_paths(
+    position: Position, problem: Problem, number: int, given: _Likelihood
+) -> tuple[_Likelihood, Callable[[Array], Array]]:
+    """The likelihood if the serial processes follow, and the paths that go with a change.
+
+    They follow the functions as in `Follow`, and the terms as each curve's own rows would have it.
+    """
+    outcome, parameters = problem.outcomes[number], position.outcomes[number]
+    observed, variance = position.augmented[number], parameters.noise.sigma**2
+    x, (following, _) = (
+        problem.design[: 1 + parameters.effects.shape[1]],
+        paths_following(position, problem, number),
+    )
+    size, precision = len(x) * outcome.points, paths_precision(position, problem, number)
+    taken = linalg.identity(following.kept) - following.kept
+    pulls = banded.multiply(precision[..., None], parameters.paths)  # Pz
+
+    def kept(columns: Array) -> Array:
+        return (following.kept.T @ columns.reshape(len(x), outcome.points, -1)).reshape(size, -1)
+
+    products, on_functions = problem.total((x @ x.T, (x @ pulls.T @ taken).ravel()))
+    curvature = kept(kept(given.precision[:size, :size]).T)
+    curvature += jnp.kron(products, following.common / variance)
+    gradient = kept(given.gradient[:size])[:, 0] + on_functions
+    response = jnp.zeros((outcome.points, 0, problem.counted.size), problem.dtype)
+    if outcome.terms:
+        weight = observed.precision(outcome, parameters.noise.sigma)
+        on_grid = spread_rows(outcome, weight * _term_design(position, problem, number)).swapaxes(
+            0, 1
+        )
+        root = conditional_root(precision, observed.evidence.bands / variance)[:, :, None]
+        response = banded.backward(root, banded.forward(root, on_grid))
+        residual = observed.value - linear_predictor(position, problem, number)
+        unbalanced = spread_rows(outcome, weight * residual) - pulls
+        cross, lost, on_terms = problem.total(
+            (
+                jnp.einsum("ps,gks->pgk", x, banded.multiply(precision[..., None, None], response)),
+                jnp.einsum("gks,gls->kl", on_grid, response),
+                jnp.einsum("gks,gs->k", response, unbalanced),
+            )
+        )
+        cross, among_terms = cross.reshape(size, -1), given.precision[size:, size:] - lost
+        curvature = jnp.block([[curvature, cross], [cross.T, among_terms]])
+        gradient = jnp.append(gradient, given.gradient[size:] - on_terms)
+
+    def paths(change: Array) -> Array:
+        of_functions = taken @ change[:size].reshape(len(x), -1).T @ x
+        return parameters.paths - of_functions - jnp.tensordot(change[size:], response, (0, 1))
+
+    return given._replace(precision=curvature, gradient=gradient), paths
+
+
+def _term_design(
+    position: Position, problem: Problem, number: int
+) -> Float[Array, "coefficient row"]:
+    outcome = problem.outcomes[number]
+    terms = zip(outcome.terms, position.imputed, strict=True)
+    return jnp.concatenate([term.design(outcome.rows, x.values) for term, x in terms])
 
 
 def _prior(position: Position, problem: Problem, number: int) -> _Prior:

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nemo_jax._core.data import Outcome
+from nemo_jax._core.serial import SIZE
 from nemo_jax.gibbs._kernels.axes import PrincipalAxes
 from nemo_jax.gibbs._kernels.base import Info, Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._model import nemo
@@ -81,6 +82,10 @@ def _grow(
             white = jnp.stack([_whitened(old, outcome, k) for k in range(grown.start, grown.stop)])
             dimension = len(white) * (prior.quadrature > 0).sum()
         log_ratio += dimension * log_growth - (white**2).sum() * jnp.expm1(2 * log_growth) / 2
+
+    if outcome.serial is not None:  # The paths grow with their size, so only its prior changes.
+        new = new._replace(serial=old.serial.at[SIZE].add(log_growth), paths=growth * old.paths)
+        log_ratio += outcome.serial.log_density(new.serial) - outcome.serial.log_density(old.serial)
 
     # No family has both a `log_constant` and parameters that stretch.
     new = new._replace(nuisance=family.stretch_nuisance(old.nuisance, log_growth))

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 from jax.scipy import stats
 from jaxtyping import Array, Float
 
+from nemo_jax._core import banded
 from nemo_jax._core.data import Outcome
 from nemo_jax._core.noise import subject_shape
 from nemo_jax._core.priors import ProcessPrior
+from nemo_jax._core.serial import SerialPrior
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.evidence import completed
 from nemo_jax.gibbs._model.likelihood import likelihood_parameters
 from nemo_jax.gibbs._model.position import MEAN, Parameters, Position
 from nemo_jax.gibbs._model.predictor import linear_predictor
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._model.serial import decorrelated
 
 Scalar = Float[Array, ""]
 
@@ -39,6 +40,8 @@ def log_density(position: Position, problem: Problem) -> Scalar:
         total += outcome.family.log_nuisance_prior(parameters.nuisance)
         if outcome.family.is_gaussian:
             total += _log_noise_prior(parameters, outcome, problem)
+        if outcome.serial is not None:
+            total += _log_serial_prior(parameters, outcome.serial, problem)
     for level in range(len(problem.levels)):
         if problem.levels[level].factors:
             total += _log_loadings_prior(position, problem, level)
@@ -50,15 +53,11 @@ def log_density(position: Position, problem: Problem) -> Scalar:
 
 def log_likelihood(position: Position, problem: Problem, number: int) -> Scalar:
     """Of one outcome's values, given the noise's precisions but no other auxiliary variables."""
-    problem = decorrelated(position, problem)
     outcome, parameters = problem.outcomes[number], position.outcomes[number]
     family, rows = outcome.family, outcome.rows
     given = likelihood_parameters(parameters, outcome)
     by_row = family.log_likelihood(rows.value, linear_predictor(position, problem, number), given)
     by_row += family.log_constant(rows.value, given)
-    if outcome.noise is not None and outcome.noise.previous is not None:
-        # The Jacobian of the map from the rows to their innovations.
-        by_row -= outcome.noise.previous.linked * jnp.log1p(-(parameters.noise.correlation**2)) / 2
     return problem.total(by_row @ rows.present)
 
 
@@ -102,6 +101,13 @@ def _log_scores_prior(position: Position, problem: Problem, level: int) -> Scala
     log_normal = -(squares / variance + (count + slopes.shape[1]) * jnp.log(variance)) / 2
     log_inverse_gamma = -(VARIANCE_SHAPE + 1) * jnp.log(variance) - VARIANCE_RATE / variance
     return (log_normal + log_inverse_gamma).sum()
+
+
+def _log_serial_prior(parameters: Parameters, prior: SerialPrior, problem: Problem) -> Scalar:
+    whitener = prior.whitener(parameters.serial)
+    normals = banded.lower_times(whitener[..., None], parameters.paths)
+    by_curve = jnp.log(whitener[0]).sum() - (normals**2).sum(0) / 2
+    return problem.total(by_curve @ problem.counted) + prior.log_density(parameters.serial)
 
 
 def _log_noise_prior(parameters: Parameters, outcome: Outcome, problem: Problem) -> Scalar:

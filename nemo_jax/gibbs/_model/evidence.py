@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nemo_jax._core import banded
 from nemo_jax._core.data import Evidence, Outcome
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import spread_rows, weighted_bands
-from nemo_jax.gibbs._numerics import banded
+from nemo_jax.gibbs._model.serial import Held
 from nemo_jax.gibbs._numerics.scatter import sum_by
 
 
@@ -20,6 +21,7 @@ class Observed(NamedTuple):
     value: Float[Array, "row"]
     weight: Float[Array, "row"] | None  # None stands for all ones
     evidence: Evidence
+    held: Held | None = None  # while a serial process follows the curves
 
     @classmethod
     def of(cls, outcome: Outcome, value: Array, weight: Array | None) -> "Observed":
@@ -54,11 +56,21 @@ def completed(model: Problem, values: Float[Array, "cell"]) -> Problem:
     return replace(model, outcomes=(replace(outcome, rows=rows, evidence=evidence),))
 
 
+def times(evidence: Evidence, curves: Float[Array, "grid *k curve"]) -> Array:
+    """Each curve's precision times its own functions, or times some that they all have."""
+    bands = jnp.expand_dims(evidence.bands, range(2, curves.ndim))
+    if evidence.following is None:
+        return banded.multiply(bands, curves)
+    kept, common, counted = evidence.following
+    product = banded.multiply(bands, jnp.tensordot(kept, curves, 1))
+    return jnp.tensordot(kept.T, product, 1) + jnp.tensordot(common, curves, 1) * counted
+
+
 def without(evidence: Evidence, part: Float[Array, "grid curve"]) -> Evidence:
     """The evidence about what remains of the curves when a known part is subtracted."""
-    linear = evidence.linear - banded.multiply(evidence.bands, part)
+    linear = evidence.linear - times(evidence, part)
     squares = evidence.squares - (part * (evidence.linear + linear)).sum(0)
-    return Evidence(evidence.bands, linear, squares)
+    return evidence._replace(linear=linear, squares=squares)
 
 
 def grams(
@@ -66,7 +78,11 @@ def grams(
 ) -> Float[Array, "function function curve"]:
     """FᵀQ_iF for every curve."""
     first, second, place = _triangle(functions.shape[1])
-    return banded.pairings(evidence.bands, functions.T[first], functions.T[second])[place]
+    if evidence.following is None:
+        return banded.pairings(evidence.bands, functions.T[first], functions.T[second])[place]
+    kept, common, counted = evidence.following
+    of_rows = grams(evidence._replace(following=None), kept @ functions)
+    return of_rows + (functions.T @ common @ functions)[..., None] * counted
 
 
 def moments(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array
 
-from nemo_jax._core import arrays, matrices, predictor
+from nemo_jax._core import arrays, banded, matrices, predictor
 from nemo_jax._core.data import Level, Outcome, VaryingCovariate
 from nemo_jax._core.priors import ProcessPrior
 from nemo_jax._core.terms import ConcurrentTerm, HistoricalTerm
@@ -48,6 +48,8 @@ arrays.log1p.in_sweep = in_float32(jnp.log1p)
 arrays.sigmoid.in_sweep = in_float32(jax.nn.sigmoid)
 arrays.log_sigmoid.in_sweep = in_float32(jax.nn.log_sigmoid)
 arrays.softplus.in_sweep = in_float32(jax.nn.softplus)
+banded.shift.in_sweep = batched.shift
+banded.recur.in_sweep = batched.recur
 matrices.apply.in_sweep = batched.apply
 matrices.invert.in_sweep = batched.invert
 matrices.sum_along.in_sweep = _sum_along

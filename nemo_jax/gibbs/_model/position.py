@@ -25,6 +25,9 @@ class Parameters(NamedTuple):
     coefficients: Float[Array, "coefficient"]  # of all time-varying terms, in order
     noise: NoiseParameters
     nuisance: Float[Array, "nuisance"]  # the family's parameters, such as cut points
+    # Of the serial process. Without one, both have a first axis of no length.
+    serial: Float[Array, "parameter"]
+    paths: Float[Array, "grid curve"]
 
     def basis(self, process: ProcessPrior, column: Array | int) -> Basis:
         """The prior of one function, at its present length scale and amplitude."""

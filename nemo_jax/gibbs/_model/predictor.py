@@ -8,9 +8,11 @@ from itertools import accumulate
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nemo_jax._core import banded
 from nemo_jax._core.arrays import join
-from nemo_jax._core.data import Evidence
+from nemo_jax._core.data import Evidence, Following
 from nemo_jax._core.predictor import Functions
+from nemo_jax.gibbs._model import serial
 from nemo_jax.gibbs._model.evidence import gather_evidence, without
 from nemo_jax.gibbs._model.position import MEAN, Position
 from nemo_jax.gibbs._model.problem import Problem
@@ -37,23 +39,55 @@ def term_offset(position: Position, problem: Problem, number: int) -> Float[Arra
     return sum(contributions, 0.0)
 
 
-def linear_predictor(position: Position, problem: Problem, number: int) -> Float[Array, "row"]:
-    """Of the outcome with this number."""
+def grid_curves(position: Position, problem: Problem, number: int) -> Float[Array, "grid curve"]:
+    """Without any serial process."""
     parameters = position.outcomes[number]
     functions = parameters.functions
     own = Functions(functions[:, MEAN], functions[:, 1:], parameters.effects)
-    curves = own.curves(position.scores(problem), problem.covariates[: own.effects.shape[1]])
+    return own.curves(position.scores(problem), problem.covariates[: own.effects.shape[1]])
+
+
+def linear_predictor(position: Position, problem: Problem, number: int) -> Float[Array, "row"]:
+    """Of the outcome with this number."""
+    curves, paths = grid_curves(position, problem, number), position.outcomes[number].paths
+    curves = curves + paths if paths.size else curves
     return read_rows(problem.outcomes[number].rows, curves) + term_offset(position, problem, number)
+
+
+def paths_precision(position: Position, problem: Problem, number: int) -> Float[Array, "band grid"]:
+    prior = problem.outcomes[number].serial
+    assert prior is not None
+    return banded.gram(prior.whitener(position.outcomes[number].serial))
+
+
+def paths_following(position: Position, problem: Problem, number: int) -> tuple[Following, Array]:
+    """`serial.following`, given the auxiliary variables."""
+    precision = (
+        paths_precision(position, problem, number) * position.outcomes[number].noise.sigma ** 2
+    )
+    bands, counted = position.augmented[number].evidence.bands, problem.counted
+    summed, curves = problem.total((bands @ counted, counted.sum()))
+    return serial.following(precision, summed / curves, counted)
+
+
+def rows_evidence(position: Position, problem: Problem, number: int) -> Evidence:
+    """An outcome's evidence about its whole curves, given the auxiliary variables."""
+    outcome, observed = problem.outcomes[number], position.augmented[number]
+    if not outcome.terms:
+        return observed.evidence
+    value = observed.value - term_offset(position, problem, number)
+    return gather_evidence(outcome, value, observed.weight, observed.evidence.bands)
 
 
 def net_evidence(position: Position, problem: Problem) -> list[Evidence]:
     """Each outcome's evidence about its mean and factors, given the auxiliary variables."""
     result = []
     for number, observed in enumerate(position.augmented):
-        outcome, evidence = problem.outcomes[number], observed.evidence
-        if outcome.terms:
-            value = observed.value - term_offset(position, problem, number)
-            evidence = gather_evidence(outcome, value, observed.weight, evidence.bands)
+        evidence, paths = rows_evidence(position, problem, number), position.outcomes[number].paths
+        if observed.held is not None:
+            evidence = observed.held.applied(evidence)
+        elif paths.size:
+            evidence = without(evidence, paths)
         if (effects := position.outcomes[number].effects).size:
             evidence = without(evidence, effects @ problem.covariates)
         result.append(evidence)

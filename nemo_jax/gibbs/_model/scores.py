@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 from nemo_jax._core.data import Evidence, Level
 from nemo_jax._core.matrices import apply
 from nemo_jax._core.scores import Elimination, ScoreLikelihood
-from nemo_jax.gibbs._model.evidence import grams
+from nemo_jax.gibbs._model.evidence import grams, times
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._numerics import banded, linalg
+from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
 PerUnit = Float[Array, "factor unit"]
@@ -102,7 +102,7 @@ def score_coupling(
     loadings: Float[Array, "grid factor"], sigma: Array | float, evidence: Evidence
 ) -> Float[Array, "grid factor curve"]:
     """Q_iΛ/σ²: the precision between the mean and each curve's scores."""
-    return banded.multiply(evidence.bands[:, :, None], loadings[..., None]) / sigma**2
+    return times(evidence, loadings[..., None]) / sigma**2
 
 
 def integrate_scores(

@@ -1,8 +1,12 @@
-"""The sweep's versions of the operations in `_core.matrices`."""
+"""The sweep's versions of the operations in `_core.matrices` and `_core.banded`."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
+
+from nemo_jax._core.banded import REACH
 
 
 def apply(matrices: Float[Array, "k l unit"], vectors: Float[Array, "k *rest"]) -> Array:
@@ -37,3 +41,16 @@ def invert(precision: Float[Array, "k k unit"]) -> tuple[Array, Array, Array]:
     carry = (precision, *blanks, *pivot_row(precision, jnp.int32(0)))
     matrix, root, pivots, *_ = lax.fori_loop(0, size, eliminate, carry)
     return -matrix, root, pivots
+
+
+def shift(x: Array, by: int, axis: int) -> Array:
+    padding = [(-by, by, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]
+    return lax.pad(x, jnp.zeros((), x.dtype), padding)
+
+
+def recur(step: Callable[..., Array], blank: Array, reverse: bool, *inputs: Array) -> Array:
+    def advance(latest: tuple[Array, ...], here: tuple[Array, ...]) -> tuple[tuple, Array]:
+        result = step(latest, *here)
+        return (result, *latest[:-1]), result
+
+    return lax.scan(advance, (blank,) * REACH, inputs, reverse=reverse)[1]

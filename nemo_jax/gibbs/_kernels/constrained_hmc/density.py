@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nemo_jax._core import banded
 from nemo_jax._core.arrays import join
 from nemo_jax.gibbs._kernels.marginal_hmc.density import Functions, MarginalLikelihood, PerOutcome
 from nemo_jax.gibbs._model.evidence import without
@@ -15,7 +16,6 @@ from nemo_jax.gibbs._model.scores import (
     score_coupling,
     score_likelihood,
 )
-from nemo_jax.gibbs._numerics import banded
 
 
 class LastLevelLikelihood(MarginalLikelihood):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nemo_jax._core import banded
 from nemo_jax._core.data import Evidence
 from nemo_jax._core.matrices import apply, invert
 from nemo_jax.gibbs._kernels.joint_hmc.unknowns import Unknowns
@@ -21,7 +22,7 @@ from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import spread_rows, weighted_bands
 from nemo_jax.gibbs._model.scores import integrate_scores, score_coupling
 from nemo_jax.gibbs._model.statistics import Statistics
-from nemo_jax.gibbs._numerics import banded, linalg
+from nemo_jax.gibbs._numerics import linalg
 
 
 class Curvature(NamedTuple):

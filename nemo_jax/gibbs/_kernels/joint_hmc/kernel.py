@@ -114,7 +114,12 @@ class JointHMC(Hamiltonian):
         constraints = _constraints(references) if factors > 1 else None
         whitening = JointWhitening(start, problem, curvature, priors, constraints)
         offset: Array | float = 0.0  # the rest of the predictor
-        if outcome.terms or parameters.effects.size or problem.factors > factors:
+        if (
+            outcome.terms
+            or parameters.effects.size
+            or parameters.paths.size
+            or problem.factors > factors
+        ):
             rest = start._replace(functions=jnp.zeros_like(start.functions)).into(position)
             offset = linear_predictor(rest, problem, 0)
         size = jnp.exp(tuning["log_step"] + random.normal() / 5)

@@ -1,1 +1,1 @@
-"""The kernels of Gaussian noise: its scale, changes over time, tails and serial correlation."""
+"""The kernels of Gaussian noise: its scale, changes over time, tails and subjects' scales."""

@@ -30,7 +30,6 @@ class Residuals:
     rows: Float[Array, ""]  # their number, on all shards
     design: Any  # its `NoiseDesign`, if it has one
     prior: SigmaPrior
-    most_tails: Float[Array, ""]
     tune: Bool[Array, ""]  # whether this is warm-up
     total: Callable[[Any], Any] = field(metadata={"static": True})  # `Problem.total`
 
@@ -42,10 +41,7 @@ class Residuals:
         if (weight := row_weights(noise, outcome.noise, outcome.parts)) is not None:
             squares *= weight
         count = problem.total(outcome.rows.present.sum())
-        most_tails = jnp.asarray(outcome.parts.most_tails, problem.dtype)
-        return cls(
-            squares, count, outcome.noise, outcome.prior.sigma, most_tails, tune, problem.total
-        )
+        return cls(squares, count, outcome.noise, outcome.prior.sigma, tune, problem.total)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,78 @@
+"""Whether the curves get a serial process: a fit with one is weighed against the fit without."""
+
+from functools import reduce
+
+import numpy as np
+from jaxtyping import Float
+
+from nemo_jax._approximate.choices import Request
+from nemo_jax._approximate.estimate import Estimate
+from nemo_jax._approximate.noise import NoiseSites
+from nemo_jax._approximate.scores import expect
+from nemo_jax._approximate.serial import Process
+
+# Of successive rows' errors. With less, a mean of many rows loses under a fifth of its information.
+LEAST_CORRELATION = 0.1
+LEAST_ERRORS = 2.0  # standard errors, by which a correlation or a gain must stand out
+FENCE = 2.5  # sds, at which those errors are clipped, lest a few wild ones decide
+
+FIRST_LENGTH = 0.1  # of the range. Fits reach lengths ten times shorter or longer from there.
+LINK_NOISE = 0.5  # stands for the noise's sd, where a family has none
+
+
+class Evaluation:
+    """How well a fit predicts each row from all the others."""
+
+    def __init__(self, estimate: Estimate):
+        self.estimate, self.moments = estimate, expect(estimate).moments
+
+    @property
+    def by_curve(self) -> Float[np.ndarray, " curve"]:
+        """The sums of the rows' log densities."""
+        data = self.estimate.data
+        return reduce(
+            np.add,
+            (
+                np.bincount(outcome.curve, sites.left_out(moments), data.curves)
+                for outcome, sites, moments in zip(
+                    data.outcomes, self.estimate.sites, self.moments, strict=True
+                )
+            ),
+        )
+
+    def is_beaten_by(self, other: "Evaluation") -> bool:
+        gains = other.by_curve - self.by_curve
+        return bool(gains.sum() > LEAST_ERRORS * np.sqrt(gains.size * gains.var()))
+
+    def shows_runs(self, number: int) -> bool:
+        """Whether an outcome's errors are alike from one row of a curve to the next.
+
+        Those of a model that is right are if anything opposed, since each row predicts the other.
+        """
+        sites, curve = self.estimate.sites[number], self.estimate.data.outcomes[number].curve
+        cavity = sites.cavity(self.moments[number])
+        errors = (sites.value - cavity.mean) / np.sqrt(cavity.variance + 1 / sites.weight)
+        errors, follows = errors.clip(-FENCE, FENCE), np.flatnonzero(np.diff(curve) == 0)
+        if not follows.size:
+            return False
+        before, after = errors[follows], errors[follows + 1]
+        correlation = before @ after / np.sqrt((before @ before) * (after @ after) + 1e-300)
+        return bool(correlation > LEAST_CORRELATION + LEAST_ERRORS / np.sqrt(follows.size))
+
+
+def with_processes(formed: Estimate, request: Request, marks: list[bool]) -> Estimate:
+    """A start: the marked outcomes' processes take over from the weakest factors."""
+    estimate, own = formed.copy(), formed.factors_by_level[-1]
+    kept = np.arange(formed.factors) < own.start + request.most_with_process
+    processes: list[Process | None] = [None] * len(marks)
+    for number in np.flatnonzero(marks):
+        sites, dropped = estimate.sites[number], formed.loadings[:, ~kept]
+        noise = sites.sigma if isinstance(sites, NoiseSites) else LINK_NOISE
+        variance = (dropped[formed.data.point_slices[number]] ** 2).sum(1).mean()
+        # The process has a part along the factors that stay too, and takes some of the noise.
+        size = np.sqrt(2 * variance + noise**2 / 2)
+        prior = formed.data.outcomes[number].model.serial
+        processes[number] = Process.of_size(prior, size, FIRST_LENGTH)
+    estimate.keep_factors(kept)
+    estimate.set_processes(processes)
+    return estimate
