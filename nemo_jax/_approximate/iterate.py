@@ -24,6 +24,8 @@ PERIOD = 3  # steps from one choice of the smoothness, the tails and the spread 
 # Of a step's change in the fitted values, in sds of their noise. A fit that misses the first for
 # so many steps is creeping along a ridge, on which its curves hardly differ, and gets the second.
 TOLERANCE, PATIENCE, LATE_TOLERANCE = 3e-3, 45, 1e-2
+# Beside a serial process, neighbouring rows take turns as outliers long after all else has settled.
+PATIENCE_WITH_PROCESS = 12
 # With an endpoint both are multiplied by this. Its association creeps on for long after the fitted
 # values have all but stopped, and takes with it the mean at times when many have dropped out.
 WITH_ENDPOINT = 0.1
@@ -65,6 +67,7 @@ def _steps(estimate: Estimate, request: Request, forming: int) -> Iterator[float
     """Yields each step's change, or None if it is not comparable, and ends once it is settled."""
     last, move, pace = None, 0.0, 1.0
     strictness = WITH_ENDPOINT if any(x.model.is_endpoint for x in estimate.data.outcomes) else 1
+    patience = PATIENCE_WITH_PROCESS if any(estimate.processes) else PATIENCE
     for step in count():
         estimate.steps += 1
         thorough = step % PERIOD == PERIOD - 1
@@ -73,12 +76,12 @@ def _steps(estimate: Estimate, request: Request, forming: int) -> Iterator[float
         weight = np.concatenate([sites.weight for sites in estimate.sites])
         earlier, move = move, np.sqrt(weight) * (fitted - (fitted if last is None else last))
         change = np.inf if last is None else float(np.sqrt(np.mean(move**2)))
-        if step >= PATIENCE and np.sum(move * earlier) < 0:
+        if step >= patience and np.sum(move * earlier) < 0:
             pace = max(pace * SLOWING, LEAST_PACE)
         last, judged = fitted, thorough and step >= forming
         yield change if judged else None
         if judged:
-            still = change < strictness * (TOLERANCE if step < PATIENCE else LATE_TOLERANCE)
+            still = change < strictness * (TOLERANCE if step < patience else LATE_TOLERANCE)
             still = still and all(sites.are_steady for sites in estimate.sites)
             kept = choices.supported(estimate, sums.support, request, still)
             if not kept.all():
@@ -91,9 +94,10 @@ def _steps(estimate: Estimate, request: Request, forming: int) -> Iterator[float
 
         before = [sites.weight.mean() for sites in estimate.sites]
         update_sites(estimate, moments, thorough, pace)
+        factors = max(estimate.counts[-1], 1) / len(estimate.data.without_endpoints().outcomes)
         for number, process in enumerate(estimate.processes):
             if process is not None:
-                estimate.processes[number] = process.improved(slopes[number], pace)
+                estimate.processes[number] = process.improved(slopes[number], pace, factors)
         sums = expand(estimate, sums, with_prior=estimate.steps > 2 * PERIOD)
         update_functions(estimate, sums, learn=thorough and pace > LEAST_PACE)
         _follow_weights(estimate, before)

@@ -13,6 +13,9 @@ from nemo_jax._core import banded
 from nemo_jax._core.serial import LENGTH, SIZE, SerialPrior
 
 LONGEST_STEP = 0.7  # of any parameter
+# K factors follow about K half waves. A length scale beyond this share of the range, over K, would
+# let the process follow those too, and leave the factors weak and the chains slow.
+REACH = 0.5
 _STEP = 1e-5  # for differences
 
 Squares = Float[np.ndarray, "curve point point"]
@@ -69,8 +72,8 @@ class Process:
         """Its variance, in standard errors."""
         return float(np.sqrt(self.information[SIZE, SIZE]) / 2)
 
-    def improved(self, slopes: Slopes, pace: float) -> "Process":
-        """After a step of Fisher scoring."""
+    def improved(self, slopes: Slopes, pace: float, factors: float) -> "Process":
+        """After a step of Fisher scoring, beside so many factors for each outcome."""
         steps = 0.01 * np.eye(self.parameters.size)
         below, here, above = (
             self.prior.log_density(self.parameters + side * steps) for side in (-1, 0, 1)
@@ -78,13 +81,20 @@ class Process:
         # A size near zero has no curvature of its own, and would take steps without end.
         curvature = np.maximum((2 * here - above - below) / 0.01**2, 1)
         information = slopes.information + np.diag(curvature)
-        step = np.linalg.solve(information, slopes.gradient + (above - below) / 0.02)
+        gradient = slopes.gradient + (above - below) / 0.02
+        step, room = np.linalg.solve(information, gradient), np.log(REACH / factors) - self.parameters[LENGTH]
+        if step[LENGTH] > room:
+            along = np.linalg.inv(information)[LENGTH]
+            step += along * (room - step[LENGTH]) / along[LENGTH]
         step /= max(abs(step).max() / LONGEST_STEP, 1)
         return Process(self.prior, self.parameters + pace * step, information)
 
     def draw(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "draw parameter"]:
-        root = np.linalg.cholesky(np.linalg.inv(self.information))
-        return self.parameters + rng.normal(size=(count, len(root))) @ root.T
+        """The length scale is held, as the functions' are."""
+        free, draws = np.arange(self.parameters.size) != LENGTH, np.tile(self.parameters, (count, 1))
+        root = np.linalg.cholesky(np.linalg.inv(self.information[np.ix_(free, free)]))
+        draws[:, free] += rng.normal(size=(count, len(root))) @ root.T
+        return draws
 
 
 class Given:

@@ -22,9 +22,9 @@ OnGrid = Float[Array, "grid *batch"]
 @Operation
 def shift(x: Array, by: int, axis: int) -> Array:
     """x[j + by] along an axis, with zeros beyond the ends."""
-    shifted, x = np.zeros_like(x), np.moveaxis(x, axis, 0)
-    kept = max(len(x) - abs(by), 0)
-    np.moveaxis(shifted, axis, 0)[max(-by, 0) :][:kept] = x[max(by, 0) :][:kept]
+    shifted, before = np.zeros_like(x), (slice(None),) * (axis % x.ndim)
+    kept, source, target = max(x.shape[axis] - abs(by), 0), max(by, 0), max(-by, 0)
+    shifted[*before, target : target + kept] = x[*before, source : source + kept]
     return shifted
 
 

@@ -12,7 +12,7 @@ from nemo_jax._spec import Spec
 
 # The length scale's prior is flat from the grid's usual step to this share of the range. A shorter
 # process could not be told from the noise, nor a longer one from the factors.
-LONGEST = 0.25
+LONGEST = 0.5
 BEYOND, LENGTHS = 3.0, 64  # The table reaches so many times further, in steps of about a tenth.
 NUGGET = 1e-4  # of the variance. It bounds the precision's condition number, as float32 needs.
 AT_TIE = 1e-3  # the share of its size that the process has at a time when all values are equal

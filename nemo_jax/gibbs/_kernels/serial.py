@@ -77,6 +77,7 @@ class Remainders:
             parts = outcome.parts._replace(over_time=False)
             weight = row_weights(position.outcomes[number].noise, outcome.noise, parts)
         free = [True] * prior.size + [outcome.family.is_gaussian]
+        free[LENGTH] = outcome.prior.loadings.learn_length
         return cls(
             rows._replace(value=value),
             rows.present * (1 if weight is None else weight),
@@ -241,7 +242,6 @@ class SerialHMC(hamiltonian.Hamiltonian):
 
 
 def _coordinates(parameters: Parameters, data: Remainders) -> Coordinates:
-    noise = parameters.noise
-    profile = jnp.pad(noise.profile, (0, len(data.prior.basis) - noise.profile.size))
-    point = jnp.concatenate([parameters.serial, jnp.log(noise.sigma)[None], profile])
-    return point * data.is_free
+    noise, waves = parameters.noise, len(data.prior.basis)
+    profile = jnp.pad(noise.profile, (0, waves - noise.profile.size)) * data.is_free[-waves:]
+    return jnp.concatenate([parameters.serial, jnp.log(noise.sigma)[None], profile])

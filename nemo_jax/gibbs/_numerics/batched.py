@@ -49,8 +49,15 @@ def shift(x: Array, by: int, axis: int) -> Array:
 
 
 def recur(step: Callable[..., Array], blank: Array, reverse: bool, *inputs: Array) -> Array:
-    def advance(latest: tuple[Array, ...], here: tuple[Array, ...]) -> tuple[tuple, Array]:
-        result = step(latest, *here)
-        return (result, *latest[:-1]), result
+    """The latest results are read back from the array of all, which spares a copy of each."""
+    size, inside = len(inputs[0]), {"allow_negative_indices": False}
 
-    return lax.scan(advance, (blank,) * REACH, inputs, reverse=reverse)[1]
+    def advance(turn: Array, results: Array) -> Array:
+        j = size - 1 - turn if reverse else turn
+        near = lax.dynamic_slice_in_dim(results, j + 1 if reverse else j, REACH, **inside)
+        here = (lax.dynamic_index_in_dim(x, j, keepdims=False, **inside) for x in inputs)
+        result = lax.optimization_barrier(step(tuple(near if reverse else near[::-1]), *here))
+        return lax.dynamic_update_index_in_dim(results, result, j if reverse else j + REACH, 0, **inside)
+
+    results = lax.fori_loop(0, size, advance, jnp.zeros((size + REACH, *blank.shape), blank.dtype))
+    return results[:size] if reverse else results[REACH:]
