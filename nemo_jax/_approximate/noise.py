@@ -28,6 +28,7 @@ DAMPING = (
     0.6  # of the weights' changes. Undamped, two outliers in one curve can take turns for ever.
 )
 LONGEST_STEP = 1.0  # of the log variance at any time
+MOST_LENGTHENING = 4.0  # of a step. With more, the noise and a serial process overshoot in turn.
 LARGEST_CHANGE = 10.0  # of σ² in one step, up or down
 
 
@@ -104,7 +105,7 @@ class NoiseSites(Sites):
         if thorough and self.parts.heavy_tails:
             self._learn_tails(cavity)
         sigma, profile = self.sigma, self.profile
-        self._learn_scales(self._residuals(cavity), thorough)
+        self._learn_scales(self._residuals(cavity), thorough, self._missing(moments))
         self.sigma = sigma * (self.sigma / sigma) ** pace
         self.profile = profile + pace * (self.profile - profile)
         total, _, discount, beyond = self._predictive(cavity)
@@ -138,6 +139,11 @@ class NoiseSites(Sites):
             squares[rows], beyond = 1 - inside * mills, (rows, inside, mills)
         discount = model_noise.row_precision(tails, squares)
         return total, np.array([share * discount * squares, share]), discount, beyond
+
+    def _missing(self, moments: Moments) -> float:
+        """By how much a serial process makes the steps of the scales too short."""
+        left = np.maximum(1 - self.weight * moments.own, 1e-9)
+        return float(np.clip(left.sum() / (2 * left @ left + 1e-300), 1, MOST_LENGTHENING))
 
     def _residuals(self, cavity: Cavity) -> ScaleSlopes:
         return ScaleSlopes(*self._predictive(cavity)[1])
@@ -185,22 +191,24 @@ class NoiseSites(Sites):
         self.tails = self.tails.given(log_likelihood)
         self.sigma *= (1 + old) / (1 + self.tails.mean)
 
-    def _learn_scales(self, residuals: ScaleSlopes, thorough: bool) -> None:
+    def _learn_scales(self, residuals: ScaleSlopes, thorough: bool, longer: float) -> None:
         """MacKay's (1992) update of σ, and then those of the other parts for what it leaves."""
         prior = self.outcome.model.prior.sigma
         efficiency = 1 / (1 + 3 * self._tails)  # a t's information about its scale, to a normal's
         squares = residuals.squares.sum() + 2 * prior.rate / self.sigma**2
         ratio = squares / max(residuals.expected.sum() + 2 * prior.shape, 0.5)
-        self.sigma *= np.sqrt(np.clip(ratio, 1 / LARGEST_CHANGE, LARGEST_CHANGE))
+        self.sigma *= np.sqrt(np.clip(ratio**longer, 1 / LARGEST_CHANGE, LARGEST_CHANGE))
         residuals = residuals._replace(squares=residuals.squares / ratio)
         about_scale = max(efficiency * (residuals.expected**2).sum() / 2, 0.5)
         self.information = np.diag([*np.ones(self.profile.size), about_scale])
         if self.parts.over_time:
-            residuals = self._learn_profile(residuals, efficiency)
+            residuals = self._learn_profile(residuals, efficiency, longer)
         if self.parts.by_subject:
             self._learn_subjects(residuals, efficiency, thorough)
 
-    def _learn_profile(self, residuals: ScaleSlopes, efficiency: float) -> ScaleSlopes:
+    def _learn_profile(
+        self, residuals: ScaleSlopes, efficiency: float, longer: float
+    ) -> ScaleSlopes:
         """A step of Fisher scoring. Returns the residuals under the new variances."""
         nearest: Any = self.outcome.nearest
         size, waves = self.counts.size, self.profile.size
@@ -212,12 +220,14 @@ class NoiseSites(Sites):
         slopes, prior = np.vstack([slopes, np.ones(size)]), np.diag([*np.ones(waves), 1e-6])
         gradient = slopes @ (squares - expected) / 2 - np.append(self.profile, 0)
         step = np.linalg.solve(
-            slopes * np.maximum(squares, expected) @ slopes.T / 2 + prior, gradient
+            slopes * np.maximum(squares, expected) @ slopes.T / (2 * longer) + prior, gradient
         )
         step /= max(abs(step @ slopes).max() / LONGEST_STEP, 1)
         self.profile, self.sigma = self.profile + step[:-1], self.sigma * np.exp(step[-1] / 2)
         self.information = efficiency * slopes * known @ slopes.T / 2 + prior
-        return residuals._replace(squares=residuals.squares * np.exp(-step @ slopes)[nearest])
+        return residuals._replace(
+            squares=residuals.squares * np.exp(-step @ slopes / longer)[nearest]
+        )
 
     def _learn_subjects(self, residuals: ScaleSlopes, efficiency: float, thorough: bool) -> None:
         """A subject's estimate of its variance is taken as χ², with a gamma prior for the scale."""

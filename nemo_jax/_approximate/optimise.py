@@ -86,11 +86,12 @@ def _better(formed: Estimate, plain: Estimate, request: Request, tick: Tick) -> 
 
     Many factors must predict clearly better to stay, and a few must predict clearly worse to go.
     """
-    without, too_many = weighing.Evaluation(plain), plain.counts[-1] > request.most_with_process
+    without = weighing.Evaluation(plain)
+    too_many = plain.counts[-1] > max(request.most_with_process, choices.MANY_FACTORS)
     if request.holds_factors:
         if too_many:
             return plain
-        request = request._replace(least=plain.counts)
+        request = request._replace(least=plain.counts, most_with_process=plain.counts[-1])
     marks = [
         bool(parts.serial) and (too_many or without.shows_runs(number))
         for number, parts in enumerate(request.noise)

@@ -82,7 +82,10 @@ class Process:
         curvature = np.maximum((2 * here - above - below) / 0.01**2, 1)
         information = slopes.information + np.diag(curvature)
         gradient = slopes.gradient + (above - below) / 0.02
-        step, room = np.linalg.solve(information, gradient), np.log(REACH / factors) - self.parameters[LENGTH]
+        step, room = (
+            np.linalg.solve(information, gradient),
+            np.log(REACH / factors) - self.parameters[LENGTH],
+        )
         if step[LENGTH] > room:
             along = np.linalg.inv(information)[LENGTH]
             step += along * (room - step[LENGTH]) / along[LENGTH]
@@ -91,7 +94,10 @@ class Process:
 
     def draw(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "draw parameter"]:
         """The length scale is held, as the functions' are."""
-        free, draws = np.arange(self.parameters.size) != LENGTH, np.tile(self.parameters, (count, 1))
+        free, draws = (
+            np.arange(self.parameters.size) != LENGTH,
+            np.tile(self.parameters, (count, 1)),
+        )
         root = np.linalg.cholesky(np.linalg.inv(self.information[np.ix_(free, free)]))
         draws[:, free] += rng.normal(size=(count, len(root))) @ root.T
         return draws

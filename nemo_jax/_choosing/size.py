@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from nemo_jax._approximate.choices import MOST_WITH_PROCESS, Request
+from nemo_jax._approximate.choices import BESIDE_PROCESS, MANY_FACTORS, Request
 from nemo_jax._approximate.fit import Approximation
 from nemo_jax._core.noise import Parts
 from nemo_jax._curves.setup import Setup, noise_on_offer
@@ -41,7 +41,8 @@ def request_to_choose(
         for wanted, count in levels
     ]
     is_open = levels[-1][0] == "auto" and not spec.prior.max_factors
-    with_process = min(most[-1], MOST_WITH_PROCESS) if is_open else most[-1]
+    usual = MANY_FACTORS if setups[1:] else BESIDE_PROCESS
+    with_process = min(most[-1], usual) if is_open else most[-1]
     noise = noise_on_offer(setups)
     if not with_process:  # Whoever asks for no factors means curves that do not differ.
         noise = tuple(parts._replace(serial=parts.serial is True) for parts in noise)

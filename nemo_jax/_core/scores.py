@@ -26,6 +26,12 @@ class ScoreLikelihood(NamedTuple):
     linear: Float[Array, "factor *curve"]
     misfit: Float[Array, "*curve"]
 
+    @classmethod
+    def of(cls, gram: Matrices, projection: Vectors, squares: Array) -> "ScoreLikelihood":
+        """From each curve's FᵀQF and Fᵀb, for the mean and then the loadings."""
+        misfit = squares - 2 * projection[0] + gram[0, 0]
+        return cls(gram[1:, 1:], projection[1:] - gram[0, 1:], misfit)
+
     def beyond(self, known: Vectors) -> "ScoreLikelihood":
         """As a likelihood for η - known. If there are fewer, they are of the first factors."""
         count = len(known)

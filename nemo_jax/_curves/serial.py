@@ -25,11 +25,16 @@ def serial_prior(spec: Spec, setup: Setup) -> SerialPrior:
     return SerialPrior(
         correlations=correlations(setup, readings),
         shares=np.pad(np.where(setup.is_tied(setup.points), AT_TIE, 1.0), padding),
-        basis=np.pad(basis(setup), ((0, 0), padding)),
+        basis=np.pad(profile_basis(spec, setup), ((0, 0), padding)),
         rows_at_point=np.pad(np.array(setup.counts, float), padding),
         amplitude=np.array(spec._family.amplitudes(spec.prior.amplitude_scale, setup.level)[1]),
         lengths=_usual_lengths(setup),
     )
+
+
+def profile_basis(spec: Spec, setup: Setup) -> np.ndarray:
+    """Under a link the size is even. Where values are rare, it could not be told from the mean."""
+    return basis(setup) if spec._family.is_gaussian else np.zeros((0, len(setup.grid)))
 
 
 def _usual_lengths(setup: Setup) -> np.ndarray:

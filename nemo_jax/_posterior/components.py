@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from nemo_jax._approximate.choices import MOST_WITH_PROCESS
+from nemo_jax._approximate.choices import MANY_FACTORS
 from nemo_jax._core.arrays import consecutive
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._curves.mesh import Mesh
@@ -112,7 +112,7 @@ def _count(posterior: Posterior, shares: np.ndarray) -> int:
     spec, factors = posterior.spec, list(posterior.counts.values())[-1]
     if spec._wanted[-1] != "auto":
         return factors
-    most = spec.prior.max_factors or MOST_WITH_PROCESS
+    most = spec.prior.max_factors or MANY_FACTORS
     return max(factors, min(int((shares > LEAST_SHARE).sum()), most))
 
 

@@ -14,6 +14,7 @@ from nemo_jax._core.noise import Parts, variance_over_time
 from nemo_jax._core.priors import OutcomePrior
 from nemo_jax._curves import noise
 from nemo_jax._curves.problem import Prepared
+from nemo_jax._curves.serial import profile_basis
 from nemo_jax._curves.setup import Scale, Setup
 from nemo_jax._draws import alignment
 from nemo_jax._draws.kept import Draw, Shared
@@ -116,7 +117,7 @@ def _common_draws(
     if parts.by_subject:
         draws["noise_spread"] = (EACH, np.asarray(raw.spread, float))
     if parts.serial:
-        draws = draws.assign(_serial_draws(setup, raw))
+        draws = draws.assign(_serial_draws(spec, setup, raw))
     if spec.covariates:
         slopes = np.asarray(raw.slopes, float) @ setup.to_design.T
         effects = draws["loadings"].to_numpy() @ slopes
@@ -135,9 +136,11 @@ def _common_draws(
     return draws
 
 
-def _serial_draws(setup: Setup, raw: Shared) -> dict[str, Any]:
+def _serial_draws(spec: Spec, setup: Setup, raw: Shared) -> dict[str, Any]:
     parameters, counts = np.asarray(raw.serial, float), np.array(setup.counts, float)
-    variance = variance_over_time(parameters[..., serial.PROFILE], noise.basis(setup), counts)
+    variance = variance_over_time(
+        parameters[..., serial.PROFILE], profile_basis(spec, setup), counts
+    )
     size, length = (np.exp(parameters[..., place]) for place in (serial.SIZE, serial.LENGTH))
     variables = {
         "serial_scale": ((*EACH, "time"), setup.value.spread * size[..., None] * np.sqrt(variance)),

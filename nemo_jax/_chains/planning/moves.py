@@ -80,7 +80,8 @@ def uses_marginal_hmc(spec: Spec, setups: Sequence[Setup], sampler: str, size: S
     """With few factors it is the fastest trajectory, and cheap enough for dense curves too."""
     return (
         sampler != "paper"
-        and 0 < sum(size.factors) <= FEW_FACTORS
+        and any(size.factors)
+        and (max if any(x.serial for x in size.noise) else sum)(size.factors) <= FEW_FACTORS
         and spec.prior.nu_loadings < LOOSEST_NU
         and is_plain(spec, setups)
         and _affords_trajectory(spec, setups)

@@ -22,9 +22,8 @@ from nemo_jax._core.scores import Elimination, ScoreLikelihood
 from nemo_jax.gibbs._kernels.base import FRESH_SHARE, OVERSHOOT, Info, Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._kernels.regression import draw_collapsed
 from nemo_jax.gibbs._model import nemo
-from nemo_jax.gibbs._model.evidence import without
 from nemo_jax.gibbs._model.position import MEAN, Position
-from nemo_jax.gibbs._model.predictor import net_evidence, paths_precision, rows_evidence
+from nemo_jax.gibbs._model.predictor import marginal_evidence
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.scores import (
     PerUnit,
@@ -33,7 +32,6 @@ from nemo_jax.gibbs._model.scores import (
     lost_precision,
     score_likelihood,
 )
-from nemo_jax.gibbs._model.serial import without_paths
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
@@ -83,25 +81,11 @@ class CollapsedScores(Kernel):
 
 def likelihood_of_deviations(position: Position, problem: Problem) -> ScoreLikelihood:
     """With any serial processes integrated out."""
-    parts = []
-    for number, evidence in enumerate(net_evidence(position, problem)):
-        parameters = position.outcomes[number]
-        functions, variance = parameters.functions, parameters.noise.sigma**2
-        if number not in problem.with_processes:
-            parts.append(score_likelihood([functions], [parameters.noise.sigma], [evidence]))
-            continue
-        fixed = (
-            functions[:, :1]
-            + parameters.effects @ problem.covariates[: parameters.effects.shape[1]]
-        )
-        bands, linear, *_ = without(rows_evidence(position, problem, number), fixed)
-        precision = paths_precision(position, problem, number)
-        parts.append(
-            without_paths(
-                precision, functions[:, 1:], bands / variance, linear / variance, problem.counted
-            )
-        )
-    likelihood = jax.tree.map(lambda *terms: sum(terms), *parts)
+    likelihood = score_likelihood(
+        [parameters.functions for parameters in position.outcomes],
+        [parameters.noise.sigma for parameters in position.outcomes],
+        marginal_evidence(position, problem),
+    )
     if not len(problem.covariates):
         return likelihood
     return likelihood.beyond(position.slopes @ problem.covariates)

@@ -243,5 +243,5 @@ class SerialHMC(hamiltonian.Hamiltonian):
 
 def _coordinates(parameters: Parameters, data: Remainders) -> Coordinates:
     noise, waves = parameters.noise, len(data.prior.basis)
-    profile = jnp.pad(noise.profile, (0, waves - noise.profile.size)) * data.is_free[-waves:]
+    profile = jnp.pad(noise.profile, (0, waves - noise.profile.size)) * data.split(data.is_free)[2]
     return jnp.concatenate([parameters.serial, jnp.log(noise.sigma)[None], profile])

@@ -92,3 +92,18 @@ def net_evidence(position: Position, problem: Problem) -> list[Evidence]:
             evidence = without(evidence, effects @ problem.covariates)
         result.append(evidence)
     return result
+
+
+def marginal_evidence(position: Position, problem: Problem) -> list[Evidence | serial.Integrated]:
+    """The same, with any serial processes integrated out."""
+    result: list[Evidence | serial.Integrated] = list(net_evidence(position, problem))
+    for number in problem.with_processes:
+        parameters = position.outcomes[number]
+        mean, effects = parameters.functions[:, MEAN], parameters.effects
+        fixed = mean[:, None] + effects @ problem.covariates[: effects.shape[1]]
+        bands, linear, *_ = without(rows_evidence(position, problem, number), fixed)
+        precision, variance = paths_precision(position, problem, number), parameters.noise.sigma**2
+        root = serial.conditional_root(precision, bands / variance)
+        whitened = banded.forward(root, linear / variance)
+        result[number] = serial.Integrated(precision, root, whitened, mean, problem.counted)
+    return result

@@ -14,6 +14,7 @@ from nemo_jax._core.scores import Elimination, ScoreLikelihood
 from nemo_jax.gibbs._model.evidence import grams, times
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._model.serial import Integrated
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
@@ -23,15 +24,15 @@ PerUnit = Float[Array, "factor unit"]
 def score_likelihood(
     functions: Sequence[Float[Array, "grid function"]],
     sigmas: Sequence[Array],
-    evidence: Sequence[Evidence],
+    evidence: Sequence[Evidence | Integrated],
 ) -> ScoreLikelihood:
     """Each outcome has its mean and loadings, σ and evidence. Their terms add."""
 
-    def of_one(functions: Array, sigma: Array, evidence: Evidence) -> ScoreLikelihood:
-        gram = grams(evidence, functions) / sigma**2
-        projection = functions.T @ evidence.linear / sigma**2
-        misfit = evidence.squares / sigma**2 - 2 * projection[0] + gram[0, 0]
-        return ScoreLikelihood(gram[1:, 1:], projection[1:] - gram[0, 1:], misfit)
+    def of_one(functions: Array, sigma: Array, evidence: Evidence | Integrated) -> ScoreLikelihood:
+        if isinstance(evidence, Integrated):
+            return evidence.likelihood(functions)
+        sums = grams(evidence, functions), functions.T @ evidence.linear, evidence.squares
+        return ScoreLikelihood.of(*(x / sigma**2 for x in sums))
 
     return jax.tree.map(lambda *terms: sum(terms), *map(of_one, functions, sigmas, evidence))
 

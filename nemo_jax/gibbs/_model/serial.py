@@ -1,9 +1,9 @@
-"""How the other kernels see the serial processes, whose paths z would pin the rest of the curves, g.
+"""How the other kernels see the serial processes, whose paths z would pin the rest of a curve, g.
 
-The scores are drawn with z integrated out. For the functions that would cost the square of the
-grid's size for each curve. So instead z *follows* them: z + Ag is held, where -A is the change in z
-that best suits the average curve (Papaspiliopoulos, Roberts and Sköld 2007). That is a Gibbs step
-for any A, and where all curves are seen alike it is the same as integrating z out.
+Trajectories and the scores' draws integrate z out. A Gibbs draw of a function could do so only at
+the square of the grid's size for each curve. So there z *follows* instead: z + Ag is held, where
+-A is the change in z that best suits the average curve (Papaspiliopoulos, Roberts and Sköld 2007).
+That is a Gibbs step for any A, and where all curves are seen alike it is as good as integrating.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from nemo_jax._core.scores import ScoreLikelihood
 from nemo_jax.gibbs._numerics import linalg
 
 PerCurve = Float[Array, "grid curve"]
+Functions = Float[Array, "grid function"]
 
 
 class Held(NamedTuple):
@@ -50,17 +51,41 @@ def conditional_root(precision: Float[Array, "band grid"], bands: banded.Bands) 
     return banded.cholesky(banded.add(whole, bands))
 
 
-def without_paths(
-    precision: Float[Array, "band grid"],
-    loadings: Float[Array, "grid factor"],
-    bands: banded.Bands,
-    linear: PerCurve,
-    counted: Array,
-) -> ScoreLikelihood:
-    """With the paths integrated out, which leaves a curve the precision P - P(P + Q)⁻¹P."""
-    pushed = banded.multiply(precision[..., None], loadings)
-    right = jnp.concatenate([linear[:, None], pushed[..., None] * counted], 1)
-    solved = banded.forward(conditional_root(precision, bands)[:, :, None], right)
-    products = jnp.einsum("gks,gls->kls", solved, solved[:, 1:])
-    whole = (loadings.T @ pushed)[..., None] * counted
-    return ScoreLikelihood(whole - products[1:], products[0], 0 * counted)
+class Integrated(NamedTuple):
+    """Evidence with the paths integrated out, at the present σ.
+
+    For the paths' precision P and the rows' Q, a curve has the precision P - P(P + Q)⁻¹P.
+    """
+
+    precision: Float[Array, "band grid"]
+    root: banded.Root  # the L for which P + Q = LLᵀ
+    whitened: PerCurve  # L⁻¹ times the linear term
+    origin: Float[Array, "grid"]  # a mean that the rows are net of, so that little cancels
+    counted: Float[Array, "curve"]
+
+    def _solved(self, functions: Functions) -> tuple[Functions, Functions, Array]:
+        """F less the origin, PF, and each curve's L⁻¹PF."""
+        functions = functions.at[:, 0].add(-self.origin)
+        pushed = banded.multiply(self.precision[..., None], functions)
+        return functions, pushed, banded.forward(self.root[:, :, None], pushed[..., None])
+
+    def likelihood(self, functions: Functions) -> ScoreLikelihood:
+        """Given the mean and the loadings. Its misfit is up to a constant."""
+        functions, pushed, solved = self._solved(functions)
+        lost = jnp.einsum("gks,gls->kls", solved, solved)
+        gram = ((functions.T @ pushed)[..., None] - lost) * self.counted
+        projection = (solved * self.whitened[:, None]).sum(0)
+        return ScoreLikelihood.of(gram, projection, 0)
+
+    def gradient(
+        self, functions: Functions, weights: Float[Array, "function curve"], products: Array
+    ) -> Functions:
+        """Of the log likelihood, on average over multipliers with these means and products."""
+        _, pushed, solved = self._solved(functions)
+        right = self.whitened[:, None] * weights
+        for k, row in enumerate(products):
+            right += solved[:, k, None] * row
+        summed = banded.backward(self.root[:, :, None], right) @ self.counted
+        return banded.multiply(self.precision[..., None], summed) - pushed @ (
+            products @ self.counted
+        )

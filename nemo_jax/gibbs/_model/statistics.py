@@ -51,9 +51,7 @@ class Statistics(NamedTuple):
         covariance: Float[Array, "factor factor curve"] | None = None,
     ) -> "Statistics":
         """Given the functions' multipliers or, with the scores' `covariance`, on average."""
-        products = weights[:, None] * weights
-        if covariance is not None:
-            products += jnp.pad(covariance, ((1, 0), (1, 0), (0, 0)))
+        products = expected_products(weights, covariance)
         bands, linear = problem.total((moments(evidence, products), evidence.linear @ weights.T))
         following = None
         if evidence.following is not None:
@@ -91,6 +89,15 @@ class Statistics(NamedTuple):
     ) -> tuple[Curvature, Float[Array, "grid"]]:
         """The curvature and gradient for function k alone."""
         return self.curvature(k), self.linear[:, k] - self.curvature_times(functions, k)
+
+
+def expected_products(
+    weights: Float[Array, "function curve"], covariance: Float[Array, "factor factor curve"] | None
+) -> Float[Array, "function function curve"]:
+    products = weights[:, None] * weights
+    return (
+        products if covariance is None else products + jnp.pad(covariance, ((1, 0), (1, 0), (0, 0)))
+    )
 
 
 def statistics(position: Position, problem: Problem) -> list[Statistics]:

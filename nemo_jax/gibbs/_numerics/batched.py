@@ -57,7 +57,9 @@ def recur(step: Callable[..., Array], blank: Array, reverse: bool, *inputs: Arra
         near = lax.dynamic_slice_in_dim(results, j + 1 if reverse else j, REACH, **inside)
         here = (lax.dynamic_index_in_dim(x, j, keepdims=False, **inside) for x in inputs)
         result = lax.optimization_barrier(step(tuple(near if reverse else near[::-1]), *here))
-        return lax.dynamic_update_index_in_dim(results, result, j if reverse else j + REACH, 0, **inside)
+        return lax.dynamic_update_index_in_dim(
+            results, result, j if reverse else j + REACH, 0, **inside
+        )
 
     results = lax.fori_loop(0, size, advance, jnp.zeros((size + REACH, *blank.shape), blank.dtype))
     return results[:size] if reverse else results[REACH:]

@@ -10,7 +10,8 @@ from nemo_jax._core.scores import Elimination
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.scores import ScoreConditional, score_likelihood
-from nemo_jax.gibbs._model.statistics import Statistics
+from nemo_jax.gibbs._model.serial import Integrated
+from nemo_jax.gibbs._model.statistics import Statistics, expected_products
 
 Functions = Float[Array, "point function"]  # the mean and the loadings, on all outcomes' grids
 PerOutcome = Float[Array, "outcome"]
@@ -24,7 +25,7 @@ class MarginalLikelihood:
         position: Position,
         problem: Problem,
         levels: Sequence[Level],
-        evidence: list[Evidence],
+        evidence: Sequence[Evidence | Integrated],
         slopes: Float[Array, "factor covariate"],
     ):
         self.position, self.problem, self.levels, self.evidence = (
@@ -33,11 +34,9 @@ class MarginalLikelihood:
             levels,
             evidence,
         )
+        rows = jnp.stack([outcome.rows.present.sum() for outcome in problem.outcomes])
         self.counts, self.squares = problem.total(
-            (
-                jnp.stack([outcome.rows.present.sum() for outcome in problem.outcomes]),
-                jnp.stack([evidence.squares.sum() for evidence in self.evidence]),
-            )
+            (rows, {i: x.squares.sum() for i, x in enumerate(evidence) if isinstance(x, Evidence)})
         )
         self.explained = slopes @ problem.covariates
 
@@ -58,10 +57,15 @@ class MarginalLikelihood:
         covariance = elimination.covariances()  # Padding's meets no evidence.
         weights = jnp.concatenate([problem.counted[None], mean + self.explained])
         on_functions, on_sigmas = [], []
-        for i, piece in enumerate(pieces):
+        for i, (piece, evidence) in enumerate(zip(pieces, self.evidence, strict=True)):
+            if isinstance(evidence, Integrated):  # Its σ is held.
+                gradient = evidence.gradient(piece, weights, expected_products(weights, covariance))
+                on_functions.append(problem.total(gradient))
+                on_sigmas.append(jnp.zeros_like(log_density))
+                continue
             sigma, prior = sigmas[i], problem.outcomes[i].prior.sigma
             log_density += prior.log_density(sigma) - self.counts[i] * jnp.log(sigma)
-            sums = Statistics.of(problem, self.evidence[i], sigma, weights, covariance)
+            sums = Statistics.of(problem, evidence, sigma, weights, covariance)
             gradient = sums.gradient(piece)
             misfit = self.squares[i] / sigma**2 - (piece * (sums.linear + gradient)).sum()
             on_functions.append(gradient)

@@ -20,7 +20,7 @@ from nemo_jax.gibbs._kernels.identification import Identification, InTheLimit
 from nemo_jax.gibbs._kernels.marginal_hmc.density import Functions, MarginalLikelihood, PerOutcome
 from nemo_jax.gibbs._kernels.marginal_hmc.subspace import Subspace
 from nemo_jax.gibbs._model.position import Position
-from nemo_jax.gibbs._model.predictor import net_evidence
+from nemo_jax.gibbs._model.predictor import marginal_evidence
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics.metropolis import choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
@@ -111,7 +111,7 @@ def _trajectory(
     if problem.free_effects:
         for level, scores in enumerate(start.levels):
             whole = whole.with_scores(level, slopes=jnp.zeros_like(scores.slopes))
-    evidence = net_evidence(_with_effects_kept(start, whole), problem)
+    evidence = marginal_evidence(_with_effects_kept(start, whole), problem)
     likelihood = MarginalLikelihood(start, problem, problem.levels, evidence, whole.slopes)
 
     def evaluate(q: MarginalCoordinates, is_end: Array) -> tuple[tuple, Array, MarginalCoordinates]:
