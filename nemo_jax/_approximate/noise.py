@@ -19,6 +19,7 @@ from nemo_jax._core.noise import Parts
 # A part that is "auto" is kept if it is clearly there, and large enough to change an interval.
 WALD_LEVEL = 1e-3  # of the test that the scale is the same at all times
 LEAST_PROFILE, LEAST_SPREAD = 0.05, 0.1  # sds of the log scale
+LEAST_LEFT = 0.5  # If a serial process follows every row more closely, the noise's form is moot.
 CLEAR = 0.025  # the posterior quantile that must exceed those
 # A subject's unknown scale looks like heavy tails here, and hides the evidence for real ones.
 # Beside such scales, tails are kept if their median is that of 15 degrees of freedom or fewer.
@@ -61,6 +62,7 @@ class NoiseSites(Sites):
         )
         self.own_shape: Any = 0.0  # what each row adds to those
         self.own_rate: Any = 0.0
+        self.left = np.ones(self.owner.size)  # the share of its error that a serial process leaves
         self.extra: Any = 0.0  # variance, from gaps in time-varying covariates
         self.value, self.weight = outcome.value, 1 / self.variance()
 
@@ -105,7 +107,8 @@ class NoiseSites(Sites):
         if thorough and self.parts.heavy_tails:
             self._learn_tails(cavity)
         sigma, profile = self.sigma, self.profile
-        self._learn_scales(self._residuals(cavity), thorough, self._missing(moments))
+        self.left = np.maximum(1 - self.weight * moments.own, 1e-9)
+        self._learn_scales(self._residuals(cavity), thorough, self._lengthening)
         self.sigma = sigma * (self.sigma / sigma) ** pace
         self.profile = profile + pace * (self.profile - profile)
         total, _, discount, beyond = self._predictive(cavity)
@@ -140,9 +143,10 @@ class NoiseSites(Sites):
         discount = model_noise.row_precision(tails, squares)
         return total, np.array([share * discount * squares, share]), discount, beyond
 
-    def _missing(self, moments: Moments) -> float:
+    @property
+    def _lengthening(self) -> float:
         """By how much a serial process makes the steps of the scales too short."""
-        left = np.maximum(1 - self.weight * moments.own, 1e-9)
+        left = self.left
         return float(np.clip(left.sum() / (2 * left @ left + 1e-300), 1, MOST_LENGTHENING))
 
     def _residuals(self, cavity: Cavity) -> ScaleSlopes:
@@ -267,6 +271,8 @@ class NoiseSites(Sites):
             by_subject,
             False,
         )
+        if self.left.max() < LEAST_LEFT:
+            return model_noise.NO_PARTS
         return Parts(*(bool(used and seen) for used, seen in zip(self.parts, clear, strict=True)))
 
     def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:

@@ -22,6 +22,7 @@ MOST_STEPS = 450  # most fits settle within 60, and counts with extra zeros take
 MEAN_STEPS = 3  # with no factors, which show the gross outliers before a factor forms around one
 FIRST_NOISE = 0.2  # of the sd about the mean. From large noise, weak factors are lost for good.
 FORMING = 12  # steps that new factors are given to take shape, before any is dropped
+TRIAL_STEPS = 12  # with a serial process, by which it predicts as well as it ever will
 # One more factor is offered at most so often, and only beside so few that one could matter.
 MOST_OFFERS, FEW_FACTORS = 2, 12
 # Choices are made on at most so many subjects and rows, and a few steps on all of them follow.
@@ -65,27 +66,25 @@ def _sample(data: Data, rows: int) -> Data:
 
 def _choose(estimate: Estimate, request: Request, tick: Tick) -> Estimate:
     """Prune from too many factors, and then try a serial process or further factors."""
-    formed = iterate(estimate, request, FORMING + PERIOD, FORMING, tick)
+    estimate = iterate(estimate, request, FORMING + PERIOD, FORMING, tick)
     if any(parts.serial is True for parts in request.noise):
-        return _with_processes(formed, request, [bool(x.serial) for x in request.noise], tick)
-    estimate = formed.copy()
+        return _with_processes(estimate, request, [bool(x.serial) for x in request.noise], tick)
     if not estimate.settled:
         estimate = iterate(estimate, request, MOST_STEPS, 0, tick)
     if any(parts.serial for parts in request.noise):
-        estimate = _better(formed, estimate, request, tick)
+        estimate = _better(estimate, request, tick)
     return estimate if any(estimate.processes) else _with_more_factors(estimate, request, tick)
 
 
-def _with_processes(formed: Estimate, request: Request, marks: list[bool], tick: Tick) -> Estimate:
-    start = weighing.with_processes(formed, request, marks)
-    return iterate(start, request.beside_process(), MOST_STEPS, PERIOD, tick)
+def _with_processes(
+    plain: Estimate, request: Request, marks: list[bool], tick: Tick, steps: int = MOST_STEPS
+) -> Estimate:
+    start = weighing.with_processes(plain, request, marks)
+    return iterate(start, request.beside_process(), steps, PERIOD, tick)
 
 
-def _better(formed: Estimate, plain: Estimate, request: Request, tick: Tick) -> Estimate:
-    """The fit without processes, or one with them, where there is a reason to try.
-
-    Many factors must predict clearly better to stay, and a few must predict clearly worse to go.
-    """
+def _better(plain: Estimate, request: Request, tick: Tick) -> Estimate:
+    """The fit without processes; or one with them, if there is a reason to try and it wins."""
     without = weighing.Evaluation(plain)
     too_many = plain.counts[-1] > max(request.most_with_process, choices.MANY_FACTORS)
     if request.holds_factors:
@@ -98,10 +97,10 @@ def _better(formed: Estimate, plain: Estimate, request: Request, tick: Tick) -> 
     ]
     if not any(marks):
         return plain
-    trial = _with_processes(formed, request, marks, tick)
-    found = weighing.Evaluation(trial)
-    wins = not found.is_beaten_by(without) if too_many else without.is_beaten_by(found)
-    return trial if wins and any(trial.processes) else plain
+    trial = _with_processes(plain, request, marks, tick, TRIAL_STEPS)
+    if not (any(trial.processes) and without.is_beaten_by(weighing.Evaluation(trial))):
+        return plain
+    return trial if trial.settled else iterate(trial, request.beside_process(), MOST_STEPS, 0, tick)
 
 
 def _with_more_factors(estimate: Estimate, request: Request, tick: Tick) -> Estimate:

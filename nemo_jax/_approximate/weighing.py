@@ -10,10 +10,13 @@ from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scores import expect
 from nemo_jax._approximate.serial import Process
+from nemo_jax._core.noise import Parts
 
 # Of successive rows' errors. With less, a mean of many rows loses under a fifth of its information.
 LEAST_CORRELATION = 0.1
 LEAST_ERRORS = 2.0  # standard errors, by which a correlation or a gain must stand out
+# In the log density of a row, as from errors that are 4% smaller. Less is not worth the dearer sweep.
+LEAST_GAIN = 0.04
 FENCE = 2.5  # sds, at which those errors are clipped, lest a few wild ones decide
 
 FIRST_LENGTH = 0.1  # of the range. Fits reach lengths ten times shorter or longer from there.
@@ -42,7 +45,9 @@ class Evaluation:
 
     def is_beaten_by(self, other: "Evaluation") -> bool:
         gains = other.by_curve - self.by_curve
-        return bool(gains.sum() > LEAST_ERRORS * np.sqrt(gains.size * gains.var()))
+        rows = sum(outcome.value.size for outcome in self.estimate.data.outcomes)
+        least = max(LEAST_ERRORS * np.sqrt(gains.size * gains.var()), LEAST_GAIN * rows)
+        return bool(gains.sum() > least)
 
     def shows_runs(self, number: int) -> bool:
         """Whether an outcome's errors are alike from one row of a curve to the next.
@@ -60,18 +65,21 @@ class Evaluation:
         return bool(correlation > LEAST_CORRELATION + LEAST_ERRORS / np.sqrt(follows.size))
 
 
-def with_processes(formed: Estimate, request: Request, marks: list[bool]) -> Estimate:
+def with_processes(plain: Estimate, request: Request, marks: list[bool]) -> Estimate:
     """A start: the marked outcomes' processes take over from the weakest factors."""
-    estimate, own = formed.copy(), formed.factors_by_level[-1]
-    kept = np.arange(formed.factors) < own.start + request.most_with_process
+    estimate, own = plain.copy(), plain.factors_by_level[-1]
+    kept = np.arange(plain.factors) < own.start + request.most_with_process
     processes: list[Process | None] = [None] * len(marks)
-    for number in np.flatnonzero(marks):
-        sites, dropped = estimate.sites[number], formed.loadings[:, ~kept]
-        noise = sites.sigma if isinstance(sites, NoiseSites) else LINK_NOISE
-        variance = (dropped[formed.data.point_slices[number]] ** 2).sum(1).mean()
+    for number in np.flatnonzero(marks).tolist():
+        sites, dropped = estimate.sites[number], plain.loadings[:, ~kept]
+        noise = LINK_NOISE
+        if isinstance(sites, NoiseSites):  # Parts that the factors' misfit hid may show now.
+            noise, asked = sites.sigma, request.noise[number]._replace(serial=False)
+            sites.parts = Parts(*map(bool, asked))
+        variance = (dropped[plain.data.point_slices[number]] ** 2).sum(1).mean()
         # The process has a part along the factors that stay too, and takes some of the noise.
         size = np.sqrt(2 * variance + noise**2 / 2)
-        prior = formed.data.outcomes[number].model.serial
+        prior = plain.data.outcomes[number].model.serial
         processes[number] = Process.of_size(prior, size, FIRST_LENGTH)
     estimate.keep_factors(kept)
     estimate.set_processes(processes)

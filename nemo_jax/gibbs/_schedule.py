@@ -13,7 +13,7 @@ from nemo_jax._core.data import Outcome
 from nemo_jax.gibbs._kernels import paper
 from nemo_jax.gibbs._kernels.augment import Augment
 from nemo_jax.gibbs._kernels.axes import LOOSEST_NU
-from nemo_jax.gibbs._kernels.base import Kernel, Schedule
+from nemo_jax.gibbs._kernels.base import Kernel, Repeated, Schedule
 from nemo_jax.gibbs._kernels.constrained_hmc.kernel import ConstrainedHMC
 from nemo_jax.gibbs._kernels.endpoint_hmc import EndpointHMC
 from nemo_jax.gibbs._kernels.functions import Loadings, Mean, SeparateLoadings
@@ -29,7 +29,8 @@ from nemo_jax.gibbs._kernels.regression import Regression
 from nemo_jax.gibbs._kernels.rescale import Rescale, RescaleLevel
 from nemo_jax.gibbs._kernels.rotate import Rotate
 from nemo_jax.gibbs._kernels.scores import CollapsedScores
-from nemo_jax.gibbs._kernels.serial import Follow, SerialHMC
+from nemo_jax.gibbs._kernels.serial.parameters import SerialHMC, moves_profile
+from nemo_jax.gibbs._kernels.serial.paths import Follow, Paths, PathsHMC
 from nemo_jax.gibbs._kernels.shear import Shear
 from nemo_jax.gibbs._kernels.stretch import Stretch
 from nemo_jax.gibbs._model.problem import Problem
@@ -40,6 +41,7 @@ LEAST_MEAN_ATTEMPTS = 4  # With one, the mean's length scale takes some fifteen 
 # Rounds of the loadings' hyperparameters. With fewer, a sampled length scale holds all else back.
 AMPLITUDE_ROUNDS, LENGTH_ROUNDS = 2, 6
 SEVERAL_OUTCOMES = 3  # times as many rounds, since the outcomes' steps are short to pass together
+NOISE_ROUNDS = 4  # beside a serial process that hides the noise. Each costs a tenth of a sweep.
 STRETCHES = 6  # shared out among several outcomes. Three come close to a fresh draw of one's size.
 
 
@@ -77,6 +79,7 @@ def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Ke
     )
     if linked and has_curve_factors:
         yield Stretch(linked, rounds=ceil(STRETCHES / len(linked)) if several else 1)
+    yield from map(PathsHMC, _outcomes(problem, lambda x: x.is_latent and x.parts.serial))
     if joint:
         yield JointHMC()
     yield from _augmentation(problem)
@@ -148,18 +151,29 @@ def _augmentation(problem: Problem) -> Iterator[Kernel]:
     yield from map(Impute, range(len(problem.varying)))
 
 
-def _noise(problem: Problem) -> Iterator[Kernel]:
-    """`SerialHMC` moves σ and the profile of the outcomes that have a process."""
-    if problem.with_processes:
-        yield SerialHMC()
-    for kernel, outcomes in (
-        (Profile, _outcomes(problem, lambda x: x.parts.over_time and not x.parts.serial)),
-        (Tails, _outcomes(problem, lambda x: x.parts.heavy_tails)),
-        (SubjectScales, _outcomes(problem, lambda x: x.parts.by_subject)),
-        (Sigma, _outcomes(problem, lambda x: x.family.is_gaussian and not x.parts.serial)),
-    ):
-        if outcomes:
-            yield kernel(outcomes)
+def _noise(problem: Problem) -> list[Kernel]:
+    """`SerialHMC` moves σ, and perhaps the profile, of the outcomes that have a process."""
+    kernels: list[Kernel] = [
+        kernel(outcomes)
+        for kernel, outcomes in (
+            (Profile, _outcomes(problem, lambda x: x.parts.over_time and not moves_profile(x))),
+            (Tails, _outcomes(problem, lambda x: x.parts.heavy_tails)),
+            (SubjectScales, _outcomes(problem, lambda x: x.parts.by_subject)),
+            (Sigma, _outcomes(problem, lambda x: x.family.is_gaussian and not x.parts.serial)),
+        )
+        if outcomes
+    ]
+    if not problem.with_processes:
+        return kernels
+    if any(_hides_noise(problem.outcomes[i], problem) for i in problem.with_processes):
+        return [SerialHMC(), Repeated((Paths(reweighs=True), *kernels), NOISE_ROUNDS)]
+    return [SerialHMC(), Paths(reweighs=any(map(moves_profile, problem.outcomes))), *kernels]
+
+
+def _hides_noise(outcome: Outcome, problem: Problem) -> bool:
+    """Whether a path can follow every row, so that it and the rows' precisions pin each other."""
+    has_precisions = outcome.parts.heavy_tails or outcome.parts.by_subject
+    return has_precisions and outcome.rows.value.size <= outcome.points * problem.counted.size
 
 
 def _outcomes(problem: Problem, wanted: Callable[[Outcome], bool]) -> tuple[int, ...]:

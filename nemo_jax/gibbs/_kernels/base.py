@@ -8,10 +8,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from nemo_jax.gibbs._model.position import Position
+from nemo_jax.gibbs._model.position import Parameters, Position
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics.metropolis import acceptance
 from nemo_jax.gibbs._numerics.randomness import Randomness
@@ -23,6 +24,7 @@ Tuning = dict[str, Array]
 # Where scores pin the loadings, this speeds them by as much. More would slow their roughness.
 OVERSHOOT = 0.6
 FRESH_SHARE = (1 - OVERSHOOT**2) ** 0.5  # of the usual sd, that such a draw then has
+FEW_NORMALS = 256  # which are made together, in each round of `Repeated`
 _RECENCY = 8  # A running mean weights sweep t by t⁷, so that early warm-up is soon forgotten.
 
 
@@ -106,6 +108,31 @@ class LevelKernel(Kernel):
     @property
     def name(self) -> str | None:
         return self.label and f"{self.label}_{self.level}"
+
+
+@dataclass(frozen=True)
+class Repeated(Kernel):
+    """These kernels in turn, several times over."""
+
+    kernels: tuple[Kernel, ...]  # which have no labels, and move the outcomes' parameters alone
+    rounds: int
+
+    def step(
+        self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
+    ) -> Step:
+        def once(
+            outcomes: tuple[Parameters, ...], key: Array
+        ) -> tuple[tuple[Parameters, ...], None]:
+            own = Randomness(key, problem.dtype, problem.axis, FEW_NORMALS)
+            moved = position._replace(outcomes=outcomes)
+            for kernel in self.kernels:
+                moved, _ = kernel.step(own, moved, problem, {}, phase)
+            return moved.outcomes, None
+
+        outcomes, _ = jax.lax.scan(
+            once, position.outcomes, jax.random.split(random.key(), self.rounds)
+        )
+        return position._replace(outcomes=outcomes), None
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ class Observed(NamedTuple):
             return cls(value, None, outcome.evidence)
         return cls(value, weight, gather_evidence(outcome, value, weight))
 
-    def precision(self, outcome: Outcome, sigma: Array) -> Float[Array, "row"]:
+    def precision(self, outcome: Outcome, sigma: Array | float) -> Float[Array, "row"]:
         """Zero for padding."""
         return outcome.rows.present * (1 if self.weight is None else self.weight) / sigma**2
 

@@ -54,6 +54,11 @@ def linear_predictor(position: Position, problem: Problem, number: int) -> Float
     return read_rows(problem.outcomes[number].rows, curves) + term_offset(position, problem, number)
 
 
+def predictor_without_paths(position: Position, problem: Problem, number: int) -> Array:
+    paths = position.outcomes[number].paths
+    return linear_predictor(position.with_outcome(number, paths=paths[:0]), problem, number)
+
+
 def paths_precision(position: Position, problem: Problem, number: int) -> Float[Array, "band grid"]:
     prior = problem.outcomes[number].serial
     assert prior is not None

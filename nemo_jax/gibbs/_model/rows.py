@@ -33,55 +33,27 @@ def spread_rows(
     """The transpose of `read_rows`: add each row's value to the grid points that it reads."""
     if values.ndim > 1:
         return lax.map(partial(spread_rows, outcome), values)
-    return _add_windows(
-        outcome.rows, outcome.evidence.linear.shape, (outcome.rows.stencil * values).T[..., None]
-    )[0]
+    return _add_windows(outcome, (outcome.rows.stencil * values).T[..., None])[0]
 
 
 def weighted_bands(
     outcome: Outcome, weight: Float[Array, "row"]
 ) -> Float[Array, "band grid curve"]:
     """The bands of each curve's Σ w φφᵀ, where φ holds a row's interpolation weights."""
-    parts = _band_products(outcome.rows, weight)
-    return _add_windows(outcome.rows, outcome.evidence.linear.shape, parts)
-
-
-def add_rows(
-    rows: Rows, shape: tuple[int, ...], weight: Float[Array, "row"]
-) -> tuple[Float[Array, "band grid curve"], Float[Array, "grid curve"]]:
-    """`weighted_bands`, and the weighted values spread, in one pass."""
-    values = (rows.stencil * (weight * rows.value)).T[..., None]
-    sums = _add_windows(rows, shape, jnp.concatenate([_band_products(rows, weight), values], -1))
-    return sums[:-1], sums[-1]
-
-
-def row_variances(rows: Rows, bands: Float[Array, "band grid curve"]) -> Float[Array, "row"]:
-    """Of what each row reads, of curves whose covariances have these bands."""
-    size, flat = len(rows.stencil), lax.collapse(bands[: len(rows.stencil)].T, 0, 2)
-    windows = lax.GatherDimensionNumbers((1, 2), (), (0,))
-    near = lax.gather(flat, _starts(rows, bands.shape[1]), windows, (size, size), mode=_INSIDE)
-    terms = [
-        min(band + 1, 2) * rows.stencil[point] * rows.stencil[point + band] * near[:, point, band]
-        for point in range(size)
-        for band in range(size - point)
-    ]
-    return sum(terms[1:], terms[0])
-
-
-def _band_products(rows: Rows, weight: Float[Array, "row"]) -> Float[Array, "row point band"]:
-    stencil, size = rows.stencil, len(rows.stencil)
+    stencil = outcome.rows.stencil
+    size = len(stencil)
     products = [
         stencil[point] * stencil[point + band] * weight if point + band < size else 0 * weight
         for point in range(size)
         for band in range(size)
     ]
-    return jnp.stack(products, 1).reshape(-1, size, size)
+    return _add_windows(outcome, jnp.stack(products, 1).reshape(-1, size, size))
 
 
 def _add_windows(
-    rows: Rows, shape: tuple[int, ...], parts: Float[Array, "row point kind"]
+    outcome: Outcome, parts: Float[Array, "row point kind"]
 ) -> Float[Array, "kind grid curve"]:
-    size, curves = shape
+    size, curves = outcome.evidence.linear.shape
 
     def in_windows(starts: Array, parts: Array) -> Array:
         zeros = jnp.zeros((curves * size, parts.shape[-1]), parts.dtype)
@@ -92,7 +64,7 @@ def _add_windows(
         points = starts + jnp.arange(parts.shape[1], dtype=starts.dtype)
         return sum_by(points.ravel(), lax.collapse(parts, 0, 2).T, curves * size).T
 
-    starts = _starts(rows, size)
+    starts = _starts(outcome.rows, size)
     sums = lax.platform_dependent(starts, parts, cpu=in_windows, default=by_point)
     return sums.reshape(curves, size, -1).T
 

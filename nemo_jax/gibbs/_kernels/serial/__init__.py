@@ -1,0 +1,1 @@
+"""The kernels of the serial processes: for their parameters, and for their paths."""
