@@ -94,7 +94,7 @@ def _fit(
         shape = settings.chains, count
         posterior = _draw(spec, records, setups, block, approximation, shape, stride, seed, tick)
     verdict = Iteration(approximation.estimate.steps, approximation.settled)
-    notes = tuple(ceilings.notes_on_factors(spec, setups, size, approximate=True))
+    notes = tuple(ceilings.notes_on_factors(spec, setups, size))
     return Result(spec, convert.align(posterior), settings, verdict, notes, ending, None)
 
 
@@ -129,7 +129,7 @@ def _score_stride(settings: Settings, count: int, setup: Setup, size: Size) -> i
 
 def choose(spec: Spec, setups: tuple[Setup, ...], block: Block, tick: Tick) -> Approximation:
     """The approximate fit, with its choice of whatever is "auto"."""
-    most = ceilings.most_factors(spec, setups, approximate=True)
+    most = ceilings.most_factors(spec, setups)
     return fit(block.problem, request_to_choose(spec, setups, most), tick)
 
 

@@ -9,13 +9,15 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from nemo_jax._choosing.ceilings import CEILINGS, most_factors
+from nemo_jax._choosing.ceilings import most_factors
 from nemo_jax._curves.setup import Setup
 from nemo_jax._draws import alignment, bands
 from nemo_jax._spec import Spec
 
 PILOT_FACTORS = 8  # that the rule first chooses among; its answer depends on the number
 BAND_LEVEL = 0.05
+
+CEILINGS = (4, 6, 8, 12, 16, 24, 32)  # the numbers of factors that pilots have, in turn
 
 
 def with_defaults(spec: Spec, sampler: str) -> Spec:

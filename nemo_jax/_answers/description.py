@@ -104,7 +104,7 @@ class Description:
     ) -> pd.DataFrame:
         """Each factor's share of the variance between curves, net of noise and covariates.
 
-        Within each level and outcome the shares add up to 1, less what a serial process leaves over.
+        Within each level and outcome they add up to 1, less what a serial process leaves over.
         """
         table = partial(variance.variance_explained, prob=prob)
         return self._by_outcome(

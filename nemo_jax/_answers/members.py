@@ -45,7 +45,7 @@ def of_population(
 
     They are the same in every draw and for every group, so their error cancels in a contrast.
     Scores come from a Sobol sequence, in opposite pairs, with exactly the right variance. A serial
-    process has too many dimensions for that, so its paths differ by draw, and their error averages out.
+    process has too many dimensions for that. Its paths differ by draw, so their error averages out.
     """
     from scipy.stats import qmc  # slow to import
 

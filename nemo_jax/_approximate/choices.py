@@ -18,8 +18,8 @@ NEGLIGIBLE_NOISE = 1e-3
 
 # Curves that need more factors than this are tried with a serial process in place of the last ones.
 MANY_FACTORS = 6
-# One outcome then keeps at most so many: on real data, more predict no better and mix worse. Several
-# outcomes are linked by their factors alone, and keep up to `MANY_FACTORS`.
+# One outcome then keeps at most so many: on real data, more predict no better and mix worse.
+# Several outcomes are linked by their factors alone, and keep up to `MANY_FACTORS`.
 BESIDE_PROCESS = 4
 # A process that is "auto" is kept if its variance is so many standard errors above zero.
 CLEAR_PROCESS = 4.0

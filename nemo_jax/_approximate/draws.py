@@ -200,7 +200,7 @@ def principal_axes(estimate: Estimate, functions: np.ndarray) -> np.ndarray:
 def serial_paths(
     estimate: Estimate, rng: np.random.Generator, functions: np.ndarray, deviations: np.ndarray
 ) -> list[Float[np.ndarray, "draw grid curve"]]:
-    """Each outcome's serial processes, given draws of a `Sample`. Without any, its grid is empty."""
+    """Each outcome's serial processes, given draws of a `Sample`; empty without any."""
     data, sizes = estimate.data, [x.grid if x else 0 for x in estimate.processes]
     paths = [np.empty((len(functions), size, data.curves), np.float32) for size in sizes]
     for chunk in data.chunks() if any(sizes) else ():

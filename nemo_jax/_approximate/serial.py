@@ -35,7 +35,8 @@ class Process:
     def __init__(
         self, prior: SerialPrior, parameters: np.ndarray, information: np.ndarray | None = None
     ):
-        self.prior, self.parameters, self.grid = prior, parameters, np.count_nonzero(prior.shares)
+        self.prior, self.parameters = prior, parameters
+        self.grid = int(np.count_nonzero(prior.shares))
         self.information = np.eye(parameters.size) if information is None else information
 
     @classmethod

@@ -15,7 +15,7 @@ from nemo_jax._core.noise import Parts
 # Of successive rows' errors. With less, a mean of many rows loses under a fifth of its information.
 LEAST_CORRELATION = 0.1
 LEAST_ERRORS = 2.0  # standard errors, by which a correlation or a gain must stand out
-# In the log density of a row, as from errors that are 4% smaller. Less is not worth the dearer sweep.
+# In the log density of a row, as from errors that are 4% smaller. Less is not worth its cost.
 LEAST_GAIN = 0.04
 FENCE = 2.5  # sds, at which those errors are clipped, lest a few wild ones decide
 

@@ -88,7 +88,6 @@ class Checkpoint:
             "chunks": saved.get("draws", tuple[Draw, ...]),
             "verdict": plain["verdict"] and Verdict(**fields_of(Verdict, plain["verdict"])),
             "notes": tuple(plain["notes"]),
-            "abandoned": tuple(plain.get("abandoned", ())),
         }
         run.resume(Progress(**plain | restored))
         return run

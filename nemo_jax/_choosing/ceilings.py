@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from nemo_jax._choosing.size import Size
-from nemo_jax._choosing.traits import is_sparse, observations
+from nemo_jax._choosing.traits import observations
 from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Spec
 
-CEILINGS = (4, 6, 8, 12, 16, 24, 32)  # default limits on the factors, rounded down to one of these
+# Where a serial process cannot stand in for further factors, a sweep can afford so many. A link's
+# trajectory costs their square.
+MOST, MOST_WITH_LINK = 24, 8
 
 
 def room(setups: Sequence[Setup]) -> tuple[int, ...]:
@@ -18,44 +20,34 @@ def room(setups: Sequence[Setup]) -> tuple[int, ...]:
     return tuple(min(points, units) - 1 for units in setups[0].units)
 
 
-def most_factors(spec: Spec, setups: Sequence[Setup], approximate: bool = False) -> tuple[int, ...]:
+def most_factors(spec: Spec, setups: Sequence[Setup]) -> tuple[int, ...]:
     """The most factors that a fit may have.
 
     By default no more than can be told from the noise. That is Ledermann's (1937) bound on the
     grid, and half of a curve's points: beyond, factors and noise trade places, and chains crawl.
-    Nor more than a sweep can afford: trajectories, visits and many subjects all make factors dear.
+    Nor more than a sweep can afford: a link and many subjects both make factors dear.
     """
     setup, points = setups[0], sum(setup.free_points for setup in setups)
     identified = max(int(points + 0.5 - np.sqrt(2 * points + 0.25)), 3)
     identified = min(
         identified, max(observations(setups) // setup.curves // 2, 3 + 3 * len(setups))
     )
-    if len(setups) == 1 and not spec._is_gaussian:
-        affordable = 8
-    elif setup.has_visits:
-        affordable = 12
-    elif is_sparse(setups):
-        affordable = 16
-    else:
-        affordable = 32 if approximate else 24
+    affordable = MOST_WITH_LINK if len(setups) == 1 and not spec._is_gaussian else MOST
     limits = [min(identified, affordable, max(int(8000 / np.sqrt(setup.curves)), 8))]
     if setup.has_visits:
         limits = [min(limits[0], max(setup.subjects // 2, 3)), limits[0]]  # two subjects a factor
 
     def most(wanted: int | str, held: int, limit: int) -> int:
-        usual = max((ceiling for ceiling in CEILINGS if ceiling <= limit), default=limit)
-        return min((spec.prior.max_factors or usual) if isinstance(wanted, str) else wanted, held)
+        return min((spec.prior.max_factors or limit) if isinstance(wanted, str) else wanted, held)
 
     return tuple(map(most, spec._wanted, room(setups), limits))
 
 
-def notes_on_factors(
-    spec: Spec, setups: Sequence[Setup], size: Size, approximate: bool = False
-) -> Iterator[str]:
+def notes_on_factors(spec: Spec, setups: Sequence[Setup], size: Size) -> Iterator[str]:
     """Where a number of factors was set by a limit, and not by the user or the data."""
     counts, has_process = size.factors, any(parts.serial for parts in size.noise)
     names = ["factors between subjects", "factors between visits"] if counts[1:] else ["factors"]
-    limits = most_factors(spec, setups, approximate), room(setups)
+    limits = most_factors(spec, setups), room(setups)
     for name, wanted, count, most, held in zip(names, spec._wanted, counts, *limits, strict=True):
         if not isinstance(wanted, str) and count < wanted:
             yield f"The data can hold at most {count} {name}, so {count} were fitted, not {wanted}."

@@ -70,7 +70,11 @@ def quantities(
         draws, on = outcome.draws, f" on {outcome.spec.value}" if several else ""
         if counts is not None:
             optional = *outcome.setup.family(outcome.spec).link.optional, *_FURTHER
-            judged |= {name + of: draws[name].to_numpy() for name in optional if name in draws}
+            judged |= {
+                name + of: draws[name].to_numpy()
+                for name in optional
+                if name in draws and np.ptp(draws[name].to_numpy())
+            }
         for i, label in enumerate(column_labels(outcome.records.coding)):
             judged[f"effect of {label}{on}"] = draws["effects"].to_numpy()[..., i]
         for i, term in enumerate(outcome.spec.terms):

@@ -30,7 +30,7 @@ def log_likelihood(
     gradient = reader.spread(slope.T) - banded.multiply(reader.process.precision[:, :, None], paths)
     shift = reader.read(banded.backward(root, banded.forward(root, gradient))).T
     variance = reader.variance(banded.inverse_bands(root)).T
-    # The row's predictor is about `latent` + `shift`, and without the row about `latent` + `centre`.
+    # The row's predictor is centred `shift` from `latent`, and without the row `centre` from it.
     left = np.maximum(1 - curvature * variance, LEAST_LEFT)
     centre, terms = (shift - slope * variance) / left, []
     for node, mass in zip(*normal_nodes(NODES), strict=True):

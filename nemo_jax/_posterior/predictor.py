@@ -259,7 +259,7 @@ class Predictor:
         return link.scaled(scales), predictors
 
     def log_likelihood(self, batch: Subjects) -> tuple[Link, np.ndarray, np.ndarray]:
-        """The link, the predictor and the (draw, row) log likelihood, at all of the curves' rows."""
+        """The link, the predictor and the (draw, row) log likelihood, at all the curves' rows."""
         drawn, rows = self.scores(batch), batch.rows
         (link, [latent]), value = self.latent(batch, drawn=drawn), rows["value"].to_numpy()
         if self.curves.serial is None or drawn.paths is None:

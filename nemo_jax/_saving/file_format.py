@@ -62,7 +62,7 @@ NAMES: dict[str, dict[str, str]] = {
     "Verdict": _names("ess rhat slowest furthest slowest_at furthest_at"),
     "Iteration": _names("steps converged"),
     "Ending": _names("factors noise number tune thin stride interrupted"),
-    "Progress": _names("factors noise stage tune thin goal abandoned stride verdict notes"),
+    "Progress": _names("factors noise stage tune thin goal stride verdict notes"),
 }
 
 

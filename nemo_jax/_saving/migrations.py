@@ -15,11 +15,12 @@ import numpy as np
 from nemo_jax import _paper
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.setup import Gather
+from nemo_jax._errors import DataError
 from nemo_jax._saving.file_format import Arrays, Saved, describe
 from nemo_jax._spec import Spec
 from nemo_jax._table import Records
 
-_NOISE_PARTS = 4
+_NOISE_PARTS, _SERIAL = 4, 3
 # The modules that a `FactorScores` pickled by release 0.3 names, and where their classes are now.
 _MOVED = {
     "_chains.progress": "_posterior.result",
@@ -117,12 +118,40 @@ def _from_format_2(saved: Saved) -> None:
 
 
 def _from_format_3(saved: Saved) -> None:
-    """Format 3 did not say which level a shear was for, or which outcome an endpoint was."""
+    """Format 3 did not say which level a shear was for, or which outcome an endpoint was.
+
+    It had no serial process, and its noise could be autoregressive instead. A fit of that model
+    keeps its draws of `noise_correlation`, by which it is known.
+    """
+    description = saved.description
+    run = description.get("ending") or description["progress"]
+    run.pop("abandoned", None)
+    if "progress" in description and any(parts[_SERIAL] for parts in run["noise"]):
+        raise DataError(
+            "This checkpoint is of a model with autoregressive noise, which the serial process has "
+            "replaced. Use another folder, to fit it again."
+        )
+    run["noise"] = [[*parts[:_SERIAL], False] for parts in run["noise"]]
+    _without_processes(saved.arrays)
     outcomes = len(_members(saved.arrays, "state.position.outcomes"))
     saved.arrays = {
         path.replace(".shear.", ".shear_0.").replace(".endpoint.", f".endpoint_{outcomes - 1}."): x
         for path, x in saved.arrays.items()
     }
+
+
+def _without_processes(arrays: Arrays) -> None:
+    for path in [path for path in arrays if path.endswith(".correlation")]:  # Each model has one.
+        prefix = path.removesuffix("correlation").removesuffix("noise.")
+        nothing = arrays.pop(path)[..., None][..., :0]
+        arrays[f"{prefix}serial"] = nothing
+        if path.startswith("state."):
+            arrays[f"{prefix}paths"] = nothing[..., None]
+        else:
+            arrays[f"{prefix}mean_path"] = nothing
+    for path in [path for path in arrays if path.startswith("draws.0.scales.")]:
+        scores = arrays["draws.0.scores.0"]
+        arrays[path.replace("scales", "paths")] = scores[:, :, :0].astype(np.float32)
 
 
 def _state(old: Arrays, factors: list[int]) -> Arrays:

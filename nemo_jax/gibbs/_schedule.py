@@ -41,7 +41,7 @@ LEAST_MEAN_ATTEMPTS = 4  # With one, the mean's length scale takes some fifteen 
 # Rounds of the loadings' hyperparameters. With fewer, a sampled length scale holds all else back.
 AMPLITUDE_ROUNDS, LENGTH_ROUNDS = 2, 6
 SEVERAL_OUTCOMES = 3  # times as many rounds, since the outcomes' steps are short to pass together
-NOISE_ROUNDS = 4  # beside a serial process that hides the noise. Each costs a tenth of a sweep.
+NOISE_ROUNDS = 3  # beside a serial process that hides the noise. Each costs a tenth of a sweep.
 STRETCHES = 6  # shared out among several outcomes. Three come close to a fresh draw of one's size.
 
 

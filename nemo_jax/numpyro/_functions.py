@@ -11,6 +11,9 @@ import numpyro.distributions as dist
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from nemo_jax._approximate.serial import Process
+from nemo_jax._core.noise import variance_over_time
+from nemo_jax._core.serial import LENGTH
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._curves.processes import GaussianProcess
 from nemo_jax._curves.setup import Setup
@@ -80,3 +83,18 @@ def centred_scores(name: str, units: int, factors: int, nu: float) -> Float[Arra
     """Standard normals, given that their sum over the units is zero to within √ν."""
     free = normals(name, units, factors)
     return free - free.mean(0) * (1 - np.sqrt(nu / (nu + units)))
+
+
+def serial_paths(
+    suffix: str, fitted: Process, curves: int
+) -> tuple[Float[Array, " grid"], Float[Array, "grid curve"]]:
+    """A serial process's sd at each time, and its paths. Its length scale is the fitted one."""
+    prior, points = fitted.prior, fitted.grid
+    size = numpyro.sample(f"serial_size{suffix}", dist.HalfNormal(prior.amplitude))
+    waves = len(prior.basis)
+    profile = normals(f"serial_profile_normals{suffix}", waves) if waves else jnp.zeros(0)
+    scale = size * jnp.sqrt(variance_over_time(profile, prior.basis, prior.rows_at_point))[:points]
+    bands = prior.correlations.whitener(fitted.parameters[LENGTH], np.ones(prior.shares.size))
+    whitener = sum(np.eye(points, k=-b) * band[:points, None] for b, band in enumerate(bands))
+    stationary = np.linalg.inv(whitener) @ normals(f"serial_normals{suffix}", points, curves)
+    return scale, (scale * prior.shares[:points])[:, None] * stationary

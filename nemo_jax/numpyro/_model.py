@@ -14,7 +14,6 @@ from nemo_jax._choosing.transform import measured
 from nemo_jax._curves.problem import split
 from nemo_jax._curves.processes import effect_process, processes
 from nemo_jax._curves.read import read
-from nemo_jax._errors import DataError
 from nemo_jax._posterior.convert import column_labels
 from nemo_jax._spec import Spec
 from nemo_jax.numpyro import _endpoint, _functions, _values
@@ -36,9 +35,12 @@ class FactorModel:
     Whatever is "auto" is chosen by the approximate fit, as it is for `Model.fit`. The loadings'
     length scales are held at that fit's values, and with several outcomes so are their amplitudes.
 
+    A serial process adds `serial_scale`, and `serial_paths` with axes (subject, time). Its length
+    scale is held too. `loadings` and `scores` are then the model's own, not a fit's components.
+
     Args:
-        model: Of Gaussian or probit outcomes, without terms or serial noise. An endpoint may be
-            of those families, or an `Event`.
+        model: Of Gaussian or probit outcomes, without terms. An endpoint may be of those
+            families, or an `Event`.
         data: As for `Model.fit`.
 
     Attributes:
@@ -57,12 +59,7 @@ class FactorModel:
         self._positions = np.argsort(block.curves)
         estimate = _approximating.choose(model, setups, block, no_tick).estimate
         self._counts, self._smoothness = estimate.counts, estimate.smoothness
-        self._parts = estimate.noise
-        if self._parts[0].serial:
-            raise DataError(
-                "FactorModel lacks the serial noise that this model has. To go without it, give "
-                "Model(noise=Noise(serial=False))."
-            )
+        self._parts, self._processes = estimate.noise, estimate.processes
         coding = records[0].coding
         self.time, self.subjects = coding.decode_time(setups[0].grid), records[0].subjects
         self.covariates, self.factors = column_labels(coding), estimate.factors
@@ -82,11 +79,17 @@ class FactorModel:
         }
         sites = outcomes[self._spec._outcomes[0].value]
         if self._spec._lists_outcomes:
-            # A last axis runs over the outcomes, with NaN where one has no sigma.
-            names = dict.fromkeys(name for outcome in outcomes.values() for name in outcome)
+            # A last axis runs over the outcomes, with NaN where one lacks a site.
+            like = {name: x for outcome in outcomes.values() for name, x in outcome.items()}
             sites = {
-                name: jnp.stack([outcomes[x].get(name, jnp.nan) for x in self._spec.value], -1)
-                for name in names
+                name: jnp.stack(
+                    [
+                        outcomes[x].get(name, jnp.full_like(value, jnp.nan))
+                        for x in self._spec.value
+                    ],
+                    -1,
+                )
+                for name, value in like.items()
             }
         if self._setups[0].endpoint is not None:
             given = self._problem, scores, slopes, self._counts[0]
@@ -141,15 +144,19 @@ class FactorModel:
             lower = _functions.root(partial(process.on_grid, setup), process.log_lengths)
             free = process.amplitude * lower @ white
         curves, rows = mean[:, None] + loadings @ scores.T + free @ covariates, outcome.rows
+        serial = {}
+        if (fitted := self._processes[number]) is not None:
+            scale, paths = _functions.serial_paths(suffix, fitted, len(curves.T))
+            curves, serial = curves + paths, {"scale": scale, "paths": paths.T[self._positions]}
         points = rows.start + np.arange(len(rows.stencil))[:, None]
-        # With serial noise on offer, a row's last weight is zero and may lie beyond the grid.
-        predictor = (rows.stencil * curves[points.clip(max=mean.size - 1), rows.curve]).sum(0)
+        predictor = (rows.stencil * curves[points, rows.curve]).sum(0)
 
         centre, spread = setup.value
         tied = np.array(setup.tied, int)
         sites = {
             "mu": (centre + spread * mean).at[tied].set(np.array(setup.tied_values)),
             "loadings": spread * loadings,
+            **{f"serial_{name}": spread * value for name, value in serial.items()},
         }
         if self.covariates:
             sites["effects"] = spread * (loadings @ slopes + free) @ setup.to_design.T

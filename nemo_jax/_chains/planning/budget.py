@@ -16,6 +16,7 @@ from nemo_jax._draws.kept import DRAWS, score_stride
 from nemo_jax._memory import free_memory, require_memory
 from nemo_jax._spec import Settings, Spec
 
+PATH_ARRAYS = 24  # of a serial process's size, that a sweep holds at once: mostly bands
 BATCH = 64  # data sets on an accelerator at once; a CPU gains nothing from outgrowing its cache
 
 
@@ -38,12 +39,16 @@ def memory(spec: Spec, settings: Settings, setups: Sequence[Setup], placement: P
     work = subjects * (3 * (factors + 1) ** 2 + size * (1 + 10 * len(spec.terms)))
     if any(any(setup.noise) for setup in setups):  # the rows are summed anew in each sweep
         work = max(work, bands * (2 * subjects * size + bands * rows))
+    paths = sum(len(setup.grid) for setup in setups if setup.noise.serial is True)
+    work += subjects * paths * (PATH_ARRAYS + 3 * factors)
     mass = 0 if is_plain(spec, setups) else 2 * min(curvature_size(setup, factors), MOST_CURVATURE)
     at_once = min(placement.together * placement.threads, settings.chains)
     functions = 5 * 8 * draws * size * (factors + 1)
-    scores = 8 * draws * subjects * factors / score_stride(settings, setup, factors)
+    scores = (
+        8 * draws * subjects * (factors + paths) / score_stride(settings, setup, factors + paths)
+    )
     # A call returns a buffer of draws for each chain, and the next is queued before that is read.
-    of_subjects = subjects * (factors + 1) + subjects * size * len(spec.terms)
+    of_subjects = subjects * (factors + paths + 1) + subjects * size * len(spec.terms)
     of_functions = size * (factors + 1 + len(setup.covariates))
     buffers = 2 * slots_for(of_subjects) * (of_subjects + of_functions)
     item, host = np.dtype(settings.precision).itemsize, data + settings.chains * (mass + buffers)

@@ -19,7 +19,8 @@ from nemo_jax.gibbs._kernels.axes import LOOSEST_NU
 from nemo_jax.gibbs._schedule import scheduled
 
 MOST_CURVATURE = 3 * 10**7  # numbers in one chain's mass for `JointHMC`; beyond, it is left out
-# The most for `MarginalHMC`. With 8 or 12, eigenvalues crowd and over half of its ends are refused.
+# The most for `MarginalHMC`, of one outcome. With 8 or 10, eigenvalues crowd, many of its ends are
+# refused, and `ConstrainedHMC` gives four times the ESS.
 FEW_FACTORS = 6
 # Each function gets a direction for every factor, and so many more for each outcome,
 SPARE_DIRECTIONS, ENDPOINT_DIRECTIONS = 12, 2
@@ -77,16 +78,19 @@ def uses_trajectory(spec: Spec, setups: Sequence[Setup], factors: int) -> bool:
 
 
 def uses_marginal_hmc(spec: Spec, setups: Sequence[Setup], sampler: str, size: Size) -> bool:
-    """With few factors it is the fastest trajectory, and cheap enough for dense curves too."""
-    return (
+    """It is the fastest trajectory, and with few factors cheap enough for dense curves too."""
+    is_possible = (
         sampler != "paper"
         and any(size.factors)
-        and (max if any(x.serial for x in size.noise) else sum)(size.factors) <= FEW_FACTORS
         and spec.prior.nu_loadings < LOOSEST_NU
-        and is_plain(spec, setups)
         and _affords_trajectory(spec, setups)
-        and (is_sparse(setups) or observations(setups) <= LARGE)
     )
+    if any(parts.serial for parts in size.noise):  # which overlaps the factors, and pins them
+        return is_possible and (is_plain(spec, setups) or len(setups) > 1)
+    is_few = sum(size.factors) <= FEW_FACTORS
+    if is_sparse(setups):
+        return is_possible and is_plain(spec, setups) and (is_few or len(setups) > 1)
+    return is_possible and is_plain(spec, setups) and is_few and observations(setups) <= LARGE
 
 
 def _affords_trajectory(spec: Spec, setups: Sequence[Setup]) -> bool:

@@ -21,7 +21,6 @@ class Progress(Size):
     thin: int
     goal: int  # draws wanted before the next decision
     stride: int = 1  # scores and imputed cells are kept for draws 0, stride, 2·stride, ...
-    abandoned: tuple[int, ...] = ()  # the sweeps after warm-up of each run with fewer factors
     states: State | None = None
     chunks: tuple[Draw, ...] = ()
     verdict: Verdict | None = None

@@ -1,9 +1,8 @@
 """One data set's way from a start to a verdict, as a sequence of tasks for the programs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -35,10 +34,6 @@ from nemo_jax._draws.verdict import Verdict
 from nemo_jax._errors import SamplingError
 from nemo_jax._spec import Settings
 from nemo_jax.gibbs import Problem, State
-
-_RUN_AGAIN = (
-    "With fewer factors the chains settled in different modes, so they were run again with more."
-)
 
 Judge = Callable[[tuple[Shared, ...], Progress], Verdict]
 
@@ -215,19 +210,12 @@ class Run:
         return self._stage("main", (count,), progress.noise)
 
     def _decide(self, progress: Progress) -> Progress:
-        """Stop, start again with more factors, or go on a while, thinning beyond 2,000 draws."""
+        """Stop, or go on a while, thinning beyond 2,000 draws."""
         spec, settings, setups = self.spec, self.settings, self.data.setups
         if settings.draws is not None or settings.chains == 1:
             return replace(progress.merged(), stage="done")
-        left = (
-            lengths.most_sweeps(spec, settings, setups) - progress.spent - sum(progress.abandoned)
-        )
+        left = lengths.most_sweeps(spec, settings, setups) - progress.spent
         progress, verdict = self._settled(progress)
-        counts = stopping.one_more(spec, settings, setups, progress.factors)
-        may_rise = counts != progress.factors and len(progress.abandoned) < stopping.RESTARTS
-        due = may_rise and stopping.PATIENCE <= progress.spent < left
-        if due and stopping.are_apart(verdict, self._each_chain(progress), progress.spent):
-            return self._again(progress, counts, left)
         futile = settings.max_sweeps is None and stopping.is_futile(verdict, progress, left)
         if verdict.converged or futile or left < 2 * progress.thin:
             return replace(progress.merged(), stage="done", verdict=verdict)
@@ -235,22 +223,6 @@ class Run:
         self.last_verdict = verdict
         more = stopping.more_draws(progress.drawn, verdict.shortfall)
         return replace(progress, goal=progress.drawn + min(more, left // progress.thin))
-
-    def _again(self, progress: Progress, counts: tuple[int, ...], left: int) -> Progress:
-        """From new starts, so that the chains must still find one another."""
-        self.last_verdict = None
-        main = self._stage("main", counts, progress.noise)
-        return replace(
-            main,
-            goal=min(main.goal, left // main.thin),
-            abandoned=(*progress.abandoned, progress.spent),
-            notes=(*main.notes, _RUN_AGAIN),
-        )
-
-    def _each_chain(self, progress: Progress) -> Iterator[Verdict]:
-        shared = progress.shared
-        for chain in range(self.settings.chains):
-            yield self.judge(jax.tree.map(itemgetter([chain]), shared), progress)
 
     def _settled(self, progress: Progress) -> tuple[Progress, Verdict]:
         """The draws and their verdict; or the later half's, if chains met only after warm-up."""

@@ -1,20 +1,12 @@
-"""What a run does after a failed verdict: draw more, drop early draws, add a factor or give up."""
-
-from collections.abc import Iterable, Sequence
+"""What a run does after a failed verdict: draw more, drop early draws or give up."""
 
 import numpy as np
 
-from nemo_jax import _paper
 from nemo_jax._chains.running.progress import Progress
-from nemo_jax._choosing.ceilings import room
-from nemo_jax._curves.setup import Setup
 from nemo_jax._draws.kept import DRAWS, FIRST_DRAWS
-from nemo_jax._draws.verdict import LEAST_ESS, SEPARATE, Verdict
-from nemo_jax._spec import Settings, Spec
+from nemo_jax._draws.verdict import LEAST_ESS, Verdict
 
-PATIENCE = 750  # sweeps. Chains that often change modes have met by this time.
-LAST_PATIENCE = 3000  # sweeps before a run is given up; more, since the user then has no answer
-RESTARTS = 2  # each may compile anew, and moves the fit further from what was chosen
+PATIENCE = 3000  # sweeps before a run may be given up, since the user then has no answer
 
 
 def more_draws(drawn: int, shortfall: float) -> int:
@@ -35,35 +27,7 @@ def has_drifted(whole: Verdict, later: Verdict) -> bool:
     return later.rhat - 1 < 0.7 * (whole.rhat - 1)
 
 
-def are_apart(whole: Verdict, by_chain: Iterable[Verdict], sweeps: int) -> bool:
-    """Whether chains have settled in different modes, or change modes too seldom.
-
-    A chain that keeps to one has a larger ESS alone than all have together. A slow chain has a
-    quarter. One such chain may be chance, so it counts only late in a run that is far from done.
-    """
-    is_stalled = sweeps >= 2 * PATIENCE and whole.ess < LEAST_ESS / 2
-    if not (is_stalled or whole.rhat > SEPARATE):
-        return False
-    alone = [verdict.ess for verdict in by_chain]
-    return bool((max(alone) if is_stalled else np.median(alone)) > 2 * whole.ess)
-
-
 def is_futile(verdict: Verdict, progress: Progress, left: int) -> bool:
     """Whether at this rate all the sweeps that are left would not give half of the ESS needed."""
     reachable = verdict.ess * (1 + left / (progress.drawn * progress.thin))
-    return progress.spent >= LAST_PATIENCE and reachable < LEAST_ESS / 2
-
-
-def one_more(
-    spec: Spec, settings: Settings, setups: Sequence[Setup], counts: tuple[int, ...]
-) -> tuple:
-    """Factors at each level for a further run, so that two rivals for the last place both get one.
-
-    A number or a ceiling that the user gave stands, and so does a choice by the paper's rule.
-    """
-    if _paper.is_followed(spec, settings.sampler):
-        return counts
-    return tuple(
-        min(count + 1, held, spec.prior.max_factors or held) if wanted == "auto" else count
-        for wanted, count, held in zip(spec._wanted, counts, room(setups), strict=True)
-    )
+    return progress.spent >= PATIENCE and reachable < LEAST_ESS / 2

@@ -3,8 +3,8 @@
 With normal noise of a known scale, the draw is exact. Otherwise one level's scores are chosen by
 importance weights, among candidates from a Student t at each mode (Rubin 1988), and from the prior
 where those would miss much (Hesterberg 1995). Weights would fail in as many dimensions as all of a
-subject's visits have, or a serial process, so those take Laplace's method. A subject's noise scales are drawn
-with its scores.
+subject's visits have, or a serial process, so those take Laplace's method. A subject's noise
+scales are drawn with its scores.
 """
 
 from collections.abc import Sequence

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -49,6 +50,26 @@ def shift(x: Array, by: int, axis: int) -> Array:
 
 
 def recur(step: Callable[..., Array], blank: Array, reverse: bool, *inputs: Array) -> Array:
+    """Under `vmap` the batch becomes a further last axis, or each turn would be a scatter."""
+
+    @jax.custom_batching.custom_vmap
+    def whole(blank: Array, *inputs: Array) -> Array:
+        return _recur(step, blank, reverse, *inputs)
+
+    @whole.def_vmap
+    def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        blank, *inputs = (
+            jnp.moveaxis(x, 0, -1) if is_batched else x[..., None]
+            for x, is_batched in zip(arrays, batched, strict=True)
+        )
+        return jnp.moveaxis(
+            whole(jnp.zeros((*blank.shape[:-1], size), blank.dtype), *inputs), -1, 0
+        ), True
+
+    return whole(blank, *inputs)
+
+
+def _recur(step: Callable[..., Array], blank: Array, reverse: bool, *inputs: Array) -> Array:
     """The latest results are read back from the array of all, which spares a copy of each."""
     size, inside = len(inputs[0]), {"allow_negative_indices": False}
 

@@ -5,6 +5,7 @@ from jaxtyping import Array, Float
 
 from nemo_jax._core import banded
 from nemo_jax._core.arrays import join
+from nemo_jax._core.data import Evidence
 from nemo_jax.gibbs._kernels.marginal_hmc.density import Functions, MarginalLikelihood, PerOutcome
 from nemo_jax.gibbs._model.evidence import without
 from nemo_jax.gibbs._model.position import Position
@@ -27,6 +28,7 @@ class LastLevelLikelihood(MarginalLikelihood):
             scores = position.scores(problem)[:outer]
             parts = (x.functions[:, 1 : 1 + outer] @ scores for x in position.outcomes)
             evidence = list(map(without, evidence, parts))
+        self.evidence: list[Evidence]
         super().__init__(
             position, problem, problem.levels[-1:], evidence, position.levels[-1].slopes
         )

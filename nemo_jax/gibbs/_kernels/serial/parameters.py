@@ -162,7 +162,7 @@ class SerialHMC(hamiltonian.Hamiltonian):
     label, target_acceptance, largest_log_step = "trajectory_serial", 0.7, -0.15
 
     def initial_tuning(self, problem: Problem) -> dict[str, Any]:
-        """Each curve says something of all parameters, and each row of the noise and the roughness."""
+        """A first mass. Rows inform the roughness and the noise, but only curves the size."""
         tuning = {"log_step": np.full(len(problem.with_processes), -1.0)}
         for number in problem.with_processes:
             outcome: Any = problem.outcomes[number]
@@ -209,7 +209,7 @@ class SerialHMC(hamiltonian.Hamiltonian):
             mass = tuning[f"mass_{number}"]
             expected = mass @ step
             ratio = (change @ step) / (expected @ step)
-            # A curvature far from the mass's is believed in part, which keeps it definite (Powell 1978).
+            # A far other curvature is believed in part, so the mass stays definite (Powell 1978).
             believed = jnp.where(
                 ratio == 1, 1, (ratio.clip(1 / TRUSTED, TRUSTED) - 1) / (ratio - 1)
             )
