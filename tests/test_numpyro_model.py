@@ -52,6 +52,23 @@ def test_its_sites_have_the_axes_of_a_fit():
     assert np.isnan(sites["sigma"]).tolist() == [False, True]
 
 
+def test_a_serial_process_is_part_of_the_curves():
+    table, noise = quick.table(), nemo.Noise(heavy_tails=False, by_subject=False, serial=True)
+    model = FactorModel(nemo.Model(factors=1, noise=noise), table)
+    trace = traced(model)
+    mu, loadings, scores, paths = (
+        trace[x]["value"] for x in ("mu", "loadings", "scores", "serial_paths")
+    )
+    point, row = (
+        np.searchsorted(model.time, table["time"]),
+        np.searchsorted(model.subjects, table["id"]),
+    )
+    curves = (mu + scores @ loadings.T + paths)[row, point]
+    standard = (curves - table["value"].mean()) / table["value"].std(ddof=0)
+    assert_allclose(np.sort(trace["value"]["fn"].base_dist.loc), np.sort(standard), atol=1e-7)
+    assert 0.5 < (paths / trace["serial_scale"]["value"]).std() < 1.5
+
+
 def test_a_mean_alone():
     sites = handlers.seed(FactorModel(nemo.Model(factors=0), quick.table()), 0)()
     assert sites["loadings"].shape == (12, 0) and np.isfinite(sites["mu"]).all()
@@ -81,7 +98,6 @@ def test_an_endpoint_can_be_added_and_fitted_by_svi():
     [
         ({"family": "count"}, "'value' is 'count'"),
         ({"terms": [nemo.Concurrent("dose")]}, "no time-varying terms"),
-        ({"noise": nemo.Noise(serial=True)}, "serial noise"),
         ({"prior": nemo.Prior.paper()}, "Give factors= a number"),
     ],
 )

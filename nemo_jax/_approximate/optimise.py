@@ -98,8 +98,18 @@ def _better(plain: Estimate, request: Request, tick: Tick) -> Estimate:
     if not any(marks):
         return plain
     trial = _with_processes(plain, request, marks, tick, TRIAL_STEPS)
-    if not (any(trial.processes) and without.is_beaten_by(weighing.Evaluation(trial))):
+    found = weighing.Evaluation(trial)
+    if not (any(trial.processes) and without.is_beaten_by(found)):
         return plain
+    if spare := choices.room_if_all_needed(plain, request)[
+        -1
+    ]:  # The curves may have just a few more.
+        more = plain.copy()
+        seed(more, more.add_factors((*[0] * len(plain.counts[1:]), spare)))
+        if not weighing.Evaluation(iterate(more, request, PERIOD, PERIOD, tick)).is_beaten_by(
+            found
+        ):
+            return plain
     return trial if trial.settled else iterate(trial, request.beside_process(), MOST_STEPS, 0, tick)
 
 

@@ -256,7 +256,8 @@ def align(posterior: Posterior) -> Posterior:
     def arranged(array: xr.DataArray) -> xr.DataArray:
         if "factor" not in array.dims:
             return array
-        rows, axis = array["draw"].to_numpy(), array.dims.index("factor")
+        rows = posterior.draws.get_index("draw").get_indexer(array["draw"].to_numpy())
+        axis = array.dims.index("factor")
         # With the factors in third place, whole rows are copied, which is far faster.
         chain, draw = np.indices((*array.shape[:2], 1))[:2]
         values = np.moveaxis(array.to_numpy(), axis, 2)[chain, draw, order[:, rows]]

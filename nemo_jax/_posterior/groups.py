@@ -1,7 +1,6 @@
 """A fit as the groups that ArviZ reads. Those that the file lacks are computed here."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,7 @@ def bounded(result: Result) -> dict[str, xr.Dataset]:
     most = MOST_NUMBERS // (chains * observations)
     groups |= _pointwise(result, max(most, 1), groups["observed_data"])
     if most < scored and most * chains < FEWEST_DRAWS:
-        del groups["log_likelihood"]
+        groups.pop("log_likelihood", None)
     # ArviZ's predictive checks take every variable of this group for an outcome.
     others = groups["observed_data"].data_vars.keys() - groups["posterior_predictive"].keys()
     return groups | {"observed_data": groups["observed_data"].set_coords(list(others))}
@@ -42,14 +41,13 @@ def bounded(result: Result) -> dict[str, xr.Dataset]:
 def thinned(result: Result, most: int | None) -> dict[str, xr.Dataset]:
     """For `Fit.to_arviz`: the same draws in every group, and observed values alone as data."""
     most = most or result.posterior.scores.sizes["draw"]
-    fewer = replace(result, posterior=result.posterior.scored(most))
-    groups = _common(fewer)
+    groups = _common(result, most)
     groups["sample_stats"] = _sample_stats(result).sel(draw=groups["posterior"]["draw"])
-    return groups | _pointwise(fewer, most, xr.Dataset())
+    return groups | _pointwise(result, most, xr.Dataset())
 
 
-def _common(result: Result) -> dict[str, xr.Dataset]:
-    stored = result.public_groups().items()
+def _common(result: Result, most: int | None = None) -> dict[str, xr.Dataset]:
+    stored = result.public_groups(most).items()
     groups = {name: group.copy(deep=True) for name, group in stored if name != "observed_data"}
     groups["posterior"].attrs["sampler"] = result.settings.sampler
     return groups | {"constant_data": _constant(result)}
@@ -136,11 +134,8 @@ def _pointwise(result: Result, most: int, observed: xr.Dataset) -> dict[str, xr.
             shaped = draws.reshape(*posterior.scores.shape[:2], seen.size)
             group[name] = xr.DataArray(shaped, labels, tuple(labels))
         observed = observed.assign({name: (axis, value)}).assign_coords({axis: seen})
-    return {
-        "observed_data": observed,
-        "log_likelihood": likelihood,
-        "posterior_predictive": predictive,
-    }
+    groups = {"observed_data": observed, "posterior_predictive": predictive}
+    return groups if result.posterior.is_retired else groups | {"log_likelihood": likelihood}
 
 
 def _at_rows(posterior: Posterior, seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -65,13 +65,20 @@ class Result:
             return {self.model.value: self}
         return {x: replace(self, posterior=self.posterior.outcome(x)) for x in self.model.value}
 
-    def public_groups(self) -> dict[str, xr.Dataset]:
-        """The draws and the rows, whose dates and durations are in days, as the file has them."""
-        posterior, records = components(self.posterior), self.posterior.records
-        draws = self.stacked(lambda outcome: components(outcome).draws)
+    def public_groups(self, most: int | None = None) -> dict[str, xr.Dataset]:
+        """The draws and the rows, whose dates and durations are in days, as the file has them.
+
+        With `most`, there are only so many draws a chain, and all have scores.
+        """
+
+        def shown(outcome: Posterior) -> Posterior:
+            return components(outcome).scored(most) if most else components(outcome)
+
+        posterior, records = shown(self.posterior), self.posterior.records
+        draws = self.stacked(lambda outcome: shown(outcome).draws)
         rows = self.stacked(lambda outcome: observed_rows(outcome.records))
         rows = rows.assign(time=("row", records.time), subject_index=("row", records.subject))
-        scales = self.stacked(lambda outcome: xr.Dataset(subject_scales(outcome)))
+        scales = self.stacked(lambda outcome: xr.Dataset(subject_scales(shown(outcome))))
         by_subject = {"scores": posterior.scores, **scales}
         if posterior.thinned:
             return {

@@ -8,11 +8,13 @@ import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from itertools import count, takewhile
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from nemo_jax import _paper
+from nemo_jax._core.noise import NoiseParameters, Parts
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.setup import Gather
 from nemo_jax._errors import DataError
@@ -25,13 +27,22 @@ _NOISE_PARTS, _SERIAL = 4, 3
 _MOVED = {
     "_chains.progress": "_posterior.result",
     "_chains.verdict": "_draws.verdict",
-    "gibbs._model.noise": "_core.noise",
 }
 
 
 def restore_pickled_names() -> None:
     for old, new in _MOVED.items():
         sys.modules[f"nemo_jax.{old}"] = import_module(f"nemo_jax.{new}")
+    noise: Any = ModuleType("nemo_jax.gibbs._model.noise")
+    noise.Parts, noise.NoiseParameters = Parts, _PickledNoise
+    sys.modules[noise.__name__] = noise
+
+
+class _PickledNoise:
+    """Release 0.3 had an autoregression's correlation among the fields."""
+
+    def __new__(cls, *fields: Any) -> Any:
+        return NoiseParameters(*fields[:4], *fields[5:])
 
 
 def upgrade(saved: Saved, version: int) -> None:

@@ -51,7 +51,9 @@ def test_every_name_is_a_class():
 @pytest.mark.parametrize("kind", sorted(KINDS, key=str), ids=lambda own: own.__name__)
 def test_every_field_has_one_place(kind):
     fields = getattr(kind, "_fields", None) or [own.name for own in dataclasses.fields(kind)]
-    apart = {"Progress": {"states", "chunks"}, "Position": {"augmented"}}.get(kind.__name__, set())
+    apart = {"Progress": {"states", "chunks"}, "Position": {"augmented"}, "Info": {"seen"}}.get(
+        kind.__name__, set()
+    )
     assert sorted(NAMES[kind.__name__].values()) == sorted(set(fields) - apart)
 
 

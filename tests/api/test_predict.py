@@ -159,7 +159,7 @@ def test_by_subject_integrates_the_scores_out(fit):
 
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
 def test_compare_prefers_the_better_model_whatever_the_row_order(fit):
-    flat = nemo.Model(factors=2, prior=nemo.Prior(amplitude=1e-3))
+    flat = nemo.Model(factors=2, noise=nemo.Noise(serial=False), prior=nemo.Prior(amplitude=1e-3))
     reduced, shuffled = (
         quick.fit(TABLE, flat),
         quick.fit(TABLE.sample(frac=1, random_state=0), flat),

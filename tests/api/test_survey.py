@@ -127,7 +127,7 @@ def choices(setup):
 @pytest.mark.parametrize("by_sampler", [False, True])
 def test_the_papers_settings_mean_its_model_unless_overruled(by_sampler):
     table, prior = doses(), nemo.Prior() if by_sampler else nemo.Prior.paper()
-    assert choices(frame_of(table)) == (("auto", "auto", "auto", False), True, True)
+    assert choices(frame_of(table)) == (("auto", "auto", "auto", "auto"), True, True)
     assert choices(frame_of(table, by_sampler, prior=prior)) == ((False,) * 4, False, False)
     own = {"noise": nemo.Noise(heavy_tails=True, by_subject=False), "effects": "free"}
     found = frame_of(table, by_sampler, prior=replace(prior, clock="log"), **own)
@@ -157,7 +157,7 @@ def test_an_interaction_is_rid_of_its_parts_in_the_design():
 
 def test_values_that_pile_up_at_a_floor_keep_normal_tails():
     values = waves(EVEN)
-    assert frame_of(nemo.from_matrix(values, EVEN)).noise == ("auto", "auto", "auto", False)
+    assert frame_of(nemo.from_matrix(values, EVEN)).noise == ("auto", "auto", "auto", "auto")
     floored = nemo.from_matrix(values.clip(0), EVEN)
     assert frame_of(floored).noise == ("auto", False, False, False)
     assert frame_of(floored, noise=nemo.Noise(heavy_tails=True)).noise == (

@@ -74,7 +74,7 @@ def test_bad_data_are_refused_by_name(rows, endpoint, message):
         ({"endpoint": "y", "covariates": ["y"]}, "two roles"),
         ({"endpoint": "y", "family": {"y": "poisson"}}, "family must be one of"),
         ({"endpoint": EVENT, "family": {"event": "probit"}}, "family names 'event'"),
-        ({"endpoint": "y", "terms": [nemo.Concurrent("z")]}, "neither terms nor"),
+        ({"endpoint": "y", "terms": [nemo.Concurrent("z")]}, "takes no terms"),
         ({"endpoint": "y", "prior": nemo.Prior.paper()}, "shared=True"),
         ({"endpoint": EVENT, "origin": "midnight"}, "more than one"),
     ],

@@ -68,13 +68,20 @@ def log_likelihood(problem, position, number):
             inside, low - f, high - f, f
         )
         return log_mass @ present + stats.norm.logpdf(parameters.nuisance, scale=2).sum()
-    if outcome.parts.serial:
-        rho = parameters.noise.correlation * outcome.noise.previous.linked
-        f, sd = f + rho * np.roll(y - f, 1), sd * np.sqrt(1 - rho**2)
     by_row = stats.norm.logpdf(y, f, sd)
     if outcome.side is not None:
         by_row = np.where(outcome.side, stats.norm.logsf(outcome.side * (y - f) / sd), by_row)
     return by_row @ present + log_noise_prior(outcome, parameters.noise)
+
+
+def log_serial_prior(problem, outcome, parameters):
+    (size, length), (shortest, longest) = np.exp(parameters.serial[:2]), outcome.serial.lengths
+    [covariance] = generative.serial_covariance(outcome, parameters.serial[None])
+    total = stats.multivariate_normal.logpdf(parameters.paths.T, cov=covariance) @ problem.counted
+    total += (
+        stats.halfnorm.logpdf(size) + np.log(size) + stats.norm.logpdf(parameters.serial[2:]).sum()
+    )
+    return total - (shortest / length) ** 2 - (length / longest) ** 2
 
 
 def log_noise_prior(outcome, noise):
@@ -110,6 +117,8 @@ def written_out(problem, position):
         for effect in parameters.effects[: points.size].T:
             total += stats.multivariate_normal.logpdf(effect, cov=matrix)
         total += stats.norm.logpdf(parameters.coefficients, scale=2).sum()
+        if outcome.parts.serial:
+            total += log_serial_prior(problem, outcome, parameters)
     for number, (level, scores) in enumerate(zip(problem.levels, position.levels, strict=True)):
         [loadings] = generative.loadings_of(generative.repeated(position, 1), number)
         products = (loadings.T * generative.quadrature(problem) @ loadings)[

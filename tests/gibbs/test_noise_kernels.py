@@ -1,4 +1,4 @@
-"""The kernels of uneven, censored and serial noise keep the joint distribution."""
+"""The kernels of uneven and censored noise keep the joint distribution."""
 
 from dataclasses import replace
 
@@ -9,21 +9,17 @@ import joint
 import numpy as np
 import pytest
 import small
-from numpy.testing import assert_allclose
 from scipy import stats
 from small import only
 
 from nemo_jax import Noise
 from nemo_jax._core import noise
 from nemo_jax._core.priors import SigmaPrior
-from nemo_jax.gibbs import _sweep
 from nemo_jax.gibbs._kernels import augment
 from nemo_jax.gibbs._kernels.noise import precisions, profile
 from nemo_jax.gibbs._kernels.noise.precisions import SubjectScales, Tails
 from nemo_jax.gibbs._kernels.noise.profile import Profile
 from nemo_jax.gibbs._kernels.noise.scale import Sigma
-from nemo_jax.gibbs._kernels.noise.serial import Correlation
-from nemo_jax.gibbs._model.serial import decorrelated
 from nemo_jax.gibbs._numerics.randomness import Randomness
 from nemo_jax.gibbs._numerics.variates import gamma
 
@@ -119,45 +115,6 @@ def test_limits_taken_as_values_are_caught(monkeypatch):
 
     monkeypatch.setattr(augment, "observe", naive)
     joint.assert_caught(only(small.problem(1, limits=True), Sigma((0,))))
-
-
-def correlated(noise=small.UNEVEN, irregular=True):
-    return small.problem(1, irregular=irregular, noise=replace(noise, serial=True))
-
-
-@pytest.mark.parametrize("irregular", [False, True])
-def test_innovations_are_the_rows_less_their_share_of_the_row_before(irregular):
-    problem, rho = correlated(irregular=irregular), 0.6
-    [plain], [outcome] = small.problem(1, irregular=irregular).outcomes, problem.outcomes
-    position = small.empty_state(problem).position
-    position = position.with_outcome(0, noise=position.outcomes[0].noise._replace(correlation=rho))
-    linked = outcome.noise.previous.linked
-    assert 0 < linked.sum() < outcome.rows.present.sum() - problem.counted.sum()  # some runs break
-    assert not (linked * np.diff(outcome.rows.curve, prepend=-1)).any()
-    white = np.eye(linked.size) - rho * linked[:, None] * np.eye(linked.size, k=-1)
-    white /= np.sqrt(1 - linked * rho**2)[:, None]
-    [innovations] = jax.device_get(decorrelated(position, problem)).outcomes
-    assert_allclose(innovations.rows.value, white @ plain.rows.value, atol=1e-12)
-    assert_allclose(small.reading(innovations), white @ small.reading(plain), atol=1e-12)
-
-
-def test_the_correlation():
-    joint.assert_exact(only(correlated(), Correlation(0)), ["correlation", "sigma"])
-
-
-@slow
-def test_a_correlation_step_without_the_prior_of_sigma_is_caught(monkeypatch):
-    monkeypatch.setattr(SigmaPrior, "log_density", lambda *_: 0.0)
-    joint.assert_caught(only(correlated(), Correlation(0)), repeats=8)
-
-
-@slow
-def test_a_sweep_that_takes_rows_as_independent_is_caught(monkeypatch):
-    def unchanged(position, problem):
-        return small.with_outcome(problem, recorded=problem.outcomes[0].rows)
-
-    monkeypatch.setattr(_sweep, "decorrelated", unchanged)
-    joint.assert_caught(correlated(noise=EVEN), repeats=2)
 
 
 @pytest.mark.parametrize(("cost", "moves"), [(1e-3, True), (1e6, False)])

@@ -8,14 +8,15 @@ which a default fit can reach is part of one of those, and keeps the rules.
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise, product
+from operator import and_
 
 import joint
 import pytest
 import small
 
-from nemo_jax import Concurrent, Historical
+from nemo_jax import Concurrent, Historical, Noise
 from nemo_jax._chains.prepare import sized
-from nemo_jax._core.noise import NO_PARTS, Parts
+from nemo_jax._core.noise import Parts
 from nemo_jax.gibbs._kernels.base import Schedule
 from nemo_jax.gibbs._kernels.endpoint_hmc import EndpointHMC
 from nemo_jax.gibbs._schedule import scheduled
@@ -49,8 +50,6 @@ def fullest():
         words = [kind, *(name for name, used in options.items() if used)]
         options |= OUTCOMES[kind] | REGRESSION
         yield " ".join(words), options | {"irregular": trajectory or bool(visit)}
-        if kind == "gaussian" and visit:
-            yield " ".join([*words, "serial"]), options | {"noise": SERIAL, "terms": []}
     for kind, factors in product(OUTCOMES, [(0, 0), (2, 0), (0, 2)]):
         options = {
             "visit": "visit",
@@ -102,6 +101,31 @@ FULLEST |= {
 }
 
 
+def with_a_process():
+    """On an irregular grid `Profile` moves the noise's profile, and otherwise `SerialHMC` does."""
+    for kind, visit, trajectory in product(OUTCOMES, (None, "visit"), (True, False)):
+        options = OUTCOMES[kind] | REGRESSION | {"visit": visit, "trajectory": trajectory}
+        options |= {"noise": Noise(serial=True) if kind == "ordinal" else SERIAL}
+        options["preconditioned"] = trajectory and kind in ("gaussian", "several")
+        words = [kind, "serial", *(name for name in ("visit", "trajectory") if options[name])]
+        if trajectory or (visit and kind != "ordinal") or kind == "several":
+            yield " ".join(words), options | {"irregular": True}
+    event = _FREE | {"endpoint": small.EVENT, "noise": SERIAL}
+    yield "event serial", event | {"preconditioned": True}
+    yield (
+        "event serial visit",
+        event | {"preconditioned": True, "visit": "visit", "irregular": True},
+    )
+    for kind in OUTCOMES:
+        noise = {"noise": Noise(serial=True) if kind == "ordinal" else SERIAL}
+        options = {"visit": "visit", "irregular": True, "trajectory": True, "factors": 0}
+        options["preconditioned"] = kind in ("gaussian", "several")
+        yield f"{kind} serial alone", options | OUTCOMES[kind] | REGRESSION | noise
+
+
+FULLEST |= with_a_process()
+
+
 @cache
 def problem_named(name):
     """With the amplitudes learnt, which is exact for one outcome and nearly so for two factors."""
@@ -122,6 +146,8 @@ def test_the_fullest_schedules(name):
         changes += ["profile", "tails", "spread"]
     for number in problem.endpoints:
         changes += [f"outcome {number} {x}" for x in ("size", "amplitude", "effects")]
+    if problem.with_processes:
+        changes += ["serial", "path size"]
     if problem.varying:
         changes += ["coefficients", "term 0 imputed"]
     joint.assert_exact(problem, changes, repeats=2)
@@ -141,15 +167,15 @@ def reachable():
         if kind == "event" and "terms" in regression:
             continue
         options = kinds[kind] | regression | {"visit": visit, "irregular": irregular, "prior": FREE}
-        may_be_serial = kind == "gaussian" and visit and "terms" not in regression
-        full = small.problem(**options | ({"noise": SERIAL} if may_be_serial else {}))
+        noise = SERIAL if "noise" in options else Noise(serial=True)
+        full = small.problem(**options | {"noise": noise})
         for factors, parts, trajectory, collapsed in product(
             product(range(3), repeat=len(full.levels)),
             product(*({False, part} for part in full.outcomes[0].parts)),
             (True, False),
             (True, False),
         ):
-            noise = [Parts(*parts) if x.family.is_gaussian else NO_PARTS for x in full.outcomes]
+            noise = [Parts(*map(and_, parts, x.parts)) for x in full.outcomes]
             problem = sized(full, factors, noise)
             yield scheduled(problem, trajectory=trajectory, collapsed=collapsed)
             if problem.factors and not any(
@@ -159,13 +185,18 @@ def reachable():
                 yield scheduled(problem, trajectory=trajectory, collapsed=collapsed)
 
 
+def unrolled(problem):
+    """Its kernels, with those that are repeated taken once."""
+    return [x for kernel in problem.schedule.kernels for x in getattr(kernel, "kernels", [kernel])]
+
+
 def steps(problem):
     """Its kernels, less the counts of attempts and which outcomes they are for.
 
     `EndpointHMC` leaves nothing out of date, so it may join any schedule. It is tested alone too.
     """
     kinds = []
-    for kernel in problem.schedule.kernels:
+    for kernel in unrolled(problem):
         if isinstance(kernel, EndpointHMC):
             continue
         options = vars(kernel)
@@ -201,9 +232,11 @@ def test_every_default_schedule_is_part_of_one_that_is_tested():
 
 def faults_of_order(problem):
     """Whatever a kernel integrates out must be drawn again before anything conditions on it."""
-    kernels = problem.schedule.kernels
+    kernels = unrolled(problem)
     names = [type(kernel).__name__ for kernel in kernels]
-    unaugmented = [name in ("FamilyParameters", "Stretch", "JointHMC") for name in names]
+    unaugmented = [
+        name in ("FamilyParameters", "Stretch", "PathsHMC", "JointHMC") for name in names
+    ]
     if not all(unaugmented[: names.index("Augment")]) or any(unaugmented[names.index("Augment") :]):
         yield "auxiliary variables"
     for (name, following), kernel in zip(
@@ -215,20 +248,28 @@ def faults_of_order(problem):
             yield "scores"
         if name == "Profile" and "Tails" in names and following != "Tails":
             yield "precisions"
-        if name == "Correlation" and following:
-            yield "innovations"
+    if "Follow" in names:  # Only these kernels do without the paths.
+        without_paths = {"Follow", "SerialHMC", "CollapsedScores", "MarginalHMC"}
+        follow, drawn = names.index("Follow"), names.index("Paths")
+        last = [name for name in names[follow:drawn] if name in without_paths]
+        if (
+            drawn < follow
+            or names[drawn - len(last) + 1 : drawn] != last[1:]
+            or "Regression" in names[follow:]
+        ):
+            yield "paths"
 
 
 def test_every_default_schedule_keeps_the_rules_of_order():
     for problem in distinct().values():
         assert not list(faults_of_order(problem)), problem.schedule
-    full = problem_named("gaussian visit trajectory serial")
-    backwards = replace(full, schedule=Schedule(full.schedule.kernels[::-1]))
+    full = problem_named("gaussian serial visit trajectory")
+    backwards = replace(full, schedule=Schedule(unrolled(full)[::-1]))
     assert set(faults_of_order(backwards)) == {
         "auxiliary variables",
         "scores",
         "precisions",
-        "innovations",
+        "paths",
     }
 
 
@@ -276,10 +317,9 @@ def test_outcomes_with_grids_and_hyperparameters_of_their_own():
 
 
 @slow
-def test_serial_noise_without_visits():
-    joint.assert_exact(
-        small.problem(2, noise=SERIAL, trajectory=True), ["correlation", "size"], repeats=1
-    )
+def test_the_papers_sweep_with_a_serial_process():
+    problem = small.problem(2, noise=SERIAL, sampler="paper", prior={"length_scale": 0.3})
+    joint.assert_exact(problem, ["serial", "path size", *MOVED], repeats=2)
 
 
 @slow

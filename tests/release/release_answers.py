@@ -17,6 +17,8 @@ CASES = {
     **dict.fromkeys(("spare_factors", "empty_level"), "0.2.0"),
     **dict.fromkeys(("transform", "event", "serial_noise", "approximate"), "0.3.0"),
 }
+# Their autoregressive noise is no longer a model. What needs its likelihood says to fit again.
+RETIRED, NEEDS_MODEL = ("serial_visits", "serial_noise"), ("waic", "loo", "compare", "new subject")
 # The call that wrote the checkpoints, and the case whose data each release's have.
 CHECKPOINTED = {"chains": 2, "draws": 200, "tune": 150, "seed": 7, "progress": False}
 CHECKPOINTED_DATA = {"0.2.0": "uneven_noise", "0.3.0": "event"}
@@ -87,21 +89,27 @@ def exact_tables(fit, data):
     predicted = fit.predict(rows)
     if model.family == "ordinal":  # Its release counted the grades, which are 1 to 4, from 0.
         predicted[["estimate", "lower", "upper"]] -= 1
-    return found | {"predict": predicted, "waic": fit.waic().pointwise}
+    found["predict"] = predicted
+    return found if is_retired(fit) else found | {"waic": fit.waic().pointwise}
+
+
+def is_retired(fit):
+    return "noise_correlation" in fit.idata.posterior
 
 
 def drawn_tables(fit, data):
     """What takes fresh random numbers or a library's estimate, so that only columns are pinned."""
     rows, checks = data.dropna().iloc[:3], fit.check()
     new = rows.assign(**{fit.model.subject: "new"})
-    return {
+    found = {
         "observation": fit.predict(rows, kind="observation"),
-        "new subject": fit.predict(new, given=new),
         "response": fit.mean(scale="response"),
-        "loo": fit.loo().pointwise,
         **{f"check {name}": table for name, table in vars(checks).items()},
         **{f"table {name}": table for name, table in fit.tables().items()},
     }
+    if is_retired(fit):
+        return found
+    return found | {"new subject": fit.predict(new, given=new), "loo": fit.loo().pointwise}
 
 
 def facts(fit):

@@ -22,13 +22,30 @@ def saved(case):
     return nemo.load(answers.path_of(case, ".nc")), answers.read_data(case), recorded
 
 
+def still_given(case, tables):
+    lost = answers.NEEDS_MODEL if case in answers.RETIRED else ()
+    return [(name, table) for name, table in tables.items() if name not in lost]
+
+
+@pytest.mark.parametrize("case", answers.RETIRED)
+def test_what_needs_autoregressive_noise_says_to_fit_again(case, tmp_path):
+    fit, data, _ = saved(case)
+    fit.save(tmp_path / "again.nc")
+    fit, new = nemo.load(tmp_path / "again.nc"), data.dropna()[:3].assign(id="new")
+    for ask in (lambda: fit.extend(10), fit.loo, lambda: fit.predict(new, given=new)):
+        with pytest.raises(ValueError, match=r"autoregressive noise.*Fit it again"):
+            ask()
+    assert "log_likelihood" not in fit.idata
+    fit.report(tmp_path / "report.html")
+
+
 @each_case
 def test_same_answers(case):
     fit, data, recorded = saved(case)
     assert answers.facts(fit) == recorded["facts"]
     assert answers.axes(fit).items() >= recorded["axes"].items()
     tables = answers.exact_tables(fit, data)
-    for name, columns in recorded["values"].items():
+    for name, columns in still_given(case, recorded["values"]):
         found = answers.plain(tables[name])
         for column, expected in columns.items():
             # R-hat ranks distances from the median, and round-off orders the two nearest.
@@ -42,12 +59,13 @@ def test_same_answers(case):
 def test_no_column_is_lost(case):
     fit, data, recorded = saved(case)
     tables = answers.exact_tables(fit, data) | answers.drawn_tables(fit, data)
-    tables["compare"] = nemo.compare({"a": fit, "b": fit}, method="waic")
-    for name, columns in recorded["columns"].items():
+    if case not in answers.RETIRED:
+        tables["compare"] = nemo.compare({"a": fit, "b": fit}, method="waic")
+    for name, columns in still_given(case, recorded["columns"]):
         assert [each for each in tables[name].columns if each in columns] == columns, name
 
 
-@each_case
+@pytest.mark.parametrize("case", [x for x in answers.CASES if x not in answers.RETIRED])
 def test_results_keep_their_attributes(case):
     fit, data, _ = saved(case)
     found = fit.waic()
@@ -89,7 +107,9 @@ def assert_same_posterior(posterior, recorded):
 
 
 @pytest.mark.slow  # each compiles a program of its own
-@pytest.mark.parametrize("case", [x for x in answers.CASES if answers.CASES[x] != "0.1.0"])
+@pytest.mark.parametrize(
+    "case", [x for x in answers.CASES if answers.CASES[x] != "0.1.0" and x not in answers.RETIRED]
+)
 def test_later_formats_extend_in_the_same_posterior(case, tmp_path):
     """So long a run is for the curves' variance, whose sd comes largely from a few far draws."""
     fit, _, recorded = saved(case)

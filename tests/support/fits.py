@@ -1,11 +1,13 @@
 """Fits that the tests of questions share. None needs chains, so none compiles anything."""
 
 import warnings
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import quick
 from scipy.special import expit
 
 import nemo_jax as nemo
@@ -28,7 +30,12 @@ def approximate(table, **model):
 
 @cache
 def saved(case):
-    return nemo.load(FILES / f"{case}.nc"), pd.read_csv(FILES / f"{case}.csv")
+    """Autoregressive noise is taken as independent, so that such a fit still predicts."""
+    result = nemo.load(FILES / f"{case}.nc")._result
+    if result.posterior.is_retired:
+        draws = result.posterior.draws.drop_vars("noise_correlation")
+        result = replace(result, posterior=quick.changed(result.posterior, draws=draws))
+    return nemo.Fit(result), pd.read_csv(FILES / f"{case}.csv")
 
 
 @cache

@@ -5,9 +5,10 @@ from dataclasses import replace
 import jax
 import numpy as np
 import small
+from scipy.interpolate import interp1d
 from scipy.linalg import block_diag
 
-from nemo_jax._core.noise import LEAST, MOST_SPREAD
+from nemo_jax._core.noise import LEAST, MOST_SPREAD, MOST_TAILS
 from nemo_jax._core.terms import ConcurrentTerm
 from nemo_jax.gibbs._kernels.paper import PaperFactors
 from nemo_jax.gibbs._model.evidence import gather_evidence
@@ -32,6 +33,8 @@ def draw_position(rng, problem, count):
         _draw_parameters(rng, *x) for x in zip(problem.outcomes, position.outcomes, strict=True)
     )
     position = position._replace(outcomes=tuple(outcomes))
+    for number in problem.with_processes:
+        position = _draw_process(rng, problem, position, number)
     for level in range(len(problem.levels)):
         _draw_smoothness(rng, problem, position, level)
         log_weight += draw_loadings(rng, problem, position, level)
@@ -77,7 +80,7 @@ def _draw_noise(rng, outcome, noise):
     if parts.over_time:
         noise = noise._replace(profile=rng.normal(size=noise.profile.shape))
     if parts.heavy_tails:
-        tails = rng.uniform(LEAST, parts.most_tails, (count, 1))
+        tails = rng.uniform(LEAST, MOST_TAILS, (count, 1))
         precisions = rng.gamma(1 / (2 * tails), 2 * tails, noise.row_precisions.shape)
         noise = noise._replace(tails=tails[:, 0], row_precisions=precisions)
     if parts.by_subject:
@@ -87,9 +90,42 @@ def _draw_noise(rng, outcome, noise):
         )
         precisions = np.where(outcome.noise.rows_of_subject > 0, precisions, 1)
         noise = noise._replace(spread=spread[:, 0], subject_precisions=precisions)
-    if parts.serial:
-        noise = noise._replace(correlation=rng.uniform(LEAST, outcome.noise.previous.most, count))
     return noise
+
+
+def _draw_process(rng, problem, position, number):
+    outcome, (serial, paths) = problem.outcomes[number], position.outcomes[number][-2:]
+    (shortest, longest), count = outcome.serial.lengths, len(serial)
+    lengths = np.geomspace(shortest / 10, longest * 10, 20_000)
+    mass = np.exp(-((shortest / lengths) ** 2) - (lengths / longest) ** 2)
+    serial = rng.normal(size=serial.shape)
+    serial[:, 0] = np.log(outcome.serial.amplitude * abs(serial[:, 0]))
+    serial[:, 1] = np.log(rng.choice(lengths, count, p=mass / mass.sum()))
+    paths = np.linalg.solve(serial_whitener(outcome, serial), rng.normal(size=paths.shape))
+    paths *= (outcome.prior.quadrature[:, None] > 0) * problem.counted
+    return position.with_outcome(number, serial=serial, paths=paths)
+
+
+def serial_whitener(outcome, serial):
+    """Dense, from the prior's table for the stationary process."""
+    prior, points = outcome.serial, outcome.points
+    log_lengths, table = prior.correlations
+    bands = interp1d(log_lengths, table)(serial[:, 1].clip(*log_lengths[[0, -1]]))
+    whitener = sum(np.eye(points, k=-b) * band.T[..., None] for b, band in enumerate(bands))
+    sd = np.exp(serial[:, :1]) * np.sqrt(over_time(serial[:, 2:], prior))
+    return whitener / np.where(prior.shares > 0, sd, 1)[:, None]
+
+
+def serial_covariance(outcome, serial):
+    root = np.linalg.inv(serial_whitener(outcome, serial))
+    return root @ root.mT
+
+
+def over_time(profile, design):
+    """The variance at each grid point, as a multiple of the typical one."""
+    plain = np.exp(2 * profile[..., :4] @ design.basis[:4])
+    variance = (plain + 0.04 * np.average(plain, -1, design.rows_at_point, keepdims=True)) / 1.04
+    return variance * np.exp(2 * profile[..., 4:] @ design.basis[4:])
 
 
 def _draw_smoothness(rng, problem, position, level):
@@ -187,9 +223,7 @@ def noise_sd(outcome, noise):
     if design is None:
         return sd
     precision = noise.subject_precisions[..., design.subject] * noise.row_precisions
-    plain = np.exp(2 * noise.profile[..., :4] @ design.basis[:4])
-    variance = (plain + 0.04 * np.average(plain, -1, design.rows_at_point, keepdims=True)) / 1.04
-    variance *= np.exp(2 * noise.profile[..., 4:] @ design.basis[4:])
+    variance = over_time(noise.profile, design)
     return sd * np.sqrt(variance[..., design.nearest] / precision)
 
 
@@ -197,6 +231,8 @@ def predictor(problem, position, number):
     outcome, parameters = problem.outcomes[number], position.outcomes[number]
     curves = parameters.functions[..., :1]
     curves = curves + parameters.effects @ problem.covariates[: parameters.effects.shape[-1]]
+    if outcome.parts.serial:
+        curves = curves + parameters.paths
     for level, scores in enumerate(position.levels):
         whole = deviations_at_curves(problem, position, level) + scores.slopes @ problem.covariates
         curves = curves + parameters.functions[..., position.columns(level)] @ whole
@@ -225,10 +261,6 @@ def _draw_outcome(rng, problem, position, number):
     outcome, parameters = problem.outcomes[number], position.outcomes[number]
     f, nuisance = predictor(problem, position, number), parameters.nuisance
     noise = noise_sd(outcome, parameters.noise) * rng.normal(size=f.shape)
-    if outcome.parts.serial:
-        rho = parameters.noise.correlation
-        for row in np.flatnonzero(outcome.noise.previous.linked):
-            noise[:, row] = rho * noise[:, row - 1] + np.sqrt(1 - rho**2) * noise[:, row]
     noisy = f + noise
     match family_name(outcome):
         case "gaussian":
@@ -255,10 +287,6 @@ def with_values(problem, values):
 
     def observed(outcome, value):
         outcome = replace(outcome, rows=outcome.rows._replace(value=value))
-        if outcome.parts.serial:
-            previous = outcome.noise.previous
-            previous = previous._replace(value=previous.linked * jax.numpy.roll(value, 1))
-            outcome = replace(outcome, noise=outcome.noise._replace(previous=previous))
         if outcome.side is not None:
             low, high = small.LIMITS
             outcome = replace(outcome, side=1.0 * (value == high) - (value == low))

@@ -116,8 +116,6 @@ def of_outcome(problem, position, number, value):
         "profile": np.hstack([noise.profile, noise.profile**2]),
         "tails": noise.tails,
         "spread": noise.spread,
-        "correlation": noise.correlation,
-        "innovation": noise.sigma**2 * (1 - noise.correlation**2),
         "subject noise": np.stack([np.log(subjects).sum(1), (subjects**2).sum(1)], 1),
         "row noise": np.log(noise.row_precisions[:, present[: noise.row_precisions.shape[1]]]).sum(
             1
@@ -125,6 +123,12 @@ def of_outcome(problem, position, number, value):
         "agreement": (y * f).sum(-1),
         "predictor": (f**2).sum(-1),
     }
+    if outcome.parts.serial:
+        serial, paths = parameters.serial, parameters.paths
+        normals = generative.serial_whitener(outcome, serial) @ paths
+        found["serial"] = np.hstack([serial, serial**2])
+        found["path size"] = np.stack([(x**2).sum((1, 2)) for x in (paths, normals)], 1)
+        found["path overlap"] = (parameters.functions.mT @ paths).sum(-1) ** 2
     if outcome.family.is_gaussian:
         shape, rate = outcome.prior.sigma
         found["sigma spread"] = np.log(noise.sigma**2 * shape / rate) ** 2

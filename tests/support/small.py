@@ -111,10 +111,6 @@ def problem(
     padded = sized(padded, size.factors, size.noise)
     if limits:  # Each replicate's values set the sides.
         padded = with_outcome(padded, side=np.zeros_like(padded.outcomes[0].rows.value))
-    if padded.outcomes[0].parts.serial:
-        noise = padded.outcomes[0].noise
-        noise = noise._replace(previous=noise.previous._replace(most=np.array(0.9)))
-        padded = with_outcome(padded, noise=noise)
     collapsed = len(setups) == 1 if collapsed is None else collapsed
     if preconditioned:
         estimate = fit(whole, request_for(size), no_tick).estimate
@@ -178,6 +174,10 @@ def empty_state(problem):
         for key, array in tuning.items():
             if key.startswith("information_"):
                 array += np.array([12, 3])[:, None, None] * np.eye(array.shape[-1])
+            if key.startswith("mass_"):
+                array[...] = 4 * np.eye(len(array))
+            if key == "curvature_by_curve":
+                array[0] += 0.2
         if name.startswith("endpoint"):
             tuning["information"] += 0.5 * np.eye(len(tuning["information"]))
         if name.startswith("family"):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from nemo_jax._core.arrays import consecutive, join
@@ -13,6 +14,7 @@ from nemo_jax.gibbs._model.evidence import Observed
 from nemo_jax.gibbs._model.problem import Problem
 
 MEAN = 0  # the column of `Parameters.functions`
+_NOTHING: Any = np.zeros((1, 0, 1))
 
 
 class Parameters(NamedTuple):
@@ -25,9 +27,10 @@ class Parameters(NamedTuple):
     coefficients: Float[Array, "coefficient"]  # of all time-varying terms, in order
     noise: NoiseParameters
     nuisance: Float[Array, "nuisance"]  # the family's parameters, such as cut points
-    # Of the serial process. Without one, both have a first axis of no length.
-    serial: Float[Array, "parameter"]
-    paths: Float[Array, "grid curve"]
+    # Of the serial process. Without one, both have a first axis of no length. The defaults are
+    # for the chains in a pickle of release 0.3.
+    serial: Float[Array, "parameter"] = _NOTHING[..., 0]
+    paths: Float[Array, "grid curve"] = _NOTHING
 
     def basis(self, process: ProcessPrior, column: Array | int) -> Basis:
         """The prior of one function, at its present length scale and amplitude."""
