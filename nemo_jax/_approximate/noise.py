@@ -5,12 +5,13 @@ what a marginal likelihood sees, whereas fitted residuals look too small and too
 """
 
 from copy import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from nemo_jax._approximate.bounded import Bounded
+from nemo_jax._approximate.convolution import LEAST_TAILS, Convolved, ScaleSlopes
 from nemo_jax._approximate.data import OutcomeRows
 from nemo_jax._approximate.sites import Cavity, Moments, PerRow, Sites
 from nemo_jax._core import noise as model_noise
@@ -31,13 +32,6 @@ DAMPING = (
 LONGEST_STEP = 1.0  # of the log variance at any time
 MOST_LENGTHENING = 4.0  # of a step. With more, the noise and a serial process overshoot in turn.
 LARGEST_CHANGE = 10.0  # of σ² in one step, up or down
-
-
-class ScaleSlopes(NamedTuple):
-    """The slope of the log likelihood in a row's log noise variance is (squares - expected) / 2."""
-
-    squares: PerRow
-    expected: PerRow
 
 
 class NoiseSites(Sites):
@@ -108,7 +102,7 @@ class NoiseSites(Sites):
             self._learn_tails(cavity)
         sigma, profile = self.sigma, self.profile
         self.left = np.maximum(1 - self.weight * moments.own, 1e-9)
-        self._learn_scales(self._residuals(cavity), thorough, self._lengthening)
+        self._learn_scales(self._predictive(cavity)[1], thorough, self._lengthening)
         self.sigma = sigma * (self.sigma / sigma) ** pace
         self.profile = profile + pace * (self.profile - profile)
         total, _, discount, beyond = self._predictive(cavity)
@@ -128,11 +122,12 @@ class NoiseSites(Sites):
     def _sides(self) -> Any:
         return self.outcome.side
 
-    def _predictive(self, cavity: Cavity) -> tuple[PerRow, PerRow, PerRow, Any]:
-        """Each row's squared scale about its cavity, the noise's part of the slope in that, and
+    def _predictive(self, cavity: Cavity) -> tuple[PerRow, ScaleSlopes, PerRow, Any]:
+        """Each row's squared scale about its cavity, the slopes in the noise's variance, and
         the weight that heavy tails give it. Last come the censored rows, with how far the cavity
         lies on the right side of the limit, and the inverse Mills ratio there."""
-        total, share, tails = self._convolved(cavity, self.variance(), self._tails)
+        convolved = self._convolved(cavity, self.variance(), self._tails)
+        total = convolved.total
         z = (self.outcome.value - cavity.mean) / np.sqrt(total)
         squares, beyond = z * z, None
         if self._sides is not None:
@@ -140,8 +135,8 @@ class NoiseSites(Sites):
             inside = -self._sides[rows] * z[rows]
             mills = np.sqrt(2 / np.pi) / special.erfcx(-inside / np.sqrt(2))
             squares[rows], beyond = 1 - inside * mills, (rows, inside, mills)
-        discount = model_noise.row_precision(tails, squares)
-        return total, np.array([share * discount * squares, share]), discount, beyond
+        discount, slopes = convolved.slopes(squares)
+        return total, slopes, discount, beyond
 
     @property
     def _lengthening(self) -> float:
@@ -149,27 +144,26 @@ class NoiseSites(Sites):
         left = self.left
         return float(np.clip(left.sum() / (2 * left @ left + 1e-300), 1, MOST_LENGTHENING))
 
-    def _residuals(self, cavity: Cavity) -> ScaleSlopes:
-        return ScaleSlopes(*self._predictive(cavity)[1])
-
-    def _convolved(self, cavity: Cavity, noise: PerRow, tails: Any) -> tuple[PerRow, PerRow, Any]:
-        """Student t noise plus a normal cavity, as the t with the same variance and kurtosis."""
-        total = noise + cavity.variance + self.extra
-        share = noise / total
+    def _convolved(self, cavity: Cavity, noise: PerRow, tails: Any) -> Convolved:
+        mixed = self.parts.heavy_tails and self.left.min(initial=1) < 1
         if self.parts.by_subject:  # An unknown scale gives a t of its own.
             tails = tails + 0.5 / self._shape_of_others()
-        elif not tails:
-            return total, share, 0.0
-        return total * (1 + 2 * tails * share * (1 - share)), share, tails * share**2
+        return Convolved.of(noise, cavity.variance + self.extra, tails, mixed)
 
     def log_predictive(self, moments: Moments, value: PerRow, side: PerRow) -> PerRow:
         """Of a value in each row, or of lying on a side of it, given all the other rows."""
         cavity = self.cavity(moments)
-        total, _, tails = self._convolved(cavity, self.variance(), self._tails)
-        z, tails = (value - cavity.mean) / np.sqrt(total), np.maximum(tails, 1e-6)
-        kernel, df = model_noise.log_student_kernel(tails, z**2), 1 / tails
-        density = kernel + model_noise.log_student_constant(tails) - np.log(total) / 2
-        return np.where(side == 0, density, np.log(special.stdtr(df, -side * z).clip(1e-300)))
+        convolved, residual = (
+            self._convolved(cavity, self.variance(), self._tails),
+            value - cavity.mean,
+        )
+        density, limits = convolved.log_density(residual), np.flatnonzero(side)
+        z, df = (
+            residual / np.sqrt(convolved.total),
+            1 / (convolved.tails + LEAST_TAILS + 0 * residual),
+        )
+        density[limits] = np.log(special.stdtr(df[limits], (-side * z)[limits]).clip(1e-300))
+        return density
 
     def left_out(self, moments: Moments) -> PerRow:
         value = self.outcome.value
@@ -180,17 +174,12 @@ class NoiseSites(Sites):
     def _learn_tails(self, cavity: Cavity) -> None:
         exact = slice(None) if self._sides is None else self._sides == 0
         old, variance = self.tails.mean, self.variance()
-        squares = ((self.outcome.value - cavity.mean) ** 2)[exact]
+        residual = self.outcome.value - cavity.mean
 
         def log_likelihood(tails: float) -> float:
             # A t's scale times 1 + 1/ν is orthogonal to ν, so it is held.
-            total, _, own = self._convolved(
-                cavity, variance * ((1 + old) / (1 + tails)) ** 2, tails
-            )
-            total, own = total[exact], own[exact]
-            # To first order, the constant is -1/4ν. In full it would take most of the time.
-            kernel = model_noise.log_student_kernel(own, squares / total)
-            return (kernel - own / 4 - np.log(total) / 2).sum()
+            convolved = self._convolved(cavity, variance * ((1 + old) / (1 + tails)) ** 2, tails)
+            return convolved.log_density(residual)[exact].sum()
 
         self.tails = self.tails.given(log_likelihood)
         self.sigma *= (1 + old) / (1 + self.tails.mean)

@@ -23,6 +23,9 @@ MEAN_STEPS = 3  # with no factors, which show the gross outliers before a factor
 FIRST_NOISE = 0.2  # of the sd about the mean. From large noise, weak factors are lost for good.
 FORMING = 12  # steps that new factors are given to take shape, before any is dropped
 TRIAL_STEPS = 12  # with a serial process, by which it predicts as well as it ever will
+CLOSING = (
+    0.25  # of its lead. If a few steps with further factors leave less, they are seen through.
+)
 # One more factor is offered at most so often, and only beside so few that one could matter.
 MOST_OFFERS, FEW_FACTORS = 2, 12
 # Choices are made on at most so many subjects and rows, and a few steps on all of them follow.
@@ -106,10 +109,11 @@ def _better(plain: Estimate, request: Request, tick: Tick) -> Estimate:
     ]:  # The curves may have just a few more.
         more = plain.copy()
         seed(more, more.add_factors((*[0] * len(plain.counts[1:]), spare)))
-        if not weighing.Evaluation(iterate(more, request, PERIOD, PERIOD, tick)).is_beaten_by(
-            found
-        ):
-            return plain
+        more = iterate(more, request, 2 * PERIOD, PERIOD, tick)
+        if found.lead_over(weighing.Evaluation(more)) < CLOSING * found.lead_over(without):
+            more = iterate(more, request, MOST_STEPS, 0, tick)
+            if not weighing.Evaluation(more).is_beaten_by(found):
+                return more
     return trial if trial.settled else iterate(trial, request.beside_process(), MOST_STEPS, 0, tick)
 
 

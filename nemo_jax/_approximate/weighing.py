@@ -1,6 +1,6 @@
 """Whether the curves get a serial process: a fit with one is weighed against the fit without."""
 
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from jaxtyping import Float
@@ -29,7 +29,7 @@ class Evaluation:
     def __init__(self, estimate: Estimate):
         self.estimate, self.moments = estimate, expect(estimate).moments
 
-    @property
+    @cached_property
     def by_curve(self) -> Float[np.ndarray, " curve"]:
         """The sums of the rows' log densities."""
         data = self.estimate.data
@@ -42,6 +42,9 @@ class Evaluation:
                 )
             ),
         )
+
+    def lead_over(self, other: "Evaluation") -> float:
+        return float((self.by_curve - other.by_curve).sum())
 
     def is_beaten_by(self, other: "Evaluation") -> bool:
         gains = other.by_curve - self.by_curve

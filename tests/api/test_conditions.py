@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import quick
+from fits import saved
 from numpy.testing import assert_allclose
 from scipy.special import ndtr
 
@@ -20,10 +21,6 @@ TIME = [0.2, 0.7]
 
 
 @cache
-def saved(case):
-    return nemo.load(FILES / f"{case}.nc"), pd.read_csv(FILES / f"{case}.csv")
-
-
 def effect(fit, name, **options):
     """The posterior mean, as predictions have it."""
     return fit.effect(name, time=TIME, **options)["estimate"].to_numpy()

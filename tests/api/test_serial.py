@@ -170,7 +170,7 @@ def test_centiles_and_the_population_include_it():
     top = fit.centiles([97])["estimate"].to_numpy()
     assert_allclose(special.ndtr((top - mean) / sd).mean(0), 0.97, atol=0.002)
     # Without their processes, the members' peaks would average 0.4 less.
-    peak = fit.derive(["peak"], by=[]).iloc[0]
+    peak = fit.derive(["max"], by=[]).iloc[0]
     assert peak["lower"] < simulated(4000, seed=5)[1].max(1).mean() < peak["upper"] + 0.1
 
 

@@ -159,10 +159,10 @@ def test_values_that_pile_up_at_a_floor_keep_normal_tails():
     values = waves(EVEN)
     assert frame_of(nemo.from_matrix(values, EVEN)).noise == ("auto", "auto", "auto", "auto")
     floored = nemo.from_matrix(values.clip(0), EVEN)
-    assert frame_of(floored).noise == ("auto", False, False, False)
+    assert frame_of(floored).noise == ("auto", False, False, "auto")
     assert frame_of(floored, noise=nemo.Noise(heavy_tails=True)).noise == (
         "auto",
         True,
         False,
-        False,
+        "auto",
     )

@@ -99,13 +99,13 @@ def dense_log_likelihood(model, position):
 @pytest.mark.parametrize("irregular", [False, True])
 def test_the_parameters_density_and_force(irregular):
     model, position = augmented_example(irregular=irregular, prior=SAMPLED)
-    data, [own] = Remainders.of(position, model, 0), position.outcomes
-    start, evaluate = data.start(own), jax.jit(parameters.evaluate)
-    step = 0.3 * np.random.default_rng(1).normal(size=start.size) * data.is_free
+    data, [own] = jax.device_get((Remainders.of(position, model, 0), position.outcomes))
+    start, evaluate = np.asarray(data.start(own)), jax.jit(parameters.evaluate)
+    step = 0.3 * np.random.default_rng(1).normal(size=start.size) * np.asarray(data.is_free)
 
     def dense(point):
         serial, log_sigma, profile = data.split(point)
-        noise = own.noise._replace(sigma=jnp.exp(log_sigma))
+        noise = own.noise._replace(sigma=np.exp(log_sigma))
         noise = noise if irregular else noise._replace(profile=profile)
         priors = data.prior.log_density(serial) + data.sigma_prior.log_density(noise.sigma)
         moved = position.with_outcome(0, serial=serial, noise=noise)
@@ -114,7 +114,7 @@ def test_the_parameters_density_and_force(irregular):
     (here, before), (_, after) = evaluate(data, start), evaluate(data, start + step)
     assert after - before == pytest.approx(dense(start + step) - dense(start))
     slope = (dense(start + 1e-5 * step) - dense(start - 1e-5 * step)) / 2e-5
-    assert here.force @ step == pytest.approx(slope, rel=1e-5)
+    assert here.force @ step == pytest.approx(float(slope), rel=1e-5)
 
 
 def test_the_evidence_without_the_paths():

@@ -77,7 +77,7 @@ def _recur(step: Callable[..., Array], blank: Array, reverse: bool, *inputs: Arr
         j = size - 1 - turn if reverse else turn
         near = lax.dynamic_slice_in_dim(results, j + 1 if reverse else j, REACH, **inside)
         here = (lax.dynamic_index_in_dim(x, j, keepdims=False, **inside) for x in inputs)
-        result = lax.optimization_barrier(step(tuple(near if reverse else near[::-1]), *here))
+        result = step(tuple(near if reverse else near[::-1]), *here)
         return lax.dynamic_update_index_in_dim(
             results, result, j if reverse else j + REACH, 0, **inside
         )
