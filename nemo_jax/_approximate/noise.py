@@ -20,7 +20,9 @@ from nemo_jax._core.noise import Parts
 # A part that is "auto" is kept if it is clearly there, and large enough to change an interval.
 WALD_LEVEL = 1e-3  # of the test that the scale is the same at all times
 LEAST_PROFILE, LEAST_SPREAD = 0.05, 0.1  # sds of the log scale
-LEAST_LEFT = 0.5  # If a serial process follows every row more closely, the noise's form is moot.
+# Of a row's error, what a serial process may leave. With less in the typical row, the noise is too
+# slight for its scale to have a form; with less in every row, there is no outlier.
+TYPICAL_LEFT, OUTLIER_LEFT = 0.1, 0.5
 CLEAR = 0.025  # the posterior quantile that must exceed those
 # A subject's unknown scale looks like heavy tails here, and hides the evidence for real ones.
 # Beside such scales, tails are kept if their median is that of 15 degrees of freedom or fewer.
@@ -252,16 +254,17 @@ class NoiseSites(Sites):
         covariance = np.linalg.inv(self.information)[:waves, :waves]
         wald = self.profile @ np.linalg.solve(covariance, self.profile)
         variation = np.sqrt((self.profile @ self.basis) ** 2 @ self.counts / rows)
+        matters = np.median(self.left) > TYPICAL_LEFT
         by_subject = self.parts.by_subject and self.spread.quantile(CLEAR) > LEAST_SPREAD
+        tails = self.tails.quantile(CLEAR) > model_noise.LEAST + 1 / np.sqrt(self.owner.size)
+        tails = tails or (by_subject and self.tails.quantile(0.5) > LIKELY_TAILS)
+        varies = wald > special.chdtri(max(waves, 1), WALD_LEVEL) and variation > LEAST_PROFILE
         clear = (
-            wald > special.chdtri(max(waves, 1), WALD_LEVEL) and variation > LEAST_PROFILE,
-            self.tails.quantile(CLEAR) > model_noise.LEAST + 1 / np.sqrt(self.owner.size)
-            or (by_subject and self.tails.quantile(0.5) > LIKELY_TAILS),
-            by_subject,
+            varies and matters,
+            tails and self.left.max() > OUTLIER_LEFT,
+            by_subject and matters,
             False,
         )
-        if self.left.max() < LEAST_LEFT:
-            return model_noise.NO_PARTS
         return Parts(*(bool(used and seen) for used, seen in zip(self.parts, clear, strict=True)))
 
     def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:

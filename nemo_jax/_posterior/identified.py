@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from nemo_jax._draws import bands
 from nemo_jax._draws.diagnostics import diagnose
@@ -15,6 +16,9 @@ from nemo_jax._posterior.posterior import OutcomeDraws, Posterior
 from nemo_jax._table.phrases import quote
 
 LEADING = 4  # eigenpairs that the verdict covers
+# Of a serial process's size. Smaller noise is under 1/400 of the variance that the two share, and
+# moves only as fast as rows change places between path and outlier.
+SLIGHT_NOISE = 0.05
 _FURTHER = ("serial_scale", "serial_length_scale", "noise_correlation")
 _OVER_TIME = ("mu", "noise_scale", "serial_scale", "eigenfunction", "effect", "endpoint covariance")
 
@@ -52,6 +56,8 @@ def quantities(
     for outcome, of in zip(outcomes, suffixes, strict=True):
         family = outcome.setup.family(outcome.spec)
         plain = {"mu": outcome.draws["mu"].to_numpy()} | family.judged(outcome.draws)
+        if counts is None and _is_noiseless(outcome.draws):
+            del plain["sigma"]
         judged |= {name + of: draws for name, draws in plain.items()}
     for level in outcomes[0].levels:
         loadings, quadrature = whole_loadings(outcomes, level)
@@ -80,6 +86,12 @@ def quantities(
         for i, term in enumerate(outcome.spec.terms):
             judged[f"coefficients of {term.name}{on}"] = draws[coefficients_name(i)].to_numpy()
     return judged | _of_endpoint(outcomes, suffixes)
+
+
+def _is_noiseless(draws: xr.Dataset) -> bool:
+    if "serial_scale" not in draws or "sigma" not in draws:
+        return False
+    return bool(draws["sigma"].mean() < SLIGHT_NOISE * draws["serial_scale"].mean())
 
 
 def _of_endpoint(outcomes: Sequence[OutcomeDraws], suffixes: list[str]) -> Quantities:
