@@ -12,6 +12,9 @@ from nemo_jax._core.noise import Parts
 
 # The log likelihood that a factor must add. One fitted to pure noise does so in 1 data set in 50.
 LEAST_SUPPORT = 4.5
+# Beside a serial process, which has some of every direction. A weaker factor predicts no better,
+# and roams: one with a support of 10 cut the ESS of the components eightfold.
+LEAST_SUPPORT_BESIDE_PROCESS = 12.0
 # Of the values' sd. Noise this small is the error of the grid. More factors would fit it, and
 # change no curve visibly. An endpoint may depend on them all the same.
 NEGLIGIBLE_NOISE = 1e-3
@@ -55,12 +58,13 @@ def supported(
 ) -> Bool[np.ndarray, " factor"]:
     """The factors to keep. One that adds anything at all may yet grow, until the fit settles."""
     kept = np.ones(estimate.factors, bool)
+    needed = LEAST_SUPPORT_BESIDE_PROCESS if any(estimate.processes) else LEAST_SUPPORT
     for level, least in enumerate(request.least):
         factors = np.flatnonzero(estimate.level_of_factor == level)
         # At most a third go at once, since those that stay take over some of their support.
         most = min(factors.size - least, max(factors.size // 3, 1))
         weakest = factors[np.argsort(support[factors], kind="stable")[:most]]
-        kept[weakest[support[weakest] < (LEAST_SUPPORT if settled else 0)]] = False
+        kept[weakest[support[weakest] < (needed if settled else 0)]] = False
     return kept
 
 

@@ -29,6 +29,7 @@ from nemo_jax.gibbs._kernels.regression import Regression
 from nemo_jax.gibbs._kernels.rescale import Rescale, RescaleLevel
 from nemo_jax.gibbs._kernels.rotate import Rotate
 from nemo_jax.gibbs._kernels.scores import CollapsedScores
+from nemo_jax.gibbs._kernels.scores_hmc import ScoresHMC
 from nemo_jax.gibbs._kernels.serial.parameters import SerialHMC, moves_profile
 from nemo_jax.gibbs._kernels.serial.paths import Follow, Paths, PathsHMC
 from nemo_jax.gibbs._kernels.shear import Shear
@@ -86,6 +87,9 @@ def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Ke
     collapsed = collapsed and has_curve_factors and not problem.with_processes
     regression = [Regression()] if _has_regression(problem) and not collapsed else []
     scores = list(_scores(problem, marginal, _has_regression(problem) and collapsed))
+    graded = _outcomes(problem, lambda x: _is_graded(x) and not x.parts.serial)
+    if graded and several and marginal and has_curve_factors:
+        scores.insert(0, ScoresHMC(graded))
     functions = [
         *_factors(problem, with_trajectory=joint or marginal),
         Mean(attempts=max(attempts, LEAST_MEAN_ATTEMPTS)),
@@ -174,6 +178,11 @@ def _hides_noise(outcome: Outcome, problem: Problem) -> bool:
     """Whether a path can follow every row, so that it and the rows' precisions pin each other."""
     has_precisions = outcome.parts.heavy_tails or outcome.parts.by_subject
     return has_precisions and outcome.rows.value.size <= outcome.points * problem.counted.size
+
+
+def _is_graded(outcome: Outcome) -> bool:
+    """Whether it has curves of binary or ordinal values."""
+    return outcome.categories > 0 and not outcome.is_endpoint
 
 
 def _outcomes(problem: Problem, wanted: Callable[[Outcome], bool]) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """Data augmentation (Tanner and Wong 1987): what makes every outcome Gaussian and complete."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -24,6 +25,17 @@ class Augment(Kernel):
         numbers = range(len(problem.outcomes))
         augmented = tuple(observe(random, position, problem, number) for number in numbers)
         return position._replace(augmented=augmented), None
+
+
+def observed_anew(
+    random: Randomness, position: Position, problem: Problem, numbers: Sequence[int]
+) -> Position:
+    """After a kernel that integrated these outcomes' auxiliary variables out."""
+    augmented = (
+        observe(random, position, problem, number) if number in numbers else old
+        for number, old in enumerate(position.augmented)
+    )
+    return position._replace(augmented=tuple(augmented))
 
 
 def observe(random: Randomness, position: Position, problem: Problem, number: int) -> Observed:

@@ -1,8 +1,7 @@
 """A Hamiltonian trajectory of an endpoint with a link, and of the scores that it depends on.
 
 Auxiliary variables overstate what a rare event says, and scores that the curves leave open pin the
-association. So this moves both, under the true likelihood. What the curves and the prior say of the
-scores is Gaussian, and that part of their motion is an exact rotation (Beskos et al. 2011).
+association. So this moves both, under the true likelihood. The scores move as in `ScoresHMC`.
 """
 
 from dataclasses import dataclass
@@ -15,18 +14,16 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from nemo_jax._core.arrays import join
-from nemo_jax._core.matrices import apply
-from nemo_jax._core.scores import ScoreLikelihood
 from nemo_jax.gibbs._kernels import hamiltonian
-from nemo_jax.gibbs._kernels.augment import observe
+from nemo_jax.gibbs._kernels.augment import observed_anew
 from nemo_jax.gibbs._kernels.base import Info, Phase, Step, Tuning
 from nemo_jax.gibbs._kernels.hamiltonian import Hamiltonian
+from nemo_jax.gibbs._kernels.scores_hmc import Motion, Rotation
 from nemo_jax.gibbs._model.likelihood import log_likelihood_and_slopes, row_curvatures
 from nemo_jax.gibbs._model.position import MEAN, Position
-from nemo_jax.gibbs._model.predictor import net_evidence
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import spread_rows
-from nemo_jax.gibbs._model.scores import PerUnit, ScoreConditional, score_likelihood
+from nemo_jax.gibbs._model.scores import PerUnit
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.metropolis import choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
@@ -43,8 +40,7 @@ Coefficients = Float[Array, "coefficient"]
 
 class _Momentum(NamedTuple):
     coefficients: Coefficients  # whitened by the mass
-    velocity: PerUnit  # of the deviations
-    gained: Float[Array, ""]  # the energy that kicks have given them. Their rotation keeps it.
+    motion: Motion
 
 
 @dataclass(frozen=True)
@@ -72,8 +68,8 @@ class EndpointHMC(Hamiltonian):
         self, random: Randomness, position: Position, problem: Problem, tuning: Tuning, phase: Phase
     ) -> Step:
         endpoint = _Endpoint(problem, self.outcome)
-        given, level = endpoint.given_the_rest(position), problem.levels[endpoint.level]
-        centre, (root, white) = given.constrain(given.mean, problem), endpoint.prior(position)
+        rotation = Rotation(position, problem, endpoint.level, [self.outcome])
+        root, white = endpoint.prior(position)
         mass = linalg.cholesky(root @ tuning["information"] @ root.T + linalg.identity(root))
         unmix = linalg.forward(mass, linalg.identity(mass))
         jitter, stiffness = random.normal(), endpoint.log_stiffness(position)
@@ -85,46 +81,39 @@ class EndpointHMC(Hamiltonian):
             here = endpoint.moved(position, change @ root, deviations)
             log_likelihood, on_coefficients, on_scores = endpoint.likelihood(here)
             force = unmix @ (root @ on_coefficients - white - change)
-            push = given.constrain(apply(given.covariance, on_scores), problem)
             potential = ((white + change) ** 2).sum() / 2 - log_likelihood
-            return point, potential, (force, push, on_scores)
+            return point, potential, (force, rotation.pushed(on_scores))
 
         def kick(momentum: _Momentum, length: Array, here: tuple) -> _Momentum:
-            (coefficients, velocity, gained), (force, push, on_scores) = momentum, here
-            gained += length * problem.total(((velocity + length / 2 * push) * on_scores).sum())
-            return _Momentum(coefficients + length * force, velocity + length * push, gained)
+            (coefficients, motion), (force, pushed) = momentum, here
+            return _Momentum(coefficients + length * force, rotation.kick(motion, length, pushed))
 
         def drift(point: tuple, momentum: _Momentum, here: tuple) -> tuple:
-            (change, deviations), cos, sin = point, jnp.cos(size), jnp.sin(size)
-            offset, velocity = deviations - centre, momentum.velocity
-            change += size * momentum.coefficients @ unmix
-            following = change, centre + cos * offset + sin * velocity
-            return following, momentum._replace(velocity=cos * velocity - sin * offset)
+            (change, deviations), (coefficients, motion) = point, momentum
+            deviations, motion = rotation.turn(deviations, motion, size)
+            change += size * coefficients @ unmix
+            return (change, deviations), _Momentum(coefficients, motion)
 
         # Padding starts at rest at 0. In motion, its energy errors would bias the acceptance.
         momentum = jnp.where(root.any(1), random.normal(white.size), 0)
-        slack = jnp.sqrt(level.nu_scores) * random.normal(level.factors)
-        velocity = given.constrain(given.scatter(random), problem, slack)
         point, zero = (jnp.zeros_like(white), position.levels[endpoint.level].deviations), 0 * size
         (change, deviations), log_ratio = hamiltonian.leapfrog(
             evaluate,
             drift,
-            start=(point, _Momentum(momentum, velocity, zero)),
+            start=(point, _Momentum(momentum, rotation.start(random))),
             blank=(point, zero),
             half_step=size / 2,
             steps=steps,
             kick=kick,
-            kinetic=lambda x: (x.coefficients**2).sum() / 2 + x.gained,
+            kinetic=lambda x: (x.coefficients**2).sum() / 2 + x.motion.gained,
         )
 
         # The way back takes steps of the same size, which is less or more likely from that end.
         end = endpoint.moved(position, change @ root, deviations)
         back = jitter + (endpoint.log_stiffness(end) - stiffness) / JITTER
         accept = log_ratio + _log_density_ratio(back, jitter) + random.exponential() > 0
-        position = choose(accept, end, position)
-        augmented = list(position.augmented)
-        augmented[self.outcome] = observe(random, position, problem, self.outcome)
-        return position._replace(augmented=tuple(augmented)), hamiltonian.report(log_ratio)
+        position = observed_anew(random, choose(accept, end, position), problem, [self.outcome])
+        return position, hamiltonian.report(log_ratio)
 
     def adapt(
         self, tuning: Tuning, info: Info, position: Position, problem: Problem, phase: Phase
@@ -150,21 +139,6 @@ class _Endpoint:
         self.problem, self.number, self.outcome = problem, number, problem.outcomes[number]
         assert self.outcome.endpoint_level is not None
         self.level = self.outcome.endpoint_level
-
-    def given_the_rest(self, position: Position) -> ScoreConditional:
-        """The level's deviations, given the other outcomes and the other levels' scores."""
-        problem, old = self.problem, position.levels[self.level].deviations
-        others = [
-            (parameters.functions, parameters.noise.sigma, evidence)
-            for parameters, evidence in zip(
-                position.outcomes, net_evidence(position, problem), strict=True
-            )
-        ]
-        del others[self.number]
-        of_change = score_likelihood(*zip(*others, strict=True)).beyond(position.scores(problem))
-        by_curve = of_change.of_factors(position.factors(self.level))
-        by_unit = ScoreLikelihood._make(problem.by_unit(self.level, x) for x in by_curve)
-        return ScoreConditional.of(problem, problem.levels[self.level], by_unit.beyond(-old))
 
     def log_stiffness(self, position: Position) -> Float[Array, ""]:
         """The stronger the association, the more tightly the endpoint holds a subject's scores.
