@@ -192,6 +192,16 @@ def test_a_new_subjects_wild_value_is_discounted():
     assert abs(found["estimate"].item() - without["estimate"].item()) < 0.15
 
 
+def test_slips_in_curves_without_noise_are_discounted():
+    rng, time = np.random.default_rng(0), np.linspace(0, 10, 60)
+    curves = rng.normal(size=(60, 1)) + rng.multivariate_normal(0 * time, matern(time), 60)
+    table = nemo.from_matrix(curves, time)
+    slipped = np.arange(len(table)) % 97 == 0
+    assert "noise_df" not in approximate(table).idata.posterior
+    fit = approximate(table.assign(value=table["value"] + 3 * slipped))
+    assert abs((fit.predict(table)["estimate"] - table["value"])[slipped].mean()) < 0.1
+
+
 @pytest.mark.parametrize("family", ["probit", "count"])
 def test_under_a_link_it_spreads_the_population(family):
     rng, latent = np.random.default_rng(0), (simulated(150, size=2)[1] - 7) / 2

@@ -1,8 +1,10 @@
 """Float32 gives float64's posterior."""
 
 import agreement
+import numpy as np
 import pytest
 import quick
+from scipy.ndimage import gaussian_filter1d
 
 import nemo_jax as nemo
 
@@ -32,6 +34,16 @@ def test_almost_no_noise():
         draws=2000,
         tune=400,
     )
+
+
+@pytest.mark.parametrize("noise", [0.3, 0.003])
+def test_a_serial_process(noise):
+    rng, time = np.random.default_rng(0), np.linspace(0, 1, 40)
+    wiggles = gaussian_filter1d(rng.normal(size=(60, time.size)), 2) * 2
+    curves = rng.normal(size=(60, 2)) @ [1 + time, np.cos(6 * time)] + wiggles
+    model = nemo.Model(factors=2, noise=nemo.Noise(serial=True))
+    table = nemo.from_matrix(rng.normal(curves, noise), time)
+    assert_precisions_agree(table, model, draws=1000, tune=200)
 
 
 @pytest.mark.parametrize("family", ["probit", "logit", "ordinal", "count"])

@@ -77,6 +77,14 @@ def everything():
     return nemo.Model(factors=2, prior=nemo.Prior(length_scale=0.5), **options), table
 
 
+def serial():
+    """The process is one of its own for each curve, with a size that changes over time."""
+    rng = np.random.default_rng(8)
+    table = gaussian(rng, rng.normal(size=(20, 2)), rng.normal(size=(20, 6)).cumsum(1) / 3)
+    noise = nemo.Noise(over_time=False, heavy_tails=True, by_subject=False, serial=True)
+    return replace(plain()[0], noise=noise), table
+
+
 def event():
     """With late entry, a covariate, and the amplitudes of the loadings learnt."""
     rng = np.random.default_rng(6)
@@ -115,7 +123,8 @@ def features(draws, model, table):
     parts = [mean, mean**2, first, first**2]
     for level in np.split(loadings, 2 if model.visit else 1, -1):
         parts.append((level @ level.mT)[(..., *np.triu_indices(mean.shape[-1]))])
-    parts += [arrays[x].reshape(chains, count, -1) for x in ("sigma", "effects") if x in arrays]
+    further = (x for x in ("sigma", "effects", "serial_scale") if x in arrays)
+    parts += [arrays[x].reshape(chains, count, -1) for x in further]
     if model.endpoint:
         association = arrays["endpoint_loadings"][..., None]
         parts += [(loadings @ association)[..., 0], (association**2).sum(2)]
@@ -140,7 +149,10 @@ def worst_z(case, sampler="blocked", **changes):
     model, table = case()
     model = replace(model, prior=replace(model.prior, **changes))
     fit = model.fit(table, chains=2, draws=4000, thin=2, seed=0, sampler=sampler, progress=False)
-    both = features(fit._result.public_groups()["posterior"], model, table), reference(case)
+    draws = fit._result.public_groups()["posterior"]
+    if fit._posterior.has_processes:  # NumPyro has the model's own factors, and no components.
+        draws = fit._posterior.draws.assign(scores=fit._posterior.scores)
+    both = features(draws, model, table), reference(case)
     errors = (az.mcse(xr.Dataset({"x": (("chain", "draw", "element"), x)}))["x"] for x in both)
     return float(np.max(abs(both[0].mean((0, 1)) - both[1].mean((0, 1))) / np.hypot(*errors)))
 
@@ -152,6 +164,7 @@ def worst_z(case, sampler="blocked", **changes):
         (visits, {"amplitude": 0.75}),
         (outcomes, {"amplitude": 0.75}),
         (everything, {"amplitude_scale": 0.3}),
+        (serial, {"amplitude_scale": 0.15}),
         (event, {"amplitude_scale": 0.5}),
         (number, {"amplitude_scale": 0.5}),
     ],

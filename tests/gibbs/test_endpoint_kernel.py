@@ -60,7 +60,7 @@ def test_steps_that_follow_the_association_need_their_correction(monkeypatch):
 
 @slow
 def test_stale_auxiliary_variables_are_caught(monkeypatch):
-    monkeypatch.setattr(endpoint_hmc, "observe", lambda _, position, *rest: position.augmented[-1])
+    monkeypatch.setattr(endpoint_hmc, "observed_anew", lambda _, position, *rest: position)
     joint.assert_caught(trajectory(endpoint="y", family={"y": "probit"}))
 
 

@@ -19,6 +19,7 @@ from nemo_jax._chains.prepare import sized
 from nemo_jax._core.noise import Parts
 from nemo_jax.gibbs._kernels.base import Schedule
 from nemo_jax.gibbs._kernels.endpoint_hmc import EndpointHMC
+from nemo_jax.gibbs._kernels.scores_hmc import ScoresHMC
 from nemo_jax.gibbs._schedule import scheduled
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -193,11 +194,12 @@ def unrolled(problem):
 def steps(problem):
     """Its kernels, less the counts of attempts and which outcomes they are for.
 
-    `EndpointHMC` leaves nothing out of date, so it may join any schedule. It is tested alone too.
+    `EndpointHMC` and `ScoresHMC` leave nothing out of date, so they may join any schedule. They are
+    tested alone too.
     """
     kinds = []
     for kernel in unrolled(problem):
-        if isinstance(kernel, EndpointHMC):
+        if isinstance(kernel, EndpointHMC | ScoresHMC):
             continue
         options = vars(kernel)
         kinds.append((type(kernel).__name__, options.get("level"), options.get("relaxed")))
