@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nemo_jax._core import banded
-from nemo_jax._core.data import Outcome
+from nemo_jax._core.data import Outcome, Rows
 from nemo_jax._core.noise import variance_over_time
 from nemo_jax._core.priors import SigmaPrior
 from nemo_jax._core.serial import LENGTH, SIZE, SerialPrior
@@ -19,12 +19,13 @@ from nemo_jax.gibbs._kernels.base import Info, Phase, Step, Tuning
 from nemo_jax.gibbs._model.position import Parameters, Position
 from nemo_jax.gibbs._model.predictor import predictor_without_paths
 from nemo_jax.gibbs._model.problem import Problem
-from nemo_jax.gibbs._model.rows import spread_rows
+from nemo_jax.gibbs._model.rows import read_rows, spread_rows
 from nemo_jax.gibbs._model.serial import conditional_root
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.alike import map_alike
 from nemo_jax.gibbs._numerics.metropolis import choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._numerics.scatter import sum_by
 
 STEPS = 2  # of a trajectory. With a good mass they make a quarter turn, which forgets the start.
 TRUSTED = 5.0  # the factor by which one trajectory may change the mass
@@ -46,7 +47,7 @@ class Remainders:
 
     bands: banded.Bands
     linear: Float[Array, "grid curve"]
-    squares: Float[Array, "grid curve"]  # shared out among the points that a row reads
+    rows: Rows  # whose values are what is left, and whose `present` are their weights
     profile: Float[Array, "wave"]  # of the noise, which the evidence has in it already
     prior: SerialPrior
     sigma_prior: SigmaPrior
@@ -60,14 +61,14 @@ class Remainders:
         prior = outcome.serial
         assert prior is not None
         rest = observed.value - predictor_without_paths(position, problem, number)
-        weighted, waves = observed.precision(outcome, 1.0) * rest, len(prior.basis)
+        weight, waves = observed.precision(outcome, 1.0), len(prior.basis)
         free = [True] * prior.size + [outcome.family.is_gaussian] + [moves_profile(outcome)] * waves
         free[LENGTH] = outcome.prior.loadings.learn_length
         profile = position.outcomes[number].noise.profile
         return cls(
             observed.evidence.bands,
-            spread_rows(outcome, weighted),
-            spread_rows(outcome, weighted * rest),
+            spread_rows(outcome, weight * rest),
+            outcome.rows._replace(value=rest, present=weight),
             profile if moves_profile(outcome) else jnp.zeros(waves, problem.dtype),
             prior,
             outcome.prior.sigma,
@@ -108,24 +109,25 @@ class Evaluated(NamedTuple):
 
 
 def evaluate(data: Remainders, point: Coordinates) -> tuple[Evaluated, Float[Array, ""]]:
-    """With the log density of the coordinates. Its gradient is by Fisher's identity."""
+    """With the log density of the coordinates. Its gradient is by Fisher's identity.
+
+    The misfit is summed from the rows' residuals. From sums of squares it would be a small
+    difference of large numbers, which float32 loses where there is little noise.
+    """
     (precision, log_variance, log_density), pull_back = jax.vjp(data.arrays, point)
     weight, ones = jnp.exp(-log_variance)[:, None], jnp.ones_like(data.counted)
     bands, linear = data.bands * weight, data.linear * weight
     root = conditional_root(precision, bands)
     mean = banded.backward(root, banded.forward(root, linear))
-    products = jnp.stack([mean * banded.shift(mean, b, 0) for b in range(len(root))])
-    products += banded.inverse_bands(root)
+    rows, covariances = data.rows, banded.inverse_bands(root)
+    squares = rows.present * (rows.value - read_rows(rows, mean)) ** 2
+    misfit = weight[:, 0] * sum_by(rows.start, squares, len(weight))
     halves = np.array([0.5, 1, 1, 1], point.dtype)[:, None]  # A band is twice in its matrix.
-    misfit = data.squares * weight - mean * linear
-    expected = (
-        misfit
-        - mean * linear
-        + (2 * halves[: len(bands), None] * bands * products[: len(bands)]).sum(0)
-    )
-    summed, by_point, energy = data.total(
-        (products @ ones, expected @ ones, (misfit / 2 + jnp.log(root[0])).sum())
-    )
+    doubt = (2 * halves[: len(bands), None] * bands * covariances[: len(bands)]).sum(0)
+    products = jnp.stack([mean * banded.shift(mean, b, 0) for b in range(len(root))]) + covariances
+    roughness = mean * banded.multiply(precision[..., None], mean)
+    energy = misfit.sum() / 2 + (roughness / 2 + jnp.log(root[0])).sum()
+    summed, by_point, energy = data.total((products @ ones, misfit + doubt @ ones, energy))
     [force] = pull_back((-halves * summed, by_point / 2, jnp.ones_like(log_density)))
     return Evaluated(point, force * data.is_free), log_density - energy
 
