@@ -18,6 +18,7 @@ def choices(fit: Any, truth: Any, _: Any) -> dict[str, float]:
     parts, setup = fit._result.ending.noise, fit._posterior.setup
     return {
         "share with constant noise": not np.any(parts),
+        "share with a serial process": fit._posterior.has_processes,
         "share on the linear clock": not setup.bend,
     }
 
