@@ -123,3 +123,7 @@ def update_sites(estimate: Estimate, moments: list[Moments], thorough: bool, pac
         # A link's working values serve until the first loadings have roughly their size.
         if isinstance(sites, NoiseSites) or estimate.steps > PERIOD:
             sites.update(moments[number], thorough, pace)
+        process = estimate.processes[number]
+        if process is not None and isinstance(sites, NoiseSites):
+            least = np.sqrt(process.prior.least_variance(process.parameters))
+            sites.rescale(max(least / sites.sigma, 1))

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nemo_jax._approximate.choices import Request
+from nemo_jax._approximate.data import OutcomeRows
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scores import expect
@@ -17,6 +18,8 @@ LEAST_CORRELATION = 0.1
 LEAST_ERRORS = 2.0  # standard errors, by which a correlation or a gain must stand out
 # In the log density of a row, as from errors that are 4% smaller. Less is not worth its cost.
 LEAST_GAIN = 0.04
+# A binary or ordinal row says about a tenth as much of its curve, so both limits shrink by that.
+GRADED = 0.1
 FENCE = 2.5  # sds, at which those errors are clipped, lest a few wild ones decide
 
 FIRST_LENGTH = 0.1  # of the range. Fits reach lengths ten times shorter or longer from there.
@@ -48,7 +51,7 @@ class Evaluation:
 
     def is_beaten_by(self, other: "Evaluation") -> bool:
         gains = other.by_curve - self.by_curve
-        rows = sum(outcome.value.size for outcome in self.estimate.data.outcomes)
+        rows = sum(_worth(x) * x.value.size for x in self.estimate.data.outcomes)
         least = max(LEAST_ERRORS * np.sqrt(gains.size * gains.var()), LEAST_GAIN * rows)
         return bool(gains.sum() > least)
 
@@ -57,15 +60,20 @@ class Evaluation:
 
         Those of a model that is right are if anything opposed, since each row predicts the other.
         """
-        sites, curve = self.estimate.sites[number], self.estimate.data.outcomes[number].curve
+        sites, outcome = self.estimate.sites[number], self.estimate.data.outcomes[number]
         cavity = sites.cavity(self.moments[number])
         errors = (sites.value - cavity.mean) / np.sqrt(cavity.variance + 1 / sites.weight)
-        errors, follows = errors.clip(-FENCE, FENCE), np.flatnonzero(np.diff(curve) == 0)
+        errors, follows = errors.clip(-FENCE, FENCE), np.flatnonzero(np.diff(outcome.curve) == 0)
         if not follows.size:
             return False
         before, after = errors[follows], errors[follows + 1]
         correlation = before @ after / np.sqrt((before @ before) * (after @ after) + 1e-300)
-        return bool(correlation > LEAST_CORRELATION + LEAST_ERRORS / np.sqrt(follows.size))
+        least = _worth(outcome) * LEAST_CORRELATION + LEAST_ERRORS / np.sqrt(follows.size)
+        return bool(correlation > least)
+
+
+def _worth(outcome: OutcomeRows) -> float:
+    return GRADED if outcome.model.categories else 1.0
 
 
 def with_processes(plain: Estimate, request: Request, marks: list[bool]) -> Estimate:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from nemo_jax._choosing.size import Size
-from nemo_jax._choosing.traits import observations
+from nemo_jax._choosing.traits import is_sparse, observations
 from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Spec
 
@@ -58,5 +58,8 @@ def notes_on_factors(spec: Spec, setups: Sequence[Setup], size: Size) -> Iterato
         ):
             yield (
                 f"All {count} {name} tried are active, so there may be more. "
-                "Prior(max_factors=...) raises the ceiling."
+                "Prior(max_factors=...) raises the ceiling"
+                + ", and Noise(serial=True) would follow the small wiggles"
+                * (name == names[-1] and not is_sparse(setups))
+                + "."
             )

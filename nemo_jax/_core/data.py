@@ -22,7 +22,7 @@ from jaxtyping import Bool, Float, Int
 from nemo_jax._core.arrays import Array, namespace
 from nemo_jax._core.likelihood import Likelihood
 from nemo_jax._core.noise import NO_PARTS, NoiseDesign, Parts
-from nemo_jax._core.priors import OutcomePrior, ProcessPrior
+from nemo_jax._core.priors import OutcomePrior, ProcessPrior, SigmaPrior
 from nemo_jax._core.serial import SerialPrior
 from nemo_jax._core.terms import RowTerm
 
@@ -94,6 +94,12 @@ class Outcome:
         """Of the loadings at this level."""
         loadings = self.prior.loadings
         return replace(loadings, amplitude=self.loading_scale(level) * loadings.amplitude)
+
+    def sigma_prior(self, serial: Float[Array, " parameter"]) -> SigmaPrior:
+        """Given the parameters of its serial process, if it has one."""
+        if self.serial is None or not (self.parts.serial and self.family.is_gaussian):
+            return self.prior.sigma
+        return self.prior.sigma._replace(wall=self.serial.wall(serial))
 
     @property
     def points(self) -> int:

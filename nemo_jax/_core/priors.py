@@ -9,6 +9,8 @@ from jaxtyping import Float, Int
 from nemo_jax._core.arrays import Array, namespace
 from nemo_jax._core.smoothness import log_amplitude_prior
 
+WALL_POWER = 8  # A σ that is a third above its wall hardly feels it.
+
 
 class Basis(NamedTuple):
     """A Karhunen-Loève expansion: f = Σ_j z_j sds_j eigenfunctions_j, with z standard normal.
@@ -79,14 +81,19 @@ class ProcessPrior:
 
 
 class SigmaPrior(NamedTuple):
-    """A gamma prior on 1/σ²."""
+    """A gamma prior on 1/σ². Beside a serial process, a soft wall keeps σ² from far below it."""
 
     shape: Float[Array, ""]
     rate: Float[Array, ""]
+    wall: Float[Array, ""] | None = None  # the σ² at which it takes 1 from the log density
 
     def log_density(self, sigma: Array) -> Array:
         """Of log σ."""
-        return -2 * self.shape * namespace(sigma).log(sigma) - self.rate / sigma**2
+        log_gamma = -2 * self.shape * namespace(sigma).log(sigma) - self.rate / sigma**2
+        return log_gamma + self.log_wall(sigma)
+
+    def log_wall(self, sigma: Array) -> Array | float:
+        return 0.0 if self.wall is None else -((self.wall / sigma**2) ** WALL_POWER)
 
 
 class OutcomePrior(NamedTuple):

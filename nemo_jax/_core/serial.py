@@ -15,9 +15,17 @@ from nemo_jax._core import banded
 from nemo_jax._core.arrays import Array, namespace
 from nemo_jax._core.banded import OnGrid, Root
 from nemo_jax._core.noise import variance_over_time
+from nemo_jax._core.priors import WALL_POWER
 from nemo_jax._core.smoothness import log_amplitude_prior
 
 SIZE, LENGTH, PROFILE = 0, 1, slice(2, None)  # places among the parameters
+
+# The process's fastest wiggles cannot be told from noise. Curves that are smoother than it would
+# have it take all of the noise, and their bands would have no width. So the noise keeps at least
+# this share of the variance of a point given the others, of which about a third is white.
+LEAST_NOISE = 0.2
+NEGLIGIBLE = 1e-6  # Noise with so little of the values' variance changes no curve visibly.
+ROWS_A_WALL = 160  # So many rows' pull towards less noise is about what the wall's slope is there.
 
 Parameters = Float[Array, "*draw parameter"]
 
@@ -69,3 +77,14 @@ class SerialPrior(NamedTuple):
 
     def whitener(self, parameters: Parameters) -> Root:
         return self.correlations.whitener(parameters[..., LENGTH], self.scale(parameters).T)
+
+    def least_variance(self, parameters: Float[Array, " parameter"]) -> Float[Array, ""]:
+        """Of the noise beside it."""
+        xp, shares = namespace(parameters), self.rows_at_point / self.rows_at_point.sum()
+        given_others = xp.exp(-xp.log(banded.gram(self.whitener(parameters))[0]) @ shares)
+        return xp.maximum(LEAST_NOISE * given_others - NEGLIGIBLE, 0)
+
+    def wall(self, parameters: Float[Array, " parameter"]) -> Float[Array, ""]:
+        """For that noise's `SigmaPrior`. It grows with the rows, as their pull on σ does."""
+        height = self.rows_at_point.sum() / ROWS_A_WALL
+        return self.least_variance(parameters) * height ** (1 / WALL_POWER)

@@ -76,7 +76,9 @@ def _measure_endpoint(columns: EndpointColumns, own: Endpoints, gather: Gather) 
 
 
 def _with_serial(setup: Setup) -> Setup:
-    if setup.noise.serial == "auto" and len(setup.grid) > MOST_FOR_SERIAL:
+    """A process does not repeat. A visit's own need not, but a subject's periodic curve must."""
+    repeats = setup.period is not None and not setup.has_visits
+    if setup.noise.serial == "auto" and (repeats or len(setup.grid) > MOST_FOR_SERIAL):
         return replace(setup, noise=setup.noise._replace(serial=False))
     return setup
 

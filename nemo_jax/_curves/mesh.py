@@ -34,9 +34,9 @@ class Mesh:
         return cls(setup, setup.readings, slice(0, len(setup.grid)))
 
     @classmethod
-    def filled(cls, setup: Setup) -> "Mesh":
+    def filled(cls, setup: Setup, wiggles: bool) -> "Mesh":
         """With points inside wide steps, and out to the horizon."""
-        grid, pieces = setup.readings, _pieces(setup)
+        grid, pieces = setup.readings, _pieces(setup, wiggles)
         steps = zip(grid[:-1], grid[1:], pieces, strict=True)
         inside = np.concatenate(
             [*(np.linspace(*step, endpoint=False) for step in steps), grid[-1:]]
@@ -89,19 +89,21 @@ def forecast_range(setup: Setup) -> tuple[float, float]:
     return -max(HORIZON / float(clock.rate(np.zeros(()), setup.bend)), HAIR), 1 + HORIZON
 
 
-def needs_filling(setup: Setup, time: np.ndarray, slopes: bool) -> bool:
+def needs_filling(setup: Setup, time: np.ndarray, slopes: bool, wiggles: bool) -> bool:
     """Whether the grid alone cannot answer for these standardised times."""
     if outside(time, ROUND_OFF).any():
         return True
-    return _pieces(setup).max() > 1 and (slopes or not np.isin(time, setup.points).all())
+    return _pieces(setup, wiggles).max() > 1 and (slopes or not np.isin(time, setup.points).all())
 
 
-def _pieces(setup: Setup) -> np.ndarray:
-    """Into how many each of the grid's steps is cut.
+def _pieces(setup: Setup, wiggles: bool) -> np.ndarray:
+    """Into how many each of the grid's steps is cut. With a serial process's `wiggles`, all are.
 
     If rows lie between grid points, interpolation is part of the model that was fitted to them.
     """
     steps = np.diff(setup.readings)
     if not (setup.fills_gaps and setup.merged):
         return np.ones(steps.size, int)
-    return np.where(steps > WIDE, np.ceil(steps / FINEST).clip(LEAST_PIECES), 1).astype(int)
+    return np.where(wiggles | (steps > WIDE), np.ceil(steps / FINEST).clip(LEAST_PIECES), 1).astype(
+        int
+    )

@@ -210,7 +210,9 @@ def _factors(views: list[View]) -> Iterator[Section]:
         yield Section(
             f"Variance explained{where}",
             f"Each bar is a factor's share of the differences between the curves of {who}, leaving "
-            "aside noise and covariates.",
+            "aside noise and covariates."
+            + " What the bars leave is in small wiggles of each curve's own, the serial process."
+            * any("serial_scale" in view.posterior.draws for view in views),
             _draw(figures.scree, views),
         )
     shared = " A factor acts on every outcome. The table has each outcome's share of it."

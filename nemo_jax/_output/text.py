@@ -44,7 +44,8 @@ def verdict(result: Result) -> str:
     slowest = located(result.posterior, found.slowest, found.slowest_at)
     faults = []
     if not found.agree:
-        faults.append(f"R-hat of {furthest} is {found.rhat:.4f} (wanted: below {MOST_RHAT})")
+        rhat = max(found.rhat, MOST_RHAT + 1e-4)  # so that it does not round to the limit
+        faults.append(f"R-hat of {furthest} is {rhat:.4f} (wanted: below {MOST_RHAT})")
     if not found.enough:
         faults.append(f"ESS of {slowest} is {found.ess:.0f} (wanted: above {LEAST_ESS})")
     if result.settings.sampler == "paper":
@@ -97,14 +98,17 @@ def _refusals(result: Result) -> Iterator[str]:
 def _about_outcome(result: Result) -> list[str]:
     posterior, found = result.posterior, []
     draws, setup = posterior.draws, posterior.setup
-    lengths = np.dstack([draws["mean_length_scale"], draws["length_scale"]])
+    names = "mean_length_scale", "length_scale", "serial_length_scale"
+    lengths = np.dstack([draws[name] for name in names if name in draws])
     shortest = np.median(lengths, (0, 1)).min()
     steps = np.diff(setup.readings) * setup.time.spread
     spacing = steps.min() if setup.refined else np.median(steps)
     if not setup.merged and shortest < 2 * spacing:
         found.append(
             f"A length scale ({shortest:.3g}) is near the grid's spacing ({spacing:.3g}), so finer "
-            f"detail may be lost. Try Model(grid={2 * len(setup.grid)})."
+            f"detail may be lost. Try Model(grid={2 * len(setup.grid)}"
+            + ", noise=Noise(serial=True)" * ("serial_scale" in draws)
+            + ")."
         )
     if setup.extra_zeros and posterior.spec.extra_zeros == "auto":
         found.append(
@@ -204,7 +208,8 @@ def _serial(posterior: Posterior) -> str:
     )
     lasting = "" if posterior.setup.bend else f", with a length scale of {length:.3g}{unit}"
     chosen = " (chosen from the data)" * (posterior.setup.noise.serial == "auto")
-    return f"sd from {float(scale.min()):.3g} to {float(scale.max()):.3g}{lasting}{chosen}"
+    least, most = (f"{float(end):.3g}" for end in (scale.min(), scale.max()))
+    return (f"sd {least}" if least == most else f"sd from {least} to {most}") + lasting + chosen
 
 
 def notes(result: Result) -> list[str]:

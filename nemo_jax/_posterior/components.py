@@ -20,6 +20,7 @@ from nemo_jax._posterior.convert import EACH, align
 from nemo_jax._posterior.curves import pooled
 from nemo_jax._posterior.posterior import OutcomeDraws, Posterior, end_to_end
 from nemo_jax._posterior.serial import SerialDraws
+from nemo_jax._spec import Spec
 from nemo_jax._threads import serial_blas
 
 # A draw's leading axes lie close to the span of its loadings and of the average covariance's
@@ -87,7 +88,8 @@ def _components(posterior: Posterior) -> Posterior:
     variances, axes = np.linalg.eigh(whole.mT * quadrature @ whole)
     totals = [total_variance(x.level(level)) for x in posterior.outcomes]
     total = np.array([part.setup.value.spread**-2 for part in posterior.parts]) @ totals
-    count = _count(posterior, (variances[:, ::-1] / total[:, None]).mean(0))
+    shares = (variances[:, ::-1] / total[:, None]).mean(0)
+    count = reported(posterior.spec, posterior.counts[level], shares)
     loadings = whole @ axes[..., ::-1][..., :count]
     pieces = [
         piece * part.setup.value.spread
@@ -107,9 +109,8 @@ def total_variance(posterior: Posterior) -> Float[np.ndarray, " draw"]:
     return posterior.curves().variance(grid) @ trapezoid(posterior.setup.points)
 
 
-def _count(posterior: Posterior, shares: np.ndarray) -> int:
-    """A number that the user gave stands."""
-    spec, factors = posterior.spec, list(posterior.counts.values())[-1]
+def reported(spec: Spec, factors: int, shares: np.ndarray) -> int:
+    """How many of the axes with these shares are components. A number that the user gave stands."""
     if spec._wanted[-1] != "auto":
         return factors
     most = spec.prior.max_factors or MANY_FACTORS

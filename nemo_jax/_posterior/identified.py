@@ -9,7 +9,7 @@ import xarray as xr
 from nemo_jax._draws import bands
 from nemo_jax._draws.diagnostics import diagnose
 from nemo_jax._draws.verdict import Quantities
-from nemo_jax._posterior.components import components, whole_loadings
+from nemo_jax._posterior.components import components, reported, whole_loadings
 from nemo_jax._posterior.convert import coefficients_name, column_labels
 from nemo_jax._posterior.endpoint import endpoint_variables
 from nemo_jax._posterior.posterior import OutcomeDraws, Posterior
@@ -67,7 +67,13 @@ def quantities(
         count = LEADING if counts is None else counts[level]
         sizes, functions = eigenpairs(loadings, quadrature * setup.time.spread, count)
         where = f" between {level}s" if len(outcomes[0].levels) > 1 else ""
-        for k in range(sizes.shape[-1]):
+        if counts is None:  # A serial process has further axes, which may be no components.
+            own = outcomes[0].levels[level]
+            total = (loadings**2).sum(-1).mean((0, 1)) @ quadrature * setup.time.spread
+            count = reported(
+                outcomes[0].spec, own.stop - own.start, (sizes**2).mean((0, 1)) / total
+            )
+        for k in range(min(count, sizes.shape[-1])):
             judged[f"root eigenvalue {k + 1}{where}"] = sizes[..., k]
             pieces = np.split(functions[..., k], len(outcomes), -1)
             for of, piece in zip(suffixes, pieces, strict=True):

@@ -198,12 +198,13 @@ class Posterior:
     def for_subjects(self) -> "Posterior":
         """With the draws that serve best for single subjects.
 
-        Where only some have scores, all subjects are drawn anew, which for a serial process is
-        slow and approximate. So the stored draws are taken instead.
+        Where only some have scores, all subjects are drawn anew, which for a serial process or
+        with visits is slow and approximate. So the stored draws are taken instead.
         """
         if self.is_retired:
             return self.with_scores(0)
-        return self.with_scores(FEWEST_STORED) if self.has_processes else self
+        is_costly = self.has_processes or self.setup.has_visits
+        return self.with_scores(FEWEST_STORED) if is_costly else self
 
     def scored(self, most: int) -> "Posterior":
         """With only some draws a chain, all of which have scores."""
@@ -231,7 +232,7 @@ class Posterior:
         """On the grid, or on a finer mesh if values or slopes at these times need one."""
         setup, pick = self.setup, self.some(most)
         mesh, functions = Mesh.of_grid(setup), on_grid(self.draws)
-        if needs_filling(setup, setup.standard_time(np.asarray(time)), slopes):
+        if needs_filling(setup, setup.standard_time(np.asarray(time)), slopes, self.has_processes):
             mesh, functions = self._filled
         link = link_of(self.draws, self.family, pick, setup.transform, self.records.coding.levels)
         return Curves(
@@ -240,7 +241,7 @@ class Posterior:
 
     @cached_property
     def _filled(self) -> tuple[Mesh, FunctionDraws]:
-        mesh = Mesh.filled(self.setup)
+        mesh = Mesh.filled(self.setup, self.has_processes)
         return mesh, filled(self.spec, mesh, self.draws, list(self.levels.values()))
 
     def loadings_at(self, time: np.ndarray) -> np.ndarray:

@@ -47,7 +47,8 @@ def endpoint(
         law = dist.Bernoulli(logits=predictor + np.log(abs(rows.value)))
         numpyro.sample(f"value{suffix}", law, obs=1.0 * (rows.value > 0))
     elif own.family.is_gaussian:
-        sites["sigma"] = spread * _values.gaussian(suffix, outcome, outcome.parts, predictor)
+        sigma = _values.gaussian(suffix, outcome, outcome.parts, outcome.prior.sigma, predictor)
+        sites["sigma"] = spread * sigma
     else:
         _values.binary(suffix, outcome, predictor)
     return {f"endpoint_{name}": value for name, value in sites.items()}

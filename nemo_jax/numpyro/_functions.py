@@ -87,8 +87,8 @@ def centred_scores(name: str, units: int, factors: int, nu: float) -> Float[Arra
 
 def serial_paths(
     suffix: str, fitted: Process, curves: int
-) -> tuple[Float[Array, " grid"], Float[Array, "grid curve"]]:
-    """A serial process's sd at each time, and its paths. Its length scale is the fitted one."""
+) -> tuple[Float[Array, " parameter"], Float[Array, " grid"], Float[Array, "grid curve"]]:
+    """A serial process's parameters, sd at each time and paths. Its length scale is as fitted."""
     prior, points = fitted.prior, fitted.grid
     size = numpyro.sample(f"serial_size{suffix}", dist.HalfNormal(prior.amplitude))
     waves = len(prior.basis)
@@ -97,4 +97,5 @@ def serial_paths(
     bands = prior.correlations.whitener(fitted.parameters[LENGTH], np.ones(prior.shares.size))
     whitener = sum(np.eye(points, k=-b) * band[:points, None] for b, band in enumerate(bands))
     stationary = np.linalg.inv(whitener) @ normals(f"serial_normals{suffix}", points, curves)
-    return scale, (scale * prior.shares[:points])[:, None] * stationary
+    parameters = jnp.append(jnp.stack([jnp.log(size), fitted.parameters[LENGTH]]), profile)
+    return parameters, scale, (scale * prior.shares[:points])[:, None] * stationary

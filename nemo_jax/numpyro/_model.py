@@ -3,6 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -144,9 +145,11 @@ class FactorModel:
             lower = _functions.root(partial(process.on_grid, setup), process.log_lengths)
             free = process.amplitude * lower @ white
         curves, rows = mean[:, None] + loadings @ scores.T + free @ covariates, outcome.rows
-        serial = {}
+        serial, sigma_prior = {}, outcome.prior.sigma
         if (fitted := self._processes[number]) is not None:
-            scale, paths = _functions.serial_paths(suffix, fitted, len(curves.T))
+            parameters, scale, paths = _functions.serial_paths(suffix, fitted, len(curves.T))
+            on_device = jax.tree.map(jnp.asarray, fitted.prior)
+            sigma_prior = sigma_prior._replace(wall=on_device.wall(parameters))
             curves, serial = curves + paths, {"scale": scale, "paths": paths.T[self._positions]}
         points = rows.start + np.arange(len(rows.stencil))[:, None]
         predictor = (rows.stencil * curves[points, rows.curve]).sum(0)
@@ -162,7 +165,7 @@ class FactorModel:
             sites["effects"] = spread * (loadings @ slopes + free) @ setup.to_design.T
         if spec._family.is_gaussian:
             sites["sigma"] = spread * _values.gaussian(
-                suffix, outcome, self._parts[number], predictor
+                suffix, outcome, self._parts[number], sigma_prior, predictor
             )
         else:
             _values.binary(suffix, outcome, predictor)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from nemo_jax._core import noise
 from nemo_jax._core.noise import Parts
+from nemo_jax._core.priors import SigmaPrior
 from nemo_jax.numpyro._functions import normals
 
 
@@ -20,13 +21,17 @@ def binary(suffix: str, outcome: Any, predictor: Float[Array, " row"]) -> None:
 
 
 def gaussian(
-    suffix: str, outcome: Any, parts: Parts[bool], predictor: Float[Array, " row"]
+    suffix: str,
+    outcome: Any,
+    parts: Parts[bool],
+    prior: SigmaPrior,
+    predictor: Float[Array, " row"],
 ) -> Array:
     """Returns the typical scale of the noise: its geometric mean over the times observed."""
     model, value = outcome.noise, outcome.rows.value
     # The prior may be improper, so it is a factor. The masked normal only gives a start.
     log_sigma = numpyro.sample(f"log_sigma{suffix}", dist.Normal().mask(False))
-    numpyro.factor(f"sigma_prior{suffix}", outcome.prior.sigma.log_density(jnp.exp(log_sigma)))
+    numpyro.factor(f"sigma_prior{suffix}", prior.log_density(jnp.exp(log_sigma)))
     log_scale = jnp.broadcast_to(log_sigma, value.shape)
     if parts.over_time:
         profile = normals(f"noise_normals{suffix}", len(model.basis))

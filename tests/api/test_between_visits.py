@@ -198,7 +198,7 @@ def test_a_model_with_terms_makes_no_forecast():
 
 def test_on_a_log_clock_the_mesh_stays_finite_before_the_start():
     setup = replace(straight()._posterior.setup, bend=1024.0)
-    readings = mesh.Mesh.filled(setup).readings
+    readings = mesh.Mesh.filled(setup, wiggles=False).readings
     assert np.isfinite(readings).all() and (np.diff(readings) > 0).all()
     assert mesh.forecast_range(setup) == (-mesh.HAIR, 1.5)
 

@@ -113,7 +113,8 @@ def test_a_released_state_is_its_last_draw_and_keeps_its_tuning(path):
     assert wanted
     for place, first in wanted:
         name = jax.tree_util.keystr(place)
-        if "spent" not in name:  # Its first value is safe.
+        # The releases had neither of these, and their first values are safe.
+        if "spent" not in name and "trajectory_scores" not in name:
             assert saved[place].shape[1:] == first.shape, name
 
 

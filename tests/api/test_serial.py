@@ -184,6 +184,56 @@ def test_between_and_beyond_the_grid_a_path_is_less_certain():
     assert width[4] > 3.92 * SIZE > 3 * width[1]
 
 
+def covered(band, truth):
+    return ((band["lower"] <= truth.ravel()) & (truth.ravel() <= band["upper"])).mean()
+
+
+def test_slopes_and_values_between_close_times_have_the_wiggles():
+    """With the process interpolated, the two cover about 0.25 and 0.65."""
+    rng, time = np.random.default_rng(0), np.linspace(0, 10, 981)
+    curves = rng.normal(size=(40, time.size)) @ np.linalg.cholesky(matern(time, 0.6)).T
+    table = nemo.from_matrix(rng.normal(curves[:, ::20], 0.08), time[::20])
+    fit, between = (
+        approximate(table, noise=PLAIN),
+        nemo.from_matrix(curves[:, 10::20], time[10::20]),
+    )
+    assert covered(fit.predict(between), curves[:, 10::20]) > 0.9
+    assert (
+        covered(fit.predict(table, derivative=1), np.gradient(curves, time, axis=1)[:, ::20]) > 0.8
+    )
+
+
+@each_sampler
+def test_smoother_wiggles_leave_the_noise_its_share(sampler):
+    """Without the wall σ is a tenth of the truth, and the bands cover under 0.2."""
+    rng, time = np.random.default_rng(0), np.linspace(0, 1, 50)
+    wiggles = np.exp(-(((time[:, None] - time) / 0.03) ** 2) / 2)
+    curves = rng.multivariate_normal(np.sin(6 * time), 1 + 0.36 * wiggles, 40)
+    table = nemo.from_matrix(rng.normal(curves, 0.1), time)
+    fit = nemo.Model().fit(table, sampler=sampler, draws=200, seed=1, progress=False)
+    assert has_process(fit) and covered(fit.predict(table), curves) > 0.8
+
+
+def test_a_grid_too_coarse_for_the_wiggles_gets_a_note():
+    rng, time = np.random.default_rng(0), np.linspace(0, 10, 200)
+    curves = rng.normal(size=(20, time.size)) @ np.linalg.cholesky(matern(time, 0.2)).T
+    table = nemo.from_matrix(rng.normal(curves, 0.1), time)
+    assert "grid=128, noise=Noise(serial=True)" in str(approximate(table))
+    assert "finer detail" not in str(approximate(table, grid=200, noise=PLAIN, factors=1))
+
+
+def test_periodic_curves_get_none():
+    assert not has_process(approximate(TABLE, prior=nemo.Prior(kernel="periodic", period=10.5)))
+
+
+def test_binary_curves_get_one_for_a_smaller_gain():
+    """It is under 0.01 a row here."""
+    rng, time = np.random.default_rng(1), np.linspace(0, 10, 50)
+    curves = rng.normal(size=(150, time.size)) @ np.linalg.cholesky(1 + matern(time, 0.6)).T
+    events = rng.normal(curves + np.sin(time / 2)) > 0
+    assert has_process(approximate(nemo.from_matrix(1.0 * events, time), family="probit"))
+
+
 def test_a_new_subjects_wild_value_is_discounted():
     slips = TABLE.assign(value=TABLE["value"] + 8 * (np.arange(len(TABLE)) % 97 == 0))
     fit, wild = approximate(slips), NEW.assign(value=NEW["value"] + 9 * (NEW["time"] == TIME[9]))

@@ -81,6 +81,7 @@ def log_serial_prior(problem, outcome, parameters):
     total += (
         stats.halfnorm.logpdf(size) + np.log(size) + stats.norm.logpdf(parameters.serial[2:]).sum()
     )
+    total += np.sum(generative.log_wall(outcome, parameters.serial[None], parameters.noise.sigma))
     return total - (shortest / length) ** 2 - (length / longest) ** 2
 
 

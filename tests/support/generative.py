@@ -35,6 +35,8 @@ def draw_position(rng, problem, count):
     position = position._replace(outcomes=tuple(outcomes))
     for number in problem.with_processes:
         position = _draw_process(rng, problem, position, number)
+        own = position.outcomes[number]
+        log_weight += log_wall(problem.outcomes[number], own.serial, own.noise.sigma)
     for level in range(len(problem.levels)):
         _draw_smoothness(rng, problem, position, level)
         log_weight += draw_loadings(rng, problem, position, level)
@@ -75,7 +77,7 @@ def _draw_parameters(rng, outcome, empty):
 
 
 def _draw_noise(rng, outcome, noise):
-    (shape, rate), parts, count = outcome.prior.sigma, outcome.parts, len(noise.sigma)
+    (shape, rate, _), parts, count = outcome.prior.sigma, outcome.parts, len(noise.sigma)
     noise = noise._replace(sigma=np.sqrt(rate / rng.gamma(shape, size=count)))
     if parts.over_time:
         noise = noise._replace(profile=rng.normal(size=noise.profile.shape))
@@ -114,6 +116,15 @@ def serial_whitener(outcome, serial):
     whitener = sum(np.eye(points, k=-b) * band.T[..., None] for b, band in enumerate(bands))
     sd = np.exp(serial[:, :1]) * np.sqrt(over_time(serial[:, 2:], prior))
     return whitener / np.where(prior.shares > 0, sd, 1)[:, None]
+
+
+def log_wall(outcome, serial, sigma):
+    """What keeps the noise above a fifth of the process's variance given its neighbours."""
+    if not outcome.family.is_gaussian:
+        return 0
+    precisions, rows = (serial_whitener(outcome, serial) ** 2).sum(1), outcome.serial.rows_at_point
+    variance = np.exp(-np.average(np.log(precisions), 1, rows))
+    return -rows.sum() / 160 * ((variance / 5 - 1e-6).clip(0) / sigma**2) ** 8
 
 
 def serial_covariance(outcome, serial):

@@ -130,7 +130,7 @@ def of_outcome(problem, position, number, value):
         found["path size"] = np.stack([(x**2).sum((1, 2)) for x in (paths, normals)], 1)
         found["path overlap"] = (parameters.functions.mT @ paths).sum(-1) ** 2
     if outcome.family.is_gaussian:
-        shape, rate = outcome.prior.sigma
+        shape, rate, _ = outcome.prior.sigma
         found["sigma spread"] = np.log(noise.sigma**2 * shape / rate) ** 2
     return found
 

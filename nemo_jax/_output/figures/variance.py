@@ -35,7 +35,7 @@ def between_share(
 
 
 def covariance(view: View, canvas: Canvas, *, correlation: bool = False) -> None:
-    if not view.posterior.factors:
+    if not (view.posterior.factors or "serial_scale" in view.posterior.draws):
         return canvas.nothing(choose.no_factors(view))
     axis = TimeAxis(view.posterior)
     time = axis.even(POINTS)

@@ -113,7 +113,7 @@ def _log_serial_prior(parameters: Parameters, prior: SerialPrior, problem: Probl
 def _log_noise_prior(parameters: Parameters, outcome: Outcome, problem: Problem) -> Scalar:
     """Of σ and of the parts in use, whose uniform priors are taken to be within their limits."""
     noise, parts = parameters.noise, outcome.parts
-    total = outcome.prior.sigma.log_density(noise.sigma)
+    total = outcome.sigma_prior(parameters.serial).log_density(noise.sigma)
 
     def log_gamma(precisions: Array, shape: Array, counted: jax.typing.ArrayLike) -> Scalar:
         densities = stats.gamma.logpdf(precisions, shape, scale=1 / shape)

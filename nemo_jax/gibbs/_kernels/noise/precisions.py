@@ -84,6 +84,11 @@ class SubjectScales(NoiseKernel):
         total = data.total(jnp.where(has_rows, precisions, 0).sum())
         power, rate = subjects * a - data.prior.shape, data.prior.rate / old.sigma**2
         growth = draw_growth(random, power, a * total, rate)
+        if data.prior.wall is not None:  # by delayed acceptance (Christen and Fox 2005)
+            rise = data.prior.log_wall(old.sigma * jnp.sqrt(growth)) - data.prior.log_wall(
+                old.sigma
+            )
+            growth = jnp.where(rise + random.exponential() > 0, growth, 1)
         return old._replace(
             spread=spread,
             subject_precisions=jnp.where(has_rows, precisions * growth, 1),

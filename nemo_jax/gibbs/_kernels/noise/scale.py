@@ -41,7 +41,8 @@ class Residuals:
         if (weight := row_weights(noise, outcome.noise, outcome.parts)) is not None:
             squares *= weight
         count = problem.total(outcome.rows.present.sum())
-        return cls(squares, count, outcome.noise, outcome.prior.sigma, tune, problem.total)
+        prior = outcome.sigma_prior(position.outcomes[number].serial)
+        return cls(squares, count, outcome.noise, prior, tune, problem.total)
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,8 @@ class Remainders:
         curves = self.total(jnp.asarray(self.counted.size, point.dtype))
         log_density = curves * jnp.log(whitener[0]).sum() - prior.rows_at_point @ log_variance / 2
         log_density += prior.log_density(serial) - (profile**2).sum() / 2
-        log_density += self.sigma_prior.log_density(jnp.exp(log_sigma))
+        wall = prior.wall(serial) * self.is_free[prior.size]  # A link has none.
+        log_density += self.sigma_prior._replace(wall=wall).log_density(jnp.exp(log_sigma))
         return banded.gram(whitener), log_variance, log_density
 
     def start(self, parameters: Parameters) -> Coordinates:
