@@ -19,11 +19,9 @@ LEAST_SUPPORT_BESIDE_PROCESS = 12.0
 # change no curve visibly. An endpoint may depend on them all the same.
 NEGLIGIBLE_NOISE = 1e-3
 
-# Curves that need more factors than this are tried with a serial process in place of the last ones.
-MANY_FACTORS = 6
-# One outcome then keeps at most so many: on real data, more predict no better and mix worse.
-# Several outcomes are linked by their factors alone, and keep up to `MANY_FACTORS`.
-BESIDE_PROCESS = 4
+# Curves that need more factors than these are tried with a serial process in place of the last ones.
+BESIDE_PROCESS = 4  # with one outcome. On real data, more predict no better and mix worse.
+MANY_FACTORS = 6  # with several, which their factors alone link
 # A process that is "auto" is kept if its variance is so many standard errors above zero.
 CLEAR_PROCESS = 4.0
 

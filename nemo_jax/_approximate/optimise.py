@@ -89,11 +89,11 @@ def _with_processes(
 def _better(plain: Estimate, request: Request, tick: Tick) -> Estimate:
     """The fit without processes; or one with them, if there is a reason to try and it wins."""
     without = weighing.Evaluation(plain)
-    too_many = plain.counts[-1] > max(request.most_with_process, choices.MANY_FACTORS)
     if request.holds_factors:
-        if too_many:
+        if plain.counts[-1] > max(request.most_with_process, choices.MANY_FACTORS):
             return plain
         request = request._replace(least=plain.counts, most_with_process=plain.counts[-1])
+    too_many = plain.counts[-1] > request.most_with_process  # They may have taken up the runs.
     marks = [
         bool(parts.serial) and (too_many or without.shows_runs(number))
         for number, parts in enumerate(request.noise)
@@ -104,9 +104,8 @@ def _better(plain: Estimate, request: Request, tick: Tick) -> Estimate:
     found = weighing.Evaluation(trial)
     if not (any(trial.processes) and without.is_beaten_by(found)):
         return plain
-    if spare := choices.room_if_all_needed(plain, request)[
-        -1
-    ]:  # The curves may have just a few more.
+    spare = choices.room_if_all_needed(plain, request)[-1]
+    if spare:  # The curves may have just a few more factors.
         more = plain.copy()
         seed(more, more.add_factors((*[0] * len(plain.counts[1:]), spare)))
         more = iterate(more, request, 2 * PERIOD, PERIOD, tick)
