@@ -2,11 +2,9 @@
 
     python benchmarks/against_release.py configs/real.toml FOLDER
 
-Each fit is a new process with default settings, timed from its launch to its verdict. Each side
-runs twice, with an empty cache and then with what that left, and the two take turns to go first.
-Run it on an idle machine; run it again to resume, which uses only results from the same source
-and config. With --once each fit runs a single time, with the usual cache and no release beside it:
-that shows convergence and accuracy at a quarter of the cost, but its seconds may include compiling.
+Each fit is a new process with default settings and an empty cache of programs, timed from its
+launch to its verdict. The two sides take turns to go first. Run it on an idle machine; run it again
+to resume, which uses only results from the same source and config.
 """
 
 import argparse
@@ -18,7 +16,6 @@ import sys
 import tempfile
 import time
 import venv
-from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from statistics import geometric_mean
@@ -31,7 +28,6 @@ Row = dict[str, Any]
 
 # The release gets the same versions of these, so that only the package differs.
 PINNED = ("arviz", "jax", "jaxlib", "numpy", "pandas", "scipy", "xarray")
-USES = ("first use", "cached")
 
 
 def install(commit: str) -> Path:
@@ -75,15 +71,14 @@ def timed(python: Path, job: Row, variables: dict[str, str]) -> Row:
     return found
 
 
-def contest(job: Row, release: Path, release_first: bool) -> Row:
-    """The four fits of one data set and seed. Cached draws are the same, so those are scored."""
-    bare, results = job | {"score": False, "log loss": False, "keep": None}, {}
-    sides = [("", Path(sys.executable), job), ("release, ", release, bare | {"score": True})]
-    for prefix, python, last in reversed(sides) if release_first else sides:
+def contest(job: Row, pythons: dict[str, Path], backwards: bool) -> Row:
+    """The fits of one data set and seed, by the working tree and perhaps by the release."""
+    results = {}
+    for side in sorted(pythons, reverse=backwards):
+        own = job if side == "ours" else job | {"log loss": False, "keep": None}
         with tempfile.TemporaryDirectory() as cache:
-            variables = environment(ours=not prefix) | {"NEMO_JAX_CACHE": cache}
-            for use, own in zip(USES, (bare, last), strict=True):
-                results[prefix + use] = timed(python, own, variables)
+            variables = environment(ours=side == "ours") | {"NEMO_JAX_CACHE": cache}
+            results[side] = timed(pythons[side], own, variables)
     return results
 
 
@@ -102,48 +97,44 @@ def identity(*settings: Any) -> str:
     return hashlib.sha256(source + json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]
 
 
-def scored(row: Row) -> Row:
-    """The working tree's fit whose accuracy was measured."""
-    return row["once" if "once" in row else "cached"]
-
-
-def released(row: Row) -> Row:
-    return row["release, cached"]
-
-
 def speed(rows: list[Row]) -> Row:
-    """Geometric means over the seeds."""
-    compared = "once" not in rows[0]
-    sides = [prefix + use for use in USES for prefix in ("release, ", "")] if compared else ["once"]
-    seconds = {side: geometric_mean(row[side]["seconds"] for row in rows) for side in sides}
-
-    def passed(side: Callable[[Row], Row]) -> str:
-        return f"{sum(side(row)['converged'] for row in rows)} of {len(rows)}"
-
-    return {
-        **{f"{side}, s": seconds[side] for side in sides},
-        **{f"× {use}": seconds[f"release, {use}"] / seconds[use] for use in USES if compared},
-        "converged": passed(scored),
-        **({"release converged": passed(released)} if compared else {}),
-        "sweeps a chain": ", ".join(str(scored(row)["sweeps"]) for row in rows),
+    """Geometric means over the seeds. The ratio is of those that the release ran too."""
+    ours, compared = [row["ours"] for row in rows], [row for row in rows if "release" in row]
+    seconds = [fit["seconds"] for fit in ours]
+    found = {
+        "seconds": geometric_mean(seconds),
+        "slowest over fastest": max(seconds) / min(seconds),
+        "converged": f"{sum(fit['converged'] for fit in ours)} of {len(ours)}",
+        "sweeps a chain": ", ".join(str(fit["sweeps"]) for fit in ours),
     }
+    if compared:
+        found["release, s"] = geometric_mean(row["release"]["seconds"] for row in compared)
+        found["× release"] = 1 / over_release(compared, "seconds")
+        passed = sum(row["release"]["converged"] for row in compared)
+        found["release converged"] = f"{passed} of {len(compared)}"
+    return found
+
+
+def over_release(compared: list[Row], name: str) -> float:
+    return geometric_mean(row["ours"][name] / row["release"][name] for row in compared)
 
 
 def accuracy(rows: list[Row], entry: Row) -> Row:
     """Means over the seeds."""
+    ours, compared = [row["ours"] for row in rows], [row for row in rows if "release" in row]
 
-    def mean(name: str, side: Callable[[Row], Row] = scored) -> Any:
-        return np.mean([own[name] for own in map(side, rows) if name in own], 0)
+    def mean(name: str) -> Any:
+        return np.mean([fit[name] for fit in ours if name in fit], 0)
 
-    found: Row = {"factors": ", ".join(str(scored(row)["factors"]) for row in rows)}
+    found: Row = {"factors": ", ".join(str(fit["factors"]) for fit in ours)}
     for name, label in (("rmse", "RMSE"), ("interval score", "interval score")):
         found[label] = f"{mean(name):.4g}"
-        if "once" not in rows[0]:
-            found[f"{label} ÷ release"] = mean(name) / mean(name, released)
+        if compared:
+            found[f"{label} ÷ release"] = over_release(compared, name)
     found["covered by third, %"] = ", ".join(f"{100 * each:.0f}" for each in mean("covered"))
     if "peer" in entry:
         found["RMSE ÷ peer"] = mean("rmse") / entry["peer"]
-    if any("log loss" in scored(row) for row in rows):
+    if any("log loss" in fit for fit in ours):
         found |= {name: mean(name) for name in ("log loss", "mean-only")}
     return found
 
@@ -167,7 +158,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--environment", type=Path, help="one that already holds the release")
     parser.add_argument("--out", type=Path, default=RESULTS / "against_release.jsonl")
     parser.add_argument("--whole", action="store_true", help="fit all rows, and hold none out")
-    parser.add_argument("--once", action="store_true", help="one fit each, and no release")
+    parser.add_argument("--alone", action="store_true", help="without the release")
     parser.add_argument("--keep", type=Path, help="a folder to save the working tree's fits in")
     return parser.parse_args()
 
@@ -181,17 +172,20 @@ def main() -> None:
         sys.exit(f"{arguments.config} has no {', '.join(sorted(unknown))}.")
     for folder in (RESULTS, out.parent):
         folder.mkdir(parents=True, exist_ok=True)
-    if not arguments.once:
-        release = given / "bin" / "python" if given else install(config["release"])
-        warm_up(release, False)
-    warm_up(Path(sys.executable), True)
+    pythons = {"ours": Path(sys.executable)}
+    if not arguments.alone:
+        pythons["release"] = given / "bin" / "python" if given else install(config["release"])
+    for side, python in pythons.items():
+        warm_up(python, side == "ours")
     lines = out.read_text().splitlines() if out.exists() else []
     done = {(row["identity"], row["seed"]): row for row in map(json.loads, lines)}
     results: dict[str, list[Row]] = {}
     for name in arguments.only or entries:
         entry = entries[name]
-        own = identity(config["release"], name, entry, arguments.whole, arguments.once)
-        for seed in (each for each in seeds if (own, each) not in done):
+        own = identity(config["release"], name, entry, arguments.whole)
+        for seed in seeds:
+            if pythons.keys() <= done.get((own, seed), {}).keys():
+                continue
             job = {
                 "path": str(table_path(name, entry, arguments.folder)),
                 "model": entry.get("model", {}),
@@ -199,14 +193,10 @@ def main() -> None:
                 "seed": seed,
                 "whole": arguments.whole,
                 "keep": arguments.keep and str(arguments.keep / f"{name}-{seed}.nc"),
-                "score": True,
                 "log loss": name in config["data"] and "peer" not in entry and seed == seeds[0],
             }
             row = {"data": name, "seed": seed, "identity": own}
-            if arguments.once:
-                row["once"] = timed(Path(sys.executable), job, environment(True))
-            else:
-                row |= contest(job, release, len(done) % 2 == 0)
+            row |= contest(job, pythons, len(done) % 2 == 0)
             done[own, seed] = row
             with out.open("a") as file:
                 print(json.dumps(row), file=file)
@@ -216,7 +206,7 @@ def main() -> None:
     for title, part in parts.items():
         names = [name for name in results if name in config[part]]
         report(f"{title}: time to a verdict", [{"data": n} | speed(results[n]) for n in names])
-    held = [name for name, rows in results.items() if "rmse" in scored(rows[0])]
+    held = [name for name, rows in results.items() if "rmse" in rows[0]["ours"]]
     old = [name for name in held if name not in config["new"]]
     for title, names in (
         ("Held-out rows", [name for name in old if "peer" in entries[name]]),

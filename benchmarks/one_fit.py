@@ -80,7 +80,7 @@ def main(job: dict[str, Any]) -> None:
         found["sweeps"] = int(fit._result.states.sweeps[0])
     if job["keep"]:
         fit.save(job["keep"], overwrite=True)
-    if job["score"] and len(held):
+    if len(held):
         found |= accuracy(fit, held, value)
     if job["log loss"] and len(held):
         plain = make_model({"family": model.family, "factors": 0})

@@ -19,7 +19,7 @@ LEAST_SUPPORT_BESIDE_PROCESS = 12.0
 # change no curve visibly. An endpoint may depend on them all the same.
 NEGLIGIBLE_NOISE = 1e-3
 
-# Curves that need more factors than these are tried with a serial process in place of the last ones.
+# Curves that need more factors than these are tried with a serial process in place of the rest.
 BESIDE_PROCESS = 4  # with one outcome. On real data, more predict no better and mix worse.
 MANY_FACTORS = 6  # with several, which their factors alone link
 # A process that is "auto" is kept if its variance is so many standard errors above zero.

@@ -125,5 +125,4 @@ def update_sites(estimate: Estimate, moments: list[Moments], thorough: bool, pac
             sites.update(moments[number], thorough, pace)
         process = estimate.processes[number]
         if process is not None and isinstance(sites, NoiseSites):
-            least = np.sqrt(process.prior.least_variance(process.parameters))
-            sites.rescale(max(least / sites.sigma, 1))
+            sites.keep_above(float(np.sqrt(process.prior.least_variance(process.parameters))))

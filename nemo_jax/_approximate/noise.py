@@ -27,6 +27,7 @@ CLEAR = 0.025  # the posterior quantile that must exceed those
 # A subject's unknown scale looks like heavy tails here, and hides the evidence for real ones.
 # Beside such scales, tails are kept if their median is that of 15 degrees of freedom or fewer.
 LIKELY_TAILS = 1 / 15
+FAR = 4.0  # in scales of a row's error. A normal puts one row in 16,000 beyond it.
 
 DAMPING = (
     0.6  # of the weights' changes. Undamped, two outliers in one curve can take turns for ever.
@@ -43,6 +44,7 @@ class NoiseSites(Sites):
         self.basis = model.basis[:, : outcome.grid] if model else np.zeros((0, outcome.grid))
         self.counts = model.rows_at_point[: outcome.grid] if model else np.ones(outcome.grid)
         self.sigma, self.profile = 1.0, np.zeros(len(self.basis))
+        self.is_held = False  # by a serial process's wall
         # Where the level is on offer, noise starts in proportion.
         self.profile[model_noise.WAVES :] = 1
         self.information = np.eye(len(self.basis) + 1)  # of the profile and log σ²
@@ -59,6 +61,7 @@ class NoiseSites(Sites):
         self.own_shape: Any = 0.0  # what each row adds to those
         self.own_rate: Any = 0.0
         self.left = np.ones(self.owner.size)  # the share of its error that a serial process leaves
+        self.errors = np.zeros(self.owner.size)  # about the other rows' prediction, in its scales
         self.extra: Any = 0.0  # variance, from gaps in time-varying covariates
         self.value, self.weight = outcome.value, 1 / self.variance()
 
@@ -78,6 +81,11 @@ class NoiseSites(Sites):
     def rescale(self, factor: float) -> None:
         self.sigma *= factor
         self.weight = self.weight / factor**2
+
+    def keep_above(self, least: float) -> None:
+        """Where this holds σ up, subjects' scales say nothing, and would only evade it."""
+        self.is_held = self.sigma < least
+        self.rescale(max(least / self.sigma, 1))
 
     def variance(self) -> PerRow:
         """The squared scale of each row's noise, with its subject's as the other rows have it."""
@@ -109,8 +117,10 @@ class NoiseSites(Sites):
         self.profile = profile + pace * (self.profile - profile)
         total, _, discount, beyond = self._predictive(cavity)
         self.value, variance = self.outcome.value, total / discount - cavity.variance
+        self.errors = (self.value - cavity.mean) / np.sqrt(total)
         if beyond is not None:
             rows, z, mills = beyond
+            self.errors[rows] = 0
             sd, curvature = np.sqrt(total[rows]), np.maximum(mills * (z + mills), 1e-6)
             variance[rows] = total[rows] / (curvature * discount[rows]) - cavity.variance[rows]
             self.value = self.value.copy()
@@ -261,11 +271,24 @@ class NoiseSites(Sites):
         varies = wald > special.chdtri(max(waves, 1), WALD_LEVEL) and variation > LEAST_PROFILE
         clear = (
             varies and matters,
-            tails and self.left.max() > OUTLIER_LEFT,
-            by_subject and matters,
+            tails and self.left.max() > OUTLIER_LEFT and not self._has_bursts(),
+            by_subject and matters and not self.is_held,
             False,
         )
         return Parts(*(bool(used and seen) for used, seen in zip(self.parts, clear, strict=True)))
+
+    def _has_bursts(self) -> bool:
+        """Whether the far rows are mostly swings that a serial process can follow, and no slips.
+
+        Those come in runs on one side. Heavy tails would cut such a swing out of its curve, and
+        chains would differ in where. Rows so wild as to double the errors' variance are slips.
+        """
+        side = np.sign(self.errors) * (abs(self.errors) > FAR)
+        continues = (side[1:] * side[:-1] > 0) & (np.diff(self.outcome.curve) == 0)
+        in_run = np.append(continues, False) | np.append(False, continues)
+        squares = (side * self.errors) ** 2
+        is_mild = squares.sum() < squares.size
+        return self.left.min() < 1 and is_mild and squares[in_run].sum() > squares[~in_run].sum()
 
     def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         varying = slice(None) if self.parts.over_time else slice(-1, None)

@@ -20,10 +20,6 @@ from nemo_jax._core.smoothness import log_amplitude_prior
 
 SIZE, LENGTH, PROFILE = 0, 1, slice(2, None)  # places among the parameters
 
-# The process's fastest wiggles cannot be told from noise. Curves that are smoother than it would
-# have it take all of the noise, and their bands would have no width. So the noise keeps at least
-# this share of the variance of a point given the others, of which about a third is white.
-LEAST_NOISE = 0.2
 NEGLIGIBLE = 1e-6  # Noise with so little of the values' variance changes no curve visibly.
 ROWS_A_WALL = 160  # So many rows' pull towards less noise is about what the wall's slope is there.
 
@@ -55,6 +51,7 @@ class SerialPrior(NamedTuple):
     rows_at_point: Float[Array, "grid"]
     amplitude: Float[Array, ""]  # the scale of the size's half-normal prior
     lengths: Float[Array, "2"]  # The log length scale's prior is flat between these.
+    least_noise: Float[Array, ""]  # as a share of the variance of a point given the others
 
     @property
     def size(self) -> int:
@@ -82,7 +79,7 @@ class SerialPrior(NamedTuple):
         """Of the noise beside it."""
         xp, shares = namespace(parameters), self.rows_at_point / self.rows_at_point.sum()
         given_others = xp.exp(-xp.log(banded.gram(self.whitener(parameters))[0]) @ shares)
-        return xp.maximum(LEAST_NOISE * given_others - NEGLIGIBLE, 0)
+        return xp.maximum(self.least_noise * given_others - NEGLIGIBLE, 0)
 
     def wall(self, parameters: Float[Array, " parameter"]) -> Float[Array, ""]:
         """For that noise's `SigmaPrior`. It grows with the rows, as their pull on σ does."""

@@ -17,11 +17,17 @@ BEYOND, LENGTHS = 3.0, 64  # The table reaches so many times further, in steps o
 NUGGET = 1e-4  # of the variance. It bounds the precision's condition number, as float32 needs.
 AT_TIE = 1e-3  # the share of its size that the process has at a time when all values are equal
 FAR = 1e3  # on the clock, a distance at which no length scale leaves any correlation
+# The process's fastest wiggles cannot be told from noise. Curves that are smoother than it would
+# have it take all of the noise, and their bands would have no width. So the noise keeps at least
+# this share of the variance of a point given the others, of which about a third is white.
+LEAST_NOISE = 0.2
+CROWDED = 2  # With so many rows a grid point, a path cannot follow them all, and the noise shows.
 
 
 def serial_prior(spec: Spec, setup: Setup) -> SerialPrior:
     padding = 0, padded_size(len(setup.grid)) - len(setup.grid)
     readings = np.r_[setup.readings, FAR * np.arange(1, padding[1] + 1)]
+    is_crowded = setup.observations >= CROWDED * setup.curves * len(setup.grid)
     return SerialPrior(
         correlations=correlations(setup, readings),
         shares=np.pad(np.where(setup.is_tied(setup.points), AT_TIE, 1.0), padding),
@@ -29,6 +35,7 @@ def serial_prior(spec: Spec, setup: Setup) -> SerialPrior:
         rows_at_point=np.pad(np.array(setup.counts, float), padding),
         amplitude=np.array(spec._family.amplitudes(spec.prior.amplitude_scale, setup.level)[1]),
         lengths=_usual_lengths(setup),
+        least_noise=np.array(0.0 if is_crowded else LEAST_NOISE),
     )
 
 

@@ -252,6 +252,31 @@ def test_slips_in_curves_without_noise_are_discounted():
     assert abs((fit.predict(table)["estimate"] - table["value"])[slipped].mean()) < 0.1
 
 
+@pytest.mark.parametrize(("height", "followed"), [(3, 1), (40, 0)])
+def test_bursts_are_followed_unless_they_are_wild(height, followed):
+    """With heavy tails the curves reach 0.6 of the lower bursts."""
+    rng, time = np.random.default_rng(0), np.linspace(0, 10, 60)
+    curves = rng.normal(size=(80, 1)) + rng.multivariate_normal(0 * time, matern(time), 80)
+    bursts = np.zeros_like(curves)
+    for subject in range(6):
+        bursts[subject, 5 + 8 * subject : 9 + 8 * subject] = 0.4, 1, 1, 0.4
+    table = nemo.from_matrix(rng.normal(curves + height * bursts, 0.05), time)
+    drawn = approximate(table).predict(table)["estimate"].to_numpy().reshape(curves.shape)
+    assert (drawn - curves)[bursts == 1].mean() / height == pytest.approx(followed, abs=0.1)
+
+
+@pytest.mark.parametrize(("points", "has_scales"), [(50, False), (200, True)])
+def test_subjects_have_scales_only_where_the_noise_shows(points, has_scales):
+    """With one row a grid point the wall holds σ up, and their scales would evade it."""
+    rng, time = np.random.default_rng(0), np.linspace(0, 1, points)
+    wiggles = np.exp(-(((time[:, None] - time) / 0.04) ** 2) / 2)
+    curves = rng.multivariate_normal(0 * time, 1 + 0.36 * wiggles, 40)
+    values = rng.normal(0, 0.05, curves.shape) + curves
+    values *= np.exp(rng.normal(0, 0.5, (40, 1)))
+    fit = approximate(nemo.from_matrix(values, time))
+    assert has_process(fit) and ("noise_spread" in fit.idata.posterior) == has_scales
+
+
 @pytest.mark.parametrize("family", ["probit", "count"])
 def test_under_a_link_it_spreads_the_population(family):
     rng, latent = np.random.default_rng(0), (simulated(150, size=2)[1] - 7) / 2

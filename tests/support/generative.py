@@ -119,12 +119,14 @@ def serial_whitener(outcome, serial):
 
 
 def log_wall(outcome, serial, sigma):
-    """What keeps the noise above a fifth of the process's variance given its neighbours."""
+    """What keeps the noise above a share of the process's variance given its neighbours."""
     if not outcome.family.is_gaussian:
         return 0
     precisions, rows = (serial_whitener(outcome, serial) ** 2).sum(1), outcome.serial.rows_at_point
     variance = np.exp(-np.average(np.log(precisions), 1, rows))
-    return -rows.sum() / 160 * ((variance / 5 - 1e-6).clip(0) / sigma**2) ** 8
+    return (
+        -rows.sum() / 160 * ((outcome.serial.least_noise * variance - 1e-6).clip(0) / sigma**2) ** 8
+    )
 
 
 def serial_covariance(outcome, serial):
