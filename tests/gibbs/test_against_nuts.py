@@ -164,7 +164,7 @@ def worst_z(case, sampler="blocked", **changes):
         (visits, {"amplitude": 0.75}),
         (outcomes, {"amplitude": 0.75}),
         (everything, {"amplitude_scale": 0.3}),
-        (serial, {"amplitude_scale": 0.15}),
+        (serial, {"amplitude": 0.75}),
         (event, {"amplitude_scale": 0.5}),
         (number, {"amplitude_scale": 0.5}),
     ],
