@@ -47,6 +47,11 @@ class Model(Spec):
         transform: Of Gaussian values: "log", "sqrt", "auto" for whichever predicts best, or None.
             With several outcomes, also a dict by outcome. It acts as a link does: loadings, effects
             and noise are on its scale, while predictions, limits and `loo` are in the data's units.
+            Left out, one is taken where the data clearly need it, and then means and effects stay
+            in the data's units too.
+        bounds: The lowest and the highest value that is possible, such as (0, 30) or (0, None).
+            "auto" finds them where values pile up, and None means that there are none. With
+            several outcomes, also a dict by outcome.
         endpoint: A column that is measured once for a subject, or an `Event`. It is regressed on
             the scores and the covariates, in one model with the curves. A column is Gaussian,
             unless `family` is a dict that names it.
@@ -191,8 +196,8 @@ class Model(Spec):
     def problem(self, data: Any, *, sampler: str = "blocked") -> "Problem":
         """The data and prior as arrays, for `nemo_jax.gibbs`.
 
-        Nothing is chosen: "auto" noise is constant, the "auto" clock linear and the "auto"
-        transform none. They are float64 under `jax.enable_x64(True)`, and float32 otherwise.
+        Nothing is chosen: "auto" noise is constant, the "auto" clock linear, and no transform or
+        bounds are found. They are float64 under `jax.enable_x64(True)`, and float32 otherwise.
         """
         if "auto" in self._wanted:
             raise ValueError(

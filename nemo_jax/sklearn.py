@@ -100,6 +100,8 @@ class FactorScores(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             family=self.family,
             noise=self.noise,
             grid=self.grid,
+            transform=None,  # The components and the mean are in X's units.
+            bounds=None,
             prior=Prior() if self.prior is None else self.prior,
         )
         seed: Any = self.random_state
@@ -189,4 +191,6 @@ def _without_subjects(posterior: Posterior) -> Posterior:
     records = replace(part.records.of_curves(nobody), notes=())
     paths = None if part.paths is None else part.paths[..., nobody]
     setup_only = replace(part, records=records, scales=None, paths=paths)
-    return replace(posterior, parts=(setup_only,), scores=posterior.scores[:, :, nobody])
+    return replace(
+        posterior.as_modelled, parts=(setup_only,), scores=posterior.scores[:, :, nobody]
+    )

@@ -1,6 +1,7 @@
 """The questions that a result answers. `Fit` has them as its own, and plots draw from them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -54,7 +55,7 @@ class Answers(Prognosis):
         simultaneous: bool = False,
         derivative: int = 0,
         of: str = "population",
-        scale: str = "link",
+        scale: str | None = None,
         outcome: str | None = None,
         draws: bool = False,
     ) -> Any:
@@ -68,15 +69,16 @@ class Answers(Prognosis):
             of: The "population" that the subjects came from, or the "sample" of them.
             scale: With a link or a transform, "link" is the linear predictor's scale, and
                 "response" is the average over subjects of the value, probability, count or
-                category.
+                category. By default it is "link", unless the fit found a transform or bounds.
         """
         of_sample = checks.one_of("of", of, ("population", "sample")) == "sample"
         times, derivative = self._posterior.times(time), tables.check_derivative(derivative)
-        groups, response = Groups.of(self._posterior.records, by, at), _is_response(scale)
+        groups = Groups.of(self._posterior.records, by, at)
         check_table(times.size * len(groups.cells), self._posterior.size)
 
         def answer(selected: Posterior) -> Answer:
             population = Population(selected, times, derivative=derivative, of_sample=of_sample)
+            response = _is_response(selected, scale) or selected.is_linear
             mean = population.mean_response if response else population.mean_predictor
             means = np.stack([mean(covariates) for covariates in groups.covariates()], -1)
             return curves_answer(
@@ -96,7 +98,7 @@ class Answers(Prognosis):
         over: Any = None,
         reference: Any = None,
         derivative: int = 0,
-        scale: str = "link",
+        scale: str | None = None,
         outcome: str | None = None,
         draws: bool = False,
     ) -> Any:
@@ -111,7 +113,7 @@ class Answers(Prognosis):
             scale: "link" is the linear predictor's scale. With a link or a transform that effect
                 is subject-specific: an odds ratio there is further from 1 than the population's.
                 "response" is the difference in the population's probability, count or value,
-                averaged over the fitted subjects' other covariates.
+                averaged over the fitted subjects' other covariates. The default is as for `mean`.
         """
         asked = effects.EffectRequest(
             name=name,
@@ -120,12 +122,17 @@ class Answers(Prognosis):
             over=over,
             reference=reference,
             derivative=tables.check_derivative(derivative),
-            response=_is_response(scale),
             prob=prob,
             simultaneous=simultaneous,
         )
-        answer = self._answer(outcome, partial(effects.effect, asked=asked), draws)
-        if asked.response or all(x.posterior.is_linear for x in self._outcomes(outcome).values()):
+
+        def request(selected: Posterior) -> effects.EffectRequest:
+            is_possible = scale or effects.can_be_on_response(selected, asked)
+            return replace(asked, response=bool(is_possible) and _is_response(selected, scale))
+
+        answer = self._answer(outcome, lambda x: effects.effect(x, request(x)), draws)
+        selected = (result.posterior for result in self._outcomes(outcome).values())
+        if all(x.is_linear or request(x).response for x in selected):
             return answer
         return captioned(answer, SUBJECT_SPECIFIC)
 
@@ -179,6 +186,7 @@ class Answers(Prognosis):
         at: dict[str, Any] | None = None,
         contrast: bool | str = False,
         reference: Any = None,
+        summary: str = "mean",
         prob: float = 0.95,
         outcome: str | None = None,
         draws: bool = False,
@@ -190,8 +198,9 @@ class Answers(Prognosis):
 
         Args:
             what: "auc", "average", "max", "min", "time_of_max", "time_of_min", "max_slope",
-                "time_of_max_slope", a `Crossing`, a `TimeIn`, or a function `(time, curves)` that
-                reduces the last axis; or a list of those, or a dictionary that names them.
+                "time_of_max_slope", "min_slope", "time_of_min_slope", a `Crossing`, a `TimeIn`, or
+                a function `(time, curves)` that reduces the last axis; or a list of those, or a
+                dictionary that names them.
             over: The first and last time of the window; by default, the fitted range.
             given: Observations of other subjects, whose curves are summed up instead.
             by: As for `mean`. The rows are then the population's average for each level.
@@ -199,6 +208,8 @@ class Answers(Prognosis):
             contrast: True for each level less the reference, and "ratio" for each over it. The
                 levels are those of the first covariate in `by`.
             reference: By default, the first level.
+            summary: With `by` or `at`, "sd" gives the spread between subjects, and not their
+                average.
         """
         asked, prob = quantities(what), checks.probability(prob)
         if contrast is not False and contrast is not True and contrast != "ratio":
@@ -208,6 +219,9 @@ class Answers(Prognosis):
         groups = None if by is None and at is None else Groups.of(self._posterior.records, by, at)
         if contrast and not (groups and groups.by):
             raise ValueError("contrast= compares groups. Name their covariate, as by='arm'.")
+        is_sd = checks.one_of("summary", summary, ("mean", "sd")) == "sd"
+        if is_sd and not groups:
+            raise ValueError("summary='sd' is of a population. Add by=, or at={} for everyone.")
         if groups and given is not None:
             raise ValueError("by= and at= describe the population, so they cannot go with given=.")
         time = window(self._posterior, over, for_shapes=True)
@@ -215,12 +229,15 @@ class Answers(Prognosis):
         def answer(selected: Posterior) -> Answer:
             if groups is None:
                 return derive.for_curves(selected, asked, time, given, prob, draws)
-            return derive.for_groups(selected, asked, time, groups, contrast, reference, prob)
+            return derive.for_groups(
+                selected, asked, time, groups, contrast, reference, is_sd, prob
+            )
 
         table = self._answer(outcome, answer, draws)
         if draws or contrast == "ratio":
             return table
-        return derive.with_dates(table, asked, self._posterior.records.coding, bool(contrast))
+        coding = self._posterior.records.coding
+        return derive.with_dates(table, asked, coding, bool(contrast) or is_sd)
 
     def centiles(
         self,
@@ -314,5 +331,6 @@ class Answers(Prognosis):
         return self._by_outcome(None, overview.effects_table)
 
 
-def _is_response(scale: str) -> bool:
+def _is_response(posterior: Posterior, scale: str | None) -> bool:
+    scale = posterior.default_scale if scale is None else scale
     return checks.one_of("scale", scale, ("link", "response")) == "response"

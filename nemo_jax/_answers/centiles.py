@@ -55,9 +55,8 @@ def centiles(
     population, discrete = Population(posterior, time, most_draws=DRAWS), _is_discrete(posterior)
     parts = []
     for covariates in groups.covariates():
-        mixture = list(
-            population.mixture(covariates, population.strata(covariates, STRATA, 0), time)
-        )
+        strata = population.strata(covariates, STRATA, 0)
+        mixture = list(population.mixture(covariates, strata, time, typical=True))
         for level in levels:
             estimate, draws = _quantiles(population, mixture, level / 100)
             if simultaneous:
@@ -80,14 +79,13 @@ def _quantiles(
 ) -> tuple[np.ndarray, np.ndarray]:
     """At each time, of all draws together and of each: (time,) and (draw, time)."""
     posterior, time = population.posterior, population.time
-    link = posterior.link_at(population.curves.link, time, typical=True)
 
     def cdf(value: np.ndarray) -> np.ndarray:
-        return expected(mixture, lambda x: link.cdf(value, x.centre, x.sd))
+        return expected(mixture, lambda x: x.link.cdf(value, x.centre, x.sd))
 
     centre = expected(mixture, lambda x: x.centre)
     variance = expected(mixture, lambda x: x.sd**2 + (x.centre - centre) ** 2)
-    guess, step = link.rough_quantile(share, centre, np.sqrt(variance))
+    guess, step = mixture[0].link.rough_quantile(share, centre, np.sqrt(variance))
     draws = _solve(cdf, share, guess, step, _is_discrete(posterior))
     middle, spread = np.median(draws, 0), np.median(step, 0)
     estimate = _solve(lambda x: cdf(x).mean(0), share, middle, spread, _is_discrete(posterior))
@@ -164,33 +162,34 @@ def _share_below(posterior: Posterior, cdf: Cdf, value: np.ndarray) -> np.ndarra
     value, transform = np.nan_to_num(value), posterior.setup.transformation
     if _is_discrete(posterior):
         return (cdf(value) + cdf(value - 1)) / 2
+    side, value = posterior.setup.bounds.sides(value), posterior.setup.bounds.limits(value)
     taken = transform.takes(value)  # Any other lies below all that the model can give.
-    return np.where(taken, cdf(transform.forward(np.where(taken, value, 1))), 0)
+    below = np.where(taken, cdf(transform.forward(np.where(taken, value, 1))), 0)
+    return np.where(side == 0, below, (below + (side > 0)) / 2)
 
 
 def _in_population(posterior: Posterior, asked: Records, prob: float) -> np.ndarray:
     """Among subjects with a row's covariates, and with the fitted ones' where it has none."""
     assert asked.stated_covariates is not None
-    band, stated = np.empty((3, asked.time.size)), posterior.centred(asked.stated_covariates)
-    patterns, pattern = np.unique(np.isnan(stated), axis=0, return_inverse=True)
+    band, stated = np.empty((3, asked.time.size)), asked.stated_covariates
     population = Population(posterior, asked.time, most_draws=DRAWS)
-    centres = [scale.centre for scale in posterior.setup.covariates]
-    for number, open_columns in enumerate(patterns):
-        covariates = np.where(open_columns, posterior.records.covariates, centres)
+    traits = np.c_[np.isnan(stated), population.kinds(np.nan_to_num(stated))]
+    _, firsts, pattern = np.unique(traits, axis=0, return_index=True, return_inverse=True)
+    for number, first in enumerate(stated[firsts]):
+        covariates = np.where(np.isnan(first), posterior.records.covariates, first)
         strata, rows = population.strata(covariates, STRATA, 0), np.flatnonzero(pattern == number)
         for part in np.array_split(rows, -(-rows.size // ROWS_AT_ONCE)):
             time = asked.time[part]
             effects = population.curves.mesh.reader(time) @ population.curves.effects
-            shift = (effects * np.nan_to_num(stated[part])).sum(-1)
-            link = posterior.link_at(population.curves.link, time, typical=True)
+            shift = (effects * np.nan_to_num(stated[part] - first)).sum(-1)
             shares = sum(
                 x.share
                 * _share_below(
                     posterior,
-                    partial(link.cdf, centre=x.centre + shift, sd=x.sd),
+                    partial(x.link.cdf, centre=x.centre + shift, sd=x.sd),
                     asked.value[part],
                 )
-                for x in population.mixture(covariates, strata, time)
+                for x in population.mixture(covariates, strata, time, typical=True)
             )
             band[:, part] = bands.pointwise(np.asarray(shares), prob)
     return band
@@ -212,10 +211,12 @@ def _given_earlier(
             place = batch.rows.index.to_numpy()
             stated, found = asked.stated_covariates[place], predictor.conditioned(batch)
             link, [latent] = predictor.latent(batch, (0,), stated, predictor.scores(batch, found))
+            link = predictor.shaped(link, batch)
             share = partial(_share_below, posterior, value=asked.value[place])
             estimate = share(partial(link.cdf, centre=latent, sd=np.zeros(()))).mean(0)
             centre, sd = predictor.at_mode(batch, found)
             link = posterior.link_at(predictor.curves.link, asked.time[place], typical=True)
+            link = predictor.shaped(link, batch)
             by_model = bands.pointwise(share(partial(link.cdf, centre=centre, sd=sd)), prob)
             band[:, place] = _moved_to(estimate, by_model)
     return band

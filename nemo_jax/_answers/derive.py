@@ -1,6 +1,7 @@
 """Quantities that sum up a curve: for each curve, and averaged over the population of a group."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Float
 
 from nemo_jax._answers import members
 from nemo_jax._answers.answer import Answer
+from nemo_jax._answers.cohort import Cohort, cohorts
 from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.population import Population
 from nemo_jax._answers.quantities import Crossing, Quantity
@@ -66,12 +68,40 @@ def for_groups(
     groups: Groups,
     contrast: bool | str,
     reference: Any,
+    is_sd: bool,
     prob: float,
 ) -> Answer:
     """A row for each quantity of each group, or of each group against the reference."""
     pairs = groups.pairs(reference) if contrast else None
-    population = Population(posterior, time)
-    averages = [_averages(population, asked, covariates) for covariates in groups.covariates()]
+    # An area or an average of curves is that of the mean curve. All else needs the curves.
+    linear = np.array([quantity.linear and not is_sd for quantity in asked])
+    posterior = posterior if linear.all() else posterior.with_scores(FEWEST_STORED_DRAWS)
+    subjects = fitted_subjects(posterior)
+    times = np.r_[subjects.times, posterior.standard_times(time)]
+    stored = bool(linear.all()) or not posterior.thinned
+    predictor = Predictor(posterior, stored, times, independent=True)
+    population = Population(posterior, time, most_draws=predictor.most)
+
+    def summed_up(covariates: np.ndarray, cohort: Cohort) -> Averages:
+        draws, shares = np.empty((len(population.curves.mean), len(asked))), np.ones(len(asked))
+        of_mean = np.full(len(asked), np.nan)
+        if sums := list(compress(asked, linear)):
+            mean = population.mean_response(covariates)
+            draws[:, linear] = _reduced(sums, time, mean)
+            of_mean[linear] = _reduced(sums, time, population.curves.link.estimate(mean))
+        if others := list(compress(asked, ~linear)):
+            blocks = members.of_subjects(
+                predictor, subjects, time, cohort.curves, cohort.covariates
+            )
+            values = np.concatenate([_reduced(others, time, block) for block in blocks], 1)
+            draws[:, ~linear] = cohort.summary(values, is_sd)
+            shares[~linear] = (~np.isnan(values)).mean((0, 1))
+        if not is_sd:
+            moments = [quantity.is_time for quantity in asked]
+            draws[:, moments] = draws[:, moments].clip(time[0], time[-1])
+        return Averages(draws, of_mean, shares)
+
+    averages = map(summed_up, groups.covariates(), cohorts(posterior, groups))
     draws, estimates, shares = (np.stack(x, -2) for x in zip(*averages, strict=True))
     columns, lacking = groups.columns, shares < 1
     if pairs is not None:
@@ -86,7 +116,8 @@ def for_groups(
         inside = estimates.clip(band.lower, band.upper)
         band = band._replace(estimate=np.where(np.isnan(estimates), band.estimate, inside))
     index = [(name, np.repeat(labels, len(asked))) for name, labels in columns]
-    return Answer(_table(index, asked, band, shares.ravel(), lacking), draws)
+    table = _table(index, asked, band, shares.ravel(), lacking)
+    return Answer(table, draws, posterior.draw_numbers(predictor.most))
 
 
 class Averages(NamedTuple):
@@ -96,31 +127,6 @@ class Averages(NamedTuple):
     # An area or an average is also that of the estimated mean curve. The others have NaN.
     of_mean_curve: Float[np.ndarray, " quantity"]
     shares: Float[np.ndarray, " quantity"]  # of the members, that have a value
-
-
-def _averages(
-    population: Population, asked: Sequence[Quantity], covariates: np.ndarray
-) -> Averages:
-    posterior, time = population.posterior, population.time
-    draws, shares = np.empty((posterior.size, len(asked))), np.ones(len(asked))
-    linear, of_mean = np.array([quantity.linear for quantity in asked]), np.full(len(asked), np.nan)
-    if linear.any():
-        mean, sums = population.mean_response(covariates), [x for x in asked if x.linear]
-        draws[:, linear] = _reduced(sums, time, mean)
-        of_mean[linear] = _reduced(sums, time, population.curves.link.estimate(mean))
-    if not linear.all():
-        blocks = members.of_population(posterior, covariates, time)
-        values = (_reduced([x for x in asked if not x.linear], time, block) for block in blocks)
-        draws[:, ~linear], shares[~linear] = _mean_where_defined(values)
-    return Averages(draws, of_mean, shares)
-
-
-def _mean_where_defined(blocks: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    total, defined, count = np.zeros(()), np.zeros(()), 0
-    for values in blocks:
-        total, defined = total + np.nansum(values, 1), defined + (~np.isnan(values)).sum(1)
-        count += values.shape[1]
-    return total / np.where(defined > 0, defined, np.nan), defined.mean(0) / count
 
 
 def _reduced(asked: Sequence[Quantity], time: np.ndarray, curves: np.ndarray) -> np.ndarray:

@@ -61,6 +61,15 @@ def effect(posterior: Posterior, asked: EffectRequest) -> Answer:
     return Answer(tidy(groups, band), means)
 
 
+def can_be_on_response(posterior: Posterior, asked: EffectRequest) -> bool:
+    """An interaction and a surface have no one meaning there."""
+    is_surface = (
+        isinstance(_term(posterior, asked), Historical) and asked.until is asked.over is None
+    )
+    columns = posterior.records.coding.columns
+    return not (is_surface or any(x.parts for x in columns if x.covariate == asked.name))
+
+
 def _term(posterior: Posterior, asked: EffectRequest) -> Term | None:
     """The one that is asked for, or None for a covariate, once the arguments are known to agree."""
     spec, name = posterior.spec, asked.name
@@ -94,7 +103,7 @@ def _of_covariate(population: Population, asked: EffectRequest) -> Curves:
     if response:
         return _average_slope(population, name) if per_unit else _contrasts(population, asked)
     reader = population.curves.mesh.reader(population.time, asked.derivative)
-    curves = reader @ population.curves.effects[..., list(columns)]
+    curves = reader @ population.functions.effects[..., list(columns)]
     if asked.reference is None:
         return curves, [] if per_unit else [("level", _levels([x.level for x in columns.values()]))]
     groups = Groups.of(posterior.records, name)

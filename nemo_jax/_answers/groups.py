@@ -96,6 +96,16 @@ class Groups:
         recorded = np.reshape([variables[name][0] for name in self.by], (len(self.by), count))
         return [np.flatnonzero(np.equal(recorded.T, cell).all(1)) for cell in self.cells]
 
+    def have_categories(self) -> Iterator[np.ndarray]:
+        """For each group, a mark on the fitted subjects who agree with it, other numbers aside."""
+        for cell in self.cells:
+            agrees = np.ones(len(self.records.subjects), bool)
+            for name, value in (self.fixed | dict(zip(self.by, cell, strict=True))).items():
+                own = self.variables[name][0]
+                if has_levels(self.variables, name) and (own == value).any():
+                    agrees &= own == value
+            yield agrees
+
     def pairs(self, reference: Any) -> tuple[np.ndarray, np.ndarray]:
         """The groups away from the first covariate's reference, and each one's match at it."""
         name, values = next(iter(self.by.items()))

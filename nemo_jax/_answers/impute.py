@@ -107,13 +107,16 @@ def _completed(
     shifts = shifts[records.subject] * (records.time > last[records.subject])
 
     subjects = replace(fitted_subjects(posterior), rows=table_of(posterior, records)[missing])
+    if posterior.learnt.scores is not None:  # The stored scores had a normal prior.
+        subjects = subjects.as_new()
     chains, rng = posterior.draws.sizes["chain"], np.random.default_rng([seed, posterior.selected])
     completed, draws = np.tile(records.value, (count, 1)), chains * -(-count // chains)
     for predictor, batch in predictions(posterior, subjects, draws, independent=True):
         place = batch.rows.index.to_numpy()
         link, [latent] = predictor.latent(batch)
         if posterior.family.is_gaussian:
-            drawn = observations(rng, link, latent) + shifts[place]
+            drawn = observations(rng, predictor.shaped(link, batch), latent) + shifts[place]
+            drawn = drawn.clip(posterior.setup.bounds.low, posterior.setup.bounds.high)
         else:  # A category or a count cannot be shifted, so its predictor is.
             drawn = link.simulate(rng, latent + shifts[place], rng.normal(size=latent.shape))
         completed[:, place] = drawn[:count]

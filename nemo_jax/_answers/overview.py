@@ -37,7 +37,7 @@ def scale_name(posterior: Posterior, response: bool) -> str:
         return name
     if response:
         return f"{posterior.family.mean_name(name, levels)}, population"
-    scale = posterior.family.scale or posterior.setup.transformation.title
+    scale = posterior.family.scale or posterior.setup.scale_title
     return f"{scale} scale, subject-specific"
 
 

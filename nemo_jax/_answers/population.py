@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from nemo_jax._core.predictor import Functions
+from nemo_jax._families import Link
 from nemo_jax._posterior.curves import pooled
+from nemo_jax._posterior.distributions.mixture import Mixture
+from nemo_jax._posterior.distributions.partition import MOST_GROUPS, WHOLE
 from nemo_jax._posterior.posterior import Posterior
 
 # Each stratum of subjects costs one integral. With this many, a skewed covariate whose effect spans
@@ -22,11 +26,12 @@ Shift = Callable[[np.ndarray], np.ndarray]
 
 
 class Stratum(NamedTuple):
-    """A stratum's share of the population, and the (draw, time) distribution of its predictor."""
+    """A part of the population: its share, its (draw, time) normal predictor, and its link."""
 
-    share: float
+    share: Any
     centre: np.ndarray
     sd: np.ndarray
+    link: Link
 
 
 def expected(mixture: Iterable[Stratum], within: Callable[[Stratum], np.ndarray]) -> np.ndarray:
@@ -47,6 +52,10 @@ class Population:
         most_draws: int | None = None,
     ):
         self.posterior, self.time, self.derivative = posterior, time, derivative
+        self._most, self._learnt = most_draws, posterior.learnt
+        if of_sample:
+            self._learnt = self._learnt._replace(scores=None, spreads=None)
+        self._shape = self._learnt.scores
         self.curves = posterior.curves(most_draws, time, bool(derivative))
         self._functions = self.curves.about(of_sample)
         if of_sample and "serial_mean" in posterior.draws:
@@ -62,9 +71,31 @@ class Population:
         normals = np.random.default_rng(0).normal(size=(process.on_grid.size, *average.shape[1:]))
         return process.filled(average, normals / np.sqrt(posterior.setup.curves))[:, 0].T
 
+    @cached_property
+    def _classes(self) -> Mixture | None:
+        """Of the subjects' scores, by group, unless they are the model's standard normals."""
+        return None if self._shape is None else self._shape.at(self.posterior, self._most)
+
+    @cached_property
+    def functions(self) -> Functions:
+        """Where groups differ in their spread, each one's mean has the doubt that goes with it."""
+        functions, shape = self._functions, self._learnt.spreads
+        if shape is None:
+            return functions
+        _, columns, patterns = shape.partition
+        means = shape.at(self.posterior, self._most).mean
+        centred = patterns - [self.posterior.setup.covariates[i].centre for i in columns]
+        changes = np.linalg.solve(np.c_[np.ones(len(patterns)), centred], means).mT
+        changes, effects = (
+            functions.loadings[..., : means.shape[-1]] @ changes,
+            functions.effects.copy(),
+        )
+        effects[..., columns] += changes[..., 1:]
+        return functions._replace(mean=functions.mean + changes[..., 0], effects=effects)
+
     def mean_predictor(self, covariates: np.ndarray) -> np.ndarray:
         """(draw, time) means on the link's scale, or their slopes."""
-        mean = self._functions.expected(self.posterior.centred(covariates).mean(0)[:, None])[..., 0]
+        mean = self.functions.expected(self.posterior.centred(covariates).mean(0)[:, None])[..., 0]
         return mean @ self.curves.mesh.reader(self.time, self.derivative).T
 
     def mean_response(
@@ -75,14 +106,14 @@ class Population:
     ) -> np.ndarray:
         """(draw, time) means of the value, probability, count or category, or their slopes."""
         if self.posterior.is_linear and shift is None:
-            return self.mean_predictor(covariates)
+            mean, bounds = self.mean_predictor(covariates), self.posterior.setup.bounds
+            return mean if self.derivative else mean.clip(bounds.low, bounds.high)
         strata = strata or self.strata(covariates)
 
         def at(time: np.ndarray) -> np.ndarray:
-            link = self.posterior.link_at(self.curves.link, time)
             added = 0 if shift is None else shift(time)
             parts = self.mixture(covariates, strata, time)
-            return expected(parts, lambda x: link.average(x.centre + added, x.sd))
+            return expected(parts, lambda x: x.link.average(x.centre + added, x.sd))
 
         if not self.derivative:
             return at(self.time)
@@ -90,15 +121,62 @@ class Population:
         return (at(self.time + step) - at(self.time - step)) / (2 * step)
 
     def mixture(
-        self, covariates: np.ndarray, strata: list[np.ndarray], time: np.ndarray
+        self,
+        covariates: np.ndarray,
+        strata: list[np.ndarray],
+        time: np.ndarray,
+        typical: bool = False,
     ) -> Iterator[Stratum]:
-        """A subject's predictor. The spread of covariates within a stratum is taken as normal."""
-        reader, process = self.curves.mesh.reader(time), self.curves.serial
+        """A subject's predictor. The spread of covariates within a stratum is taken as normal.
+
+        `typical` is as for `Posterior.link_at`.
+        """
+        posterior, reader, process = (
+            self.posterior,
+            self.curves.mesh.reader(time),
+            self.curves.serial,
+        )
         functions, own = self._functions.read(reader), process.variance(reader) if process else 0
-        centred = self.posterior.centred(covariates)
+        centred, link = (
+            posterior.centred(covariates),
+            posterior.link_at(self.curves.link, time, typical),
+        )
         for subjects in strata:
-            centre, variance = functions.moments(centred[subjects].T)
-            yield Stratum(subjects.size / len(covariates), centre, np.sqrt(variance + own))
+            first = covariates[subjects[:1]]
+            shaped = posterior.shaped(link, self._most, first)
+            for share, within in self._by_class(functions, first):
+                centre, variance = within.moments(centred[subjects].T)
+                share = share * subjects.size / len(covariates)
+                yield Stratum(share, centre, np.sqrt(variance + own), shaped)
+
+    def _by_class(
+        self, functions: Functions, subject: np.ndarray
+    ) -> Iterator[tuple[Any, Functions]]:
+        """Each class's share of a subject's group, and the functions of its standard scores."""
+        if self._shape is None or self._classes is None:
+            yield 1.0, functions
+            return
+        [group] = self._shape.partition.groups(subject)
+        own, others = np.split(functions.loadings, [self._classes.means.shape[-1]], -1)
+        for share, mean, root in zip(
+            *(x[:, group].swapaxes(0, 1) for x in self._classes), strict=True
+        ):
+            yield (
+                share[:, None],
+                functions._replace(
+                    mean=functions.mean + (own @ mean[..., None])[..., 0],
+                    loadings=np.concatenate([own @ root, others], -1),
+                ),
+            )
+
+    def kinds(self, covariates: np.ndarray) -> np.ndarray:
+        """A number for each subject, equal where scores and noise are distributed alike."""
+        shapes = self._shape, self._learnt.noise.get(self.posterior.selected)
+        groups = [
+            WHOLE.groups(covariates) if x is None else x.partition.groups(covariates)
+            for x in shapes
+        ]
+        return groups[0] * MOST_GROUPS + groups[1]
 
     def strata(
         self, covariates: np.ndarray, most: int = MOST_STRATA, negligible: float = NEGLIGIBLE
@@ -110,7 +188,8 @@ class Population:
             moments = (abs(values - values.mean(0)) ** 3).sum(0) / len(covariates)
             return np.where(np.ptp(values, 0) > 0, moments * self._largest_effects**3, 0)
 
-        strata = [np.arange(len(covariates))]
+        kinds = self.kinds(covariates)
+        strata = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
         while len(strata) < most:
             moments = np.array([third_moments(subjects) for subjects in strata])
             if moments.sum() <= negligible:

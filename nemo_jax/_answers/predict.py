@@ -1,5 +1,6 @@
 """Predictions for rows that the user supplies."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from nemo_jax._answers.answer import Answer
+from nemo_jax._curves.setup import Setup
 from nemo_jax._draws import bands
 from nemo_jax._families import Link
 from nemo_jax._posterior.posterior import Posterior
@@ -35,7 +37,7 @@ def predict(
     band = np.empty((3, asked.time.size))
     listed = coding.levels * (posterior.family.accepts.ordered and not derivative)
     shares = np.empty((len(listed), asked.time.size))
-    subjects, transform = subjects_of(posterior, asked, known), posterior.setup.transformation
+    subjects, setup = subjects_of(posterior, asked, known), posterior.setup
     # Joint draws must be of the same draws of the model, and new subjects have fewer.
     most = CONDITIONED_DRAWS if keep_draws and (subjects.fitted < 0).any() else None
     numbers = posterior.draw_numbers(most)
@@ -48,6 +50,8 @@ def predict(
         link, (latent, *slope) = predictor.latent(
             batch, (0, 1) if derivative else (0,), asked.stated_covariates[place]
         )
+        if noisy or not posterior.is_linear:
+            link = predictor.shaped(link, batch)
         if derivative:
             draws = predictor.slope_of_mean(batch.rows, link, latent, slope[0])
         else:
@@ -65,9 +69,7 @@ def predict(
                 if derivative:
                     band[:, place[members]] = whole(draws[:, members])
                 elif noisy or posterior.family.is_gaussian:
-                    band[:, place[members]] = transform.back(
-                        np.array(whole(transform.forward(draws[:, members])))
-                    )
+                    band[:, place[members]] = _whole_band(setup, whole, draws[:, members])
                 else:
                     band[:, place[members]] = link.whole_band(whole, latent[:, members])
         else:
@@ -83,6 +85,13 @@ def predict(
     for label, share in zip(listed, shares, strict=True):
         table[f"p[{label}]"] = share
     return Answer(like_rows(table, rows), kept if keep_draws else None, numbers)
+
+
+def _whole_band(setup: Setup, whole: Callable[[np.ndarray], Any], draws: np.ndarray) -> np.ndarray:
+    """Made on the transform's scale, where draws are nearer to normal."""
+    transform, bounds = setup.transformation, setup.bounds
+    inside = bounds.limits(draws) if setup.transform else draws
+    return setup.stated(np.array(whole(transform.forward(inside))))
 
 
 def category_shares(link: Link, latent: np.ndarray, levels: int) -> np.ndarray:

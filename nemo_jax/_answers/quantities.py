@@ -157,6 +157,8 @@ NAMED = {
         _moment("time_of_min", lambda t, y: _peak(t, -y)[0]),
         _height("max_slope", lambda t, y: _steepest(t, y)[1], "{value} / {time}"),
         _moment("time_of_max_slope", lambda t, y: _steepest(t, y)[0]),
+        _height("min_slope", lambda t, y: -_steepest(t, -y)[1], "{value} / {time}"),
+        _moment("time_of_min_slope", lambda t, y: _steepest(t, -y)[0]),
     )
 }
 

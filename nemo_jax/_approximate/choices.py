@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from nemo_jax._approximate import discounting
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._core.noise import Parts
@@ -56,6 +57,8 @@ def supported(
 ) -> Bool[np.ndarray, " factor"]:
     """The factors to keep. One that adds anything at all may yet grow, until the fit settles."""
     kept = np.ones(estimate.factors, bool)
+    if has_skewed_noise(estimate):
+        return kept
     needed = LEAST_SUPPORT_BESIDE_PROCESS if any(estimate.processes) else LEAST_SUPPORT
     for level, least in enumerate(request.least):
         factors = np.flatnonzero(estimate.level_of_factor == level)
@@ -64,6 +67,14 @@ def supported(
         weakest = factors[np.argsort(support[factors], kind="stable")[:most]]
         kept[weakest[support[weakest] < (needed if settled else 0)]] = False
     return kept
+
+
+def has_skewed_noise(estimate: Estimate) -> bool:
+    """If so, the factors stay as they were while its far rows were discounted.
+
+    In full, those rows would hide real factors, and make false ones of their own.
+    """
+    return any(isinstance(sites, NoiseSites) and sites.is_skewed for sites in estimate.sites)
 
 
 def room(estimate: Estimate, request: Request) -> Counts:
@@ -85,10 +96,13 @@ def drop_noise(estimate: Estimate, request: Request) -> bool:
     dropped = False
     for sites, asked in zip(estimate.sites, request.noise, strict=True):
         if isinstance(sites, NoiseSites):
-            pairs = zip(asked, sites.shown(), strict=True)
-            parts = Parts(*(wanted is True or shown for wanted, shown in pairs))
-            parts = parts._replace(serial=False)
-            dropped, sites.parts = dropped or parts != sites.parts, parts
+            shown = _justified(sites, estimate)
+            parts = Parts(
+                *(x if wanted == "auto" else wanted for wanted, x in zip(asked, shown, strict=True))
+            )
+            before = sites.parts
+            sites.use(parts)
+            dropped = dropped or sites.parts != before
     processes = [
         x if x is not None and (asked.serial is True or x.clarity > CLEAR_PROCESS) else None
         for x, asked in zip(estimate.processes, request.noise, strict=True)
@@ -97,3 +111,18 @@ def drop_noise(estimate: Estimate, request: Request) -> bool:
         estimate.set_processes(processes)
         return True
     return dropped
+
+
+def _justified(sites: NoiseSites, estimate: Estimate) -> Parts[Any]:
+    """The parts that the data show, less those that would discount real values."""
+    shown: Parts[Any] = sites.shown()
+    if 0 < sites.parts.heavy_tails < 1:
+        return shown._replace(heavy_tails=sites.parts.heavy_tails)
+    if shown.heavy_tails and discounting.has_bursts(sites):
+        return shown._replace(heavy_tails=False)
+    discounts = shown.heavy_tails or shown.by_subject
+    if discounts and discounting.moves_a_mean(sites, estimate.data.design):
+        sites.is_skewed = True
+        tails = shown.heavy_tails and discounting.tails_for_slips(sites)
+        return shown._replace(heavy_tails=tails, by_subject=False)
+    return shown

@@ -71,7 +71,9 @@ def sample(
     absorbed = totals.absorbed(errors.T)
     change = np.eye(fixed + factors) + np.pad(absorbed, ((0, 0), (fixed, 0), (0, 0)))
     diagonal = np.arange(fixed, fixed + factors)
-    change[:, diagonal, diagonal] = np.exp(change[:, diagonal, diagonal] - 1)
+    change[:, diagonal, diagonal] = np.exp(_log_growth(estimate, absorbed[:, :, fixed:]))
+    # The doubt about the mean and the effects is in proportion to a draw's own loadings.
+    change[:, fixed:, :fixed] = change[:, fixed:, fixed:] @ change[:, fixed:, :fixed]
     functions = (functions - estimate.loadings @ absorbed) @ change
     axes = principal_axes(estimate, functions)
     functions[..., fixed:] = functions[..., fixed:] @ axes
@@ -94,6 +96,18 @@ def sample(
         block[:, centred] -= centres[draws, centred, None].astype(dtype)
     functions[..., 0] += (functions[..., fixed:][..., centred] @ centres[:, centred, None])[..., 0]
     return Sample(functions, deviations)
+
+
+def _log_growth(estimate: Estimate, absorbed: np.ndarray) -> Float[np.ndarray, "draw factor"]:
+    """Of the factors' sizes. The subjects' get the mean and the sd that the log of a χ² has.
+
+    The mean and the effects take a degree of freedom each, and the size's flat prior another.
+    """
+    data, subjects = estimate.data, estimate.factors_by_level[0]
+    growth = absorbed.diagonal(0, 1, 2).copy()
+    df = max(data.owners - np.sum(data.constant_within(0)) - 1, 1)
+    growth[:, subjects] = growth[:, subjects] * np.sqrt(data.owners / df) + 1 / (2 * df)
+    return growth
 
 
 def _transpose(source: np.ndarray, target: np.ndarray) -> None:

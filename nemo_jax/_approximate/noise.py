@@ -27,7 +27,6 @@ CLEAR = 0.025  # the posterior quantile that must exceed those
 # A subject's unknown scale looks like heavy tails here, and hides the evidence for real ones.
 # Beside such scales, tails are kept if their median is that of 15 degrees of freedom or fewer.
 LIKELY_TAILS = 1 / 15
-FAR = 4.0  # in scales of a row's error. A normal puts one row in 16,000 beyond it.
 
 DAMPING = (
     0.6  # of the weights' changes. Undamped, two outliers in one curve can take turns for ever.
@@ -40,17 +39,24 @@ LARGEST_CHANGE = 10.0  # of σ² in one step, up or down
 class NoiseSites(Sites):
     def __init__(self, outcome: OutcomeRows, owner: np.ndarray, asked: Parts[bool | str]):
         model = outcome.model.noise
-        self.parts = Parts(*map(bool, asked))._replace(serial=False)
         self.basis = model.basis[:, : outcome.grid] if model else np.zeros((0, outcome.grid))
         self.counts = model.rows_at_point[: outcome.grid] if model else np.ones(outcome.grid)
         self.sigma, self.profile = 1.0, np.zeros(len(self.basis))
+        self.is_skewed = False  # so that discounting would move a mean
         self.is_held = False  # by a serial process's wall
         # Where the level is on offer, noise starts in proportion.
         self.profile[model_noise.WAVES :] = 1
         self.information = np.eye(len(self.basis) + 1)  # of the profile and log σ²
         self.tails = Bounded.at(model_noise.LEAST, model_noise.MOST_TAILS, model_noise.MOST_TAILS)
+        self.use(asked)
         self.spread = Bounded.at(model_noise.LEAST, model_noise.MOST_SPREAD, model_noise.LEAST)
         self._begin(outcome, owner)
+
+    def use(self, parts: Parts[Any]) -> None:
+        """Those that are "auto" count as wanted."""
+        self.parts = Parts(*(x == "auto" or x for x in parts))._replace(serial=False)
+        if 0 < (most := self.parts.most_tails) != self.tails.points[-1]:
+            self.tails = Bounded.at(model_noise.LEAST, most, most)
 
     def _begin(self, outcome: OutcomeRows, owner: np.ndarray) -> None:
         self.outcome, self.owner = outcome, owner[outcome.curve]
@@ -62,6 +68,7 @@ class NoiseSites(Sites):
         self.own_rate: Any = 0.0
         self.left = np.ones(self.owner.size)  # the share of its error that a serial process leaves
         self.errors = np.zeros(self.owner.size)  # about the other rows' prediction, in its scales
+        self.residuals = np.zeros(self.owner.size)  # about the fitted curves
         self.extra: Any = 0.0  # variance, from gaps in time-varying covariates
         self.value, self.weight = outcome.value, 1 / self.variance()
 
@@ -118,6 +125,7 @@ class NoiseSites(Sites):
         total, _, discount, beyond = self._predictive(cavity)
         self.value, variance = self.outcome.value, total / discount - cavity.variance
         self.errors = (self.value - cavity.mean) / np.sqrt(total)
+        self.residuals = self.value - moments.mean
         if beyond is not None:
             rows, z, mills = beyond
             self.errors[rows] = 0
@@ -271,24 +279,11 @@ class NoiseSites(Sites):
         varies = wald > special.chdtri(max(waves, 1), WALD_LEVEL) and variation > LEAST_PROFILE
         clear = (
             varies and matters,
-            tails and self.left.max() > OUTLIER_LEFT and not self._has_bursts(),
+            tails and self.left.max() > OUTLIER_LEFT,
             by_subject and matters and not self.is_held,
             False,
         )
         return Parts(*(bool(used and seen) for used, seen in zip(self.parts, clear, strict=True)))
-
-    def _has_bursts(self) -> bool:
-        """Whether the far rows are mostly swings that a serial process can follow, and no slips.
-
-        Those come in runs on one side. Heavy tails would cut such a swing out of its curve, and
-        chains would differ in where. Rows so wild as to double the errors' variance are slips.
-        """
-        side = np.sign(self.errors) * (abs(self.errors) > FAR)
-        continues = (side[1:] * side[:-1] > 0) & (np.diff(self.outcome.curve) == 0)
-        in_run = np.append(continues, False) | np.append(False, continues)
-        squares = (side * self.errors) ** 2
-        is_mild = squares.sum() < squares.size
-        return self.left.min() < 1 and is_mild and squares[in_run].sum() > squares[~in_run].sum()
 
     def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         varying = slice(None) if self.parts.over_time else slice(-1, None)

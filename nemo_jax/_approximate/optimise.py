@@ -124,7 +124,7 @@ def _with_more_factors(estimate: Estimate, request: Request, tick: Tick) -> Esti
     if any(more := choices.room_if_all_needed(estimate, request)):
         seed(estimate, estimate.add_factors(more))
         estimate = iterate(estimate, request, MOST_STEPS, PERIOD, tick)
-    for _ in range(MOST_OFFERS):
+    for _ in range(0 if choices.has_skewed_noise(estimate) else MOST_OFFERS):
         before, room = estimate.factors, choices.room(estimate, request)
         if estimate.settled and any(room) and before < FEW_FACTORS:
             trial = estimate.copy()

@@ -11,7 +11,6 @@ from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scores import expect
 from nemo_jax._approximate.serial import Process
-from nemo_jax._core.noise import Parts
 
 # Of successive rows' errors. With less, a mean of many rows loses under a fifth of its information.
 LEAST_CORRELATION = 0.1
@@ -86,7 +85,8 @@ def with_processes(plain: Estimate, request: Request, marks: list[bool]) -> Esti
         noise = LINK_NOISE
         if isinstance(sites, NoiseSites):  # Parts that the factors' misfit hid may show now.
             noise, asked = sites.sigma, request.noise[number]._replace(serial=False)
-            sites.parts = Parts(*map(bool, asked))
+            sites.use(asked)
+            sites.is_skewed = False
         variance = (dropped[plain.data.point_slices[number]] ** 2).sum(1).mean()
         # The process has a part along the factors that stay too, and takes some of the noise.
         size = np.sqrt(2 * variance + noise**2 / 2)

@@ -69,7 +69,12 @@ class Checkpoint:
         with file_format.understanding(path):
             saved = Saved(meta, arrays)
             migrations.upgrade(saved, file_format.readable(meta["version"], path))
-            if meta["identity"] != self.identity or (seeded and meta["seed"] != settings.seed):
+            identities = [self.identity]
+            if meta["version"] <= 3 and spec.transform is None:  # which was then the default
+                identities.append(
+                    _identity(replace(spec, transform=Spec.transform), settings, records)
+                )
+            if meta["identity"] not in identities or (seeded and meta["seed"] != settings.seed):
                 raise DataError(
                     f"The checkpoint in {self.folder} is from a run with other data or settings. "
                     "Repeat that run's call to resume it, or use another folder."

@@ -10,6 +10,8 @@ from nemo_jax._curves.setup import Setup, noise_on_offer
 from nemo_jax._spec import Spec
 
 FIRST_FACTORS = 12  # Most data need fewer, and the cost of a step grows as their square.
+# With so few, a factor that is too weak to be found can double the variance of a mean.
+FEW_SUBJECTS = 40
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,8 +33,9 @@ def request_to_choose(
     """To choose whatever is "auto", with at most so many factors; if `given`, exactly so many."""
     levels = list(zip(most if given else spec._wanted, most, strict=True))
     least = [0 if wanted == "auto" else count for wanted, count in levels]
-    if len(levels) > 1:
-        # No evidence of a level's variance is not evidence of none: its share needs an interval.
+    is_few = setups[0].subjects <= FEW_SUBJECTS and not spec.prior.paper_model
+    if len(levels) > 1 or is_few:
+        # No evidence of a level's variance is not evidence of none: intervals must allow for it.
         least = [min(1, count) if wanted == "auto" else count for wanted, count in levels]
     if spec.covariates and not setups[0].free_effects:  # The effects need a factor to act through.
         least[-1] = min(max(least[-1], 1), most[-1])

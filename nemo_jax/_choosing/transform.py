@@ -1,4 +1,4 @@
-"""`transform="auto"`: the scale on which approximate fits best predict values that are left out."""
+"""The choice of a transform, by how well approximate fits predict values that are left out."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scores import expect
 from nemo_jax._choosing import ceilings
 from nemo_jax._choosing.size import request_to_choose
+from nemo_jax._curves.bounds import bounds_of
 from nemo_jax._curves.measure import measure
 from nemo_jax._curves.pool import pooled_records
 from nemo_jax._curves.problem import split
@@ -18,10 +19,16 @@ from nemo_jax._curves.rows import tied_part
 from nemo_jax._curves.setup import Gather, Setup, alone
 from nemo_jax._families.transforms import TRANSFORMS
 from nemo_jax._spec import Spec
+from nemo_jax._spec.model import IF_NEEDED
 from nemo_jax._table import Records
 
 MOST_ROWS, LEAST_SUBJECTS = 30_000, 100  # The choice is made on the more of the two.
 LEAST_ERRORS = 2.0  # standard errors, by which one scale must predict better to beat another
+LEAST_RANGE = 2.5  # of the level. Over less, any transform is nearly a straight line.
+GROUPS, LEAST_IN_A_GROUP = 10, 8  # of the rows, by their fitted values
+# The least power of the level that the noise must follow for a transform to be needed. A square
+# root suits 1/2 and a log 1.
+LEAST_POWER = 0.3
 
 
 class _Trial(NamedTuple):
@@ -29,7 +36,8 @@ class _Trial(NamedTuple):
 
     scores: np.ndarray  # each subject's sum of leave-one-out log densities, in the user's units
     size: int  # the factors and the parts of the noise that it needs
-    follows_level: bool  # whether its noise does
+    follows_level: bool  # whether its noise does, over time
+    grows: bool  # whether its errors do, with the fitted values
 
     def is_beaten_by(self, other: "_Trial") -> bool:
         gains = other.scores - self.scores
@@ -37,46 +45,54 @@ class _Trial(NamedTuple):
 
 
 def measured(spec: Spec, records: tuple[Records, ...], gather: Gather = alone) -> tuple[Setup, ...]:
-    """Each outcome's setup, with its transform chosen if that is "auto"."""
+    """Each outcome's setup, with its transform chosen if the user has left that open."""
     transforms = [
-        _choose(outcome, values, gather) if outcome.transform == "auto" else outcome.transform
+        _choose(outcome, values, gather) if _is_open(outcome) else outcome._named_transform
         for outcome, values in zip(spec._outcomes, records, strict=True)
     ]
     return measure(spec, records, gather, transforms=transforms)
 
 
+def _is_open(spec: Spec) -> bool:
+    by_default = spec.transform == IF_NEEDED and not spec.prior.paper_model
+    return spec._family.is_gaussian and (by_default or spec.transform == "auto")
+
+
 def _choose(spec: Spec, records: Records, gather: Gather) -> str | None:
     """For one outcome, by itself."""
-    values = records.value[~np.isnan(records.value)]
-    possible = [
-        name
-        for name, transform in TRANSFORMS.items()
-        if np.all(gather(np.array([transform.takes(values).all()], int)))
-    ]
-    if not possible:
+    values = np.concatenate(gather(records.value[~np.isnan(records.value)]))
+    low, high = np.quantile(values, [0.05, 0.95])
+    if values.min() < 0 or (spec.transform == IF_NEEDED and high < LEAST_RANGE * low):
         return None
-    setups = {
-        name: measure(spec, [records], gather, transforms=[name])[0] for name in (None, *possible)
-    }
-    share = max(
-        MOST_ROWS / setups[None].observations,
-        LEAST_SUBJECTS / setups[None].subjects,
-    )
+    values = bounds_of(spec, records, gather, True).limits(values)
+    possible = [name for name, transform in TRANSFORMS.items() if transform.takes(values).all()]
+
+    def setup_for(name: str | None) -> Setup:
+        return measure(spec, [records], gather, transforms=[name])[0]
+
+    def agreed(number: int) -> int:
+        """All processes follow the first, whose round-off may differ from theirs."""
+        return int(gather(np.array([number]))[0][0])
+
+    plain = setup_for(None)
+    share = max(MOST_ROWS / plain.observations, LEAST_SUBJECTS / plain.subjects)
     [sample], subject = pooled_records(spec, [records], share, gather)
-    trials = {name: _try(spec, sample, subject, setup) for name, setup in setups.items()}
-    # All processes follow the first, whose round-off may differ from theirs.
-    return list(trials)[gather(np.array([list(trials).index(_winner(trials))]))[0][0]]
+    trials: dict[str | None, _Trial] = {None: _try(spec, sample, subject, plain)}
+    if spec.transform == IF_NEEDED and not agreed(trials[None].grows):
+        return None
+    trials |= {name: _try(spec, sample, subject, setup_for(name)) for name in possible}
+    return list(trials)[agreed(list(trials).index(_winner(trials, spec.transform == "auto")))]
 
 
-def _winner(trials: dict[str | None, _Trial]) -> str | None:
+def _winner(trials: dict[str | None, _Trial], is_asked: bool) -> str | None:
     """Of the scales that predict about as well as the best, the one with the smallest model.
 
-    Results are plainest in the user's units, so those win a draw unless their noise follows the
-    level.
+    Results are plainest in the user's units, so those win a draw, unless the user asked for a
+    comparison and their noise follows the level.
     """
     best = max(trials.values(), key=lambda trial: trial.scores.sum())
     good = {name: trial for name, trial in trials.items() if not trial.is_beaten_by(best)}
-    if None in good and not good[None].follows_level:
+    if None in good and not (is_asked and good[None].follows_level):
         return None
     return min(good, key=lambda name: (good[name].size, -good[name].scores.sum()))
 
@@ -99,4 +115,21 @@ def _try(spec: Spec, records: Records, subject: np.ndarray, setup: Setup) -> _Tr
     scores = sites.log_predictive(moments, standard, side)
     scores += np.where(side == 0, transform.log_slope(value) - np.log(spread), 0)
     by_subject = np.bincount(subject[block.curves[rows.curve]], scores, subject.max() + 1)
-    return _Trial(by_subject, estimate.factors + sum(sites.parts), sites.follows_level)
+    fitted = (centre + spread * (sites.cavity(moments).mean + shift))[side == 0]
+    grows = setup.transform is None and _grows(fitted, abs(value[side == 0] - fitted))
+    return _Trial(by_subject, estimate.factors + sum(sites.parts), sites.follows_level, grows)
+
+
+def _grows(fitted: np.ndarray, error: np.ndarray) -> bool:
+    """Whether the errors clearly follow a power of the fitted values (Box and Cox 1964)."""
+    fitted, error = fitted[fitted > 0], error[fitted > 0]
+    if fitted.size < GROUPS * LEAST_IN_A_GROUP:
+        return False
+    groups = np.array_split(np.argsort(fitted), GROUPS)
+    level, size = (
+        np.log([np.median(x[rows]) + 1e-300 for rows in groups]) for x in (fitted, error)
+    )
+    if np.ptp(level) < np.log(LEAST_RANGE):
+        return False
+    (power, _), covariance = np.polyfit(level, size, 1, cov=True)
+    return bool(power - LEAST_ERRORS * np.sqrt(covariance[0, 0]) > LEAST_POWER)

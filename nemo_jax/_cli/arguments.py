@@ -11,7 +11,7 @@ _READ_FLAGS = ("sheet", "encoding", "decimal", "dayfirst", "wide", "missing", "d
 _EVENT_FLAGS = {"event_value": "event", "entry": "entry"}
 _SETTING_FLAGS = (
     *("subject", "time", "value", "family", "extra_zeros", "covariates", "factors", "grid"),
-    *("visit", "origin", "censored", "noise", "effects", "transform", "endpoint"),
+    *("visit", "origin", "censored", "noise", "effects", "transform", "bounds", "endpoint"),
     *("sampler", "chains", "draws", "tune", "thin", "seed", "progress"),
 )
 
@@ -122,13 +122,19 @@ def _add_data(command: ArgumentParser) -> None:
     # `Model` checks the family, since loading the families would slow down --help.
     families = "gaussian (default), probit, logit, ordinal, count; or, repeated, OUTCOME=NAME"
     add("--family", action="append", metavar="NAME", help=families)
-    transforms = "of Gaussian values: log, sqrt, auto or none (default); or, repeated, OUTCOME=NAME"
-    add("--transform", action="append", metavar="NAME", help=transforms)
+    transforms = "of Gaussian values: log, sqrt, auto or none; or, repeated, OUTCOME=NAME"
+    add("--transform", action="append", metavar="NAME", help=f"{transforms} (default: if needed)")
+    bounds = "the lowest and highest possible value, or none (default: where values pile up)"
+    add("--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help=bounds)
     add("--extra-zeros", action=BooleanOptionalAction, help="in counts (default: if they show)")
     add("--noise", choices=("auto", "constant"), help="default: auto, what the data call for")
     add("--effects", choices=("free", "factors"), help="of any shape (default), or the loadings'")
     add("--clock", choices=("auto", "linear", "log"), help="log suits curves that start fast")
     _add_reading(command)
+
+
+def _bound(text: str) -> float | str:
+    return text if text == "none" else float(text)
 
 
 def _add_saved(command: ArgumentParser, outcome: bool = True) -> None:
@@ -146,7 +152,7 @@ def _add_saved(command: ArgumentParser, outcome: bool = True) -> None:
 def _add_derive(command: ArgumentParser) -> None:
     _add_saved(command)
     add = command.add_argument
-    names = "auc, average, max, min, time_of_max, time_of_min, max_slope, time_of_max_slope"
+    names = "auc, average; or max, min, max_slope, min_slope, each also as time_of_max and so on"
     add("what", nargs="*", metavar="WHAT", help=names)
     repeated: dict[str, Any] = {"action": "append", "default": []}
     crossing = "the first time that a curve passes a level, going up, down or either way"
@@ -161,6 +167,7 @@ def _add_derive(command: ArgumentParser) -> None:
     compare("--contrast", action="store_true", help="each level less the reference")
     compare("--ratio", action="store_true", help="each level over the reference")
     add("--reference", metavar="LEVEL", help="default: the first")
+    add("--summary", choices=("mean", "sd"), default="mean", help="of each level's subjects")
     _add_table(command)
 
 

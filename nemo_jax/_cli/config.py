@@ -89,8 +89,8 @@ def build(settings: Settings) -> tuple["Model", Settings]:
     if isinstance(model.get("noise"), dict):
         _refuse_unknown(model["noise"], _fields(nemo.Noise), " in [noise]")
         model["noise"] = _make(nemo.Noise, model["noise"], " in [noise]")
-    if "transform" in model:
-        model["transform"] = _or_none(model["transform"])
+    for key in {"transform", "bounds"} & model.keys():
+        model[key] = _or_none(model[key])
     if isinstance(model.get("endpoint"), dict):
         model["endpoint"] = _make(nemo.Event, model["endpoint"], " in endpoint")
     if "terms" in model:
@@ -160,11 +160,13 @@ def _endpoint(given: Any, families: Settings) -> EndpointColumns | None:
     )
 
 
-def _or_none(transform: Any) -> Any:
+def _or_none(given: Any) -> Any:
     """TOML and flags have no None, so they say "none"."""
-    if isinstance(transform, dict):
-        return {outcome: _or_none(name) for outcome, name in transform.items()}
-    return None if transform == "none" else transform
+    if isinstance(given, dict):
+        return {outcome: _or_none(each) for outcome, each in given.items()}
+    if isinstance(given, list):
+        return list(map(_or_none, given))
+    return None if given == "none" else given
 
 
 def _columns(settings: Settings, key: str) -> tuple[str, ...]:

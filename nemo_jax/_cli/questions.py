@@ -55,6 +55,7 @@ def derive(arguments: Namespace) -> int:
         at={name: x if x[1:] else x[0] for name, x in at.items()} or None,
         contrast="ratio" if arguments.ratio else arguments.contrast,
         reference=arguments.reference,
+        summary=arguments.summary,
         prob=arguments.prob,
         outcome=arguments.outcome,
     )

@@ -5,7 +5,7 @@ noise a Student t (Geweke 1993). The subjects' precisions u are Gamma(a, a), wit
 a = 1/(2 × spread)². The priors of 1/ν and of the spread are uniform.
 """
 
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -29,9 +29,14 @@ class Parts(NamedTuple, Generic[T]):
     """A value for each part of a `Noise`."""
 
     over_time: T
-    heavy_tails: T
+    heavy_tails: T  # As a fit has chosen it, a number below 1 allows only lighter ones.
     by_subject: T
     serial: T
+
+    @property
+    def most_tails(self) -> float:
+        """The largest 1/ν."""
+        return MOST_TAILS * cast(float, self.heavy_tails)
 
     @property
     def is_uneven(self) -> bool:

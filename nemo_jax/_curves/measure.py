@@ -10,12 +10,13 @@ import pandas as pd
 
 from nemo_jax._core.noise import Parts
 from nemo_jax._curves import clock, intervals, period, survey, ties
+from nemo_jax._curves.bounds import bounds_of
 from nemo_jax._curves.grid import MOST_MERGED, choose_grid
 from nemo_jax._curves.level import log_scatter
 from nemo_jax._curves.mesh import HAIR
 from nemo_jax._curves.setup import EndpointSetup, Gather, Scale, Setup, alone, nearest, snap
 from nemo_jax._curves.sketch import sketch
-from nemo_jax._curves.values import transformed
+from nemo_jax._curves.values import sides, transformed
 from nemo_jax._errors import DataError
 from nemo_jax._families import FAMILIES, WITH_EXTRA_ZEROS, zeros
 from nemo_jax._spec import Prior, Spec
@@ -46,9 +47,7 @@ def measure(
     `transforms` are those chosen for the outcomes. Several outcomes share the finest of the grids
     that they would have alone, so that their results have one axis of time.
     """
-    transforms = transforms or [
-        None if x.transform == "auto" else x.transform for x in spec._outcomes
-    ]
+    transforms = transforms or [x._named_transform for x in spec._outcomes]
     outcomes = list(zip(spec._outcomes, records, transforms, strict=True))
     setups = [_measure(*outcome, gather, choose) for outcome in outcomes]
     finest = max(setups, key=lambda setup: len(setup.grid))
@@ -92,7 +91,9 @@ def _measure(
     like: Setup | None = None,
 ) -> Setup:
     adapts = not spec.prior.paper_model  # the grid, the clock and the priors to the data
-    records = replace(records, value=transformed(spec, records, transform))
+    bounds = bounds_of(spec, records, gather, choose, transform)
+    side = sides(records, bounds)
+    records = replace(records, value=transformed(spec, records, transform, bounds))
     seen = ~np.isnan(records.value)
     counts = np.array([len(records.subjects), seen.sum()])
     subjects, observations = (int(count) for count in np.sum(gather(counts), 0))
@@ -168,7 +169,7 @@ def _measure(
         noise=noise,
         counts=tuple(counts.tolist()),
         free_effects=spec._free_effects(),
-        censored=records.censored is not None,
+        censored=side is not None,
         nugget=NUGGET if choose and not dense else Setup.nugget,
         trend=adapts and (spec._family.is_gaussian or _has_forecasts(points, counts)),
         fills_gaps=True,
@@ -177,6 +178,8 @@ def _measure(
         tied_values=tuple(tied_values[on_grid].tolist()),
         log_scatter=tuple(scatter.tolist()),
         transform=transform,
+        bounds=bounds,
+        learns_population=choose and adapts,
     )
     if spec.visit is not None:
         owner = owners_of(records.subjects, spec._schema)

@@ -16,7 +16,7 @@ from nemo_jax._curves.noise import noise_design
 from nemo_jax._curves.rows import no_evidence, place, tied_part
 from nemo_jax._curves.serial import serial_prior
 from nemo_jax._curves.setup import Setup
-from nemo_jax._curves.values import modelled
+from nemo_jax._curves.values import modelled, sides
 from nemo_jax._errors import DataError
 from nemo_jax._families import covariate_family
 from nemo_jax._spec import Prior, Spec, Term
@@ -105,8 +105,8 @@ def _table(spec: Spec, records: Records, setup: Setup) -> pd.DataFrame:
         f"z{i}": setup.varying[name].standardise(z)
         for i, (name, z) in enumerate(records.varying.items())
     }
-    if records.censored is not None:
-        columns["side"] = records.censored
+    if (side := sides(records, setup.bounds)) is not None:
+        columns["side"] = side
     return pd.DataFrame(columns, copy=False)
 
 

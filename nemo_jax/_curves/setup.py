@@ -9,6 +9,7 @@ import numpy as np
 from nemo_jax._core.noise import NO_PARTS, Parts
 from nemo_jax._curves import clock, interpolation
 from nemo_jax._families import WITH_EXTRA_ZEROS, Family, family_named
+from nemo_jax._families.bounds import UNBOUNDED, Bounds
 from nemo_jax._families.transforms import IDENTITY, TRANSFORMS, Transform
 from nemo_jax._spec import Spec
 
@@ -97,6 +98,8 @@ class Setup:
     tied_values: tuple[float, ...] = ()
     log_scatter: tuple[float, ...] = ()  # at each grid point, if it follows the values' level
     transform: str | None = None  # `value` and `tied_values` are on its scale
+    bounds: Bounds = UNBOUNDED
+    learns_population: bool = False  # whether answers go through the population step
     endpoint: EndpointSetup | None = None  # the same in all outcomes' setups
 
     @property
@@ -122,6 +125,15 @@ class Setup:
     @property
     def transformation(self) -> Transform:
         return IDENTITY if self.transform is None else TRANSFORMS[self.transform]
+
+    @property
+    def scale_title(self) -> str | None:
+        """What the predictor's scale is called, if Gaussian values are not on it."""
+        return self.transformation.title or ("unbounded" if self.bounds.are_met else None)
+
+    def stated(self, value: np.ndarray) -> np.ndarray:
+        """In the user's units and within the bounds, from the predictor's scale."""
+        return self.bounds._replace(is_whole=False).recorded(self.transformation.back(value))
 
     @property
     def time(self) -> Scale:
@@ -191,6 +203,7 @@ class Setup:
             "mixing": tuple(map(tuple, saved.get("mixing", ()))),
             **{name: tuple(saved.get(name, ())) for name in lists},
             "value": Scale(*saved["value"]),
+            "bounds": Bounds(*saved.get("bounds", ())),
             "covariates": tuple(Scale(*scale) for scale in saved["covariates"]),
             "varying": {name: Scale(*scale) for name, scale in saved["varying"].items()},
             "endpoint": saved.get("endpoint") and EndpointSetup.from_list(saved["endpoint"]),

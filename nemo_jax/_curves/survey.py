@@ -14,6 +14,9 @@ BENDS = (4.0, 16.0, 64.0, 256.0, 1024.0)
 # The log marginal likelihood that a bent clock must gain. The sketch is rough, and a bend that is
 # not needed costs a little accuracy late in the range.
 LEAST_GAIN = 10.0
+# Of the range. Samples that end in a gap so wide were planned for curves that change fastest early.
+# A linear clock would fill it with early bends, so a bent one is taken unless it loses this much.
+LATE_GAP, MOST_LOSS = 1 / 3, 3.0
 LENGTHS, AMPLITUDES = np.geomspace(0.02, 4, 12), np.geomspace(0.03, 4, 16)  # summed over
 CLOCK_BINS = 48  # enough to see a bend; the cost is their cube
 
@@ -33,7 +36,13 @@ def choose_bend(sketch: Sketch, prior: Prior) -> float:
     """
     scores = [logsumexp(_evidence(sketch, bend, prior), 1).sum() for bend in (0, *BENDS)]
     best = int(np.argmax(scores[1:]))
-    needed = prior.clock == "log" or (best > 0 and scores[1 + best] > scores[0] + LEAST_GAIN)
+    gain, steps = scores[1 + best] - scores[0], np.diff(sketch.time)
+    is_planned = steps.size > 2 and steps[-1] == steps.max() > LATE_GAP
+    needed = (
+        prior.clock == "log"
+        or (best > 0 and gain > LEAST_GAIN)
+        or (is_planned and gain > -MOST_LOSS)
+    )
     return BENDS[best] if needed else 0.0
 
 

@@ -1,9 +1,10 @@
-"""The values as the model sees them: transformed, and without the rows at tied times."""
+"""The values as the model sees them: bounded, transformed, and without the rows at tied times."""
 
 import numpy as np
 
 from nemo_jax._curves.setup import Setup
 from nemo_jax._errors import DataError
+from nemo_jax._families.bounds import Bounds
 from nemo_jax._families.transforms import TRANSFORMS
 from nemo_jax._spec import Spec
 from nemo_jax._table import Records
@@ -12,17 +13,26 @@ from nemo_jax._table.phrases import count, quote
 
 def modelled(spec: Spec, records: Records, setup: Setup) -> np.ndarray:
     """For each row, not yet standardised; NaN if the row is not in the likelihood."""
-    value = transformed(spec, records, setup.transform)
+    value = transformed(spec, records, setup.transform, setup.bounds)
     if not setup.tied:
         return value
     return np.where(setup.is_tied(setup.standard_time(records.time)), np.nan, value)
 
 
-def transformed(spec: Spec, records: Records, name: str | None) -> np.ndarray:
+def sides(records: Records, bounds: Bounds) -> np.ndarray | None:
+    """As `Records.censored`, with the values at a bound as limits too."""
+    if not bounds.are_met:
+        return records.censored
+    own = bounds.sides(records.value)
+    return own if records.censored is None else np.where(records.censored, records.censored, own)
+
+
+def transformed(spec: Spec, records: Records, name: str | None, bounds: Bounds) -> np.ndarray:
     """Limits are transformed as values are."""
+    value = bounds.limits(records.value) if bounds.are_met else records.value
     if name is None:
-        return records.value
-    transform, value = TRANSFORMS[name], records.value
+        return value
+    transform = TRANSFORMS[name]
     if (refused := np.flatnonzero(~transform.takes(value) & ~np.isnan(value))).size:
         row = refused[0]
         if (value[refused] == 0).all():
@@ -49,4 +59,5 @@ def log_slopes(records: Records, setup: Setup) -> np.ndarray:
     if setup.transform is None:
         return np.zeros(value.size)
     slopes = setup.transformation.log_slope(np.maximum(value, value[value > 0].min() / 8))
-    return slopes if records.censored is None else np.where(records.censored == 0, slopes, 0)
+    side = sides(records, setup.bounds)
+    return slopes if side is None else np.where(side == 0, slopes, 0)

@@ -35,6 +35,14 @@ class Derivatives(NamedTuple):
     curvature: np.ndarray  # never negative
 
 
+class NoiseClasses(NamedTuple):
+    """A mixture of normals, in units of the noise's scale. Each array is (class, draw, row)."""
+
+    shares: np.ndarray
+    means: np.ndarray
+    sds: np.ndarray
+
+
 class Link(ABC):
     """A family's observation model at a fit's draws, in NumPy. Arrays end in (draw, row)."""
 
@@ -43,7 +51,7 @@ class Link(ABC):
     by_draw: ClassVar[tuple[str, ...]] = ()  # its attributes whose first axis runs over draws
     is_concave = True  # whether the log likelihood is, in the predictor
     longest_step: ClassVar[float] = 2.0  # of the predictor, over which its `Derivatives` hold
-    is_skewed: ClassVar[bool] = False  # whether a few draws can carry the mean of means far off
+    is_skewed = False  # whether a few draws can carry the mean of means far off
     spread: np.ndarray | None = None  # of the subjects' noise scales, where those are unknown
 
     @abstractmethod
@@ -101,6 +109,10 @@ class Link(ABC):
 
     def scaled(self, by: np.ndarray) -> "Link":
         """For subjects whose noise is known to be this many times the typical one's."""
+        return self
+
+    def shaped(self, classes: NoiseClasses) -> "Link":
+        """With that noise in its means, centiles and simulations. The likelihood stays."""
         return self
 
     def without_noise(self, rows: np.ndarray) -> "Link":

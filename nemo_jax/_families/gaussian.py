@@ -11,8 +11,9 @@ from scipy import special
 from nemo_jax._core import noise
 from nemo_jax._core.arrays import Array, log_normal_cdf, log_normal_cdf_slope, namespace
 from nemo_jax._core.likelihood import PerRow
-from nemo_jax._families.base import Derivatives, Family, Link, normal_nodes
-from nemo_jax._families.transforms import Transform
+from nemo_jax._families.base import Derivatives, Family, Link, NoiseClasses, normal_nodes
+from nemo_jax._families.bounds import Bounds
+from nemo_jax._families.transforms import IDENTITY, Transform
 from nemo_jax._table import response
 
 # Nodes over a gamma precision. They leave the distribution function within 1e-3 of the exact one.
@@ -41,6 +42,15 @@ def _log_constant(sd: Any, side: Any) -> Any:
     return xp.where(side == 0, -xp.log(sd) - np.log(2 * np.pi) / 2, 0)
 
 
+def _from_classes(classes: NoiseClasses, normal: np.ndarray) -> np.ndarray:
+    """A normal's place in its distribution picks the class, and then the place within that."""
+    rest, drawn = special.ndtr(normal), np.zeros(())
+    for share, mean, sd in zip(*classes, strict=True):
+        within = (rest / np.maximum(share, 1e-300)).clip(1e-12, 1 - 1e-12)
+        drawn, rest = np.where(rest >= 0, mean + sd * special.ndtri(within), drawn), rest - share
+    return drawn
+
+
 class GaussianLink(Link):
     """Noise that is normal or Student t, with a scale for each draw and perhaps for each row."""
 
@@ -58,6 +68,7 @@ class GaussianLink(Link):
         self.sigma, self.on_grid, self.spread = sigma[:, None], noise_scale, noise_spread
         self.df, self.side = None if noise_df is None else noise_df[:, None], np.zeros(1)
         self.is_concave = self.df is None
+        self.classes: NoiseClasses | None = None
         self._constant = None if self.df is None else noise.log_student_constant(1 / self.df)
 
     def for_rows(self, reader: Callable[[], np.ndarray], side: np.ndarray) -> "GaussianLink":
@@ -70,6 +81,11 @@ class GaussianLink(Link):
     def scaled(self, by: np.ndarray) -> "GaussianLink":
         own = copy(self)
         own.sigma, own.spread = self.sigma * by, None
+        return own
+
+    def shaped(self, classes: NoiseClasses) -> "GaussianLink":
+        own = copy(self)
+        own.classes = classes
         return own
 
     def without_noise(self, rows: np.ndarray) -> "GaussianLink":
@@ -88,18 +104,22 @@ class GaussianLink(Link):
         distance, total = value - centre, np.zeros_like(centre)
         # At a time when all values are tied there is no spread, and round-off must not count.
         least = (1e-9 * centre) ** 2 + 1e-200
-        for weight, variance in self._variances():
-            total += weight * special.ndtr(distance / np.sqrt(sd**2 + variance + least))
+        for weight, shift, variance in self._normals():
+            total += weight * special.ndtr((distance - shift) / np.sqrt(sd**2 + variance + least))
         return total
 
-    def _variances(self) -> Iterator[tuple[float, np.ndarray]]:
-        """The weights and nodes of a quadrature over the noise's variance."""
+    def _normals(self) -> Iterator[tuple[Any, Any, np.ndarray]]:
+        """The weights, means and variances of normals that make up the noise."""
+        if self.classes is not None:
+            for share, mean, sd in zip(*self.classes, strict=True):
+                yield share, mean * self.sigma, (sd * self.sigma) ** 2
+            return
         tails = _gamma_nodes(None if self.df is None else self.df / 2, _TAIL_NODES)
         scales = _gamma_nodes(
             None if self.spread is None else noise.subject_shape(self.spread[:, None]), _SCALE_NODES
         )
         for (weight, precision), (other_weight, other) in product(tails, scales):
-            yield weight * other_weight, self.sigma**2 / (precision * other)
+            yield weight * other_weight, 0, self.sigma**2 / (precision * other)
 
     def rough_quantile(
         self, share: float, centre: np.ndarray, sd: np.ndarray
@@ -174,7 +194,9 @@ class GaussianLink(Link):
     def simulate(
         self, rng: np.random.Generator, predictor: np.ndarray, normal: np.ndarray
     ) -> np.ndarray:
-        if self.df is not None and normal.shape[-1] == 1:  # keep the normals' even spacing
+        if self.classes is not None:
+            normal = _from_classes(self.classes, normal)
+        elif self.df is not None and normal.shape[-1] == 1:  # keep the normals' even spacing
             normal = special.stdtrit(self.df, special.ndtr(normal))
         elif self.df is not None:
             normal = normal / np.sqrt(rng.chisquare(self.df, normal.shape) / self.df)
@@ -182,26 +204,35 @@ class GaussianLink(Link):
 
 
 class TransformedLink(GaussianLink):
-    """Its means are in the user's units. Its likelihood and draws are of transformed values."""
+    """Its means are in the user's units. Its likelihood and draws are of transformed values.
 
-    is_skewed = True
+    Those may pass the bounds, and the values that are stated do not.
+    """
 
-    def __init__(self, transform: Transform, *parameters: np.ndarray, **options: np.ndarray):
+    def __init__(
+        self, transform: Transform, bounds: Bounds, *parameters: np.ndarray, **options: np.ndarray
+    ):
         super().__init__(*parameters, **options)
-        self.transform = transform
+        self.transform, self.bounds, self.is_skewed = transform, bounds, transform is not IDENTITY
 
     def mean(self, predictor: np.ndarray) -> np.ndarray:
         return self.average(predictor, np.zeros(()))
 
     def average(self, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """Heavy tails count as a normal of their variance, since exp of a t has no mean."""
-        return self.transform.mean(centre, sd**2 + self.noise_variance())
+        normals = self._normals() if self.classes else [(1, 0, self.noise_variance())]
+        return np.asarray(
+            sum(
+                weight * self.bounds.mean(self.transform, centre + shift, sd**2 + variance)
+                for weight, shift, variance in normals
+            )
+        )
 
     def slope(self, predictor: np.ndarray) -> np.ndarray | float:
         return Link.slope(self, predictor)
 
     def stated(self, value: np.ndarray) -> np.ndarray:
-        return self.transform.back(value)
+        return self.bounds.recorded(self.transform.back(value))
 
 
 class Gaussian(Family):

@@ -6,6 +6,12 @@ import numpy as np
 from scipy.special import ndtr
 
 
+def _share_and_density(centre: np.ndarray, sd: np.ndarray, edge: Any) -> tuple[Any, Any]:
+    """A normal's mass above an edge, and the standard density there."""
+    z = ((centre - edge) / sd).clip(-40, 40)
+    return ndtr(z), np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+
+
 class Transform:
     """As it stands, no change at all."""
 
@@ -24,6 +30,11 @@ class Transform:
     def mean(self, centre: np.ndarray, variance: Any) -> np.ndarray:
         """Of the values, if the transformed ones are normal."""
         return centre
+
+    def mean_above(self, centre: np.ndarray, sd: np.ndarray, edge: Any) -> np.ndarray:
+        """The part of that mean which comes from transformed values above an edge."""
+        share, density = _share_and_density(centre, sd, edge)
+        return centre * share + sd * density
 
     def log_slope(self, value: np.ndarray) -> np.ndarray:
         """Of `forward`, at values above zero. It takes a log density to the user's units."""
@@ -45,6 +56,9 @@ class Log(Transform):
     def mean(self, centre: np.ndarray, variance: Any) -> np.ndarray:
         return np.exp(centre + variance / 2)
 
+    def mean_above(self, centre: np.ndarray, sd: np.ndarray, edge: Any) -> np.ndarray:
+        return self.mean(centre, sd**2) * ndtr((centre - edge) / sd + sd)
+
     def log_slope(self, value: np.ndarray) -> np.ndarray:
         return -np.log(value)
 
@@ -65,9 +79,11 @@ class SquareRoot(Transform):
 
     def mean(self, centre: np.ndarray, variance: Any) -> np.ndarray:
         sd = np.sqrt(np.maximum(variance, 1e-200))  # There is no noise where all values are tied.
-        z = (centre / sd).clip(-40, 40)
-        density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-        return ((centre**2 + variance) * ndtr(z) + centre * sd * density).clip(0)
+        return self.mean_above(centre, sd, 0)
+
+    def mean_above(self, centre: np.ndarray, sd: np.ndarray, edge: Any) -> np.ndarray:
+        share, density = _share_and_density(centre, sd, edge)
+        return ((centre**2 + sd**2) * share + (centre + edge) * sd * density).clip(0)
 
     def log_slope(self, value: np.ndarray) -> np.ndarray:
         return -np.log(4 * value) / 2

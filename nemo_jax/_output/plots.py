@@ -53,7 +53,7 @@ class Plots(Answers):
         simultaneous: bool = False,
         derivative: int = 0,
         of: str = "population",
-        scale: str = "link",
+        scale: str | None = None,
         outcome: str | None = None,
         ax: Any = None,
     ) -> "Figure":
@@ -99,6 +99,7 @@ class Plots(Answers):
         at: dict[str, Any] | None = None,
         contrast: bool | str = False,
         reference: Any = None,
+        summary: str = "mean",
         prob: float = 0.95,
         outcome: str | None = None,
         ax: Any = None,
@@ -115,6 +116,7 @@ class Plots(Answers):
             at=at,
             contrast=contrast,
             reference=reference,
+            summary=summary,
             prob=prob,
         )
 
@@ -240,7 +242,7 @@ class Plots(Answers):
         until: Any = None,
         reference: Any = None,
         derivative: int = 0,
-        scale: str = "link",
+        scale: str | None = None,
         prob: float = 0.95,
         simultaneous: bool = False,
         outcome: str | None = None,
@@ -266,7 +268,7 @@ class Plots(Answers):
     def plot_effects(
         self,
         *,
-        scale: str = "link",
+        scale: str | None = None,
         prob: float = 0.95,
         simultaneous: bool = False,
         outcome: str | None = None,

@@ -107,11 +107,11 @@ def _names(views: Sequence[View]) -> str:
 
 
 def _on_scales(views: Sequence[View]) -> str:
-    """A sentence for each outcome that is transformed."""
+    """A sentence for each outcome that is transformed or bounded."""
     return "".join(
         f" Here {view.posterior.spec.value} is on the {title} scale."
         for view in views
-        if (title := view.posterior.setup.transformation.title)
+        if (title := view.posterior.setup.scale_title)
     )
 
 
@@ -231,7 +231,7 @@ def _factors(views: list[View]) -> Iterator[Section]:
         "population's average."
         * (not first.whole.model._is_gaussian)
         + " Under a transform, the average subject's curve lies below the population's average."
-        * bool(_on_scales(views)),
+        * any(view.posterior.setup.transform for view in views),
         _draw(figures.modes, views, factors=range(1, min(count, _MODES) + 1)),
     )
     marks = f"Each point is a {unit}'s" if count > 1 else f"The bars count {unit}s by their"

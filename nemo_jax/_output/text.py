@@ -118,12 +118,6 @@ def _about_outcome(result: Result) -> list[str]:
     if setup.tied:
         found.append(_ties(posterior))
     found += _forecasts(posterior)
-    if result.transform_due:
-        name, power = result.transform_due
-        found.append(
-            f"The noise grows with the level of {posterior.spec.value!r}, about as its power "
-            f"{power:.1f}. Model(transform={name!r}) may predict better; transform='auto' compares."
-        )
     if len(result.outliers):
         found.append(_outliers(result))
     return found
@@ -133,7 +127,7 @@ def _ties(posterior: Posterior) -> str:
     setup, spec = posterior.setup, posterior.spec
     times = [posterior.time_label(setup.grid[point]) for point in setup.tied]
     when = ", ".join(times[:5]) + (f" and {len(times) - 5} more" if times[5:] else "")
-    values = {f"{x:g}" for x in setup.transformation.back(np.array(setup.tied_values))}
+    values = {f"{x:g}" for x in setup.stated(np.array(setup.tied_values))}
     rows = int((np.isnan(posterior.values) & ~np.isnan(posterior.records.value)).sum())
     return (
         f"At {spec.time} {when}, every {spec.value!r} is "
@@ -156,11 +150,23 @@ def _forecasts(posterior: Posterior) -> list[str]:
 
 
 def _transform(posterior: Posterior) -> str:
-    title = posterior.setup.transformation.title
-    chosen = " (chosen from the data)" if posterior.spec.transform == "auto" else ""
+    title, spec = posterior.setup.transformation.title, posterior.spec
     if title is None:
-        return chosen and f"none{chosen}"
-    return f"{title}{chosen}, the scale of the loadings, the effects and the noise"
+        return "none (chosen from the data)" * (spec.transform == "auto")
+    line = f"{title}{' (chosen from the data)' * (spec._named_transform is None)}, the scale of "
+    if posterior.default_scale == "link":
+        return line + "the loadings, the effects and the noise"
+    return line + f"the loadings and the noise. Means and effects are of {spec.value} itself"
+
+
+def _bounds(posterior: Posterior) -> str:
+    bounds, ends = posterior.setup.bounds, []
+    for word, end in (("floor", bounds.low), ("ceiling", bounds.high)):
+        piled = int((posterior.records.value == end).sum())
+        there = f", where {count(piled, 'value is', 'values are')}" * (piled > 0)
+        ends += [f"a {word} at {end:g}{there}"] * bool(np.isfinite(end))
+    found = " (found from the data)" * (posterior.spec.bounds == "auto")
+    return " and ".join(ends) + found if ends else ""
 
 
 def _outliers(result: Result) -> str:
@@ -191,10 +197,29 @@ def _noise(posterior: Posterior) -> str:
         parts.append(
             f"differs by subject (sd of its log {float(draws['noise_spread'].mean()):.2f})"
         )
+    parts += _noise_shape(posterior)
     if "noise_correlation" in draws:
         parts.append(f"serial correlation {float(draws['noise_correlation'].mean()):.2f}")
     chosen = " (chosen from the data)" * ("auto" in posterior.setup.noise)
     return f"{float(draws['sigma'].mean()):.4g}, {', '.join(parts) or 'constant'}{chosen}"
+
+
+def _population(posterior: Posterior) -> str:
+    """How the subjects' scores depart from one normal."""
+    shape = posterior.learnt.scores
+    if shape is None or (shape.draws.classes == 1 and shape.partition.name is None):
+        return ""
+    found = ["the subjects' curves are not normally distributed"] * (shape.draws.classes > 1)
+    if shape.partition.name is not None:
+        found.append(f"the spread of curves differs with {shape.partition.name}")
+    return f"{', and '.join(found)}. Centiles, groups and new subjects allow for that"
+
+
+def _noise_shape(posterior: Posterior) -> list[str]:
+    if (shape := posterior.learnt.noise.get(posterior.selected)) is None:
+        return []
+    found = ["not normal, and its far values count in full"] * (shape.draws.classes > 1)
+    return found + [f"differs with {shape.partition.name}"] * (shape.partition.name is not None)
 
 
 def _serial(posterior: Posterior) -> str:
@@ -248,7 +273,8 @@ def _shares(posterior: Posterior) -> str:
 
 
 def _effects(posterior: Posterior) -> str:
-    if posterior.is_linear or not (posterior.spec.covariates or posterior.spec.terms):
+    has_effects = posterior.spec.covariates or posterior.spec.terms
+    if posterior.is_linear or posterior.default_scale == "response" or not has_effects:
         return ""
     return f"{scale_name(posterior, False)}; scale='response' gives the population's"
 
@@ -300,6 +326,7 @@ def facts(result: Result) -> dict[str, str]:
             lambda own: own.family.title + event(own.records.coding.levels, own.family.accepts)
         ),
         "Transform": each(_transform),
+        "Bounds": each(_bounds),
         "Covariates": ", ".join(
             [
                 *(contrast(coding, name) for name in spec.covariates),
@@ -312,6 +339,7 @@ def facts(result: Result) -> dict[str, str]:
         + " (chosen from the data)" * ("auto" in spec._wanted),
         "Serial process": each(_serial),
         "Factors' shares": _by_level(posterior, _shares),
+        "Population": _population(posterior),
         "Variance explained": each(_explained),
         "Between subjects": each(_between) if setup.has_visits and posterior.factors else "",
         "Noise sd": each(lambda own: _noise(own) if own.family.is_gaussian else ""),

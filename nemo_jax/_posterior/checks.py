@@ -28,7 +28,8 @@ class Checks:
 
     Attributes:
         residuals: Each observation's `fitted` value and `residual`, and the time of its `bin`.
-            With a transform, `transformed_fitted` and `transformed_residual` are on its scale.
+            With a transform or bounds, `transformed_fitted` and `transformed_residual` are on the
+            predictor's scale.
         magnitude: Each subject's root mean square value.
         mean: The mean over subjects in each bin of time.
         eigenvalues: The leading eigenvalues of the pairwise complete covariance between bins.
@@ -100,6 +101,7 @@ def check(posterior: Posterior, prob: float) -> Checks:
     parts = []
     for predictor, batch in sampled_predictions(posterior.with_scores(DRAWS), rng, DRAWS):
         link, [latent] = predictor.latent(batch)
+        link = predictor.shaped(link, batch)
         simulated = observations(rng, link, latent)
         value, fitted = batch.rows["value"].to_numpy(), link.estimate(link.mean(latent))
         # Residuals are drawn about the mean curve, or its error would pass for wider noise.
@@ -140,7 +142,7 @@ def check(posterior: Posterior, prob: float) -> Checks:
         ("fitted", fitted),
         ("residual", residual),
     ]
-    if posterior.setup.transform:
+    if posterior.setup.scale_title:
         residuals += zip(("transformed_fitted", "transformed_residual"), transformed, strict=True)
     return Checks(
         residuals=frame_of(residuals).set_axis(rows).sort_index().reset_index(drop=True),

@@ -59,6 +59,7 @@ def log_likelihood(
     The rows of the outcomes `names` are counted one outcome after another. A subject is counted by
     one of its curves, and has all its visits and outcomes.
     """
+    posterior = posterior.as_modelled
     posterior.require_model("its likelihood")
     by_subject = checks.one_of("by", by, ("observation", "subject")) == "subject"
     if by_subject and not all(outcome.family.is_gaussian for outcome in posterior.outcomes):

@@ -14,7 +14,6 @@ from nemo_jax._curves.setup import Setup
 from nemo_jax._families import Family, Link
 from nemo_jax._families.gaussian import TransformedLink
 from nemo_jax._families.ordinal import grades_of
-from nemo_jax._families.transforms import TRANSFORMS
 from nemo_jax._posterior.gaps import fill
 from nemo_jax._posterior.serial import SerialDraws
 from nemo_jax._spec import Spec
@@ -89,14 +88,14 @@ def on_grid(draws: xr.Dataset) -> FunctionDraws:
 
 
 def link_of(
-    draws: xr.Dataset, family: Family, pick: Any, transform: str | None = None, levels: tuple = ()
+    draws: xr.Dataset, family: Family, pick: Any, setup: Setup | None = None, levels: tuple = ()
 ) -> Link:
     """At the draws that are picked. `levels` are the labels of an ordinal value."""
     link = family.link
     parameters = [pooled(draws[name])[pick] for name in link.parameters]
     options = {name: pooled(draws[name])[pick] for name in link.optional if name in draws}
-    if transform:
-        return TransformedLink(TRANSFORMS[transform], *parameters, **options)
+    if setup and (setup.transform or setup.bounds.exist):
+        return TransformedLink(setup.transformation, setup.bounds, *parameters, **options)
     if family.accepts.ordered:
         parameters.append(grades_of(levels))
     return link(*parameters, **options)

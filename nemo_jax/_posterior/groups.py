@@ -146,5 +146,5 @@ def _at_rows(posterior: Posterior, seen: np.ndarray, rng: np.random.Generator) -
         link, latent, both[0][:, place] = predictor.log_likelihood(batch)
         both[1][:, place] = link.simulate(rng, latent, rng.normal(size=latent.shape))
     both[0] += posterior.log_slopes[seen]
-    both[1] = posterior.setup.transformation.back(both[1])
+    both[1] = posterior.curves().link.stated(both[1]) if posterior.family.is_gaussian else both[1]
     return both

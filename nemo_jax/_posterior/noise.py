@@ -72,7 +72,7 @@ def outliers(posterior: Posterior) -> pd.DataFrame:
             *id_columns(records, spec._schema, records.subject[far]).items(),
             (spec.time, records.coding.decode_time(records.time[far])),
             ("value", records.value[far]),
-            ("fitted", posterior.setup.transformation.back(fitted[far])),
+            ("fitted", posterior.setup.stated(fitted[far])),
             ("z", distance[far]),
             ("weight", weight[far]),
         ]

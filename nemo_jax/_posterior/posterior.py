@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,14 @@ from nemo_jax._errors import DataError, warn_caller
 from nemo_jax._families import Family, Link
 from nemo_jax._posterior import serial
 from nemo_jax._posterior.curves import Curves, FunctionDraws, filled, link_of, on_grid
+from nemo_jax._posterior.distributions.learnt import Learnt
 from nemo_jax._posterior.limits import MOST_TIMES, check_count, check_table
 from nemo_jax._spec import Spec, checks
+from nemo_jax._spec.model import IF_NEEDED
 from nemo_jax._table import Records, owners_of
+
+if TYPE_CHECKING:
+    from nemo_jax._posterior.population.step import Step
 
 BY_DRAW = ("draws", "scales", "paths")  # the fields of `OutcomeDraws` that have an axis of draws
 # Of stored draws. With fewer, the ends of an interval would be too rough.
@@ -63,6 +68,21 @@ class Posterior:
     scores: xr.DataArray  # (chain, draw, subject, factor), perhaps for some of the draws only
     covariates: tuple[xr.Dataset, ...]  # each time-varying covariate's model, standardised
     selected: int = 0
+    step: "Step | None" = None  # Without one, the scores and the noise are as the model has them.
+
+    @property
+    def learnt(self) -> Learnt:
+        return self.step.learnt if self.step else Learnt()
+
+    @property
+    def as_modelled(self) -> "Posterior":
+        """Without the population step."""
+        return replace(self, step=None)
+
+    def shaped(self, link: Link, most: int | None, covariates: np.ndarray) -> Link:
+        """With any noise that the step has learnt, for rows with these covariates."""
+        shape = self.learnt.noise.get(self.selected)
+        return link if shape is None else shape.on(link, self, most, covariates)
 
     @property
     def spec(self) -> Spec:
@@ -169,8 +189,14 @@ class Posterior:
 
     @property
     def is_linear(self) -> bool:
-        """Whether the expected value is the predictor itself, with no link or transform."""
-        return self.family.is_gaussian and not self.setup.transform
+        """Whether the expected value is the predictor itself, with no link or limit between."""
+        return self.family.is_gaussian and self.setup.scale_title is None
+
+    @property
+    def default_scale(self) -> str:
+        """Of means and effects. What the fit chose for itself leaves them in the user's units."""
+        is_own = self.setup.scale_title and self.spec.transform in (None, IF_NEEDED)
+        return "response" if is_own else "link"
 
     def centred(self, covariates: np.ndarray) -> np.ndarray:
         """Less the fitted subjects' average, at which the mean curve is."""
@@ -234,7 +260,7 @@ class Posterior:
         mesh, functions = Mesh.of_grid(setup), on_grid(self.draws)
         if needs_filling(setup, setup.standard_time(np.asarray(time)), slopes, self.has_processes):
             mesh, functions = self._filled
-        link = link_of(self.draws, self.family, pick, setup.transform, self.records.coding.levels)
+        link = link_of(self.draws, self.family, pick, setup, self.records.coding.levels)
         return Curves(
             *functions.take(pick), mesh, link, serial.SerialDraws.of(self.draws, mesh, pick)
         )

@@ -1,6 +1,6 @@
 """Draws of the linear predictor for any subjects at any times, a batch of subjects at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Link
 from nemo_jax._posterior import left_out
 from nemo_jax._posterior.conditioning import Conditioned, Known, condition, given_outer
+from nemo_jax._posterior.conditioning.classes import under_mixture
 from nemo_jax._posterior.conditioning.numbers import Numbers
 from nemo_jax._posterior.conditioning.serial import PathReader
 from nemo_jax._posterior.convert import coefficient_unit, coefficients_name
@@ -30,6 +31,7 @@ from nemo_jax._posterior.subjects import Subjects
 
 NUMBERS_AT_ONCE = 4_000_000
 CONDITIONED_DRAWS = 1000  # used for subjects whose scores must be drawn afresh
+CLASSES = 7  # the purpose of the random numbers that choose a subject's class
 
 
 class SubjectDraws(NamedTuple):
@@ -117,12 +119,19 @@ class Predictor:
     def conditioned(self, batch: Subjects, effort: int = 1) -> Conditioned:
         """Given the known rows of every outcome, and the stored scores of any sibling visit."""
         self.posterior.require_model("a curve that it did not fit")
-        known = [outcome._known(batch) for outcome in self.outcomes]
-        if not np.isnan(batch.endpoints.value).all():
-            known.append(self._known_endpoint(batch))
-        counts, curves = tuple(self.posterior.counts.values()), np.arange(batch.owner.size)
-        units = np.array([batch.owner, curves][-len(counts) :])
-        found = condition(known, units, counts, self._seeds(0, batch), effort)
+        known, counts = self.known(batch), tuple(self.posterior.counts.values())
+        if (shape := self.posterior.learnt.scores) is None:
+            found = self.under_normal(known, batch, effort=effort)
+        else:
+            mixture = shape.at(self.posterior, self.most)
+            numbers = Numbers(self._seeds(0, batch), len(mixture.shares)).apart(CLASSES)
+            found = under_mixture(
+                lambda own, curves: self.under_normal(own, batch, curves, effort),
+                known,
+                mixture,
+                shape.partition.groups(batch.covariates),
+                numbers.gumbels(mixture.classes) + np.zeros((batch.owner.size, 1)),
+            )
         if (related := batch.sibling >= 0).any():
             siblings, outer = batch.sibling[related], sum(counts[:-1])
             scores = (
@@ -131,13 +140,31 @@ class Predictor:
             found.deviations[:outer, related] = np.moveaxis(scores, 0, -1)[:outer]
             for log_scale, outcome in zip(found.log_scales, self.outcomes, strict=False):
                 log_scale[related] = np.log(outcome._stored_scales(siblings)).T
-            places = curves - np.searchsorted(batch.owner, batch.owner)
+            places = np.arange(batch.owner.size) - np.searchsorted(batch.owner, batch.owner)
             seeds = [
                 (*seed, place) for seed, place in zip(self._seeds(0, batch), places, strict=True)
             ]
             own = given_outer(known, found.deviations[:outer], found.log_scales, seeds)
             found.deviations[outer:, related] = own[:, related]
         return found
+
+    def known(self, batch: Subjects) -> list[Known]:
+        known = [outcome._known(batch) for outcome in self.outcomes]
+        has_endpoints = not np.isnan(batch.endpoints.value).all()
+        return [*known, self._known_endpoint(batch)] if has_endpoints else known
+
+    def under_normal(
+        self, known: Sequence[Known], batch: Subjects, curves: Any = slice(None), effort: int = 1
+    ) -> Conditioned:
+        """Of those of the batch's curves that the rows belong to, with the model's own prior."""
+        counts, numbers = tuple(self.posterior.counts.values()), np.arange(batch.owner.size)
+        units, seeds = np.array([batch.owner, numbers][-len(counts) :]), self._seeds(0, batch)
+        own_seeds = [seeds[curve] for curve in numbers[curves]]
+        return condition(known, units[:, curves], counts, own_seeds, effort)
+
+    def shaped(self, link: Link, batch: Subjects) -> Link:
+        """The rows' link, with the noise that the population step has learnt."""
+        return self.posterior.shaped(link, self.most, batch.covariates[batch.rows["subject"]])
 
     def at_mode(self, batch: Subjects, conditioned: Conditioned) -> tuple[np.ndarray, np.ndarray]:
         """The (draw, row) mode and sd of the predictor, by Laplace's method."""
@@ -272,9 +299,9 @@ class Predictor:
     def slope_of_mean(
         self, rows: pd.DataFrame, link: Link, latent: np.ndarray, slope: np.ndarray
     ) -> np.ndarray:
-        """Of the expected value. Under a transform, that also rises with the noise's variance."""
+        """Of the expected value. Under a transform or bounds, that also moves with the noise."""
         through_curve, draws = slope * link.slope(latent), self.posterior.draws
-        if not self.setup.transform or "noise_scale" not in draws:
+        if self.posterior.is_linear or "noise_scale" not in draws:
             return through_curve
         reader = noise_reader(self.setup, rows["time"].to_numpy(), 1) / self.setup.time.spread
         growth = np.log(pooled(draws["noise_scale"])[self.pick]) @ reader.T

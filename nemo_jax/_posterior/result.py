@@ -11,8 +11,9 @@ import xarray as xr
 
 from nemo_jax._choosing.size import Size
 from nemo_jax._draws.verdict import Iteration, Verdict
-from nemo_jax._posterior import noise, spread
+from nemo_jax._posterior import noise
 from nemo_jax._posterior.components import components
+from nemo_jax._posterior.population.step import Step
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import Settings, Spec
 from nemo_jax._table import Records
@@ -44,6 +45,14 @@ class Result:
     # (chain, draw) counts of the trajectories that diverged on the way to each draw, if known.
     divergences: np.ndarray | None = None
 
+    def __post_init__(self) -> None:
+        """All views of these draws share one population step."""
+        posterior = self.posterior
+        if posterior.step is None or posterior.step.posterior.scores is not posterior.scores:
+            object.__setattr__(
+                self, "posterior", replace(posterior, step=Step(posterior.as_modelled))
+            )
+
     @property
     def approximate(self) -> bool:
         return self.settings.sampler == "approximate"
@@ -52,11 +61,6 @@ class Result:
     def outliers(self) -> pd.DataFrame:
         """Of the selected outcome."""
         return noise.outliers(self.posterior)
-
-    @cached_property
-    def transform_due(self) -> tuple[str, float] | None:
-        """For the selected outcome."""
-        return spread.called_for(self.posterior)
 
     @cached_property
     def by_outcome(self) -> dict[str, "Result"]:

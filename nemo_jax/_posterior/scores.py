@@ -41,7 +41,7 @@ def given_scores(
     """At each level, of the subjects in a table, from its rows alone."""
     records = read_given(posterior, given)
     subjects = given_subjects(posterior, records)
-    predictor = Predictor(posterior, stored=False, times=subjects.times)
+    predictor = Predictor(posterior.as_modelled, stored=False, times=subjects.times)
     parts: dict[str, list[bands.Band]] = {level: [] for level in levels}
     shown = components(posterior)
     projection = None if shown is posterior else Projection.of(posterior)

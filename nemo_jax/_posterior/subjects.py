@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nemo_jax._curves.values import modelled
+from nemo_jax._curves.values import modelled, sides
 from nemo_jax._errors import DataError, warn_caller
 from nemo_jax._posterior.limits import MOST_TIMES, check_count, check_memory
 from nemo_jax._posterior.posterior import Posterior
@@ -31,9 +31,8 @@ def table_of(
     setup, time = posterior.setup, posterior.standard_times(records.time[rows])
     value = modelled(posterior.spec, records, setup)[rows]
     columns = {"subject": records.subject[rows], "time": time, "value": value}
-    columns["side"] = (
-        np.zeros(time.size, np.int8) if records.censored is None else records.censored[rows]
-    )
+    side = sides(records, setup.bounds)
+    columns["side"] = np.zeros(time.size, np.int8) if side is None else side[rows]
     for i, term in enumerate(posterior.spec.terms):
         columns[f"z{i}"] = setup.varying[term.name].standardise(records.varying[term.name][rows])
     return pd.DataFrame(columns)
@@ -55,6 +54,11 @@ class Subjects:
     def times(self) -> np.ndarray:
         """The standardised times at which curves are read."""
         return pd.unique(np.r_[self.rows["time"], self.known["time"][self.known["value"].notna()]])
+
+    def as_new(self) -> "Subjects":
+        """To be conditioned on their known rows, whether or not they have stored scores."""
+        none = np.full(self.fitted.size, -1)
+        return replace(self, fitted=none, sibling=none)
 
     def batches(self, members: np.ndarray, most_rows: int, grid: int) -> Iterator["Subjects"]:
         """Some of them, renumbered, in bounded batches of whole owners. Rows keep their index."""
@@ -120,7 +124,7 @@ def _check_ties(posterior: Posterior, given: Records) -> None:
     setup = posterior.setup
     time, value = posterior.standard_times(given.time), given.value
     for point, tied in zip(setup.tied, setup.tied_values, strict=True):
-        expected = setup.transformation.back(np.array(tied))
+        expected = setup.stated(np.array(tied))
         rows = (time == setup.points[point]) & ~np.isnan(value)
         if others := int(
             (~np.isclose(value[rows], expected, atol=1e-9 * setup.value.spread)).sum()
@@ -299,7 +303,7 @@ def _unrounded(new: pd.DataFrame, old: pd.DataFrame, tolerance: float) -> pd.Ser
 
 def _without_refused(posterior: Posterior, asked: Records) -> Records:
     """A row is predicted whatever value it holds, even one that the transform cannot take."""
-    taken = posterior.setup.transformation.takes(asked.value)
+    taken = posterior.setup.transformation.takes(posterior.setup.bounds.limits(asked.value))
     return replace(asked, value=np.where(taken, asked.value, np.nan))
 
 

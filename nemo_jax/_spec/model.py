@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from numbers import Number
+from math import inf, isinf
+from numbers import Number, Real
 from typing import Any, Self
 
 from nemo_jax._core.noise import NO_PARTS, Parts
@@ -22,12 +23,27 @@ class Default(str):
 
 
 FREE = Default("free")
+IF_NEEDED = "if needed"  # the transform, where the user names none
 
 
 def _factors(value: Any) -> int | str:
     if isinstance(value, str) and value == "auto":
         return value
     return checks.whole("factors, unless 'auto',", value, 0)
+
+
+def _bounds(value: Any) -> Any:
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return value
+    pair = tuple(value) if isinstance(value, list | tuple) and len(value) == 2 else ("", "")
+    if all(x is None or (isinstance(x, Real) and not isinstance(x, bool)) for x in pair):
+        low, high = -inf if pair[0] is None else pair[0], inf if pair[1] is None else pair[1]
+        if low < high:
+            return tuple(None if isinf(x) else x for x in (low, high))
+    raise ValueError(
+        "bounds must be a lowest and a highest value, such as (0, 30) or (0, None); or 'auto' or "
+        f"None. It cannot be {value!r}."
+    )
 
 
 def _id_columns(name: str, value: Any) -> str | tuple[str, ...]:
@@ -55,7 +71,8 @@ class Spec:
     effects: str = FREE
     visit: str | Sequence[str] | None = None
     origin: str | None = None
-    transform: Any = None
+    transform: Any = IF_NEEDED
+    bounds: Any = "auto"
     endpoint: str | Event | None = None
 
     def __post_init__(self) -> None:
@@ -70,10 +87,15 @@ class Spec:
             settle("transform", dict(self.transform))
         if isinstance(self.censored, Mapping):
             settle("censored", dict(self.censored))
+        if isinstance(self.bounds, Mapping):
+            settle("bounds", {name: _bounds(pair) for name, pair in self.bounds.items()})
+        else:
+            settle("bounds", _bounds(self.bounds))
         if not isinstance(self.endpoint, Event | None):
             checks.column("endpoint, unless an Event(...),", self.endpoint)
         families = self._families()
         self._transforms()
+        self._bounds()
         self._censoring()
         extra_zeros = checks.flag_or_auto("extra_zeros", self.extra_zeros)
         if extra_zeros is True and not WITH_EXTRA_ZEROS.keys() & families.values():
@@ -139,14 +161,27 @@ class Spec:
         gaussian = [name for name, family in families.items() if FAMILIES[family].is_gaussian]
         given = self._by_outcome("transform", self.transform, gaussian or list(families))
         for name, transform in given.items():
-            if transform is not None:
+            if transform not in (None, IF_NEEDED):
                 checks.one_of("transform, unless None,", transform, (*TRANSFORMS, "auto"))
             if transform in TRANSFORMS and name not in gaussian:
                 raise ValueError(
                     f"transform= is for Gaussian values, and {name!r} has the family "
                     f"{families[name]!r}, whose link does that job."
                 )
-        return {name: given.get(name) if name in gaussian else None for name in families}
+        return {x: given.get(x, IF_NEEDED) if x in gaussian else None for x in families}
+
+    def _bounds(self) -> dict[str, Any]:
+        """Each outcome's. Those that are given for all outcomes are for the Gaussian ones."""
+        families = self._families()
+        gaussian = [name for name, family in families.items() if FAMILIES[family].is_gaussian]
+        given = self._by_outcome("bounds", self.bounds, gaussian or list(families))
+        for name in given.keys() - set(gaussian):
+            if isinstance(given[name], tuple):
+                raise ValueError(
+                    f"bounds= is for Gaussian values, and {name!r} has the family "
+                    f"{families[name]!r}, which has its own."
+                )
+        return {x: given.get(x, "auto") if x in gaussian else None for x in families}
 
     def _censoring(self) -> dict[str, str | None]:
         """Each outcome's column. One that is given for all outcomes is for the Gaussian ones."""
@@ -213,6 +248,7 @@ class Spec:
                 endpoint=None,
                 family=family,
                 transform=self._transforms()[name],
+                bounds=self._bounds()[name],
                 censored=self._censoring()[name],
                 extra_zeros=self.extra_zeros if family in WITH_EXTRA_ZEROS else "auto",
                 noise=self.noise if FAMILIES[family].is_gaussian else self._serial_alone,
@@ -226,6 +262,11 @@ class Spec:
         if isinstance(self.factors, tuple):
             return self.factors
         return (self.factors,) * (1 if self.visit is None else 2)
+
+    @property
+    def _named_transform(self) -> str | None:
+        """Of one outcome."""
+        return self.transform if self.transform in TRANSFORMS else None
 
     @property
     def _is_gaussian(self) -> bool:

@@ -51,7 +51,7 @@ def gaussian(
         log_scale -= jnp.log(numpyro.sample(f"subject_precision{suffix}", law))[model.subject] / 2
     scale, side = jnp.exp(log_scale), 0 * value if outcome.side is None else outcome.side
     if parts.heavy_tails:
-        df = 1 / numpyro.sample(f"noise_tails{suffix}", dist.Uniform(noise.LEAST, noise.MOST_TAILS))
+        df = 1 / numpyro.sample(f"noise_tails{suffix}", dist.Uniform(noise.LEAST, parts.most_tails))
         law = dist.StudentT(df, predictor, scale)
     else:
         law = dist.Normal(predictor, scale)

@@ -22,7 +22,7 @@ def test_batch_agrees_with_single_fits_and_survives_failures(monkeypatch):
         quick.table(3),
         quick.table(4),
     ]
-    tables[4] = nemo.simulate.noise(subjects=24, times=12).table
+    tables[4] = nemo.simulate.noise(subjects=41, times=12).table
     receive = Run.receive
 
     def poisoned(run, task, states, draws):

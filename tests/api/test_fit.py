@@ -219,7 +219,7 @@ def test_auto_chooses_up_to_its_ceiling_and_down_to_none():
     both = quick.fit(quick.table(2), model)
     assert both.n_factors == 2
     assert "All 2 factors tried are active" in str(both)
-    noise = quick.fit(nemo.simulate.noise(subjects=24, times=12).table, model)
+    noise = quick.fit(nemo.simulate.noise(subjects=41, times=12).table, model)
     assert noise.n_factors == 0
     assert noise.loadings().empty
     assert noise.predict(quick.rows(3, 0.5))["estimate"].item() == pytest.approx(0, abs=0.3)

@@ -62,7 +62,7 @@ def test_load_restores_everything(fit, tmp_path):
 
 def test_fit_without_factors_is_saved(tmp_path):
     fit = quick.fit(
-        nemo.simulate.noise(subjects=24, times=12).table,
+        nemo.simulate.noise(subjects=41, times=12).table,
         nemo.Model(prior=nemo.Prior(max_factors=2)),
     )
     fit.save(tmp_path / "fit.nc")

@@ -18,6 +18,7 @@ LEVEL = 0.15 + 20 / (1 + np.exp(-(DAYS - 44) / 6))
 
 
 def fitted(table, sampler="approximate", **options):
+    options = {"transform": None, "bounds": None} | options
     return nemo.Model(**options).fit(table, sampler=sampler, seed=1, progress=False)
 
 

@@ -106,7 +106,7 @@ def test_criteria_are_in_the_users_units(by):
 
 
 def test_compare_and_arviz_see_the_users_values():
-    fit, plain = pair("log")[0], fitted(on_scale("log"), noise="constant")
+    fit, plain = pair("log")[0], fitted(on_scale("log"), noise="constant", transform=None)
     assert nemo.compare({"plain": plain, "log": fit}).index[0] == "log"
     data = fit.to_arviz()
     assert_allclose(data.observed_data["value"], on_scale("log")["value"])
@@ -175,15 +175,17 @@ def test_auto_offers_only_what_the_values_allow():
     assert fitted(table, transform="auto").transform == "sqrt"
 
 
-def test_a_note_where_the_data_call_for_one():
-    def advice(fit):
-        return [note for note in fit.notes if "transform=" in note]
-
-    [note] = advice(fitted(on_scale("log")))
-    assert "Model(transform='log')" in note
-    assert not advice(pair("log")[0]) and not advice(
-        fitted(LATENT.assign(value=LATENT["value"] - 1))
-    )
+def test_one_is_taken_where_the_data_need_it_and_answers_stay_in_their_units():
+    table = on_scale("log")
+    fit, named = (fitted(table, covariates=["arm"], **x) for x in ({}, {"transform": "log"}))
+    assert fit.transform == "log" and "Means and effects are of value itself" in str(fit)
+    assert_allclose(fit.mean(), named.mean(scale="response"))
+    assert_allclose(fit.mean(scale="link"), named.mean())
+    ends = ["estimate", "lower", "upper"]
+    assert_allclose(fit.effect("arm")[ends], named.effect("arm", scale="response")[ends])
+    assert fitted(table, transform=None).transform is None
+    assert fitted(table, prior=nemo.Prior.paper(), factors=2).transform is None
+    assert fitted(LATENT.assign(value=LATENT["value"] - 1)).transform is None
 
 
 @pytest.mark.slow

@@ -29,6 +29,8 @@ PHASE = np.array([[0.13], [0.71]])
         (NAMED["time_of_min"].reduce, PHASE + 3 * np.pi / 2),
         (NAMED["max_slope"].reduce, 1),
         (NAMED["time_of_max_slope"].reduce, PHASE),
+        (NAMED["min_slope"].reduce, -1),
+        (NAMED["time_of_min_slope"].reduce, PHASE + np.pi),
         (nemo.Crossing(0.5), PHASE + np.pi / 6),
         (nemo.Crossing(0.5, "down"), PHASE + 5 * np.pi / 6),
         (nemo.Crossing(1.5), np.nan),
@@ -120,23 +122,31 @@ def test_a_difference_in_area_is_the_average_effect():
 
 
 @pytest.mark.parametrize(("case", "by"), [(trial, "arm"), (drug, "meal"), (binary, "sex")])
-def test_simulated_members_stand_for_the_population(case, by):
-    """As a function, the area goes by the members, and by name it is integrated."""
+def test_the_fitted_subjects_stand_for_the_population(case, by):
+    """As a function, the area goes by the subjects, and by name it is integrated.
+
+    The subjects of one group leave a little more doubt than a model of all.
+    """
     draws = case()[0].derive(["auc", lambda t, y: np.trapezoid(y, t)], by=by, draws=True)
-    integrated, simulated = pooled(draws)[:, ::2], pooled(draws)[:, 1::2]
-    assert (abs(simulated - integrated).mean(0) < 0.1 * integrated.std(0)).all()
+    integrated, averaged = pooled(draws)[:, ::2], pooled(draws)[:, 1::2]
+    assert (abs(np.median(averaged, 0) - np.median(integrated, 0)) < 0.7 * integrated.std(0)).all()
+    assert_allclose(averaged.std(0), integrated.std(0), rtol=0.35)
 
 
 def test_a_groups_peak_is_the_average_of_its_subjects_peaks():
     fit, table = drug()
-    new = table.iloc[[0] * 60].assign(subject=np.arange(100, 160), concentration=np.nan, meal="fed")
-    what = ["max", "time_of_max", nemo.Crossing(9)]
+    what, fed = ["max", "time_of_max", nemo.Crossing(8)], table["meal"] == "fed"
+    own = fit.derive(what, over=(0.5, 8), draws=True)
+    own = pooled(own[..., np.isin(own["subject"], table["subject"][fed])]).reshape(1000, -1, 3)
     population = fit.derive(what, at={"meal": "fed"}, over=(0.5, 8))
-    draws = pooled(fit.derive(what, given=new, over=(0.5, 8), draws=True)).reshape(-1, 3)
-    error = 4 * np.nanstd(draws, 0) / np.sqrt(len(draws) / 4) + 0.03 * np.nanstd(draws, 0)
-    assert (abs(population["estimate"] - np.nanmean(draws, 0)) < error).all()
-    assert_allclose(population["probability"], 1 - np.isnan(draws).mean(0), atol=0.02)
+    error = (population["upper"] - population["lower"]) / 4
+    assert (abs(population["estimate"] - np.nanmean(own, (0, 1))) < 0.3 * error).all()
+    assert_allclose(population["probability"], 1 - np.isnan(own).mean((0, 1)))
     assert 0.1 < population["probability"][2] < 0.9
+    spread = fit.derive("max", at={"meal": "fed"}, over=(0.5, 8), summary="sd")
+    assert spread["estimate"][0] == pytest.approx(own[..., 0].std(1, ddof=1).mean(), rel=0.1)
+    with pytest.raises(ValueError, match="is of a population"):
+        fit.derive("max", summary="sd")
 
 
 def test_a_ratio_and_names_of_ones_own():

@@ -52,7 +52,10 @@ def test_under_a_log_an_estimate_is_inside_its_interval():
     table = concentrations(7, 32).query("index % 8 == id % 8").copy()
     table.loc[table["id"] == 7, "value"] /= 3000
     fit = fits.approximate(
-        table.assign(arm=table["id"] // 8 % 2), covariates=["arm"], transform="log"
+        table.assign(arm=table["id"] // 8 % 2),
+        covariates=["arm"],
+        transform="log",
+        prior=nemo.Prior(clock="linear"),
     )
     draws = fit.derive("auc", at={}, draws=True)
     assert draws.mean() > draws.quantile(0.975)

@@ -37,10 +37,10 @@ def mean(
     simultaneous: bool = False,
     derivative: int = 0,
     of: str = "population",
-    scale: str = "link",
+    scale: str | None = None,
 ) -> None:
     posterior, axis = view.posterior, TimeAxis(view.posterior)
-    time = axis.fine()
+    time, scale = axis.fine(), scale or posterior.default_scale
     table = view.answers.mean(
         time=axis.labels(time),
         by=by,

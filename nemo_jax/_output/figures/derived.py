@@ -23,30 +23,36 @@ def derived(view: View, canvas: Canvas, *, what: Any, **asked: Any) -> None:
     """The other arguments are those of `Fit.derive`."""
     table, wanted = view.answers.derive(what, outcome=view.outcome, **asked), quantities(what)
     contrast, axis = asked["contrast"], TimeAxis(view.posterior)
+    is_amount = bool(contrast) or asked["summary"] == "sd"
     of_groups = asked["by"] is not None or asked["at"] is not None
     for number, ax in enumerate(canvas.panels(len(wanted))):
         quantity, rows = wanted[number], table[number :: len(wanted)]
-        band, unit = _placed(view, rows, quantity, contrast)
+        band, unit = _placed(view, rows, quantity, contrast, is_amount)
         if of_groups:
             _groups(ax, band, _group_names(view, asked), contrast)
         else:
             _curves(ax, band, rows, view.unit)
-        if quantity.is_time and not contrast:
+        if quantity.is_time and not is_amount:
             axis.dress(ax, "x")
         else:
             label(ax, x=unit)
-        label(ax, title=quantity.name + _where_it_exists(rows, contrast))
+        label(
+            ax,
+            title="sd of " * (asked["summary"] == "sd")
+            + quantity.name
+            + _where_it_exists(rows, contrast),
+        )
 
 
 def _placed(
-    view: View, rows: pd.DataFrame, quantity: Quantity, contrast: bool | str
+    view: View, rows: pd.DataFrame, quantity: Quantity, contrast: bool | str, is_amount: bool
 ) -> tuple[np.ndarray, str]:
     """The (row, 3) estimates and ends as places on an axis, and that axis's label."""
     band, axis = rows[["estimate", "lower", "upper"]], TimeAxis(view.posterior)
     unit = quantity.unit.format(value=response_name(view.posterior), time=axis.step)
     if contrast == "ratio":
         return band.to_numpy(float), "Ratio"
-    if quantity.is_time and not contrast:
+    if quantity.is_time and not is_amount:
         return np.column_stack([axis.place_labels(list(band[end])) for end in band]), ""
     if quantity.is_time and view.posterior.records.coding.time_kind != "number":
         band = band.apply(pd.to_timedelta) / pd.Timedelta(days=1)

@@ -36,12 +36,12 @@ def effects(
     view: View,
     canvas: Canvas,
     *,
-    scale: str = "link",
+    scale: str | None = None,
     prob: float = 0.95,
     simultaneous: bool = False,
 ) -> None:
     posterior, axis = view.posterior, TimeAxis(view.posterior)
-    scale = checks.one_of("scale", scale, ("link", "response"))
+    scale = checks.one_of("scale", scale or posterior.default_scale, ("link", "response"))
     wanted: list[dict[str, Any]] = []
     for name in effect_names(posterior):
         curves = {
@@ -75,6 +75,9 @@ def _panel(view: View, canvas: Canvas, name: str, **asked: Any) -> Callable[[Axe
     until, reference = asked.get("until"), asked.get("reference")
     surface = is_historical(posterior, name) and until is None
     time = axis.even(SURFACE_POINTS) if surface else axis.fine()
+    if asked.get("scale") is None:
+        is_possible = has_population_effect(posterior, name) and not surface
+        asked["scale"] = posterior.default_scale if is_possible else "link"
     table = view.answers.effect(name, time=axis.labels(time), outcome=view.outcome, **asked)
     if surface:
         return partial(_surface, posterior, name, time, table, asked["prob"])

@@ -43,7 +43,7 @@ def residuals(view: View, canvas: Canvas) -> None:
     trend = np.array([(fitted[own].mean(), residual[own].mean()) for own in groups])
     by_fit.plot(*trend.T, ".-", color=INK, linewidth=1, markersize=4, zorder=3)
     points = f"A random {shown.size:,}" if shown.size < residual.size else "Each observation"
-    transformed = link_name(posterior) if posterior.setup.transform else None
+    transformed = link_name(posterior) if posterior.setup.scale_title else None
     label(
         by_fit,
         x=f"Fitted {transformed or response_name(posterior)}",

@@ -103,7 +103,7 @@ def link_name(posterior: Posterior) -> str:
     """The response's name, on the scale of the linear predictor."""
     name, scale = (
         posterior.spec.value,
-        posterior.family.scale or posterior.setup.transformation.title,
+        posterior.family.scale or posterior.setup.scale_title,
     )
     return f"{name} ({scale} scale)" if scale else name
 

@@ -39,6 +39,18 @@ class Known(NamedTuple):
     scale: Float[np.ndarray, "draw row"] | None = None  # of the subject's noise, if that is known
     process: SerialDraws | None = None  # which `reader` reads too
 
+    def of_curves(self, curves: np.ndarray) -> "Known":
+        """With only these, which ascend, counted from 0."""
+        rows = np.isin(self.curve, curves)
+        return self._replace(
+            curve=np.searchsorted(curves, self.curve[rows]),
+            value=self.value[rows],
+            side=self.side[rows],
+            expected=self.expected[:, rows],
+            reader=self.reader[rows],
+            noise_reader=self.noise_reader[rows],
+        )
+
     def slots(self, curves: np.ndarray) -> tuple[Int[np.ndarray, "slot curve"], np.ndarray]:
         """The rows of these curves, padded to one number, and a mark on those that are real."""
         first, last = (np.searchsorted(self.curve, curves, side) for side in ("left", "right"))

@@ -9,7 +9,6 @@ from jaxtyping import Array
 from nemo_jax._core.noise import (
     LEAST,
     MOST_SPREAD,
-    MOST_TAILS,
     NoiseParameters,
     log_student_constant,
     log_student_kernel,
@@ -51,7 +50,7 @@ class Tails(NoiseKernel):
             log_likelihood = data.rows * constant + data.total(kernel.sum())
             return log_likelihood + data.prior.log_density(old.sigma * growth(tails))
 
-        bounds = LEAST, MOST_TAILS
+        bounds = LEAST, data.most_tails
         tails = walk_between(log_density, jnp.clip(old.tails, *bounds), bounds, *steps)
         drawn = gamma(random.shard_key(), jnp.full_like(squares, (1 / tails + 1) / 2))
         precisions = 2 * drawn / (1 / tails + squares / growth(tails) ** 2)

@@ -30,6 +30,7 @@ class Residuals:
     rows: Float[Array, ""]  # their number, on all shards
     design: Any  # its `NoiseDesign`, if it has one
     prior: SigmaPrior
+    most_tails: Float[Array, ""]  # the largest 1/ν
     tune: Bool[Array, ""]  # whether this is warm-up
     total: Callable[[Any], Any] = field(metadata={"static": True})  # `Problem.total`
 
@@ -42,7 +43,8 @@ class Residuals:
             squares *= weight
         count = problem.total(outcome.rows.present.sum())
         prior = outcome.sigma_prior(position.outcomes[number].serial)
-        return cls(squares, count, outcome.noise, prior, tune, problem.total)
+        most_tails = jnp.asarray(outcome.parts.most_tails, problem.dtype)
+        return cls(squares, count, outcome.noise, prior, most_tails, tune, problem.total)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,78 @@
+"""The fitted subjects as a sample of a group's population.
+
+Their own curves have whatever shapes real ones do. Curves simulated from the model would have
+normal scores, and some would be of shapes that nobody has.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from nemo_jax._answers.groups import Groups
+from nemo_jax._posterior.population.evidence import ranks
+from nemo_jax._posterior.posterior import Posterior
+
+MOST_SUBJECTS = 2000  # of a group. With more, its interval is that of a random so many.
+LEAST_SUBJECTS = 3  # A group with fewer is stood for by everyone, moved by the covariates' effects.
+
+
+class Cohort(NamedTuple):
+    curves: Int[np.ndarray, " member"]  # ascending
+    covariates: Float[np.ndarray, "member column"]  # that they are to have
+    rank: Int[np.ndarray, " member"]  # of each one's subject
+
+    def summary(
+        self, values: Float[np.ndarray, "draw member quantity"], is_sd: bool
+    ) -> Float[np.ndarray, "draw quantity"]:
+        """The population's mean or sd, over the members that have a value.
+
+        It is the Bayesian bootstrap over subjects (Rubin 1981). That is too sure with few, so its
+        errors are widened to those of Student's t.
+        """
+        subjects, subject = np.unique(self.rank, return_inverse=True)
+        # A subject has the same weights in every group, so that a contrast of conditions is paired.
+        weights = np.array([_generator(x + 1).exponential(size=len(values)) for x in subjects]).T
+        plain, weighted = (
+            _moment(x, values, is_sd) for x in (np.ones((1, 1)), weights[:, subject])
+        )
+        df = max(subjects.size - 1, 1)
+        wider = np.sqrt((df + 2) / _generator(0, subjects[0], df).chisquare(df, (len(values), 1)))
+        if not is_sd:
+            return plain + wider * (weighted - plain)
+        ratio = np.divide(weighted, plain, out=np.ones_like(plain), where=plain > 0)
+        # The bootstrap's variance is (n - 1)/(n + 1) of the unbiased one on average.
+        return plain * ratio**wider * np.sqrt((df + 2) / df)
+
+
+def _generator(*seed: int) -> np.random.Generator:
+    return np.random.default_rng([int(x) for x in seed])
+
+
+def _moment(weights: np.ndarray, values: np.ndarray, is_sd: bool) -> np.ndarray:
+    weights = weights[..., None] * ~np.isnan(values)
+    weights = weights / np.where(weights.any(1), weights.sum(1), np.nan)[:, None]
+    mean = (weights * np.nan_to_num(values)).sum(1)
+    return np.sqrt((weights * np.nan_to_num(values - mean[:, None]) ** 2).sum(1)) if is_sd else mean
+
+
+def cohorts(posterior: Posterior, groups: Groups) -> Iterator[Cohort]:
+    """For each group, those who have its categories, with everyone's other covariates."""
+    rank = ranks(posterior.outcomes[0])
+    for wanted, is_member in zip(groups.covariates(), groups.have_categories(), strict=True):
+        if np.unique(rank[is_member]).size < LEAST_SUBJECTS:
+            is_member = np.ones_like(is_member)
+        last = np.unique(rank[is_member])[:MOST_SUBJECTS][-1]
+        curves = np.flatnonzero(is_member & (rank <= last))
+        yield Cohort(curves, _spread_like(wanted, curves, rank), rank[curves])
+
+
+def _spread_like(wanted: np.ndarray, curves: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """Evenly spaced rows, given out in the order of these curves' own, so that few move far."""
+    if not wanted.size:
+        return wanted[curves]
+    order, chosen = np.lexsort([rank, *wanted.T]), np.empty((curves.size, wanted.shape[1]))
+    places = ((np.arange(curves.size) + 0.5) * len(wanted) / curves.size).astype(int)
+    chosen[order.argsort()[curves].argsort()] = wanted[order[places]]
+    return chosen + wanted.mean(0) - chosen.mean(0)

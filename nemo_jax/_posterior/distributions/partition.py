@@ -1,0 +1,34 @@
+"""The groups that one covariate makes of the subjects."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from nemo_jax._table import Records
+
+MOST_GROUPS, LEAST_SIZE = 8, 3  # With more or smaller ones, each says too little of its spread.
+
+
+class Partition(NamedTuple):
+    name: str | None  # of the covariate. None makes one group of all.
+    columns: list[int]
+    patterns: Float[np.ndarray, "group column"]  # each group's values in those columns
+
+    def groups(self, covariates: Float[np.ndarray, "subject all"]) -> Int[np.ndarray, " subject"]:
+        """A number between a covariate's two values goes with the nearer."""
+        return abs(covariates[:, None, self.columns] - self.patterns).sum(-1).argmin(1)
+
+
+WHOLE = Partition(None, [], np.zeros((1, 0)))
+
+
+def partitions(records: Records, eligible: np.ndarray) -> Iterator[Partition]:
+    """By each covariate that has categories or two values, and whose columns are `eligible`."""
+    own = [(i, x) for i, x in enumerate(records.coding.columns) if eligible[i] and not x.parts]
+    for name in dict.fromkeys(column.covariate for _, column in own):
+        columns = [i for i, column in own if column.covariate == name]
+        patterns, sizes = np.unique(records.covariates[:, columns], axis=0, return_counts=True)
+        if sizes.size == len(columns) + 1 <= MOST_GROUPS and sizes.min() >= LEAST_SIZE:
+            yield Partition(name, columns, patterns)

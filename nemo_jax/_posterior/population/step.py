@@ -1,0 +1,73 @@
+"""Learning a fit's population, once, when an answer first needs it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from nemo_jax._posterior.distributions.learnt import Learnt, ScoreShape
+from nemo_jax._posterior.distributions.partition import partitions
+from nemo_jax._posterior.population import noise
+from nemo_jax._posterior.population.choice import MOST_CLASSES, choose
+from nemo_jax._posterior.population.evidence import Evidence, Reading
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._threads import serial_blas
+
+LEADING = 4  # factors whose scores' distribution is learnt. The others' stay normal.
+LEAST_SUBJECTS = 8
+
+
+class Step:
+    def __init__(self, posterior: Posterior):
+        self.posterior = posterior
+
+    @cached_property
+    @serial_blas()
+    def learnt(self) -> Learnt:
+        if not _is_possible(self.posterior):
+            return Learnt()
+        evidence = Evidence(self.posterior)
+        reading = as_fitted = evidence.given({})
+        outcomes = (i for i, x in enumerate(self.posterior.outcomes) if noise.is_open(x))
+        found = {i: x for i in outcomes if (x := noise.Found.of(reading, i))}
+        if found:  # A far row then moves its curve less, and so the other rows' errors.
+            reading = evidence.given({i: x.sites() for i, x in found.items()})
+            found = {i: noise.Found.of(reading, i, x) or x for i, x in found.items()}
+            reading = evidence.given({i: x.sites() for i, x in found.items()})
+        scores = _scores(reading, MOST_CLASSES, is_wanted=bool(found))
+        means = _scores(as_fitted, 1) if found or _is_mixed(scores) else scores
+        return Learnt(scores, means, {i: x.shape() for i, x in found.items()})
+
+
+def _is_possible(posterior: Posterior) -> bool:
+    """Under a link a subject's likelihood is far from normal. An endpoint reads normal scores."""
+    setup = posterior.setup
+    is_gaussian = all(outcome.family.is_gaussian for outcome in posterior.outcomes)
+    return (
+        setup.learns_population
+        and is_gaussian
+        and setup.endpoint is None
+        and setup.subjects >= LEAST_SUBJECTS
+    )
+
+
+def _is_mixed(shape: ScoreShape | None) -> bool:
+    return shape is not None and shape.draws.classes > 1
+
+
+def _scores(reading: Reading, most: int, is_wanted: bool = False) -> ScoreShape | None:
+    """Of at most so many classes. One normal for all is None, unless it `is_wanted`."""
+    evidence = reading.evidence
+    posterior, setup = evidence.posterior, evidence.posterior.setup
+    if not (factors := min(posterior.counts["subject"], LEADING)):
+        return None
+    data, curves = reading.of_scores(factors)
+    covariates = evidence.subjects.covariates[curves]
+    fixed = np.array(setup.fixed or [True] * covariates.shape[1], bool)
+    choice = choose(data, covariates, list(partitions(posterior.records, fixed)), most)
+    if choice.is_normal and not is_wanted:
+        return None
+    draws = choice.draws(data, covariates)
+    if evidence.share < 1:  # The fit knows the groups' means from all subjects.
+        errors = draws.mean - draws.mean.mean(0)
+        draws = draws.moved(np.sqrt(evidence.share) * errors - draws.mean)
+    return ScoreShape.of(posterior, choice.partition, draws)
