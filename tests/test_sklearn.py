@@ -86,10 +86,10 @@ def test_bad_input_is_named(fitted):
 
 @pytest.mark.slow
 def test_curves_with_no_factor_still_give_a_column():
-    noise = np.random.default_rng(0).normal(size=(24, 12))
+    noise = np.random.default_rng(1).normal(size=(44, 12))
     with pytest.warns(UserWarning, match="no factor"):
         scores = clone(SCORES).set_params(factors="auto").fit_transform(noise)
-    assert scores.shape == (24, 1)
+    assert scores.shape == (44, 1)
 
 
 @pytest.mark.slow

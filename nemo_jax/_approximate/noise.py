@@ -133,7 +133,8 @@ class NoiseSites(Sites):
             variance[rows] = total[rows] / (curvature * discount[rows]) - cavity.variance[rows]
             self.value = self.value.copy()
             self.value[rows] = cavity.mean[rows] + self._sides[rows] * sd * mills / curvature
-        self.weight = 1 / variance
+        # No t gives a row twice its weight, but a mixture of two may, where the cavity is vague.
+        self.weight = 1 / np.maximum(variance, self.variance() / 2)
         if not self.are_fixed:
             rescaled = old * (before / self.sigma) ** 2
             self.weight = rescaled * (self.weight / rescaled) ** (DAMPING * pace)
