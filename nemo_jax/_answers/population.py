@@ -86,10 +86,8 @@ class Population:
         means = shape.at(self.posterior, self._most).mean
         centred = patterns - [self.posterior.setup.covariates[i].centre for i in columns]
         changes = np.linalg.solve(np.c_[np.ones(len(patterns)), centred], means).mT
-        changes, effects = (
-            functions.loadings[..., : means.shape[-1]] @ changes,
-            functions.effects.copy(),
-        )
+        changes = functions.loadings[..., : means.shape[-1]] @ changes
+        effects = functions.effects.copy()
         effects[..., columns] += changes[..., 1:]
         return functions._replace(mean=functions.mean + changes[..., 0], effects=effects)
 
@@ -131,19 +129,13 @@ class Population:
 
         `typical` is as for `Posterior.link_at`.
         """
-        posterior, reader, process = (
-            self.posterior,
-            self.curves.mesh.reader(time),
-            self.curves.serial,
-        )
+        reader, process = self.curves.mesh.reader(time), self.curves.serial
         functions, own = self._functions.read(reader), process.variance(reader) if process else 0
-        centred, link = (
-            posterior.centred(covariates),
-            posterior.link_at(self.curves.link, time, typical),
-        )
+        centred = self.posterior.centred(covariates)
+        link = self.posterior.link_at(self.curves.link, time, typical)
         for subjects in strata:
             first = covariates[subjects[:1]]
-            shaped = posterior.shaped(link, self._most, first)
+            shaped = self.posterior.shaped(link, self._most, first)
             for share, within in self._by_class(functions, first):
                 centre, variance = within.moments(centred[subjects].T)
                 share = share * subjects.size / len(covariates)
@@ -158,16 +150,11 @@ class Population:
             return
         [group] = self._shape.partition.groups(subject)
         own, others = np.split(functions.loadings, [self._classes.means.shape[-1]], -1)
-        for share, mean, root in zip(
-            *(x[:, group].swapaxes(0, 1) for x in self._classes), strict=True
-        ):
-            yield (
-                share[:, None],
-                functions._replace(
-                    mean=functions.mean + (own @ mean[..., None])[..., 0],
-                    loadings=np.concatenate([own @ root, others], -1),
-                ),
-            )
+        classes = (x[:, group].swapaxes(0, 1) for x in self._classes)
+        for share, mean, root in zip(*classes, strict=True):
+            centre = functions.mean + (own @ mean[..., None])[..., 0]
+            loadings = np.concatenate([own @ root, others], -1)
+            yield share[:, None], Functions(centre, loadings, functions.effects)
 
     def kinds(self, covariates: np.ndarray) -> np.ndarray:
         """A number for each subject, equal where scores and noise are distributed alike."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from nemo_jax._table import Records
+from nemo_jax._table import Coding
 
 MOST_GROUPS, LEAST_SIZE = 8, 3  # With more or smaller ones, each says too little of its spread.
 
@@ -24,11 +24,13 @@ class Partition(NamedTuple):
 WHOLE = Partition(None, [], np.zeros((1, 0)))
 
 
-def partitions(records: Records, eligible: np.ndarray) -> Iterator[Partition]:
+def partitions(
+    coding: Coding, covariates: Float[np.ndarray, "subject all"], eligible: np.ndarray
+) -> Iterator[Partition]:
     """By each covariate that has categories or two values, and whose columns are `eligible`."""
-    own = [(i, x) for i, x in enumerate(records.coding.columns) if eligible[i] and not x.parts]
+    own = [(i, x) for i, x in enumerate(coding.columns) if eligible[i] and not x.parts]
     for name in dict.fromkeys(column.covariate for _, column in own):
         columns = [i for i, column in own if column.covariate == name]
-        patterns, sizes = np.unique(records.covariates[:, columns], axis=0, return_counts=True)
+        patterns, sizes = np.unique(covariates[:, columns], axis=0, return_counts=True)
         if sizes.size == len(columns) + 1 <= MOST_GROUPS and sizes.min() >= LEAST_SIZE:
             yield Partition(name, columns, patterns)

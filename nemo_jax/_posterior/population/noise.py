@@ -45,21 +45,19 @@ class Found(NamedTuple):
         rows, covariates = earlier.telling if earlier else rows, evidence.subjects.covariates[curve]
         if rows.size < LEAST_ROWS:
             return None
-        candidates = partitions(evidence.posterior.records, np.ones(covariates.shape[1], bool))
+        read = evidence.subjects.covariates[np.unique(curve[rows])]
+        candidates = partitions(evidence.posterior.records.coding, read, np.ones(len(read.T), bool))
         choice = choose(errors.likelihoods.take(rows), covariates[rows], list(candidates))
         return earlier if choice.is_normal else cls(errors, covariates, rows, choice)
 
     def sites(self) -> Sites:
         """The classes' precisions and means, averaged over each row's chances of them."""
-        groups, (mean, sd) = (
-            self.choice.partition.groups(self.covariates),
-            np.empty((2, len(self.covariates))),
-        )
+        groups = self.choice.partition.groups(self.covariates)
+        mean, sd = np.empty((2, groups.size))
         for group, mode in enumerate(self.choice.modes):
             rows = groups == group
-            chances = softmax(
-                Within.of(mode, self.errors.likelihoods.take(rows)).log_evidence[0], 0
-            )
+            within = Within.of(mode, self.errors.likelihoods.take(rows))
+            chances = softmax(within.log_evidence[0], 0)
             weights = chances / mode.roots[0, :, 0] ** 2
             mean[rows] = (mode.means[0] - mode.mean)[:, 0] @ weights / weights.sum(0)
             sd[rows] = weights.sum(0) ** -0.5

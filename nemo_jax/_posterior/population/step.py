@@ -63,7 +63,9 @@ def _scores(reading: Reading, most: int, is_wanted: bool = False) -> ScoreShape 
     data, curves = reading.of_scores(factors)
     covariates = evidence.subjects.covariates[curves]
     fixed = np.array(setup.fixed or [True] * covariates.shape[1], bool)
-    choice = choose(data, covariates, list(partitions(posterior.records, fixed)), most)
+    choice = choose(
+        data, covariates, list(partitions(posterior.records.coding, covariates, fixed)), most
+    )
     if choice.is_normal and not is_wanted:
         return None
     draws = choice.draws(data, covariates)
