@@ -85,9 +85,13 @@ class Groups:
 
     def covariates(self) -> Iterator[np.ndarray]:
         """For each group, the fitted subjects × columns matrix."""
+        for setting in self._settings():
+            yield under(self.records, self.variables, setting)
+
+    def _settings(self) -> Iterator[dict[str, float]]:
+        """For each group, the value of every covariate that it fixes."""
         for cell in self.cells:
-            conditions = self.fixed | dict(zip(self.by, cell, strict=True))
-            yield under(self.records, self.variables, conditions)
+            yield self.fixed | dict(zip(self.by, cell, strict=True))
 
     def subjects(self, others: Records | None = None) -> list[np.ndarray]:
         """For each group, the fitted subjects, or others, whose own covariates put them in it."""
@@ -98,9 +102,9 @@ class Groups:
 
     def have_categories(self) -> Iterator[np.ndarray]:
         """For each group, a mark on the fitted subjects who agree with it, other numbers aside."""
-        for cell in self.cells:
+        for setting in self._settings():
             agrees = np.ones(len(self.records.subjects), bool)
-            for name, value in (self.fixed | dict(zip(self.by, cell, strict=True))).items():
+            for name, value in setting.items():
                 own = self.variables[name][0]
                 if has_levels(self.variables, name) and (own == value).any():
                     agrees &= own == value

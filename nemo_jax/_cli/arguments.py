@@ -125,16 +125,12 @@ def _add_data(command: ArgumentParser) -> None:
     transforms = "of Gaussian values: log, sqrt, auto or none; or, repeated, OUTCOME=NAME"
     add("--transform", action="append", metavar="NAME", help=f"{transforms} (default: if needed)")
     bounds = "the lowest and highest possible value, or none (default: where values pile up)"
-    add("--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help=bounds)
+    add("--bounds", nargs=2, type=_end, metavar=("LOW", "HIGH"), help=bounds)
     add("--extra-zeros", action=BooleanOptionalAction, help="in counts (default: if they show)")
     add("--noise", choices=("auto", "constant"), help="default: auto, what the data call for")
     add("--effects", choices=("free", "factors"), help="of any shape (default), or the loadings'")
     add("--clock", choices=("auto", "linear", "log"), help="log suits curves that start fast")
     _add_reading(command)
-
-
-def _bound(text: str) -> float | str:
-    return text if text == "none" else float(text)
 
 
 def _add_saved(command: ArgumentParser, outcome: bool = True) -> None:

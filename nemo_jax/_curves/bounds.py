@@ -5,12 +5,13 @@ from scipy.special import ndtr
 
 from nemo_jax._curves import ties
 from nemo_jax._curves.setup import Gather, Scale
+from nemo_jax._curves.values import first_of
 from nemo_jax._errors import DataError
 from nemo_jax._families.bounds import UNBOUNDED, Bounds
 from nemo_jax._families.transforms import IDENTITY, TRANSFORMS
 from nemo_jax._spec import Spec
 from nemo_jax._table import Records
-from nemo_jax._table.phrases import count, quote
+from nemo_jax._table.phrases import count
 
 # An extreme that so many values have, with none beyond it, is no chance of rounding.
 LEAST_PILE, LEAST_SHARE = 10, 0.02
@@ -65,13 +66,10 @@ def _ends(given: tuple[float | None, float | None]) -> tuple[float, float]:
 def _refuse_values_beyond(spec: Spec, records: Records) -> None:
     (low, high), value = _ends(spec.bounds), records.value
     if (beyond := np.flatnonzero((value < low) | (value > high))).size:
-        row = beyond[0]
         raise DataError(
             f"{count(beyond.size, 'value')} of {spec.value!r} "
-            f"{'are' if beyond.size > 1 else 'is'} outside bounds={spec.bounds} (the first is "
-            f"{quote(value[row])}, for {spec._schema.subject_name} "
-            f"{quote(records.subjects[records.subject[row]])} at {spec.time} "
-            f"{records.coding.time_text(records.time[row])}). Correct them, or the bounds."
+            f"{'are' if beyond.size > 1 else 'is'} outside bounds={spec.bounds} "
+            f"({first_of(spec, records, beyond)}). Correct them, or the bounds."
         )
 
 

@@ -34,19 +34,26 @@ def transformed(spec: Spec, records: Records, name: str | None, bounds: Bounds) 
         return value
     transform = TRANSFORMS[name]
     if (refused := np.flatnonzero(~transform.takes(value) & ~np.isnan(value))).size:
-        row = refused[0]
         if (value[refused] == 0).all():
             remedy = "If they are below a detection limit, write them so, as <0.1; or use 'sqrt'."
         else:
             remedy = "Correct them, or leave transform= out."
         raise DataError(
             f"transform={name!r} cannot take {count(refused.size, 'value')} of {spec.value!r} that "
-            f"{'are' if refused.size > 1 else 'is'} {transform.refused} (the first is "
-            f"{quote(value[row])}, for {spec._schema.subject_name} "
-            f"{quote(records.subjects[records.subject[row]])} at {spec.time} "
-            f"{records.coding.time_text(records.time[row])}). {remedy}"
+            f"{'are' if refused.size > 1 else 'is'} {transform.refused} "
+            f"({first_of(spec, records, refused)}). {remedy}"
         )
     return transform.forward(value)
+
+
+def first_of(spec: Spec, records: Records, rows: np.ndarray) -> str:
+    """Where a user can find the first of these rows."""
+    row = rows[0]
+    return (
+        f"the first is {quote(records.value[row])}, for {spec._schema.subject_name} "
+        f"{quote(records.subjects[records.subject[row]])} at {spec.time} "
+        f"{records.coding.time_text(records.time[row])}"
+    )
 
 
 def log_slopes(records: Records, setup: Setup) -> np.ndarray:

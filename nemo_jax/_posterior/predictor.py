@@ -25,6 +25,7 @@ from nemo_jax._posterior.conditioning.numbers import Numbers
 from nemo_jax._posterior.conditioning.serial import PathReader
 from nemo_jax._posterior.convert import coefficient_unit, coefficients_name
 from nemo_jax._posterior.curves import Curves, FunctionDraws, link_of, on_grid, pooled
+from nemo_jax._posterior.distributions.mixture import Mixture
 from nemo_jax._posterior.endpoint import Endpoint
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.subjects import Subjects
@@ -123,7 +124,7 @@ class Predictor:
         if (shape := self.posterior.learnt.scores) is None:
             found = self.under_normal(known, batch, effort=effort)
         else:
-            mixture = shape.at(self.posterior, self.most)
+            mixture = self._classes
             numbers = Numbers(self._seeds(0, batch), len(mixture.shares)).apart(CLASSES)
             found = under_mixture(
                 lambda own, curves: self.under_normal(own, batch, curves, effort),
@@ -147,6 +148,13 @@ class Predictor:
             own = given_outer(known, found.deviations[:outer], found.log_scales, seeds)
             found.deviations[outer:, related] = own[:, related]
         return found
+
+    @cached_property
+    def _classes(self) -> Mixture:
+        """Of the learnt scores, which are the same for every batch."""
+        shape = self.posterior.learnt.scores
+        assert shape is not None
+        return shape.at(self.posterior, self.most)
 
     def known(self, batch: Subjects) -> list[Known]:
         known = [outcome._known(batch) for outcome in self.outcomes]

@@ -40,15 +40,18 @@ class Found(NamedTuple):
         """None if the fit's own noise will do. The rows that told of it `earlier` do so again."""
         evidence, errors = reading.evidence, reading.of_noise(outcome)
         curve = evidence.known[outcome].curve
-        rows = np.flatnonzero((errors.doubt < MOST_DOUBT) & (errors.weight > SLIP))
-        rows = rows[np.lexsort([errors.size[rows], evidence.rank[curve[rows]]])][:MOST_ROWS]
-        rows, covariates = earlier.telling if earlier else rows, evidence.subjects.covariates[curve]
+        covariates = evidence.subjects.covariates[curve]
+        if earlier:
+            rows = earlier.telling
+        else:
+            rows = np.flatnonzero((errors.doubt < MOST_DOUBT) & (errors.weight > SLIP))
+            rows = rows[np.lexsort([errors.size[rows], evidence.rank[curve[rows]]])][:MOST_ROWS]
         if rows.size < LEAST_ROWS:
             return None
         read = evidence.subjects.covariates[np.unique(curve[rows])]
         candidates = partitions(evidence.posterior.records.coding, read, np.ones(len(read.T), bool))
         choice = choose(errors.likelihoods.take(rows), covariates[rows], list(candidates))
-        return earlier if choice.is_normal else cls(errors, covariates, rows, choice)
+        return None if choice.is_normal else cls(errors, covariates, rows, choice)
 
     def sites(self) -> Sites:
         """The classes' precisions and means, averaged over each row's chances of them."""
