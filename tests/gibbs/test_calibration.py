@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 import small
+from replicates import mapped
 from scipy import stats
 
 from nemo_jax import gibbs
@@ -64,7 +65,7 @@ def test_ranks_are_uniform(family, wrong_size):
     rng = np.random.default_rng(0)
     truth = prior_draws(rng, problem)
     keys = jax.random.split(jax.random.key(0), REPLICATES)
-    sample = jax.jit(lambda problem, *each: jax.lax.map(lambda one: chain(problem, *one), each))
+    sample = mapped(chain)
 
     def smallest_p_value(values):
         states = jax.tree.map(

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import small
 from jax.flatten_util import ravel_pytree
+from replicates import mapped
 from scipy import stats
 from test_density import covariance
 
@@ -53,15 +54,12 @@ def law(draw, problem, position, dtype):
     inputs = (problem, position, np.eye(NORMALS + 1, NORMALS, -1))
     inputs = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, inputs)
 
-    def changes(problem, position, normals):
-        def change(z):
-            random = Randomness.tree_unflatten((dtype, None, 0), (None, z))
-            moved = draw(random, augmented(position, problem), problem)._replace(augmented=())
-            return ravel_pytree(moved)[0] - ravel_pytree(position)[0]
+    def change(problem, position, normals):
+        random = Randomness.tree_unflatten((dtype, None, 0), (None, normals))
+        moved = draw(random, augmented(position, problem), problem)._replace(augmented=())
+        return ravel_pytree(moved)[0] - ravel_pytree(position)[0]
 
-        return jax.lax.map(change, normals)
-
-    results = np.asarray(jax.jit(changes)(*inputs), float)
+    results = np.asarray(mapped(change, shared=2)(*inputs), float)
     root = results[1:] - results[0]
     return results[0], root.T @ root
 
@@ -328,8 +326,6 @@ def test_hyperparameter_step_against_numerical_integration(broken):
         return jnp.stack([parent.log_lengths[end.length_index], end.amplitude])
 
     keys = jax.random.split(jax.random.key(0), 600)
-    ends = np.asarray(
-        jax.jit(lambda *given: jax.lax.map(lambda key: chain(*given, key), keys))(problem, position)
-    )
+    ends = np.asarray(mapped(chain, shared=2)(problem, position, keys))
     worst = np.abs((ends.mean(0) - expected) / stats.sem(ends)).max()
     assert (worst > 4) == broken, worst

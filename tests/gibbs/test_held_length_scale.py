@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import small
+from replicates import mapped
 from scipy import stats
 from test_calibration import REPLICATES, prior_draws
 
@@ -94,7 +95,7 @@ def test_ranks_are_uniform():
     states, own = jax.tree.map(lambda *x: np.stack(x), *map(start, range(REPLICATES), values))
     problem = moves.problem_for(spec, held, "blocked", 1, SIZE, jax.tree.map(lambda x: x[0], own))
     keys = jax.random.split(jax.random.key(0), REPLICATES)
-    sample = jax.jit(lambda problem, *each: jax.lax.map(lambda one: chain(problem, *one), each))
+    sample = mapped(chain)
 
     def smallest_p_value(states):
         drawn = sample(problem, keys, values, states, own)

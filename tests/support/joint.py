@@ -6,16 +6,14 @@ parameters and data then has the same mean before and after. The replicates are 
 z-scores of the differences need no estimate of autocorrelation.
 """
 
-from functools import partial
-
 import generative
 import jax
 import numpy as np
 import small
+from replicates import mapped
 from scipy import stats
 
 from nemo_jax import gibbs
-from nemo_jax._chains.compiling.compile import CPU_OPTIONS
 
 # With up to 200 statistics, a correct sweep exceeds this in fewer than 1 test in 500.
 LIMIT = 4.5
@@ -147,10 +145,7 @@ def run(problem, positions, values, repeats):
         start = empty._replace(position=position, sweeps=number)
         return jax.lax.fori_loop(0, repeats, sweep, start).position
 
-    @partial(jax.jit, compiler_options=CPU_OPTIONS)
-    def everything(problem, empty, *by_replicate):
-        return jax.lax.map(lambda one: replicate(problem, empty, *one), by_replicate)
-
+    everything = mapped(replicate, shared=2)
     numbers = np.arange(len(values[0]), dtype=np.int32)
     keys = jax.random.split(jax.random.key(1), numbers.size)
     return jax.device_get(

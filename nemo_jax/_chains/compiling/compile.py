@@ -31,13 +31,15 @@ _SKIPPED_PASSES = (
 # The older emitters compile these programs in 2/3 of the time, and fewer passes of LLVM save up to
 # a quarter of the rest. Sweeps are as fast; at level 0 they take nearly three times as long.
 # The YNN library is kept to matrix products, since its sums over a short axis are slow.
-CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
 }
+# On an H100, no choice of command buffers, autotuning or matrix routines beat XLA's own.
+OPTIONS = {"cpu": _CPU_OPTIONS}
 
 
 class Call(NamedTuple):
@@ -133,13 +135,20 @@ def _applies(option: str, value: Any) -> bool:
     return True
 
 
+def options_for(platform: str) -> dict[str, Any]:
+    """For the compiler."""
+    return {
+        name: value for name, value in OPTIONS.get(platform, {}).items() if _applies(name, value)
+    }
+
+
 @lru_cache(maxsize=64)
 def compiled(shapes: tuple, width: int, chains: int, slots: int, target: Target) -> Future:
     """The same as an executable: from the disk, or compiled while the caller goes on."""
     mesh = target if isinstance(target, Mesh) else None
     devices: list[Any] = list(mesh.devices.flat) if mesh else [target]
-    on_cpu = devices[0].platform == "cpu"
-    wanted, grid = CPU_OPTIONS if on_cpu else {}, mesh and mesh.devices.shape
+    platform, grid = devices[0].platform, mesh and mesh.devices.shape
+    wanted = OPTIONS.get(platform, {})
     with jax.default_device(mesh.local_devices[0] if mesh else target):
         entry = kept.entry(shapes[0], devices, shapes[1], width, chains, slots, grid, wanted)
         if entry and (loaded := kept.load(entry, devices)):
@@ -150,7 +159,7 @@ def compiled(shapes: tuple, width: int, chains: int, slots: int, target: Target)
         name = f"nemo_{secrets.token_hex(8)}" if entry else "nemo"
         function, arguments = trace(shapes, width, chains, slots, mesh, name)
         lowered = function.lower(*arguments)
-        options = {option: value for option, value in wanted.items() if _applies(option, value)}
+        options = options_for(platform)
 
     def finish() -> Any:
         try:

@@ -17,7 +17,9 @@ from nemo_jax._memory import free_memory, require_memory
 from nemo_jax._spec import Settings, Spec
 
 PATH_ARRAYS = 24  # of a serial process's size, that a sweep holds at once: mostly bands
-BATCH = 64  # data sets on an accelerator at once; a CPU gains nothing from outgrowing its cache
+# Data sets on an accelerator at once. An H100 sweeps so many small ones as fast as it does 64, and
+# with more the calls for the last few to converge would be slower.
+BATCH = 256
 
 
 class Need(NamedTuple):

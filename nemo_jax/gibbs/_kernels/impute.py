@@ -19,7 +19,7 @@ from nemo_jax.gibbs._model.predictor import linear_predictor, term_coefficients
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import spread_rows
 from nemo_jax.gibbs._numerics.randomness import Randomness
-from nemo_jax.gibbs._numerics.scatter import sum_by
+from nemo_jax.gibbs._numerics.sums import sum_by
 
 
 class Belief(NamedTuple):

@@ -17,6 +17,7 @@ from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.metropolis import walk
 from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._numerics.sums import sum_products
 
 _DIFFERENCE = 1e-3  # for finite differences of log likelihoods that are good to 1e-7
 
@@ -71,7 +72,7 @@ class FamilyParameters(Kernel):
             shifts = _DIFFERENCE * jnp.eye(nuisance.size + 1, nuisance.size, dtype=problem.dtype)
             heights = lax.map(partial(_log_likelihoods, outcome, predictor), nuisance + shifts)
             gradients = (heights[:-1] - heights[-1]) / _DIFFERENCE
-            return old + phase.weight * (problem.total(gradients @ gradients.T) - old)
+            return old + phase.weight * (problem.total(sum_products(gradients, gradients)) - old)
 
         tuning = super().adapt(tuning, info, position, problem, phase)
         return tuning | {"information": lax.cond(phase.tune, updated, lambda: old)}

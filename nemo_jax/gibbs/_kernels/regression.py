@@ -20,6 +20,7 @@ from nemo_jax.gibbs._model.serial import conditional_root
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.alike import map_alike
 from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._numerics.sums import sum_products
 
 
 class _Likelihood(NamedTuple):
@@ -86,9 +87,9 @@ def _likelihood(position: Position, problem: Problem, number: int) -> _Likelihoo
     residual = observed.value - linear_predictor(position, problem, number)
     loadings = parameters.functions[:, position.columns(len(problem.levels) - 1)]
 
-    bands = jnp.einsum("bgs,pqs->pqbg", observed.evidence.bands, x[:, None] * x) / sigma**2
+    bands = sum_products(x[:, None] * x, observed.evidence.bands) / sigma**2
     bands, gradient = problem.total(
-        (bands, (x @ spread_rows(outcome, weight * residual).T).ravel())
+        (bands, sum_products(x, spread_rows(outcome, weight * residual)).ravel())
     )
     precision = jax.vmap(jax.vmap(banded.densify))(bands).swapaxes(1, 2).reshape(size, size)
     coupling = x[:, None, None] * score_coupling(loadings, sigma, observed.evidence)
@@ -100,7 +101,7 @@ def _likelihood(position: Position, problem: Problem, number: int) -> _Likelihoo
     weighted = design * weight
     on_grid = spread_rows(outcome, weighted)
     cross, among_terms, on_terms = problem.total(
-        ((x @ on_grid.mT).reshape(-1, size), jnp.inner(design, weighted), weighted @ residual)
+        ((x @ on_grid.mT).reshape(-1, size), sum_products(design, weighted), weighted @ residual)
     )
     return _Likelihood(
         jnp.block([[precision, cross.T], [cross, among_terms]]),
@@ -129,7 +130,9 @@ def _with_paths(
     def kept(columns: Array) -> Array:
         return (following.kept.T @ columns.reshape(len(x), outcome.points, -1)).reshape(size, -1)
 
-    products, on_functions = problem.total((x @ x.T, (x @ pulls.T @ taken).ravel()))
+    products, on_functions = problem.total(
+        (sum_products(x, x), (sum_products(x, pulls) @ taken).ravel())
+    )
     curvature = kept(kept(given.precision[:size, :size]).T)
     curvature += jnp.kron(products, following.common / variance)
     gradient = kept(given.gradient[:size])[:, 0] + on_functions

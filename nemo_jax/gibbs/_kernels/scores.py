@@ -34,6 +34,7 @@ from nemo_jax.gibbs._model.scores import (
 )
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._numerics.sums import sum_products
 
 Shifts = Float[Array, "factor column"]  # of the scores, for a unit of each column of the design
 
@@ -126,8 +127,8 @@ def draw_along_units(
     means = elimination.means(given.constrain(given.mean, problem))
     products, gradient = problem.total(
         (
-            jnp.einsum("kls,pqs->pkql", precision[:count, :count], x[:, None] * x),
-            x @ (linear[:count] - apply(precision[:, :count], means)).T,
+            _by_covariates(precision[:count, :count], x),
+            sum_products(x, linear[:count] - apply(precision[:, :count], means)),
         )
     )
     products += (regained - lost).reshape(products.shape)
@@ -136,15 +137,20 @@ def draw_along_units(
     return position, given, shifts, failed
 
 
+def _by_covariates(
+    precision: Float[Array, "k l curve"], x: Float[Array, "p curve"]
+) -> Float[Array, "p k p l"]:
+    """Σ_i x_i x_iᵀ ⊗ precision_i."""
+    return sum_products(x[:, None] * x, precision).swapaxes(1, 2)
+
+
 def draw_along_curves(
     random: Randomness, position: Position, problem: Problem, given: ScoreConditional
 ) -> tuple[Position, ScoreConditional, Array]:
     """`draw_along` at the last level, where a curve's precision for a shift is simply I - V."""
     x, level = problem.design, len(problem.levels) - 1
     resolved = linalg.identity(given.sum_precision)[..., None] * problem.counted - given.covariance
-    products, linear = problem.total(
-        (jnp.einsum("kls,pqs->pkql", resolved, x[:, None] * x), x @ given.mean.T)
-    )
+    products, linear = problem.total((_by_covariates(resolved, x), sum_products(x, given.mean)))
     leverage = products[:, :, 0]  # on the sum of the deviations
     products += jnp.tensordot(leverage @ given.sum_precision, leverage, (2, 2))
     linear += leverage @ (given.sum_precision @ linear[0])

@@ -23,6 +23,7 @@ from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.metropolis import choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._numerics.sums import sum_products
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Shear(LevelKernel):
         roughness = jnp.inner(white, white)
         scores = problem.at_units(self.inner, self.level, outer.deviations)
         spread, linear = problem.total(
-            (jnp.inner(scores, scores), jnp.inner(inner.deviations, scores))
+            (sum_products(scores, scores), sum_products(inner.deviations, scores))
         )
         spread += jnp.inner(outer.slopes, outer.slopes)
         linear += jnp.inner(inner.slopes, outer.slopes)

@@ -12,7 +12,7 @@ from nemo_jax._core.data import Evidence, Outcome
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import spread_rows, weighted_bands
 from nemo_jax.gibbs._model.serial import Held
-from nemo_jax.gibbs._numerics.scatter import sum_by
+from nemo_jax.gibbs._numerics.sums import sum_by, sum_products
 
 
 class Observed(NamedTuple):
@@ -90,7 +90,7 @@ def moments(
 ) -> Float[Array, "band grid function function"]:
     """The bands of Σ_i products[k, l, i] Q_i, as one matrix product."""
     first, second, place = _triangle(len(products))
-    return jnp.einsum("bgs,ps->bgp", evidence.bands, products[first, second])[..., place]
+    return sum_products(evidence.bands, products[first, second])[..., place]
 
 
 def _triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from nemo_jax._core.priors import ProcessPrior
 from nemo_jax._core.terms import ConcurrentTerm, HistoricalTerm
 from nemo_jax.gibbs._model.rows import read_rows
 from nemo_jax.gibbs._numerics import batched, variates
-from nemo_jax.gibbs._numerics.scatter import sum_by
+from nemo_jax.gibbs._numerics.sums import sum_by
 
 
 def in_float32(function: Callable[..., Array]) -> Callable[..., Array]:

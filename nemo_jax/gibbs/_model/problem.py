@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from nemo_jax._core.arrays import join
 from nemo_jax._core.data import STATIC, ModelData, units_at
 from nemo_jax._core.preconditioner import Preconditioner
-from nemo_jax.gibbs._numerics.scatter import sum_by
+from nemo_jax.gibbs._numerics.sums import sum_by
 
 if TYPE_CHECKING:
     from nemo_jax.gibbs._kernels.base import Schedule

@@ -17,6 +17,7 @@ from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.serial import Integrated
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._numerics.sums import sum_products
 
 PerUnit = Float[Array, "factor unit"]
 
@@ -85,7 +86,9 @@ def prior_scatter(
 ) -> Float[Array, "factor factor"]:
     """The matrix whose trace is minus twice the log prior of a level's deviations and slopes."""
     (deviations, slopes, _), units = position.levels[level], problem.levels[level]
-    products, summed = problem.total((deviations @ deviations.T, deviations @ units.counted))
+    products, summed = problem.total(
+        (sum_products(deviations, deviations), deviations @ units.counted)
+    )
     return products + jnp.outer(summed, summed) / units.nu_scores + slopes @ slopes.T
 
 
@@ -127,4 +130,5 @@ def lost_precision(
     # The barrier keeps XLA from recomputing the sum for each use.
     response = lax.optimization_barrier(sum(terms, jnp.zeros_like(coupling)))
     # A product over two axes at once would have XLA transpose one side, which takes the longer.
-    return response, problem.total(jnp.inner(lax.collapse(coupling, 1), lax.collapse(response, 1)))
+    lost = sum_products(lax.collapse(coupling, 1), lax.collapse(response, 1))
+    return response, problem.total(lost)

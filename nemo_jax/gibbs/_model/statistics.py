@@ -11,6 +11,7 @@ from nemo_jax.gibbs._model.evidence import moments
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.predictor import multipliers, net_evidence
 from nemo_jax.gibbs._model.problem import Problem
+from nemo_jax.gibbs._numerics.sums import sum_products
 
 Functions = Float[Array, "grid function"]
 
@@ -52,7 +53,9 @@ class Statistics(NamedTuple):
     ) -> "Statistics":
         """Given the functions' multipliers or, with the scores' `covariance`, on average."""
         products = expected_products(weights, covariance)
-        bands, linear = problem.total((moments(evidence, products), evidence.linear @ weights.T))
+        bands, linear = problem.total(
+            (moments(evidence, products), sum_products(evidence.linear, weights))
+        )
         following = None
         if evidence.following is not None:
             kept, common, counted = evidence.following

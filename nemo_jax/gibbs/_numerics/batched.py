@@ -1,6 +1,7 @@
 """The sweep's versions of the operations in `_core.matrices` and `_core.banded`."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nemo_jax._core.banded import REACH
+
+UNROLLED = 8  # points. Twice as many save a sixth of a sweep, and take a third longer to compile.
 
 
 def apply(matrices: Float[Array, "k l unit"], vectors: Float[Array, "k *rest"]) -> Array:
@@ -54,7 +57,8 @@ def recur(step: Callable[..., Array], blank: Array, reverse: bool, *inputs: Arra
 
     @jax.custom_batching.custom_vmap
     def whole(blank: Array, *inputs: Array) -> Array:
-        return _recur(step, blank, reverse, *inputs)
+        in_place, unrolled = (partial(x, step, reverse) for x in (_in_place, _unrolled))
+        return lax.platform_dependent(blank, *inputs, cpu=in_place, default=unrolled)
 
     @whole.def_vmap
     def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
@@ -69,7 +73,17 @@ def recur(step: Callable[..., Array], blank: Array, reverse: bool, *inputs: Arra
     return whole(blank, *inputs)
 
 
-def _recur(step: Callable[..., Array], blank: Array, reverse: bool, *inputs: Array) -> Array:
+def _unrolled(step: Callable[..., Array], reverse: bool, blank: Array, *inputs: Array) -> Array:
+    """Several points at each turn, since a GPU's time goes into launching the turns' kernels."""
+
+    def advance(latest: tuple[Array, ...], here: tuple[Array, ...]) -> tuple[tuple, Array]:
+        result = step(latest, *here)
+        return (result, *latest[:-1]), result
+
+    return lax.scan(advance, (blank,) * REACH, inputs, reverse=reverse, unroll=UNROLLED)[1]
+
+
+def _in_place(step: Callable[..., Array], reverse: bool, blank: Array, *inputs: Array) -> Array:
     """The latest results are read back from the array of all, which spares a copy of each."""
     size, inside = len(inputs[0]), {"allow_negative_indices": False}
 

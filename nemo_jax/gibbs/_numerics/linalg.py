@@ -65,6 +65,27 @@ def backward(root: Array, right: Array) -> Array:
     return _backward(root, right[:, None])[:, 0] if right.ndim == 1 else _backward(root, right)
 
 
+class Solver:
+    """`forward` and `backward`, for a root that is used at every step of a trajectory.
+
+    A substitution runs in sequence, and takes a GPU ten times as long as a product. So accelerators
+    hold the root's inverse.
+    """
+
+    def __init__(self, root: Float[Array, "n n"]):
+        self._held = lax.platform_dependent(
+            root, cpu=lambda root: root, default=lambda root: forward(root, identity(root))
+        )
+
+    def forward(self, right: Array) -> Array:
+        return lax.platform_dependent(self._held, right, cpu=forward, default=jnp.matmul)
+
+    def backward(self, right: Array) -> Array:
+        return lax.platform_dependent(
+            self._held, right, cpu=backward, default=lambda inverse, right: inverse.T @ right
+        )
+
+
 def identity(like: Array) -> Array:
     return jnp.eye(like.shape[-1], dtype=like.dtype)
 

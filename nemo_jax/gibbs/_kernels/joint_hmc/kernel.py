@@ -29,6 +29,7 @@ from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import read_rows, spread_rows
 from nemo_jax.gibbs._numerics.metropolis import choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
+from nemo_jax.gibbs._numerics.sums import sum_products
 
 # Three quarters of a turn. Separated outcomes leave curved ridges, which shorter ones creep along.
 LENGTH, MOST_STEPS = 4.7, 48
@@ -71,7 +72,7 @@ def _evaluate(
         log_likelihood, on_deviations = log_likelihood + value, on_deviations + loadings.T @ slopes
     sums = (
         log_likelihood - (unknowns.deviations**2).sum() / 2,
-        on_curves @ weights.T,
+        sum_products(on_curves, weights),
         family.hmc_slopes(*where) @ rows.present,
     )
     return _Gradient._make((*problem.total(sums), on_deviations))

@@ -49,11 +49,11 @@ class JointWhitening:
             ]
         )
         precision = self._whiten(self._whiten(curvature.information).T)
-        self.mass_root = linalg.cholesky(precision + linalg.identity(precision))
+        self.mass_root = linalg.Solver(linalg.cholesky(precision + linalg.identity(precision)))
         self.fixed = jnp.zeros((0, self.white.size), problem.dtype)  # orthonormal directions
         if constraints is not None:
             flat = jnp.pad(constraints.reshape(origin.functions.size, -1), ((0, moving), (0, 0)))
-            normals = linalg.forward(self.mass_root, self._whiten(flat))
+            normals = self.mass_root.forward(self._whiten(flat))
             gram = normals.T @ normals
             root = linalg.cholesky(gram + jnp.diag(gram.diagonal() == 0))
             self.fixed = linalg.forward(root, normals.T)
@@ -65,7 +65,7 @@ class JointWhitening:
     def at(self, q: JointCoordinates) -> tuple[Unknowns, Float[Array, "all"]]:
         """The unknowns, and their functions whitened by their prior."""
         origin, scores = self.origin, self.scores
-        white = linalg.backward(self.mass_root, q.functions)
+        white = self.mass_root.backward(q.functions)
         on_grid, parameters = jnp.split(white, [origin.functions.size])
         change = jnp.einsum("kc,kcg->kg", on_grid.reshape(self.roots.shape[:2]), self.roots)
         parameters *= self.scales
@@ -92,7 +92,7 @@ class JointWhitening:
         response = apply(scores.covariance, on_deviations)
         followed = in_float32(lambda x: jnp.tensordot(self.coupling, x, 2))(response)
         whitened = self._whiten((on_functions - self.problem.total(followed))[:, None])[:, 0]
-        functions = self._allowed(linalg.forward(self.mass_root, whitened - white))
+        functions = self._allowed(self.mass_root.forward(whitened - white))
         return JointCoordinates(functions, apply(scores.roots.swapaxes(0, 1), on_deviations))
 
     def _whiten(self, gradients: Float[Array, "all n"]) -> Float[Array, "all n"]:

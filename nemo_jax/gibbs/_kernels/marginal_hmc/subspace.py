@@ -51,7 +51,8 @@ class Subspace:
 
         # Of minus the log prior, at the origin.
         self.slope, self.precision = slope.ravel(), precision.reshape(functions * count, -1)
-        self.mass_root = linalg.cholesky(problem.preconditioner.information + self.precision)
+        mass = problem.preconditioner.information + self.precision
+        self.mass_root = linalg.Solver(linalg.cholesky(mass))
 
     def functions(self, coefficients: Coefficients) -> Functions:
         by_function = coefficients.reshape(*self.directions.shape[:2], 1)
@@ -59,7 +60,7 @@ class Subspace:
 
     def velocity(self, momentum: Coefficients) -> Coefficients:
         """Momenta are whitened by the mass, so they are standard normal."""
-        return linalg.backward(self.mass_root, momentum)
+        return self.mass_root.backward(momentum)
 
     def log_prior_and_force(
         self, coefficients: Coefficients, gradient: Functions
@@ -67,4 +68,4 @@ class Subspace:
         """Relative to the origin's prior. The force is from the prior and from this gradient."""
         slope = self.slope + self.precision @ coefficients
         force = (self.directions * gradient.T[:, None]).sum(-1).ravel() - slope
-        return -coefficients @ (self.slope + slope) / 2, linalg.forward(self.mass_root, force)
+        return -coefficients @ (self.slope + slope) / 2, self.mass_root.forward(force)

@@ -19,7 +19,7 @@ from nemo_jax.gibbs._kernels.noise.scale import NoiseKernel, Residuals
 from nemo_jax.gibbs._kernels.rescale import draw_growth
 from nemo_jax.gibbs._numerics.metropolis import walk_between
 from nemo_jax.gibbs._numerics.randomness import Randomness
-from nemo_jax.gibbs._numerics.scatter import sum_by
+from nemo_jax.gibbs._numerics.sums import sum_by
 from nemo_jax.gibbs._numerics.variates import gamma
 
 ATTEMPTS = 2  # random-walk steps for each parameter

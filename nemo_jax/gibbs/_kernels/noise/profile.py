@@ -15,7 +15,7 @@ from nemo_jax.gibbs._kernels.noise.scale import NoiseKernel, Residuals
 from nemo_jax.gibbs._model.operations import in_float32
 from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.randomness import Randomness
-from nemo_jax.gibbs._numerics.scatter import sum_by
+from nemo_jax.gibbs._numerics.sums import sum_by
 
 PROFILE_OVERSHOOT = 0.5  # of a proposal's centre. With more, errors of scoring cost acceptance.
 # Of a proposal's drift: in the log variance at any time, and in any coefficient. Where the floor

@@ -25,7 +25,7 @@ from nemo_jax.gibbs._numerics import linalg
 from nemo_jax.gibbs._numerics.alike import map_alike
 from nemo_jax.gibbs._numerics.metropolis import choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
-from nemo_jax.gibbs._numerics.scatter import sum_by
+from nemo_jax.gibbs._numerics.sums import sum_by
 
 STEPS = 2  # of a trajectory. With a good mass they make a quarter turn, which forgets the start.
 TRUSTED = 5.0  # the factor by which one trajectory may change the mass

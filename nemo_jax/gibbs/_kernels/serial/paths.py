@@ -27,7 +27,7 @@ from nemo_jax.gibbs._model.serial import Held, PerCurve, conditional_root
 from nemo_jax.gibbs._numerics.alike import map_alike
 from nemo_jax.gibbs._numerics.metropolis import acceptance
 from nemo_jax.gibbs._numerics.randomness import Randomness
-from nemo_jax.gibbs._numerics.scatter import sum_by
+from nemo_jax.gibbs._numerics.sums import sum_by
 
 LENGTH, MOST_STEPS = 1.6, 8  # of a trajectory: a quarter turn, after which a normal has forgotten
 
