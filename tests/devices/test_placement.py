@@ -87,11 +87,12 @@ def test_the_default_device_is_heeded(accelerators, by_name):
 
 def test_a_batch_fills_the_devices_as_far_as_their_memory_allows(accelerators):
     settings = Settings(chain_method="vectorized", precision="float64", draws=4)
-    setups = [measure(MODEL, [to_records(TABLE, MODEL._schema)])] * 600
+    setups = [measure(MODEL, [to_records(TABLE, MODEL._schema)])] * (9 * budget.BATCH)
 
     def width(free, wanted=None):
         accelerators(8, free)
-        return budget.batch_sizes(MODEL, settings, setups, devices.place(settings, 600), wanted)[0]
+        placement = devices.place(settings, len(setups))
+        return budget.batch_sizes(MODEL, settings, setups, placement, wanted)[0]
 
     assert (width(80 * GB), width(80 * GB, 12), width(1)) == (8 * budget.BATCH, 16, 8)
 
