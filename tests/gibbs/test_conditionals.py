@@ -59,7 +59,8 @@ def law(draw, problem, position, dtype):
         moved = draw(random, augmented(position, problem), problem)._replace(augmented=())
         return ravel_pytree(moved)[0] - ravel_pytree(position)[0]
 
-    results = np.asarray(mapped(change, shared=2)(*inputs), float)
+    with jax.default_matmul_precision("highest"):  # as in a sweep
+        results = np.asarray(mapped(change, shared=2)(*inputs), float)
     root = results[1:] - results[0]
     return results[0], root.T @ root
 
