@@ -38,13 +38,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
 }
-# So that a seed repeats a fit. Sums by index are then sorted, and not added in whatever order the
-# threads arrive. On an H100, no choice of command buffers or matrix routines beat XLA's own.
-_GPU_OPTIONS = {
-    "xla_gpu_exclude_nondeterministic_ops": True,
-    "xla_gpu_enable_scatter_determinism_expander": True,
-}
-OPTIONS: dict[str, dict[str, Any]] = {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}
+# A GPU has none. On an H100, other command buffers and matrix routines were no faster than XLA's.
+OPTIONS = {"cpu": _CPU_OPTIONS}
 
 
 class Call(NamedTuple):
