@@ -185,15 +185,16 @@ class Run:
         if progress.stage == "pilot":
             return Draw(shared, divergences)
         kept = slice(-progress.drawn % progress.stride, count, progress.stride)
-        scores = [array[:, kept][..., positions] for array in draws.scores]
+        scores = [array[:, kept] for array in draws.scores]
         numbers = self.settings.chains * DRAWS * positions.size * sum(progress.factors)
         if numbers > SINGLE_PRECISION_BEYOND:
             scores = [array.astype(np.float32) for array in scores]
+        scores = [array.take(positions, -1) for array in scores]
         imputed = []
         for cells, covariate in zip(draws.imputed, self.data.problem.varying, strict=True):
             dtype = np.float32 if covariate.model.outcomes[0].family.is_gaussian else np.int8
             imputed.append(cells[:, kept][..., covariate.missing].astype(dtype))
-        scales = [x[:, kept][..., positions] if x.size else x[:, kept] for x in draws.scales]
+        scales = [x[:, kept].take(positions, -1) if x.size else x[:, kept] for x in draws.scales]
         paths = [x[:, kept].take(positions, -1) for x in draws.paths]
         return Draw(shared, divergences, *map(tuple, (scores, imputed, scales, paths)))
 
