@@ -20,8 +20,8 @@ from nemo_jax._draws import alignment
 from nemo_jax._draws.kept import Draw, Shared
 from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Family
-from nemo_jax._posterior.curves import with_unseen_effects
 from nemo_jax._posterior.posterior import BY_DRAW, OutcomeDraws, Posterior, end_to_end
+from nemo_jax._posterior.unseen import with_unseen_effects
 from nemo_jax._spec import Historical, Spec, Term
 from nemo_jax._table import Coding, Records
 
@@ -192,7 +192,7 @@ def convert(
         # The outcomes share the population's scores, so each starts from the same numbers.
         rng = np.random.default_rng(seed)
         draws = _with_population(outcome.draws, outcome.setup.subjects, rng)
-        outcome = replace(outcome, draws=with_unseen_effects(outcome.spec, outcome.setup, draws))
+        outcome = with_unseen_effects(replace(outcome, draws=draws))
         draws = _labelled(outcome, raw.shared[i], data.problem.outcomes[i].prior)
         scales = xr.DataArray(raw.scales[i], labels, tuple(labels)) if raw.scales[i].size else None
         paths = None

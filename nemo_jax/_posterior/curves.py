@@ -120,36 +120,31 @@ def filled(spec: Spec, mesh: Mesh, draws: xr.Dataset, levels: list[slice]) -> Fu
     population = mean + alone(of_loadings, grid.population - grid.mean, small)
     if spec.covariates and not setup.free_effects:
         return FunctionDraws(mean, population, loadings, loadings @ pooled(draws["slopes"]))
-    return FunctionDraws(mean, population, loadings, _effects(spec, setup, *points, grid.effects))
+    effects = filled_effects(spec, setup, *points, grid.effects)
+    return FunctionDraws(mean, population, loadings, effects)
 
 
-def with_unseen_effects(spec: Spec, setup: Setup, draws: xr.Dataset) -> xr.Dataset:
-    """At grid points with no value, free effects are drawn as they are between grid points."""
-    if not (spec.covariates and setup.free_effects and setup.fills_gaps and setup.merged):
-        return draws
-    given = (np.array(setup.counts) > 0) | setup.is_tied(setup.points)
-    if given.all():
-        return draws
-    effects = _effects(spec, setup, setup.readings, given, pooled(draws["effects"])[:, given])
-    return draws.assign(effects=draws["effects"].copy(data=effects.reshape(draws["effects"].shape)))
-
-
-def _effects(
+def filled_effects(
     spec: Spec, setup: Setup, readings: np.ndarray, given: np.ndarray, effects: np.ndarray
 ) -> np.ndarray:
+    """Of each column, at all of these points on the clock, from its values at the `given`."""
+    whole = np.empty((len(effects), readings.size, effects.shape[-1]))
+    process = learning_effect_process(spec, setup)
+    for column, scale in enumerate(setup.covariates):
+        unit = setup.value.spread / scale.spread
+        whole[..., [column]] = unit * fill(process, readings, given, effects[..., [column]] / unit)
+    return whole
+
+
+def learning_effect_process(spec: Spec, setup: Setup) -> GaussianProcess:
     """An effect's prior is vague on purpose, and in a gap it would swamp every subject's curve.
 
     So there an effect is taken to be as large and as smooth as it is where there are data.
     """
     of_loadings = processes(spec.prior, setup, spec._family, setup.value)[1]
-    process = replace(
+    return replace(
         effect_process(spec.prior, setup, spec._family),
         log_lengths=of_loadings.log_lengths,
         log_mass=of_loadings.log_mass,
         learn_amplitude=True,
     )
-    whole = np.empty((len(effects), readings.size, effects.shape[-1]))
-    for column, scale in enumerate(setup.covariates):
-        unit = setup.value.spread / scale.spread
-        whole[..., [column]] = unit * fill(process, readings, given, effects[..., [column]] / unit)
-    return whole

@@ -24,13 +24,23 @@ class Partition(NamedTuple):
 WHOLE = Partition(None, [], np.zeros((1, 0)))
 
 
-def partitions(
+def all_partitions(
     coding: Coding, covariates: Float[np.ndarray, "subject all"], eligible: np.ndarray
 ) -> Iterator[Partition]:
     """By each covariate that has categories or two values, and whose columns are `eligible`."""
     own = [(i, x) for i, x in enumerate(coding.columns) if eligible[i] and not x.parts]
     for name in dict.fromkeys(column.covariate for _, column in own):
         columns = [i for i, column in own if column.covariate == name]
-        patterns, sizes = np.unique(covariates[:, columns], axis=0, return_counts=True)
-        if sizes.size == len(columns) + 1 <= MOST_GROUPS and sizes.min() >= LEAST_SIZE:
+        patterns = np.unique(covariates[:, columns], axis=0)
+        if len(patterns) == len(columns) + 1:
             yield Partition(name, columns, patterns)
+
+
+def partitions(
+    coding: Coding, covariates: Float[np.ndarray, "subject all"], eligible: np.ndarray
+) -> Iterator[Partition]:
+    """Those whose groups can each have a spread of their own."""
+    for partition in all_partitions(coding, covariates, eligible):
+        is_few = len(partition.patterns) <= MOST_GROUPS
+        if is_few and np.bincount(partition.groups(covariates)).min() >= LEAST_SIZE:
+            yield partition
