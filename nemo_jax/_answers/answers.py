@@ -23,6 +23,7 @@ from nemo_jax._answers.population import Population
 from nemo_jax._answers.predict import predict
 from nemo_jax._answers.prognosis import Prognosis
 from nemo_jax._answers.quantities import quantities
+from nemo_jax._answers.velocity import velocity_centiles
 from nemo_jax._answers.window import window
 from nemo_jax._posterior import tables
 from nemo_jax._posterior.limits import check_table
@@ -248,15 +249,17 @@ class Answers(Prognosis):
         at: dict[str, Any] | None = None,
         prob: float = 0.95,
         simultaneous: bool = False,
+        derivative: int = 0,
         outcome: str | None = None,
     ) -> pd.DataFrame:
         """Reference curves for a new subject's value, noise included: one for each `centile`.
 
         `centiles` are in percent, and `by` and `at` are as for `mean`. The band is the doubt about
-        where the centile lies.
+        where the centile lies. With `derivative=1` they are of the slope of a subject's curve, per
+        unit of time (per day, for dates) and without noise.
         """
         table = partial(
-            charts.centiles,
+            velocity_centiles if tables.check_derivative(derivative) else charts.centiles,
             levels=charts.check_centiles(centiles),
             time=self._posterior.times(time),
             groups=Groups.of(self._posterior.records, by, at),

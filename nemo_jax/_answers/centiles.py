@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from nemo_jax._answers.groups import Groups
@@ -64,10 +65,21 @@ def centiles(
             else:
                 _, lower, upper = bands.pointwise(draws, prob, discrete)
             parts.append([estimate, lower, upper])
-    band = population.curves.link.stated(np.transpose(parts, (1, 2, 0)))
+    stated = population.curves.link.stated(np.array(parts))
+    return centile_table(posterior, levels, time, groups, stated)
+
+
+def centile_table(
+    posterior: Posterior,
+    levels: np.ndarray,
+    time: np.ndarray,
+    groups: Groups,
+    curves: Float[np.ndarray, "curve band time"],
+) -> pd.DataFrame:
+    """The curves run over each group's centiles in turn."""
     columns = [(name, np.repeat(labels, levels.size)) for name, labels in groups.columns]
-    columns.append(("centile", np.resize(levels, len(parts))))
-    return time_table(posterior, time, bands.Band(*band), *columns)
+    columns.append(("centile", np.resize(levels, len(curves))))
+    return time_table(posterior, time, bands.Band(*curves.transpose(1, 2, 0)), *columns)
 
 
 def _is_discrete(posterior: Posterior) -> bool:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.special import ndtri
 
 from nemo_jax._answers.groups import Groups
 from nemo_jax._posterior.population.evidence import ranks
@@ -31,12 +32,8 @@ class Cohort(NamedTuple):
         It is the Bayesian bootstrap over subjects (Rubin 1981). That is too sure with few, so its
         errors are widened to those of Student's t.
         """
-        subjects, subject = np.unique(self.rank, return_inverse=True)
-        # A subject has the same weights in every group, so that a contrast of conditions is paired.
-        weights = np.array([_generator(x + 1).exponential(size=len(values)) for x in subjects]).T
-        plain, weighted = (
-            _moment(x, values, is_sd) for x in (np.ones((1, 1)), weights[:, subject])
-        )
+        subjects, weights = np.unique(self.rank), self._weights(len(values))
+        plain, weighted = (_moment(x, values, is_sd) for x in (np.ones((1, 1)), weights))
         df = max(subjects.size - 1, 1)
         wider = np.sqrt((df + 2) / _generator(0, subjects[0], df).chisquare(df, (len(values), 1)))
         if not is_sd:
@@ -44,6 +41,37 @@ class Cohort(NamedTuple):
         ratio = np.divide(weighted, plain, out=np.ones_like(plain), where=plain > 0)
         # The bootstrap's variance is (n - 1)/(n + 1) of the unbiased one on average.
         return plain * ratio**wider * np.sqrt((df + 2) / df)
+
+    def quantiles(
+        self, values: Float[np.ndarray, "draw member quantity"], shares: np.ndarray
+    ) -> Float[np.ndarray, "share draw quantity"]:
+        """The population's. The bootstrap's weights say what share of it lies below each member.
+
+        With one more weight for what lies beyond them all, those shares are distributed as they
+        truly are (Hutson 1999). Between members and beyond them, the population is taken as normal.
+        """
+        draws, members = values.shape[:2]
+        order, weights = values.argsort(1), self._weights(draws)[..., None]
+        ordered, below = (np.take_along_axis(x, order, 1) for x in (values, weights))
+        beyond = _generator(0).exponential(members / np.unique(self.rank).size, (draws, 1, 1))
+        below = below.cumsum(1) / (weights.sum(1, keepdims=True) + beyond)
+        sd, found = values.std(1, keepdims=True), []
+        for share in shares:
+            place = (below < share).sum(1, keepdims=True)
+            pair = np.hstack([place - 1, place]).clip(0, members - 1)
+            ends, scores = (
+                np.take_along_axis(ordered, pair, 1),
+                ndtri(np.take_along_axis(below, pair, 1)),
+            )
+            step = np.diff(scores, axis=1)
+            slope = np.divide(np.diff(ends, axis=1), step, out=sd.copy(), where=step > 0)
+            found.append(ends[:, 0] + slope[:, 0] * (ndtri(share) - scores[:, 0]))
+        return np.array(found)
+
+    def _weights(self, draws: int) -> Float[np.ndarray, "draw member"]:
+        """A subject has the same ones in every group, so a contrast of conditions is paired."""
+        subjects, subject = np.unique(self.rank, return_inverse=True)
+        return np.array([_generator(x + 1).exponential(size=draws) for x in subjects]).T[:, subject]
 
 
 def _generator(*seed: int) -> np.random.Generator:

@@ -23,10 +23,6 @@ from nemo_jax._spec import Concurrent
 from nemo_jax._table import Coding, id_columns
 from nemo_jax._table.cells.times import from_days
 
-# Where scores were kept for fewer draws, the ends of an interval would be too rough, and each
-# subject's scores are drawn anew.
-FEWEST_STORED_DRAWS = 100
-
 
 def for_curves(
     posterior: Posterior,
@@ -39,7 +35,7 @@ def for_curves(
     """A row for each quantity of each curve: the fitted ones, or those of `given`."""
     _require_smooth(posterior, asked)
     if given is None:
-        posterior = posterior.with_scores(FEWEST_STORED_DRAWS)
+        posterior = posterior.with_scores(members.FEWEST_STORED_DRAWS)
         records, subjects = posterior.records, fitted_subjects(posterior)
     else:
         sources = read_given(posterior, given, [posterior.records])
@@ -75,7 +71,7 @@ def for_groups(
     pairs = groups.pairs(reference) if contrast else None
     # An area or an average of curves is that of the mean curve. All else needs the curves.
     linear = np.array([quantity.linear and not is_sd for quantity in asked])
-    posterior = posterior if linear.all() else posterior.with_scores(FEWEST_STORED_DRAWS)
+    posterior = posterior if linear.all() else posterior.with_scores(members.FEWEST_STORED_DRAWS)
     subjects = fitted_subjects(posterior)
     times = np.r_[subjects.times, posterior.standard_times(time)]
     stored = bool(linear.all()) or not posterior.thinned

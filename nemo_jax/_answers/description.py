@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nemo_jax._answers.overview import checked_groups
 from nemo_jax._posterior import criteria, identified, noise, scores, tables, variance
 from nemo_jax._posterior.checks import Checks, check
 from nemo_jax._posterior.components import components
@@ -231,7 +232,10 @@ class Description:
     def check(self, *, prob: float = 0.95, outcome: str | None = None) -> Checks:
         """Residuals and posterior predictive checks, on at most 3,000 subjects and 200,000 rows."""
         prob = checks.probability(prob)
-        checked = {x: check(each.posterior, prob) for x, each in self._outcomes(outcome).items()}
+        groups = list(checked_groups(self._posterior))
+        checked = {
+            x: check(each.posterior, prob, groups) for x, each in self._outcomes(outcome).items()
+        }
         by_field = (
             {x: getattr(each, field.name) for x, each in checked.items()}
             for field in fields(Checks)

@@ -12,6 +12,9 @@ from nemo_jax._posterior.predictor import Predictor
 from nemo_jax._posterior.subjects import Subjects
 
 NUMBERS_IN_A_BLOCK = 1_000_000  # 8 MB. Larger blocks leave the processor's cache, and are slower.
+# Where scores were kept for fewer draws, the ends of an interval would be too rough, and each
+# subject's scores are drawn anew.
+FEWEST_STORED_DRAWS = 100
 
 Block = Float[np.ndarray, "draw curve time"]
 

@@ -1,5 +1,6 @@
 """What a reader wants first where there are covariates: their groups, and one table of effects."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._answers.effects import EffectRequest, effect
-from nemo_jax._answers.groups import has_levels
+from nemo_jax._answers.groups import Groups, has_levels
 from nemo_jax._draws.bands import Band
+from nemo_jax._posterior.group_checks import EVERYONE, Group
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import Historical
 from nemo_jax._table.roles.conditions import variables_of
@@ -19,6 +21,16 @@ def grouping(posterior: Posterior) -> list[str]:
     """The covariates whose levels can each be given a mean curve."""
     variables = variables_of(posterior.records)
     return [x for x in variables if has_levels(variables, x)] if _all_known(variables) else []
+
+
+def checked_groups(posterior: Posterior) -> Iterator[Group]:
+    """Everyone, and then those at each level of each of the `grouping` covariates."""
+    yield Group(EVERYONE, EVERYONE, np.arange(len(posterior.records.subjects)))
+    for name in grouping(posterior):
+        groups = Groups.of(posterior.records, name)
+        [(_, levels)] = groups.columns
+        for level, curves in zip(levels, groups.subjects(), strict=True):
+            yield Group(name, level, curves)
 
 
 def effect_names(posterior: Posterior) -> list[str]:

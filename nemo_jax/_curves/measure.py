@@ -15,7 +15,7 @@ from nemo_jax._curves.grid import MOST_MERGED, choose_grid
 from nemo_jax._curves.level import log_scatter
 from nemo_jax._curves.mesh import HAIR
 from nemo_jax._curves.setup import EndpointSetup, Gather, Scale, Setup, alone, nearest, snap
-from nemo_jax._curves.sketch import sketch
+from nemo_jax._curves.sketch import LEAST_AT_A_TIME, MOST_BINS, bins, sketch
 from nemo_jax._curves.values import sides, transformed
 from nemo_jax._errors import DataError
 from nemo_jax._families import FAMILIES, WITH_EXTRA_ZEROS, zeros
@@ -30,6 +30,8 @@ MOST_FOR_SERIAL = 128
 # Components of a smooth loading that a larger nugget dominates would pin its length scale.
 # This one is for sparse curves; dense ones with next to no noise mix worse with it.
 NUGGET = 1e-11
+FEW_SUBJECTS = 20  # With so many, the effects' prior is twice as wide as it is with thousands.
+LEAST_EFFECT_SCALE = 0.01  # for curves that are all but equal
 FENCE = 8  # sds from the mean, beyond which a value does not widen the scale of heavy-tailed data
 
 
@@ -133,6 +135,9 @@ def _measure(
     if sample is not None and noise.over_time and adapts and transform != "log":
         on_clock = clock.reading(points, bend), clock.reading(sample[1], bend)
         scatter = snap(log_scatter(*on_clock, sample[2] + value.centre / value.spread))
+    effect_scale = 1.0
+    if sample is not None and spec._family.is_gaussian and choose and adapts:
+        effect_scale = _effect_scale(*sample[1:], subjects)
     place = nearest(points, time.standardise(records.time[seen]))
     visited = np.zeros((len(records.subjects), grid.size), bool)
     visited[records.subject[seen], place] = True
@@ -177,6 +182,7 @@ def _measure(
         tied=tuple(np.searchsorted(points, tied[on_grid]).tolist()),
         tied_values=tuple(tied_values[on_grid].tolist()),
         log_scatter=tuple(scatter.tolist()),
+        effect_scale=effect_scale,
         transform=transform,
         bounds=bounds,
         learns_population=choose and adapts,
@@ -188,6 +194,18 @@ def _measure(
         units = int(np.sum(gather(np.array([first.size])))), setup.curves
         setup = replace(setup, units=units, fixed=tuple(np.all(gather(1 * fixed), 0).tolist()))
     return replace(setup, mixing=_mixing(records, setup.design(records.covariates), gather))
+
+
+def _effect_scale(time: np.ndarray, value: np.ndarray, subjects: int) -> float:
+    """The sd of standardised values about their mean curve, which includes the effects.
+
+    Where the mean's rise is most of the values' spread, a prior as wide as that would let effects
+    follow the noise. With few subjects the sd is little known and the prior counts for more, so
+    it is widened.
+    """
+    by_time = pd.Series(value).groupby(bins(time, LEAST_AT_A_TIME, MOST_BINS))
+    sd = (value - by_time.transform("mean")).std()
+    return float(snap(np.clip(sd * (1 + FEW_SUBJECTS / subjects), LEAST_EFFECT_SCALE, 1)))
 
 
 def _has_forecasts(points: np.ndarray, counts: np.ndarray) -> bool:

@@ -101,7 +101,8 @@ def effect_process(prior: Prior, setup: Setup, family: Family) -> GaussianProces
         period=_standard_time(setup.period, setup),
         log_lengths=np.log([EFFECT_LENGTH]),
         log_mass=np.zeros(1),
-        amplitude=family.amplitudes(prior.amplitude_scale, setup.level)[1],
+        amplitude=family.amplitudes(prior.amplitude_scale, setup.level)[1]
+        * (1 if prior.amplitude_scale else setup.effect_scale),
         learn_length=False,
         learn_amplitude=False,
         trend=EFFECT_TREND if setup.trend and not (setup.period or prior.amplitude) else 0.0,

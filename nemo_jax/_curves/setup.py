@@ -97,6 +97,7 @@ class Setup:
     tied: tuple[int, ...] = ()
     tied_values: tuple[float, ...] = ()
     log_scatter: tuple[float, ...] = ()  # at each grid point, if it follows the values' level
+    effect_scale: float = 1.0  # of the free effects' amplitude, unless the prior sets that
     transform: str | None = None  # `value` and `tied_values` are on its scale
     bounds: Bounds = UNBOUNDED
     learns_population: bool = False  # whether answers go through the population step

@@ -79,15 +79,17 @@ class Plots(Answers):
         at: dict[str, Any] | None = None,
         rows: Any = None,
         prob: float = 0.95,
+        derivative: int = 0,
         outcome: str | None = None,
         ax: Any = None,
     ) -> "Figure":
         """A centile chart over the fitted values, in a panel for each level of `by`.
 
         `rows`, a table of subjects' measurements, are drawn on it, each in its level's panel.
+        With `derivative=1` the chart is of slopes, and so are the lines for `rows`.
         """
         options = {"percents": centiles, "by": by, "at": at, "rows": rows, "prob": prob}
-        return self._draw("centiles", ax, self._outcomes(outcome), **options)
+        return self._draw("centiles", ax, self._outcomes(outcome), derivative=derivative, **options)
 
     def plot_derived(
         self,
@@ -165,16 +167,18 @@ class Plots(Answers):
         self,
         *,
         factors: Any = None,
+        by: Any = None,
         level: str | None = None,
         outcome: str | None = None,
         ax: Any = None,
     ) -> "Figure":
         """Mean scores on each pair of the first four factors, or a histogram of one.
 
-        Outcomes share their scores, so `outcome` changes nothing.
+        With `by`, a covariate or a list, each level has a colour. Outcomes share their scores, so
+        `outcome` changes nothing.
         """
         self._outcomes(outcome)
-        return self._draw("scores", ax, [None], self._levels(level), factors=factors)
+        return self._draw("scores", ax, [None], self._levels(level), factors=factors, by=by)
 
     def plot_between_share(
         self,
@@ -216,6 +220,7 @@ class Plots(Answers):
         given: Any = None,
         kind: str = "curve",
         prob: float = 0.95,
+        derivative: int = 0,
         outcome: str | None = None,
         ax: Any = None,
     ) -> "Figure":
@@ -223,7 +228,8 @@ class Plots(Answers):
 
         With `kind="observation"` the band includes noise, as in `predict`. With visits, a subject's
         panel has up to four of them, and `[(id, visit), ...]` gives those visits a panel each.
-        With `given`, a table of observations, the subjects are that table's.
+        With `given`, a table of observations, the subjects are that table's. With `derivative=1`
+        the curves are slopes, and ticks mark the times of the observations.
         """
         return self._draw(
             "subjects",
@@ -232,6 +238,7 @@ class Plots(Answers):
             subjects=subjects,
             given=given,
             kind=kind,
+            derivative=derivative,
             prob=prob,
         )
 
@@ -356,10 +363,20 @@ class Plots(Answers):
         return self._draw("residuals", ax, self._outcomes(outcome))
 
     def plot_checks(
-        self, *, prob: float = 0.95, outcome: str | None = None, ax: Any = None
+        self,
+        *,
+        by: str | None = None,
+        prob: float = 0.95,
+        outcome: str | None = None,
+        ax: Any = None,
     ) -> "Figure":
-        """Three panels, one for each posterior predictive check of `check`."""
-        return self._draw("checks", ax, self._outcomes(outcome), prob=prob)
+        """Three panels of `check`: the subjects' sizes, the means and the eigenvalues.
+
+        With `by`, a covariate or "all", they are the means, sds and centiles of its `groups`.
+        """
+        if by is None:
+            return self._draw("checks", ax, self._outcomes(outcome), prob=prob)
+        return self._draw("group_checks", ax, self._outcomes(outcome), by=by, prob=prob)
 
     def plot_trace(
         self, *, quantities: Any = None, outcome: str | None = None, ax: Any = None

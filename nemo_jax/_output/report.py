@@ -20,6 +20,7 @@ from nemo_jax._files import atomically
 from nemo_jax._output import figures
 from nemo_jax._output.card import card
 from nemo_jax._output.figures import View
+from nemo_jax._posterior.group_checks import EVERYONE
 from nemo_jax._posterior.result import Result
 from nemo_jax._spec import Concurrent, Event, Historical
 
@@ -392,3 +393,11 @@ def _adequacy(views: list[View]) -> Iterator[Section]:
         "observed value in twenty outside them is a sign of misfit.",
         _draw(figures.checks, views),
     )
+    for name in grouping(views[0].posterior) or [EVERYONE]:
+        yield Section(
+            "Means, spreads and centiles" + f" by {name}" * (name != EVERYONE),
+            "Marks are the data's own figures, and bands hold 95% of those of as many new subjects "
+            "simulated from the fit. A run of diamonds, which lie outside, says that its centiles "
+            "are off there, or that those who were still seen are not typical.",
+            _draw(figures.group_checks, views, by=name),
+        )

@@ -1,17 +1,19 @@
-"""Residuals, and the paper's three posterior predictive checks."""
+"""Residuals, the paper's three posterior predictive checks, and that of the groups."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._draws import bands
+from nemo_jax._posterior.group_checks import Group, by_group, of_new_subjects
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import Predictor, observations, predictions
+from nemo_jax._posterior.predictor import observations, predictions
 from nemo_jax._posterior.subjects import Subjects, fitted_subjects
-from nemo_jax._posterior.tables import apart, frame_of, tidy
+from nemo_jax._posterior.tables import Column, apart, frame_of, tidy
 from nemo_jax._table import id_columns
 
 DRAWS, MOST_BINS = 200, 16
@@ -22,7 +24,7 @@ MOST_SUBJECTS, MOST_ROWS = 3000, 200_000
 class Checks:
     """The data beside data simulated from the fit, for the same subjects at the same times.
 
-    The last three tables have the `observed` statistic, the simulated ones' `estimate`, `lower` and
+    The last four tables have the `observed` statistic, the simulated ones' `estimate`, `lower` and
     `upper`, and `p_value`, the share of simulated values above the observed one (ties count half).
     A censored value is replaced by one draw of what it may have been.
 
@@ -33,25 +35,33 @@ class Checks:
         magnitude: Each subject's root mean square value.
         mean: The mean over subjects in each bin of time.
         eigenvalues: The leading eigenvalues of the pairwise complete covariance between bins.
+        groups: The mean, sd and centiles in each bin, of all subjects and at each `level` of a
+            `covariate`. Its simulations are of new subjects, and the others' of the fitted ones.
     """
 
     residuals: pd.DataFrame
     magnitude: pd.DataFrame
     mean: pd.DataFrame
     eigenvalues: pd.DataFrame
+    groups: pd.DataFrame
 
     def __repr__(self) -> str:
         lines = [
             f"Root mean square residual: {np.sqrt((self.residuals['residual'] ** 2).mean()):.4g}"
         ]
-        for name in ("magnitude", "mean", "eigenvalues"):
-            table = getattr(self, name)
-            inside = table["observed"].between(table["lower"], table["upper"]).sum()
+        tables = {name: getattr(self, name) for name in ("magnitude", "mean", "eigenvalues")}
+        tables |= {f"groups, {x}": own for x, own in self.groups.groupby("statistic", sort=False)}
+        for name, table in tables.items():
             lines.append(
-                f"{name}: {inside} of {len(table)} observed values lie in their predictive "
-                "intervals"
+                f"{name}: {is_inside(table).sum()} of {len(table)} observed values lie in their "
+                "predictive intervals"
             )
         return "\n".join(lines)
+
+
+def is_inside(table: pd.DataFrame) -> pd.Series:
+    """Whether each of a check's observed statistics lies in its interval."""
+    return table["observed"].between(table["lower"], table["upper"])
 
 
 def _bins(posterior: Posterior, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -87,19 +97,18 @@ def checked_rows(posterior: Posterior) -> np.ndarray:
     return np.flatnonzero(np.isin(posterior.records.subject, chosen) & ~np.isnan(posterior.values))
 
 
-def sampled_predictions(
-    posterior: Posterior, rng: np.random.Generator, draws: int | None
-) -> Iterator[tuple[Predictor, Subjects]]:
-    """At the observed rows of a bounded number of subjects."""
+def _sampled(posterior: Posterior, rng: np.random.Generator) -> Subjects:
+    """A bounded number of subjects, at their observed rows."""
     [subjects] = fitted_subjects(posterior).batches(_chosen(posterior, rng), np.iinfo(int).max, 0)
-    return predictions(posterior, subjects, draws)
+    return subjects
 
 
-def check(posterior: Posterior, prob: float) -> Checks:
+def check(posterior: Posterior, prob: float, groups: Sequence[Group]) -> Checks:
     spec, records, rng = posterior.spec, posterior.records, np.random.default_rng(0)
-    back = posterior.curves().link.stated
+    back, scored = posterior.curves().link.stated, posterior.with_scores(DRAWS)
+    subjects = _sampled(scored, rng)
     parts = []
-    for predictor, batch in sampled_predictions(posterior.with_scores(DRAWS), rng, DRAWS):
+    for predictor, batch in predictions(scored, subjects, DRAWS):
         link, [latent] = predictor.latent(batch)
         link = predictor.shaped(link, batch)
         simulated = observations(rng, link, latent)
@@ -125,14 +134,16 @@ def check(posterior: Posterior, prob: float) -> Checks:
         with np.errstate(invalid="ignore"):
             return np.bincount(group, by_row, size) / np.bincount(group, minlength=size)
 
-    def table(name: str, labels: np.ndarray, statistics: list[np.ndarray]) -> pd.DataFrame:
+    def table(index: list[Column], statistics: Any) -> pd.DataFrame:
         observed, replicated = statistics[0], np.stack(statistics[1:])
-        result = tidy(
-            [(apart(name, ["p_value"]), labels), ("observed", observed)],
-            bands.pointwise(replicated, prob),
-        )
+        index = [(apart(name, ["p_value"]), labels) for name, labels in index]
+        result = tidy([*index, ("observed", observed)], bands.pointwise(replicated, prob))
         return result.assign(p_value=(np.sign(replicated - observed).mean(0) + 1) / 2)
 
+    new = of_new_subjects(scored, subjects, rng, DRAWS).loc[rows].to_numpy().T
+    cells, statistics = by_group(np.vstack([seen, new]), records.subject[rows], index, groups)
+    of_cells = [(name, cells[name].to_numpy()) for name in ("covariate", "level", "statistic")]
+    of_cells.insert(2, (spec.time, times[cells["bin"].to_numpy(int)]))
     cell, shape = subject * centres.size + index, (members.size, centres.size)
     count, weights = min(max(posterior.factors, 1), centres.size), trapezoid(centres)
     residuals = [
@@ -147,14 +158,12 @@ def check(posterior: Posterior, prob: float) -> Checks:
     return Checks(
         residuals=frame_of(residuals).set_axis(rows).sort_index().reset_index(drop=True),
         magnitude=table(
-            spec._schema.subject_name,
-            records.subjects[members],
+            [(spec._schema.subject_name, records.subjects[members])],
             [np.sqrt(means(subject, residuals**2)) for residuals in values],
         ),
-        mean=table(spec.time, times, [means(index, residuals) for residuals in values]),
+        mean=table([(spec.time, times)], [means(index, residuals) for residuals in values]),
         eigenvalues=table(
-            "rank",
-            np.arange(1, count + 1),
+            [("rank", np.arange(1, count + 1))],
             [
                 _eigenvalues(
                     means(cell, residuals, shape[0] * shape[1]).reshape(shape), weights, count
@@ -162,4 +171,5 @@ def check(posterior: Posterior, prob: float) -> Checks:
                 for residuals in values
             ],
         ),
+        groups=table(of_cells, statistics),
     )

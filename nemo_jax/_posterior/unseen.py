@@ -53,8 +53,9 @@ def _between_groups_visits(outcome: OutcomeDraws, partition: Partition) -> Outco
     of_mean, *of_columns = np.tensordot(np.linalg.inv(design), changes, 1)
     effects = effects.copy()
     effects[..., partition.columns] += np.stack(of_columns, -1)
-    means = {x: draws[x] + _like(draws[x], of_mean) for x in ("mu", "population_mean")}
-    return replace(outcome, draws=draws.assign(**means, effects=_like(draws["effects"], effects)))
+    changed = {x: draws[x] + _like(draws[x], of_mean) for x in ("mu", "population_mean")}
+    changed["effects"] = _like(draws["effects"], effects)
+    return replace(outcome, draws=draws.assign(changed))
 
 
 def _points_read(setup: Setup, times: np.ndarray) -> Points:

@@ -11,7 +11,7 @@ from nemo_jax._output.figures.derived import derived
 from nemo_jax._output.figures.effects import effect, effects
 from nemo_jax._output.figures.endpoint import association, risk, survival, weight_function
 from nemo_jax._output.figures.factors import scores, scree
-from nemo_jax._output.figures.misfit import checks, residuals
+from nemo_jax._output.figures.misfit import checks, group_checks, residuals
 from nemo_jax._output.figures.noise import noise, outliers
 from nemo_jax._output.figures.observed import data, missing
 from nemo_jax._output.figures.subjects import subjects
@@ -31,6 +31,7 @@ __all__ = [
     "draw",
     "effect",
     "effects",
+    "group_checks",
     "loadings",
     "mean",
     "missing",

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from nemo_jax._answers.centiles import check_centiles
@@ -11,8 +12,15 @@ from nemo_jax._errors import DataError
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import BLUE, GREY, RED, band, label
-from nemo_jax._output.figures.scales import TimeAxis, dress_response, heights
+from nemo_jax._output.figures.scales import (
+    TimeAxis,
+    dress_response,
+    dress_slope,
+    heights,
+    response_name,
+)
 from nemo_jax._output.figures.view import View
+from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.subjects import read_given
 from nemo_jax._table import Records
 
@@ -22,13 +30,27 @@ _LINE_OF_TEXT = 0.14  # inches
 
 
 def centiles(
-    view: View, canvas: Canvas, *, percents: Any, by: Any, at: Any, rows: Any, prob: float
+    view: View,
+    canvas: Canvas,
+    *,
+    percents: Any,
+    by: Any,
+    at: Any,
+    rows: Any,
+    prob: float,
+    derivative: int,
 ) -> None:
     posterior, records, axis = view.posterior, view.posterior.records, TimeAxis(view.posterior)
     levels, groups = np.unique(check_centiles(percents)), Groups.of(records, by, at)
     time = axis.fine(TIMES)
     table = view.answers.centiles(
-        levels, time=axis.labels(time), by=by, at=at, prob=prob, outcome=view.outcome
+        levels,
+        time=axis.labels(time),
+        by=by,
+        at=at,
+        prob=prob,
+        derivative=derivative,
+        outcome=view.outcome,
     )
     charts = table.iloc[:, -3:].to_numpy().reshape(-1, levels.size, time.size, 3)
     new = None if rows is None else read_given(posterior, rows, [records])[posterior.selected]
@@ -36,19 +58,36 @@ def centiles(
     axes = canvas.panels(len(charts), same_y=True, tall=True)
     panels = zip(axes, charts, groups.names, groups.subjects(), marked, strict=True)
     for ax, chart, name, fitted, curves in panels:
-        if not groups.fixed:  # The fitted values are of other conditions.
+        if not (groups.fixed or derivative):  # The fitted values are of other conditions.
             _dots(ax, axis, records, heights(posterior, records.value), fitted)
         for level, values in zip(levels, chart, strict=True):
             band(ax, axis.place(time), values).set_linewidth(1.8 if level == 50 else 0.9)
         if new is not None:
-            for places in choose.observations(new, curves):
-                y = heights(posterior, new.value[places])
-                ax.plot(axis.place(new.time[places]), y, "o-", c=RED, ms=3.5, lw=1)
-        dress_response(ax, posterior)
-        label(ax, y=posterior.spec.value, title=", ".join(filter(None, [name, *groups.conditions])))
+            (_slopes if derivative else _values)(ax, axis, posterior, new, curves)
+        if derivative:
+            dress_slope(ax, response_name(posterior), axis)
+        else:
+            dress_response(ax, posterior)
+            label(ax, y=posterior.spec.value)
+        label(ax, title=", ".join(filter(None, [name, *groups.conditions])))
         axis.dress(ax)
     for ax, chart in zip(axes, charts, strict=True):
         _name_lines(ax, levels, chart[:, -1, 0])
+
+
+def _values(ax: Axes, axis: TimeAxis, posterior: Posterior, new: Records, curves: Any) -> None:
+    for places in choose.observations(new, curves):
+        y = heights(posterior, new.value[places])
+        ax.plot(axis.place(new.time[places]), y, "o-", c=RED, ms=3.5, lw=1)
+
+
+def _slopes(ax: Axes, axis: TimeAxis, posterior: Posterior, new: Records, curves: Any) -> None:
+    """Between successive measurements, so with their noise."""
+    for places in choose.observations(new, curves):
+        means = pd.Series(heights(posterior, new.value[places])).groupby(new.time[places]).mean()
+        time = means.index.to_numpy()
+        middles = axis.place((time[1:] + time[:-1]) / 2)
+        ax.plot(middles, np.diff(means) / np.diff(time), "o-", c=RED, ms=3.5, lw=1)
 
 
 def _in_groups(groups: Groups, new: Records) -> list[np.ndarray]:

@@ -20,7 +20,13 @@ from nemo_jax._output.figures.marks import (
     legend,
     zero,
 )
-from nemo_jax._output.figures.scales import TimeAxis, dress_response, link_name, response_name
+from nemo_jax._output.figures.scales import (
+    TimeAxis,
+    dress_response,
+    dress_slope,
+    link_name,
+    response_name,
+)
 from nemo_jax._output.figures.view import View
 from nemo_jax._spec import checks
 
@@ -57,8 +63,7 @@ def mean(
     if groups.by:
         canvas.name_lines(ax, lines, groups.names)
     if derivative:
-        zero(ax)
-        label(ax, y=f"Change in {name} per {axis.unit}")
+        dress_slope(ax, name, axis)
     elif scale == "link":
         label(ax, y=name)
     else:

@@ -4,11 +4,13 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
+from nemo_jax._answers.groups import Groups
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
-from nemo_jax._output.figures.marks import BLUE, GREY, INK, label, percent, zero
+from nemo_jax._output.figures.marks import BLUE, GREY, INK, colours, label, percent, zero
 from nemo_jax._output.figures.view import View
 from nemo_jax._posterior.curves import pooled
 from nemo_jax._posterior.scores import units
@@ -44,7 +46,8 @@ def scree(view: View, canvas: Canvas, *, prob: float = 0.95) -> None:
     label(ax, x="Factor", y=f"Share of the variance{view.where or ' between curves'}")
 
 
-def scores(view: View, canvas: Canvas, *, factors: Any = None) -> None:
+def scores(view: View, canvas: Canvas, *, factors: Any = None, by: Any = None) -> None:
+    groups = Groups.of(view.posterior.records, by)
     posterior, curves = view.components, units(view.posterior.owners, view.unit)
     if not (chosen := choose.named_factors(view, factors, 2 if canvas.single else PAIRED)):
         return canvas.nothing(choose.no_factors(view))
@@ -53,15 +56,23 @@ def scores(view: View, canvas: Canvas, *, factors: Any = None) -> None:
         posterior.scores if shown.size == posterior.owners.size else posterior.scores[:, :, shown]
     )
     means = pooled(some).mean(0, dtype=float)
+    by_group = [means[np.isin(shown, members)] for members in groups.subjects()]
+    palette = colours(len(by_group))
     if len(chosen) == 1:
-        ax = canvas.panel()
-        ax.hist(means[:, chosen[0]], "sturges", color=BLUE, alpha=0.6, edgecolor="white")
-        label(ax, x=f"Score on factor {chosen[0] + 1}", y=f"{view.unit.title()}s")
+        axes, edges = [canvas.panel()], np.histogram_bin_edges(means[:, chosen[0]], "sturges")
+        values = [own[:, chosen[0]] for own in by_group]
+        axes[0].hist(values, edges.tolist(), color=palette, alpha=0.6, edgecolor="white")
+        label(axes[0], x=f"Score on factor {chosen[0] + 1}", y=f"{view.unit.title()}s")
     else:
         pairs, size = list(combinations(chosen, 2)), np.clip(3000 / shown.size, 3, 16)
-        for ax, (j, k) in zip(canvas.panels(len(pairs)), pairs, strict=True):
-            ax.scatter(means[:, j], means[:, k], size, color=BLUE, alpha=0.6, linewidths=0)
+        axes = canvas.panels(len(pairs))
+        for ax, (j, k) in zip(axes, pairs, strict=True):
+            for own, colour in zip(by_group, palette, strict=True):
+                ax.scatter(own[:, j], own[:, k], size, color=colour, alpha=0.6, linewidths=0)
             zero(ax)
             ax.axvline(0, color=GREY, linewidth=0.6, zorder=1)
             label(ax, x=f"Score on factor {j + 1}", y=f"Score on factor {k + 1}")
+    if groups.by:
+        keys = [Line2D([], [], color=colour, alpha=0.6, marker="o", ls="") for colour in palette]
+        canvas.name_lines(axes[0], keys, groups.names)
     canvas.sampled(shown.size, curves.size, view.unit)

@@ -5,13 +5,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from nemo_jax._answers.overview import grouping
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.flags import Flags
-from nemo_jax._output.figures.marks import BLUE, GREY, INK, RED, label, legend, zero
+from nemo_jax._output.figures.marks import BLUE, GREY, INK, RED, band, colours, label, legend, zero
 from nemo_jax._output.figures.scales import TimeAxis, link_name, response_name, whole_numbers
 from nemo_jax._output.figures.view import View
-from nemo_jax._posterior.checks import MOST_SUBJECTS, checked_rows
+from nemo_jax._posterior.checks import MOST_SUBJECTS, checked_rows, is_inside
+from nemo_jax._posterior.group_checks import CENTILES, EVERYONE, LEAST_VALUES
+from nemo_jax._spec.checks import one_of
+from nemo_jax._table.cells.text import as_text
 
 MOST_POINTS, GROUPS = 5000, 12
 
@@ -72,6 +76,37 @@ def checks(view: View, canvas: Canvas, *, prob: float = 0.95) -> None:
     keys = [Line2D([], [], color=BLUE, alpha=0.4, linewidth=4)]
     keys += [Line2D([], [], color=c, marker=m, ms=4, ls="") for c, m in ((INK, "o"), (RED, "D"))]
     legend(eigenvalues, keys, ["Simulated", "Observed, inside", "Observed, outside"])
+    _say_sampled(view, canvas)
+
+
+def group_checks(view: View, canvas: Canvas, *, by: str, prob: float = 0.95) -> None:
+    table, axis = view.checks(prob).groups, TimeAxis(view.posterior)
+    one_of("by", by, (EVERYONE, *grouping(view.posterior)))
+    table = table[table["covariate"] == by]
+    if table.empty:
+        return canvas.nothing(f"No group has {LEAST_VALUES} values at a time.")
+    levels, axes = table.groupby("level", sort=False), canvas.panels(3)
+    palette, panel = colours(len(levels)), {"mean": 0, "sd": 1}
+    for (_, of_level), colour in zip(levels, palette, strict=True):
+        for statistic, own in of_level.groupby("statistic"):
+            ax, x = axes[panel.get(str(statistic), 2)], axis.place_labels(own.iloc[:, 2])
+            band(ax, x, own[["estimate", "lower", "upper"]], colour).set_linewidth(0.9)
+            inside, observed = is_inside(own).to_numpy(), own["observed"].to_numpy()
+            size = 3.5 if x.size <= 40 else 1.5
+            ax.plot(x[inside], observed[inside], "o", color=colour, ms=size)
+            ax.plot(x[~inside], observed[~inside], "D", color=colour, mec=INK, ms=size + 1.5)
+    counts = is_inside(table).groupby(table["statistic"].map(panel).fillna(2))
+    titles = "Means", "Sds", f"Centiles {', '.join(map(str, CENTILES))}"
+    for ax, title, (_, inside) in zip(axes, titles, counts, strict=True):
+        label(
+            ax,
+            y=view.posterior.spec.value,
+            title=f"{title}: {inside.sum()} of {inside.size} inside",
+        )
+        axis.dress(ax)
+    if by != EVERYONE:
+        keys = [Line2D([], [], color=colour) for colour in palette]
+        canvas.name_lines(axes[0], keys, [f"{by} {as_text(level)}" for level, _ in levels])
     _say_sampled(view, canvas)
 
 

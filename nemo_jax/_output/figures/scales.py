@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from nemo_jax._curves import clock
-from nemo_jax._output.figures.marks import VERBATIM, label
+from nemo_jax._output.figures.marks import VERBATIM, label, zero
 from nemo_jax._posterior.posterior import Posterior
 
 _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
@@ -121,6 +121,11 @@ def dress_response(ax: Axes, posterior: Posterior) -> None:
     if posterior.family.accepts.ordered:
         ax.set_yticks(places[::step], [str(x) for x in levels[::step]], **VERBATIM)
     ax.set_ylim(places[0] - 0.04 * np.ptp(places), places[-1] + 0.04 * np.ptp(places))
+
+
+def dress_slope(ax: Axes, name: str, axis: TimeAxis) -> None:
+    zero(ax)
+    label(ax, y=f"Change in {name} per {axis.unit}")
 
 
 def heights(posterior: Posterior, values: np.ndarray) -> np.ndarray:

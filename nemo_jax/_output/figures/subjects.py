@@ -9,7 +9,13 @@ from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.flags import Flags
 from nemo_jax._output.figures.marks import INK, band, colours, label, legend
-from nemo_jax._output.figures.scales import TimeAxis, dress_response, heights
+from nemo_jax._output.figures.scales import (
+    TimeAxis,
+    dress_response,
+    dress_slope,
+    heights,
+    response_name,
+)
 from nemo_jax._output.figures.view import View
 from nemo_jax._posterior.subjects import read_given, require_subjects
 from nemo_jax._spec import Concurrent
@@ -32,10 +38,11 @@ def subjects(
     given: Any = None,
     kind: str = "curve",
     prob: float = 0.95,
+    derivative: int = 0,
 ) -> None:
     groups, total = chosen_subjects(view, canvas, _records(view, given), subjects, given)
     shown = [own[choose.sample(own.size, MOST_VISITS)] for own in groups]
-    subject_panels(view, canvas, shown, kind, prob, given)
+    subject_panels(view, canvas, shown, kind, prob, given, derivative)
     if subjects is None:
         canvas.sampled(len(groups), total, "subject")
     if max(map(len, groups)) > MOST_VISITS:
@@ -68,7 +75,13 @@ def _records(view: View, given: Any) -> Records:
 
 
 def subject_panels(
-    view: View, canvas: Canvas, groups: list[np.ndarray], kind: str, prob: float, given: Any = None
+    view: View,
+    canvas: Canvas,
+    groups: list[np.ndarray],
+    kind: str,
+    prob: float,
+    given: Any = None,
+    derivative: int = 0,
 ) -> None:
     """A panel for each group of curves, which are of one subject."""
     posterior, spec, records = view.posterior, view.posterior.spec, _records(view, given)
@@ -84,7 +97,12 @@ def subject_panels(
         spec.time: axis.labels(as_in_rows(records, members, np.concatenate(times))),
     }
     table = view.answers.predict(
-        pd.DataFrame(asked), given=given, kind=kind, prob=prob, outcome=view.outcome
+        pd.DataFrame(asked),
+        given=given,
+        kind=kind,
+        prob=prob,
+        derivative=derivative,
+        outcome=view.outcome,
     )
     fitted = np.split(table.iloc[:, len(asked) : len(asked) + 3].to_numpy(), np.cumsum(sizes)[:-1])
     axes, every = canvas.panels(len(groups), same_y=True), np.concatenate(rows)
@@ -94,10 +112,14 @@ def subject_panels(
     curves = zip(rows, times, fitted, strict=True)
     for ax, group in zip(axes, groups, strict=True):
         lines = []
-        if given is not None:
+        if given is not None and not derivative:
             _fitted_values(view, ax, axis, records.subjects[group])
         for colour, (own, time, values) in zip(colours(group.size), curves, strict=False):
             lines.append(band(ax, axis.place(time), values, colour))
+            if derivative:
+                foot = ax.get_xaxis_transform()
+                ax.plot(axis.place(records.time[own]), 0 * own, "|", color=colour, transform=foot)
+                continue
             dots: dict[str, Any] = {"ms": 5} if own.size <= 100 else {"ms": 2, "alpha": 0.35}
             x, y, exact = axis.place(records.time[own]), values_seen[own], flags.exact(own)
             ax.plot(x[exact], y[exact], ".", color=colour if group.size > 1 else INK, **dots)
@@ -115,7 +137,10 @@ def subject_panels(
             ]
             legend(ax, lines, visits, ncols=2, columnspacing=1)
         label(ax, title=f"{name} {subject}")
-        dress_response(ax, posterior)
+        if derivative:
+            dress_slope(ax, response_name(posterior), axis)
+        else:
+            dress_response(ax, posterior)
         axis.dress(ax)
     canvas.key(flags.drawn)
 

@@ -1,0 +1,45 @@
+"""Centiles of the slopes of subjects' curves, from the fitted subjects' own."""
+
+import numpy as np
+import pandas as pd
+
+from nemo_jax._answers import members
+from nemo_jax._answers.centiles import DRAWS, centile_table
+from nemo_jax._answers.cohort import Cohort, cohorts
+from nemo_jax._answers.groups import Groups
+from nemo_jax._answers.population import TIME_STEP
+from nemo_jax._posterior.limits import check_table
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.predictor import NUMBERS_AT_ONCE, Predictor
+from nemo_jax._posterior.subjects import fitted_subjects
+from nemo_jax._posterior.tables import band_of
+
+
+def velocity_centiles(
+    posterior: Posterior,
+    levels: np.ndarray,
+    time: np.ndarray,
+    groups: Groups,
+    prob: float,
+    simultaneous: bool,
+) -> pd.DataFrame:
+    """On the response's scale, without noise and without time-varying exposure."""
+    check_table(time.size * levels.size * len(groups.cells), DRAWS)
+    posterior = posterior.with_scores(members.FEWEST_STORED_DRAWS)
+    subjects, step = fitted_subjects(posterior), TIME_STEP * posterior.setup.time.spread
+    times = np.r_[subjects.times, posterior.standard_times(time)]
+    predictor = Predictor(posterior, not posterior.thinned, times, DRAWS, True, independent=True)
+
+    def quantiles(cohort: Cohort, time: np.ndarray) -> np.ndarray:
+        around = np.r_[time - step, time + step]
+        blocks = members.of_subjects(predictor, subjects, around, cohort.curves, cohort.covariates)
+        rises = [x[..., time.size :] - x[..., : time.size] for x in blocks]
+        return cohort.quantiles(np.concatenate(rises, 1) / (2 * step), levels / 100)
+
+    found = []
+    for cohort in cohorts(posterior, groups):
+        at_once = max(NUMBERS_AT_ONCE // (DRAWS * cohort.curves.size), 1)
+        parts = np.split(time, range(at_once, time.size, at_once))
+        draws = np.concatenate([quantiles(cohort, part) for part in parts], -1)
+        found += [band_of(each, prob, simultaneous) for each in draws]
+    return centile_table(posterior, levels, time, groups, np.array(found))
