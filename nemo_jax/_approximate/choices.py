@@ -121,8 +121,8 @@ def _justified(sites: NoiseSites, estimate: Estimate) -> Parts[Any]:
     if shown.heavy_tails and discounting.has_bursts(sites):
         return shown._replace(heavy_tails=False)
     discounts = shown.heavy_tails or shown.by_subject
-    if discounts and discounting.moves_a_mean(sites, estimate.data.design):
-        sites.is_skewed = True
+    if discounts and any(biases := discounting.biases(sites, estimate.data.design)):
+        sites.is_skewed |= biases.throughout  # Far values in places are for factors to describe.
         tails = shown.heavy_tails and discounting.tails_for_slips(sites)
         return shown._replace(heavy_tails=tails, by_subject=False)
     return shown

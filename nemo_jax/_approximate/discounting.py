@@ -3,21 +3,37 @@
 Heavy tails and subjects' scales take such rows for slips. If they are real, that is a bias.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
+from scipy import special
 
 from nemo_jax._approximate.noise import NoiseSites
-from nemo_jax._core.noise import LEAST, MOST_TAILS
+from nemo_jax._approximate.sites import PerRow
+from nemo_jax._core.noise import LEAST, MOST_TAILS, log_student_constant, log_student_kernel
 
 FAR = 4.0  # in scales of a row's error. A normal puts one row in 16,000 beyond it.
 MOST_SLIPS = 0.02  # of the rows. Far values that are commoner than this are part of the data.
 # Discounting moves a mean if it does so by this many of its own standard errors, and by this share
 # of the mean's.
 CLEAR, MATERIAL = 3.5, 0.3
+STRETCHES = 8  # of time, each with enough rows for a flare that is confined to it to be clear
+# Far subjects move the mean if they do so by this share of the plain average's standard error,
+# which one alone cannot do by more than 1. With fewer rows, a slip could be a subject's median.
+OF_FAR_SUBJECTS, LEAST_ROWS = 0.5, 3
 # Among skewed values, a slip is so many of their sds out, and so many times as far as the next.
 GROSS, APART = 10.0, 2.0
 # Tails of 1/ν withstand a share of about 1/ν slips. So many times theirs is as light as is safe.
 MARGIN = 3.0
+
+
+class Biases(NamedTuple):
+    """Which means discounting moves."""
+
+    throughout: bool  # the overall one, its trend or an effect
+    in_places: bool  # that of a stretch of time, or all of them through a few subjects
 
 
 def has_bursts(sites: NoiseSites) -> bool:
@@ -34,29 +50,66 @@ def has_bursts(sites: NoiseSites) -> bool:
     return sites.left.min() < 1 and is_mild and squares[in_run].sum() > squares[~in_run].sum()
 
 
-def moves_a_mean(sites: NoiseSites, design: Float[np.ndarray, "curve fixed"]) -> bool:
-    """The overall one, its trend or an effect, leaving aside the rows that may be slips.
+def biases(sites: NoiseSites, design: Float[np.ndarray, "curve fixed"]) -> Biases:
+    outcome = sites.outcome
+    point, owner = np.asarray(outcome.nearest), sites.owner
+    residual, weighted, weight = _residuals(sites)
+    means = np.bincount(point, outcome.value) / np.bincount(point).clip(1)
+    size, about_mean = abs(sites.errors), outcome.value - means[point]
 
-    What the weights take from the residuals sums to nothing if those are symmetric.
-    """
-    outcome, (subjects, rows) = sites.outcome, sites.precisions()
-    if outcome.side is not None:  # The exact rows are then skewed, whatever the noise.
-        return False
-    kept = abs(sites.errors) <= np.quantile(abs(sites.errors), 1 - MOST_SLIPS, method="lower")
-    weight, point, value = (
-        (subjects[sites.owner] * rows)[kept],
-        np.asarray(outcome.nearest)[kept],
-        outcome.value[kept],
+    def moves(rows: np.ndarray, columns: Float[np.ndarray, "row column"]) -> bool:
+        """Slips aside. What the weights take from symmetric residuals sums to nothing."""
+        rows = rows[size[rows] <= np.quantile(size[rows], 1 - MOST_SLIPS, method="lower")]
+        taken = residual[rows] - weighted[rows] / weight[rows].mean()
+        columns = (columns[rows] - columns[rows].mean(0)) / columns[rows].std(0).clip(1e-12)
+        subject = np.unique(owner[rows], return_inverse=True)[1]
+        sums = np.array([np.bincount(subject, taken * x) for x in (1, *columns.T)])
+        shifts, subjects = abs(sums.sum(1)), sums.shape[1]
+        is_clear = shifts > CLEAR * np.sqrt(subjects * sums.var(1))
+        error = about_mean[rows].std() / np.sqrt(subjects)
+        return bool((is_clear & (shifts / rows.size > MATERIAL * error)).any())
+
+    columns, stretch = np.c_[design[outcome.curve, 1:], point], _stretches(point)
+    by_stretch = (moves(np.flatnonzero(stretch == x), columns[:, :0]) for x in np.unique(stretch))
+    return Biases(
+        throughout=moves(np.arange(point.size), columns),
+        in_places=any(by_stretch) or _leaves_out_subjects(sites, residual, about_mean),
     )
-    taken = (1 - weight / weight.mean()) * sites.residuals[kept]
-    columns = np.c_[design[outcome.curve[kept], 1:], point]
-    columns = (columns - columns.mean(0)) / columns.std(0).clip(1e-12)
-    sums = np.array([np.bincount(sites.owner[kept], taken * x) for x in (1, *columns.T)])
-    shifts = abs(sums.sum(1))
-    is_clear = shifts > CLEAR * np.sqrt(sums.shape[1] * sums.var(1))
-    about_mean = value - (np.bincount(point, value) / np.bincount(point).clip(1))[point]
-    error = about_mean.std() / np.sqrt(sums.shape[1])
-    return bool((is_clear & (shifts / taken.size > MATERIAL * error)).any())
+
+
+def _stretches(point: np.ndarray) -> np.ndarray:
+    """Of about as many rows each. A grid point with that many is one by itself."""
+    counts = np.bincount(point)
+    return (STRETCHES * (counts.cumsum() - counts / 2) // point.size)[point]
+
+
+def _leaves_out_subjects(sites: NoiseSites, residual: PerRow, about_mean: PerRow) -> bool:
+    """Whether some subjects have most of their rows so far from their curves as to move the mean.
+
+    Normal scores cannot reach a subject who is many sds out, so its rows pass for wild noise.
+    """
+    by_subject = pd.Series(residual).groupby(sites.owner)
+    counts, medians = by_subject.size(), by_subject.median()
+    is_far = (counts >= LEAST_ROWS) & (abs(medians) > FAR * sites.sigma)
+    shift = abs((medians * counts)[is_far].sum()) / residual.size
+    return bool(shift > OF_FAR_SUBJECTS * about_mean.std() / np.sqrt(counts.size))
+
+
+def _residuals(sites: NoiseSites) -> tuple[PerRow, PerRow, PerRow]:
+    """Each row's residual, that times its weight, and the weight. A limit has its t's averages."""
+    (subjects, rows), side = sites.precisions(), sites.outcome.side
+    residual, weight = sites.residuals.copy(), subjects[sites.owner] * rows
+    weighted = residual * weight
+    if side is not None:
+        limits = np.flatnonzero(side)
+        df, sign = 1 / sites.tails.mean if sites.parts.heavy_tails else 1 / LEAST, side[limits]
+        scale = np.sqrt(sites.variance()[limits])
+        z = sign * residual[limits] / scale
+        log_density = log_student_constant(1 / df) + log_student_kernel(1 / df, z**2)
+        hazard = np.exp(log_density) / special.stdtr(df, -z).clip(1e-300)
+        residual[limits] = sign * scale * hazard * (df + z**2) / (df - 1)
+        weighted[limits] = sign * scale * hazard * weight[limits]
+    return residual, weighted, weight
 
 
 def tails_for_slips(sites: NoiseSites) -> float:

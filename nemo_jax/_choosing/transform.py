@@ -12,7 +12,7 @@ from nemo_jax._approximate.scores import expect
 from nemo_jax._choosing import ceilings
 from nemo_jax._choosing.size import request_to_choose
 from nemo_jax._curves.bounds import bounds_of
-from nemo_jax._curves.measure import measure
+from nemo_jax._curves.measure import Scales, may_bend, measure
 from nemo_jax._curves.pool import pooled_records
 from nemo_jax._curves.problem import split
 from nemo_jax._curves.rows import tied_part
@@ -29,6 +29,8 @@ GROUPS, LEAST_IN_A_GROUP = 10, 8  # of the rows, by their fitted values
 # The least power of the level that the noise must follow for a transform to be needed. A square
 # root suits 1/2 and a log 1.
 LEAST_POWER = 0.3
+CROWDED = 0.2  # of the range. With half of the rows so early, a log clock is tried too.
+MOST_EXTREME = 0.02  # of the subjects. One far value can outweigh all that the rest say of a clock.
 
 
 class _Trial(NamedTuple):
@@ -38,19 +40,23 @@ class _Trial(NamedTuple):
     size: int  # the factors and the parts of the noise that it needs
     follows_level: bool  # whether its noise does, over time
     grows: bool  # whether its errors do, with the fitted values
+    bend: float  # of its clock
 
-    def is_beaten_by(self, other: "_Trial") -> bool:
+    def is_beaten_by(self, other: "_Trial", pulled_in: float = 0.0) -> bool:
+        """With that share of the largest gains and losses taken as no larger than the next."""
         gains = other.scores - self.scores
+        most = np.quantile(abs(gains), 1 - pulled_in)
+        gains = gains.clip(-most, most)
         return gains.sum() > LEAST_ERRORS * np.sqrt(gains.size * gains.var())
 
 
 def measured(spec: Spec, records: tuple[Records, ...], gather: Gather = alone) -> tuple[Setup, ...]:
     """Each outcome's setup, with its transform chosen if the user has left that open."""
-    transforms = [
-        _choose(outcome, values, gather) if _is_open(outcome) else outcome._named_transform
+    scales = [
+        _choose(outcome, values, gather) if _is_open(outcome) else Scales(outcome._named_transform)
         for outcome, values in zip(spec._outcomes, records, strict=True)
     ]
-    return measure(spec, records, gather, transforms=transforms)
+    return measure(spec, records, gather, scales=scales)
 
 
 def _is_open(spec: Spec) -> bool:
@@ -58,17 +64,17 @@ def _is_open(spec: Spec) -> bool:
     return spec._family.is_gaussian and (by_default or spec.transform == "auto")
 
 
-def _choose(spec: Spec, records: Records, gather: Gather) -> str | None:
+def _choose(spec: Spec, records: Records, gather: Gather) -> Scales:
     """For one outcome, by itself."""
     values = np.concatenate(gather(records.value[~np.isnan(records.value)]))
     low, high = np.quantile(values, [0.05, 0.95])
     if values.min() < 0 or (spec.transform == IF_NEEDED and high < LEAST_RANGE * low):
-        return None
+        return Scales(None)
     values = bounds_of(spec, records, gather, True).limits(values)
     possible = [name for name, transform in TRANSFORMS.items() if transform.takes(values).all()]
 
-    def setup_for(name: str | None) -> Setup:
-        return measure(spec, [records], gather, transforms=[name])[0]
+    def setup_for(name: str | None, log_clock: bool = False) -> Setup:
+        return measure(spec, [records], gather, scales=[Scales(name, log_clock)])[0]
 
     def agreed(number: int) -> int:
         """All processes follow the first, whose round-off may differ from theirs."""
@@ -79,9 +85,15 @@ def _choose(spec: Spec, records: Records, gather: Gather) -> str | None:
     [sample], subject = pooled_records(spec, [records], share, gather)
     trials: dict[str | None, _Trial] = {None: _try(spec, sample, subject, plain)}
     if spec.transform == IF_NEEDED and not agreed(trials[None].grows):
-        return None
+        return Scales(None)
     trials |= {name: _try(spec, sample, subject, setup_for(name)) for name in possible}
-    return list(trials)[agreed(list(trials).index(_winner(trials, spec.transform == "auto")))]
+    name = list(trials)[agreed(list(trials).index(_winner(trials, spec.transform == "auto")))]
+    is_crowded = np.median(plain.time.standardise(sample.time)) < CROWDED
+    if name is None or trials[name].bend or not (is_crowded and may_bend(spec.prior)):
+        return Scales(name)
+    # The sketch heeds the mean on this scale alone. That in the user's units depends on the spread.
+    bent = _try(spec, sample, subject, setup_for(name, log_clock=True))
+    return Scales(name, bool(agreed(trials[name].is_beaten_by(bent, MOST_EXTREME))))
 
 
 def _winner(trials: dict[str | None, _Trial], is_asked: bool) -> str | None:
@@ -117,7 +129,8 @@ def _try(spec: Spec, records: Records, subject: np.ndarray, setup: Setup) -> _Tr
     by_subject = np.bincount(subject[block.curves[rows.curve]], scores, subject.max() + 1)
     fitted = (centre + spread * (sites.cavity(moments).mean + shift))[side == 0]
     grows = setup.transform is None and _grows(fitted, abs(value[side == 0] - fitted))
-    return _Trial(by_subject, estimate.factors + sum(sites.parts), sites.follows_level, grows)
+    size = estimate.factors + sum(sites.parts)
+    return _Trial(by_subject, size, sites.follows_level, grows, setup.bend)
 
 
 def _grows(fitted: np.ndarray, error: np.ndarray) -> bool:

@@ -21,6 +21,9 @@ LEAST_MISSED, BINS = 5.0, 10
 # Values. In denser curves a pile that was found only holds the answers in, and is not fitted as
 # limits: long stretches of those slowed the chains thirtyfold, and predicted no better.
 MOST_A_CURVE = 15
+# Of the values in some stretch of time. A smaller pile bends nothing, and as limits it would bias
+# the mean wherever the values crowd below a bound that few reach.
+LEAST_AS_LIMITS = 0.08
 
 
 def bounds_of(
@@ -35,7 +38,9 @@ def bounds_of(
         return _with_edges(*_ends(spec.bounds), value[side == 0])
     curves, ends = np.sum(gather(np.array([len(records.subjects)]))), _piles(spec, value, side)
     is_sparse = value.size <= MOST_A_CURVE * curves
-    bounds = _with_edges(*ends, value[side == 0]) if is_sparse else Bounds(*ends)
+    stretch, is_piled = _stretches(time), np.isin(value, ends)
+    is_large = (np.bincount(stretch, is_piled) >= LEAST_AS_LIMITS * np.bincount(stretch)).any()
+    bounds = _with_edges(*ends, value[side == 0]) if is_sparse and is_large else Bounds(*ends)
     # A transform has that floor already.
     if transform is None and np.isinf(bounds.low) and _avoid_negatives(time, value):
         return bounds._replace(low=0.0)
@@ -94,13 +99,18 @@ def _piles(spec: Spec, value: np.ndarray, side: np.ndarray) -> tuple[float, floa
     return low if named.takes(np.array(low)) else -np.inf, high
 
 
+def _stretches(time: np.ndarray) -> np.ndarray:
+    """Each row's, of some that have about as many rows each."""
+    edges = np.quantile(time, np.arange(1, BINS) / BINS) if time.size else time
+    return np.unique(np.searchsorted(edges, time), return_inverse=True)[1]
+
+
 def _avoid_negatives(time: np.ndarray, value: np.ndarray) -> bool:
     """Whether none is negative, as some would be if those of each stretch of time were normal."""
     if value.min(initial=0) < 0 or not value.size:
         return False
     value = value.clip(max=np.quantile(value, 0.99))  # A slip would widen its stretch.
-    edges = np.quantile(time, np.arange(1, BINS) / BINS)
-    stretch = np.unique(np.searchsorted(edges, time), return_inverse=True)[1]
+    stretch = _stretches(time)
     sizes = np.bincount(stretch)
     mean = np.bincount(stretch, value) / sizes
     sd = np.sqrt(np.bincount(stretch, (value - mean[stretch]) ** 2) / sizes)

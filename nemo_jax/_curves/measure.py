@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,22 +35,29 @@ LEAST_EFFECT_SCALE = 0.01  # for curves that are all but equal
 FENCE = 8  # sds from the mean, beyond which a value does not widen the scale of heavy-tailed data
 
 
+class Scales(NamedTuple):
+    """Of one outcome's values and time, as approximate fits have chosen them."""
+
+    transform: str | None
+    log_clock: bool = False  # whatever the sketch says
+
+
 def measure(
     spec: Spec,
     records: Sequence[Records],
     gather: Gather = alone,
     *,
     choose: bool = True,
-    transforms: Sequence[str | None] | None = None,
+    scales: Sequence[Scales] | None = None,
 ) -> tuple[Setup, ...]:
     """Each outcome's setup. The subjects may be spread over processes.
 
     Without `choose`, all that is "auto" is its simplest.
-    `transforms` are those chosen for the outcomes. Several outcomes share the finest of the grids
-    that they would have alone, so that their results have one axis of time.
+    Several outcomes share the finest of the grids that they would have alone, so that their results
+    have one axis of time.
     """
-    transforms = transforms or [x._named_transform for x in spec._outcomes]
-    outcomes = list(zip(spec._outcomes, records, transforms, strict=True))
+    scales = scales or [Scales(x._named_transform) for x in spec._outcomes]
+    outcomes = list(zip(spec._outcomes, records, scales, strict=True))
     setups = [_measure(*outcome, gather, choose) for outcome in outcomes]
     finest = max(setups, key=lambda setup: len(setup.grid))
     setups = [
@@ -87,11 +94,12 @@ def _with_serial(setup: Setup) -> Setup:
 def _measure(
     spec: Spec,
     records: Records,
-    transform: str | None,
+    scales: Scales,
     gather: Gather,
     choose: bool,
     like: Setup | None = None,
 ) -> Setup:
+    transform, is_log = scales.transform, scales.log_clock or spec.prior.clock == "log"
     adapts = not spec.prior.paper_model  # the grid, the clock and the priors to the data
     bounds = bounds_of(spec, records, gather, choose, transform)
     side = sides(records, bounds)
@@ -116,12 +124,12 @@ def _measure(
     telling = replace(records, value=_without_loose_limits(informative, gather))
     value = _scale(spec.value, telling.value, gather, fenced=bool(noise.heavy_tails))
     bend, dense, added, sample = 0.0, False, np.empty(0), None
-    if choose or spec.prior.clock == "log":
+    if choose or is_log:
         share = max(SKETCHED_ROWS / observations, SKETCHED_SUBJECTS / subjects)
         sample = _sample(spec, telling, time, value, share, gather)
         rough = sketch(*sample, spec._family.is_gaussian)
-        if spec.prior.clock == "log" or (_may_bend(spec.prior) and adapts):
-            bend = survey.choose_bend(rough, spec.prior)
+        if is_log or may_bend(spec.prior):
+            bend = survey.choose_bend(rough, spec.prior, is_log)
         dense = rough.dense
         grid = _distinct(choose_grid(covered, observations / subjects, wanted, bend))
         if choose and adapts and wanted is None and covered.size > MOST_MERGED:
@@ -285,10 +293,10 @@ def _piles_up(records: Records, grid: np.ndarray, gather: Gather) -> bool:
     return bool(piled.sum() > 10 + PILE * total.sum() or local > 2)
 
 
-def _may_bend(prior: Prior) -> bool:
+def may_bend(prior: Prior) -> bool:
     """A period or a length scale in the user's units is one on the linear clock."""
     return prior.clock == "auto" and not (
-        prior.period or prior.length_scale or prior.mean_length_scale
+        prior.paper_model or prior.period or prior.length_scale or prior.mean_length_scale
     )
 
 

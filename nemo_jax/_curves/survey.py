@@ -29,7 +29,7 @@ LEAST_VARIANCE = 1e-3  # of standardised values. Misfit far below it cannot be s
 UNEVEN = 2.5  # the largest ratio of neighbouring steps that refining may create
 
 
-def choose_bend(sketch: Sketch, prior: Prior) -> float:
+def choose_bend(sketch: Sketch, prior: Prior, is_log: bool) -> float:
     """The bend under which the sketch is likeliest, unless the linear clock is nearly as good.
 
     Where the mildest bend is best, as for many growth curves, the linear clock can follow too.
@@ -38,11 +38,7 @@ def choose_bend(sketch: Sketch, prior: Prior) -> float:
     best = int(np.argmax(scores[1:]))
     gain, steps = scores[1 + best] - scores[0], np.diff(sketch.time)
     is_planned = steps.size > 2 and steps[-1] == steps.max() > LATE_GAP
-    needed = (
-        prior.clock == "log"
-        or (best > 0 and gain > LEAST_GAIN)
-        or (is_planned and gain > -MOST_LOSS)
-    )
+    needed = is_log or (best > 0 and gain > LEAST_GAIN) or (is_planned and gain > -MOST_LOSS)
     return BENDS[best] if needed else 0.0
 
 

@@ -24,9 +24,9 @@ MOST_SUBJECTS, MOST_ROWS = 3000, 200_000
 class Checks:
     """The data beside data simulated from the fit, for the same subjects at the same times.
 
-    The last four tables have the `observed` statistic, the simulated ones' `estimate`, `lower` and
-    `upper`, and `p_value`, the share of simulated values above the observed one (ties count half).
-    A censored value is replaced by one draw of what it may have been.
+    The last four tables have the `observed` statistic, the simulated ones' median, as `estimate`,
+    their `lower` and `upper`, and `p_value`, the share of them above the observed one (ties count
+    half). A censored value is replaced by one draw of what it may have been.
 
     Attributes:
         residuals: Each observation's `fitted` value and `residual`, and the time of its `bin`.
@@ -136,8 +136,11 @@ def check(posterior: Posterior, prob: float, groups: Sequence[Group]) -> Checks:
 
     def table(index: list[Column], statistics: Any) -> pd.DataFrame:
         observed, replicated = statistics[0], np.stack(statistics[1:])
+        band = bands.pointwise(replicated, prob)
         index = [(apart(name, ["p_value"]), labels) for name, labels in index]
-        result = tidy([*index, ("observed", observed)], bands.pointwise(replicated, prob))
+        result = tidy(
+            [*index, ("observed", observed)], band._replace(estimate=np.median(replicated, 0))
+        )
         return result.assign(p_value=(np.sign(replicated - observed).mean(0) + 1) / 2)
 
     new = of_new_subjects(scored, subjects, rng, DRAWS).loc[rows].to_numpy().T

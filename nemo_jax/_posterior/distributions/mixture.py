@@ -18,6 +18,10 @@ CHAINS, WARM_UP, KEPT, THIN = 20, 20, 20, 2
 # then has a covariance with a finite mean.
 PRIOR_WEIGHT = 2
 MEAN_VARIANCE = 25.0  # of a class's mean, about the prior's, if it is the only class
+REACH, NARROWEST = (
+    2.0,
+    0.1,
+)  # sds that a class is taken to reach, and the sd that one may always have
 
 
 class Likelihoods(NamedTuple):
@@ -103,6 +107,23 @@ def sample(mode: Mixture, prior: Mixture, data: Likelihoods, rng: np.random.Gene
         mixture, _ = _update(mixture, prior, data, rng)
         kept += [mixture] * (sweep >= 0 and sweep % THIN == 0)
     return Mixture(*map(np.concatenate, zip(*kept, strict=True)))
+
+
+def within_reach(draws: Mixture, data: Likelihoods) -> Mixture:
+    """With no class reaching further than the furthest unit does.
+
+    A class of a unit or two is now and then drawn far wider than any of them. Under a log, that
+    one draw would multiply the mean.
+    """
+    vague, sd = Mixture.vague(1, len(data.linear)), np.sqrt(MEAN_VARIANCE)
+    alone = Within.of(vague._replace(roots=sd * vague.roots), data)
+    reach = sd * (abs(alone.mean) + np.sqrt(np.einsum("kk...->k...", alone.covariance))).max(
+        (1, 2, 3)
+    )
+    means = draws.means.clip(-reach, reach)
+    widest = np.maximum((reach - abs(means)) / REACH, NARROWEST)
+    shrinking = np.minimum(widest / np.linalg.norm(draws.roots, axis=-1), 1)
+    return Mixture(draws.shares, means, shrinking[..., None] * draws.roots)
 
 
 def _update(

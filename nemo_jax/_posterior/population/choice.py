@@ -7,7 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from nemo_jax._posterior.distributions.mixture import Likelihoods, Mixture, Within, maximise, sample
+from nemo_jax._posterior.distributions.mixture import (
+    Likelihoods,
+    Mixture,
+    Within,
+    maximise,
+    sample,
+    within_reach,
+)
 from nemo_jax._posterior.distributions.partition import WHOLE, Partition
 
 MOST_CLASSES, UNITS_A_CLASS = 4, 15
@@ -35,7 +42,8 @@ class Choice(NamedTuple):
             sample(mode, self.prior, data.take(groups == group), rng)
             for group, mode in enumerate(self.modes)
         ]
-        return Mixture(*(np.stack(arrays, 1) for arrays in zip(*parts, strict=True)))
+        draws = Mixture(*(np.stack(arrays, 1) for arrays in zip(*parts, strict=True)))
+        return within_reach(draws, data) if draws.classes > 1 else draws
 
 
 def choose(
