@@ -396,8 +396,8 @@ def _adequacy(views: list[View]) -> Iterator[Section]:
     for name in grouping(views[0].posterior) or [EVERYONE]:
         yield Section(
             "Means, spreads and centiles" + f" by {name}" * (name != EVERYONE),
-            "Marks are the data's own figures, and bands hold 95% of those of as many new subjects "
-            "simulated from the fit. A run of diamonds, which lie outside, says that its centiles "
-            "are off there, or that those who were still seen are not typical.",
+            "Marks are the data's own means, sds, and 10th, 50th and 90th centiles. Bands hold 95% "
+            "of those of as many new subjects, simulated from the fit. A run of diamonds, which "
+            "lie outside, says that the fit is off there, or that those seen then are not typical.",
             _draw(figures.group_checks, views, by=name),
         )

@@ -146,7 +146,7 @@ def check(posterior: Posterior, prob: float, groups: Sequence[Group]) -> Checks:
     new = of_new_subjects(scored, subjects, rng, DRAWS).loc[rows].to_numpy().T
     cells, statistics = by_group(np.vstack([seen, new]), records.subject[rows], index, groups)
     of_cells = [(name, cells[name].to_numpy()) for name in ("covariate", "level", "statistic")]
-    of_cells.insert(2, (spec.time, times[cells["bin"].to_numpy(int)]))
+    of_cells.insert(0, (spec.time, times[cells["bin"].to_numpy(int)]))
     cell, shape = subject * centres.size + index, (members.size, centres.size)
     count, weights = min(max(posterior.factors, 1), centres.size), trapezoid(centres)
     residuals = [

@@ -1,75 +1,37 @@
 """Answers about people who are not normal: skewed, unequal, of two kinds, or at a bound."""
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 import pytest
 import quick
 from fits import approximate, pooled
 from numpy.testing import assert_allclose
+from people import (
+    TIME,
+    as_modelled,
+    fitted,
+    flares,
+    is_near,
+    last_values,
+    lines,
+    normal,
+    scale_of_points,
+    table_of,
+    two_kinds,
+    unequal,
+)
 from scipy import stats
 
 import nemo_jax as nemo
 from nemo_jax._cli import main
-from nemo_jax._posterior.distributions.mixture import Likelihoods, Mixture, Within, maximise, sample
-
-TIME = np.arange(6.0)
-
-
-def lines(rng, count, spread=1.0, slopes=0.0):
-    own = rng.normal(size=(count, 1)) + (rng.normal(size=(count, 1)) * 0.3 + slopes) * TIME
-    return 20 + np.sqrt(TIME) + np.reshape(spread, (-1, 1)) * own
-
-
-def normal(rng, arm):
-    return rng.normal(lines(rng, arm.size), 0.5)
-
-
-def unequal(rng, arm):
-    return rng.normal(lines(rng, arm.size, 1 + 2 * arm), 0.5)
-
-
-def two_kinds(rng, arm):
-    return rng.normal(lines(rng, arm.size, slopes=-2.5 * (rng.random((arm.size, 1)) < 0.3)), 0.5)
-
-
-def flares(rng, arm):
-    return normal(rng, arm) + 7 * (rng.random((arm.size, 6)) < np.where(arm, 0.05, 0.2)[:, None])
-
-
-def scale_of_points(rng, arm):
-    return np.round(2 * normal(rng, arm) - 18).clip(max=30)
-
-
-def table_of(design, sizes=(150, 150)):
-    arm = np.repeat([0, 1], sizes)
-    table = nemo.from_matrix(design(np.random.default_rng(1), arm), TIME, np.arange(arm.size))
-    return table.assign(arm=np.where(arm[table["id"]], "b", "a"))
-
-
-@cache
-def fitted(design, sizes=(150, 150)):
-    return approximate(table_of(design, sizes), covariates=["arm"])
-
-
-def last_values(design, arm):
-    return design(np.random.default_rng(0), np.full(200_000, arm))[:, -1]
-
-
-def as_modelled(fit):
-    """Without the step."""
-    other = approximate(table_of(normal, (20, 20)))
-    object.__setattr__(other._result, "posterior", fit._posterior.as_modelled)
-    return other
-
-
-def is_near(band, truth):
-    """Within 3.5 posterior sds, by the band's width on the truth's side."""
-    lower, upper = (
-        band["estimate"] + 3.5 / 1.96 * (band[x] - band["estimate"]) for x in ("lower", "upper")
-    )
-    return bool(((lower <= truth) & (truth <= upper)).all())
+from nemo_jax._posterior.distributions.mixture import (
+    Likelihoods,
+    Mixture,
+    Within,
+    maximise,
+    sample,
+    within_reach,
+)
 
 
 def test_a_mixtures_evidence_is_the_normal_integral():
@@ -165,6 +127,77 @@ def test_discounted_flares_would_leave_the_mean_too_low():
     fit = approximate(table_of(flares), covariates=["arm"], noise=nemo.Noise(heavy_tails=True))
     discounted, whole = (x.mean(at={"arm": "a"}, time=5) for x in (fit, fitted(flares)))
     assert discounted["upper"].item() < last_values(flares, 0).mean() < whole["upper"].item()
+
+
+def average_at(table, time):
+    """With its standard error."""
+    return table.loc[table["time"] == time, "value"].agg(["mean", "sem"])
+
+
+def test_flares_at_one_visit_count_in_its_mean():
+    rng = np.random.default_rng(0)
+    values = rng.normal(rng.normal(20, 1, (300, 1)), 0.5, (300, 18))
+    values[:30, 0] += rng.uniform(6, 12, 30)  # These are under 1% of all the rows.
+    table = nemo.from_matrix(values, np.arange(18))
+    mean, error = average_at(table, 0)
+    whole, discounted = (
+        approximate(table, factors=1, noise=nemo.Noise(heavy_tails=x))
+        .mean(time=0)["estimate"]
+        .item()
+        for x in ("auto", True)
+    )
+    assert abs(whole - mean) < error < mean - discounted
+
+
+def test_subjects_who_are_far_out_count_in_the_mean():
+    rng = np.random.default_rng(0)
+    values = 2 + 0.3 * rng.normal(size=(90, 1)) + 0.1 * rng.standard_t(3, (90, 7))
+    values[:3] += rng.normal(14, 4, (3, 7))
+    table = nemo.from_matrix(values, np.arange(7))
+    mean, error = average_at(table, 3)
+    whole, discounted = (
+        pooled(
+            approximate(table, noise=nemo.Noise(heavy_tails=x, by_subject=x)).mean(
+                time=3, draws=True
+            )
+        )
+        for x in ("auto", True)
+    )
+    assert abs(whole.mean() - mean) < error / 2 and whole.std() > 0.7 * error > discounted.std()
+
+
+@pytest.mark.parametrize("ceiling", [23.5, 26])
+def test_dips_below_a_ceiling_count_in_the_mean(ceiling):
+    """The lower ceiling's pile is fitted as limits, and the higher one's is too small for that."""
+    rng = np.random.default_rng(0)
+    values = rng.normal(lines(rng, 400, 0.7), 0.4) - 6 * (rng.random((400, 6)) < 0.12)
+    table = nemo.from_matrix(values.clip(max=ceiling), TIME)
+    mean, error = average_at(table, 5)
+    assert abs(approximate(table).mean(time=5)["estimate"].item() - mean) < 2 * error
+
+
+def test_a_rare_class_is_no_wider_than_its_units():
+    values = np.r_[np.random.default_rng(0).normal(size=200), 6]
+    data = Likelihoods(np.full((1, 1, 201), 100.0), 100 * values[None])
+    drawn = Mixture(
+        np.array([[0.99, 0.01]]), np.array([[[0], [2.0]]]), np.array([[[[1]], [[30.0]]]])
+    )
+    np.testing.assert_allclose(within_reach(drawn, data).roots.ravel(), [1, 2.05], atol=0.01)
+
+
+def test_a_spread_that_is_wide_only_at_first_gets_a_log_clock():
+    rng, years = np.random.default_rng(0), np.array([0, 0.5, 1, 2, 3, 4, 6, 9, 14])
+    time = years * rng.uniform(0.9, 1.1, (300, years.size))
+    own = rng.normal(0, 0.5, (300, 1)) + rng.normal(0, 0.05, (300, 1)) * time
+    own += 1.5 * (rng.random((300, 1)) < 0.12) * (time == 0)
+    values, subject = np.exp(own + rng.normal(0, 0.25, time.shape)), np.arange(300).repeat(9)
+    table = pd.DataFrame({"id": subject, "time": time.ravel(), "value": values.ravel()})
+    table = table[table["time"] < rng.uniform(1, 16, 300)[subject]]
+    mean, error = average_at(table, 0)
+    chosen, linear = (approximate(table, prior=nemo.Prior(clock=x)) for x in ("auto", "linear"))
+    assert chosen._posterior.setup.bend
+    misses = [abs(x.mean(time=0)["estimate"].item() - mean) for x in (chosen, linear)]
+    assert misses[0] < 2 * error < misses[1]
 
 
 def test_nothing_passes_a_ceiling(tmp_path):

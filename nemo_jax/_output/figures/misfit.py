@@ -13,7 +13,7 @@ from nemo_jax._output.figures.marks import BLUE, GREY, INK, RED, band, colours, 
 from nemo_jax._output.figures.scales import TimeAxis, link_name, response_name, whole_numbers
 from nemo_jax._output.figures.view import View
 from nemo_jax._posterior.checks import MOST_SUBJECTS, checked_rows, is_inside
-from nemo_jax._posterior.group_checks import CENTILES, EVERYONE, LEAST_VALUES
+from nemo_jax._posterior.group_checks import EVERYONE, LEAST_VALUES
 from nemo_jax._spec.checks import one_of
 from nemo_jax._table.cells.text import as_text
 
@@ -89,14 +89,14 @@ def group_checks(view: View, canvas: Canvas, *, by: str, prob: float = 0.95) -> 
     palette, panel = colours(len(levels)), {"mean": 0, "sd": 1}
     for (_, of_level), colour in zip(levels, palette, strict=True):
         for statistic, own in of_level.groupby("statistic"):
-            ax, x = axes[panel.get(str(statistic), 2)], axis.place_labels(own.iloc[:, 2])
+            ax, x = axes[panel.get(str(statistic), 2)], axis.place_labels(own.iloc[:, 0])
             band(ax, x, own[["estimate", "lower", "upper"]], colour).set_linewidth(0.9)
             inside, observed = is_inside(own).to_numpy(), own["observed"].to_numpy()
             size = 3.5 if x.size <= 40 else 1.5
             ax.plot(x[inside], observed[inside], "o", color=colour, ms=size)
             ax.plot(x[~inside], observed[~inside], "D", color=colour, mec=INK, ms=size + 1.5)
     counts = is_inside(table).groupby(table["statistic"].map(panel).fillna(2))
-    titles = "Means", "Sds", f"Centiles {', '.join(map(str, CENTILES))}"
+    titles = "Means", "Sds", "Centiles"
     for ax, title, (_, inside) in zip(axes, titles, counts, strict=True):
         label(
             ax,
