@@ -1,7 +1,7 @@
 """Quantities that sum up a curve: for each curve, and averaged over the population of a group."""
 
 from collections.abc import Sequence
-from itertools import compress
+from itertools import compress, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,27 +68,28 @@ def for_groups(
     prob: float,
 ) -> Answer:
     """A row for each quantity of each group, or of each group against the reference."""
+    if is_sd and not (posterior.factors or posterior.has_processes):
+        raise ValueError(
+            "This fit found no differences between subjects' curves, so they have no sd. To "
+            "estimate a small one, fit again with factors=1."
+        )
     pairs = groups.pairs(reference) if contrast else None
     # An area or an average of curves is that of the mean curve. All else needs the curves.
     linear = np.array([quantity.linear and not is_sd for quantity in asked])
-    posterior = posterior if linear.all() else posterior.with_scores(members.FEWEST_STORED_DRAWS)
-    subjects = fitted_subjects(posterior)
-    times = np.r_[subjects.times, posterior.standard_times(time)]
-    stored = bool(linear.all()) or not posterior.thinned
-    predictor = Predictor(posterior, stored, times, independent=True)
-    population = Population(posterior, time, most_draws=predictor.most)
+    sample = None if linear.all() else members.population_sample(posterior, time)
+    posterior, most = (sample[0].posterior, sample[0].most) if sample else (posterior, None)
+    population = Population(posterior, time, most_draws=most)
 
-    def summed_up(covariates: np.ndarray, cohort: Cohort) -> Averages:
+    def summed_up(covariates: np.ndarray, cohort: Cohort | None) -> Averages:
         draws, shares = np.empty((len(population.curves.mean), len(asked))), np.ones(len(asked))
         of_mean = np.full(len(asked), np.nan)
         if sums := list(compress(asked, linear)):
             mean = population.mean_response(covariates)
             draws[:, linear] = _reduced(sums, time, mean)
             of_mean[linear] = _reduced(sums, time, population.curves.link.estimate(mean))
-        if others := list(compress(asked, ~linear)):
-            blocks = members.of_subjects(
-                predictor, subjects, time, cohort.curves, cohort.covariates
-            )
+        if sample and cohort:
+            others = list(compress(asked, ~linear))
+            blocks = members.of_subjects(*sample, time, cohort.curves, cohort.covariates)
             values = np.concatenate([_reduced(others, time, block) for block in blocks], 1)
             draws[:, ~linear] = cohort.summary(values, is_sd)
             shares[~linear] = (~np.isnan(values)).mean((0, 1))
@@ -97,7 +98,9 @@ def for_groups(
             draws[:, moments] = draws[:, moments].clip(time[0], time[-1])
         return Averages(draws, of_mean, shares)
 
-    averages = map(summed_up, groups.covariates(), cohorts(posterior, groups))
+    averages = map(
+        summed_up, groups.covariates(), cohorts(posterior, groups) if sample else repeat(None)
+    )
     draws, estimates, shares = (np.stack(x, -2) for x in zip(*averages, strict=True))
     columns, lacking = groups.columns, shares < 1
     if pairs is not None:
@@ -113,7 +116,7 @@ def for_groups(
         band = band._replace(estimate=np.where(np.isnan(estimates), band.estimate, inside))
     index = [(name, np.repeat(labels, len(asked))) for name, labels in columns]
     table = _table(index, asked, band, shares.ravel(), lacking)
-    return Answer(table, draws, posterior.draw_numbers(predictor.most))
+    return Answer(table, draws, posterior.draw_numbers(most))
 
 
 class Averages(NamedTuple):

@@ -8,8 +8,9 @@ from jaxtyping import Float
 
 from nemo_jax._families.base import Link
 from nemo_jax._posterior.curves import FunctionDraws
+from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Predictor
-from nemo_jax._posterior.subjects import Subjects
+from nemo_jax._posterior.subjects import Subjects, fitted_subjects
 
 NUMBERS_IN_A_BLOCK = 1_000_000  # 8 MB. Larger blocks leave the processor's cache, and are slower.
 # Where scores were kept for fewer draws, the ends of an interval would be too rough, and each
@@ -17,6 +18,21 @@ NUMBERS_IN_A_BLOCK = 1_000_000  # 8 MB. Larger blocks leave the processor's cach
 FEWEST_STORED_DRAWS = 100
 
 Block = Float[np.ndarray, "draw curve time"]
+
+
+def population_sample(
+    posterior: Posterior, time: np.ndarray, most_draws: int | None = None, slopes: bool = False
+) -> tuple[Predictor, Subjects]:
+    """The fitted subjects, and what draws their curves at these times.
+
+    Stored scores are drawn towards one normal population. If it is another, they are drawn anew.
+    """
+    is_normal = posterior.learnt.scores is None
+    posterior = posterior.with_scores(FEWEST_STORED_DRAWS) if is_normal else posterior
+    subjects, stored = fitted_subjects(posterior), is_normal and not posterior.thinned
+    times = np.r_[subjects.times, posterior.standard_times(time)]
+    predictor = Predictor(posterior, stored, times, most_draws, slopes, independent=True)
+    return predictor, subjects if stored else subjects.as_new()
 
 
 def of_subjects(

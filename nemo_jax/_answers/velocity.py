@@ -10,8 +10,7 @@ from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.population import TIME_STEP
 from nemo_jax._posterior.limits import check_table
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import NUMBERS_AT_ONCE, Predictor
-from nemo_jax._posterior.subjects import fitted_subjects
+from nemo_jax._posterior.predictor import NUMBERS_AT_ONCE
 from nemo_jax._posterior.tables import band_of
 
 
@@ -25,10 +24,8 @@ def velocity_centiles(
 ) -> pd.DataFrame:
     """On the response's scale, without noise and without time-varying exposure."""
     check_table(time.size * levels.size * len(groups.cells), DRAWS)
-    posterior = posterior.with_scores(members.FEWEST_STORED_DRAWS)
-    subjects, step = fitted_subjects(posterior), TIME_STEP * posterior.setup.time.spread
-    times = np.r_[subjects.times, posterior.standard_times(time)]
-    predictor = Predictor(posterior, not posterior.thinned, times, DRAWS, True, independent=True)
+    predictor, subjects = members.population_sample(posterior, time, DRAWS, slopes=True)
+    step = TIME_STEP * posterior.setup.time.spread
 
     def quantiles(cohort: Cohort, time: np.ndarray) -> np.ndarray:
         around = np.r_[time - step, time + step]

@@ -15,7 +15,9 @@ from nemo_jax._approximate.sites import PerRow
 from nemo_jax._core.noise import LEAST, MOST_TAILS, log_student_constant, log_student_kernel
 
 FAR = 4.0  # in scales of a row's error. A normal puts one row in 16,000 beyond it.
-MOST_SLIPS = 0.02  # of the rows. Far values that are commoner than this are part of the data.
+# Of the rows. Far values on one side that are commoner than the first are part of the data, unless
+# they are gross; and than the second, even so. In one stretch of time, chance may double the first.
+LIKELY_SLIPS, MOST_SLIPS = 0.015, 0.02
 # Discounting moves a mean if it does so by this many of its own standard errors, and by this share
 # of the mean's.
 CLEAR, MATERIAL = 3.5, 0.3
@@ -55,26 +57,45 @@ def biases(sites: NoiseSites, design: Float[np.ndarray, "curve fixed"]) -> Biase
     point, owner = np.asarray(outcome.nearest), sites.owner
     residual, weighted, weight = _residuals(sites)
     means = np.bincount(point, outcome.value) / np.bincount(point).clip(1)
-    size, about_mean = abs(sites.errors), outcome.value - means[point]
+    about_mean = outcome.value - means[point]
 
-    def moves(rows: np.ndarray, columns: Float[np.ndarray, "row column"]) -> bool:
-        """Slips aside. What the weights take from symmetric residuals sums to nothing."""
-        rows = rows[size[rows] <= np.quantile(size[rows], 1 - MOST_SLIPS, method="lower")]
+    def moves(rows: np.ndarray, by_row: Float[np.ndarray, "row column"]) -> bool:
+        """What the weights take from symmetric residuals sums to nothing, along any column."""
         taken = residual[rows] - weighted[rows] / weight[rows].mean()
-        columns = (columns[rows] - columns[rows].mean(0)) / columns[rows].std(0).clip(1e-12)
         subject = np.unique(owner[rows], return_inverse=True)[1]
-        sums = np.array([np.bincount(subject, taken * x) for x in (1, *columns.T)])
-        shifts, subjects = abs(sums.sum(1)), sums.shape[1]
-        is_clear = shifts > CLEAR * np.sqrt(subjects * sums.var(1))
-        error = about_mean[rows].std() / np.sqrt(subjects)
-        return bool((is_clear & (shifts / rows.size > MATERIAL * error)).any())
+        # How clear a shift is depends on how many rows agree, and not on the few that are furthest.
+        most = FAR * np.sqrt(sites.variance()[rows])
+        sums = np.array([np.bincount(subject, taken.clip(-most, most) * x) for x in by_row.T])
+        is_clear = abs(sums.sum(1)) > CLEAR * np.sqrt(sums.shape[1] * sums.var(1))
+        error = _typical_sd(about_mean[rows]) / np.sqrt(sums.shape[1])
+        return bool((is_clear & (abs(taken @ by_row) / rows.size > MATERIAL * error)).any())
 
-    columns, stretch = np.c_[design[outcome.curve, 1:], point], _stretches(point)
-    by_stretch = (moves(np.flatnonzero(stretch == x), columns[:, :0]) for x in np.unique(stretch))
+    def level_moves(rows: np.ndarray, most_slips: float, with_trend: bool) -> bool:
+        """Far rows are set aside if they are so few that they may be slips."""
+        is_far = abs(sites.errors[rows]) > FAR
+        rows = rows[~is_far] if is_far.mean() <= most_slips else rows
+        by_row = np.c_[np.ones(rows.size), _standardised(point[rows])]
+        return moves(rows, by_row[:, : 1 + with_trend])
+
+    every, stretch = np.arange(point.size), _stretches(point)
+    parts = (np.flatnonzero(stretch == number) for number in np.unique(stretch))
+    # Slips do not go with a covariate, so for the effects all rows count.
+    effects = design.shape[1] > 1 and moves(every, _standardised(design[outcome.curve, 1:]))
     return Biases(
-        throughout=moves(np.arange(point.size), columns),
-        in_places=any(by_stretch) or _leaves_out_subjects(sites, residual, about_mean),
+        throughout=effects or level_moves(every, LIKELY_SLIPS, True),
+        in_places=any(level_moves(rows, 2 * LIKELY_SLIPS, False) for rows in parts)
+        or _leaves_out_subjects(sites, residual, about_mean),
     )
+
+
+def _standardised(columns: np.ndarray) -> np.ndarray:
+    return (columns - columns.mean(0)) / columns.std(0).clip(1e-12)
+
+
+def _typical_sd(values: np.ndarray) -> float:
+    """Which slips do not widen."""
+    most = np.quantile(abs(values), 1 - MOST_SLIPS)
+    return float(values.clip(-most, most).std())
 
 
 def _stretches(point: np.ndarray) -> np.ndarray:

@@ -29,6 +29,9 @@ GROUPS, LEAST_IN_A_GROUP = 10, 8  # of the rows, by their fitted values
 # The least power of the level that the noise must follow for a transform to be needed. A square
 # root suits 1/2 and a log 1.
 LEAST_POWER = 0.3
+# With fewer rows that power is never clear, and a gain seldom is. So the scales are compared in any
+# case, by a lower bar: twelve lognormal subjects nearly always clear it, and normal ones seldom.
+FEW_ROWS, ERRORS_OF_FEW = 200, 1.0
 CROWDED = 0.2  # of the range. With half of the rows so early, a log clock is tried too.
 MOST_EXTREME = 0.02  # of the subjects. One far value can outweigh all that the rest say of a clock.
 
@@ -42,12 +45,15 @@ class _Trial(NamedTuple):
     grows: bool  # whether its errors do, with the fitted values
     bend: float  # of its clock
 
-    def is_beaten_by(self, other: "_Trial", pulled_in: float = 0.0) -> bool:
-        """With that share of the largest gains and losses taken as no larger than the next."""
+    def is_beaten_by(self, other: "_Trial", errors: float, pulled_in: float = 0.0) -> bool:
+        """By so many standard errors.
+
+        With that share of the largest gains and losses taken as no larger than the next.
+        """
         gains = other.scores - self.scores
         most = np.quantile(abs(gains), 1 - pulled_in)
         gains = gains.clip(-most, most)
-        return gains.sum() > LEAST_ERRORS * np.sqrt(gains.size * gains.var())
+        return gains.sum() > errors * np.sqrt(gains.size * gains.var())
 
 
 def measured(spec: Spec, records: tuple[Records, ...], gather: Gather = alone) -> tuple[Setup, ...]:
@@ -84,26 +90,28 @@ def _choose(spec: Spec, records: Records, gather: Gather) -> Scales:
     share = max(MOST_ROWS / plain.observations, LEAST_SUBJECTS / plain.subjects)
     [sample], subject = pooled_records(spec, [records], share, gather)
     trials: dict[str | None, _Trial] = {None: _try(spec, sample, subject, plain)}
-    if spec.transform == IF_NEEDED and not agreed(trials[None].grows):
+    is_few = plain.observations < FEW_ROWS
+    if spec.transform == IF_NEEDED and not (is_few or agreed(trials[None].grows)):
         return Scales(None)
     trials |= {name: _try(spec, sample, subject, setup_for(name)) for name in possible}
-    name = list(trials)[agreed(list(trials).index(_winner(trials, spec.transform == "auto")))]
+    name = _winner(trials, spec.transform == "auto", ERRORS_OF_FEW if is_few else LEAST_ERRORS)
+    name = list(trials)[agreed(list(trials).index(name))]
     is_crowded = np.median(plain.time.standardise(sample.time)) < CROWDED
     if name is None or trials[name].bend or not (is_crowded and may_bend(spec.prior)):
         return Scales(name)
     # The sketch heeds the mean on this scale alone. That in the user's units depends on the spread.
     bent = _try(spec, sample, subject, setup_for(name, log_clock=True))
-    return Scales(name, bool(agreed(trials[name].is_beaten_by(bent, MOST_EXTREME))))
+    return Scales(name, bool(agreed(trials[name].is_beaten_by(bent, LEAST_ERRORS, MOST_EXTREME))))
 
 
-def _winner(trials: dict[str | None, _Trial], is_asked: bool) -> str | None:
+def _winner(trials: dict[str | None, _Trial], is_asked: bool, errors: float) -> str | None:
     """Of the scales that predict about as well as the best, the one with the smallest model.
 
     Results are plainest in the user's units, so those win a draw, unless the user asked for a
     comparison and their noise follows the level.
     """
     best = max(trials.values(), key=lambda trial: trial.scores.sum())
-    good = {name: trial for name, trial in trials.items() if not trial.is_beaten_by(best)}
+    good = {name: trial for name, trial in trials.items() if not trial.is_beaten_by(best, errors)}
     if None in good and not (is_asked and good[None].follows_level):
         return None
     return min(good, key=lambda name: (good[name].size, -good[name].scores.sum()))

@@ -1,7 +1,7 @@
 """The bounds of an outcome: those that the user gives, or those at which its values pile up."""
 
 import numpy as np
-from scipy.special import ndtr
+import pandas as pd
 
 from nemo_jax._curves import ties
 from nemo_jax._curves.setup import Gather, Scale
@@ -16,14 +16,13 @@ from nemo_jax._table.phrases import count
 # An extreme that so many values have, with none beyond it, is no chance of rounding.
 LEAST_PILE, LEAST_SHARE = 10, 0.02
 LEAST_INSIDE, LEAST_DISTINCT = 0.1, 3  # of the other values, which alone show the noise's scale
-# Values have a floor at zero if none is negative where a normal would put so many.
-LEAST_MISSED, BINS = 5.0, 10
+LEAST_POSITIVE = 20  # values. Fewer may all be positive by chance.
 # Values. In denser curves a pile that was found only holds the answers in, and is not fitted as
 # limits: long stretches of those slowed the chains thirtyfold, and predicted no better.
 MOST_A_CURVE = 15
 # Of the values in some stretch of time. A smaller pile bends nothing, and as limits it would bias
 # the mean wherever the values crowd below a bound that few reach.
-LEAST_AS_LIMITS = 0.08
+LEAST_AS_LIMITS, STRETCHES = 0.08, 10
 
 
 def bounds_of(
@@ -38,11 +37,10 @@ def bounds_of(
         return _with_edges(*_ends(spec.bounds), value[side == 0])
     curves, ends = np.sum(gather(np.array([len(records.subjects)]))), _piles(spec, value, side)
     is_sparse = value.size <= MOST_A_CURVE * curves
-    stretch, is_piled = _stretches(time), np.isin(value, ends)
-    is_large = (np.bincount(stretch, is_piled) >= LEAST_AS_LIMITS * np.bincount(stretch)).any()
+    is_large = _largest_share(time, np.isin(value, ends)) >= LEAST_AS_LIMITS
     bounds = _with_edges(*ends, value[side == 0]) if is_sparse and is_large else Bounds(*ends)
     # A transform has that floor already.
-    if transform is None and np.isinf(bounds.low) and _avoid_negatives(time, value):
+    if transform is None and np.isinf(bounds.low) and _comes_near_zero(value):
         return bounds._replace(low=0.0)
     return bounds
 
@@ -99,19 +97,16 @@ def _piles(spec: Spec, value: np.ndarray, side: np.ndarray) -> tuple[float, floa
     return low if named.takes(np.array(low)) else -np.inf, high
 
 
-def _stretches(time: np.ndarray) -> np.ndarray:
-    """Each row's, of some that have about as many rows each."""
-    edges = np.quantile(time, np.arange(1, BINS) / BINS) if time.size else time
-    return np.unique(np.searchsorted(edges, time), return_inverse=True)[1]
+def _largest_share(time: np.ndarray, is_piled: np.ndarray) -> float:
+    """In any of some stretches of time that have about as many rows each."""
+    if not is_piled.any():
+        return 0.0
+    edges = np.quantile(time, np.arange(1, STRETCHES) / STRETCHES)
+    return pd.Series(is_piled).groupby(np.searchsorted(edges, time)).mean().max()
 
 
-def _avoid_negatives(time: np.ndarray, value: np.ndarray) -> bool:
-    """Whether none is negative, as some would be if those of each stretch of time were normal."""
-    if value.min(initial=0) < 0 or not value.size:
+def _comes_near_zero(value: np.ndarray) -> bool:
+    """Whether none is negative, though the smallest is within an sd of zero."""
+    if value.size < LEAST_POSITIVE or value.min() < 0:
         return False
-    value = value.clip(max=np.quantile(value, 0.99))  # A slip would widen its stretch.
-    stretch = _stretches(time)
-    sizes = np.bincount(stretch)
-    mean = np.bincount(stretch, value) / sizes
-    sd = np.sqrt(np.bincount(stretch, (value - mean[stretch]) ** 2) / sizes)
-    return bool(sizes[sd > 0] @ ndtr(-mean[sd > 0] / sd[sd > 0]) >= LEAST_MISSED)
+    return bool(value.min() < value.clip(max=np.quantile(value, 0.99)).std())  # less any slips

@@ -13,7 +13,7 @@ from nemo_jax._output.figures.marks import BLUE, GREY, INK, RED, band, colours, 
 from nemo_jax._output.figures.scales import TimeAxis, link_name, response_name, whole_numbers
 from nemo_jax._output.figures.view import View
 from nemo_jax._posterior.checks import MOST_SUBJECTS, checked_rows, is_inside
-from nemo_jax._posterior.group_checks import EVERYONE, LEAST_VALUES
+from nemo_jax._posterior.group_checks import CENTILES, EVERYONE, LEAST_VALUES
 from nemo_jax._spec.checks import one_of
 from nemo_jax._table.cells.text import as_text
 
@@ -97,12 +97,10 @@ def group_checks(view: View, canvas: Canvas, *, by: str, prob: float = 0.95) -> 
             ax.plot(x[~inside], observed[~inside], "D", color=colour, mec=INK, ms=size + 1.5)
     counts = is_inside(table).groupby(table["statistic"].map(panel).fillna(2))
     titles = "Means", "Sds", "Centiles"
-    for ax, title, (_, inside) in zip(axes, titles, counts, strict=True):
-        label(
-            ax,
-            y=view.posterior.spec.value,
-            title=f"{title}: {inside.sum()} of {inside.size} inside",
-        )
+    names = "Mean", "Sd", f"Centiles {', '.join(map(str, CENTILES))}"
+    for ax, title, name, (_, inside) in zip(axes, titles, names, counts, strict=True):
+        found = f"{title}: {inside.sum()} of {inside.size} inside"
+        label(ax, y=f"{name} of {view.posterior.spec.value}", title=found)
         axis.dress(ax)
     if by != EVERYONE:
         keys = [Line2D([], [], color=colour) for colour in palette]

@@ -62,6 +62,12 @@ class Mixture(NamedTuple):
     def moved(self, by: Float[np.ndarray, "each k"]) -> "Mixture":
         return self._replace(means=self.means + by[..., None, :])
 
+    def padded(self, classes: int) -> "Mixture":
+        """The same distribution in so many classes, with the last one repeated."""
+        which = np.arange(classes).clip(max=self.classes - 1)
+        shares, means, roots = (array[:, which] for array in self)
+        return Mixture(shares / np.bincount(which)[which], means, roots)
+
     def take(self, each: Any) -> "Mixture":
         return Mixture(*(array[each] for array in self))
 

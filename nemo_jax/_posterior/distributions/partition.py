@@ -8,7 +8,8 @@ from jaxtyping import Float, Int
 
 from nemo_jax._table import Coding
 
-MOST_GROUPS, LEAST_SIZE = 8, 3  # With more or smaller ones, each says too little of its spread.
+# With more groups, or without two of this size, they say too little of how their spreads differ.
+MOST_GROUPS, LEAST_SIZE = 8, 3
 
 
 class Partition(NamedTuple):
@@ -42,5 +43,5 @@ def partitions(
     """Those whose groups can each have a spread of their own."""
     for partition in all_partitions(coding, covariates, eligible):
         is_few = len(partition.patterns) <= MOST_GROUPS
-        if is_few and np.bincount(partition.groups(covariates)).min() >= LEAST_SIZE:
+        if is_few and np.sort(np.bincount(partition.groups(covariates)))[-2] >= LEAST_SIZE:
             yield partition

@@ -22,25 +22,47 @@ MOST_CLASSES, UNITS_A_CLASS = 4, 15
 # distribution's centiles off by more than their bands.
 PRICE = 1.5
 LEVEL = 0.005  # of each test of skewness or kurtosis, and of a difference between groups
+# Standard errors of kurtosis that suggest two humps. It is bounded below, so they seldom show more.
+FLAT = -2.0
 TRIAL_STEPS = 12  # of EM, after which only the best start goes on
+
+
+class Fitted(NamedTuple):
+    """One group's mixture."""
+
+    mode: Mixture
+    prior: Mixture
+    height: float  # the log likelihood
+
+    @property
+    def parameters(self) -> int:
+        size = self.mode.means.shape[-1]
+        return self.mode.classes * (1 + size + size * (size + 1) // 2) - 1
+
+    @property
+    def merit(self) -> float:
+        return self.height - PRICE * self.parameters
 
 
 class Choice(NamedTuple):
     partition: Partition
-    prior: Mixture  # Groups' mixtures are drawn a little towards that of all units.
-    modes: list[Mixture]  # by group
+    groups: list[Fitted]
     merit: float  # the log likelihood, less the price of the parameters
 
     @property
+    def classes(self) -> int:
+        return max(group.mode.classes for group in self.groups)
+
+    @property
     def is_normal(self) -> bool:
-        return self.partition is WHOLE and self.modes[0].classes == 1
+        return self.partition is WHOLE and self.classes == 1
 
     def draws(self, data: Likelihoods, covariates: np.ndarray) -> Mixture:
         """With an axis for groups before that for classes."""
         groups, rng = self.partition.groups(covariates), np.random.default_rng(0)
         parts = [
-            sample(mode, self.prior, data.take(groups == group), rng)
-            for group, mode in enumerate(self.modes)
+            sample(mode, prior, data.take(groups == number), rng).padded(self.classes)
+            for number, (mode, prior, _) in enumerate(self.groups)
         ]
         draws = Mixture(*(np.stack(arrays, 1) for arrays in zip(*parts, strict=True)))
         return within_reach(draws, data) if draws.classes > 1 else draws
@@ -53,38 +75,59 @@ def choose(
     most: int = MOST_CLASSES,
 ) -> Choice:
     """`covariates` have a row for each unit."""
-    size, choices = len(data.linear), []
-    for mode, height in islice(_growing(data), most):
-        parameters = mode.classes * (1 + size + size * (size + 1) // 2) - 1
-        price = PRICE * parameters
-        choices.append(Choice(WHOLE, mode, [mode], height - price))
+    vague, choices = Mixture.vague(1, len(data.linear)), []
+    for whole in islice(_growing(_fitted(vague, vague, data), data), most):
+        choices.append(Choice(WHOLE, [whole._replace(prior=whole.mode)], whole.merit))
         for partition in partitions:
-            groups, count = partition.groups(covariates), len(partition.patterns)
-            found = [maximise(mode, mode, data.take(groups == group)) for group in range(count)]
-            # The fit's effects have already taken up the differences between the groups' means.
-            further = chdtri((count - 1) * (parameters - size), LEVEL) / 2
-            modes, heights = zip(*found, strict=True)
-            choices.append(Choice(partition, mode, list(modes), sum(heights) - price - further))
-        if max(choices, key=_merit).prior.classes < mode.classes - 1:
+            groups = partition.groups(covariates)
+            parts = [data.take(groups == number) for number in range(len(partition.patterns))]
+            choices += _by_group(partition, whole, parts, most)
+        if max(choices, key=_merit).classes < whole.mode.classes - 1:
             break
     return max(choices, key=_merit)
 
 
-def _merit(choice: Choice) -> float:
+def _by_group(
+    partition: Partition, whole: Fitted, parts: list[Likelihoods], most: int
+) -> Iterator[Choice]:
+    """Each with a mixture that is drawn a little towards the whole's; then with classes of its own.
+
+    Classes that only one group has, such as responders, may not show among all units.
+    """
+    alike = [_fitted(whole.mode, whole.mode, part) for part in parts]
+    # The fit's effects have already taken up the differences between the groups' means.
+    further = (len(parts) - 1) * (whole.parameters - whole.mode.means.shape[-1])
+    price = PRICE * whole.parameters + chdtri(further, LEVEL) / 2
+    merit = sum(group.height for group in alike) - price
+    yield Choice(partition, alike, merit)
+    if whole.mode.classes == 1:
+        pairs = zip(alike, parts, strict=True)
+        own = [max(islice(_growing(*pair), most), key=_merit) for pair in pairs]
+        yield Choice(partition, own, merit + sum(map(_merit, own)) - sum(map(_merit, alike)))
+
+
+def _merit(choice: Choice | Fitted) -> float:
     return choice.merit
 
 
-def _growing(data: Likelihoods) -> Iterator[tuple[Mixture, float]]:
-    """The best mixtures of all units with one class and then more, and their log likelihoods."""
-    size = len(data.linear)
-    mode, height = maximise(Mixture.vague(1, size), Mixture.vague(1, size), data)
-    yield mode, height
-    if _looks_normal(mode, data):
+def _fitted(start: Mixture, prior: Mixture, data: Likelihoods) -> Fitted:
+    mode, height = maximise(start, prior, data)
+    return Fitted(mode, prior, height)
+
+
+def _growing(normal: Fitted, data: Likelihoods) -> Iterator[Fitted]:
+    """That one, and then the best mixtures with more and more classes."""
+    yield normal
+    # A group's classes most likely differ along the axis on which it spreads more than others do.
+    axes, sds, _ = np.linalg.svd(normal.mode.roots)
+    mode = normal.mode._replace(roots=axes * sds[..., None, :])
+    if _looks_normal(normal.mode, data) and _looks_normal(mode, data):
         return
     for classes in range(2, min(MOST_CLASSES, data.units // UNITS_A_CLASS) + 1):
-        prior = Mixture.vague(classes, size)
-        mode, height = maximise(maximise(_splits(mode), prior, data, TRIAL_STEPS)[0], prior, data)
-        yield mode, height
+        prior = Mixture.vague(classes, len(data.linear))
+        found = _fitted(maximise(_splits(mode), prior, data, TRIAL_STEPS)[0], prior, data)
+        mode = found.mode
+        yield found
 
 
 def _looks_normal(normal: Mixture, data: Likelihoods) -> bool:
@@ -95,7 +138,7 @@ def _looks_normal(normal: Mixture, data: Likelihoods) -> bool:
     for power, polynomial, square in ((3, z**3 - 3 * z, 6), (4, z**4 - 6 * z**2 + 3, 24)):
         weight = variance ** (power / 2)  # the share of a cumulant that shows in a unit
         errors = (weight * polynomial).sum(1) / np.sqrt(square * (weight**2).sum(1))
-        if abs(errors).max() > -ndtri(LEVEL / 2):
+        if abs(errors).max() > -ndtri(LEVEL / 2) or (power == 4 and errors.min() < FLAT):
             return False
     return True
 

@@ -57,7 +57,7 @@ class Found(NamedTuple):
         """The classes' precisions and means, averaged over each row's chances of them."""
         groups = self.choice.partition.groups(self.covariates)
         mean, sd = np.empty((2, groups.size))
-        for group, mode in enumerate(self.choice.modes):
+        for group, (mode, _, _) in enumerate(self.choice.groups):
             rows = groups == group
             within = Within.of(mode, self.errors.likelihoods.take(rows))
             chances = softmax(within.log_evidence[0], 0)
