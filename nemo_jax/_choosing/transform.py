@@ -94,7 +94,7 @@ def _choose(spec: Spec, records: Records, gather: Gather) -> Scales:
     if spec.transform == IF_NEEDED and not (is_few or agreed(trials[None].grows)):
         return Scales(None)
     trials |= {name: _try(spec, sample, subject, setup_for(name)) for name in possible}
-    name = _winner(trials, spec.transform == "auto", ERRORS_OF_FEW if is_few else LEAST_ERRORS)
+    name = _winner(trials, spec.transform == "auto", is_few)
     name = list(trials)[agreed(list(trials).index(name))]
     is_crowded = np.median(plain.time.standardise(sample.time)) < CROWDED
     if name is None or trials[name].bend or not (is_crowded and may_bend(spec.prior)):
@@ -104,15 +104,18 @@ def _choose(spec: Spec, records: Records, gather: Gather) -> Scales:
     return Scales(name, bool(agreed(trials[name].is_beaten_by(bent, LEAST_ERRORS, MOST_EXTREME))))
 
 
-def _winner(trials: dict[str | None, _Trial], is_asked: bool, errors: float) -> str | None:
+def _winner(trials: dict[str | None, _Trial], is_asked: bool, is_few: bool) -> str | None:
     """Of the scales that predict about as well as the best, the one with the smallest model.
 
     Results are plainest in the user's units, so those win a draw, unless the user asked for a
-    comparison and their noise follows the level.
+    comparison and their noise follows the level. With few rows, they lose one to a scale that
+    predicts better with a smaller model.
     """
+    errors = ERRORS_OF_FEW if is_few else LEAST_ERRORS
     best = max(trials.values(), key=lambda trial: trial.scores.sum())
     good = {name: trial for name, trial in trials.items() if not trial.is_beaten_by(best, errors)}
-    if None in good and not (is_asked and good[None].follows_level):
+    is_outdone = is_few and best.size < trials[None].size
+    if None in good and not (is_outdone or (is_asked and good[None].follows_level)):
         return None
     return min(good, key=lambda name: (good[name].size, -good[name].scores.sum()))
 

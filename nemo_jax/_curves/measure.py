@@ -186,6 +186,7 @@ def _measure(
         nugget=NUGGET if choose and not dense else Setup.nugget,
         trend=adapts and (spec._family.is_gaussian or _has_forecasts(points, counts)),
         fills_gaps=True,
+        smooth_effects=True,
         holds_length=choose and adapts and spec.prior.shared and not spec.prior.sample_length_scale,
         tied=tuple(np.searchsorted(points, tied[on_grid]).tolist()),
         tied_values=tuple(tied_values[on_grid].tolist()),

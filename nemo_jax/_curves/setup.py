@@ -92,6 +92,7 @@ class Setup:
     fixed: tuple[bool, ...] = ()  # with visits, the covariates that no subject has two values of
     trend: bool = False  # whether the functions' priors include a straight line
     fills_gaps: bool = False  # whether functions are random between grid points, not interpolated
+    smooth_effects: bool = False  # whether effects then have no wiggles finer than the visits
     holds_length: bool = False  # whether chains keep the approximate fit's, for the loadings
     # The grid points at which all values are equal, and those values. See `ties`.
     tied: tuple[int, ...] = ()

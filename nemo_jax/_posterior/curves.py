@@ -18,6 +18,10 @@ from nemo_jax._posterior.gaps import fill
 from nemo_jax._posterior.serial import SerialDraws
 from nemo_jax._spec import Spec
 
+# Between visits, in the length scale of an effect that is filled in. With so many, bands for the
+# slopes of effects that peak or level off within one step cover 89 to 97%.
+LEAST_STEPS = 2
+
 
 @dataclass(frozen=True)
 class FunctionDraws:
@@ -129,22 +133,29 @@ def filled_effects(
 ) -> np.ndarray:
     """Of each column, at all of these points on the clock, from its values at the `given`."""
     whole = np.empty((len(effects), readings.size, effects.shape[-1]))
-    process = learning_effect_process(spec, setup)
+    process = learning_effect_process(spec, setup, readings[given])
     for column, scale in enumerate(setup.covariates):
         unit = setup.value.spread / scale.spread
         whole[..., [column]] = unit * fill(process, readings, given, effects[..., [column]] / unit)
     return whole
 
 
-def learning_effect_process(spec: Spec, setup: Setup) -> GaussianProcess:
+def learning_effect_process(spec: Spec, setup: Setup, seen: np.ndarray) -> GaussianProcess:
     """An effect's prior is vague on purpose, and in a gap it would swamp every subject's curve.
 
-    So there an effect is taken to be as large and as smooth as it is where there are data.
+    So there an effect is taken to be as large and as smooth as it is at the `seen` points on the
+    clock. But a draw's sampling error is no sign of wiggles between those.
     """
     of_loadings = processes(spec.prior, setup, spec._family, setup.value)[1]
-    return replace(
+    process = replace(
         effect_process(spec.prior, setup, spec._family),
         log_lengths=of_loadings.log_lengths,
         log_mass=of_loadings.log_mass,
         learn_amplitude=True,
     )
+    if not setup.smooth_effects:
+        return process
+    shortest = min(LEAST_STEPS * np.median(np.diff(seen)), 1) if seen.size > 1 else 1
+    is_too_short = of_loadings.learn_length & (process.log_lengths < np.log(shortest))
+    log_mass = np.where(is_too_short, -np.inf, process.log_mass)
+    return replace(process, kernel="matern52", log_mass=log_mass)

@@ -80,7 +80,7 @@ def _filled(
     is_near &= (readings <= last) | (readings[-1] - last <= widest)
     if seen[is_near].all():
         return departure
-    process, unit = learning_effect_process(outcome.spec, setup), setup.value.spread
+    process, unit = learning_effect_process(outcome.spec, setup, readings[seen]), setup.value.spread
     known, whole = departure[:, seen, None] / unit, departure.copy()
     whole[:, is_near] = unit * fill(process, readings[is_near], seen[is_near], known)[..., 0]
     return whole

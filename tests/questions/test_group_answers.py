@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from fits import approximate, pooled
-from people import TIME, as_modelled, fitted, is_near, lines, normal, table_of, unequal
+from people import TIME, as_modelled, fitted, is_near, last_values, lines, normal, table_of, unequal
 from scipy import stats
 
 import nemo_jax as nemo
@@ -136,3 +136,48 @@ def test_plots_by_group_have_each_groups_marks():
     assert [title.split(" of ")[1] for title in titles] == ["12 inside", "12 inside", "36 inside"]
     with pytest.raises(ValueError, match="by must be"):
         fit.plot_checks(by="sex")
+
+
+def test_an_effects_sampling_error_is_not_taken_for_wiggles():
+    """Its slope between two visits is about as well known as the change between them."""
+    fit = fitted(normal)
+    slope = pooled(fit.effect("arm", time=2.5, derivative=1, draws=True))
+    change = np.diff(pooled(fit.effect("arm", time=[2, 3], draws=True)))
+    assert slope.std() < 1.5 * change.std()
+
+
+def test_responders_in_one_arm_are_a_class_of_its_own():
+    def responders(rng, arm):
+        falls = rng.random((arm.size, 1)) < 0.4 * arm[:, None]
+        return rng.normal(rng.normal(30, 3, falls.shape) - 3 * falls * TIME, 1)
+
+    fit, levels = fitted(responders, (100, 100)), [25, 50, 75]
+    truth = np.percentile(last_values(responders, 1), levels)
+    assert is_near(fit.centiles(levels, at={"arm": "b"}, time=5), truth)
+    between = pd.DataFrame({"time": 5, "value": [20, 24], "arm": "b"})
+    assert np.ptp(fit.centile_of(between)["estimate"]) < 10  # The truth is 4, and a normal's 20.
+
+
+def test_a_tiny_group_leaves_the_others_their_own_spreads():
+    table = table_of(unequal)
+    table.loc[table["id"] < 2, "arm"] = "c"
+    found = approximate(table, covariates=["arm"]).centiles([90], at={"arm": ["a", "b"]}, time=5)
+    assert is_near(found, [np.percentile(last_values(unequal, arm), 90) for arm in (0, 1)])
+
+
+def test_a_groups_sd_is_not_drawn_towards_the_others():
+    def fanning(rng, arm):
+        slopes = rng.normal(0, np.where(arm, 1, 0.2))[:, None]
+        return rng.normal(rng.normal(30, 3, slopes.shape) + slopes * (TIME - 2.5), 1)
+
+    slope = {"slope": lambda time, curves: (curves[..., -1] - curves[..., 0]) / 5}
+    sds = (
+        x.derive(slope, by="arm", summary="sd")
+        for x in (fitted(fanning), as_modelled(fitted(fanning)))
+    )
+    assert [is_near(x, [0.2, 1]) for x in sds] == [True, False]
+
+
+def test_curves_without_factors_have_no_sd():
+    with pytest.raises(ValueError, match="no differences between subjects"):
+        approximate(table_of(normal, (20, 20)), factors=0).derive("max", at={}, summary="sd")

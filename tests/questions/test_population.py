@@ -149,6 +149,27 @@ def test_flares_at_one_visit_count_in_its_mean():
     assert abs(whole - mean) < error < mean - discounted
 
 
+def test_rare_flares_of_one_arm_count_in_the_effect():
+    rng, arm = np.random.default_rng(0), np.repeat([0, 1], 400)
+    values = normal(rng, arm) + 12 * (rng.random((800, 6)) < 0.025 * arm[:, None])
+    table = nemo.from_matrix(values, TIME, np.arange(800)).assign(arm=lambda x: arm[x["id"]])
+    plain = values[400:].mean() - values[:400].mean()
+    whole, discounted = (
+        approximate(table, covariates=["arm"], noise=nemo.Noise(heavy_tails=x))
+        .effect("arm", over=(0, 5))["estimate"]
+        .item()
+        for x in ("auto", True)
+    )
+    assert abs(whole - plain) < 0.1 and discounted < plain - 0.2
+
+
+def test_a_few_lognormal_subjects_get_a_log():
+    rng = np.random.default_rng(0)
+    table = nemo.from_matrix(np.exp(rng.normal(rng.normal(size=(12, 1)), 0.3, (12, 6))), TIME)
+    assert approximate(table).transform == "log"
+    assert approximate(table, transform=None).centiles([3])["lower"].min() == 0
+
+
 def test_subjects_who_are_far_out_count_in_the_mean():
     rng = np.random.default_rng(0)
     values = 2 + 0.3 * rng.normal(size=(90, 1)) + 0.1 * rng.standard_t(3, (90, 7))

@@ -106,7 +106,10 @@ def test_a_visit_that_is_a_covariate_too_is_imputed_in_one_column():
 @pytest.mark.parametrize("column", ["value", "dose"])
 def test_a_code_for_missing_is_refused_in_given_too(column):
     table = concentrations(0, 12).eval("dose = 1 + id / 10")
-    fit, new = fits.approximate(table, covariates=["dose"]), table.head(1).assign(id=50)
+    fit, new = (
+        fits.approximate(table, covariates=["dose"], transform=None),
+        table.head(1).assign(id=50),
+    )
     new[column] = -99
     with pytest.raises(nemo.DataError, match=f"'{column}' holds -99"):
         fit.predict(new[["id", "time"]], given=new)
