@@ -57,7 +57,7 @@ def biases(sites: NoiseSites, design: Float[np.ndarray, "curve fixed"]) -> Biase
     point, owner = np.asarray(outcome.nearest), sites.owner
     residual, weighted, weight = _residuals(sites)
     means = np.bincount(point, outcome.value) / np.bincount(point).clip(1)
-    about_mean = outcome.value - means[point]
+    about_mean, is_far = outcome.value - means[point], abs(sites.errors) > FAR
 
     def moves(rows: np.ndarray, by_row: Float[np.ndarray, "row column"]) -> bool:
         """What the weights take from symmetric residuals sums to nothing, along any column."""
@@ -65,15 +65,16 @@ def biases(sites: NoiseSites, design: Float[np.ndarray, "curve fixed"]) -> Biase
         subject = np.unique(owner[rows], return_inverse=True)[1]
         # How clear a shift is depends on how many rows agree, and not on the few that are furthest.
         most = FAR * np.sqrt(sites.variance()[rows])
-        sums = np.array([np.bincount(subject, taken.clip(-most, most) * x) for x in by_row.T])
-        is_clear = abs(sums.sum(1)) > CLEAR * np.sqrt(sums.shape[1] * sums.var(1))
-        error = _typical_sd(about_mean[rows]) / np.sqrt(sums.shape[1])
+        limited = taken.clip(-most, most)
+        is_clear = _is_clear(subject, limited[:, None] * by_row)
+        # A few far rows can be lost among all the others.
+        is_clear |= _is_clear(subject, (limited * is_far[rows])[:, None] * by_row)
+        error = _typical_sd(about_mean[rows]) / np.sqrt(subject.max() + 1)
         return bool((is_clear & (abs(taken @ by_row) / rows.size > MATERIAL * error)).any())
 
     def level_moves(rows: np.ndarray, most_slips: float, with_trend: bool) -> bool:
         """Far rows are set aside if they are so few that they may be slips."""
-        is_far = abs(sites.errors[rows]) > FAR
-        rows = rows[~is_far] if is_far.mean() <= most_slips else rows
+        rows = rows[~is_far[rows]] if is_far[rows].mean() <= most_slips else rows
         by_row = np.c_[np.ones(rows.size), _standardised(point[rows])]
         return moves(rows, by_row[:, : 1 + with_trend])
 
@@ -86,6 +87,12 @@ def biases(sites: NoiseSites, design: Float[np.ndarray, "curve fixed"]) -> Biase
         in_places=any(level_moves(rows, 2 * LIKELY_SLIPS, False) for rows in parts)
         or _leaves_out_subjects(sites, residual, about_mean),
     )
+
+
+def _is_clear(subject: np.ndarray, terms: Float[np.ndarray, "row column"]) -> np.ndarray:
+    """Whether each column's sum is clearly not zero, if subjects are independent."""
+    sums = np.array([np.bincount(subject, column) for column in terms.T])
+    return abs(sums.sum(1)) > CLEAR * np.sqrt(sums.shape[1] * sums.var(1))
 
 
 def _standardised(columns: np.ndarray) -> np.ndarray:
