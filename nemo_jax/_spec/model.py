@@ -155,10 +155,12 @@ class Spec:
         given = self._by_outcome("family", family, names)
         return {x: checks.one_of("family", given.get(x, Spec.family), FAMILIES) for x in names}
 
+    def _gaussian_outcomes(self) -> list[str]:
+        return [name for name, family in self._families().items() if FAMILIES[family].is_gaussian]
+
     def _transforms(self) -> dict[str, str | None]:
         """Each outcome's. One that is given for all outcomes is for the Gaussian ones."""
-        families = self._families()
-        gaussian = [name for name, family in families.items() if FAMILIES[family].is_gaussian]
+        families, gaussian = self._families(), self._gaussian_outcomes()
         given = self._by_outcome("transform", self.transform, gaussian or list(families))
         for name, transform in given.items():
             if transform not in (None, IF_NEEDED):
@@ -172,8 +174,7 @@ class Spec:
 
     def _bounds(self) -> dict[str, Any]:
         """Each outcome's. Those that are given for all outcomes are for the Gaussian ones."""
-        families = self._families()
-        gaussian = [name for name, family in families.items() if FAMILIES[family].is_gaussian]
+        families, gaussian = self._families(), self._gaussian_outcomes()
         given = self._by_outcome("bounds", self.bounds, gaussian or list(families))
         for name in given.keys() - set(gaussian):
             if isinstance(given[name], tuple):
@@ -185,8 +186,7 @@ class Spec:
 
     def _censoring(self) -> dict[str, str | None]:
         """Each outcome's column. One that is given for all outcomes is for the Gaussian ones."""
-        families = self._families()
-        gaussian = [name for name, family in families.items() if FAMILIES[family].is_gaussian]
+        families, gaussian = self._families(), self._gaussian_outcomes()
         given = self._by_outcome("censored", self.censored, gaussian or list(families))
         return {name: given.get(name) for name in families}
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -143,3 +144,12 @@ def test_checkpoint_resumes(release, stage, tmp_path):
         assert drawn.shape[1] < fit.idata.posterior.sizes["draw"]
         np.testing.assert_allclose(fit.idata.posterior["sigma"][:, : drawn.shape[1]], drawn)
     assert_same_posterior(fit.extend(1000, progress=False).idata.posterior, recorded["moments"])
+
+
+@pytest.mark.slow
+def test_a_checkpoint_resumes_where_no_transform_was_said_outright(tmp_path):
+    """That was the default, so the release left it out of the checkpoint's digest."""
+    shutil.copy(answers.RELEASES["0.3.0"] / "drawing.npz", tmp_path / "process0-1.npz")
+    model = replace(answers.checkpointed_model("0.3.0"), transform=None)
+    data = answers.read_data(answers.CHECKPOINTED_DATA["0.3.0"])
+    assert model.fit(data, checkpoint=tmp_path, **answers.CHECKPOINTED | {"seed": None}).seed == 7

@@ -11,7 +11,7 @@ from nemo_jax._answers.groups import Groups
 from nemo_jax._errors import DataError
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
-from nemo_jax._output.figures.marks import BLUE, GREY, RED, band, label
+from nemo_jax._output.figures.marks import BLUE, GREY, RED, SHADE, band, label
 from nemo_jax._output.figures.scales import (
     TimeAxis,
     dress_response,
@@ -61,7 +61,11 @@ def centiles(
         if not (groups.fixed or derivative):  # The fitted values are of other conditions.
             _dots(ax, axis, records, heights(posterior, records.value), fitted)
         for level, values in zip(levels, chart, strict=True):
-            band(ax, axis.place(time), values).set_linewidth(1.8 if level == 50 else 0.9)
+            # Slopes' bands are wide, and many of them on top of each other would hide the lines.
+            line = band(
+                ax, axis.place(time), values, shade=SHADE / (1 + derivative * levels.size / 4)
+            )
+            line.set_linewidth(1.8 if level == 50 else 0.9)
         if new is not None:
             (_slopes if derivative else _values)(ax, axis, posterior, new, curves)
         if derivative:
@@ -113,5 +117,7 @@ def _name_lines(ax: Axes, levels: np.ndarray, ends: np.ndarray) -> None:
     pushed_up = np.maximum.accumulate(ends - steps)
     pushed_down = np.minimum.accumulate((ends - steps)[::-1])[::-1]
     edge = ax.get_yaxis_transform()
-    for level, height in zip(levels, steps + (pushed_up + pushed_down) / 2, strict=True):
+    low, high = ax.get_ylim()
+    places = ((pushed_up + pushed_down) / 2).clip(low + gap / 2, high - gap / 2 - steps[-1])
+    for level, height in zip(levels, steps + places, strict=True):
         ax.text(0.97, height, f"{level:g}", size="small", color=BLUE, transform=edge, va="center")

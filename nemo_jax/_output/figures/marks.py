@@ -15,6 +15,7 @@ from matplotlib.transforms import ScaledTranslation
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 BLUE, RED, INK, GREY = *_COLOURS[:2], "#222222", "#666666"
+SHADE = 0.2  # the opacity of a band
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 _BELOW_THE_LABEL = 0.5  # inches under a panel, for its ticks and a line of text
 _LEGEND_LINE, _HANDLE = 0.18, 5  # a line's inches, and the letters that its mark takes up
@@ -64,10 +65,10 @@ def legend_below(ax: Axes, lines: Sequence[Any], names: Sequence[str]) -> float:
     return _LEGEND_LINE * -(-sum(name.count("\n") + 1 for name in wrapped) // columns)
 
 
-def band(ax: Axes, x: np.ndarray, values: Any, colour: Any = BLUE) -> Line2D:
+def band(ax: Axes, x: np.ndarray, values: Any, colour: Any = BLUE, shade: float = SHADE) -> Line2D:
     """A line in its band, from the columns (estimate, lower, upper)."""
     estimate, lower, upper = np.asarray(values, float).T
-    ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+    ax.fill_between(x, lower, upper, color=colour, alpha=shade, linewidth=0)
     return ax.plot(x, estimate, color=colour, linewidth=1.6)[0]
 
 
