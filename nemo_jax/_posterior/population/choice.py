@@ -57,7 +57,7 @@ class Choice(NamedTuple):
     def is_normal(self) -> bool:
         return self.partition is WHOLE and self.classes == 1
 
-    def draws(self, data: Likelihoods, covariates: np.ndarray) -> Mixture:
+    def draws(self, data: Likelihoods, covariates: np.ndarray, is_transformed: bool) -> Mixture:
         """With an axis for groups before that for classes."""
         groups, rng = self.partition.groups(covariates), np.random.default_rng(0)
         parts = [
@@ -65,7 +65,7 @@ class Choice(NamedTuple):
             for number, (mode, prior, _) in enumerate(self.groups)
         ]
         draws = Mixture(*(np.stack(arrays, 1) for arrays in zip(*parts, strict=True)))
-        return within_reach(draws, data) if draws.classes > 1 else draws
+        return within_reach(draws, data) if is_transformed and draws.classes > 1 else draws
 
 
 def choose(

@@ -66,8 +66,8 @@ class Found(NamedTuple):
             sd[rows] = weights.sum(0) ** -0.5
         return Sites(mean, sd)
 
-    def shape(self) -> NoiseShape:
+    def shape(self, outcome: Posterior) -> NoiseShape:
         """The curves have the values' mean, so on average the noise has none."""
-        rows = self.telling
-        draws = self.choice.draws(self.errors.likelihoods.take(rows), self.covariates[rows])
+        data, covariates = self.errors.likelihoods.take(self.telling), self.covariates[self.telling]
+        draws = self.choice.draws(data, covariates, outcome.setup.transform is not None)
         return NoiseShape(self.choice.partition, draws.moved(-draws.mean.mean(0)))

@@ -35,7 +35,9 @@ class Step:
             reading = evidence.given({i: x.sites() for i, x in found.items()})
         scores = _scores(reading, MOST_CLASSES, is_wanted=bool(found))
         means = _scores(as_fitted, 1) if found or _is_mixed(scores) else scores
-        return Learnt(scores, means, {i: x.shape() for i, x in found.items()})
+        return Learnt(
+            scores, means, {i: x.shape(self.posterior.outcomes[i]) for i, x in found.items()}
+        )
 
 
 def _is_possible(posterior: Posterior) -> bool:
@@ -68,7 +70,7 @@ def _scores(reading: Reading, most: int, is_wanted: bool = False) -> ScoreShape 
     )
     if choice.is_normal and not is_wanted:
         return None
-    draws = choice.draws(data, covariates)
+    draws = choice.draws(data, covariates, any(x.setup.transform for x in posterior.parts))
     if evidence.share < 1:  # The fit knows the groups' means from all subjects.
         errors = draws.mean - draws.mean.mean(0)
         draws = draws.moved(np.sqrt(evidence.share) * errors - draws.mean)
