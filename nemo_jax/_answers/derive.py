@@ -76,7 +76,7 @@ def for_groups(
     pairs = groups.pairs(reference) if contrast else None
     # An area or an average of curves is that of the mean curve. All else needs the curves.
     linear = np.array([quantity.linear and not is_sd for quantity in asked])
-    sample = None if linear.all() else members.population_sample(posterior, time)
+    sample = None if linear.all() else members.population_sample(posterior, time, is_sd)
     posterior, most = (sample[0].posterior, sample[0].most) if sample else (posterior, None)
     population = Population(posterior, time, most_draws=most)
 

@@ -16,22 +16,30 @@ NUMBERS_IN_A_BLOCK = 1_000_000  # 8 MB. Larger blocks leave the processor's cach
 # Where scores were kept for fewer draws, the ends of an interval would be too rough, and each
 # subject's scores are drawn anew.
 FEWEST_STORED_DRAWS = 100
+# Of a subject. With more, or with a serial process, the population has little say in its curve,
+# and drawing that anew takes twenty times as long as reading it.
+FEW_VALUES = 15
+SPREAD_DRAWS = 400  # The ends of a band are then within a seventh of a posterior sd.
 
 Block = Float[np.ndarray, "draw curve time"]
 
 
 def population_sample(
-    posterior: Posterior, time: np.ndarray, most_draws: int | None = None, slopes: bool = False
+    posterior: Posterior, time: np.ndarray, for_spread: bool, slopes: bool = False
 ) -> tuple[Predictor, Subjects]:
     """The fitted subjects, and what draws their curves at these times.
 
-    Stored scores are drawn towards one normal population. If it is another, they are drawn anew.
+    Stored scores are pulled towards one normal population, which evens out the groups' spreads. So
+    `for_spread` they are drawn anew, if the population is another and its pull counts.
     """
-    is_normal = posterior.learnt.scores is None
-    posterior = posterior.with_scores(FEWEST_STORED_DRAWS) if is_normal else posterior
-    subjects, stored = fitted_subjects(posterior), is_normal and not posterior.thinned
+    setup = posterior.setup
+    is_pulled = setup.observations <= FEW_VALUES * setup.subjects and not posterior.has_processes
+    is_anew = for_spread and is_pulled and posterior.learnt.scores is not None
+    posterior = posterior if is_anew else posterior.with_scores(FEWEST_STORED_DRAWS)
+    subjects, stored = fitted_subjects(posterior), not (is_anew or posterior.thinned)
     times = np.r_[subjects.times, posterior.standard_times(time)]
-    predictor = Predictor(posterior, stored, times, most_draws, slopes, independent=True)
+    most = SPREAD_DRAWS if is_anew or slopes else None
+    predictor = Predictor(posterior, stored, times, most, slopes, independent=True)
     return predictor, subjects if stored else subjects.as_new()
 
 
