@@ -18,14 +18,12 @@ import nemo_jax as nemo
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("sampler", ["approximate", "blocked"])]
 
 REPLICATES, WEEKS = 100, [1, 2, 4, 6, 8]
-# A share of 95% in 100 replicates has a standard error of 2.2 points, and this is 2.5 of those.
-LEAST_COVERAGE = 0.895
 
 
-def replicates(model, design, sampler):
+def replicates(model, design, sampler, count=REPLICATES):
     """Chains are short and of one length, since a replicate needs no verdict of its own."""
     lengths = {"chains": 2, "draws": 300, "tune": 100} if sampler == "blocked" else {}
-    for seed in range(REPLICATES):
+    for seed in range(count):
         table, truth = design(seed=seed)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
@@ -43,11 +41,12 @@ def summed_up(rows, sampler):
     return shares
 
 
-def assert_coverage(shares, err_wide=()):
+def assert_coverage(shares, err_wide=(), count=REPLICATES):
+    least = 0.95 - 2.5 * np.sqrt(0.95 * 0.05 / count)  # standard errors of a share
     wrong = shares.index.str.startswith("wrong")
-    assert (shares[~wrong] >= LEAST_COVERAGE).all()
+    assert (shares[~wrong] >= least).all()
     assert (shares.drop(list(err_wide)) <= 0.995).all()
-    assert (shares[wrong] < LEAST_COVERAGE).all()
+    assert (shares[wrong] < least).all()
 
 
 def rubin(completed):
@@ -66,7 +65,7 @@ def interval(estimate, error, freedom):
 
 def test_a_trial_with_dropout(sampler):
     model, rows = nemo.Model(**TRIAL, covariates=["arm", "baseline"]), []
-    for fit, table, truth in replicates(model, nemo.simulate.depression, sampler):
+    for fit, table, truth in replicates(model, nemo.simulate.depression, sampler, 300):
         visits, effect = np.isin(truth.time, WEEKS), truth.effects["arm"]
         means = np.concatenate([(truth.mean + x * effect)[visits] for x in (-0.5, 0.5)])
         area = fit.derive("auc", by="arm", contrast=True)
@@ -85,7 +84,7 @@ def test_a_trial_with_dropout(sampler):
                 "wrong: completers": covered(interval(stayed.mean(), stayed.sem(), 100), final),
             }
         )
-    assert_coverage(summed_up(rows, sampler))
+    assert_coverage(summed_up(rows, sampler), count=300)
 
 
 def responses(seed, subjects=200):
