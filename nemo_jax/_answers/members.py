@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from nemo_jax._answers.centiles import DRAWS
 from nemo_jax._families.base import Link
 from nemo_jax._posterior.curves import FunctionDraws
 from nemo_jax._posterior.posterior import Posterior
@@ -19,7 +20,6 @@ FEWEST_STORED_DRAWS = 100
 # Of a subject. With more, or with a serial process, the population has little say in its curve,
 # and drawing that anew takes twenty times as long as reading it.
 FEW_VALUES = 15
-SPREAD_DRAWS = 400  # The ends of a band are then within a seventh of a posterior sd.
 
 Block = Float[np.ndarray, "draw curve time"]
 
@@ -38,7 +38,7 @@ def population_sample(
     posterior = posterior if is_anew else posterior.with_scores(FEWEST_STORED_DRAWS)
     subjects, stored = fitted_subjects(posterior), not (is_anew or posterior.thinned)
     times = np.r_[subjects.times, posterior.standard_times(time)]
-    most = SPREAD_DRAWS if is_anew or slopes else None
+    most = DRAWS if is_anew or slopes else None
     predictor = Predictor(posterior, stored, times, most, slopes, independent=True)
     return predictor, subjects if stored else subjects.as_new()
 

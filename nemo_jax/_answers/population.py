@@ -82,13 +82,11 @@ class Population:
         functions, shape = self._functions, self._learnt.spreads
         if shape is None:
             return functions
-        _, columns, patterns = shape.partition
         means = shape.at(self.posterior, self._most).mean
-        centred = patterns - [self.posterior.setup.covariates[i].centre for i in columns]
-        changes = np.linalg.solve(np.c_[np.ones(len(patterns)), centred], means).mT
+        changes = np.linalg.solve(shape.partition.design(self.posterior.setup), means).mT
         changes = functions.loadings[..., : means.shape[-1]] @ changes
         effects = functions.effects.copy()
-        effects[..., columns] += changes[..., 1:]
+        effects[..., shape.partition.columns] += changes[..., 1:]
         return functions._replace(mean=functions.mean + changes[..., 0], effects=effects)
 
     def mean_predictor(self, covariates: np.ndarray) -> np.ndarray:

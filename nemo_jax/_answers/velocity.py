@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._answers import members
-from nemo_jax._answers.centiles import centile_table
+from nemo_jax._answers.centiles import DRAWS, centile_table
 from nemo_jax._answers.cohort import Cohort, cohorts
 from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.population import TIME_STEP
@@ -24,7 +24,7 @@ def velocity_centiles(
     simultaneous: bool,
 ) -> pd.DataFrame:
     """On the response's scale, without noise and without time-varying exposure."""
-    check_table(time.size * levels.size * len(groups.cells), members.SPREAD_DRAWS)
+    check_table(time.size * levels.size * len(groups.cells), DRAWS)
     predictor, subjects = members.population_sample(posterior, time, for_spread=True, slopes=True)
     step = TIME_STEP * posterior.setup.time.spread
 
@@ -36,7 +36,7 @@ def velocity_centiles(
 
     found = []
     for cohort in cohorts(posterior, groups):
-        at_once = max(MOST_NUMBERS // (members.SPREAD_DRAWS * cohort.curves.size), 1)
+        at_once = max(MOST_NUMBERS // (DRAWS * cohort.curves.size), 1)
         parts = np.split(time, range(at_once, time.size, at_once))
         draws = np.concatenate([quantiles(cohort, part) for part in parts], -1)
         found += [band_of(each, prob, simultaneous) for each in draws]

@@ -58,14 +58,14 @@ def biases(sites: NoiseSites, design: Float[np.ndarray, "curve fixed"]) -> Biase
     residual, weighted, weight = _residuals(sites)
     means = np.bincount(point, outcome.value) / np.bincount(point).clip(1)
     about_mean, is_far = outcome.value - means[point], abs(sites.errors) > FAR
+    # How clear a shift is depends on how many rows agree, and not on the few that are furthest.
+    most = FAR * np.sqrt(sites.variance())
 
     def moves(rows: np.ndarray, by_row: Float[np.ndarray, "row column"]) -> bool:
         """What the weights take from symmetric residuals sums to nothing, along any column."""
         taken = residual[rows] - weighted[rows] / weight[rows].mean()
         subject = np.unique(owner[rows], return_inverse=True)[1]
-        # How clear a shift is depends on how many rows agree, and not on the few that are furthest.
-        most = FAR * np.sqrt(sites.variance()[rows])
-        limited = taken.clip(-most, most)
+        limited = taken.clip(-most[rows], most[rows])
         is_clear = _is_clear(subject, limited[:, None] * by_row)
         # A few far rows can be lost among all the others.
         is_clear |= _is_clear(subject, (limited * is_far[rows])[:, None] * by_row)

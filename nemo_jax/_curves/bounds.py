@@ -37,8 +37,8 @@ def bounds_of(
         return _with_edges(*_ends(spec.bounds), value[side == 0])
     curves, ends = np.sum(gather(np.array([len(records.subjects)]))), _piles(spec, value, side)
     is_sparse = value.size <= MOST_A_CURVE * curves
-    is_large = _largest_share(time, np.isin(value, ends)) >= LEAST_AS_LIMITS
-    bounds = _with_edges(*ends, value[side == 0]) if is_sparse and is_large else Bounds(*ends)
+    as_limits = is_sparse and _largest_share(time, np.isin(value, ends)) >= LEAST_AS_LIMITS
+    bounds = _with_edges(*ends, value[side == 0]) if as_limits else Bounds(*ends)
     # A transform has that floor already.
     if transform is None and np.isinf(bounds.low) and _comes_near_zero(value):
         return bounds._replace(low=0.0)

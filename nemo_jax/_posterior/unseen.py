@@ -48,9 +48,7 @@ def _between_groups_visits(outcome: OutcomeDraws, partition: Partition) -> Outco
         changes.append(_filled(outcome, departure, _points_read(setup, times)) - departure)
     if not np.any(changes):
         return outcome
-    centre = [setup.covariates[i].centre for i in partition.columns]
-    design = np.c_[np.ones(len(changes)), partition.patterns - centre]
-    of_mean, *of_columns = np.tensordot(np.linalg.inv(design), changes, 1)
+    of_mean, *of_columns = np.tensordot(np.linalg.inv(partition.design(setup)), changes, 1)
     effects = effects.copy()
     effects[..., partition.columns] += np.stack(of_columns, -1)
     changed = {x: draws[x] + _like(draws[x], of_mean) for x in ("mu", "population_mean")}

@@ -20,7 +20,6 @@ from nemo_jax._output.figures.scales import (
     response_name,
 )
 from nemo_jax._output.figures.view import View
-from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.subjects import read_given
 from nemo_jax._table import Records
 
@@ -67,7 +66,10 @@ def centiles(
             )
             line.set_linewidth(1.8 if level == 50 else 0.9)
         if new is not None:
-            (_slopes if derivative else _values)(ax, axis, posterior, new, curves)
+            for places in choose.observations(new, curves):
+                points = new.time[places], heights(posterior, new.value[places])
+                x, y = _slopes(*points) if derivative else points
+                ax.plot(axis.place(x), y, "o-", c=RED, ms=3.5, lw=1)
         if derivative:
             dress_slope(ax, response_name(posterior), axis)
         else:
@@ -79,19 +81,11 @@ def centiles(
         _name_lines(ax, levels, chart[:, -1, 0])
 
 
-def _values(ax: Axes, axis: TimeAxis, posterior: Posterior, new: Records, curves: Any) -> None:
-    for places in choose.observations(new, curves):
-        y = heights(posterior, new.value[places])
-        ax.plot(axis.place(new.time[places]), y, "o-", c=RED, ms=3.5, lw=1)
-
-
-def _slopes(ax: Axes, axis: TimeAxis, posterior: Posterior, new: Records, curves: Any) -> None:
-    """Between successive measurements, so with their noise."""
-    for places in choose.observations(new, curves):
-        means = pd.Series(heights(posterior, new.value[places])).groupby(new.time[places]).mean()
-        time = means.index.to_numpy()
-        middles = axis.place((time[1:] + time[:-1]) / 2)
-        ax.plot(middles, np.diff(means) / np.diff(time), "o-", c=RED, ms=3.5, lw=1)
+def _slopes(time: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The midpoints of successive measurements, and the slopes there, which have their noise."""
+    means = pd.Series(value).groupby(time).mean()
+    time = means.index.to_numpy()
+    return (time[1:] + time[:-1]) / 2, np.diff(means) / np.diff(time)
 
 
 def _in_groups(groups: Groups, new: Records) -> list[np.ndarray]:

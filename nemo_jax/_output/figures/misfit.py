@@ -80,8 +80,8 @@ def checks(view: View, canvas: Canvas, *, prob: float = 0.95) -> None:
 
 
 def group_checks(view: View, canvas: Canvas, *, by: str, prob: float = 0.95) -> None:
-    table, axis = view.checks(prob).groups, TimeAxis(view.posterior)
     one_of("by", by, (EVERYONE, *grouping(view.posterior)))
+    table, axis = view.checks(prob).groups, TimeAxis(view.posterior)
     table = table[table["covariate"] == by]
     if table.empty:
         return canvas.nothing(f"No group has {LEAST_VALUES} values at a time.")
@@ -112,7 +112,7 @@ def _compare(
     ax: Axes, x: np.ndarray, table: pd.DataFrame, title: str, centred: bool = False
 ) -> None:
     observed, expected, lower, upper = table.iloc[:, 1:5].to_numpy().T
-    inside, crowded = (lower <= observed) & (observed <= upper), x.size > 70
+    inside, crowded = is_inside(table).to_numpy(), x.size > 70
     if centred:  # or the trend would dwarf the intervals
         observed, lower, upper = observed - expected, lower - expected, upper - expected
         zero(ax)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from nemo_jax._curves.setup import Setup
 from nemo_jax._table import Coding
 
 # With more groups, or without two of this size, they say too little of how their spreads differ.
@@ -20,6 +21,11 @@ class Partition(NamedTuple):
     def groups(self, covariates: Float[np.ndarray, "subject all"]) -> Int[np.ndarray, " subject"]:
         """A number between a covariate's two values goes with the nearer."""
         return abs(covariates[:, None, self.columns] - self.patterns).sum(-1).argmin(1)
+
+    def design(self, setup: Setup) -> Float[np.ndarray, "group function"]:
+        """What takes changes in the mean and in these columns' effects to those in the groups."""
+        centred = self.patterns - [setup.covariates[i].centre for i in self.columns]
+        return np.c_[np.ones(len(centred)), centred]
 
 
 WHOLE = Partition(None, [], np.zeros((1, 0)))
