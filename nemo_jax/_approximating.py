@@ -161,7 +161,8 @@ def _check_memory(estimate: Estimate, draws: int, stride: int) -> None:
             f"covariates), and draws at most {MOST_UNKNOWNS:,} together. Use fewer of any, or the "
             "default sampler."
         )
-    matrices = 8 * unknowns**2 + 4 * LEAST_IN_A_CHUNK * estimate.data.points**2
+    together = max(LEAST_IN_A_CHUNK, np.bincount(estimate.data.owner).max())
+    matrices = 8 * unknowns**2 + 4 * together * estimate.data.points**2
     paths = sum(process.grid for process in estimate.processes if process)  # in single precision
     drawn = draws * (5 * unknowns + curves * (estimate.factors + paths / 2) / stride)
     remedy = "Use fewer draws or factors, or a smaller grid."

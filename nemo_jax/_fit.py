@@ -37,7 +37,7 @@ class Fit(Plots):
     instead: an `xarray.DataArray` with axes chain, draw and row, joint over the rows.
 
     With several outcomes, `outcome=` picks one; left out, a table has all, and a column to tell
-    them apart. With visits, `level="subject"` or `"visit"` does the same for the factors.
+    them apart. `level="cluster"`, `"subject"` or `"visit"` does the same for the factors.
 
     Each plot returns its matplotlib figure. `ax` is an Axes to draw in, or a list with one for each
     panel. `factors` is a number or several, counted from 1. Without `outcome=` or `level=`, a plot
@@ -69,7 +69,7 @@ class Fit(Plots):
 
     @property
     def n_factors(self) -> int:
-        """With visits, of both levels together."""
+        """Of all levels together."""
         return components(self._posterior).factors
 
     @property

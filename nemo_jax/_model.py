@@ -25,6 +25,8 @@ class Model(Spec):
             `value` a list of outcomes.
         visit: The column that tells a subject's curves apart, if it has several; or a list of
             columns that do so together.
+        cluster: The column of clinics, litters or schools that subjects belong to. Each has a curve
+            of its own, about which its subjects' vary.
         origin: What time counts from: the first time of each "subject" or "visit", "midnight" on
             the local clock, or a column such as the date of randomisation. None leaves it as it is.
         family: "gaussian", "probit", "logit", "ordinal" or "count". With several outcomes or an
@@ -32,7 +34,7 @@ class Model(Spec):
         extra_zeros: Whether counts have zeros beyond the negative binomial's. "auto" adds them
             where the data clearly show them.
         factors: A number (0 is a mean alone), or "auto" to over-fit, select and refit.
-            With `visit`, also a pair: between subjects, and between visits.
+            With `cluster` or `visit`, also one for each level, the outermost first.
         covariates: Columns that are fixed for a subject (or for a visit), or
             interactions such as "sex:arm".
         terms: `Historical` and `Concurrent` terms, in columns that vary with time.

@@ -26,8 +26,8 @@ def with_defaults(spec: Spec, sampler: str) -> Spec:
         return spec
     if spec.visit is not None or len(spec._outcomes) > 1:
         raise ValueError("sampler='paper' fits neither visit= nor several outcomes. Leave it out.")
-    if spec.endpoint is not None:
-        raise ValueError("sampler='paper' fits no endpoint. Leave it out.")
+    if spec.endpoint is not None or spec.cluster is not None:
+        raise ValueError("sampler='paper' fits no endpoint, and no cluster=. Leave it out.")
     return replace(spec, prior=replace(spec.prior, paper_model=True))
 
 

@@ -14,19 +14,17 @@ from nemo_jax._answers.answer import (
     SUBJECT_SPECIFIC,
     Answer,
     captioned,
-    curves_answer,
     labelled_draws,
 )
 from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.impute import impute
-from nemo_jax._answers.population import Population
+from nemo_jax._answers.means import Means, is_by_cluster, is_response
 from nemo_jax._answers.predict import predict
 from nemo_jax._answers.prognosis import Prognosis
 from nemo_jax._answers.quantities import quantities
 from nemo_jax._answers.velocity import velocity_centiles
 from nemo_jax._answers.window import window
 from nemo_jax._posterior import tables
-from nemo_jax._posterior.limits import check_table
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import checks
 from nemo_jax._threads import serial_blas
@@ -64,7 +62,7 @@ class Answers(Prognosis):
 
         Args:
             by: A covariate, or a list. There is a mean for each level: that of all the fitted
-                subjects, had they been at that level.
+                subjects, had they been at that level. The column of clusters gives one for each.
             at: Values at which covariates are fixed, as `{"age": 60}`. A list gives one each.
             derivative: 1 gives the slope, per unit of time (per day, for dates).
             of: The "population" that the subjects came from, or the "sample" of them.
@@ -73,20 +71,12 @@ class Answers(Prognosis):
                 category. By default it is "link", unless the fit found a transform or bounds.
         """
         of_sample = checks.one_of("of", of, ("population", "sample")) == "sample"
-        times, derivative = self._posterior.times(time), tables.check_derivative(derivative)
+        means = Means(self._posterior.times(time), prob, simultaneous, derivative, scale)
+        if is_by_cluster(self._posterior, by):
+            everyone = Groups.of(self._posterior.records, None, at)
+            return self._answer(outcome, lambda x: means.of_clusters(x, everyone), draws)
         groups = Groups.of(self._posterior.records, by, at)
-        check_table(times.size * len(groups.cells), self._posterior.size)
-
-        def answer(selected: Posterior) -> Answer:
-            population = Population(selected, times, derivative=derivative, of_sample=of_sample)
-            response = _is_response(selected, scale) or selected.is_linear
-            mean = population.mean_response if response else population.mean_predictor
-            means = np.stack([mean(covariates) for covariates in groups.covariates()], -1)
-            return curves_answer(
-                selected, times, means, prob, simultaneous, groups.columns, response
-            )
-
-        return self._answer(outcome, answer, draws)
+        return self._answer(outcome, lambda x: means.of_groups(x, groups, of_sample), draws)
 
     def effect(
         self,
@@ -129,7 +119,7 @@ class Answers(Prognosis):
 
         def request(selected: Posterior) -> effects.EffectRequest:
             is_possible = scale or effects.can_be_on_response(selected, asked)
-            return replace(asked, response=bool(is_possible) and _is_response(selected, scale))
+            return replace(asked, response=bool(is_possible) and is_response(selected, scale))
 
         answer = self._answer(outcome, lambda x: effects.effect(x, request(x)), draws)
         selected = (result.posterior for result in self._outcomes(outcome).values())
@@ -157,7 +147,8 @@ class Answers(Prognosis):
             given: Further observations, of any outcomes, which are conditioned on without
                 refitting. A fitted subject's count beside its fitted ones, which they may repeat.
                 A new subject with none is a random member of the population, and a new visit with
-                none is a random one of its subject.
+                none is a random one of its subject. With clusters, a new subject is of the one that
+                its rows name, which may be new too.
             kind: "curve" for the subject's expected value, "observation" to add noise.
             simultaneous: Whether a band holds all of a subject's rows at once.
             derivative: 1 gives the curve's slope, per unit of time (per day, for dates).
@@ -319,7 +310,7 @@ class Answers(Prognosis):
         }
         if any(selected.family.is_gaussian for selected in self._posterior.outcomes):
             by_name |= {"noise": self.noise(), "outliers": self.outliers()}
-        if self._posterior.spec.visit is not None and self._posterior.factors:
+        if self._posterior.setup.units[1:] and self._posterior.factors:
             by_name["between_share"] = self.between_share()
         if self._posterior.has_several:
             by_name["outcome_shares"] = self.outcome_shares()
@@ -332,8 +323,3 @@ class Answers(Prognosis):
 
     def _effects_table(self) -> pd.DataFrame:
         return self._by_outcome(None, overview.effects_table)
-
-
-def _is_response(posterior: Posterior, scale: str | None) -> bool:
-    scale = posterior.default_scale if scale is None else scale
-    return checks.one_of("scale", scale, ("link", "response")) == "response"

@@ -216,7 +216,7 @@ def _given_earlier(
     about the model alone, so there the scores are integrated out, by Laplace's method.
     """
     assert asked.stated_covariates is not None
-    band = np.empty((3, asked.time.size))
+    band, posterior = np.empty((3, asked.time.size)), posterior.with_scores()
     subjects = subjects_of(posterior, asked, given, all_new=True)
     for part in _with_earlier_values(subjects):
         for predictor, batch in predictions(posterior, part, DRAWS):
@@ -271,7 +271,11 @@ def _with_earlier_values(subjects: Subjects) -> Iterator[Subjects]:
         copied = copied[(copied["curve"] != copied["asked"]) | (copied["time"] <= copied["last"])]
         is_asked, case = (copies["curve"] == copies["asked"]).to_numpy(), copies["case"].to_numpy()
         number = cases["case"].map(pd.Series(np.flatnonzero(is_asked), case[is_asked])).dropna()
-        none = np.full(case.size, -1)
+        none, cluster = np.full(case.size, -1), subjects.cluster
+        if cluster is not None:  # Copies in one new cluster would tell of each other's values.
+            cluster = np.where(
+                cluster[copies["curve"]] < 0, case[0] - case - 1, cluster[copies["curve"]]
+            )
         yield Subjects(
             rows.loc[number.index].assign(subject=number.astype(int)),
             copied[known.columns],
@@ -280,4 +284,5 @@ def _with_earlier_values(subjects: Subjects) -> Iterator[Subjects]:
             case,
             none,
             Endpoints.unknown(case.size),  # Survival would tell of the later values.
+            cluster,
         )

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 from scipy.special import ndtri
 
@@ -16,26 +17,28 @@ from nemo_jax._posterior.population.evidence import ranks
 from nemo_jax._posterior.posterior import Posterior
 
 MOST_SUBJECTS = 2000  # of a group. With more, its interval is that of a random so many.
-LEAST_SUBJECTS = 3  # A group with fewer is stood for by everyone, moved by the covariates' effects.
+# Subjects, or clusters. A group with fewer is stood for by everyone, moved by the effects.
+LEAST_UNITS = 3
 
 
 class Cohort(NamedTuple):
     curves: Int[np.ndarray, " member"]  # ascending
     covariates: Float[np.ndarray, "member column"]  # that they are to have
     rank: Int[np.ndarray, " member"]  # of each one's subject
+    outermost: Int[np.ndarray, " member"]  # likewise; or of its cluster, if there are any
 
     def summary(
         self, values: Float[np.ndarray, "draw member quantity"], is_sd: bool
     ) -> Float[np.ndarray, "draw quantity"]:
         """The population's mean or sd, over the members that have a value.
 
-        It is the Bayesian bootstrap over subjects (Rubin 1981). That is too sure with few, so its
-        errors are widened to those of Student's t.
+        It is the Bayesian bootstrap (Rubin 1981) over subjects, or their clusters. That is too sure
+        with few, so its errors are widened to those of Student's t.
         """
-        subjects, weights = np.unique(self.rank), self._weights(len(values))
+        units, weights = np.unique(self.outermost), self._weights(len(values))
         plain, weighted = (_moment(x, values, is_sd) for x in (np.ones((1, 1)), weights))
-        df = max(subjects.size - 1, 1)
-        wider = np.sqrt((df + 2) / _generator(0, subjects[0], df).chisquare(df, (len(values), 1)))
+        df = max(units.size - 1, 1)
+        wider = np.sqrt((df + 2) / _generator(0, units[0], df).chisquare(df, (len(values), 1)))
         if not is_sd:
             return plain + wider * (weighted - plain)
         ratio = np.divide(weighted, plain, out=np.ones_like(plain), where=plain > 0)
@@ -70,8 +73,8 @@ class Cohort(NamedTuple):
 
     def _weights(self, draws: int) -> Float[np.ndarray, "draw member"]:
         """A subject has the same ones in every group, so a contrast of conditions is paired."""
-        subjects, subject = np.unique(self.rank, return_inverse=True)
-        return np.array([_generator(x + 1).exponential(size=draws) for x in subjects]).T[:, subject]
+        units, unit = np.unique(self.outermost, return_inverse=True)
+        return np.array([_generator(x + 1).exponential(size=draws) for x in units]).T[:, unit]
 
 
 def _generator(*seed: int) -> np.random.Generator:
@@ -87,13 +90,15 @@ def _moment(weights: np.ndarray, values: np.ndarray, is_sd: bool) -> np.ndarray:
 
 def cohorts(posterior: Posterior, groups: Groups) -> Iterator[Cohort]:
     """For each group, those who have its categories, with everyone's other covariates."""
-    rank = ranks(posterior.outcomes[0])
+    rank = outermost = ranks(posterior.outcomes[0])
+    if (clusters := posterior.records.clusters) is not None:
+        outermost = pd.Series(rank).groupby(clusters.of_curve).transform("min").to_numpy()
     for wanted, is_member in zip(groups.covariates(), groups.have_categories(), strict=True):
-        if np.unique(rank[is_member]).size < LEAST_SUBJECTS:
+        if np.unique(outermost[is_member]).size < LEAST_UNITS:
             is_member = np.ones_like(is_member)
         last = np.unique(rank[is_member])[:MOST_SUBJECTS][-1]
         curves = np.flatnonzero(is_member & (rank <= last))
-        yield Cohort(curves, _spread_like(wanted, curves, rank), rank[curves])
+        yield Cohort(curves, _spread_like(wanted, curves, rank), rank[curves], outermost[curves])
 
 
 def _spread_like(wanted: np.ndarray, curves: np.ndarray, rank: np.ndarray) -> np.ndarray:

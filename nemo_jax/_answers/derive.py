@@ -38,6 +38,7 @@ def for_curves(
         posterior = posterior.with_scores(members.FEWEST_STORED_DRAWS)
         records, subjects = posterior.records, fitted_subjects(posterior)
     else:
+        posterior = posterior.with_scores()
         sources = read_given(posterior, given, [posterior.records])
         records, subjects = sources[0], given_subjects(posterior, sources)
     stored = bool((subjects.fitted >= 0).all())

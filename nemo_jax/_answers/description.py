@@ -97,8 +97,10 @@ class Description:
         self._outcomes(outcome)
         if given is None:
             return self._by_level(level, lambda x: scores.fitted_scores(self._posterior, x, prob))
-        by_level = scores.given_scores(self._posterior, given, self._levels(level), prob)
-        return self._by_level(level, by_level.__getitem__)
+        if not (levels := [x for x in self._levels(level) if x != "cluster"]):
+            raise ValueError("given= gives the scores of subjects and visits, and not of clusters.")
+        by_level = scores.given_scores(self._posterior, given, levels, prob)
+        return tables.gathered("level", by_level, level is None and len(self._levels(None)) > 1)
 
     def variance_explained(
         self, *, prob: float = 0.95, level: str | None = None, outcome: str | None = None
@@ -128,16 +130,22 @@ class Description:
         overall: bool = False,
         prob: float = 0.95,
         simultaneous: bool = False,
+        level: str | None = None,
         outcome: str | None = None,
     ) -> pd.DataFrame:
-        """With visits, the share of the curves' variance that lies between subjects.
+        """The share of the curves' variance that lies between subjects, or at another `level`.
 
-        It is given over time or, with `overall=True`, in one row for the whole range.
+        With clusters, the table has every level unless one is named. A share is given over time
+        or, with `overall=True`, in one row for the whole range.
         """
-        return self._by_outcome(
-            outcome,
-            lambda selected: variance.between_share(selected, time, overall, prob, simultaneous),
-        )
+        levels = variance.shared_levels(self._posterior) if level is None else self._levels(level)
+
+        def table(selected: Posterior) -> pd.DataFrame:
+            share = partial(variance.between_share, selected)
+            by_level = {x: share(x, time, overall, prob, simultaneous) for x in levels}
+            return tables.gathered("level", by_level, len(levels) > 1)
+
+        return self._by_outcome(outcome, table)
 
     def covariance(
         self,

@@ -14,9 +14,8 @@ from nemo_jax._posterior.components import components
 from nemo_jax._posterior.convert import column_labels
 from nemo_jax._posterior.curves import pooled
 from nemo_jax._posterior.endpoint import Endpoint
-from nemo_jax._posterior.posterior import Posterior, end_to_end
+from nemo_jax._posterior.posterior import Posterior, end_to_end, units
 from nemo_jax._posterior.predictor import CONDITIONED_DRAWS, Predictor
-from nemo_jax._posterior.scores import units
 from nemo_jax._posterior.subjects import Subjects, given_subjects, read_given
 from nemo_jax._posterior.tables import Column, band_of, over_time, tidy
 from nemo_jax._table import Records, id_columns
@@ -35,11 +34,12 @@ def scale_name(endpoint: EndpointSetup) -> str:
 
 
 def association(posterior: Posterior, prob: float, simultaneous: bool) -> pd.DataFrame:
-    """Of the subjects' factors, and of each covariate among subjects with the same scores."""
+    """Of the factors, and of each covariate among subjects with the same scores."""
     posterior = components(posterior)
     endpoint, labels = Endpoint.of(posterior), column_labels(posterior.records.coding)
-    draws = endpoint.loadings[:, 0, posterior.levels["subject"]]
-    terms = [f"factor {k + 1}" for k in range(draws.shape[1])]
+    draws, counts = endpoint.loadings[:, 0, : posterior.levels["subject"].stop], posterior.counts
+    terms = [f"cluster factor {k + 1}" for k in range(counts.get("cluster", 0))]
+    terms += [f"factor {k + 1}" for k in range(counts["subject"])]
     if labels and posterior.setup.free_effects:
         through_scores = (endpoint.loadings @ pooled(posterior.draws["slopes"]))[:, 0]
         draws, terms = np.hstack([draws, endpoint.effects[:, 0] - through_scores]), terms + labels
@@ -68,7 +68,7 @@ def conditioner(posterior: Posterior, subjects: Subjects) -> Predictor:
     values = sum(part.setup.observations for part in posterior.parts) / posterior.setup.subjects
     affordable = int(SEARCH_SIZE / max(values * posterior.factors, 1))
     most = min(max(affordable, FEWEST_DRAWS), CONDITIONED_DRAWS)
-    return Predictor(posterior, False, subjects.times, most)
+    return Predictor(posterior.with_scores(), False, subjects.times, most)
 
 
 def predictors(

@@ -1,7 +1,7 @@
 """The groups that `by=` and `at=` ask for: all the fitted subjects, under some conditions."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 from typing import Any
@@ -42,6 +42,11 @@ class Groups:
             raise ValueError(f"at must give covariates' values, as at={{'age': 60}}, not {at!r}.")
         variables = variables_of(records)
         at = {name: list(x) if is_list_like(x) else x for name, x in (at or {}).items()}
+        if records.clusters and records.clusters.name in {*at, *np.ravel(by)} - set(variables):
+            raise DataError(
+                f"{records.clusters.name!r} is the cluster, and not a covariate. Each one's mean "
+                f"curve is in mean(by={records.clusters.name!r})."
+            )
         names = _names(records, variables, by)
         check_count("groups", prod(len(x) for x in at.values() if is_list_like(x)), MOST_GROUPS)
         stated = {name: _coded(records, variables, name, value) for name, value in at.items()}
@@ -49,6 +54,10 @@ class Groups:
         levels = {x: stated.pop(x) if x in stated else _levels(variables, x) for x in names}
         check_count("groups", prod(map(len, levels.values())), MOST_GROUPS)
         return cls(records, variables, levels, {name: value[0] for name, value in stated.items()})
+
+    def where(self, values: dict[str, float]) -> "Groups":
+        """With these fixed too, unless they are already."""
+        return replace(self, fixed=values | self.fixed)
 
     @property
     def cells(self) -> np.ndarray:

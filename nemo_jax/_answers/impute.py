@@ -15,7 +15,7 @@ from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import observations, predictions
 from nemo_jax._posterior.subjects import fitted_subjects, table_of
 from nemo_jax._posterior.tables import Column, frame_of
-from nemo_jax._table import Records, id_columns
+from nemo_jax._table import Records, cluster_column, id_columns
 
 NUMBERS_A_ROW = 8  # of a completed table, with its labels
 SINGLE_ROUND_OFF = float(np.finfo(np.float32).eps)
@@ -45,7 +45,7 @@ def impute(
             values.append((outcome.spec.censored or name, np.tile(records.censored, count)))
         missing.append((f"imputed_{outcome.spec.value}", np.isnan(records.value)))
     groups = Groups.of(records)
-    ids = id_columns(records, first.spec._schema, subject)
+    ids = id_columns(records, first.spec._schema, subject) | cluster_column(records, subject)
     covariates = {name: x for name, (x, _) in groups.variables.items() if name not in ids}
     before = [
         *ids.items(),

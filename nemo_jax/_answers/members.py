@@ -35,7 +35,7 @@ def population_sample(
     setup = posterior.setup
     is_pulled = setup.observations <= FEW_VALUES * setup.subjects and not posterior.has_processes
     is_anew = for_spread and is_pulled and posterior.learnt.scores is not None
-    posterior = posterior if is_anew else posterior.with_scores(FEWEST_STORED_DRAWS)
+    posterior = posterior.with_scores(np.inf if is_anew else FEWEST_STORED_DRAWS)
     subjects, stored = fitted_subjects(posterior), not (is_anew or posterior.thinned)
     times = np.r_[subjects.times, posterior.standard_times(time)]
     most = DRAWS if is_anew or slopes else None
@@ -64,7 +64,7 @@ def of_subjects(
         own = batch.covariates if covariates is None else covariates[done : done + count]
         centred, done = posterior.centred(own), done + count
         for block in _blocks(count, functions):
-            stored = batch.sibling[block] >= 0
+            stored = batch.is_anchored[block]
             latent = functions.of_subjects(drawn.deviations[..., block], centred[block], stored).mT
             if drawn.paths is not None:
                 latent = latent + drawn.paths[..., block].mT @ reader.T
@@ -85,7 +85,7 @@ def _blocks(curves: int, functions: FunctionDraws) -> Iterator[slice]:
 
 def _terms(predictor: Predictor, batch: Subjects, block: slice, time: np.ndarray) -> Block:
     """What the time-varying terms add."""
-    [part] = batch.batches(np.arange(block.start, block.stop), np.iinfo(int).max, 0)
+    part = batch.only(np.arange(block.start, block.stop))
     count, standard = part.owner.size, predictor.setup.standard_time(time)
     subject = np.repeat(np.arange(count), time.size)
     rows = pd.DataFrame({"subject": subject, "time": np.tile(standard, count)})

@@ -8,7 +8,7 @@ import numpy as np
 
 from nemo_jax._core.predictor import Functions
 from nemo_jax._families import Link
-from nemo_jax._posterior.curves import pooled
+from nemo_jax._posterior.curves import Curves, pooled
 from nemo_jax._posterior.distributions.mixture import Mixture
 from nemo_jax._posterior.distributions.partition import MOST_GROUPS, WHOLE
 from nemo_jax._posterior.posterior import Posterior
@@ -23,6 +23,8 @@ TIME_STEP = 1e-4  # of the range, for slopes by central differences
 
 # From times to (draw, time) amounts that are added to everyone's predictor.
 Shift = Callable[[np.ndarray], np.ndarray]
+# From the population's functions to those of a part of it with normal scores, such as a cluster.
+Part = Callable[[Curves], Functions]
 
 
 class Stratum(NamedTuple):
@@ -50,14 +52,15 @@ class Population:
         derivative: int = 0,
         of_sample: bool = False,
         most_draws: int | None = None,
+        part: Part | None = None,
     ):
         self.posterior, self.time, self.derivative = posterior, time, derivative
         self._most, self._learnt = most_draws, posterior.learnt
-        if of_sample:
+        if of_sample or part:
             self._learnt = self._learnt._replace(scores=None, spreads=None)
         self._shape = self._learnt.scores
         self.curves = posterior.curves(most_draws, time, bool(derivative))
-        self._functions = self.curves.about(of_sample)
+        self._functions = part(self.curves) if part else self.curves.about(of_sample)
         if of_sample and "serial_mean" in posterior.draws:
             self._functions = self._functions._replace(
                 mean=self.curves.mean + self._mean_path(most_draws)
@@ -147,12 +150,12 @@ class Population:
             yield 1.0, functions
             return
         [group] = self._shape.partition.groups(subject)
-        own, others = np.split(functions.loadings, [self._classes.means.shape[-1]], -1)
         classes = (x[:, group].swapaxes(0, 1) for x in self._classes)
         for share, mean, root in zip(*classes, strict=True):
-            centre = functions.mean + (own @ mean[..., None])[..., 0]
-            loadings = np.concatenate([own @ root, others], -1)
-            yield share[:, None], Functions(centre, loadings, functions.effects)
+            yield (
+                share[:, None],
+                functions.with_scores(self.posterior.levels["subject"], mean, root),
+            )
 
     def kinds(self, covariates: np.ndarray) -> np.ndarray:
         """A number for each subject, equal where scores and noise are distributed alike."""

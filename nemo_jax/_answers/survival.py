@@ -16,9 +16,8 @@ from nemo_jax._errors import DataError
 from nemo_jax._families.base import normal_nodes
 from nemo_jax._posterior.endpoint import Endpoint
 from nemo_jax._posterior.limits import MOST_TIMES, check_count, check_memory, check_table
-from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.posterior import Posterior, units
 from nemo_jax._posterior.predictor import CONDITIONED_DRAWS
-from nemo_jax._posterior.scores import units
 from nemo_jax._posterior.subjects import given_subjects
 from nemo_jax._posterior.tables import apart, over_time, tidy
 from nemo_jax._table import Endpoints, Records

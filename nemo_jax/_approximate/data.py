@@ -157,6 +157,7 @@ class Data:
     units: Int[np.ndarray, "level curve"]  # each curve's, ascending at every level
     varies: Bool[np.ndarray, "level covariate"]  # whether it is the level at which that varies
     free_effects: bool
+    subject_level: int
 
     @classmethod
     def of(cls, problem: Any) -> "Data":
@@ -167,6 +168,7 @@ class Data:
             np.array([units_at(levels[number:]) for number in range(len(levels))]),
             np.array([level.varies for level in levels]),
             problem.free_effects,
+            problem.subject_level,
         )
 
     @property
@@ -177,6 +179,10 @@ class Data:
     def owner(self) -> Int[np.ndarray, " curve"]:
         """Each curve's unit at the outermost level."""
         return self.units[0]
+
+    @property
+    def subject(self) -> Int[np.ndarray, " curve"]:
+        return self.units[self.subject_level]
 
     @property
     def owners(self) -> int:
@@ -197,7 +203,7 @@ class Data:
         return replace(self, outcomes=tuple(replace(x, is_dense=mark) for x, mark in pairs))
 
     def first(self, owners: int) -> "Data":
-        """Of the first subjects. Their order is that of a hash of their rows, so it is random."""
+        """Of the first so many. Their order is that of a hash of their rows, so it is random."""
         curves = int(np.searchsorted(self.owner, owners))
         outcomes = (x.take(slice(np.searchsorted(x.curve, curves))) for x in self.outcomes)
         return replace(

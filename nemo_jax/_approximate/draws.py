@@ -99,7 +99,7 @@ def sample(
 
 
 def _log_growth(estimate: Estimate, absorbed: np.ndarray) -> Float[np.ndarray, "draw factor"]:
-    """Of the factors' sizes. The subjects' get the mean and the sd that the log of a χ² has.
+    """Of the factors' sizes. The outermost get the mean and the sd that the log of a χ² has.
 
     The mean and the effects take a degree of freedom each, and the size's flat prior another.
     """

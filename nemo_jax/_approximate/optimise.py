@@ -139,7 +139,7 @@ def _with_more_factors(estimate: Estimate, request: Request, tick: Tick) -> Esti
 def for_rows(estimate: Estimate, data: Data, tick: Tick) -> Estimate:
     """The same functions, with sites for other subjects' rows."""
     pairs = zip(estimate.sites, data.outcomes, strict=True)
-    sites = [old.for_rows(outcome, data.owner) for old, outcome in pairs]
+    sites = [old.for_rows(outcome, data.subject) for old, outcome in pairs]
     data = data.with_dense([x.is_dense for x in estimate.data.outcomes])
     result = replace(estimate, data=data, sites=sites)
     for _ in range(0 if all(new.are_fixed for new in sites) else SITE_STEPS):
@@ -175,7 +175,7 @@ def _with_endpoints(estimate: Estimate, data: Data) -> Estimate:
 def _first_sites(data: Data, number: int, asked: Parts[Any]) -> Sites:
     outcome = data.outcomes[number]
     is_gaussian = outcome.model.family.is_gaussian
-    return NoiseSites(outcome, data.owner, asked) if is_gaussian else LinkSites(outcome)
+    return NoiseSites(outcome, data.subject, asked) if is_gaussian else LinkSites(outcome)
 
 
 def _first_smoothness(data: Data, number: int) -> list[Smoothness]:

@@ -171,7 +171,10 @@ def _identity(spec: Spec, settings: Settings, records: tuple[Records, ...]) -> s
     rows = np.stack(
         [first.subject, first.time, values[0], *first.varying.values(), *values[1:], *sides]
     )
-    for numbers in (rows[:, np.lexsort(rows)], first.covariates, *(first.endpoints or ())):
+    by_curve = [first.covariates, *(first.endpoints or ())]
+    if first.clusters is not None:
+        by_curve.append(first.clusters.of_curve)
+    for numbers in (rows[:, np.lexsort(rows)], *by_curve):
         digest.update(np.nan_to_num(numbers, nan=np.inf).astype("<f8").tobytes())
     return digest.hexdigest()
 

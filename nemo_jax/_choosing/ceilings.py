@@ -1,4 +1,4 @@
-"""How many factors a fit may have. Counts are by level: the subjects', and then any visits'."""
+"""How many factors a fit may have. Counts are by level, the outermost first."""
 
 from collections.abc import Iterator, Sequence
 
@@ -33,20 +33,19 @@ def most_factors(spec: Spec, setups: Sequence[Setup]) -> tuple[int, ...]:
         identified, max(observations(setups) // setup.curves // 2, 3 + 3 * len(setups))
     )
     affordable = MOST_WITH_LINK if len(setups) == 1 and not spec._is_gaussian else MOST
-    limits = [min(identified, affordable, max(int(8000 / np.sqrt(setup.curves)), 8))]
-    if setup.has_visits:
-        limits = [min(limits[0], max(setup.subjects // 2, 3)), limits[0]]  # two subjects a factor
+    innermost = min(identified, affordable, max(int(8000 / np.sqrt(setup.curves)), 8))
+    outer = [min(innermost, max(units // 2, 3)) for units in setup.units[:-1]]  # two units a factor
 
     def most(wanted: int | str, held: int, limit: int) -> int:
         return min((spec.prior.max_factors or limit) if isinstance(wanted, str) else wanted, held)
 
-    return tuple(map(most, spec._wanted, room(setups), limits))
+    return tuple(map(most, spec._wanted, room(setups), [*outer, innermost]))
 
 
 def notes_on_factors(spec: Spec, setups: Sequence[Setup], size: Size) -> Iterator[str]:
     """Where a number of factors was set by a limit, and not by the user or the data."""
     counts, has_process = size.factors, any(parts.serial for parts in size.noise)
-    names = ["factors between subjects", "factors between visits"] if counts[1:] else ["factors"]
+    names = [f"factors between {x}s" for x in spec._levels] if counts[1:] else ["factors"]
     limits = most_factors(spec, setups), room(setups)
     for name, wanted, count, most, held in zip(names, spec._wanted, counts, *limits, strict=True):
         if not isinstance(wanted, str) and count < wanted:

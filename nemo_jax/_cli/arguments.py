@@ -12,7 +12,7 @@ _EVENT_FLAGS = {"event_value": "event", "entry": "entry"}
 _SETTING_FLAGS = (
     *("subject", "time", "value", "family", "extra_zeros", "covariates", "factors", "grid"),
     *("visit", "origin", "censored", "noise", "effects", "transform", "bounds", "endpoint"),
-    *("sampler", "chains", "draws", "tune", "thin", "seed", "progress"),
+    *("cluster", "smooth", "sampler", "chains", "draws", "tune", "thin", "seed", "progress"),
 )
 
 
@@ -103,6 +103,7 @@ def _add_data(command: ArgumentParser) -> None:
     add("--values", dest="value", nargs="+", metavar="C", help="several outcomes")
     add("--visit", metavar="C", help="tells a subject's curves apart")
     add("--visits", dest="visit", nargs="+", metavar="C", help="several that do so together")
+    add("--cluster", metavar="C", help="the clinics, litters or schools that subjects belong to")
     add("--origin", metavar="FROM", help="time counts from: subject, visit, midnight or a column")
     add("--censored", metavar="C", help="-1 where the truth is below the value, 1 above, else 0")
     either = columns.add_mutually_exclusive_group().add_argument
@@ -193,7 +194,7 @@ def _add_run(command: ArgumentParser) -> None:
         "--factors",
         type=_factors,
         metavar="K",
-        help="a number or auto (default); with --visit, also K,K",
+        help="a number or auto (default); with --cluster or --visit, also one a level, as K,K",
     )
     add("--grid", type=int, metavar="N", help="points of the working grid")
     add(
@@ -239,7 +240,7 @@ def _entry(text: str) -> float | str:
 
 def _factors(text: str) -> int | str | list[int | str]:
     parts = [part.strip() for part in text.split(",")]
-    if parts[2:] or not all(part == "auto" or part.isdecimal() for part in parts):
+    if parts[3:] or not all(part == "auto" or part.isdecimal() for part in parts):
         raise ArgumentTypeError(f"{text!r} is not a whole number, 'auto', or a pair such as 3,2")
     numbers = [part if part == "auto" else int(part) for part in parts]
     return numbers if numbers[1:] else numbers[0]

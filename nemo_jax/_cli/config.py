@@ -34,7 +34,7 @@ _TERMS = {"historical": "Historical", "concurrent": "Concurrent"}
 # The keys that may be lists, and their defaults.
 _COLUMNS = {"subject": "id", "value": "value", "visit": None}
 _TYPES = {
-    **dict.fromkeys(("time", "origin", "effects", "sampler"), (str, "text in quotes")),
+    **dict.fromkeys(("time", "cluster", "origin", "effects", "sampler"), (str, "text in quotes")),
     **dict.fromkeys(
         ("chains", "draws", "tune", "thin", "seed", "max_sweeps", "shards"), (int, "a whole number")
     ),
@@ -128,6 +128,7 @@ def schemas_of(settings: Settings) -> list[Schema]:
             visit=_frozen(settings.get("visit")),
             origin=settings.get("origin"),
             endpoint=endpoint,
+            cluster=settings.get("cluster"),
         )
         for name in values
     ]

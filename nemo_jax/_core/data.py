@@ -186,6 +186,9 @@ class ModelData:
     levels: tuple[Level, ...]
     covariates: Float[Array, "covariate curve"]
     varying: tuple[VaryingCovariate[Self], ...] = ()
+    subject_level: int = field(
+        default=0, metadata=STATIC
+    )  # whose units may have a noise scale each
     # Whether a level's loadings have one length scale and one amplitude in each outcome.
     shared: bool = field(default=True, metadata=STATIC)
     # Whether the covariates' effects may leave the span of the loadings.

@@ -32,6 +32,14 @@ class Functions(NamedTuple):
         """The curves whose scores are zero."""
         return self._replace(loadings=self.loadings[..., :0]).curves(covariates[:0], covariates)
 
+    def with_scores(
+        self, factors: slice, mean: Float[Array, "*draw k"], root: Float[Array, "*draw k k"]
+    ) -> "Functions":
+        """For the standard normals z, where the scores on these factors are mean + root z."""
+        own, before = self.loadings[..., factors], self.loadings[..., : factors.start]
+        loadings = join([before, own @ root, self.loadings[..., factors.stop :]], -1)
+        return Functions(self.mean + (own @ mean[..., None])[..., 0], loadings, self.effects)
+
     def read(self, reader: Float[Array, "time point"]) -> "Functions":
         """At other times."""
         return Functions(self.mean @ reader.T, reader @ self.loadings, reader @ self.effects)

@@ -87,9 +87,9 @@ def endpoint_covariance(
 
 
 def endpoint_outcome(
-    prior: Prior, setup: EndpointSetup, endpoints: Endpoints, categories: int
+    prior: Prior, setup: EndpointSetup, endpoints: Endpoints, categories: int, level: int
 ) -> Outcome:
-    """`endpoints` has the block's curves, in their order."""
+    """`endpoints` has the block's curves, in their order. `level` is the subjects'."""
     curve, point, value = endpoint_rows(setup, endpoints)
     value = snap(value * setup.level) if setup.is_event else setup.value.standardise(value)
     rows = rows_of(curve, point, np.ones((1, value.size)), value)
@@ -104,5 +104,5 @@ def endpoint_outcome(
         prior=assemble(prior, *tables),
         family=setup.family,
         categories=categories,
-        endpoint_level=0,
+        endpoint_level=level,
     )

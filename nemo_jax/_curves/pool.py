@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from nemo_jax._curves.measure import signatures
 from nemo_jax._curves.problem import Block, split
 from nemo_jax._curves.setup import Gather, Setup
+from nemo_jax._curves.signatures import signatures
 from nemo_jax._spec import Spec
 from nemo_jax._table import Endpoints, Records, owners_of
 
@@ -46,6 +46,10 @@ def pooled_records(
     subject, owner = renumbered(records.subject[rows].astype(int)), renumbered(owner[curves])
     covariates = [joined(column) for column in records.covariates[curves].T]
     endpoints = records.endpoints and Endpoints(*map(joined, records.endpoints.take(curves)))
+    clusters = records.clusters
+    if clusters is not None:
+        numbers = renumbered(clusters.of_curve[curves])
+        clusters = clusters._replace(labels=np.unique(numbers), of_curve=numbers)
     sample = [
         replace(
             outcome,
@@ -57,6 +61,7 @@ def pooled_records(
             varying={name: joined(z[rows]) for name, z in outcome.varying.items()},
             censored=None if outcome.censored is None else joined(outcome.censored[rows]),
             endpoints=endpoints,
+            clusters=clusters,
         )
         for outcome in outcomes
     ]

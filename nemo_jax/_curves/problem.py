@@ -6,16 +6,17 @@ from typing import Generic, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
-from nemo_jax._core.data import Data, Level, ModelData, Outcome, VaryingCovariate
+from nemo_jax._core.data import Data, Level, ModelData, Outcome, VaryingCovariate, nestings
 from nemo_jax._curves import cells
 from nemo_jax._curves.constants import outcome_prior
 from nemo_jax._curves.endpoint import endpoint_outcome
-from nemo_jax._curves.measure import signatures
 from nemo_jax._curves.noise import noise_design
 from nemo_jax._curves.rows import no_evidence, place, tied_part
 from nemo_jax._curves.serial import serial_prior
 from nemo_jax._curves.setup import Setup
+from nemo_jax._curves.signatures import signatures
 from nemo_jax._curves.values import modelled, sides
 from nemo_jax._errors import DataError
 from nemo_jax._families import covariate_family
@@ -25,6 +26,7 @@ from nemo_jax._table import Records, owners_of
 _UNCONSTRAINED = 1e20  # a variance for a sum of scores that no number of curves comes near
 _ORDER = ("side", "value", "time", "curve")  # of rows, by the last first
 
+Units = Int[np.ndarray, "level curve"]
 Dataset = tuple[tuple[Records, ...], tuple[Setup, ...]]
 """Each outcome's records, and each outcome's setup."""
 
@@ -71,7 +73,7 @@ def split(
     count: int = 1,
     subject: np.ndarray | None = None,
 ) -> list[Block]:
-    """The outcomes' data in `count` blocks of whole subjects, as problems without factors.
+    """The outcomes' data in `count` blocks of whole outermost units, as problems without factors.
 
     Curves and rows are put in an order that depends on their numbers alone, so that labels and the
     order of the input cannot change a single draw. `subject` numbers each curve's subject, where
@@ -80,20 +82,28 @@ def split(
     tables = list(map(_table, spec._outcomes, records, setups))
     labels, curve = records[0].subjects, records[0].subject
     design = setups[0].design(records[0].covariates)
-    subject = owners_of(labels, spec._schema) if subject is None else subject.copy()
+    units = [owners_of(labels, spec._schema) if subject is None else subject]
+    if records[0].clusters is not None:
+        units.insert(0, records[0].clusters.of_curve)
     signature = np.sum([signatures(curve, table, labels.size) for table in tables], 0)
     order = np.lexsort([*(records[0].endpoints or ()), *design.T, signature])
-    subject[order] = pd.factorize(subject[order])[0]
-    order = order[np.argsort(subject[order], kind="stable")]
+    numbers = _numbered(np.array(units)[:, order])
+    order, outermost = order[np.lexsort(numbers[::-1])], np.sort(numbers[0])
+    if setups[0].has_visits:
+        units.append(np.arange(labels.size))
     blocks = []
     for first in range(count):
-        members, position = order[subject[order] % count == first], np.full(labels.size, -1)
+        members, position = order[outermost % count == first], np.full(labels.size, -1)
         position[members] = np.arange(members.size)
         parts = [_in_order(table.assign(curve=position[curve]), count) for table in tables]
-        blocks.append(
-            _block(spec, records, setups, parts, members, design, subject[members] // count)
-        )
+        own = _numbered(np.array(units)[:, members])
+        blocks.append(_block(spec, records, setups, parts, members, design, own))
     return blocks
+
+
+def _numbered(units: Units) -> Units:
+    """From 0 at each level, in the order in which they first come."""
+    return np.array([pd.factorize(level)[0] for level in units])
 
 
 def _table(spec: Spec, records: Records, setup: Setup) -> pd.DataFrame:
@@ -123,11 +133,12 @@ def _block(
     tables: list[pd.DataFrame],
     curves: np.ndarray,
     design: np.ndarray,
-    subject: np.ndarray,
+    units: Units,
 ) -> Block:
+    level = setups[0].subject_level
     seen = [table[table["value"].notna()] for table in tables]
     outcomes = [
-        _outcome(*parts, subject)
+        _outcome(*parts, units[level])
         for parts in zip(spec._outcomes, records, setups, seen, strict=True)
     ]
     varying, all_cells = [], []
@@ -157,10 +168,11 @@ def _block(
         all_cells.append(merged)
     if setups[0].endpoint is not None and records[0].endpoints is not None:
         own, levels = records[0].endpoints.take(curves), records[0].coding.endpoint_levels
-        outcomes.append(endpoint_outcome(spec.prior, setups[0].endpoint, own, len(levels)))
+        outcomes.append(endpoint_outcome(spec.prior, setups[0].endpoint, own, len(levels), level))
     problem = ModelData(
         outcomes=tuple(outcomes),
-        levels=_levels(spec.prior, setups[0], subject),
+        levels=_levels(spec.prior, units, setups[0].varies),
+        subject_level=level,
         covariates=design[curves].T,
         varying=tuple(varying),
         shared=spec.prior.shared,
@@ -189,25 +201,17 @@ def _outcome(
     )
 
 
-def _level(prior: Prior, units: int, varies: np.ndarray) -> Level:
-    return Level(
-        counted=np.ones(units),
-        varies=varies,
-        nu_scores=np.array(prior.nu_scores),
-        nu_loadings=np.array(prior.nu_loadings),
-    )
-
-
-def _levels(prior: Prior, setup: Setup, subject: np.ndarray) -> tuple[Level, ...]:
-    """The subjects' scores sum to zero, and the visits' are free."""
-    if not setup.has_visits:
-        return (_level(prior, subject.size, np.ones(len(setup.covariates), bool)),)
-    fixed = np.array(setup.fixed, bool)
-    subjects = _level(prior, subject.max(initial=-1) + 1, fixed)
-    visits = _level(prior, subject.size, ~fixed)
-    return (
-        subjects,
-        replace(visits, outer=subject.astype(np.int32), nu_scores=np.array(_UNCONSTRAINED)),
+def _levels(prior: Prior, units: Units, varies: np.ndarray) -> tuple[Level, ...]:
+    """The outermost level's scores sum to zero, and all others are free."""
+    return tuple(
+        Level(
+            counted=level.counted,
+            outer=None if level.outer is None else level.outer.astype(np.int32),
+            varies=own,
+            nu_scores=np.array(prior.nu_scores if level.outer is None else _UNCONSTRAINED),
+            nu_loadings=np.array(prior.nu_loadings),
+        )
+        for level, own in zip(nestings(units, [0] * len(units)), varies, strict=True)
     )
 
 
@@ -225,7 +229,7 @@ def _covariate_model(
         prior=outcome_prior(prior, setup, family, setup.varying[term.name]),
         family=family,
     )
-    level = _level(prior, curves, np.ones(0, bool))
+    [level] = _levels(prior, np.arange(curves)[None], np.ones((1, 0), bool))
     return ModelData(
         outcomes=(outcome,),
         levels=(replace(level, factors=min(term.factors, len(setup.grid) - 1)),),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from nemo_jax._core.noise import NO_PARTS, Parts
 from nemo_jax._curves import clock, interpolation
@@ -75,7 +76,7 @@ class Setup:
     value: Scale
     covariates: tuple[Scale, ...]
     varying: dict[str, Scale]
-    units: tuple[int, ...]  # at each level: the subjects, and then their visits if there are any
+    units: tuple[int, ...]  # at each level: any clusters, the subjects, and any visits
     observations: int
     level: float  # the mean of the response
     coverage: float  # the share of the grid that an average subject is observed near
@@ -90,6 +91,8 @@ class Setup:
     nugget: float = 1e-9  # a Matérn kernel's, unless the prior sets it
     mixing: tuple[tuple[float, ...], ...] = ()  # from standardised covariates to the design's
     fixed: tuple[bool, ...] = ()  # with visits, the covariates that no subject has two values of
+    has_clusters: bool = False
+    fixed_in_clusters: tuple[bool, ...] = ()  # likewise
     trend: bool = False  # whether the functions' priors include a straight line
     fills_gaps: bool = False  # whether functions are random between grid points, not interpolated
     smooth_effects: bool = False  # whether effects then have no wiggles finer than the visits
@@ -105,8 +108,12 @@ class Setup:
     endpoint: EndpointSetup | None = None  # the same in all outcomes' setups
 
     @property
+    def subject_level(self) -> int:
+        return int(self.has_clusters)
+
+    @property
     def subjects(self) -> int:
-        return self.units[0]
+        return self.units[self.subject_level]
 
     @property
     def curves(self) -> int:
@@ -114,11 +121,18 @@ class Setup:
 
     @property
     def level_names(self) -> tuple[str, ...]:
-        return ("subject", "visit")[: len(self.units)]
+        return ("cluster",) * self.has_clusters + ("subject",) + ("visit",) * self.has_visits
 
     @property
     def has_visits(self) -> bool:
-        return len(self.units) > 1
+        return len(self.units) > self.subject_level + 1
+
+    @property
+    def varies(self) -> Bool[np.ndarray, "level column"]:
+        """For each column of the design, the outermost level within whose units it is fixed."""
+        outer = [self.fixed_in_clusters] * self.has_clusters + [self.fixed] * self.has_visits
+        is_fixed = np.array([*outer, [True] * len(self.covariates)], bool)
+        return np.diff(is_fixed, axis=0, prepend=False)
 
     def family(self, spec: Spec) -> Family:
         """The observation model that a model's family stands for on these data."""
@@ -198,7 +212,15 @@ class Setup:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Setup":
-        lists = "units", "fixed", "counts", "tied", "tied_values", "log_scatter"
+        lists = (
+            "units",
+            "fixed",
+            "fixed_in_clusters",
+            "counts",
+            "tied",
+            "tied_values",
+            "log_scatter",
+        )
         restored: dict[str, Any] = {
             "grid": tuple(saved["grid"]),
             "noise": Parts(*saved.get("noise", cls.noise)),

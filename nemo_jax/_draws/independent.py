@@ -52,7 +52,7 @@ def draw(
     for sites, outcome in zip(estimate.sites, shared, strict=False):
         if isinstance(sites, NoiseSites) and sites.parts.by_subject:
             by_subject = sites.draw_scales(rng, np.asarray(outcome.sigma)[scored]).astype(dtype)
-            scales.append(by_subject[:, estimate.data.owner[positions]])
+            scales.append(by_subject[:, estimate.data.subject[positions]])
         else:
             scales.append(np.zeros((scored.size, 0)))
 

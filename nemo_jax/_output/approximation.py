@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from nemo_jax._posterior.result import Result
 
 FEW_VALUES = 15  # a curve, of a binary or ordinal outcome. The bad case has 6, and a fair one 100s.
-SUBJECTS_A_FACTOR = 4  # With fewer, the leading factors' bands were a fifth too narrow, or more.
+UNITS_A_FACTOR = 4  # With fewer, the leading factors' bands were a fifth too narrow, or more.
 
 
 def rough_parts(result: Result) -> list[str]:
@@ -32,10 +32,10 @@ def _reasons(result: Result) -> Iterator[str]:
             "with extra zeros it predicts well, but the mean, the effects and the loadings on the "
             "link's scale can be off by more than their bands"
         )
-    factors = result.posterior.counts["subject"]
-    subjects = setup.subjects
-    if factors > 1 and subjects < SUBJECTS_A_FACTOR * factors:
+    level, units = setup.level_names[0], setup.units[0]
+    factors = result.posterior.counts[level]
+    if factors > 1 and units < UNITS_A_FACTOR * factors:
         yield (
-            f"with {factors} factors for {subjects} subjects, the leading factors' sizes are too "
+            f"with {factors} factors for {units} {level}s, the leading factors' sizes are too "
             "small, and their bands and the mean's too narrow"
         )

@@ -185,13 +185,13 @@ class Plots(Answers):
         *,
         prob: float = 0.95,
         simultaneous: bool = False,
+        level: str | None = None,
         outcome: str | None = None,
         ax: Any = None,
     ) -> "Figure":
-        """With visits, the share of the curves' variance that lies between subjects, over time."""
-        return self._draw(
-            "between_share", ax, self._outcomes(outcome), prob=prob, simultaneous=simultaneous
-        )
+        """`between_share` over time, with a curve for each level that it has."""
+        parts = self._outcomes(outcome), self._levels(level) if level else [None]
+        return self._draw("between_share", ax, *parts, prob=prob, simultaneous=simultaneous)
 
     def plot_covariance(
         self,

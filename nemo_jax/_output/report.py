@@ -129,6 +129,7 @@ def _sections(result: Result) -> Iterator[Section]:
     yield from _effects(views)
     yield from _endpoint(views)
     yield from _data(views)
+    yield from _levels(views)
     for level in result.posterior.levels:
         yield from _factors(_views(result, level))
     for part in (_noise, _adequacy):
@@ -191,13 +192,25 @@ def _data(views: list[View]) -> Iterator[Section]:
         f"from{unexposed}" + ", had the event ended nobody's curve" * has_event + ".",
         _draw(figures.mean, views, scale="response"),
     )
-    if first.nested and first.posterior.factors:
-        yield Section(
-            "Subjects and visits",
-            "This is the share of the differences between curves that lasts from one visit of a "
-            "subject to the next, leaving aside noise and covariates. The rest is the visits'.",
-            _draw(figures.between_share, views),
+
+
+def _levels(views: list[View]) -> Iterator[Section]:
+    posterior = views[0].posterior
+    if not (views[0].nested and posterior.factors):
+        return
+    title, sentence = (
+        "Subjects and visits",
+        "This is the share of the differences between curves that lasts from one visit of a "
+        "subject to the next, leaving aside noise and covariates. The rest is the visits'.",
+    )
+    if posterior.setup.has_clusters:
+        title, sentence = (
+            "Clusters and subjects",
+            "These are the shares of the differences between curves that lie at each level, "
+            "leaving aside noise and covariates. That between clusters is also the correlation "
+            f"of the curves of two subjects who share a {posterior.spec.cluster}.",
         )
+    yield Section(title, sentence, _draw(figures.between_share, views))
 
 
 def _factors(views: list[View]) -> Iterator[Section]:
@@ -206,7 +219,7 @@ def _factors(views: list[View]) -> Iterator[Section]:
     count, unit, where = first.components.factors, first.unit, first.where
     if not count:
         return
-    who = "a subject's visits" if unit == "visit" else "subjects"
+    who = "a subject's visits" if unit == "visit" else f"{unit}s"
     if count > 1:
         yield Section(
             f"Variance explained{where}",
@@ -370,7 +383,7 @@ def _adequacy(views: list[View]) -> Iterator[Section]:
     yield Section(
         "Subjects",
         "Dots are a subject's observations and the line is their fitted curve"
-        + ", in a colour for each visit" * views[0].nested
+        + ", in a colour for each visit" * views[0].posterior.setup.has_visits
         + "; the band leaves out noise, so dots may lie outside it.",
         _draw(figures.subjects, views),
     )

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -297,11 +298,13 @@ def _endpoint(posterior: Posterior) -> str:
     return f"{line}; residual sd {float(posterior.draws['endpoint_sigma'].mean()):.4g}"
 
 
-def _between(posterior: Posterior) -> str:
-    if posterior.counts["subject"] in (0, posterior.factors + posterior.has_processes):
-        amount = "all" if posterior.counts["subject"] else "none"
+def _between(posterior: Posterior, level: str) -> str:
+    sizes = posterior.counts
+    sizes[list(sizes)[-1]] += posterior.has_processes
+    if sizes[level] in (0, sum(sizes.values())):
+        amount = "all" if sizes[level] else "none"
         return f"{amount} of the curves' variance, since one level has no factors"
-    share, lower, upper = variance.between_share(posterior, None, True, 0.95, False).iloc[0]
+    share, lower, upper = variance.between_share(posterior, level, None, True, 0.95, False).iloc[0]
     return f"{share:.0%} of the curves' variance ({lower:.0%} to {upper:.0%})"
 
 
@@ -315,6 +318,8 @@ def facts(result: Result) -> dict[str, str]:
     units = f"{setup.curves:,} subjects"
     if setup.has_visits:
         units = f"{setup.curves:,} visits of {setup.subjects:,} subjects"
+    if setup.has_clusters:
+        units += f" in {setup.units[0]:,} clusters ({spec.cluster})"
 
     def each(line: Callable[[Posterior], str]) -> str:
         found = {name: text for name, own in outcomes.items() if (text := line(own))}
@@ -341,7 +346,10 @@ def facts(result: Result) -> dict[str, str]:
         "Factors' shares": _by_level(posterior, _shares),
         "Population": _population(posterior),
         "Variance explained": each(_explained),
-        "Between subjects": each(_between) if setup.has_visits and posterior.factors else "",
+        **{
+            f"Between {level}s": each(partial(_between, level=level))
+            for level in (setup.level_names[:-1] if posterior.factors else ())
+        },
         "Noise sd": each(lambda own: _noise(own) if own.family.is_gaussian else ""),
         "Clock": each(lambda own: "log, as the curves change fastest early" * bool(own.setup.bend)),
         "Grid": f"{len(setup.grid)} points, finer where the curves bend" * setup.refined,

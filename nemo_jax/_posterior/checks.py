@@ -99,8 +99,7 @@ def checked_rows(posterior: Posterior) -> np.ndarray:
 
 def _sampled(posterior: Posterior, rng: np.random.Generator) -> Subjects:
     """A bounded number of subjects, at their observed rows."""
-    [subjects] = fitted_subjects(posterior).batches(_chosen(posterior, rng), np.iinfo(int).max, 0)
-    return subjects
+    return fitted_subjects(posterior).only(_chosen(posterior, rng))
 
 
 def check(posterior: Posterior, prob: float, groups: Sequence[Group]) -> Checks:

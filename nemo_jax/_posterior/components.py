@@ -143,7 +143,7 @@ class Projection:
         self.of_factors = scores_of("loadings")[..., self.own]
         self.slopes = self.of_factors[..., :0]
         if posterior.spec.covariates:
-            self.slopes = scores_of("effects") * ~np.array(posterior.setup.fixed or False)
+            self.slopes = scores_of("effects") * posterior.setup.varies[-1]
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Projection":

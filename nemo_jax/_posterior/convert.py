@@ -83,7 +83,7 @@ def _endpoint_draws(setup: Setup, raw: Shared, factors: tuple[int, ...]) -> dict
     centre, spread = endpoint.value
     functions = spread * np.asarray(raw.functions[:, :, : endpoint.points], float)
     mean, loadings = centre + functions[..., 0], functions[..., 1:].mean(2)
-    loadings[..., factors[0] :] = 0  # between visits
+    loadings[..., sum(factors[: setup.subject_level + 1]) :] = 0  # between visits
     variables: dict[str, Any] = {
         "mu": (("interval",), mean) if endpoint.is_event else ((), mean[..., 0]),
         "loadings": (("factor",), loadings),
@@ -146,7 +146,7 @@ def _serial_draws(spec: Spec, setup: Setup, raw: Shared) -> dict[str, Any]:
         "serial_scale": ((*EACH, "time"), setup.value.spread * size[..., None] * np.sqrt(variance)),
         "serial_length_scale": (EACH, setup.time.spread * length),
     }
-    if not setup.has_visits:
+    if len(setup.units) == 1:
         variables["serial_mean"] = (*EACH, "time"), _paths(setup, np.asarray(raw.mean_path, float))
     return variables
 
@@ -158,11 +158,14 @@ def _paths(setup: Setup, raw: np.ndarray) -> np.ndarray:
     return paths
 
 
-def _with_population(draws: xr.Dataset, units: int, rng: np.random.Generator) -> xr.Dataset:
-    """μ is the mean of these subjects. The population's is μ + Λz, z ~ N(0, I/n)."""
-    loadings = draws["loadings"].to_numpy()
-    if "level" in draws.coords:  # the visits' scores do not sum to zero
-        loadings = loadings[..., draws["level"].to_numpy() == "subject"]
+def _with_population(
+    draws: xr.Dataset, units: int, factors: int, rng: np.random.Generator
+) -> xr.Dataset:
+    """μ is the mean of the n outermost units. The population's is μ + Λz, z ~ N(0, I/n).
+
+    Λ has that level's factors, since no other level's scores sum to zero.
+    """
+    loadings = draws["loadings"].to_numpy()[..., :factors]
     z = rng.normal(size=(*loadings.shape[:2], loadings.shape[-1], 1)) / np.sqrt(units)
     if "endpoint_mu" in draws:
         shift = (draws["endpoint_loadings"].to_numpy()[..., : z.shape[2]] * z[..., 0]).sum(-1)
@@ -191,7 +194,7 @@ def convert(
     for i, outcome in enumerate(common(spec, records, data.setups, raw.shared, size)):
         # The outcomes share the population's scores, so each starts from the same numbers.
         rng = np.random.default_rng(seed)
-        draws = _with_population(outcome.draws, outcome.setup.subjects, rng)
+        draws = _with_population(outcome.draws, outcome.setup.units[0], size.factors[0], rng)
         outcome = with_unseen_effects(replace(outcome, draws=draws))
         draws = _labelled(outcome, raw.shared[i], data.problem.outcomes[i].prior)
         scales = xr.DataArray(raw.scales[i], labels, tuple(labels)) if raw.scales[i].size else None
@@ -241,7 +244,7 @@ def _covariate(data: Prepared, raw: Draw, i: int, rng: np.random.Generator) -> x
     model["scores"] = (("chain", "scored_draw", "subject", "factor"), raw.scores[i + 1].mT)
     model["imputed"] = (("chain", "scored_draw", "gap"), raw.imputed[i])
     model = model.assign_coords(gap_subject=("gap", subject), gap_time=("gap", times))
-    return _with_population(model, setup.curves, rng)
+    return _with_population(model, setup.curves, model.sizes["factor"], rng)
 
 
 def align(posterior: Posterior) -> Posterior:

@@ -120,7 +120,7 @@ def filled(spec: Spec, mesh: Mesh, draws: xr.Dataset, levels: list[slice]) -> Fu
         [fill(of_loadings, *points, grid.loadings[..., level] / spread) for level in levels], -1
     )
     # The population's mean differs from these subjects' by a small sum of loadings.
-    small = spread / np.sqrt(setup.subjects)
+    small = spread / np.sqrt(setup.units[0])
     population = mean + alone(of_loadings, grid.population - grid.mean, small)
     if spec.covariates and not setup.free_effects:
         return FunctionDraws(mean, population, loadings, loadings @ pooled(draws["slopes"]))

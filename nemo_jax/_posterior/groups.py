@@ -13,7 +13,7 @@ from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import predictions
 from nemo_jax._posterior.result import Result
 from nemo_jax._posterior.subjects import fitted_subjects
-from nemo_jax._table import Records, id_columns
+from nemo_jax._table import Records, cluster_column, id_columns
 
 MOST_NUMBERS = 10**7  # in each pointwise group of `idata`: 80 MB, and a second or two to make
 FEWEST_DRAWS = 400  # that thinning may leave; with fewer, Pareto smoothing has too short a tail
@@ -73,8 +73,9 @@ def _name(column: str, taken: Collection[object]) -> str:
 
 def _constant(result: Result) -> xr.Dataset:
     records, spec = result.posterior.records, result.posterior.spec
+    curve = records.subject
     columns = [
-        *id_columns(records, spec._schema, records.subject).items(),
+        *(cluster_column(records, curve) | id_columns(records, spec._schema, curve)).items(),
         (spec.time, _times(records)),
         *zip(column_labels(records.coding), records.covariates[records.subject].T, strict=True),
         *((name, values.copy()) for name, values in records.varying.items()),

@@ -41,7 +41,7 @@ class OutcomeDraws:
     spec: Spec
     records: Records
     setup: Setup
-    draws: xr.Dataset  # of what all subjects have in common. The subjects' factors come first.
+    draws: xr.Dataset  # of what all subjects have in common. Outer levels' factors come first.
     scales: xr.DataArray | None = None  # (chain, draw, subject), of the noise; kept with the scores
     paths: xr.DataArray | None = None  # (chain, draw, time, subject), of a serial process; likewise
 
@@ -61,7 +61,7 @@ class OutcomeDraws:
 class Posterior:
     """The draws of all outcomes. Questions are answered for the `selected` one.
 
-    The axis "subject" runs over curves. With visits, each has its subject's scores and its own.
+    The axis "subject" runs over curves. Each has the scores of its unit at every level.
     """
 
     parts: tuple[OutcomeDraws, ...]  # in the sampler's order
@@ -157,6 +157,12 @@ class Posterior:
         """Each curve's subject, numbered from 0."""
         return owners_of(self.records.subjects, self.spec._schema)
 
+    def curves_for(self, level: str) -> np.ndarray:
+        """One for each of a level's units."""
+        if level == "cluster" and self.records.clusters is not None:
+            return np.unique(self.records.clusters.of_curve, return_index=True)[1]
+        return units(self.owners, level)
+
     @property
     def has_processes(self) -> bool:
         """Whether any outcome's curves have a serial process."""
@@ -216,10 +222,14 @@ class Posterior:
         numbers = np.tile(self.draws["draw"].to_numpy(), chains)[self.some(most)]
         return numbers[: numbers.size // chains]
 
-    def with_scores(self, fewest: int) -> "Posterior":
-        """With the draws that have scores alone, unless those are fewer than this in all."""
+    def with_scores(self, fewest: float = np.inf) -> "Posterior":
+        """With the draws that have scores alone, unless those are fewer than this in all.
+
+        No subject can be drawn anew without its cluster's scores, so with clusters it is always so.
+        """
         chains, scored = self.scores.shape[:2]
-        return self.scored(scored) if self.thinned and chains * scored >= fewest else self
+        is_wanted = self.setup.has_clusters or chains * scored >= fewest
+        return self.scored(scored) if self.thinned and is_wanted else self
 
     def for_subjects(self) -> "Posterior":
         """With the draws that serve best for single subjects.
@@ -230,7 +240,7 @@ class Posterior:
         if self.is_retired:
             return self.with_scores(0)
         is_costly = self.has_processes or self.setup.has_visits
-        return self.with_scores(FEWEST_STORED) if is_costly else self
+        return self.with_scores(FEWEST_STORED if is_costly else np.inf)
 
     def scored(self, most: int) -> "Posterior":
         """With only some draws a chain, all of which have scores."""
@@ -343,6 +353,11 @@ class Posterior:
             )
             return f"{time:.{digits + 1}g}"
         return str(pd.Index(self.records.coding.decode_time([time]))[0]).removesuffix(" 00:00:00")
+
+
+def units(owner: np.ndarray, level: str) -> np.ndarray:
+    """The curves that stand for the subjects, one for each; or for the visits, which is all."""
+    return np.unique(owner, return_index=True)[1] if level == "subject" else np.arange(owner.size)
 
 
 def end_to_end(outcomes: Sequence[OutcomeDraws]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """Draws of the linear predictor for any subjects at any times, a batch of subjects at a time."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -19,7 +20,14 @@ from nemo_jax._curves.rows import rows_of
 from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Link
 from nemo_jax._posterior import left_out
-from nemo_jax._posterior.conditioning import Conditioned, Known, condition, given_outer
+from nemo_jax._posterior.clusters import stored_deviations
+from nemo_jax._posterior.conditioning import (
+    Conditioned,
+    Known,
+    condition,
+    given_outer,
+    in_any_order,
+)
 from nemo_jax._posterior.conditioning.classes import under_mixture
 from nemo_jax._posterior.conditioning.numbers import Numbers
 from nemo_jax._posterior.conditioning.serial import PathReader
@@ -32,7 +40,7 @@ from nemo_jax._posterior.subjects import Subjects
 
 NUMBERS_AT_ONCE = 4_000_000
 CONDITIONED_DRAWS = 1000  # used for subjects whose scores must be drawn afresh
-CLASSES = 7  # the purpose of the random numbers that choose a subject's class
+CLASSES, CLUSTERS = 7, 8  # the purposes of the random numbers for a class, and a new cluster
 
 
 class SubjectDraws(NamedTuple):
@@ -78,7 +86,32 @@ class Predictor:
         draws, points = self.curves.mean.shape
         covariances = 0 if self.stored else self.posterior.factors**2
         paths = sum(3 * points for part in self.posterior.parts if "serial_scale" in part.draws)
-        return subjects.batches(members, NUMBERS_AT_ONCE // draws, points + covariances + paths)
+        rows, width = NUMBERS_AT_ONCE // draws, points + covariances + paths
+        if subjects.cluster is not None and (subjects.cluster[members] < 0).any():
+            subjects = replace(subjects, new_clusters=self._new_clusters(subjects, rows, width))
+        return subjects.batches(members, rows, width)
+
+    def _new_clusters(
+        self, subjects: Subjects, rows: int, width: int
+    ) -> Float[np.ndarray, "draw factor cluster"]:
+        """Each one's scores given the rows of all its subjects, some whole clusters at a time."""
+        cluster, factors = subjects.cluster, self.posterior.counts["cluster"]
+        assert cluster is not None
+        scores = np.empty((len(self.curves.mean), factors, -cluster.min()))
+        for curves, batch in subjects.whole_clusters(np.flatnonzero(cluster < 0), rows, width):
+            found = self.with_clusters(self.known(batch), batch).deviations[:factors]
+            scores[..., cluster[curves]] = np.moveaxis(found, -1, 0)
+        return scores
+
+    def _cluster_scores(self, batch: Subjects) -> Float[np.ndarray, "factor curve draw"]:
+        if batch.cluster is None:
+            return np.empty((0, batch.owner.size, len(self.curves.mean)))
+        scores = stored_deviations(self.posterior, batch.cluster.clip(0), self.most)
+        if batch.new_clusters is not None:
+            scores[..., batch.cluster < 0] = batch.new_clusters[
+                ..., batch.cluster[batch.cluster < 0]
+            ]
+        return np.moveaxis(scores, 0, -1)
 
     def scores(self, batch: Subjects, conditioned: Conditioned | None = None) -> SubjectDraws:
         """The stored ones, or else those that are `conditioned` on the known rows."""
@@ -118,21 +151,24 @@ class Predictor:
         return np.moveaxis(process.filled(np.moveaxis(paths, 0, -1), normals), -1, 0)
 
     def conditioned(self, batch: Subjects, effort: int = 1) -> Conditioned:
-        """Given the known rows of every outcome, and the stored scores of any sibling visit."""
+        """Given the known rows of every outcome, and the scores of any cluster or sibling visit."""
         self.posterior.require_model("a curve that it did not fit")
         known, counts = self.known(batch), tuple(self.posterior.counts.values())
+        of_clusters = self._cluster_scores(batch)
+        within = [x.given(of_clusters) for x in known] if len(of_clusters) else known
         if (shape := self.posterior.learnt.scores) is None:
-            found = self.under_normal(known, batch, effort=effort)
+            found = self.under_normal(within, batch, effort=effort)
         else:
             mixture = self._classes
             numbers = Numbers(self._seeds(0, batch), len(mixture.shares)).apart(CLASSES)
             found = under_mixture(
                 lambda own, curves: self.under_normal(own, batch, curves, effort),
-                known,
+                within,
                 mixture,
                 shape.partition.groups(batch.covariates),
                 numbers.gumbels(mixture.classes) + np.zeros((batch.owner.size, 1)),
             )
+        found = found.after(of_clusters)
         if (related := batch.sibling >= 0).any():
             siblings, outer = batch.sibling[related], sum(counts[:-1])
             scores = (
@@ -164,11 +200,25 @@ class Predictor:
     def under_normal(
         self, known: Sequence[Known], batch: Subjects, curves: Any = slice(None), effort: int = 1
     ) -> Conditioned:
-        """Of those of the batch's curves that the rows belong to, with the model's own prior."""
-        counts, numbers = tuple(self.posterior.counts.values()), np.arange(batch.owner.size)
-        units, seeds = np.array([batch.owner, numbers][-len(counts) :]), self._seeds(0, batch)
-        own_seeds = [seeds[curve] for curve in numbers[curves]]
-        return condition(known, units[:, curves], counts, own_seeds, effort)
+        """Of those of the batch's curves that the rows belong to, with the model's own prior.
+
+        The rows are given their clusters' scores.
+        """
+        counts = tuple(self.posterior.counts.values())[self.setup.subject_level :]
+        seeds = self._seeds(0, batch)
+        own_seeds = [seeds[curve] for curve in np.arange(batch.owner.size)[curves]]
+        return condition(known, self._units(batch)[:, curves], counts, own_seeds, effort)
+
+    def with_clusters(self, known: Sequence[Known], batch: Subjects) -> Conditioned:
+        """The same of whole clusters, whose own scores are drawn too. Each has one noise scale."""
+        assert batch.cluster is not None
+        seeds = [(CLUSTERS, abs(x) * self.independent) for x in batch.cluster.tolist()]
+        units = np.vstack([batch.cluster, self._units(batch)])
+        return in_any_order(known, units, tuple(self.posterior.counts.values()), seeds)
+
+    def _units(self, batch: Subjects) -> np.ndarray:
+        """Each curve's subject, and its visit if there are any."""
+        return np.array([batch.owner, np.arange(batch.owner.size)][: 1 + self.setup.has_visits])
 
     def shaped(self, link: Link, batch: Subjects) -> Link:
         """The rows' link, with the noise that the population step has learnt."""
@@ -233,7 +283,7 @@ class Predictor:
     ) -> Float[np.ndarray, "draw point curve"]:
         """Without the terms. No deviations stand for zeros."""
         centred = self.posterior.centred(batch.covariates)
-        return functions.of_subjects(deviations, centred, batch.sibling >= 0)
+        return functions.of_subjects(deviations, centred, batch.is_anchored)
 
     def whole_curves(self, batch: Subjects, drawn: SubjectDraws) -> np.ndarray:
         """The same of this outcome, with any serial process."""

@@ -9,21 +9,21 @@ from scipy.special import ndtri
 from nemo_jax._draws import bands
 from nemo_jax._posterior.components import Projection, components
 from nemo_jax._posterior.curves import pooled
-from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.posterior import Posterior, units
 from nemo_jax._posterior.predictor import Predictor
 from nemo_jax._posterior.subjects import given_subjects, read_given
 from nemo_jax._posterior.tables import band_of, tidy
 from nemo_jax._spec import checks
-from nemo_jax._table import Records, id_columns
+from nemo_jax._table import Records, cluster_column, id_columns
 
 FEW_DRAWS = 200  # below which intervals for thinned scores use the normal approximation
 _SUBJECTS_AT_ONCE = 2000
 
 
 def fitted_scores(posterior: Posterior, level: str, prob: float) -> pd.DataFrame:
-    """Of the fitted subjects, or their visits."""
+    """Of the fitted units at a level."""
     at_level, parts = components(posterior).level(level), []
-    curves = units(posterior.owners, level)
+    curves = posterior.curves_for(level)
     for first in range(0, curves.size, _SUBJECTS_AT_ONCE):
         draws = pooled(at_level.scores[:, :, curves[first : first + _SUBJECTS_AT_ONCE]])
         if posterior.thinned and len(draws) < FEW_DRAWS:
@@ -39,6 +39,7 @@ def given_scores(
     posterior: Posterior, given: Any, levels: list[str], prob: float
 ) -> dict[str, pd.DataFrame]:
     """At each level, of the subjects in a table, from its rows alone."""
+    posterior = posterior.with_scores()
     records = read_given(posterior, given)
     subjects = given_subjects(posterior, records)
     predictor = Predictor(posterior.as_modelled, stored=False, times=subjects.times)
@@ -65,16 +66,13 @@ def given_scores(
     }
 
 
-def units(owner: np.ndarray, level: str) -> np.ndarray:
-    """The curves that stand for a level: one for each subject, or all."""
-    return np.unique(owner, return_index=True)[1] if level == "subject" else np.arange(owner.size)
-
-
 def _score_table(
     posterior: Posterior, records: Records, curves: np.ndarray, level: str, parts: list[bands.Band]
 ) -> pd.DataFrame:
     spec, factors = posterior.spec, posterior.draws["factor"].to_numpy()
-    ids = id_columns(records, spec._schema, np.repeat(curves, factors.size))
-    index = [(name, ids[name]) for name in (ids if level == "visit" else spec._schema.subject_ids)]
+    schema, rows = spec._schema, np.repeat(curves, factors.size)
+    ids = id_columns(records, schema, rows) | cluster_column(records, rows)
+    names = {"cluster": schema.cluster_ids, "subject": schema.subject_ids, "visit": schema.ids}
+    index = [(name, ids[name]) for name in names[level]]
     band = bands.Band(*map(np.concatenate, zip(*parts, strict=True)))
     return tidy([*index, ("factor", np.tile(factors, curves.size))], band)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from nemo_jax._curves.values import modelled, sides
 from nemo_jax._errors import DataError, warn_caller
+from nemo_jax._posterior import clusters
 from nemo_jax._posterior.limits import MOST_TIMES, check_count, check_memory
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._table import Endpoints, Records, as_labels, in_common, new_records, owner_labels
@@ -49,6 +50,13 @@ class Subjects:
     owner: np.ndarray  # ascending; equal for the visits of one subject
     sibling: np.ndarray  # the place of a visit whose stored scores between subjects it has, or -1
     endpoints: Endpoints  # as far as they are known
+    cluster: np.ndarray | None = None  # its place among the fit's; new ones count down from -1
+    new_clusters: np.ndarray | None = None  # their (draw, factor, cluster) scores, once drawn
+
+    @property
+    def is_anchored(self) -> np.ndarray:
+        """Whether each one's outermost scores are stored, and so are about the sample's mean."""
+        return self.sibling >= 0 if self.cluster is None else self.cluster >= 0
 
     @property
     def times(self) -> np.ndarray:
@@ -82,7 +90,23 @@ class Subjects:
                 self.owner[batch],
                 self.sibling[batch],
                 self.endpoints.take(batch),
+                None if self.cluster is None else self.cluster[batch],
+                self.new_clusters,
             )
+
+    def whole_clusters(
+        self, members: np.ndarray, most_rows: int, grid: int
+    ) -> Iterator[tuple[np.ndarray, "Subjects"]]:
+        """As `batches`, but none divides a cluster; each with its members."""
+        unit = pd.factorize((self.owner if self.cluster is None else self.cluster)[members])[0]
+        sizes = np.bincount(self.known["subject"], minlength=self.owner.size)[members] + grid
+        lots = (np.bincount(unit, sizes).cumsum() // most_rows)[unit]
+        for lot in np.unique(lots):
+            yield members[lots == lot], self.only(members[lots == lot])
+
+    def only(self, members: np.ndarray) -> "Subjects":
+        """Those, which ascend, in one batch."""
+        return next(self.batches(members, np.iinfo(int).max, 0))
 
 
 def fitted_subjects(posterior: Posterior) -> Subjects:
@@ -92,7 +116,8 @@ def fitted_subjects(posterior: Posterior) -> Subjects:
     fitted = np.full(count, -1) if posterior.thinned else np.arange(count)
     covariates, rows = posterior.records.covariates, rows.dropna(subset="value")
     endpoints = posterior.records.endpoints or Endpoints.unknown(count)
-    return Subjects(rows, known, covariates, fitted, posterior.owners, fitted, endpoints)
+    cluster = None if posterior.records.clusters is None else posterior.records.clusters.of_curve
+    return Subjects(rows, known, covariates, fitted, posterior.owners, fitted, endpoints, cluster)
 
 
 def asked_rows(posterior: Posterior, data: Any, given: list[Records] | None) -> Records:
@@ -157,11 +182,15 @@ def given_subjects(posterior: Posterior, given: list[Records]) -> Subjects:
     first, count = given[0], len(given[0].subjects)
     require_subjects(first)
     remedy = "Add it to given=, whose rows are all that is read of a subject here."
-    covariates = _complete(posterior, first.covariates, first.subjects, remedy)
     known, none = _known(posterior, given, np.arange(count)), np.full(count, -1)
-    owner = pd.factorize(owner_labels(first.subjects, posterior.spec._schema))[0]
+    owners = owner_labels(first.subjects, posterior.spec._schema)
+    cluster = clusters.of_subjects(posterior, owners, [first])
+    covariates = clusters.with_their_covariates(posterior, cluster, first.covariates)
+    covariates = _complete(posterior, covariates, first.subjects, remedy)
     rows, endpoints = table_of(posterior.outcomes[0], first), _survival(posterior, given)
-    return Subjects(rows, known, covariates, none, owner, none, endpoints)
+    return Subjects(
+        rows, known, covariates, none, pd.factorize(owners)[0], none, endpoints, cluster
+    )
 
 
 def _survival(posterior: Posterior, given: list[Records]) -> Endpoints:
@@ -248,6 +277,9 @@ def subjects_of(
         recorded_first = np.argsort(~whole["label"].isin(news["label"]).to_numpy(), kind="stable")
         first = pd.DataFrame(covariates[recorded_first]).groupby(owner[recorded_first]).first()
         covariates[:, fixed] = first.to_numpy()[np.ix_(owner, fixed)]
+    informing = [x for i, x in enumerate(tables) if not (all_new and i == 1)]
+    cluster = clusters.of_subjects(posterior, whole["owner"].to_numpy(), informing)
+    covariates = clusters.with_their_covariates(posterior, cluster, covariates)
     known = [_known(posterior, *pair) for pair in zip(sources, numbers[1:], strict=True)]
     endpoints = np.array(Endpoints.unknown(len(whole)))
     if given is not None:  # A new visit adds nothing to what is known of a fitted subject's.
@@ -264,6 +296,7 @@ def subjects_of(
         owner,
         np.where(stored, sibling, -1),
         Endpoints(*endpoints),
+        cluster,
     )
 
 

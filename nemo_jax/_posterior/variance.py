@@ -43,11 +43,16 @@ def outcome_shares(outcomes: list[Posterior], prob: float) -> pd.DataFrame:
     return tidy(index, band_of(sizes / sizes.sum(-1, keepdims=True), prob, False))
 
 
+def shared_levels(posterior: Posterior) -> list[str]:
+    """Those whose shares are given unasked. With visits alone, the subjects' says all."""
+    return list(posterior.levels) if posterior.setup.has_clusters else ["subject"]
+
+
 def between_share(
-    posterior: Posterior, time: Any, overall: bool, prob: float, simultaneous: bool
+    posterior: Posterior, level: str, time: Any, overall: bool, prob: float, simultaneous: bool
 ) -> pd.DataFrame:
-    if posterior.spec.visit is None:
-        raise ValueError("between_share needs a model with visit=.")
+    if len(posterior.levels) == 1:
+        raise ValueError("between_share needs a model with visit= or cluster=.")
     if not posterior.factors:
         raise ValueError(
             "This fit has no factors, so there is no variance to share. Refit with factors='auto'."
@@ -58,7 +63,9 @@ def between_share(
     check_table(times.size * posterior.factors, posterior.size)
     curves = posterior.curves(time=times)
     reader = curves.mesh.reader(times)
-    between = ((reader @ curves.loadings[..., posterior.levels["subject"]]) ** 2).sum(-1)
+    between = ((reader @ curves.loadings[..., posterior.levels[level]]) ** 2).sum(-1)
+    if curves.serial and level == list(posterior.levels)[-1]:
+        between += curves.serial.variance(reader)
     both = np.stack([between, curves.variance(reader)])
     with np.errstate(invalid="ignore"):  # at a time when all values are tied, none varies
         shares = np.divide(*(both @ trapezoid(times)[:, None] if overall else both))

@@ -18,7 +18,7 @@ from nemo_jax._posterior.result import Ending, Result, observed_rows, subject_sc
 from nemo_jax._saving import file_format, migrations, netcdf
 from nemo_jax._saving.file_format import Arrays, Saved, describe, fields_of
 from nemo_jax._spec import Settings, Spec
-from nemo_jax._table import Coding, Endpoints, Records
+from nemo_jax._table import Clusters, Coding, Endpoints, Records
 
 
 def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
@@ -60,6 +60,11 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
         private["nemo_covariates"]["origins"] = records.origins
     if records.endpoints is not None:
         private["nemo_covariates"]["endpoints"] = np.array(records.endpoints)
+    if records.clusters is not None:
+        private["nemo_clusters"] = {
+            "labels": records.clusters.labels,
+            "of_curve": records.clusters.of_curve,
+        }
     groups = result.public_groups() | {
         name: _unlabelled(arrays) for name, arrays in private.items()
     }
@@ -114,7 +119,10 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
     groups, description = saved.groups, saved.description
     model, rows = kind._from_dict(description["model"]), groups["observed_data"]
     kept, fixed = groups.get("thinned_scores", groups["posterior"]), groups["nemo_covariates"]
-    labels = kept["subject"].to_numpy()
+    clusters = None
+    if model.cluster is not None:
+        own = groups["nemo_clusters"]
+        clusters = Clusters(model.cluster, _labels(own["labels"]), own["of_curve"].to_numpy())
     setups, codings = file_format.setups_from(description["setups"]), description["codings"]
     covariates = tuple(groups[f"nemo_term{i + 1}"] for i in range(len(model.terms)))
     outcomes = []
@@ -124,7 +132,7 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
             draws, values = groups[f"nemo_outcome{i + 1}"], groups[f"nemo_outcome{i + 1}_own"]
             scales = values.get("subject_noise")
         records = Records(
-            subjects=labels.astype(object) if labels.dtype.kind in "UT" else labels,
+            subjects=_labels(kept["subject"]),
             subject=rows["subject_index"].to_numpy(),
             time=rows["time"].to_numpy(),
             value=values["value"].to_numpy(),
@@ -135,6 +143,7 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
             censored=values["censored"].to_numpy() if "censored" in values else None,
             origins=fixed["origins"].to_numpy() if "origins" in fixed else None,
             endpoints=Endpoints(*fixed["endpoints"].to_numpy()) if "endpoints" in fixed else None,
+            clusters=clusters,
         )
         draws = draws.drop_vars(["scores", "subject_noise", "subject"], errors="ignore")
         outcomes.append(OutcomeDraws(spec, records, setup, draws, scales, values.get("paths")))
@@ -151,6 +160,11 @@ def _restore(saved: Saved, kind: type[Spec]) -> Result:
         None if approximate else _states(saved),
         saved.arrays.get("divergences"),
     )
+
+
+def _labels(saved: xr.DataArray) -> np.ndarray:
+    labels = saved.to_numpy()
+    return labels.astype(object) if labels.dtype.kind in "UT" else labels
 
 
 def _states(saved: Saved) -> Any:

@@ -74,6 +74,7 @@ class Spec:
     transform: Any = IF_NEEDED
     bounds: Any = "auto"
     endpoint: str | Event | None = None
+    cluster: str | None = None
 
     def __post_init__(self) -> None:
         def settle(name: str, value: Any) -> None:
@@ -111,13 +112,15 @@ class Spec:
             )
         if not isinstance(self.factors, list | tuple):
             settle("factors", _factors(self.factors))
-        elif self.visit is not None and len(self.factors) == 2:
+        elif 1 < len(self.factors) == len(self._levels):
             settle("factors", tuple(map(_factors, self.factors)))
         else:
             raise ValueError(
-                "factors may be a pair, between subjects and between visits, only with visit=; "
-                f"not {self.factors!r}."
+                "factors may be a pair only with visit= or cluster=, and three with both: one for "
+                f"each level, the outermost first. It cannot be {self.factors!r}."
             )
+        if self.cluster is not None:
+            checks.column("cluster", self.cluster)
         settle("subject", _id_columns("subject", self.subject))
         if self.visit is not None:
             settle("visit", _id_columns("visit", self.visit))
@@ -207,6 +210,7 @@ class Spec:
         several = self._lists_outcomes and len(self.value) > 1
         for model, used in (
             ("visit=", self.visit is not None),
+            ("cluster=", self.cluster is not None),
             ("several outcomes", several),
             ("an endpoint", self.endpoint is not None),
         ):
@@ -216,8 +220,9 @@ class Spec:
                 )
         if self.origin == "visit" and self.visit is None:
             raise ValueError("origin='visit' needs visit=. Without visits, use origin='subject'.")
-        if self.visit is not None and self.effects != "free":
-            raise ValueError("A model with visit= needs effects='free'.")
+        if self._levels[1:] and self.effects != "free":
+            level = "visit" if self.cluster is None else "cluster"
+            raise ValueError(f"A model with {level}= needs effects='free'.")
         if self.endpoint is None:
             return
         if self.terms:
@@ -257,11 +262,17 @@ class Spec:
         )
 
     @property
+    def _levels(self) -> tuple[str, ...]:
+        """The outermost first."""
+        columns = {"cluster": self.cluster, "subject": self.subject, "visit": self.visit}
+        return tuple(level for level, column in columns.items() if column is not None)
+
+    @property
     def _wanted(self) -> tuple[int | str, ...]:
-        """The factors at each level: the subjects', and then any visits'."""
+        """The factors at each level."""
         if isinstance(self.factors, tuple):
             return self.factors
-        return (self.factors,) * (1 if self.visit is None else 2)
+        return (self.factors,) * len(self._levels)
 
     @property
     def _named_transform(self) -> str | None:
@@ -273,7 +284,7 @@ class Spec:
         return all(each._family.is_gaussian for each in self._outcomes)
 
     def _free_effects(self) -> bool:
-        paper = self.prior.paper_model and self.visit is None
+        paper = self.prior.paper_model and not self._levels[1:]
         free = self.effects == "free" and not (paper and isinstance(self.effects, Default))
         if self.covariates and self.factors == 0 and not free:
             raise ValueError(
@@ -328,6 +339,7 @@ class Spec:
             self.censored,
             None if self.visit is None else _id_columns("visit", self.visit),
             origin=self.origin,
+            cluster=self.cluster,
         )
 
     def _to_dict(self) -> dict[str, Any]:

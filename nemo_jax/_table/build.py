@@ -21,6 +21,7 @@ from nemo_jax._table.notes.remarks import remarks
 from nemo_jax._table.notes.time_notes import clock_changes
 from nemo_jax._table.phrases import count, quote
 from nemo_jax._table.records import Records, Schema
+from nemo_jax._table.roles.clusters import check_clusters, read_clusters, traits_of
 from nemo_jax._table.roles.covariates import learn_covariates, learn_varying
 from nemo_jax._table.roles.endpoint import with_endpoints
 from nemo_jax._table.roles.new_covariates import (
@@ -43,6 +44,7 @@ def to_records(data: Any, schema: Schema) -> Records:
         raise DataError("The table has column names but no rows. Check the export.")
     require_labels(table, schema)
     subject, subjects, id_types = identify(table, schema.ids)
+    clusters = read_clusters(table, schema, subject, subjects)
     parsed = times(table, schema.time)
     coding = time_coding(parsed, schema)
     time, origins = elapsed(TimedRows(table, subject, subjects, parsed), schema, coding)
@@ -80,7 +82,10 @@ def to_records(data: Any, schema: Schema) -> Records:
         ),
         censored=None if censored is None else censored[keep],
         origins=origins,
+        clusters=clusters,
     )
+    if clusters is not None:
+        table.notes += check_clusters(records, schema)
     if schema.endpoint is not None:
         records = with_endpoints(records, table, schema, subject, time)
     in_use = *schema.names, *schema.parts, *coding.part_levels, offset_column(schema.time)
@@ -88,7 +93,9 @@ def to_records(data: Any, schema: Schema) -> Records:
     unused = np.array([key(name) not in used for name in table.frame.columns])
     idle = set(table.frame.columns[unused]) - {None}
     notes = [note for note in table.notes if getattr(note, "column", None) not in idle]
-    notes += remarks(records, schema, replace(table, frame=table.frame.loc[keep, unused]))
+    others = replace(table, frame=table.frame.loc[keep, unused])
+    records = replace(records, traits=traits_of(others.frame, records.subject))
+    notes += remarks(records, schema, others)
     return replace(records, notes=tuple(dict.fromkeys(notes)))
 
 
@@ -145,6 +152,7 @@ def new_records(
         notes=tuple(table.notes),
         censored=censored,
         origins=origins,
+        clusters=read_clusters(table, schema, subject, subjects),
         stated_covariates=stated,
         stated_time=coding.decode_time(time)
         if schema.origin is None

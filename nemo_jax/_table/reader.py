@@ -119,7 +119,7 @@ def _offsets(table: Table, typed: pd.DataFrame, time: str) -> dict[str, np.ndarr
 
 def _typed(table: Table, schema: Schema, position: int) -> Any:
     name, column = table.frame.columns[position], table.frame.iloc[:, position]
-    if name in schema.ids:
+    if name in (*schema.ids, schema.cluster):
         codes, labels = subjects(table, name)
         if (codes < 0).any() and labels.dtype.kind in "iu":
             return pd.array(labels).take(codes, allow_fill=True)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from nemo_jax._table.coding import Coding
 from nemo_jax._table.response import NUMBERS, Accepted
@@ -40,6 +41,12 @@ class Endpoints(NamedTuple):
         return Endpoints(*(column[curves] for column in self))
 
 
+class Clusters(NamedTuple):
+    name: str  # of the column
+    labels: np.ndarray  # distinct, and sorted naturally
+    of_curve: np.ndarray  # an index into those. In rows to predict, -1 where none is given.
+
+
 @dataclass(frozen=True)
 class Schema:
     """The columns that a model uses. `covariates` are fixed for a subject, `varying` are not.
@@ -57,6 +64,7 @@ class Schema:
     visit: str | tuple[str, ...] | None = None
     origin: str | None = None
     endpoint: EndpointColumns | None = None
+    cluster: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.values, tuple):
@@ -74,6 +82,10 @@ class Schema:
     @property
     def visit_ids(self) -> tuple[str, ...]:
         return (self.visit,) if isinstance(self.visit, str) else self.visit or ()
+
+    @property
+    def cluster_ids(self) -> tuple[str, ...]:
+        return () if self.cluster is None else (self.cluster,)
 
     @property
     def ids(self) -> tuple[str, ...]:
@@ -98,13 +110,14 @@ class Schema:
     def roles(self) -> list[tuple[str, str]]:
         """Each name, with what messages call its role.
 
-        A visit, or a part of a subject's name, may also be a covariate, and is then listed once.
-        So is the curves' time, if it is also an event's or its entry.
+        A visit, or a part of a subject's name, may also be a covariate or the cluster, and is then
+        listed once. So is the curves' time, if it is also an event's or its entry.
         """
         labels = self.ids if self.ids[1:] else ()
         return [
             *((name, "subject") for name in self.subject_ids),
             *((name, "visit") for name in self.visit_ids),
+            *((name, "cluster") for name in self.cluster_ids if name not in labels),
             (self.time, "time"),
             *((name, "value") for name in self.values),
             *((name, "covariate") for name in self.covariates if name not in labels),
@@ -126,10 +139,10 @@ class Schema:
 
     @property
     def parts(self) -> tuple[str, ...]:
-        """The columns that describe a subject: covariates and their parts, origin and endpoint."""
+        """The columns that describe a subject, such as covariates and their parts."""
         interacting = [part for name in self.covariates for part in name.split(":")]
         origin = [] if self.origin_column is None else [self.origin_column]
-        return *self.covariates, *interacting, *origin, *self.endpoint_names
+        return *self.covariates, *interacting, *origin, *self.endpoint_names, *self.cluster_ids
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +173,9 @@ class Records:
     """Per subject, the moment that its times count from, if subjects have one each."""
     endpoints: Endpoints | None = None
     """If the model has an endpoint. Rows to predict, or to condition on, have none."""
+    clusters: Clusters | None = None
+    traits: pd.DataFrame | None = None
+    """The columns that are fixed for a curve and not in the model, by curve. No file has them."""
     stated_time: np.ndarray | None = None
     """For rows to predict, the times as their table has them."""
     stated_covariates: np.ndarray | None = None
@@ -186,4 +202,7 @@ class Records:
             covariates=self.covariates[curves],
             origins=None if self.origins is None else self.origins[curves],
             endpoints=self.endpoints and self.endpoints.take(curves),
+            clusters=self.clusters
+            and self.clusters._replace(of_curve=self.clusters.of_curve[curves]),
+            traits=None,
         )

@@ -48,7 +48,7 @@ class FactorModel:
         time: The grid, in the data's units.
         subjects: The label of each row of `scores`. With visits, each visit has a row.
         covariates: The label of each column of `effects`.
-        factors: Their number. With visits, the subjects' come first.
+        factors: Their number. With clusters or visits, the outermost level's come first.
     """
 
     def __init__(self, model: "Model", data: Any):
@@ -93,15 +93,17 @@ class FactorModel:
                 for name, value in like.items()
             }
         if self._setups[0].endpoint is not None:
-            given = self._problem, scores, slopes, self._counts[0]
+            factors = sum(self._counts[: self._problem.subject_level + 1])
+            given = self._problem, scores, slopes, factors
             sites |= _endpoint.endpoint(self._spec.prior, self._setups[0], *given)
         sites["scores"] = scores[self._positions]
         return {name: numpyro.deterministic(name, value) for name, value in sites.items()}
 
     def _deviations(self) -> Float[Array, "curve factor"]:
-        """The scores, less what covariates explain. Those of subjects sum to zero."""
+        """The scores, less what covariates explain. The outermost level's sum to zero."""
         setup, nu = self._setups[0], self._spec.prior.nu_scores
-        scores = _functions.centred_scores("subject_normals", setup.subjects, self._counts[0], nu)
+        site = f"{setup.level_names[0]}_normals"
+        scores = _functions.centred_scores(site, setup.units[0], self._counts[0], nu)
         for name, level, count in zip(
             setup.level_names[1:], self._problem.levels[1:], self._counts[1:], strict=True
         ):

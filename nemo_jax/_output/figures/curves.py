@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from nemo_jax._answers.groups import Groups
+from nemo_jax._answers.means import is_by_cluster
 from nemo_jax._draws import bands
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
@@ -31,6 +32,7 @@ from nemo_jax._output.figures.view import View
 from nemo_jax._spec import checks
 
 MODE_DRAWS = 1000
+MOST_NAMED = 20  # clusters, beyond which their colours cannot be told apart
 
 
 def mean(
@@ -59,9 +61,14 @@ def mean(
         outcome=view.outcome,
     )
     ax, name = canvas.panel(), (link_name if scale == "link" else response_name)(posterior)
-    lines, groups = curves_of(ax, axis.place(time), table), Groups.of(posterior.records, by, at)
+    lines, by_cluster = curves_of(ax, axis.place(time), table), is_by_cluster(posterior, by)
+    groups = Groups.of(posterior.records, None if by_cluster else by, at)
     if groups.by:
         canvas.name_lines(ax, lines, groups.names)
+    elif by_cluster and len(lines) <= MOST_NAMED:
+        canvas.name_lines(
+            ax, lines, [f"{table.columns[0]} {x}" for x in table.iloc[:: time.size, 0]]
+        )
     if derivative:
         dress_slope(ax, name, axis)
     elif scale == "link":

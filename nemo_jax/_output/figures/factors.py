@@ -13,7 +13,6 @@ from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import BLUE, GREY, INK, colours, label, percent, zero
 from nemo_jax._output.figures.view import View
 from nemo_jax._posterior.curves import pooled
-from nemo_jax._posterior.scores import units
 
 MOST_POINTS, PAIRED = 3000, 4
 _SHARE_WIDTH, _NUMBER_WIDTH = 0.5, 0.18  # inches that a label such as 12.3% or 12 needs
@@ -48,7 +47,7 @@ def scree(view: View, canvas: Canvas, *, prob: float = 0.95) -> None:
 
 def scores(view: View, canvas: Canvas, *, factors: Any = None, by: Any = None) -> None:
     groups = Groups.of(view.posterior.records, by)
-    posterior, curves = view.components, units(view.posterior.owners, view.unit)
+    posterior, curves = view.components, view.posterior.curves_for(view.unit)
     if not (chosen := choose.named_factors(view, factors, 2 if canvas.single else PAIRED)):
         return canvas.nothing(choose.no_factors(view))
     shown = curves[choose.sample(curves.size, MOST_POINTS)]

@@ -7,9 +7,10 @@ from matplotlib.ticker import PercentFormatter
 
 from nemo_jax._output.figures import choose
 from nemo_jax._output.figures.canvas import Canvas
-from nemo_jax._output.figures.marks import band, label
+from nemo_jax._output.figures.marks import curves_of, label
 from nemo_jax._output.figures.scales import TimeAxis
 from nemo_jax._output.figures.view import View
+from nemo_jax._posterior.variance import shared_levels
 
 POINTS = 41  # a side: the cost goes with its square, and shading hides the steps
 
@@ -18,19 +19,25 @@ def between_share(
     view: View, canvas: Canvas, *, prob: float = 0.95, simultaneous: bool = False
 ) -> None:
     if not view.nested:
-        return canvas.nothing("The model has no visits.")
-    if not view.posterior.factors:
+        return canvas.nothing("The model has no visits or clusters.")
+    if not view.result.posterior.factors:
         return canvas.nothing(choose.no_factors(view))
     axis = TimeAxis(view.posterior)
     time = axis.fine()
     table = view.answers.between_share(
-        time=axis.labels(time), prob=prob, simultaneous=simultaneous, outcome=view.outcome
+        time=axis.labels(time),
+        prob=prob,
+        simultaneous=simultaneous,
+        level=view.level,
+        outcome=view.outcome,
     )
-    ax = canvas.panel()
-    band(ax, axis.place(time), table.iloc[:, -3:])
+    ax, levels = canvas.panel(), [view.level] if view.level else shared_levels(view.posterior)
+    lines = curves_of(ax, axis.place(time), table)
+    if levels[1:]:
+        canvas.name_lines(ax, lines, [f"Between {level}s" for level in levels])
     ax.set_ylim(-0.03, 1.03)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    label(ax, y="Share of the variance between subjects")
+    label(ax, y="Share of the variance" + f" between {levels[0]}s" * (len(levels) == 1))
     axis.dress(ax)
 
 

@@ -46,7 +46,7 @@ class View:
 
     @property
     def nested(self) -> bool:
-        return self.whole.model.visit is not None
+        return len(self.whole.posterior.levels) > 1
 
     @property
     def unit(self) -> str:
@@ -55,7 +55,7 @@ class View:
 
     @property
     def where(self) -> str:
-        """Words to follow "factors", if there are two levels of them."""
+        """Words to follow "factors", if there are several levels of them."""
         return f" between {self.level}s" if self.nested and self.level else ""
 
     @property

@@ -4,8 +4,8 @@ It is the one way in which every answer treats a subject whose scores are not st
 and draws are taken together, yet none's result depends on which others are there.
 """
 
-from nemo_jax._posterior.conditioning.condition import condition, given_outer
+from nemo_jax._posterior.conditioning.condition import condition, given_outer, in_any_order
 from nemo_jax._posterior.conditioning.draws import Conditioned
 from nemo_jax._posterior.conditioning.target import Known
 
-__all__ = ["Conditioned", "Known", "condition", "given_outer"]
+__all__ = ["Conditioned", "Known", "condition", "given_outer", "in_any_order"]

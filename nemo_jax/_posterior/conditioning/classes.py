@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
+from nemo_jax._core.predictor import Functions
 from nemo_jax._posterior.conditioning.draws import Conditioned
 from nemo_jax._posterior.conditioning.target import Known
 from nemo_jax._posterior.distributions.mixture import Mixture
@@ -44,11 +45,10 @@ def under_mixture(
 
 def _whitened(known: Known, mean: np.ndarray, root: np.ndarray) -> Known:
     """For the standard normals behind one class's scores."""
-    own, others = np.split(known.loadings, [mean.shape[-1]], -1)
-    return known._replace(
-        expected=known.expected + (own @ mean[..., None])[..., 0] @ known.reader.T,
-        loadings=np.concatenate([own @ root, others], -1),
-    )
+    none = known.loadings[..., :0]
+    functions = Functions(none.sum(-1), known.loadings, none)
+    shift, loadings, _ = functions.with_scores(slice(0, mean.shape[-1]), mean, root)
+    return known._replace(expected=known.expected + shift @ known.reader.T, loadings=loadings)
 
 
 def _restored(found: Conditioned, mean: np.ndarray, root: np.ndarray) -> Conditioned:

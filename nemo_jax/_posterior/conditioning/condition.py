@@ -54,18 +54,29 @@ def condition(
     return found
 
 
+def in_any_order(
+    known: Sequence[Known],
+    units: Int[np.ndarray, "level curve"],
+    counts: tuple[int, ...],
+    seeds: Sequence[Seed],
+) -> Conditioned:
+    """As `condition`, where a unit's curves need not lie together, as a cluster's do not."""
+    order = np.lexsort(units[::-1])
+    own = [x.of_curves(order) for x in known]
+    found = condition(own, units[:, order], counts, [seeds[curve] for curve in order])
+    return Conditioned(*(array[..., order.argsort(), :] for array in found))
+
+
 def given_outer(
     known: Sequence[Known], outer: Scores, log_scales: np.ndarray, seeds: Sequence[Seed]
 ) -> Scores:
     """Each curve's own scores and paths, given its outer levels' and its noise's scales."""
-    inner = []
-    for x, log_scale in zip(known, log_scales, strict=True):
-        upper, lower = np.split(x.loadings, [len(outer)], -1)
-        shift = np.einsum("drk,krd->dr", x.reader @ upper, outer[:, x.curve])
-        scale = np.exp(log_scale[x.curve]).T
-        inner.append(x._replace(expected=x.expected + shift, loadings=lower, scale=scale))
+    inner = [
+        x.given(outer)._replace(scale=np.exp(log_scale[x.curve]).T)
+        for x, log_scale in zip(known, log_scales, strict=True)
+    ]
     units = np.arange(outer.shape[1])[None]
-    return _in_blocks(inner, units, (lower.shape[-1],), [list(seeds)], 1).deviations
+    return _in_blocks(inner, units, (inner[0].loadings.shape[-1],), [list(seeds)], 1).deviations
 
 
 def _in_blocks(

@@ -40,6 +40,17 @@ class Conditioned(NamedTuple):
     mode: Scores
     covariance: Float[np.ndarray, "factor factor curve draw"]
 
+    def after(self, first: Scores) -> "Conditioned":
+        """With the scores on the first factors, which were given."""
+        if not len(first):
+            return self
+        before = len(first), 0
+        return self._replace(
+            deviations=np.concatenate([first, self.deviations]),
+            mode=np.concatenate([first, self.mode]),
+            covariance=np.pad(self.covariance, (before, before, (0, 0), (0, 0))),
+        )
+
 
 class ModeAndScales(NamedTuple):
     """A mode at the likeliest noise scales."""

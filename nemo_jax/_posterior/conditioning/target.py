@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from nemo_jax._core.arrays import consecutive
@@ -40,16 +41,24 @@ class Known(NamedTuple):
     process: SerialDraws | None = None  # which `reader` reads too
 
     def of_curves(self, curves: np.ndarray) -> "Known":
-        """With only these, which ascend, counted from 0."""
-        rows = np.isin(self.curve, curves)
+        """With only these, numbered from 0 in this order."""
+        place = pd.Index(curves).get_indexer(self.curve)
+        rows = np.argsort(place, kind="stable")[(place < 0).sum() :]
         return self._replace(
-            curve=np.searchsorted(curves, self.curve[rows]),
+            curve=place[rows],
             value=self.value[rows],
             side=self.side[rows],
             expected=self.expected[:, rows],
             reader=self.reader[rows],
             noise_reader=self.noise_reader[rows],
+            scale=None if self.scale is None else self.scale[:, rows],
         )
+
+    def given(self, first: Scores) -> "Known":
+        """For the later factors, given the scores on the first."""
+        upper, lower = np.split(self.loadings, [len(first)], -1)
+        shift = np.einsum("drk,krd->dr", self.reader @ upper, first[:, self.curve])
+        return self._replace(expected=self.expected + shift, loadings=lower)
 
     def slots(self, curves: np.ndarray) -> tuple[Int[np.ndarray, "slot curve"], np.ndarray]:
         """The rows of these curves, padded to one number, and a mark on those that are real."""
@@ -262,4 +271,4 @@ class Target:
 
 def renumbered(units: Int[np.ndarray, "level curve"]) -> Int[np.ndarray, "level curve"]:
     """Units that ascend, counted from 0 with no gaps."""
-    return np.cumsum(np.diff(units, prepend=-1) != 0, 1) - 1
+    return np.cumsum(np.diff(units, prepend=units[:, :1] - 1) != 0, 1) - 1

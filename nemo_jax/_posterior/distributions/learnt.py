@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 RIDGE = 1e-10  # of the loadings' mean square, for a factor that has shrunk to nothing
 
 
-def _at_draws(draws: Mixture, posterior: "Posterior", most: int | None) -> Mixture:
+def at_draws(draws: Mixture, posterior: "Posterior", most: int | None) -> Mixture:
     """A draw of the functions always goes with the same one of these."""
     chains = posterior.draws.sizes["chain"]
     numbers = (
@@ -36,7 +36,7 @@ class NoiseShape(NamedTuple):
         self, link: Link, posterior: "Posterior", most: int | None, covariates: np.ndarray
     ) -> Link:
         """For rows with these covariates. One row of them may stand for all."""
-        shares, means, roots = _at_draws(self.draws, posterior, most)
+        shares, means, roots = at_draws(self.draws, posterior, most)
         groups = self.partition.groups(covariates)
         groups = groups[:1] if (groups == groups[0]).all() else groups
         arrays = shares, means[..., 0], roots[..., 0, 0]
@@ -61,18 +61,27 @@ class ScoreShape(NamedTuple):
         return cls(partition, Mixture(leading.shares, means, roots), loadings, curves)
 
     def at(self, posterior: "Posterior", most: int | None) -> Mixture:
-        """Of the scores on each draw's loadings.
+        """Of the scores on each draw's loadings."""
+        change, shift = self.frames(posterior, most)
+        shares, means, roots = at_draws(self.draws, posterior, most)
+        means = shift[:, :, None] + means @ change[:, None].mT
+        return Mixture(shares, means, change[:, None, None] @ roots)
+
+    def frames(
+        self, posterior: "Posterior", most: int | None
+    ) -> tuple[Float[np.ndarray, "draw factor factor"], Float[np.ndarray, "draw group factor"]]:
+        """The matrix that takes these scores to each draw's, and what is then added to them.
 
         The mixture's draws have the doubt about the scores' sizes and about the groups' means along
-        the loadings. The functions' draws have it too, so there it is taken out.
+        the loadings. The functions' draws have it too, so there it is taken out. With clusters only
+        they have all of the doubt about the means, which therefore stay theirs.
         """
         loadings, curves = _weighted(posterior, most, self.partition)
         (axes, root), (own_axes, own_root) = map(_orthonormal, (loadings, self.loadings))
         left, _, right = np.linalg.svd(axes.mT @ own_axes)
-        change = np.linalg.solve(root, left @ right @ own_root)[:, None]
-        shift = np.linalg.solve(root, axes.mT @ (self.curves - curves)).mT[:, :, None]
-        shares, means, roots = _at_draws(self.draws, posterior, most)
-        return Mixture(shares, shift + means @ change.mT, change[:, None] @ roots)
+        shift = np.linalg.solve(root, axes.mT @ (self.curves - curves)).mT
+        change = np.linalg.solve(root, left @ right @ own_root)
+        return change, 0 * shift if posterior.setup.has_clusters else shift
 
 
 def _orthonormal(loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +101,7 @@ def _weighted(
     """
     covariates, pick = posterior.records.covariates, posterior.some(most)
     members = partition.groups(covariates) == np.arange(len(partition.patterns))[:, None]
-    centres = posterior.centred(members @ covariates / members.sum(1)[:, None]).T
+    centres = (members @ posterior.centred(covariates)).T / members.sum(1)
     loadings, curves = [], []
     for part in posterior.parts:
         weights, draws = np.sqrt(part.setup.counts)[:, None] / part.setup.value.spread, part.draws

@@ -1,13 +1,14 @@
 """What the subjects' values say of their scores and of their noise, under one set of functions."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from nemo_jax._curves.measure import signatures
+from nemo_jax._curves.signatures import signatures
 from nemo_jax._posterior.conditioning import Conditioned, Known
 from nemo_jax._posterior.curves import pooled
 from nemo_jax._posterior.distributions.mixture import Likelihoods
@@ -38,7 +39,10 @@ def typical(posterior: Posterior) -> Posterior:
         means = {name: pooled(x).mean(0)[None, None] for name, x in whole.draws.items()}
         draws = one(part.draws).copy(data=means | {"loadings": piece[None, None]})
         draws["loadings"] *= part.setup.value.spread
-        parts.append(replace(part, draws=draws, scales=one(part.scales), paths=one(part.paths)))
+        scales = one(part.scales)
+        if whole.scales is not None:
+            scales = scales.copy(data=pooled(whole.scales).mean(0)[None, None])
+        parts.append(replace(part, draws=draws, scales=scales, paths=one(part.paths)))
     return Posterior(tuple(parts), one(first.scores), tuple(map(one, first.covariates)))
 
 
@@ -79,21 +83,42 @@ def _scale(known: Known) -> Float[np.ndarray, " row"]:
     return 1 / link.standardise(np.ones((1, known.value.size)))[0]
 
 
+@dataclass(frozen=True)
 class Evidence:
-    """Of all subjects, or of a share of them if they are very many."""
+    """Of some subjects, in whole clusters as far as those are read."""
 
-    def __init__(self, posterior: Posterior):
-        self.posterior, rank = typical(posterior), ranks(posterior.outcomes[0])
-        subjects, rows = (
-            posterior.setup.subjects,
-            sum(x.setup.observations for x in posterior.parts),
-        )
-        count = np.clip(subjects * MOST_ROWS // rows, LEAST_SUBJECTS, MOST_SUBJECTS)
-        self.share, chosen = min(count / subjects, 1), np.flatnonzero(rank < count)
-        everyone = fitted_subjects(self.posterior).as_new()
-        self.subjects: Subjects = next(everyone.batches(chosen, np.iinfo(int).max, 0))
-        self.rank, self.predictor = rank[chosen], Predictor(self.posterior, False, everyone.times)
-        self.known = self.predictor.known(self.subjects)
+    posterior: Posterior  # the `typical` one
+    subjects: Subjects
+    rank: Int[np.ndarray, " curve"]  # of each one's subject, which orders the likelihoods
+    fitted: Int[np.ndarray, " curve"] | None = None  # their places in the fit, if they have any
+
+    @classmethod
+    def of_sample(cls, posterior: Posterior) -> "Evidence":
+        """Of all the fitted subjects, or of a share of them if they are very many."""
+        one, rank = typical(posterior), ranks(posterior.outcomes[0])
+        rows = sum(x.setup.observations for x in posterior.parts)
+        count = np.clip(posterior.setup.subjects * MOST_ROWS // rows, LEAST_SUBJECTS, MOST_SUBJECTS)
+        chosen = np.flatnonzero(rank < count)
+        return cls(one, fitted_subjects(one).as_new().only(chosen), rank[chosen], chosen)
+
+    @property
+    def share(self) -> float:
+        """Of the fitted subjects."""
+        return np.unique(self.rank).size / self.posterior.setup.subjects
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor(self.posterior, False, self.subjects.times)
+
+    @cached_property
+    def known(self) -> list[Known]:
+        """A cluster's subjects are read together, so each must bring its own noise scale."""
+        known = self.predictor.known(self.subjects)
+        for number, part in enumerate(self.posterior.parts):
+            if part.setup.has_clusters and part.scales is not None and self.fitted is not None:
+                scales = pooled(part.scales)[:, self.fitted[known[number].curve]]
+                known[number] = known[number]._replace(scale=scales)
+        return known
 
     def given(self, sites: dict[int, Sites]) -> "Reading":
         """With those in place of some outcomes' noise."""
@@ -103,6 +128,8 @@ class Evidence:
             known[outcome] = own._replace(
                 expected=own.expected + mean * _scale(own), scale=sd[None]
             )
+        if self.posterior.setup.has_clusters:
+            return Reading(self, known, self.predictor.with_clusters(known, self.subjects))
         return Reading(self, known, self.predictor.under_normal(known, self.subjects))
 
 
@@ -112,11 +139,13 @@ class Reading(NamedTuple):
     found: Conditioned
 
     def of_scores(self, factors: int) -> tuple[Likelihoods, Int[np.ndarray, " subject"]]:
-        """For the first factors, with all else integrated out; and a curve of each subject."""
+        """For the subjects' first factors, with all else integrated out; and a curve of each."""
         curves = np.unique(self.evidence.rank, return_index=True)[1]
-        covariance = self.found.covariance[:factors, :factors, curves, 0].T
+        first = self.evidence.posterior.levels["subject"].start
+        own = slice(first, first + factors)
+        covariance = self.found.covariance[own, own, curves, 0].T
         whole = np.linalg.inv(covariance + LEAST_DOUBT * np.eye(factors))
-        linear = (whole @ self.found.mode[:factors, curves, 0].T[..., None])[..., 0]
+        linear = (whole @ self.found.mode[own, curves, 0].T[..., None])[..., 0]
         sizes, axes = np.linalg.eigh(whole)
         precision = axes * (sizes - 1).clip(0)[:, None] @ axes.mT
         return Likelihoods(np.ascontiguousarray(precision.T), linear.T), curves

@@ -25,7 +25,7 @@ class Step:
     def learnt(self) -> Learnt:
         if not _is_possible(self.posterior):
             return Learnt()
-        evidence = Evidence(self.posterior)
+        evidence = Evidence.of_sample(self.posterior)
         reading = as_fitted = evidence.given({})
         outcomes = (i for i, x in enumerate(self.posterior.outcomes) if noise.is_open(x))
         found = {i: x for i in outcomes if (x := noise.Found.of(reading, i))}
@@ -34,7 +34,9 @@ class Step:
             found = {i: noise.Found.of(reading, i, x) or x for i, x in found.items()}
             reading = evidence.given({i: x.sites() for i, x in found.items()})
         scores = _scores(reading, MOST_CLASSES, is_wanted=bool(found))
-        means = _scores(as_fitted, 1) if found or _is_mixed(scores) else scores
+        means = None  # Clusters give the groups' means a doubt that the step does not see.
+        if not self.posterior.setup.has_clusters:
+            means = _scores(as_fitted, 1) if found or _is_mixed(scores) else scores
         return Learnt(
             scores, means, {i: x.shape(self.posterior.outcomes[i]) for i, x in found.items()}
         )
@@ -71,7 +73,9 @@ def _scores(reading: Reading, most: int, is_wanted: bool = False) -> ScoreShape 
     if choice.is_normal and not is_wanted:
         return None
     draws = choice.draws(data, covariates, any(x.setup.transform for x in posterior.parts))
-    if evidence.share < 1:  # The fit knows the groups' means from all subjects.
+    if setup.has_clusters:
+        draws = draws.moved(-draws.mean)
+    elif evidence.share < 1:  # The fit knows the groups' means from all subjects.
         errors = draws.mean - draws.mean.mean(0)
         draws = draws.moved(np.sqrt(evidence.share) * errors - draws.mean)
     return ScoreShape.of(posterior, choice.partition, draws)

@@ -52,6 +52,9 @@ def _curves(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
         yield "subjects", f"{len(labels):,} in {'/'.join(schema.subject_ids)!r}: {some(labels)}"
         visit = "/".join(schema.visit_ids)
         yield "visits", f"{owner.size:,} in {visit!r}: {_spread(np.bincount(owner), 'subject')}"
+    if records.clusters is not None:
+        name, labels, _ = records.clusters
+        yield "clusters", f"{len(labels):,} in {name!r}: {some(labels)}"
     ends = records.coding.decode_time([records.time.min(), records.time.max()])
     first, last = (quote(end) if isinstance(end, float) else as_text(end) for end in ends)
     distinct = len(np.unique(records.time))

@@ -14,6 +14,7 @@ from nemo_jax._table.notes.support import support_notes
 from nemo_jax._table.notes.time_notes import time_notes
 from nemo_jax._table.phrases import Doubt, count, quote, some
 from nemo_jax._table.records import Records, Schema
+from nemo_jax._table.roles.clusters import unclustered
 from nemo_jax._table.table import Table
 
 
@@ -34,6 +35,7 @@ def remarks(records: Records, schema: Schema, others: Table) -> Iterator[str]:
     yield from _far(records, schema, others)
     yield from time_notes(records, schema)
     yield from _collinear(records)
+    yield from unclustered(records, schema)
     yield from support_notes(records, schema)
 
 

@@ -102,8 +102,7 @@ def _learn(table: Table, name: str, most: int) -> tuple[np.ndarray, Levels]:
         remedy = (
             "If they are amounts, convert the column to numbers. Otherwise group them."
             if holds_codes(table, name) and not table.untyped
-            else f"Group them. If they are clusters such as sites, subject={name!r} with the ids "
-            "as visit= gives each a random curve."
+            else f"Group them. If they are clusters such as sites, give cluster={name!r} instead."
         )
         raise DataError(
             f"Covariate {name!r} has {len(labels):,} categories ({some(labels, 3)}), and at most "
