@@ -101,12 +101,14 @@ def sample(
 def _log_growth(estimate: Estimate, absorbed: np.ndarray) -> Float[np.ndarray, "draw factor"]:
     """Of the factors' sizes. The outermost get the mean and the sd that the log of a χ² has.
 
-    The mean and the effects take a degree of freedom each, and the size's flat prior another.
+    The mean and the effects take a degree of freedom each, which the estimate does not allow for.
+    The size's flat prior takes another.
     """
-    data, subjects = estimate.data, estimate.factors_by_level[0]
+    data, outermost = estimate.data, estimate.factors_by_level[0]
     growth = absorbed.diagonal(0, 1, 2).copy()
-    df = max(data.owners - np.sum(data.constant_within(0)) - 1, 1)
-    growth[:, subjects] = growth[:, subjects] * np.sqrt(data.owners / df) + 1 / (2 * df)
+    left = max(data.owners - np.sum(data.constant_within(0)), 2)
+    growth[:, outermost] *= np.sqrt(data.owners / (left - 1))
+    growth[:, outermost] += (np.log(data.owners / left) + 1 / (left - 1)) / 2
     return growth
 
 
