@@ -12,8 +12,8 @@ from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.fit import Approximation, fit
 from nemo_jax._approximate.iterate import Tick
 from nemo_jax._bar import bar, steps
-from nemo_jax._choosing import ceilings
-from nemo_jax._choosing.size import Size, request_for, request_to_choose, size_of
+from nemo_jax._choosing import bends, ceilings
+from nemo_jax._choosing.size import Size, request_for, size_of
 from nemo_jax._choosing.transform import measured
 from nemo_jax._curves.problem import Block, Prepared, split
 from nemo_jax._curves.read import read
@@ -73,12 +73,10 @@ def _fit(
     spec: Spec, records: tuple[Records, ...], settings: Settings, progress: bool, number: int = 0
 ) -> Result:
     """`number` is the table's in a batch."""
-    setups = measured(spec, records)
     settings = replace(settings, precision="float64")
     count = settings.draws or kept.FIRST_DRAWS
-    [block] = split(spec, records, setups)
     with steps(progress) as tick:
-        approximation = choose(spec, setups, block, tick)
+        setups, block, approximation = settle(spec, records, tick)
         size = size_of(approximation)
         stride = _score_stride(settings, count, setups[0], size)
         ending = Ending(
@@ -106,7 +104,7 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
     [block] = split(spec, records, setups)
     size = Size(factors=ending.factors, noise=ending.noise)
     with steps(progress) as tick:
-        approximation = choose(spec, setups, block, tick)
+        approximation = ceilings.chosen(spec, setups, block, tick)
         # Another release or machine may have made a different choice.
         if size_of(approximation) != size:
             approximation = fit(block.problem, request_for(size), tick)
@@ -127,10 +125,19 @@ def _score_stride(settings: Settings, count: int, setup: Setup, size: Size) -> i
     return max(stride, min(quick, draws // LEAST_SCORED, count // 2))
 
 
-def choose(spec: Spec, setups: tuple[Setup, ...], block: Block, tick: Tick) -> Approximation:
+def settle(
+    spec: Spec, records: tuple[Records, ...], tick: Tick
+) -> tuple[tuple[Setup, ...], Block, Approximation]:
     """The approximate fit, with its choice of whatever is "auto"."""
-    most = ceilings.most_factors(spec, setups)
-    return fit(block.problem, request_to_choose(spec, setups, most), tick)
+    columns, setups = bends.candidates(spec, records[0]), measured(spec, records)
+    [block] = split(spec, records, setups)
+    approximation = ceilings.chosen(spec, setups, block, tick)
+    if columns:
+        setups = bends.with_bends(spec, setups, columns, approximation.estimate)
+    if setups[0].splines:
+        [block] = split(spec, records, setups)
+        approximation = ceilings.chosen(spec, setups, block, tick)
+    return setups, block, approximation
 
 
 def _draw(

@@ -92,6 +92,11 @@ class Fit(Plots):
         return names if self.model._lists_outcomes else names[self.model.value]
 
     @property
+    def smooth(self) -> tuple[str, ...]:
+        """The numeric covariates whose effects bend."""
+        return self._posterior.bending
+
+    @property
     def seed(self) -> int:
         """The seed that repeats this run, whether it was given or drawn."""
         return int(self._result.settings.seed or 0)

@@ -37,6 +37,8 @@ class Model(Spec):
             With `cluster` or `visit`, also one for each level, the outermost first.
         covariates: Columns that are fixed for a subject (or for a visit), or
             interactions such as "sex:arm".
+        smooth: The numeric covariates whose effects may bend: a list, False for none, or "auto"
+            for those in which the data show a bend.
         terms: `Historical` and `Concurrent` terms, in columns that vary with time.
         grid: The size or the times of the working grid. None chooses.
         prior: A `Prior`.
@@ -198,8 +200,9 @@ class Model(Spec):
     def problem(self, data: Any, *, sampler: str = "blocked") -> "Problem":
         """The data and prior as arrays, for `nemo_jax.gibbs`.
 
-        Nothing is chosen: "auto" noise is constant, the "auto" clock linear, and no transform or
-        bounds are found. They are float64 under `jax.enable_x64(True)`, and float32 otherwise.
+        Nothing is chosen: "auto" noise is constant, the "auto" clock linear, and no transform,
+        bounds or bends are found. The arrays are float64 under `jax.enable_x64(True)`, and float32
+        otherwise.
         """
         if "auto" in self._wanted:
             raise ValueError(

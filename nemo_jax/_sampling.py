@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from nemo_jax import _paper
+from nemo_jax._approximate.iterate import no_tick
 from nemo_jax._chains import devices
 from nemo_jax._chains.checkpoint import Checkpoint
 from nemo_jax._chains.planning import budget, moves
@@ -19,10 +20,11 @@ from nemo_jax._chains.running.progress import Progress
 from nemo_jax._chains.running.run import Run
 from nemo_jax._chains.sample import sample
 from nemo_jax._chains.starting.start import Starter
-from nemo_jax._choosing import ceilings
+from nemo_jax._choosing import bends, ceilings
 from nemo_jax._choosing.size import Size
 from nemo_jax._choosing.transform import measured
 from nemo_jax._curves.measure import measure
+from nemo_jax._curves.pool import pooled
 from nemo_jax._curves.problem import Dataset
 from nemo_jax._curves.read import read
 from nemo_jax._curves.setup import Setup, alone, noise_on_offer
@@ -55,8 +57,13 @@ def _settled(settings: Settings, tables: int = 1) -> tuple[Settings, devices.Pla
 def _setups(
     spec: Spec, settings: Settings, placement: devices.Placement, records: tuple[Records, ...]
 ) -> tuple[Setup, ...]:
+    columns = bends.candidates(spec, records[0], placement.gather)
     setups = measured(spec, records, placement.gather)
     budget.check_memory(spec, settings, setups, placement)
+    if columns:
+        block = pooled(spec, records, setups, placement.gather)
+        straight = ceilings.chosen(spec, setups, block, no_tick).estimate
+        setups = bends.with_bends(spec, setups, columns, straight, placement.gather)
     return setups
 
 
@@ -111,7 +118,7 @@ def _result(run: Run, interrupted: bool, earlier: Result | None = None) -> Resul
 def problem(spec: Spec, data: Any, sampler: str) -> Problem:
     """For a model whose factors are given, with all else that is "auto" at its simplest."""
     to_measure, records = _paper.with_defaults(spec, sampler), read(spec, data)
-    setups = measure(to_measure, records, choose=False)
+    setups = bends.as_named(spec, records[0], measure(to_measure, records, choose=False))
     [prepared] = prepare(spec, [(records, setups)], jax.dtypes.canonicalize_dtype(float))
     noise: Any = noise_on_offer(setups)
     size, preconditioner = Size(factors=ceilings.most_factors(spec, setups), noise=noise), None

@@ -95,6 +95,8 @@ class Answers(Prognosis):
     ) -> Any:
         """What a covariate adds to the curve: per unit, or for each `level` against the reference.
 
+        Where a number's effect bends, this is its average change per unit, and `mean` has the bend.
+
         Args:
             until: For a `Historical` term, one or more times. It gives the effect of exposure from
                 the start of the range until then, in place of the surface by `exposure_time`.
@@ -319,6 +321,11 @@ class Answers(Prognosis):
             by_name["effects"] = self._effects_table()
         for name in overview.grouping(self._posterior):
             by_name[f"mean_by_{name}"] = self.mean(by=name, scale="response")
+        for name in self._posterior.bending:
+            values = Groups.of(self._posterior.records).labels(
+                name, overview.across(self._posterior, name)
+            )
+            by_name[f"mean_against_{name}"] = self.mean(at={name: values}, scale="response")
         return by_name | self._endpoint_tables(overview.grouping(self._posterior))
 
     def _effects_table(self) -> pd.DataFrame:

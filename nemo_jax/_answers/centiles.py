@@ -193,7 +193,8 @@ def _in_population(posterior: Posterior, asked: Records, prob: float) -> np.ndar
         for part in np.array_split(rows, -(-rows.size // ROWS_AT_ONCE)):
             time = asked.time[part]
             effects = population.curves.mesh.reader(time) @ population.curves.effects
-            shift = (effects * np.nan_to_num(stated[part] - first)).sum(-1)
+            change = posterior.centred(stated[part]) - posterior.centred(first[None])
+            shift = (effects * np.nan_to_num(change)).sum(-1)
             shares = sum(
                 x.share
                 * _share_below(

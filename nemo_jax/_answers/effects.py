@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nemo_jax._answers.answer import Answer, band_on, curves_answer
-from nemo_jax._answers.groups import Groups
+from nemo_jax._answers.groups import MOST_VALUES, Groups
 from nemo_jax._answers.population import Population
 from nemo_jax._answers.window import average, window
 from nemo_jax._curves import bases
@@ -100,17 +100,29 @@ def _of_covariate(population: Population, asked: EffectRequest) -> Curves:
             f"its groups in other ways, use mean(by={name!r}, scale='response', draws=True)."
         )
     per_unit = first.level is None and asked.reference is None
-    if response:
-        return _average_slope(population, name) if per_unit else _contrasts(population, asked)
+    if response and not per_unit:
+        return _contrasts(population, asked)
+    if response and not (posterior.is_linear and _acts_alone(posterior, name)):
+        return _average_slope(population, name)
     reader = population.curves.mesh.reader(population.time, asked.derivative)
-    curves = reader @ population.functions.effects[..., list(columns)]
+    effects = population.functions.effects
     if asked.reference is None:
-        return curves, [] if per_unit else [("level", _levels([x.level for x in columns.values()]))]
-    groups = Groups.of(posterior.records, name)
-    values, (compared, base) = groups.by[name], groups.pairs(asked.reference)
-    by_level = curves * values if first.level is None else np.pad(curves, ((0, 0), (0, 0), (1, 0)))
-    labels = _levels(groups.labels(name, values)[compared])
-    return by_level[..., compared] - by_level[..., base], [("level", labels)]
+        labels = [] if per_unit else [("level", _levels([x.level for x in columns.values()]))]
+        return reader @ effects[..., list(columns)], labels
+    groups, own = (
+        Groups.of(posterior.records, name),
+        np.isin(posterior.setup.sources, list(columns)),
+    )
+    rows = posterior.centred(np.array([covariates[0] for covariates in groups.covariates()]))
+    compared, base = groups.pairs(asked.reference)
+    curves = reader @ effects[..., own] @ (rows[compared] - rows[base])[:, own].T
+    return curves, [("level", _levels(groups.labels(name, groups.by[name])[compared]))]
+
+
+def _acts_alone(posterior: Posterior, name: str) -> bool:
+    """Whether no interaction has it, and no bounds can cut the mean."""
+    is_part = any(name in dict(column.parts) for column in posterior.records.coding.columns)
+    return not (is_part or posterior.setup.bounds.exist)
 
 
 def _levels(labels: Any) -> np.ndarray:
@@ -127,10 +139,19 @@ def _contrasts(population: Population, asked: EffectRequest) -> Curves:
 
 
 def _average_slope(population: Population, name: str) -> Curves:
-    """Per unit of a number: between its values if it has two, or else at the subjects' own."""
+    """Per unit of a number: between its values if it has two, or else at the subjects' own.
+
+    Where it bends, slopes at single doses are little known. So it is that of the least-squares line
+    through the means at the subjects' values, as it is on the link's scale.
+    """
     records = population.posterior.records
     variables = variables_of(records)
     values = variables[name][0]
+    if name in population.posterior.bending:
+        points, shares = _summarised(values)
+        means = [population.mean_response(under(records, variables, {name: x})) for x in points]
+        weights = shares * (points - shares @ points)
+        return (np.stack(means, -1) @ weights / (weights @ points))[..., None], []
     if np.unique(values).size == 2:
         low, high, distance = values.min(), values.max(), np.ptp(values)
         strata = None
@@ -143,6 +164,15 @@ def _average_slope(population: Population, name: str) -> Curves:
         for x in (low, high)
     )
     return ((above - below) / distance)[..., None], []
+
+
+def _summarised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ones, or if they are many the means of equal parts of them; and their shares."""
+    points, counts = np.unique(values, return_counts=True)
+    if points.size > MOST_VALUES:
+        parts = np.array_split(np.sort(values), MOST_VALUES)
+        points, counts = np.transpose([(part.mean(), part.size) for part in parts])
+    return points, counts / values.size
 
 
 def _of_term(population: Population, term: Term, asked: EffectRequest) -> Curves:

@@ -42,7 +42,8 @@ def association(posterior: Posterior, prob: float, simultaneous: bool) -> pd.Dat
     terms += [f"factor {k + 1}" for k in range(counts["subject"])]
     if labels and posterior.setup.free_effects:
         through_scores = (endpoint.loadings @ pooled(posterior.draws["slopes"]))[:, 0]
-        draws, terms = np.hstack([draws, endpoint.effects[:, 0] - through_scores]), terms + labels
+        direct = (endpoint.effects[:, 0] - through_scores)[:, : len(labels)]
+        draws, terms = np.hstack([draws, direct]), terms + labels
     return tidy([("term", np.array(terms, object))], band_of(draws, prob, simultaneous))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._answers.effects import EffectRequest, effect
-from nemo_jax._answers.groups import Groups, has_levels
+from nemo_jax._answers.groups import MOST_VALUES, Groups, has_levels
 from nemo_jax._draws.bands import Band
 from nemo_jax._posterior.group_checks import EVERYONE, Group
 from nemo_jax._posterior.posterior import Posterior
@@ -16,11 +16,29 @@ from nemo_jax._spec import Historical
 from nemo_jax._table.roles.conditions import variables_of
 from nemo_jax._table.roles.interactions import Variables
 
+ACROSS = 21  # even values of a covariate, at which a bend looks smooth
+
 
 def grouping(posterior: Posterior) -> list[str]:
     """The covariates whose levels can each be given a mean curve."""
     variables = variables_of(posterior.records)
     return [x for x in variables if has_levels(variables, x)] if _all_known(variables) else []
+
+
+def amounts(posterior: Posterior) -> list[str]:
+    """The covariates that the mean can be drawn against: numbers with three values or more."""
+    variables = variables_of(posterior.records)
+    numbers = (
+        x for x, (values, levels) in variables.items() if not levels and np.unique(values).size > 2
+    )
+    return list(numbers) if _all_known(variables) else []
+
+
+def across(posterior: Posterior, name: str) -> np.ndarray:
+    """Values over a numeric covariate's range, with its own if they are few."""
+    own = np.unique(variables_of(posterior.records)[name][0])
+    own = own if own.size <= MOST_VALUES else np.quantile(own, np.linspace(0, 1, MOST_VALUES))
+    return np.union1d(own, np.linspace(own[0], own[-1], ACROSS)[1:-1])
 
 
 def checked_groups(posterior: Posterior) -> Iterator[Group]:
@@ -65,7 +83,9 @@ def comparisons(
         return [f"{levels[1]} against {levels[0]}" if levels else "per unit"]
     words = []
     for column in (x for x in coding.columns if x.covariate == name):
-        parts = [] if column.indicator else ["per unit"]
+        parts = (
+            [] if column.indicator else ["per unit" + " on average" * (name in posterior.bending)]
+        )
         if column.level is not None:
             against = "" if column.reference is None else f" against {column.reference}"
             parts.append(f"{level or column.level}{against}")

@@ -170,9 +170,10 @@ class Population:
         self, covariates: np.ndarray, most: int = MOST_STRATA, negligible: float = NEGLIGIBLE
     ) -> list[np.ndarray]:
         """Split the subjects, each time at the mean of the covariate that most spreads some."""
+        centred = self.posterior.centred(covariates)
 
         def third_moments(subjects: np.ndarray) -> np.ndarray:
-            values = covariates[subjects]
+            values = centred[subjects]
             moments = (abs(values - values.mean(0)) ** 3).sum(0) / len(covariates)
             return np.where(np.ptp(values, 0) > 0, moments * self._largest_effects**3, 0)
 
@@ -184,7 +185,7 @@ class Population:
                 break
             widest, column = np.unravel_index(moments.argmax(), moments.shape)
             subjects = strata.pop(widest)
-            values = covariates[subjects, column]
+            values = centred[subjects, column]
             low = (values <= values.mean()) & (values < values.max()) | (values == values.min())
             strata += [subjects[low], subjects[~low]]
         return strata

@@ -1,1 +1,1 @@
-"""How the data settle what is "auto": the transform, the factors and the noise."""
+"""How the data settle what is "auto": the transform, the bends, the factors and the noise."""

@@ -4,8 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nemo_jax._choosing.size import Size
+from nemo_jax._approximate.fit import Approximation, fit
+from nemo_jax._approximate.iterate import Tick
+from nemo_jax._choosing.size import Size, request_to_choose
 from nemo_jax._choosing.traits import is_sparse, observations
+from nemo_jax._curves.problem import Block
 from nemo_jax._curves.setup import Setup
 from nemo_jax._spec import Spec
 
@@ -40,6 +43,11 @@ def most_factors(spec: Spec, setups: Sequence[Setup]) -> tuple[int, ...]:
         return min((spec.prior.max_factors or limit) if isinstance(wanted, str) else wanted, held)
 
     return tuple(map(most, spec._wanted, room(setups), [*outer, innermost]))
+
+
+def chosen(spec: Spec, setups: Sequence[Setup], block: Block, tick: Tick) -> Approximation:
+    """The approximate fit that chooses the factors, within those limits, and the noise."""
+    return fit(block.problem, request_to_choose(spec, setups, most_factors(spec, setups)), tick)
 
 
 def notes_on_factors(spec: Spec, setups: Sequence[Setup], size: Size) -> Iterator[str]:

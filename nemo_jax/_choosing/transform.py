@@ -5,12 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nemo_jax._approximate.fit import fit
 from nemo_jax._approximate.iterate import no_tick
 from nemo_jax._approximate.noise import NoiseSites
 from nemo_jax._approximate.scores import expect
 from nemo_jax._choosing import ceilings
-from nemo_jax._choosing.size import request_to_choose
 from nemo_jax._curves.bounds import bounds_of
 from nemo_jax._curves.measure import Scales, may_bend, measure
 from nemo_jax._curves.pool import pooled_records
@@ -123,8 +121,7 @@ def _winner(trials: dict[str | None, _Trial], is_asked: bool, is_few: bool) -> s
 def _try(spec: Spec, records: Records, subject: np.ndarray, setup: Setup) -> _Trial:
     setup = replace(setup, noise=setup.noise._replace(serial=False))  # It would take far longer.
     [block] = split(spec, [records], [setup], subject=subject)
-    request = request_to_choose(spec, [setup], ceilings.most_factors(spec, [setup]))
-    estimate = fit(block.problem, request, no_tick).estimate
+    estimate = ceilings.chosen(spec, [setup], block, no_tick).estimate
     [sites], [moments], transform = estimate.sites, expect(estimate).moments, setup.transformation
     assert isinstance(sites, NoiseSites)
     rows: Any = block.problem.outcomes[0].rows

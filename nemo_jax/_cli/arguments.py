@@ -130,6 +130,8 @@ def _add_data(command: ArgumentParser) -> None:
     add("--extra-zeros", action=BooleanOptionalAction, help="in counts (default: if they show)")
     add("--noise", choices=("auto", "constant"), help="default: auto, what the data call for")
     add("--effects", choices=("free", "factors"), help="of any shape (default), or the loadings'")
+    add("--smooth", nargs="+", metavar="C", help="effects that may bend (default: if they show it)")
+    add("--no-smooth", dest="smooth", action="store_const", const=False, help="all are straight")
     add("--clock", choices=("auto", "linear", "log"), help="log suits curves that start fast")
     _add_reading(command)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nemo_jax._curves.problem import Block, split
-from nemo_jax._curves.setup import Gather, Setup
+from nemo_jax._curves.setup import Gather, Setup, alone
 from nemo_jax._curves.signatures import signatures
 from nemo_jax._spec import Spec
 from nemo_jax._table import Endpoints, Records, owners_of
@@ -19,6 +19,8 @@ def pooled(
     spec: Spec, records: Sequence[Records], setups: Sequence[Setup], gather: Gather
 ) -> Block:
     """Every process gets the same block."""
+    if gather is alone:
+        return split(spec, records, setups)[0]
     sample, subject = pooled_records(spec, records, MOST_ROWS / setups[0].observations, gather)
     return split(spec, sample, setups, subject=subject)[0]
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
 from nemo_jax._core.noise import NO_PARTS, Parts
 from nemo_jax._curves import clock, interpolation
+from nemo_jax._curves.splines import Spline
 from nemo_jax._families import WITH_EXTRA_ZEROS, Family, family_named
 from nemo_jax._families.bounds import UNBOUNDED, Bounds
 from nemo_jax._families.transforms import IDENTITY, TRANSFORMS, Transform
@@ -93,6 +94,7 @@ class Setup:
     fixed: tuple[bool, ...] = ()  # with visits, the covariates that no subject has two values of
     has_clusters: bool = False
     fixed_in_clusters: tuple[bool, ...] = ()  # likewise
+    splines: tuple[Spline, ...] = ()  # whose functions follow the user's columns in the design
     trend: bool = False  # whether the functions' priors include a straight line
     fills_gaps: bool = False  # whether functions are random between grid points, not interpolated
     smooth_effects: bool = False  # whether effects then have no wiggles finer than the visits
@@ -132,7 +134,7 @@ class Setup:
         """For each column of the design, the outermost level within whose units it is fixed."""
         outer = [self.fixed_in_clusters] * self.has_clusters + [self.fixed] * self.has_visits
         is_fixed = np.array([*outer, [True] * len(self.covariates)], bool)
-        return np.diff(is_fixed, axis=0, prepend=False)
+        return np.diff(is_fixed, axis=0, prepend=False)[:, self.sources]
 
     def family(self, spec: Spec) -> Family:
         """The observation model that a model's family stands for on these data."""
@@ -199,16 +201,38 @@ class Setup:
         """The matrix that takes values on the grid to values, or slopes, at the user's times."""
         return self.matrix(self.standard_time(time), derivative) / self.time.spread**derivative
 
+    @property
+    def sources(self) -> Int[np.ndarray, " column"]:
+        """For each column of the design, the user's column that it is a function of."""
+        bends = (spline.column for spline in self.splines for _ in range(spline.size))
+        return np.array([*range(len(self.covariates)), *bends], int)
+
+    def centred(self, covariates: np.ndarray) -> Float[np.ndarray, "curve column"]:
+        """The user's columns less their averages, and then the splines' functions of them."""
+        centred = covariates - [scale.centre for scale in self.covariates]
+        bends = [
+            x.at(self.covariates[x.column].standardise(covariates[:, x.column]))
+            for x in self.splines
+        ]
+        return np.hstack([centred, *bends]) if bends else centred
+
     def design(self, covariates: np.ndarray) -> np.ndarray:
         """Subjects' covariates, standardised."""
-        centre = [scale.centre for scale in self.covariates]
-        return snap((covariates - centre) @ self.to_design)
+        return snap(self.centred(covariates) @ self.to_design)
+
+    @property
+    def spreads(self) -> Float[np.ndarray, " column"]:
+        """By which the `centred` columns are divided. A spline's have their size already."""
+        own = [scale.spread for scale in self.covariates]
+        return np.r_[own, np.ones(self.sources.size - len(own))]
 
     @property
     def to_design(self) -> np.ndarray:
-        """The matrix that takes centred covariates to the design."""
-        units = np.diag([1 / scale.spread for scale in self.covariates])
-        return units @ np.array(self.mixing) if self.mixing else units
+        """The matrix that takes `centred` covariates to the design."""
+        matrix, own = np.diag(1 / self.spreads), slice(len(self.mixing))
+        if self.mixing:
+            matrix[own, own] = matrix[own, own] @ np.array(self.mixing)
+        return matrix
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Setup":
@@ -226,6 +250,7 @@ class Setup:
             "noise": Parts(*saved.get("noise", cls.noise)),
             "mixing": tuple(map(tuple, saved.get("mixing", ()))),
             **{name: tuple(saved.get(name, ())) for name in lists},
+            "splines": tuple(map(Spline.from_list, saved.get("splines", ()))),
             "value": Scale(*saved["value"]),
             "bounds": Bounds(*saved.get("bounds", ())),
             "covariates": tuple(Scale(*scale) for scale in saved["covariates"]),

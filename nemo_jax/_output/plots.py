@@ -71,6 +71,25 @@ class Plots(Answers):
             scale=scale,
         )
 
+    def plot_mean_against(
+        self,
+        name: str,
+        *,
+        time: Any = None,
+        by: Any = None,
+        at: dict[str, Any] | None = None,
+        prob: float = 0.95,
+        scale: str | None = None,
+        outcome: str | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """The mean against a numeric covariate, with ticks at the subjects' own values.
+
+        Each `time` has a panel: by default the first, the middle and the last.
+        """
+        options = {"name": name, "time": time, "by": by, "at": at, "prob": prob, "scale": scale}
+        return self._draw("mean_against", ax, self._outcomes(outcome), **options)
+
     def plot_centiles(
         self,
         centiles: Any = USUAL_CENTILES,

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from nemo_jax import __version__
 from nemo_jax._answers.answers import Answers
 from nemo_jax._answers.endpoint import scale_name
-from nemo_jax._answers.overview import grouping
+from nemo_jax._answers.overview import amounts, grouping
 from nemo_jax._files import atomically
 from nemo_jax._output import figures
 from nemo_jax._output.card import card
@@ -158,6 +158,16 @@ def _groups(views: list[View]) -> Iterator[Section]:
             f"level{others if posterior.spec.covariates[1:] else ''}. Bands may overlap where "
             "levels clearly differ, so judge a difference by the effects below.",
             _draw(figures.mean, views, by=name, scale="response"),
+        )
+    for name in amounts(posterior):
+        shape = "may bend" if name in posterior.bending else "is straight"
+        yield Section(
+            f"Mean against {name}",
+            f"Each curve is the population's average of {_names(views)} with every subject at that "
+            f"value, and ticks mark their own values. In this model the effect {shape}"
+            + " on the link's scale" * (not all(view.posterior.is_linear for view in views))
+            + ".",
+            _draw(figures.mean_against, views, name=name, scale="response"),
         )
 
 

@@ -280,6 +280,13 @@ def _effects(posterior: Posterior) -> str:
     return f"{scale_name(posterior, False)}; scale='response' gives the population's"
 
 
+def _bends(posterior: Posterior) -> str:
+    if not posterior.bending:
+        return ""
+    chosen = " (chosen from the data)" * (posterior.spec.smooth == "auto")
+    return f"{', '.join(posterior.bending)}{chosen}. Means follow the bend, and effects average it"
+
+
 def _endpoint(posterior: Posterior) -> str:
     if (endpoint := posterior.setup.endpoint) is None:
         return ""
@@ -338,6 +345,7 @@ def facts(result: Result) -> dict[str, str]:
                 *(f"{t.name} ({type(t).__name__.lower()})" for t in spec.terms),
             ]
         ),
+        "Bends": _bends(posterior),
         "Endpoint": _endpoint(posterior),
         "Effects": each(_effects),
         "Factors": _by_level(posterior, lambda own: str(own.factors))

@@ -43,6 +43,14 @@ def column_labels(coding: Coding) -> list[str]:
     return [c.covariate if c.level is None else f"{c.covariate}[{c.level}]" for c in coding.columns]
 
 
+def effect_labels(coding: Coding, setup: Setup) -> list[str]:
+    """Of the user's columns, and then of the splines' functions."""
+    labels = column_labels(coding)
+    return labels + [
+        f"{labels[x.column]}[bend {k + 1}]" for x in setup.splines for k in range(x.size)
+    ]
+
+
 def _factor_model(raw: Shared, setup: Setup, family: Family, value: Scale) -> xr.Dataset:
     functions = np.asarray(raw.functions[:, :, : len(setup.grid)], float) * value.spread
     variables: dict[str, Any] = {
@@ -230,7 +238,7 @@ def _labelled(outcome: OutcomeDraws, raw: Shared, prior: OutcomePrior) -> xr.Dat
         factor=np.arange(1, draws.sizes["factor"] + 1),
     )
     if outcome.spec.covariates:
-        draws = draws.assign_coords(covariate=np.array(column_labels(coding), object))
+        draws = draws.assign_coords(covariate=np.array(effect_labels(coding, setup), object))
     return draws
 
 

@@ -30,7 +30,7 @@ class FunctionDraws:
     mean: Float[np.ndarray, "draw point"]  # of the fitted subjects
     population: Float[np.ndarray, "draw point"]
     loadings: Float[np.ndarray, "draw point factor"]
-    effects: Float[np.ndarray, "draw point column"]  # of a unit of each of the user's covariates
+    effects: Float[np.ndarray, "draw point column"]  # of a unit of each of the `centred` columns
 
     def about(self, sample: bool = False) -> Functions:
         """The population's mean, or that of the fitted subjects."""
@@ -134,8 +134,7 @@ def filled_effects(
     """Of each column, at all of these points on the clock, from its values at the `given`."""
     whole = np.empty((len(effects), readings.size, effects.shape[-1]))
     process = learning_effect_process(spec, setup, readings[given])
-    for column, scale in enumerate(setup.covariates):
-        unit = setup.value.spread / scale.spread
+    for column, unit in enumerate(setup.value.spread / setup.spreads):
         whole[..., [column]] = unit * fill(process, readings, given, effects[..., [column]] / unit)
     return whole
 

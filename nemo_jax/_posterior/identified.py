@@ -10,7 +10,7 @@ from nemo_jax._draws import bands
 from nemo_jax._draws.diagnostics import diagnose
 from nemo_jax._draws.verdict import Quantities
 from nemo_jax._posterior.components import components, reported, whole_loadings
-from nemo_jax._posterior.convert import coefficients_name, column_labels
+from nemo_jax._posterior.convert import coefficients_name, effect_labels
 from nemo_jax._posterior.endpoint import endpoint_variables
 from nemo_jax._posterior.posterior import OutcomeDraws, Posterior
 from nemo_jax._table.phrases import quote
@@ -87,7 +87,7 @@ def quantities(
                 for name in optional
                 if name in draws and np.ptp(draws[name].to_numpy())
             }
-        for i, label in enumerate(column_labels(outcome.records.coding)):
+        for i, label in enumerate(effect_labels(outcome.records.coding, outcome.setup)):
             judged[f"effect of {label}{on}"] = draws["effects"].to_numpy()[..., i]
         for i, term in enumerate(outcome.spec.terms):
             judged[f"coefficients of {term.name}{on}"] = draws[coefficients_name(i)].to_numpy()
@@ -113,7 +113,7 @@ def _of_endpoint(outcomes: Sequence[OutcomeDraws], suffixes: list[str]) -> Quant
         for outcome, of in zip(outcomes, suffixes, strict=True):
             covariance = outcome.draws["loadings"].to_numpy() @ loadings[..., None]
             judged[f"covariance{of}"] = covariance[..., 0]
-    for i, label in enumerate(column_labels(first.records.coding)):
+    for i, label in enumerate(effect_labels(first.records.coding, first.setup)):
         judged[f"effect of {label}"] = own["effects"].to_numpy()[..., i]
     return {f"endpoint {name}": draws for name, draws in judged.items()}
 

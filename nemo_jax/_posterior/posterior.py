@@ -205,8 +205,13 @@ class Posterior:
         return "response" if is_own else "link"
 
     def centred(self, covariates: np.ndarray) -> np.ndarray:
-        """Less the fitted subjects' average, at which the mean curve is."""
-        return covariates - [scale.centre for scale in self.setup.covariates]
+        """What multiplies the effects. Its average over the fitted curves is zero."""
+        return self.setup.centred(covariates)
+
+    @property
+    def bending(self) -> tuple[str, ...]:
+        """The covariates whose effects bend."""
+        return tuple(self.records.coding.columns[x.column].covariate for x in self.setup.splines)
 
     def some(self, most: int | None) -> Any:
         """An index of the pooled draws: evenly spaced ones, the same in every chain."""

@@ -331,7 +331,8 @@ class Predictor:
             for d in derivatives
         ]
         if covariates is not None:
-            change = np.nan_to_num(covariates - batch.covariates[batch.rows["subject"]])
+            recorded_ones = self.posterior.centred(batch.covariates)[batch.rows["subject"]]
+            change = np.nan_to_num(self.posterior.centred(covariates) - recorded_ones)
             predictors = [
                 predictor + self._effect_of(change, batch.rows, derivative)
                 for predictor, derivative in zip(predictors, derivatives, strict=True)

@@ -40,7 +40,7 @@ def _between_groups_visits(outcome: OutcomeDraws, partition: Partition) -> Outco
     """Each group's departure from the mean is filled in from the points that its own rows read."""
     setup, records, draws = outcome.setup, outcome.records, outcome.draws
     group, has_value = partition.groups(records.covariates), ~np.isnan(records.value)
-    centred = records.covariates - [scale.centre for scale in setup.covariates]
+    centred = setup.centred(records.covariates)
     effects, changes = pooled(draws["effects"]), []
     for number in range(len(partition.patterns)):
         times = np.unique(records.time[has_value & (group[records.subject] == number)])

@@ -46,6 +46,18 @@ def _bounds(value: Any) -> Any:
     )
 
 
+def _smooth(value: Any, covariates: Sequence[str]) -> Any:
+    if value is False or (isinstance(value, str) and value == "auto"):
+        return value
+    names = list(value) if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(name, str) and name in covariates for name in names):
+        raise ValueError(
+            f"smooth must be 'auto', False, or a list of some of covariates={list(covariates)}. "
+            f"It cannot be {value!r}."
+        )
+    return tuple(dict.fromkeys(names))
+
+
 def _id_columns(name: str, value: Any) -> str | tuple[str, ...]:
     if isinstance(value, list | tuple) and value:
         return tuple(value) if value[1:] else value[0]
@@ -75,6 +87,7 @@ class Spec:
     bounds: Any = "auto"
     endpoint: str | Event | None = None
     cluster: str | None = None
+    smooth: Any = "auto"
 
     def __post_init__(self) -> None:
         def settle(name: str, value: Any) -> None:
@@ -128,6 +141,7 @@ class Spec:
             checks.column("origin, unless 'subject', 'visit' or 'midnight',", self.origin)
         lone = isinstance(self.covariates, str)
         settle("covariates", (self.covariates,) if lone else tuple(self.covariates))
+        settle("smooth", _smooth(self.smooth, self.covariates))
         settle("terms", (self.terms,) if isinstance(self.terms, Term) else tuple(self.terms))
         if isinstance(self.grid, Number | str):
             settle("grid", checks.whole("grid, unless a list of times,", self.grid, 4))

@@ -11,11 +11,9 @@ from jaxtyping import Array, Float
 
 from nemo_jax import _approximating, _paper
 from nemo_jax._approximate.iterate import no_tick
-from nemo_jax._choosing.transform import measured
-from nemo_jax._curves.problem import split
 from nemo_jax._curves.processes import effect_process, processes
 from nemo_jax._curves.read import read
-from nemo_jax._posterior.convert import column_labels
+from nemo_jax._posterior.convert import effect_labels
 from nemo_jax._spec import Spec
 from nemo_jax.numpyro import _endpoint, _functions, _values
 from nemo_jax.process._arguments import has_x64
@@ -54,16 +52,14 @@ class FactorModel:
     def __init__(self, model: "Model", data: Any):
         _check(model)
         self._spec, records = model, read(model, data)
-        self._setups = setups = measured(model, records)
-        [block] = split(model, records, setups)
+        self._setups, block, approximation = _approximating.settle(model, records, no_tick)
         self._problem: Any = block.problem
-        self._positions = np.argsort(block.curves)
-        estimate = _approximating.choose(model, setups, block, no_tick).estimate
+        self._positions, estimate = np.argsort(block.curves), approximation.estimate
         self._counts, self._smoothness = estimate.counts, estimate.smoothness
         self._parts, self._processes = estimate.noise, estimate.processes
-        coding = records[0].coding
-        self.time, self.subjects = coding.decode_time(setups[0].grid), records[0].subjects
-        self.covariates, self.factors = column_labels(coding), estimate.factors
+        coding, setup = records[0].coding, self._setups[0]
+        self.time, self.subjects = coding.decode_time(setup.grid), records[0].subjects
+        self.covariates, self.factors = effect_labels(coding, setup), estimate.factors
 
     def __call__(self) -> dict[str, Array]:
         if not has_x64():

@@ -51,7 +51,7 @@ def memory(spec: Spec, settings: Settings, setups: Sequence[Setup], placement: P
     )
     # A call returns a buffer of draws for each chain, and the next is queued before that is read.
     of_subjects = subjects * (factors + paths + 1) + subjects * size * len(spec.terms)
-    of_functions = size * (factors + 1 + len(setup.covariates))
+    of_functions = size * (factors + 1 + setup.sources.size)
     buffers = 2 * slots_for(of_subjects) * (of_subjects + of_functions)
     item, host = np.dtype(settings.precision).itemsize, data + settings.chains * (mass + buffers)
     if placement.on_cpu:

@@ -121,5 +121,5 @@ def collapses(setups: Sequence[Setup], factors: int) -> bool:
     setup = setups[0]
     if len(setups) > 1 and not setup.varying:
         return False
-    functions = 1 + len(setup.covariates) if setup.free_effects else 1
+    functions = 1 + setup.sources.size if setup.free_effects else 1
     return (functions**2 - 1) * len(setup.grid) ** 2 * factors < (2e5 if is_sparse(setups) else 2e4)

@@ -55,8 +55,7 @@ class Starter:
 
     def _fit(self, request: Request, tick: Tick) -> Approximation:
         """Of all subjects together, so that the way in which they are sharded changes nothing."""
-        given = self.spec, self.records, self.data.setups
-        block = split(*given)[0] if self.gather is alone else pooled(*given, self.gather)
+        block = pooled(self.spec, self.records, self.data.setups, self.gather)
         return fit(block.problem, request, tick)
 
     def states(

@@ -1,0 +1,88 @@
+"""The ways in which a numeric covariate's effect may bend.
+
+The bend is a Gaussian process in the covariate, less its least-squares line over the curves. Its
+leading eigenfunctions are further columns of the design, each with an effect that varies over
+time. So the covariate's own column keeps the average change per unit.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.interpolate import BSpline, PchipInterpolator
+
+from nemo_jax._correlations import kernel_named
+
+MOST_FUNCTIONS = 7  # With the line and the mean, they can give nine values each a curve of its own.
+KNOTS, STEPS = 9, 5  # values that the scale is drawn through, and nodes from each to the next
+LENGTH = 0.6  # of the range. Further functions then shrink about as a cubic spline's do.
+# The weight that goes to all nodes alike, and not to where the subjects are. It keeps functions
+# that are free between the doses given, so that bands widen there.
+EVERYWHERE = 0.2
+
+
+class Spline(NamedTuple):
+    """Functions of a standardised covariate, straight between the nodes and beyond them.
+
+    Files hold the fields by position.
+    """
+
+    column: int  # among the user's
+    nodes: tuple[float, ...]
+    values: tuple[tuple[float, ...], ...]  # by node, and then by function
+
+    @classmethod
+    def of(cls, column: int, x: Float[np.ndarray, " curve"]) -> "Spline":
+        """With a variance of 1 over these curves, if each function has a standard normal weight."""
+        x = np.sort(x)
+        nodes, scale = _nodes(x)
+        reader = BSpline.design_matrix(x, _knots(nodes), 1)
+        gram, line = (reader.T @ reader).toarray() / x.size, np.vander(nodes, 2)
+        less_line = np.eye(nodes.size) - line @ np.linalg.solve(line.T @ gram @ line, line.T @ gram)
+        covariance = kernel_named("matern32")(abs(scale[:, None] - scale), LENGTH, None)
+        covariance = less_line @ covariance @ less_line.T
+        root = np.sqrt((1 - EVERYWHERE) * gram.sum(1) + EVERYWHERE / nodes.size)[:, None]
+        sizes, axes = np.linalg.eigh(root * covariance * root.T / np.trace(gram @ covariance))
+        count = min(np.unique(x).size, MOST_FUNCTIONS)
+        values = (axes * np.sqrt(sizes.clip(0)) / root)[:, ::-1][:, :count]
+        return cls(column, tuple(nodes.tolist()), _frozen(values * np.copysign(1, values[-1])))
+
+    @classmethod
+    def from_list(cls, saved: list[Any]) -> "Spline":
+        column, nodes, values = saved
+        return cls(column, tuple(nodes), _frozen(np.array(values)))
+
+    @property
+    def size(self) -> int:
+        return len(self.values[0])
+
+    def at(self, x: Float[np.ndarray, " curve"]) -> Float[np.ndarray, "curve function"]:
+        return BSpline(_knots(np.array(self.nodes)), np.array(self.values), 1)(x)
+
+    def scaled(self, by: float, most: int) -> "Spline":
+        """And with at most so many functions."""
+        return self._replace(values=_frozen(by * np.array(self.values)[:, :most]))
+
+
+def _nodes(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """And their places on the scale on which the bend is smooth.
+
+    That is halfway between the values and their ranks. Doses lie close, and a skewed covariate's
+    subjects too, where the response changes fastest.
+    """
+    knots = np.unique(np.quantile(x, np.linspace(0, 1, KNOTS), method="nearest"))
+    if knots.size < KNOTS:  # Many subjects share a value, so each value counts once.
+        knots = np.unique(np.quantile(np.unique(x), np.linspace(0, 1, KNOTS), method="nearest"))
+    places = ((knots - knots[0]) / np.ptp(knots) + np.linspace(0, 1, knots.size)) / 2
+    scale = np.interp(np.arange(STEPS * (knots.size - 1) + 1) / STEPS, range(knots.size), places)
+    nodes = PchipInterpolator(places, knots)(scale)
+    nodes[::STEPS] = knots
+    return nodes, scale
+
+
+def _knots(nodes: np.ndarray) -> np.ndarray:
+    return np.r_[nodes[0], nodes, nodes[-1]]
+
+
+def _frozen(values: np.ndarray) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, values.tolist()))
