@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from nemo_jax._answers.quantities import Crossing, TimeIn
     from nemo_jax._fit import Fit, compare
     from nemo_jax._model import Model, load
+    from nemo_jax._output.classes import Classes
     from nemo_jax._spec import Concurrent, Event, Historical, Noise, Prior
     from nemo_jax._table import from_matrix, read
 
 __version__ = "0.4.0"
 __all__ = [
+    "Classes",
     "Concurrent",
     "ConvergenceWarning",
     "Crossing",
@@ -37,6 +39,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Classes": "_output.classes",
     "Concurrent": "_spec",
     "Crossing": "_answers.quantities",
     "Event": "_spec",

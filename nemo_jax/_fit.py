@@ -14,6 +14,7 @@ from nemo_jax._errors import ConvergenceWarning
 from nemo_jax._output import text
 from nemo_jax._output.approximation import rough_parts
 from nemo_jax._output.card import card
+from nemo_jax._output.classes import Classes
 from nemo_jax._output.numbering import numbered
 from nemo_jax._output.plots import Plots
 from nemo_jax._posterior import criteria, groups
@@ -105,6 +106,16 @@ class Fit(Plots):
     def interrupted(self) -> bool:
         """Whether Ctrl-C cut the run short."""
         return self._result.ending.interrupted
+
+    def classes(self, count: int | str = "auto") -> Classes:
+        """Subgroups of subjects whose curves are distinct, found without fitting again.
+
+        "auto" takes the number that fits best among those with distinct classes, which may be 1.
+
+        Raises:
+            DataError: The subjects cannot bear so many classes.
+        """
+        return Classes(self, count)
 
     def extend(self, draws: int, *, progress: bool = True) -> "Fit":
         """A new fit with this many more draws a chain. This one is left as it is."""

@@ -1,11 +1,9 @@
 """The questions that a result answers. `Fit` has them as its own, and plots draw from them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from nemo_jax._answers import centiles as charts
@@ -14,8 +12,8 @@ from nemo_jax._answers.answer import (
     SUBJECT_SPECIFIC,
     Answer,
     captioned,
-    labelled_draws,
 )
+from nemo_jax._answers.classes import distinct_classes
 from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.impute import impute
 from nemo_jax._answers.means import Means, is_by_cluster, is_response
@@ -27,23 +25,11 @@ from nemo_jax._answers.window import window
 from nemo_jax._posterior import tables
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._spec import checks
-from nemo_jax._threads import serial_blas
 
 USUAL_CENTILES = (3, 10, 25, 50, 75, 90, 97)
 
 
 class Answers(Prognosis):
-    @serial_blas()
-    def _answer(self, outcome: str | None, make: Callable[[Posterior], Answer], draws: bool) -> Any:
-        """The outcomes' tables as one, or the draws behind that."""
-        checks.flag("draws", draws)
-        answers = {name: make(x.posterior) for name, x in self._outcomes(outcome).items()}
-        table = self._gathered(outcome, {x: each.table for x, each in answers.items()})
-        if not draws:
-            return table
-        _, parts, numbers = zip(*answers.values(), strict=True)
-        return labelled_draws(self._posterior, Answer(table, np.hstack(parts), numbers[0]))
-
     def mean(
         self,
         *,
@@ -326,6 +312,12 @@ class Answers(Prognosis):
                 name, overview.across(self._posterior, name)
             )
             by_name[f"mean_against_{name}"] = self.mean(at={name: values}, scale="response")
+        if classes := distinct_classes(self):
+            by_name |= {
+                "class_shares": classes.shares(),
+                "class_means": classes.mean(scale="response"),
+                "class_membership": classes.membership(),
+            }
         return by_name | self._endpoint_tables(overview.grouping(self._posterior))
 
     def _effects_table(self) -> pd.DataFrame:

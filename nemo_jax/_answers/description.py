@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nemo_jax._answers.answer import Answer, labelled_draws
 from nemo_jax._answers.overview import checked_groups
 from nemo_jax._posterior import criteria, identified, noise, scores, tables, variance
 from nemo_jax._posterior.checks import Checks, check
@@ -41,6 +42,17 @@ class Description:
             name: make(result.posterior) for name, result in self._outcomes(outcome).items()
         }
         return self._gathered(outcome, by_outcome)
+
+    @serial_blas()
+    def _answer(self, outcome: str | None, make: Callable[[Posterior], Answer], draws: bool) -> Any:
+        """The outcomes' tables as one, or the draws behind that."""
+        checks.flag("draws", draws)
+        answers = {name: make(x.posterior) for name, x in self._outcomes(outcome).items()}
+        table = self._gathered(outcome, {x: each.table for x, each in answers.items()})
+        if not draws:
+            return table
+        _, parts, numbers = zip(*answers.values(), strict=True)
+        return labelled_draws(self._posterior, Answer(table, np.hstack(parts), numbers[0]))
 
     def _gathered(
         self, outcome: str | None, by_outcome: dict[str, pd.DataFrame], column: str = "outcome"

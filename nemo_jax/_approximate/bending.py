@@ -26,7 +26,14 @@ FLAT = 1e-6  # the prior precision that stands for none, in units of an effect's
 class Additions:
     """Sets of columns that might be added. The mean and the present effects are integrated out."""
 
-    def __init__(self, estimate: Estimate, columns: Sequence[Float[np.ndarray, "curve some"]]):
+    def __init__(
+        self,
+        estimate: Estimate,
+        columns: Sequence[Float[np.ndarray, "curve some"]],
+        units: Sequence[int],
+    ):
+        """`units` counts, for each set, those of the level at which it varies."""
+        self.units, self.fixed = units, estimate.fixed
         span, wider = _span(estimate), _with_columns(estimate, np.hstack(columns))
         size, shapes = wider.fixed * span.shape[1], span.shape[1]
         blocks = information(wider, span).gauss_newton[: wider.fixed, : wider.fixed]
@@ -42,12 +49,14 @@ class Additions:
         """For a set that is multiplied by each of these sizes, against its absence.
 
         The first row is of the data. The others are of data simulated in its absence (Crainiceanu
-        and Ruppert 2004).
+        and Ruppert 2004), which allow for the error of a variance that few units estimate.
         """
         own = self.places[number]
         precisions, axes = np.linalg.eigh(self.precision[own, own])
         precisions = precisions.clip(0)
-        simulated = precisions * np.random.default_rng(0).chisquare(1, (SIMULATED, precisions.size))
+        rng, df = np.random.default_rng(0), max(self.units[number] - self.fixed, 1)
+        simulated = precisions * rng.chisquare(1, (SIMULATED, precisions.size))
+        simulated *= df / rng.chisquare(df, (SIMULATED, 1))
         squares = np.vstack([(self.gradient[own] @ axes) ** 2, simulated])
         ratios = 1 + np.outer(precisions, sizes**2)
         return (squares @ (sizes**2 / ratios) - np.log(ratios).sum(0)) / 2

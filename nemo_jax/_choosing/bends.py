@@ -60,7 +60,8 @@ def with_bends(
     """Of these candidates, given the fit without any."""
     values = [straight.data.design[:, 1 + column] for column in columns]
     splines = list(map(Spline.of, columns, values))
-    additions = Additions(straight, list(map(Spline.at, splines, values)))
+    units = [setups[0].units[setups[0].varies[:, column].argmax()] for column in columns]
+    additions = Additions(straight, list(map(Spline.at, splines, values)), units)
     sizes = gather(_sizes(additions, len(splines), spec.smooth != "auto"))[0]
     room = MOST_UNKNOWNS // (straight.data.points * max(int((sizes > 0).sum()), 1))
     most = int(np.clip(room, LEAST_FUNCTIONS, MOST_FUNCTIONS))

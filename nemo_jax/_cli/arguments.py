@@ -52,6 +52,8 @@ def parser() -> ArgumentParser:
         command("derive", "Sum up curves: areas, peaks and crossings, or groups' averages.")
     )
 
+    _add_classes(command("classes", "Find subgroups of subjects whose curves are distinct."))
+
     endpoint = command("endpoint", "Predict each subject's endpoint from its curves.")
     _add_saved(endpoint, outcome=False)
     add = endpoint.add_argument
@@ -167,6 +169,17 @@ def _add_derive(command: ArgumentParser) -> None:
     compare("--ratio", action="store_true", help="each level over the reference")
     add("--reference", metavar="LEVEL", help="default: the first")
     add("--summary", choices=("mean", "sd"), default="mean", help="of each level's subjects")
+    _add_table(command)
+
+
+def _add_classes(command: ArgumentParser) -> None:
+    _add_saved(command)
+    add = command.add_argument
+    tables = "shares", "mean", "membership", "predictors", "evidence"
+    add("table", nargs="?", choices=tables, default="shares", help="default: shares")
+    add("columns", nargs="*", metavar="C", help="for predictors, those fixed for a subject")
+    add("--count", type=int, metavar="N", help="of classes (default: what the data show)")
+    add("--data", type=Path, metavar="DATA", help="has the predictors that are not in the model")
     _add_table(command)
 
 

@@ -1,4 +1,4 @@
-"""The commands that question a saved fit: `predict`, `derive`, `risk` and `endpoint`."""
+"""The commands that question a saved fit: `predict`, `derive`, `classes`, `risk` and `endpoint`."""
 
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any
@@ -70,6 +70,27 @@ def _crossing(words: list[str]) -> Any:
     except ValueError:
         raise ValueError(f"--crossing needs a number first, not {words[0]!r}.") from None
     return nemo.Crossing(level, *words[1:])
+
+
+def classes(arguments: Namespace) -> int:
+    _check_out(arguments)
+    fit, table = _load_fit(arguments), arguments.table
+    options: dict[str, dict[str, Any]] = {
+        "mean": {"outcome": arguments.outcome},
+        "membership": {"given": _read_table(arguments, "given", fit)},
+        "predictors": {"names": arguments.columns or None, "data": arguments.data},
+    }
+    for other, own in options.items():
+        if other != table and (given := [x for x, value in own.items() if value is not None]):
+            flag = "A column" if given[0] == "names" else f"--{given[0]}"
+            raise ValueError(f"{flag} is for the table {other!r}, and not for {table!r}.")
+    if table == "predictors" and not arguments.columns:
+        raise ValueError("Name the columns after 'predictors'.")
+    found = fit.classes("auto" if arguments.count is None else arguments.count)
+    say("note", str(found).splitlines()[0])
+    if table == "evidence":
+        return _deliver(arguments, found.evidence())
+    return _deliver(arguments, getattr(found, table)(prob=arguments.prob, **options.get(table, {})))
 
 
 def risk(arguments: Namespace) -> int:

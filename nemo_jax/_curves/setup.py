@@ -136,6 +136,10 @@ class Setup:
         is_fixed = np.array([*outer, [True] * len(self.covariates)], bool)
         return np.diff(is_fixed, axis=0, prepend=False)[:, self.sources]
 
+    @property
+    def fixed_for_subjects(self) -> Bool[np.ndarray, " column"]:
+        return self.varies.argmax(0) <= self.subject_level
+
     def family(self, spec: Spec) -> Family:
         """The observation model that a model's family stands for on these data."""
         return WITH_EXTRA_ZEROS[spec.family] if self.extra_zeros else spec._family

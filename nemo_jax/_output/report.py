@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from nemo_jax import __version__
 from nemo_jax._answers.answers import Answers
+from nemo_jax._answers.classes import distinct_classes
 from nemo_jax._answers.endpoint import scale_name
 from nemo_jax._answers.overview import amounts, grouping
 from nemo_jax._files import atomically
@@ -129,6 +130,7 @@ def _sections(result: Result) -> Iterator[Section]:
     yield from _effects(views)
     yield from _endpoint(views)
     yield from _data(views)
+    yield from _classes(views)
     yield from _levels(views)
     for level in result.posterior.levels:
         yield from _factors(_views(result, level))
@@ -201,6 +203,21 @@ def _data(views: list[View]) -> Iterator[Section]:
         f"This is the average of {_names(views)} in the population that the subjects came "
         f"from{unexposed}" + ", had the event ended nobody's curve" * has_event + ".",
         _draw(figures.mean, views, scale="response"),
+    )
+
+
+def _classes(views: list[View]) -> Iterator[Section]:
+    if (classes := distinct_classes(views[0].answers)) is None:
+        return
+    table = classes.shares().set_index("class").map("{:.1%}".format)
+    interval = table["lower"] + " to " + table["upper"]
+    yield Section(
+        "Subgroups",
+        f"Beyond what covariates explain, the subjects fall into {classes.count} distinct classes. "
+        "Thick lines are their means, and a subject's thin line has the colour of its likeliest "
+        "class. The bands allow for the doubt about who belongs where.",
+        _draw(figures.classes.curves, views, classes=classes),
+        pd.DataFrame({"Class": table.index, "Share": table["estimate"], "95% interval": interval}),
     )
 
 

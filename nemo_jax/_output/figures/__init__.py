@@ -4,6 +4,7 @@ A plot draws one `View`, an outcome and a level; `draw` puts several in one figu
 Tables are read by position, because a user's column may be called `factor` or `estimate`.
 """
 
+from nemo_jax._output.figures import classes
 from nemo_jax._output.figures.amounts import mean_against
 from nemo_jax._output.figures.canvas import draw
 from nemo_jax._output.figures.centiles import centiles
@@ -26,6 +27,7 @@ __all__ = [
     "between_share",
     "centiles",
     "checks",
+    "classes",
     "covariance",
     "data",
     "derived",

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from nemo_jax._families.base import Link, NoiseClasses
 from nemo_jax._posterior.curves import pooled
-from nemo_jax._posterior.distributions.mixture import Mixture
+from nemo_jax._posterior.distributions.mixture import Mixture, State, take
 from nemo_jax._posterior.distributions.partition import Partition
 
 if TYPE_CHECKING:
@@ -17,13 +17,11 @@ if TYPE_CHECKING:
 RIDGE = 1e-10  # of the loadings' mean square, for a factor that has shrunk to nothing
 
 
-def at_draws(draws: Mixture, posterior: "Posterior", most: int | None) -> Mixture:
+def at_draws(draws: State, posterior: "Posterior", most: int | None) -> State:
     """A draw of the functions always goes with the same one of these."""
     chains = posterior.draws.sizes["chain"]
-    numbers = (
-        posterior.draw_numbers(most) + len(draws.shares) // chains * np.arange(chains)[:, None]
-    )
-    return draws.take(numbers.ravel() % len(draws.shares))
+    numbers = posterior.draw_numbers(most) + len(draws[0]) // chains * np.arange(chains)[:, None]
+    return take(draws, numbers.ravel() % len(draws[0]))
 
 
 class NoiseShape(NamedTuple):

@@ -4,11 +4,12 @@ See Bovy, Hogg and Roweis (2011). Estimates of the quantities would not do in pl
 likelihoods, since a normal prior has pulled those together, each by its own amount.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from nemo_jax._core.matrices import apply, invert
 
@@ -18,24 +19,28 @@ CHAINS, WARM_UP, KEPT, THIN = 20, 20, 20, 2
 # then has a covariance with a finite mean.
 PRIOR_WEIGHT = 2
 MEAN_VARIANCE = 25.0  # of a class's mean, about the prior's, if it is the only class
-REACH, NARROWEST = (
-    2.0,
-    0.1,
-)  # sds that a class is taken to reach, and the sd that one may always have
+# The sds that a class is taken to reach, and the sd that one may always have.
+REACH, NARROWEST = 2.0, 0.1
 
 
 class Likelihoods(NamedTuple):
     """Each unit's log likelihood is linear·x - x·precision x/2. The x have variances near 1."""
 
     precision: Float[np.ndarray, "k k unit"]
-    linear: Float[np.ndarray, "k unit"]
+    linear: Float[np.ndarray, "*each k unit"]
 
     @property
     def units(self) -> int:
-        return self.linear.shape[1]
+        return self.linear.shape[-1]
 
     def take(self, units: Any) -> "Likelihoods":
-        return Likelihoods(self.precision[..., units], self.linear[:, units])
+        return Likelihoods(self.precision[..., units], self.linear[..., units])
+
+    def beyond(self, known: Float[np.ndarray, "each k unit"]) -> tuple["Likelihoods", np.ndarray]:
+        """For x - known; and what that takes from the sum of the log likelihoods, for each."""
+        pulled = np.einsum("kln,eln->ekn", self.precision, known)
+        taken = (known * (self.linear - pulled / 2)).sum((1, 2))
+        return self._replace(linear=self.linear - pulled), taken
 
 
 class Mixture(NamedTuple):
@@ -68,9 +73,6 @@ class Mixture(NamedTuple):
         shares, means, roots = (array[:, which] for array in self)
         return Mixture(shares / np.bincount(which)[which], means, roots)
 
-    def take(self, each: Any) -> "Mixture":
-        return Mixture(*(array[each] for array in self))
-
 
 class Within(NamedTuple):
     """Each unit within each class, where x = the class's mean + its root × u."""
@@ -85,34 +87,55 @@ class Within(NamedTuple):
         _, means, roots = mixture
         pulled = np.tensordot(means, data.precision, 1)
         height = means @ data.linear - (means[..., None] * pulled).sum(2) / 2
-        linear = np.moveaxis(roots.mT @ (data.linear - pulled), 2, 0)
+        linear = np.moveaxis(roots.mT @ (data.linear[..., None, :, :] - pulled), 2, 0)
         both = np.einsum("ecka,eclb->abeckl", roots, roots)
         covariance, root, pivots = invert(np.tensordot(both, data.precision, 2))
         mean = apply(covariance, linear)
         evidence = height + ((mean * linear).sum(0) - np.log(pivots).sum(0)) / 2
         return cls(np.log(mixture.shares + 1e-300)[..., None] + evidence, mean, covariance, root)
 
+    def members(self, rng: np.random.Generator | None) -> Float[np.ndarray, "each class unit"]:
+        """The probabilities of the classes; or with `rng`, a mark on one that is drawn by them."""
+        chances = softmax(self.log_evidence, 1)
+        if rng is None:
+            return chances
+        passed = chances.cumsum(1) > rng.random(chances[:, :1].shape) * chances.sum(
+            1, keepdims=True
+        )
+        return np.diff(passed, axis=1, prepend=False).astype(float)
 
-def maximise(
-    starts: Mixture, prior: Mixture, data: Likelihoods, steps: int = MOST_STEPS
-) -> tuple[Mixture, float]:
+
+State = TypeVar("State", bound=tuple[np.ndarray, ...])  # such as a `Mixture`, of several at once
+# A Gibbs sweep, or without a generator a step of EM; and the log likelihoods before it.
+Update = Callable[[State, np.random.Generator | None], tuple[State, np.ndarray]]
+
+
+def maximise(starts: State, step: Update[State], steps: int = MOST_STEPS) -> tuple[State, float]:
     """The best of the modes that EM reaches, and its log likelihood."""
-    mixture, last = starts, np.full(len(starts.shares), -np.inf)
+    state, last = starts, np.full(len(starts[0]), -np.inf)
     for _ in range(steps):
-        following, heights = _update(mixture, prior, data, None)
+        following, heights = step(state, None)
         if np.max(heights - last) < SETTLED:
             break
-        mixture, last = following, heights
-    return mixture.take([heights.argmax()]), float(heights.max())
+        state, last = following, heights
+    return take(state, [heights.argmax()]), float(heights.max())
 
 
-def sample(mode: Mixture, prior: Mixture, data: Likelihoods, rng: np.random.Generator) -> Mixture:
+def sample(mode: State, step: Update[State], rng: np.random.Generator) -> State:
     """Draws of short Gibbs chains from a mode, which keep its classes' labels."""
-    mixture, kept = mode.take([0] * CHAINS), []
+    state, kept = take(mode, [0] * CHAINS), []
     for sweep in range(-WARM_UP, KEPT * THIN):
-        mixture, _ = _update(mixture, prior, data, rng)
-        kept += [mixture] * (sweep >= 0 and sweep % THIN == 0)
-    return Mixture(*map(np.concatenate, zip(*kept, strict=True)))
+        state, _ = step(state, rng)
+        kept += [state] * (sweep >= 0 and sweep % THIN == 0)
+    return _like(mode, map(np.concatenate, zip(*kept, strict=True)))
+
+
+def take(state: State, each: Any) -> State:
+    return _like(state, (array[each] for array in state))
+
+
+def _like(like: Any, arrays: Iterable[np.ndarray]) -> Any:
+    return type(like)(*arrays)
 
 
 def within_reach(draws: Mixture, data: Likelihoods) -> Mixture:
@@ -132,19 +155,20 @@ def within_reach(draws: Mixture, data: Likelihoods) -> Mixture:
     return Mixture(draws.shares, means, shrinking[..., None] * draws.roots)
 
 
-def _update(
-    mixture: Mixture, prior: Mixture, data: Likelihoods, rng: np.random.Generator | None
+def update(
+    prior: Mixture,
+    data: Likelihoods,
+    mixture: Mixture,
+    rng: np.random.Generator | None,
+    firmness: float = 0.0,
 ) -> tuple[Mixture, np.ndarray]:
-    """A Gibbs sweep, or without `rng` a step of EM; and the log likelihoods before it.
+    """An `Update`. The classes and their means move with the units' values integrated out.
 
-    The classes and their means are updated with the units' values integrated out.
+    The prior's covariances count as `firmness` further units. If that is infinite, EM gives all
+    classes one covariance instead.
     """
     within, (_, means, roots) = Within.of(mixture, data), mixture
-    size, totals = means.shape[-1], logsumexp(within.log_evidence, 1, keepdims=True)
-    belongs = np.exp(within.log_evidence - totals)
-    if rng is not None:
-        passed = belongs.cumsum(1) > rng.random(totals.shape) * belongs.sum(1, keepdims=True)
-        belongs = np.diff(passed, axis=1, prepend=False).astype(float)
+    size, belongs = means.shape[-1], within.members(rng)
     counts = belongs.sum(-1)
 
     def summed(matrices: np.ndarray) -> np.ndarray:
@@ -165,6 +189,10 @@ def _update(
     weight = min(mixture.classes, PRIOR_WEIGHT)
     scatter += weight * prior.roots @ prior.roots.mT
     weights, sizes = counts + weight * prior.shares, counts + weight
+    if np.isinf(firmness):
+        scatter, sizes = (x.sum(1, keepdims=True) + 0 * x for x in (scatter, sizes))
+    else:
+        scatter, sizes = scatter + firmness * prior.roots @ prior.roots.mT, sizes + firmness
     if rng is None:
         covariances = scatter / sizes[..., None, None]
     else:
@@ -173,7 +201,9 @@ def _update(
             _inverse_wishart(rng, sizes + weight + size - 2, scatter),
         )
     shares, means = weights / weights.sum(1, keepdims=True), means + (roots @ shift)[..., 0]
-    return Mixture(shares, means, np.linalg.cholesky(covariances)), totals.sum((1, 2))
+    return Mixture(shares, means, np.linalg.cholesky(covariances)), logsumexp(
+        within.log_evidence, 1
+    ).sum(1)
 
 
 def _inverse_wishart(rng: np.random.Generator, df: np.ndarray, scale: np.ndarray) -> np.ndarray:

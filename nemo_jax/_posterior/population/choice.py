@@ -1,6 +1,7 @@
 """Whether one normal will do; and if not, how many classes, and whether they differ by group."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from nemo_jax._posterior.distributions.mixture import (
     Within,
     maximise,
     sample,
+    update,
     within_reach,
 )
 from nemo_jax._posterior.distributions.partition import WHOLE, Partition
@@ -61,7 +63,9 @@ class Choice(NamedTuple):
         """With an axis for groups before that for classes."""
         groups, rng = self.partition.groups(covariates), np.random.default_rng(0)
         parts = [
-            sample(mode, prior, data.take(groups == number), rng).padded(self.classes)
+            sample(mode, partial(update, prior, data.take(groups == number)), rng).padded(
+                self.classes
+            )
             for number, (mode, prior, _) in enumerate(self.groups)
         ]
         draws = Mixture(*(np.stack(arrays, 1) for arrays in zip(*parts, strict=True)))
@@ -111,7 +115,7 @@ def _merit(choice: Choice | Fitted) -> float:
 
 
 def _fitted(start: Mixture, prior: Mixture, data: Likelihoods) -> Fitted:
-    mode, height = maximise(start, prior, data)
+    mode, height = maximise(start, partial(update, prior, data))
     return Fitted(mode, prior, height)
 
 
@@ -125,7 +129,8 @@ def _growing(normal: Fitted, data: Likelihoods) -> Iterator[Fitted]:
         return
     for classes in range(2, min(MOST_CLASSES, data.units // UNITS_A_CLASS) + 1):
         prior = Mixture.vague(classes, len(data.linear))
-        found = _fitted(maximise(_splits(mode), prior, data, TRIAL_STEPS)[0], prior, data)
+        start, _ = maximise(_splits(mode), partial(update, prior, data), TRIAL_STEPS)
+        found = _fitted(start, prior, data)
         mode = found.mode
         yield found
 

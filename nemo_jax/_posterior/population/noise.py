@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import softmax
 
 from nemo_jax._posterior.distributions.learnt import NoiseShape
 from nemo_jax._posterior.distributions.mixture import Within
@@ -53,6 +52,11 @@ class Found(NamedTuple):
         choice = choose(errors.likelihoods.take(rows), covariates[rows], list(candidates))
         return None if choice.is_normal else cls(errors, covariates, rows, choice)
 
+    def for_rows(self, reading: Reading, outcome: int) -> "Found":
+        """The same distribution, for the `sites` of another reading's rows."""
+        covariates = reading.evidence.subjects.covariates[reading.known[outcome].curve]
+        return self._replace(errors=reading.of_noise(outcome), covariates=covariates)
+
     def sites(self) -> Sites:
         """The classes' precisions and means, averaged over each row's chances of them."""
         groups = self.choice.partition.groups(self.covariates)
@@ -60,7 +64,7 @@ class Found(NamedTuple):
         for group, (mode, _, _) in enumerate(self.choice.groups):
             rows = groups == group
             within = Within.of(mode, self.errors.likelihoods.take(rows))
-            chances = softmax(within.log_evidence[0], 0)
+            [chances] = within.members(None)
             weights = chances / mode.roots[0, :, 0] ** 2
             mean[rows] = (mode.means[0] - mode.mean)[:, 0] @ weights / weights.sum(0)
             sd[rows] = weights.sum(0) ** -0.5

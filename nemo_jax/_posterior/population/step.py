@@ -1,19 +1,30 @@
 """Learning a fit's population, once, when an answer first needs it."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from nemo_jax._posterior.distributions.learnt import Learnt, ScoreShape
 from nemo_jax._posterior.distributions.partition import partitions
 from nemo_jax._posterior.population import noise
 from nemo_jax._posterior.population.choice import MOST_CLASSES, choose
 from nemo_jax._posterior.population.evidence import Evidence, Reading
+from nemo_jax._posterior.population.subgroups import Search
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._threads import serial_blas
 
 LEADING = 4  # factors whose scores' distribution is learnt. The others' stay normal.
 LEAST_SUBJECTS = 8
+
+
+class Readings(NamedTuple):
+    """Of a sample of the subjects."""
+
+    as_fitted: Reading
+    with_noise: Reading  # as it has been learnt
+    noise: dict[int, noise.Found]  # by outcome, where it is not the fit's own
 
 
 class Step:
@@ -25,14 +36,7 @@ class Step:
     def learnt(self) -> Learnt:
         if not _is_possible(self.posterior):
             return Learnt()
-        evidence = Evidence.of_sample(self.posterior)
-        reading = as_fitted = evidence.given({})
-        outcomes = (i for i, x in enumerate(self.posterior.outcomes) if noise.is_open(x))
-        found = {i: x for i in outcomes if (x := noise.Found.of(reading, i))}
-        if found:  # A far row then moves its curve less, and so the other rows' errors.
-            reading = evidence.given({i: x.sites() for i, x in found.items()})
-            found = {i: noise.Found.of(reading, i, x) or x for i, x in found.items()}
-            reading = evidence.given({i: x.sites() for i, x in found.items()})
+        as_fitted, reading, found = self._readings
         scores = _scores(reading, MOST_CLASSES, is_wanted=bool(found))
         means = None  # Clusters give the groups' means a doubt that the step does not see.
         if not self.posterior.setup.has_clusters:
@@ -40,6 +44,47 @@ class Step:
         return Learnt(
             scores, means, {i: x.shape(self.posterior.outcomes[i]) for i, x in found.items()}
         )
+
+    @cached_property
+    def subgroups(self) -> Search:
+        reading = self._readings.with_noise
+        data, curves = reading.of_scores(leading(self.posterior))
+        return Search(data, self.design(reading.evidence.subjects.covariates[curves]))
+
+    @property
+    def evidence(self) -> Evidence:
+        return self._readings.as_fitted.evidence
+
+    def design(self, covariates: np.ndarray) -> Float[np.ndarray, "column subject"]:
+        """The columns of the fit's that are fixed for a subject."""
+        setup = self.posterior.setup
+        return setup.design(covariates)[:, setup.fixed_for_subjects].T
+
+    def read(self, evidence: Evidence) -> Reading:
+        """Of any subjects, with the noise that has been learnt."""
+        reading, found = evidence.given({}), self._readings.noise
+        for _ in range(2 if found else 0):  # as often as the sample was read
+            reading = evidence.given({i: x.for_rows(reading, i).sites() for i, x in found.items()})
+        return reading
+
+    @cached_property
+    def _readings(self) -> Readings:
+        evidence = Evidence.of_sample(self.posterior)
+        reading = as_fitted = evidence.given({})
+        outcomes = enumerate(self.posterior.outcomes if _is_possible(self.posterior) else ())
+        found = {
+            i: x for i, own in outcomes if noise.is_open(own) and (x := noise.Found.of(reading, i))
+        }
+        if found:  # A far row then moves its curve less, and so the other rows' errors.
+            reading = evidence.given({i: x.sites() for i, x in found.items()})
+            found = {i: noise.Found.of(reading, i, x) or x for i, x in found.items()}
+            reading = evidence.given({i: x.sites() for i, x in found.items()})
+        return Readings(as_fitted, reading, found)
+
+
+def leading(posterior: Posterior) -> int:
+    """The number of the subjects' factors whose scores' distribution is learnt."""
+    return min(posterior.counts["subject"], LEADING)
 
 
 def _is_possible(posterior: Posterior) -> bool:
@@ -62,11 +107,11 @@ def _scores(reading: Reading, most: int, is_wanted: bool = False) -> ScoreShape 
     """Of at most so many classes. One normal for all is None, unless it `is_wanted`."""
     evidence = reading.evidence
     posterior, setup = evidence.posterior, evidence.posterior.setup
-    if not (factors := min(posterior.counts["subject"], LEADING)):
+    if not (factors := leading(posterior)):
         return None
     data, curves = reading.of_scores(factors)
     covariates = evidence.subjects.covariates[curves]
-    fixed = np.array(setup.fixed or [True] * covariates.shape[1], bool)
+    fixed = setup.fixed_for_subjects
     choice = choose(
         data, covariates, list(partitions(posterior.records.coding, covariates, fixed)), most
     )

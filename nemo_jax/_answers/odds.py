@@ -1,0 +1,96 @@
+"""What predicts a subject's class: a multinomial logistic regression on classes that are unseen.
+
+The classes are held at each of their draws, and each subject brings its likelihood for every one
+(Bakk and Kuha 2018). The likeliest class in their place would pull the odds ratios towards 1.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from scipy.special import softmax
+
+from nemo_jax._answers.groups import Groups
+from nemo_jax._posterior.convert import column_labels
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._table import cluster_column, id_columns
+from nemo_jax._table.notes.describe import contrast
+from nemo_jax._table.traits import subject_covariates
+
+# Of the prior on a log odds ratio, for a level or for two sds of a number (Gelman et al. 2008). It
+# keeps a ratio finite where a level has no member of a class.
+PRIOR_SD, INTERCEPT_SD = 2.5, 10.0
+MOST_STEPS, SETTLED, LONGEST_STEP = 60, 5e-3, 2.0
+
+
+class Design(NamedTuple):
+    values: Float[np.ndarray, "subject term"]  # NaN for a subject who lacks any
+    terms: list[str]
+    units: Float[np.ndarray, " term"]  # that the prior is for
+    against: list[str]  # the categories' references, in words
+
+    @classmethod
+    def of(cls, posterior: Posterior, names: Any, data: Any) -> "Design":
+        asked = (names,) if isinstance(names, str) else tuple(names)
+        if not asked or not all(isinstance(name, str) for name in asked):
+            raise ValueError(f"names must be a list of columns, such as ['sex'], not {names!r}.")
+        table = _fitted_table(posterior) if data is None else data
+        values, coding = subject_covariates(table, posterior.spec._schema, posterior.records, asked)
+        units = np.where([x.indicator for x in coding.columns], 1, 2 * np.nanstd(values, 0))
+        against = [contrast(coding, name) for name in asked]
+        return cls(values, column_labels(coding), units, [x for x in against if x not in asked])
+
+    @property
+    def is_known(self) -> Bool[np.ndarray, " subject"]:
+        return ~np.isnan(self.values).any(1)
+
+
+def _fitted_table(posterior: Posterior) -> pd.DataFrame:
+    """With a row for each curve, and the columns that are fixed for one."""
+    records, groups = posterior.records, Groups.of(posterior.records)
+    curves = np.arange(len(records.subjects))
+    columns = {} if records.traits is None else dict(records.traits.reindex(curves).items())
+    for name, (values, levels) in groups.variables.items():
+        labels = groups.labels(name, values)
+        columns[name] = labels if levels is None else pd.Categorical(labels, levels)
+    ids = id_columns(records, posterior.spec._schema, curves)
+    return pd.DataFrame(columns | cluster_column(records, curves) | ids)
+
+
+def log_odds_ratios(
+    likelihoods: Float[np.ndarray, "draw class subject"],
+    values: Float[np.ndarray, "subject term"],
+    units: np.ndarray,
+    cluster: np.ndarray,
+) -> Float[np.ndarray, "draw class-1 term"]:
+    """For one unit of each term, from the log likelihoods of the classes.
+
+    Each draw is the mode under random weights for the clusters, and a random centre for the prior:
+    the weighted likelihood bootstrap (Newton and Raftery 1994).
+    """
+    rng, (draws, classes, _) = np.random.default_rng(0), likelihoods.shape
+    x = np.c_[np.ones(len(values)), (values - values.mean(0)) / units]
+    sds = np.tile(np.r_[INTERCEPT_SD, np.full(len(units), PRIOR_SD)], classes - 1)
+    centre = sds * rng.normal(size=(draws, sds.size))
+    weights = rng.exponential(size=(draws, 1, cluster.max() + 1))[..., cluster]
+    pairs = (x[:, :, None] * x[:, None]).reshape(len(x), -1)
+    coefficients, moving = np.zeros((draws, classes - 1, x.shape[1])), np.arange(draws)
+    for _ in range(MOST_STEPS):  # EM, with one step of Newton's method in each
+        own, weight = coefficients[moving], weights[moving]
+        predictor = np.pad(own @ x.T, ((0, 0), (1, 0), (0, 0)))
+        shares = softmax(predictor, 1)[:, 1:]
+        residual = softmax(predictor + likelihoods[moving], 1)[:, 1:] - shares
+        gradient = (weight * residual @ x).reshape(moving.size, -1)
+        gradient += (centre[moving] - own.reshape(moving.size, -1)) / sds**2
+        variance = (weight * shares)[:, None] * (
+            np.eye(classes - 1)[..., None] - shares[:, :, None]
+        )
+        precision = (variance @ pairs).reshape(*variance.shape[:3], x.shape[1], -1).swapaxes(2, 3)
+        precision = precision.reshape(moving.size, sds.size, -1) + np.diag(sds**-2)
+        step = np.linalg.solve(precision, gradient[..., None]).reshape(own.shape)
+        size = abs(step).max((1, 2), keepdims=True)
+        coefficients[moving] += step / np.maximum(size / LONGEST_STEP, 1)
+        if not (moving := moving[size.ravel() > SETTLED]).size:
+            break
+    return coefficients[..., 1:] / units
