@@ -10,16 +10,13 @@ from jaxtyping import Float
 
 from nemo_jax._answers import odds
 from nemo_jax._answers.answer import Answer, captioned, labelled_draws
+from nemo_jax._answers.class_curves import ClassCurves
 from nemo_jax._answers.description import Description
 from nemo_jax._answers.means import Means
-from nemo_jax._core.predictor import Functions
 from nemo_jax._draws import bands
 from nemo_jax._errors import DataError, warn_caller
-from nemo_jax._posterior.curves import Curves
-from nemo_jax._posterior.distributions.learnt import ScoreShape, at_draws
-from nemo_jax._posterior.distributions.partition import WHOLE
+from nemo_jax._posterior.distributions.learnt import draw_places
 from nemo_jax._posterior.population.evidence import Evidence
-from nemo_jax._posterior.population.step import leading
 from nemo_jax._posterior.population.subgroups import (
     LEAST_MEMBERS,
     MOST_CLASSES,
@@ -83,8 +80,9 @@ class Subgroups:
         found = search.of(count)
         if (members := found.smallest * search.data.units) < LEAST_MEMBERS / 2 and count > 1:
             raise DataError(
-                f"These subjects cannot bear {count} classes: the smallest would have {members:.1f} "
-                f"members. Give a smaller count=, or leave it out, which gives {search.chosen.count}."
+                f"These subjects cannot bear {count} classes: the smallest would have "
+                f"{members:.1f} members. Give a smaller count=, or leave it out, which gives "
+                f"{search.chosen.count}."
             )
         if not found.is_distinct:
             warn_caller(
@@ -98,6 +96,10 @@ class Subgroups:
         """The number of classes. With 1, the data show no subgroups."""
         return self._found.count
 
+    @cached_property
+    def _curves(self) -> ClassCurves:
+        return ClassCurves(self._posterior, self._found)
+
     @property
     def _numbers(self) -> np.ndarray:
         return np.arange(1, self.count + 1)
@@ -105,7 +107,8 @@ class Subgroups:
     @serial_blas()
     def shares(self, *, prob: float = 0.95, simultaneous: bool = False, draws: bool = False) -> Any:
         """Each `class`'s share of the population."""
-        shares = at_draws(self._found.draws, self._posterior, None).shares
+        shares = self._found.draws.shares
+        shares = shares[draw_places(len(shares), self._posterior, None)]
         table = tidy([("class", self._numbers)], band_of(shares, prob, simultaneous))
         table.iloc[:, 1:] = table.iloc[:, 1:].clip(0, 1)
         answer = Answer(table, shares)
@@ -127,35 +130,13 @@ class Subgroups:
 
         def answer(selected: Posterior) -> Answer:
             covariates = selected.records.covariates
-            parts = ((partial(self._functions, number), covariates) for number in range(self.count))
+            parts = (
+                (partial(self._curves.functions, selected, number), covariates)
+                for number in range(self.count)
+            )
             return means.of_parts(selected, parts, ("class", self._numbers))
 
         return self._fit._answer(outcome, answer, draws)
-
-    def _functions(self, number: int, curves: Curves) -> Functions:
-        """A class's, with the effects that covariates have within classes."""
-        functions, own = curves.about(), self._posterior.levels["subject"]
-        if not self._step.subgroups.size:
-            return functions
-        means, roots, slopes = self._on_loadings
-        effects = functions.effects + functions.loadings[..., own] @ slopes
-        return functions._replace(effects=effects).with_scores(
-            own, means[:, number], roots[:, number]
-        )
-
-    @cached_property
-    def _on_loadings(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The classes' means and roots, and the slopes, for each draw's scores."""
-        posterior, found, setup = self._posterior, self._found.draws, self._posterior.setup
-        mixture = found.mixture.moved(-found.mixture.mean * setup.has_clusters)
-        grouped = type(mixture)(*(array[:, None] for array in mixture))
-        shape = ScoreShape.of(self._step.evidence.posterior, WHOLE, grouped)
-        _, means, roots = shape.at(posterior, None)
-        change = shape.frames(posterior, None)[0][..., : found.means.shape[-1]]
-        slopes = (
-            at_draws(found, posterior, None).slopes @ setup.to_design.T[setup.fixed_for_subjects]
-        )
-        return means[:, 0], roots[:, 0], change @ slopes
 
     @serial_blas()
     def membership(self, *, given: Any = None, prob: float = 0.95) -> pd.DataFrame:
@@ -164,7 +145,7 @@ class Subgroups:
         With `given`, a table of observations, the subjects are that table's, and only its rows are
         read.
         """
-        one, prob = self._step.evidence.posterior, checks.probability(prob)
+        one, prob = self._step.sample.evidence.posterior, checks.probability(prob)
         if given is None:
             records, subjects = one.records, fitted_subjects(one).as_new()
         else:
@@ -188,9 +169,9 @@ class Subgroups:
         step, everyone = self._step, np.arange(subjects.owner.size)
         for members, batch in subjects.whole_clusters(everyone, ROWS_AT_ONCE, 1):
             evidence = Evidence(
-                step.evidence.posterior, batch, batch.owner, members if are_fitted else None
+                step.sample.evidence.posterior, batch, batch.owner, members if are_fitted else None
             )
-            data, curves = step.read(evidence).of_scores(leading(self._posterior))
+            data, curves = step.read(evidence).of_scores(step.subgroups.size)
             design = step.design(batch.covariates[curves])
             for some in np.array_split(np.arange(curves.size), -(-curves.size // SUBJECTS_AT_ONCE)):
                 within = self._found.draws.within(data.take(some), design[:, some])
@@ -210,7 +191,11 @@ class Subgroups:
         """
         if self.count == 1:
             raise DataError("There is one class, so there is no membership to predict.")
-        posterior, search, evidence = self._posterior, self._step.subgroups, self._step.evidence
+        posterior, search, evidence = (
+            self._posterior,
+            self._step.subgroups,
+            self._step.sample.evidence,
+        )
         assert evidence.fitted is not None
         design = odds.Design.of(posterior, names, data)
         curves = evidence.fitted[np.unique(evidence.rank, return_index=True)[1]]
@@ -221,10 +206,10 @@ class Subgroups:
         log_odds = odds.log_odds_ratios(
             within.log_evidence - np.log(found.shares + 1e-300)[..., None],
             design.values[posterior.owners[curves]],
-            design.units,
             pd.factorize(curves if clusters is None else clusters.of_curve[curves])[0],
         )
         band = bands.pointwise(log_odds, checks.probability(prob))
+        band = band._replace(estimate=np.median(log_odds, 0))
         index = [
             ("class", self._numbers[1:].repeat(len(design.terms))),
             ("term", np.tile(np.array(design.terms, object), self.count - 1)),
@@ -240,16 +225,16 @@ class Subgroups:
 
     @serial_blas()
     def evidence(self) -> pd.DataFrame:
-        """A row for each `count` that was tried. The `chosen` has the lowest `bic` of the `distinct`.
+        """A row for each `count` tried. The `chosen` has the lowest `bic` of the `distinct`.
 
         Classes are distinct if their `separation`, the probability of a dip in the density between
         every two, is at least 0.9; if every two fit better than one class with a flat top, by the
-        log likelihood `over_plateau`; and if the `smallest` share is more than a few outliers'.
+        log likelihood `over_unimodal`; and if the `smallest` share is more than a few outliers'.
         `entropy` says how sure membership is, from 0 to 1.
         """
         search = self._step.subgroups
         tried = [search.of(count + 1) for count in range(max(len(search.tried), self.count))]
-        names = "count", "parameters", "bic", "entropy", "smallest", "separation", "over_plateau"
+        names = "count", "parameters", "bic", "entropy", "smallest", "separation", "over_unimodal"
         table = pd.DataFrame({name: [getattr(x, name) for x in tried] for name in names})
         return table.assign(
             bic=table["bic"] - table["bic"][0],

@@ -18,16 +18,14 @@ from nemo_jax._table import cluster_column, id_columns
 from nemo_jax._table.notes.describe import contrast
 from nemo_jax._table.traits import subject_covariates
 
-# Of the prior on a log odds ratio, for a level or for two sds of a number (Gelman et al. 2008). It
-# keeps a ratio finite where a level has no member of a class.
-PRIOR_SD, INTERCEPT_SD = 2.5, 10.0
+# Of the prior on a log odds ratio, for one sd of a term. It only keeps terms that are alike apart.
+PRIOR_SD = 10.0
 MOST_STEPS, SETTLED, LONGEST_STEP = 60, 5e-3, 2.0
 
 
 class Design(NamedTuple):
     values: Float[np.ndarray, "subject term"]  # NaN for a subject who lacks any
     terms: list[str]
-    units: Float[np.ndarray, " term"]  # that the prior is for
     against: list[str]  # the categories' references, in words
 
     @classmethod
@@ -37,9 +35,8 @@ class Design(NamedTuple):
             raise ValueError(f"names must be a list of columns, such as ['sex'], not {names!r}.")
         table = _fitted_table(posterior) if data is None else data
         values, coding = subject_covariates(table, posterior.spec._schema, posterior.records, asked)
-        units = np.where([x.indicator for x in coding.columns], 1, 2 * np.nanstd(values, 0))
         against = [contrast(coding, name) for name in asked]
-        return cls(values, column_labels(coding), units, [x for x in against if x not in asked])
+        return cls(values, column_labels(coding), [x for x in against if x not in asked])
 
     @property
     def is_known(self) -> Bool[np.ndarray, " subject"]:
@@ -61,36 +58,34 @@ def _fitted_table(posterior: Posterior) -> pd.DataFrame:
 def log_odds_ratios(
     likelihoods: Float[np.ndarray, "draw class subject"],
     values: Float[np.ndarray, "subject term"],
-    units: np.ndarray,
     cluster: np.ndarray,
 ) -> Float[np.ndarray, "draw class-1 term"]:
     """For one unit of each term, from the log likelihoods of the classes.
 
-    Each draw is the mode under random weights for the clusters, and a random centre for the prior:
-    the weighted likelihood bootstrap (Newton and Raftery 1994).
+    Each draw is the mode under random weights for the clusters: the weighted likelihood bootstrap
+    (Newton and Raftery 1994). As in Firth's (1993) method, each subject also counts in every class
+    for half of its leverage. That keeps a ratio finite where a level has no member of a class.
     """
     rng, (draws, classes, _) = np.random.default_rng(0), likelihoods.shape
+    units = np.where(np.ptp(values, 0) > 0, values.std(0), 1)
     x = np.c_[np.ones(len(values)), (values - values.mean(0)) / units]
-    sds = np.tile(np.r_[INTERCEPT_SD, np.full(len(units), PRIOR_SD)], classes - 1)
-    centre = sds * rng.normal(size=(draws, sds.size))
     weights = rng.exponential(size=(draws, 1, cluster.max() + 1))[..., cluster]
+    added = rng.gamma((x * np.linalg.pinv(x).T).sum(1) / 2, size=likelihoods.shape)
+    totals, size = weights + added.sum(1, keepdims=True), (classes - 1) * x.shape[1]
     pairs = (x[:, :, None] * x[:, None]).reshape(len(x), -1)
     coefficients, moving = np.zeros((draws, classes - 1, x.shape[1])), np.arange(draws)
     for _ in range(MOST_STEPS):  # EM, with one step of Newton's method in each
-        own, weight = coefficients[moving], weights[moving]
+        own, total = coefficients[moving], totals[moving]
         predictor = np.pad(own @ x.T, ((0, 0), (1, 0), (0, 0)))
         shares = softmax(predictor, 1)[:, 1:]
-        residual = softmax(predictor + likelihoods[moving], 1)[:, 1:] - shares
-        gradient = (weight * residual @ x).reshape(moving.size, -1)
-        gradient += (centre[moving] - own.reshape(moving.size, -1)) / sds**2
-        variance = (weight * shares)[:, None] * (
-            np.eye(classes - 1)[..., None] - shares[:, :, None]
-        )
+        members = weights[moving] * softmax(predictor + likelihoods[moving], 1) + added[moving]
+        gradient = ((members[:, 1:] - total * shares) @ x - own / PRIOR_SD**2).reshape(-1, size)
+        variance = (total * shares)[:, None] * (np.eye(classes - 1)[..., None] - shares[:, :, None])
         precision = (variance @ pairs).reshape(*variance.shape[:3], x.shape[1], -1).swapaxes(2, 3)
-        precision = precision.reshape(moving.size, sds.size, -1) + np.diag(sds**-2)
+        precision = precision.reshape(-1, size, size) + np.eye(size) / PRIOR_SD**2
         step = np.linalg.solve(precision, gradient[..., None]).reshape(own.shape)
-        size = abs(step).max((1, 2), keepdims=True)
-        coefficients[moving] += step / np.maximum(size / LONGEST_STEP, 1)
-        if not (moving := moving[size.ravel() > SETTLED]).size:
+        length = abs(step).max((1, 2), keepdims=True)
+        coefficients[moving] += step / np.maximum(length / LONGEST_STEP, 1)
+        if not (moving := moving[length.ravel() > SETTLED]).size:
             break
     return coefficients[..., 1:] / units

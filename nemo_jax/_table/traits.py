@@ -32,8 +32,9 @@ def subject_covariates(
     places = {name: find(header, name) for name in (*schema.ids, *parts)}
     if absent := [name for name, place in places.items() if place is None]:
         raise DataError(
-            f"{absent[0]!r} is not among the columns that are fixed for a subject: {some(header, 12)}. "
-            "A saved fit keeps only the model's, so give a table with the ids and others in data=."
+            f"{absent[0]!r} is not among the columns that are fixed for a subject, which are "
+            f"{some(header, 12)}. A saved fit keeps only the model's. For any other, give a table "
+            "with the ids in data=."
         )
     table = replace(
         table, frame=table.frame.iloc[:, list(places.values())].set_axis(list(places), axis=1)

@@ -80,7 +80,7 @@ def predictors(view: View, canvas: Canvas, *, classes: Subgroups, **asked: Any) 
 def evidence(view: View, canvas: Canvas, *, classes: Subgroups) -> None:
     table, ax = classes.evidence(), canvas.panel()
     ax.plot(table["count"], table["bic"], color=GREY, linewidth=0.8)
-    kinds = {
+    kinds: dict[str, tuple[Any, dict[str, Any]]] = {
         "Distinct": (table["distinct"], {"color": BLUE}),
         "Not distinct": (~table["distinct"], {"color": GREY, "mfc": "white"}),
         "Chosen": (table["chosen"], {"color": INK, "mfc": "none", "ms": 13}),

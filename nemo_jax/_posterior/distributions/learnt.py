@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from nemo_jax._families.base import Link, NoiseClasses
 from nemo_jax._posterior.curves import pooled
-from nemo_jax._posterior.distributions.mixture import Mixture, State, take
+from nemo_jax._posterior.distributions.mixture import Mixture, take
 from nemo_jax._posterior.distributions.partition import Partition
 
 if TYPE_CHECKING:
@@ -17,11 +17,15 @@ if TYPE_CHECKING:
 RIDGE = 1e-10  # of the loadings' mean square, for a factor that has shrunk to nothing
 
 
-def at_draws(draws: State, posterior: "Posterior", most: int | None) -> State:
-    """A draw of the functions always goes with the same one of these."""
+def draw_places(count: int, posterior: "Posterior", most: int | None) -> np.ndarray:
+    """Among so many draws of the step's. A draw of the functions always goes with the same one."""
     chains = posterior.draws.sizes["chain"]
-    numbers = posterior.draw_numbers(most) + len(draws[0]) // chains * np.arange(chains)[:, None]
-    return take(draws, numbers.ravel() % len(draws[0]))
+    numbers = posterior.draw_numbers(most) + count // chains * np.arange(chains)[:, None]
+    return numbers.ravel() % count
+
+
+def _at_draws(draws: Mixture, posterior: "Posterior", most: int | None) -> Mixture:
+    return take(draws, draw_places(len(draws.shares), posterior, most))
 
 
 class NoiseShape(NamedTuple):
@@ -34,7 +38,7 @@ class NoiseShape(NamedTuple):
         self, link: Link, posterior: "Posterior", most: int | None, covariates: np.ndarray
     ) -> Link:
         """For rows with these covariates. One row of them may stand for all."""
-        shares, means, roots = at_draws(self.draws, posterior, most)
+        shares, means, roots = _at_draws(self.draws, posterior, most)
         groups = self.partition.groups(covariates)
         groups = groups[:1] if (groups == groups[0]).all() else groups
         arrays = shares, means[..., 0], roots[..., 0, 0]
@@ -61,7 +65,7 @@ class ScoreShape(NamedTuple):
     def at(self, posterior: "Posterior", most: int | None) -> Mixture:
         """Of the scores on each draw's loadings."""
         change, shift = self.frames(posterior, most)
-        shares, means, roots = at_draws(self.draws, posterior, most)
+        shares, means, roots = _at_draws(self.draws, posterior, most)
         means = shift[:, :, None] + means @ change[:, None].mT
         return Mixture(shares, means, change[:, None, None] @ roots)
 

@@ -128,6 +128,9 @@ class Evidence:
             known[outcome] = own._replace(
                 expected=own.expected + mean * _scale(own), scale=sd[None]
             )
+        return self.read(known)
+
+    def read(self, known: list[Known]) -> "Reading":
         if self.posterior.setup.has_clusters:
             return Reading(self, known, self.predictor.with_clusters(known, self.subjects))
         return Reading(self, known, self.predictor.under_normal(known, self.subjects))
@@ -149,6 +152,29 @@ class Reading(NamedTuple):
         sizes, axes = np.linalg.eigh(whole)
         precision = axes * (sizes - 1).clip(0)[:, None] @ axes.mT
         return Likelihoods(np.ascontiguousarray(precision.T), linear.T), curves
+
+    def beyond(
+        self, scores: Float[np.ndarray, "k subject"]
+    ) -> list[Float[np.ndarray, "grid curve"]]:
+        """For each outcome, what else is expected of the curves within their clusters, were these
+        the subjects' first scores."""
+        evidence, first = self.evidence, self.evidence.posterior.levels["subject"].start
+        subject = np.unique(evidence.rank, return_inverse=True)[1]
+        given, later = (
+            np.pad(scores[:, subject, None], ((first, 0), (0, 0), (0, 0))),
+            first + len(scores),
+        )
+        is_free = ~np.isin(np.arange(evidence.posterior.factors), np.arange(first, later))
+        known = [x.given(given)._replace(loadings=x.loadings * is_free) for x in self.known]
+        mode, rests = evidence.read(known).found.mode, []
+        for own in evidence.predictor.outcomes:
+            rest = (
+                own.curves.loadings[0, own.curves.mesh.on_grid, later:]
+                @ mode[later : is_free.size, :, 0]
+            )
+            paths = own.grid_paths(mode)
+            rests.append(rest if paths is None else rest + paths[0])
+        return rests
 
     def of_noise(self, outcome: int) -> Errors:
         known, found, scale = self.known[outcome], self.found, _scale(self.known[outcome])

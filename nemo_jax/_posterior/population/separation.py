@@ -1,19 +1,20 @@
 """Whether two classes are distinct, along the direction that best tells them apart.
 
-The density must dip between them, as that of a skewed class does not. But two normals that stand
-for one flat-topped class have a shallow dip too, so they must also fit better than such a class.
+The density must dip between them. But two normals that stand for one skewed or flat-topped class
+can have a dip too, so they must also fit better than any density with one mode does.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.optimize import minimize
-from scipy.special import log_ndtr
+from scipy.special import ndtr
 
 from nemo_jax._posterior.distributions.mixture import Mixture, Within
 
 STEPS = 41  # from one class's mean to the other's, at which the density is read
+MODES, WIDTHS, EM_STEPS = 7, 14, 60  # more of any raise the log likelihood by under 0.3
+BLUR = 0.5  # of the narrower class's sd. Sharper edges would let the density follow chance.
 LEAST_RESOLVED = 0.01  # of a class's variance. A subject whose values remove less says nothing.
 
 
@@ -43,27 +44,28 @@ class Line(NamedTuple):
 def has_dip(draws: Mixture, pair: list[int]) -> Bool[np.ndarray, " draw"]:
     density = Line.of(draws, pair).log_density(np.linspace(0, 1, STEPS))
     before, after = (np.maximum.accumulate(x, 1) for x in (density, density[:, ::-1]))
-    return (density < np.minimum(before, after[:, ::-1])).any(1)
+    return np.any(density < np.minimum(before, after[:, ::-1]), axis=1)
 
 
-def lead_over_plateau(mode: Mixture, within: Within, pair: list[int]) -> float:
-    """In the log likelihood of their members, over the best sum of a uniform and a normal."""
+def lead_over_unimodal(mode: Mixture, within: Within, pair: list[int]) -> float:
+    """In the log likelihood of their members, over the best density with one mode.
+
+    By Khintchine's theorem that is a mixture of uniforms with one end in common. EM finds their
+    shares, for each of a few ends.
+    """
     line, member = Line.of(mode, pair), within.log_evidence[0].argmax(0)
     parts = [_measured(mode, within, line, own, member == own) for own in pair]
     (first, first_error), (second, second_error) = parts
     at, error = np.r_[first, 1 + second], np.r_[first_error, second_error]
-
-    def misfit(parameters: np.ndarray) -> float:
-        centre, (half_width, variance) = parameters[0], np.exp(parameters[1:])
-        near, far = (np.array([[1], [-1]]) * half_width - abs(at - centre)) / np.sqrt(
-            variance + error
-        )
-        mass = log_ndtr(near) + np.log(-np.expm1(log_ndtr(far) - log_ndtr(near)))
-        return float((np.log(2 * half_width) - mass).sum())
-
-    start = [line.shares[0, 1, 0], np.log(0.7), 2 * np.log(line.sds.mean())]
-    best = minimize(misfit, start, bounds=[(-1, 2), (-3, 3), (-12, 6)], tol=1e-5)
-    return float(line.log_density(at, error).sum() + best.fun)
+    blur = BLUR * line.sds.min()
+    reach = np.geomspace(blur, np.abs(at).max(initial=0) + 1, WIDTHS)
+    ends, widths = np.linspace(0, 1, MODES)[:, None, None], np.r_[-reach, reach][:, None]
+    sd = np.sqrt(error + blur**2)
+    density = (ndtr((at - ends) / sd) - ndtr((at - ends - widths) / sd)) / widths + 1e-300
+    shares = np.full((MODES, 1, widths.size), 1 / widths.size)
+    for _ in range(EM_STEPS if at.size else 0):
+        shares *= (1 / (shares @ density)) @ density.mT / at.size
+    return float(line.log_density(at, error).sum() - np.log(shares @ density).sum((1, 2)).max())
 
 
 def _measured(

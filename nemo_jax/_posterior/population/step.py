@@ -1,7 +1,7 @@
 """Learning a fit's population, once, when an answer first needs it."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,12 +11,17 @@ from nemo_jax._posterior.distributions.partition import partitions
 from nemo_jax._posterior.population import noise
 from nemo_jax._posterior.population.choice import MOST_CLASSES, choose
 from nemo_jax._posterior.population.evidence import Evidence, Reading
-from nemo_jax._posterior.population.subgroups import Search
-from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.population.subgroups import PATIENCE, Search
+from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._threads import serial_blas
 
 LEADING = 4  # factors whose scores' distribution is learnt. The others' stay normal.
 LEAST_SUBJECTS = 8
+# Of the variance between subjects. Smaller factors are mostly curved functions of the larger, as
+# when subjects differ in timing, and classes would form along that curve. So such factors are read
+# only if they show more or clearer classes, with one covariance that cannot follow a curve.
+MAJOR_SHARE = 0.05
+ALWAYS_MAJOR = 2  # since differences in level may dwarf all those in course
 
 
 class Readings(NamedTuple):
@@ -48,12 +53,26 @@ class Step:
     @cached_property
     def subgroups(self) -> Search:
         reading = self._readings.with_noise
-        data, curves = reading.of_scores(leading(self.posterior))
-        return Search(data, self.design(reading.evidence.subjects.covariates[curves]))
+
+        def search(factors: int, **options: Any) -> Search:
+            data, curves = reading.of_scores(factors)
+            return Search(
+                data, self.design(reading.evidence.subjects.covariates[curves]), **options
+            )
+
+        leading = min(self.posterior.counts["subject"], LEADING)
+        major = search(min(_major(reading.evidence.posterior), leading))
+        if major.size == leading:
+            return major
+        whole = search(leading, is_common=True, enough=major.chosen.count + PATIENCE)
+        return max(
+            major, whole, key=lambda x: (x.chosen.count, np.nan_to_num(x.chosen.over_unimodal))
+        )
 
     @property
-    def evidence(self) -> Evidence:
-        return self._readings.as_fitted.evidence
+    def sample(self) -> Reading:
+        """Of the subjects that the step learns from."""
+        return self._readings.with_noise
 
     def design(self, covariates: np.ndarray) -> Float[np.ndarray, "column subject"]:
         """The columns of the fit's that are fixed for a subject."""
@@ -82,9 +101,11 @@ class Step:
         return Readings(as_fitted, reading, found)
 
 
-def leading(posterior: Posterior) -> int:
-    """The number of the subjects' factors whose scores' distribution is learnt."""
-    return min(posterior.counts["subject"], LEADING)
+def _major(typical: Posterior) -> int:
+    """The number of the subjects' factors on which subgroups are sought in any case."""
+    loadings, quadrature = end_to_end(typical.parts)
+    sizes = quadrature @ loadings[0, 0][:, typical.levels["subject"]] ** 2
+    return max(int((sizes >= MAJOR_SHARE * sizes.sum()).sum()), ALWAYS_MAJOR)
 
 
 def _is_possible(posterior: Posterior) -> bool:
@@ -107,7 +128,7 @@ def _scores(reading: Reading, most: int, is_wanted: bool = False) -> ScoreShape 
     """Of at most so many classes. One normal for all is None, unless it `is_wanted`."""
     evidence = reading.evidence
     posterior, setup = evidence.posterior, evidence.posterior.setup
-    if not (factors := leading(posterior)):
+    if not (factors := min(posterior.counts["subject"], LEADING)):
         return None
     data, curves = reading.of_scores(factors)
     covariates = evidence.subjects.covariates[curves]

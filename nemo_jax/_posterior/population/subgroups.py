@@ -11,7 +11,7 @@ and Curran 2003). So classes must also be distinct: see `separation`.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import combinations, pairwise
+from itertools import combinations, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ from nemo_jax._posterior.distributions.mixture import (
     sample,
     update,
 )
-from nemo_jax._posterior.population.separation import has_dip, lead_over_plateau
+from nemo_jax._posterior.population.separation import has_dip, lead_over_unimodal
 
 MOST_CLASSES, SUBJECTS_A_CLASS = 8, 10
 PATIENCE = 2  # further counts that are tried after the one with the best BIC
@@ -38,6 +38,7 @@ COMMON_FIRMNESS = 5.0
 SLOPE_VARIANCE = 25.0  # of the prior, for a unit of a standardised covariate
 DIRECTIONS = 200  # in which a class is looked at for a place to split it
 SMALLER_PARTS = (0.02, 0.15, 0.35, 0.5)  # of a class. Each range between these gives one start.
+MOST_GROUPINGS = 3  # columns, each of which adds twice as many starts again
 TRIAL_STEPS = 12  # of EM, after which only the best start goes on
 
 
@@ -94,6 +95,14 @@ class Candidate:
         [chances] = self.mode.within(self.search.data, self.search.design).members(None)
         return 1 + xlogy(chances, chances).sum(0).mean() / (np.log(self.count) or np.nan)
 
+    @property
+    def scores(self) -> Float[np.ndarray, "k unit"]:
+        """The subjects' expected ones, given their values."""
+        mode, design = self.mode, self.search.design
+        within = mode.within(self.search.data, design)
+        own = mode.means[0, ..., None] + np.einsum("ckl,lcn->ckn", mode.roots[0], within.mean[:, 0])
+        return np.einsum("cn,ckn->kn", within.members(None)[0], own) + mode.slopes[0] @ design
+
     @cached_property
     def draws(self) -> Classes:
         [shares], _, [roots] = self.mode.mixture
@@ -102,6 +111,8 @@ class Candidate:
             pooled = np.linalg.cholesky(np.tensordot(shares, roots @ roots.mT, 1))
             prior = prior._replace(roots=np.broadcast_to(pooled, prior.roots.shape))
         firmness = COMMON_FIRMNESS if self.is_common and self.count > 1 else 0.0
+        if self.search.is_common and self.count > 1:
+            firmness = self.search.data.units
         step = partial(self.search.update, prior, firmness)
         return sample(self.mode, step, np.random.default_rng(0)).largest_first()
 
@@ -112,10 +123,10 @@ class Candidate:
         return float(np.all(dips, 0).mean()) if dips else np.nan
 
     @cached_property
-    def over_plateau(self) -> float:
-        """The least by which two classes' log likelihood beats that of one with a flat top."""
+    def over_unimodal(self) -> float:
+        """The least by which two classes beat any density with one mode, in log likelihood."""
         within = self.mode.within(self.search.data, self.search.design)
-        leads = (lead_over_plateau(self.mode.mixture, within, pair) for pair in self._pairs)
+        leads = (lead_over_unimodal(self.mode.mixture, within, pair) for pair in self._pairs)
         return min(leads, default=np.nan)
 
     @property
@@ -131,13 +142,21 @@ class Candidate:
         is_large = self.smallest >= max(LEAST_SHARE, LEAST_MEMBERS / self.search.data.units)
         if self.count == 1 or not is_large:
             return self.count == 1
-        return self.over_plateau > 0 and self.separation >= LEAST_SEPARATION
+        return self.over_unimodal > 0 and self.separation >= LEAST_SEPARATION
 
 
 class Search:
     """Each number of classes starts from the one before, with a class split in two."""
 
-    def __init__(self, data: Likelihoods, design: Float[np.ndarray, "column unit"]):
+    def __init__(
+        self,
+        data: Likelihoods,
+        design: Float[np.ndarray, "column unit"],
+        is_common: bool = False,
+        enough: int = MOST_CLASSES,
+    ):
+        """With `is_common`, classes must share a covariance. No more than `enough` are `tried`."""
+        self.is_common, self._enough = is_common, enough
         self.data, self.design, self.size = data, design, len(data.linear)
         self.most = (
             int(np.clip(data.units // SUBJECTS_A_CLASS, 1, MOST_CLASSES)) if self.size else 1
@@ -150,14 +169,14 @@ class Search:
             last = self._found[-1]
             starts = Classes(*map(np.array, zip(*self._splits(last.mode), strict=True)))
             start = self._fitted(starts, last.is_common, TRIAL_STEPS).mode
-            both = (self._fitted(start, is_common) for is_common in (True, False))
-            self._found.append(min(both, key=_bic))
+            kinds = [True] if self.is_common else [True, False]
+            self._found.append(min((self._fitted(start, kind) for kind in kinds), key=_bic))
         return self._found[count - 1]
 
     @cached_property
     def tried(self) -> list[Candidate]:
         tried = [self.of(1)]
-        while len(tried) < min(self.most, min(tried, key=_bic).count + PATIENCE):
+        while len(tried) < min(self.most, self._enough, min(tried, key=_bic).count + PATIENCE):
             tried.append(self.of(len(tried) + 1))
         return tried
 
@@ -198,28 +217,39 @@ class Search:
         return Candidate(self, *maximise(starts, step, *steps), is_common)
 
     def _splits(self, mode: Classes) -> Iterator[tuple[np.ndarray, ...]]:
-        """The arrays of starts with one more class."""
+        """The arrays of starts with one more class. The first split finds the slopes anew."""
         within, ([shares], [means], [roots], [slopes]) = mode.within(self.data, self.design), mode
         member = within.log_evidence[0].argmax(0)
         for old in np.flatnonzero(np.bincount(member) > self.size + 2):
-            values = within.mean[:, 0, old, member == old]
+            values = roots[old] @ within.mean[:, 0, old, member == old]
             doubt = within.covariance[:, :, 0, old, member == old].mean(-1)
-            for is_apart in _cuts(values):
-                parts = values[:, is_apart], values[:, ~is_apart]
-                centres = np.array([part.mean(1) for part in parts])
-                gaps = np.hstack(parts) - np.repeat(centres, [x.shape[1] for x in parts], 0).T
-                root = roots[old] @ np.linalg.cholesky(gaps @ gaps.T / gaps.shape[1] + doubt)
-                new = (
-                    shares[old] * np.array([is_apart.mean(), 1 - is_apart.mean()]),
-                    means[old] + centres @ roots[old].T,
-                    np.array([root, root]),
+            design = self.design[:, member == old] * (shares.size == 1)
+            for is_apart in _marks(within.mean[:, 0, old, member == old], design):
+                columns = np.vstack([is_apart, ~is_apart, design])
+                fitted = np.linalg.lstsq(columns.T, values.T)[0]
+                gaps = values - fitted.T @ columns
+                covariance = gaps @ gaps.T / is_apart.size + roots[old] @ doubt @ roots[old].T
+                halves = (
+                    shares[old] * columns[:2].mean(1),
+                    means[old] + fitted[:2],
+                    np.linalg.cholesky([covariance, covariance]),
                 )
                 kept = (np.delete(x, old, 0) for x in (shares, means, roots))
-                yield *map(np.concatenate, zip(kept, new, strict=True)), slopes
+                yield *map(np.concatenate, zip(kept, halves, strict=True)), slopes + fitted[2:].T
 
 
 def _bic(candidate: Candidate) -> float:
     return candidate.bic
+
+
+def _marks(values: Float[np.ndarray, "k unit"], design: np.ndarray) -> Iterator[np.ndarray]:
+    """On one part of a split: of everyone, or of one group, since a class may be in that alone."""
+    yield from _cuts(values)
+    two_valued = (column for column in design if np.unique(column).size == 2)
+    for column in islice(two_valued, MOST_GROUPINGS):
+        for group in (np.flatnonzero(column == value) for value in np.unique(column)):
+            for is_apart in _cuts(values[:, group]) if group.size >= SUBJECTS_A_CLASS else ():
+                yield np.isin(np.arange(column.size), group[is_apart])
 
 
 def _cuts(values: Float[np.ndarray, "k unit"]) -> Iterator[np.ndarray]:
