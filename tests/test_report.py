@@ -58,7 +58,7 @@ def test_the_verdict_leads_and_a_failed_one_is_followed_by_the_traces(page):
 
 def test_every_figure_is_embedded_and_explained(page):
     sources = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(set(sources)) == len(page.within("h2")) == len(page.within("figcaption")) == 16
+    assert len(set(sources)) == len(page.within("h2")) == len(page.within("figcaption")) == 17
     for source in sources:
         assert b64decode(source.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")
     assert not any("href" in attributes for _, attributes in page.tags)

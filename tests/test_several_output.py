@@ -160,7 +160,7 @@ def test_flags_and_config_keys():
         ("inspect data.csv --values ill height", "no column 'height'"),
         ("inspect data.csv --value ill --visit day", "no column 'day' for the visit"),
         ("fit data.csv --out o --value ill --factors 2,1", "only with visit="),
-        ("fit data.csv --out o --factors 1,2,3", "a pair such as 3,2"),
+        ("fit data.csv --out o --factors 1,2,3,4", "a pair such as 3,2"),
     ],
 )
 def test_bad_flags(command, message, capsys):

@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
-from scipy.interpolate import CubicSpline
 
 from nemo_jax._core.predictor import Functions
+from nemo_jax._curves import interpolation
 from nemo_jax._posterior.curves import Curves
 from nemo_jax._posterior.distributions.learnt import ScoreShape, draw_places
 from nemo_jax._posterior.distributions.mixture import Mixture
@@ -27,11 +27,12 @@ class ClassCurves:
     def functions(self, outcome: Posterior, number: int, curves: Curves) -> Functions:
         """With the effects that covariates have within classes."""
         whole, own = curves.about(), self.posterior.levels["subject"]
-        if self.found.count == 1:
-            return whole
         means, roots, slopes = self._on_loadings
-        grid, rest = outcome.setup.readings, self._rests[outcome.selected][:, number]
-        rest = CubicSpline(grid, rest, 1)(curves.mesh.readings.clip(grid[0], grid[-1]))
+        grid, points = outcome.setup.readings, curves.mesh.readings
+        stencils = interpolation.stencils(grid, points.clip(grid[0], grid[-1]), 0)
+        rest = (
+            self._rests[outcome.selected][:, number] @ interpolation.matrix(grid.size, *stencils).T
+        )
         effects = whole.effects + whole.loadings[..., own] @ slopes
         functions = Functions(whole.mean + rest, whole.loadings, effects)
         return functions.with_scores(own, means[:, number], roots[:, number])

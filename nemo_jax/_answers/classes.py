@@ -13,6 +13,7 @@ from nemo_jax._answers.answer import Answer, captioned, labelled_draws
 from nemo_jax._answers.class_curves import ClassCurves
 from nemo_jax._answers.description import Description
 from nemo_jax._answers.means import Means
+from nemo_jax._answers.population import Part
 from nemo_jax._draws import bands
 from nemo_jax._errors import DataError, warn_caller
 from nemo_jax._posterior.distributions.learnt import draw_places
@@ -129,12 +130,11 @@ class Subgroups:
         means = Means(self._posterior.times(time), prob, simultaneous, derivative, scale)
 
         def answer(selected: Posterior) -> Answer:
-            covariates = selected.records.covariates
-            parts = (
-                (partial(self._curves.functions, selected, number), covariates)
-                for number in range(self.count)
-            )
-            return means.of_parts(selected, parts, ("class", self._numbers))
+            parts: list[Part | None] = [None]  # One class is the population.
+            if self.count > 1:
+                parts = [partial(self._curves.functions, selected, k) for k in range(self.count)]
+            groups = ((part, selected.records.covariates) for part in parts)
+            return means.of_parts(selected, groups, ("class", self._numbers))
 
         return self._fit._answer(outcome, answer, draws)
 

@@ -42,7 +42,7 @@ class Means:
         return self._answer(posterior, ((whole, x) for x in groups.covariates()), groups.columns)
 
     def of_parts(
-        self, posterior: Posterior, parts: Iterator[tuple[Part, Covariates]], column: Column
+        self, posterior: Posterior, parts: Iterator[tuple[Part | None, Covariates]], column: Column
     ) -> Answer:
         check_table(self.time.size * len(column[1]), posterior.size)
         population = partial(Population, posterior, self.time, derivative=self.derivative)

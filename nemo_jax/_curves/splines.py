@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.interpolate import BSpline, PchipInterpolator
+from scipy.special import ndtr
 
 from nemo_jax._correlations import kernel_named
 
 MOST_FUNCTIONS = 7  # With the line and the mean, they can give nine values each a curve of its own.
-KNOTS, STEPS = 9, 5  # values that the scale is drawn through, and nodes from each to the next
+KNOTS, STEPS = 9, 6  # values that the scale is drawn through, and nodes from each to the next
 LENGTH = 0.6  # of the range. Further functions then shrink about as a cubic spline's do.
 # The weight that goes to all nodes alike, and not to where the subjects are. It keeps functions
 # that are free between the doses given, so that bands widen there.
@@ -34,16 +34,16 @@ class Spline(NamedTuple):
     @classmethod
     def of(cls, column: int, x: Float[np.ndarray, " curve"]) -> "Spline":
         """With a variance of 1 over these curves, if each function has a standard normal weight."""
-        x = np.sort(x)
         nodes, scale = _nodes(x)
-        reader = BSpline.design_matrix(x, _knots(nodes), 1)
-        gram, line = (reader.T @ reader).toarray() / x.size, np.vander(nodes, 2)
+        distinct, counts = np.unique(x, return_counts=True)
+        reader = _between(nodes, np.eye(nodes.size), distinct)
+        gram, line = reader.T * counts @ reader / x.size, np.vander(nodes, 2)
         less_line = np.eye(nodes.size) - line @ np.linalg.solve(line.T @ gram @ line, line.T @ gram)
         covariance = kernel_named("matern32")(abs(scale[:, None] - scale), LENGTH, None)
         covariance = less_line @ covariance @ less_line.T
         root = np.sqrt((1 - EVERYWHERE) * gram.sum(1) + EVERYWHERE / nodes.size)[:, None]
         sizes, axes = np.linalg.eigh(root * covariance * root.T / np.trace(gram @ covariance))
-        count = min(np.unique(x).size, MOST_FUNCTIONS)
+        count = min(distinct.size, MOST_FUNCTIONS)
         values = (axes * np.sqrt(sizes.clip(0)) / root)[:, ::-1][:, :count]
         return cls(column, tuple(nodes.tolist()), _frozen(values * np.copysign(1, values[-1])))
 
@@ -57,7 +57,7 @@ class Spline(NamedTuple):
         return len(self.values[0])
 
     def at(self, x: Float[np.ndarray, " curve"]) -> Float[np.ndarray, "curve function"]:
-        return BSpline(_knots(np.array(self.nodes)), np.array(self.values), 1)(x)
+        return _between(np.array(self.nodes), np.array(self.values), x)
 
     def scaled(self, by: float, most: int) -> "Spline":
         """And with at most so many functions."""
@@ -73,15 +73,17 @@ def _nodes(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     knots = np.unique(np.quantile(x, np.linspace(0, 1, KNOTS), method="nearest"))
     if knots.size < KNOTS:  # Many subjects share a value, so each value counts once.
         knots = np.unique(np.quantile(np.unique(x), np.linspace(0, 1, KNOTS), method="nearest"))
-    places = ((knots - knots[0]) / np.ptp(knots) + np.linspace(0, 1, knots.size)) / 2
-    scale = np.interp(np.arange(STEPS * (knots.size - 1) + 1) / STEPS, range(knots.size), places)
-    nodes = PchipInterpolator(places, knots)(scale)
-    nodes[::STEPS] = knots
-    return nodes, scale
+    nodes = np.interp(np.arange(STEPS * (knots.size - 1) + 1) / STEPS, range(knots.size), knots)
+    middles, gaps = (knots[1:] + knots[:-1]) / 2, np.diff(knots)
+    ranks = ndtr((nodes[:, None] - middles) / (gaps / 2)).sum(1)  # a soft step in each gap
+    return nodes, (nodes / np.ptp(nodes) + ranks / np.ptp(ranks)) / 2
 
 
-def _knots(nodes: np.ndarray) -> np.ndarray:
-    return np.r_[nodes[0], nodes, nodes[-1]]
+def _between(nodes: np.ndarray, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The rows of `values`, interpolated and extrapolated in straight lines."""
+    before = (np.searchsorted(nodes, x) - 1).clip(0, nodes.size - 2)
+    way = (x - nodes[before]) / np.diff(nodes)[before]
+    return values[before] + way[:, None] * np.diff(values, axis=0)[before]
 
 
 def _frozen(values: np.ndarray) -> tuple[tuple[float, ...], ...]:

@@ -23,8 +23,7 @@ def of_subjects(
     """
     if posterior.records.clusters is None:
         return None
-    fitted = pd.Index(as_labels(posterior.records.clusters.labels))
-    stated = pd.concat([_stated(posterior, records, fitted) for records in tables])
+    fitted, stated = _fitted_and_stated(posterior, tables)
     stated = stated[stated["subject"].isin(owners)].drop_duplicates()
     for subject in stated["subject"][stated["subject"].duplicated()][:1]:
         both = stated["cluster"][stated["subject"] == subject].tolist()
@@ -37,6 +36,26 @@ def of_subjects(
     kinds = np.where(named >= 0, named, len(owners) + pd.factorize(owners)[0])
     cluster[cluster < 0] = -1 - pd.factorize(kinds[cluster < 0])[0]
     return cluster
+
+
+def in_the_same_new_ones(
+    posterior: Posterior, owners: np.ndarray, tables: Sequence[Records]
+) -> np.ndarray:
+    """The subjects who share a new cluster with any of these, and so tell of its curve."""
+    if posterior.records.clusters is None:
+        return owners[:0]
+    fitted, stated = _fitted_and_stated(posterior, tables)
+    new = stated[~stated["cluster"].isin(fitted)]
+    return new["subject"][new["cluster"].isin(new["cluster"][new["subject"].isin(owners)])].unique()
+
+
+def _fitted_and_stated(
+    posterior: Posterior, tables: Sequence[Records]
+) -> tuple[pd.Index, pd.DataFrame]:
+    """The fit's clusters, and each subject's cluster as each table gives it. All are text."""
+    assert posterior.records.clusters is not None
+    fitted = pd.Index(as_labels(posterior.records.clusters.labels))
+    return fitted, pd.concat([_stated(posterior, records, fitted) for records in tables])
 
 
 def _stated(posterior: Posterior, records: Records, fitted: pd.Index) -> pd.DataFrame:

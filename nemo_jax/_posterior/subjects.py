@@ -231,6 +231,8 @@ def subjects_of(
         for i, records in enumerate(tables)
     )
     owners = curves["owner"][curves["source"] == 0].unique()
+    if given is not None and not all_new:
+        owners = np.r_[owners, clusters.in_the_same_new_ones(posterior, owners, [asked, given[0]])]
     curves = curves[curves["owner"].isin(owners)]
     if all_new:
         curves = curves[curves["source"] != 1]

@@ -97,6 +97,9 @@ FULLEST |= {
     "three levels trajectory": _THREE | {"trajectory": True},
     "three levels preconditioned, with an event": _THREE
     | {"preconditioned": True, "endpoint": small.EVENT},
+    "three levels serial": _THREE | {"noise": SERIAL, "preconditioned": True},
+    "clusters with an event": _FREE
+    | {"cluster": "site", "noise": small.UNEVEN, "endpoint": small.EVENT, "preconditioned": True},
     "three levels with an empty one": _THREE
     | {"between": 0, "family": "ordinal", "noise": "auto", "trajectory": True},
 }

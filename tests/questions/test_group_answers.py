@@ -59,7 +59,7 @@ def test_the_means_rise_does_not_roughen_an_effect():
 def test_a_cohorts_quantiles_cover(members, share):
     replicates = 1000
     values = np.random.default_rng(0).normal(size=(1, members, replicates)).repeat(400, 0)
-    cohort = Cohort(np.arange(members), np.zeros((members, 0)), np.arange(members))
+    cohort = Cohort(np.arange(members), np.zeros((members, 0)), *[np.arange(members)] * 2)
     [draws] = cohort.quantiles(values, np.array([share]))
     lower, upper = np.quantile(draws, [0.05, 0.95], axis=0)
     covered = np.mean((lower < stats.norm.ppf(share)) & (stats.norm.ppf(share) < upper))

@@ -1,5 +1,7 @@
 """Answers about people who are not normal: skewed, unequal, of two kinds, or at a bound."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,9 +55,10 @@ def test_one_normals_draws_are_its_posterior():
     doubt = rng.uniform(0.2, 2, 12)
     values = rng.normal(1, np.sqrt(2 + doubt))
     data = Likelihoods(1 / doubt[None, None], (values / doubt)[None])
-    mode = maximise(vague, vague, data)[0]
+    step = partial(update, vague, data)
+    mode = maximise(vague, step)[0]
     draws = Mixture(
-        *map(np.concatenate, zip(*(sample(mode, vague, data, rng) for _ in range(10)), strict=True))
+        *map(np.concatenate, zip(*(sample(mode, step, rng) for _ in range(10)), strict=True))
     )
     mean, log_variance = np.meshgrid(np.linspace(-4, 6, 200), np.linspace(-4, 5, 200))
     variance = np.exp(log_variance)

@@ -130,8 +130,9 @@ def test_the_report_opens_with_groups_and_effects_and_no_labels_overlap(monkeypa
     )
     fit = approximate(table, covariates=["site", "dose", "age"], factors=14, noise="constant")
     sections = list(report._sections(fit._result))
-    assert [x.title for x in sections[:4]] == ["Mean by site", "Mean by dose", "Effects", "Data"]
-    assert len(sections[2].table) == 2 * (6 + 1 + 1)
+    titles = ["Mean by site", "Mean by dose", "Mean against age", "Effects", "Data"]
+    assert [x.title for x in sections[:5]] == titles
+    assert len(sections[3].table) == 2 * (6 + 1 + 1)
     for section in sections:
         assert not overlaps(section.figure, monkeypatch), section.title
 

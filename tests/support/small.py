@@ -77,9 +77,9 @@ def problem(
     collapsed=None,
     **model,
 ):
-    """`between` counts the subjects' factors above visits. `grids` has each outcome's size.
+    """`between` counts the factors of the level above the last. `grids` has each outcome's size.
 
-    `clusters` counts the factors of a further level above the subjects, and `endpoints` repeats the
+    `clusters` counts the factors of two clusters above the subjects, and `endpoints` repeats the
     endpoint. No `Model` has those.
 
     A preconditioner comes from the placeholder values, so it suits no replicate well.
@@ -126,7 +126,7 @@ def with_clusters(problem):
     outer = (np.arange(subjects.units) > subjects.units // 2).astype(np.int32)
     outcomes = (replace(x, endpoint_level=1) if x.is_endpoint else x for x in problem.outcomes)
     levels = clusters, replace(subjects, outer=outer, nu_scores=visits.nu_scores), visits
-    return replace(problem, outcomes=tuple(outcomes), levels=levels)
+    return replace(problem, outcomes=tuple(outcomes), levels=levels, subject_level=1)
 
 
 def with_outcome(problem, **changes):
@@ -148,6 +148,8 @@ def outcomes(spec, irregular):
     for i, outcome in enumerate(spec._outcomes):
         values = table(outcome.family, irregular=irregular)["value"]
         rows[outcome.value] = values.mask((rows.index % 4 == 1) & (i > 0))
+    if spec.cluster:
+        rows[spec.cluster] = rows["id"] // 2
     if spec.visit:
         rows[spec.visit], rows["id"] = rows["id"], np.array([0, 1, 0, 1, 2, 3, 0])[rows["id"]]
     if spec.endpoint == EVENT:

@@ -155,7 +155,7 @@ def test_an_outcome_seen_too_little_is_named(where):
 
 def test_many_sites_are_not_told_to_become_numbers():
     data = pd.DataFrame({"id": range(240), "time": np.arange(240) % 3, "value": range(240)})
-    with pytest.raises(nemo.DataError, match=r"60 categories.*subject='site'") as caught:
+    with pytest.raises(nemo.DataError, match=r"60 categories.*cluster='site'") as caught:
         to_records(
             data.assign(site="s" + (data["id"] % 60).astype(str)),
             Schema("id", "time", "value", covariates=("site",)),

@@ -233,7 +233,8 @@ def test_ids_shared_by_sites():
     assert "subject=['id', 'site']" in refused(data)
     table = nemo.read(data, subject=["site", "id"])
     records = to_records(table, Schema(("site", "id"), "time", "value"))
-    assert (len(records.subjects), records.notes) == (40, ())
+    [note] = records.notes
+    assert len(records.subjects) == 40 and "does not cluster" in note and "cluster='site'" in note
     assert records.subjects[[1, 19, 20]].tolist() == ["north/2", "north/20", "south/1"]
     phases = curves().assign(phase=lambda x: np.where(x.time < 3, "run-in", "main"))
     assert not notes(phases.sort_values("phase", kind="stable"))

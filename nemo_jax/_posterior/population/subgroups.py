@@ -189,7 +189,7 @@ class Search:
         self, prior: Mixture, firmness: float, classes: Classes, rng: np.random.Generator | None
     ) -> tuple[Classes, np.ndarray]:
         """An `Update` of the mixture, and then of the slopes with the scores integrated out."""
-        if not self.design.size:
+        if not classes.slopes.size:
             mixture, heights = update(prior, self.data, classes.mixture, rng, firmness)
             return Classes(*mixture, classes.slopes), heights
         data, taken = self.data.beyond(classes.slopes @ self.design)
