@@ -14,7 +14,7 @@ from nemo_jax._answers.answer import (
     captioned,
 )
 from nemo_jax._answers.classes import distinct_classes
-from nemo_jax._answers.groups import Groups
+from nemo_jax._answers.groups import Groups, asked_groups
 from nemo_jax._answers.impute import impute
 from nemo_jax._answers.means import Means, is_by_cluster, is_response
 from nemo_jax._answers.predict import predict
@@ -61,7 +61,7 @@ class Answers(Prognosis):
         if is_by_cluster(self._posterior, by):
             everyone = Groups.of(self._posterior.records, None, at)
             return self._answer(outcome, lambda x: means.of_clusters(x, everyone), draws)
-        groups = Groups.of(self._posterior.records, by, at)
+        groups = asked_groups(self._posterior, by, at)
         return self._answer(outcome, lambda x: means.of_groups(x, groups, of_sample), draws)
 
     def effect(
@@ -196,7 +196,7 @@ class Answers(Prognosis):
             raise ValueError(f"contrast must be True, False or 'ratio', not {contrast!r}.")
         if reference is not None and not contrast:
             raise ValueError("reference= is the level of a contrast. Add contrast=True.")
-        groups = None if by is None and at is None else Groups.of(self._posterior.records, by, at)
+        groups = None if by is None and at is None else asked_groups(self._posterior, by, at)
         if contrast and not (groups and groups.by):
             raise ValueError("contrast= compares groups. Name their covariate, as by='arm'.")
         is_sd = checks.one_of("summary", summary, ("mean", "sd")) == "sd"
@@ -241,7 +241,7 @@ class Answers(Prognosis):
             velocity_centiles if tables.check_derivative(derivative) else charts.centiles,
             levels=charts.check_centiles(centiles),
             time=self._posterior.times(time),
-            groups=Groups.of(self._posterior.records, by, at),
+            groups=asked_groups(self._posterior, by, at),
             prob=checks.probability(prob),
             simultaneous=simultaneous,
         )

@@ -9,6 +9,9 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
+from nemo_jax._answers import members
+from nemo_jax._answers.means import Means
+from nemo_jax._answers.population import TIME_STEP
 from nemo_jax._core.predictor import Functions
 from nemo_jax._curves import interpolation
 from nemo_jax._posterior.curves import Curves
@@ -17,6 +20,8 @@ from nemo_jax._posterior.distributions.mixture import Mixture
 from nemo_jax._posterior.distributions.partition import WHOLE
 from nemo_jax._posterior.population.subgroups import Candidate
 from nemo_jax._posterior.posterior import Posterior
+
+EMPTY = 1e-6  # A class that a draw leaves without members is stood for by the likeliest.
 
 
 class ClassCurves:
@@ -53,16 +58,47 @@ class ClassCurves:
             change @ slopes @ setup.to_design.T[setup.fixed_for_subjects],
         )
 
+    def of_members(
+        self, outcome: Posterior, means: Means
+    ) -> tuple[Posterior, Float[np.ndarray, "draw time class"]]:
+        """The average of their own expected values or slopes, with the draws that it is of.
+
+        Under a link, the tails of a class's normal would hold values far beyond any member's.
+        """
+        predictor, subjects = members.population_sample(
+            outcome, means.time, False, bool(means.derivative)
+        )
+        curves, step = self.sample.evidence.fitted, TIME_STEP * outcome.setup.time.spread
+        assert curves is not None
+        time = np.r_[means.time - step, means.time + step] if means.derivative else means.time
+        weights = self._weights[
+            draw_places(len(self._weights), predictor.posterior, predictor.most)
+        ]
+        own, sums, done = outcome.records.covariates[curves], 0, 0
+        for block in members.of_subjects(predictor, subjects, time, curves, own):
+            sums, done = (
+                sums + weights[..., done : done + block.shape[1]] @ block,
+                done + block.shape[1],
+            )
+        averages = (sums / weights.sum(-1, keepdims=True)).mT
+        if means.derivative:
+            averages = np.diff(np.split(averages, 2, 1), axis=0)[0] / (2 * step)
+        return predictor.posterior, averages
+
     @cached_property
-    def _rests(self) -> tuple[Float[np.ndarray, "draw class grid"], ...]:
-        """For each outcome, less everyone's. The weights are the Bayesian bootstrap's."""
+    def _weights(self) -> Float[np.ndarray, "draw class curve"]:
+        """Of the sample: draws of the subjects' classes, times the Bayesian bootstrap's."""
         search, rng = self.found.search, np.random.default_rng(0)
-        members = self.found.draws.within(search.data, search.design).members(rng)
-        members *= rng.exponential(size=members[:, :1].shape)
-        members = members[..., np.unique(self.sample.evidence.rank, return_inverse=True)[1]]
-        sizes, rests = members.sum(-1, keepdims=True), []
+        within = self.found.draws.within(search.data, search.design)
+        weights = within.members(rng) * rng.exponential(size=within.log_evidence[:, :1].shape)
+        weights += EMPTY * (within.members(None) + EMPTY)
+        return weights[..., np.unique(self.sample.evidence.rank, return_inverse=True)[1]]
+
+    @cached_property
+    def _rests(self) -> list[Float[np.ndarray, "draw class grid"]]:
+        """For each outcome, less everyone's."""
+        sizes, rests = self._weights.sum(-1, keepdims=True), []
         for rest in self.sample.beyond(self.found.scores):
-            sums = members @ rest.T
-            everyone = sums.sum(1, keepdims=True) / sizes.sum(1, keepdims=True)
-            rests.append((sums - sizes * everyone) / sizes.clip(1))
-        return tuple(rest[draw_places(len(rest), self.posterior, None)] for rest in rests)
+            sums = self._weights @ rest.T
+            rests.append(sums / sizes - sums.sum(1, keepdims=True) / sizes.sum(1, keepdims=True))
+        return [rest[draw_places(len(rest), self.posterior, None)] for rest in rests]

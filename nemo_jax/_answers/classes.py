@@ -12,7 +12,7 @@ from nemo_jax._answers import odds
 from nemo_jax._answers.answer import Answer, captioned, labelled_draws
 from nemo_jax._answers.class_curves import ClassCurves
 from nemo_jax._answers.description import Description
-from nemo_jax._answers.means import Means
+from nemo_jax._answers.means import Means, is_response
 from nemo_jax._answers.population import Part
 from nemo_jax._draws import bands
 from nemo_jax._errors import DataError, warn_caller
@@ -69,28 +69,33 @@ class Subgroups:
     def _of_count(self, count: int) -> Candidate:
         search = self._step.subgroups
         if count > search.most:
-            reason = f"{self._posterior.setup.subjects:,} subjects, at {SUBJECTS_A_CLASS} a class"
-            if search.most == MOST_CLASSES:
-                reason = "any subjects here"
-            if not search.size:
-                reason = "subjects whose curves show no differences"
             raise DataError(
-                f"{count} classes are more than {reason}, can bear. Give count= at most "
+                f"{count} classes are too many: {self._limit}. Give a count of at most "
                 f"{search.most}, or leave it out."
             )
         found = search.of(count)
         if (members := found.smallest * search.data.units) < LEAST_MEMBERS / 2 and count > 1:
             raise DataError(
                 f"These subjects cannot bear {count} classes: the smallest would have "
-                f"{members:.1f} members. Give a smaller count=, or leave it out, which gives "
+                f"{members:.1f} members. Give a smaller count, or leave it out, which gives "
                 f"{search.chosen.count}."
             )
         if not found.is_distinct:
             warn_caller(
                 f"These {count} classes are not distinct, so they are slices of a continuum or a "
-                "few outliers, and not subgroups. Their bands are rough. See evidence()."
+                "few outliers, and not subgroups. Their bands are rough. The evidence says why."
             )
         return found
+
+    @property
+    def _limit(self) -> str:
+        """What sets the most classes that there can be."""
+        search = self._step.subgroups
+        if not search.size:
+            return "the fit has no factors between subjects"
+        if search.most == MOST_CLASSES:
+            return f"no more than {MOST_CLASSES} are fitted"
+        return f"there are {search.data.units:,} subjects, and a class needs {SUBJECTS_A_CLASS}"
 
     @property
     def count(self) -> int:
@@ -130,6 +135,10 @@ class Subgroups:
         means = Means(self._posterior.times(time), prob, simultaneous, derivative, scale)
 
         def answer(selected: Posterior) -> Answer:
+            if self.count > 1 and not selected.family.is_gaussian and is_response(selected, scale):
+                return means.of_draws(
+                    *self._curves.of_members(selected, means), ("class", self._numbers)
+                )
             parts: list[Part | None] = [None]  # One class is the population.
             if self.count > 1:
                 parts = [partial(self._curves.functions, selected, k) for k in range(self.count)]
@@ -161,6 +170,16 @@ class Subgroups:
         ids = id_columns(records, schema, np.sort(curves).repeat(self.count))
         index = [(name, ids[name]) for name in schema.subject_ids]
         return tidy([*index, ("class", np.tile(self._numbers, curves.size))], bands.Band(*band))
+
+    def likeliest(self, *, given: Any = None) -> pd.DataFrame:
+        """A row for each subject, with its likeliest `class` and the `probability` of that.
+
+        An analysis that takes these as known is too sure. `predictors` allows for the doubt.
+        """
+        table = self.membership(given=given).iloc[:, :-2]
+        best = table["estimate"].to_numpy().reshape(-1, self.count).argmax(1)
+        rows = table.iloc[best + self.count * np.arange(best.size)]
+        return rows.rename(columns={"estimate": "probability"}).reset_index(drop=True)
 
     def _chances(
         self, subjects: Subjects, are_fitted: bool
@@ -214,9 +233,7 @@ class Subgroups:
             ("class", self._numbers[1:].repeat(len(design.terms))),
             ("term", np.tile(np.array(design.terms, object), self.count - 1)),
         ]
-        caption = "Each is an odds ratio of that class against class 1, with the other terms held."
-        if design.against:
-            caption += f" Levels are against {', '.join(design.against)}."
+        caption = f"Odds ratios of a class against class 1, where {'; '.join(design.against)}."
         if lacking := int((~design.is_known).sum()):
             caption += (
                 f" {counted(lacking, 'subject lacks', 'subjects lack')} a value, and had no part."
@@ -228,9 +245,9 @@ class Subgroups:
         """A row for each `count` tried. The `chosen` has the lowest `bic` of the `distinct`.
 
         Classes are distinct if their `separation`, the probability of a dip in the density between
-        every two, is at least 0.9; if every two fit better than one class with a flat top, by the
-        log likelihood `over_unimodal`; and if the `smallest` share is more than a few outliers'.
-        `entropy` says how sure membership is, from 0 to 1.
+        every two, is at least 0.9; if every two fit better than any density with one mode, by
+        the log likelihood `over_unimodal`; and if the `smallest` share is more than a few
+        outliers'. `entropy` says how sure membership is, from 0 to 1.
         """
         search = self._step.subgroups
         tried = [search.of(count + 1) for count in range(max(len(search.tried), self.count))]
@@ -243,18 +260,22 @@ class Subgroups:
         )
 
     def __repr__(self) -> str:
+        search = self._step.subgroups
+        if self.count == 1 and search.most == 1:
+            return f"One class, and no more could be tried: {self._limit}."
+        if not self._is_chosen:
+            how = "as asked" + ", and not distinct" * (not self._found.is_distinct)
+        else:
+            how = "chosen from the data" + ", by a close call" * search.is_close
         if self.count == 1:
-            return "One class" + ": the subjects show no distinct subgroups." * self._is_chosen
+            return f"One class ({how})" + ": no distinct subgroups show." * self._is_chosen
         lines = (
             f"Class {number}: {share:.1%} of the population ({lower:.1%} to {upper:.1%})"
             for number, share, lower, upper in self.shares().itertuples(index=False)
         )
-        how = (
-            " (chosen from the data)"
-            if self._is_chosen
-            else ", not distinct" * (not self._found.is_distinct)
+        return "\n".join(
+            [f"{self.count} classes ({how}); entropy {self._found.entropy:.2f}", *lines]
         )
-        return "\n".join([f"{self.count} classes{how}; entropy {self._found.entropy:.2f}", *lines])
 
 
 def distinct_classes(fit: Description) -> Subgroups | None:

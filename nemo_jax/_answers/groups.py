@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from nemo_jax._errors import DataError
+from nemo_jax._curves.mesh import HAIR
+from nemo_jax._errors import DataError, warn_caller
 from nemo_jax._posterior.limits import MOST_GROUPS, check_count
+from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.tables import Column
 from nemo_jax._table import Records
 from nemo_jax._table.cells.text import as_text
@@ -135,6 +137,20 @@ class Groups:
         places = np.arange(len(self.cells)).reshape(values.size, -1)
         compared = places[values != base]
         return compared.ravel(), np.tile(places[values == base][0], len(compared))
+
+
+def asked_groups(posterior: Posterior, by: Any, at: Any) -> Groups:
+    """With a warning where a bend is carried beyond the subjects' values."""
+    groups = Groups.of(posterior.records, by, at)
+    for name in posterior.bending:
+        own, asked = groups.variables[name][0], (groups.by | groups.fixed).get(name, ())
+        if np.any(abs(asked - np.clip(asked, own.min(), own.max())) > HAIR * np.ptp(own)):
+            first, last = map(as_text, groups.labels(name, np.array([own.min(), own.max()])))
+            warn_caller(
+                f"The subjects' {name!r} is from {first} to {last}. Beyond that its effect is "
+                "taken to go on straight, and the band holds only if it does."
+            )
+    return groups
 
 
 def has_levels(variables: Variables, name: str) -> bool:

@@ -70,6 +70,15 @@ class Means:
         answer = self.of_parts(posterior, parts(), column)
         return answer._replace(numbers=posterior.draw_numbers(None))
 
+    def of_draws(
+        self, posterior: Posterior, means: Float[np.ndarray, "draw time group"], column: Column
+    ) -> Answer:
+        """On the response's scale."""
+        answer = curves_answer(
+            posterior, self.time, means, self.prob, self.simultaneous, [column], True
+        )
+        return answer._replace(numbers=posterior.draw_numbers(len(means)))
+
     def _answer(
         self,
         posterior: Posterior,

@@ -15,7 +15,7 @@ from nemo_jax._answers.groups import Groups
 from nemo_jax._posterior.convert import column_labels
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._table import cluster_column, id_columns
-from nemo_jax._table.notes.describe import contrast
+from nemo_jax._table.phrases import quote
 from nemo_jax._table.traits import subject_covariates
 
 # Of the prior on a log odds ratio, for one sd of a term. It only keeps terms that are alike apart.
@@ -26,7 +26,7 @@ MOST_STEPS, SETTLED, LONGEST_STEP = 60, 5e-3, 2.0
 class Design(NamedTuple):
     values: Float[np.ndarray, "subject term"]  # NaN for a subject who lacks any
     terms: list[str]
-    against: list[str]  # the categories' references, in words
+    against: list[str]  # what each column's odds ratios compare, in words
 
     @classmethod
     def of(cls, posterior: Posterior, names: Any, data: Any) -> "Design":
@@ -35,8 +35,11 @@ class Design(NamedTuple):
             raise ValueError(f"names must be a list of columns, such as ['sex'], not {names!r}.")
         table = _fitted_table(posterior) if data is None else data
         values, coding = subject_covariates(table, posterior.spec._schema, posterior.records, asked)
-        against = [contrast(coding, name) for name in asked]
-        return cls(values, column_labels(coding), [x for x in against if x not in asked])
+        against = (
+            f"{x.covariate} is " + (f"against {quote(x.reference)}" if x.indicator else "per unit")
+            for x in coding.columns
+        )
+        return cls(values, column_labels(coding), list(dict.fromkeys(against)))
 
     @property
     def is_known(self) -> Bool[np.ndarray, " subject"]:
@@ -88,4 +91,7 @@ def log_odds_ratios(
         coefficients[moving] += step / np.maximum(length / LONGEST_STEP, 1)
         if not (moving := moving[length.ravel() > SETTLED]).size:
             break
-    return coefficients[..., 1:] / units
+    # The bootstrap is too sure with few clusters, so its errors are widened to Student's t's.
+    count, centre = cluster.max() + 1, np.median(coefficients, 0)
+    wider = np.sqrt((count + 1) / rng.chisquare(max(count - x.shape[1], 1), (draws, 1, 1)))
+    return (centre + wider * (coefficients - centre))[..., 1:] / units

@@ -16,7 +16,7 @@ from nemo_jax._spec import Historical
 from nemo_jax._table.roles.conditions import variables_of
 from nemo_jax._table.roles.interactions import Variables
 
-ACROSS = 21  # even values of a covariate, at which a bend looks smooth
+ACROSS = 41  # even values of a covariate, at which a bend looks smooth
 
 
 def grouping(posterior: Posterior) -> list[str]:

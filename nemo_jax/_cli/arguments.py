@@ -121,7 +121,8 @@ def _add_data(command: ArgumentParser) -> None:
     add("--covariate", dest="covariates", help="fixed for a subject; a:b interacts", **several)
     add("--historical", help="time-varying columns whose past acts on the response", **several)
     add("--concurrent", help="time-varying columns that act at the same time", **several)
-    add = command.add_argument_group("model").add_argument
+    model = command.add_argument_group("model")
+    add = model.add_argument
     # `Model` checks the family, since loading the families would slow down --help.
     families = "gaussian (default), probit, logit, ordinal, count; or, repeated, OUTCOME=NAME"
     add("--family", action="append", metavar="NAME", help=families)
@@ -132,9 +133,10 @@ def _add_data(command: ArgumentParser) -> None:
     add("--extra-zeros", action=BooleanOptionalAction, help="in counts (default: if they show)")
     add("--noise", choices=("auto", "constant"), help="default: auto, what the data call for")
     add("--effects", choices=("free", "factors"), help="of any shape (default), or the loadings'")
-    add("--smooth", nargs="+", metavar="C", help="effects that may bend (default: if they show it)")
-    add("--no-smooth", dest="smooth", action="store_const", const=False, help="all are straight")
     add("--clock", choices=("auto", "linear", "log"), help="log suits curves that start fast")
+    either = model.add_mutually_exclusive_group().add_argument
+    either("--smooth", nargs="+", metavar="C", help="effects that may bend (default: if they do)")
+    either("--no-smooth", dest="smooth", action="store_const", const=False, help="all are straight")
     _add_reading(command)
 
 
@@ -175,7 +177,7 @@ def _add_derive(command: ArgumentParser) -> None:
 def _add_classes(command: ArgumentParser) -> None:
     _add_saved(command)
     add = command.add_argument
-    tables = "shares", "mean", "membership", "predictors", "evidence"
+    tables = "shares", "mean", "membership", "likeliest", "predictors", "evidence"
     add("table", nargs="?", choices=tables, default="shares", help="default: shares")
     add("columns", nargs="*", metavar="C", help="for predictors, those fixed for a subject")
     add("--count", type=int, metavar="N", help="of classes (default: what the data show)")

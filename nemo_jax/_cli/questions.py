@@ -1,5 +1,6 @@
 """The commands that question a saved fit: `predict`, `derive`, `classes`, `risk` and `endpoint`."""
 
+import inspect
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
@@ -75,22 +76,23 @@ def _crossing(words: list[str]) -> Any:
 def classes(arguments: Namespace) -> int:
     _check_out(arguments)
     fit, table = _load_fit(arguments), arguments.table
-    options: dict[str, dict[str, Any]] = {
-        "mean": {"outcome": arguments.outcome},
-        "membership": {"given": _read_table(arguments, "given", fit)},
-        "predictors": {"names": arguments.columns or None, "data": arguments.data},
+    asked = {
+        "outcome": arguments.outcome,
+        "given": _read_table(arguments, "given", fit),
+        "names": arguments.columns or None,
+        "data": arguments.data,
     }
-    for other, own in options.items():
-        if other != table and (given := [x for x, value in own.items() if value is not None]):
-            flag = "A column" if given[0] == "names" else f"--{given[0]}"
-            raise ValueError(f"{flag} is for the table {other!r}, and not for {table!r}.")
-    if table == "predictors" and not arguments.columns:
+    taken = inspect.signature(getattr(nemo.Classes, table)).parameters
+    for name in (x for x, value in asked.items() if value is not None and x not in taken):
+        raise ValueError(
+            f"The table {table!r} takes no {'columns' if name == 'names' else '--' + name}."
+        )
+    if "names" in taken and not arguments.columns:
         raise ValueError("Name the columns after 'predictors'.")
     found = fit.classes("auto" if arguments.count is None else arguments.count)
     say("note", str(found).splitlines()[0])
-    if table == "evidence":
-        return _deliver(arguments, found.evidence())
-    return _deliver(arguments, getattr(found, table)(prob=arguments.prob, **options.get(table, {})))
+    options = {x: value for x, value in (asked | {"prob": arguments.prob}).items() if x in taken}
+    return _deliver(arguments, getattr(found, table)(**options))
 
 
 def risk(arguments: Namespace) -> int:

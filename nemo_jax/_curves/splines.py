@@ -13,12 +13,11 @@ from scipy.special import ndtr
 
 from nemo_jax._correlations import kernel_named
 
-MOST_FUNCTIONS = 7  # With the line and the mean, they can give nine values each a curve of its own.
+MOST_FUNCTIONS = 12  # which can follow some eight turns
 KNOTS, STEPS = 9, 6  # values that the scale is drawn through, and nodes from each to the next
 LENGTH = 0.6  # of the range. Further functions then shrink about as a cubic spline's do.
-# The weight that goes to all nodes alike, and not to where the subjects are. It keeps functions
-# that are free between the doses given, so that bands widen there.
-EVERYWHERE = 0.2
+# Functions that are zero at every subject's value, if those are few, and widen bands between them.
+IN_GAPS = 2
 
 
 class Spline(NamedTuple):
@@ -41,10 +40,11 @@ class Spline(NamedTuple):
         less_line = np.eye(nodes.size) - line @ np.linalg.solve(line.T @ gram @ line, line.T @ gram)
         covariance = kernel_named("matern32")(abs(scale[:, None] - scale), LENGTH, None)
         covariance = less_line @ covariance @ less_line.T
-        root = np.sqrt((1 - EVERYWHERE) * gram.sum(1) + EVERYWHERE / nodes.size)[:, None]
-        sizes, axes = np.linalg.eigh(root * covariance * root.T / np.trace(gram @ covariance))
-        count = min(distinct.size, MOST_FUNCTIONS)
-        values = (axes * np.sqrt(sizes.clip(0)) / root)[:, ::-1][:, :count]
+        covariance /= np.trace(gram @ covariance)
+        values = _leading(covariance, gram, seen_functions(x))
+        if distinct.size <= KNOTS:
+            rest = covariance - values @ values.T
+            values = np.hstack([values, _leading(rest, np.eye(nodes.size), IN_GAPS)])
         return cls(column, tuple(nodes.tolist()), _frozen(values * np.copysign(1, values[-1])))
 
     @classmethod
@@ -59,9 +59,22 @@ class Spline(NamedTuple):
     def at(self, x: Float[np.ndarray, " curve"]) -> Float[np.ndarray, "curve function"]:
         return _between(np.array(self.nodes), np.array(self.values), x)
 
-    def scaled(self, by: float, most: int) -> "Spline":
-        """And with at most so many functions."""
-        return self._replace(values=_frozen(by * np.array(self.values)[:, :most]))
+    def weighted(self, weights: np.ndarray) -> "Spline":
+        """With only as many functions as there are weights."""
+        values = np.array(self.values)[:, : weights.size]
+        return self._replace(values=_frozen(values * weights[: self.size]))
+
+
+def seen_functions(x: Float[np.ndarray, " curve"]) -> int:
+    """The number of a spline's first functions that the curves tell of."""
+    return min(np.unique(x).size - 2, MOST_FUNCTIONS)
+
+
+def _leading(covariance: np.ndarray, gram: np.ndarray, count: int) -> np.ndarray:
+    """Eigenfunctions under the inner product `gram`, each times its sd."""
+    variances, axes = np.linalg.eigh(covariance)
+    root = axes * np.sqrt(variances.clip(0))
+    return root @ np.linalg.eigh(root.T @ gram @ root)[1][:, ::-1][:, :count]
 
 
 def _nodes(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

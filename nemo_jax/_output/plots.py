@@ -85,7 +85,8 @@ class Plots(Answers):
     ) -> "Figure":
         """The mean against a numeric covariate, with ticks at the subjects' own values.
 
-        Each `time` has a panel: by default the first, the middle and the last.
+        Each `time` has a panel: by default the first, the middle and the last. Without `by` or
+        `at`, dots are the plain means of the values then.
         """
         options = {"name": name, "time": time, "by": by, "at": at, "prob": prob, "scale": scale}
         return self._draw("mean_against", ax, self._outcomes(outcome), **options)

@@ -166,7 +166,8 @@ def _groups(views: list[View]) -> Iterator[Section]:
         yield Section(
             f"Mean against {name}",
             f"Each curve is the population's average of {_names(views)} with every subject at that "
-            f"value, and ticks mark their own values. In this model the effect {shape}"
+            f"value, and ticks mark their own values. Dots are not adjusted for other covariates "
+            f"or dropout. In this model the effect {shape}"
             + " on the link's scale" * (not all(view.posterior.is_linear for view in views))
             + ".",
             _draw(figures.mean_against, views, name=name, scale="response"),

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from nemo_jax._answers.overview import scale_name
+from nemo_jax._answers.overview import amounts, grouping, scale_name
 from nemo_jax._curves.mesh import HAIR
 from nemo_jax._draws.kept import trajectories
 from nemo_jax._draws.verdict import LEAST_ESS, MOST_RHAT, SEPARATE, Iteration
@@ -281,10 +281,21 @@ def _effects(posterior: Posterior) -> str:
 
 
 def _bends(posterior: Posterior) -> str:
-    if not posterior.bending:
-        return ""
-    chosen = " (chosen from the data)" * (posterior.spec.smooth == "auto")
-    return f"{', '.join(posterior.bending)}{chosen}. Means follow the bend, and effects average it"
+    """And the few-valued numbers that have none, whose means could pass for those of groups."""
+    is_chosen, found = posterior.spec.smooth == "auto", []
+    if posterior.bending:
+        found.append(
+            f"{', '.join(posterior.bending)}{' (chosen from the data)' * is_chosen}. Means follow "
+            "the bend, and effects average it"
+        )
+    levels = set(grouping(posterior)) - set(posterior.bending)
+    straight = [name for name in amounts(posterior) if name in levels]
+    if straight and is_chosen and not posterior.spec.prior.paper_model:
+        found.append(
+            f"None is clear for {', '.join(straight)}, whose means therefore lie on a line. For "
+            f"doses or codes of groups, smooth={[*posterior.bending, *straight]} frees them"
+        )
+    return ". ".join(found)
 
 
 def _endpoint(posterior: Posterior) -> str:

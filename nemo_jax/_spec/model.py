@@ -52,8 +52,8 @@ def _smooth(value: Any, covariates: Sequence[str]) -> Any:
     names = list(value) if isinstance(value, list | tuple) else [value]
     if not all(isinstance(name, str) and name in covariates for name in names):
         raise ValueError(
-            f"smooth must be 'auto', False, or a list of some of covariates={list(covariates)}. "
-            f"It cannot be {value!r}."
+            "smooth must be 'auto', False, or a list of columns that are in covariates= too. It "
+            f"cannot be {value!r}."
         )
     return tuple(dict.fromkeys(names))
 

@@ -11,6 +11,7 @@ from nemo_jax._table.cells.columns import find
 from nemo_jax._table.cells.text import distinct
 from nemo_jax._table.coding import Coding
 from nemo_jax._table.files.sources import load
+from nemo_jax._table.notes.remarks import announce_doubts
 from nemo_jax._table.phrases import some
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.roles.covariates import learn_covariates
@@ -34,7 +35,7 @@ def subject_covariates(
         raise DataError(
             f"{absent[0]!r} is not among the columns that are fixed for a subject, which are "
             f"{some(header, 12)}. A saved fit keeps only the model's. For any other, give a table "
-            "with the ids in data=."
+            "with the ids in data= (--data)."
         )
     table = replace(
         table, frame=table.frame.iloc[:, list(places.values())].set_axis(list(places), axis=1)
@@ -50,8 +51,11 @@ def subject_covariates(
         )
     used = np.append(is_complete, False)[subject]
     number = (is_complete.cumsum() - 1)[subject[used]]
-    table = replace(table, frame=table.frame[used])
-    values = learn_covariates(table, schema, Coding(), number, known[own][is_complete])
-    matrix = np.full((firsts.size, values[0].shape[1]), np.nan)
-    matrix[is_complete] = values[0]
-    return matrix, values[1]
+    table = replace(table, frame=table.frame[used], notes=[])
+    values, coding = learn_covariates(table, schema, Coding(), number, known[own][is_complete])
+    if np.linalg.matrix_rank((values - values.mean(0)) / values.std(0), rtol=1e-9) < len(values.T):
+        raise DataError(f"Some of {some(names)} are combinations of the others. Leave one out.")
+    announce_doubts(table.notes, stacklevel=5)
+    matrix = np.full((firsts.size, values.shape[1]), np.nan)
+    matrix[is_complete] = values
+    return matrix, coding

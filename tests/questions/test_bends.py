@@ -101,6 +101,40 @@ def test_only_the_covariate_that_bends_is_chosen_from_two_that_go_together():
     assert is_near(fit.mean(at={"x": [-1.5, 0, 1.5]}, time=5), truth(np.square, [-1.5, 0, 1.5]))
 
 
+def test_a_bend_with_several_turns():
+    x, at = np.random.default_rng(0).uniform(0, 10, 200), np.array([2.4, 3.9, 5.5])
+    fit = approximate(study(x, lambda x: 10 * np.sin(2 * x)), covariates=["x"])
+    assert is_near(fit.mean(at={"x": at}, time=5), truth(lambda x: 10 * np.sin(2 * x), at))
+
+
+def test_groups_that_differ_in_level_alone_keep_their_means_beside_precise_values_and_slips():
+    rng, code = np.random.default_rng(0), np.repeat([1, 2, 3], 8)
+    levels = rng.normal(np.array([0, 270, 520, 550])[code], 35)
+    values = rng.normal(levels[:, None] + TIME, 2)
+    values[0, 2] += 200
+    table = nemo.from_matrix(values, TIME, np.arange(code.size))
+    fit = approximate(table.assign(x=code[table["id"]]), covariates=["x"])
+    assert_allclose(fit.mean(by="x", time=0)["estimate"], levels.reshape(3, -1).mean(1), atol=8)
+
+
+def test_a_spread_that_grows_with_the_covariate_is_no_bend():
+    def table(seed):
+        rng = np.random.default_rng(seed)
+        x = rng.lognormal(size=100)
+        rows = nemo.from_matrix(rng.normal(lines(rng, 100, x), 0.5), TIME, np.arange(100))
+        return rows.assign(x=x[rows["id"]])
+
+    fits = (approximate(table(seed), covariates=["x"], noise="constant") for seed in range(20))
+    assert sum(bool(fit.smooth) for fit in fits) <= stats.binom.ppf(0.995, 20, 0.05)
+
+
+def test_a_line_through_few_values_is_said_to_be_one_and_so_is_a_bends_extrapolation():
+    fit = approximate(study(DOSES.repeat(25), lambda x: x / 30), covariates=["x"])
+    assert "None is clear for x" in str(fit) and "smooth=['x']" in str(fit)
+    with pytest.warns(UserWarning, match="'x' is from 0 to 100"):
+        dosed().mean(at={"x": 600})
+
+
 def test_a_straight_effect_is_seldom_given_a_bend():
     tables = (study(DOSES.repeat(15), lambda x: x / 30, seed) for seed in range(40))
     bent = sum(bool(approximate(table, covariates=["x"]).smooth) for table in tables)
@@ -139,7 +173,7 @@ def test_what_cannot_bend_is_refused():
     with pytest.raises(nemo.DataError, match=r"three values or more.*out of smooth="):
         approximate(table, covariates=["x"], smooth=["x"])
     for wrong in (["age"], True, 3):
-        with pytest.raises(ValueError, match="list of some of covariates"):
+        with pytest.raises(ValueError, match="in covariates= too"):
             nemo.Model(covariates=["x"], smooth=wrong)
 
 
@@ -148,6 +182,8 @@ def test_the_plot_is_of_the_means():
     x, y = ax.lines[0].get_data()
     assert set(DOSES) < set(x) and ax.lines[1].get_xdata().tolist() == DOSES.tolist()
     assert_allclose(y, dosed().mean(at={"x": x}, time=5)["estimate"])
+    plain = study(DOSES.repeat(25), saturating).query("time == 5").groupby("x")["value"].mean()
+    assert_allclose(ax.lines[2].get_xydata(), plain.reset_index())
     assert len(dosed().plot_mean_against("x").axes) == 3
     with pytest.raises(nemo.DataError, match="this model has 'x'"):
         dosed().plot_mean_against("time")

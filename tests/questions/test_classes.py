@@ -9,9 +9,11 @@ from fits import approximate, binary
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from people import TIME, is_near, lines
+from scipy import stats
 from scipy.special import expit
 
 import nemo_jax as nemo
+from nemo_jax._answers import odds
 from nemo_jax._cli import main
 from nemo_jax._posterior.population import subgroups
 
@@ -150,6 +152,27 @@ def test_classes_under_a_transform_are_in_the_users_units():
     assert is_near(means, table.query("time == 5").groupby("declines")["value"].mean().to_numpy())
 
 
+def test_classes_of_counts_have_their_members_means():
+    rng, time, rises = np.random.default_rng(0), np.arange(16.0), np.arange(120) % 3 == 0
+    values = rng.poisson(np.exp(rng.normal(1, 0.3, (120, 1)) + np.outer(rises, time / 6)))
+    classes = approximate(nemo.from_matrix(values, time, np.arange(120)), family="count").classes()
+    assert (classes.likeliest()["class"] == 1 + rises).all()
+    own = np.array([values[~rises, 12].mean(), values[rises, 12].mean()])
+    assert is_near(classes.mean(time=12, scale="response"), own)
+    assert is_near(classes.mean(time=12, scale="response", derivative=1), own * [0, 1 / 6])
+
+
+def test_odds_ratios_cover_with_few_clusters():
+    """A predictor of whole clusters that has no effect, where membership is sure."""
+    covered, cluster = [], np.arange(6).repeat(30)
+    for seed in range(60):
+        member = np.random.default_rng(seed).random(cluster.size) < 0.4
+        likelihoods = np.broadcast_to(np.where([member, ~member], -50.0, 0), (400, 2, cluster.size))
+        draws = odds.log_odds_ratios(likelihoods, (cluster % 2.0)[:, None], cluster)
+        covered.append(np.quantile(draws, 0.025) < 0 < np.quantile(draws, 0.975))
+    assert sum(covered) >= stats.binom.ppf(0.005, 60, 0.95)
+
+
 def test_classes_within_clusters_and_over_visits():
     table, rng = two_kinds()[1], np.random.default_rng(0)
     twice = pd.concat([table.assign(day=1), table.assign(day=2)], ignore_index=True)
@@ -163,13 +186,14 @@ def test_classes_within_clusters_and_over_visits():
 
 def test_more_classes_than_the_subjects_can_bear():
     fit = approximate(two_kinds()[1].query("id < 25"))
-    with pytest.raises(nemo.DataError, match=r"25 subjects.*count= at most 2"):
+    with pytest.raises(nemo.DataError, match=r"25 subjects.*count of at most 2"):
         fit.classes(3)
+    assert "no more could be tried" in str(approximate(two_kinds()[1].query("id < 16")).classes())
     with pytest.raises(ValueError, match="whole number"):
         fit.classes(0)
     alike = approximate(two_kinds()[1], factors=0, covariates=["smoker"])
     assert alike.classes().shares()["estimate"].tolist() == [1]
-    with pytest.raises(nemo.DataError, match="no differences"):
+    with pytest.raises(nemo.DataError, match="no factors"):
         alike.classes(2)
     with pytest.raises(nemo.DataError, match="need 15 a subject"):
         binary()[0].classes()
@@ -185,6 +209,8 @@ def test_subjects_who_lack_a_predictor_are_counted_and_a_wrong_one_is_refused():
     ):
         with pytest.raises(nemo.DataError, match=message):
             fit.classes().predictors([name], data=data)
+    with pytest.raises(nemo.DataError, match="combinations of the others"):
+        fit.classes().predictors(["smoker", "again"], data=table.assign(again=table["smoker"]))
 
 
 def test_each_plot_is_of_its_table():
@@ -220,4 +246,4 @@ def test_saved_fits_have_the_same_classes_and_none_of_the_unused_columns(tmp_pat
     expected = fit.classes().predictors(["smoker"])["estimate"]
     assert_allclose(pd.read_csv(tmp_path / "odds.csv")["estimate"], expected)
     assert main(f"classes {out} mean smoker --no-cache".split()) == 2
-    assert "for the table 'predictors'" in capsys.readouterr().err
+    assert "takes no columns" in capsys.readouterr().err

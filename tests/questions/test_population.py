@@ -32,6 +32,7 @@ from nemo_jax._posterior.distributions.mixture import (
     Within,
     maximise,
     sample,
+    update,
     within_reach,
 )
 

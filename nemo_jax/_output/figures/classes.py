@@ -27,22 +27,21 @@ def curves(view: View, canvas: Canvas, *, classes: Subgroups, prob: float = 0.95
         affordable = max(10, MOST_POINTS * setup.curves // setup.observations)
         shown, flags = choose.sample(setup.curves, min(MOST_CURVES, affordable)), Flags(view)
         rows = [own[flags.believed(own)] for own in choose.observations(records, shown)]
-        likeliest = _chances(classes, None).argmax(1)[posterior.owners[shown]]
+        likeliest = classes.likeliest()["class"].to_numpy()[posterior.owners[shown]]
         paths = [np.c_[axis.place(records.time[own]), records.value[own]] for own in rows]
-        tints = [palette[number] for number in likeliest]
+        tints = [palette[number - 1] for number in likeliest]
         ax.add_collection(LineCollection(paths, colors=tints, linewidths=0.5, alpha=0.22, zorder=1))
         canvas.sampled(shown.size, setup.curves, view.unit)
     lines = curves_of(ax, axis.place(time), table)
     for line in lines:
         line.set_linewidth(2.6)
+    if not records.coding.levels:  # A band far beyond all the values would flatten the curves.
+        low, high = np.nanmin(records.value), np.nanmax(records.value)
+        ax.set_ylim(*np.clip(ax.get_ylim(), low - (high - low) / 4, high + (high - low) / 4))
     shares = classes.shares()["estimate"]
     canvas.name_lines(ax, lines, [f"Class {k} ({x:.0%})" for k, x in enumerate(shares, 1)])
     dress_response(ax, posterior)
     axis.dress(ax)
-
-
-def _chances(classes: Subgroups, given: Any) -> np.ndarray:
-    return classes.membership(given=given)["estimate"].to_numpy().reshape(-1, classes.count)
 
 
 def shares(view: View, canvas: Canvas, *, classes: Subgroups, prob: float = 0.95) -> None:
@@ -54,7 +53,8 @@ def shares(view: View, canvas: Canvas, *, classes: Subgroups, prob: float = 0.95
 
 
 def membership(view: View, canvas: Canvas, *, classes: Subgroups, given: Any = None) -> None:
-    chances, ax = _chances(classes, given), canvas.panel()
+    chances = classes.membership(given=given)["estimate"].to_numpy().reshape(-1, classes.count)
+    ax = canvas.panel()
     chances = chances[np.lexsort([chances @ np.arange(classes.count), chances.argmax(1)])]
     heights, edges = np.vstack([chances, chances[-1]]).T, np.arange(len(chances) + 1)
     areas = ax.stackplot(edges, heights, colors=colours(classes.count), step="post", linewidth=0)

@@ -14,6 +14,7 @@ from nemo_jax._output.figures.marks import (
     BLUE,
     INK,
     RED,
+    SHADE,
     band,
     colours,
     curves_of,
@@ -32,7 +33,7 @@ from nemo_jax._output.figures.view import View
 from nemo_jax._spec import checks
 
 MODE_DRAWS = 1000
-MOST_NAMED = 20  # clusters, beyond which their colours cannot be told apart
+MOST_BANDED, MOST_NAMED = 6, 16  # clusters. More would hide one another, or look alike in colour.
 
 
 def mean(
@@ -61,7 +62,13 @@ def mean(
         outcome=view.outcome,
     )
     ax, name = canvas.panel(), (link_name if scale == "link" else response_name)(posterior)
-    lines, by_cluster = curves_of(ax, axis.place(time), table), is_by_cluster(posterior, by)
+    by_cluster = is_by_cluster(posterior, by)
+    is_crowded = by_cluster and len(table) > MOST_BANDED * time.size
+    lines = curves_of(ax, axis.place(time), table, 0 if is_crowded else SHADE)
+    if is_crowded:
+        canvas.note("Bands are left out")
+        for line in lines if len(lines) > MOST_NAMED else ():
+            line.set(color=BLUE, linewidth=0.7, alpha=0.6)
     groups = Groups.of(posterior.records, None if by_cluster else by, at)
     if groups.by:
         canvas.name_lines(ax, lines, groups.names)

@@ -72,10 +72,13 @@ def band(ax: Axes, x: np.ndarray, values: Any, colour: Any = BLUE, shade: float 
     return ax.plot(x, estimate, color=colour, linewidth=1.6)[0]
 
 
-def curves_of(ax: Axes, x: np.ndarray, table: pd.DataFrame) -> list[Line2D]:
+def curves_of(ax: Axes, x: np.ndarray, table: pd.DataFrame, shade: float = SHADE) -> list[Line2D]:
     """A band in a colour of its own for each of a tidy table's curves."""
     values = table.iloc[:, -3:].to_numpy().reshape(-1, x.size, 3)
-    return [band(ax, x, *pair) for pair in zip(values, colours(len(values)), strict=True)]
+    return [
+        band(ax, x, own, colour, shade)
+        for own, colour in zip(values, colours(len(values)), strict=True)
+    ]
 
 
 def intervals(ax: Axes, values: np.ndarray, names: Sequence[str]) -> None:

@@ -35,6 +35,7 @@ LEAST_SEPARATION = 0.9  # the probability of the dips
 # Classes that BIC gives one covariance may still differ in it. In their draws, the common one
 # counts as so many members of each.
 COMMON_FIRMNESS = 5.0
+CLOSE_BIC, CLOSE_LEAD = 2.0, 1.0  # Both are about what another seed changes them by.
 SLOPE_VARIANCE = 25.0  # of the prior, for a unit of a standardised covariate
 DIRECTIONS = 200  # in which a class is looked at for a place to split it
 SMALLER_PARTS = (0.02, 0.15, 0.35, 0.5)  # of a class. Each range between these gives one start.
@@ -138,11 +139,14 @@ class Candidate:
         return float(self.mode.shares.min())
 
     @property
+    def is_large(self) -> bool:
+        return self.smallest >= max(LEAST_SHARE, LEAST_MEMBERS / self.search.data.units)
+
+    @property
     def is_distinct(self) -> bool:
-        is_large = self.smallest >= max(LEAST_SHARE, LEAST_MEMBERS / self.search.data.units)
-        if self.count == 1 or not is_large:
-            return self.count == 1
-        return self.over_unimodal > 0 and self.separation >= LEAST_SEPARATION
+        if self.count == 1:
+            return True
+        return self.is_large and self.over_unimodal > 0 and self.separation >= LEAST_SEPARATION
 
 
 class Search:
@@ -184,6 +188,17 @@ class Search:
     def chosen(self) -> Candidate:
         """Of those whose classes are distinct, the one with the best BIC."""
         return next(x for x in sorted(self.tried, key=_bic) if x.is_distinct)
+
+    @property
+    def is_close(self) -> bool:
+        """Whether chance could well have given another count."""
+        chosen = self.chosen
+        rivals = (x for x in self.tried if x is not chosen and x.bic < chosen.bic + CLOSE_BIC)
+        is_near = (
+            x.count == 1 or (x.is_large and x.over_unimodal > -CLOSE_LEAD and x.separation > 0.5)
+            for x in rivals
+        )
+        return chosen.over_unimodal < CLOSE_LEAD or any(is_near)
 
     def update(
         self, prior: Mixture, firmness: float, classes: Classes, rng: np.random.Generator | None

@@ -80,8 +80,14 @@ def cluster_column(records: Records, curves: np.ndarray) -> dict[str, np.ndarray
 
 def is_constant_within(group: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """For each column, whether no group has two values of it."""
-    _, first, place = np.unique(group, return_index=True, return_inverse=True)
-    return (columns == columns[first[place]]).all(0)
+    return (columns == columns[_one_of_each(group)[group]]).all(0)
+
+
+def _one_of_each(group: np.ndarray) -> np.ndarray:
+    """For each group's number, the place of a member; or -1 if it has none."""
+    places = np.full(group.max(initial=0) + 1, -1)
+    places[group] = np.arange(group.size)
+    return places
 
 
 def traits_of(frame: pd.DataFrame, curve: np.ndarray) -> pd.DataFrame:
@@ -93,8 +99,9 @@ def traits_of(frame: pd.DataFrame, curve: np.ndarray) -> pd.DataFrame:
         codes = distinct(column)[0]
         rows = np.flatnonzero(codes >= 0)
         if rows.size and is_constant_within(curve[rows], codes[rows]):
-            curves, first = np.unique(curve[rows], return_index=True)
-            traits[name] = column.iloc[rows[first]].set_axis(curves)
+            places = _one_of_each(curve[rows])
+            curves = np.flatnonzero(places >= 0)
+            traits[name] = column.iloc[rows[places[curves]]].set_axis(curves)
     return pd.DataFrame(traits)
 
 
@@ -129,5 +136,5 @@ def unclustered(records: Records, schema: Schema) -> Iterator[str]:
             yield (
                 f"{some(found)} {'are' if found[1:] else 'is'} constant within each {name!r}. If "
                 f"those {groups:,} groups are clusters, such as clinics or litters, the intervals "
-                f"are too narrow without cluster={name!r}."
+                f"are too narrow without cluster={name!r} (--cluster)."
             )
