@@ -12,7 +12,8 @@ from nemo_jax._answers.groups import Groups
 from nemo_jax._curves.setup import nearest
 from nemo_jax._posterior.limits import check_memory
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import observations, predictions
+from nemo_jax._posterior.predictor import predictions
+from nemo_jax._posterior.rows import observations
 from nemo_jax._posterior.subjects import fitted_subjects, table_of
 from nemo_jax._posterior.tables import Column, frame_of
 from nemo_jax._table import Records, cluster_column, id_columns

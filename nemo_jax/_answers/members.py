@@ -89,4 +89,4 @@ def _terms(predictor: Predictor, batch: Subjects, block: slice, time: np.ndarray
     count, standard = part.owner.size, predictor.setup.standard_time(time)
     subject = np.repeat(np.arange(count), time.size)
     rows = pd.DataFrame({"subject": subject, "time": np.tile(standard, count)})
-    return predictor.offset(part, rows, part.known).reshape(-1, count, time.size)
+    return predictor.terms.offset(part, rows, part.known).reshape(-1, count, time.size)

@@ -12,7 +12,8 @@ from nemo_jax._curves.setup import Setup
 from nemo_jax._draws import bands
 from nemo_jax._families import Link
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import CONDITIONED_DRAWS, observations, predictions
+from nemo_jax._posterior.predictor import CONDITIONED_DRAWS, predictions
+from nemo_jax._posterior.rows import observations
 from nemo_jax._posterior.subjects import asked_rows, read_given, subjects_of
 from nemo_jax._posterior.tables import like_rows, tidy
 from nemo_jax._table import id_columns

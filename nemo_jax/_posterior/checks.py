@@ -11,7 +11,8 @@ from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._draws import bands
 from nemo_jax._posterior.group_checks import Group, by_group, of_new_subjects
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import observations, predictions
+from nemo_jax._posterior.predictor import predictions
+from nemo_jax._posterior.rows import observations
 from nemo_jax._posterior.subjects import Subjects, fitted_subjects
 from nemo_jax._posterior.tables import Column, apart, frame_of, tidy
 from nemo_jax._table import id_columns

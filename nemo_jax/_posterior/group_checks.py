@@ -12,7 +12,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._posterior.predictor import observations, predictions
+from nemo_jax._posterior.predictor import predictions
+from nemo_jax._posterior.rows import observations
 from nemo_jax._posterior.subjects import Subjects
 from nemo_jax._table import Endpoints
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +11,8 @@ import xarray as xr
 from jaxtyping import Float
 
 from nemo_jax._core.arrays import consecutive
-from nemo_jax._core.predictor import read_rows
-from nemo_jax._curves import cells
 from nemo_jax._curves.endpoint import endpoint_rows
-from nemo_jax._curves.mesh import Mesh
 from nemo_jax._curves.noise import noise_reader
-from nemo_jax._curves.rows import rows_of
-from nemo_jax._families import covariate_family
 from nemo_jax._families.base import Link
 from nemo_jax._posterior import left_out
 from nemo_jax._posterior.clusters import stored_deviations
@@ -31,12 +26,13 @@ from nemo_jax._posterior.conditioning import (
 from nemo_jax._posterior.conditioning.classes import under_mixture
 from nemo_jax._posterior.conditioning.numbers import Numbers
 from nemo_jax._posterior.conditioning.serial import PathReader
-from nemo_jax._posterior.convert import coefficient_unit, coefficients_name
-from nemo_jax._posterior.curves import Curves, FunctionDraws, link_of, on_grid, pooled
+from nemo_jax._posterior.curves import FunctionDraws, pooled
 from nemo_jax._posterior.distributions.mixture import Mixture
 from nemo_jax._posterior.endpoint import Endpoint
 from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.rows import known_rows, link_at, read
 from nemo_jax._posterior.subjects import Subjects
+from nemo_jax._posterior.terms import Terms
 
 NUMBERS_AT_ONCE = 4_000_000
 CONDITIONED_DRAWS = 1000  # used for subjects whose scores must be drawn afresh
@@ -160,7 +156,7 @@ class Predictor:
             found = self.under_normal(within, batch, effort=effort)
         else:
             mixture = self._classes
-            numbers = Numbers(self._seeds(0, batch), len(mixture.shares)).apart(CLASSES)
+            numbers = Numbers(batch.seeds(0, self.independent), len(mixture.shares)).apart(CLASSES)
             found = under_mixture(
                 lambda own, curves: self.under_normal(own, batch, curves, effort),
                 within,
@@ -179,7 +175,8 @@ class Predictor:
                 log_scale[related] = np.log(outcome._stored_scales(siblings)).T
             places = np.arange(batch.owner.size) - np.searchsorted(batch.owner, batch.owner)
             seeds = [
-                (*seed, place) for seed, place in zip(self._seeds(0, batch), places, strict=True)
+                (*seed, place)
+                for seed, place in zip(batch.seeds(0, self.independent), places, strict=True)
             ]
             own = given_outer(known, found.deviations[:outer], found.log_scales, seeds)
             found.deviations[outer:, related] = own[:, related]
@@ -205,7 +202,7 @@ class Predictor:
         The rows are given their clusters' scores.
         """
         counts = tuple(self.posterior.counts.values())[self.setup.subject_level :]
-        seeds = self._seeds(0, batch)
+        seeds = batch.seeds(0, self.independent)
         own_seeds = [seeds[curve] for curve in np.arange(batch.owner.size)[curves]]
         return condition(known, self._units(batch)[:, curves], counts, own_seeds, effort)
 
@@ -228,7 +225,7 @@ class Predictor:
         """The (draw, row) mode and sd of the predictor, by Laplace's method."""
         rows, mesh, recorded = batch.rows, self.curves.mesh, pd.concat([batch.rows, batch.known])
         curves = self.whole_curves(batch, self._unpacked(conditioned.mode))
-        centre = read(mesh, curves, rows) + self.offset(batch, rows, recorded)
+        centre = read(mesh, curves, rows) + self.terms.offset(batch, rows, recorded)
         if self.posterior.has_processes:  # The draws' scatter gives one sd for all of them.
             drawn = self.whole_curves(batch, self._unpacked(conditioned.deviations))
             return centre, np.broadcast_to(read(mesh, drawn - curves, rows).std(0), centre.shape)
@@ -243,9 +240,6 @@ class Predictor:
             variance[:, own] = (spread * loadings[..., own]).sum(0)
         return centre, np.sqrt(variance.clip(0))
 
-    def _seeds(self, purpose: int, batch: Subjects) -> list[tuple[int, int]]:
-        return [(purpose, owner * self.independent) for owner in batch.owner.tolist()]
-
     @cached_property
     def endpoint(self) -> Endpoint:
         return Endpoint.of(self.posterior, self.most)
@@ -255,7 +249,7 @@ class Predictor:
         recorded = batch.known[batch.known["outcome"] == self.posterior.selected]
         rows = recorded.dropna(subset="value")
         expected = read(self.curves.mesh, self.of_subjects(self.curves, batch), rows)
-        return known_rows(self.curves, rows, expected + self.offset(batch, rows, recorded))
+        return known_rows(self.curves, rows, expected + self.terms.offset(batch, rows, recorded))
 
     def _known_endpoint(self, batch: Subjects) -> Known:
         endpoint = self.endpoint
@@ -290,24 +284,11 @@ class Predictor:
         curves = self.of_subjects(self.curves, batch, drawn.deviations)
         return curves if drawn.paths is None else np.add(curves, drawn.paths, out=curves)
 
-    def offset(
-        self, batch: Subjects, rows: pd.DataFrame, recorded: pd.DataFrame, derivative: int = 0
-    ) -> np.ndarray:
-        """What the time-varying terms add. A derivative holds concurrent covariates constant."""
-        setup, total = self.setup, np.zeros((len(self.curves.mean), len(rows)))
-        for i, term in enumerate(self.posterior.spec.terms if len(rows) else ()):
-            where = rows["subject"].to_numpy(), rows["time"].to_numpy()
-            needs = cells.needs(term, setup, *where, bool(derivative))
-            own = cells.on_rows(
-                term, setup, needs, np.arange(needs.time.size), batch.owner.size, derivative
-            )
-            coefficients = pooled(self.posterior.draws[coefficients_name(i)])[self.pick]
-            effect = own.effect(coefficients / coefficient_unit(setup, term))
-            start, stencil = setup.stencils(where[1], derivative)
-            on_grid = rows_of(where[0], start, stencil, where[1])
-            part = own.contribution(on_grid, self._covariate(i, batch, recorded, *needs), effect)
-            total += part * setup.value.spread / setup.time.spread**derivative
-        return total
+    @cached_property
+    def terms(self) -> Terms:
+        return Terms(
+            self.posterior, self.pick, len(self.curves.mean), self.stored, self.independent
+        )
 
     def latent(
         self,
@@ -327,7 +308,7 @@ class Predictor:
         link, mesh = link_at(self.curves, batch.rows), self.curves.mesh
         scales = scales[:, batch.rows["subject"].to_numpy()]
         predictors = [
-            read(mesh, curves, batch.rows, d) + self.offset(batch, batch.rows, recorded, d)
+            read(mesh, curves, batch.rows, d) + self.terms.offset(batch, batch.rows, recorded, d)
             for d in derivatives
         ]
         if covariates is not None:
@@ -378,87 +359,6 @@ class Predictor:
     def _stored(self, scores: xr.DataArray, places: np.ndarray) -> np.ndarray:
         """(draw, factor, subject)."""
         return pooled(scores[:, :, places])[self.pick].mT
-
-    def _covariate(
-        self, i: int, batch: Subjects, recorded: pd.DataFrame, subject: np.ndarray, time: np.ndarray
-    ) -> np.ndarray:
-        """(draw, cell) values: as recorded, else as the fit imputed them, else drawn anew."""
-        model = self.posterior.covariates[i]
-        seen = recorded[["subject", "time", f"z{i}"]].dropna().drop_duplicates(["subject", "time"])
-        seen = seen.set_axis(["subject", "time", "value"], axis=1)
-        merged = cells.cells(
-            (seen["subject"].to_numpy(), seen["time"].to_numpy(), seen["value"].to_numpy()),
-            (subject, time),
-        )
-        values = np.tile(merged.value, (len(self.curves.mean), 1))
-        gaps = np.flatnonzero(np.isnan(merged.value))
-        if self.stored and gaps.size:
-            imputed = pd.MultiIndex.from_arrays(
-                [model["gap_subject"].to_numpy(), model["gap_time"].to_numpy()]
-            )
-            place = imputed.get_indexer(
-                pd.MultiIndex.from_arrays([batch.fitted[merged.subject[gaps]], merged.time[gaps]])
-            )
-            values[:, gaps[place >= 0]] = pooled(model["imputed"][..., place[place >= 0]])[
-                self.pick
-            ]
-            gaps = gaps[place < 0]
-        if gaps.size:
-            link = link_of(model, covariate_family("sigma" not in model), self.pick)
-            curves = Curves(*on_grid(model).take(self.pick), Mesh.of_grid(self.setup), link)
-            count = batch.owner.size
-            of_subjects = partial(
-                curves.of_subjects, centred=np.empty((count, 0)), stored=np.full(count, self.stored)
-            )
-            if self.stored:
-                latent = of_subjects(self._stored(model["scores"], batch.fitted))
-            else:
-                rows = seen.sort_values("subject", kind="stable").assign(side=0)
-                known = known_rows(curves, rows, read(curves.mesh, of_subjects(None), rows))
-                levels = np.arange(count)[None], (curves.loadings.shape[-1],)
-                found = condition([known], *levels, self._seeds(i + 1, batch))
-                latent = of_subjects(np.moveaxis(found.deviations, -1, 0))
-            predictor = read(
-                curves.mesh,
-                latent,
-                pd.DataFrame({"subject": merged.subject[gaps], "time": merged.time[gaps]}),
-            )
-            rng = np.random.default_rng([i, 1, self._seeds(0, batch)[subject[0]][1]])
-            values[:, gaps] = curves.link.simulate(rng, predictor, rng.normal(size=predictor.shape))
-        return values[:, merged.needed]
-
-
-def read(mesh: Mesh, curves: np.ndarray, rows: pd.DataFrame, derivative: int = 0) -> np.ndarray:
-    """(draw, row) values of (draw, point, subject) curves."""
-    return read_rows(
-        mesh.rows(rows["subject"].to_numpy(), rows["time"].to_numpy(), derivative), curves
-    )
-
-
-def link_at(curves: Curves, rows: pd.DataFrame) -> Link:
-    reader = partial(noise_reader, curves.mesh.setup, rows["time"].to_numpy())
-    return curves.link.for_rows(reader, rows["side"].to_numpy())
-
-
-def known_rows(curves: Curves, rows: pd.DataFrame, expected: np.ndarray) -> Known:
-    curve, time, value, side = (rows[x].to_numpy() for x in ("subject", "time", "value", "side"))
-    reader, of_noise = curves.mesh.matrix(time), noise_reader(curves.mesh.setup, time)
-    return Known(
-        curves.link,
-        curve,
-        value,
-        side,
-        expected,
-        reader,
-        curves.loadings,
-        of_noise,
-        process=curves.serial,
-    )
-
-
-def observations(rng: np.random.Generator, link: Link, latent: np.ndarray) -> np.ndarray:
-    """(draw, row) joint draws of new values, in the user's units."""
-    return link.stated(link.simulate(rng, latent, rng.normal(size=latent.shape)))
 
 
 def predictions(

@@ -63,6 +63,10 @@ class Subjects:
         """The standardised times at which curves are read."""
         return pd.unique(np.r_[self.rows["time"], self.known["time"][self.known["value"].notna()]])
 
+    def seeds(self, purpose: int, independent: bool) -> list[tuple[int, int]]:
+        """Of each curve's random numbers, which all share unless they are `independent`."""
+        return [(purpose, owner * independent) for owner in self.owner.tolist()]
+
     def as_new(self) -> "Subjects":
         """To be conditioned on their known rows, whether or not they have stored scores."""
         none = np.full(self.fitted.size, -1)
