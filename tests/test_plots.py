@@ -75,7 +75,7 @@ def plain(fit, factors):
         fit,
         spec=replace(old.spec, factors=factors, covariates=(), terms=()),
         records=replace(old.records, covariates=np.empty((24, 0)), varying={}, coding=coding),
-        setup=replace(old.setup, covariates=(), varying={}),
+        setup=replace(old.setup, covariates=(), splines=(), varying={}),
         draws=draws.drop_vars("effects"),
         scores=scores,
         covariates=(),
