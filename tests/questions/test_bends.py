@@ -191,7 +191,7 @@ def test_the_plot_is_of_the_means():
 
 def test_the_command_line_keeps_the_bend_or_forbids_it(tmp_path):
     study(DOSES.repeat(25), saturating).to_csv(data := tmp_path / "data.csv", index=False)
-    flags = f"fit {data} --covariate x --sampler approximate --seed 1 --no-cache --out".split()
+    flags = f"fit {data} --covariate x --sampler approximate --seed 1 --out".split()
     assert main([*flags, str(tmp_path / "bent")]) == 0
     loaded = nemo.load(tmp_path / "bent" / "fit.nc")
     assert_frame_equal(loaded.mean(at={"x": [2, 50]}), dosed().mean(at={"x": [2, 50]}))

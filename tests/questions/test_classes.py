@@ -231,7 +231,7 @@ def test_saved_fits_have_the_same_classes_and_none_of_the_unused_columns(tmp_pat
     fit, table = two_kinds()
     table.to_csv(data := tmp_path / "data.csv", index=False)
     out = tmp_path / "out"
-    assert main(f"fit {data} --sampler approximate --seed 1 --no-cache --out {out}".split()) == 0
+    assert main(f"fit {data} --sampler approximate --seed 1 --out {out}".split()) == 0
     assert "Subgroups" in (out / "report.html").read_text()
     assert not any(b"Name17" in file.read_bytes() for file in out.iterdir())
     loaded = nemo.load(out / "fit.nc").classes()
@@ -239,11 +239,9 @@ def test_saved_fits_have_the_same_classes_and_none_of_the_unused_columns(tmp_pat
     assert_allclose(pd.read_csv(out / "class_shares.csv"), fit.classes().shares())
     with pytest.raises(nemo.DataError, match="data="):
         loaded.predictors(["smoker"])
-    asked = (
-        f"classes {out} predictors smoker --no-cache --data {data} --out {tmp_path / 'odds.csv'}"
-    )
+    asked = f"classes {out} predictors smoker --data {data} --out {tmp_path / 'odds.csv'}"
     assert main(asked.split()) == 0
     expected = fit.classes().predictors(["smoker"])["estimate"]
     assert_allclose(pd.read_csv(tmp_path / "odds.csv")["estimate"], expected)
-    assert main(f"classes {out} mean smoker --no-cache".split()) == 2
+    assert main(f"classes {out} mean smoker".split()) == 2
     assert "takes no columns" in capsys.readouterr().err

@@ -230,7 +230,7 @@ def test_no_note_blames_a_column_that_only_renames_a_covariate_or_is_not_a_subje
 
 def test_the_command_line_fits_saves_and_reports(tmp_path):
     clinics().to_csv(data := tmp_path / "data.csv", index=False)
-    flags = "--cluster clinic --covariate arm --sampler approximate --seed 1 --no-cache --out"
+    flags = "--cluster clinic --covariate arm --sampler approximate --seed 1 --out"
     assert main(["fit", str(data), *flags.split(), str(tmp_path / "out")]) == 0
     loaded = nemo.load(tmp_path / "out" / "fit.nc")
     for ask in (lambda x: x.mean(by="clinic"), lambda x: x.scores(), lambda x: x.between_share()):
