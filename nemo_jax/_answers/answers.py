@@ -14,6 +14,7 @@ from nemo_jax._answers.answer import (
     captioned,
 )
 from nemo_jax._answers.classes import distinct_classes
+from nemo_jax._answers.contrast import Contrast
 from nemo_jax._answers.groups import Groups, asked_groups
 from nemo_jax._answers.impute import impute
 from nemo_jax._answers.means import Means, is_by_cluster, is_response
@@ -192,13 +193,8 @@ class Answers(Prognosis):
                 average.
         """
         asked, prob = quantities(what), checks.probability(prob)
-        if contrast is not False and contrast is not True and contrast != "ratio":
-            raise ValueError(f"contrast must be True, False or 'ratio', not {contrast!r}.")
-        if reference is not None and not contrast:
-            raise ValueError("reference= is the level of a contrast. Add contrast=True.")
         groups = None if by is None and at is None else asked_groups(self._posterior, by, at)
-        if contrast and not (groups and groups.by):
-            raise ValueError("contrast= compares groups. Name their covariate, as by='arm'.")
+        compared = Contrast.of(groups, contrast, reference)
         is_sd = checks.one_of("summary", summary, ("mean", "sd")) == "sd"
         if is_sd and not groups:
             raise ValueError("summary='sd' is of a population. Add by=, or at={} for everyone.")
@@ -209,9 +205,7 @@ class Answers(Prognosis):
         def answer(selected: Posterior) -> Answer:
             if groups is None:
                 return derive.for_curves(selected, asked, time, given, prob, draws)
-            return derive.for_groups(
-                selected, asked, time, groups, contrast, reference, is_sd, prob
-            )
+            return derive.for_groups(selected, asked, time, groups, compared, is_sd, prob)
 
         table = self._answer(outcome, answer, draws)
         if draws or contrast == "ratio":

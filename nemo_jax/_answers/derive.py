@@ -11,6 +11,7 @@ from jaxtyping import Float
 from nemo_jax._answers import members
 from nemo_jax._answers.answer import Answer
 from nemo_jax._answers.cohort import Cohort, cohorts
+from nemo_jax._answers.contrast import Contrast
 from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.population import Population
 from nemo_jax._answers.quantities import Crossing, Quantity
@@ -63,8 +64,7 @@ def for_groups(
     asked: Sequence[Quantity],
     time: np.ndarray,
     groups: Groups,
-    contrast: bool | str,
-    reference: Any,
+    contrast: Contrast | None,
     is_sd: bool,
     prob: float,
 ) -> Answer:
@@ -74,7 +74,6 @@ def for_groups(
             "This fit found no differences between subjects' curves, so they have no sd. To "
             "estimate a small one, fit again with factors=1."
         )
-    pairs = groups.pairs(reference) if contrast else None
     # An area or an average of curves is that of the mean curve. All else needs the curves.
     linear = np.array([quantity.linear and not is_sd for quantity in asked])
     sample = None if linear.all() else members.population_sample(posterior, time, is_sd)
@@ -104,12 +103,9 @@ def for_groups(
     )
     draws, estimates, shares = (np.stack(x, -2) for x in zip(*averages, strict=True))
     columns, lacking = groups.columns, shares < 1
-    if pairs is not None:
-        compared, base = pairs
-        compare = np.divide if contrast == "ratio" else np.subtract
-        draws, shares = compare(draws[:, compared], draws[:, base]), shares[compared] - shares[base]
-        estimates = compare(estimates[compared], estimates[base])
-        columns = [(name, labels[compared]) for name, labels in columns]
+    if contrast:
+        draws, estimates = contrast.between(draws, 1), contrast.between(estimates, 0)
+        shares, columns = shares[contrast.compared] - shares[contrast.base], contrast.columns
     draws, estimates = draws.reshape(len(draws), -1), estimates.ravel()
     band = bands.where_defined(draws, prob, population.curves.link.estimate)
     if population.curves.link.is_skewed:

@@ -5,8 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from nemo_jax._answers import endpoint, survival
-from nemo_jax._answers.answer import captioned
+from nemo_jax._answers import endpoint, survival, validation
+from nemo_jax._answers.answer import captioned, labelled_draws
+from nemo_jax._answers.contrast import Contrast
 from nemo_jax._answers.description import Description
 from nemo_jax._answers.groups import Groups
 from nemo_jax._curves.setup import EndpointSetup
@@ -110,18 +111,41 @@ class Prognosis(Description):
         time: Any = None,
         by: Any = None,
         at: dict[str, Any] | None = None,
+        contrast: bool | str = False,
+        reference: Any = None,
         prob: float = 0.95,
         simultaneous: bool = False,
-    ) -> pd.DataFrame:
+        draws: bool = False,
+    ) -> Any:
         """The population's share that is free of the event, of those at risk from the first time.
 
-        `by` and `at` are as for `mean`. A group's difference from another includes all that its
-        covariate does, whether through the curves or not.
+        `by` and `at` are as for `mean`, and `contrast` and `reference` as for `derive`. A group's
+        difference from another includes all that its covariate does, through the curves or not.
         """
         self._endpoint("survival", event=True)
+        checks.flag("draws", draws)
         times = survival.follow_up_times(self._posterior, time)
         groups = Groups.of(self._posterior.records, by, at)
-        return survival.survival(self._posterior, times, groups, prob, simultaneous)
+        compared = Contrast.of(groups, contrast, reference)
+        answer = survival.survival(self._posterior, times, groups, compared, prob, simultaneous)
+        return labelled_draws(self._posterior, answer) if draws else answer.table
+
+    @serial_blas()
+    def validate(self, table: Any, *, since: Any, time: Any, prob: float = 0.95) -> pd.DataFrame:
+        """How well `risk` foretells the events of new subjects: a row for each `measure`.
+
+        "auc" is the chance that one who has the event by `time` had a higher risk than one who does
+        not. "brier" is the mean squared error of the risks. Both allow for those lost before then.
+
+        Args:
+            table: The subjects' observations, with the event's columns as in the fitted table.
+            since: When the risks are made, from the values until then, for those still at risk.
+            time: When they are for. Either may be a list, and two lists go in pairs.
+        """
+        self._endpoint("validate", event=True)
+        prob = checks.probability(prob)
+        asked = list(validation.forecasts(self._result, table, since, time))
+        return validation.accuracy(self._posterior, asked, prob)
 
     def _endpoint_tables(self, grouping: list[str]) -> dict[str, pd.DataFrame]:
         if (setup := self._posterior.setup.endpoint) is None:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from nemo_jax._answers.answer import Answer
+from nemo_jax._answers.contrast import Contrast
 from nemo_jax._answers.endpoint import conditioner, predictors, subject_columns
 from nemo_jax._answers.groups import Groups
 from nemo_jax._curves.mesh import ROUND_OFF
@@ -19,8 +21,8 @@ from nemo_jax._posterior.limits import MOST_TIMES, check_count, check_memory, ch
 from nemo_jax._posterior.posterior import Posterior, units
 from nemo_jax._posterior.predictor import CONDITIONED_DRAWS
 from nemo_jax._posterior.subjects import given_subjects
-from nemo_jax._posterior.tables import apart, over_time, tidy
-from nemo_jax._table import Endpoints, Records
+from nemo_jax._posterior.tables import apart, band_of, tidy, time_table
+from nemo_jax._table import Records
 
 # Of the population's log hazards: strata of the covariates' part, and nodes within each. With an sd
 # of 3, even from a lognormal covariate, survival is then within 0.004 of its true average.
@@ -55,21 +57,31 @@ def follow_up_times(posterior: Posterior, time: Any, name: str = "time") -> np.n
 
 
 def survival(
-    posterior: Posterior, time: np.ndarray, groups: Groups, prob: float, simultaneous: bool
-) -> pd.DataFrame:
+    posterior: Posterior,
+    time: np.ndarray,
+    groups: Groups,
+    contrast: Contrast | None,
+    prob: float,
+    simultaneous: bool,
+) -> Answer:
     check_table(time.size * len(groups.cells), CONDITIONED_DRAWS)
     check_memory(time.size, NODES * CONDITIONED_DRAWS)
-    endpoint, subjects = (
-        Endpoint.of(posterior, CONDITIONED_DRAWS),
-        units(posterior.owners, "subject"),
-    )
+    endpoint = Endpoint.of(posterior, CONDITIONED_DRAWS)
+    subjects = units(posterior.owners, "subject")
     shares = [
         _share_free(endpoint, posterior.centred(covariates[subjects]), time)
         for covariates in groups.covariates()
     ]
-    table = over_time(posterior, time, np.stack(shares, -1), prob, simultaneous, *groups.columns)
-    table.iloc[:, -3:] = table.iloc[:, -3:].clip(0, 1)
-    return table
+    draws, columns, limits = np.stack(shares, -1), groups.columns, (0.0, 1.0)
+    if contrast:
+        draws, columns = contrast.between(draws, -1), contrast.columns
+        limits = (0, np.inf) if contrast.is_ratio else (-1, 1)
+    band = bands.Band(*np.clip(band_of(draws, prob, simultaneous), *limits))
+    table, numbers = (
+        time_table(posterior, time, band, *columns),
+        posterior.draw_numbers(CONDITIONED_DRAWS),
+    )
+    return Answer(table, draws.mT.reshape(len(draws), -1), numbers)
 
 
 def _share_free(
@@ -124,14 +136,3 @@ def risk(
         (apart(posterior.spec.time, ["since"]), decode(np.tile(time, firsts.size))),
     ]
     return Risks(tidy(index, bands.Band(*np.concatenate(parts, -1))), unused)
-
-
-def product_limit(known: Endpoints) -> np.ndarray:
-    """Kaplan and Meier's estimate with late entry: the times of its steps, and the shares."""
-    events, entry, exits = known.value == 1, known.entry, known.exit
-    time, deaths = np.unique(exits[events], return_counts=True)
-    entered = np.searchsorted(np.sort(entry[entry < exits]), time)
-    left = np.searchsorted(np.sort(exits[entry < exits]), time)
-    at_once = np.bincount(np.searchsorted(time, exits[events & (entry == exits)]), None, time.size)
-    free = np.r_[1, np.cumprod(1 - deaths / (entered - left + at_once))]
-    return np.array([np.r_[entry.min(), time, exits.max()], np.r_[free, free[-1]]])

@@ -65,6 +65,15 @@ def parser() -> ArgumentParser:
     risk.add_argument("until", nargs="+", metavar="TIME", help="on the curves' clock")
     risk.add_argument("--since", metavar="TIME", help="default: each subject's last value's")
     _add_table(risk)
+
+    validate = command("validate", "Say how well the risks foretell the events of new subjects.")
+    _add_saved(validate, outcome=False, given=False)
+    add = validate.add_argument
+    add("data", type=Path, metavar="DATA", help="their values, and what became of them")
+    times: dict[str, Any] = {"nargs": "+", "required": True, "metavar": "TIME"}
+    add("--since", help="when the risks are made", **times)
+    add("--until", help="when they are for", **times)
+    _add_table(validate)
     return root
 
 
@@ -140,11 +149,11 @@ def _add_data(command: ArgumentParser) -> None:
     _add_reading(command)
 
 
-def _add_saved(command: ArgumentParser, outcome: bool = True) -> None:
+def _add_saved(command: ArgumentParser, outcome: bool = True, given: bool = True) -> None:
     add = command.add_argument
     add("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
-    others = "measurements that are not in the fit"
-    add("--given", type=Path, metavar="DATA", help=others)
+    if given:
+        add("--given", type=Path, metavar="DATA", help="measurements that are not in the fit")
     if outcome:
         add("--outcome", metavar="C", help="one of several outcomes (default: all)")
     add("--prob", type=float, default=0.95, metavar="P", help="mass of the band (default: 0.95)")

@@ -1,4 +1,4 @@
-"""The commands that question a saved fit: `predict`, `derive`, `classes`, `risk` and `endpoint`."""
+"""The commands that question a saved fit, such as `predict`, `derive` and `risk`."""
 
 import inspect
 from argparse import Namespace
@@ -100,6 +100,14 @@ def risk(arguments: Namespace) -> int:
     fit = _load_fit(arguments)
     given = _read_table(arguments, "given", fit)
     table = fit.risk(arguments.until, given=given, since=arguments.since, prob=arguments.prob)
+    return _deliver(arguments, table)
+
+
+def validate(arguments: Namespace) -> int:
+    _check_out(arguments)
+    fit = _load_fit(arguments)
+    times = {"since": arguments.since, "time": arguments.until}
+    table = fit.validate(_read_table(arguments, "data", fit), **times, prob=arguments.prob)
     return _deliver(arguments, table)
 
 

@@ -339,7 +339,7 @@ class Plots(Answers):
         simultaneous: bool = False,
         ax: Any = None,
     ) -> "Figure":
-        """`survival`, and without `at` the Kaplan-Meier estimate from each level's subjects."""
+        """`survival`; and without `at`, each level's Kaplan-Meier estimate and numbers at risk."""
         options = {"by": by, "at": at, "prob": prob, "simultaneous": simultaneous}
         return self._draw("survival", ax, [None], **options)
 
@@ -350,14 +350,24 @@ class Plots(Answers):
         given: Any = None,
         since: Any = None,
         prob: float = 0.95,
+        outcome: str | None = None,
         ax: Any = None,
     ) -> "Figure":
         """How `risk` changes as values arrive, for one id, several, or a few at random.
 
         A subject has a curve from each of up to three of its times, or from each time in `since`.
-        With `given`, a table of observations, the subjects are that table's.
+        With `given`, a table of observations, the subjects are that table's. Dots are the values of
+        `outcome`, by default the first.
         """
-        return self._draw("risk", ax, [None], ids=ids, given=given, since=since, prob=prob)
+        self._outcomes(outcome)
+        options = {"given": given, "since": since, "prob": prob, "outcome": outcome}
+        return self._draw("risk", ax, [None], ids=ids, **options)
+
+    def plot_calibration(
+        self, table: Any, *, since: Any, time: Any, prob: float = 0.95, ax: Any = None
+    ) -> "Figure":
+        """The share of new subjects who had the event, against their risks. See `validate`."""
+        return self._draw("calibration", ax, [None], table=table, since=since, time=time, prob=prob)
 
     def plot_noise(
         self,

@@ -13,7 +13,15 @@ from nemo_jax._errors import DataError, warn_caller
 from nemo_jax._posterior import clusters
 from nemo_jax._posterior.limits import MOST_TIMES, check_count, check_memory
 from nemo_jax._posterior.posterior import Posterior
-from nemo_jax._table import Endpoints, Records, as_labels, in_common, new_records, owner_labels
+from nemo_jax._table import (
+    Endpoints,
+    Records,
+    Schema,
+    as_labels,
+    in_common,
+    new_records,
+    owner_labels,
+)
 from nemo_jax._table.phrases import count
 from nemo_jax._table.roles.endpoint import at_risk
 
@@ -148,6 +156,18 @@ def read_given(posterior: Posterior, data: Any, known: Sequence[Records] = ()) -
     return given
 
 
+def read_followed(posterior: Posterior, schema: Schema, data: Any) -> list[Records]:
+    """As `read_given`, with what became of the subjects. `schema` is the whole model's."""
+    assert schema.endpoint is not None
+    stated, found = schema.endpoint.event, posterior.records.coding.event
+    endpoint = schema.endpoint._replace(event=found if stated is None else stated)
+    data = in_common(data, schema)
+    given = read_given(posterior, data)
+    first = replace(posterior.outcomes[0].spec._schema, endpoint=endpoint)
+    followed = new_records(data, first, given[0].coding, need_value=False, need_event=True)
+    return [replace(records, endpoints=followed.endpoints) for records in given]
+
+
 def _check_ties(posterior: Posterior, given: Records) -> None:
     """The model has no room for another value at a time when all the fitted ones are equal."""
     setup = posterior.setup
@@ -204,7 +224,7 @@ def _survival(posterior: Posterior, given: list[Records]) -> Endpoints:
     seen = np.any([~np.isnan(records.value) for records in given], 0)
     known, fitted = at_risk(given[0], posterior.spec._schema, seen), posterior.records.endpoints
     assert fitted is not None
-    if given[0].endpoints is not None:  # The records are the fit's own.
+    if given[0].endpoints is not None:  # as the fit's own records have
         entry = given[0].endpoints.entry
     else:  # Where all the fitted subjects entered at one time, so do others.
         entry = np.where(np.ptp(fitted.known.entry) == 0, fitted.known.entry[0], np.nan)

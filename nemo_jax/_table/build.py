@@ -108,15 +108,17 @@ def new_records(
     known: Sequence[Records] = (),
     by_row: bool = False,
     beside: Records | None = None,
+    need_event: bool = False,
 ) -> Records:
     """Read rows to predict, or to condition on, with the coding of a fit. Every row is kept.
 
     Subjects that are among the `known` records keep their origins. With `by_row`, a subject's
     rows may differ in their covariates, and it has only those in which they agree. Values and
-    covariates are checked for codes by those that they stand `beside`.
+    covariates are checked for codes by those that they stand `beside`. What became of the subjects
+    is read only with `need_event`.
     """
     required = (*schema.ids, schema.time, *[schema.value] * need_value)
-    table = long_table(data, schema, Options(), required)
+    table = long_table(data, schema, Options(), required + schema.endpoint_names * need_event)
     require_labels(table, schema)
     subject, subjects, id_types = identify(table, schema.ids)
     parsed = times(table, schema.time)
@@ -141,7 +143,7 @@ def new_records(
         old = beside.value, *beside.covariates.T, *(beside.varying[x] for x in varying)
         for name, rows, accepted in zip(names, new, old, strict=True):
             check_codes(table, name, rows, accepted)
-    return Records(
+    records = Records(
         subjects=subjects,
         subject=subject,
         time=time,
@@ -158,6 +160,7 @@ def new_records(
         if schema.origin is None
         else from_days(to_days(parsed), kind_of(parsed), zone_of(parsed)),
     )
+    return with_endpoints(records, table, schema, subject, time) if need_event else records
 
 
 def _require(table: Table, name: str, lacking: np.ndarray, problem: str) -> None:

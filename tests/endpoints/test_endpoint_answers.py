@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import nemo_jax as nemo
-from nemo_jax._answers.survival import product_limit
 from nemo_jax._curves import intervals
+from nemo_jax._posterior.follow_up import product_limit
 from nemo_jax._table import Endpoints
 
 ENDS = ["estimate", "lower", "upper"]
@@ -275,3 +275,20 @@ def test_units_and_the_order_of_rows_change_no_draw():
 def test_a_question_that_does_not_apply_says_so(ask, message):
     with pytest.raises(ValueError, match=message):
         ask()
+
+
+def test_contrasts_of_survival_are_those_of_its_joint_draws():
+    asked = {"time": [2, 4], "by": "arm"}
+    draws = fit().survival(**asked, draws=True)
+    assert_allclose(draws.mean(("chain", "draw")), fit().survival(**asked)["estimate"])
+    control, treated = (draws[..., draws["arm"] == x].to_numpy() for x in ("control", "treated"))
+    for options, arm, expected in (
+        ({"contrast": True}, "treated", treated - control),
+        ({"contrast": "ratio", "reference": "treated"}, "control", control / treated),
+    ):
+        found = fit().survival(**asked, **options)
+        assert found["arm"].tolist() == [arm] * 2
+        assert_allclose(found[["lower", "upper"]].T, np.quantile(expected, [0.025, 0.975], (0, 1)))
+        assert_allclose(fit().survival(**asked, **options, draws=True), expected)
+    with pytest.raises(ValueError, match="compares groups"):
+        fit().survival(contrast=True)

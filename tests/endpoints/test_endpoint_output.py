@@ -77,9 +77,25 @@ def test_plots_draw_the_tables():
     [ax] = fitted.plot_risk(rows["id"].iloc[0]).axes
     time, risks = ax.lines[2].get_data()
     assert_allclose(risks, fitted.risk(time, given=rows)["estimate"])
-    assert ax.lines[3].get_xdata()[0] == rows["followed"].iloc[0]
-    [ax] = fitted.plot_risk(given=rows, since=[0.5, 1]).axes
-    assert [line.get_xdata()[0] for line in ax.lines] == [0.5, 1]
+    assert ax.lines[4].get_xdata()[0] == rows["followed"].iloc[0]
+    figure = fitted.plot_risk(given=rows, since=[0.5, 1])
+    figure.draw_without_rendering()
+    [ax], [key] = figure.axes, figure.legends
+    assert [line.get_xdata()[0] for line in ax.lines[:2]] == [0.5, 1]
+    assert [x.get_text() for x in key.get_texts()] == ["From 0.5", "From 1", "Values (right axis)"]
+    [right], dots = ax.child_axes, ax.lines[2].get_xydata()
+    read_off = right.transData.inverted().transform(ax.transData.transform(dots))[:, 1]
+    assert_allclose(read_off, rows["value"])
+
+
+def test_survival_has_the_numbers_at_risk_under_its_ticks():
+    [ax], subjects = fit().plot_survival(by="arm").axes, table().groupby("id").first()
+    expected = ["At risk"]
+    for arm, own in subjects.groupby("arm"):
+        expected += [arm, *(str((own["followed"] >= year).sum()) for year in range(6))]
+    assert [text.get_text() for text in ax.texts] == expected
+    assert [text.xy[0] for text in ax.texts[2:8]] == list(range(6))
+    assert not fit().plot_survival(at={"arm": "treated"}).axes[0].texts
 
 
 def test_a_subject_with_visits_has_one_panel_of_risks():

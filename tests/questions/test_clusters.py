@@ -137,7 +137,7 @@ def test_a_subject_with_new_rows_keeps_its_clinic():
 
 
 def test_thinned_scores_serve_every_question(monkeypatch):
-    whole = fitted()
+    unthinned = fitted()
     monkeypatch.setattr(kept, "MOST_SCORES", 30_000)
     table = clinics()
     fit, new = approximate(table, **MODEL), table.query("id < 2").assign(id=lambda x: x["id"] + 900)
@@ -150,7 +150,7 @@ def test_thinned_scores_serve_every_question(monkeypatch):
         lambda x: x.scores(given=new),
         lambda x: x.centile_of(new, given=new),
     ):
-        whole = ask(whole)
+        whole = ask(unthinned)
         assert (
             abs(ask(fit)["estimate"] - whole["estimate"]) < np.maximum(width(whole), 1e-9)
         ).all()

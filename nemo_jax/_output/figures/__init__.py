@@ -11,7 +11,8 @@ from nemo_jax._output.figures.centiles import centiles
 from nemo_jax._output.figures.curves import loadings, mean, modes
 from nemo_jax._output.figures.derived import derived
 from nemo_jax._output.figures.effects import effect, effects
-from nemo_jax._output.figures.endpoint import association, risk, survival, weight_function
+from nemo_jax._output.figures.endpoint import association, weight_function
+from nemo_jax._output.figures.events import calibration, risk, survival
 from nemo_jax._output.figures.factors import scores, scree
 from nemo_jax._output.figures.misfit import checks, group_checks, residuals
 from nemo_jax._output.figures.noise import noise, outliers
@@ -25,6 +26,7 @@ __all__ = [
     "View",
     "association",
     "between_share",
+    "calibration",
     "centiles",
     "checks",
     "classes",

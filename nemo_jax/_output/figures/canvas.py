@@ -14,6 +14,7 @@ from nemo_jax._output.figures.marks import GREY, label, legend, legend_below
 from nemo_jax._output.figures.view import View
 
 _ALONE, _PANEL = (6.0, 3.8), (3.3, 2.6)  # inches
+_KEY = 1.5  # the inches across that an entry in the key takes
 _TALL = 4.6  # a panel's height, where many lines must be told apart
 
 
@@ -189,7 +190,8 @@ class Canvas:
                 _head(ax, note)
         handles, names = list(self._keys.values()), list(self._keys)
         if handles and self._given is None:
-            place = {"loc": "outside lower right", "ncols": len(handles)}
+            columns = int(self.figure.get_figwidth() / _KEY)
+            place = {"loc": "outside lower right", "ncols": min(len(handles), columns)}
             legend(self.figure, handles, names, handletextpad=0.3, **place)
         elif handles:
             legend(self.axes[-1], handles, names, handletextpad=0.3, frameon=True)
