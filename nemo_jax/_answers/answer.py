@@ -17,6 +17,7 @@ SUBJECT_SPECIFIC = (
     "This effect is subject-specific: it compares subjects who are otherwise alike, scores "
     "included. scale='response' gives the population's."
 )
+UNENDED = "This is of a cohort in which the event ended nobody's curve"
 
 
 class Answer(NamedTuple):
@@ -81,5 +82,12 @@ class Captioned(pd.DataFrame):
 
 def captioned(answer: pd.DataFrame | xr.DataArray, caption: str) -> pd.DataFrame | xr.DataArray:
     shown = Captioned(answer) if isinstance(answer, pd.DataFrame) else answer
-    shown.attrs["caption"] = caption
+    shown.attrs["caption"] = f"{answer.attrs.get('caption', '')} {caption}".lstrip()
     return shown
+
+
+def of_cohort(posterior: Posterior, answer: Any) -> Any:
+    """An answer about a population's curves, with what an event means for it."""
+    if not posterior.setup.has_event:
+        return answer
+    return captioned(answer, f"{UNENDED}, and not of those who are still free of it.")

@@ -12,6 +12,7 @@ from nemo_jax._answers.answer import (
     SUBJECT_SPECIFIC,
     Answer,
     captioned,
+    of_cohort,
 )
 from nemo_jax._answers.classes import distinct_classes
 from nemo_jax._answers.contrast import Contrast
@@ -61,9 +62,11 @@ class Answers(Prognosis):
         means = Means(self._posterior.times(time), prob, simultaneous, derivative, scale)
         if is_by_cluster(self._posterior, by):
             everyone = Groups.of(self._posterior.records, None, at)
-            return self._answer(outcome, lambda x: means.of_clusters(x, everyone), draws)
-        groups = asked_groups(self._posterior, by, at)
-        return self._answer(outcome, lambda x: means.of_groups(x, groups, of_sample), draws)
+            answer = partial(means.of_clusters, everyone=everyone)
+        else:
+            groups = asked_groups(self._posterior, by, at)
+            answer = partial(means.of_groups, groups=groups, of_sample=of_sample)
+        return of_cohort(self._posterior, self._answer(outcome, answer, draws))
 
     def effect(
         self,
@@ -111,6 +114,7 @@ class Answers(Prognosis):
             return replace(asked, response=bool(is_possible) and is_response(selected, scale))
 
         answer = self._answer(outcome, lambda x: effects.effect(x, request(x)), draws)
+        answer = of_cohort(self._posterior, answer)
         selected = (result.posterior for result in self._outcomes(outcome).values())
         if all(x.is_linear or request(x).response for x in selected):
             return answer
@@ -208,6 +212,7 @@ class Answers(Prognosis):
             return derive.for_groups(selected, asked, time, groups, compared, is_sd, prob)
 
         table = self._answer(outcome, answer, draws)
+        table = of_cohort(self._posterior, table) if groups else table
         if draws or contrast == "ratio":
             return table
         coding = self._posterior.records.coding
@@ -239,7 +244,7 @@ class Answers(Prognosis):
             prob=checks.probability(prob),
             simultaneous=simultaneous,
         )
-        return self._by_outcome(outcome, table)
+        return of_cohort(self._posterior, self._by_outcome(outcome, table))
 
     def centile_of(
         self, rows: Any, *, given: Any = None, prob: float = 0.95, outcome: str | None = None

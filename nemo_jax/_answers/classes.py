@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from nemo_jax._answers import odds
-from nemo_jax._answers.answer import Answer, captioned, labelled_draws
+from nemo_jax._answers.answer import Answer, captioned, labelled_draws, of_cohort
 from nemo_jax._answers.class_curves import ClassCurves
 from nemo_jax._answers.description import Description
 from nemo_jax._answers.means import Means, is_response
@@ -145,7 +145,7 @@ class Subgroups:
             groups = ((part, selected.records.covariates) for part in parts)
             return means.of_parts(selected, groups, ("class", self._numbers))
 
-        return self._fit._answer(outcome, answer, draws)
+        return of_cohort(self._posterior, self._fit._answer(outcome, answer, draws))
 
     @serial_blas()
     def membership(self, *, given: Any = None, prob: float = 0.95) -> pd.DataFrame:

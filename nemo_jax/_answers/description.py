@@ -1,7 +1,7 @@
 """The tables that describe a fitted model: its factors, its noise and how well it fits."""
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from nemo_jax._answers.answer import Answer, labelled_draws
 from nemo_jax._answers.overview import checked_groups
 from nemo_jax._posterior import criteria, identified, noise, scores, tables, variance
-from nemo_jax._posterior.checks import Checks, check
+from nemo_jax._posterior.checks import Checks, check, check_survival
 from nemo_jax._posterior.components import components
 from nemo_jax._posterior.limits import check_table
 from nemo_jax._posterior.posterior import Posterior
@@ -259,8 +259,10 @@ class Description:
         by_field = (
             {x: getattr(each, field.name) for x, each in checked.items()}
             for field in fields(Checks)
+            if field.name != "survival"
         )
-        return Checks(*(self._gathered(outcome, by_outcome) for by_outcome in by_field))
+        of_curves = Checks(*(self._gathered(outcome, by_outcome) for by_outcome in by_field))
+        return replace(of_curves, survival=check_survival(self._posterior, prob, groups))
 
 
 def outcome_pair(outcome: str | tuple[str, str] | None) -> tuple[str | None, str | None]:

@@ -16,7 +16,7 @@ from nemo_jax._curves.mesh import ROUND_OFF
 from nemo_jax._draws import bands
 from nemo_jax._errors import DataError
 from nemo_jax._families.base import normal_nodes
-from nemo_jax._posterior.endpoint import Endpoint
+from nemo_jax._posterior.endpoint import Endpoint, edges_of
 from nemo_jax._posterior.limits import MOST_TIMES, check_count, check_memory, check_table
 from nemo_jax._posterior.posterior import Posterior, units
 from nemo_jax._posterior.predictor import CONDITIONED_DRAWS
@@ -32,11 +32,6 @@ STRATA, NODES = 16, 48
 class Risks(NamedTuple):
     table: pd.DataFrame
     unused: int  # values that came after `since`
-
-
-def edges_of(posterior: Posterior) -> np.ndarray:
-    assert posterior.setup.endpoint is not None
-    return np.array(posterior.setup.endpoint.edges)
 
 
 def follow_up_times(posterior: Posterior, time: Any, name: str = "time") -> np.ndarray:

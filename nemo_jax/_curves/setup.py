@@ -167,6 +167,10 @@ class Setup:
         return self.time.standardise(np.array(self.grid))
 
     @property
+    def has_event(self) -> bool:
+        return self.endpoint is not None and self.endpoint.is_event
+
+    @property
     def readings(self) -> np.ndarray:
         """The grid on the clock."""
         return clock.reading(self.points, self.bend)

@@ -23,7 +23,7 @@ from nemo_jax._output.card import card
 from nemo_jax._output.figures import View
 from nemo_jax._posterior.group_checks import EVERYONE
 from nemo_jax._posterior.result import Result
-from nemo_jax._spec import Concurrent, Event, Historical
+from nemo_jax._spec import Concurrent, Historical
 
 _DPI, _PIXELS_PER_INCH = 150, 96
 _MODES = 6  # later factors seldom move a curve visibly
@@ -126,6 +126,7 @@ def _sections(result: Result) -> Iterator[Section]:
     if not result.verdict.converged:
         yield from _traces(result)
     views = _views(result)
+    yield from _survival(views)
     yield from _groups(views)
     yield from _effects(views)
     yield from _endpoint(views)
@@ -176,7 +177,7 @@ def _groups(views: list[View]) -> Iterator[Section]:
 
 def _data(views: list[View]) -> Iterator[Section]:
     first, unit, marks = views[0], views[0].unit, []
-    has_event = isinstance(first.whole.model.endpoint, Event)
+    has_event = first.posterior.setup.has_event
     if lines := [view for view in views if not view.posterior.records.coding.levels]:
         marks.append(f"Each line joins one {unit}'s observations of {_names(lines)}.")
     if tiles := [view for view in views if view.posterior.records.coding.levels]:
@@ -365,12 +366,18 @@ def _endpoint(views: list[View]) -> Iterator[Section]:
             f"{scale_name(endpoint)}. It says nothing of shapes that the curves do not vary in.",
             _draw(figures.weight_function, views),
         )
-    for name in (grouping(posterior) or [""]) if endpoint.is_event else ():
+
+
+def _survival(views: list[View]) -> Iterator[Section]:
+    posterior = views[0].posterior
+    if (endpoint := posterior.setup.endpoint) is None or not endpoint.is_event:
+        return
+    for name in grouping(posterior) or [""]:
         yield Section(
             "Survival" + f" by {name}" * bool(name),
             f"Each curve is the population's share that is still free of {endpoint.name}. The "
             "steps are Kaplan-Meier estimates, which do not adjust for other covariates.",
-            _draw(figures.survival, whole, by=name or None),
+            _draw(figures.survival, [View(views[0].whole)], by=name or None),
         )
 
 

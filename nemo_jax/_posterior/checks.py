@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import predictions
 from nemo_jax._posterior.rows import observations
 from nemo_jax._posterior.subjects import Subjects, fitted_subjects
+from nemo_jax._posterior.survival_checks import survival_by_group
 from nemo_jax._posterior.tables import Column, apart, frame_of, tidy
 from nemo_jax._table import id_columns
 
@@ -25,9 +27,9 @@ MOST_SUBJECTS, MOST_ROWS = 3000, 200_000
 class Checks:
     """The data beside data simulated from the fit, for the same subjects at the same times.
 
-    The last four tables have the `observed` statistic, the simulated ones' median, as `estimate`,
-    their `lower` and `upper`, and `p_value`, the share of them above the observed one (ties count
-    half). A censored value is replaced by one draw of what it may have been.
+    All tables but the first have the `observed` statistic, the simulated ones' median, as
+    `estimate`, their `lower` and `upper`, and `p_value`, the share of them above the observed one
+    (ties count half). A censored value is replaced by one draw of what it may have been.
 
     Attributes:
         residuals: Each observation's `fitted` value and `residual`, and the time of its `bin`.
@@ -38,6 +40,8 @@ class Checks:
         eigenvalues: The leading eigenvalues of the pairwise complete covariance between bins.
         groups: The mean, sd and centiles in each bin, of all subjects and at each `level` of a
             `covariate`. Its simulations are of new subjects, and the others' of the fitted ones.
+        survival: With an event, the Kaplan-Meier share that is free of it, in the same groups and
+            beside new subjects too. Otherwise None.
     """
 
     residuals: pd.DataFrame
@@ -45,6 +49,7 @@ class Checks:
     mean: pd.DataFrame
     eigenvalues: pd.DataFrame
     groups: pd.DataFrame
+    survival: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         lines = [
@@ -52,6 +57,8 @@ class Checks:
         ]
         tables = {name: getattr(self, name) for name in ("magnitude", "mean", "eigenvalues")}
         tables |= {f"groups, {x}": own for x, own in self.groups.groupby("statistic", sort=False)}
+        if self.survival is not None:
+            tables["survival"] = self.survival
         for name, table in tables.items():
             lines.append(
                 f"{name}: {is_inside(table).sum()} of {len(table)} observed values lie in their "
@@ -103,6 +110,29 @@ def _sampled(posterior: Posterior, rng: np.random.Generator) -> Subjects:
     return fitted_subjects(posterior).only(_chosen(posterior, rng))
 
 
+def _compared(index: list[Column], statistics: Any, prob: float) -> pd.DataFrame:
+    """From the data's statistics, and then each simulation's."""
+    observed, replicated = statistics[0], np.stack(statistics[1:])
+    band = bands.pointwise(replicated, prob)._replace(estimate=np.median(replicated, 0))
+    index = [(apart(name, ["p_value"]), labels) for name, labels in index]
+    result = tidy([*index, ("observed", observed)], band)
+    return result.assign(p_value=(np.sign(replicated - observed).mean(0) + 1) / 2)
+
+
+def check_survival(
+    posterior: Posterior, prob: float, groups: Sequence[Group]
+) -> pd.DataFrame | None:
+    if not posterior.setup.has_event or posterior.is_retired:
+        return None
+    scored, rng = posterior.with_scores(DRAWS), np.random.default_rng(0)
+    curves = np.flatnonzero(np.isin(scored.owners, scored.owners[_chosen(scored, rng)]))
+    subjects = fitted_subjects(scored).only(curves)
+    cells, shares = survival_by_group(scored, subjects, curves, groups, rng, DRAWS)
+    times = posterior.records.coding.decode_time(cells.pop("time").to_numpy(float))
+    index = [(posterior.spec.time, times), *((str(x), own.to_numpy()) for x, own in cells.items())]
+    return _compared(index, shares, prob)
+
+
 def check(posterior: Posterior, prob: float, groups: Sequence[Group]) -> Checks:
     spec, records, rng = posterior.spec, posterior.records, np.random.default_rng(0)
     back, scored = posterior.curves().link.stated, posterior.with_scores(DRAWS)
@@ -134,15 +164,7 @@ def check(posterior: Posterior, prob: float, groups: Sequence[Group]) -> Checks:
         with np.errstate(invalid="ignore"):
             return np.bincount(group, by_row, size) / np.bincount(group, minlength=size)
 
-    def table(index: list[Column], statistics: Any) -> pd.DataFrame:
-        observed, replicated = statistics[0], np.stack(statistics[1:])
-        band = bands.pointwise(replicated, prob)
-        index = [(apart(name, ["p_value"]), labels) for name, labels in index]
-        result = tidy(
-            [*index, ("observed", observed)], band._replace(estimate=np.median(replicated, 0))
-        )
-        return result.assign(p_value=(np.sign(replicated - observed).mean(0) + 1) / 2)
-
+    table = partial(_compared, prob=prob)
     new = of_new_subjects(scored, subjects, rng, DRAWS).loc[rows].to_numpy().T
     cells, statistics = by_group(np.vstack([seen, new]), records.subject[rows], index, groups)
     of_cells = [(name, cells[name].to_numpy()) for name in ("covariate", "level", "statistic")]

@@ -20,6 +20,12 @@ def endpoint_variables(draws: xr.Dataset) -> xr.Dataset:
     return xr.Dataset({name.removeprefix("endpoint_"): draws[name] for name in names})
 
 
+def edges_of(posterior: Posterior) -> np.ndarray:
+    """Of the intervals of an event's hazard."""
+    assert posterior.setup.endpoint is not None
+    return np.array(posterior.setup.endpoint.edges)
+
+
 @dataclass(frozen=True)
 class Endpoint(FunctionDraws):
     """Its loadings and effects are the same at all points, and the effects include those through

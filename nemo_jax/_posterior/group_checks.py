@@ -29,13 +29,18 @@ class Group(NamedTuple):
     curves: Int[np.ndarray, " member"]
 
 
+def as_unseen(subjects: Subjects) -> Subjects:
+    """Others with their covariates and times, of whom nothing more is known."""
+    unknown, endpoints = subjects.known.assign(value=np.nan), subjects.fitted.size
+    return replace(subjects.as_new(), known=unknown, endpoints=Endpoints.unknown(endpoints))
+
+
 def of_new_subjects(
     posterior: Posterior, subjects: Subjects, rng: np.random.Generator, draws: int
 ) -> pd.DataFrame:
     """Values of others who have these subjects' covariates and times, with a column a draw."""
     if not posterior.is_retired:  # which has no model for a new subject
-        unknown, endpoints = subjects.known.assign(value=np.nan), subjects.fitted.size
-        subjects = replace(subjects.as_new(), known=unknown, endpoints=Endpoints.unknown(endpoints))
+        subjects = as_unseen(subjects)
     parts = []
     for predictor, batch in predictions(posterior, subjects, draws, independent=True):
         link, [latent] = predictor.latent(batch)

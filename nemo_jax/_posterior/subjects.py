@@ -219,7 +219,7 @@ def given_subjects(posterior: Posterior, given: list[Records]) -> Subjects:
 
 def _survival(posterior: Posterior, given: list[Records]) -> Endpoints:
     """Values show that an event had not come yet. An endpoint's own columns are never read."""
-    if posterior.setup.endpoint is None or not posterior.setup.endpoint.is_event:
+    if not posterior.setup.has_event:
         return Endpoints.unknown(len(given[0].subjects))
     seen = np.any([~np.isnan(records.value) for records in given], 0)
     known, fitted = at_risk(given[0], posterior.spec._schema, seen), posterior.records.endpoints

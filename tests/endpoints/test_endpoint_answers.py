@@ -292,3 +292,35 @@ def test_contrasts_of_survival_are_those_of_its_joint_draws():
         assert_allclose(fit().survival(**asked, **options, draws=True), expected)
     with pytest.raises(ValueError, match="compares groups"):
         fit().survival(contrast=True)
+
+
+def trial_with_events(seed, crossing):
+    """Entry is staggered and some are lost. If hazards cross, one arm's events are all early."""
+    rng, count = np.random.default_rng(seed), 300
+    arm, level, entry = np.arange(count) % 2, rng.normal(size=count), rng.uniform(0, 0.2, count)
+    waits = rng.exponential(4 * np.exp(-0.5 * level))
+    waits = np.where(crossing & (arm == 1), np.where(waits < 2, waits / 4, np.inf), waits)
+    stays = np.minimum(rng.exponential(8, count), 5)
+    subjects = pd.DataFrame({"id": range(count), "arm": np.where(arm, "b", "a"), "entry": entry})
+    subjects = subjects.assign(followed=entry + np.minimum(waits, stays), event=waits < stays)
+    rows = subjects.merge(pd.DataFrame({"since": np.arange(5.0)}), "cross")
+    rows = rows.assign(time=rows.pop("entry") + rows.pop("since")).query("time <= followed")
+    rows = rows.assign(value=rng.normal(level[rows["id"]], 0.5))
+    return approximate(rows, covariates=["arm"], endpoint=EVENT, factors=1, noise="constant")
+
+
+def test_the_check_of_survival_passes_proportional_hazards_and_fails_crossing_ones():
+    right, wrong = (trial_with_events(0, crossing).check() for crossing in (False, True))
+    assert right.survival["level"].unique().tolist() == ["all", "a", "b"]
+    assert right.survival["p_value"].between(0.025, 0.975).all()
+    assert (wrong.survival.query("level != 'all'")["p_value"] - 0.5).abs().max() == 0.5
+    assert f"survival: {len(right.survival)} of {len(right.survival)}" in str(right)
+    assert fit("final").check().survival is None
+
+
+def test_a_population_without_the_event_is_called_so():
+    for fitted, has_event in ((fit(), True), (fit("final"), False)):
+        tables = fitted.mean(), fitted.effect("arm"), fitted.centiles(), fitted.derive("auc", at={})
+        assert [("ended nobody's" in repr(x)) for x in tables] == [has_event] * 4
+        for figure in (fitted.plot_mean(), fitted.plot_effects(), fitted.plot_centiles()):
+            assert ("ended nobody's" in figure.get_suptitle()) == has_event

@@ -62,6 +62,7 @@ def mean_against(
         return groups.labels(name, numbers) if kind == "date" else numbers
 
     axes = canvas.panels(times.size, same_y=True)
+    canvas.of_cohort(view)
     for ax, when, curves in zip(axes, times, np.moveaxis(bands, 2, 0), strict=True):
         pairs = zip(curves, colours(len(curves)), strict=True)
         lines = [band(ax, place(values), *pair) for pair in pairs]

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 
+from nemo_jax._answers.answer import UNENDED
 from nemo_jax._output.figures.marks import GREY, label, legend, legend_below
 from nemo_jax._output.figures.view import View
 
@@ -141,6 +142,11 @@ class Canvas:
         """Say so, if only some subjects or visits are drawn."""
         if shown < total:
             self.note(f"A random {shown:,} of {total:,} {unit}s")
+
+    def of_cohort(self, view: View) -> None:
+        """For a plot of a population's curves, say what an event means for it."""
+        if view.posterior.setup.has_event:
+            self.note(UNENDED)
 
     def note(self, text: str) -> None:
         """Of the latest part."""

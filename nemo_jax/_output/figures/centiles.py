@@ -55,6 +55,7 @@ def centiles(
     new = None if rows is None else read_given(posterior, rows, [records])[posterior.selected]
     marked = [np.arange(0)] * len(charts) if new is None else _in_groups(groups, new)
     axes = canvas.panels(len(charts), same_y=True, tall=True)
+    canvas.of_cohort(view)
     panels = zip(axes, charts, groups.names, groups.subjects(), marked, strict=True)
     for ax, chart, name, fitted, curves in panels:
         if not (groups.fixed or derivative):  # The fitted values are of other conditions.

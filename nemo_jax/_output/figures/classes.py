@@ -23,6 +23,7 @@ def curves(view: View, canvas: Canvas, *, classes: Subgroups, prob: float = 0.95
     time, records, setup = axis.fine(), posterior.records, posterior.setup
     table = classes.mean(time=axis.labels(time), prob=prob, scale="response", outcome=view.outcome)
     ax, palette = canvas.panel(), colours(classes.count)
+    canvas.of_cohort(view)
     if not records.coding.levels:  # Lines between categories would only overlap.
         affordable = max(10, MOST_POINTS * setup.curves // setup.observations)
         shown, flags = choose.sample(setup.curves, min(MOST_CURVES, affordable)), Flags(view)

@@ -62,6 +62,7 @@ def mean(
         outcome=view.outcome,
     )
     ax, name = canvas.panel(), (link_name if scale == "link" else response_name)(posterior)
+    canvas.of_cohort(view)
     by_cluster = is_by_cluster(posterior, by)
     is_crowded = by_cluster and len(table) > MOST_BANDED * time.size
     lines = curves_of(ax, axis.place(time), table, 0 if is_crowded else SHADE)

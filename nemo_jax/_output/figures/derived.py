@@ -42,6 +42,8 @@ def derived(view: View, canvas: Canvas, *, what: Any, **asked: Any) -> None:
             + quantity.name
             + _where_it_exists(rows, contrast),
         )
+    if of_groups:
+        canvas.of_cohort(view)
 
 
 def _placed(

@@ -30,6 +30,7 @@ def effect(view: View, canvas: Canvas, **asked: Any) -> None:
     """The arguments are those of `Fit.effect`."""
     draw = _panel(view, canvas, **asked)
     draw(canvas.panel())
+    canvas.of_cohort(view)
 
 
 def effects(
@@ -59,6 +60,7 @@ def effects(
     ]
     for ax, draw in zip(canvas.panels(len(panels)), panels, strict=True):
         draw(ax)
+    canvas.of_cohort(view)
 
 
 def _ends(grid: np.ndarray) -> np.ndarray:

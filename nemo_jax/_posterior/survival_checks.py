@@ -1,0 +1,90 @@
+"""Each group's Kaplan-Meier estimate, beside those of new subjects from the fit."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from nemo_jax._curves.intervals import elapsed
+from nemo_jax._posterior.endpoint import edges_of
+from nemo_jax._posterior.follow_up import numbers_at_risk, product_limit
+from nemo_jax._posterior.group_checks import Group, as_unseen
+from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.predictor import Predictor
+from nemo_jax._posterior.subjects import Subjects
+from nemo_jax._table import Endpoints
+
+TIMES = 8  # at most, with equally many events between them
+LEAST_AT_RISK = 5  # of a group. With fewer, any estimate would pass.
+TINY = 1e-100  # a hazard that stands for none
+
+
+def survival_by_group(
+    posterior: Posterior,
+    subjects: Subjects,
+    curves: np.ndarray,
+    groups: Iterable[Group],
+    rng: np.random.Generator,
+    draws: int,
+) -> tuple[pd.DataFrame, Float[np.ndarray, "set statistic"]]:
+    """What each share is of, and its value in the data and then in each simulation.
+
+    The `subjects` are the fitted ones of these `curves`.
+    """
+    is_known = ~np.isnan(subjects.endpoints.value)
+    known, curves = subjects.endpoints.known, curves[is_known]
+    sets = [known]
+    for hazard in _cumulative_hazards(posterior, subjects, draws)[:, is_known]:
+        event, loss = _event_times(posterior, known, hazard, rng), _losses(known, rng)
+        sets.append(Endpoints(1.0 * (event <= loss), known.entry, np.minimum(event, loss)))
+    events, shares = known.exit[known.value == 1], np.arange(1, TIMES + 1) / TIMES
+    times = np.unique(np.quantile(events, shares, method="lower")) if events.size else events
+    labels, found = [], [np.empty((len(sets), 0))]
+    for covariate, level, members in groups:
+        own = np.isin(curves, members)
+        if (time := times[numbers_at_risk(known.take(own), times) >= LEAST_AT_RISK]).size:
+            labels += [(covariate, level, x) for x in time]
+            found.append(np.array([_share_free(each.take(own), time) for each in sets]))
+    return pd.DataFrame(labels, columns=["covariate", "level", "time"], dtype=object), np.hstack(
+        found
+    )
+
+
+def _share_free(known: Endpoints, time: np.ndarray) -> np.ndarray:
+    steps, shares = product_limit(known)
+    return shares[np.searchsorted(steps, time, "right") - 1]
+
+
+def _cumulative_hazards(
+    posterior: Posterior, subjects: Subjects, draws: int
+) -> Float[np.ndarray, "draw curve edge"]:
+    """Of others who have these subjects' covariates."""
+    predictor = Predictor(posterior, False, subjects.times, draws, independent=True)
+    endpoint, parts = predictor.endpoint, []
+    for batch in predictor.batches(as_unseen(subjects), np.arange(subjects.owner.size)):
+        log_hazard = predictor.of_subjects(endpoint, batch, predictor.scores(batch).deviations)
+        parts.append(endpoint.cumulative_hazard(log_hazard.mT, edges_of(posterior)))
+    return np.hstack(parts)
+
+
+def _event_times(
+    posterior: Posterior,
+    known: Endpoints,
+    hazard: Float[np.ndarray, "subject edge"],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """When each one's hazard since its entry reaches an exponential variate, if it does."""
+    edges, steps = edges_of(posterior), np.diff(hazard)
+    before = (steps * elapsed(edges, known.entry)).sum(1)
+    needed = before + rng.exponential(size=before.size)
+    passed = ((needed[:, None] - hazard[:, :-1]) / np.maximum(steps, TINY)).clip(0, 1)
+    return np.where(needed < hazard[:, -1], edges[0] + passed @ np.diff(edges), np.inf)
+
+
+def _losses(known: Endpoints, rng: np.random.Generator) -> np.ndarray:
+    """When follow-up ended; or after an event, when it might have, as for those who stayed."""
+    steps, staying = product_limit(known._replace(value=1 - known.value))
+    reached = staying[np.searchsorted(steps, known.exit).clip(1) - 1] * rng.random(known.exit.size)
+    later = steps[np.searchsorted(-staying, -reached).clip(max=steps.size - 1)]
+    return np.where(known.value == 1, np.maximum(later, known.exit), known.exit)
