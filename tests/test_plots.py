@@ -24,8 +24,8 @@ from nemo_jax._output import figures
 # As mathtext these would not parse, and as HTML they would be tags.
 SUBJECT, TIME, VALUE = "_child", "<i>day</i> $_$", "$_$ <b>kg</b>"
 START = pd.Timestamp("2024-03-01")
-NEED_A_NAME = "plot_effect", "plot_mean_against", "plot_derived"
-PLOTS = [name for name in dir(nemo.Fit) if name.startswith("plot_") and name not in NEED_A_NAME]
+NEED_ARGUMENTS = "plot_effect", "plot_mean_against", "plot_derived", "plot_calibration"
+PLOTS = [name for name in dir(nemo.Fit) if name.startswith("plot_") and name not in NEED_ARGUMENTS]
 
 
 @cache

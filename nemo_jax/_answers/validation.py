@@ -44,6 +44,8 @@ def forecasts(result: Result, table: Any, since: Any, time: Any) -> Iterator[For
     assert given[0].endpoints is not None
     known, alone = given[0].endpoints.take(firsts), -1 - np.arange(firsts.size)
     cluster = alone if clusters is None else clusters.of_curve[firsts]
+    if unknown := int(np.isnan(known.value).sum()):
+        warn_caller(f"The event is unknown for {count(unknown, 'subject')}, who cannot be judged.")
     for start, end in horizons:
         at_risk = (known.entry <= start) & (known.exit > start)
         fates = Fates(known.take(at_risk), end)

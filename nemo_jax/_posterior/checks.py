@@ -1,7 +1,7 @@
 """Residuals, the paper's three posterior predictive checks, and that of the groups."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import predictions
 from nemo_jax._posterior.rows import observations
 from nemo_jax._posterior.subjects import Subjects, fitted_subjects
-from nemo_jax._posterior.survival_checks import survival_by_group
+from nemo_jax._posterior.survival_checks import CELLS, survival_by_group
 from nemo_jax._posterior.tables import Column, apart, frame_of, tidy
 from nemo_jax._table import id_columns
 
@@ -41,7 +41,7 @@ class Checks:
         groups: The mean, sd and centiles in each bin, of all subjects and at each `level` of a
             `covariate`. Its simulations are of new subjects, and the others' of the fitted ones.
         survival: With an event, the Kaplan-Meier share that is free of it, in the same groups and
-            beside new subjects too. Otherwise None.
+            beside new subjects too. Otherwise it has no rows.
     """
 
     residuals: pd.DataFrame
@@ -49,7 +49,7 @@ class Checks:
     mean: pd.DataFrame
     eigenvalues: pd.DataFrame
     groups: pd.DataFrame
-    survival: pd.DataFrame | None = None
+    survival: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
         lines = [
@@ -57,7 +57,7 @@ class Checks:
         ]
         tables = {name: getattr(self, name) for name in ("magnitude", "mean", "eigenvalues")}
         tables |= {f"groups, {x}": own for x, own in self.groups.groupby("statistic", sort=False)}
-        if self.survival is not None:
+        if len(self.survival):
             tables["survival"] = self.survival
         for name, table in tables.items():
             lines.append(
@@ -119,15 +119,13 @@ def _compared(index: list[Column], statistics: Any, prob: float) -> pd.DataFrame
     return result.assign(p_value=(np.sign(replicated - observed).mean(0) + 1) / 2)
 
 
-def check_survival(
-    posterior: Posterior, prob: float, groups: Sequence[Group]
-) -> pd.DataFrame | None:
-    if not posterior.setup.has_event or posterior.is_retired:
-        return None
-    scored, rng = posterior.with_scores(DRAWS), np.random.default_rng(0)
-    curves = np.flatnonzero(np.isin(scored.owners, scored.owners[_chosen(scored, rng)]))
-    subjects = fitted_subjects(scored).only(curves)
-    cells, shares = survival_by_group(scored, subjects, curves, groups, rng, DRAWS)
+def check_survival(posterior: Posterior, prob: float, groups: Sequence[Group]) -> pd.DataFrame:
+    cells, shares = pd.DataFrame(columns=CELLS), np.empty((DRAWS, 0))
+    if posterior.setup.has_event and not posterior.is_retired:
+        scored, rng = posterior.with_scores(DRAWS), np.random.default_rng(0)
+        curves = np.flatnonzero(np.isin(scored.owners, scored.owners[_chosen(scored, rng)]))
+        subjects = fitted_subjects(scored).only(curves)
+        cells, shares = survival_by_group(scored, subjects, curves, groups, rng, DRAWS)
     times = posterior.records.coding.decode_time(cells.pop("time").to_numpy(float))
     index = [(posterior.spec.time, times), *((str(x), own.to_numpy()) for x, own in cells.items())]
     return _compared(index, shares, prob)

@@ -15,6 +15,7 @@ from nemo_jax._posterior.predictor import Predictor
 from nemo_jax._posterior.subjects import Subjects
 from nemo_jax._table import Endpoints
 
+CELLS = ["covariate", "level", "time"]
 TIMES = 8  # at most, with equally many events between them
 LEAST_AT_RISK = 5  # of a group. With fewer, any estimate would pass.
 TINY = 1e-100  # a hazard that stands for none
@@ -46,9 +47,7 @@ def survival_by_group(
         if (time := times[numbers_at_risk(known.take(own), times) >= LEAST_AT_RISK]).size:
             labels += [(covariate, level, x) for x in time]
             found.append(np.array([_share_free(each.take(own), time) for each in sets]))
-    return pd.DataFrame(labels, columns=["covariate", "level", "time"], dtype=object), np.hstack(
-        found
-    )
+    return pd.DataFrame(labels, columns=CELLS, dtype=object), np.hstack(found)
 
 
 def _share_free(known: Endpoints, time: np.ndarray) -> np.ndarray:

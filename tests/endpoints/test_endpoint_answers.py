@@ -315,7 +315,7 @@ def test_the_check_of_survival_passes_proportional_hazards_and_fails_crossing_on
     assert right.survival["p_value"].between(0.025, 0.975).all()
     assert (wrong.survival.query("level != 'all'")["p_value"] - 0.5).abs().max() == 0.5
     assert f"survival: {len(right.survival)} of {len(right.survival)}" in str(right)
-    assert fit("final").check().survival is None
+    assert fit("final").check().survival.empty
 
 
 def test_a_population_without_the_event_is_called_so():

@@ -105,14 +105,18 @@ def test_dates_words_and_several_outcomes_give_the_same():
     model = {"value": ["value", "attacks"], "factors": 2, "noise": "constant", "transform": None}
     plain = approximate(table(), endpoint=EVENT, **model).validate(new(), **TIMES)
     event = nemo.Event("followed", "event", event="left")
-    found = approximate(restated(table()), endpoint=event, **model).validate(
-        restated(new()), since="2020-01-03", time="2020-01-06"
-    )
+    dated = approximate(restated(table()), endpoint=event, **model)
+    found = dated.validate(restated(new()), since="2020-01-03", time="2020-01-06")
+    assert dated.plot_survival().axes[0].texts[2].get_text() == "150"
+    assert dated.check().survival["time"].dt.year.eq(2020).all()
     assert found["since"][0] == pd.Timestamp("2020-01-03")
     assert_allclose(found.iloc[:, -3:], plain.iloc[:, -3:], atol=1e-4)
 
 
-def test_fitted_subjects_get_a_warning():
+def test_fitted_subjects_and_unknown_events_get_a_warning():
+    rows = new().assign(**{x: new()[x].mask(new()["id"] < 3) for x in ("followed", "event")})
+    with pytest.warns(UserWarning, match="unknown for 3 subjects"):
+        fit().validate(rows, **TIMES)
     with pytest.warns(UserWarning, match="are in the fit"):
         fit().validate(table(), **TIMES)
 
