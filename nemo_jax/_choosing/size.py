@@ -10,9 +10,6 @@ from nemo_jax._curves.setup import Setup, noise_on_offer
 from nemo_jax._spec import Spec
 
 FIRST_FACTORS = 12  # Most data need fewer, and the cost of a step grows as their square.
-# As a random intercept and slope. Clusters are often too few to show a second way of differing that
-# matters to the intervals: where one was dropped, their share of the variance was too small.
-CLUSTER_FACTORS = 2
 # With so few, a factor that is too weak to be found can double the variance of a mean.
 FEW_SUBJECTS = 40
 
@@ -40,8 +37,6 @@ def request_to_choose(
     if len(levels) > 1 or is_few:
         # No evidence of a level's variance is not evidence of none: intervals must allow for it.
         least = [min(1, count) if wanted == "auto" else count for wanted, count in levels]
-    if setups[0].has_clusters and levels[0][0] == "auto":
-        least[0] = min(CLUSTER_FACTORS, most[0])
     if spec.covariates and not setups[0].free_effects:  # The effects need a factor to act through.
         least[-1] = min(max(least[-1], 1), most[-1])
     first = [
