@@ -35,9 +35,9 @@ def survival_by_group(
     """
     is_known = ~np.isnan(subjects.endpoints.value)
     known, curves = subjects.endpoints.known, curves[is_known]
-    sets = [known]
+    sets, followed = [known], product_limit(known._replace(value=1 - known.value))
     for hazard in _cumulative_hazards(posterior, subjects, draws)[:, is_known]:
-        event, loss = _event_times(posterior, known, hazard, rng), _losses(known, rng)
+        event, loss = _event_times(posterior, known, hazard, rng), _losses(known, followed, rng)
         sets.append(Endpoints(1.0 * (event <= loss), known.entry, np.minimum(event, loss)))
     events, shares = known.exit[known.value == 1], np.arange(1, TIMES + 1) / TIMES
     times = np.unique(np.quantile(events, shares, method="lower")) if events.size else events
@@ -81,9 +81,12 @@ def _event_times(
     return np.where(needed < hazard[:, -1], edges[0] + passed @ np.diff(edges), np.inf)
 
 
-def _losses(known: Endpoints, rng: np.random.Generator) -> np.ndarray:
-    """When follow-up ended; or after an event, when it might have, as for those who stayed."""
-    steps, staying = product_limit(known._replace(value=1 - known.value))
+def _losses(known: Endpoints, followed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """When follow-up ended; or after an event, when it might have, as for those who stayed.
+
+    `followed` is the `product_limit` of not yet being lost.
+    """
+    steps, staying = followed
     reached = staying[np.searchsorted(steps, known.exit).clip(1) - 1] * rng.random(known.exit.size)
     later = steps[np.searchsorted(-staying, -reached).clip(max=steps.size - 1)]
     return np.where(known.value == 1, np.maximum(later, known.exit), known.exit)

@@ -15,8 +15,8 @@ from nemo_jax._table.notes.remarks import announce_doubts
 from nemo_jax._table.phrases import some
 from nemo_jax._table.records import Records, Schema
 from nemo_jax._table.roles.covariates import learn_covariates
+from nemo_jax._table.roles.endpoint import first_visits
 from nemo_jax._table.roles.subjects import id_columns, identify, match_subjects
-from nemo_jax._table.roles.visits import owners_of
 from nemo_jax._table.table import Options, Table
 
 
@@ -24,7 +24,7 @@ def subject_covariates(
     data: Any, schema: Schema, fitted: Records, names: tuple[str, ...]
 ) -> tuple[np.ndarray, Coding]:
     """The subjects × columns matrix and its coding. A subject who lacks any of them has NaN."""
-    firsts = np.unique(owners_of(fitted.subjects, schema), return_index=True)[1]
+    firsts = first_visits(fitted, schema)
     ids = pd.DataFrame(id_columns(fitted, schema, firsts))
     schema = Schema(schema.subject, schema.time, schema.values, covariates=names)
     table = load(data, schema, Options())

@@ -52,7 +52,7 @@ class Step:
 
     @cached_property
     def subgroups(self) -> Search:
-        reading = self._readings.with_noise
+        reading = self.sample
 
         def search(factors: int, **options: Any) -> Search:
             data, curves = reading.of_scores(factors)

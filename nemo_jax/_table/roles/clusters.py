@@ -10,6 +10,7 @@ from nemo_jax._table.cells.text import distinct, is_nested
 from nemo_jax._table.labels import lookalikes
 from nemo_jax._table.phrases import count, quote, some
 from nemo_jax._table.records import Clusters, Records, Schema
+from nemo_jax._table.roles.endpoint import first_visits
 from nemo_jax._table.roles.subjects import subjects
 from nemo_jax._table.roles.visits import owner_labels, owners_of
 from nemo_jax._table.table import Table
@@ -115,7 +116,7 @@ def unclustered(records: Records, schema: Schema) -> Iterator[str]:
             f"them. If those of one {schema.subject_ids[0]!r} may be alike, add "
             f"cluster={schema.subject_ids[0]!r}."
         )
-    firsts = np.unique(owners_of(records.subjects, schema), return_index=True)[1]
+    firsts = first_visits(records, schema)
     names = np.array([column.covariate for column in records.coding.columns], object)
     for name, column in records.traits.items():
         codes = distinct(column.reindex(range(len(records.subjects))))[0]
