@@ -15,6 +15,7 @@ from nemo_jax._bar import bar, steps
 from nemo_jax._choosing import bends, ceilings
 from nemo_jax._choosing.size import Size, request_for, size_of
 from nemo_jax._choosing.transform import measured
+from nemo_jax._curves.events import notes_on_event
 from nemo_jax._curves.problem import Block, Prepared, split
 from nemo_jax._curves.read import read
 from nemo_jax._curves.setup import Setup
@@ -69,6 +70,15 @@ def _check_options(spec: Spec, settings: Settings) -> None:
         )
 
 
+def _check_late_entry(setup: Setup) -> None:
+    if setup.has_clusters and setup.endpoint is not None and setup.endpoint.has_late_entry:
+        raise DataError(
+            "Subjects entered late, and sampler='approximate' cannot allow for that within "
+            "clusters. Use the default sampler. If all were at risk from the start, say so with "
+            "Event(..., entry=0)."
+        )
+
+
 def _fit(
     spec: Spec, records: tuple[Records, ...], settings: Settings, progress: bool, number: int = 0
 ) -> Result:
@@ -77,11 +87,11 @@ def _fit(
     count = settings.draws or kept.FIRST_DRAWS
     with steps(progress) as tick:
         setups, block, approximation = settle(spec, records, tick)
+        _check_late_entry(setups[0])
         size = size_of(approximation)
         stride = _score_stride(settings, count, setups[0], size)
         ending = Ending(
-            factors=size.factors,
-            noise=size.noise,
+            **size.choices,
             number=number,
             tune=0,
             thin=1,
@@ -92,7 +102,7 @@ def _fit(
         shape = settings.chains, count
         posterior = _draw(spec, records, setups, block, approximation, shape, stride, seed, tick)
     verdict = Iteration(approximation.estimate.steps, approximation.settled)
-    notes = tuple(ceilings.notes_on_factors(spec, setups, size))
+    notes = *ceilings.notes_on_factors(spec, setups, size), *notes_on_event(spec, setups[0])
     return Result(spec, convert.align(posterior), settings, verdict, notes, ending, None)
 
 
@@ -102,7 +112,7 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
     spec, old, ending, settings = result.model, result.posterior, result.ending, result.settings
     records, setups = old.data
     [block] = split(spec, records, setups)
-    size = Size(factors=ending.factors, noise=ending.noise)
+    size = Size(**ending.choices)
     with steps(progress) as tick:
         approximation = ceilings.chosen(spec, setups, block, tick)
         # Another release or machine may have made a different choice.

@@ -101,8 +101,7 @@ def _result(run: Run, interrupted: bool, earlier: Result | None = None) -> Resul
         divergences = None if before is None else np.hstack([before, divergences])
     posterior = convert.align(posterior)
     ending = Ending(
-        factors=progress.factors,
-        noise=progress.noise,
+        **progress.choices,
         number=run.number,
         tune=progress.tune,
         thin=progress.thin,
@@ -205,8 +204,7 @@ def extend(result: Result, draws: int, progress: bool) -> Result:
     [run] = _runs(result.model, settings, placement, {ending.number: (records, setups)})
     saved = Progress(
         stage="main",
-        factors=ending.factors,
-        noise=ending.noise,
+        **ending.choices,
         tune=ending.tune,
         thin=ending.thin,
         stride=ending.stride,

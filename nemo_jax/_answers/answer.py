@@ -18,6 +18,7 @@ SUBJECT_SPECIFIC = (
     "included. scale='response' gives the population's."
 )
 UNENDED = "This is of a cohort in which the event ended nobody's curve"
+AMONG_FREE = "This is of those who are still free of the event at each time."
 
 
 class Answer(NamedTuple):
@@ -90,4 +91,4 @@ def of_cohort(posterior: Posterior, answer: Any) -> Any:
     """An answer about a population's curves, with what an event means for it."""
     if not posterior.setup.has_event:
         return answer
-    return captioned(answer, f"{UNENDED}, and not of those who are still free of it.")
+    return captioned(answer, f"{UNENDED}, and not of those who are still free of it, whose mean(among='event_free') may differ.")

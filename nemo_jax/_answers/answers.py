@@ -8,7 +8,7 @@ import pandas as pd
 
 from nemo_jax._answers import centiles as charts
 from nemo_jax._answers import derive, effects, overview
-from nemo_jax._answers.answer import (
+from nemo_jax._answers.answer import (AMONG_FREE,
     SUBJECT_SPECIFIC,
     Answer,
     captioned,
@@ -22,6 +22,7 @@ from nemo_jax._answers.means import Means, is_by_cluster, is_response
 from nemo_jax._answers.predict import predict
 from nemo_jax._answers.prognosis import Prognosis
 from nemo_jax._answers.quantities import quantities
+from nemo_jax._answers.survival import while_followed
 from nemo_jax._answers.velocity import velocity_centiles
 from nemo_jax._answers.window import window
 from nemo_jax._posterior import tables
@@ -42,6 +43,7 @@ class Answers(Prognosis):
         simultaneous: bool = False,
         derivative: int = 0,
         of: str = "population",
+        among: str = "all",
         scale: str | None = None,
         outcome: str | None = None,
         draws: bool = False,
@@ -54,12 +56,21 @@ class Answers(Prognosis):
             at: Values at which covariates are fixed, as `{"age": 60}`. A list gives one each.
             derivative: 1 gives the slope, per unit of time (per day, for dates).
             of: The "population" that the subjects came from, or the "sample" of them.
+            among: With an event, "all" subjects, as if it had ended nobody's curve; or those who
+                are still "event_free" at each time.
             scale: With a link or a transform, "link" is the linear predictor's scale, and
                 "response" is the average over subjects of the value, probability, count or
                 category. By default it is "link", unless the fit found a transform or bounds.
         """
         of_sample = checks.one_of("of", of, ("population", "sample")) == "sample"
         means = Means(self._posterior.times(time), prob, simultaneous, derivative, scale)
+        if checks.one_of("among", among, ("all", "event_free")) == "event_free":
+            self._endpoint("among='event_free'", event=True)
+            if of_sample or derivative or is_by_cluster(self._posterior, by):
+                raise ValueError("among='event_free' takes no of=, derivative= or cluster in by=.")
+            means.time = while_followed(self._posterior, time)
+            of_free = partial(means.of_free, groups=asked_groups(self._posterior, by, at))
+            return captioned(self._answer(outcome, of_free, draws), AMONG_FREE)
         if is_by_cluster(self._posterior, by):
             everyone = Groups.of(self._posterior.records, None, at)
             answer = partial(means.of_clusters, everyone=everyone)

@@ -13,11 +13,12 @@ from nemo_jax._draws import bands
 from nemo_jax._posterior.components import components
 from nemo_jax._posterior.convert import column_labels
 from nemo_jax._posterior.curves import pooled
-from nemo_jax._posterior.endpoint import Endpoint
+from nemo_jax._posterior.endpoint import Endpoint, edges_of
+from nemo_jax._posterior.hazard import HazardDraws
 from nemo_jax._posterior.posterior import Posterior, end_to_end, units
 from nemo_jax._posterior.predictor import CONDITIONED_DRAWS, Predictor
 from nemo_jax._posterior.subjects import Subjects, given_subjects, read_given
-from nemo_jax._posterior.tables import Column, band_of, over_time, tidy
+from nemo_jax._posterior.tables import Column, band_of, tidy, time_table
 from nemo_jax._table import Records, id_columns
 
 # A new subject's scores are searched for in each draw. Of draws × values × factors, this many take
@@ -33,18 +34,52 @@ def scale_name(endpoint: EndpointSetup) -> str:
     return f"{endpoint.name} ({scale} scale)" if scale else endpoint.name
 
 
-def association(posterior: Posterior, prob: float, simultaneous: bool) -> pd.DataFrame:
-    """Of the factors, and of each covariate among subjects with the same scores."""
+def interval_weights(posterior: Posterior) -> Float[np.ndarray, "cause interval"]:
+    """The share of each cause's events that came in each interval."""
+    known, edges = posterior.records.endpoints, edges_of(posterior)
+    assert known is not None
+    numbers = range(1, len(posterior.records.coding.causes) + 1)
+    places = ((np.searchsorted(edges, known.exit[known.value == x]) - 1).clip(0) for x in numbers)
+    counts = np.array([np.bincount(x, minlength=edges.size)[: edges.size - 1] for x in places])
+    counts = counts + ~counts.any(1, keepdims=True)  # This process's subjects may have had none.
+    return counts / counts.sum(1, keepdims=True)
+
+
+def _on_factors(posterior: Posterior) -> Float[np.ndarray, "draw cause factor"]:
+    """Of a hazard that reads the curves, they are the averages over the events."""
+    if not posterior.setup.has_hazard:
+        return Endpoint.of(posterior).loadings[:, :1]
+    weights, loadings = interval_weights(posterior), HazardDraws.of(posterior).loadings
+    loadings = loadings.reshape(len(loadings), *weights.shape, loadings.shape[-1])
+    return (loadings * weights[..., None]).sum(2)
+
+
+def factor_terms(posterior: Posterior) -> tuple[list[str], Float[np.ndarray, "draw cause term"]]:
+    """The factors, and then each covariate among subjects with the same scores."""
     posterior = components(posterior)
-    endpoint, labels = Endpoint.of(posterior), column_labels(posterior.records.coding)
-    draws, counts = endpoint.loadings[:, 0, : posterior.levels["subject"].stop], posterior.counts
+    loadings, labels = _on_factors(posterior), column_labels(posterior.records.coding)
+    draws, counts = loadings[..., : posterior.levels["subject"].stop], posterior.counts
     terms = [f"cluster factor {k + 1}" for k in range(counts.get("cluster", 0))]
     terms += [f"factor {k + 1}" for k in range(counts["subject"])]
+    if labels and posterior.setup.has_hazard:
+        direct = pooled(posterior.draws["endpoint_direct"]) * interval_weights(posterior)[..., None]
+        return terms + labels, np.dstack([draws, direct.sum(2)])
     if labels and posterior.setup.free_effects:
-        through_scores = (endpoint.loadings @ pooled(posterior.draws["slopes"]))[:, 0]
-        direct = (endpoint.effects[:, 0] - through_scores)[:, : len(labels)]
-        draws, terms = np.hstack([draws, direct]), terms + labels
-    return tidy([("term", np.array(terms, object))], band_of(draws, prob, simultaneous))
+        direct = Endpoint.of(posterior).effects[:, :1] - loadings @ pooled(posterior.draws["slopes"])
+        return terms + labels, np.dstack([draws, direct[..., : len(labels)]])
+    return terms, draws
+
+
+def _cause_column(posterior: Posterior, each: int) -> list[Column]:
+    """With competing causes, each one's label so many times."""
+    causes = np.array(posterior.records.coding.causes, object)
+    return [("cause", causes.repeat(each))] if causes.size > 1 else []
+
+
+def association(posterior: Posterior, prob: float, simultaneous: bool) -> pd.DataFrame:
+    terms, draws = factor_terms(posterior)
+    index = [*_cause_column(posterior, len(terms)), ("term", np.array(terms * draws.shape[1], object))]
+    return tidy(index, band_of(draws.reshape(len(draws), -1), prob, simultaneous))
 
 
 def weight_function(
@@ -59,9 +94,10 @@ def weight_function(
     loadings, quadrature = end_to_end(subjects.parts)
     loadings = np.concatenate(loadings)
     gram = setup.time.spread * loadings.mT * quadrature @ loadings
-    multiples = np.linalg.solve(gram, Endpoint.of(subjects).loadings[:, 0, :, None])
-    weights = (subjects.loadings_at(time) @ multiples)[..., 0] / setup.value.spread**2
-    return over_time(posterior, time, weights, prob, simultaneous)
+    multiples = np.linalg.solve(gram, _on_factors(subjects).mT)
+    weights = subjects.loadings_at(time) @ multiples / setup.value.spread**2
+    band = band_of(weights, prob, simultaneous)
+    return time_table(posterior, time, band, *_cause_column(posterior, 1))
 
 
 def conditioner(posterior: Posterior, subjects: Subjects) -> Predictor:
@@ -72,7 +108,7 @@ def conditioner(posterior: Posterior, subjects: Subjects) -> Predictor:
     return Predictor(posterior.with_scores(), False, subjects.times, most)
 
 
-def predictors(
+def _predictors(
     predictor: Predictor, subjects: Subjects
 ) -> Iterator[Float[np.ndarray, "draw point subject"]]:
     """The endpoint's predictor, a batch of subjects at a time and in their order."""
@@ -95,7 +131,7 @@ def predict_endpoint(posterior: Posterior, given: Any, noisy: bool, prob: float)
     link, family = predictor.endpoint.link, predictor.endpoint.setup.family
     levels = posterior.records.coding.endpoint_levels * family.accepts.ordered
     parts, shares = [], []
-    for batch in predictors(predictor, subjects):
+    for batch in _predictors(predictor, subjects):
         latent = batch[:, 0]
         means = link.mean(latent)
         draws = evenly_spaced(link, latent) if noisy else means

@@ -10,11 +10,13 @@ from jaxtyping import Float
 from nemo_jax._answers.answer import Answer, curves_answer
 from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.population import Part, Population
+from nemo_jax._answers.survival import mean_of_free
 from nemo_jax._core.predictor import Functions
 from nemo_jax._posterior.clusters import stored_deviations
 from nemo_jax._posterior.curves import Curves
 from nemo_jax._posterior.limits import MOST_GROUPS, check_count, check_table
 from nemo_jax._posterior.posterior import Posterior
+from nemo_jax._posterior.predictor import CONDITIONED_DRAWS
 from nemo_jax._posterior.tables import Column, check_derivative
 from nemo_jax._spec import checks
 from nemo_jax._table import cluster_column
@@ -40,6 +42,16 @@ class Means:
         check_table(self.time.size * len(groups.cells), posterior.size)
         whole = Population(posterior, self.time, derivative=self.derivative, of_sample=of_sample)
         return self._answer(posterior, ((whole, x) for x in groups.covariates()), groups.columns)
+
+    def of_free(self, posterior: Posterior, groups: Groups) -> Answer:
+        """Among those who are still free of the event."""
+        check_table(self.time.size * len(groups.cells), CONDITIONED_DRAWS)
+        response = is_response(posterior, self.scale) or posterior.is_linear
+        means = [mean_of_free(posterior, self.time, x, response) for x in groups.covariates()]
+        answer = curves_answer(
+            posterior, self.time, np.stack(means, -1), self.prob, self.simultaneous, groups.columns, response
+        )
+        return answer._replace(numbers=posterior.draw_numbers(CONDITIONED_DRAWS))
 
     def of_parts(
         self, posterior: Posterior, parts: Iterator[tuple[Part | None, Covariates]], column: Column

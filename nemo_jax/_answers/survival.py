@@ -1,37 +1,32 @@
-"""The probability of an event by a time: for single subjects, and in the population."""
+"""An event in the population: who is still free of it, who has had each cause, and their curves."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
+from scipy.special import ndtri
 
 from nemo_jax._answers.answer import Answer
 from nemo_jax._answers.contrast import Contrast
-from nemo_jax._answers.endpoint import conditioner, predictors, subject_columns
 from nemo_jax._answers.groups import Groups
+from nemo_jax._answers.population import Population
 from nemo_jax._curves.mesh import ROUND_OFF
 from nemo_jax._draws import bands
 from nemo_jax._errors import DataError
-from nemo_jax._families.base import normal_nodes
-from nemo_jax._posterior.endpoint import Endpoint, edges_of
+from nemo_jax._posterior.endpoint import edges_of
+from nemo_jax._posterior.hazard import HazardDraws
 from nemo_jax._posterior.limits import MOST_TIMES, check_count, check_memory, check_table
 from nemo_jax._posterior.posterior import Posterior, units
 from nemo_jax._posterior.predictor import CONDITIONED_DRAWS
-from nemo_jax._posterior.subjects import given_subjects
-from nemo_jax._posterior.tables import apart, band_of, tidy, time_table
-from nemo_jax._table import Records
+from nemo_jax._posterior.tables import apart, band_of, time_table
+from nemo_jax._table.cells.scales import word
+from nemo_jax._table.phrases import some
 
-# Of the population's log hazards: strata of the covariates' part, and nodes within each. With an sd
-# of 3, even from a lognormal covariate, survival is then within 0.004 of its true average.
-STRATA, NODES = 16, 48
-
-
-class Risks(NamedTuple):
-    table: pd.DataFrame
-    unused: int  # values that came after `since`
+# That stand for a population. With a Fibonacci number, the golden ratio spreads them best. If log
+# hazards have an sd of 3, even from a lognormal covariate, survival is within 0.004 of its average.
+MEMBERS = 610
+NUMBERS_AT_ONCE = 1_000_000  # of draws × times × members, which then stay in the cache
 
 
 def follow_up_times(posterior: Posterior, time: Any, name: str = "time") -> np.ndarray:
@@ -51,83 +46,103 @@ def follow_up_times(posterior: Posterior, time: Any, name: str = "time") -> np.n
     return asked
 
 
-def survival(
+def while_followed(posterior: Posterior, time: Any) -> np.ndarray:
+    """As `follow_up_times`, but by default the grid's."""
+    grid = posterior.times(None)
+    return grid[grid <= edges_of(posterior)[-1]] if time is None else follow_up_times(posterior, time)
+
+
+def cause_numbers(posterior: Posterior, cause: Any) -> list[int]:
+    """From 0, of the user's cause or list of them; by default, of all."""
+    causes = posterior.records.coding.causes
+    if cause is None:
+        return list(range(len(causes)))
+    known = [word(label).removesuffix(".0") for label in causes]
+    asked = [word(x).removesuffix(".0") for x in np.atleast_1d(np.array(cause, object))]
+    if not asked or not set(asked) <= set(known):
+        raise ValueError(f"cause must be among the event's, {some(list(causes))}; got {cause!r}.")
+    return list(dict.fromkeys(map(known.index, asked)))
+
+
+class Members(NamedTuple):
+    """Subjects who are spread evenly over a population's scores and covariates."""
+
+    draws: HazardDraws
+    deviations: Float[np.ndarray, "draw factor member"]
+    centred: Float[np.ndarray, "member column"]
+
+    @classmethod
+    def of(cls, posterior: Posterior, draws: HazardDraws, covariates: np.ndarray) -> "Members":
+        """The lattice's best two coordinates go to the covariates and to the riskiest scores."""
+        centred = posterior.centred(covariates[units(posterior.owners, "subject")])
+        factors, place = draws.loadings.shape[-1], np.arange(MEMBERS) + 0.5
+        # The roots of numbers that are one more than a square have no near fractions in common.
+        turns = np.r_[(1 + 5**0.5) / 2, 1 / MEMBERS, np.sqrt(1 + np.arange(1, 4 * factors, 4) ** 2)]
+        of_rows, *of_scores = (np.outer(turns, place) % 1)[: 1 + factors]
+        normals = ndtri(np.reshape(of_scores, (factors, MEMBERS)))
+        normals -= normals.mean(1, keepdims=True)
+        normals = np.linalg.solve(np.linalg.cholesky(normals @ normals.T / MEMBERS), normals)
+        axes = np.linalg.eigh(draws.loadings.mT @ draws.loadings)[1][..., ::-1]
+        order = np.lexsort([*centred.T, centred @ draws.effects.mean((0, 1))])
+        rank = (of_rows.argsort().argsort() + 0.5) / MEMBERS
+        return cls(draws, axes @ normals, centred[order[(rank * order.size).astype(int)]])
+
+    def incidence(self, time: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Some draws at a time, with their (draw, cause, time, member) chances."""
+        draws, start, rng = self.draws, self.draws.setup.edges[0], np.random.default_rng(0)
+        hazards = draws.hazards(self.deviations, self.centred, np.zeros(MEMBERS, bool), rng)
+        step = max(NUMBERS_AT_ONCE // (MEMBERS * max(time.size, draws.setup.points)), 1)
+        for first in range(0, len(hazards), step):
+            own = slice(first, first + step)
+            yield own, draws.incidence(hazards[own].astype(np.float32), start, time)
+
+
+def shares(
     posterior: Posterior,
     time: np.ndarray,
     groups: Groups,
+    causes: list[int] | None,
     contrast: Contrast | None,
     prob: float,
     simultaneous: bool,
 ) -> Answer:
-    check_table(time.size * len(groups.cells), CONDITIONED_DRAWS)
-    check_memory(time.size, NODES * CONDITIONED_DRAWS)
-    endpoint = Endpoint.of(posterior, CONDITIONED_DRAWS)
-    subjects = units(posterior.owners, "subject")
-    shares = [
-        _share_free(endpoint, posterior.centred(covariates[subjects]), time)
-        for covariates in groups.covariates()
-    ]
-    draws, columns, limits = np.stack(shares, -1), groups.columns, (0.0, 1.0)
+    """Of those who have had each of these causes; or without any, of those who are still free."""
+    check_table(time.size * len(groups.cells) * len(causes or [0]), CONDITIONED_DRAWS)
+    check_memory(time.size, 8 * MEMBERS)
+    hazard, by_group = HazardDraws.of(posterior, CONDITIONED_DRAWS), []
+    for covariates in groups.covariates():
+        parts = Members.of(posterior, hazard, covariates).incidence(time)
+        by_group.append(np.concatenate([chances.mean(-1, float) for _, chances in parts]))
+    draws, columns, limits = np.stack(by_group, -1), groups.columns, (0.0, 1.0)
+    draws = (1 - draws.sum(1, keepdims=True)).clip(0) if causes is None else draws[:, causes]
     if contrast:
         draws, columns = contrast.between(draws, -1), contrast.columns
         limits = (0, np.inf) if contrast.is_ratio else (-1, 1)
+    count, labels = draws.shape[-1], np.array(posterior.records.coding.causes, object)
+    if causes is not None and labels.size > 1:
+        name = apart("cause", [posterior.spec.time, *(name for name, _ in columns)])
+        columns = [(x, np.tile(values, len(causes))) for x, values in columns]
+        columns = [(name, labels[causes].repeat(count)), *columns]
+    draws = np.moveaxis(draws, 1, 2).reshape(len(draws), time.size, -1)
     band = bands.Band(*np.clip(band_of(draws, prob, simultaneous), *limits))
-    table, numbers = (
-        time_table(posterior, time, band, *columns),
-        posterior.draw_numbers(CONDITIONED_DRAWS),
-    )
-    return Answer(table, draws.mT.reshape(len(draws), -1), numbers)
+    table = time_table(posterior, time, band, *columns)
+    return Answer(table, draws.mT.reshape(len(draws), -1), posterior.draw_numbers(CONDITIONED_DRAWS))
 
 
-def _share_free(
-    endpoint: Endpoint, centred: Float[np.ndarray, "subject column"], time: np.ndarray
+def mean_of_free(
+    posterior: Posterior, time: np.ndarray, covariates: np.ndarray, response: bool
 ) -> Float[np.ndarray, "draw time"]:
-    """Averaged over the scores, and over strata within which the covariates' part is normal."""
-    rows, row = np.unique(centred, axis=0, return_inverse=True)
-    strata = [np.flatnonzero(row == each) for each in range(min(len(rows), STRATA))]
-    if len(rows) > STRATA:
-        strata = np.array_split(np.argsort(centred @ endpoint.effects[:, 0].mean(0)), STRATA)
-    (nodes, weights), total = normal_nodes(NODES), np.zeros((len(endpoint.mean), time.size))
-    for subjects in strata:
-        centre, variance = endpoint.about().moments(centred[subjects].T)
-        predictor = centre[:, None] + nodes[:, None] * np.sqrt(variance)[:, None]
-        total += subjects.size * weights @ np.exp(-endpoint.cumulative_hazard(predictor, time))
-    return total / len(centred)
-
-
-def risk(
-    posterior: Posterior,
-    known: Sequence[Records],
-    time: np.ndarray,
-    since: float | None,
-    prob: float,
-) -> Risks:
-    """From each outcome's records up to `since`, whether or not their subjects are in the fit."""
-    check_memory(time.size, CONDITIONED_DRAWS + 4 * len(known[0].subjects))
-    late = known[0].time > (
-        np.inf if since is None else since + ROUND_OFF * np.ptp(edges_of(posterior))
-    )
-    unused = sum(int((late & ~np.isnan(records.value)).sum()) for records in known)
-    subjects = given_subjects(posterior, [records.at_rows(~late) for records in known])
-    firsts, free = units(subjects.owner, "subject"), subjects.endpoints
-    if since is not None:
-        free = free._replace(exit=np.where(np.isnan(free.exit), np.nan, since))
-    start = np.nan_to_num(free.exit[firsts], nan=edges_of(posterior)[0] if since is None else since)
-
-    predictor = conditioner(posterior, subjects)
-    parts: list[bands.Band] = []
-    for batch in predictors(predictor, replace(subjects, endpoints=free)):
-        for log_hazard in np.moveaxis(batch, -1, 0):
-            hazard = predictor.endpoint.cumulative_hazard(
-                log_hazard, np.r_[start[len(parts)], time]
-            )
-            parts.append(
-                bands.pointwise(-np.expm1((hazard[:, :1] - hazard[:, 1:]).clip(max=0)), prob)
-            )
-    decode = posterior.records.coding.decode_time
-    index = [
-        *subject_columns(posterior, known[0], np.repeat(firsts, time.size)),
-        ("since", decode(np.repeat(start, time.size))),
-        (apart(posterior.spec.time, ["since"]), decode(np.tile(time, firsts.size))),
-    ]
-    return Risks(tidy(index, bands.Band(*np.concatenate(parts, -1))), unused)
+    """The cohort's mean, plus what its members gain when weighted by their chance of being free."""
+    population = Population(posterior, time, most_draws=CONDITIONED_DRAWS)
+    members = Members.of(posterior, HazardDraws.of(posterior, CONDITIONED_DRAWS), covariates)
+    mean = (population.mean_response if response else population.mean_predictor)(covariates)
+    functions = population.functions.read(population.curves.mesh.reader(time))
+    link = posterior.link_at(population.curves.link, time, False)
+    for own, chances in members.incidence(time):
+        free = (1 - chances.sum(1, float)).clip(1e-12)
+        values = type(functions)(*(x[own] for x in functions))
+        curves = values.curves(members.deviations[own], members.centred.T)
+        if response:
+            curves = np.moveaxis(link.take(own).mean(np.moveaxis(curves, -1, 0)), 0, -1)
+        mean[own] += np.average(curves, -1, free) - curves.mean(-1)
+    return mean

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from nemo_jax._answers import survival
+from nemo_jax._answers.risk import risks
 from nemo_jax._draws import bands
 from nemo_jax._errors import DataError, warn_caller
 from nemo_jax._posterior.follow_up import Fates
@@ -33,11 +34,15 @@ class Forecasts(NamedTuple):
     risk: np.ndarray
     known: Endpoints
     unit: np.ndarray  # the subjects that are resampled together share one
+    causes: list[int]  # that count as the event
+
+    def fates(self, members: Any = slice(None)) -> Fates:
+        return Fates(self.known.take(members), self.time, self.causes)
 
 
-def forecasts(result: Result, table: Any, since: Any, time: Any) -> Iterator[Forecasts]:
+def forecasts(result: Result, table: Any, since: Any, time: Any, cause: Any) -> Iterator[Forecasts]:
     posterior = result.posterior
-    horizons = _horizons(posterior, since, time)
+    horizons, causes = _horizons(posterior, since, time), survival.cause_numbers(posterior, cause)
     given = read_followed(posterior, result.model._schema, table)
     _warn_of_fitted(posterior, given[0])
     firsts, clusters = first_visits(given[0], posterior.spec._schema), given[0].clusters
@@ -48,7 +53,7 @@ def forecasts(result: Result, table: Any, since: Any, time: Any) -> Iterator[For
         warn_caller(f"The event is unknown for {count(unknown, 'subject')}, who cannot be judged.")
     for start, end in horizons:
         at_risk = (known.entry <= start) & (known.exit > start)
-        fates = Fates(known.take(at_risk), end)
+        fates = Fates(known.take(at_risk), end, causes)
         if not (fates.happened.any() and fates.free.any()):
             raise DataError(
                 f"Of {count(int(at_risk.sum()), 'subject')} at risk at {posterior.spec.time} "
@@ -56,9 +61,9 @@ def forecasts(result: Result, table: Any, since: Any, time: Any) -> Iterator[For
                 f"{posterior.time_label(end)}, and {fates.free.sum()} stayed free of it until "
                 "then. Both kinds are needed. Choose other times, or give more subjects."
             )
-        risk = survival.risk(posterior, given, np.array([end]), start, 0.5).table["estimate"]
+        risk = risks(posterior, given, np.array([end]), start, causes, 0.5).table["estimate"]
         unit = pd.factorize(np.where(cluster < 0, alone, cluster)[at_risk])[0]
-        yield Forecasts(start, end, risk.to_numpy()[at_risk], known.take(at_risk), unit)
+        yield Forecasts(start, end, risk.to_numpy()[at_risk], known.take(at_risk), unit, causes)
 
 
 def _horizons(posterior: Posterior, since: Any, time: Any) -> list[tuple[float, float]]:
@@ -100,7 +105,7 @@ def accuracy(posterior: Posterior, asked: Sequence[Forecasts], prob: float) -> p
     """The intervals are a weighted bootstrap's, for the doubt that comes of few new subjects."""
     parts, counts = [], []
     for own in asked:
-        fates, rng = Fates(own.known, own.time), np.random.default_rng(0)
+        fates, rng = own.fates(), np.random.default_rng(0)
         rank, units = np.unique(own.risk, return_inverse=True)[1], own.unit.max() + 1
         resampled = [
             _measures(own.risk, rank, fates, rng.exponential(size=units)[own.unit])
@@ -135,12 +140,12 @@ def calibration(own: Forecasts, prob: float) -> tuple[np.ndarray, bands.Band]:
     Its interval is Jeffreys's, for the number of subjects that the weights are worth. A group of
     whom none was followed to the end has no such share, unless the last had the event.
     """
-    events = Fates(own.known, own.time).happened.sum()
+    events = own.fates().happened.sum()
     groups = np.clip(events // EVENTS_EACH, FEWEST_GROUPS, MOST_GROUPS)
     group = np.searchsorted(np.quantile(own.risk, np.arange(1, groups) / groups), own.risk)
     found = []
     for members in (group == each for each in np.unique(group)):
-        fates = Fates(own.known.take(members), own.time)
+        fates = own.fates(members)
         weights = fates.weights(np.ones(members.sum()))
         if np.isclose(weights.sum(), 1):
             share, worth = min(weights @ fates.happened, 1), 1 / (weights @ weights)

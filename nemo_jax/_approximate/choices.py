@@ -40,6 +40,7 @@ class Request(NamedTuple):
     negligible_noise: float = NEGLIGIBLE_NOISE  # below which no further factor is offered
     # An endpoint depends on the scores alone, so a process must then take no factor's place.
     holds_factors: bool = False
+    hazard: tuple[float, ...] | None = None  # the sizes of its options, unless they are open
 
     @classmethod
     def given(cls, counts: Counts, noise: Sequence[Parts[Any]]) -> "Request":

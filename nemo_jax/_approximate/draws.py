@@ -12,6 +12,8 @@ from jaxtyping import Float
 
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.functions import with_slopes
+from nemo_jax._approximate.hazard.errors import draw_errors
+from nemo_jax._approximate.hazard.fit import HazardFit
 from nemo_jax._approximate.information import approximate
 from nemo_jax._approximate.iterate import Tick, no_tick
 from nemo_jax._approximate.scores import ScorePosterior, scores_of, sensitivities
@@ -26,6 +28,7 @@ class Sample(NamedTuple):
 
     functions: Float[np.ndarray, "draw point function"]  # the mean, whole effects and loadings
     deviations: Float[np.ndarray, "scored factor curve"]  # scores, less what covariates explain
+    hazard: Float[np.ndarray, "draw cause interval term"] | None = None  # its coefficients
 
 
 class ScoreResponse(NamedTuple):
@@ -50,8 +53,29 @@ def sample(
     tick: Tick = no_tick,
 ) -> Sample:
     """`scored` are the draws that get scores."""
+    return _with_errors(estimate, approximate(estimate).draw(rng, count), rng, scored, dtype, tick)
+
+
+def sample_with_hazard(
+    fit: HazardFit, rng: np.random.Generator, count: int, scored: np.ndarray, dtype: Any, tick: Tick
+) -> Sample:
+    """Late entrants are no fair sample, so their scores are left about the population's mean."""
+    (errors, normals), joint = draw_errors(fit, rng, count), fit.subjects.estimate(fit.tie)
+    drawn = _with_errors(joint, errors, rng, scored, dtype, tick, fit.entrants is None)
+    functions = drawn.functions[:, : fit.curves.data.points]
+    return Sample(functions, drawn.deviations, fit.hazard.coefficients(fit.normals + normals))
+
+
+def _with_errors(
+    estimate: Estimate,
+    errors: Float[np.ndarray, "function point draw"],
+    rng: np.random.Generator,
+    scored: np.ndarray,
+    dtype: Any,
+    tick: Tick,
+    is_centred: bool = True,
+) -> Sample:
     data, fixed, factors = estimate.data, estimate.fixed, estimate.factors
-    errors = approximate(estimate).draw(rng, count)
     errors = np.tensordot(with_slopes(estimate), errors, (0, 0))
     functions = estimate.functions + errors.T
     if not factors:
@@ -87,6 +111,7 @@ def sample(
         + (from_errors @ totals.mean_error(errors, rng)[..., None])[..., 0]
     )
     units, centred = first_curves(data.owner), estimate.factors_by_level[0]
+    centred = centred if is_centred else slice(0)
     step = max(NUMBERS_AT_ONCE // (factors * data.curves), 1)
     for first in range(0, scored.size, step):
         block, draws = deviations[first : first + step], scored[first : first + step]

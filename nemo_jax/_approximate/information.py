@@ -38,20 +38,41 @@ class Information(NamedTuple):
 
 
 class FunctionErrors(NamedTuple):
-    """The functions' errors are zᵀ basis. Where z is `informed` it has precision root rootᵀ."""
+    """The functions' errors are zᵀ basis. Where z is `informed` it has precision root rootᵀ.
+
+    Any further unknowns follow those in z.
+    """
 
     bases: Float[np.ndarray, "function component point"]
     informed: np.ndarray
     root: np.ndarray
 
-    def draw(
-        self, rng: np.random.Generator, count: int
-    ) -> Float[np.ndarray, "function point draw"]:
+    @classmethod
+    def of(cls, bases: np.ndarray, observed: np.ndarray, floor: np.ndarray) -> "FunctionErrors":
+        """From the information about z, as `whitened` gives it."""
+        informed = floor.diagonal() > LEAST_SHARE * NEGLIGIBLE
+        if not informed.all():
+            observed, floor = (each[np.ix_(informed, informed)] for each in (observed, floor))
+        diagonal = slice(None, None, len(floor) + 1)
+        observed.flat[diagonal] += 1
+        floor.flat[diagonal] += LEAST_PRIOR
+        return cls(bases, informed, root_above(observed, floor))
+
+    def white(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "unknown draw"]:
         white = rng.standard_normal((self.informed.size, count))
         white[self.informed] = linalg.blas.dtrsm(
             1.0, self.root, white[self.informed].T, side=1, lower=True, overwrite_b=True
         ).T
-        return self.bases.mT @ white.reshape(len(self.bases), -1, count)
+        return white
+
+    def of_functions(self, white: np.ndarray) -> Float[np.ndarray, "function point draw"]:
+        functions, components, _ = self.bases.shape
+        return self.bases.mT @ white[: functions * components].reshape(functions, components, -1)
+
+    def draw(
+        self, rng: np.random.Generator, count: int
+    ) -> Float[np.ndarray, "function point draw"]:
+        return self.of_functions(self.white(rng, count))
 
 
 def information(
@@ -137,7 +158,16 @@ def _lost_to_level(
 
 
 def approximate(estimate: Estimate) -> FunctionErrors:
-    observed, gauss_newton, from_variance = blocks = information(estimate)
+    blocks = information(estimate)
+    floor, about_mean = floor_of(estimate, blocks), blocks.gauss_newton[0, 0]
+    return FunctionErrors.of(
+        *whitened(estimate, blocks.observed, floor, about_mean, spare=blocks.gauss_newton)
+    )
+
+
+def floor_of(estimate: Estimate, blocks: Information) -> Blocks:
+    """For the observed information. It is written over `from_variance`."""
+    _, gauss_newton, from_variance = blocks
     # Near zero, a loading's log likelihood is quartic. A normal of that width has this share of
     # the information that known scores would give.
     quartic = (
@@ -148,19 +178,23 @@ def approximate(estimate: Estimate) -> FunctionErrors:
     floor = np.multiply(from_variance, min(quartic / LEAST_SHARE, 1), out=from_variance)
     floor += gauss_newton
     floor *= LEAST_SHARE
-    for k, penalty in _against_rotation(estimate, gauss_newton[0, 0]):
+    return floor
+
+
+def whitened(
+    estimate: Estimate,
+    observed: Blocks,
+    floor: Blocks,
+    about_mean: Float[np.ndarray, "point point"],
+    spare: Blocks | None = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The functions' priors, and both matrices in their units. It writes over all the blocks."""
+    for k, penalty in _against_rotation(estimate, about_mean):
         observed[k, k] += penalty
         floor[k, k] += LEAST_SHARE * penalty
     priors = _square_bases(estimate)
-    observed = _whitened(priors, observed, spare=gauss_newton)
-    floor = _whitened(priors, floor, spare=blocks.observed)
-    informed = floor.diagonal() > LEAST_SHARE * NEGLIGIBLE
-    if not informed.all():
-        observed, floor = (each[np.ix_(informed, informed)] for each in (observed, floor))
-    diagonal = slice(None, None, len(floor) + 1)
-    observed.flat[diagonal] += 1
-    floor.flat[diagonal] += LEAST_PRIOR
-    return FunctionErrors(priors, informed, root_above(observed, floor))
+    matrix = _whitened(priors, observed, np.zeros_like(observed) if spare is None else spare)
+    return priors, matrix, _whitened(priors, floor, spare=observed)
 
 
 def _against_rotation(estimate: Estimate, about_mean: np.ndarray) -> list[tuple[int, np.ndarray]]:

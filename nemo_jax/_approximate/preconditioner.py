@@ -9,7 +9,9 @@ from scipy import linalg
 
 from nemo_jax._approximate.draws import Totals, principal_axes, response_of
 from nemo_jax._approximate.estimate import Estimate
+from nemo_jax._approximate.fit import Approximation
 from nemo_jax._approximate.functions import process_basis, with_slopes
+from nemo_jax._approximate.hazard.pulled import pulled
 from nemo_jax._approximate.information import information, root_above
 from nemo_jax._approximate.scores import expect, scores_of, sensitivities
 from nemo_jax._core.data import ModelData
@@ -36,9 +38,10 @@ class AboutShift(NamedTuple):
     spent: Float[np.ndarray, " outcome"]  # the degrees of freedom that the scores take
 
 
-def preconditioner(estimate: Estimate, problem: ModelData, count: int) -> Preconditioner:
+def preconditioner(fitted: Approximation, problem: ModelData, count: int) -> Preconditioner:
     """With so many directions for each function, laid out for this padded problem."""
-    estimate = _given_auxiliary_variables(estimate)
+    estimate = _given_auxiliary_variables(fitted.estimate)
+    estimate = estimate if fitted.hazard is None else pulled(fitted.hazard, estimate)
     data, about = estimate.data, _about_shift(estimate)
     estimate, references = _facing_references(estimate, about)
     directions = _directions(estimate, about, references, count)
@@ -48,6 +51,7 @@ def preconditioner(estimate: Estimate, problem: ModelData, count: int) -> Precon
     freedom = np.maximum(rows - about.spent, rows / 10).clip(1)
     has_sigma = np.array([outcome.family.is_gaussian for outcome in problem.outcomes])
     has_sigma &= [process is None for process in estimate.processes]  # which another kernel moves
+    has_sigma &= fitted.hazard is None  # whose pull is in the evidence, and ignores σ
     is_real = np.concatenate([outcome.prior.quadrature for outcome in problem.outcomes]) > 0
 
     def padded(functions: np.ndarray) -> np.ndarray:

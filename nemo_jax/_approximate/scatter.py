@@ -5,6 +5,7 @@ size, where the joint information of the approximate draws is not.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -13,6 +14,7 @@ from scipy import linalg
 from nemo_jax._approximate.draws import principal_axes
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.functions import bases
+from nemo_jax._approximate.hazard.fit import HazardFit
 from nemo_jax._approximate.scores import scores_of
 from nemo_jax._approximate.seeding import gradient_moments
 
@@ -49,6 +51,11 @@ class Scatter:
             functions[:, 1:fixed] = functions[:, fixed:] @ slopes
         functions[:, fixed:] = functions[:, fixed:] @ principal_axes(estimate, functions[None])[0]
         return functions
+
+
+def hazard_normals(fit: HazardFit, rng: np.random.Generator) -> Any:
+    root = linalg.cholesky(fit.precision)
+    return fit.normals + SPREAD * linalg.solve_triangular(root, rng.standard_normal(len(root)))
 
 
 def deviations_given(

@@ -16,10 +16,11 @@ from nemo_jax.gibbs._model.problem import Problem
 def draw_layout(problem: Problem) -> Any:
     common: Any = Local()
     last: Any = (Local(-1),)
-    shared = Shared(*[common] * len(Shared._fields))
+    shared = Shared(*[common] * len(Shared._fields))._replace(hazard=())
+    hazard = (common,) * len(problem.hazard.trials) if problem.hazard else ()
     terms, outcomes = len(problem.varying), len(problem.outcomes)
     return Draw(
-        (shared,) * (outcomes + terms),
+        (shared._replace(hazard=hazard),) * outcomes + (shared,) * terms,
         common,
         last * (1 + terms),
         last * terms,
@@ -56,6 +57,7 @@ def _factor_model(position: Position, problem: Problem) -> tuple[list[Shared], A
     growth = jnp.pad(sd, (1, 0), constant_values=1)
     slopes = position.slopes / sd[:, None]
     scores, shared = position.scores(problem) / sd[:, None], []
+    hazard = tuple(problem.hazard.coefficients(*position.hazard)) if problem.hazard else ()
     for parameters in position.outcomes:
         grown = {
             "functions": parameters.functions * growth,
@@ -63,7 +65,8 @@ def _factor_model(position: Position, problem: Problem) -> tuple[list[Shared], A
         }
         summed, curves = problem.total((parameters.paths @ problem.counted, problem.counted.sum()))
         grown["mean_path"] = summed / curves
-        fields = parameters._asdict() | parameters.noise._asdict() | grown | {"slopes": slopes}
+        fields = parameters._asdict() | parameters.noise._asdict() | grown
+        fields |= {"slopes": slopes, "hazard": hazard}
         shared.append(Shared(*(fields[name] for name in Shared._fields)))
     if position.outcomes[0].effects.size:
         shared = _project_effects(shared, problem)

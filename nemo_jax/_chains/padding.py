@@ -1,6 +1,6 @@
 """Blocks padded to round sizes, so that data of nearby sizes share a compiled program."""
 
-from math import prod
+from math import ceil, prod
 from typing import Any
 
 import jax
@@ -25,7 +25,7 @@ def pad(problems: list[Problem], dtype: Any, gather: Gather = alone) -> list[Pro
     def largest(sizes: list[int]) -> int:
         return int(np.max(gather(np.array([max(sizes)]))))
 
-    curves = largest([problem.counted.size for problem in problems])
+    curves = largest(list(map(_curves_needed, problems)))
     width = round_up(max(curves, 8))
     width += 8 * (width % 256 == 0)  # rows a power of two apart would all share one cache set
 
@@ -51,6 +51,11 @@ def pad(problems: list[Problem], dtype: Any, gather: Gather = alone) -> list[Pro
     for problem in results:
         add_evidence(problem)
     return results
+
+
+def _curves_needed(problem: Problem) -> int:
+    """The subjects whom late entry hides take the places of padding."""
+    return ceil(problem.counted.size * (1 + (problem.hazard.room if problem.hazard else 0)))
 
 
 def resize(states: State, problem: Problem) -> State:

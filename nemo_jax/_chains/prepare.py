@@ -54,8 +54,8 @@ def _joined(shards: list[Problem]) -> Problem:
     return jax.tree.map(joined, problem_layout(shards[0]), *shards)
 
 
-def sized(problem: Problem, factors: Sequence[int], noise: Sequence[Parts[bool]]) -> Problem:
-    """With so many factors at each level, and these parts of each outcome's noise."""
+def sized(problem: Problem, factors: Sequence[int], noise: Sequence[Parts[bool]], options: Sequence[float] = ()) -> Problem:
+    """With so many factors at each level, these parts of each noise, and any hazard's options."""
 
     def with_parts(outcome: Outcome, parts: Parts[bool]) -> Outcome:
         noise, serial = (
@@ -66,7 +66,8 @@ def sized(problem: Problem, factors: Sequence[int], noise: Sequence[Parts[bool]]
 
     levels = (replace(x, factors=count) for x, count in zip(problem.levels, factors, strict=True))
     outcomes = tuple(map(with_parts, problem.outcomes, noise))
-    return replace(problem, outcomes=outcomes, levels=tuple(levels))
+    hazard = problem.hazard and problem.hazard.chosen(options)
+    return replace(problem, outcomes=outcomes, levels=tuple(levels), hazard=hazard)
 
 
 def sharded(problem: Problem, axis: str | None) -> Problem:

@@ -1,7 +1,8 @@
 """The size of a model: what the approximate fit is asked to choose, and what it chose."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 from nemo_jax._approximate.choices import BESIDE_PROCESS, MANY_FACTORS, Request
 from nemo_jax._approximate.fit import Approximation
@@ -20,11 +21,18 @@ class Size:
 
     factors: tuple[int, ...]  # at each level
     noise: tuple[Parts[bool], ...]  # the parts that each outcome has
+    hazard: tuple[float, ...] = ()  # the sizes of its options, if it has any
 
     def __post_init__(self) -> None:
         """A file gives lists."""
         object.__setattr__(self, "factors", tuple(self.factors))
         object.__setattr__(self, "noise", tuple(Parts(*parts) for parts in self.noise))
+        object.__setattr__(self, "hazard", tuple(self.hazard))
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """These fields alone, whatever a subclass adds."""
+        return {field.name: getattr(self, field.name) for field in fields(Size)}
 
 
 def request_to_choose(
@@ -53,8 +61,10 @@ def request_to_choose(
 
 
 def request_for(size: Size) -> Request:
-    return Request.given(size.factors, size.noise)
+    return Request.given(size.factors, size.noise)._replace(hazard=size.hazard)
 
 
 def size_of(approximation: Approximation) -> Size:
-    return Size(factors=approximation.estimate.counts, noise=approximation.estimate.noise)
+    estimate, hazard = approximation.estimate, approximation.hazard
+    sizes = () if hazard is None else hazard.sizes
+    return Size(factors=estimate.counts, noise=estimate.noise, hazard=sizes)

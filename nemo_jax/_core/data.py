@@ -6,7 +6,8 @@ number of levels may be nested, the outermost first, and the last level's units 
 
 *Endpoints* are further outcomes, after those of the curves. They have no weight in the loadings'
 inner product, so the factors stay the principal axes of the curves. Each belongs to the units of
-one level, and has its rows on one curve of each.
+one level, and has its rows on one curve of each. An event that reads the curves themselves, and
+not the scores, is no outcome but a `Hazard`.
 
 Curves lie along the last axis, so that small matrix operations vectorise across them. Grids are
 padded, and for the sweep so are curves and rows, which lets nearby sizes share a compiled program.
@@ -20,6 +21,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from nemo_jax._core.arrays import Array, namespace
+from nemo_jax._core.hazard import Hazard
 from nemo_jax._core.likelihood import Likelihood
 from nemo_jax._core.noise import NO_PARTS, NoiseDesign, Parts
 from nemo_jax._core.priors import OutcomePrior, ProcessPrior, SigmaPrior
@@ -186,6 +188,7 @@ class ModelData:
     levels: tuple[Level, ...]
     covariates: Float[Array, "covariate curve"]
     varying: tuple[VaryingCovariate[Self], ...] = ()
+    hazard: Hazard | None = None  # of an event that reads the curves
     subject_level: int = field(
         default=0, metadata=STATIC
     )  # whose units may have a noise scale each

@@ -1,10 +1,13 @@
-"""The intervals of time within which an event's hazard is constant."""
+"""The intervals of time within which an event's hazard is constant, and the steps within those."""
+
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from nemo_jax._curves.grid import follow
-from nemo_jax._curves.setup import Scale
+from nemo_jax._curves.setup import EndpointSetup, Scale, snap
 from nemo_jax._table import Endpoints
 
 # Twice as many move risks by half a point on average. They would also slow the chains, since the
@@ -15,10 +18,14 @@ SLIVER = 1e-6  # of an interval. Less time at risk is round-off.
 
 def edges(known: Endpoints) -> np.ndarray:
     """Closer together where events are many. Events that come on few dates end an interval each."""
-    times = np.r_[known.entry.min(), np.sort(known.exit[known.value == 1]), known.exit.max()]
+    distinct = _distinct_times(known)
+    return distinct if are_dated(known) else follow(distinct, INTERVALS + 1)
+
+
+def _distinct_times(known: Endpoints) -> np.ndarray:
+    times = np.r_[known.entry.min(), np.sort(known.exit[known.value > 0]), known.exit.max()]
     standard = Scale(times[0], np.ptp(times)).standardise(times)
-    distinct = times[np.unique(standard, return_index=True)[1]]
-    return distinct if distinct.size <= INTERVALS + 1 else follow(distinct, INTERVALS + 1)
+    return times[np.unique(standard, return_index=True)[1]]
 
 
 def elapsed(edges: np.ndarray, time: np.ndarray) -> Float[np.ndarray, "time interval"]:
@@ -40,3 +47,85 @@ def stretches(edges: np.ndarray, known: Endpoints) -> tuple[np.ndarray, np.ndarr
     shares[events, last] = np.maximum(1 - before[events, last], SLIVER)
     subject, interval = np.nonzero(shares)
     return subject, interval, shares[subject, interval] * np.diff(edges)[interval]
+
+
+def are_dated(known: Endpoints) -> bool:
+    """Whether the events come on so few dates that each ends an interval."""
+    return _distinct_times(known).size <= INTERVALS + 1
+
+
+def step_edges(setup: EndpointSetup) -> np.ndarray:
+    places = np.arange(setup.points * setup.steps + 1) / setup.steps
+    return np.interp(places, np.arange(setup.points + 1), setup.edges)
+
+
+def middles(setup: EndpointSetup) -> np.ndarray:
+    """At which each interval's hazard reads the curves."""
+    edges = np.array(setup.edges)
+    return (edges[1:] + edges[:-1]) / 2
+
+
+class Steps(NamedTuple):
+    """Where some subjects' time at risk lies among the steps, which count from 0."""
+
+    first: np.ndarray  # at entry, with its fraction of a step
+    last: np.ndarray  # at the end of follow-up; or at the start of the step that has the event
+    cause: np.ndarray  # from 1, and 0 without an event
+
+    @classmethod
+    def of(cls, setup: EndpointSetup, known: Endpoints) -> "Steps":
+        """Those of whom nothing is known have no steps. A late entry is at the nearest edge."""
+        edges, cause = step_edges(setup), np.nan_to_num(known.value).astype(int)
+        first, last = (
+            np.where(np.isnan(known.value), 0, snap(np.interp(x, edges, np.arange(edges.size))))
+            for x in (known.entry, known.exit)
+        )
+        # An event at the very time of entry counts in the step that follows.
+        with_event = np.maximum(np.ceil(last - SLIVER) - 1, np.floor(first + SLIVER))
+        last = np.where(cause > 0, with_event.clip(max=edges.size - 2), last)
+        if setup.has_late_entry:
+            first = np.minimum(np.round(first), np.floor(last))
+        return cls(first, last, cause)
+
+    def trials(self, setup: EndpointSetup) -> tuple[np.ndarray, np.ndarray]:
+        """The (cause, step, subject) trials without the event, and with it.
+
+        Late entrants are known to have passed all the steps before. The step in which one cause
+        came is half a trial for the others.
+        """
+        steps = np.arange(setup.points * setup.steps)[:, None]
+        first = 0 if setup.has_late_entry else self.first
+        passed = (np.minimum(self.last, steps + 1) - np.maximum(first, steps)).clip(0)
+        ends = (steps == self.last) & (self.cause > 0)
+        events = 1.0 * ends * (self.cause == np.arange(1, setup.causes + 1)[:, None, None])
+        return passed + (ends - events) / 2, events
+
+    def before(self, setup: EndpointSetup) -> Float[np.ndarray, "interval subject"]:
+        """The number of steps before entry."""
+        return (self.first - setup.steps * np.arange(setup.points)[:, None]).clip(0, setup.steps)
+
+    def records(
+        self, setup: EndpointSetup, subject: np.ndarray, time: np.ndarray, value: np.ndarray
+    ) -> Float[np.ndarray, "step subject"]:
+        """From some rows, the last value at each step; NaN before the first."""
+        rows = pd.DataFrame({"subject": subject, "time": time, "value": value}).dropna()
+        rows = rows.groupby(["subject", "time"], as_index=False).mean()
+        times = record_times(setup)
+        rows["step"] = np.searchsorted(times, rows["time"] - SLIVER * np.ptp(setup.edges))
+        # An event knows of all values, even of those in the later half of its step.
+        last = np.where(self.cause > 0, self.last, times.size)[rows["subject"]]
+        rows = rows.assign(step=np.minimum(rows["step"], last).astype(int))
+        rows = rows.drop_duplicates(["subject", "step"], keep="last")
+        records = np.full((times.size + 1, self.cause.size), np.nan)
+        records[rows["step"], rows["subject"]] = rows["value"]
+        return pd.DataFrame(records[:-1]).ffill().to_numpy()
+
+
+def record_times(setup: EndpointSetup) -> np.ndarray:
+    """When each step reads the last recorded value: in its middle, or on the date of its events.
+
+    The values at the very end of all follow-up come too late to cause anything.
+    """
+    edges = step_edges(setup)
+    middle = (edges[1:] + edges[:-1]) / 2
+    return middle if setup.steps > 1 else np.r_[edges[1:-1], middle[-1]]

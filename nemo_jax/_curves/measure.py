@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from nemo_jax._curves import clock, intervals, period, survey, ties
+from nemo_jax._curves import clock, events, period, survey, ties
 from nemo_jax._curves.bounds import bounds_of
 from nemo_jax._curves.design import covariate_scales, with_levels, with_mixing
 from nemo_jax._curves.grid import MOST_MERGED, choose_grid
@@ -21,7 +21,7 @@ from nemo_jax._curves.sketch import sketch
 from nemo_jax._curves.values import sides, transformed
 from nemo_jax._families import FAMILIES
 from nemo_jax._spec import Prior, Spec
-from nemo_jax._table import EndpointColumns, Endpoints, Records
+from nemo_jax._table import Endpoints, Records
 
 SKETCHED_ROWS, SKETCHED_SUBJECTS = 40_000, 100  # the sketch takes the more of the two
 # Components of a smooth loading that a larger nugget dominates would pin its length scale.
@@ -59,22 +59,24 @@ def measure(
         for setup, outcome in zip(setups, outcomes, strict=True)
     ]
     if spec._endpoint is not None and records[0].endpoints is not None:
-        endpoint = _measure_endpoint(spec._endpoint, records[0].endpoints, gather)
+        endpoint = _measure_endpoint(spec, setups, records[0].endpoints, gather)
         setups = [replace(setup, endpoint=endpoint) for setup in setups]
+    if setups[0].has_hazard:
+        triples = zip(spec._outcomes, records, setups, strict=True)
+        setups = [events.for_hazard(*outcome, gather) for outcome in triples]
     return tuple(map(with_serial, setups))
 
 
-def _measure_endpoint(columns: EndpointColumns, own: Endpoints, gather: Gather) -> EndpointSetup:
-    known = Endpoints(*(np.concatenate(gather(column)) for column in own.known))
-    name, family, subjects = columns.name, columns.family.name, known.value.size
-    if columns.time is None:
-        scale = scale_of(name, known.value, alone)
-        value = scale if FAMILIES[family].is_gaussian else Scale()
-        return EndpointSetup(name, family, value, scale.centre, subjects)
-    events = int(known.value.sum())
-    rate = events / float(np.sort(known.exit - known.entry).sum())
-    edges = tuple(intervals.edges(known).tolist())
-    return EndpointSetup(name, family, Scale(float(np.log(rate))), rate, subjects, events, edges)
+def _measure_endpoint(
+    spec: Spec, setups: list[Setup], own: Endpoints, gather: Gather
+) -> EndpointSetup:
+    known, columns = Endpoints(*map(np.concatenate, map(gather, own.known))), spec._endpoint
+    assert columns is not None
+    if columns.time is not None:
+        return events.measure_event(spec, setups, known)
+    scale, family = scale_of(columns.name, known.value, alone), columns.family.name
+    value = scale if FAMILIES[family].is_gaussian else Scale()
+    return EndpointSetup(columns.name, family, value, scale.centre, known.value.size)
 
 
 def _measure(

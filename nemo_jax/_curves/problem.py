@@ -12,6 +12,7 @@ from nemo_jax._core.data import Data, Level, ModelData, Outcome, VaryingCovariat
 from nemo_jax._curves import cells
 from nemo_jax._curves.constants import outcome_prior
 from nemo_jax._curves.endpoint import endpoint_outcome
+from nemo_jax._curves.hazard import hazard_of
 from nemo_jax._curves.noise import noise_design
 from nemo_jax._curves.rows import no_evidence, place, tied_part
 from nemo_jax._curves.serial import serial_prior
@@ -166,12 +167,20 @@ def _block(
         missing = np.isnan(merged.value)
         varying.append(VaryingCovariate(model=model, missing=missing, feedback=term.feedback))
         all_cells.append(merged)
+    hazard = None
     if setups[0].endpoint is not None and records[0].endpoints is not None:
         own, levels = records[0].endpoints.take(curves), records[0].coding.endpoint_levels
-        outcomes.append(endpoint_outcome(spec.prior, setups[0].endpoint, own, len(levels), level))
+        if setups[0].has_hazard:
+            hazard = hazard_of(setups, [x.family.is_gaussian for x in outcomes], own, seen)
+        else:
+            outcomes.append(
+                endpoint_outcome(spec.prior, setups[0].endpoint, own, len(levels), level)
+            )
+    prior = spec.prior if setups[0].is_centred else replace(spec.prior, nu_scores=_UNCONSTRAINED)
     problem = ModelData(
         outcomes=tuple(outcomes),
-        levels=_levels(spec.prior, units, setups[0].varies),
+        levels=_levels(prior, units, setups[0].varies),
+        hazard=hazard,
         subject_level=level,
         covariates=design[curves].T,
         varying=tuple(varying),

@@ -13,12 +13,15 @@ from nemo_jax._curves.splines import Spline
 from nemo_jax._families import WITH_EXTRA_ZEROS, Family, family_named
 from nemo_jax._families.bounds import UNBOUNDED, Bounds
 from nemo_jax._families.transforms import IDENTITY, TRANSFORMS, Transform
-from nemo_jax._spec import Spec
+from nemo_jax._spec import ASSOCIATIONS, Spec
 
 # Collects one array from each process that holds subjects.
 Gather = Callable[[np.ndarray], list[np.ndarray]]
 
 _RESOLUTION = 2.0**-30
+# For each subject. If late entry hides more, the whole population is mostly extrapolation: fits of
+# it then drift along a ridge, on which a steeper mean trades against harsher selection.
+MOST_HIDDEN = 4
 
 
 def alone(array: np.ndarray) -> list[np.ndarray]:
@@ -48,6 +51,21 @@ class EndpointSetup(NamedTuple):
     subjects: int  # for whom it is known
     events: int = 0
     edges: tuple[float, ...] = ()  # of an event's intervals, in the user's units
+    association: str = "scores"  # what the endpoint reads of a subject, as in `Event`
+    hidden: float = 0.0  # about how many had the event too early to enter, if that could matter
+    # The rest are of a hazard that reads the curves. See `_core.hazard`.
+    causes: int = 1
+    steps: int = 1  # in an interval
+
+    @property
+    def kinds(self) -> int:
+        """The number of things that the hazard reads of each curve: its value, and its slope."""
+        return ASSOCIATIONS.index(self.association)
+
+    @property
+    def has_late_entry(self) -> bool:
+        """Whether the fit allows for those whom late entry hides."""
+        return self.kinds > 0 and 0 < self.hidden <= MOST_HIDDEN * self.subjects
 
     @property
     def family(self) -> Family:
@@ -108,6 +126,9 @@ class Setup:
     bounds: Bounds = UNBOUNDED
     learns_population: bool = False  # whether answers go through the population step
     endpoint: EndpointSetup | None = None  # the same in all outcomes' setups
+    # For a hazard that reads the curves: a rough mean on the grid, and the values' sd about it.
+    typical: tuple[float, ...] = ()
+    scatter: float = 1.0
 
     @property
     def subject_level(self) -> int:
@@ -169,6 +190,16 @@ class Setup:
     @property
     def has_event(self) -> bool:
         return self.endpoint is not None and self.endpoint.is_event
+
+    @property
+    def has_hazard(self) -> bool:
+        """Whether an event reads the curves. Any other endpoint is an outcome of the sweep."""
+        return self.endpoint is not None and self.endpoint.kinds > 0
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether the outermost units' scores sum to zero. Late entrants are no fair sample."""
+        return self.has_clusters or self.endpoint is None or not self.endpoint.has_late_entry
 
     @property
     def readings(self) -> np.ndarray:
@@ -252,6 +283,7 @@ class Setup:
             "tied",
             "tied_values",
             "log_scatter",
+            "typical",
         )
         restored: dict[str, Any] = {
             "grid": tuple(saved["grid"]),
@@ -270,7 +302,8 @@ class Setup:
 
 def noise_on_offer(setups: Sequence[Setup]) -> tuple[Parts[Any], ...]:
     """For each outcome of the sweep. An endpoint's noise is even."""
-    return *(setup.noise for setup in setups), *[NO_PARTS] * (setups[0].endpoint is not None)
+    has_outcome = setups[0].endpoint is not None and not setups[0].has_hazard
+    return *(setup.noise for setup in setups), *[NO_PARTS] * has_outcome
 
 
 def nearest(points: np.ndarray, time: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nemo_jax._approximate.draws import Sample, sample, serial_paths
+from nemo_jax._approximate.draws import Sample, sample, sample_with_hazard, serial_paths
 from nemo_jax._approximate.estimate import Estimate
 from nemo_jax._approximate.fit import Approximation
 from nemo_jax._approximate.iterate import Tick
@@ -32,7 +32,10 @@ def draw(
     lists: tuple[list[Any], ...] = [], [], [], []
     shared, scores, imputed, scales = lists
     for model in approximation.estimates:
-        drawn = sample(model, rng, count, scored, dtype, tick=tick)
+        if approximation.hazard is None:
+            drawn = sample(model, rng, count, scored, dtype, tick)
+        else:
+            drawn = sample_with_hazard(approximation.hazard, rng, count, scored, dtype, tick)
         slopes = slopes_of(model, drawn.functions)
         outcomes = [_shared(model, drawn, slopes, i, rng) for i in range(len(model.sites))]
         if model is estimate:
@@ -60,7 +63,7 @@ def draw(
         return tuple(x.reshape(shape[0], len(x) // shape[0], *x.shape[1:]) for x in arrays)
 
     no_divergences: Any = np.zeros(shape)
-    common = tuple(Shared(*by_chain(outcome)) for outcome in shared)
+    common = tuple(Shared(*by_chain(x[:-1]), hazard=by_chain(x.hazard)) for x in shared)
     of_subjects = scores, imputed, scales, (own[..., positions] for own in paths)
     return Draw(common, no_divergences, *map(by_chain, of_subjects))
 
@@ -100,6 +103,7 @@ def _shared(
         "amplitude": np.tile(amplitude, (count, 1)),
         "effects": effects if estimate.data.free_effects else effects[..., :0],
         "sigma": np.ones(count),
+        "hazard": () if drawn.hazard is None else tuple(drawn.hazard.swapaxes(0, 1)),
         **dict.fromkeys(("nuisance", "profile", "serial", "mean_path"), np.zeros((count, 0))),
         **dict.fromkeys(("tails", "spread"), np.zeros(count)),
     }

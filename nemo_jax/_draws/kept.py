@@ -33,6 +33,8 @@ class Shared(NamedTuple):
     spread: Float[Array, ""]
     serial: Float[Array, "parameter"]  # of the serial process. Both are empty without one.
     mean_path: Float[Array, "grid"]  # the average of the curves' serial processes
+    # The coefficients of each cause of a hazard. All outcomes have them, as they have the slopes.
+    hazard: tuple[Float[Array, "interval term"], ...] = ()
 
 
 class Draw(NamedTuple):

@@ -27,6 +27,13 @@ class HazardLink(LogitLink):
         return super().log_likelihood(*_as_binary(value, predictor))
 
 
+class StepsLink(LogitLink):
+    """For the steps of `_core.hazard`. A row's value is 1 for an event, or minus the steps passed."""
+
+    def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+        return abs(value) * super().log_likelihood(value > 0, predictor)
+
+
 class Hazard(Logit):
     accepts = STATUS
     link, scale = HazardLink, "log hazard"

@@ -41,7 +41,8 @@ class Checks:
         groups: The mean, sd and centiles in each bin, of all subjects and at each `level` of a
             `covariate`. Its simulations are of new subjects, and the others' of the fitted ones.
         survival: With an event, the Kaplan-Meier share that is free of it, in the same groups and
-            beside new subjects too. Otherwise it has no rows.
+            beside new subjects too; with competing causes, the Aalen-Johansen share that has had
+            each `cause`. Otherwise it has no rows.
     """
 
     residuals: pd.DataFrame
@@ -126,6 +127,8 @@ def check_survival(posterior: Posterior, prob: float, groups: Sequence[Group]) -
         curves = np.flatnonzero(np.isin(scored.owners, scored.owners[_chosen(scored, rng)]))
         subjects = fitted_subjects(scored).only(curves)
         cells, shares = survival_by_group(scored, subjects, curves, groups, rng, DRAWS)
+    if len(posterior.records.coding.causes) == 1:
+        del cells["cause"]
     times = posterior.records.coding.decode_time(cells.pop("time").to_numpy(float))
     index = [(posterior.spec.time, times), *((str(x), own.to_numpy()) for x, own in cells.items())]
     return _compared(index, shares, prob)

@@ -13,6 +13,7 @@ from nemo_jax._core import serial
 from nemo_jax._core.noise import Parts, variance_over_time
 from nemo_jax._core.priors import OutcomePrior
 from nemo_jax._curves import noise
+from nemo_jax._curves.hazard import term_units
 from nemo_jax._curves.problem import Prepared
 from nemo_jax._curves.serial import profile_basis
 from nemo_jax._curves.setup import Scale, Setup
@@ -24,6 +25,7 @@ from nemo_jax._posterior.posterior import BY_DRAW, OutcomeDraws, Posterior, end_
 from nemo_jax._posterior.unseen import with_unseen_effects
 from nemo_jax._spec import Historical, Spec, Term
 from nemo_jax._table import Coding, Records
+from nemo_jax._table.cells.text import as_text
 
 EACH = ("chain", "draw")
 _SIGNED = ("loadings", "scores", "slopes", "endpoint_loadings")
@@ -72,7 +74,10 @@ def common(
 ) -> list[OutcomeDraws]:
     """What the verdict looks at: everything but the subjects' scores and the hyperparameters."""
     outcomes = zip(spec._outcomes, records, setups, shared, size.noise, strict=False)
-    endpoint = _endpoint_draws(setups[0], shared[-1], size.factors)
+    if setups[0].has_hazard:
+        endpoint = _hazard_draws(spec, records[0].coding, setups, shared[0])
+    else:
+        endpoint = _endpoint_draws(setups[0], shared[-1], size.factors)
     return [
         OutcomeDraws(
             spec,
@@ -82,6 +87,37 @@ def common(
         )
         for spec, records, setup, raw, parts in outcomes
     ]
+
+
+def _hazard_draws(spec: Spec, coding: Coding, setups: Sequence[Setup], raw: Shared) -> Any:
+    """Every outcome's draws have them. The baseline is the log hazard of the `typical` curves."""
+    endpoint, labels = setups[0].endpoint, column_labels(coding)
+    assert endpoint is not None
+    whole = np.stack(raw.hazard, 2, dtype=float)
+    whole /= term_units(setups)[: whole.shape[-1]]
+    ends = np.cumsum([1, len(labels), len(setups) * endpoint.kinds])
+    baseline, direct, read, records = np.split(whole, ends, -1)
+    read = read[:, :, :, 0].reshape(*whole.shape[:3], len(setups), endpoint.kinds)
+    by_interval, by_outcome = (*EACH, "cause", "interval"), (*EACH, "cause", "endpoint_outcome")
+    variables = {
+        "baseline": (by_interval, endpoint.value.centre + baseline[..., 0]),
+        "direct": ((*by_interval, "endpoint_covariate"), direct),
+        "value": (by_outcome, read[..., 0]),
+        "slope": (by_outcome, read[..., 1:].reshape(*read.shape[:3], -1)),
+        "record": (by_outcome, records[:, :, :, 0]),
+    }
+    names = {
+        "cause": list(map(as_text, coding.causes)),
+        "endpoint_covariate": labels,
+        "endpoint_outcome": [outcome.value for outcome in spec._outcomes],
+    }
+    return {
+        f"endpoint_{name}": xr.DataArray(
+            values, {x: np.array(names[x], object) for x in axes if x in names}, axes
+        )
+        for name, (axes, values) in variables.items()
+        if values.size
+    }
 
 
 def _endpoint_draws(setup: Setup, raw: Shared, factors: tuple[int, ...]) -> dict[str, Any]:
@@ -171,7 +207,7 @@ def _with_population(
 ) -> xr.Dataset:
     """μ is the mean of the n outermost units. The population's is μ + Λz, z ~ N(0, I/n).
 
-    Λ has that level's factors, since no other level's scores sum to zero.
+    Λ has the first so many factors, whose scores sum to zero.
     """
     loadings = draws["loadings"].to_numpy()[..., :factors]
     z = rng.normal(size=(*loadings.shape[:2], loadings.shape[-1], 1)) / np.sqrt(units)
@@ -202,7 +238,8 @@ def convert(
     for i, outcome in enumerate(common(spec, records, data.setups, raw.shared, size)):
         # The outcomes share the population's scores, so each starts from the same numbers.
         rng = np.random.default_rng(seed)
-        draws = _with_population(outcome.draws, outcome.setup.units[0], size.factors[0], rng)
+        centred = size.factors[0] if outcome.setup.is_centred else 0
+        draws = _with_population(outcome.draws, outcome.setup.units[0], centred, rng)
         outcome = with_unseen_effects(replace(outcome, draws=draws))
         draws = _labelled(outcome, raw.shared[i], data.problem.outcomes[i].prior)
         scales = xr.DataArray(raw.scales[i], labels, tuple(labels)) if raw.scales[i].size else None

@@ -1,13 +1,10 @@
-"""The draws of an endpoint's model, in the user's units."""
+"""The draws of an endpoint that reads the scores, in the user's units."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
 
-from nemo_jax._core.arrays import log_sigmoid
-from nemo_jax._curves import intervals
 from nemo_jax._curves.setup import EndpointSetup
 from nemo_jax._families import Link
 from nemo_jax._posterior.curves import FunctionDraws, link_of, pooled
@@ -48,11 +45,3 @@ class Endpoint(FunctionDraws):
         link = link_of(own, setup.family, pick, levels=posterior.records.coding.endpoint_levels)
         loadings, effects = (np.repeat(x[:, None], setup.points, 1) for x in (loadings, effects))
         return cls(mean, population, loadings, effects, setup, link)
-
-    def cumulative_hazard(
-        self, predictor: Float[np.ndarray, "*batch interval"], time: np.ndarray
-    ) -> Float[np.ndarray, "*batch time"]:
-        """From the start of the first interval. It grows evenly within each."""
-        edges = np.array(self.setup.edges)
-        log_free = log_sigmoid(-predictor - np.log(np.diff(edges)))  # through a whole interval
-        return -log_free @ intervals.elapsed(edges, time).T

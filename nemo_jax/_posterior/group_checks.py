@@ -29,10 +29,13 @@ class Group(NamedTuple):
     curves: Int[np.ndarray, " member"]
 
 
-def as_unseen(subjects: Subjects) -> Subjects:
-    """Others with their covariates and times, of whom nothing more is known."""
-    unknown, endpoints = subjects.known.assign(value=np.nan), subjects.fitted.size
-    return replace(subjects.as_new(), known=unknown, endpoints=Endpoints.unknown(endpoints))
+def as_unseen(posterior: Posterior, subjects: Subjects) -> Subjects:
+    """Others with their covariates and times, who are known only to have lived to any late entry."""
+    endpoint, own = posterior.setup.endpoint, subjects.endpoints
+    entered = Endpoints.unknown(subjects.fitted.size)
+    if endpoint is not None and endpoint.has_late_entry:
+        entered = Endpoints(0 * own.value, own.entry, own.entry)
+    return replace(subjects.as_new(), known=subjects.known.assign(value=np.nan), endpoints=entered)
 
 
 def of_new_subjects(
@@ -40,7 +43,7 @@ def of_new_subjects(
 ) -> pd.DataFrame:
     """Values of others who have these subjects' covariates and times, with a column a draw."""
     if not posterior.is_retired:  # which has no model for a new subject
-        subjects = as_unseen(subjects)
+        subjects = as_unseen(posterior, subjects)
     parts = []
     for predictor, batch in predictions(posterior, subjects, draws, independent=True):
         link, [latent] = predictor.latent(batch)

@@ -106,6 +106,8 @@ def _of_endpoint(outcomes: Sequence[OutcomeDraws], suffixes: list[str]) -> Quant
     if (endpoint := first.setup.endpoint) is None:
         return {}
     own = endpoint_variables(first.draws)
+    if first.setup.has_hazard:
+        return _of_hazard(own)
     judged = {"baseline" if endpoint.is_event else "mean": own["mu"].to_numpy()}
     judged |= endpoint.family.judged(own)
     if (loadings := own["loadings"].to_numpy()).any():
@@ -116,6 +118,24 @@ def _of_endpoint(outcomes: Sequence[OutcomeDraws], suffixes: list[str]) -> Quant
     for i, label in enumerate(effect_labels(first.records.coding, first.setup)):
         judged[f"effect of {label}"] = own["effects"].to_numpy()[..., i]
     return {f"endpoint {name}": draws for name, draws in judged.items()}
+
+
+def _of_hazard(draws: xr.Dataset) -> Quantities:
+    """Each coefficient that is in use: one number, unless it changes with time."""
+    judged = {}
+    for name, array in draws.items():
+        of_terms = [str(x) for x in array.dims if str(x).startswith("endpoint_")]
+        for place in np.ndindex(*(array.sizes[x] for x in ("cause", *of_terms))):
+            own = array.isel(dict(zip(("cause", *of_terms), place, strict=True)))
+            values = own.to_numpy()
+            if values.ndim > 2 and np.allclose(values, values[..., :1], atol=0):
+                values = values[..., 0]
+            label = f"endpoint {'effect' if name == 'direct' else name}"
+            label += "".join(f" of {own[x].item()}" for x in of_terms)
+            label += f" for {own['cause'].item()}" * (array.sizes["cause"] > 1)
+            if values.any():
+                judged[label] = values
+    return judged
 
 
 def labelled(posterior: Posterior, leading: int | None) -> dict[str, tuple[list[str], np.ndarray]]:

@@ -29,6 +29,7 @@ from nemo_jax._posterior.conditioning.serial import PathReader
 from nemo_jax._posterior.curves import FunctionDraws, pooled
 from nemo_jax._posterior.distributions.mixture import Mixture
 from nemo_jax._posterior.endpoint import Endpoint
+from nemo_jax._posterior.hazard import HazardDraws
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.rows import known_rows, link_at, read
 from nemo_jax._posterior.subjects import Subjects
@@ -244,6 +245,10 @@ class Predictor:
     def endpoint(self) -> Endpoint:
         return Endpoint.of(self.posterior, self.most)
 
+    @cached_property
+    def hazard(self) -> HazardDraws:
+        return HazardDraws.of(self.posterior, self.most)
+
     def _known(self, batch: Subjects) -> Known:
         """Of this outcome."""
         recorded = batch.known[batch.known["outcome"] == self.posterior.selected]
@@ -252,6 +257,10 @@ class Predictor:
         return known_rows(self.curves, rows, expected + self.terms.offset(batch, rows, recorded))
 
     def _known_endpoint(self, batch: Subjects) -> Known:
+        if self.setup.has_event:
+            time = self.setup.time.centre + self.setup.time.spread * batch.known["time"]
+            expected = self.of_subjects(self.hazard, batch)
+            return self.hazard.known(batch.endpoints, expected, batch.known.assign(time=time))
         endpoint = self.endpoint
         curve, point, value = endpoint_rows(endpoint.setup, batch.endpoints)
         expected = self.of_subjects(endpoint, batch)[:, point, curve]

@@ -1,4 +1,4 @@
-"""Each group's Kaplan-Meier estimate, beside those of new subjects from the fit."""
+"""Each group's Kaplan-Meier or Aalen-Johansen estimates, beside those of new subjects from the fit."""
 
 from collections.abc import Iterable
 
@@ -10,15 +10,15 @@ from nemo_jax._curves.intervals import elapsed
 from nemo_jax._posterior.endpoint import edges_of
 from nemo_jax._posterior.follow_up import numbers_at_risk, product_limit
 from nemo_jax._posterior.group_checks import Group, as_unseen
+from nemo_jax._posterior.hazard import TINY, Hazards
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Predictor
 from nemo_jax._posterior.subjects import Subjects
 from nemo_jax._table import Endpoints
 
-CELLS = ["covariate", "level", "time"]
+CELLS = ["covariate", "level", "cause", "time"]
 TIMES = 8  # at most, with equally many events between them
 LEAST_AT_RISK = 5  # of a group. With fewer, any estimate would pass.
-TINY = 1e-100  # a hazard that stands for none
 
 
 def survival_by_group(
@@ -35,46 +35,50 @@ def survival_by_group(
     """
     is_known = ~np.isnan(subjects.endpoints.value)
     known, curves = subjects.endpoints.known, curves[is_known]
-    sets, followed = [known], product_limit(known._replace(value=1 - known.value))
-    for hazard in _cumulative_hazards(posterior, subjects, draws)[:, is_known]:
-        event, loss = _event_times(posterior, known, hazard, rng), _losses(known, followed, rng)
-        sets.append(Endpoints(1.0 * (event <= loss), known.entry, np.minimum(event, loss)))
-    events, shares = known.exit[known.value == 1], np.arange(1, TIMES + 1) / TIMES
+    sets, followed = [known], product_limit(known._replace(value=1.0 * (known.value == 0)))
+    for hazards in _hazards(posterior, subjects, draws, rng)[..., is_known]:
+        times = np.array([_event_times(posterior, known, own.T, rng) for own in hazards])
+        event, loss = times.min(0), _losses(known, followed, rng)
+        cause = (1.0 + times.argmin(0)) * (event <= loss)
+        sets.append(Endpoints(cause, known.entry, np.minimum(event, loss)))
+    causes = posterior.records.coding.causes
+    numbered = list(enumerate(causes, 1)) if causes[1:] else [(None, None)]
+    events, shares = known.exit[known.value > 0], np.arange(1, TIMES + 1) / TIMES
     times = np.unique(np.quantile(events, shares, method="lower")) if events.size else events
     labels, found = [], [np.empty((len(sets), 0))]
     for covariate, level, members in groups:
         own = np.isin(curves, members)
         if (time := times[numbers_at_risk(known.take(own), times) >= LEAST_AT_RISK]).size:
-            labels += [(covariate, level, x) for x in time]
-            found.append(np.array([_share_free(each.take(own), time) for each in sets]))
+            for number, label in numbered:
+                labels += [(covariate, level, label, x) for x in time]
+                found.append(np.array([_share(each.take(own), time, number) for each in sets]))
     return pd.DataFrame(labels, columns=CELLS, dtype=object), np.hstack(found)
 
 
-def _share_free(known: Endpoints, time: np.ndarray) -> np.ndarray:
-    steps, shares = product_limit(known)
+def _share(known: Endpoints, time: np.ndarray, cause: int | None) -> np.ndarray:
+    steps, shares = product_limit(known, cause)
     return shares[np.searchsorted(steps, time, "right") - 1]
 
 
-def _cumulative_hazards(
-    posterior: Posterior, subjects: Subjects, draws: int
-) -> Float[np.ndarray, "draw curve edge"]:
-    """Of others who have these subjects' covariates."""
-    predictor = Predictor(posterior, False, subjects.times, draws, independent=True)
-    endpoint, parts = predictor.endpoint, []
-    for batch in predictor.batches(as_unseen(subjects), np.arange(subjects.owner.size)):
-        log_hazard = predictor.of_subjects(endpoint, batch, predictor.scores(batch).deviations)
-        parts.append(endpoint.cumulative_hazard(log_hazard.mT, edges_of(posterior)))
-    return np.hstack(parts)
+def _hazards(
+    posterior: Posterior, subjects: Subjects, draws: int, rng: np.random.Generator
+) -> Hazards:
+    """Of others who have these subjects' covariates, and who lived to their entries."""
+    predictor, parts = Predictor(posterior, False, subjects.times, draws, independent=True), []
+    for batch in predictor.batches(as_unseen(posterior, subjects), np.arange(subjects.owner.size)):
+        deviations, centred = predictor.scores(batch).deviations, posterior.centred(batch.covariates)
+        parts.append(predictor.hazard.hazards(deviations, centred, batch.is_anchored, rng))
+    return np.concatenate(parts, -1)
 
 
 def _event_times(
     posterior: Posterior,
     known: Endpoints,
-    hazard: Float[np.ndarray, "subject edge"],
+    steps: Float[np.ndarray, "subject interval"],
     rng: np.random.Generator,
 ) -> np.ndarray:
     """When each one's hazard since its entry reaches an exponential variate, if it does."""
-    edges, steps = edges_of(posterior), np.diff(hazard)
+    edges, hazard = edges_of(posterior), np.pad(steps.cumsum(1), ((0, 0), (1, 0)))
     before = (steps * elapsed(edges, known.entry)).sum(1)
     needed = before + rng.exponential(size=before.size)
     passed = ((needed[:, None] - hazard[:, :-1]) / np.maximum(steps, TINY)).clip(0, 1)
@@ -89,4 +93,4 @@ def _losses(known: Endpoints, followed: np.ndarray, rng: np.random.Generator) ->
     steps, staying = followed
     reached = staying[np.searchsorted(steps, known.exit).clip(1) - 1] * rng.random(known.exit.size)
     later = steps[np.searchsorted(-staying, -reached).clip(max=steps.size - 1)]
-    return np.where(known.value == 1, np.maximum(later, known.exit), known.exit)
+    return np.where(known.value > 0, np.maximum(later, known.exit), known.exit)

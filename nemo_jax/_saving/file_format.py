@@ -32,7 +32,7 @@ def _names(unchanged: str, **renamed: str) -> dict[str, str]:
 # Classes go by their names here, so that saving an approximate fit does not import the sweep.
 NAMES: dict[str, dict[str, str]] = {
     "State": _names("position adaptation diagnostics sweeps tuned"),
-    "Position": _names("outcomes levels imputed"),
+    "Position": _names("outcomes levels imputed hazard"),
     "Parameters": _names(
         "functions amplitude effects coefficients noise nuisance serial paths", rung="length_index"
     ),
@@ -48,7 +48,7 @@ NAMES: dict[str, dict[str, str]] = {
     "Draw": _names("shared divergences scores imputed scales paths"),
     "Shared": _names(
         "functions slopes coefficients amplitude sigma nuisance effects profile tails spread "
-        "serial mean_path",
+        "serial mean_path hazard",
         rung="length_index",
     ),
     "Settings": _names(
@@ -58,12 +58,12 @@ NAMES: dict[str, dict[str, str]] = {
         "grid merged value covariates varying units observations level coverage extra_zeros period "
         "bend refined noise counts free_effects mixing censored nugget fixed trend fills_gaps tied "
         "tied_values log_scatter effect_scale transform bounds learns_population holds_length "
-        "smooth_effects endpoint has_clusters fixed_in_clusters splines"
+        "smooth_effects endpoint has_clusters fixed_in_clusters splines typical scatter"
     ),
     "Verdict": _names("ess rhat slowest furthest slowest_at furthest_at"),
     "Iteration": _names("steps converged"),
-    "Ending": _names("factors noise number tune thin stride interrupted"),
-    "Progress": _names("factors noise stage tune thin goal stride verdict notes"),
+    "Ending": _names("factors noise hazard number tune thin stride interrupted"),
+    "Progress": _names("factors noise hazard stage tune thin goal stride verdict notes"),
 }
 
 

@@ -132,7 +132,7 @@ def _from_format_3(saved: Saved) -> None:
     """Format 3 did not say which level a shear was for, or which outcome an endpoint was.
 
     It had no serial process, and its noise could be autoregressive instead. A fit of that model
-    keeps its draws of `noise_correlation`, by which it is known.
+    keeps its draws of `noise_correlation`, by which it is known. An event always read the scores.
     """
     description = saved.description
     run = description.get("ending") or description["progress"]
@@ -144,6 +144,8 @@ def _from_format_3(saved: Saved) -> None:
         )
     run["noise"] = [[*parts[:_SERIAL], False] for parts in run["noise"]]
     _without_processes(saved.arrays)
+    if isinstance(event := description.get("model", {}).get("endpoint"), dict):
+        event["association"] = "scores"
     outcomes = len(_members(saved.arrays, "state.position.outcomes"))
     saved.arrays = {
         path.replace(".shear.", ".shear_0.").replace(".endpoint.", f".endpoint_{outcomes - 1}."): x

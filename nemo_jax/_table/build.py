@@ -160,7 +160,9 @@ def new_records(
         if schema.origin is None
         else from_days(to_days(parsed), kind_of(parsed), zone_of(parsed)),
     )
-    return with_endpoints(records, table, schema, subject, time) if need_event else records
+    if not need_event:
+        return records
+    return with_endpoints(records, table, schema, subject, time, to_fit=False)
 
 
 def _require(table: Table, name: str, lacking: np.ndarray, problem: str) -> None:

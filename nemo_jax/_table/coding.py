@@ -55,8 +55,13 @@ class Coding:
     """`date` or `duration`, for each covariate that holds such. They are modelled in days."""
     endpoint_levels: tuple[Label, ...] = ()
     """The labels of a binary or ordinal endpoint, in order."""
-    event: Label | None = None
-    """The value of an event's status that marks it."""
+    event: Label | tuple[Label, ...] | None = None
+    """The value of an event's status that marks it, or those of its competing causes."""
+
+    @property
+    def causes(self) -> tuple[Label | None, ...]:
+        """`event` as a tuple. Files before format 4 have None for their one cause."""
+        return self.event if isinstance(self.event, tuple) else (self.event,)
 
     @property
     def calendar(self) -> "Coding":

@@ -25,7 +25,7 @@ class EndpointColumns(NamedTuple):
 class Endpoints(NamedTuple):
     """Per curve. A subject's first visit has its endpoint, and the others have NaN."""
 
-    value: np.ndarray  # coded as a response is; for an event, 1 if it happened and otherwise 0
+    value: np.ndarray  # coded as a response is; for an event, its cause from 1, or 0 for none
     entry: np.ndarray  # for an event, when the subject came to be at risk
     exit: np.ndarray  # and when it happened, or follow-up ended
 

@@ -37,12 +37,16 @@ def problem_layout(problem: Problem) -> Any:
     ]
     varying = [replace(x, model=problem_layout(x.model), missing=_LAST) for x in problem.varying]
     outcomes = tuple(map(_outcome_layout, problem.outcomes))
+    hazard = problem.hazard and everywhere(problem.hazard, _COMMON)._replace(
+        trials=_LAST, events=_LAST, records=_LAST, before=_LAST
+    )
     return replace(
         problem,
         outcomes=outcomes,
         levels=tuple(levels),
         covariates=_LAST,
         varying=tuple(varying),
+        hazard=hazard,
         preconditioner=everywhere(problem.preconditioner, _COMMON),
     )
 
@@ -91,4 +95,4 @@ def _position_layout(position: Position) -> Any:
     )
     levels = (scores._replace(deviations=_LAST) for scores in layout.levels)
     imputed = (Imputed(_LAST, _position_layout(x.model)) for x in position.imputed)
-    return Position(tuple(outcomes), tuple(levels), tuple(imputed))
+    return Position(tuple(outcomes), tuple(levels), tuple(imputed), hazard=layout.hazard)

@@ -17,6 +17,9 @@ from nemo_jax.gibbs._kernels.base import Kernel, Repeated, Schedule
 from nemo_jax.gibbs._kernels.constrained_hmc.kernel import ConstrainedHMC
 from nemo_jax.gibbs._kernels.endpoint_hmc import EndpointHMC
 from nemo_jax.gibbs._kernels.functions import Loadings, Mean, SeparateLoadings
+from nemo_jax.gibbs._kernels.hazard.hidden import HiddenSubjects
+from nemo_jax.gibbs._kernels.hazard.pull import Pull
+from nemo_jax.gibbs._kernels.hazard.trajectory import HazardHMC
 from nemo_jax.gibbs._kernels.hyperparameters import SharedHyperparameters
 from nemo_jax.gibbs._kernels.impute import Impute
 from nemo_jax.gibbs._kernels.joint_hmc.kernel import JointHMC
@@ -74,6 +77,9 @@ def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Ke
     )
     attempts = JOINT_ATTEMPTS if joint else MARGINAL_ATTEMPTS if marginal else 1
 
+    if problem.hazard is not None:
+        yield from [HiddenSubjects()] * problem.hazard.has_late_entry
+        yield Pull()
     yield from _family_parameters(problem, attempts)
     linked = _outcomes(
         problem, lambda outcome: not (outcome.family.is_gaussian or outcome.is_endpoint)
@@ -98,6 +104,8 @@ def _blocked(problem: Problem, trajectory: bool, collapsed: bool) -> Iterator[Ke
         yield from (*regression, Follow(), *functions, *scores)
     else:
         yield from (*scores, *regression, *functions)
+    if problem.hazard is not None:
+        yield HazardHMC()
     yield from _noise(problem)
 
 

@@ -122,4 +122,6 @@ def blank_position(problem: Problem) -> Position:
     imputed = (
         Imputed(x.model.outcomes[0].rows.value, blank_position(x.model)) for x in problem.varying
     )
-    return Position(tuple(map(parameters, problem.outcomes)), tuple(levels), tuple(imputed))
+    hazard = () if problem.hazard is None else (full(0, len(problem.hazard.root)),)
+    outcomes = tuple(map(parameters, problem.outcomes))
+    return Position(outcomes, tuple(levels), tuple(imputed), hazard=hazard)

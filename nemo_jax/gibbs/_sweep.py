@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nemo_jax.gibbs._kernels.base import Info, Phase
 from nemo_jax.gibbs._model import density
 from nemo_jax.gibbs._model.evidence import completed
+from nemo_jax.gibbs._model.hazard import joined
 from nemo_jax.gibbs._model.position import Imputed, Position
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics.randomness import Randomness
@@ -64,6 +65,8 @@ def _sweep(
         tuning = tunings.get(kernel.name or "", {})
         with jax.named_scope(type(kernel).__name__):  # for profiles
             position, info = kernel.step(random, position, problem, tuning, phase)
+        if position.hidden is not None:
+            position, problem = position._replace(hidden=None), joined(problem, position.hidden)
         if kernel.name and info is not None:
             reports[kernel.name] = info
             if tuning:

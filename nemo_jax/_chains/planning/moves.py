@@ -41,13 +41,13 @@ def problem_for(
 ) -> Problem:
     """With its factors, its noise and its schedule."""
     problem = sharded(
-        sized(data.problem, size.factors, size.noise), SUBJECT if shards > 1 else None
+        sized(data.problem, size.factors, size.noise, size.hazard), SUBJECT if shards > 1 else None
     )
     if data.setups[0].holds_length:
         problem = _with_length_held(problem)
     trajectory = uses_trajectory(spec, data.setups, size.factors[-1])
     is_default = spec.prior.nu_loadings == Prior.nu_loadings
-    if spec.endpoint is not None and is_default and not trajectory and preconditioner is None:
+    if problem.endpoints and is_default and not trajectory and preconditioner is None:
         nu: Any = np.array(TIGHT_NU, problem.dtype)
         problem = replace(problem, levels=tuple(replace(x, nu_loadings=nu) for x in problem.levels))
     return scheduled(

@@ -19,8 +19,8 @@ from nemo_jax._chains.running.progress import Progress
 from nemo_jax._chains.starting.start import Starter
 from nemo_jax._choosing import ceilings
 from nemo_jax._choosing.size import Size
-from nemo_jax._core.noise import Parts
 from nemo_jax._core.preconditioner import Preconditioner
+from nemo_jax._curves.events import notes_on_event
 from nemo_jax._curves.interpolation import trapezoid
 from nemo_jax._draws.kept import (
     DRAWS,
@@ -85,7 +85,7 @@ class Run:
         try:
             if progress.stage == "choosing":
                 fitted, size = self._choose(tick)
-                progress = self._stage(self._first_stage, size.factors, size.noise)
+                progress = self._stage(self._first_stage, size)
             else:
                 fitted = self.starter.fit(progress, tick)
             is_needed = self._needs_preconditioner(progress)
@@ -110,8 +110,7 @@ class Run:
     def _refit(self, progress: Progress) -> Approximation:
         """The fit that `begin` made for this stage."""
         fitted, size = self._choose(no_tick)
-        chosen = self._first_stage, size.factors, size.noise
-        is_first = chosen == (progress.stage, progress.factors, progress.noise)
+        is_first = (self._first_stage, size.choices) == (progress.stage, progress.choices)
         return fitted if is_first else self.starter.fit(progress)
 
     @property
@@ -158,22 +157,19 @@ class Run:
             )
         self.progress = progress
 
-    def _stage(
-        self, stage: str, counts: tuple[int, ...], noise: tuple[Parts[bool], ...]
-    ) -> Progress:
+    def _stage(self, stage: str, size: Size) -> Progress:
         settings, setups = self.settings, self.data.setups
         most = max(lengths.most_sweeps(self.spec, settings, setups) // settings.thin, 4)
         return Progress(
             stage=stage,
-            factors=counts,
-            noise=noise,
+            **size.choices,
             tune=self.lengths.tune if settings.tune is None else settings.tune,
             thin=settings.thin,
             goal=settings.draws or min(self.lengths.draws, most),
-            stride=score_stride(settings, setups[0], numbers_a_curve(setups[0], counts, noise)),
-            notes=tuple(
-                ceilings.notes_on_factors(self.spec, setups, Size(factors=counts, noise=noise))
+            stride=score_stride(
+                settings, setups[0], numbers_a_curve(setups[0], size.factors, size.noise)
             ),
+            notes=(*ceilings.notes_on_factors(self.spec, setups, size), *notes_on_event(self.spec, setups[0])),
         )
 
     def _trim(self, draws: Draw, count: int) -> Draw:
@@ -205,10 +201,10 @@ class Run:
         count = _paper.by_bands(loadings.astype(float), trapezoid(setups[0].points))
         higher = _paper.pilot_counts(spec, setups, 2 * count)
         if (count,) == progress.factors and higher != progress.factors:
-            return self._stage("pilot", higher, progress.noise)
+            return self._stage("pilot", Size(factors=higher, noise=progress.noise))
         if spec.covariates and not setups[0].free_effects:
             count = max(count, 1)  # The effects need a factor to act through.
-        return self._stage("main", (count,), progress.noise)
+        return self._stage("main", Size(factors=(count,), noise=progress.noise))
 
     def _decide(self, progress: Progress) -> Progress:
         """Stop, or go on a while, thinning beyond 2,000 draws."""

@@ -10,7 +10,7 @@ from nemo_jax._approximate.draws import Sample, serial_paths
 from nemo_jax._approximate.estimate import Estimate, Smoothness
 from nemo_jax._approximate.fit import Approximation
 from nemo_jax._approximate.noise import NoiseSites
-from nemo_jax._approximate.scatter import SPREAD, Scatter, deviations_given
+from nemo_jax._approximate.scatter import SPREAD, Scatter, deviations_given, hazard_normals
 from nemo_jax._core.data import first_curves
 from nemo_jax._core.priors import ProcessPrior
 from nemo_jax._curves.setup import Gather
@@ -32,6 +32,7 @@ class Source:
     ):
         self.scatters = [Scatter(estimate) for estimate in fitted.estimates]
         self.shards, self.count, self.gather = shards, count, gather
+        self.hazard = fitted.hazard
 
 
 class Point(NamedTuple):
@@ -59,6 +60,8 @@ def first_state(source: Source, problem: Problem, seed: np.ndarray) -> State:
         values: Any = np.array(covariate.model.outcomes[0].rows.value)
         values[covariate.missing] = np.concatenate(pieces)
         imputed.append(Imputed(values, model))
+    if source.hazard is not None:
+        position = position._replace(hazard=(hazard_normals(source.hazard, common),))
     empty = blank(problem)
     state = empty._replace(position=position._replace(imputed=tuple(imputed)))
     return jax.tree.map(lambda array, like: np.asarray(array, like.dtype), state, empty)
@@ -73,7 +76,8 @@ def _point(
     deviations = [deviations_given(shard, functions, local) for shard in shards]
     by_subject = np.hstack([levels[0] for levels in map(_by_level, shards, deviations)])
     *sums, subjects = np.sum(source.gather(np.append(by_subject.sum(1), by_subject.shape[1])), 0)
-    centre = np.array(sums) / subjects
+    is_centred = source.hazard is None or source.hazard.entrants is None
+    centre = np.array(sums) / subjects * is_centred
     for piece in deviations:
         piece[: centre.size] -= centre[:, None]
     functions[:, 0] += functions[:, estimate.fixed :][:, : centre.size] @ centre

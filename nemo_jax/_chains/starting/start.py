@@ -41,7 +41,7 @@ class Starter:
         most = counts or ceilings.most_factors(spec, setups)
         fitted = self._fit(request_to_choose(spec, setups, most, given=bool(counts)), tick)
         size = size_of(fitted)
-        chosen = self.gather(np.r_[size.factors, np.ravel(size.noise)])
+        chosen = self.gather(np.r_[size.factors, np.ravel(size.noise), size.hazard])
         if any(not np.array_equal(other, chosen[0]) for other in chosen):
             raise SamplingError(
                 "Round-off on unlike machines made the processes choose different models. Give "
@@ -79,7 +79,7 @@ class Starter:
     def preconditioner(self, fitted: Approximation) -> Preconditioner:
         """For `MarginalHMC`, in a problem of the fit's size."""
         problem, estimate = self.data.problem, fitted.estimate
-        result = preconditioner(estimate, problem, moves.directions(problem, estimate.factors))
+        result = preconditioner(fitted, problem, moves.directions(problem, estimate.factors))
         return jax.tree.map(partial(self._agreed, Local()), result)
 
     def _agreed(self, local: Local, array: Any) -> np.ndarray:

@@ -144,7 +144,7 @@ def risk(
         for (name, start), colour in zip(starts.items(), colours(len(starts)), strict=True):
             if start is not None:
                 time = np.linspace(start, end, TIMES)
-                table = events.risk(posterior, own, time, start, prob).table
+                table = risks(posterior, own, time, start, causes, prob).table
                 line = band(ax, axis.place(time), table.iloc[:, -3:], colour)
                 line.set_label(f"From {name}")
                 canvas.key([line])

@@ -99,9 +99,11 @@ def _endpoint(records: Records, schema: Schema) -> Iterator[tuple[str, str]]:
             f"({schema.endpoint.family.name}): {_summary(known.value, coding.endpoint_levels)}"
         )
     else:
-        events = count(int(known.value.sum()), "event")
-        last = coding.time_text(known.exit.max())
-        summary = f"= {quote(coding.event)} at {time!r}: {events}, followed at most to {last}"
+        causes = "; ".join(
+            f"= {quote(cause)} at {time!r}: {count(int((known.value == number).sum()), 'event')}"
+            for number, cause in enumerate(coding.causes, 1)
+        )
+        summary = f"{causes}, followed at most to {coding.time_text(known.exit.max())}"
     yield "endpoint", f"{name!r} {summary}; known for {count(known.value.size, 'subject')}"
 
 

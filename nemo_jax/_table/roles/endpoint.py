@@ -29,7 +29,12 @@ STATUS = response.Accepted("event", response.binary)
 
 
 def with_endpoints(
-    records: Records, table: Table, schema: Schema, curve: np.ndarray, time: np.ndarray
+    records: Records,
+    table: Table,
+    schema: Schema,
+    curve: np.ndarray,
+    time: np.ndarray,
+    to_fit: bool = True,
 ) -> Records:
     """`curve` and `time` are those of each of the table's rows. Any of a subject's may give it."""
     assert schema.endpoint is not None
@@ -42,9 +47,10 @@ def with_endpoints(
         endpoints = Endpoints.unknown(value.size)._replace(value=value)
         coding = replace(records.coding, endpoint_levels=levels)
     else:
-        rows, event = read_status(table, name, schema.endpoint.event)
+        rows, event = read_status(table, name, schema.endpoint.event, are_all_needed=to_fit)
         endpoints = _events(records, table, schema, curve, time, rows)
         coding = replace(records.coding, event=event)
+        _note_few(table, name, coding.causes, endpoints.value)
     if missing := int(np.isnan(endpoints.value[first_visits(records, schema)]).sum()):
         table.notes.append(
             f"The endpoint {name!r} is unknown for {count(missing, 'subject')}, whose curves are "
@@ -160,14 +166,19 @@ def _events(
     known = Endpoints(status, np.where(np.isnan(entries), seen.entry, entries), exits)
     known = _with_rowless(records, schema, known)
     _check_follow_up(records, schema, known, seen.exit)
-    if (events := int(np.nansum(status))) < FEW_EVENTS:
-        table.notes.append(
-            Doubt(
-                f"Column {name!r} has only {count(events, 'event')}, so risks and their "
-                "association with the curves rest largely on the prior."
-            )
-        )
     return known._replace(exit=np.maximum(exits, known.entry))
+
+
+def _note_few(table: Table, name: str, causes: tuple, status: np.ndarray) -> None:
+    for number, cause in enumerate(causes, 1):
+        if (events := int((status == number).sum())) < FEW_EVENTS:
+            of_cause = f" of {quote(cause)}" if causes[1:] else ""
+            table.notes.append(
+                Doubt(
+                    f"Column {name!r} has only {count(events, 'event')}{of_cause}, so risks and "
+                    "their association with the curves rest largely on the prior."
+                )
+            )
 
 
 def _earlier_intervals(rows: pd.DataFrame) -> np.ndarray:

@@ -13,7 +13,7 @@ from nemo_jax._table.cells.scales import truth, word
 from nemo_jax._table.cells.text import as_text, spread
 from nemo_jax._table.coding import Label
 from nemo_jax._table.labels import holds_numbers, labelled
-from nemo_jax._table.phrases import Doubt, some
+from nemo_jax._table.phrases import Doubt, quote, some
 from nemo_jax._table.table import Table
 
 # Under these names, 1 is the event in some studies and its absence in others.
@@ -23,8 +23,11 @@ _HAPPENED = re.compile("1|y|yes|t|true|ja|oui|s[ií]")
 _EVENTS = re.compile("dead|death|died|deceased|event")  # as the label of the code 1
 
 
-def read_status(table: Table, name: str, event: Any) -> tuple[np.ndarray, Label]:
-    """Per row, 1 for the event and 0 for another end of follow-up; and the event's label."""
+def read_status(table: Table, name: str, event: Any, are_all_needed: bool) -> tuple[np.ndarray, Any]:
+    """Per row, the cause's number from 1, or 0 for another end of follow-up; and its label.
+
+    If `event` is a tuple of causes, so are the labels.
+    """
     column = labelled(table, name, holds_numbers(table, name))
     if holds_numbers(table, name):
         check_codes(table, name, numbers(table, name), np.arange(2))
@@ -32,25 +35,45 @@ def read_status(table: Table, name: str, event: Any) -> tuple[np.ndarray, Label]
     is_cdisc = key(name) == "cnsr" and all(type(x) is int and x >= 0 for x in labels)
     if event is None and key(name) == "cnsr" and (is_cdisc or "0" in by_code):
         event = 0
-    if event is None:
-        marks = _unstated(name, labels, by_code)
-    else:
-        wanted = {_plain(event), _plain(by_code.get(as_text(event), event))}
-        marks = [_plain(label) in wanted for label in labels]
-    if not any(marks):
-        raise DataError(
-            f"Column {name!r} has no events: it holds {some(labels) or 'nothing'}. Give the value "
-            "that is the event as Event(..., event=) (--event-value), or leave endpoint= out."
-        )
-    others = [label for label, mark in zip(labels, marks, strict=True) if not mark]
+    causes = event if isinstance(event, tuple) else (event,)
+
+    def marks_of(cause: Any) -> list[bool]:
+        if cause is None:
+            return _unstated(name, labels, by_code)
+        wanted = {_plain(cause), _plain(by_code.get(as_text(cause), cause))}
+        return [_plain(label) in wanted for label in labels]
+
+    marks = np.array(list(map(marks_of, causes)), bool)
+    _check_causes(name, labels, causes, marks, are_all_needed)
+    others = [label for label, mark in zip(labels, marks.any(0), strict=True) if not mark]
     if others[1:] and event is not None and not is_cdisc:
         table.notes.append(
             Doubt(
                 f"In {name!r}, {some(others)} all end follow-up. If one is an event that prevents "
-                "this one, risks are those of a world without it, and so too high."
+                "the others, add it to event=[...] as a competing cause, or risks will be too high."
             )
         )
-    return spread(np.array(marks, float), column.codes), labels[marks.index(True)]
+    found = [labels[own.argmax()] if own.any() else x for x, own in zip(causes, marks, strict=True)]
+    status = spread(np.arange(1.0, len(causes) + 1) @ marks, column.codes)
+    return status, tuple(found) if found[1:] else found[0]
+
+
+def _check_causes(
+    name: str, labels: list[Label], causes: tuple, marks: np.ndarray, are_all_needed: bool
+) -> None:
+    """`marks` has a row for each cause, and a column for each label."""
+    if not marks.any():
+        raise DataError(
+            f"Column {name!r} has no events: it holds {some(labels) or 'nothing'}. Give the value "
+            "that is the event as Event(..., event=) (--event-value), or leave endpoint= out."
+        )
+    if are_all_needed and not marks.any(1).all():
+        raise DataError(
+            f"The cause {quote(causes[marks.any(1).argmin()])} never occurs in column {name!r}, "
+            f"which holds {some(labels)}. Correct it, or take it out of event=."
+        )
+    if marks.sum(0).max() > 1:
+        raise DataError(f"event= names {quote(labels[marks.sum(0).argmax()])} twice. Keep one.")
 
 
 def _plain(label: Any) -> str:
@@ -69,6 +92,6 @@ def _unstated(name: str, labels: list[Label], by_code: dict[str, str]) -> list[b
             return marks
     raise DataError(
         f"Column {name!r} holds {some(labels)}, and it is unclear which is the event. Name it, as "
-        "in Event(..., event=VALUE) (--event-value). Other values then end follow-up; competing "
-        "risks are not modelled."
+        "in Event(..., event=VALUE) (--event-value). Other values then end follow-up. For "
+        "competing causes, give a list."
     )

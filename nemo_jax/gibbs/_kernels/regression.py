@@ -12,7 +12,7 @@ from nemo_jax._core import banded
 from nemo_jax._core.arrays import join
 from nemo_jax.gibbs._kernels.base import Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._model.position import MEAN, Position
-from nemo_jax.gibbs._model.predictor import linear_predictor, paths_following, paths_precision
+from nemo_jax.gibbs._model.predictor import linear_predictor, paths_following, paths_precision, pull_on, rows_evidence
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import spread_rows
 from nemo_jax.gibbs._model.scores import ScoreConditional, integrate_scores, score_coupling
@@ -87,12 +87,12 @@ def _likelihood(position: Position, problem: Problem, number: int) -> _Likelihoo
     residual = observed.value - linear_predictor(position, problem, number)
     loadings = parameters.functions[:, position.columns(len(problem.levels) - 1)]
 
-    bands = sum_products(x[:, None] * x, observed.evidence.bands) / sigma**2
-    bands, gradient = problem.total(
-        (bands, sum_products(x, spread_rows(outcome, weight * residual)).ravel())
-    )
+    evidence = rows_evidence(position, problem, number)
+    slopes = spread_rows(outcome, weight * residual) + pull_on(position, problem, number)[1]
+    bands = sum_products(x[:, None] * x, evidence.bands) / sigma**2
+    bands, gradient = problem.total((bands, sum_products(x, slopes).ravel()))
     precision = jax.vmap(jax.vmap(banded.densify))(bands).swapaxes(1, 2).reshape(size, size)
-    coupling = x[:, None, None] * score_coupling(loadings, sigma, observed.evidence)
+    coupling = x[:, None, None] * score_coupling(loadings, sigma, evidence)
     coupling = coupling.reshape(size, *coupling.shape[2:])
     if not outcome.terms:
         return _Likelihood(precision, gradient, coupling)

@@ -21,7 +21,7 @@ from nemo_jax.gibbs._kernels.axes import PrincipalAxes
 from nemo_jax.gibbs._kernels.base import Info, Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._model import nemo
 from nemo_jax.gibbs._model.position import MEAN, Parameters, Position
-from nemo_jax.gibbs._model.predictor import linear_predictor
+from nemo_jax.gibbs._model.predictor import linear_predictor, pull_on
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics.metropolis import choose
 from nemo_jax.gibbs._numerics.randomness import Randomness
@@ -97,7 +97,8 @@ def _grow(
     before = family.log_likelihood(
         rows.value, linear_predictor(position, problem, number), old.nuisance
     )
-    return proposal.outcomes, log_ratio + problem.total((after - before) @ rows.present)
+    pulled = pull_on(proposal, problem, number)[0] - pull_on(position, problem, number)[0]
+    return proposal.outcomes, log_ratio + problem.total((after - before) @ rows.present + pulled)
 
 
 def _whitened(parameters: Parameters, outcome: Outcome, column: int) -> Float[Array, "component"]:

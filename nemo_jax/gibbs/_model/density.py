@@ -14,7 +14,7 @@ from nemo_jax._core.data import Outcome
 from nemo_jax._core.noise import subject_shape
 from nemo_jax._core.priors import ProcessPrior
 from nemo_jax._core.serial import SerialPrior
-from nemo_jax.gibbs._model import nemo
+from nemo_jax.gibbs._model import hazard, nemo
 from nemo_jax.gibbs._model.evidence import completed
 from nemo_jax.gibbs._model.likelihood import likelihood_parameters
 from nemo_jax.gibbs._model.position import MEAN, Parameters, Position
@@ -46,6 +46,8 @@ def log_density(position: Position, problem: Problem) -> Scalar:
         if problem.levels[level].factors:
             total += _log_loadings_prior(position, problem, level)
             total += _log_scores_prior(position, problem, level)
+    for normals in position.hazard:
+        total += hazard.log_likelihood(position, problem) - normals @ normals / 2
     for covariate, imputed in zip(problem.varying, position.imputed, strict=True):
         total += log_density(imputed.model, completed(covariate.model, imputed.values))
     return total

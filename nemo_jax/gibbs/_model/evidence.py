@@ -66,6 +66,16 @@ def times(evidence: Evidence, curves: Float[Array, "grid *k curve"]) -> Array:
     return jnp.tensordot(kept.T, product, 1) + jnp.tensordot(common, curves, 1) * counted
 
 
+def together(first: Evidence, second: Evidence, weight: Array | float = 1.0) -> Evidence:
+    """With the second multiplied by a weight. Its bands must be at least as many."""
+    missing = len(second.bands) - len(first.bands)
+    return Evidence(
+        jnp.pad(first.bands, ((0, missing), (0, 0), (0, 0))) + weight * second.bands,
+        first.linear + weight * second.linear,
+        first.squares + weight * second.squares,
+    )
+
+
 def without(evidence: Evidence, part: Float[Array, "grid curve"]) -> Evidence:
     """The evidence about what remains of the curves when a known part is subtracted."""
     linear = evidence.linear - times(evidence, part)

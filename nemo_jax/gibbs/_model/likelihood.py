@@ -12,7 +12,7 @@ from nemo_jax._core.likelihood import PerRow
 from nemo_jax._core.noise import row_weights
 from nemo_jax.gibbs._model.operations import in_float32
 from nemo_jax.gibbs._model.position import Parameters, Position
-from nemo_jax.gibbs._model.predictor import linear_predictor
+from nemo_jax.gibbs._model.predictor import linear_predictor, pull_on
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import spread_rows
 from nemo_jax.gibbs._numerics import variates
@@ -58,13 +58,17 @@ def likelihood_parameters(parameters: Parameters, outcome: Outcome) -> Any:
 def log_likelihood_and_slopes(
     position: Position, problem: Problem, number: int
 ) -> tuple[Float[Array, ""], Float[Array, "grid curve"]]:
-    """Of an outcome's values on this shard, without auxiliary variables; and its gradient."""
+    """Of an outcome's values on this shard, without their auxiliary variables; and its gradient.
+
+    Both include any hazard's pull on the curves.
+    """
     outcome = problem.outcomes[number]
     family, rows = outcome.family, outcome.rows
     given = likelihood_parameters(position.outcomes[number], outcome)
     where = rows.value, linear_predictor(position, problem, number), given
     slopes = spread_rows(outcome, family.slope(*where) * rows.present)
-    return family.log_likelihood(*where) @ rows.present, slopes
+    pulled, pull_slopes = pull_on(position, problem, number)
+    return family.log_likelihood(*where) @ rows.present + pulled, slopes + pull_slopes
 
 
 def row_curvatures(position: Position, problem: Problem, number: int) -> PerRow:

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from nemo_jax._core.arrays import consecutive, join
+from nemo_jax._core.data import Evidence
+from nemo_jax._core.hazard import PerTrial
 from nemo_jax._core.noise import NoiseParameters
 from nemo_jax._core.priors import Basis, ProcessPrior
 from nemo_jax.gibbs._model.evidence import Observed
@@ -52,6 +54,15 @@ class Imputed(NamedTuple):
     model: "Position"
 
 
+class Hidden(NamedTuple):
+    """Subjects who had the event too early to enter. They take the places of padding."""
+
+    source: Int[Array, "curve"]  # whose covariates, cluster and entry each has; or else itself
+    counted: Float[Array, "curve"]  # 1 for these subjects and for the real ones
+    trials: PerTrial  # of these subjects alone
+    events: PerTrial
+
+
 class Position(NamedTuple):
     """The tuples follow those of the `Problem`. A "point" is one of any outcome's grid."""
 
@@ -60,6 +71,11 @@ class Position(NamedTuple):
     imputed: tuple[Imputed, ...] = ()
     # Each outcome's auxiliary variables. A sweep draws them, uses them and then drops them.
     augmented: tuple[Observed, ...] = ()
+    # The standard normals behind a hazard's coefficients, if the problem has one.
+    hazard: tuple[Float[Array, "normal"], ...] = ()
+    # Given its auxiliary variables, its evidence about each outcome's curves, with a σ of 1.
+    pulls: tuple[Evidence, ...] = ()
+    hidden: Hidden | None = None  # until they have joined the problem
 
     @property
     def functions(self) -> Float[Array, "point function"]:

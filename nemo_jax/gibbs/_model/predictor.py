@@ -4,6 +4,7 @@ The kernels of the mean and the loadings treat the effects and the terms as an o
 """
 
 from itertools import accumulate
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -13,7 +14,7 @@ from nemo_jax._core.arrays import join
 from nemo_jax._core.data import Evidence, Following
 from nemo_jax._core.predictor import Functions
 from nemo_jax.gibbs._model import serial
-from nemo_jax.gibbs._model.evidence import gather_evidence, without
+from nemo_jax.gibbs._model.evidence import gather_evidence, times, together, without
 from nemo_jax.gibbs._model.position import MEAN, Position
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import read_rows
@@ -78,10 +79,22 @@ def paths_following(position: Position, problem: Problem, number: int) -> tuple[
 def rows_evidence(position: Position, problem: Problem, number: int) -> Evidence:
     """An outcome's evidence about its whole curves, given the auxiliary variables."""
     outcome, observed = problem.outcomes[number], position.augmented[number]
+    if position.pulls:
+        variance = position.outcomes[number].noise.sigma ** 2
+        return together(observed.evidence, position.pulls[number], variance)
     if not outcome.terms:
         return observed.evidence
     value = observed.value - term_offset(position, problem, number)
     return gather_evidence(outcome, value, observed.weight, observed.evidence.bands)
+
+
+def pull_on(position: Position, problem: Problem, number: int) -> tuple[Any, Any]:
+    """The log density that a hazard's pull gives this shard's curves, and its gradient in them."""
+    if not position.pulls:
+        return 0.0, 0.0
+    pull, curves = position.pulls[number], grid_curves(position, problem, number)
+    slopes = pull.linear - times(pull, curves)
+    return (curves * (pull.linear + slopes)).sum() / 2, slopes
 
 
 def net_evidence(position: Position, problem: Problem) -> list[Evidence]:

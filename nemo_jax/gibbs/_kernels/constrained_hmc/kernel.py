@@ -135,6 +135,7 @@ class ConstrainedHMC(Hamiltonian):
         size = jnp.exp(tuning["log_step"] + random.normal() / 5)
         freedom = jnp.maximum(target.counts - tuning["spent"], target.counts / 10)
         has_sigma = np.array([outcome.family.is_gaussian for outcome in problem.outcomes])
+        has_sigma &= problem.hazard is None  # whose pull is in the evidence, and ignores σ
         log_sigma_sd = jnp.where(has_sigma, lax.rsqrt(2 * freedom), 0)
 
         def values_at(q: Coordinates) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from nemo_jax._core import banded
 from nemo_jax._core.data import Evidence
 from nemo_jax._core.matrices import apply, invert
 from nemo_jax.gibbs._kernels.joint_hmc.unknowns import Unknowns
-from nemo_jax.gibbs._model.evidence import grams
+from nemo_jax.gibbs._model.evidence import grams, together
 from nemo_jax.gibbs._model.likelihood import row_curvatures, smoothed_predictor
 from nemo_jax.gibbs._model.position import Position
 from nemo_jax.gibbs._model.problem import Problem
@@ -63,7 +63,7 @@ class Curvature(NamedTuple):
             bands = weighted_bands(own, row_curvatures(position, problem, number))
             return own.evidence._replace(bands=bands)
 
-        evidence = evidence_of(0)
+        evidence = together(evidence_of(0), position.pulls[0]) if position.pulls else evidence_of(0)
         weights = unknowns.multipliers(problem)
         bands = Statistics.of(problem, evidence, 1.0, weights).bands
         functions = (

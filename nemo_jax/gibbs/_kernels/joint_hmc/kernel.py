@@ -24,7 +24,7 @@ from nemo_jax.gibbs._kernels.joint_hmc.unknowns import Unknowns
 from nemo_jax.gibbs._kernels.joint_hmc.whitening import JointWhitening
 from nemo_jax.gibbs._model.likelihood import likelihood_parameters, log_likelihood_and_slopes
 from nemo_jax.gibbs._model.position import MEAN, Position
-from nemo_jax.gibbs._model.predictor import linear_predictor
+from nemo_jax.gibbs._model.predictor import linear_predictor, pull_on
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import read_rows, spread_rows
 from nemo_jax.gibbs._numerics.metropolis import choose
@@ -64,6 +64,9 @@ def _evaluate(
         lambda: jnp.zeros((), problem.dtype),
     )
     on_curves = spread_rows(outcome, family.slope(*where) * rows.present)
+    if position.pulls:
+        pulled, slopes = pull_on(unknowns.into(position), problem, 0)
+        log_likelihood, on_curves = log_likelihood + pulled, on_curves + slopes
     on_deviations = unknowns.loadings.T @ on_curves - unknowns.deviations
     here = position.with_scores(-1, deviations=unknowns.deviations)
     for number in problem.endpoints:

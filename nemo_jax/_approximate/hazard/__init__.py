@@ -1,0 +1,1 @@
+"""The approximate fit of an event whose hazard reads the curves."""

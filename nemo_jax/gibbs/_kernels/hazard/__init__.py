@@ -1,0 +1,1 @@
+"""The kernels of an event whose hazard reads the curves."""
