@@ -91,4 +91,4 @@ def of_cohort(posterior: Posterior, answer: Any) -> Any:
     """An answer about a population's curves, with what an event means for it."""
     if not posterior.setup.has_event:
         return answer
-    return captioned(answer, f"{UNENDED}, and not of those who are still free of it, whose mean(among='event_free') may differ.")
+    return captioned(answer, f"{UNENDED}. mean(among='event_free') is of those still free of it.")

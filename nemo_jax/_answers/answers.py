@@ -8,7 +8,8 @@ import pandas as pd
 
 from nemo_jax._answers import centiles as charts
 from nemo_jax._answers import derive, effects, overview
-from nemo_jax._answers.answer import (AMONG_FREE,
+from nemo_jax._answers.answer import (
+    AMONG_FREE,
     SUBJECT_SPECIFIC,
     Answer,
     captioned,

@@ -35,15 +35,24 @@ class Cohort(NamedTuple):
         It is the Bayesian bootstrap (Rubin 1981) over subjects, or their clusters. That is too sure
         with few, so its errors are widened to those of Student's t.
         """
-        units, weights = np.unique(self.outermost), self._weights(len(values))
+        weights, (df, wider) = self._weights(len(values)), self._widening(len(values))
         plain, weighted = (_moment(x, values, is_sd) for x in (np.ones((1, 1)), weights))
-        df = max(units.size - 1, 1)
-        wider = np.sqrt((df + 2) / _generator(0, units[0], df).chisquare(df, (len(values), 1)))
         if not is_sd:
             return plain + wider * (weighted - plain)
         ratio = np.divide(weighted, plain, out=np.ones_like(plain), where=plain > 0)
         # The bootstrap's variance is (n - 1)/(n + 1) of the unbiased one on average.
         return plain * ratio**wider * np.sqrt((df + 2) / df)
+
+    def shares(self, draws: int) -> Float[np.ndarray, "draw member"]:
+        """With which a sum of values is their mean in `summary`."""
+        weights, plain = self._weights(draws), 1 / self.curves.size
+        return plain + self._widening(draws)[1] * (weights / weights.sum(1, keepdims=True) - plain)
+
+    def _widening(self, draws: int) -> tuple[int, Float[np.ndarray, "draw 1"]]:
+        """The degrees of freedom, and what the bootstrap's errors are multiplied by."""
+        units = np.unique(self.outermost)
+        df = max(units.size - 1, 1)
+        return df, np.sqrt((df + 2) / _generator(0, units[0], df).chisquare(df, (draws, 1)))
 
     def quantiles(
         self, values: Float[np.ndarray, "draw member quantity"], shares: np.ndarray
@@ -88,7 +97,7 @@ def _moment(weights: np.ndarray, values: np.ndarray, is_sd: bool) -> np.ndarray:
     return np.sqrt((weights * np.nan_to_num(values - mean[:, None]) ** 2).sum(1)) if is_sd else mean
 
 
-def cohorts(posterior: Posterior, groups: Groups) -> Iterator[Cohort]:
+def cohorts(posterior: Posterior, groups: Groups, most: int = MOST_SUBJECTS) -> Iterator[Cohort]:
     """For each group, those who have its categories, with everyone's other covariates."""
     rank = outermost = ranks(posterior.outcomes[0])
     if (clusters := posterior.records.clusters) is not None:
@@ -96,7 +105,7 @@ def cohorts(posterior: Posterior, groups: Groups) -> Iterator[Cohort]:
     for wanted, is_member in zip(groups.covariates(), groups.have_categories(), strict=True):
         if np.unique(outermost[is_member]).size < LEAST_UNITS:
             is_member = np.ones_like(is_member)
-        last = np.unique(rank[is_member])[:MOST_SUBJECTS][-1]
+        last = np.unique(rank[is_member])[:most][-1]
         curves = np.flatnonzero(is_member & (rank <= last))
         yield Cohort(curves, _spread_like(wanted, curves, rank), rank[curves], outermost[curves])
 

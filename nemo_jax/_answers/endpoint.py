@@ -65,7 +65,9 @@ def factor_terms(posterior: Posterior) -> tuple[list[str], Float[np.ndarray, "dr
         direct = pooled(posterior.draws["endpoint_direct"]) * interval_weights(posterior)[..., None]
         return terms + labels, np.dstack([draws, direct.sum(2)])
     if labels and posterior.setup.free_effects:
-        direct = Endpoint.of(posterior).effects[:, :1] - loadings @ pooled(posterior.draws["slopes"])
+        direct = Endpoint.of(posterior).effects[:, :1] - loadings @ pooled(
+            posterior.draws["slopes"]
+        )
         return terms + labels, np.dstack([draws, direct[..., : len(labels)]])
     return terms, draws
 
@@ -78,7 +80,10 @@ def _cause_column(posterior: Posterior, each: int) -> list[Column]:
 
 def association(posterior: Posterior, prob: float, simultaneous: bool) -> pd.DataFrame:
     terms, draws = factor_terms(posterior)
-    index = [*_cause_column(posterior, len(terms)), ("term", np.array(terms * draws.shape[1], object))]
+    index = [
+        *_cause_column(posterior, len(terms)),
+        ("term", np.array(terms * draws.shape[1], object)),
+    ]
     return tidy(index, band_of(draws.reshape(len(draws), -1), prob, simultaneous))
 
 

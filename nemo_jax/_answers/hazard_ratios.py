@@ -1,6 +1,7 @@
 """What a unit of each term multiplies an event's hazard by."""
 
 from collections.abc import Iterator, Mapping
+from math import isfinite
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from nemo_jax._posterior.tables import Column, apart, band_of, tidy
 from nemo_jax._table.phrases import some
 
 RESIDUAL = "last residual"
-# Where subjects differ by less than this, as slopes per day do, a whole unit's ratio would overflow.
+# Where subjects differ by less than this, as slopes per day do, a unit's ratio would overflow.
 LEAST_SD = 0.01
 
 
@@ -43,7 +44,10 @@ def terms(posterior: Posterior, order: list[str]) -> Iterator[Term]:
         for name, own in zip(names, np.moveaxis(draws, -1, 0), strict=True):
             yield Term(name, None, own[..., None].repeat(intervals, -1))
         return
-    names, read = [x.spec.value for x in posterior.parts], terms_of([x.setup for x in posterior.parts])
+    names, read = (
+        [x.spec.value for x in posterior.parts],
+        terms_of([x.setup for x in posterior.parts]),
+    )
     coefficients = np.moveaxis(coefficients_of(posterior.draws), -1, 0)
     of_curves = coefficients[read.of_curves].reshape(len(names), -1, *coefficients.shape[1:])
     records = {
@@ -60,7 +64,9 @@ def terms(posterior: Posterior, order: list[str]) -> Iterator[Term]:
     for label, scale, own in zip(labels, scales, coefficients[1:], strict=False):
         yield Term(label, None, own, scale.spread)
     for number, own in records.items():
-        yield Term(RESIDUAL, names[number], own, float(posterior.parts[number].draws["sigma"].mean()))
+        yield Term(
+            RESIDUAL, names[number], own, float(posterior.parts[number].draws["sigma"].mean())
+        )
 
 
 def hazard_ratios(
@@ -74,17 +80,19 @@ def hazard_ratios(
 ) -> Answer:
     """Without times, each term's average over the events."""
     amounts, edges = _amounts(found, per), edges_of(posterior)
-    shape = posterior.size, len(posterior.records.coding.causes), len(found), edges.size - 1
-    draws = np.zeros(shape)
-    for number, (term, amount) in enumerate(zip(found, amounts, strict=True)):
-        draws[:, :, number] = amount * term.log_ratios
+    causes = len(posterior.records.coding.causes)
+    draws: Any = np.zeros((posterior.size, causes, len(found), edges.size - 1))
+    for number, (own, amount) in enumerate(zip(found, amounts, strict=True)):
+        draws[:, :, number] = amount * own.log_ratios
     if time is None:
         draws = (draws * interval_weights(posterior)[:, None]).sum(-1, keepdims=True)
     else:
         draws = draws[..., (np.searchsorted(edges, time) - 1).clip(0, edges.size - 2)]
     cause, term, place = np.indices(draws.shape[1:]).reshape(3, -1)
     coding = posterior.records.coding
-    index: list[Column] = [("cause", np.array(coding.causes, object)[cause])][: len(coding.causes) - 1]
+    index: list[Column] = [("cause", np.array(coding.causes, object)[cause])][
+        : len(coding.causes) - 1
+    ]
     index.append(("term", np.array([x.name for x in found], object)[term]))
     index += [("outcome", np.array([x.outcome for x in found], object)[term])] * lists_outcomes
     index.append(("per", amounts[term]))
@@ -102,17 +110,21 @@ def _amounts(found: list[Term], per: Any) -> np.ndarray:
     names, per = list(dict.fromkeys(term.name for term in found)), {} if per is None else per
     if not isinstance(per, Mapping) or not per.keys() <= set(names):
         raise ValueError(f"per must be a dict whose keys are among {some(names)}; got {per!r}.")
-    if not all(isinstance(x, Real) and np.isfinite(x) and x != 0 for x in per.values()):
+    if not all(isinstance(x, Real) and isfinite(x) and x != 0 for x in per.values()):
         raise ValueError(f"per must give each term a number other than zero; got {per!r}.")
     usual = (1.0 if x.sd >= LEAST_SD else 10 ** np.round(np.log10(x.sd)) for x in found)
-    return np.array([per.get(x.name, amount) for x, amount in zip(found, usual, strict=True)], float)
+    return np.array(
+        [per.get(x.name, amount) for x, amount in zip(found, usual, strict=True)], float
+    )
 
 
 def caption(posterior: Posterior, found: list[Term], is_averaged: bool) -> str:
-    sentences = ["Each is for a rise of `per`, with the other terms held fixed."]
+    sentences = ["Each is for a rise by the amount under per, with the other terms held fixed."]
     if any(term.name == "slope" and term.outcome for term in found):
         is_number = posterior.records.coding.time_kind == "number"
-        sentences.append(f"A slope is per {f'unit of {posterior.spec.time}' if is_number else 'day'}.")
+        sentences.append(
+            f"A slope is per {f'unit of {posterior.spec.time}' if is_number else 'day'}."
+        )
     for part in posterior.parts if posterior.setup.has_hazard else ():
         if scale := part.setup.scale_title or part.setup.family(part.spec).scale:
             sentences.append(f"The curves of {part.spec.value} are read on the {scale} scale.")

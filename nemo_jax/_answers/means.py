@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nemo_jax._answers.answer import Answer, curves_answer
+from nemo_jax._answers.at_risk import Followed
 from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.population import Part, Population
 from nemo_jax._answers.survival import mean_of_free
@@ -47,11 +48,18 @@ class Means:
         """Among those who are still free of the event."""
         check_table(self.time.size * len(groups.cells), CONDITIONED_DRAWS)
         response = is_response(posterior, self.scale) or posterior.is_linear
-        means = [mean_of_free(posterior, self.time, x, response) for x in groups.covariates()]
+        followed = Followed(posterior)
+        means = [mean_of_free(followed, self.time, x, response) for x in followed.members(groups)]
         answer = curves_answer(
-            posterior, self.time, np.stack(means, -1), self.prob, self.simultaneous, groups.columns, response
+            posterior,
+            self.time,
+            np.stack(means, -1),
+            self.prob,
+            self.simultaneous,
+            groups.columns,
+            response,
         )
-        return answer._replace(numbers=posterior.draw_numbers(CONDITIONED_DRAWS))
+        return answer._replace(numbers=followed.posterior.draw_numbers(followed.most))
 
     def of_parts(
         self, posterior: Posterior, parts: Iterator[tuple[Part | None, Covariates]], column: Column

@@ -111,7 +111,15 @@ class Prognosis(Description):
         return endpoint.predict_endpoint(self._posterior, given, noisy, checks.probability(prob))
 
     @serial_blas()
-    def risk(self, time: Any, *, given: Any = None, since: Any = None, cause: Any = None, prob: float = 0.95) -> Any:
+    def risk(
+        self,
+        time: Any,
+        *,
+        given: Any = None,
+        since: Any = None,
+        cause: Any = None,
+        prob: float = 0.95,
+    ) -> Any:
         """For each subject and `time`, the probability of the event by then, if free at `since`.
 
         It rests on the subject's covariates and values up to `since`, and on their being free of
@@ -157,7 +165,9 @@ class Prognosis(Description):
         difference from another includes all that its covariate does, through the curves or not.
         """
         self._endpoint("survival", event=True)
-        return self._shown(self._shares(None, time, by, at, contrast, reference, prob, simultaneous), draws)
+        return self._shown(
+            self._shares(None, time, by, at, contrast, reference, prob, simultaneous), draws
+        )
 
     @serial_blas()
     def incidence(
@@ -199,10 +209,14 @@ class Prognosis(Description):
         return survival.shares(self._posterior, times, groups, causes, compared, prob, simultaneous)
 
     def _shown(self, answer: Answer, draws: bool) -> Any:
-        return labelled_draws(self._posterior, answer) if checks.flag("draws", draws) else answer.table
+        return (
+            labelled_draws(self._posterior, answer) if checks.flag("draws", draws) else answer.table
+        )
 
     @serial_blas()
-    def validate(self, table: Any, *, since: Any, time: Any, cause: Any = None, prob: float = 0.95) -> pd.DataFrame:
+    def validate(
+        self, table: Any, *, since: Any, time: Any, cause: Any = None, prob: float = 0.95
+    ) -> pd.DataFrame:
         """How well `risk` foretells the events of new subjects: a row for each `measure`.
 
         "auc" is the chance that one who has the event by `time` had a higher risk than one who does

@@ -11,6 +11,7 @@ from nemo_jax._answers.endpoint import conditioner, subject_columns
 from nemo_jax._curves.mesh import ROUND_OFF
 from nemo_jax._draws import bands
 from nemo_jax._posterior.endpoint import edges_of
+from nemo_jax._posterior.hazard import AtRisk
 from nemo_jax._posterior.limits import check_memory
 from nemo_jax._posterior.posterior import Posterior, units
 from nemo_jax._posterior.predictor import CONDITIONED_DRAWS, Predictor
@@ -18,7 +19,7 @@ from nemo_jax._posterior.subjects import Subjects, given_subjects
 from nemo_jax._posterior.tables import apart, tidy
 from nemo_jax._table import Records
 
-FUTURES = 32  # of a subject's recorded values in each draw, if the hazard reads those
+FUTURES = 8  # of a subject's recorded values in each draw, if the hazard reads those
 
 
 class Risks(NamedTuple):
@@ -74,13 +75,14 @@ def _chances(
     time: np.ndarray,
 ) -> np.ndarray:
     """(draw, cause, time), for one of the batch's curves."""
-    hazard, seen = predictor.hazard, []
-    for record in hazard.records:
-        rows = batch.known[(batch.known["subject"] == curve) & (batch.known["outcome"] == record.outcome)]
-        values = rows.dropna(subset="value").groupby("time")["value"].mean()
-        seen.append((np.array([values.iloc[-1] if values.size else np.nan]), np.array([start])))
-    own = np.full(FUTURES if hazard.records else 1, curve)
+    hazard = predictor.hazard
+    own, rows = np.full(FUTURES if hazard.records else 1, curve), batch.known
+    if hazard.records:
+        rows = rows[rows["subject"] == curve].dropna(subset="value")
+        rows = rows.drop(columns="subject").merge(
+            pd.Series(range(FUTURES), name="subject"), "cross"
+        )
     centred = predictor.posterior.centred(batch.covariates[own])
-    rng = np.random.default_rng(0)
-    hazards = hazard.hazards(deviations[..., own], centred, batch.is_anchored[own], rng, seen)
-    return hazard.incidence(hazards, start, time).mean(-1)
+    futures = AtRisk(deviations[..., own], centred, batch.is_anchored[own], rows)
+    hazards = hazard.hazards(futures, start, np.random.default_rng(0))
+    return hazard.incidence(hazards.astype(float), start, time).mean(-1)

@@ -63,7 +63,7 @@ def sample_with_hazard(
     (errors, normals), joint = draw_errors(fit, rng, count), fit.subjects.estimate(fit.tie)
     drawn = _with_errors(joint, errors, rng, scored, dtype, tick, fit.entrants is None)
     functions = drawn.functions[:, : fit.curves.data.points]
-    return Sample(functions, drawn.deviations, fit.hazard.coefficients(fit.normals + normals))
+    return Sample(functions, drawn.deviations, fit.hazard.coefficients(normals))
 
 
 def _with_errors(

@@ -65,7 +65,7 @@ def _factor_model(position: Position, problem: Problem) -> tuple[list[Shared], A
         }
         summed, curves = problem.total((parameters.paths @ problem.counted, problem.counted.sum()))
         grown["mean_path"] = summed / curves
-        fields = parameters._asdict() | parameters.noise._asdict() | grown
+        fields: dict[str, Any] = parameters._asdict() | parameters.noise._asdict() | grown
         fields |= {"slopes": slopes, "hazard": hazard}
         shared.append(Shared(*(fields[name] for name in Shared._fields)))
     if position.outcomes[0].effects.size:

@@ -54,7 +54,12 @@ def _joined(shards: list[Problem]) -> Problem:
     return jax.tree.map(joined, problem_layout(shards[0]), *shards)
 
 
-def sized(problem: Problem, factors: Sequence[int], noise: Sequence[Parts[bool]], options: Sequence[float] = ()) -> Problem:
+def sized(
+    problem: Problem,
+    factors: Sequence[int],
+    noise: Sequence[Parts[bool]],
+    options: Sequence[float] = (),
+) -> Problem:
     """With so many factors at each level, these parts of each noise, and any hazard's options."""
 
     def with_parts(outcome: Outcome, parts: Parts[bool]) -> Outcome:

@@ -8,7 +8,7 @@ from nemo_jax import __version__
 from nemo_jax._cli.console import say
 
 _READ_FLAGS = ("sheet", "encoding", "decimal", "dayfirst", "wide", "missing", "drop")
-_EVENT_FLAGS = {"event_value": "event", "entry": "entry"}
+_EVENT_FLAGS = {"event_value": "event", "entry": "entry", "association": "association"}
 _SETTING_FLAGS = (
     *("subject", "time", "value", "family", "extra_zeros", "covariates", "factors", "grid"),
     *("visit", "origin", "censored", "noise", "effects", "transform", "bounds", "endpoint"),
@@ -64,6 +64,7 @@ def parser() -> ArgumentParser:
     _add_saved(risk, outcome=False)
     risk.add_argument("until", nargs="+", metavar="TIME", help="on the curves' clock")
     risk.add_argument("--since", metavar="TIME", help="default: each subject's last value's")
+    risk.add_argument("--cause", metavar="VALUE", help="of competing ones; default: any")
     _add_table(risk)
 
     validate = command("validate", "Say how well the risks foretell the events of new subjects.")
@@ -73,6 +74,7 @@ def parser() -> ArgumentParser:
     times: dict[str, Any] = {"nargs": "+", "required": True, "metavar": "TIME"}
     add("--since", help="when the risks are made", **times)
     add("--until", help="when they are for", **times)
+    add("--cause", metavar="VALUE", help="of competing ones; default: any")
     _add_table(validate)
     return root
 
@@ -124,7 +126,17 @@ def _add_data(command: ArgumentParser) -> None:
     either(
         "--event", nargs=2, metavar=("TIME", "STATUS"), help="an endpoint that is a time to event"
     )
-    add("--event-value", metavar="VALUE", help="the status that is the event, if not 1 or yes")
+    add(
+        "--event-value",
+        action="append",
+        metavar="VALUE",
+        help="the status that is the event, if not 1 or yes; repeat it for competing causes",
+    )
+    add(
+        "--association",
+        metavar="WHAT",
+        help="that the hazard reads: 'value and slope', value or scores",
+    )
     add("--entry", type=_entry, metavar="WHEN", help="when risk begins: a number or a column")
     several: dict[str, Any] = {"action": "extend", "nargs": "+", "metavar": "C"}
     add("--covariate", dest="covariates", help="fixed for a subject; a:b interacts", **several)

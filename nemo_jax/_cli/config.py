@@ -72,7 +72,8 @@ def load_settings(path: str | os.PathLike[str] | None, overrides: Mapping[str, A
     if not _is_endpoint(merged.get("endpoint", "")):
         raise DataError(
             "The endpoint must be a column in quotes or, for an event, "
-            '{ time = "COLUMN", status = "COLUMN" } (--event), and perhaps its event and entry.'
+            '{ time = "COLUMN", status = "COLUMN" } (--event), and perhaps its event, entry and '
+            "association."
         )
     return {"read": {}} | merged
 
@@ -146,7 +147,13 @@ def read_data(
 
 
 def _is_endpoint(given: Any) -> bool:
-    if isinstance(given, dict) and given.keys() <= {"time", "status", "event", "entry"}:
+    if isinstance(given, dict) and given.keys() <= {
+        "time",
+        "status",
+        "event",
+        "entry",
+        "association",
+    }:
         return all(isinstance(given.get(name), str) for name in ("time", "status"))
     return isinstance(given, str)
 
@@ -155,7 +162,8 @@ def _endpoint(given: Any, families: Settings) -> EndpointColumns | None:
     if given is None:
         return None
     if isinstance(given, dict):
-        return EndpointColumns(given["status"], STATUS, *map(given.get, ("time", "event", "entry")))
+        event = _make(nemo.Event, given, " in endpoint")
+        return EndpointColumns(event.status, STATUS, event.time, event.event, event.entry)
     return EndpointColumns(
         given, _accepted(families[given]) if given in families else Schema.family
     )

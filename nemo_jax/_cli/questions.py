@@ -99,14 +99,20 @@ def risk(arguments: Namespace) -> int:
     _check_out(arguments)
     fit = _load_fit(arguments)
     given = _read_table(arguments, "given", fit)
-    table = fit.risk(arguments.until, given=given, since=arguments.since, prob=arguments.prob)
+    table = fit.risk(
+        arguments.until,
+        given=given,
+        since=arguments.since,
+        cause=arguments.cause,
+        prob=arguments.prob,
+    )
     return _deliver(arguments, table)
 
 
 def validate(arguments: Namespace) -> int:
     _check_out(arguments)
     fit = _load_fit(arguments)
-    times = {"since": arguments.since, "time": arguments.until}
+    times = {"since": arguments.since, "time": arguments.until, "cause": arguments.cause}
     table = fit.validate(_read_table(arguments, "data", fit), **times, prob=arguments.prob)
     return _deliver(arguments, table)
 

@@ -6,8 +6,8 @@ each *cause*, whose log odds in an interval are
     ψ = offset + Σ_term coefficient × regressor
 
 The *terms* are a baseline, the covariates, each outcome's value and perhaps its slope, and then any
-*records*: an outcome's last recorded value. Steps are short, so odds ratios are hazard ratios.
-An interval is one *piece*, unless there are records, which may change from step to step.
+*records*: an outcome's last recorded value, and how fresh it is. Steps are short, so odds ratios
+are hazard ratios. An interval is one *piece*, unless there are records, which change between steps.
 """
 
 from collections.abc import Sequence
@@ -70,7 +70,7 @@ class Hazard(NamedTuple):
 
     trials: PerTrial  # the steps that passed without that cause
     events: PerTrial
-    records: Float[Array, "outcome piece interval curve"]  # of all outcomes, or of none
+    records: Float[Array, "term piece interval curve"]  # of all outcomes, or of none
     # With late entry, the steps before it, which are among the trials too. Otherwise it is empty.
     before: Float[Array, "interval curve"]
     room: Float[Array, ""]  # for those who never lived to enter, as a multiple of the curves
@@ -129,14 +129,16 @@ class Hazard(NamedTuple):
     def on_normals(self, gradient: Coefficients) -> Float[Array, "normal"]:
         return namespace(gradient).tensordot(self.root, gradient, 3)
 
+    def values(self, linear: Float[Array, "term interval curve"]) -> Array:
+        """(term, piece, interval, curve): those of the `Terms`, and then the records."""
+        shape = len(linear), *self.trials.shape[1:]
+        return join([namespace(linear).broadcast_to(linear[:, None], shape), self.records])
+
     def information(
         self, curvatures: PerTrial, linear: Float[Array, "term interval curve"]
     ) -> Float[Array, "normal normal"]:
         """About the normals, were the terms known to have these values."""
-        xp = namespace(curvatures, linear)
-        values = join(
-            [xp.broadcast_to(linear[:, None], (len(linear), *curvatures.shape[1:])), self.records]
-        )
+        xp, values = namespace(curvatures, linear), self.values(linear)
         values = xp.moveaxis(values, 2, 0).reshape(values.shape[2], len(values), -1)
         weights = xp.moveaxis(curvatures, 2, 1).reshape(len(curvatures), len(values), 1, -1)
         blocks = (weights * values) @ values.mT

@@ -9,6 +9,7 @@ from nemo_jax._curves import clock, intervals
 from nemo_jax._curves.mesh import ROUND_OFF
 from nemo_jax._curves.setup import EndpointSetup, Gather, Scale, Setup
 from nemo_jax._curves.values import transformed
+from nemo_jax._curves.visits import Visits
 from nemo_jax._errors import DataError
 from nemo_jax._spec import Event, Spec
 from nemo_jax._table import Endpoints, Records
@@ -69,7 +70,9 @@ def notes_on_event(spec: Spec, setup: Setup) -> Iterator[str]:
         obstacle = why_scores(spec, setup, endpoint.edges[0])
         yield f"The hazard reads the scores, and not the current value, since {obstacle}."
     if endpoint.hidden and not endpoint.has_late_entry:
-        reason = "that is too many to allow for" if endpoint.kinds else "the hazard reads the scores"
+        reason = (
+            "that is too many to allow for" if endpoint.kinds else "the hazard reads the scores"
+        )
         yield (
             f"About {endpoint.hidden:,.0f} subjects would have had the event before they could "
             f"enter, and {reason}. So the curves and the survival are those of subjects like the "
@@ -91,14 +94,17 @@ def _hidden(edges: np.ndarray, known: Endpoints) -> float:
 
 
 def for_hazard(spec: Spec, records: Records, setup: Setup, gather: Gather) -> Setup:
-    """An outcome's setup with its `typical` curve and `scatter`, and with no serial process.
+    """An outcome's setup with its `typical` curve, `scatter` and `gap`, and no serial process.
 
     The hazard reads a curve's departure from that polynomial. Were it to read the whole curve, the
     baseline would have to undo a steep mean, and its prior would hold the association back.
     """
     value = transformed(spec, records, setup.transform, setup.bounds)
     seen = ~np.isnan(value)
-    own = setup.standard_time(records.time[seen]), spec._family.rough(value[seen], setup.value.standardise)
+    own = (
+        setup.standard_time(records.time[seen]),
+        spec._family.rough(value[seen], setup.value.standardise),
+    )
     time, value = (np.concatenate(gather(column)) for column in own)
 
     def basis(time: np.ndarray) -> np.ndarray:
@@ -107,8 +113,11 @@ def for_hazard(spec: Spec, records: Records, setup: Setup, gather: Gather) -> Se
     design, ridge = basis(time), np.diag(np.arange(DEGREE + 1.0) ** 2)  # for where rows are few
     coefficients = np.linalg.solve(design.T @ design + ridge, value @ design)
     scatter = np.std(value - design @ coefficients) if spec._family.is_gaussian else 1.0
+    visits = Visits.of(records.subject[seen], records.time[seen], records.value[seen])
+    gaps = np.concatenate(gather(visits.gaps))
     return replace(
         setup,
+        gap=float(np.median(gaps)) if gaps.size else setup.time.spread,
         typical=tuple(np.round(basis(setup.points) @ coefficients, 4).tolist()),
         scatter=float(f"{scatter:.3g}") or 1.0,  # Rounding keeps the rows' order from mattering.
         noise=setup.noise._replace(serial=False),

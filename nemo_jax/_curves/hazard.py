@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from nemo_jax._core.hazard import ALWAYS, Hazard, Terms
-from nemo_jax._curves import intervals
+from nemo_jax._curves import intervals, visits
 from nemo_jax._curves.constants import padded_size
 from nemo_jax._curves.setup import EndpointSetup, Setup, snap
 from nemo_jax._table import Endpoints
@@ -22,7 +22,8 @@ CHANGES, LENGTH = 1.0, 0.5
 DATE = 1.5  # of one date's own, if events come on few. Then each says little of the next.
 COVARIATE, VALUE = 2.0, 2.0  # for one sd
 SLOPE = 4.0  # for one sd of the value over the whole range. Slopes may vary far less than that.
-RECORD = 10.0  # A protocol's limit makes the event certain on one side, and impossible on the other.
+# A protocol's limit makes the event certain on one side, and impossible on the other.
+RECORD, FRESHNESS = 10.0, 5.0
 # The chains get room for so many times the subjects whom late entry should hide, and a few more.
 # That number is a rough one, since it ignores the covariates and the doubt about the hazard.
 ROOM, SPARE = 2.0, 40
@@ -46,7 +47,8 @@ def term_units(setups: Sequence[Setup]) -> Float[np.ndarray, " term"]:
     assert endpoint is not None
     spreads = np.array([x.value.spread * x.scatter for x in setups])
     of_curves = spreads[:, None] / first.time.spread ** np.arange(endpoint.kinds)
-    return np.r_[1, [x.spread for x in first.covariates], of_curves.ravel(), spreads]
+    of_records = np.pad(spreads[:, None], ((0, 0), (0, visits.TERMS - 1)), constant_values=1)
+    return np.r_[1, [x.spread for x in first.covariates], of_curves.ravel(), of_records.ravel()]
 
 
 def offsets_of(endpoint: EndpointSetup) -> Float[np.ndarray, " interval"]:
@@ -68,9 +70,10 @@ def hazard_of(
     for setup, rows in zip(setups, tables, strict=True):
         time = setup.time.centre + setup.time.spread * rows["time"].to_numpy()
         value = rows["value"].to_numpy() / setup.scatter
-        records.append(steps.records(endpoint, rows["curve"].to_numpy(), time, value))
+        own = visits.Visits.of(rows["curve"].to_numpy(), time, value)
+        records.append(own.terms(setup, endpoints.value.size))
     trials, events, recorded = (
-        by_piece(endpoint, x) for x in (*steps.trials(endpoint), np.nan_to_num(records))
+        by_piece(endpoint, x) for x in (*steps.trials(endpoint), snap(np.concatenate(records)))
     )
     options, roots = zip(*_prior(setups, are_gaussian), strict=True)
     return Hazard(
@@ -78,7 +81,9 @@ def hazard_of(
         events=events,
         records=recorded,
         before=steps.before(endpoint)[: endpoint.points * endpoint.has_late_entry],
-        room=np.array(endpoint.has_late_entry * (ROOM * endpoint.hidden + SPARE) / endpoint.subjects),
+        room=np.array(
+            endpoint.has_late_entry * (ROOM * endpoint.hidden + SPARE) / endpoint.subjects
+        ),
         terms=_standardised(setups),
         offsets=snap(offsets_of(endpoint) + endpoint.value.centre),
         root=np.concatenate(roots),
@@ -93,7 +98,7 @@ def by_piece(endpoint: EndpointSetup, by_step: np.ndarray) -> np.ndarray:
 
 
 def _standardised(setups: Sequence[Setup]) -> Terms:
-    """The sweep holds the mean at zero where all values are tied, so the centres allow for those."""
+    """The sweep holds the mean at zero where all values are tied, which the centres allow for."""
     terms, first = terms_of(setups), setups[0]
     units = term_units(setups)[terms.of_curves].reshape(terms.readers.shape[:2])
     spreads = np.array([x.value.spread for x in setups])[:, None]
@@ -107,7 +112,9 @@ def _standardised(setups: Sequence[Setup]) -> Terms:
     return Terms(*map(snap, (covariates, np.pad(readers, [(0, 0)] * 3 + [(0, padding)]), centres)))
 
 
-def _prior(setups: Sequence[Setup], are_gaussian: Sequence[bool]) -> Iterator[tuple[int, np.ndarray]]:
+def _prior(
+    setups: Sequence[Setup], are_gaussian: Sequence[bool]
+) -> Iterator[tuple[int, np.ndarray]]:
     """Each option's number, or `ALWAYS`, with its rows of the root.
 
     For each cause, the options are each covariate's change over time, and each outcome's records.
@@ -117,11 +124,13 @@ def _prior(setups: Sequence[Setup], are_gaussian: Sequence[bool]) -> Iterator[tu
     place = (np.arange(endpoint.points) + 0.5) / endpoint.points
     changes, constant = np.exp(-abs(place[:, None] - place) / LENGTH), np.ones((1, place.size))
     baseline = LEVEL**2 + TREND**2 * np.outer(2 * place - 1, 2 * place - 1) + CHANGES**2 * changes
-    baseline += (DATE**2 if endpoint.steps == 1 else 0) * np.eye(place.size)
+    baseline += DATE**2 * endpoint.is_dated * np.eye(place.size)
     sds = [COVARIATE] * covariates + [VALUE, SLOPE][: endpoint.kinds] * len(setups)
 
+    terms = 1 + len(sds) + visits.TERMS * len(setups)
+
     def of_term(cause: int, term: int, rows: np.ndarray) -> np.ndarray:
-        root = np.zeros((len(rows), endpoint.causes, place.size, 1 + len(sds) + len(setups)))
+        root = np.zeros((len(rows), endpoint.causes, place.size, terms))
         root[:, cause, :, term] = rows
         return root
 
@@ -133,7 +142,6 @@ def _prior(setups: Sequence[Setup], are_gaussian: Sequence[bool]) -> Iterator[tu
         for number in range(covariates):
             yield first + number, of_term(cause, 1 + number, np.linalg.cholesky(changes).T)
         for number in np.flatnonzero(are_gaussian).tolist():
-            yield (
-                first + covariates + number,
-                of_term(cause, 1 + len(sds) + number, RECORD * constant),
-            )
+            for term, sd in enumerate([RECORD, *[FRESHNESS] * len(visits.FADING)]):
+                place_of_term = 1 + len(sds) + visits.TERMS * number + term
+                yield first + covariates + number, of_term(cause, place_of_term, sd * constant)

@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from nemo_jax._curves.grid import follow
 from nemo_jax._curves.setup import EndpointSetup, Scale, snap
@@ -59,6 +58,12 @@ def step_edges(setup: EndpointSetup) -> np.ndarray:
     return np.interp(places, np.arange(setup.points + 1), setup.edges)
 
 
+def passed(setup: EndpointSetup, time: np.ndarray) -> Float[np.ndarray, "time interval"]:
+    """The share of each interval's hazard that has acted by each time."""
+    shares = elapsed(np.array(setup.edges), time)
+    return np.floor(shares + SLIVER) if setup.is_dated else shares
+
+
 def middles(setup: EndpointSetup) -> np.ndarray:
     """At which each interval's hazard reads the curves."""
     edges = np.array(setup.edges)
@@ -83,6 +88,8 @@ class Steps(NamedTuple):
         # An event at the very time of entry counts in the step that follows.
         with_event = np.maximum(np.ceil(last - SLIVER) - 1, np.floor(first + SLIVER))
         last = np.where(cause > 0, with_event.clip(max=edges.size - 2), last)
+        if setup.is_dated:
+            first, last = np.floor(first + SLIVER), np.floor(last + SLIVER)
         if setup.has_late_entry:
             first = np.minimum(np.round(first), np.floor(last))
         return cls(first, last, cause)
@@ -95,37 +102,25 @@ class Steps(NamedTuple):
         """
         steps = np.arange(setup.points * setup.steps)[:, None]
         first = 0 if setup.has_late_entry else self.first
-        passed = (np.minimum(self.last, steps + 1) - np.maximum(first, steps)).clip(0)
+        free = (np.minimum(self.last, steps + 1) - np.maximum(first, steps)).clip(0)
         ends = (steps == self.last) & (self.cause > 0)
         events = 1.0 * ends * (self.cause == np.arange(1, setup.causes + 1)[:, None, None])
-        return passed + (ends - events) / 2, events
+        return free + (ends - events) / 2, events
 
     def before(self, setup: EndpointSetup) -> Float[np.ndarray, "interval subject"]:
         """The number of steps before entry."""
         return (self.first - setup.steps * np.arange(setup.points)[:, None]).clip(0, setup.steps)
 
-    def records(
-        self, setup: EndpointSetup, subject: np.ndarray, time: np.ndarray, value: np.ndarray
-    ) -> Float[np.ndarray, "step subject"]:
-        """From some rows, the last value at each step; NaN before the first."""
-        rows = pd.DataFrame({"subject": subject, "time": time, "value": value}).dropna()
-        rows = rows.groupby(["subject", "time"], as_index=False).mean()
-        times = record_times(setup)
-        rows["step"] = np.searchsorted(times, rows["time"] - SLIVER * np.ptp(setup.edges))
-        # An event knows of all values, even of those in the later half of its step.
-        last = np.where(self.cause > 0, self.last, times.size)[rows["subject"]]
-        rows = rows.assign(step=np.minimum(rows["step"], last).astype(int))
-        rows = rows.drop_duplicates(["subject", "step"], keep="last")
-        records = np.full((times.size + 1, self.cause.size), np.nan)
-        records[rows["step"], rows["subject"]] = rows["value"]
-        return pd.DataFrame(records[:-1]).ffill().to_numpy()
 
+def last_rows(
+    setup: EndpointSetup, subject: np.ndarray, time: np.ndarray, subjects: int
+) -> Int[np.ndarray, "step subject"]:
+    """Of rows in order of subject and time, each one's last by the end of each step; or else -1.
 
-def record_times(setup: EndpointSetup) -> np.ndarray:
-    """When each step reads the last recorded value: in its middle, or on the date of its events.
-
-    The values at the very end of all follow-up come too late to cause anything.
+    Those at the very end of all follow-up come too late to cause anything.
     """
-    edges = step_edges(setup)
-    middle = (edges[1:] + edges[:-1]) / 2
-    return middle if setup.steps > 1 else np.r_[edges[1:-1], middle[-1]]
+    ends, slack = step_edges(setup)[1:], SLIVER * np.ptp(setup.edges)
+    step = np.where(time < ends[-1] - slack, np.searchsorted(ends, time - slack), ends.size)
+    rows = np.full((ends.size + 1, subjects), -1)
+    np.maximum.at(rows, (step, subject), np.arange(time.size))
+    return np.maximum.accumulate(rows[:-1])

@@ -19,9 +19,9 @@ from nemo_jax._spec import ASSOCIATIONS, Spec
 Gather = Callable[[np.ndarray], list[np.ndarray]]
 
 _RESOLUTION = 2.0**-30
-# For each subject. If late entry hides more, the whole population is mostly extrapolation: fits of
-# it then drift along a ridge, on which a steeper mean trades against harsher selection.
-MOST_HIDDEN = 4
+# For each subject. If late entry hides more, the whole population is mostly extrapolation, and
+# chains that draw the hidden subjects take tens of thousands of sweeps to agree.
+MOST_HIDDEN = 3
 
 
 def alone(array: np.ndarray) -> list[np.ndarray]:
@@ -61,6 +61,11 @@ class EndpointSetup(NamedTuple):
     def kinds(self) -> int:
         """The number of things that the hazard reads of each curve: its value, and its slope."""
         return ASSOCIATIONS.index(self.association)
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether the events come on a few dates, each one step at an interval's end."""
+        return self.kinds > 0 and self.steps == 1
 
     @property
     def has_late_entry(self) -> bool:
@@ -129,6 +134,7 @@ class Setup:
     # For a hazard that reads the curves: a rough mean on the grid, and the values' sd about it.
     typical: tuple[float, ...] = ()
     scatter: float = 1.0
+    gap: float = 0.0  # and the usual time between a subject's values
 
     @property
     def subject_level(self) -> int:

@@ -63,7 +63,7 @@ def draw(
         return tuple(x.reshape(shape[0], len(x) // shape[0], *x.shape[1:]) for x in arrays)
 
     no_divergences: Any = np.zeros(shape)
-    common = tuple(Shared(*by_chain(x[:-1]), hazard=by_chain(x.hazard)) for x in shared)
+    common = tuple(Shared._make((*by_chain(x[:-1]), by_chain(x.hazard))) for x in shared)
     of_subjects = scores, imputed, scales, (own[..., positions] for own in paths)
     return Draw(common, no_divergences, *map(by_chain, of_subjects))
 

@@ -28,7 +28,7 @@ class HazardLink(LogitLink):
 
 
 class StepsLink(LogitLink):
-    """For the steps of `_core.hazard`. A row's value is 1 for an event, or minus the steps passed."""
+    """For `_core.hazard`. A row's value is 1 for an event, or minus the steps passed."""
 
     def log_likelihood(self, value: np.ndarray, predictor: np.ndarray) -> np.ndarray:
         return abs(value) * super().log_likelihood(value > 0, predictor)

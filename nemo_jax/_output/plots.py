@@ -53,6 +53,7 @@ class Plots(Answers):
         simultaneous: bool = False,
         derivative: int = 0,
         of: str = "population",
+        among: str = "all",
         scale: str | None = None,
         outcome: str | None = None,
         ax: Any = None,
@@ -68,6 +69,7 @@ class Plots(Answers):
             simultaneous=simultaneous,
             derivative=derivative,
             of=of,
+            among=among,
             scale=scale,
         )
 
@@ -343,12 +345,38 @@ class Plots(Answers):
         options = {"by": by, "at": at, "prob": prob, "simultaneous": simultaneous}
         return self._draw("survival", ax, [None], **options)
 
+    def plot_incidence(
+        self,
+        *,
+        cause: Any = None,
+        by: Any = None,
+        at: dict[str, Any] | None = None,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        ax: Any = None,
+    ) -> "Figure":
+        """As `plot_survival`, with a panel for each cause's `incidence`."""
+        options = {"cause": cause, "by": by, "at": at, "prob": prob, "simultaneous": simultaneous}
+        return self._draw("incidence", ax, [None], **options)
+
+    def plot_hazard_ratios(
+        self,
+        *,
+        time: Any = None,
+        per: dict[str, float] | None = None,
+        prob: float = 0.95,
+        ax: Any = None,
+    ) -> "Figure":
+        """A forest plot of `hazard_ratios`, with a panel for each cause."""
+        return self._draw("hazard_ratios", ax, [None], time=time, per=per, prob=prob)
+
     def plot_risk(
         self,
         ids: Any = None,
         *,
         given: Any = None,
         since: Any = None,
+        cause: Any = None,
         prob: float = 0.95,
         outcome: str | None = None,
         ax: Any = None,
@@ -360,14 +388,22 @@ class Plots(Answers):
         `outcome`, by default the first.
         """
         self._outcomes(outcome)
-        options = {"given": given, "since": since, "prob": prob, "outcome": outcome}
+        options = {"given": given, "since": since, "cause": cause, "prob": prob, "outcome": outcome}
         return self._draw("risk", ax, [None], ids=ids, **options)
 
     def plot_calibration(
-        self, table: Any, *, since: Any, time: Any, prob: float = 0.95, ax: Any = None
+        self,
+        table: Any,
+        *,
+        since: Any,
+        time: Any,
+        cause: Any = None,
+        prob: float = 0.95,
+        ax: Any = None,
     ) -> "Figure":
         """The share of new subjects who had the event, against their risks. See `validate`."""
-        return self._draw("calibration", ax, [None], table=table, since=since, time=time, prob=prob)
+        options = {"table": table, "since": since, "time": time, "cause": cause, "prob": prob}
+        return self._draw("calibration", ax, [None], **options)
 
     def plot_noise(
         self,

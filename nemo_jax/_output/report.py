@@ -17,6 +17,7 @@ from nemo_jax._answers.answers import Answers
 from nemo_jax._answers.classes import distinct_classes
 from nemo_jax._answers.endpoint import scale_name
 from nemo_jax._answers.overview import amounts, grouping
+from nemo_jax._answers.survival import event_name
 from nemo_jax._files import atomically
 from nemo_jax._output import figures
 from nemo_jax._output.card import card
@@ -126,7 +127,7 @@ def _sections(result: Result) -> Iterator[Section]:
     if not result.verdict.converged:
         yield from _traces(result)
     views = _views(result)
-    yield from _survival(views)
+    yield from _event(views)
     yield from _groups(views)
     yield from _effects(views)
     yield from _endpoint(views)
@@ -348,9 +349,9 @@ def _effects_table(view: View) -> pd.DataFrame:
 
 def _endpoint(views: list[View]) -> Iterator[Section]:
     posterior, whole = views[0].posterior, [View(views[0].whole)]
-    if (endpoint := posterior.setup.endpoint) is None:
+    if (endpoint := posterior.setup.endpoint) is None or posterior.setup.has_hazard:
         return
-    if len(table := whole[0].answers.association()):
+    if not endpoint.is_event and len(table := whole[0].answers.association()):
         yield Section(
             f"Association with {endpoint.name}",
             f"Each interval is the change in {scale_name(endpoint)} for a score of 1 on a factor, "
@@ -368,16 +369,36 @@ def _endpoint(views: list[View]) -> Iterator[Section]:
         )
 
 
-def _survival(views: list[View]) -> Iterator[Section]:
-    posterior = views[0].posterior
-    if (endpoint := posterior.setup.endpoint) is None or not endpoint.is_event:
+def _event(views: list[View]) -> Iterator[Section]:
+    posterior, whole = views[0].posterior, [View(views[0].whole)]
+    if not posterior.setup.has_event:
         return
     for name in grouping(posterior) or [""]:
         yield Section(
             "Survival" + f" by {name}" * bool(name),
-            f"Each curve is the population's share that is still free of {endpoint.name}. The "
-            "steps are Kaplan-Meier estimates, which do not adjust for other covariates.",
-            _draw(figures.survival, [View(views[0].whole)], by=name or None),
+            f"Each curve is the population's share that is still free of {event_name(posterior)}. "
+            "The steps are Kaplan-Meier estimates, which do not adjust for other covariates.",
+            _draw(figures.survival, whole, by=name or None),
+        )
+        if posterior.records.coding.causes[1:]:
+            yield Section(
+                "Incidence" + f" by {name}" * bool(name),
+                "Each curve is the share that has had one cause, with the others competing. The "
+                "steps are Aalen-Johansen estimates.",
+                _draw(figures.incidence, whole, by=name or None),
+            )
+    if len(table := whole[0].answers.hazard_ratios()):
+        yield Section(
+            "Hazard ratios",
+            table.attrs["caption"] + " A covariate's is what it does beyond changing the curve.",
+            _draw(figures.hazard_ratios, whole),
+            pd.DataFrame(table).round(4).fillna("").rename(columns=str.capitalize),
+        )
+    if not posterior.is_retired:
+        yield Section(
+            "Subjects' risks",
+            "For a few subjects, the risk of the event from their values until each curve starts.",
+            _draw(figures.risk, whole),
         )
 
 

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from nemo_jax._answers import hazard_ratios
 from nemo_jax._answers.overview import amounts, grouping, scale_name
 from nemo_jax._curves.mesh import HAIR
 from nemo_jax._draws.kept import trajectories
@@ -13,6 +14,7 @@ from nemo_jax._draws.verdict import LEAST_ESS, MOST_RHAT, SEPARATE, Iteration
 from nemo_jax._output.approximation import rough_parts
 from nemo_jax._posterior import variance
 from nemo_jax._posterior.components import components
+from nemo_jax._posterior.hazard import recorded_outcomes
 from nemo_jax._posterior.identified import located
 from nemo_jax._posterior.posterior import Posterior, end_to_end
 from nemo_jax._posterior.result import Result
@@ -303,8 +305,8 @@ def _endpoint(posterior: Posterior) -> str:
         return ""
     subjects = count(endpoint.subjects, "subject")
     if endpoint.is_event:
-        value = posterior.records.coding.event  # which files before format 4 lack
-        name = endpoint.name if value is None else f"{endpoint.name} = {quote(value)}"
+        causes = posterior.records.coding.causes
+        name = endpoint.name + f" = {' or '.join(map(quote, causes))}" * (causes != (None,))
         return (
             f"{name}, in {endpoint.events:,} of {subjects}, followed at most to "
             f"{posterior.spec.time} {posterior.time_label(endpoint.edges[-1])}"
@@ -314,6 +316,26 @@ def _endpoint(posterior: Posterior) -> str:
     if not family.is_gaussian:
         return line
     return f"{line}; residual sd {float(posterior.draws['endpoint_sigma'].mean()):.4g}"
+
+
+def _hazard(result: Result) -> str:
+    """What it reads, and what the fit found that it needs."""
+    posterior, endpoint = result.posterior, result.posterior.setup.endpoint
+    if endpoint is None or not endpoint.is_event:
+        return ""
+    if not endpoint.kinds:
+        return "reads the scores"
+    terms = list(hazard_ratios.terms(posterior, list(result.by_outcome)))
+    parts = [f"reads the current {endpoint.association}"]
+    for number in recorded_outcomes(posterior):
+        parts.append(
+            f"also the last recorded {posterior.parts[number].spec.value}, as under a stopping rule"
+        )
+    if changing := [term.name for term in terms if term.changes]:
+        parts.append(f"the effect of {' and of '.join(changing)} changes with time")
+    if endpoint.has_late_entry:
+        parts.append(f"allows for late entry, which hides about {endpoint.hidden:,.0f} subjects")
+    return "; ".join(parts)
 
 
 def _between(posterior: Posterior, level: str) -> str:
@@ -358,6 +380,7 @@ def facts(result: Result) -> dict[str, str]:
         ),
         "Bends": _bends(posterior),
         "Endpoint": _endpoint(posterior),
+        "Hazard": _hazard(result),
         "Effects": each(_effects),
         "Factors": _by_level(posterior, lambda own: str(own.factors))
         + " (chosen from the data)" * ("auto" in spec._wanted),

@@ -12,7 +12,7 @@ from nemo_jax._choosing.size import Size
 from nemo_jax._core import serial
 from nemo_jax._core.noise import Parts, variance_over_time
 from nemo_jax._core.priors import OutcomePrior
-from nemo_jax._curves import noise
+from nemo_jax._curves import noise, visits
 from nemo_jax._curves.hazard import term_units
 from nemo_jax._curves.problem import Prepared
 from nemo_jax._curves.serial import profile_basis
@@ -98,13 +98,17 @@ def _hazard_draws(spec: Spec, coding: Coding, setups: Sequence[Setup], raw: Shar
     ends = np.cumsum([1, len(labels), len(setups) * endpoint.kinds])
     baseline, direct, read, records = np.split(whole, ends, -1)
     read = read[:, :, :, 0].reshape(*whole.shape[:3], len(setups), endpoint.kinds)
+    records = records[:, :, :, 0].reshape(
+        *whole.shape[:3], records.shape[-1] // visits.TERMS, visits.TERMS
+    )
     by_interval, by_outcome = (*EACH, "cause", "interval"), (*EACH, "cause", "endpoint_outcome")
     variables = {
         "baseline": (by_interval, endpoint.value.centre + baseline[..., 0]),
         "direct": ((*by_interval, "endpoint_covariate"), direct),
         "value": (by_outcome, read[..., 0]),
         "slope": (by_outcome, read[..., 1:].reshape(*read.shape[:3], -1)),
-        "record": (by_outcome, records[:, :, :, 0]),
+        "record": (by_outcome, records[..., 0]),
+        "freshness": ((*by_outcome, "fading"), records[..., 1:]),
     }
     names = {
         "cause": list(map(as_text, coding.causes)),

@@ -42,7 +42,9 @@ class Fates:
         ended = (known.value > 0) & (known.exit <= time)
         self.happened = ended & np.isin(known.value - 1, causes)
         self.free = ~self.happened & (ended | (known.exit >= time))
-        self._order = np.lexsort((~ended, self.free & ~ended, known.exit))  # events come before ties
+        self._order = np.lexsort(
+            (~ended, self.free & ~ended, known.exit)
+        )  # events come before ties
 
     def weights(self, own: Float[np.ndarray, " subject"]) -> Float[np.ndarray, " subject"]:
         """From the subjects' own. They add up to 1, unless the last to leave was lost."""

@@ -30,7 +30,7 @@ class Group(NamedTuple):
 
 
 def as_unseen(posterior: Posterior, subjects: Subjects) -> Subjects:
-    """Others with their covariates and times, who are known only to have lived to any late entry."""
+    """Others with their covariates and times, known only to have lived to any late entry."""
     endpoint, own = posterior.setup.endpoint, subjects.endpoints
     entered = Endpoints.unknown(subjects.fitted.size)
     if endpoint is not None and endpoint.has_late_entry:

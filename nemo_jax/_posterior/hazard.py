@@ -10,9 +10,12 @@ import xarray as xr
 from jaxtyping import Float
 
 from nemo_jax._core.arrays import log_sigmoid
+from nemo_jax._core.predictor import read_rows
 from nemo_jax._curves import intervals
 from nemo_jax._curves.hazard import by_piece, offsets_of, terms_of
-from nemo_jax._curves.setup import EndpointSetup
+from nemo_jax._curves.rows import rows_of
+from nemo_jax._curves.setup import EndpointSetup, Setup
+from nemo_jax._curves.visits import Visits
 from nemo_jax._families.hazard import StepsLink
 from nemo_jax._posterior.conditioning import Known
 from nemo_jax._posterior.curves import FunctionDraws, on_grid, pooled
@@ -35,33 +38,55 @@ def coefficients_of(draws: xr.Dataset) -> Float[np.ndarray, "draw cause interval
     return np.concatenate([baseline, *direct, of_curves.repeat(baseline.shape[2], 2)], -1)
 
 
-class Record(NamedTuple):
-    """An outcome whose last recorded value the hazard reads.
+class AtRisk(NamedTuple):
+    """Some subjects. The first three are as `FunctionDraws.of_subjects` takes them."""
 
-    Values that have yet to be recorded are taken to come at the study's usual gap between visits.
-    """
+    deviations: Float[np.ndarray, "draw factor curve"]
+    centred: Float[np.ndarray, "curve column"]
+    stored: np.ndarray
+    rows: pd.DataFrame  # their visits, as in `Subjects.known`. Missing values are to be drawn.
+
+
+class Record(NamedTuple):
+    """An outcome whose last recorded value the hazard reads."""
 
     outcome: int
-    coefficients: Float[np.ndarray, "draw cause"]
-    centre: float  # at which a record adds nothing, like the lack of one
-    visits: Float[np.ndarray, " interval"]  # the last of those visits before each interval's reading
-    curves: FunctionDraws  # then
+    setup: Setup
+    coefficients: Float[np.ndarray, "draw cause term"]  # of `Visits.terms`
+    curves: FunctionDraws  # on the grid
     sigma: Float[np.ndarray, " draw"]
 
     @classmethod
     def of(cls, posterior: Posterior, number: int, most: int | None) -> "Record":
-        own, pick, endpoint = posterior.outcomes[number], posterior.some(most), posterior.setup.endpoint
-        assert endpoint is not None
-        rows = pd.DataFrame({"curve": own.records.subject, "time": own.records.time})
-        rows = rows[~np.isnan(own.records.value)].drop_duplicates().sort_values("time")
-        first, last = own.setup.grid[0], own.setup.grid[-1]
-        gap = np.nan_to_num(rows.groupby("curve")["time"].diff().median(), nan=last - first)
-        reads = intervals.record_times(endpoint).reshape(endpoint.points, -1).mean(1)
-        visits = first + gap * np.floor((reads.clip(first, last) - first) / gap + intervals.SLIVER)
-        curves = FunctionDraws(*on_grid(own.draws).take(pick)).read(own.setup.reader(visits))
-        coefficients = pooled(own.draws["endpoint_record"])[pick, :, number]
-        sigma = pooled(own.draws["sigma"])[pick]
-        return cls(number, coefficients, own.setup.value.centre, visits, curves, sigma)
+        part, pick = posterior.parts[number], posterior.some(most)
+        value, freshness, sigma = (
+            pooled(part.draws[name])[pick]
+            for name in ("endpoint_record", "endpoint_freshness", "sigma")
+        )
+        coefficients = np.dstack([value[:, :, number], freshness[:, :, number]])
+        curves = FunctionDraws(*on_grid(part.draws).take(pick))
+        return cls(number, part.setup, coefficients, curves, sigma)
+
+    def visits(self, rows: pd.DataFrame) -> Visits:
+        """From rows as `Subjects.known` has them. Values count from their overall mean."""
+        own, (centre, spread) = rows[rows["outcome"] == self.outcome], self.setup.time
+        subject, time, value = (own[name].to_numpy() for name in ("subject", "time", "value"))
+        return Visits.of(subject, centre + spread * time, value - self.setup.value.centre)
+
+    def ahead(
+        self, visits: Visits, curves: Float[np.ndarray, "draw grid curve"], rng: np.random.Generator
+    ) -> Float[np.ndarray, "draw cause step curve"]:
+        """What it adds to the log odds, with a draw of each value that has yet to be recorded."""
+        setup, last = self.setup, visits.last(self.setup, curves.shape[-1])
+        freshness = np.tensordot(self.coefficients[..., 1:], visits.freshness(setup, last), 1)
+        used, places = np.unique(np.r_[-1, last.ravel()], return_inverse=True)
+        subject, time, value = (column[used[1:]] for column in visits)
+        standard = setup.standard_time(time).clip(0, 1)
+        drawn = read_rows(rows_of(subject, *setup.stencils(standard), value), curves)
+        drawn += self.sigma[:, None] * rng.standard_normal(drawn.shape) - setup.value.centre
+        values = np.pad(np.where(np.isnan(value), drawn, value), ((0, 0), (1, 0)))
+        values = values[:, places[1:]].reshape(len(values), 1, *last.shape)
+        return freshness + self.coefficients[..., 0, None, None] * values
 
 
 @dataclass(frozen=True)
@@ -78,7 +103,9 @@ class HazardDraws(FunctionDraws):
         offsets = np.tile(offsets_of(setup), setup.causes)
         if not posterior.setup.has_hazard:
             own = Endpoint.of(posterior, most)
-            return cls(own.mean + offsets, own.population + offsets, own.loadings, own.effects, setup, ())
+            return cls(
+                own.mean + offsets, own.population + offsets, own.loadings, own.effects, setup, ()
+            )
         terms, columns = terms_of([x.setup for x in posterior.parts]), posterior.setup.sources.size
         functions = []
         for part in posterior.parts:
@@ -86,54 +113,60 @@ class HazardDraws(FunctionDraws):
             functions.append(np.dstack([population, effects, loadings, mean - population]))
         whole = terms.functions(coefficients_of(posterior.draws)[pick], terms.regressors(functions))
         whole = whole.reshape(len(whole), offsets.size, -1)
-        population, effects, loadings = whole[..., 0] + offsets, *np.split(whole[..., 1:-1], [columns], -1)
+        population, effects, loadings = (
+            whole[..., 0] + offsets,
+            *np.split(whole[..., 1:-1], [columns], -1),
+        )
         records = [Record.of(posterior, number, most) for number in recorded_outcomes(posterior)]
         return cls(population + whole[..., -1], population, loadings, effects, setup, records)
 
-    def hazards(
-        self,
-        deviations: Float[np.ndarray, "draw factor curve"],
-        centred: Float[np.ndarray, "curve column"],
-        stored: np.ndarray,
-        rng: np.random.Generator,
-        seen: Sequence[tuple[np.ndarray, np.ndarray]] = (),
-    ) -> Hazards:
-        """Of subjects as `of_subjects` takes them.
+    def take_draws(self, draws: slice) -> "HazardDraws":
+        records = [
+            x._replace(
+                coefficients=x.coefficients[draws],
+                curves=FunctionDraws(*x.curves.take(draws)),
+                sigma=x.sigma[draws],
+            )
+            for x in self.records
+        ]
+        return HazardDraws(*self.take(draws), self.setup, records)
 
-        Args:
-            rng: For the noise of values that have yet to be recorded.
-            seen: For each of the `records`, each curve's last value and the time that it holds to.
-        """
-        log_odds = self.of_subjects(deviations, centred, stored)
-        log_odds = log_odds.reshape(len(log_odds), self.setup.causes, self.setup.points, -1)
-        for number, record in enumerate(self.records):
-            values = record.curves.of_subjects(deviations, centred, stored)
-            visit = np.unique(record.visits, return_inverse=True)[1]
-            noise = rng.standard_normal((len(values), visit.max() + 1, values.shape[-1]))
-            values += record.sigma[:, None, None] * noise[:, visit]
-            if seen:
-                last, until = seen[number]
-                values = np.where((record.visits[:, None] <= until) & ~np.isnan(last), last, values)
-            log_odds += record.coefficients[..., None, None] * (values - record.centre)[:, None]
-        return -self.setup.steps * log_sigmoid(-log_odds)
+    def hazards(self, subjects: AtRisk, since: float, rng: np.random.Generator) -> Hazards:
+        """Any records go on from `since` at the usual gap between visits, with noise from `rng`."""
+        setup, given = self.setup, subjects[:3]
+        log_odds = self.of_subjects(*given).astype(np.float32)
+        log_odds = log_odds.reshape(len(log_odds), setup.causes, 1, setup.points, -1)
+        for record in self.records:
+            visits = record.visits(subjects.rows).continued(
+                record.setup, len(subjects.centred), since
+            )
+            added = record.ahead(visits, record.curves.of_subjects(*given), rng)
+            log_odds = log_odds + by_piece(setup, added)
+        return -setup.steps * log_sigmoid(-log_odds).mean(2)
 
     def incidence(
         self, hazards: Hazards, start: float, time: np.ndarray
     ) -> Float[np.ndarray, "draw cause time curve"]:
         """The chance of each cause by each time, for one who is free of all at the start."""
         edges = np.array(self.setup.edges)
-        [before], total = intervals.elapsed(edges, np.array([start])), hazards.sum(1, keepdims=True)
+        [before], total = (
+            intervals.passed(self.setup, np.array([start])),
+            hazards.sum(1, keepdims=True),
+        )
         left = total * (1 - before[:, None]).astype(total.dtype)
         # Of those who are free at the start of an interval, the share who would ever have each.
         reach = np.exp(left - left.cumsum(2)) * hazards / np.maximum(total, TINY)
         whole = -reach * np.expm1(-left)
         place = (np.searchsorted(edges, time) - 1).clip(0, before.size - 1)
-        share = (intervals.elapsed(edges, time) - before)[np.arange(time.size), place].clip(0)
+        share = (intervals.passed(self.setup, time) - before)[np.arange(time.size), place].clip(0)
         within = np.expm1(-total[:, :, place] * share[:, None].astype(total.dtype))
         return ((whole.cumsum(2) - whole)[:, :, place] - reach[:, :, place] * within).clip(0, 1)
 
     def known(
-        self, endpoints: Endpoints, expected: Float[np.ndarray, "draw point curve"], rows: pd.DataFrame
+        self,
+        endpoints: Endpoints,
+        expected: Float[np.ndarray, "draw point curve"],
+        rows: pd.DataFrame,
     ) -> Known:
         """What became of some subjects, as rows. `rows` are theirs, as in `Subjects.known`."""
         setup, steps = self.setup, intervals.Steps.of(self.setup, endpoints)
@@ -144,10 +177,9 @@ class HazardDraws(FunctionDraws):
         point = cause * setup.points + interval
         log_odds, reader = expected[:, point, curve], np.eye(expected.shape[1])[point]
         for record in self.records:
-            own = rows[rows["outcome"] == record.outcome]
-            last = steps.records(setup, *(own[x].to_numpy() for x in ("subject", "time", "value")))
-            last = by_piece(setup, np.nan_to_num(last - record.centre))[piece, interval, curve]
-            log_odds += record.coefficients[:, cause] * last
+            terms = record.visits(rows.dropna(subset="value")).terms(record.setup, steps.cause.size)
+            terms = by_piece(setup, terms)[:, piece, interval, curve]
+            log_odds += np.einsum("drt,tr->dr", record.coefficients[:, cause], terms)
         value = values[kind, cause, piece, interval, curve]
         return Known(StepsLink(), curve, value, 0 * curve, log_odds, reader, self.loadings, reader)
 

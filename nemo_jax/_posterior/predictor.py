@@ -258,9 +258,9 @@ class Predictor:
 
     def _known_endpoint(self, batch: Subjects) -> Known:
         if self.setup.has_event:
-            time = self.setup.time.centre + self.setup.time.spread * batch.known["time"]
-            expected = self.of_subjects(self.hazard, batch)
-            return self.hazard.known(batch.endpoints, expected, batch.known.assign(time=time))
+            return self.hazard.known(
+                batch.endpoints, self.of_subjects(self.hazard, batch), batch.known
+            )
         endpoint = self.endpoint
         curve, point, value = endpoint_rows(endpoint.setup, batch.endpoints)
         expected = self.of_subjects(endpoint, batch)[:, point, curve]

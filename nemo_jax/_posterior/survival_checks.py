@@ -1,4 +1,4 @@
-"""Each group's Kaplan-Meier or Aalen-Johansen estimates, beside those of new subjects from the fit."""
+"""Groups' Kaplan-Meier or Aalen-Johansen estimates, beside those of new subjects from the fit."""
 
 from collections.abc import Iterable
 
@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from nemo_jax._curves.intervals import elapsed
+from nemo_jax._curves import intervals
 from nemo_jax._posterior.endpoint import edges_of
 from nemo_jax._posterior.follow_up import numbers_at_risk, product_limit
 from nemo_jax._posterior.group_checks import Group, as_unseen
-from nemo_jax._posterior.hazard import TINY, Hazards
+from nemo_jax._posterior.hazard import TINY, AtRisk, Hazards
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.predictor import Predictor
 from nemo_jax._posterior.subjects import Subjects
@@ -66,8 +66,12 @@ def _hazards(
     """Of others who have these subjects' covariates, and who lived to their entries."""
     predictor, parts = Predictor(posterior, False, subjects.times, draws, independent=True), []
     for batch in predictor.batches(as_unseen(posterior, subjects), np.arange(subjects.owner.size)):
-        deviations, centred = predictor.scores(batch).deviations, posterior.centred(batch.covariates)
-        parts.append(predictor.hazard.hazards(deviations, centred, batch.is_anchored, rng))
+        deviations, centred = (
+            predictor.scores(batch).deviations,
+            posterior.centred(batch.covariates),
+        )
+        others = AtRisk(deviations, centred, batch.is_anchored, batch.known)
+        parts.append(predictor.hazard.hazards(others, edges_of(posterior)[0], rng))
     return np.concatenate(parts, -1)
 
 
@@ -78,11 +82,14 @@ def _event_times(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """When each one's hazard since its entry reaches an exponential variate, if it does."""
+    setup = posterior.setup.endpoint
+    assert setup is not None
     edges, hazard = edges_of(posterior), np.pad(steps.cumsum(1), ((0, 0), (1, 0)))
-    before = (steps * elapsed(edges, known.entry)).sum(1)
+    before = (steps * intervals.passed(setup, known.entry)).sum(1)
     needed = before + rng.exponential(size=before.size)
     passed = ((needed[:, None] - hazard[:, :-1]) / np.maximum(steps, TINY)).clip(0, 1)
-    return np.where(needed < hazard[:, -1], edges[0] + passed @ np.diff(edges), np.inf)
+    times = edges[(passed > 0).sum(1)] if setup.is_dated else edges[0] + passed @ np.diff(edges)
+    return np.where(needed < hazard[:, -1], times, np.inf)
 
 
 def _losses(known: Endpoints, followed: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -58,7 +58,7 @@ NAMES: dict[str, dict[str, str]] = {
         "grid merged value covariates varying units observations level coverage extra_zeros period "
         "bend refined noise counts free_effects mixing censored nugget fixed trend fills_gaps tied "
         "tied_values log_scatter effect_scale transform bounds learns_population holds_length "
-        "smooth_effects endpoint has_clusters fixed_in_clusters splines typical scatter"
+        "smooth_effects endpoint has_clusters fixed_in_clusters splines typical scatter gap"
     ),
     "Verdict": _names("ess rhat slowest furthest slowest_at furthest_at"),
     "Iteration": _names("steps converged"),

@@ -7,4 +7,14 @@ from nemo_jax._spec.prior import Prior
 from nemo_jax._spec.settings import Settings
 from nemo_jax._spec.terms import Concurrent, Historical, Term
 
-__all__ = ["ASSOCIATIONS", "Concurrent", "Event", "Historical", "Noise", "Prior", "Settings", "Spec", "Term"]
+__all__ = [
+    "ASSOCIATIONS",
+    "Concurrent",
+    "Event",
+    "Historical",
+    "Noise",
+    "Prior",
+    "Settings",
+    "Spec",
+    "Term",
+]

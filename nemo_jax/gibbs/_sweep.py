@@ -65,8 +65,8 @@ def _sweep(
         tuning = tunings.get(kernel.name or "", {})
         with jax.named_scope(type(kernel).__name__):  # for profiles
             position, info = kernel.step(random, position, problem, tuning, phase)
-        if position.hidden is not None:
-            position, problem = position._replace(hidden=None), joined(problem, position.hidden)
+        if (hidden := position.hidden) is not None:
+            position, problem = position._replace(hidden=None), joined(problem, hidden)
         if kernel.name and info is not None:
             reports[kernel.name] = info
             if tuning:

@@ -15,7 +15,7 @@ from nemo_jax._curves.processes import effect_process, processes
 from nemo_jax._curves.read import read
 from nemo_jax._posterior.convert import effect_labels
 from nemo_jax._spec import Spec
-from nemo_jax.numpyro import _endpoint, _functions, _values
+from nemo_jax.numpyro import _endpoint, _functions, _hazard, _values
 from nemo_jax.process._arguments import has_x64
 
 if TYPE_CHECKING:
@@ -57,6 +57,7 @@ class FactorModel:
         self._positions, estimate = np.argsort(block.curves), approximation.estimate
         self._counts, self._smoothness = estimate.counts, estimate.smoothness
         self._parts, self._processes = estimate.noise, estimate.processes
+        self._hazard = approximation.hazard and approximation.hazard.hazard
         coding, setup = records[0].coding, self._setups[0]
         self.time, self.subjects = coding.decode_time(setup.grid), records[0].subjects
         self.covariates, self.factors = effect_labels(coding, setup), estimate.factors
@@ -68,12 +69,14 @@ class FactorModel:
                 "numpyro.enable_x64() first."
             )
         slopes = _functions.normals("slope_normals", self.factors, len(self.covariates))
-        scores = self._deviations() + self._problem.covariates.T @ slopes.T
+        deviations = self._deviations()
+        scores = deviations + self._problem.covariates.T @ slopes.T
         loadings = self._loadings()
         outcomes = {
             spec.value: self._outcome(number, loadings[number], scores, slopes)
             for number, spec in enumerate(self._spec._outcomes)
         }
+        curves = jnp.stack([outcome.pop("curves") for outcome in outcomes.values()])
         sites = outcomes[self._spec._outcomes[0].value]
         if self._spec._lists_outcomes:
             # A last axis runs over the outcomes, with NaN where one lacks a site.
@@ -88,7 +91,13 @@ class FactorModel:
                 )
                 for name, value in like.items()
             }
-        if self._setups[0].endpoint is not None:
+        if self._hazard is not None:
+            own = slice(self.factors - self._counts[-1], None)
+            of_subjects = curves, loadings[..., own], deviations[:, own]
+            sites |= _hazard.hazard(
+                self._setups, self._hazard, self._problem.covariates, *of_subjects
+            )
+        elif self._setups[0].endpoint is not None:
             factors = sum(self._counts[: self._problem.subject_level + 1])
             given = self._problem, scores, slopes, factors
             sites |= _endpoint.endpoint(self._spec.prior, self._setups[0], *given)
@@ -96,8 +105,8 @@ class FactorModel:
         return {name: numpyro.deterministic(name, value) for name, value in sites.items()}
 
     def _deviations(self) -> Float[Array, "curve factor"]:
-        """The scores, less what covariates explain. The outermost level's sum to zero."""
-        setup, nu = self._setups[0], self._spec.prior.nu_scores
+        """The scores, less what covariates explain. The outermost level's may sum to zero."""
+        setup, nu = self._setups[0], float(self._problem.levels[0].nu_scores)
         site = f"{setup.level_names[0]}_normals"
         scores = _functions.centred_scores(site, setup.units[0], self._counts[0], nu)
         for name, level, count in zip(
@@ -130,7 +139,10 @@ class FactorModel:
     def _outcome(
         self, number: int, loadings: Array, scores: Array, slopes: Array
     ) -> dict[str, Array]:
-        """Sample what one outcome has to itself, and observe its values."""
+        """Sample what one outcome has to itself, and observe its values.
+
+        The results are its sites, and its standardised `curves`.
+        """
         spec, setup = self._spec._outcomes[number], self._setups[number]
         outcome, covariates = self._problem.outcomes[number], self._problem.covariates
         suffix = f"[{spec.value}]" if self._spec._lists_outcomes else ""
@@ -155,6 +167,7 @@ class FactorModel:
         centre, spread = setup.value
         tied = np.array(setup.tied, int)
         sites = {
+            "curves": curves,
             "mu": (centre + spread * mean).at[tied].set(np.array(setup.tied_values)),
             "loadings": spread * loadings,
             **{f"serial_{name}": spread * value for name, value in serial.items()},

@@ -5,7 +5,7 @@ import pytest
 import small
 
 from nemo_jax._core.data import Outcome
-from nemo_jax.gibbs._kernels import endpoint_hmc
+from nemo_jax.gibbs._kernels import association, endpoint_hmc
 from nemo_jax.gibbs._kernels.endpoint_hmc import EndpointHMC
 from nemo_jax.gibbs._kernels.functions import Loadings
 from nemo_jax.gibbs._kernels.rescale import Rescale
@@ -51,16 +51,16 @@ def test_a_trajectory_that_ignores_the_prior_is_caught(monkeypatch):
 @slow
 def test_steps_that_follow_the_association_need_their_correction(monkeypatch):
     """In a trajectory of one step, where the size matters most."""
-    monkeypatch.setattr(endpoint_hmc, "MOST_STEPS", 1)
+    monkeypatch.setattr(association, "MOST_STEPS", 1)
     problem = small.only(small.problem(2, endpoint=small.EVENT), EndpointHMC(1))
     joint.assert_exact(problem, ["outcome 1 size"], repeats=60)
-    monkeypatch.setattr(endpoint_hmc, "_log_density_ratio", lambda *_: 0)
+    monkeypatch.setattr(association, "_log_density_ratio", lambda *_: 0)
     joint.assert_caught(problem, repeats=60)
 
 
 @slow
 def test_stale_auxiliary_variables_are_caught(monkeypatch):
-    monkeypatch.setattr(endpoint_hmc, "observed_anew", lambda _, position, *rest: position)
+    monkeypatch.setattr(association, "observed_anew", lambda _, position, *rest: position)
     joint.assert_caught(trajectory(endpoint="y", family={"y": "probit"}))
 
 

@@ -88,7 +88,7 @@ def test_ranks_are_uniform():
     def start(number, value):
         seen = small.with_outcome(unpadded, rows=rows._replace(value=value[: rows.value.size]))
         fitted = fit(seen, request_for(SIZE), no_tick)
-        own = preconditioner(fitted.estimate, free, moves.directions(free, FACTORS))
+        own = preconditioner(fitted, free, moves.directions(free, FACTORS))
         problem = moves.problem_for(spec, held, "blocked", 1, SIZE, own)
         return first_state(Source(fitted, [fitted], 1, alone), problem, np.array([number])), own
 

@@ -1,12 +1,14 @@
 """The model as a simulator, in NumPy and apart from the package. Arrays lead with replicates."""
 
 from dataclasses import replace
+from operator import itemgetter
 
 import jax
 import numpy as np
 import small
 from scipy.interpolate import interp1d
 from scipy.linalg import block_diag
+from scipy.special import expit
 
 from nemo_jax._core.noise import LEAST, MOST_SPREAD, MOST_TAILS
 from nemo_jax._core.terms import ConcurrentTerm
@@ -41,6 +43,9 @@ def draw_position(rng, problem, count):
         _draw_smoothness(rng, problem, position, level)
         log_weight += draw_loadings(rng, problem, position, level)
         position = _draw_scores(rng, problem, position, level)
+    if problem.hazard is not None:
+        position = position._replace(hazard=(rng.normal(size=position.hazard[0].shape),))
+        position = _living_to_enter(rng, problem, position)
     imputed = []
     for covariate in problem.varying:
         model, weight = draw_position(rng, covariate.model, count)
@@ -240,7 +245,8 @@ def noise_sd(outcome, noise):
     return sd * np.sqrt(variance[..., design.nearest] / precision)
 
 
-def predictor(problem, position, number):
+def curves_of(problem, position, number):
+    """(replicate, grid, curve), without any terms."""
     outcome, parameters = problem.outcomes[number], position.outcomes[number]
     curves = parameters.functions[..., :1]
     curves = curves + parameters.effects @ problem.covariates[: parameters.effects.shape[-1]]
@@ -249,6 +255,60 @@ def predictor(problem, position, number):
     for level, scores in enumerate(position.levels):
         whole = deviations_at_curves(problem, position, level) + scores.slopes @ problem.covariates
         curves = curves + parameters.functions[..., position.columns(level)] @ whole
+    return curves
+
+
+def step_chances(problem, position, with_records=True):
+    """Of the event in one step: (replicate, cause, piece, interval, curve)."""
+    hazard, (covariates, readers, centres) = problem.hazard, problem.hazard.terms
+    values = [np.ones_like(problem.counted), *(covariates @ problem.covariates)]
+    for number, own in enumerate(zip(readers, centres, strict=True)):
+        curves = curves_of(problem, position, number)
+        values += [
+            (x @ curves - centre[:, None])[:, None, None] for x, centre in zip(*own, strict=True)
+        ]
+    values += list(hazard.records * with_records)
+    coefficients = np.einsum("rw,wcjt->trcj", position.hazard[0], hazard.root)[
+        :, :, :, None, :, None
+    ]
+    return expit(hazard.offsets[:, None] + sum(map(np.multiply, coefficients, values)))
+
+
+def _living_to_enter(rng, problem, position):
+    """Each subject's own scores are drawn again until it lives to its entry."""
+    deviations = position.levels[-1].deviations
+    waiting = np.full((len(deviations), problem.counted.size), problem.hazard.has_late_entry)
+    while (left := np.flatnonzero(waiting.any(1))).size:
+        free = 1 - step_chances(problem, jax.tree.map(itemgetter(left), position), False)[:, :, 0]
+        waiting[left] &= rng.random(waiting[left].shape) > (free**problem.hazard.before).prod(
+            (1, 2)
+        )
+        fresh = rng.normal(size=deviations[left].shape)
+        deviations[left] = np.where(waiting[left, None], fresh, deviations[left])
+    return position
+
+
+def _draw_follow_up(rng, problem, position, steps=2):
+    """The trials and the events, one step and one cause at a time from each entry."""
+    chances, hazard = step_chances(problem, position), problem.hazard
+    (trials, events), (_, causes, pieces, intervals, _) = (
+        np.zeros((2, *chances.shape)),
+        chances.shape,
+    )
+    free = np.tile(problem.counted > 0, (len(chances), 1))
+    for interval, step, cause in np.ndindex(intervals, steps, causes):
+        place = slice(None), cause, min(step, pieces - 1), interval
+        has_entered = step >= hazard.before[interval] if hazard.has_late_entry else True
+        happens = free & has_entered & (rng.random(free.shape) < chances[place])
+        free &= ~happens
+        trials[place] += free
+        events[place] += happens
+    return [trials, events]
+
+
+def predictor(problem, position, number):
+    outcome, parameters = problem.outcomes[number], position.outcomes[number]
+    curves = curves_of(problem, position, number)
     total, used = np.zeros((len(curves), outcome.rows.value.size)), 0
     for term, (values, _) in zip(outcome.terms, position.imputed, strict=True):
         rho = parameters.coefficients[:, used : used + term.size]
@@ -266,8 +326,9 @@ def cut_points(nuisance):
 
 
 def draw_values(rng, problem, position):
-    """For each outcome."""
-    return [_draw_outcome(rng, problem, position, i) for i in range(len(problem.outcomes))]
+    """For each outcome, and then any hazard's trials and events."""
+    values = [_draw_outcome(rng, problem, position, i) for i in range(len(problem.outcomes))]
+    return values if problem.hazard is None else values + _draw_follow_up(rng, problem, position)
 
 
 def _draw_outcome(rng, problem, position, number):
@@ -305,7 +366,8 @@ def with_values(problem, values):
             outcome = replace(outcome, side=1.0 * (value == high) - (value == low))
         return replace(outcome, evidence=gather_evidence(outcome, value))
 
-    return replace(problem, outcomes=tuple(map(observed, problem.outcomes, values)))
+    hazard = problem.hazard and problem.hazard._replace(trials=values[-2], events=values[-1])
+    return replace(problem, outcomes=tuple(map(observed, problem.outcomes, values)), hazard=hazard)
 
 
 def example(problem, seed=0):

@@ -26,6 +26,11 @@ def statistics(problem, position, values):
     Those of later outcomes, of outer levels and of covariates have a prefix.
     """
     found, last = {}, len(problem.levels) - 1
+    if problem.hazard is not None:
+        *values, trials, events = values
+        found |= of_hazard(problem, position, trials, events)
+        entered = position.levels[-1].deviations * problem.counted  # without any hidden subjects
+        position = position.with_scores(-1, deviations=entered)
     for level in range(last + 1):
         of_level = ("", "subject ", "cluster ")[last - level]
         found |= prefixed(of_level, of_scores(problem, position, level))
@@ -55,6 +60,19 @@ def statistics(problem, position, values):
 
 def prefixed(prefix, found):
     return {prefix + name: array for name, array in found.items()}
+
+
+def of_hazard(problem, position, trials, events):
+    chances, [normals] = generative.step_chances(problem, position), position.hazard
+    coefficients = np.einsum("rw,wct->rct", normals, problem.hazard.root.mean(2))
+    log_likelihood = events * np.log(chances) + trials * np.log1p(-chances)
+    return {
+        "hazard": np.hstack([coefficients, coefficients**2]),
+        "hazard normals": (normals**2).sum(1),
+        "hazard fit": log_likelihood.sum((2, 3, 4)),
+        "hazard expected": (trials * chances).sum((2, 3, 4)),
+        "hazard at events": (events * np.log(chances)).sum((2, 3, 4)),
+    }
 
 
 def of_scores(problem, position, level):

@@ -31,7 +31,10 @@ from nemo_jax.gibbs._state import blank
 FAMILIES = _families.FAMILIES | {"inflated": _families.WITH_EXTRA_ZEROS["count"]}
 UNEVEN = Noise(over_time=True, heavy_tails=True, by_subject=True)
 LIMITS = (-0.4, 0.9)
-EVENT = Event("followed", "event")
+EVENT = Event("followed", "event", association="scores")
+HAZARD = Event("followed", "event", entry=0)
+LATE = Event("followed", "event")  # from each first row
+COMPETING = replace(HAZARD, event=[1, 2])
 FIXED = {"length_scale": 0.3, "mean_length_scale": 0.4, "amplitude": 0.8, "mean_amplitude": 0.7}
 
 
@@ -75,6 +78,7 @@ def problem(
     trajectory=False,
     preconditioned=False,
     collapsed=None,
+    options=(),
     **model,
 ):
     """`between` counts the factors of the level above the last. `grids` has each outcome's size.
@@ -82,7 +86,7 @@ def problem(
     `clusters` counts the factors of two clusters above the subjects, and `endpoints` repeats the
     endpoint. No `Model` has those.
 
-    A preconditioner comes from the placeholder values, so it suits no replicate well.
+    `options` are a hazard's. A preconditioner comes from the placeholder values, so it suits no replicate well.
     """
     settings = (
         FIXED
@@ -97,26 +101,42 @@ def problem(
         warnings.filterwarnings("ignore", ".*events")  # Seven subjects have too few.
         records = read(spec, outcomes(spec, irregular))
     setups = measure(spec, records, choose=False)
+    if setups[0].has_hazard:  # Steps that are rare events, with an entry that hides a few.
+        own = setups[0].endpoint._replace(steps=2, hidden=3.0 * (spec.endpoint.entry is None))
+        setups = [replace(setup, endpoint=own) for setup in setups]
     if grids:
         specs = (replace(spec, grid=size) for size in grids)
         setups = [measure(x, records, choose=False)[i] for i, x in enumerate(specs)]
     [block] = split(spec, records, setups)
     whole = block.problem if clusters is None else with_clusters(block.problem)
+    if whole.hazard is not None:
+        whole = replace(whole, hazard=_tamed(whole.hazard))
     whole = replace(
         whole, outcomes=whole.outcomes + whole.outcomes[len(setups) :] * (endpoints - 1)
     )
     counts = (clusters, between, factors)[-len(whole.levels) :]
-    size = Size(factors=counts, noise=noise_on_offer(setups) + (NO_PARTS,) * (endpoints - 1))
+    size = Size(
+        factors=counts, noise=noise_on_offer(setups) + (NO_PARTS,) * (endpoints - 1), hazard=options
+    )
     [padded] = pad([Problem.of(whole)], np.float64)
-    padded = sized(padded, size.factors, size.noise)
+    padded = sized(padded, size.factors, size.noise, size.hazard)
     if limits:  # Each replicate's values set the sides.
         padded = with_outcome(padded, side=np.zeros_like(padded.outcomes[0].rows.value))
     collapsed = len(setups) == 1 if collapsed is None else collapsed
     if preconditioned:
-        estimate = fit(whole, request_for(size), no_tick).estimate
+        fitted = fit(whole, request_for(size), no_tick)
         count = moves.directions(padded, padded.factors)
-        padded = replace(padded, preconditioner=preconditioner(estimate, padded, count))
+        padded = replace(padded, preconditioner=preconditioner(fitted, padded, count))
     return scheduled(padded, sampler, trajectory=trajectory, collapsed=collapsed)
+
+
+def _tamed(hazard):
+    """Under the real prior, most replicates would have all their events at once, or none."""
+    sds = np.sqrt((hazard.root**2).sum(0)).max((0, 1))
+    wanted = np.full(sds.size, 0.6)
+    wanted[hazard.terms.of_curves] = np.tile([0.7, 0.12], len(hazard.terms.readers))
+    root = hazard.root * wanted / np.where(sds > 0, sds, 1)
+    return hazard._replace(root=root, offsets=0 * hazard.offsets - 2.5 - np.log(len(hazard.trials)))
 
 
 def with_clusters(problem):
@@ -152,9 +172,10 @@ def outcomes(spec, irregular):
         rows[spec.cluster] = rows["id"] // 2
     if spec.visit:
         rows[spec.visit], rows["id"] = rows["id"], np.array([0, 1, 0, 1, 2, 3, 0])[rows["id"]]
-    if spec.endpoint == EVENT:
+    if isinstance(spec.endpoint, Event):
         last = rows.groupby("id")["time"].transform("max")
-        rows = rows.assign(followed=last + 0.1 * (1 + rows["id"]), event=1 * (rows["id"] % 3 != 1))
+        causes = np.array([1, 0, 1 + (spec.endpoint == COMPETING)])
+        rows = rows.assign(followed=last + 0.1 * (1 + rows["id"]), event=causes[rows["id"] % 3])
     elif spec.endpoint:  # The third subject's is missing.
         levels = 2 if spec._endpoint.family.name in ("probit", "logit") else 4
         rows[spec.endpoint] = (rows["id"] % levels).mask(rows["id"] == 2)

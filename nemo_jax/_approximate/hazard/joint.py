@@ -92,7 +92,9 @@ class Tie:
     @cached_property
     def by_normal(self) -> Float[np.ndarray, "normal point function"]:
         root, terms = self.hazard.root, self.hazard.terms
-        linear = terms.functions(root, self.regressors).reshape(len(root), -1, self.regressors.shape[-1])
+        linear = terms.functions(root, self.regressors).reshape(
+            len(root), -1, self.regressors.shape[-1]
+        )
         of_records = root[:, :, 0, terms.of_curves.stop :].reshape(len(root), -1, 1)
         return np.concatenate([linear, of_records * np.eye(1, linear.shape[-1])], 1)
 
@@ -112,7 +114,7 @@ class Tie:
 
 
 class Followed:
-    """Some subjects' trials with their sites, and any of their rows of the curves."""
+    """The subjects' trials with their sites, beside their rows of the curves."""
 
     def __init__(self, data: Data, hazard: Hazard):
         self.rows = TrialRows.of(hazard)
@@ -122,16 +124,15 @@ class Followed:
 
     def estimate(self, tie: Tie) -> Estimate:
         """The mean field gives the hazard's functions no variance."""
-        curves, kept = tie.curves, len(self.data.outcomes) - 1
-        sites: Any = [*curves.sites[:kept], self.sites]
-        points, cells = self.data.point_slices[-1].start, self.data.cell_slices[-1].start
+        curves = tie.curves
+        sites: Any = [*curves.sites, self.sites]
         return replace(
             curves,
             data=self.data,
             sites=sites,
             processes=[None] * len(sites),
-            functions=np.vstack([curves.functions[:points], tie.functions]),
-            variances=np.pad(curves.variances[:, :cells], ((0, 0), (0, self.rows.cells[0].size))),
+            functions=np.vstack([curves.functions, tie.functions]),
+            variances=np.pad(curves.variances, ((0, 0), (0, self.rows.cells[0].size))),
         )
 
     def update(self, moments: Moments, pace: float) -> None:
@@ -156,6 +157,3 @@ class Quadratic(NamedTuple):
 
     def gradient(self, functions: Float[np.ndarray, "point function"]) -> np.ndarray:
         return self.linear - self.times(functions)
-
-    def less(self, other: "Quadratic") -> "Quadratic":
-        return Quadratic(self.curvature - other.curvature, self.linear - other.linear)

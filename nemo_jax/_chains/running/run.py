@@ -169,7 +169,10 @@ class Run:
             stride=score_stride(
                 settings, setups[0], numbers_a_curve(setups[0], size.factors, size.noise)
             ),
-            notes=(*ceilings.notes_on_factors(self.spec, setups, size), *notes_on_event(self.spec, setups[0])),
+            notes=(
+                *ceilings.notes_on_factors(self.spec, setups, size),
+                *notes_on_event(self.spec, setups[0]),
+            ),
         )
 
     def _trim(self, draws: Draw, count: int) -> Draw:

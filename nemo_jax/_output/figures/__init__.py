@@ -12,8 +12,9 @@ from nemo_jax._output.figures.curves import loadings, mean, modes
 from nemo_jax._output.figures.derived import derived
 from nemo_jax._output.figures.effects import effect, effects
 from nemo_jax._output.figures.endpoint import association, weight_function
-from nemo_jax._output.figures.events import calibration, risk, survival
+from nemo_jax._output.figures.events import calibration, incidence, risk, survival
 from nemo_jax._output.figures.factors import scores, scree
+from nemo_jax._output.figures.forest import hazard_ratios
 from nemo_jax._output.figures.misfit import checks, group_checks, residuals
 from nemo_jax._output.figures.noise import noise, outliers
 from nemo_jax._output.figures.observed import data, missing
@@ -37,6 +38,8 @@ __all__ = [
     "effect",
     "effects",
     "group_checks",
+    "hazard_ratios",
+    "incidence",
     "loadings",
     "mean",
     "mean_against",

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from nemo_jax._answers.answer import AMONG_FREE
 from nemo_jax._answers.groups import Groups
 from nemo_jax._answers.means import is_by_cluster
 from nemo_jax._draws import bands
@@ -30,6 +31,7 @@ from nemo_jax._output.figures.scales import (
     response_name,
 )
 from nemo_jax._output.figures.view import View
+from nemo_jax._posterior.endpoint import edges_of
 from nemo_jax._spec import checks
 
 MODE_DRAWS = 1000
@@ -46,10 +48,13 @@ def mean(
     simultaneous: bool = False,
     derivative: int = 0,
     of: str = "population",
+    among: str = "all",
     scale: str | None = None,
 ) -> None:
     posterior, axis = view.posterior, TimeAxis(view.posterior)
     time, scale = axis.fine(), scale or posterior.default_scale
+    if among != "all" and posterior.setup.has_event:
+        time = time[time <= edges_of(posterior)[-1]]
     table = view.answers.mean(
         time=axis.labels(time),
         by=by,
@@ -58,11 +63,15 @@ def mean(
         simultaneous=simultaneous,
         derivative=derivative,
         of=of,
+        among=among,
         scale=scale,
         outcome=view.outcome,
     )
     ax, name = canvas.panel(), (link_name if scale == "link" else response_name)(posterior)
-    canvas.of_cohort(view)
+    if among == "all":
+        canvas.of_cohort(view)
+    else:
+        canvas.note(AMONG_FREE.rstrip("."))
     by_cluster = is_by_cluster(posterior, by)
     is_crowded = by_cluster and len(table) > MOST_BANDED * time.size
     lines = curves_of(ax, axis.place(time), table, 0 if is_crowded else SHADE)

@@ -1,5 +1,6 @@
 """An event: survival in the population, subjects' risks, and how well those come true."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from matplotlib.lines import Line2D
 from nemo_jax._answers import survival as events
 from nemo_jax._answers import validation
 from nemo_jax._answers.groups import Groups
+from nemo_jax._answers.risk import risks
+from nemo_jax._answers.survival import event_name
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.marks import (
     BLUE,
@@ -24,6 +27,7 @@ from nemo_jax._output.figures.marks import (
 from nemo_jax._output.figures.scales import TimeAxis, heights
 from nemo_jax._output.figures.subjects import chosen_subjects
 from nemo_jax._output.figures.view import View
+from nemo_jax._posterior.endpoint import edges_of
 from nemo_jax._posterior.follow_up import numbers_at_risk, product_limit
 from nemo_jax._posterior.posterior import Posterior
 from nemo_jax._posterior.subjects import read_given
@@ -36,11 +40,11 @@ NO_EVENT = "The model has no event."
 MOST_COUNTED = 6  # groups with numbers at risk, which then take a quarter of the figure
 FIRST_ROW, ROW = 38, 11  # of those numbers, in points: below the axis's label, and from each other
 MARGIN = 0.05  # of the axis of risk, above and below the values
-TIMES = 100  # at which a curve is drawn
+TIMES = 60  # at which a curve is drawn
 
 Landmarks = dict[str, float | None]  # from which risks are drawn, by name. A subject may lack some.
 
-_ESTIMATE: dict[str, Any] = {"color": GREY, "linewidth": 0.9, "label": "Kaplan-Meier"}
+_ESTIMATE: dict[str, Any] = {"color": GREY, "linewidth": 0.9}
 _ENDS = (
     {"color": GREY, "linestyle": ":", "label": "Follow-up ended"},
     {"color": INK, "linestyle": "--", "linewidth": 1, "label": "Event"},
@@ -54,41 +58,69 @@ _VALUES: dict[str, Any] = {
 }
 
 
-def survival(
-    view: View,
-    canvas: Canvas,
-    *,
-    by: Any = None,
-    at: Any = None,
-    prob: float = 0.95,
-    simultaneous: bool = False,
-) -> None:
-    posterior, axis = view.posterior, TimeAxis(view.posterior, linear=True)
-    endpoint, known = posterior.setup.endpoint, posterior.records.endpoints
-    if endpoint is None or known is None or not endpoint.is_event:
+def survival(view: View, canvas: Canvas, *, by: Any = None, at: Any = None, **options: Any) -> None:
+    if not view.posterior.setup.has_event:
         return canvas.nothing(NO_EVENT)
-    time = np.union1d(np.linspace(endpoint.edges[0], endpoint.edges[-1], TIMES), endpoint.edges)
-    table = view.answers.survival(
-        time=axis.labels(time), by=by, at=at, prob=prob, simultaneous=simultaneous
-    )
-    groups = Groups.of(posterior.records, by, at)
+    _shares(view, canvas, [None], by, at, options)
+
+
+def incidence(
+    view: View, canvas: Canvas, *, cause: Any = None, by: Any = None, at: Any = None, **options: Any
+) -> None:
+    if not view.posterior.setup.has_event:
+        return canvas.nothing(NO_EVENT)
+    _shares(view, canvas, events.cause_numbers(view.posterior, cause), by, at, options)
+
+
+def _shares(
+    view: View, canvas: Canvas, causes: Sequence[int | None], by: Any, at: Any, options: Any
+) -> None:
+    """A panel for each cause's incidence. None stands for survival."""
+    posterior, axis = view.posterior, TimeAxis(view.posterior, linear=True)
+    time, known = _fine_times(posterior, edges_of(posterior)[0]), posterior.records.endpoints
+    assert known is not None
+    options = options | {"time": axis.labels(time), "by": by, "at": at}
+    if causes[0] is None:
+        table = view.answers.survival(**options)
+    else:
+        labels = [posterior.records.coding.causes[number or 0] for number in causes]
+        table = view.answers.incidence(cause=None if labels == [None] else labels, **options)
+    groups, each = Groups.of(posterior.records, by, at), len(table) // len(causes)
     followed = [known.take(members).known for members in groups.subjects()] if at is None else []
     is_counted = 0 < len(followed) <= MOST_COUNTED
-    [ax] = canvas.panels(1, tall=is_counted)
-    lines = curves_of(ax, axis.place(time), table)
-    for line, own in zip(lines, followed, strict=False):
-        if own.value.size:
-            steps, shares = product_limit(own)
-            style: Any = _ESTIMATE | {"color": line.get_color()}
-            ax.step(axis.place(steps), shares, where="post", **style)
-            canvas.key([Line2D([], [], **_ESTIMATE)])
-    ax.set_ylim(0, 1.02)
-    label(ax, y=f"Share free of {endpoint.name}", title=", ".join(["Survival", *groups.conditions]))
-    axis.dress(ax)
-    if groups.by:
-        (legend if is_counted else canvas.name_lines)(ax, lines, groups.names)
-    if is_counted:
-        _count_at_risk(ax, axis, groups, followed)
+    axes = canvas.panels(len(causes), tall=is_counted, same_y=True)
+    for number, (ax, cause) in enumerate(zip(axes, causes, strict=True)):
+        lines = curves_of(ax, axis.place(time), table[number * each :][:each])
+        estimate: Any = _ESTIMATE | {"label": estimator(posterior, cause is not None)}
+        for line, own in zip(lines, followed, strict=False):
+            if own.value.size:
+                steps, shares = product_limit(own, None if cause is None else cause + 1)
+                style: Any = estimate | {"color": line.get_color()}
+                ax.step(axis.place(steps), shares, where="post", **style)
+                canvas.key([Line2D([], [], **estimate)])
+        name = event_name(posterior, None if cause is None else [cause])
+        y, title = f"Share free of {name}", "Survival"
+        if cause is not None:
+            y, title = "Cumulative incidence", f"Incidence of {name}"
+        ax.set_ylim(0, 1.02 if cause is None else min(1.02, 1.2 * table.iloc[:, -1].max()))
+        label(ax, y=y, title=", ".join([title, *groups.conditions]))
+        axis.dress(ax)
+        if groups.by and not number:
+            (legend if is_counted else canvas.name_lines)(ax, lines, groups.names)
+        if is_counted:
+            _count_at_risk(ax, axis, groups, followed)
+
+
+def estimator(posterior: Posterior, of_cause: bool) -> str:
+    is_competing = of_cause and len(posterior.records.coding.causes) > 1
+    return "Aalen-Johansen" if is_competing else "Kaplan-Meier"
+
+
+def _fine_times(posterior: Posterior, start: float) -> np.ndarray:
+    """With each edge and a time just before it, since events on a few dates make steps."""
+    edges = edges_of(posterior)
+    times = np.r_[np.linspace(start, edges[-1], TIMES), edges, edges - 1e-4 * np.ptp(edges)]
+    return np.unique(times[times >= start])
 
 
 def _count_at_risk(ax: Axes, axis: TimeAxis, groups: Groups, followed: list[Endpoints]) -> None:
@@ -124,6 +156,7 @@ def risk(
     ids: Any = None,
     given: Any = None,
     since: Any = None,
+    cause: Any = None,
     prob: float = 0.95,
     outcome: str | None = None,
 ) -> None:
@@ -133,6 +166,7 @@ def risk(
     known = posterior.data[0] if given is None else read_given(posterior, given)
     stated = () if since is None else events.follow_up_times(posterior, since, "since")
     named: Landmarks = {posterior.time_label(start): start for start in stated}
+    causes = events.cause_numbers(posterior, cause)
     groups, total = chosen_subjects(view, canvas, known[0], ids, given)
     schema, prob, end = posterior.spec._schema, checks.probability(prob), endpoint.edges[-1]
     marker = view.whole.by_outcome[outcome or next(iter(view.whole.by_outcome))].posterior
@@ -143,7 +177,7 @@ def risk(
         starts = named or _landmarks(own, endpoint.edges[0], end)
         for (name, start), colour in zip(starts.items(), colours(len(starts)), strict=True):
             if start is not None:
-                time = np.linspace(start, end, TIMES)
+                time = _fine_times(posterior, start)
                 table = risks(posterior, own, time, start, causes, prob).table
                 line = band(ax, axis.place(time), table.iloc[:, -3:], colour)
                 line.set_label(f"From {name}")
@@ -152,7 +186,11 @@ def risk(
         _mark_end(ax, canvas, axis, own[0])
         ax.set_ylim(0, 1.02)
         [subject] = owner_labels(own[0].subjects[:1], schema)
-        label(ax, y=f"Risk of {endpoint.name}", title=f"{'/'.join(schema.subject_ids)} {subject}")
+        label(
+            ax,
+            y=f"Risk of {event_name(posterior, causes)}",
+            title=f"{'/'.join(schema.subject_ids)} {subject}",
+        )
         axis.dress(ax)
     if ids is None:
         canvas.sampled(len(groups), total, "subject")
@@ -193,17 +231,28 @@ def _landmarks(known: list[Records], first: float, last: float) -> Landmarks:
 def _mark_end(ax: Axes, canvas: Canvas, axis: TimeAxis, records: Records) -> None:
     """What became of a fitted subject."""
     if records.endpoints is not None and not np.isnan(records.endpoints.value[0]):
-        style: Any = _ENDS[int(records.endpoints.value[0])]
+        cause, causes = int(records.endpoints.value[0]), records.coding.causes
+        style: Any = _ENDS[min(cause, 1)]
+        if cause and causes[1:]:
+            dashes = (0, (4, 2, *(1, 2) * (cause - 1)))
+            style = style | {"label": f"Event: {as_text(causes[cause - 1])}", "linestyle": dashes}
         canvas.key([ax.axvline(axis.place(records.endpoints.exit)[0], **style)])
 
 
 def calibration(
-    view: View, canvas: Canvas, *, table: Any, since: Any, time: Any, prob: float = 0.95
+    view: View,
+    canvas: Canvas,
+    *,
+    table: Any,
+    since: Any,
+    time: Any,
+    cause: Any = None,
+    prob: float = 0.95,
 ) -> None:
     posterior, prob = view.posterior, checks.probability(prob)
-    if (endpoint := posterior.setup.endpoint) is None or not endpoint.is_event:
+    if not posterior.setup.has_event:
         return canvas.nothing(NO_EVENT)
-    asked = list(validation.forecasts(view.whole, table, since, time))
+    asked = list(validation.forecasts(view.whole, table, since, time, cause))
     for ax, own in zip(canvas.panels(len(asked), same_y=True), asked, strict=True):
         predicted, observed = validation.calibration(own, prob)
         ax.vlines(predicted, observed.lower, observed.upper, color=BLUE, linewidth=1.2)
@@ -224,7 +273,8 @@ def calibration(
         canvas.key(dots + ideal)
         start, end = map(posterior.time_label, (own.since, own.time))
         title = f"{posterior.spec.time} {start} to {end}: {count(own.risk.size, 'subject')}"
-        label(ax, x=f"Predicted risk of {endpoint.name}", y="Observed (Kaplan-Meier)", title=title)
+        x = f"Predicted risk of {event_name(posterior, own.causes)}"
+        label(ax, x=x, y=f"Observed ({estimator(posterior, cause is not None)})", title=title)
     most = min(1.02, max(max(ax.get_xlim()[1], ax.get_ylim()[1]) for ax in canvas.axes))
     for ax in canvas.axes:
         ax.set(xlim=(0, most), ylim=(0, most))

@@ -23,7 +23,9 @@ _HAPPENED = re.compile("1|y|yes|t|true|ja|oui|s[ií]")
 _EVENTS = re.compile("dead|death|died|deceased|event")  # as the label of the code 1
 
 
-def read_status(table: Table, name: str, event: Any, are_all_needed: bool) -> tuple[np.ndarray, Any]:
+def read_status(
+    table: Table, name: str, event: Any, are_all_needed: bool
+) -> tuple[np.ndarray, Any]:
     """Per row, the cause's number from 1, or 0 for another end of follow-up; and its label.
 
     If `event` is a tuple of causes, so are the labels.
@@ -45,7 +47,7 @@ def read_status(table: Table, name: str, event: Any, are_all_needed: bool) -> tu
 
     marks = np.array(list(map(marks_of, causes)), bool)
     _check_causes(name, labels, causes, marks, are_all_needed)
-    others = [label for label, mark in zip(labels, marks.any(0), strict=True) if not mark]
+    others = [label for label, own in zip(labels, marks.T, strict=True) if not own.any()]
     if others[1:] and event is not None and not is_cdisc:
         table.notes.append(
             Doubt(

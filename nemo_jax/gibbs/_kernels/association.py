@@ -107,7 +107,10 @@ class AssociationHMC(Hamiltonian):
 
         # Padding starts at rest at 0. In motion, its energy errors would bias the acceptance.
         momentum = jnp.where(root.any(1), random.normal(white.size), 0)
-        point, zero = (jnp.zeros_like(white), position.levels[regression.level].deviations), 0 * size
+        point, zero = (
+            (jnp.zeros_like(white), position.levels[regression.level].deviations),
+            0 * size,
+        )
         (change, deviations), log_ratio = hamiltonian.leapfrog(
             evaluate,
             drift,
@@ -123,7 +126,9 @@ class AssociationHMC(Hamiltonian):
         end = regression.moved(position, change @ root, deviations)
         back = jitter + (regression.log_stiffness(end, rotation) - stiffness) / JITTER
         accept = log_ratio + _log_density_ratio(back, jitter) + random.exponential() > 0
-        position = observed_anew(random, choose(accept, end, position), problem, regression.outcomes)
+        position = observed_anew(
+            random, choose(accept, end, position), problem, regression.outcomes
+        )
         return position, hamiltonian.report(log_ratio)
 
     def adapt(

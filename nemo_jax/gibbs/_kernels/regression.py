@@ -12,7 +12,13 @@ from nemo_jax._core import banded
 from nemo_jax._core.arrays import join
 from nemo_jax.gibbs._kernels.base import Kernel, Phase, Step, Tuning
 from nemo_jax.gibbs._model.position import MEAN, Position
-from nemo_jax.gibbs._model.predictor import linear_predictor, paths_following, paths_precision, pull_on, rows_evidence
+from nemo_jax.gibbs._model.predictor import (
+    linear_predictor,
+    paths_following,
+    paths_precision,
+    pull_on,
+    rows_evidence,
+)
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._model.rows import spread_rows
 from nemo_jax.gibbs._model.scores import ScoreConditional, integrate_scores, score_coupling

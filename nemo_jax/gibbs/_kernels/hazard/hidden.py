@@ -105,7 +105,9 @@ class _Entrants:
         trials, events = jnp.clip(jnp.floor(reached), 0, steps), (reached >= 0) & (reached < steps)
         causes, pieces, *rest = self.hazard.trials.shape
         in_first = jnp.eye(pieces, 1, dtype=rates.dtype)[..., None] * wanted
-        return trials.reshape(causes, 1, *rest) * in_first, events.reshape(causes, 1, *rest) * in_first
+        return trials.reshape(causes, 1, *rest) * in_first, events.reshape(
+            causes, 1, *rest
+        ) * in_first
 
     def _rates(self, subjects: _Subjects) -> tuple[Array, Array]:
         """The hazard of one step, and the steps before entry: (cause × interval, curve) each."""
