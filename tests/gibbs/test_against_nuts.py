@@ -16,6 +16,7 @@ from nemo_jax.numpyro import FactorModel
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")]
 TIME = np.array([0, 0.15, 0.4, 0.55, 0.8, 1])
 OWNER = np.repeat(np.arange(8), [1, 2, 3, 2, 1, 3, 2, 2])
+HAZARD_TERMS = ("baseline", "value", "slope", "direct")
 LIMIT = 4.2  # among 200 quantities, equal posteriors exceed it at most 1 time in 200
 FIXED = nemo.Prior(
     nu_loadings=2e-3,
@@ -94,9 +95,16 @@ def event():
     exits = entry + rng.exponential(np.exp(-scores[:, 0] - x / 2))
     columns = {"x": x, "followed": exits.clip(max=1.2), "event": 1 * (exits < 1.2)}
     table = table.assign(**{name: column[table["id"]] for name, column in columns.items()})
-    options = {"covariates": ["x"], "endpoint": nemo.Event("followed", "event")}
+    options = {"covariates": ["x"], "endpoint": nemo.Event("followed", "event", association="scores")}
     model = replace(plain()[0], prior=replace(FIXED, amplitude=None, nu_loadings=1e-18), **options)
     return model, table[table["time"] <= table["followed"]]
+
+
+def hazard():
+    """Of two causes, with entries late enough to hide a few subjects."""
+    (model, table), endpoint = event(), nemo.Event("followed", "event", event=[1, 2])
+    table = table[table["time"] >= TIME[table["id"] % 3]]
+    return replace(model, endpoint=endpoint), table.assign(event=table["event"] * (1 + table["id"] % 2))
 
 
 def number():
@@ -125,7 +133,10 @@ def features(draws, model, table):
         parts.append((level @ level.mT)[(..., *np.triu_indices(mean.shape[-1]))])
     further = (x for x in ("sigma", "effects", "serial_scale") if x in arrays)
     parts += [arrays[x].reshape(chains, count, -1) for x in further]
-    if model.endpoint:
+    if "endpoint_value" in arrays:
+        own = [arrays[f"endpoint_{x}"].reshape(chains, count, -1) for x in HAZARD_TERMS]
+        parts += [*own, *(x**2 for x in own)]
+    elif model.endpoint:
         association = arrays["endpoint_loadings"][..., None]
         parts += [(loadings @ association)[..., 0], (association**2).sum(2)]
         names = arrays.keys() & {"endpoint_mu", "endpoint_sigma", "endpoint_effects"}
@@ -166,6 +177,7 @@ def worst_z(case, sampler="blocked", **changes):
         (everything, {"amplitude_scale": 0.3}),
         (serial, {"amplitude": 0.75}),
         (event, {"amplitude_scale": 0.5}),
+        (hazard, {"amplitude_scale": 0.3}),
         (number, {"amplitude_scale": 0.5}),
     ],
 )

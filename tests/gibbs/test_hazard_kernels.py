@@ -32,7 +32,7 @@ CASES = {
     "a grade and a number": FREE
     | {"value": ["a", "b"], "family": {"b": "ordinal"}, "trajectory": True},
     "late entry, preconditioned": FREE
-    | {"endpoint": small.LATE, "preconditioned": True, "prior": LEARNT, "options": (0, 1)},
+    | {"endpoint": small.LATE, "preconditioned": True, "options": (0, 1)},
     "late entry of binary curves": {"endpoint": small.LATE, "family": "logit", "trajectory": True},
     "late entry in clusters": FREE
     | {"endpoint": small.LATE, "cluster": "site", "preconditioned": True, "noise": small.UNEVEN},

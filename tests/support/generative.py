@@ -278,7 +278,8 @@ def _living_to_enter(rng, problem, position):
     """Each subject's own scores are drawn again until it lives to its entry."""
     deviations = position.levels[-1].deviations
     waiting = np.full((len(deviations), problem.counted.size), problem.hazard.has_late_entry)
-    while (left := np.flatnonzero(waiting.any(1))).size:
+    for _ in range(200):  # The one replicate in thousands that needs more moves no z-score.
+        left = np.flatnonzero(waiting.any(1))
         free = 1 - step_chances(problem, jax.tree.map(itemgetter(left), position), False)[:, :, 0]
         waiting[left] &= rng.random(waiting[left].shape) > (free**problem.hazard.before).prod(
             (1, 2)

@@ -86,7 +86,9 @@ def problem(
     `clusters` counts the factors of two clusters above the subjects, and `endpoints` repeats the
     endpoint. No `Model` has those.
 
-    `options` are a hazard's. A preconditioner comes from the placeholder values, so it suits no replicate well.
+    `options` are a hazard's.
+
+    A preconditioner comes from the placeholder values, so it suits no replicate well.
     """
     settings = (
         FIXED
@@ -135,6 +137,7 @@ def _tamed(hazard):
     sds = np.sqrt((hazard.root**2).sum(0)).max((0, 1))
     wanted = np.full(sds.size, 0.6)
     wanted[hazard.terms.of_curves] = np.tile([0.7, 0.12], len(hazard.terms.readers))
+    wanted *= 0.5 if hazard.has_late_entry else 1  # or the hidden subjects would find no room
     root = hazard.root * wanted / np.where(sds > 0, sds, 1)
     return hazard._replace(root=root, offsets=0 * hazard.offsets - 2.5 - np.log(len(hazard.trials)))
 
