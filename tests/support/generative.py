@@ -45,6 +45,7 @@ def draw_position(rng, problem, count):
         position = _draw_scores(rng, problem, position, level)
     if problem.hazard is not None:
         position = position._replace(hazard=(rng.normal(size=position.hazard[0].shape),))
+    if problem.hazard is not None and problem.hazard.has_late_entry:
         position = _living_to_enter(rng, problem, position)
     imputed = []
     for covariate in problem.varying:
@@ -277,7 +278,7 @@ def step_chances(problem, position, with_records=True):
 def _living_to_enter(rng, problem, position):
     """Each subject's own scores are drawn again until it lives to its entry."""
     deviations = position.levels[-1].deviations
-    waiting = np.full((len(deviations), problem.counted.size), problem.hazard.has_late_entry)
+    waiting = np.ones((len(deviations), problem.counted.size), bool)
     for _ in range(200):  # The one replicate in thousands that needs more moves no z-score.
         left = np.flatnonzero(waiting.any(1))
         free = 1 - step_chances(problem, jax.tree.map(itemgetter(left), position), False)[:, :, 0]
