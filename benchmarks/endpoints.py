@@ -25,6 +25,7 @@ EVENT = nemo.Event("followed", "event")
 HORIZONS = ((2, 5), (4, 8))  # years: the landmark, and the time that the risk is for
 LANDMARK, END, NEW_SUBJECTS = 2.0, 5.0, 100  # of the simulated risks
 WAVELENGTHS = 10
+SLOPE_EFFECT = 3.0  # on the log hazard of `simulate.dropout`: its strength over the slopes' sd
 
 
 def fitted(model: nemo.Model, table: pd.DataFrame, sampler: str) -> nemo.Fit:
@@ -47,14 +48,9 @@ def one_cohort(seed: int, sampler: str) -> tuple[dict[str, Any], pd.DataFrame]:
         final = fit.mean(time=END)
         measures[f"bias {name}"] = final["estimate"].item() - truth.mean[-1]
         measures[f"covered {name}"] = inside(final, truth.mean[-1]).item()
-    weights = joint.association(curve=True, time=truth.time)
-    measures["weight covered"] = inside(weights, truth.weight).mean()
-    count, terms = min(joint.n_factors, 2), joint.association()
-    loadings = joint.loadings(time=truth.time)["estimate"].to_numpy().reshape(-1, truth.time.size)
-    signs = np.sign((loadings[:count] * truth.loadings.T[:count]).sum(1))
-    covered = inside(terms[:count], signs * truth.association[:count])
-    measures["factors covered"] = covered.mean()
-    measures["arm covered"] = inside(terms[-1:], 0).item()
+    ratios = joint.hazard_ratios()
+    for (_, row), true in zip(ratios.iterrows(), np.exp([0, SLOPE_EFFECT, 0]), strict=True):
+        measures[f"{row['term']} covered"] = row["lower"] <= true <= row["upper"]
     measures |= {"two factors": joint.n_factors == 2, "converged": joint.converged}
 
     new = nemo.simulate.dropout(seed=10_000 + seed, subjects=NEW_SUBJECTS).table
@@ -180,7 +176,7 @@ def main() -> None:
     parser.add_argument("studies", nargs="+", choices=STUDIES)
     parser.add_argument("--data", type=Path, help="the folder of pbc_events.csv and tecator.csv")
     parser.add_argument("--samplers", nargs="+", default=["blocked", "approximate"])
-    parser.add_argument("--replicates", type=int, default=40)
+    parser.add_argument("--replicates", type=int, default=60)
     arguments = parser.parse_args()
     if arguments.data is None and set(arguments.studies) != {"dropout"}:
         parser.error("all studies but dropout need --data")

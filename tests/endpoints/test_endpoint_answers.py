@@ -6,7 +6,7 @@ import cohorts
 import numpy as np
 import pandas as pd
 import pytest
-from cohorts import EVENT, fit, simulation, table
+from cohorts import EVENT, ON_SCORES, fit, simulation, table
 from fits import approximate, pooled
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -45,7 +45,7 @@ def free_at(fitted, log_hazard, time):
 
 
 def test_risk_is_that_of_simulated_members_weighted_by_the_values_and_by_survival():
-    fitted, values = fit(), [2.0, 3.5, 5.5]
+    fitted, values = fit(ON_SCORES), [2.0, 3.5, 5.5]
     curves, log_hazard = simulated_members(fitted, 0)
     weights = stats.norm.pdf(values, curves[..., :3], draws(fitted, "sigma")[:, None, None]).prod(
         -1
@@ -78,11 +78,16 @@ def test_a_fitted_subjects_risk_is_that_of_the_same_rows_given():
     assert (fitted.risk(5, given=new_subject([2.0]).assign(time=3), since=1)["since"] == 1).all()
 
 
-def test_survival_is_the_average_over_simulated_members():
-    fitted = fit()
+def test_survival_is_the_average_over_the_fitted_subjects():
+    fitted, treated = fit(ON_SCORES), np.arange(150) % 2 - 0.5
+    deviations = pooled(fitted._posterior.scores).mT - draws(fitted, "slopes") * treated
+    own = draws(fitted, "endpoint_loadings")[:, None] @ deviations
+    own += draws(fitted, "endpoint_effects")[..., None] * treated
+    free = free_at(fitted, draws(fitted, "endpoint_mu")[:, None] + own.mT, 2.2)
     found = pd.concat([fitted.survival(time=[2.2], by="arm"), fitted.survival(time=[2.2])])
-    shares = [free_at(fitted, simulated_members(fitted, x)[1], 2.2) for x in (0, 1, 0.5)]
-    assert_allclose(found["estimate"], np.mean(shares, (1, 2)), atol=4 * 0.3 / np.sqrt(4e5))
+    expected = [free[:, ::2].mean(), free[:, 1::2].mean(), free.mean()]
+    # The bootstrap's weights move each draw by the subjects' sd over the root of their number.
+    assert_allclose(found["estimate"], expected, atol=4 * free.std() / np.sqrt(75 * 1000))
     assert fitted.survival()["estimate"].iloc[0] == pytest.approx(1)
 
 
@@ -294,7 +299,7 @@ def test_contrasts_of_survival_are_those_of_its_joint_draws():
         fit().survival(contrast=True)
 
 
-def trial_with_events(seed, crossing):
+def trial_with_events(seed, crossing, endpoint=ON_SCORES):
     """Entry is staggered and some are lost. If hazards cross, one arm's events are all early."""
     rng, count = np.random.default_rng(seed), 300
     arm, level, entry = np.arange(count) % 2, rng.normal(size=count), rng.uniform(0, 0.2, count)
@@ -306,7 +311,7 @@ def trial_with_events(seed, crossing):
     rows = subjects.merge(pd.DataFrame({"since": np.arange(5.0)}), "cross")
     rows = rows.assign(time=rows.pop("entry") + rows.pop("since")).query("time <= followed")
     rows = rows.assign(value=rng.normal(level[rows["id"]], 0.5))
-    return approximate(rows, covariates=["arm"], endpoint=EVENT, factors=1, noise="constant")
+    return approximate(rows, covariates=["arm"], endpoint=endpoint, factors=1, noise="constant")
 
 
 def test_the_check_of_survival_passes_proportional_hazards_and_fails_crossing_ones():
@@ -316,6 +321,8 @@ def test_the_check_of_survival_passes_proportional_hazards_and_fails_crossing_on
     assert (wrong.survival.query("level != 'all'")["p_value"] - 0.5).abs().max() == 0.5
     assert f"survival: {len(right.survival)} of {len(right.survival)}" in str(right)
     assert fit("final").check().survival.empty
+    changing = trial_with_events(0, True, EVENT).check().survival
+    assert changing["p_value"].between(0.025, 0.975).mean() > 0.8
 
 
 def test_a_population_without_the_event_is_called_so():

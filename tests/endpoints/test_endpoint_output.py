@@ -30,8 +30,8 @@ def test_chains_agree_with_the_approximate_fit_and_resume_and_extend(tmp_path, m
         longer, again = (
             x.extend(100, progress=False) for x in (exact, nemo.load(tmp_path / "fit.nc"))
         )
-    assert_array_equal(*(quick.draws(x, "endpoint_loadings") for x in (longer, again)))
-    assert exact.summary().loc["endpoint spread", "in_verdict"]
+    assert_array_equal(*(quick.draws(x, "endpoint_slope") for x in (longer, again)))
+    assert exact.summary().loc["endpoint slope of value", "in_verdict"]
     for ask in (
         lambda x: x.mean(time=5),
         lambda x: x.survival(time=3),
@@ -44,7 +44,7 @@ def test_chains_agree_with_the_approximate_fit_and_resume_and_extend(tmp_path, m
 @pytest.mark.parametrize(
     "model",
     [
-        {"endpoint": EVENT},
+        {"endpoint": cohorts.ON_SCORES},
         {"endpoint": "grade", "family": {"grade": "ordinal"}, "value": ["value", "attacks"]},
     ],
 )
@@ -111,7 +111,8 @@ def test_the_commands_fit_report_and_predict(tmp_path, capsys):
     run = ["--sampler", "approximate", "--seed", "1", "--factors", "1", "--noise", "constant"]
     assert main(["fit", *event, "--covariate", "arm", "--out", str(folder), *run]) == 0
     page = (folder / "report.html").read_text()
-    assert "Association with &lt;b&gt;left" in page and "Survival by arm" in page
+    assert "free of &lt;b&gt;left" in page
+    assert page.index("Survival by arm") < page.index("Hazard ratios") < page.index("risks")
     assert status not in page and (folder / "survival_by_arm.csv").exists()
 
     table(1, 5).to_csv(new := tmp_path / "new.csv", index=False)

@@ -122,10 +122,10 @@ def test_several_ends_of_follow_up():
     reasons = rows.assign(CNSR=(1 - rows["event"]) * (1 + rows["id"] % 2))
     assert_array_equal(endpoints(reasons, Event("followed", "CNSR")), endpoints(rows))
     causes = reasons.assign(cause=reasons["CNSR"])
-    with pytest.warns(nemo.DataWarning, match="risks are those of a world without it"):
+    with pytest.warns(nemo.DataWarning, match="as a competing cause, or risks will be too high"):
         assert_array_equal(endpoints(causes, Event("followed", "cause", event=0)), endpoints(rows))
-    with pytest.raises(ValueError, match="Competing causes are not modelled"):
-        Event("followed", "cause", event=[1, 2])
+    competing = endpoints(causes, Event("followed", "cause", event=[2, 0]))
+    assert_array_equal(competing[0], np.array([2, 0, 1])[causes.groupby("id")["cause"].first()])
 
 
 def test_start_and_stop_rows():

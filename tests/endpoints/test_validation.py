@@ -30,7 +30,7 @@ def cohort(rng, count, lost=0.5):
     hazard = rng.lognormal(-0.7, 1, count)
     event, loss = rng.exponential(1 / hazard), rng.exponential(1 / lost, count)
     known = Endpoints(1.0 * (event < loss), np.zeros(count), np.minimum(event, loss))
-    return validation.Forecasts(0, 1, -np.expm1(-hazard), known, np.arange(count)), event < 1
+    return validation.Forecasts(0, 1, -np.expm1(-hazard), known, np.arange(count), [0]), event < 1
 
 
 def measures(happened, risk):
@@ -54,7 +54,7 @@ def test_later_values_are_not_used():
 def test_the_weights_are_kaplan_and_meiers_even_with_ties():
     known = cohort(np.random.default_rng(0), 200)[0].known
     known = known._replace(exit=np.ceil(5 * known.exit) / 5)
-    fates, (times, free) = Fates(known, 1), product_limit(known)
+    fates, (times, free) = Fates(known, 1, [0]), product_limit(known)
     weights = fates.weights(np.ones(200))
     assert_allclose([weights @ fates.free, weights.sum()], [free[times <= 1][-1], 1])
 

@@ -95,7 +95,10 @@ def event():
     exits = entry + rng.exponential(np.exp(-scores[:, 0] - x / 2))
     columns = {"x": x, "followed": exits.clip(max=1.2), "event": 1 * (exits < 1.2)}
     table = table.assign(**{name: column[table["id"]] for name, column in columns.items()})
-    options = {"covariates": ["x"], "endpoint": nemo.Event("followed", "event", association="scores")}
+    options = {
+        "covariates": ["x"],
+        "endpoint": nemo.Event("followed", "event", association="scores"),
+    }
     model = replace(plain()[0], prior=replace(FIXED, amplitude=None, nu_loadings=1e-18), **options)
     return model, table[table["time"] <= table["followed"]]
 
@@ -104,7 +107,9 @@ def hazard():
     """Of two causes, with entries late enough to hide a few subjects."""
     (model, table), endpoint = event(), nemo.Event("followed", "event", event=[1, 2])
     table = table[table["time"] >= TIME[table["id"] % 3]]
-    return replace(model, endpoint=endpoint), table.assign(event=table["event"] * (1 + table["id"] % 2))
+    return replace(model, endpoint=endpoint), table.assign(
+        event=table["event"] * (1 + table["id"] % 2)
+    )
 
 
 def number():

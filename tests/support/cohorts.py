@@ -8,6 +8,7 @@ from fits import approximate
 import nemo_jax as nemo
 
 EVENT = nemo.Event("followed", "event")
+ON_SCORES = nemo.Event("followed", "event", association="scores")
 
 
 @cache

@@ -64,6 +64,7 @@ def prefixed(prefix, found):
 
 def of_hazard(problem, position, trials, events):
     chances, [normals] = generative.step_chances(problem, position), position.hazard
+    chances = chances.clip(1e-12, 1 - 1e-12)
     coefficients = np.einsum("rw,wct->rct", normals, problem.hazard.root.mean(2))
     log_likelihood = events * np.log(chances) + trials * np.log1p(-chances)
     return {
