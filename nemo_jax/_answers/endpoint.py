@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from nemo_jax._answers.predict import category_shares, evenly_spaced
+from nemo_jax._curves.hazard import terms_of
 from nemo_jax._curves.setup import EndpointSetup
 from nemo_jax._draws import bands
 from nemo_jax._posterior.components import components
@@ -49,8 +50,12 @@ def _on_factors(posterior: Posterior) -> Float[np.ndarray, "draw cause factor"]:
     """Of a hazard that reads the curves, they are the averages over the events."""
     if not posterior.setup.has_hazard:
         return Endpoint.of(posterior).loadings[:, :1]
-    weights, loadings = interval_weights(posterior), HazardDraws.of(posterior).loadings
-    loadings = loadings.reshape(len(loadings), *weights.shape, loadings.shape[-1])
+    weights, hazard = interval_weights(posterior), HazardDraws.of(posterior)
+    loadings = hazard.loadings.reshape(posterior.size, *weights.shape, posterior.factors)
+    for record in hazard.records:  # A higher curve raises its recorded values too.
+        [reader, *_] = terms_of([record.setup]).readers[0]
+        of_values = (reader @ record.curves.loadings)[:, None]
+        loadings = loadings + record.coefficients[..., 0, None, None] * of_values
     return (loadings * weights[..., None]).sum(2)
 
 

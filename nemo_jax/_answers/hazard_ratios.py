@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from nemo_jax._answers.answer import Answer
 from nemo_jax._answers.endpoint import factor_terms, interval_weights
-from nemo_jax._curves.hazard import terms_of
+from nemo_jax._curves.hazard import slope_window, terms_of
 from nemo_jax._draws import bands
 from nemo_jax._posterior.convert import column_labels
 from nemo_jax._posterior.curves import on_grid, pooled
@@ -30,6 +30,11 @@ class Term(NamedTuple):
     outcome: str | None
     log_ratios: Float[np.ndarray, "draw cause interval"]  # for one unit
     sd: float = 1.0  # between subjects
+
+    @property
+    def keys(self) -> list[Any]:
+        """What `per` may call it, the most particular first."""
+        return [self.name] if self.outcome is None else [(self.outcome, self.name), self.name]
 
     @property
     def changes(self) -> bool:
@@ -107,31 +112,40 @@ def hazard_ratios(
 
 def _amounts(found: list[Term], per: Any) -> np.ndarray:
     """The change in each term that its ratio is for."""
-    names, per = list(dict.fromkeys(term.name for term in found)), {} if per is None else per
-    if not isinstance(per, Mapping) or not per.keys() <= set(names):
-        raise ValueError(f"per must be a dict whose keys are among {some(names)}; got {per!r}.")
+    per, keys = {} if per is None else per, [term.keys for term in found]
+    known = list(dict.fromkeys(key for own in keys for key in own))
+    if not isinstance(per, Mapping) or not per.keys() <= set(known):
+        raise ValueError(f"per must be a dict whose keys are among {known}; got {per!r}.")
     if not all(isinstance(x, Real) and isfinite(x) and x != 0 for x in per.values()):
         raise ValueError(f"per must give each term a number other than zero; got {per!r}.")
     usual = (1.0 if x.sd >= LEAST_SD else 10 ** np.round(np.log10(x.sd)) for x in found)
-    return np.array(
-        [per.get(x.name, amount) for x, amount in zip(found, usual, strict=True)], float
-    )
+    stated = ([per[key] for key in own if key in per] for own in keys)
+    return np.array([own[0] if own else x for own, x in zip(stated, usual, strict=True)], float)
 
 
-def caption(posterior: Posterior, found: list[Term], is_averaged: bool) -> str:
-    sentences = ["Each is for a rise by the amount under per, with the other terms held fixed."]
+def caveats(posterior: Posterior, found: list[Term], is_averaged: bool) -> list[str]:
+    """What a reader must know of these ratios, in sentences."""
+    sentences = []
     if any(term.name == "slope" and term.outcome for term in found):
         is_number = posterior.records.coding.time_kind == "number"
+        unit = f"unit of {posterior.spec.time}" if is_number else "day"
+        window = slope_window([part.setup for part in posterior.parts])
         sentences.append(
-            f"A slope is per {f'unit of {posterior.spec.time}' if is_number else 'day'}."
+            f"A slope is the change per {unit}, averaged over a window of {window:,.4g}."
         )
     for part in posterior.parts if posterior.setup.has_hazard else ():
         if scale := part.setup.scale_title or part.setup.family(part.spec).scale:
             sentences.append(f"The curves of {part.spec.value} are read on the {scale} scale.")
     if any(term.name == RESIDUAL and term.outcome for term in found):
-        sentences.append(f"The {RESIDUAL} is the last recorded value less the curve.")
-    if is_averaged and (changing := [term.name for term in found if term.changes]):
         sentences.append(
-            f"For {some(changing)} it changes with time, and this is its average. See time=."
+            f"The {RESIDUAL} is the last recorded value less the curve. Under a strict limit, its "
+            "ratio and the value's have no bound."
         )
-    return " ".join(sentences)
+    if is_averaged and (changing := [term.name for term in found if term.changes]):
+        sentences.append(f"For {some(changing)} it changes with time, and this is its average.")
+    if posterior.setup.has_clusters:
+        sentences.append(
+            "Clusters differ in risk only through their curves. If they differ beyond that, the "
+            "interval of a covariate that is fixed for a cluster is too narrow."
+        )
+    return sentences

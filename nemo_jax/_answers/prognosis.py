@@ -70,7 +70,7 @@ class Prognosis(Description):
         self,
         *,
         time: Any = None,
-        per: dict[str, float] | None = None,
+        per: dict[Any, float] | None = None,
         prob: float = 0.95,
         simultaneous: bool = False,
         draws: bool = False,
@@ -82,8 +82,9 @@ class Prognosis(Description):
 
         Args:
             time: Gives the ratios then. By default, one that changes is averaged over the events.
-            per: For any terms, the rise that the ratio is for, as `{"age": 10}`. By default it is
-                1, or a power of ten where subjects differ by less than a hundredth of that.
+            per: For any terms, the rise that the ratio is for, as `{"age": 10}`, or for one
+                outcome's `{("albumin", "value"): 0.5}`. By default it is 1, or a power of ten where
+                subjects differ by less than a hundredth of that.
         """
         self._endpoint("hazard_ratios", event=True)
         posterior, model = self._posterior, self._result.model
@@ -92,8 +93,9 @@ class Prognosis(Description):
         answer = hazard_ratios.hazard_ratios(
             posterior, terms, times, per, model._lists_outcomes, prob, simultaneous
         )
-        caption = hazard_ratios.caption(posterior, terms, time is None)
-        return captioned(self._shown(answer, draws), caption)
+        caveats = hazard_ratios.caveats(posterior, terms, time is None)
+        caption = "Each is for a rise by the amount under per, with the other terms held fixed."
+        return captioned(self._shown(answer, draws), " ".join([caption, *caveats]))
 
     @serial_blas()
     def predict_endpoint(

@@ -153,6 +153,7 @@ def _is_endpoint(given: Any) -> bool:
         "event",
         "entry",
         "association",
+        "stopping_rule",
     }:
         return all(isinstance(given.get(name), str) for name in ("time", "status"))
     return isinstance(given, str)

@@ -30,6 +30,9 @@ class Terms(NamedTuple):
     covariates: Float[Array, "covariate column"]  # from the design's columns
     readers: Float[Array, "outcome kind interval grid"]  # the kinds are the value and the slope
     centres: Float[Array, "outcome kind interval"]  # which are subtracted from what is read
+    bands: Int[
+        Array, "band"
+    ]  # 0, 1, ...: as many as the neighbouring points that an interval reads
 
     @property
     def of_curves(self) -> slice:

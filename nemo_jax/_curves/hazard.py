@@ -9,6 +9,7 @@ from jaxtyping import Float
 from nemo_jax._core.hazard import ALWAYS, Hazard, Terms
 from nemo_jax._curves import intervals, visits
 from nemo_jax._curves.constants import padded_size
+from nemo_jax._curves.interpolation import BANDS
 from nemo_jax._curves.setup import EndpointSetup, Setup, snap
 from nemo_jax._table import Endpoints
 
@@ -27,6 +28,14 @@ RECORD, FRESHNESS = 10.0, 5.0
 # The chains get room for so many times the subjects whom late entry should hide, and a few more.
 # That number is a rough one, since it ignores the covariates and the doubt about the hazard.
 ROOM, SPARE = 2.0, 40
+# Shares of the range. A covariate's effect may wiggle between visits. A slope at one instant would
+# be mostly those wiggles, with which the hazard could fit its own noise.
+WINDOW = (0.2, 0.4)
+
+
+def slope_window(setups: Sequence[Setup]) -> float:
+    """The time over which a slope is averaged: two gaps between visits, within limits."""
+    return float(np.clip(2 * min(x.gap for x in setups), *setups[0].time.spread * np.array(WINDOW)))
 
 
 def terms_of(setups: Sequence[Setup]) -> Terms:
@@ -34,11 +43,23 @@ def terms_of(setups: Sequence[Setup]) -> Terms:
     endpoint, first = setups[0].endpoint, setups[0]
     assert endpoint is not None
     # Beyond its range a curve keeps the value and the slope that it had at the end.
-    time = first.wrap(intervals.middles(endpoint)).clip(first.grid[0], first.grid[-1])
-    readers = np.array([[x.reader(time, k) for k in range(endpoint.kinds)] for x in setups])
+    start, end, width = first.grid[0], first.grid[-1], slope_window(setups)
+    time = first.wrap(intervals.middles(endpoint)).clip(start, end)
+    before = (time - width / 2).clip(start, end - width)
+    readers = np.array(
+        [[x.reader(time), (x.reader(before + width) - x.reader(before)) / width] for x in setups]
+    )[:, : endpoint.kinds]
     typical = np.array([x.value.centre + x.value.spread * np.array(x.typical) for x in setups])
     centres = (readers @ typical[:, None, :, None])[..., 0]
-    return Terms(np.eye(len(first.covariates), first.sources.size), readers, centres)
+    is_read = abs(readers).sum(1) > 0
+    bands = (is_read.shape[-1] - is_read[..., ::-1].argmax(-1) - is_read.argmax(-1)).max()
+    covariates = np.eye(len(first.covariates), first.sources.size)
+    return Terms(
+        covariates,
+        readers,
+        centres,
+        np.arange(max(bands, min(BANDS, len(first.grid))), dtype=np.int32),
+    )
 
 
 def term_units(setups: Sequence[Setup]) -> Float[np.ndarray, " term"]:
@@ -58,7 +79,7 @@ def offsets_of(endpoint: EndpointSetup) -> Float[np.ndarray, " interval"]:
 
 def hazard_of(
     setups: Sequence[Setup],
-    are_gaussian: Sequence[bool],
+    with_records: Sequence[bool],
     endpoints: Endpoints,
     tables: Sequence[pd.DataFrame],
 ) -> Hazard:
@@ -75,7 +96,7 @@ def hazard_of(
     trials, events, recorded = (
         by_piece(endpoint, x) for x in (*steps.trials(endpoint), snap(np.concatenate(records)))
     )
-    options, roots = zip(*_prior(setups, are_gaussian), strict=True)
+    options, roots = zip(*_prior(setups, with_records), strict=True)
     return Hazard(
         trials=trials,
         events=events,
@@ -109,11 +130,12 @@ def _standardised(setups: Sequence[Setup]) -> Terms:
     centres = (readers @ np.array(typical)[:, None, :, None])[..., 0]
     covariates = (np.linalg.inv(first.to_design) / first.spreads).T[: len(first.covariates)]
     padding = padded_size(len(first.grid)) - len(first.grid)
-    return Terms(*map(snap, (covariates, np.pad(readers, [(0, 0)] * 3 + [(0, padding)]), centres)))
+    readers = np.pad(readers, [(0, 0)] * 3 + [(0, padding)])
+    return Terms(snap(covariates), snap(readers), snap(centres), terms.bands)
 
 
 def _prior(
-    setups: Sequence[Setup], are_gaussian: Sequence[bool]
+    setups: Sequence[Setup], with_records: Sequence[bool]
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Each option's number, or `ALWAYS`, with its rows of the root.
 
@@ -141,7 +163,7 @@ def _prior(
             yield ALWAYS, of_term(cause, term, sd * constant)
         for number in range(covariates):
             yield first + number, of_term(cause, 1 + number, np.linalg.cholesky(changes).T)
-        for number in np.flatnonzero(are_gaussian).tolist():
+        for number in np.flatnonzero(with_records).tolist():
             for term, sd in enumerate([RECORD, *[FRESHNESS] * len(visits.FADING)]):
                 place_of_term = 1 + len(sds) + visits.TERMS * number + term
                 yield first + covariates + number, of_term(cause, place_of_term, sd * constant)

@@ -21,7 +21,7 @@ from nemo_jax._curves.signatures import signatures
 from nemo_jax._curves.values import modelled, sides
 from nemo_jax._errors import DataError
 from nemo_jax._families import covariate_family
-from nemo_jax._spec import Prior, Spec, Term
+from nemo_jax._spec import Event, Prior, Spec, Term
 from nemo_jax._table import Records, owners_of
 
 _UNCONSTRAINED = 1e20  # a variance for a sum of scores that no number of curves comes near
@@ -171,7 +171,9 @@ def _block(
     if setups[0].endpoint is not None and records[0].endpoints is not None:
         own, levels = records[0].endpoints.take(curves), records[0].coding.endpoint_levels
         if setups[0].has_hazard:
-            hazard = hazard_of(setups, [x.family.is_gaussian for x in outcomes], own, seen)
+            has_rule = isinstance(spec.endpoint, Event) and bool(spec.endpoint.stopping_rule)
+            with_records = [has_rule and x.family.is_gaussian for x in outcomes]
+            hazard = hazard_of(setups, with_records, own, seen)
         else:
             outcomes.append(
                 endpoint_outcome(spec.prior, setups[0].endpoint, own, len(levels), level)

@@ -363,7 +363,7 @@ class Plots(Answers):
         self,
         *,
         time: Any = None,
-        per: dict[str, float] | None = None,
+        per: dict[Any, float] | None = None,
         prob: float = 0.95,
         ax: Any = None,
     ) -> "Figure":

@@ -194,7 +194,7 @@ def _data(views: list[View]) -> Iterator[Section]:
         "Missing values",
         f"Where many {unit}s have no value, the results rest on the few that do, and on the "
         "assumption that being missing does not depend on the unseen value."
-        + " After the event it may, through the subject's scores."
+        + " After the event it may, through the subject's true curve."
         * has_event,
         _draw(figures.missing, views),
     )

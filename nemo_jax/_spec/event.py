@@ -26,6 +26,8 @@ class Event:
             subject's first row.
         association: What the hazard reads of a subject: each outcome's current "value and slope",
             its current "value", or the "scores", which describe the whole curve.
+        stopping_rule: With "auto", the hazard also reads the last recorded value if the data show
+            that people leave because of it. False rules that out.
     """
 
     time: str
@@ -34,11 +36,14 @@ class Event:
     event: Any = None
     entry: float | str | None = None
     association: str = "value and slope"
+    stopping_rule: str | bool = "auto"
 
     def __post_init__(self) -> None:
         checks.column("An event's time", self.time)
         checks.column("An event's status", self.status)
         checks.one_of("association", self.association, ASSOCIATIONS)
+        if self.stopping_rule not in ("auto", False):
+            raise ValueError(f"stopping_rule must be 'auto' or False, not {self.stopping_rule!r}.")
         object.__setattr__(self, "event", _plain(self.event, self.status))
         if self._causes[1:] and self.association == "scores":
             raise ValueError("Competing causes need association='value and slope', or 'value'.")

@@ -57,6 +57,8 @@ class Coding:
     """The labels of a binary or ordinal endpoint, in order."""
     event: Label | tuple[Label, ...] | None = None
     """The value of an event's status that marks it, or those of its competing causes."""
+    statuses: tuple[Label, ...] = ()
+    """All the values of that status."""
 
     @property
     def causes(self) -> tuple[Label | None, ...]:

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 
 import nemo_jax as nemo
 from nemo_jax._cli import main
+from nemo_jax._curves import hazard
 from nemo_jax._posterior.follow_up import Fates, product_limit
 from nemo_jax._table import Endpoints
 
@@ -101,6 +102,28 @@ def test_each_of_two_outcomes_has_its_own_ratios():
     )
     found = fitted.hazard_ratios(**SURE)
     assert found["outcome"].tolist() == ["value", "other"] and covers(found, np.exp([-0.4, 0.02]))
+    assert fitted.hazard_ratios(per={("other", "value"): 10})["per"].tolist() == [1, 10]
+
+
+def test_a_covariates_wiggles_between_irregular_visits_are_no_evidence_of_slopes(monkeypatch):
+    """At any one instant, the effect's own slope varies more than the subjects' do."""
+
+    def width(covariates):
+        slope = approximate(rows, endpoint=EVENT, covariates=covariates).hazard_ratios().iloc[1]
+        return np.log(slope["upper"] / slope["lower"])
+
+    rng = np.random.default_rng(12)
+    (start, slope), times = events.lines(rng, 400), rng.exponential(0.8, (400, 12)).cumsum(1)
+    start, slope, times = start / 1.5, (slope + 1) / 2, times - times[:, :1]
+    when = events.event_times(rng, -2.5 + 0.7 * (start + slope * FINE))
+    rows = events.table(
+        rng.normal(start + slope * times, 0.5), when, times=times, arm=np.arange(400) % 2
+    )
+    rows = rows.query("time <= 6")
+    least = 0.85 * width([])
+    assert width(["arm"]) > least
+    monkeypatch.setattr(hazard, "WINDOW", (0.01, 0.01))
+    assert width(["arm"]) < least
 
 
 def test_an_effect_that_changes_with_time_is_found_and_a_steady_one_is_left():
@@ -154,6 +177,9 @@ def test_a_stopping_rule_does_not_bias_the_mean(jitter):
     assert covers(fitted.mean(time=6, **SURE), -6) and not covers(old.mean(time=6, **SURE), -6)
     assert covers(fitted.survival(time=4.6, **SURE), (when > 4.6).mean())
     assert fitted.hazard_ratios()["term"].iloc[-1] == "last residual"
+    assert not covers(fitted.association()[:1], 0)
+    ruled_out = approximate(rows, endpoint=replace(EVENT, stopping_rule=False))
+    assert ruled_out.hazard_ratios()["term"].tolist() == ["value", "slope"]
     assert "stopping rule" in str(fitted) and "stopping rule" not in str(plain()[1])
 
 
@@ -222,6 +248,11 @@ def test_the_commands_take_causes(tmp_path):
     assert_allclose(pd.read_csv(out), nemo.load(folder / "fit.nc").risk(5, cause="death"))
 
 
+def validated(death):
+    rows, fitted = competing()
+    return fitted.validate(rows.replace({"event": {"death": death}}), since=1, time=5)
+
+
 def refit(**options):
     rows = competing()[0].assign(joined=lambda x: x["followed"] + (x["id"] == 3))
     return approximate(rows, endpoint=replace(CAUSES, **options))
@@ -235,6 +266,7 @@ def refit(**options):
         (lambda: refit(entry="joined"), "an entry after the event.* subject 3"),
         (lambda: refit(association="scores"), "Competing causes need"),
         (lambda: refit(association="slope"), "association must be"),
+        (lambda: validated("Died"), "holds 'Died', but in the fitted table"),
         (lambda: competing()[1].incidence(cause="stroke"), "cause must be among"),
         (lambda: competing()[1].hazard_ratios(per={"age": 10}), "per must be a dict whose keys"),
         (lambda: competing()[1].mean(among="event_free", derivative=1), "takes no"),

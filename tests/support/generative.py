@@ -261,7 +261,7 @@ def curves_of(problem, position, number):
 
 def step_chances(problem, position, with_records=True):
     """Of the event in one step: (replicate, cause, piece, interval, curve)."""
-    hazard, (covariates, readers, centres) = problem.hazard, problem.hazard.terms
+    hazard, (covariates, readers, centres, _) = problem.hazard, problem.hazard.terms
     values = [np.ones_like(problem.counted), *(covariates @ problem.covariates)]
     for number, own in enumerate(zip(readers, centres, strict=True)):
         curves = curves_of(problem, position, number)

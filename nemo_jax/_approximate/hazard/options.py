@@ -13,7 +13,9 @@ DRIFTS = (0.15, 0.3, 0.6, 1.2)  # the sds on offer for a change in the log hazar
 # fit without it, so any that passes gets the whole prior.
 RECORDS = (0.05, 0.2, 1.0)
 LEAST_EVIDENCE = 1.5  # the log of a Bayes factor
-CLEAR_RECORD = 3.0  # standard errors, of the recorded value's own coefficient
+# Standard errors of the recorded value's own coefficient, were the curves known. With less, the
+# rows of real markers, which no few factors quite follow, often pass for a stopping rule.
+CLEAR_RECORD = 4.0
 
 
 def fit_hazard(

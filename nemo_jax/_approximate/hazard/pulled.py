@@ -11,8 +11,6 @@ from nemo_jax._approximate.hazard.joint import TrialSites
 from nemo_jax._approximate.scores import expect, scores_of
 from nemo_jax._families.base import polya_gamma_mean
 
-BANDS = 4  # the grid points that a value or a slope reads
-
 
 def pulled(fit: HazardFit, curves: Estimate) -> Estimate:
     """`curves` is the fit's estimate of them, with any sites. The result is for `information`.
@@ -28,7 +26,7 @@ def pulled(fit: HazardFit, curves: Estimate) -> Estimate:
     for outcome, old, points in zip(
         curves.data.outcomes, curves.sites, curves.data.point_slices, strict=True
     ):
-        reads, bands = tie.by_curves[: trials.grid, points], min(BANDS, outcome.grid)
+        reads, bands = tie.by_curves[: trials.grid, points], len(fit.hazard.terms.bands)
         first = (reads != 0).argmax(1).clip(max=outcome.grid - bands)
         stencil = np.take_along_axis(reads, first[:, None] + np.arange(bands), 1)
         now = (reads @ curves.functions[points] @ weights.T)[trials.start, trials.curve]

@@ -93,6 +93,7 @@ def mean(
     else:
         dress_response(ax, posterior)
     title = "Slope of the mean" if derivative else "Mean"
+    title += " of the event-free" * (among != "all")
     label(ax, title=", ".join([title, *groups.conditions]))
     axis.dress(ax)
 

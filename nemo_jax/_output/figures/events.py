@@ -49,6 +49,7 @@ _ENDS = (
     {"color": GREY, "linestyle": ":", "label": "Follow-up ended"},
     {"color": INK, "linestyle": "--", "linewidth": 1, "label": "Event"},
 )
+_DASHES = ("--", "-", "-.")  # of competing causes
 _VALUES: dict[str, Any] = {
     "color": INK,
     "marker": ".",
@@ -234,7 +235,7 @@ def _mark_end(ax: Axes, canvas: Canvas, axis: TimeAxis, records: Records) -> Non
         cause, causes = int(records.endpoints.value[0]), records.coding.causes
         style: Any = _ENDS[min(cause, 1)]
         if cause and causes[1:]:
-            dashes = (0, (4, 2, *(1, 2) * (cause - 1)))
+            dashes = _DASHES[(cause - 1) % len(_DASHES)]
             style = style | {"label": f"Event: {as_text(causes[cause - 1])}", "linestyle": dashes}
         canvas.key([ax.axvline(axis.place(records.endpoints.exit)[0], **style)])
 

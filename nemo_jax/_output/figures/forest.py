@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
+from nemo_jax._answers import hazard_ratios as ratios
 from nemo_jax._answers.survival import event_name
 from nemo_jax._output.figures.canvas import Canvas
 from nemo_jax._output.figures.events import NO_EVENT
-from nemo_jax._output.figures.marks import GREY, intervals, label
+from nemo_jax._output.figures.marks import BLUE, GREY, intervals, label
 from nemo_jax._output.figures.view import View
 
-WIDEST = 1e3  # An interval that goes beyond this ratio, or its inverse, runs off the axis.
+WIDEST = 1e3  # An interval that goes beyond this ratio, or its inverse, ends in an arrow.
 
 
 def hazard_ratios(
@@ -32,6 +33,9 @@ def hazard_ratios(
     for cause, ax in enumerate(canvas.panels(causes, tall=each > 10)):
         rows = slice(cause * each, (cause + 1) * each)
         intervals(ax, shown[rows], names)
+        for end, marker in ((1, "<"), (2, ">")):
+            cut = np.flatnonzero(shown[rows, end] != values[rows, end])
+            ax.plot(shown[rows, end][cut], cut, marker, color=BLUE, markersize=9)
         ax.axvline(1, color=GREY, linewidth=0.6, zorder=1)
         ax.set(xscale="log", xlim=(low, high))
         between = (
@@ -47,13 +51,18 @@ def hazard_ratios(
         right.spines["right"].set_visible(False)
         x = f"Hazard ratio, with its {100 * prob:g}% interval"
         label(ax, x=x, title=f"Hazard of {event_name(posterior, [cause])}")
-    canvas.note("Each is with the others held fixed")
+    terms = list(ratios.terms(posterior, list(view.whole.by_outcome)))
+    sentences = [
+        "Each is with the others held fixed.",
+        *ratios.caveats(posterior, terms, time is None),
+    ]
+    canvas.note(fill(" ".join(sentences), 80))
 
 
 def _name(view: View, row: Any, has_time: bool) -> str:
-    """Such as "albumin, slope (per 0.1)"."""
+    """Such as "slope of albumin (per 0.1)"."""
     outcome = row.get("outcome")
-    name = f"{outcome}, {row['term']}" if isinstance(outcome, str) else str(row["term"])
+    name = f"{row['term']} of {outcome}" if isinstance(outcome, str) else str(row["term"])
     name += f" (per {row['per']:g})" if row["per"] != 1 else ""
     if has_time:
         [time] = view.posterior.records.coding.encode_time([row.iloc[-4]])
@@ -62,6 +71,6 @@ def _name(view: View, row: Any, has_time: bool) -> str:
 
 
 def _number(ratio: float) -> str:
-    return (
-        f"{ratio:.2f}" if 0.095 <= ratio < 10 else f"{ratio:.3g}" if ratio > 1 else f"{ratio:.2g}"
-    )
+    if 10 <= ratio < 1e6:
+        return f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.1f}"
+    return f"{ratio:.2f}" if 0.095 <= ratio < 10 else f"{ratio:.2g}"

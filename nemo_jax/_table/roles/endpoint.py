@@ -47,9 +47,10 @@ def with_endpoints(
         endpoints = Endpoints.unknown(value.size)._replace(value=value)
         coding = replace(records.coding, endpoint_levels=levels)
     else:
-        rows, event = read_status(table, name, schema.endpoint.event, are_all_needed=to_fit)
+        fitted = None if to_fit else records.coding
+        rows, event, statuses = read_status(table, name, schema.endpoint.event, fitted)
         endpoints = _events(records, table, schema, curve, time, rows)
-        coding = replace(records.coding, event=event)
+        coding = replace(records.coding, event=event, statuses=statuses)
         _note_few(table, name, coding.causes, endpoints.value)
     if missing := int(np.isnan(endpoints.value[first_visits(records, schema)]).sum()):
         table.notes.append(
@@ -172,7 +173,7 @@ def _events(
 def _note_few(table: Table, name: str, causes: tuple, status: np.ndarray) -> None:
     for number, cause in enumerate(causes, 1):
         if (events := int((status == number).sum())) < FEW_EVENTS:
-            of_cause = f" of {quote(cause)}" if causes[1:] else ""
+            of_cause = f" of the cause {quote(cause)}" if causes[1:] else ""
             table.notes.append(
                 Doubt(
                     f"Column {name!r} has only {count(events, 'event')}{of_cause}, so risks and "

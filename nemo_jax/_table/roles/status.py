@@ -11,7 +11,7 @@ from nemo_jax._table.cells.far import check_codes
 from nemo_jax._table.cells.numbers import numbers
 from nemo_jax._table.cells.scales import truth, word
 from nemo_jax._table.cells.text import as_text, spread
-from nemo_jax._table.coding import Label
+from nemo_jax._table.coding import Coding, Label
 from nemo_jax._table.labels import holds_numbers, labelled
 from nemo_jax._table.phrases import Doubt, quote, some
 from nemo_jax._table.table import Table
@@ -24,11 +24,11 @@ _EVENTS = re.compile("dead|death|died|deceased|event")  # as the label of the co
 
 
 def read_status(
-    table: Table, name: str, event: Any, are_all_needed: bool
-) -> tuple[np.ndarray, Any]:
-    """Per row, the cause's number from 1, or 0 for another end of follow-up; and its label.
+    table: Table, name: str, event: Any, fitted: Coding | None
+) -> tuple[np.ndarray, Any, tuple[Label, ...]]:
+    """Per row, the cause's number from 1, or 0 for another end; its label; and all the labels.
 
-    If `event` is a tuple of causes, so are the labels.
+    If `event` is a tuple of causes, so is its label. `fitted` is given for new subjects of a fit.
     """
     column = labelled(table, name, holds_numbers(table, name))
     if holds_numbers(table, name):
@@ -46,7 +46,13 @@ def read_status(
         return [_plain(label) in wanted for label in labels]
 
     marks = np.array(list(map(marks_of, causes)), bool)
-    _check_causes(name, labels, causes, marks, are_all_needed)
+    _check_causes(name, labels, causes, marks, are_all_needed=fitted is None)
+    known = {_plain(label) for label in fitted.statuses} if fitted and not is_cdisc else set()
+    if fitted and known and (new := [label for label in labels if _plain(label) not in known]):
+        raise DataError(
+            f"Column {name!r} holds {some(new)}, but in the fitted table it held only "
+            f"{some(list(fitted.statuses))}. Code both alike."
+        )
     others = [label for label, own in zip(labels, marks.T, strict=True) if not own.any()]
     if others[1:] and event is not None and not is_cdisc:
         table.notes.append(
@@ -57,7 +63,7 @@ def read_status(
         )
     found = [labels[own.argmax()] if own.any() else x for x, own in zip(causes, marks, strict=True)]
     status = spread(np.arange(1.0, len(causes) + 1) @ marks, column.codes)
-    return status, tuple(found) if found[1:] else found[0]
+    return status, tuple(found) if found[1:] else found[0], tuple(labels)
 
 
 def _check_causes(

@@ -19,8 +19,6 @@ from nemo_jax.gibbs._model.predictor import grid_curves
 from nemo_jax.gibbs._model.problem import Problem
 from nemo_jax.gibbs._numerics.randomness import Randomness
 
-BANDS = 4  # the grid points that a value or a slope reads
-
 PerCell = Float[Array, "cause*interval curve"]
 
 
@@ -44,15 +42,16 @@ class Pull(Kernel):
         for number, stencils in enumerate(hazard.terms.stencils(reading.coefficients)):
             stencils = stencils.reshape(len(weight), -1)
             now = stencils @ grid_curves(position, problem, number)
-            pulls.append(_evidence(stencils, weight, weight * now + slope + parts[number]))
+            linear = weight * now + slope + parts[number]
+            pulls.append(_evidence(stencils, len(hazard.terms.bands), weight, linear))
         return position._replace(pulls=tuple(pulls)), None
 
 
 def _evidence(
-    stencils: Float[Array, "cause*interval grid"], weight: PerCell, linear: PerCell
+    stencils: Float[Array, "cause*interval grid"], bands: int, weight: PerCell, linear: PerCell
 ) -> Evidence:
     """Its squares are left at zero. They would matter only to σ, which the pull ignores."""
     points = stencils.shape[1]
-    padded = jnp.pad(stencils, ((0, 0), (0, BANDS)))
-    pairs = [stencils * padded[:, band : band + points] for band in range(min(BANDS, points))]
+    padded = jnp.pad(stencils, ((0, 0), (0, bands)))
+    pairs = [stencils * padded[:, band : band + points] for band in range(bands)]
     return Evidence(jnp.stack(pairs).mT @ weight, stencils.T @ linear, jnp.zeros_like(weight[0]))
