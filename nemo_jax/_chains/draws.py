@@ -9,7 +9,7 @@ from jaxtyping import Array
 from nemo_jax._core.arrays import join
 from nemo_jax._draws.kept import Draw, Shared
 from nemo_jax.gibbs._layout import Local
-from nemo_jax.gibbs._model.position import Position
+from nemo_jax.gibbs._model.position import MEAN, Position
 from nemo_jax.gibbs._model.problem import Problem
 
 
@@ -30,6 +30,7 @@ def draw_layout(problem: Problem) -> Any:
 
 
 def keep(position: Position, problem: Problem, divergences: Array) -> Draw:
+    position = _centred(position, problem) if problem.needs_centring else position
     shared, scores = _factor_model(position, problem)
     models = [
         _factor_model(imputed.model, covariate.model)
@@ -49,6 +50,15 @@ def keep(position: Position, problem: Problem, divergences: Array) -> Draw:
         scales=tuple(scales),
         paths=tuple(parameters.paths.astype(jnp.float32) for parameters in position.outcomes),
     )
+
+
+def _centred(position: Position, problem: Problem) -> Position:
+    """The same curves, with deviations that sum to zero."""
+    deviations, functions = position.levels[0].deviations, position.functions
+    summed, count = problem.total((deviations @ problem.counted, problem.counted.sum()))
+    functions = functions.at[:, MEAN].add(position.loadings(0) @ summed / count)
+    deviations -= jnp.outer(summed / count, problem.counted)
+    return position.with_functions(functions).with_scores(0, deviations=deviations)
 
 
 def _factor_model(position: Position, problem: Problem) -> tuple[list[Shared], Array]:

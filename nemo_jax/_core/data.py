@@ -217,6 +217,11 @@ class ModelData:
         """The numbers of the outcomes whose curves have a serial process."""
         return tuple(number for number, x in enumerate(self.outcomes) if x.parts.serial)
 
+    @property
+    def needs_centring(self) -> bool:
+        """Whether the scores' sum is free, although draws are to be about the subjects' mean."""
+        return self.hazard is not None and len(self.levels) == 1 and not self.hazard.has_late_entry
+
     def without_endpoints(self) -> Self:
         return replace(self, outcomes=tuple(x for x in self.outcomes if not x.is_endpoint))
 

@@ -178,7 +178,9 @@ def _block(
             outcomes.append(
                 endpoint_outcome(spec.prior, setups[0].endpoint, own, len(levels), level)
             )
-    prior = spec.prior if setups[0].is_centred else replace(spec.prior, nu_scores=_UNCONSTRAINED)
+    # Scores whose sum is free let the hazard's trajectory move the mean, which doubles its ESS.
+    is_free = hazard is not None and len(units) == 1
+    prior = replace(spec.prior, nu_scores=_UNCONSTRAINED) if is_free else spec.prior
     problem = ModelData(
         outcomes=tuple(outcomes),
         levels=_levels(prior, units, setups[0].varies),

@@ -204,7 +204,7 @@ class Setup:
 
     @property
     def is_centred(self) -> bool:
-        """Whether the outermost units' scores sum to zero. Late entrants are no fair sample."""
+        """Whether draws of the outermost scores sum to zero. Late entrants are no fair sample."""
         return self.has_clusters or self.endpoint is None or not self.endpoint.has_late_entry
 
     @property

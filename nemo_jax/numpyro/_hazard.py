@@ -14,7 +14,7 @@ from nemo_jax._curves.hazard import term_units
 from nemo_jax._curves.setup import Setup
 from nemo_jax.numpyro import _functions
 
-NODES = 377  # over the scores, for the chance of living to a late entry
+NODES = 144  # over the scores, for the chance of living to a late entry
 
 
 def hazard(
@@ -43,8 +43,11 @@ def hazard(
         on_scores = jnp.einsum("cok,okjg,ogf->cjf", read, readers, loadings)
         factors = on_scores.shape[-1]
         nodes = even_scores(even_points(NODES, factors), np.diag(np.arange(factors, 0, -1.0)))
-        others = (log_odds - on_scores @ deviations.T)[..., None] + (on_scores @ nodes)[:, :, None]
-        log_free = (data.before[..., None] * log_sigmoid(-others)).sum((0, 1))
+        late = np.flatnonzero(data.before.any(0))
+        others = (log_odds - on_scores @ deviations.T)[..., late, None] + (on_scores @ nodes)[
+            :, :, None
+        ]
+        log_free = (data.before[:, late, None] * log_sigmoid(-others)).sum((0, 1))
         numpyro.factor("late_entry", -(logsumexp(log_free, -1) - np.log(NODES)).sum())
 
     units = term_units(setups)

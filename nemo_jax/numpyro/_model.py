@@ -101,6 +101,9 @@ class FactorModel:
             factors = sum(self._counts[: self._problem.subject_level + 1])
             given = self._problem, scores, slopes, factors
             sites |= _endpoint.endpoint(self._spec.prior, self._setups[0], *given)
+        if self._problem.needs_centring:
+            sites["mu"] += jnp.einsum("gk...,k->g...", sites["loadings"], deviations.mean(0))
+            scores -= deviations.mean(0)
         sites["scores"] = scores[self._positions]
         return {name: numpyro.deterministic(name, value) for name, value in sites.items()}
 

@@ -106,7 +106,7 @@ def event():
 def hazard():
     """Of two causes, with entries late enough to hide a few subjects."""
     (model, table), endpoint = event(), nemo.Event("followed", "event", event=[1, 2])
-    table = table[table["time"] >= TIME[table["id"] % 3]]
+    table = table[table["time"] >= np.where(table["id"] % 4 == 0, TIME[2], 0)]
     return replace(model, endpoint=endpoint), table.assign(
         event=table["event"] * (1 + table["id"] % 2)
     )
@@ -155,8 +155,10 @@ def features(draws, model, table):
 def reference(case):
     model, table = case()
     with jax.enable_x64(True):
-        kernel = NUTS(FactorModel(model, table), target_accept_prob=0.9)
-        mcmc = MCMC(kernel, num_warmup=500, num_samples=4000, progress_bar=False)
+        # A hazard's baseline has a vague prior, whose normals the data tie to one another.
+        dense, draws = ([("hazard_normals",)], 1500) if case is hazard else (False, 4000)
+        kernel = NUTS(FactorModel(model, table), target_accept_prob=0.9, dense_mass=dense)
+        mcmc = MCMC(kernel, num_warmup=500, num_samples=draws, progress_bar=False)
         mcmc.run(jax.random.key(0))
         return features(mcmc.get_samples(group_by_chain=True), model, table)
 
