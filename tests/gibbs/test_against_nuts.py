@@ -107,7 +107,7 @@ def hazard():
     """Of two causes, with entries late enough to hide a few subjects."""
     (model, table), endpoint = event(), nemo.Event("followed", "event", event=[1, 2])
     table = table[table["time"] >= np.where(table["id"] % 4 == 0, TIME[2], 0)]
-    return replace(model, endpoint=endpoint), table.assign(
+    return replace(model, endpoint=endpoint, prior=FIXED), table.assign(
         event=table["event"] * (1 + table["id"] % 2)
     )
 
@@ -155,10 +155,8 @@ def features(draws, model, table):
 def reference(case):
     model, table = case()
     with jax.enable_x64(True):
-        # A hazard's baseline has a vague prior, whose normals the data tie to one another.
-        dense, draws = ([("hazard_normals",)], 1500) if case is hazard else (False, 4000)
-        kernel = NUTS(FactorModel(model, table), target_accept_prob=0.9, dense_mass=dense)
-        mcmc = MCMC(kernel, num_warmup=500, num_samples=draws, progress_bar=False)
+        kernel = NUTS(FactorModel(model, table), target_accept_prob=0.9)
+        mcmc = MCMC(kernel, num_warmup=500, num_samples=4000, progress_bar=False)
         mcmc.run(jax.random.key(0))
         return features(mcmc.get_samples(group_by_chain=True), model, table)
 
@@ -184,12 +182,20 @@ def worst_z(case, sampler="blocked", **changes):
         (everything, {"amplitude_scale": 0.3}),
         (serial, {"amplitude": 0.75}),
         (event, {"amplitude_scale": 0.5}),
-        (hazard, {"amplitude_scale": 0.3}),
         (number, {"amplitude_scale": 0.5}),
     ],
 )
 def test_they_agree_and_a_different_prior_does_not(case, wrong):
     assert worst_z(case) < LIMIT < worst_z(case, **wrong)
+
+
+def test_a_hazard_agrees_and_a_different_prior_does_not(monkeypatch):
+    """With few intervals and a narrower level of the baseline, or NUTS would take half an hour."""
+    monkeypatch.setattr("nemo_jax._curves.intervals.INTERVALS", 4)
+    monkeypatch.setattr("nemo_jax._curves.hazard.LEVEL", 1.5)
+    assert worst_z(hazard) < LIMIT
+    monkeypatch.setattr("nemo_jax._curves.hazard.VALUE", 1.0)
+    assert worst_z(hazard) > LIMIT
 
 
 def test_the_papers_sweep_agrees():
