@@ -93,7 +93,7 @@ def hazard_ratios(
         draws = (draws * interval_weights(posterior)[:, None]).sum(-1, keepdims=True)
     else:
         draws = draws[..., (np.searchsorted(edges, time) - 1).clip(0, edges.size - 2)]
-    cause, term, place = np.indices(draws.shape[1:]).reshape(3, -1)
+    cause, term, place = np.nonzero(draws.any(0))  # A cause may have no records.
     coding = posterior.records.coding
     index: list[Column] = [("cause", np.array(coding.causes, object)[cause])][
         : len(coding.causes) - 1
@@ -104,7 +104,7 @@ def hazard_ratios(
     if time is not None:
         name = apart(posterior.spec.time, [name for name, _ in index])
         index.append((name, coding.decode_time(time)[place]))
-    draws = draws.reshape(len(draws), -1)
+    draws = draws[:, cause, term, place]
     with np.errstate(over="ignore"):
         band = bands.Band(*np.exp(band_of(draws, prob, simultaneous)))
         return Answer(tidy(index, band), np.exp(draws))

@@ -367,7 +367,7 @@ class Plots(Answers):
         prob: float = 0.95,
         ax: Any = None,
     ) -> "Figure":
-        """A forest plot of `hazard_ratios`, with a panel for each cause."""
+        """A forest plot of `hazard_ratios`."""
         return self._draw("hazard_ratios", ax, [None], time=time, per=per, prob=prob)
 
     def plot_risk(

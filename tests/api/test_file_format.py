@@ -27,6 +27,7 @@ from nemo_jax.gibbs._state import blank
 RELEASED = Path(__file__).parents[1] / "release" / "files"
 TERMS = RELEASED / "dates_and_terms.nc"
 EARLIEST = Path(__file__).parent / "files" / "format1.nc"
+OF_A_SWEEP = {"augmented", "pulls", "hidden"}  # which it draws, uses and drops
 
 
 def nested(kind):
@@ -37,7 +38,9 @@ def nested(kind):
         waiting += get_args(own)
         if hasattr(own, "_fields") and own not in found:
             found.add(own)
-            waiting += (hint for name, hint in get_type_hints(own).items() if name != "augmented")
+            waiting += (
+                hint for name, hint in get_type_hints(own).items() if name not in OF_A_SWEEP
+            )
     return found
 
 
@@ -51,7 +54,7 @@ def test_every_name_is_a_class():
 @pytest.mark.parametrize("kind", sorted(KINDS, key=str), ids=lambda own: own.__name__)
 def test_every_field_has_one_place(kind):
     fields = getattr(kind, "_fields", None) or [own.name for own in dataclasses.fields(kind)]
-    apart = {"Progress": {"states", "chunks"}, "Position": {"augmented"}, "Info": {"seen"}}.get(
+    apart = {"Progress": {"states", "chunks"}, "Position": OF_A_SWEEP, "Info": {"seen"}}.get(
         kind.__name__, set()
     )
     assert sorted(NAMES[kind.__name__].values()) == sorted(set(fields) - apart)

@@ -231,8 +231,7 @@ def test_a_saved_fit_of_two_causes_gives_the_same_tables_and_plots_them(tmp_path
     assert loaded.model == fitted.model and str(loaded) == str(fitted)
     ratios, incidence = loaded.hazard_ratios(), loaded.incidence(time=6, by="arm")
     pd.testing.assert_frame_equal(ratios, fitted.hazard_ratios())
-    dots = [ax.lines[0].get_xdata() for ax in loaded.plot_hazard_ratios().axes]
-    assert_allclose(np.ravel(dots), ratios["estimate"])
+    assert_allclose(loaded.plot_hazard_ratios().axes[0].lines[0].get_xdata(), ratios["estimate"])
     ends = [x.get_ydata()[-1] for ax in fitted.plot_incidence(by="arm").axes for x in ax.lines[:2]]
     assert_allclose(ends, incidence["estimate"], rtol=1e-4)
 

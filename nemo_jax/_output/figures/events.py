@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import FixedLocator
 
 from nemo_jax._answers import survival as events
 from nemo_jax._answers import validation
@@ -128,6 +129,9 @@ def _count_at_risk(ax: Axes, axis: TimeAxis, groups: Groups, followed: list[Endp
     """Under each tick, in a row for each group."""
     left, right = ax.get_xlim()
     ticks = np.array([x for x in ax.get_xticks() if left <= x <= right])
+    ax.xaxis.set_major_locator(
+        FixedLocator(ticks.tolist())
+    )  # or a later layout would choose others
 
     def write(text: str, row: int, x: float | None, colour: Any = INK) -> None:
         """Without a place, the text goes before the row."""

@@ -4,6 +4,7 @@ from textwrap import fill
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from nemo_jax._answers import hazard_ratios as ratios
@@ -25,32 +26,26 @@ def hazard_ratios(
     table = view.answers.hazard_ratios(time=time, per=per, prob=prob)
     if table.empty:
         return canvas.nothing("The model has no factors and no covariates.")
-    causes = len(posterior.records.coding.causes)
-    each, values = len(table) // causes, table.iloc[:, -3:].to_numpy(float)
-    names = [_name(view, row, time is not None) for _, row in table[:each].iterrows()]
+    values = table.iloc[:, -3:].to_numpy(float)
+    names = [_name(view, row, time is not None) for _, row in table.iterrows()]
     shown = values.clip(1 / WIDEST, WIDEST)
-    low, high = min(shown.min(), 0.8) / 1.1, max(shown.max(), 1.25) * 1.1
-    for cause, ax in enumerate(canvas.panels(causes, tall=each > 10)):
-        rows = slice(cause * each, (cause + 1) * each)
-        intervals(ax, shown[rows], names)
-        for end, marker in ((1, "<"), (2, ">")):
-            cut = np.flatnonzero(shown[rows, end] != values[rows, end])
-            ax.plot(shown[rows, end][cut], cut, marker, color=BLUE, markersize=9)
-        ax.axvline(1, color=GREY, linewidth=0.6, zorder=1)
-        ax.set(xscale="log", xlim=(low, high))
-        between = (
-            (1,) if high / low > 100 else (1, 2, 5) if high / low > 4 else np.arange(1, 10, 0.5)
-        )
-        ax.xaxis.set_major_locator(LogLocator(subs=tuple(between), numticks=7))
-        ax.xaxis.set_minor_locator(NullLocator())
-        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        numbers = ["{} ({}, {})".format(*map(_number, row)) for row in values[rows]]
-        right = ax.secondary_yaxis("right")
-        right.set_yticks(range(each), numbers, fontsize="small")
-        right.tick_params(length=0)
-        right.spines["right"].set_visible(False)
-        x = f"Hazard ratio, with its {100 * prob:g}% interval"
-        label(ax, x=x, title=f"Hazard of {event_name(posterior, [cause])}")
+    [ax] = canvas.panels(1, tall=len(table) > 10)
+    intervals(ax, shown, names)
+    for end, marker in ((1, "<"), (2, ">")):
+        cut = np.flatnonzero(shown[:, end] != values[:, end])
+        ax.plot(shown[cut, end], cut, marker, color=BLUE, markersize=9)
+    ax.axvline(1, color=GREY, linewidth=0.6, zorder=1)
+    if "cause" in table:
+        for row in np.flatnonzero(~table["cause"].duplicated())[1:]:
+            ax.axhline(row - 0.5, color=GREY, linewidth=0.6)
+    _log_axis(ax, min(shown.min(), 0.8) / 1.1, max(shown.max(), 1.25) * 1.1)
+    right = ax.secondary_yaxis("right")
+    numbers = ["{} ({}, {})".format(*map(_number, row)) for row in values]
+    right.set_yticks(range(len(table)), numbers, fontsize="small")
+    right.tick_params(length=0)
+    right.spines["right"].set_visible(False)
+    x = f"Hazard ratio, with its {100 * prob:g}% interval"
+    label(ax, x=x, title=f"Hazard of {event_name(posterior)}")
     terms = list(ratios.terms(posterior, list(view.whole.by_outcome)))
     sentences = [
         "Each is with the others held fixed.",
@@ -59,15 +54,23 @@ def hazard_ratios(
     canvas.note(fill(" ".join(sentences), 80))
 
 
+def _log_axis(ax: Axes, low: float, high: float) -> None:
+    between = (1,) if high / low > 100 else (1, 2, 5) if high / low > 4 else np.arange(1, 10, 0.5)
+    ax.set(xscale="log", xlim=(low, high))
+    ax.xaxis.set_major_locator(LogLocator(subs=tuple(between), numticks=5))
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+
+
 def _name(view: View, row: Any, has_time: bool) -> str:
-    """Such as "slope of albumin (per 0.1)"."""
+    """Such as "death: slope of albumin (per 0.1)"."""
     outcome = row.get("outcome")
     name = f"{row['term']} of {outcome}" if isinstance(outcome, str) else str(row["term"])
     name += f" (per {row['per']:g})" if row["per"] != 1 else ""
     if has_time:
         [time] = view.posterior.records.coding.encode_time([row.iloc[-4]])
         name += f", at {view.posterior.time_label(time)}"
-    return fill(name, 28)
+    return fill(f"{row['cause']}: {name}" if "cause" in row else name, 40)
 
 
 def _number(ratio: float) -> str:
