@@ -362,7 +362,8 @@ def test_columns_may_share_a_name_with_a_tables_own(fit):
 def test_a_mean_alone_has_every_plot_or_a_reason(fit, name):
     ax = getattr(plain(fit, 0), name)().axes[0]
     of_factors = "loadings", "modes", "scree", "scores", "covariance", "between_share"
-    if name[5:] in (*of_factors, "effects", "outliers", "association", "survival", "risk"):
+    of_event = "survival", "incidence", "risk", "hazard_ratios"
+    if name[5:] in (*of_factors, "effects", "outliers", "association", *of_event):
         assert ax.texts[0].get_text().startswith("The model has no")
     else:
         assert ax.has_data()
