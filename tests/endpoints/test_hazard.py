@@ -247,6 +247,15 @@ def test_the_commands_take_causes(tmp_path):
     assert_allclose(pd.read_csv(out), nemo.load(folder / "fit.nc").risk(5, cause="death"))
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
+def test_chains_fit_the_hazard_of_curves_that_do_not_differ():
+    rows, when = late_entrants(300)
+    model = nemo.Model(factors=0, endpoint=replace(EVENT, stopping_rule=False))
+    fitted = model.fit(rows, chains=2, draws=200, seed=1, progress=False)
+    assert covers(fitted.survival(time=4, **SURE), (when > 4).mean())
+
+
 def validated(death):
     rows, fitted = competing()
     return fitted.validate(rows.replace({"event": {"death": death}}), since=1, time=5)

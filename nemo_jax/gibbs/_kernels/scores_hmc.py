@@ -48,7 +48,7 @@ class Rotation:
             if number not in without
         ]
         zeros = jnp.zeros_like(scores)
-        of_change = ScoreLikelihood(zeros[:, None] * zeros, zeros, zeros[0])
+        of_change = ScoreLikelihood(zeros[:, None] * zeros, zeros, zeros.sum(0))
         if others:
             of_change = score_likelihood(*zip(*others, strict=True)).beyond(scores)
         by_curve = of_change.of_factors(position.factors(level))
