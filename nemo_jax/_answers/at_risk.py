@@ -40,9 +40,8 @@ class Members(NamedTuple):
         """A few draws at a time: the members, and their (draw, cause, time, member) chances."""
         setup, (draws, count), rng = self.hazard.setup, self.shares.shape, np.random.default_rng(0)
         step = max(NUMBERS_AT_ONCE // (count * max(time.size, setup.points * setup.steps)), 1)
-        step = (
-            max(step, draws // 20) if self.hazard.records else step
-        )  # whose visits take time to list
+        if self.hazard.records:  # Their visits take long to list, so it is done less often.
+            step = max(step, draws // 20)
         for own in (slice(first, first + step) for first in range(0, draws, step)):
             hazard = self.hazard.take_draws(own)
             subjects = self.subjects._replace(deviations=self.subjects.deviations[own])

@@ -37,7 +37,7 @@ def keep(position: Position, problem: Problem, divergences: Array) -> Draw:
         for imputed, covariate in zip(position.imputed, problem.varying, strict=True)
     ]
     scales = (
-        problem.at_curves(0, parameters.noise.subject_precisions**-0.5)
+        _at_curves(problem, parameters.noise.subject_precisions**-0.5)
         if outcome.parts.by_subject
         else jnp.zeros(0, problem.dtype)
         for parameters, outcome in zip(position.outcomes, problem.outcomes, strict=True)
@@ -50,6 +50,12 @@ def keep(position: Position, problem: Problem, divergences: Array) -> Draw:
         scales=tuple(scales),
         paths=tuple(parameters.paths.astype(jnp.float32) for parameters in position.outcomes),
     )
+
+
+def _at_curves(problem: Problem, by_subject: Array) -> Array:
+    """Within clusters, subjects that are curves may be padded otherwise than the curves are."""
+    units = problem.levels[problem.subject_level].units
+    return problem.at_curves(problem.subject_level, jnp.resize(by_subject, units))
 
 
 def _centred(position: Position, problem: Problem) -> Position:

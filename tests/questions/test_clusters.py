@@ -239,3 +239,16 @@ def test_the_command_line_fits_saves_and_reports(tmp_path):
     assert "Clusters and subjects" in (tmp_path / "out" / "report.html").read_text()
     assert "clinic" in loaded.impute([1], 1) and "clinic" in loaded.idata.constant_data
     assert loaded.extend(10, progress=False).loo(by="subject").pointwise.shape[0] == 128
+
+
+@pytest.mark.filterwarnings("ignore::nemo_jax.ConvergenceWarning")
+def test_the_chains_give_each_subject_of_a_cluster_its_own_noise_scale():
+    rng, rows = np.random.default_rng(0), nemo.simulate.dropout(subjects=60, strength=0).table
+    rows["value"] += 4 * (rows["id"] % 2) * rng.normal(size=len(rows))
+    noise = nemo.Noise(by_subject=True, heavy_tails=False, over_time=False, serial=False)
+    model = nemo.Model(cluster="clinic", noise=noise, factors=1)
+    fit = model.fit(
+        rows.assign(clinic=rows["id"] // 6), chains=1, draws=100, seed=1, progress=False
+    )
+    quiet, noisy = pooled(fit._posterior.scales).mean(0).reshape(-1, 2).T
+    assert stats.ttest_ind(noisy, quiet, alternative="greater").pvalue < 0.001

@@ -33,10 +33,8 @@ def fit_hazard(
 
 def _changed(old: HazardFit, offer: Hazard, sizes: tuple[float, ...], tick: Tick) -> HazardFit:
     """The fit with other options. If there are more, it starts from the old one."""
-    fit, (before, after) = (
-        HazardFit(old.curves, offer, sizes),
-        map(offer.in_use, (old.sizes, sizes)),
-    )
+    fit = HazardFit(old.curves, offer, sizes)
+    before, after = offer.in_use(old.sizes), offer.in_use(sizes)
     if (after >= before).all():
         fit.normals[before[after > 0] > 0] = old.normals
         fit.restart_sites()
@@ -73,9 +71,8 @@ def _choose(fit: HazardFit, offer: Hazard) -> tuple[float, ...]:
         offered = np.array(RECORDS if is_record else DRIFTS)
         precisions, axes = np.linalg.eigh(information[np.ix_(own, own)])
         growth = 1 + offered[:, None] ** 2 * precisions.clip(0)
-        evidence = ((offered[:, None] * (gradient[own] @ axes)) ** 2 / growth - np.log(growth)).sum(
-            1
-        ) / 2
+        explained = (offered[:, None] * (gradient[own] @ axes)) ** 2 / growth
+        evidence = (explained - np.log(growth)).sum(1) / 2
         size = 1.0 if is_record else float(offered[evidence.argmax()])
         sizes.append(size * bool(evidence.max() > LEAST_EVIDENCE))
     return tuple(sizes)
