@@ -55,7 +55,7 @@ def keep(position: Position, problem: Problem, divergences: Array) -> Draw:
 def _at_curves(problem: Problem, by_subject: Array) -> Array:
     """Within clusters, subjects that are curves may be padded otherwise than the curves are."""
     units = problem.levels[problem.subject_level].units
-    return problem.at_curves(problem.subject_level, jnp.resize(by_subject, units))
+    return problem.at_curves(problem.subject_level, jnp.resize(by_subject, (units,)))
 
 
 def _centred(position: Position, problem: Problem) -> Position:
