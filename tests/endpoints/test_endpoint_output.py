@@ -160,8 +160,10 @@ def test_the_simulators_truth_is_that_of_its_table():
 def test_the_endpoints_divergences_reach_sample_stats():
     result = quick.fit(table(), MODEL, draws=300)._result
     kernels = result.states.adaptation.kernels
-    too_long = {name: np.zeros_like(x) for name, x in kernels["endpoint_1"].items()}  # and no mass
-    adaptation = result.states.adaptation._replace(kernels=kernels | {"endpoint_1": too_long})
+    too_long = {
+        name: np.zeros_like(x) for name, x in kernels["endpoint_hazard"].items()
+    }  # and no mass
+    adaptation = result.states.adaptation._replace(kernels=kernels | {"endpoint_hazard": too_long})
     hasty = nemo.Fit(replace(result, states=result.states._replace(adaptation=adaptation)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nemo.ConvergenceWarning)

@@ -135,9 +135,10 @@ def problem(
 def _tamed(hazard):
     """Under the real prior, most replicates would have all their events at once, or none."""
     sds = np.sqrt((hazard.root**2).sum(0)).max((0, 1))
-    wanted = np.full(sds.size, 0.6)
-    wanted[hazard.terms.of_curves] = np.tile([0.7, 0.12], len(hazard.terms.readers))
-    wanted *= 0.5 if hazard.has_late_entry else 1  # or the hidden subjects would find no room
+    # With late entry they are smaller still, or the hidden subjects would find no room.
+    usual, association = (0.3, [0.35, 0.06]) if hazard.has_late_entry else (0.6, [1.4, 0.4])
+    wanted = np.full(sds.size, usual)
+    wanted[hazard.terms.of_curves] = np.tile(association, len(hazard.terms.readers))
     root = hazard.root * wanted / np.where(sds > 0, sds, 1)
     return hazard._replace(root=root, offsets=0 * hazard.offsets - 2.5 - np.log(len(hazard.trials)))
 
