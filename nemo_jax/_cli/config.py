@@ -147,14 +147,7 @@ def read_data(
 
 
 def _is_endpoint(given: Any) -> bool:
-    if isinstance(given, dict) and given.keys() <= {
-        "time",
-        "status",
-        "event",
-        "entry",
-        "association",
-        "stopping_rule",
-    }:
+    if isinstance(given, dict) and given.keys() <= _fields(nemo.Event):
         return all(isinstance(given.get(name), str) for name in ("time", "status"))
     return isinstance(given, str)
 
