@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from nemo_jax._answers.answer import Answer
 from nemo_jax._answers.endpoint import factor_terms, interval_weights
+from nemo_jax._curves import intervals
 from nemo_jax._curves.hazard import slope_window, terms_of
 from nemo_jax._draws import bands
 from nemo_jax._posterior.convert import column_labels
@@ -92,7 +93,7 @@ def hazard_ratios(
     if time is None:
         draws = (draws * interval_weights(posterior)[:, None]).sum(-1, keepdims=True)
     else:
-        draws = draws[..., (np.searchsorted(edges, time) - 1).clip(0, edges.size - 2)]
+        draws = draws[..., intervals.containing(edges, time)]
     cause, term, place = np.nonzero(draws.any(0))  # A cause may have no records.
     coding = posterior.records.coding
     index: list[Column] = [("cause", np.array(coding.causes, object)[cause])][

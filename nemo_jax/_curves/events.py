@@ -87,7 +87,7 @@ def _hidden(edges: np.ndarray, known: Endpoints) -> float:
         return 0.0
     entry, exits = np.sort(known.entry), np.sort(known.exit)
     before, until = intervals.elapsed(edges, entry), intervals.elapsed(edges, exits)
-    interval = (np.searchsorted(edges, known.exit[known.value > 0]) - 1).clip(0, edges.size - 2)
+    interval = intervals.containing(edges, known.exit[known.value > 0])
     events = np.bincount(interval, minlength=edges.size - 1)
     hazards = events / ((until - before).sum(0) + events / 2 + 1)
     return float(np.expm1(before @ hazards).sum())

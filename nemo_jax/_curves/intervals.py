@@ -27,6 +27,11 @@ def _distinct_times(known: Endpoints) -> np.ndarray:
     return times[np.unique(standard, return_index=True)[1]]
 
 
+def containing(edges: np.ndarray, time: np.ndarray) -> Int[np.ndarray, " time"]:
+    """The interval that each time lies in or ends; the nearest one for a time outside them all."""
+    return (np.searchsorted(edges, time) - 1).clip(0, edges.size - 2)
+
+
 def elapsed(edges: np.ndarray, time: np.ndarray) -> Float[np.ndarray, "time interval"]:
     """The share of each interval that lies before each time."""
     return ((time[:, None] - edges[:-1]) / np.diff(edges)).clip(0, 1)

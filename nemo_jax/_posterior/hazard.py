@@ -157,7 +157,7 @@ class HazardDraws(FunctionDraws):
         # Of those who are free at the start of an interval, the share who would ever have each.
         reach = np.exp(left - left.cumsum(2)) * hazards / np.maximum(total, TINY)
         whole = -reach * np.expm1(-left)
-        place = (np.searchsorted(edges, time) - 1).clip(0, before.size - 1)
+        place = intervals.containing(edges, time)
         share = (intervals.passed(self.setup, time) - before)[np.arange(time.size), place].clip(0)
         within = np.expm1(-total[:, :, place] * share[:, None].astype(total.dtype))
         return ((whole.cumsum(2) - whole)[:, :, place] - reach[:, :, place] * within).clip(0, 1)
